@@ -1,0 +1,228 @@
+//! What operators manage: caches, snapshots, leases, members and the audit log.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Closed, Epoch, Error, Moment, Result, WallTime, limits};
+
+/// The cache that always exists.
+pub const DEFAULT_CACHE: &str = "default";
+
+/// How a cache arranges its versions. Both layouts give the same answers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Layout {
+    /// One table, with one entry for each version.
+    #[default]
+    Marker,
+    /// A table of the latest versions beside the table of all versions.
+    Split,
+}
+
+/// How long a cache keeps every epoch readable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Keep {
+    /// For this long, which may be zero.
+    For(Duration),
+    /// Until memory runs short.
+    Forever,
+}
+
+/// What a cache gives up when memory is short and its history is gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Eviction {
+    /// Nothing; writes are refused.
+    #[default]
+    None,
+    /// The keys that were used least recently.
+    Lru,
+}
+
+/// A cache's settings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CacheSettings {
+    /// Fixed when the cache is made.
+    pub layout: Layout,
+    /// Whether versions have a business time. Fixed when the cache is made.
+    pub bitemporal: bool,
+    /// How long epochs stay readable.
+    pub history: Keep,
+    /// What goes when memory is short.
+    pub eviction: Eviction,
+    /// How long a source version can hold off an invalidation.
+    pub race_window: Duration,
+}
+
+impl Default for CacheSettings {
+    fn default() -> Self {
+        Self {
+            layout: Layout::Marker,
+            bitemporal: false,
+            history: Keep::For(Duration::from_secs(24 * 3600)),
+            eviction: Eviction::None,
+            race_window: Duration::from_secs(60),
+        }
+    }
+}
+
+/// Settings to give a cache. A new cache takes the rest from the cluster's defaults, and an
+/// existing one keeps them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct CacheChange {
+    pub layout: Option<Layout>,
+    pub bitemporal: Option<bool>,
+    pub history: Option<Keep>,
+    pub eviction: Option<Eviction>,
+    pub race_window: Option<Duration>,
+}
+
+impl From<CacheSettings> for CacheChange {
+    fn from(settings: CacheSettings) -> Self {
+        Self {
+            layout: Some(settings.layout),
+            bitemporal: Some(settings.bitemporal),
+            history: Some(settings.history),
+            eviction: Some(settings.eviction),
+            race_window: Some(settings.race_window),
+        }
+    }
+}
+
+/// A cache, as it is listed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Cache {
+    /// Its name.
+    pub name: String,
+    /// Its settings.
+    pub settings: CacheSettings,
+    /// The oldest epoch that is readable without a snapshot.
+    pub horizon: Epoch,
+    /// Its live keys, in the shards that could be asked.
+    pub keys: u64,
+    /// The versions that it holds.
+    pub versions: u64,
+    /// The memory that one copy of it takes.
+    pub bytes: u64,
+}
+
+/// A snapshot to make.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct NewSnapshot {
+    /// Its name.
+    pub name: String,
+    /// The moment to pin.
+    pub at: Moment,
+    /// Drop it after this long.
+    pub ttl: Option<Duration>,
+    /// The caches to cover. If none are named, it covers all that existed at that moment.
+    pub only: Vec<String>,
+}
+
+/// A named snapshot.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// Its name.
+    pub name: String,
+    /// The epoch that it pins.
+    pub at: Closed,
+    /// When it was made.
+    pub created: WallTime,
+    /// When it will be dropped.
+    pub expires_at: Option<WallTime>,
+    /// The caches that it covers.
+    pub caches: Vec<String>,
+    /// The memory of the replaced versions that it sees, if that was asked for and could be had.
+    pub bytes: Option<u64>,
+}
+
+/// Names a [`Lease`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LeaseId(pub u64);
+
+/// A pin that lapses unless it is renewed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    /// Its id.
+    pub id: LeaseId,
+    /// The epoch that it pins.
+    pub at: Closed,
+    /// How long it lasts from each renewal.
+    pub term: Duration,
+}
+
+/// An epoch on which all replicas agree.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Verified {
+    /// The epoch.
+    pub epoch: Epoch,
+    /// The live rows of all caches.
+    pub keys: u64,
+    /// A hash of those rows that does not depend on the cluster, in hex.
+    pub digest: String,
+    /// How many copies of shards were compared.
+    pub replicas: u32,
+}
+
+/// A change to where the data lives.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reshape {
+    /// Move all copies and leaders off the node of this name, which stays a member.
+    Drain(String),
+    /// Drain the node of this name, and end its membership.
+    Remove(String),
+    /// Put drained nodes back in service, and spread copies and leaders evenly.
+    Rebalance,
+}
+
+/// How far a [`Reshape`] has come.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Rebalancing {
+    /// What was finished since the last report, in words.
+    pub moved: Vec<String>,
+    /// How many steps are left.
+    pub remaining: u32,
+}
+
+/// An entry in the audit log.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AuditEvent {
+    /// When it happened.
+    pub time: WallTime,
+    /// The epoch in which it happened.
+    pub epoch: Epoch,
+    /// Who did it.
+    pub actor: String,
+    /// What was done, in words.
+    pub action: String,
+}
+
+/// Refuses a name that a cache cannot have.
+pub fn check_cache_name(name: &str) -> Result<()> {
+    check_name("cache", name)
+}
+
+/// Refuses a name that a snapshot cannot have, since it would read as another moment.
+pub fn check_snapshot_name(name: &str) -> Result<()> {
+    check_name("snapshot", name)?;
+    if !name.starts_with(char::is_alphabetic) {
+        return Err(Error::Invalid(format!("a snapshot's name starts with a letter: {name:?}")));
+    }
+    if ["now", "read-time", "live", "latest"].iter().any(|word| name.eq_ignore_ascii_case(word)) {
+        return Err(Error::Invalid(format!("{name:?} names a moment; choose another name")));
+    }
+    Ok(())
+}
+
+pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
+    if name.len() > limits::NAME_BYTES {
+        let limit = limits::NAME_BYTES;
+        return Err(Error::OverLimit(format!("a {kind}'s name is at most {limit} bytes long")));
+    }
+    if name.is_empty() || !name.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c)) {
+        return Err(Error::Invalid(format!(
+            "a {kind}'s name is made of letters, digits and - _ . : but this one is {name:?}"
+        )));
+    }
+    Ok(())
+}

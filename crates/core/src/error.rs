@@ -1,0 +1,115 @@
+//! The errors that a request can end in. Each kind has its own exit code and wire status.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Epoch, Record};
+
+/// The result of a request.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a request failed. Nothing was written, unless it is [`Error::Unknown`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Error {
+    /// The thing of that name does not exist.
+    #[error("there is no {0} {1:?}")]
+    NotFound(Thing, String),
+    /// The thing of that name exists already.
+    #[error("there is already a {0} {1:?}")]
+    Exists(Thing, String),
+    /// The request makes no sense.
+    #[error("{0}")]
+    Invalid(String),
+    /// A condition did not hold.
+    #[error("the condition on {:?} does not hold: {}", String::from_utf8_lossy(key), standing(current.as_deref()))]
+    Refused {
+        /// The key whose condition failed.
+        key: Bytes,
+        /// Its latest version, which may be a tombstone.
+        current: Option<Box<Record>>,
+    },
+    /// The moment lies below the horizon, and no snapshot holds it.
+    #[error("{} is older than the kept history; {}", .0.asked, .0)]
+    TooOld(OutOfRange),
+    /// The moment lies beyond read-time.
+    #[error("{} has not closed yet; {}", .0.asked, .0)]
+    TooNew(OutOfRange),
+    /// No node or no quorum could be reached. It is safe to try again.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The write may or may not have been applied.
+    #[error("the write may or may not have been applied: {0}")]
+    Unknown(String),
+    /// The caller is not allowed to do this.
+    #[error("{0}")]
+    Denied(String),
+    /// The request is past a limit, which the text names.
+    #[error("{0}")]
+    OverLimit(String),
+}
+
+/// What can be missing, or exist already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub enum Thing {
+    Key,
+    Version,
+    Cache,
+    Snapshot,
+    Lease,
+    Node,
+}
+
+/// A moment that cannot be read, and the epochs that can.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OutOfRange {
+    /// The moment, in words: `epoch 12`, or `that time`.
+    pub asked: String,
+    /// The oldest readable epoch.
+    pub horizon: Epoch,
+    /// The newest readable epoch.
+    pub read_time: Epoch,
+}
+
+impl OutOfRange {
+    /// The range for a read of `epoch`.
+    pub fn epoch(epoch: Epoch, horizon: Epoch, read_time: Epoch) -> Self {
+        Self { asked: format!("epoch {epoch}"), horizon, read_time }
+    }
+}
+
+impl fmt::Display for OutOfRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.horizon > self.read_time {
+            return write!(f, "the first readable epoch will be {}", self.horizon);
+        }
+        write!(f, "epochs {} to {} are readable", self.horizon, self.read_time)
+    }
+}
+
+impl fmt::Display for Thing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Key => "key",
+            Self::Version => "version",
+            Self::Cache => "cache",
+            Self::Snapshot => "snapshot",
+            Self::Lease => "lease",
+            Self::Node => "node",
+        })
+    }
+}
+
+fn standing(current: Option<&Record>) -> String {
+    let Some(record) = current else { return "the key does not exist".into() };
+    let state = if record.is_deleted() { "was deleted as" } else { "is at" };
+    let source = record.source_version.map(|s| format!(", with source version {s}"));
+    format!(
+        "the key {state} version {}, which arrived in epoch {}{}",
+        record.version,
+        record.arrived_at,
+        source.unwrap_or_default()
+    )
+}

@@ -1,0 +1,47 @@
+//! The fixed limits on input, and the checks that refuse what is past them.
+
+use crate::{Error, Result};
+
+/// The longest key, in bytes.
+pub const KEY_BYTES: usize = 8 << 10;
+/// The longest value, in bytes.
+pub const VALUE_BYTES: usize = 16 << 20;
+/// The most operations in a batch.
+pub const BATCH_OPS: usize = 100_000;
+/// The most bytes of keys and values in a batch.
+pub const BATCH_BYTES: usize = 64 << 20;
+/// The deepest nesting of JSON.
+pub const JSON_DEPTH: usize = 128;
+/// The most arguments of a Redis command, its name included.
+pub const REDIS_ARGUMENTS: usize = 200_001;
+/// The most connections that a node takes.
+pub const CONNECTIONS: usize = 10_000;
+/// The most groups that an aggregate returns.
+pub const GROUPS: usize = 100_000;
+/// The most shards of a cluster.
+pub const SHARDS: u16 = 256;
+/// The longest name of a cache, snapshot or node, in bytes.
+pub const NAME_BYTES: usize = 128;
+
+/// Refuses a key of `bytes` bytes if that is too long.
+pub fn check_key(bytes: usize) -> Result<()> {
+    check(bytes, KEY_BYTES, "the key has", "bytes", "8 KiB")
+}
+
+/// Refuses a value of `bytes` bytes if that is too long.
+pub fn check_value(bytes: usize) -> Result<()> {
+    check(bytes, VALUE_BYTES, "the value has", "bytes", "16 MiB")
+}
+
+/// Refuses a batch of `ops` operations and `bytes` bytes if either is too many.
+pub fn check_batch(ops: usize, bytes: usize) -> Result<()> {
+    check(ops, BATCH_OPS, "the batch has", "operations", "100,000")?;
+    check(bytes, BATCH_BYTES, "the batch has", "bytes", "64 MiB")
+}
+
+fn check(size: usize, limit: usize, subject: &str, unit: &str, stated: &str) -> Result<()> {
+    if size <= limit {
+        return Ok(());
+    }
+    Err(Error::OverLimit(format!("{subject} {size} {unit}, and the limit is {stated}")))
+}
