@@ -1,0 +1,93 @@
+//! Tokens and the cluster secret. No message made here quotes what the files hold.
+
+use std::fmt;
+use std::path::Path;
+
+use asof_core::Role;
+use subtle::ConstantTimeEq;
+
+use super::file::read_text;
+
+/// Text that must not be shown. It has no `Display`, and its `Debug` hides it.
+#[derive(Clone)]
+pub struct Secret(String);
+
+impl Secret {
+    /// Wraps the text.
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    /// The text itself, to present it to a node.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    /// Compares in a time that depends on nothing but the length of `offered`.
+    pub(crate) fn matches(&self, offered: &[u8]) -> bool {
+        let own = self.0.as_bytes();
+        let pairs = offered.iter().zip(own.iter().cycle());
+        pairs.fold(own.len().ct_eq(&offered.len()), |same, (a, b)| same & a.ct_eq(b)).into()
+    }
+
+    /// Whether it can travel in a header, and be told from the fields around it.
+    pub(crate) fn is_printable(&self) -> bool {
+        !self.0.is_empty() && self.0.bytes().all(|byte| byte.is_ascii_graphic())
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(hidden)")
+    }
+}
+
+/// A client's credential.
+#[derive(Clone, Debug)]
+pub struct Token {
+    /// Who holds it, as the audit log will say.
+    pub name: String,
+    /// What the holder may do.
+    pub role: Role,
+    /// What the holder presents.
+    pub secret: Secret,
+}
+
+pub(super) fn read_secret(path: &Path) -> Result<Secret, String> {
+    let secret = Secret::new(read_text(path)?.trim());
+    if !secret.is_printable() {
+        return Err(format!("{} must hold one word of printable ASCII", path.display()));
+    }
+    Ok(secret)
+}
+
+pub(super) fn read_tokens(path: &Path) -> Result<Vec<Token>, String> {
+    let mut tokens: Vec<Token> = Vec::new();
+    for (number, line) in (1..).zip(read_text(path)?.lines()) {
+        let fault = |why: &str| format!("{}, line {number}: {why}", path.display());
+        let words: Vec<_> = line.split_whitespace().collect();
+        let (name, role, secret) = match words[..] {
+            [] => continue,
+            [first, ..] if first.starts_with('#') => continue,
+            [name, role, secret] => (name, role, Secret::new(secret)),
+            _ => return Err(fault("a line is NAME ROLE TOKEN, with spaces between them")),
+        };
+        let role = match role.to_ascii_lowercase().as_str() {
+            "read" => Role::Read,
+            "write" => Role::Write,
+            "admin" => Role::Admin,
+            _ => return Err(fault("the second word is the role: read, write or admin")),
+        };
+        if !secret.is_printable() {
+            return Err(fault("a token is made of printable ASCII"));
+        }
+        if tokens.iter().any(|token| token.secret.matches(secret.expose().as_bytes())) {
+            return Err(fault("an earlier line has the same token"));
+        }
+        tokens.push(Token { name: name.to_owned(), role, secret });
+    }
+    if tokens.is_empty() {
+        return Err(format!("{} has no tokens; add a line NAME ROLE TOKEN", path.display()));
+    }
+    Ok(tokens)
+}
