@@ -1,0 +1,121 @@
+//! Why a command failed, what to do about it, and its exit code.
+
+use std::fmt::Display;
+use std::io;
+
+use asof_client::{Error, Thing};
+
+/// The result of a command.
+pub type Result<T, E = Failure> = std::result::Result<T, E>;
+
+/// Why a command did not finish. Its text may hold anything, so pass it through
+/// [`visible`](crate::text::visible) on the way to a terminal.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Failure {
+    /// A request failed, or was refused before it was sent.
+    #[error(transparent)]
+    Request(#[from] Error),
+    /// Something is wrong with the cluster, as the output has said.
+    #[error("the cluster has a problem")]
+    Unhealthy,
+    /// The person said no.
+    #[error("cancelled; nothing was changed")]
+    Declined,
+    /// Nobody reads the output any longer.
+    #[error("the output was closed")]
+    OutputClosed,
+    /// A failure about which there is more to say than its kind does.
+    #[error("{cause}")]
+    Advised {
+        /// What happened.
+        cause: Box<Failure>,
+        /// What to do next.
+        advice: String,
+    },
+}
+
+impl Failure {
+    /// Bad usage or a bad file.
+    pub fn invalid(text: impl Into<String>) -> Self {
+        Error::Invalid(text.into()).into()
+    }
+
+    /// A file that could not be used. `attempt` reads like `read prices.csv`.
+    pub fn io(attempt: impl Display, error: &io::Error) -> Self {
+        let text = format!("cannot {attempt}: {error}");
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                Self::from(Error::OverLimit(text)).advise("make room there, and try again")
+            }
+            _ => Self::invalid(text),
+        }
+    }
+
+    /// Replaces the advice.
+    #[must_use]
+    pub fn advise(self, advice: impl Into<String>) -> Self {
+        match self {
+            Self::Advised { cause, .. } => Self::Advised { cause, advice: advice.into() },
+            cause => Self::Advised { cause: Box::new(cause), advice: advice.into() },
+        }
+    }
+
+    /// The failed request behind this, if there is one.
+    pub fn request(&self) -> Option<&Error> {
+        match self {
+            Self::Request(error) => Some(error),
+            Self::Advised { cause, .. } => cause.request(),
+            _ => None,
+        }
+    }
+
+    /// What to do next.
+    pub fn advice(&self) -> Option<&str> {
+        match self {
+            Self::Advised { advice, .. } => Some(advice),
+            Self::Request(error) => usual_advice(error),
+            _ => None,
+        }
+    }
+
+    /// The exit code of the command line.
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            Self::OutputClosed => 0,
+            Self::Unhealthy | Self::Request(Error::NotFound(..)) => 1,
+            Self::Declined | Self::Request(Error::Invalid(_) | Error::Exists(..)) => 2,
+            Self::Request(Error::Refused { .. }) => 3,
+            Self::Request(Error::TooOld(_) | Error::TooNew(_)) => 4,
+            Self::Request(Error::Unavailable(_)) => 5,
+            Self::Request(Error::Unknown(_)) => 6,
+            Self::Request(Error::Denied(_)) => 7,
+            Self::Request(Error::OverLimit(_)) => 8,
+            Self::Advised { cause, .. } => cause.exit_code(),
+        }
+    }
+}
+
+fn usual_advice(error: &Error) -> Option<&'static str> {
+    Some(match error {
+        Error::NotFound(Thing::Key | Thing::Version, _) => {
+            "`history KEY` lists the versions that are kept; --cache chooses the cache"
+        }
+        Error::NotFound(Thing::Cache, _) => {
+            "`cache list` shows the caches, and `cache create NAME` makes one"
+        }
+        Error::NotFound(Thing::Snapshot, _) => "`snapshot list` shows the snapshots",
+        Error::NotFound(Thing::Node, _) => "`status` shows the nodes",
+        Error::NotFound(Thing::Lease, _) => "the pin on the moment lapsed; run the command again",
+        Error::Exists(..) => "choose another name, or drop that one first",
+        Error::Refused { .. } => "nothing was changed; look at the key with `get` or `history`",
+        Error::TooOld(_) => "choose a later moment, or a snapshot from `snapshot list`",
+        Error::TooNew(_) => "choose an earlier moment, or `now`",
+        Error::Unavailable(_) => {
+            "it is safe to try again; check --endpoint, and what `status` says"
+        }
+        Error::Unknown(_) => "check with `get` or `history` before you repeat it",
+        Error::Denied(_) => "give a token that allows this, in --token-file or ASOF_TOKEN",
+        Error::Invalid(_) | Error::OverLimit(_) => return None,
+    })
+}

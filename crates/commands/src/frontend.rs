@@ -1,0 +1,173 @@
+//! The little that a command needs from whoever runs it.
+#![allow(dead_code)]
+
+use std::io::Read;
+use std::sync::Arc;
+
+use asof_client::Client;
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use crate::{Failure, Result, text};
+
+/// Where and how a command runs.
+#[derive(Clone)]
+pub struct Session {
+    /// The cluster.
+    pub client: Client,
+    /// The cache that commands on keys work in.
+    pub cache: String,
+    /// Whether to answer with a JSON object to a line, instead of words and tables.
+    pub json: bool,
+    /// Whether to go ahead without asking.
+    pub yes: bool,
+    /// Who shows the answers.
+    pub frontend: Arc<dyn Frontend>,
+}
+
+/// Shows a command's answers and asks its questions.
+pub trait Frontend: Send + Sync {
+    /// Shows a piece of the answer. The command waits for this, so a slow reader slows it down,
+    /// and [`Failure::OutputClosed`] ends it.
+    fn show(&self, output: Output) -> BoxFuture<'_, Result<()>>;
+
+    /// Says something beside the answer. The text is safe to print.
+    fn note(&self, text: String);
+
+    /// Reports how far long work has come. It is called often, and from any thread.
+    fn progress(&self, _progress: Progress) {}
+
+    /// Asks for a yes or a no. `None` means that there is nobody to ask.
+    fn confirm(&self, _question: Question) -> BoxFuture<'_, Option<bool>> {
+        Box::pin(async { None })
+    }
+
+    /// The columns that a table should fit in. Without a width, nothing is cut.
+    fn width(&self) -> Option<usize> {
+        None
+    }
+
+    /// What `-` reads, if there is such a thing. It is read off the runtime's threads.
+    fn stdin(&self) -> Option<Box<dyn Read + Send>> {
+        None
+    }
+}
+
+/// A piece of a command's answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Output {
+    /// Lines for a person: sentences, or the aligned rows of a table. They are safe to print.
+    Lines(Vec<Vec<Span>>),
+    /// Bytes for a program: a bare value, JSON lines, an export. They are not safe to print.
+    Data(Bytes),
+}
+
+impl Output {
+    /// The output as lines that are safe to print.
+    pub fn into_lines(self) -> Vec<Vec<Span>> {
+        match self {
+            Self::Lines(lines) => lines,
+            Self::Data(data) => {
+                let data = data.strip_suffix(b"\n").unwrap_or(&data);
+                data.split(|&byte| byte == b'\n').map(|line| vec![Tone::Plain.on(line)]).collect()
+            }
+        }
+    }
+}
+
+/// A run of text in one tone, safe to print.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Span {
+    /// The text.
+    pub text: String,
+    /// How to show it.
+    pub tone: Tone,
+}
+
+/// What a run of text means. The front end picks the colour, if any.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Tone {
+    /// Ordinary text.
+    #[default]
+    Plain,
+    /// A heading or a name.
+    Strong,
+    /// Detail.
+    Faint,
+    /// Added, or healthy.
+    Good,
+    /// Changed, or worth a look.
+    Warning,
+    /// Removed, or broken.
+    Bad,
+}
+
+impl Tone {
+    /// Any bytes in this tone, made safe to print.
+    pub fn on(self, bytes: impl AsRef<[u8]>) -> Span {
+        Span { text: text::visible(bytes.as_ref()).into_owned(), tone: self }
+    }
+}
+
+/// How far one stage of long work has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Progress {
+    /// The stage, such as `checking` or `writing`.
+    pub stage: &'static str,
+    /// How much of it is done.
+    pub done: u64,
+    /// How much there is, if that is known.
+    pub total: Option<u64>,
+    /// What is counted.
+    pub unit: Unit,
+}
+
+/// What [`Progress`] counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Unit {
+    Rows,
+    Bytes,
+    Steps,
+}
+
+/// What is asked before data is destroyed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Question {
+    /// What would happen, line by line. It may be empty.
+    pub preview: Vec<Vec<Span>>,
+    /// The question, which says how much is at stake. It is safe to print.
+    pub text: String,
+}
+
+impl Session {
+    pub(crate) fn note(&self, text: impl AsRef<str>) {
+        self.frontend.note(text::visible(text.as_ref().as_bytes()).into_owned());
+    }
+
+    pub(crate) fn progress(&self, stage: &'static str, unit: Unit, done: u64, total: Option<u64>) {
+        self.frontend.progress(Progress { stage, done, total, unit });
+    }
+
+    /// Asks first. With nobody to ask, goes ahead only if `unattended` allows it.
+    pub(crate) async fn ask(
+        &self,
+        preview: Vec<Vec<Span>>,
+        question: &str,
+        unattended: bool,
+    ) -> Result<()> {
+        if self.yes {
+            return Ok(());
+        }
+        let text = text::visible(question.as_bytes()).into_owned();
+        match self.frontend.confirm(Question { preview, text }).await {
+            Some(true) => Ok(()),
+            Some(false) => Err(Failure::Declined),
+            None if unattended => Ok(()),
+            None => {
+                Err(Failure::invalid(format!("there is no terminal on which to ask: {question}"))
+                    .advise("nothing was changed; add --yes to go ahead"))
+            }
+        }
+    }
+}

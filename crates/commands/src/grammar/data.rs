@@ -1,0 +1,300 @@
+//! The commands that read and write the keys of one cache.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use asof_client::{Comparison, Filter, Moment, Selection, Validity, WallTime};
+use bytes::Bytes;
+use clap::{Args, ValueEnum, ValueHint};
+
+use super::raw;
+use crate::time::{parse_business_time, parse_moment, parse_span};
+
+/// The conditions that `put` and `del` share.
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Guard {
+    /// Only if the key's latest version is N
+    #[arg(long, value_name = "N")]
+    pub if_version: Option<u64>,
+    /// ... and that version arrived in epoch E
+    #[arg(long, value_name = "E", requires = "if_version")]
+    pub if_arrived: Option<u64>,
+    /// Only if the low 16 bits of S are newer than the key's source version
+    #[arg(long, value_name = "S", conflicts_with = "if_version")]
+    pub if_newer: Option<u64>,
+    /// The business time from which this holds, in UTC
+    #[arg(long, value_name = "TIME", value_parser = parse_business_time)]
+    pub valid_from: Option<WallTime>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Put {
+    /// The key
+    #[arg(value_parser = raw(), allow_negative_numbers = true)]
+    pub key: Bytes,
+    /// The value, or - to read it from stdin
+    #[arg(value_parser = raw(), allow_negative_numbers = true)]
+    pub value: Bytes,
+    /// Only if the key has no live value
+    #[arg(long, conflicts_with_all = ["if_version", "if_newer"])]
+    pub if_absent: bool,
+    #[command(flatten)]
+    pub guard: Guard,
+    /// Let the value expire after this long, such as 30s
+    #[arg(long, value_name = "SPAN", value_parser = parse_span)]
+    pub ttl: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Del {
+    /// The key
+    #[arg(value_parser = raw(), allow_negative_numbers = true)]
+    pub key: Bytes,
+    #[command(flatten)]
+    pub guard: Guard,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Get {
+    /// The key
+    #[arg(value_parser = raw(), allow_negative_numbers = true)]
+    pub key: Bytes,
+    /// Read as of this moment: now, read-time, an epoch, a snapshot or a time
+    #[arg(long, value_name = "WHEN", value_parser = parse_moment)]
+    pub at: Option<Moment>,
+    /// Read the version with this number
+    #[arg(long, value_name = "N")]
+    pub version: Option<u64>,
+    /// Read what holds at this business time, in UTC
+    #[arg(long, value_name = "TIME", value_parser = parse_business_time)]
+    pub valid_at: Option<WallTime>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct History {
+    /// The key
+    #[arg(value_parser = raw(), allow_negative_numbers = true)]
+    pub key: Bytes,
+    /// At most this many versions
+    #[arg(long, value_name = "N")]
+    pub limit: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Batch {
+    /// JSON Lines such as {"op": "put", "key": "k", "value": "v"}, or - for stdin
+    #[arg(value_hint = ValueHint::FilePath)]
+    pub file: String,
+}
+
+/// Narrows a command to part of the cache.
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Prefix {
+    /// Only keys that start with P
+    #[arg(long = "prefix", value_name = "P", value_parser = raw(), default_value = "")]
+    #[arg(hide_default_value = true)]
+    pub bytes: Bytes,
+}
+
+/// Which rows `query` and `export` cover.
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Rows {
+    /// The moment: now, read-time, an epoch, a snapshot or a time [default: now]
+    #[arg(long, value_name = "WHEN", value_parser = parse_moment)]
+    pub at: Option<Moment>,
+    #[command(flatten)]
+    pub prefix: Prefix,
+    /// Only rows that pass this test; OP is one of = != < <= > >= ~ (contains)
+    #[arg(long = "where", value_name = "FIELD OP VALUE", value_parser = parse_filter)]
+    pub filters: Vec<Filter>,
+    /// The business time, in UTC
+    #[arg(long, value_name = "TIME", value_parser = parse_business_time)]
+    pub valid_at: Option<WallTime>,
+    /// At most this many rows, or groups
+    #[arg(long, value_name = "N")]
+    pub limit: Option<u64>,
+}
+
+impl Rows {
+    /// The same choice, as a request states it.
+    pub fn selection(&self) -> Selection {
+        Selection {
+            prefix: self.prefix.bytes.clone(),
+            filters: self.filters.clone(),
+            validity: self.valid_at.map_or(Validity::Current, Validity::At),
+            ..Selection::default()
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Query {
+    #[command(flatten)]
+    pub rows: Rows,
+    /// Count the rows instead of listing them
+    #[arg(long)]
+    pub count: bool,
+    /// Add up a field, exactly
+    #[arg(long, value_name = "FIELD")]
+    pub sum: Option<String>,
+    /// Find the least number in a field
+    #[arg(long, value_name = "FIELD")]
+    pub min: Option<String>,
+    /// Find the greatest number in a field
+    #[arg(long, value_name = "FIELD")]
+    pub max: Option<String>,
+    /// Find the mean of a field
+    #[arg(long, value_name = "FIELD")]
+    pub avg: Option<String>,
+    /// Count and total for each value of a field
+    #[arg(long, value_name = "FIELD")]
+    pub group_by: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Diff {
+    /// One moment: now, read-time, an epoch, a snapshot or a time
+    #[arg(value_parser = parse_moment)]
+    pub from: Moment,
+    /// The other
+    #[arg(value_parser = parse_moment)]
+    pub to: Moment,
+    #[command(flatten)]
+    pub prefix: Prefix,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Revert {
+    /// The last good moment; or, on its own, the one epoch to undo
+    #[arg(value_name = "FROM|EPOCH", value_parser = parse_moment)]
+    pub from: Moment,
+    /// The moment by which the damage was done
+    #[arg(value_parser = parse_moment)]
+    pub to: Option<Moment>,
+    #[command(flatten)]
+    pub prefix: Prefix,
+    /// Leave this key alone
+    #[arg(long, value_name = "KEY", value_parser = raw())]
+    pub except: Vec<Bytes>,
+    /// Show what would change, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Restore {
+    /// The moment to go back to: an epoch, a snapshot or a time
+    #[arg(value_name = "WHEN", value_parser = parse_moment)]
+    pub at: Moment,
+    #[command(flatten)]
+    pub prefix: Prefix,
+    /// Show what would change, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Import {
+    /// A file, an http(s) URL, or - for stdin
+    #[arg(value_name = "FILE-or-URL", value_hint = ValueHint::FilePath)]
+    pub source: String,
+    /// The column that holds the key; several are joined with a colon
+    #[arg(long, value_name = "COLUMN", num_args = 1..)]
+    pub key: Vec<String>,
+    /// Also delete the keys that the file lacks
+    #[arg(long)]
+    pub replace: bool,
+    /// The column that holds the business time, in UTC
+    #[arg(long, value_name = "COLUMN")]
+    pub valid_from: Option<String>,
+    /// How to read a date such as 03/04/2026, if no other in the column settles it
+    #[arg(long, value_name = "ORDER")]
+    pub date_order: Option<DateOrder>,
+    /// The file's encoding, such as shift_jis [default: UTF-8, UTF-16 or Windows-1252, as found]
+    #[arg(long, value_name = "NAME")]
+    pub encoding: Option<String>,
+    /// Show what would change, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+/// Which comes first in a date that ends in its year.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum DateOrder {
+    /// Day, month, year
+    Dmy,
+    /// Month, day, year
+    Mdy,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Export {
+    #[command(flatten)]
+    pub rows: Rows,
+    /// The form of the rows [default: csv; jsonl with --json or an output named so]
+    #[arg(long)]
+    pub format: Option<Format>,
+    /// Write to this file, which appears only when it is complete
+    #[arg(long, short, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+}
+
+/// The form of an export.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    /// A header, and a line for each row
+    Csv,
+    /// A JSON object for each row
+    Jsonl,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Watch {
+    /// Start with the epoch after this moment [default: now]
+    #[arg(long, value_name = "WHEN", value_parser = parse_moment)]
+    pub from: Option<Moment>,
+    /// Stop after this moment, instead of never
+    #[arg(long, value_name = "WHEN", value_parser = parse_moment)]
+    pub until: Option<Moment>,
+    #[command(flatten)]
+    pub prefix: Prefix,
+}
+
+/// Longer spellings come before their own beginnings.
+const OPERATORS: [(&str, Comparison); 9] = [
+    ("!=", Comparison::NotEqual),
+    ("<>", Comparison::NotEqual),
+    ("<=", Comparison::LessOrEqual),
+    (">=", Comparison::GreaterOrEqual),
+    ("==", Comparison::Equal),
+    ("=", Comparison::Equal),
+    ("<", Comparison::Less),
+    (">", Comparison::Greater),
+    ("~", Comparison::Contains),
+];
+
+/// Reads `FIELD OP VALUE`. Quotes keep an operator in a field's name, or spaces around a value.
+pub fn parse_filter(text: &str) -> Result<Filter, String> {
+    let text = text.trim();
+    let quote = text.chars().next().filter(|c| matches!(c, '"' | '\''));
+    let past_quotes = quote.and_then(|quote| text[1..].find(quote)).map_or(0, |end| end + 2);
+    let found = text.char_indices().filter(|&(at, _)| at >= past_quotes).find_map(|(at, _)| {
+        let (sign, comparison) = OPERATORS.iter().find(|(sign, _)| text[at..].starts_with(sign))?;
+        Some((text[..at].trim(), *comparison, &text[at + sign.len()..]))
+    });
+    match found {
+        // `a => 5` is a slip, and would silently match nothing.
+        Some((field, comparison, value))
+            if !field.is_empty() && !value.starts_with(['<', '>', '=', '~']) =>
+        {
+            let (field, value) = (unquote(field).into(), unquote(value.trim()).into());
+            Ok(Filter { field, comparison, value })
+        }
+        _ => Err(format!("{text:?} is not FIELD OP VALUE, with one of = != < <= > >= ~ for OP")),
+    }
+}
+
+fn unquote(text: &str) -> &str {
+    let inside = |quote| text.strip_prefix(quote)?.strip_suffix(quote);
+    inside('"').or_else(|| inside('\'')).unwrap_or(text)
+}

@@ -1,0 +1,148 @@
+//! The commands and their flags, for the command line and the console's `:` line alike.
+
+mod data;
+mod manage;
+
+use std::ffi::OsString;
+
+use bytes::Bytes;
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+pub use data::*;
+pub use manage::*;
+
+/// One typed line: a command, and the flags that every command takes.
+#[derive(Clone, Debug, PartialEq, Parser)]
+#[command(name = "", no_binary_name = true, about = None, long_about = None)]
+pub struct Line {
+    #[command(flatten)]
+    pub common: Common,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+impl Line {
+    /// Splits `text` as a shell would, and parses it. The error for `help` or `--help` is the help.
+    pub fn read(text: &str) -> Result<Self, clap::Error> {
+        let words = shlex::split(text).ok_or_else(|| {
+            Self::command().error(clap::error::ErrorKind::InvalidValue, "a quote is not closed")
+        })?;
+        Self::try_parse_from(words)
+    }
+}
+
+/// The flags that go before or after any command's name.
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+#[command(next_help_heading = "Flags of every command", about = None, long_about = None)]
+pub struct Common {
+    /// The cache to work in [default: default]
+    #[arg(long, global = true, value_name = "NAME")]
+    pub cache: Option<String>,
+    /// Print one JSON object per line
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Go ahead without asking
+    #[arg(long, short, global = true)]
+    pub yes: bool,
+}
+
+/// What can be asked of a cluster.
+#[derive(Clone, Debug, PartialEq, Subcommand)]
+pub enum Command {
+    /// Write a value, as a new version of its key
+    Put(Put),
+    /// Delete a key; its history stays
+    Del(Del),
+    /// Read a key's latest value, or an earlier one
+    Get(Get),
+    /// List a key's versions, newest first
+    History(History),
+    /// Apply a file of puts and deletes, whole or not at all
+    Batch(Batch),
+    /// List, count or total rows at a moment
+    Query(Query),
+    /// Show what differs between two moments
+    Diff(Diff),
+    /// Undo the changes between two moments, and spare the keys written since
+    Revert(Revert),
+    /// Make the latest state equal to that of a moment
+    Restore(Restore),
+    /// Load rows from CSV, TSV, JSON or JSON Lines
+    Import(Import),
+    /// Write rows out in a form that `import` reads back
+    Export(Export),
+    /// Follow every write, as epochs close
+    Watch(Watch),
+    /// Name, check, back up and load moments
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
+    /// Say which of two small versions is newer, and why
+    Compare(Compare),
+    /// Make, list, change and drop caches
+    #[command(subcommand)]
+    Cache(CacheCommand),
+    /// Show the clock, the nodes, the shards and what is wrong
+    Status,
+    /// Move data between nodes, and see who did what
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
+}
+
+impl Command {
+    /// Whether the command changes anything in the cluster.
+    pub fn changes(&self) -> bool {
+        use SnapshotCommand::{Create, Drop, Load};
+        match self {
+            Self::Put(_) | Self::Del(_) | Self::Batch(_) => true,
+            Self::Revert(Revert { dry_run, .. })
+            | Self::Restore(Restore { dry_run, .. })
+            | Self::Import(Import { dry_run, .. }) => !dry_run,
+            Self::Snapshot(command) => matches!(command, Create { .. } | Drop { .. } | Load { .. }),
+            Self::Cache(command) => *command != CacheCommand::List,
+            Self::Cluster(command) => !matches!(command, ClusterCommand::Audit { .. }),
+            Self::Get(_) | Self::History(_) | Self::Query(_) | Self::Diff(_) => false,
+            Self::Export(_) | Self::Watch(_) | Self::Compare(_) | Self::Status => false,
+        }
+    }
+}
+
+/// Keys and values are bytes, and need not be UTF-8.
+fn raw() -> impl TypedValueParser<Value = Bytes> {
+    OsStringValueParser::new().map(|text: OsString| Bytes::from(text.into_encoded_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use asof_client::{Comparison, Moment};
+
+    use super::*;
+
+    #[test]
+    fn the_grammar_is_consistent() {
+        Line::command().debug_assert();
+    }
+
+    #[test]
+    fn a_line_is_split_as_a_shell_would() {
+        let line = Line::read("query --where 'Unit price >= 5' --at close --cache shop").unwrap();
+        let Command::Query(query) = line.command else { panic!("{line:?}") };
+        assert_eq!(line.common.cache.as_deref(), Some("shop"));
+        assert_eq!(query.rows.at, Some(Moment::Snapshot("close".into())));
+        assert_eq!(query.rows.filters, [parse_filter("Unit price>=5").unwrap()]);
+        assert!(Line::read("put 'a b").unwrap_err().to_string().contains("quote"));
+    }
+
+    #[test]
+    fn a_filter_splits_at_its_first_operator_outside_quotes() {
+        let parts = |text| parse_filter(text).map(|f| (f.field, f.comparison, f.value));
+        let expect = |field: &str, how, value: &str| Ok((field.into(), how, value.into()));
+        assert_eq!(parts("url ~ a=b"), expect("url", Comparison::Contains, "a=b"));
+        assert_eq!(parts("a != "), expect("a", Comparison::NotEqual, ""));
+        assert_eq!(parts(r#""a<b" <= ' x'"#), expect("a<b", Comparison::LessOrEqual, " x"));
+        assert_eq!(parts("wow! == 1"), expect("wow!", Comparison::Equal, "1"));
+        for text in ["price", "= 5", "a => 5"] {
+            assert!(parts(text).is_err(), "{text}");
+        }
+    }
+}
