@@ -1,7 +1,36 @@
-//! tonic-prost-build.
+//! The gRPC protocol of asof, and how the vocabulary of `asof-core` is written on the wire.
+//!
+//! `proto/asof.proto` is the interface for every language. The code in `generated` is made from it
+//! by tonic-prost-build, and committed so that building needs no protobuf compiler.
+
+mod error;
+pub mod json;
+mod wire;
+
+pub use error::{error_of, status_of, status_with};
+pub use wire::Wire;
+
+/// The public service.
+#[allow(clippy::large_enum_variant)]
+pub mod v1 {
+    include!("generated/asof.v1.rs");
+
+    /// The encoded descriptors of this package, for reflection.
+    pub const DESCRIPTORS: &[u8] = include_bytes!("generated/asof.v1.binpb");
+}
 
 /// The internal service between nodes.
 #[doc(hidden)]
 pub mod peer {
     include!("generated/asof.peer.v1.rs");
 }
+
+/// The metadata, or HTTP header, that carries the floor both ways.
+pub const FLOOR: &str = "asof-floor";
+
+/// Set in a reply if the request was not tried because its floor cannot be this cluster's.
+pub const FLOOR_REFUSED: &str = "asof-floor-refused";
+
+/// The longest request: a full batch, with room for what surrounds each key and value.
+pub const REQUEST_BYTES: usize =
+    asof_core::limits::BATCH_BYTES + asof_core::limits::BATCH_OPS * 128;

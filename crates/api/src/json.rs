@@ -1,0 +1,144 @@
+//! The JSON that the HTTP interface and `--json` share. Times are RFC 3339, in UTC.
+
+use asof_core::{
+    Cache, Epoch, Eviction, Group, Keep, Layout, NodeStatus, Record, ShardStatus, Snapshot, Status,
+    WallTime,
+};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::{Value, json};
+
+/// Sets the field `name` to the bytes if they are UTF-8, and `name_base64` otherwise.
+pub fn set_bytes(object: &mut Value, name: &str, bytes: &[u8]) {
+    match str::from_utf8(bytes) {
+        Ok(text) => object[name] = text.into(),
+        Err(_) => object[format!("{name}_base64")] = BASE64_STANDARD.encode(bytes).into(),
+    }
+}
+
+/// A time. One beyond the year 9999 is its number of milliseconds.
+pub fn time(time: WallTime) -> Value {
+    jiff::Timestamp::from_millisecond(time.0).map_or(time.0.into(), |time| time.to_string().into())
+}
+
+/// A version of a key.
+pub fn record(record: &Record) -> Value {
+    let mut object = json!({});
+    set_bytes(&mut object, "key", &record.key);
+    match &record.value {
+        Some(value) => set_bytes(&mut object, "value", value),
+        None => object["value"] = Value::Null,
+    }
+    object["version"] = json!(record.version);
+    object["small_version"] = json!(record.version.small());
+    object["arrived_at"] = json!(record.arrived_at);
+    object["superseded_at"] = json!(record.superseded_at);
+    object["deleted"] = json!(record.is_deleted());
+    let extras = [
+        ("source_version", record.source_version.map(|source| json!(source))),
+        ("expires_at", record.expires_at.map(time)),
+        ("valid_from", record.valid_from.map(time)),
+        ("retracted", record.retracted.then_some(json!(true))),
+    ];
+    for (name, extra) in extras {
+        if let Some(extra) = extra {
+            object[name] = extra;
+        }
+    }
+    object
+}
+
+/// A group of an aggregate, with the totals of its first field if it has one.
+pub fn group(epoch: Epoch, group: &Group) -> Value {
+    let mut object = json!({ "epoch": epoch, "count": group.count });
+    if let Some(name) = &group.name {
+        object["group"] = json!(name);
+    }
+    if let Some(totals) = group.fields.first() {
+        object["sum"] = json!(totals.sum);
+        object["min"] = json!(totals.min);
+        object["max"] = json!(totals.max);
+        object["avg"] = json!(totals.avg);
+        object["skipped"] = json!(totals.skipped);
+    }
+    object
+}
+
+/// A named snapshot.
+pub fn snapshot(snapshot: &Snapshot) -> Value {
+    json!({
+        "name": snapshot.name,
+        "epoch": snapshot.at.epoch,
+        "created": time(snapshot.created),
+        "closed_at": time(snapshot.at.closed_at),
+        "expires_at": snapshot.expires_at.map(time),
+        "caches": snapshot.caches,
+        "bytes": snapshot.bytes,
+    })
+}
+
+/// A cache and its settings. Spans are spelled as the flags take them.
+pub fn cache(cache: &Cache) -> Value {
+    let span = |span| {
+        let span = jiff::SignedDuration::try_from(span).unwrap_or(jiff::SignedDuration::MAX);
+        format!("{span:#}")
+    };
+    json!({
+        "name": cache.name,
+        "layout": match cache.settings.layout { Layout::Marker => "marker", Layout::Split => "split" },
+        "bitemporal": cache.settings.bitemporal,
+        "history": match cache.settings.history {
+            Keep::For(history) => span(history),
+            Keep::Forever => "forever".into(),
+        },
+        "eviction": match cache.settings.eviction { Eviction::None => "none", Eviction::Lru => "lru" },
+        "race_window": span(cache.settings.race_window),
+        "horizon": cache.horizon,
+        "keys": cache.keys,
+        "versions": cache.versions,
+        "bytes": cache.bytes,
+    })
+}
+
+/// The state of a cluster.
+pub fn status(status: &Status) -> Value {
+    json!({
+        "node": status.node,
+        "write_time": status.write_time,
+        "read_time": status.read_time,
+        "horizon": status.horizon,
+        "clock": status.clock,
+        "clock_lag_ms": status.clock_lag.as_millis() as u64,
+        "healthy": status.healthy(),
+        "problems": status.problems,
+        "notes": status.notes,
+        "nodes": Value::from_iter(status.nodes.iter().map(node)),
+        "shards": Value::from_iter(status.shards.iter().map(shard)),
+    })
+}
+
+fn node(node: &NodeStatus) -> Value {
+    json!({
+        "name": node.name,
+        "address": node.address,
+        "up": node.up,
+        "draining": node.draining,
+        "durable": node.durable,
+        "skew_ms": node.skew_ms,
+        "memory": node.memory,
+    })
+}
+
+fn shard(shard: &ShardStatus) -> Value {
+    json!({
+        "id": shard.id,
+        "leader": shard.leader,
+        "replicas": shard.replicas,
+        "joining": shard.joining,
+        "write_time": shard.write_time,
+        "lag": shard.lag,
+        "keys": shard.keys,
+        "versions": shard.versions,
+        "bytes": shard.bytes,
+    })
+}
