@@ -4,6 +4,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use asof_api::json;
 pub use asof_core::*;
 use futures_util::stream::BoxStream;
 

@@ -7,6 +7,7 @@
 mod admin;
 mod circle;
 mod error;
+mod filter;
 pub mod limits;
 mod read;
 mod record;
