@@ -18,6 +18,12 @@ mod units;
 mod write;
 
 #[doc(hidden)]
+pub mod batch;
+#[doc(hidden)]
+pub mod clock;
+#[doc(hidden)]
+pub mod meta;
+#[doc(hidden)]
 pub mod rows;
 #[doc(hidden)]
 pub mod shard;

@@ -59,6 +59,13 @@ pub enum Command {
     Evict { cache: CacheId, keys: Vec<(Bytes, Version)> },
 }
 
+impl Command {
+    /// Tells a participant the fate of a batch.
+    pub fn finish(batch: BatchId, fate: Option<Epoch>) -> Self {
+        fate.map_or(Self::Abort { batch }, |epoch| Self::Commit { batch, epoch })
+    }
+}
+
 /// A batch that is prepared on a shard, and so holds up the closing of an epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pending {

@@ -1,0 +1,201 @@
+//! The coordinator of one attempt at a batch across shards, as a pure state machine.
+//!
+//! It is two-phase commit over the shards' logs. For a batch on shards 2 and 5:
+//!
+//! 1. `Prepare` on shard 2, the *home*, and only then on shard 5. Say their write-times are 8 and 9.
+//! 2. `Decide { epoch: 9 }` on the home. Once that is in its log the batch has happened.
+//! 3. `Commit { epoch: 9 }` on shard 5.
+//!
+//! The coordinator keeps nothing durable. If it dies, the clock asks the home: with no decision on
+//! record, the batch is aborted. That is why the home must prepare first.
+
+use std::collections::BTreeMap;
+
+use crate::shard::{BatchId, Command, Ops, Reply};
+use crate::{CacheId, Committed, Epoch, Error, Op, Outcome, ShardId, shard_of};
+
+/// Commands to commit to shards. Each must be answered once, even if it fails.
+pub type Calls = Vec<(ShardId, Command)>;
+
+/// How an attempt ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It is applied.
+    Committed(Committed),
+    /// The operation at this index was refused or faulted.
+    Rejected(usize, Box<Outcome>),
+    /// It met another batch, or the clock lost patience. Nothing is applied; try again.
+    Collided,
+    /// Nothing is applied, unless the error is [`Error::Unknown`].
+    Failed(Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    PreparingHome,
+    PreparingOthers,
+    /// `doubt`: an earlier `Decide` may have been applied.
+    Deciding {
+        doubt: bool,
+    },
+    Finishing,
+}
+
+/// One shard's share of the batch.
+#[derive(Debug, Default)]
+struct Part {
+    /// Where each of its operations stands in the batch.
+    places: Vec<usize>,
+    ops: Vec<Op>,
+    /// Whether it may hold locks.
+    prepared: bool,
+}
+
+/// One attempt at a batch.
+#[derive(Debug)]
+pub struct Coordinator {
+    batch: BatchId,
+    cache: CacheId,
+    return_outcomes: bool,
+    home: ShardId,
+    parts: BTreeMap<ShardId, Part>,
+    phase: Phase,
+    unanswered: usize,
+    epoch: Epoch,
+    outcomes: Vec<(usize, Outcome)>,
+    ending: Option<Ending>,
+}
+
+impl Coordinator {
+    /// Starts an attempt under an id that no other has had.
+    pub fn start(batch: BatchId, ops: Ops, shards: u16) -> (Self, Calls) {
+        let mut parts = BTreeMap::<_, Part>::new();
+        for (place, op) in ops.ops.into_iter().enumerate() {
+            let part = parts.entry(shard_of(&op.key, shards)).or_default();
+            part.places.push(place);
+            part.ops.push(op);
+        }
+        let mut this = Self {
+            batch,
+            cache: ops.cache,
+            return_outcomes: ops.return_outcomes,
+            home: parts.keys().next().copied().unwrap_or_default(),
+            parts,
+            phase: Phase::PreparingHome,
+            unanswered: 1,
+            epoch: Epoch(0),
+            outcomes: Vec::new(),
+            ending: None,
+        };
+        let calls = vec![this.prepare(this.home)];
+        (this, calls)
+    }
+
+    /// How the attempt ended, once that is known. Calls that release locks may still be out.
+    pub fn take_ending(&mut self) -> Option<Ending> {
+        self.ending.take_if(|_| self.phase == Phase::Finishing)
+    }
+
+    /// Takes a shard's answer. An error other than [`Error::Unknown`] means it applied nothing.
+    pub fn answered(&mut self, shard: ShardId, answer: Result<Reply, Error>) -> Calls {
+        self.unanswered -= 1;
+        let calls = match self.phase {
+            Phase::PreparingHome | Phase::PreparingOthers => {
+                self.note_prepared(shard, answer);
+                if self.unanswered > 0 { Vec::new() } else { self.after_preparing() }
+            }
+            Phase::Deciding { doubt } => self.after_deciding(answer, doubt),
+            Phase::Finishing => Vec::new(),
+        };
+        self.unanswered += calls.len();
+        calls
+    }
+
+    fn prepare(&mut self, shard: ShardId) -> (ShardId, Command) {
+        let ops = std::mem::take(&mut self.parts.entry(shard).or_default().ops);
+        let ops = Ops { cache: self.cache, ops, return_outcomes: self.return_outcomes };
+        (shard, Command::Prepare { batch: self.batch, home: self.home, ops })
+    }
+
+    fn note_prepared(&mut self, shard: ShardId, answer: Result<Reply, Error>) {
+        let part = self.parts.entry(shard).or_default();
+        part.prepared = matches!(answer, Ok(Reply::Done { .. }) | Err(Error::Unknown(_)));
+        let ending = match answer {
+            Ok(Reply::Done { write_time, outcomes }) => {
+                self.epoch = self.epoch.max(write_time);
+                self.outcomes.extend(part.places.iter().copied().zip(outcomes));
+                return;
+            }
+            Ok(Reply::Rejected { index, outcome }) => {
+                let place = part.places.get(index as usize).copied().unwrap_or_default();
+                Ending::Rejected(place, outcome)
+            }
+            // Whatever became of that prepare, the batch will not be decided.
+            Ok(_) | Err(Error::Unknown(_)) => Ending::Collided,
+            Err(error) => Ending::Failed(error),
+        };
+        // Report the first operation that was refused, and try again only if nothing else is wrong.
+        let rank = |ending: &Ending| match ending {
+            Ending::Rejected(place, _) => *place,
+            Ending::Collided => usize::MAX,
+            _ => usize::MAX - 1,
+        };
+        if self.ending.as_ref().is_none_or(|known| rank(&ending) < rank(known)) {
+            self.ending = Some(ending);
+        }
+    }
+
+    fn after_preparing(&mut self) -> Calls {
+        if self.ending.is_some() {
+            return self.finish(None);
+        }
+        if self.phase == Phase::PreparingHome && self.parts.len() > 1 {
+            self.phase = Phase::PreparingOthers;
+            let others: Vec<_> = self.parts.keys().copied().filter(|&s| s != self.home).collect();
+            return others.into_iter().map(|shard| self.prepare(shard)).collect();
+        }
+        self.decide(false)
+    }
+
+    fn decide(&mut self, doubt: bool) -> Calls {
+        self.phase = Phase::Deciding { doubt };
+        vec![(self.home, Command::Decide { batch: self.batch, epoch: self.epoch })]
+    }
+
+    fn after_deciding(&mut self, answer: Result<Reply, Error>, doubt: bool) -> Calls {
+        let unknown = |why: String| Some(Ending::Failed(Error::Unknown(why)));
+        match answer {
+            Ok(Reply::Fate(fate)) => {
+                self.parts.remove(&self.home);
+                self.ending = match fate {
+                    Some(epoch) => {
+                        self.outcomes.sort_unstable_by_key(|(place, _)| *place);
+                        let outcomes = self.outcomes.drain(..).map(|(_, o)| o).collect();
+                        Some(Ending::Committed(Committed { epoch, outcomes }))
+                    }
+                    // A home forgets a decision once its epoch is published.
+                    None if doubt => unknown(format!("shard {} lost its leader", self.home)),
+                    None => Some(Ending::Collided),
+                };
+                self.finish(fate)
+            }
+            Ok(_) | Err(Error::Unknown(_)) if !doubt => self.decide(true),
+            Err(error) if !doubt => {
+                self.ending = Some(Ending::Failed(error));
+                self.finish(None)
+            }
+            // Only the home knows, so the locks are left for the clock to settle.
+            _ => {
+                self.ending = unknown(format!("shard {} did not confirm the batch", self.home));
+                self.phase = Phase::Finishing;
+                Vec::new()
+            }
+        }
+    }
+
+    fn finish(&mut self, fate: Option<Epoch>) -> Calls {
+        self.phase = Phase::Finishing;
+        let prepared = self.parts.iter().filter(|(_, part)| part.prepared);
+        prepared.map(|(&shard, _)| (shard, Command::finish(self.batch, fate))).collect()
+    }
+}

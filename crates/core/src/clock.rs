@@ -1,0 +1,200 @@
+//! The cluster clock, as a pure state machine: time and answers in, calls out.
+//!
+//! It runs on the meta leader. A tick is three steps:
+//!
+//! 1. `Open` in meta: epoch W gets its closing time, and W+1 is the write-time.
+//! 2. `Advance` to every shard, until each has closed W. A batch that is prepared on a shard holds
+//!    it up; if its coordinator is gone, the clock has the batch's home settle it.
+//! 3. `Publish` in meta: W is the read-time.
+//!
+//! The clock keeps nothing that meta does not have, so a new one finishes the tick that it finds.
+
+use std::time::Duration;
+
+use crate::meta::{self, Meta};
+use crate::shard::{BatchId, Command, Pending, Reply};
+use crate::{Epoch, ShardId};
+
+/// The pause before a call that failed, or found a batch in the way, is made again.
+const PAUSE: Duration = Duration::from_millis(20);
+/// A batch that holds up a tick for this long is settled even if its coordinator is at work.
+const OVERDUE: Duration = Duration::from_secs(30);
+
+/// A call that the clock wants made. Each must be answered once, even if it fails.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Call {
+    /// Commit this to meta, and answer with [`Clock::meta_answered`].
+    Meta(meta::Command),
+    /// Commit `command` to the shard `to`, and answer with [`Clock::shard_answered`].
+    Shard { lane: ShardId, to: ShardId, command: Command },
+    /// Ask whether the batch's coordinator is at work, and answer with [`Clock::coordinator_answered`].
+    Coordinator { lane: ShardId, batch: BatchId },
+}
+
+/// How far one shard has come in closing the epoch. Its calls go one at a time.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Stage {
+    Advance,
+    /// The last of the batches in the way is looked into.
+    AskCoordinator(Vec<Pending>),
+    AskHome(Vec<Pending>),
+    /// Tell the shard the fate of the last batch.
+    Tell(Vec<Pending>, Option<Epoch>),
+    Closed,
+}
+
+/// When a line of calls may send its next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Turn {
+    From(Duration),
+    AwaitingAnswer,
+}
+
+impl Turn {
+    fn take(&mut self, now: Duration) -> bool {
+        let due = matches!(*self, Self::From(from) if from <= now);
+        if due {
+            *self = Self::AwaitingAnswer;
+        }
+        due
+    }
+}
+
+/// The clock. Its times are monotonic, and count from any origin.
+#[derive(Debug)]
+pub struct Clock {
+    tick: Duration,
+    next_tick: Duration,
+    demanded: Epoch,
+    meta_turn: Turn,
+    /// The epoch that the lanes are closing, and since when.
+    closing: Option<(Epoch, Duration)>,
+    lanes: Vec<(Stage, Turn)>,
+}
+
+impl Clock {
+    /// A clock that ticks every `tick`, and first at `now`.
+    pub fn new(tick: Duration, now: Duration) -> Self {
+        let meta_turn = Turn::From(now);
+        Self { tick, next_tick: now, demanded: Epoch(0), meta_turn, closing: None, lanes: vec![] }
+    }
+
+    /// Asks for ticks until read-time is `epoch`.
+    pub fn demand(&mut self, epoch: Epoch) {
+        self.demanded = self.demanded.max(epoch);
+    }
+
+    /// The calls to make now. Poll again after each answer, demand or change of `meta`, and at
+    /// [`Clock::wake_at`].
+    pub fn poll(&mut self, meta: &Meta, now: Duration) -> Vec<Call> {
+        let (closed, read_time) = (meta.timeline.last_closed(), meta.timeline.read_time());
+        let idle = self.lanes.iter().all(|(_, turn)| *turn != Turn::AwaitingAnswer);
+        if self.closing.is_some_and(|(epoch, _)| epoch <= read_time) {
+            // Answers name no epoch, so a new round starts only when the last has had all of its.
+            if !idle {
+                return Vec::new();
+            }
+            self.closing = None;
+            self.lanes.clear();
+        }
+
+        if closed.epoch == read_time {
+            let due = now >= self.next_tick || self.demanded > read_time;
+            if !due || !self.meta_turn.take(now) {
+                return Vec::new();
+            }
+            return vec![Call::Meta(meta::Command::Open { epoch: read_time.next() })];
+        }
+
+        if self.closing.is_none() {
+            self.closing = Some((closed.epoch, now));
+            self.lanes = vec![(Stage::Advance, Turn::From(now)); meta.roster.shards().into()];
+            // Keep the beat if this tick came on time; start a new one if it was early or late.
+            let beat = self.next_tick + self.tick;
+            self.next_tick =
+                if (self.next_tick..beat).contains(&now) { beat } else { now + self.tick };
+        }
+        if self.lanes.iter().all(|(stage, _)| *stage == Stage::Closed) {
+            let publish = Call::Meta(meta::Command::Publish { epoch: closed.epoch });
+            return self.meta_turn.take(now).then_some(publish).into_iter().collect();
+        }
+
+        let mut calls = Vec::new();
+        for (lane, (stage, turn)) in (0..).map(ShardId).zip(&mut self.lanes) {
+            if *stage == Stage::Closed || !turn.take(now) {
+                continue;
+            }
+            calls.push(match stage {
+                Stage::AskCoordinator(pending)
+                    if let Some(&Pending { batch, .. }) = pending.last() =>
+                {
+                    Call::Coordinator { lane, batch }
+                }
+                Stage::AskHome(pending) if let Some(&Pending { batch, home }) = pending.last() => {
+                    Call::Shard { lane, to: home, command: Command::Abort { batch } }
+                }
+                Stage::Tell(pending, fate) if let Some(&Pending { batch, .. }) = pending.last() => {
+                    Call::Shard { lane, to: lane, command: Command::finish(batch, *fate) }
+                }
+                _ => {
+                    *stage = Stage::Advance;
+                    let retention = meta.retention.clone();
+                    let command = Command::Advance { closed, read_time, retention };
+                    Call::Shard { lane, to: lane, command }
+                }
+            });
+        }
+        calls
+    }
+
+    /// When to poll again, if nothing else happens first.
+    pub fn wake_at(&self, now: Duration) -> Duration {
+        let lanes = self.lanes.iter().filter(|(stage, _)| *stage != Stage::Closed);
+        let turns = lanes.map(|(_, turn)| turn).chain([&self.meta_turn]);
+        let times = turns.filter_map(|turn| match turn {
+            Turn::From(from) => Some(*from),
+            Turn::AwaitingAnswer => None,
+        });
+        times.chain([self.next_tick]).filter(|&at| at > now).min().unwrap_or(now + self.tick)
+    }
+
+    /// Takes the answer to a [`Call::Meta`].
+    pub fn meta_answered(&mut self, committed: bool, now: Duration) {
+        self.meta_turn = Turn::From(if committed { now } else { now + PAUSE });
+    }
+
+    /// Takes the answer to a [`Call::Shard`]: `None` if it failed.
+    pub fn shard_answered(&mut self, lane: ShardId, reply: Option<Reply>, now: Duration) {
+        let Some((stage, turn)) = self.lanes.get_mut(usize::from(lane.0)) else { return };
+        *turn = Turn::From(now);
+        *stage = match (std::mem::replace(stage, Stage::Advance), reply) {
+            (Stage::Advance, Some(Reply::Advanced { pending })) if pending.is_empty() => {
+                Stage::Closed
+            }
+            (Stage::Advance, Some(Reply::Advanced { pending })) => Stage::AskCoordinator(pending),
+            (Stage::AskHome(pending), Some(Reply::Fate(fate))) => Stage::Tell(pending, fate),
+            (Stage::Tell(mut pending, _), Some(_)) => {
+                pending.pop();
+                Stage::AskCoordinator(pending)
+            }
+            _ => {
+                *turn = Turn::From(now + PAUSE);
+                Stage::Advance
+            }
+        };
+    }
+
+    /// Takes the answer to a [`Call::Coordinator`]: `false` if it could not be asked.
+    pub fn coordinator_answered(&mut self, lane: ShardId, at_work: bool, now: Duration) {
+        let overdue = self.closing.is_some_and(|(_, since)| now >= since + OVERDUE);
+        let Some((stage, turn)) = self.lanes.get_mut(usize::from(lane.0)) else { return };
+        let Stage::AskCoordinator(pending) = stage else { return };
+        if at_work && !overdue {
+            pending.pop();
+            *turn = Turn::From(now + PAUSE);
+        } else {
+            *stage = Stage::AskHome(std::mem::take(pending));
+            *turn = Turn::From(now);
+        }
+    }
+}

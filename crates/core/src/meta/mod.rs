@@ -1,0 +1,217 @@
+//! Meta: the state machine that every node follows. It holds the clock's two times, the caches
+//! and their pins, the members and their placement, and the audit log.
+//!
+//! A tick passes through it twice. With write-time 8 and read-time 7, `Open { epoch: 8 }` stamps
+//! epoch 8 with its closing time and makes write-time 9. Once every shard has closed 8,
+//! `Publish { epoch: 8 }` makes it read-time. Either command changes nothing if it comes again.
+
+mod catalog;
+mod command;
+mod plan;
+mod roster;
+#[cfg(test)]
+mod tests;
+mod timeline;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub use catalog::{CacheEntry, Catalog};
+pub use command::{Command, Entry, Reply, Target};
+pub use roster::{Group, Member, Placement, Roster, Standing};
+pub use timeline::Timeline;
+
+use crate::{
+    AuditEvent, CacheChange, Closed, DEFAULT_CACHE, Epoch, Error, LeaseId, NodeId, OutOfRange,
+    Reshape, Result, Retention, WallTime,
+};
+
+/// The audit log keeps this many events.
+const AUDIT_EVENTS: usize = 10_000;
+
+/// The state of the meta group.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Meta {
+    pub timeline: Timeline,
+    pub catalog: Catalog,
+    pub roster: Roster,
+    /// Oldest first.
+    pub audit: VecDeque<AuditEvent>,
+    /// The catalog as shards need it.
+    pub retention: Arc<Retention>,
+    /// The index of the last retention that shards should get without waiting for a tick.
+    pub urgent: u64,
+    /// The last node that had horizons raised early, and when.
+    pub shed: Option<(NodeId, WallTime)>,
+}
+
+/// What a command means for the shards.
+enum News {
+    None,
+    /// A change of retention that can ride with the next tick.
+    Routine,
+    /// One that frees memory, or that writes wait for.
+    Urgent,
+}
+
+impl Meta {
+    /// Whether the cluster has been made.
+    pub fn is_founded(&self) -> bool {
+        !self.roster.placements.is_empty()
+    }
+
+    /// Applies the log entry at `index`. A refused command changes nothing.
+    pub fn apply(&mut self, index: u64, entry: &Entry) -> Result<Reply> {
+        let mut reply = Reply::Done;
+        let news = self.carry_out(index, entry, &mut reply)?;
+        if !matches!(news, News::None) {
+            self.timeline.forget_below(self.catalog.horizon());
+            self.retention = Arc::new(self.catalog.retention(index));
+        }
+        if matches!(news, News::Urgent) {
+            self.urgent = index;
+        }
+        Ok(reply)
+    }
+
+    fn carry_out(&mut self, index: u64, entry: &Entry, reply: &mut Reply) -> Result<News> {
+        let now = entry.now;
+        let (news, action) = match &entry.command {
+            Command::Found { .. } if self.is_founded() => return Ok(News::None),
+            Command::Found { id, member, shards, replicas, history } => {
+                self.roster = Roster::found(*id, member.clone(), *shards, *replicas)?;
+                self.timeline = Timeline::starting(now);
+                let settings = CacheChange { history: Some(*history), ..CacheChange::default() };
+                self.catalog.create(DEFAULT_CACHE, settings, Epoch(0))?;
+                (News::Urgent, format!("found the cluster, with {shards} shards"))
+            }
+            Command::Open { epoch } => {
+                self.timeline.open(*epoch, now);
+                return Ok(News::None);
+            }
+            Command::Publish { epoch } => {
+                self.timeline.publish(*epoch);
+                self.catalog.raise_horizons(&self.timeline, Epoch(0));
+                return Ok(News::Routine);
+            }
+            Command::Shed { node, to } => {
+                self.catalog.raise_horizons(&self.timeline, *to);
+                self.shed = Some((*node, now));
+                return Ok(News::Urgent);
+            }
+            Command::Lapse => {
+                for name in self.catalog.lapse(now) {
+                    self.record(entry, format!("snapshot drop {name}, whose time was over"), None);
+                }
+                return Ok(News::Urgent);
+            }
+            Command::CreateCache { name, settings } => {
+                self.catalog.create(name, *settings, self.timeline.write_time())?;
+                (News::Urgent, format!("cache create {name}"))
+            }
+            Command::ChangeCache { name, change } => {
+                self.catalog.change(name, *change)?;
+                self.catalog.raise_horizons(&self.timeline, Epoch(0));
+                (News::Urgent, format!("cache set {name}"))
+            }
+            Command::DropCache { name } => {
+                self.catalog.drop_cache(name)?;
+                (News::Urgent, format!("cache drop {name}"))
+            }
+            Command::CreateSnapshot { name, target, ttl } => {
+                let made = self.catalog.create_snapshot(name, target, *ttl, &self.timeline, now)?;
+                let action = format!("snapshot create {name}, at epoch {}", made.at.epoch);
+                *reply = Reply::Snapshot(made);
+                (News::Routine, action)
+            }
+            Command::DropSnapshot { name } => {
+                *reply = Reply::Snapshot(self.catalog.drop_snapshot(name)?);
+                (News::Urgent, format!("snapshot drop {name}"))
+            }
+            Command::Pin { target, term } => {
+                let id = LeaseId(index);
+                *reply =
+                    Reply::Lease(self.catalog.lease(id, target, *term, &self.timeline, now)?);
+                return Ok(News::Routine);
+            }
+            Command::Renew(lease) => return self.catalog.renew(*lease, now).map(|()| News::None),
+            Command::Release(lease) => {
+                return Ok(if self.catalog.release(*lease) { News::Urgent } else { News::Routine });
+            }
+            Command::Join { id, .. } if self.roster.members.contains_key(id) => {
+                return Ok(News::None);
+            }
+            Command::Join { id, member, replaces } => {
+                self.roster.join(*id, member.clone(), replaces)?;
+                let how = if replaces.is_empty() { "" } else { ", in place of a lost node" };
+                (News::None, format!("join {} at {}{how}", self.roster.name(*id), member.address))
+            }
+            Command::Announce { id, address, replicas } => {
+                if let Some(member) = self.roster.members.get_mut(id) {
+                    member.address.clone_from(address);
+                }
+                let Some(replicas) = replicas.filter(|&count| count != self.roster.replicas) else {
+                    return Ok(News::None);
+                };
+                self.roster.replicas = replicas;
+                self.roster.plan();
+                (News::None, format!("set replicas to {replicas}"))
+            }
+            Command::Full { id, reason } => {
+                if let Some(member) = self.roster.members.get_mut(id) {
+                    member.full.clone_from(reason);
+                }
+                return Ok(News::None);
+            }
+            Command::Reshape { reshape, down } => {
+                self.roster.reshape(reshape, down)?;
+                let action = match reshape {
+                    Reshape::Drain(name) => format!("cluster drain {name}"),
+                    Reshape::Remove(name) => format!("cluster remove {name}"),
+                    Reshape::Rebalance => "cluster rebalance".into(),
+                };
+                (News::None, action)
+            }
+            Command::Placed { group, generation } => {
+                self.roster.placed(*group, *generation);
+                return Ok(News::None);
+            }
+            Command::Record { action, epoch } => {
+                self.record(entry, action.clone(), *epoch);
+                return Ok(News::None);
+            }
+        };
+        self.record(entry, action, None);
+        Ok(news)
+    }
+
+    fn record(&mut self, entry: &Entry, action: String, epoch: Option<Epoch>) {
+        if self.audit.len() == AUDIT_EVENTS {
+            self.audit.pop_front();
+        }
+        let epoch = epoch.unwrap_or(self.timeline.write_time());
+        let actor = entry.actor.clone();
+        self.audit.push_back(AuditEvent { time: entry.now, epoch, actor, action });
+    }
+
+    /// `epoch` with its closing time, if it is published and something can be read there.
+    pub fn closed(&self, epoch: Epoch) -> Result<Closed> {
+        self.catalog.closed(epoch, &self.timeline)
+    }
+
+    /// The last epoch closed by `time`, which need not be published yet.
+    pub fn closed_by(&self, time: WallTime) -> Result<Epoch> {
+        // Below the horizon only a pin's own closing time is known, and not when the next closed.
+        let pinned = || self.catalog.pinned().filter(|at| at.closed_at == time).map(|at| at.epoch);
+        (self.timeline.closed_by(time).or_else(|| pinned().max()))
+            .ok_or_else(|| Error::TooOld(self.range("that time")))
+    }
+
+    /// The readable range, for the error about a moment that is outside it.
+    pub fn range(&self, asked: &str) -> OutOfRange {
+        let (horizon, read_time) = (self.catalog.horizon(), self.timeline.read_time());
+        OutOfRange { asked: asked.into(), horizon, read_time }
+    }
+}

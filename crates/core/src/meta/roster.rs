@@ -1,0 +1,250 @@
+//! The members of a cluster, and which of them should hold each group.
+//!
+//! Meta only records what is wanted. Each group's leader works toward it through Raft's own
+//! membership changes and then reports it `Placed`, so a move survives any interruption.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::plan;
+use crate::admin::check_name;
+use crate::{Error, NodeId, Reshape, Result, ShardId, Thing};
+
+/// Meta has at least this many voters, if there are as many nodes, however few copies shards have.
+const META_VOTERS: usize = 3;
+
+/// A Raft group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Group {
+    Meta,
+    Shard(ShardId),
+}
+
+impl fmt::Display for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Meta => f.write_str("meta"),
+            Self::Shard(shard) => write!(f, "shard {shard}"),
+        }
+    }
+}
+
+/// A node of the cluster.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub address: String,
+    pub durable: bool,
+    pub standing: Standing,
+    /// Why it can take no more data.
+    pub full: Option<String>,
+}
+
+/// Whether a member is given copies.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    #[default]
+    Active,
+    /// It is to hold nothing, but stays a member.
+    Draining,
+    /// It is to hold nothing, and ceases to be a member once that is so.
+    Leaving,
+}
+
+/// Where a group's copies are, and where they should be.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    /// The voters that are wanted, the preferred leader first.
+    pub target: Vec<NodeId>,
+    /// Counts the changes of `target`.
+    pub generation: u64,
+    /// Every node that may hold a copy: those of each target since the group was last placed.
+    pub holders: Vec<NodeId>,
+    /// The voters when the group was last placed.
+    pub placed: Vec<NodeId>,
+    /// Whether the group's voters are known to be `target`.
+    pub settled: bool,
+}
+
+/// The members, and the placement of every group.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    pub members: BTreeMap<NodeId, Member>,
+    pub placements: BTreeMap<Group, Placement>,
+    /// How many copies of a shard are wanted.
+    pub replicas: u16,
+}
+
+impl Roster {
+    /// How many shards the cluster has.
+    pub fn shards(&self) -> u16 {
+        self.placements.len().saturating_sub(1) as u16
+    }
+
+    /// The name of a member; for one that is gone, its id.
+    pub fn name(&self, id: NodeId) -> String {
+        self.members.get(&id).map_or_else(|| format!("node {:016x}", id.0), |m| m.name.clone())
+    }
+
+    /// The member of this name. While a successor takes over a name, that is the successor.
+    pub fn find(&self, name: &str) -> Result<NodeId> {
+        let named = self.members.iter().filter(|(_, member)| member.name == name);
+        let found = named.min_by_key(|(_, member)| member.standing == Standing::Leaving);
+        found.map(|(id, _)| *id).ok_or_else(|| Error::NotFound(Thing::Node, name.into()))
+    }
+
+    pub(super) fn found(
+        id: NodeId,
+        mut member: Member,
+        shards: u16,
+        replicas: u16,
+    ) -> Result<Self> {
+        member.name = Self::default().name_for(member.name)?;
+        let only = vec![id];
+        let placement = Placement {
+            target: only.clone(),
+            generation: 0,
+            holders: only.clone(),
+            placed: only,
+            settled: true,
+        };
+        let groups = (0..shards).map(|shard| Group::Shard(ShardId(shard))).chain([Group::Meta]);
+        let placements = groups.map(|group| (group, placement.clone())).collect();
+        Ok(Self { members: [(id, member)].into(), placements, replicas })
+    }
+
+    fn name_for(&self, wanted: String) -> Result<String> {
+        if !wanted.is_empty() {
+            return check_name("node", &wanted).map(|()| wanted);
+        }
+        let mut names = (1..).map(|number| format!("node-{number}"));
+        Ok(names.find(|name| self.find(name).is_err()).unwrap_or_default())
+    }
+
+    pub(super) fn join(
+        &mut self,
+        id: NodeId,
+        mut member: Member,
+        replaces: &[NodeId],
+    ) -> Result<()> {
+        if let Some(other) = self.members.values().find(|other| other.durable != member.durable) {
+            let kind = if other.durable { "keep their data on disk" } else { "run in memory" };
+            return Err(Error::Invalid(format!(
+                "the nodes of this cluster {kind}, and so must it"
+            )));
+        }
+        let predecessor = replaces.iter().find_map(|old| self.members.get(old));
+        member.name = match predecessor {
+            Some(old) if member.name.is_empty() => old.name.clone(),
+            _ => self.name_for(member.name)?,
+        };
+        let mut staying = (self.members.iter())
+            .filter(|(id, other)| !replaces.contains(id) && other.standing != Standing::Leaving);
+        if staying.any(|(_, other)| other.name == member.name) {
+            return Err(Error::Exists(Thing::Node, member.name));
+        }
+        for (_, old) in self.members.iter_mut().filter(|(id, _)| replaces.contains(id)) {
+            old.standing = Standing::Leaving;
+            old.full = None;
+        }
+        self.members.insert(id, member);
+        self.plan();
+        Ok(())
+    }
+
+    pub(super) fn reshape(&mut self, reshape: &Reshape, down: &[NodeId]) -> Result<()> {
+        let mut next = self.clone();
+        let (name, standing) = match reshape {
+            Reshape::Drain(name) => (name, Standing::Draining),
+            Reshape::Remove(name) => (name, Standing::Leaving),
+            Reshape::Rebalance => {
+                for member in next.members.values_mut().filter(|m| m.standing == Standing::Draining)
+                {
+                    member.standing = Standing::Active;
+                }
+                return self.adopt(next, down);
+            }
+        };
+        let id = self.find(name)?;
+        if let Some(member) = next.members.get_mut(&id).filter(|m| m.standing != Standing::Leaving)
+        {
+            member.standing = standing;
+            member.full = None;
+        }
+        if next.active().is_empty() {
+            let text = format!("{name} holds the last copy of the data; join another node first");
+            return Err(Error::Invalid(text));
+        }
+        self.adopt(next, down)
+    }
+
+    /// Takes on `next`, planned anew, unless some group would be left without a quorum on the way.
+    fn adopt(&mut self, mut next: Self, down: &[NodeId]) -> Result<()> {
+        next.plan();
+        for (group, placement) in next.placements.iter().filter(|(_, p)| !p.settled) {
+            for voters in [&placement.placed, &placement.target] {
+                let lost: Vec<_> = voters.iter().filter(|id| down.contains(id)).collect();
+                if lost.len() * 2 >= voters.len() {
+                    let names: Vec<_> = lost.into_iter().map(|&id| self.name(id)).collect();
+                    return Err(Error::Invalid(format!(
+                        "that would leave {group} without a quorum while {} cannot be reached; \
+                         bring back or remove what is down first",
+                        names.join(" and ")
+                    )));
+                }
+            }
+        }
+        *self = next;
+        Ok(())
+    }
+
+    pub(super) fn placed(&mut self, group: Group, generation: u64) {
+        let current = self.placements.get_mut(&group).filter(|p| p.generation == generation);
+        if let Some(placement) = current {
+            placement.settled = true;
+            placement.holders.clone_from(&placement.target);
+            placement.placed.clone_from(&placement.target);
+            self.dismiss();
+        }
+    }
+
+    /// Ends the membership of the leaving nodes that hold nothing.
+    fn dismiss(&mut self) {
+        let holds = |id: &NodeId| self.placements.values().any(|p| p.holders.contains(id));
+        self.members.retain(|id, member| member.standing != Standing::Leaving || holds(id));
+    }
+
+    fn active(&self) -> Vec<NodeId> {
+        let active = self.members.iter().filter(|(_, member)| member.standing == Standing::Active);
+        active.map(|(id, _)| *id).collect()
+    }
+
+    pub(super) fn plan(&mut self) {
+        let nodes = self.active();
+        let replicas = usize::from(self.replicas);
+        let (meta, shards): (Vec<_>, Vec<_>) =
+            self.placements.iter_mut().partition(|(group, _)| **group == Group::Meta);
+        for (groups, copies) in [(meta, replicas.max(META_VOTERS)), (shards, replicas)] {
+            let mut targets: Vec<_> = groups.iter().map(|(_, p)| p.target.clone()).collect();
+            plan::spread(&mut targets, &nodes, copies);
+            for ((_, placement), target) in groups.into_iter().zip(targets) {
+                placement.retarget(target);
+            }
+        }
+        self.dismiss();
+    }
+}
+
+impl Placement {
+    fn retarget(&mut self, target: Vec<NodeId>) {
+        if target.len() != self.target.len() || target.iter().any(|id| !self.target.contains(id)) {
+            self.generation += 1;
+            self.settled = false;
+            let new: Vec<_> = target.iter().filter(|id| !self.holders.contains(id)).collect();
+            self.holders.extend(new);
+        }
+        self.target = target;
+    }
+}

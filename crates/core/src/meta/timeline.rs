@@ -1,0 +1,85 @@
+//! Write-time, read-time, and when each epoch closed.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Closed, Epoch, WallTime};
+
+/// The closing times from the lowest horizon up to the epoch before write-time.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Timeline {
+    read_time: Epoch,
+    first: Epoch,
+    /// Never empty, and never falling.
+    closing: VecDeque<WallTime>,
+}
+
+impl Default for Timeline {
+    fn default() -> Self {
+        Self::starting(WallTime(0))
+    }
+}
+
+impl Timeline {
+    /// Epoch 0, which is empty, closed at `now`; epoch 1 is open.
+    pub(super) fn starting(now: WallTime) -> Self {
+        Self { read_time: Epoch(0), first: Epoch(0), closing: [now].into() }
+    }
+
+    /// The open epoch.
+    pub fn write_time(&self) -> Epoch {
+        Epoch(self.first.0 + self.closing.len() as u64)
+    }
+
+    /// The newest epoch that every shard has closed.
+    pub fn read_time(&self) -> Epoch {
+        self.read_time
+    }
+
+    /// The oldest epoch whose closing time is kept.
+    pub fn first(&self) -> Epoch {
+        self.first
+    }
+
+    /// The epoch before write-time. It is read-time, unless a tick is under way.
+    pub fn last_closed(&self) -> Closed {
+        let closed_at = self.closing.back().copied().unwrap_or_default();
+        Closed { epoch: self.write_time().previous(), closed_at }
+    }
+
+    /// Read-time, with its closing time.
+    pub fn published(&self) -> Closed {
+        self.closed(self.read_time).unwrap_or_default()
+    }
+
+    /// `epoch` with its closing time, if it has one and that is kept.
+    pub fn closed(&self, epoch: Epoch) -> Option<Closed> {
+        let place = usize::try_from(epoch.0.checked_sub(self.first.0)?).ok()?;
+        Some(Closed { epoch, closed_at: *self.closing.get(place)? })
+    }
+
+    /// The last kept epoch whose closing time is not after `time`.
+    pub fn closed_by(&self, time: WallTime) -> Option<Epoch> {
+        let count = self.closing.partition_point(|&closed_at| closed_at <= time);
+        Some(Epoch(self.first.0 + count.checked_sub(1)? as u64))
+    }
+
+    pub(super) fn open(&mut self, epoch: Epoch, now: WallTime) {
+        if epoch == self.write_time() && epoch == self.read_time.next() {
+            self.closing.push_back(now.max(self.last_closed().closed_at));
+        }
+    }
+
+    pub(super) fn publish(&mut self, epoch: Epoch) {
+        if epoch < self.write_time() {
+            self.read_time = self.read_time.max(epoch);
+        }
+    }
+
+    pub(super) fn forget_below(&mut self, horizon: Epoch) {
+        let horizon = horizon.min(self.read_time).max(self.first);
+        self.closing.drain(..(horizon.0 - self.first.0) as usize);
+        self.first = horizon;
+    }
+}
