@@ -14,6 +14,7 @@ mod record;
 mod retention;
 mod slot;
 mod status;
+mod store;
 mod units;
 mod write;
 

@@ -1,19 +1,56 @@
 //! A shard: a deterministic state machine over the caches' tables.
-#![allow(unused_variables, clippy::todo)]
+//!
+//! [`Shard::apply`] is the only way in which answers change. Replicas that applied the same entries
+//! give the same answers, whatever each has swept, and whether or not it came from a checkpoint.
 
+mod batches;
+mod checkpoint;
 mod command;
+mod diff;
+mod load;
 mod query;
+mod read;
+mod rules;
+mod scan;
+mod write;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use checkpoint::Frozen;
 pub use command::{BatchId, Command, Entry, Ops, Pending, Reply};
+pub use load::{Loader, Malformed};
 pub use query::{Answer, Obstacle, Query, View};
 
+use crate::store::Table;
 use crate::{CacheId, Epoch, Retention, ShardId, WallTime};
+use batches::Batches;
+use rules::Clock;
+use write::Writer;
+
+/// The most keys, and about the most bytes of them, that one `Expire` command names.
+const EXPIRE_KEYS: usize = 1024;
+const EXPIRE_BYTES: usize = 256 << 10;
 
 /// One replica of a shard.
-pub struct Shard {}
+pub struct Shard {
+    id: ShardId,
+    seed: u64,
+    write_time: Epoch,
+    /// The last closing time that an `Advance` told.
+    closed_at: WallTime,
+    retention: Arc<Retention>,
+    /// A table for each cache of the retention.
+    tables: BTreeMap<CacheId, Table>,
+    /// Tables that have left the retention, and are being freed.
+    discarded: Vec<Table>,
+    /// The cache that was swept last, so that each gets its turn.
+    swept: CacheId,
+    batches: Batches,
+}
 
 /// What one cache holds in one shard. All of it is counted as it changes, never by a scan.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,89 +70,154 @@ pub struct Usage {
 impl Shard {
     /// An empty shard at write-time 1. `seed` keys its hash tables, and shows in no answer.
     pub fn new(id: ShardId, seed: u64) -> Self {
-        todo!()
+        Self {
+            id,
+            seed,
+            write_time: Epoch(1),
+            closed_at: WallTime::default(),
+            retention: Arc::default(),
+            tables: BTreeMap::new(),
+            discarded: Vec::new(),
+            swept: CacheId::default(),
+            batches: Batches::default(),
+        }
     }
+
     /// Applies a log entry, and answers each of its commands.
+    ///
+    /// The outcomes of a `Prepare` show this shard's write-time. What the batch writes arrives in
+    /// the epoch that it commits in, which can be a later one.
     pub fn apply(&mut self, entry: &Entry) -> Vec<Reply> {
-        todo!()
+        self.raise(entry.floor);
+        entry.commands.iter().map(|command| self.run(command, entry.now)).collect()
     }
-    /// Answers a query. It changes nothing but how recently a key was used.
-    pub fn query(&mut self, cache: CacheId, query: &Query) -> Result<Answer, Obstacle> {
-        todo!()
-    }
-    /// The latest live value of a key, without a copy.
-    pub fn value(
-        &mut self,
-        cache: CacheId,
-        key: &[u8],
-        now: WallTime,
-    ) -> Result<Option<&[u8]>, Obstacle> {
-        todo!()
-    }
+
     /// The epoch that writes land in.
     pub fn write_time(&self) -> Epoch {
-        todo!()
+        self.write_time
     }
+
     /// The newest epoch in which nothing more can land.
     pub fn closed(&self) -> Epoch {
-        todo!()
+        self.batches.earliest().unwrap_or(self.write_time).previous()
     }
+
     /// The retention in force.
     pub fn retention(&self) -> &Retention {
-        todo!()
+        &self.retention
     }
+
     /// What each cache holds.
     pub fn usage(&self) -> Vec<(CacheId, Usage)> {
-        todo!()
+        self.tables.iter().map(|(&cache, table)| (cache, table.usage())).collect()
     }
+
     /// Frees some of what the keep rule lets go, in well under a millisecond. Says if more is left.
     pub fn sweep(&mut self) -> bool {
-        todo!()
+        if !self.discarded.is_empty() {
+            self.discarded.pop_if(|table| !table.shed());
+            return true;
+        }
+        let (done, next): (Vec<_>, _) = self.tables.iter_mut().partition(|t| *t.0 <= self.swept);
+        let mut tables = next.into_iter().chain(done);
+        let swept = tables.find_map(|(&cache, table)| table.sweep().then_some(cache));
+        swept.inspect(|&cache| self.swept = cache).is_some()
     }
+
     /// `Expire` commands for some of the keys that have expired by `now`, found without a scan.
     pub fn expired(&mut self, now: WallTime) -> Vec<Command> {
-        todo!()
+        let live = self.tables.iter().filter(|(_, table)| !table.retention.dropped);
+        live.filter_map(|(&cache, table)| {
+            let mut bytes = 0;
+            let keys = table.expired(now).take(EXPIRE_KEYS).take_while(|key| {
+                bytes += key.len();
+                bytes <= EXPIRE_BYTES
+            });
+            let keys: Vec<_> = keys.map(Bytes::copy_from_slice).collect();
+            (!keys.is_empty()).then_some(Command::Expire { cache, keys })
+        })
+        .collect()
     }
+
     /// `Evict` commands for cold, unpinned keys of LRU caches that hold about `bytes` (less if one
     /// bounded step finds no more), and the bytes that they will free.
     pub fn evictions(&mut self, bytes: u64) -> (Vec<Command>, u64) {
-        todo!()
+        let mut tables: Vec<_> = self.tables.iter_mut().filter(|(_, t)| t.evicts()).collect();
+        let mut held: u64 = tables.iter().map(|(_, table)| table.usage().latest).sum();
+        let (mut commands, mut freed) = (Vec::new(), 0);
+        for (cache, table) in &mut tables {
+            // Each cache gives in proportion to its size, and makes up for those before it.
+            let size = table.usage().latest;
+            let wanted = u128::from(bytes.saturating_sub(freed)) * u128::from(size);
+            let share = wanted.div_ceil(held.max(1).into()) as u64;
+            held -= size;
+            let (keys, bytes) = table.coldest(share, self.closed_at);
+            freed += bytes;
+            commands.extend((!keys.is_empty()).then_some(Command::Evict { cache: **cache, keys }));
+        }
+        (commands, freed)
     }
-    /// The present state, sharing its memory, to be encoded on another thread.
-    pub fn freeze(&self) -> Frozen {
-        todo!()
+
+    fn run(&mut self, command: &Command, now: WallTime) -> Reply {
+        match command {
+            Command::Write(ops) => {
+                return self.writer(ops.cache, now).map_or(Reply::NoCache, |w| w.write(ops));
+            }
+            Command::Prepare { batch, home, ops } => return self.prepare(*batch, *home, ops, now),
+            Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch)),
+            Command::Abort { batch } => return self.settle(*batch, None),
+            Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch)),
+            Command::Advance { closed, read_time, retention } => {
+                self.raise(closed.epoch.next());
+                self.retain(retention);
+                self.closed_at = self.closed_at.max(closed.closed_at);
+                self.tables.values_mut().for_each(|table| table.note_closing(self.closed_at));
+                self.batches.forget_published(*read_time);
+                return Reply::Advanced { pending: self.batches.pending(closed.epoch) };
+            }
+            Command::Retain(retention) => self.retain(retention),
+            Command::Expire { cache, keys } => {
+                if let Some(mut writer) = self.writer(*cache, now) {
+                    keys.iter().for_each(|key| writer.delete_if(key, |old| old.expired_by(now)));
+                }
+            }
+            Command::Evict { cache, keys } => {
+                if let Some(mut writer) = self.writer(*cache, now) {
+                    for (key, version) in keys {
+                        writer.delete_if(key, |old| old.version == *version);
+                    }
+                }
+            }
+        }
+        Reply::Ack
     }
-}
 
-/// A shard as it stood. Yields the chunks of a checkpoint, each about 1 MiB or one large value.
-pub struct Frozen {}
-
-impl Iterator for Frozen {
-    type Item = Bytes;
-    fn next(&mut self) -> Option<Bytes> {
-        todo!()
+    fn raise(&mut self, write_time: Epoch) {
+        self.write_time = self.write_time.max(write_time);
     }
-}
 
-/// Builds a shard from the chunks of a checkpoint.
-pub struct Loader {}
-
-/// Why chunks do not make a shard.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Malformed(pub String);
-
-impl Loader {
-    /// See [`Shard::new`].
-    pub fn new(id: ShardId, seed: u64) -> Self {
-        todo!()
+    fn retain(&mut self, retention: &Arc<Retention>) {
+        if retention.index > self.retention.index {
+            self.adopt(Arc::clone(retention));
+        }
     }
-    /// Takes the next chunk.
-    pub fn push(&mut self, chunk: &[u8]) -> Result<(), Malformed> {
-        todo!()
+
+    fn adopt(&mut self, retention: Arc<Retention>) {
+        let gone = self.tables.extract_if(.., |cache, _| !retention.caches.contains_key(cache));
+        self.discarded.extend(gone.map(|(_, table)| table));
+        for (&cache, kept) in &retention.caches {
+            self.raise(kept.created);
+            let table = self.tables.entry(cache).and_modify(|table| table.retain(kept));
+            table.or_insert_with(|| Table::new(kept, self.seed));
+        }
+        self.retention = retention;
     }
-    /// The shard, if every chunk has come.
-    pub fn finish(self) -> Result<Shard, Malformed> {
-        todo!()
+
+    fn writer(&mut self, cache: CacheId, now: WallTime) -> Option<Writer<'_>> {
+        let table = self.tables.get_mut(&cache).filter(|table| !table.retention.dropped)?;
+        Some(Writer {
+            table,
+            clock: Clock { now, epoch: self.write_time, closed_at: self.closed_at },
+        })
     }
 }

@@ -1,0 +1,212 @@
+//! Exact decimals. Nearly all fit in 128 bits, and only the others pay for big arithmetic.
+
+use std::cmp::Ordering;
+use std::fmt;
+
+use bigdecimal::num_bigint::BigInt;
+use bigdecimal::{BigDecimal, RoundingMode, Zero};
+use serde::{Deserialize, Serialize};
+
+/// The most digits on either side of the point. Without a bound, the eleven bytes of
+/// `1e999999999` would ask for a gigabyte.
+const DIGITS: i64 = 1000;
+/// The places that a mean gets beyond those of its sum, if it does not end.
+const MEAN_PLACES: i64 = 12;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub(crate) enum Number {
+    /// `units` / 10^`places`.
+    Small {
+        units: i128,
+        places: u32,
+    },
+    Big(Box<BigDecimal>),
+}
+
+impl Number {
+    /// Reads a number such as `-1.50`, `.5` or `2e3`, with nothing around it.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        Self::parse_within(text, DIGITS)
+    }
+
+    /// Reads a number that may have blanks around it.
+    pub(super) fn from_cell(text: &str) -> Option<Self> {
+        Self::parse(text.trim_ascii())
+    }
+
+    fn parse_within(text: &str, limit: i64) -> Option<Self> {
+        fn digits(text: &[u8]) -> (&[u8], &[u8]) {
+            text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count())
+        }
+        let (whole, rest) = digits(text.strip_prefix(['-', '+']).unwrap_or(text).as_bytes());
+        let (fraction, rest) = rest.strip_prefix(b".").map_or((&[][..], rest), digits);
+        let exponent: i32 = match rest {
+            [] => 0,
+            [b'e' | b'E', exponent @ ..] => str::from_utf8(exponent).ok()?.parse().ok()?,
+            _ => return None,
+        };
+        let places = fraction.len() as i64 - i64::from(exponent);
+        let count = whole.len() + fraction.len();
+        if count == 0 || places > limit || whole.len() as i64 + i64::from(exponent) > limit {
+            return None;
+        }
+        let digits = whole.iter().chain(fraction);
+        let sign = if text.starts_with('-') { -1 } else { 1 };
+        if let (..=38, Ok(places)) = (count, u32::try_from(places)) {
+            let units = digits.fold(0, |units, digit| units * 10 + i128::from(digit - b'0'));
+            return Some(Self::Small { units: units * sign, places });
+        }
+        let units = BigInt::parse_bytes(&digits.copied().collect::<Vec<_>>(), 10)?;
+        Some(BigDecimal::new(units * sign, places).into())
+    }
+
+    #[must_use]
+    pub(crate) fn plus(&self, other: &Self) -> Self {
+        let small =
+            self.aligned(other).and_then(|(a, b, places)| Some((a.checked_add(b)?, places)));
+        small.map_or_else(
+            || (self.big() + other.big()).into(),
+            |(units, places)| Self::Small { units, places },
+        )
+    }
+
+    #[must_use]
+    pub(crate) fn rounded(&self, places: i64) -> Self {
+        self.big().with_scale_round(places, RoundingMode::HalfEven).into()
+    }
+
+    /// This sum over `count`, which is not zero: exact if that ends, and otherwise rounded.
+    pub(super) fn mean(&self, count: u64) -> Self {
+        let (units, places) = self.big().normalized().into_bigint_and_exponent();
+        // A count has fewer than 64 factors of two or five, so a quotient that ends does by then.
+        let units = units * BigInt::from(10).pow(64 + places.min(0).unsigned_abs() as u32);
+        let places = places.max(0);
+        let mean = Self::from(BigDecimal::new(&units / count, places + 64));
+        if (units % count).is_zero() { mean } else { mean.rounded(places + MEAN_PLACES) }
+    }
+
+    /// The units of both numbers at the same places, if they fit.
+    fn aligned(&self, other: &Self) -> Option<(i128, i128, u32)> {
+        let (&Self::Small { units: a, places: p }, &Self::Small { units: b, places: q }) =
+            (self, other)
+        else {
+            return None;
+        };
+        let shifted = |units: i128, by| units.checked_mul(10_i128.checked_pow(by)?);
+        match p.cmp(&q) {
+            Ordering::Equal => Some((a, b, p)),
+            Ordering::Less => Some((shifted(a, q - p)?, b, q)),
+            Ordering::Greater => Some((a, shifted(b, p - q)?, p)),
+        }
+    }
+
+    fn big(&self) -> BigDecimal {
+        match self {
+            &Self::Small { units, places } => BigDecimal::new(units.into(), places.into()),
+            Self::Big(number) => (**number).clone(),
+        }
+    }
+}
+
+impl Default for Number {
+    fn default() -> Self {
+        Self::Small { units: 0, places: 0 }
+    }
+}
+
+impl From<BigDecimal> for Number {
+    fn from(number: BigDecimal) -> Self {
+        Self::Big(Box::new(number))
+    }
+}
+
+/// With no exponent and no trailing zeros, so that equal numbers print alike.
+impl fmt::Display for Number {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.big().normalized().write_plain_string(f)
+    }
+}
+
+impl From<Number> for String {
+    fn from(number: Number) -> Self {
+        number.to_string()
+    }
+}
+
+impl TryFrom<String> for Number {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        // A sum can be a little longer than its terms.
+        Self::parse_within(&text, 2 * DIGITS).ok_or("not a decimal number")
+    }
+}
+
+impl Ord for Number {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.aligned(other).map_or_else(|| self.big().cmp(&other.big()), |(a, b, _)| a.cmp(&b))
+    }
+}
+
+impl PartialOrd for Number {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Number {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Number {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn number(text: &str) -> Number {
+        Number::parse(text).unwrap()
+    }
+
+    #[test]
+    fn numbers_print_in_one_plain_form() {
+        let printed = ["007", "+1.50", "-.5", "5.", "-0.0", "2e3", "1.5E-7", "0e5"]
+            .map(|text| number(text).to_string());
+        assert_eq!(printed, ["7", "1.5", "-0.5", "5", "0", "2000", "0.00000015", "0"]);
+    }
+
+    #[test]
+    fn other_text_and_absurd_sizes_are_no_numbers() {
+        let absurd = ["1e999999999", "1e-999999999", "1e99999999999999999999", &"9".repeat(1001)];
+        let other = ["", "-", ".", "e5", "1e", "--1", "1,5", "1_000", "0x10", "NaN", "inf", "1 2"];
+        for text in other.into_iter().chain(absurd) {
+            assert!(Number::parse(text).is_none(), "{text}");
+        }
+    }
+
+    #[test]
+    fn the_fast_path_agrees_with_big_arithmetic() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut text = || {
+            let digits: String = (0..random.usize(1..42)).map(|_| random.digit(10)).collect();
+            format!("{}{digits}e{}", if random.bool() { "-" } else { "" }, random.i32(-45..3))
+        };
+        for _ in 0..5000 {
+            let (a, b) = (text(), text());
+            let (big_a, big_b): (BigDecimal, BigDecimal) = (a.parse().unwrap(), b.parse().unwrap());
+            assert_eq!(number(&a).cmp(&number(&b)), big_a.cmp(&big_b), "{a} against {b}");
+            assert_eq!(number(&a).plus(&number(&b)).big(), big_a + big_b, "{a} + {b}");
+        }
+    }
+
+    #[test]
+    fn a_mean_is_exact_if_it_ends() {
+        let means = [("1", 1 << 20), ("2", 3), ("-0.20", 3), ("1e3", 8), ("0", 7)]
+            .map(|(sum, count)| number(sum).mean(count).to_string());
+        let expected = ["0.00000095367431640625", "0.666666666667", "-0.0666666666667", "125", "0"];
+        assert_eq!(means, expected);
+    }
+}

@@ -1,0 +1,196 @@
+//! A shard as a stream of items that owes nothing to how memory is laid out.
+//!
+//! A chunk is the format's number and then whole items, each in postcard. `docs/storage.md` gives
+//! their order. Postcard numbers variants and fields by position, so any change but a new variant
+//! at the end is a new format.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::batches::{Batches, Fate, Prepared, Terms};
+use super::{BatchId, Shard};
+use crate::store::{Column, FrozenKeys, Segment, Stamp};
+use crate::{CacheId, Epoch, Retention, ShardId, WallTime};
+
+pub(super) const FORMAT: u8 = 1;
+const CHUNK_BYTES: usize = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Item<'a> {
+    Shard {
+        id: ShardId,
+        write_time: Epoch,
+        closed_at: WallTime,
+        retention: Arc<Retention>,
+    },
+    Cache {
+        id: CacheId,
+        races_over: WallTime,
+    },
+    /// The cache's next key in byte order. Keys are numbered from 0.
+    Key(#[serde(borrow)] Raw<'a>),
+    /// The cache's next version in the order of arrival.
+    Version {
+        key: u32,
+        stamp: Stamp,
+        value: Raw<'a>,
+    },
+    Prepared {
+        batch: BatchId,
+        terms: Terms,
+    },
+    /// A key that the last `Prepared` locks.
+    Lock(Raw<'a>),
+    /// A version that it will write.
+    Staged {
+        key: Raw<'a>,
+        stamp: Stamp,
+        value: Raw<'a>,
+    },
+    Settled {
+        batch: BatchId,
+        fate: Fate,
+    },
+    /// How many items came before, so that a lost chunk shows.
+    End {
+        items: u64,
+    },
+}
+
+/// Bytes that are written at once. Serde would take a slice byte by byte.
+#[derive(Deserialize)]
+pub(super) struct Raw<'a>(pub &'a [u8]);
+
+impl Serialize for Raw<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
+/// A shard as it stood. Yields the chunks of a checkpoint, each about 1 MiB or one large value.
+pub struct Frozen {
+    /// What is left to write. Each part lets go of its memory as it is written.
+    parts: VecDeque<Part>,
+    items: u64,
+}
+
+enum Part {
+    Item(Item<'static>),
+    Table(Box<FrozenTable>),
+    /// A batch, and how many of its locks and writes are done.
+    Batch(Arc<Prepared>, usize),
+    End,
+}
+
+struct FrozenTable {
+    keys: Option<FrozenKeys>,
+    /// One more than each key's number. A forgotten key that is not yet swept has none.
+    numbers: Column<u32>,
+    numbered: u32,
+    segments: VecDeque<Segment>,
+    offset: u32,
+}
+
+impl Shard {
+    /// The present state, sharing its memory, to be encoded on another thread.
+    pub fn freeze(&self) -> Frozen {
+        let Self { id, write_time, closed_at, .. } = *self;
+        let retention = Arc::clone(&self.retention);
+        let mut parts = vec![Part::Item(Item::Shard { id, write_time, closed_at, retention })];
+        for (&id, table) in &self.tables {
+            parts.push(Part::Item(Item::Cache { id, races_over: table.races_over }));
+            parts.push(Part::Table(Box::new(FrozenTable {
+                keys: Some(table.keys.freeze()),
+                numbers: Column::default(),
+                numbered: 0,
+                segments: table.journal.segments().map(|(_, segment)| segment.clone()).collect(),
+                offset: 0,
+            })));
+        }
+        let Batches { prepared, settled } = &self.batches;
+        for (&batch, prepared) in prepared {
+            parts.push(Part::Item(Item::Prepared { batch, terms: prepared.terms }));
+            parts.push(Part::Batch(Arc::clone(prepared), 0));
+        }
+        parts.extend(
+            settled.iter().map(|(&batch, &fate)| Part::Item(Item::Settled { batch, fate })),
+        );
+        parts.push(Part::End);
+        Frozen { parts: parts.into(), items: 0 }
+    }
+}
+
+impl Iterator for Frozen {
+    type Item = Bytes;
+
+    fn next(&mut self) -> Option<Bytes> {
+        self.parts.front()?;
+        let mut chunk = Chunk { bytes: vec![FORMAT], items: &mut self.items };
+        while let Some(part) = self.parts.front_mut().filter(|_| chunk.bytes.len() < CHUNK_BYTES) {
+            let is_done = match part {
+                Part::Item(item) => {
+                    chunk.push(item);
+                    true
+                }
+                Part::End => {
+                    chunk.push(&Item::End { items: *chunk.items });
+                    true
+                }
+                Part::Table(table) => !table.step(&mut chunk),
+                Part::Batch(prepared, done) => {
+                    *done += 1;
+                    batch_item(prepared, *done - 1).map(|item| chunk.push(&item)).is_none()
+                }
+            };
+            self.parts.pop_front_if(|_| is_done);
+        }
+        Some(chunk.bytes.into())
+    }
+}
+
+struct Chunk<'a> {
+    bytes: Vec<u8>,
+    items: &'a mut u64,
+}
+
+impl Chunk<'_> {
+    fn push(&mut self, item: &Item) {
+        // Writing to memory cannot fail. If it did, the count would make the loader refuse.
+        *self.items += 1;
+        _ = postcard::to_io(item, &mut self.bytes);
+    }
+}
+
+impl FrozenTable {
+    /// Writes at most one item, and says whether there was anything left to look at.
+    fn step(&mut self, chunk: &mut Chunk) -> bool {
+        if let Some((id, key)) = self.keys.as_mut().and_then(FrozenKeys::next_key) {
+            self.numbered += 1;
+            self.numbers.set(id, self.numbered);
+            chunk.push(&Item::Key(Raw(key)));
+            return true;
+        }
+        self.keys = None;
+        let Some(segment) = self.segments.front() else { return false };
+        let Some(entry) = segment.read(&mut self.offset) else {
+            self.segments.pop_front();
+            self.offset = 0;
+            return true;
+        };
+        if let Some(key) = self.numbers.get(entry.key).checked_sub(1).filter(|_| !entry.is_dead()) {
+            chunk.push(&Item::Version { key, stamp: entry.stamp, value: Raw(entry.value.bytes()) });
+        }
+        true
+    }
+}
+
+fn batch_item(prepared: &Prepared, index: usize) -> Option<Item<'_>> {
+    let Some(index) = index.checked_sub(prepared.locks.len()) else {
+        return Some(Item::Lock(Raw(&prepared.locks[index])));
+    };
+    let (key, draft) = prepared.writes.get(index)?;
+    Some(Item::Staged { key: Raw(key), stamp: draft.stamp, value: Raw(&draft.value) })
+}

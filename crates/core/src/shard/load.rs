@@ -1,0 +1,214 @@
+//! Builds a shard from a checkpoint, and checks everything that the engine takes for granted.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::batches::Prepared;
+use super::checkpoint::{FORMAT, Item, Raw};
+use super::rules::Draft;
+use super::{BatchId, Shard};
+use crate::store::{KeyId, Seen, Stamp, Table, Value};
+use crate::{CacheId, ShardId, Version, limits};
+
+/// No key is written this often, and counting on from here cannot overflow.
+const MAX_VERSION: Version = Version(1 << 62);
+
+/// Builds a shard from the chunks of a checkpoint.
+pub struct Loader {
+    shard: Shard,
+    section: Section,
+    items: u64,
+    /// The caches whose sections have begun.
+    caches: usize,
+}
+
+enum Section {
+    Start,
+    Head,
+    /// A cache, its keys by number, and how many of those have no version yet.
+    Cache {
+        id: CacheId,
+        keys: Vec<KeyId>,
+        bare: usize,
+    },
+    /// A prepared batch, and the last version that it stages for each key.
+    Batch {
+        id: BatchId,
+        versions: BTreeMap<Bytes, Version>,
+    },
+    Settled,
+    End,
+    Failed,
+}
+
+/// Why chunks do not make a shard.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Malformed(pub String);
+
+fn check(holds: bool, otherwise: &str) -> Result<(), Malformed> {
+    if holds { Ok(()) } else { Err(Malformed(otherwise.into())) }
+}
+
+fn misplaced() -> Malformed {
+    Malformed("an item is out of place".into())
+}
+
+impl Loader {
+    /// See [`Shard::new`].
+    pub fn new(id: ShardId, seed: u64) -> Self {
+        Self { shard: Shard::new(id, seed), section: Section::Start, items: 0, caches: 0 }
+    }
+
+    /// Takes the next chunk.
+    pub fn push(&mut self, chunk: &[u8]) -> Result<(), Malformed> {
+        self.read(chunk).inspect_err(|_| self.section = Section::Failed)
+    }
+
+    /// The shard, if every chunk has come.
+    pub fn finish(self) -> Result<Shard, Malformed> {
+        check(matches!(self.section, Section::End), "the checkpoint is not complete")?;
+        Ok(self.shard)
+    }
+
+    fn read(&mut self, chunk: &[u8]) -> Result<(), Malformed> {
+        let (&format, mut rest) =
+            chunk.split_first().ok_or(Malformed("a chunk is empty".into()))?;
+        if format != FORMAT {
+            return Err(Malformed(format!("it has format {format}, and this asof reads {FORMAT}")));
+        }
+        while !rest.is_empty() {
+            let item;
+            (item, rest) = postcard::take_from_bytes(rest)
+                .map_err(|error| Malformed(format!("item {} is damaged: {error}", self.items)))?;
+            self.take(item)?;
+            self.items += 1;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn take(&mut self, item: Item) -> Result<(), Malformed> {
+        let shard = &mut self.shard;
+        match (item, &mut self.section) {
+            (Item::Key(Raw(key)), Section::Cache { id, keys, bare }) => {
+                let table = shard.tables.get_mut(id).ok_or_else(misplaced)?;
+                check(key.len() <= limits::KEY_BYTES, "a key is too long")?;
+                check(table.keys.last() < Some(key), "the keys are not in order")?;
+                keys.push(table.keys.insert(key));
+                *bare += 1;
+                Ok(())
+            }
+            (
+                Item::Version { key, stamp, value: Raw(value) },
+                Section::Cache { id, keys, bare },
+            ) => {
+                let table = shard.tables.get_mut(id).ok_or_else(misplaced)?;
+                let &key = keys.get(key as usize).ok_or_else(misplaced)?;
+                let last = table.latest(key).map(|entry| entry.stamp);
+                check_version(table, &stamp, value, &last.unwrap_or_default())?;
+                check(stamp.arrived_at <= shard.write_time, "a version lies beyond write-time")?;
+                *bare -= usize::from(last.is_none());
+                table.append(key, &Seen { stamp, value: Value::Inline(value) });
+                Ok(())
+            }
+            (Item::Lock(Raw(key)), Section::Batch { id, .. }) => {
+                let prepared = shard.batches.prepared.get_mut(id).ok_or_else(misplaced)?;
+                let key = Bytes::copy_from_slice(key);
+                if let Some(table) = shard.tables.get_mut(&prepared.terms.cache) {
+                    table.locks.insert(key.clone());
+                }
+                Arc::make_mut(prepared).locks.push(key);
+                Ok(())
+            }
+            (
+                Item::Staged { key: Raw(key), stamp, value: Raw(value) },
+                Section::Batch { id, versions },
+            ) => {
+                let prepared = shard.batches.prepared.get_mut(id).ok_or_else(misplaced)?;
+                let key = Bytes::copy_from_slice(key);
+                let staged = versions.insert(key.clone(), stamp.version);
+                let table = shard.tables.get(&prepared.terms.cache);
+                if let Some(table) = table.filter(|table| !table.retention.dropped) {
+                    let mut last =
+                        table.lookup(&key).1.map(|entry| entry.stamp).unwrap_or_default();
+                    last.version = staged.unwrap_or(last.version);
+                    check_version(table, &stamp, value, &last)?;
+                    let fits = key.len() <= limits::KEY_BYTES
+                        && table.is_locked(&key)
+                        && stamp.arrived_at == prepared.terms.earliest;
+                    check(fits, "a staged version does not fit its batch")?;
+                }
+                let draft = Draft { stamp, value: Cow::Owned(Bytes::copy_from_slice(value)) };
+                Arc::make_mut(prepared).writes.push((key, draft));
+                Ok(())
+            }
+            (_, Section::Cache { bare: 1.., .. }) => Err(Malformed("a key has no version".into())),
+            (_, Section::End | Section::Failed) => Err(misplaced()),
+            (item, _) => self.open(item).map(|section| self.section = section),
+        }
+    }
+
+    /// Begins the section that `item` heads.
+    fn open(&mut self, item: Item) -> Result<Section, Malformed> {
+        let shard = &mut self.shard;
+        let has_caches = self.caches == shard.tables.len();
+        match (item, &self.section) {
+            (Item::Shard { id, write_time, closed_at, retention }, Section::Start) => {
+                if id != shard.id {
+                    return Err(Malformed(format!("it is of shard {id}, not shard {}", shard.id)));
+                }
+                let in_order = retention.caches.values().all(|cache| cache.pins.is_sorted());
+                check(in_order, "the pins are not in order")?;
+                shard.raise(write_time);
+                shard.closed_at = closed_at;
+                shard.adopt(retention);
+                Ok(Section::Head)
+            }
+            (_, Section::Start) => Err(misplaced()),
+            (Item::Cache { id, races_over }, _) => {
+                let next =
+                    shard.tables.iter_mut().nth(self.caches).filter(|(next, _)| **next == id);
+                next.ok_or_else(misplaced)?.1.races_over = races_over;
+                self.caches += 1;
+                Ok(Section::Cache { id, keys: Vec::new(), bare: 0 })
+            }
+            (Item::Prepared { batch, terms }, _) if has_caches => {
+                check(terms.earliest <= shard.write_time, "a batch lies beyond write-time")?;
+                let prepared = Prepared { terms, locks: Vec::new(), writes: Vec::new() };
+                let repeated = shard.batches.prepared.insert(batch, Arc::new(prepared));
+                check(repeated.is_none(), "a batch is prepared twice")?;
+                Ok(Section::Batch { id: batch, versions: BTreeMap::new() })
+            }
+            (Item::Settled { batch, fate }, _) if has_caches => {
+                shard.batches.settled.insert(batch, fate);
+                Ok(Section::Settled)
+            }
+            (Item::End { items }, _) if has_caches => {
+                check(items == self.items, "part of the checkpoint is missing")?;
+                Ok(Section::End)
+            }
+            _ => Err(misplaced()),
+        }
+    }
+}
+
+#[inline]
+fn check_version(
+    table: &Table,
+    stamp: &Stamp,
+    value: &[u8],
+    last: &Stamp,
+) -> Result<(), Malformed> {
+    let follows = last.version < stamp.version && last.arrived_at <= stamp.arrived_at;
+    check(follows && stamp.version <= MAX_VERSION, "the versions of a key are not in order")?;
+    let fits_cache = match stamp.valid_from {
+        Some(_) => table.is_bitemporal() && stamp.expires_at.is_none() && stamp.source.is_none(),
+        None => !table.is_bitemporal(),
+    };
+    let longest = if stamp.is_value() { limits::VALUE_BYTES } else { 0 };
+    check(fits_cache && value.len() <= longest, "a version does not fit its cache")
+}

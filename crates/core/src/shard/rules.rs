@@ -1,0 +1,220 @@
+//! What one operation does to one key: its condition first, then its action. Nothing is stored here.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::rows::Number;
+use crate::store::{Kind, Seen, Source, Stamp, Value};
+use crate::{
+    Action, Condition, Epoch, Expiry, ExpiryRule, Fault, Op, Relation, SmallVersion, Verdict,
+    Version, WallTime, limits,
+};
+
+/// The decimals that Valkey's `INCRBYFLOAT` prints.
+const DECIMAL_PLACES: i64 = 17;
+
+/// The times at which an operation runs.
+#[derive(Clone, Copy)]
+pub(super) struct Clock {
+    pub now: WallTime,
+    pub epoch: Epoch,
+    pub closed_at: WallTime,
+}
+
+/// A version to be written.
+#[derive(Clone)]
+pub(super) struct Draft<'a> {
+    pub stamp: Stamp,
+    pub value: Cow<'a, Bytes>,
+}
+
+impl Draft<'_> {
+    #[inline]
+    pub(super) fn seen(&self) -> Seen<'_> {
+        Seen { stamp: self.stamp, value: Value::Shared(&self.value) }
+    }
+
+    pub(super) fn into_owned(self) -> Draft<'static> {
+        Draft { stamp: self.stamp, value: Cow::Owned(self.value.into_owned()) }
+    }
+
+    /// The tombstone that expiry or eviction puts after `old`. It keeps the source version.
+    pub(super) fn removal(old: &Stamp, epoch: Epoch) -> Self {
+        let stamp = Stamp {
+            kind: Kind::Tombstone,
+            version: Version(old.version.0 + 1),
+            arrived_at: epoch,
+            expires_at: None,
+            ..*old
+        };
+        Self { stamp, value: Cow::default() }
+    }
+}
+
+/// A key as an operation finds it.
+pub(super) struct Standing<'a> {
+    /// The version in force, which has not expired.
+    pub current: Option<Seen<'a>>,
+    /// The highest number that the key has used.
+    pub last: Version,
+    /// The operation's business time, if the cache is bitemporal.
+    pub row: Option<WallTime>,
+    pub race_window: Duration,
+    pub clock: Clock,
+}
+
+impl Standing<'_> {
+    /// The version that `op` writes, or why it writes none.
+    #[inline(always)]
+    pub(super) fn decide<'o>(&self, op: &'o Op) -> Result<Draft<'o>, Verdict> {
+        if let Some(fault) = misfit(op, self.row.is_some()) {
+            return Err(Verdict::Fault(fault));
+        }
+        if !self.holds(op) {
+            return Err(Verdict::Refused);
+        }
+        let live = self.live();
+        let expiry = self.current.and_then(|current| current.stamp.expires_at);
+        let changed = |value: Result<Bytes, Fault>| match value {
+            Ok(value) => Ok((Kind::Value, Cow::Owned(value), expiry)),
+            Err(fault) => Err(Verdict::Fault(fault)),
+        };
+        let without_value = |kind| (kind, Cow::default(), None);
+        let is_newer = matches!(op.condition, Condition::Newer(_));
+        let (kind, value, expires_at) = match &op.action {
+            Action::Put(value, new) => {
+                (Kind::Value, Cow::Borrowed(value), self.resolve(*new, expiry))
+            }
+            Action::Delete if live.is_some() || is_newer || op.valid_from.is_some() => {
+                without_value(Kind::Tombstone)
+            }
+            Action::Retract if self.is_own_row() => without_value(Kind::Retraction),
+            Action::Delete | Action::Retract | Action::Read => return Err(Verdict::Unchanged),
+            Action::Increment(by) => changed(increment(live, *by))?,
+            Action::IncrementDecimal(by) => changed(increment_decimal(live, by))?,
+            Action::Append(tail) => changed(append(live.unwrap_or_default(), tail))?,
+            Action::Expire(new, rule) => {
+                let new = self.resolve(*new, expiry);
+                match self.current.filter(|_| live.is_some() && replaces(*rule, expiry, new)) {
+                    None => return Err(Verdict::Unchanged),
+                    Some(_) if new.is_some_and(|at| at <= self.clock.now) => {
+                        without_value(Kind::Tombstone)
+                    }
+                    Some(Seen { value, .. }) => {
+                        (Kind::Value, Cow::Owned(value.first(value.bytes().len())), new)
+                    }
+                }
+            }
+        };
+        let source = match op.condition {
+            Condition::Newer(version) => Some(Source { version, set_at: self.clock.now }),
+            _ => self.current.and_then(|current| current.stamp.source),
+        };
+        let (version, arrived_at) = (Version(self.last.0 + 1), self.clock.epoch);
+        let stamp = Stamp { kind, version, arrived_at, expires_at, source, valid_from: self.row };
+        Ok(Draft { stamp, value })
+    }
+
+    /// Whether the version in force starts at just the operation's business time.
+    pub(super) fn is_own_row(&self) -> bool {
+        self.current.is_some_and(|current| current.stamp.valid_from == self.row)
+    }
+
+    #[inline]
+    fn live(&self) -> Option<&[u8]> {
+        self.current.as_ref().and_then(Seen::live)
+    }
+
+    #[inline]
+    fn holds(&self, op: &Op) -> bool {
+        let row_is_free = || op.valid_from.is_some() && !self.is_own_row();
+        match op.condition {
+            Condition::Always => true,
+            Condition::Absent => self.live().is_none() || row_is_free(),
+            Condition::Present => self.live().is_some(),
+            Condition::Version { version: Version::NONE, .. } => {
+                self.current.is_none() || row_is_free()
+            }
+            Condition::Version { version, arrived_at } => self.current.is_some_and(|current| {
+                current.stamp.version == version
+                    && arrived_at.is_none_or(|epoch| epoch == current.stamp.arrived_at)
+            }),
+            Condition::Newer(version) => self.is_newer(version, op.action == Action::Delete),
+        }
+    }
+
+    fn is_newer(&self, version: SmallVersion, invalidates: bool) -> bool {
+        let Some(source) = self.current.and_then(|current| current.stamp.source) else {
+            return true;
+        };
+        match version.relation_to(source.version) {
+            Relation::Newer => true,
+            _ if invalidates => self.clock.now.since(source.set_at) >= self.race_window,
+            Relation::Equal => self.live().is_none(),
+            Relation::Ambiguous | Relation::Older => false,
+        }
+    }
+
+    #[inline]
+    fn resolve(&self, expiry: Expiry, present: Option<WallTime>) -> Option<WallTime> {
+        match expiry {
+            Expiry::Never => None,
+            Expiry::At(time) => Some(time),
+            Expiry::After(span) => Some(self.clock.now.plus(span)),
+            Expiry::Keep => present,
+        }
+    }
+}
+
+/// Whether `op` can be refused or fault, whatever its key holds.
+pub(super) fn can_fail(op: &Op, bitemporal: bool) -> bool {
+    let computes =
+        matches!(op.action, Action::Increment(_) | Action::IncrementDecimal(_) | Action::Append(_));
+    computes || op.condition != Condition::Always || misfit(op, bitemporal).is_some()
+}
+
+/// Why `op` does not fit this kind of cache.
+#[inline]
+fn misfit(op: &Op, bitemporal: bool) -> Option<Fault> {
+    if !bitemporal {
+        let needs_business_time = op.valid_from.is_some() || matches!(op.action, Action::Retract);
+        return needs_business_time.then_some(Fault::NotBitemporal);
+    }
+    let expires = match op.action {
+        Action::Put(_, expiry) | Action::Expire(expiry, _) => {
+            matches!(expiry, Expiry::At(_) | Expiry::After(_))
+        }
+        _ => false,
+    };
+    (expires || matches!(op.condition, Condition::Newer(_))).then_some(Fault::Bitemporal)
+}
+
+fn replaces(rule: ExpiryRule, old: Option<WallTime>, new: Option<WallTime>) -> bool {
+    let rank = |expiry: Option<WallTime>| (expiry.is_none(), expiry);
+    let in_order = |later| if later { rank(new) > rank(old) } else { rank(new) < rank(old) };
+    old.or(new).is_some()
+        && rule.if_expiring.is_none_or(|expiring| expiring == old.is_some())
+        && rule.if_later.is_none_or(in_order)
+}
+
+fn increment(value: Option<&[u8]>, by: i64) -> Result<Bytes, Fault> {
+    let text = str::from_utf8(value.unwrap_or(b"0")).map_err(|_| Fault::NotAnInteger)?;
+    // As in Valkey, only the shortest spelling counts: no `+1`, `01` or `-0`.
+    let is_shortest = matches!(text.as_bytes(), b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
+    let number: i64 = text.parse().ok().filter(|_| is_shortest).ok_or(Fault::NotAnInteger)?;
+    Ok(number.checked_add(by).ok_or(Fault::Overflow)?.to_string().into())
+}
+
+fn increment_decimal(value: Option<&[u8]>, by: &str) -> Result<Bytes, Fault> {
+    let number = str::from_utf8(value.unwrap_or(b"0")).ok().and_then(Number::parse);
+    let (number, by) = number.zip(Number::parse(by)).ok_or(Fault::NotANumber)?;
+    let sum = number.plus(&by).rounded(DECIMAL_PLACES).to_string();
+    Number::parse(&sum).map(|_| sum.into()).ok_or(Fault::Overflow)
+}
+
+fn append(value: &[u8], tail: &[u8]) -> Result<Bytes, Fault> {
+    limits::check_value(value.len() + tail.len()).map_err(|_| Fault::TooLong)?;
+    Ok([value, tail].concat().into())
+}

@@ -1,0 +1,201 @@
+//! Runs a list of operations against a table: all of them, or none.
+//!
+//! Most lists cannot fail once they have begun to write, and go straight into the table. The
+//! others, and every batch that is prepared, write to a stage that lies over the table.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{self, Excluded, Included};
+
+use bytes::Bytes;
+
+use super::rules::{Clock, Draft, Standing, can_fail};
+use super::{Ops, Reply};
+use crate::store::{KeyId, Lookup, Seen, Stamp, Table};
+use crate::{Epoch, Op, Outcome, Record, Verdict, Version, WallTime};
+
+/// Versions that are decided but not stored, in the order of their operations.
+pub(super) type Writes = Vec<(Bytes, Draft<'static>)>;
+
+#[derive(Default)]
+struct Stage<'o> {
+    writes: Writes,
+    /// The last write to each key.
+    keys: BTreeMap<&'o [u8], usize>,
+    /// In a bitemporal cache, the last write to each row.
+    rows: BTreeMap<(&'o [u8], WallTime), usize>,
+}
+
+impl<'o> Stage<'o> {
+    fn push(&mut self, key: &'o Bytes, draft: Draft) {
+        self.keys.insert(key, self.writes.len());
+        self.rows.extend(draft.stamp.valid_from.map(|row| ((&key[..], row), self.writes.len())));
+        self.writes.push((key.clone(), draft.into_owned()));
+    }
+
+    fn latest(&self, key: &[u8]) -> Option<Seen<'_>> {
+        self.keys.get(key).map(|&index| self.writes[index].1.seen())
+    }
+
+    /// The key's last row up to `end`, and its last write.
+    fn row(&self, key: &[u8], end: Bound<WallTime>) -> Option<(WallTime, Seen<'_>)> {
+        let rows = (Included((key, WallTime(i64::MIN))), end.map(|row| (key, row)));
+        let (&(_, row), &index) = self.rows.range(rows).next_back()?;
+        Some((row, self.writes[index].1.seen()))
+    }
+}
+
+pub(super) struct Writer<'t> {
+    pub table: &'t mut Table,
+    pub clock: Clock,
+}
+
+impl Writer<'_> {
+    pub(super) fn write(mut self, ops: &Ops) -> Reply {
+        let bitemporal = self.table.is_bitemporal();
+        if !ops.ops.iter().skip(1).any(|op| !op.optional && can_fail(op, bitemporal)) {
+            return self.run_all(ops, None);
+        }
+        let (reply, writes) = self.stage(ops);
+        commit(self.table, &writes, self.clock.epoch);
+        reply
+    }
+
+    /// Works out what `ops` would write, which is nothing unless the reply is `Done`.
+    pub(super) fn stage(&mut self, ops: &Ops) -> (Reply, Writes) {
+        let mut stage = Stage::default();
+        match self.run_all(ops, Some(&mut stage)) {
+            done @ Reply::Done { .. } => (done, stage.writes),
+            failed => (failed, Writes::new()),
+        }
+    }
+
+    /// Deletes a key's value if it passes the test and is not locked.
+    pub(super) fn delete_if(&mut self, key: &[u8], test: impl Fn(&Stamp) -> bool) {
+        if let (lookup, Some(latest)) = self.table.lookup(key)
+            && latest.stamp.is_value()
+            && test(&latest.stamp)
+            && !self.table.is_locked(key)
+            && !self.table.is_bitemporal()
+        {
+            let tombstone = Draft::removal(&latest.stamp, self.clock.epoch);
+            self.table.write(key, lookup, &tombstone.seen());
+        }
+    }
+
+    #[inline]
+    fn run_all<'o>(&mut self, ops: &'o Ops, mut stage: Option<&mut Stage<'o>>) -> Reply {
+        if ops.ops.iter().any(|op| self.table.is_locked(&op.key)) {
+            return Reply::Locked;
+        }
+        let mut outcomes = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
+        for (index, op) in ops.ops.iter().enumerate() {
+            let wanted = ops.return_outcomes.then_some(&mut outcomes);
+            let verdict = self.run(op, stage.as_deref_mut(), wanted);
+            if matches!(verdict, Verdict::Refused | Verdict::Fault(_)) && !op.optional {
+                // What was staged will never exist, so the caller is shown what is stored.
+                let (_, stored) = self.standing(op, None);
+                let record = stored.current.map(|current| current.record(op.key.clone(), None));
+                let outcome = Box::new(Outcome { verdict, record, previous: None });
+                return Reply::Rejected { index: index as u32, outcome };
+            }
+        }
+        Reply::Done { write_time: self.clock.epoch, outcomes }
+    }
+
+    #[inline]
+    fn run<'o>(
+        &mut self,
+        op: &'o Op,
+        mut stage: Option<&mut Stage<'o>>,
+        outcomes: Option<&mut Vec<Outcome>>,
+    ) -> Verdict {
+        let Clock { now, epoch, .. } = self.clock;
+        let (lookup, standing) = self.standing(op, stage.as_deref());
+        if let Some(expired) = standing.current.filter(|current| current.stamp.expired_by(now)) {
+            // The delete stands even if the operations are rejected, unless they wrote the value.
+            let tombstone = Draft::removal(&expired.stamp, epoch);
+            match stage.as_deref_mut().filter(|stage| stage.latest(&op.key).is_some()) {
+                Some(stage) => stage.push(&op.key, tombstone),
+                None => self.table.write(&op.key, lookup, &tombstone.seen()),
+            }
+            return self.run(op, stage, outcomes);
+        }
+
+        let decision = standing.decide(op);
+        let verdict = decision.as_ref().map_or_else(|&verdict| verdict, |_| Verdict::Written);
+        if let Some(outcomes) = outcomes {
+            let written = decision.as_ref().ok().map(Draft::seen);
+            let record = |seen: Seen| seen.record(op.key.clone(), None);
+            let previous = standing.current.filter(|_| op.return_previous && written.is_some());
+            let superseded_at = standing.is_own_row().then_some(epoch);
+            outcomes.push(Outcome {
+                verdict,
+                record: written.or(standing.current).map(record),
+                previous: previous.map(|seen| Box::new(Record { superseded_at, ..record(seen) })),
+            });
+        }
+        match (decision, stage, lookup.known()) {
+            (Ok(draft), Some(stage), _) => stage.push(&op.key, draft),
+            (Ok(draft), None, _) => self.table.write(&op.key, lookup, &draft.seen()),
+            (Err(_), _, Some(id)) => self.table.touch(id),
+            (Err(_), _, None) => {}
+        }
+        verdict
+    }
+
+    #[inline(always)]
+    fn standing<'a>(&'a self, op: &Op, stage: Option<&'a Stage>) -> (Lookup, Standing<'a>) {
+        let (lookup, stored) = self.table.lookup(&op.key);
+        let latest = stage.and_then(|stage| stage.latest(&op.key)).or(stored.map(|e| e.seen));
+        let row = self.table.is_bitemporal().then(|| op.valid_from.unwrap_or(self.clock.closed_at));
+        let standing = Standing {
+            current: row.map_or(latest, |row| self.in_force(&op.key, lookup.known(), row, stage)),
+            last: latest.map_or(Version::NONE, |latest| latest.stamp.version),
+            row,
+            race_window: self.table.retention.settings.race_window,
+            clock: self.clock,
+        };
+        (lookup, standing)
+    }
+
+    /// The version in force at a business time, where staged rows hide stored ones.
+    fn in_force<'a>(
+        &'a self,
+        key: &[u8],
+        id: Option<KeyId>,
+        valid_at: WallTime,
+        stage: Option<&'a Stage>,
+    ) -> Option<Seen<'a>> {
+        let mut end = Included(valid_at);
+        loop {
+            let stored = id.and_then(|id| self.table.in_force_up_to(id, Epoch(u64::MAX), end));
+            let stored = stored.map(|entry| entry.seen);
+            let stored_row = stored.and_then(|seen| seen.stamp.valid_from);
+            loop {
+                match stage.and_then(|stage| stage.row(key, end)) {
+                    Some((row, staged)) if Some(row) >= stored_row => {
+                        if staged.stamp.is_row() {
+                            return Some(staged);
+                        }
+                        end = Excluded(row);
+                        if Some(row) == stored_row {
+                            break;
+                        }
+                    }
+                    _ => return stored,
+                }
+            }
+        }
+    }
+}
+
+/// Stores staged versions as arriving in `epoch`.
+pub(super) fn commit(table: &mut Table, writes: &Writes, epoch: Epoch) {
+    for (key, draft) in writes {
+        // The horizon may have passed since, so the keep rule is applied anew.
+        let (lookup, _) = table.lookup(key);
+        let mut seen = draft.seen();
+        seen.stamp.arrived_at = epoch;
+        table.write(key, lookup, &seen);
+    }
+}

@@ -1,0 +1,292 @@
+//! Every version of a table, in the order of arrival, in a chain of segments.
+//!
+//! Sweeping only marks an entry dead. Once a quarter of a segment is dead, the rest moves to the
+//! end of the segment before it, so the order holds and small segments merge. A segment is copied
+//! on write, so a checkpoint can share it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::entry::{DEAD, HEADER_BYTES, Header, INLINE_BYTES, PINNED, STUB};
+use super::{ARC_HEADER, Entry, KeyId, Kind, Seen, Value, buffer_size, resized};
+use crate::{Epoch, WallTime};
+
+const OFFSET_BITS: u32 = 15;
+const SEGMENT_BYTES: usize = (1 << OFFSET_BITS) - ARC_HEADER;
+/// What a large value costs beyond its bytes: its handle, and the count of those who share it.
+const LARGE_OVERHEAD: usize = size_of::<Bytes>() + 32;
+
+/// Where an entry lies: a segment and an offset, in 39 bits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Place(pub(super) [u8; 5]);
+
+impl Place {
+    #[inline]
+    pub(super) fn new(segment: u32, offset: u32) -> Self {
+        let [a, b, c, d, e, ..] =
+            (u64::from(segment) << OFFSET_BITS | u64::from(offset)).to_le_bytes();
+        Self([a, b, c, d, e])
+    }
+
+    #[inline]
+    pub(super) fn segment(self) -> u32 {
+        let [a, b, c, d, e] = self.0;
+        (u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]) >> OFFSET_BITS) as u32
+    }
+
+    #[inline]
+    fn offset(self) -> u32 {
+        u32::from(u16::from_le_bytes([self.0[0], self.0[1]])) % (1 << OFFSET_BITS)
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Segment {
+    bytes: Arc<[u8]>,
+    large: Arc<Vec<Bytes>>,
+    /// The epoch that its entries count their arrival from.
+    base: Epoch,
+    newest: Epoch,
+    len: u32,
+    entries: u32,
+    garbage: u32,
+    /// No pin at or after this epoch is what keeps an entry here.
+    pub(super) pinned_until: Epoch,
+    /// The earliest and the latest expiry among its entries.
+    expiries: Option<(WallTime, WallTime)>,
+    previous: Option<u32>,
+    next: Option<u32>,
+}
+
+impl Segment {
+    #[inline(always)]
+    fn entry(&self, offset: u32) -> Entry<'_> {
+        Entry::decode(&self.bytes[offset as usize..], self.base, &self.large)
+    }
+
+    /// The entry at `offset`, dead or not, and moves `offset` past it.
+    #[inline]
+    pub(crate) fn read(&self, offset: &mut u32) -> Option<Entry<'_>> {
+        let entry = (*offset < self.len).then(|| self.entry(*offset))?;
+        *offset += entry.size;
+        Some(entry)
+    }
+
+    /// The entries that are not dead, with their offsets.
+    pub(crate) fn live(&self) -> impl Iterator<Item = (u32, Entry<'_>)> {
+        let mut offset = 0;
+        std::iter::from_fn(move || Some((offset, self.read(&mut offset)?)))
+            .filter(|(_, entry)| !entry.is_dead())
+    }
+
+    /// How many entries it has, dead or not.
+    pub(crate) fn entries(&self) -> u64 {
+        self.entries.into()
+    }
+
+    /// Whether something in it may expire after `start` and by `end`.
+    pub(crate) fn may_expire(&self, start: WallTime, end: WallTime) -> bool {
+        self.expiries.is_some_and(|(earliest, latest)| earliest <= end && latest > start)
+    }
+
+    fn dead_quarters(&self) -> u32 {
+        self.garbage * 4 / self.len
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Journal {
+    segments: Vec<Segment>,
+    vacant: Vec<u32>,
+    head: Option<u32>,
+    tail: Option<u32>,
+    /// The segments worth compacting, by how many quarters of them are dead.
+    due: BTreeSet<(u32, u32)>,
+    held_bytes: usize,
+}
+
+impl Journal {
+    #[inline(always)]
+    pub(crate) fn get(&self, place: Place) -> Entry<'_> {
+        self.segment(place.segment()).entry(place.offset())
+    }
+
+    #[inline]
+    pub(super) fn segment(&self, number: u32) -> &Segment {
+        &self.segments[number as usize]
+    }
+
+    /// The segments in order, with their numbers.
+    pub(crate) fn segments(&self) -> impl Iterator<Item = (u32, &Segment)> {
+        std::iter::successors(self.head, |&number| self.segment(number).next)
+            .map(|number| (number, self.segment(number)))
+    }
+
+    /// The place that follows `entry`, which lies at `place`.
+    #[inline]
+    pub(super) fn after(&self, place: Place, entry: &Entry) -> Option<Place> {
+        let segment = self.segment(place.segment());
+        match place.offset() + entry.size {
+            offset if offset < segment.len => Some(Place::new(place.segment(), offset)),
+            _ => segment.next.map(|next| Place::new(next, 0)),
+        }
+    }
+
+    /// Adds an entry at the end, with a copy of its value.
+    #[inline]
+    pub(super) fn append(&mut self, key: KeyId, seen: &Seen) -> Place {
+        let value = seen.value.bytes();
+        // The caller's buffer may be far larger than the value, and sharing it would hold it all.
+        let large = (value.len() > INLINE_BYTES).then(|| Bytes::copy_from_slice(value));
+        self.insert(None, key, seen, large)
+    }
+
+    /// Copies an entry of the segment `from` to just before that segment.
+    pub(super) fn rescue(&mut self, from: u32, entry: &Entry) -> Place {
+        let large = match entry.value {
+            Value::Shared(value) if !value.is_empty() => Some(value.clone()),
+            _ => None,
+        };
+        let place = self.insert(Some(from), entry.key, entry, large);
+        if entry.is_pinned() {
+            self.pin(place, self.segment(from).pinned_until);
+        }
+        place
+    }
+
+    /// Notes that only pins before `until` keep this entry.
+    pub(super) fn pin(&mut self, place: Place, until: Epoch) {
+        let pinned = self.get(place).is_pinned();
+        let segment = &mut self.segments[place.segment() as usize];
+        segment.pinned_until = segment.pinned_until.max(until);
+        if !pinned {
+            Arc::make_mut(&mut segment.bytes)[place.offset() as usize] |= PINNED;
+        }
+    }
+
+    /// Lets go of an entry, or with `leave_stub` only of its value.
+    pub(super) fn release(&mut self, place: Place, leave_stub: bool) {
+        let entry = self.get(place);
+        let value = if entry.stamp.kind == Kind::Stub { 0 } else { entry.inline_bytes() };
+        let garbage = if leave_stub { value } else { value + entry.size - entry.inline_bytes() };
+        let large = entry.large();
+
+        let number = place.segment();
+        let segment = &mut self.segments[number as usize];
+        let flags = &mut Arc::make_mut(&mut segment.bytes)[place.offset() as usize];
+        *flags = *flags & !PINNED | if leave_stub { STUB } else { DEAD };
+        if let Some(large) = large {
+            self.held_bytes -= std::mem::take(&mut Arc::make_mut(&mut segment.large)[large]).len();
+        }
+        let before = segment.dead_quarters();
+        segment.garbage += garbage;
+        if segment.dead_quarters() > before {
+            self.due.insert((segment.dead_quarters(), number));
+        }
+    }
+
+    /// The deadest segment that has at least `quarters` dead, and nothing as new as `unswept`.
+    pub(super) fn most_due(&self, quarters: u32, unswept: Option<Epoch>) -> Option<u32> {
+        let mut due = self.due.range((quarters, 0)..).rev().map(|&(_, number)| number);
+        due.find(|&number| unswept.is_none_or(|epoch| self.segment(number).newest < epoch))
+    }
+
+    /// Frees a segment, and the room that rescuing its entries left unused in the one before.
+    pub(super) fn remove(&mut self, number: u32) {
+        let segment = std::mem::take(&mut self.segments[number as usize]);
+        self.held_bytes -= segment.bytes.len();
+        self.held_bytes -= segment.large.iter().map(|v| v.len() + LARGE_OVERHEAD).sum::<usize>();
+        self.link(segment.previous, segment.next);
+        self.vacant.push(number);
+        for quarters in 1..=4 {
+            self.due.remove(&(quarters, number));
+        }
+        if let Some(previous) = segment.previous {
+            let previous = &mut self.segments[previous as usize];
+            let len = previous.len as usize;
+            if len < previous.bytes.len() / 8 * 7 {
+                self.held_bytes -= previous.bytes.len() - len;
+                previous.bytes = resized(&previous.bytes[..len], len);
+            }
+        }
+    }
+
+    /// Frees a few segments of a table that is no longer read, and says whether any are left.
+    pub(super) fn shed(&mut self) -> bool {
+        let mut work = 0;
+        while let Some(segment) = self.segments.pop_if(|_| work < 1024) {
+            work += 16 + segment.large.len();
+        }
+        !self.segments.is_empty()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.held_bytes + self.segments.capacity() * size_of::<Segment>()
+    }
+
+    /// Adds an entry just before the segment `next`, or at the end.
+    #[inline]
+    fn insert(
+        &mut self,
+        next: Option<u32>,
+        key: KeyId,
+        seen: &Seen,
+        large: Option<Bytes>,
+    ) -> Place {
+        let inline = if large.is_some() { &[] } else { seen.value.bytes() };
+        let number = self.make_room(next, HEADER_BYTES + inline.len(), seen.stamp.arrived_at);
+        let segment = &mut self.segments[number as usize];
+        let mut body = inline.len();
+        if let Some(value) = large {
+            body = INLINE_BYTES + 1 + segment.large.len();
+            self.held_bytes += value.len() + LARGE_OVERHEAD;
+            Arc::make_mut(&mut segment.large).push(value);
+        }
+        let place = Place::new(number, segment.len);
+        let room = &mut Arc::make_mut(&mut segment.bytes)[segment.len as usize..];
+        let header = Header::encode(room, key, &seen.stamp, segment.base, body);
+        room[header..header + inline.len()].copy_from_slice(inline);
+        segment.len += (header + inline.len()) as u32;
+        segment.entries += 1;
+        segment.newest = segment.newest.max(seen.stamp.arrived_at);
+        if let Some(at) = seen.stamp.expires_at {
+            let (earliest, latest) = segment.expiries.unwrap_or((at, at));
+            segment.expiries = Some((earliest.min(at), latest.max(at)));
+        }
+        place
+    }
+
+    #[inline]
+    fn make_room(&mut self, next: Option<u32>, room: usize, base: Epoch) -> u32 {
+        let last = next.map_or(self.tail, |next| self.segment(next).previous);
+        let fits = |&number: &u32| self.segment(number).len as usize + room <= SEGMENT_BYTES;
+        let number = last.filter(fits).unwrap_or_else(|| self.add_segment(last, next, base));
+        let segment = &mut self.segments[number as usize];
+        let len = segment.len as usize;
+        if len + room > segment.bytes.len() {
+            // Only a table's first segment starts small.
+            let size = segment.previous.map_or(buffer_size(len + room), |_| SEGMENT_BYTES);
+            self.held_bytes += size - segment.bytes.len();
+            segment.bytes = resized(&segment.bytes[..len], size);
+        }
+        number
+    }
+
+    fn add_segment(&mut self, previous: Option<u32>, next: Option<u32>, base: Epoch) -> u32 {
+        let number = self.vacant.pop().unwrap_or_else(|| {
+            self.segments.push(Segment::default());
+            self.segments.len() as u32 - 1
+        });
+        self.segments[number as usize].base = base;
+        self.link(previous, Some(number));
+        self.link(Some(number), next);
+        number
+    }
+
+    fn link(&mut self, previous: Option<u32>, next: Option<u32>) {
+        *previous.map_or(&mut self.head, |n| &mut self.segments[n as usize].next) = next;
+        *next.map_or(&mut self.tail, |n| &mut self.segments[n as usize].previous) = previous;
+    }
+}

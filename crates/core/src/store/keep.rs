@@ -1,0 +1,133 @@
+//! The keep rule: which versions exist, whether or not the sweep has come by.
+//!
+//! A version is kept while it is the latest, or was superseded after the horizon, or is visible at
+//! a pin. With the horizon at 50 and a pin at 15:
+//!
+//! ```text
+//! arrived    10    20     30    40    60
+//! before     v1    v2     v3    v4    v5
+//! after      v1    stub         v4    v5
+//! ```
+//!
+//! v1 stays for the pin, and the stub of v2 tells that it was superseded at 20. Whatever this rule
+//! lets go never comes back: horizons only rise, and no new pin lies below one.
+
+use std::ops::Bound::Unbounded;
+
+use super::{Entry, KeyId, Kind, Stamp, Table};
+use crate::{Epoch, Version};
+
+const END: Epoch = Epoch(u64::MAX);
+
+/// Why a version is kept.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Claim {
+    /// It is the latest, or part of the history above the horizon.
+    History,
+    /// A pin before this epoch sees it.
+    Pin(Epoch),
+}
+
+/// A kept version, and when it was superseded.
+pub(crate) type Kept<'a> = (Entry<'a>, Option<Epoch>);
+
+impl Table {
+    /// The epoch after which every write is kept. That is the horizon, except that a new cache's
+    /// horizon is its first epoch, which is still being written.
+    pub(crate) fn whole_after(&self) -> Epoch {
+        match &self.retention {
+            cache if cache.dropped => END,
+            cache if cache.horizon <= cache.created => cache.created.previous(),
+            cache => cache.horizon,
+        }
+    }
+
+    /// The first pin that is not before `epoch`.
+    pub(super) fn pin_from(&self, epoch: Epoch) -> Option<Epoch> {
+        let pins = &self.retention.pins;
+        pins.get(pins.partition_point(|&pin| pin < epoch)).copied()
+    }
+
+    pub(super) fn claim(&self, id: KeyId, position: usize, stamp: &Stamp) -> Option<Claim> {
+        let dropped = self.retention.dropped;
+        match stamp.kind {
+            Kind::Stub => None,
+            // No read sees a retraction. The last one stays, because it holds the key's counter.
+            Kind::Retraction => {
+                let is_last = position + 1 == self.histories.len(id) && !dropped;
+                (is_last || stamp.arrived_at > self.whole_after()).then_some(Claim::History)
+            }
+            Kind::Value | Kind::Tombstone => {
+                match self.superseded_at(id, position, stamp).or(dropped.then_some(END)) {
+                    Some(until) if until <= self.whole_after() => {
+                        let pin = self.pin_from(stamp.arrived_at);
+                        pin.filter(|&pin| pin < until).map(|_| Claim::Pin(until))
+                    }
+                    _ => Some(Claim::History),
+                }
+            }
+        }
+    }
+
+    /// Whether all that is kept of a key is tombstones at or below the horizon, past any race.
+    pub(crate) fn is_forgotten(&self, id: KeyId) -> bool {
+        let Some(Entry { seen, .. }) = self.latest(id) else { return true };
+        let mut pins = self.retention.pins.iter().copied();
+        if self.retention.dropped {
+            return !pins.any(|pin| self.has_value_at(id, pin));
+        }
+        let latest = seen.stamp;
+        !latest.is_value()
+            && latest.arrived_at <= self.whole_after()
+            && latest.source.is_none_or(|source| source.set_at <= self.races_over)
+            && !self.has_value_at(id, END)
+            && !pins
+                .take_while(|&pin| pin < latest.arrived_at)
+                .any(|pin| self.has_value_at(id, pin))
+    }
+
+    fn has_value_at(&self, id: KeyId, epoch: Epoch) -> bool {
+        let is_value = |row| self.in_row(id, row, epoch).is_some_and(|seen| seen.stamp.is_value());
+        if self.is_bitemporal() {
+            return self.rows(id, Unbounded, true).any(|row| is_value(Some(row)));
+        }
+        is_value(None)
+    }
+
+    /// The version with this number, if it is kept. The key must not be forgotten.
+    pub(crate) fn kept(&self, id: KeyId, version: Version) -> Option<Kept<'_>> {
+        self.kept_at(id, self.position_of(id, version)?)
+    }
+
+    /// The kept versions below `before`, newest first. The key must not be forgotten.
+    pub(crate) fn history(
+        &self,
+        id: KeyId,
+        before: Option<Version>,
+    ) -> impl Iterator<Item = Kept<'_>> {
+        let mut left = match before {
+            Some(before) => self.count_while(id, |stamp| stamp.version < before),
+            None => self.histories.len(id),
+        };
+        std::iter::from_fn(move || {
+            loop {
+                left = left.checked_sub(1)?;
+                if let Some(kept) = self.kept_at(id, left) {
+                    return Some(kept);
+                }
+                if !self.is_bitemporal() {
+                    // From here on only pins keep anything, so jump over what is not yet swept.
+                    let arrived_at = self.at(id, left).stamp.arrived_at;
+                    let pin = *self.retention.pins.iter().rfind(|&&pin| pin < arrived_at)?;
+                    left = self.count_while(id, |stamp| stamp.arrived_at <= pin);
+                }
+            }
+        })
+    }
+
+    fn kept_at(&self, id: KeyId, position: usize) -> Option<Kept<'_>> {
+        let entry = self.at(id, position);
+        self.claim(id, position, &entry.stamp)?;
+        Some((entry, self.superseded_at(id, position, &entry.stamp)))
+    }
+}

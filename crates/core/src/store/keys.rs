@@ -1,0 +1,120 @@
+//! The keys of a table: each stored once, found by hash, and listed in byte order.
+
+use std::hash::{BuildHasher, Hasher};
+
+use foldhash::quality::FixedState;
+
+use super::KeyId;
+use super::cells::Cells;
+use super::hash::HashIndex;
+use super::order::{Cursor, Order};
+
+pub(crate) struct Keys {
+    cells: Cells,
+    index: HashIndex,
+    order: Order,
+    hasher: FixedState,
+}
+
+#[inline]
+fn hash(state: &FixedState, key: &[u8]) -> u64 {
+    let mut hasher = state.build_hasher();
+    hasher.write(key);
+    hasher.finish()
+}
+
+impl Keys {
+    pub(super) fn new(seed: u64) -> Self {
+        Self {
+            cells: Cells::default(),
+            index: HashIndex::new(),
+            order: Order::default(),
+            hasher: FixedState::with_seed(seed),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, id: KeyId) -> &[u8] {
+        self.cells.get(id)
+    }
+
+    #[inline]
+    pub(crate) fn find(&self, key: &[u8]) -> Option<KeyId> {
+        self.index.find(hash(&self.hasher, key), |id| self.cells.get(id) == key)
+    }
+
+    /// The greatest key.
+    pub(crate) fn last(&self) -> Option<&[u8]> {
+        self.order.last().map(|id| self.get(id))
+    }
+
+    /// The ids that follow the keys that are `before`, or in `reverse` the ids of those keys.
+    pub(crate) fn walk(
+        &self,
+        before: impl Fn(&[u8]) -> bool,
+        reverse: bool,
+    ) -> impl Iterator<Item = KeyId> {
+        let mut cursor = self.order.seek(&self.cells, before);
+        std::iter::from_fn(move || self.order.step(&mut cursor, reverse))
+    }
+
+    /// A key picked at random, but always the same one for the same `draw`.
+    pub(super) fn pick(&self, draw: u64) -> Option<KeyId> {
+        self.order.pick(self.hasher.hash_one(draw))
+    }
+
+    /// Adds a key that is not there yet.
+    pub(crate) fn insert(&mut self, key: &[u8]) -> KeyId {
+        let Self { cells, index, order, hasher } = self;
+        let id = cells.allocate(key.len());
+        cells.get_mut(id).copy_from_slice(key);
+        index.insert(hash(hasher, key), id, |id| hash(hasher, cells.get(id)));
+        order.insert(cells, id);
+        id
+    }
+
+    /// Takes a key out of both indexes, if it is still in them. Its id stays in use.
+    pub(super) fn unlist(&mut self, id: KeyId) {
+        let Self { cells, index, order, hasher } = self;
+        let hash_of = |id| hash(hasher, cells.get(id));
+        if index.remove(hash_of(id), id, hash_of) {
+            order.remove(cells, id);
+        }
+    }
+
+    /// Removes a key, and says whether that emptied its page.
+    pub(super) fn remove(&mut self, id: KeyId) -> bool {
+        self.unlist(id);
+        self.cells.free(id)
+    }
+
+    pub(crate) fn freeze(&self) -> FrozenKeys {
+        FrozenKeys {
+            cells: self.cells.clone(),
+            order: self.order.clone(),
+            cursor: Cursor::default(),
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.cells.bytes() + self.index.bytes() + self.order.bytes()
+    }
+}
+
+/// The keys as they stood at one time, sharing their memory with the table.
+pub(crate) struct FrozenKeys {
+    cells: Cells,
+    order: Order,
+    cursor: Cursor,
+}
+
+impl FrozenKeys {
+    /// The next key in byte order.
+    pub(crate) fn next_key(&mut self) -> Option<(KeyId, &[u8])> {
+        self.order.step(&mut self.cursor, false).map(|id| (id, self.cells.get(id)))
+    }
+}

@@ -1,0 +1,58 @@
+//! The storage engine: one [`Table`] for each cache in each shard.
+//!
+//! A key is stored once, and known everywhere else by a 4-byte id. Versions go into a journal in
+//! the order they arrive, and are known by a 5-byte place. The rest is indexes over those two:
+//!
+//! ```text
+//! hash index ──┐                                        change index: epoch → places
+//!              ├─► key id ─► layout: its places ─┐            │
+//! order index ─┘     ▲                           ▼            ▼
+//!                    └───────────────────── journal: [entry][entry][entry]…
+//! ```
+//!
+//! `docs/storage.md` has the byte counts.
+
+mod cells;
+mod changes;
+mod entry;
+mod hash;
+mod journal;
+mod keep;
+mod keys;
+mod layout;
+mod order;
+mod recency;
+mod runs;
+mod sweep;
+mod table;
+mod timeline;
+mod visible;
+
+pub(crate) use cells::{CellId as KeyId, Column};
+pub(crate) use entry::{Entry, Kind, Seen, Source, Stamp, Value};
+pub(crate) use journal::Segment;
+pub(crate) use keys::FrozenKeys;
+pub(crate) use table::{Lookup, Table};
+
+use std::sync::Arc;
+
+/// The two counts in front of what an `Arc` holds. Buffers leave room for them, so that the whole
+/// is a power of two and no allocator rounds it up.
+const ARC_HEADER: usize = 2 * size_of::<usize>();
+
+/// What an item of a `BTreeSet` costs, given that nodes are half full when items come in order.
+const fn tree_bytes<T>(items: usize) -> usize {
+    items * size_of::<T>() * 2
+}
+
+/// A buffer of `size` bytes that starts with `used`.
+fn resized(used: &[u8], size: usize) -> Arc<[u8]> {
+    let mut buffer: Arc<[u8]> = std::iter::repeat_n(0, size).collect();
+    Arc::make_mut(&mut buffer)[..used.len()].copy_from_slice(used);
+    buffer
+}
+
+/// The smallest buffer that holds `bytes` and fills a power of two.
+fn buffer_size(bytes: usize) -> usize {
+    (bytes + ARC_HEADER).next_power_of_two() - ARC_HEADER
+}

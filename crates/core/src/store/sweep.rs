@@ -1,0 +1,191 @@
+//! Frees what the keep rule has let go, a little at a time and without a scan.
+//!
+//! A version loses its claim in one of three ways, and each leaves a trail: the horizon passes the
+//! write that superseded it (the change index), a pin goes (the segments marked for it), or a race
+//! window ends (the queue of those). Compaction then gives the memory back.
+
+use super::journal::Place;
+use super::keep::Claim;
+use super::{KeyId, Kind, Table};
+use crate::{Epoch, Version};
+
+/// How many entries one step looks at.
+const STEP: usize = 512;
+
+impl Table {
+    /// Does one step of work, and says whether there was any.
+    pub(crate) fn sweep(&mut self) -> bool {
+        // The two take turns, so that neither can starve the other.
+        let reviewed = self.review_unpinned();
+        let busy = self.follow_changes() | self.end_races() | reviewed;
+        // While entries are still dying, copying a half-live segment would mostly be wasted.
+        let due = self.journal.most_due(if busy { 3 } else { 1 }, self.unswept());
+        due.inspect(|&segment| self.compact(segment)).is_some() || busy
+    }
+
+    /// Frees some of a table that is no longer read, and says whether much is left.
+    pub(crate) fn shed(&mut self) -> bool {
+        self.journal.shed()
+    }
+
+    fn unswept(&self) -> Option<Epoch> {
+        self.changes.oldest().map(|stretch| stretch.epoch)
+    }
+
+    fn follow_changes(&mut self) -> bool {
+        for step in 0..STEP {
+            let Some(stretch) = self.changes.oldest().filter(|s| s.epoch <= self.whole_after())
+            else {
+                return step > 0;
+            };
+            let entry = self.journal.get(stretch.first);
+            let rest = self.journal.after(stretch.first, &entry);
+            if !entry.is_dead() && entry.stamp.arrived_at == stretch.epoch {
+                self.passed(entry.key, entry.stamp.version);
+            }
+            self.changes.swept_up_to(rest.filter(|_| stretch.first != stretch.last));
+        }
+        true
+    }
+
+    /// The horizon has passed the arrival of this version.
+    fn passed(&mut self, id: KeyId, version: Version) {
+        if let Some(position) = self.position_of(id, version) {
+            let is_latest = position + 1 == self.histories.len(id);
+            let stamp = self.at(id, position).stamp;
+            if let Some(replaced) = self.predecessor(id, position, &stamp) {
+                self.settle(id, replaced);
+            }
+            if self.is_bitemporal() || stamp.kind == Kind::Stub {
+                // A retraction needs no successor to lose its claim: any later write will do.
+                self.settle_version(id, Version(version.0 - 1));
+                self.settle_version(id, version);
+            }
+            if is_latest && !stamp.is_value() {
+                self.forget_if_due(id);
+            }
+        }
+    }
+
+    fn review_unpinned(&mut self) -> bool {
+        let Some(number) = self.unpinned.pop_first() else { return false };
+        let held = self.journal.segment(number).live();
+        let held = held.filter(|(_, entry)| entry.is_pinned() || self.retention.dropped);
+        let held: Vec<_> = held.map(|(_, entry)| (entry.key, entry.stamp.version)).collect();
+        for (id, version) in held {
+            self.settle_version(id, version);
+            self.forget_if_due(id);
+        }
+        true
+    }
+
+    fn end_races(&mut self) -> bool {
+        for step in 0..STEP / 4 {
+            let Some(&(_, id)) = self.racing.first().filter(|(at, _)| *at <= self.races_over)
+            else {
+                return step > 0;
+            };
+            self.racing.pop_first();
+            self.forget_if_due(id);
+        }
+        true
+    }
+
+    fn settle_version(&mut self, id: KeyId, version: Version) {
+        if let Some(position) = self.position_of(id, version) {
+            self.settle(id, position);
+        }
+    }
+
+    /// Applies the keep rule to one version. What follows a version that is still whole is never
+    /// removed, only made a stub, so that `superseded_at` stays true.
+    fn settle(&mut self, id: KeyId, position: usize) {
+        let entry = self.at(id, position);
+        let (stamp, place) = (entry.stamp, self.histories.get(id, position));
+        match self.claim(id, position, &stamp) {
+            Some(Claim::History) => {}
+            Some(Claim::Pin(until)) => {
+                self.counts.pinned += if entry.is_pinned() { 0 } else { entry.weight() };
+                self.journal.pin(place, until);
+            }
+            None => {
+                let is_stub = |position| self.at(id, position).stamp.kind == Kind::Stub;
+                let leave_stub = position + 1 == self.histories.len(id)
+                    || self.predecessor(id, position, &stamp).is_some_and(|p| !is_stub(p));
+                let needless = self.successor(id, position, &stamp).filter(|&next| is_stub(next));
+                self.release(id, position, leave_stub);
+                if !leave_stub {
+                    self.histories.remove(id, position);
+                }
+                if let Some(next) = needless {
+                    self.settle(id, next - usize::from(!leave_stub));
+                }
+            }
+        }
+    }
+
+    /// Takes a version out of the counts, the timeline and the journal, but not out of its run.
+    fn release(&mut self, id: KeyId, position: usize, leave_stub: bool) {
+        let place = self.histories.get(id, position);
+        let entry = self.journal.get(place);
+        let stamp = entry.stamp;
+        if stamp.kind != Kind::Stub {
+            let replaced = self.successor(id, position, &stamp).is_some();
+            self.counts.versions -= 1;
+            self.counts.replaced -= if replaced { entry.weight() } else { 0 };
+            self.counts.pinned -= if entry.is_pinned() { entry.weight() } else { 0 };
+        }
+        if let (Some(timeline), Some(row), false) =
+            (&mut self.timeline, stamp.valid_from, leave_stub)
+        {
+            timeline.remove(id, row, stamp.version);
+        }
+        self.journal.release(place, leave_stub);
+    }
+
+    fn forget_if_due(&mut self, id: KeyId) {
+        let Some(latest) = self.latest(id).map(|entry| entry.stamp) else { return };
+        if self.unswept().is_some_and(|epoch| epoch < latest.arrived_at) {
+            // It may still have many versions, and following the changes will come back to it.
+            return;
+        }
+        if !self.is_forgotten(id) {
+            let race = latest.source.filter(|s| !latest.is_value() && s.set_at > self.races_over);
+            self.racing.extend(race.map(|source| (source.set_at, id)));
+            return;
+        }
+        for position in 0..self.histories.len(id) {
+            self.release(id, position, false);
+        }
+        latest.expires_at.map(|at| self.expiries.remove(&(at, id)));
+        let emptied = self.keys.remove(id);
+        self.histories.clear(id, emptied);
+        if let Some(timeline) = &mut self.timeline {
+            timeline.last_rows.clear(id, emptied);
+        }
+        if let Some(recency) = &mut self.recency {
+            recency.forget(id, emptied);
+        }
+    }
+
+    fn compact(&mut self, number: u32) {
+        let segment = self.journal.segment(number).clone();
+        let unpinned = self.unpinned.remove(&number);
+        for (offset, entry) in segment.live() {
+            let place = self.journal.rescue(number, &entry);
+            let is_latest = self.histories.latest(entry.key) == Some(Place::new(number, offset));
+            let position = if is_latest {
+                Some(self.histories.len(entry.key) - 1)
+            } else {
+                self.position_of(entry.key, entry.stamp.version)
+            };
+            if let Some(position) = position {
+                self.histories.set(entry.key, position, place);
+            }
+            if unpinned {
+                self.unpinned.insert(place.segment());
+            }
+        }
+        self.journal.remove(number);
+    }
+}

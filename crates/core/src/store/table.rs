@@ -1,0 +1,226 @@
+//! One cache's part of a shard, and how a version is added to it.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use foldhash::fast::FixedState;
+use hashbrown::HashSet;
+
+use super::changes::Changes;
+use super::journal::Journal;
+use super::keys::Keys;
+use super::layout::Histories;
+use super::recency::Recency;
+use super::timeline::{LastRow, Timeline};
+use super::{Entry, KeyId, Kind, Seen, Stamp, tree_bytes};
+use crate::shard::Usage;
+use crate::{CacheRetention, Epoch, Eviction, WallTime};
+
+pub(crate) struct Table {
+    pub keys: Keys,
+    pub journal: Journal,
+    pub changes: Changes,
+    /// The keys of prepared batches.
+    pub locks: HashSet<Bytes, FixedState>,
+    pub retention: CacheRetention,
+    /// Source versions set by this time are past their race window. It only rises, even if the
+    /// window is widened, since another replica may already have forgotten their keys.
+    pub races_over: WallTime,
+    pub(super) histories: Histories,
+    pub(super) timeline: Option<Timeline>,
+    /// The keys whose latest version expires.
+    pub(super) expiries: BTreeSet<(WallTime, KeyId)>,
+    pub(super) recency: Option<Recency>,
+    /// Deleted keys that wait for a race window to end, by when it began.
+    pub(super) racing: BTreeSet<(WallTime, KeyId)>,
+    /// The segments in which a pin that has gone may have kept something.
+    pub(super) unpinned: BTreeSet<u32>,
+    pub(super) counts: Counts,
+}
+
+#[derive(Default)]
+pub(super) struct Counts {
+    pub live_keys: u64,
+    /// Versions other than stubs.
+    pub versions: u64,
+    /// The weight of those that are superseded.
+    pub replaced: u64,
+    /// The weight of those that a sweep kept for a pin.
+    pub pinned: u64,
+}
+
+/// How a key stands before a write.
+#[derive(Clone, Copy)]
+pub(crate) enum Lookup {
+    Missing,
+    /// Forgotten by the keep rule, though not swept yet.
+    Forgotten(KeyId),
+    Known(KeyId),
+}
+
+impl Lookup {
+    pub(crate) fn known(self) -> Option<KeyId> {
+        if let Self::Known(id) = self { Some(id) } else { None }
+    }
+}
+
+impl Table {
+    pub(crate) fn new(retention: &CacheRetention, seed: u64) -> Self {
+        let settings = retention.settings;
+        let mut table = Self {
+            keys: Keys::new(seed),
+            journal: Journal::default(),
+            changes: Changes::default(),
+            locks: HashSet::with_hasher(FixedState::with_seed(seed)),
+            retention: retention.clone(),
+            races_over: WallTime(i64::MIN),
+            histories: Histories::new(settings.layout),
+            timeline: settings.bitemporal.then(Timeline::default),
+            expiries: BTreeSet::new(),
+            recency: None,
+            racing: BTreeSet::new(),
+            unpinned: BTreeSet::new(),
+            counts: Counts::default(),
+        };
+        table.retain(retention);
+        table
+    }
+
+    /// Takes on a newer retention.
+    pub(crate) fn retain(&mut self, retention: &CacheRetention) {
+        let old = std::mem::replace(&mut self.retention, retention.clone());
+        let lost = old.pins.iter().find(|pin| retention.pins.binary_search(pin).is_err());
+        if retention.dropped && (lost.is_some() || !old.dropped) {
+            self.unpinned.extend(self.journal.segments().map(|(number, _)| number));
+        } else if let Some(&pin) = lost.filter(|&&pin| pin < old.horizon) {
+            let held = self.journal.segments().filter(|(_, segment)| segment.pinned_until > pin);
+            self.unpinned.extend(held.map(|(number, _)| number));
+        }
+        let evicts = retention.settings.eviction == Eviction::Lru
+            && !retention.dropped
+            && !self.is_bitemporal();
+        self.recency = evicts.then(|| self.recency.take().unwrap_or_default());
+    }
+
+    /// Learns the shard's last closing time.
+    pub(crate) fn note_closing(&mut self, closed_at: WallTime) {
+        self.races_over = self.races_over.max(closed_at.minus(self.retention.settings.race_window));
+    }
+
+    pub(crate) fn is_bitemporal(&self) -> bool {
+        self.timeline.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn is_locked(&self, key: &[u8]) -> bool {
+        !self.locks.is_empty() && self.locks.contains(key)
+    }
+
+    /// The version of a key that was written last.
+    #[inline(always)]
+    pub(crate) fn latest(&self, id: KeyId) -> Option<Entry<'_>> {
+        self.histories.latest(id).map(|place| self.journal.get(place))
+    }
+
+    /// Finds a key with the keep rule applied, and its last-written version.
+    #[inline(always)]
+    pub(crate) fn lookup(&self, key: &[u8]) -> (Lookup, Option<Entry<'_>>) {
+        let Some(id) = self.keys.find(key) else { return (Lookup::Missing, None) };
+        match self.latest(id) {
+            Some(latest) if latest.stamp.is_value() || !self.is_forgotten(id) => {
+                (Lookup::Known(id), Some(latest))
+            }
+            _ => (Lookup::Forgotten(id), None),
+        }
+    }
+
+    /// Adds a version to a key that has just been looked up.
+    #[inline]
+    pub(crate) fn write(&mut self, key: &[u8], lookup: Lookup, seen: &Seen) {
+        if let Lookup::Forgotten(id) = lookup {
+            // The old versions may be many, so they are left to the sweep, under the old id.
+            self.keys.unlist(id);
+        }
+        let id = lookup.known().unwrap_or_else(|| self.keys.insert(key));
+        self.append(id, seen);
+        if let Some(recency) = &mut self.recency {
+            recency.withdraw(id);
+        }
+        self.touch(id);
+    }
+
+    /// Adds a version with a higher number than the key has, and no earlier arrival.
+    #[inline]
+    pub(crate) fn append(&mut self, id: KeyId, seen: &Seen) {
+        let stamp = &seen.stamp;
+        let replaced = self.last_in_row(id, stamp.valid_from, None);
+        let replaced = replaced.filter(|old| old.stamp.kind != Kind::Stub);
+        let (weight, was_value, expiry) = replaced.map_or((0, false, None), |old| {
+            (old.weight(), old.stamp.is_value(), old.stamp.expires_at)
+        });
+        self.counts.replaced += weight;
+        self.counts.versions += u64::from(stamp.kind != Kind::Stub);
+        if expiry != stamp.expires_at {
+            expiry.map(|at| self.expiries.remove(&(at, id)));
+            self.expiries.extend(stamp.expires_at.map(|at| (at, id)));
+        }
+
+        let place = self.journal.append(id, seen);
+        self.histories.push(id, place);
+        self.changes.note(stamp.arrived_at, place);
+        let (was_live, is_live) = match stamp.valid_from {
+            None => (was_value, stamp.is_value()),
+            Some(row) => self.index_row(id, row, stamp),
+        };
+        self.counts.live_keys = self.counts.live_keys + u64::from(is_live) - u64::from(was_live);
+    }
+
+    /// Says whether the key's last row held a value before this version, and whether it does now.
+    fn index_row(&mut self, id: KeyId, row: WallTime, stamp: &Stamp) -> (bool, bool) {
+        let Some(timeline) = &mut self.timeline else { return (false, false) };
+        timeline.insert(id, row, stamp.version);
+        let before = timeline.last_rows.get(id);
+        let after = match before {
+            Some(last) if row < last.valid_from => before,
+            _ if stamp.is_row() => Some(LastRow { valid_from: row, is_value: stamp.is_value() }),
+            _ => self.in_force(id, Epoch(u64::MAX), row).and_then(|entry| {
+                let is_value = entry.stamp.is_value();
+                entry.stamp.valid_from.map(|valid_from| LastRow { valid_from, is_value })
+            }),
+        };
+        if let Some(timeline) = &mut self.timeline {
+            timeline.last_rows.set(id, after);
+        }
+        (before.is_some_and(|last| last.is_value), after.is_some_and(|last| last.is_value))
+    }
+
+    /// The keys that have expired by `now` and are not locked, earliest first.
+    pub(crate) fn expired(&self, now: WallTime) -> impl Iterator<Item = &[u8]> {
+        let due = self.expiries.iter().take_while(move |(at, _)| *at <= now);
+        due.map(|&(_, id)| self.keys.get(id)).filter(|key| !self.is_locked(key))
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let allocated = self.keys.bytes()
+            + self.histories.bytes()
+            + self.journal.bytes()
+            + self.changes.bytes()
+            + self.timeline.as_ref().map_or(0, Timeline::bytes)
+            + self.recency.as_ref().map_or(0, Recency::bytes)
+            + tree_bytes::<(WallTime, KeyId)>(self.expiries.len() + self.racing.len());
+        let allocated = allocated as u64;
+        let Counts { live_keys, versions, replaced, pinned } = self.counts;
+        if self.retention.dropped {
+            return Usage { versions, pinned: allocated, ..Usage::default() };
+        }
+        let past = (replaced + self.changes.bytes() as u64).min(allocated);
+        let pinned = pinned.min(past);
+        Usage {
+            keys: live_keys,
+            versions,
+            latest: allocated - past,
+            history: past - pinned,
+            pinned,
+        }
+    }
+}
