@@ -1,12 +1,12 @@
 //! The little that a command needs from whoever runs it.
-#![allow(dead_code)]
 
 use std::io::Read;
 use std::sync::Arc;
 
-use asof_client::Client;
+use asof_client::{Client, DEFAULT_CACHE};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use serde_json::Value;
 
 use crate::{Failure, Result, text};
 
@@ -141,6 +141,39 @@ pub struct Question {
 }
 
 impl Session {
+    pub(crate) async fn show(&self, lines: Vec<Vec<Span>>) -> Result<()> {
+        self.frontend.show(Output::Lines(lines)).await
+    }
+
+    pub(crate) async fn show_json(&self, objects: impl IntoIterator<Item = Value>) -> Result<()> {
+        let mut lines = Vec::new();
+        for object in objects {
+            // A `Value` always has a spelling, and a `Vec` always has room.
+            let _ = serde_json::to_writer(&mut lines, &object);
+            lines.push(b'\n');
+        }
+        if lines.is_empty() { Ok(()) } else { self.frontend.show(Output::Data(lines.into())).await }
+    }
+
+    /// Answers with one object or one sentence.
+    pub(crate) async fn answer(&self, object: Value, sentence: String) -> Result<()> {
+        if self.json {
+            return self.show_json([object]).await;
+        }
+        self.show(vec![vec![Tone::Plain.on(sentence)]]).await
+    }
+
+    /// What must follow a suggested command for it to work in `cache`.
+    pub(crate) fn cache_flag(cache: &str) -> String {
+        if cache == DEFAULT_CACHE { String::new() } else { format!(" --cache {cache}") }
+    }
+
+    pub(crate) fn stdin(&self) -> Result<Box<dyn Read + Send>> {
+        self.frontend
+            .stdin()
+            .ok_or_else(|| Failure::invalid("- means stdin, and there is none here"))
+    }
+
     pub(crate) fn note(&self, text: impl AsRef<str>) {
         self.frontend.note(text::visible(text.as_ref().as_bytes()).into_owned());
     }

@@ -8,16 +8,22 @@
 //! Every future here is `Send`, does its file work off the runtime's threads, and may be dropped
 //! at any point: its pins lapse and its temporary files go.
 
+mod blocking;
+mod cursor;
 mod failure;
+mod files;
 mod frontend;
 pub mod grammar;
+mod lookup;
 pub mod plan;
 pub mod row;
 mod run;
+mod table;
 pub mod text;
 pub mod time;
 
 pub use failure::{Failure, Result};
+pub use files::{export, save};
 pub use frontend::{Frontend, Output, Progress, Question, Session, Span, Tone, Unit};
 pub use grammar::{Command, Line};
-pub use run::{export, run, save, status};
+pub use run::{run, status};

@@ -94,6 +94,14 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// Of `names`, the one most like `name`.
+pub(crate) fn nearest<'a>(name: &str, names: &'a [String]) -> Option<&'a String> {
+    let likeness = |other: &String| {
+        strsim::jaro_winkler(&name.to_lowercase(), &cut(other, 200).to_lowercase())
+    };
+    names.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use asof_client::{Comparison, Filter, Moment, Selection, Validity, WallTime};
+use asof_client::{Filter, Moment, Selection, Validity, WallTime};
 use bytes::Bytes;
 use clap::{Args, ValueEnum, ValueHint};
 
@@ -105,7 +105,7 @@ pub struct Rows {
     #[command(flatten)]
     pub prefix: Prefix,
     /// Only rows that pass this test; OP is one of = != < <= > >= ~ (contains)
-    #[arg(long = "where", value_name = "FIELD OP VALUE", value_parser = parse_filter)]
+    #[arg(long = "where", value_name = "FIELD OP VALUE")]
     pub filters: Vec<Filter>,
     /// The business time, in UTC
     #[arg(long, value_name = "TIME", value_parser = parse_business_time)]
@@ -258,43 +258,4 @@ pub struct Watch {
     pub until: Option<Moment>,
     #[command(flatten)]
     pub prefix: Prefix,
-}
-
-/// Longer spellings come before their own beginnings.
-const OPERATORS: [(&str, Comparison); 9] = [
-    ("!=", Comparison::NotEqual),
-    ("<>", Comparison::NotEqual),
-    ("<=", Comparison::LessOrEqual),
-    (">=", Comparison::GreaterOrEqual),
-    ("==", Comparison::Equal),
-    ("=", Comparison::Equal),
-    ("<", Comparison::Less),
-    (">", Comparison::Greater),
-    ("~", Comparison::Contains),
-];
-
-/// Reads `FIELD OP VALUE`. Quotes keep an operator in a field's name, or spaces around a value.
-pub fn parse_filter(text: &str) -> Result<Filter, String> {
-    let text = text.trim();
-    let quote = text.chars().next().filter(|c| matches!(c, '"' | '\''));
-    let past_quotes = quote.and_then(|quote| text[1..].find(quote)).map_or(0, |end| end + 2);
-    let found = text.char_indices().filter(|&(at, _)| at >= past_quotes).find_map(|(at, _)| {
-        let (sign, comparison) = OPERATORS.iter().find(|(sign, _)| text[at..].starts_with(sign))?;
-        Some((text[..at].trim(), *comparison, &text[at + sign.len()..]))
-    });
-    match found {
-        // `a => 5` is a slip, and would silently match nothing.
-        Some((field, comparison, value))
-            if !field.is_empty() && !value.starts_with(['<', '>', '=', '~']) =>
-        {
-            let (field, value) = (unquote(field).into(), unquote(value.trim()).into());
-            Ok(Filter { field, comparison, value })
-        }
-        _ => Err(format!("{text:?} is not FIELD OP VALUE, with one of = != < <= > >= ~ for OP")),
-    }
-}
-
-fn unquote(text: &str) -> &str {
-    let inside = |quote| text.strip_prefix(quote)?.strip_suffix(quote);
-    inside('"').or_else(|| inside('\'')).unwrap_or(text)
 }

@@ -114,7 +114,7 @@ fn raw() -> impl TypedValueParser<Value = Bytes> {
 
 #[cfg(test)]
 mod tests {
-    use asof_client::{Comparison, Moment};
+    use asof_client::Moment;
 
     use super::*;
 
@@ -129,20 +129,7 @@ mod tests {
         let Command::Query(query) = line.command else { panic!("{line:?}") };
         assert_eq!(line.common.cache.as_deref(), Some("shop"));
         assert_eq!(query.rows.at, Some(Moment::Snapshot("close".into())));
-        assert_eq!(query.rows.filters, [parse_filter("Unit price>=5").unwrap()]);
+        assert_eq!(query.rows.filters, ["Unit price>=5".parse().unwrap()]);
         assert!(Line::read("put 'a b").unwrap_err().to_string().contains("quote"));
-    }
-
-    #[test]
-    fn a_filter_splits_at_its_first_operator_outside_quotes() {
-        let parts = |text| parse_filter(text).map(|f| (f.field, f.comparison, f.value));
-        let expect = |field: &str, how, value: &str| Ok((field.into(), how, value.into()));
-        assert_eq!(parts("url ~ a=b"), expect("url", Comparison::Contains, "a=b"));
-        assert_eq!(parts("a != "), expect("a", Comparison::NotEqual, ""));
-        assert_eq!(parts(r#""a<b" <= ' x'"#), expect("a<b", Comparison::LessOrEqual, " x"));
-        assert_eq!(parts("wow! == 1"), expect("wow!", Comparison::Equal, "1"));
-        for text in ["price", "= 5", "a => 5"] {
-            assert!(parts(text).is_err(), "{text}");
-        }
     }
 }

@@ -1,31 +1,53 @@
 //! Changes to many keys, worked out first and applied after.
-#![allow(unused_variables, dead_code, clippy::todo)]
+//!
+//! `import`, `revert`, `restore`, `snapshot load` and `cache purge` differ only in where they learn
+//! what each row should be. Each hands the plan the version that it saw and the state
+//! that it wants. The write that follows is guarded by that version, so one that races with it is
+//! never overwritten unseen. Writes wait in a temporary file, so a plan of any size takes little
+//! memory, and nothing is applied until the whole input has been read.
 
-use asof_client::{Epoch, Position};
+mod apply;
+mod spool;
+mod undo;
+
+use asof_client::{Action, CacheChange, Condition, Epoch, Expiry, Op, Position, Record, WallTime};
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
-use crate::grammar::{Import, Restore, Revert};
-use crate::{Result, Session};
+pub(crate) use self::apply::close_epoch;
+use self::spool::{Spool, Step};
+use crate::{Result, time};
+
+/// How many rows a preview lists, and how many spared keys are named.
+const LISTED: usize = 10_000;
+/// How much of a value a preview keeps.
+const PREVIEW_BYTES: usize = 4 << 10;
 
 /// What happens to a row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
 pub enum Change {
     Added,
     Changed,
     Removed,
 }
 
-/// One row of a plan's preview. Long values are cut.
+/// One row of a plan's preview.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Planned {
+    /// The row.
     pub position: Position,
+    /// What happens to it.
     pub change: Change,
+    /// The start of its value now.
     pub before: Option<Bytes>,
+    /// The start of its value afterwards.
     pub after: Option<Bytes>,
 }
 
 /// How many rows a plan touches, or leaves alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[allow(missing_docs)]
 pub struct Counts {
     pub added: u64,
     pub changed: u64,
@@ -35,9 +57,25 @@ pub struct Counts {
     pub skipped: u64,
 }
 
+impl Counts {
+    /// How many versions are written.
+    pub fn writes(&self) -> u64 {
+        self.added + self.changed + self.removed
+    }
+
+    pub(crate) fn of(&mut self, change: Change) -> &mut u64 {
+        match change {
+            Change::Added => &mut self.added,
+            Change::Changed => &mut self.changed,
+            Change::Removed => &mut self.removed,
+        }
+    }
+}
+
 /// What came of a plan.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Applied {
+    /// What was done.
     pub counts: Counts,
     /// The first and the last epoch written to, if anything was written.
     pub epochs: Option<(Epoch, Epoch)>,
@@ -45,37 +83,142 @@ pub struct Applied {
     pub spared: Vec<Bytes>,
 }
 
+/// What a row holds, as far as a plan cares.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Missing,
+    /// In a bitemporal cache, a tombstone: the key has no value from this business time on.
+    Ended,
+    Value(Bytes, Option<WallTime>),
+}
+
+impl State {
+    pub(crate) fn of(record: Option<&Record>) -> Self {
+        match record {
+            Some(Record { value: Some(value), expires_at, .. }) => {
+                Self::Value(value.clone(), *expires_at)
+            }
+            Some(Record { valid_from: Some(_), retracted: false, .. }) => Self::Ended,
+            _ => Self::Missing,
+        }
+    }
+
+    pub(crate) fn change_to(&self, next: &Self) -> Option<Change> {
+        (self != next).then_some(match (self, next) {
+            (Self::Value(..), Self::Value(..)) => Change::Changed,
+            (_, Self::Value(..)) => Change::Added,
+            _ => Change::Removed,
+        })
+    }
+
+    fn excerpt(&self) -> Option<Bytes> {
+        let Self::Value(value, _) = self else { return None };
+        Some(Bytes::copy_from_slice(&value[..value.len().min(PREVIEW_BYTES)]))
+    }
+}
+
 /// Guarded writes that are yet to be made.
 #[derive(Debug)]
-pub struct Plan {}
+pub struct Plan {
+    cache: String,
+    /// What the audit log calls it.
+    label: String,
+    /// The settings with which to make the cache, if it is missing.
+    create: Option<CacheChange>,
+    /// Whether a key written in the meantime is simply left out, even of an atomic plan.
+    yields: bool,
+    made: WallTime,
+    spool: Spool,
+    counts: Counts,
+    /// How many values stay away because their expiry has passed since.
+    lapsed: u64,
+    preview: Vec<Planned>,
+    spared: Vec<Bytes>,
+}
 
 impl Plan {
-    pub async fn import(session: &Session, import: &Import) -> Result<Self> {
-        todo!()
-    }
-    pub async fn revert(session: &Session, revert: &Revert) -> Result<Self> {
-        todo!()
-    }
-    pub async fn restore(session: &Session, restore: &Restore) -> Result<Self> {
-        todo!()
-    }
+    /// What it would do.
     pub fn counts(&self) -> Counts {
-        todo!()
+        self.counts
     }
+
     /// The first 10,000 rows that would change.
     pub fn preview(&self) -> &[Planned] {
-        todo!()
+        &self.preview
     }
+
     /// The first 10,000 keys that are left alone because they were written since.
     pub fn spared(&self) -> &[Bytes] {
-        todo!()
+        &self.spared
     }
+
     /// Whether it fits in one batch.
     pub fn is_atomic(&self) -> bool {
-        todo!()
+        self.spool.batches() <= 1
     }
-    /// Makes the writes, but for those to the `excluded` keys.
-    pub async fn apply(self, session: &Session, excluded: &[Bytes]) -> Result<Applied> {
-        todo!()
+
+    pub(crate) fn new(cache: &str, label: String, create: Option<CacheChange>) -> Self {
+        Self {
+            cache: cache.into(),
+            label,
+            create,
+            yields: false,
+            made: time::now(),
+            spool: Spool::default(),
+            counts: Counts::default(),
+            lapsed: 0,
+            preview: Vec::new(),
+            spared: Vec::new(),
+        }
+    }
+
+    /// Plans the write, if any, that takes a row from the version `seen` to the state `wanted`.
+    pub(crate) async fn reconcile(
+        &mut self,
+        position: Position,
+        seen: Option<&Record>,
+        mut wanted: State,
+    ) -> Result<()> {
+        let present = State::of(seen);
+        if present != wanted && matches!(wanted, State::Value(_, Some(end)) if end <= self.made) {
+            self.lapsed += 1;
+            wanted = State::Missing;
+        }
+        let Some(change) = present.change_to(&wanted) else {
+            self.counts.unchanged += 1;
+            return Ok(());
+        };
+        *self.counts.of(change) += 1;
+        if self.preview.len() < LISTED {
+            let (before, after) = (present.excerpt(), wanted.excerpt());
+            self.preview.push(Planned { position: position.clone(), change, before, after });
+        }
+        let action = match wanted {
+            State::Value(value, end) => Action::Put(value, end.map_or(Expiry::Never, Expiry::At)),
+            State::Missing if position.valid_from.is_some() => Action::Retract,
+            State::Missing | State::Ended => Action::Delete,
+        };
+        // A tombstone may be forgotten at any time, so its number would make a poor guard.
+        let guard = seen.filter(|_| present != State::Missing);
+        let op = Op::new(position.key, action)
+            .when(guard.map_or(Condition::Absent, Record::unchanged))
+            .valid_from(position.valid_from);
+        self.spool.push(Step { op, change }).await
+    }
+
+    /// Ends the planning.
+    pub(crate) async fn sealed(mut self) -> Result<Self> {
+        self.spool.seal().await?;
+        Ok(self)
+    }
+
+    pub(crate) fn lapsed(&self) -> u64 {
+        self.lapsed
+    }
+}
+
+fn name_spared(spared: &mut Vec<Bytes>, key: &Bytes) {
+    if spared.len() < LISTED && spared.last() != Some(key) {
+        spared.push(key.clone());
     }
 }

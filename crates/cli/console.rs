@@ -1,0 +1,78 @@
+//! `asof` with no command: finds or starts a node, and opens the console on it.
+//!
+//! No logger is installed, so that a node in this process cannot write over the screen.
+
+use std::io::IsTerminal;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+
+use asof_client::{Client, Health};
+use asof_commands::{Failure, Result};
+use asof_console::{Options, Origin};
+use asof_server::{Config, Storage};
+
+use crate::args::Cli;
+use crate::node;
+
+pub(crate) async fn run(cli: &Cli) -> Result<()> {
+    let mut config = Config::load(&cli.node).map_err(node::failure)?;
+    let options = options(cli, &config)?;
+    let mut reach = cli.connection.options()?;
+    let scheme = if config.tls.is_some() { "https://" } else { "" };
+    if !cli.connection.endpoint.is_empty() {
+        return open(Client::new(reach)?, options).await;
+    }
+    reach.ca_file = reach.ca_file.or_else(|| config.tls.as_ref()?.ca.clone());
+    if config.storage.is_none() {
+        let address = format!("{scheme}{}", config.listen);
+        reach.endpoints = vec![address.clone()];
+        let client = Client::new(reach.clone())?;
+        if client.health(&address).await != Health::Down {
+            return open(client, options).await;
+        }
+    } else if config.listen == Config::DEFAULT_LISTEN
+        && cli.node.listen.is_none()
+        && TcpListener::bind(&config.listen).is_err()
+    {
+        // A second console with data of its own should simply work; its header shows the port.
+        config.listen = Config::throwaway().listen;
+    }
+
+    let origin = match config.storage {
+        Some(Storage::Memory) => Origin::InMemory,
+        _ => Origin::Embedded,
+    };
+    let advertised = config.advertise.clone().filter(|_| config.tls.is_some());
+    let server = node::start(config).await?;
+    let address = advertised.unwrap_or_else(|| reachable(server.listen()).to_string());
+    reach.endpoints = vec![format!("{scheme}{address}")];
+    let ended = tokio::select! {
+        ended = open(Client::new(reach)?, Options { origin, ..options }) => ended,
+        reason = server.failed() => return Err(node::stopped(&reason)),
+    };
+    server.shutdown().await;
+    ended
+}
+
+/// The console's options. Fails off a terminal, before any node is started for nothing.
+pub(crate) fn options(cli: &Cli, config: &Config) -> Result<Options> {
+    if !std::io::stdin().is_terminal() || !std::io::stdout().is_terminal() {
+        return Err(Failure::invalid(asof_console::Error::NoTerminal.to_string()));
+    }
+    let (cache, read_only, settings) = (cli.cache(), cli.read_only, config.console.clone());
+    Ok(Options { cache, read_only, settings, ..Options::default() })
+}
+
+pub(crate) async fn open(client: Client, options: Options) -> Result<()> {
+    asof_console::run(client, options).await.map_err(|error| Failure::invalid(error.to_string()))
+}
+
+/// Where this machine reaches a listener, which may be on every address.
+fn reachable(mut listener: SocketAddr) -> SocketAddr {
+    if listener.ip().is_unspecified() {
+        listener.set_ip(match listener {
+            SocketAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
+            SocketAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
+        });
+    }
+    listener
+}

@@ -1,0 +1,64 @@
+//! `asof node`, and the start of the console's own node.
+
+use std::io::{IsTerminal, Write};
+
+use asof_client::Error;
+use asof_commands::{Failure, Result};
+use asof_server::{Config, NodeArgs, Server, StartError, Storage};
+use etcetera::BaseStrategy;
+use tracing_subscriber::EnvFilter;
+
+/// Serves until a signal comes or the node fails.
+pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
+    let filter = EnvFilter::try_from_env("ASOF_LOG");
+    tracing_subscriber::fmt()
+        .with_env_filter(filter.unwrap_or_else(|_| "warn,openraft=off,asof=info".into()))
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal() && crate::terminal::colour_is_welcome())
+        .log_internal_errors(false)
+        .init();
+    let config = Config::load(args).map_err(failure)?;
+    let mut stop = Box::pin(crate::stop_signal()?);
+    let server = tokio::select! {
+        started = start(config) => started?,
+        _ = &mut stop => return Ok(()),
+    };
+    let resp = server.resp_listen().map(|resp| format!(" resp={resp}")).unwrap_or_default();
+    // A node whose starter has stopped listening still serves.
+    let _ = writeln!(std::io::stdout(), "ready listen={}{resp}", server.listen());
+    tokio::select! {
+        reason = server.failed() => return Err(stopped(&reason)),
+        _ = stop => tracing::info!("stopping"),
+    }
+    let again = crate::stop_signal()?;
+    tokio::select! {
+        () = server.shutdown() => {}
+        _ = again => tracing::warn!("stopping at once"),
+    }
+    Ok(())
+}
+
+/// Starts a node, in the user's data folder unless the settings say where.
+pub(crate) async fn start(mut config: Config) -> Result<Server> {
+    if config.storage.is_none() {
+        let folders = etcetera::choose_base_strategy().map_err(|_| {
+            Failure::invalid("there is no home folder to keep the data in")
+                .advise("give --data-dir or --in-memory")
+        })?;
+        config.storage = Some(Storage::Folder(folders.data_dir().join("asof")));
+    }
+    Server::start(config).await.map_err(failure)
+}
+
+pub(crate) fn failure(error: StartError) -> Failure {
+    match error {
+        StartError::Unreachable(why) => Failure::from(Error::Unavailable(why))
+            .advise("check the address in --join, and that a majority of the cluster is up"),
+        refused => Failure::invalid(refused.to_string()),
+    }
+}
+
+pub(crate) fn stopped(reason: &str) -> Failure {
+    Failure::from(Error::Unavailable(format!("the node had to stop: {reason}")))
+        .advise("see to the cause, and start it again")
+}

@@ -1,0 +1,62 @@
+//! The small questions that many commands ask on their way.
+
+use std::collections::HashMap;
+
+use asof_client::{
+    Cache, Epoch, Error, Moment, Pin, Record, Scan, Selection, Thing, Validity, WallTime,
+};
+use bytes::Bytes;
+
+use crate::cursor::Cursor;
+use crate::{Result, Session, time};
+
+impl Session {
+    /// Pins a moment in the session's cache.
+    pub(crate) async fn pin(&self, moment: Moment) -> Result<Pin> {
+        Ok(self.client.pin(moment, vec![self.cache.clone()]).await?)
+    }
+
+    /// The cache of this name, now or at an epoch.
+    pub(crate) async fn find_cache(&self, name: &str, at: Option<Epoch>) -> Result<Option<Cache>> {
+        Ok(self.client.caches(at).await?.into_iter().find(|cache| cache.name == name))
+    }
+
+    pub(crate) async fn cache(&self, name: &str, at: Option<Epoch>) -> Result<Cache> {
+        let found = self.find_cache(name, at).await?;
+        found.ok_or_else(|| Error::NotFound(Thing::Cache, name.into()).into())
+    }
+
+    /// Every row of a cache at an epoch, with every business time if it has those.
+    pub(crate) async fn timeline(
+        &self,
+        cache: &str,
+        at: Epoch,
+        prefix: Bytes,
+    ) -> Result<Cursor<Record>> {
+        let selection = Selection { prefix, validity: Validity::Timeline, ..Selection::default() };
+        let scan = Scan { at: Some(Moment::Epoch(at)), selection, ..Scan::default() };
+        Ok(Cursor::new(self.client.scan(cache, scan).await?))
+    }
+
+    /// The closing times of some epochs. They are ornament, so a failure only leaves them out.
+    pub(crate) async fn stamps(&self, mut epochs: Vec<Epoch>) -> Stamps {
+        epochs.sort_unstable();
+        epochs.dedup();
+        let times = self.client.closing_times(epochs.clone()).await.unwrap_or_default();
+        Stamps(epochs.into_iter().zip(times).filter_map(|(e, time)| Some((e, time?))).collect())
+    }
+}
+
+/// When some epochs closed.
+pub(crate) struct Stamps(HashMap<Epoch, WallTime>);
+
+impl Stamps {
+    /// The epoch, and beside it the local time at which it closed.
+    pub(crate) fn show(&self, epoch: Epoch) -> String {
+        self.0.get(&epoch).map_or_else(|| epoch.to_string(), |&closed| stamped(epoch, closed))
+    }
+}
+
+pub(crate) fn stamped(epoch: Epoch, time: WallTime) -> String {
+    format!("{epoch} ({})", time::local_brief(time, time::now()))
+}

@@ -1,0 +1,130 @@
+//! Plans that take a cache back: `revert`, `restore` and `cache purge`.
+
+use std::collections::HashSet;
+
+use asof_client::{Diff, Difference, Epoch, Moment, Position, Record, WallTime};
+use bytes::Bytes;
+
+use super::{Plan, State, name_spared};
+use crate::cursor::Cursor;
+use crate::grammar::{Restore, Revert};
+use crate::{Failure, Result, Session, Unit, time};
+
+impl Plan {
+    /// Undoes what changed between two moments, but for the rows written since the second.
+    pub async fn revert(session: &Session, revert: &Revert) -> Result<Self> {
+        let (from, to) = match &revert.to {
+            Some(to) => (session.pin(revert.from.clone()).await?, session.pin(to.clone()).await?),
+            None => {
+                let to = session.pin(revert.from.clone()).await?;
+                (session.pin(Moment::Epoch(to.at().epoch.previous())).await?, to)
+            }
+        };
+        let (first, last) = (from.at().epoch, to.at().epoch);
+        if first > last {
+            let text = format!("FROM is epoch {first}, which is after TO, epoch {last}");
+            return Err(Failure::invalid(text).advise("give the earlier moment first"));
+        }
+        let now = session.pin(Moment::Now).await?;
+        let prefix = &revert.prefix.bytes;
+        let mut damage = writes_between(session, first, last, prefix).await?;
+        let mut since = writes_between(session, last, now.at().epoch, prefix).await?;
+        let except: HashSet<&Bytes> = revert.except.iter().collect();
+        let mut unmatched = except.clone();
+
+        let mut plan = Self::new(&session.cache, format!("revert {first} {last}"), None);
+        plan.yields = true;
+        while let Some(Difference { position, before, after }) = damage.next().await? {
+            let wanted = State::of(before.as_ref());
+            if wanted == State::of(after.as_ref()) {
+                continue;
+            }
+            while since.next_if(|later| later.position < position).await?.is_some() {}
+            if except.contains(&position.key) {
+                unmatched.remove(&position.key);
+                plan.counts.skipped += 1;
+            } else if since.next_if(|later| later.position == position).await?.is_some() {
+                plan.counts.skipped += 1;
+                name_spared(&mut plan.spared, &position.key);
+            } else {
+                plan.reconcile(position, after.as_ref(), wanted).await?;
+            }
+            session.progress("comparing", Unit::Rows, plan.counts.writes(), None);
+        }
+        for key in revert.except.iter().filter(|key| unmatched.contains(key)) {
+            let key = String::from_utf8_lossy(key);
+            session.note(format!("--except {key:?} names no key that would be reverted"));
+        }
+        tokio::join!(from.release(), to.release(), now.release());
+        plan.sealed().await
+    }
+
+    /// Makes the latest state equal to a moment's. A cache dropped since is made again.
+    pub async fn restore(session: &Session, restore: &Restore) -> Result<Self> {
+        let then = session.pin(restore.at.clone()).await?;
+        let (epoch, prefix) = (then.at().epoch, &restore.prefix.bytes);
+        let mut plan = Self::new(&session.cache, format!("restore {epoch}"), None);
+        if session.find_cache(&session.cache, None).await?.is_some() {
+            let now = session.pin(Moment::Now).await?;
+            let mut written = writes_between(session, epoch, now.at().epoch, prefix).await?;
+            while let Some(Difference { position, before, after }) = written.next().await? {
+                plan.reconcile(position, after.as_ref(), State::of(before.as_ref())).await?;
+                session.progress("comparing", Unit::Rows, plan.counts.writes(), None);
+            }
+            now.release().await;
+        } else {
+            plan.create = Some(session.cache(&session.cache, Some(epoch)).await?.settings.into());
+            let mut rows = session.timeline(&session.cache, epoch, prefix.clone()).await?;
+            while let Some(row) = rows.next().await? {
+                plan.reconcile(Position::from(&row), None, State::of(Some(&row))).await?;
+                session.progress("comparing", Unit::Rows, plan.counts.writes(), None);
+            }
+        }
+        then.release().await;
+        plan.sealed().await
+    }
+
+    /// Retracts the rows that make no difference to any business time from `before` on.
+    pub(crate) async fn purge(session: &Session, before: WallTime) -> Result<Self> {
+        let cache = &session.cache;
+        if !session.cache(cache, None).await?.settings.bitemporal {
+            return Err(Failure::invalid(format!(
+                "the cache {cache} has no business time to purge"
+            ))
+            .advise(format!("`cache set {cache} --history SPAN` shortens its history")));
+        }
+        let now = session.pin(Moment::Now).await?;
+        let mut rows = session.timeline(cache, now.at().epoch, Bytes::new()).await?;
+        let mut plan = Self::new(cache, format!("purge before {}", time::business(before)), None);
+        let begun = |row: &Record| row.valid_from <= Some(before) && !row.retracted;
+        let mut standing: Option<Record> = None;
+        loop {
+            let row = rows.next().await?;
+            if row.as_ref().is_some_and(|row| !begun(row)) {
+                continue;
+            }
+            // A tombstone goes after the values that it hides, so an interruption revives nothing.
+            if let Some(earlier) = standing.take()
+                && (earlier.is_deleted() || row.as_ref().is_some_and(|row| row.key == earlier.key))
+            {
+                plan.reconcile(Position::from(&earlier), Some(&earlier), State::Missing).await?;
+                session.progress("comparing", Unit::Rows, plan.counts.writes(), None);
+            }
+            let Some(row) = row else { break };
+            standing = Some(row);
+        }
+        now.release().await;
+        plan.sealed().await
+    }
+}
+
+async fn writes_between(
+    session: &Session,
+    from: Epoch,
+    to: Epoch,
+    prefix: &Bytes,
+) -> Result<Cursor<Difference>> {
+    let (from, to, prefix) = (Moment::Epoch(from), Moment::Epoch(to), prefix.clone());
+    let diff = Diff { from, to, prefix, after: None, by_version: true };
+    Ok(Cursor::new(session.client.diff(&session.cache, diff).await?))
+}

@@ -1,0 +1,237 @@
+//! The commands that apply a plan: they show it, ask, apply it and report.
+
+use std::path::Path;
+
+use asof_client::{Epoch, Error, WallTime};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use serde_json::{Value, json};
+
+use super::changes::{change_lines, change_table, tally};
+use crate::files::{self, Checked};
+use crate::grammar::{Import, Restore, Revert};
+use crate::lookup::stamped;
+use crate::plan::{Applied, Counts, Plan, close_epoch};
+use crate::{Failure, Result, Session, Span, Tone, text, time};
+
+/// How often a plan is made anew when other writers keep getting in between.
+const ATTEMPTS: u32 = 3;
+/// How many rows a question shows.
+const ASKED_ROWS: usize = 20;
+
+/// How one command talks about its plan.
+struct Manner<'a> {
+    dry_run: bool,
+    /// What to ask first, if anything.
+    question: &'a (dyn Fn(Counts) -> Option<String> + Sync),
+    /// Whether it goes ahead when there is nobody to ask.
+    unattended: bool,
+    /// Whether keys that were left alone are part of its job, and so no failure.
+    spares: bool,
+    summary: fn(Counts) -> (Value, String),
+}
+
+pub(super) async fn revert(session: &Session, revert: &Revert) -> Result<()> {
+    let manner = Manner {
+        dry_run: revert.dry_run,
+        question: &|counts| {
+            let keys = text::counted(counts.writes(), "key");
+            Some(format!("Revert {keys} of the cache {} ({})?", session.cache, tally(counts)))
+        },
+        unattended: false,
+        spares: true,
+        summary: |counts| {
+            let (reverted, skipped) = (counts.writes(), counts.skipped);
+            let words =
+                format!("{} reverted, {} skipped", text::count(reverted), text::count(skipped));
+            (json!({ "reverted": reverted, "skipped": skipped }), words)
+        },
+    };
+    carry_out(session, &manner, || Plan::revert(session, revert).boxed()).await
+}
+
+pub(super) async fn restore(session: &Session, restore: &Restore) -> Result<()> {
+    let manner = Manner {
+        dry_run: restore.dry_run,
+        question: &|counts| {
+            let (cache, at) = (&session.cache, time::moment(&restore.at));
+            Some(format!("Restore the cache {cache} to {at} ({})?", tally(counts)))
+        },
+        unattended: false,
+        spares: false,
+        summary: |counts| {
+            let Counts { added, changed, removed, .. } = counts;
+            (json!({ "added": added, "changed": changed, "removed": removed }), tally(counts))
+        },
+    };
+    carry_out(session, &manner, || Plan::restore(session, restore).boxed()).await
+}
+
+pub(super) async fn purge(session: &Session, before: WallTime, dry_run: bool) -> Result<()> {
+    let manner = Manner {
+        dry_run,
+        question: &|counts| {
+            let (rows, before) = (text::counted(counts.removed, "row"), time::business(before));
+            Some(format!("Purge {rows} of the cache {} that ended by {before}?", session.cache))
+        },
+        unattended: false,
+        spares: false,
+        summary: |counts| {
+            let words = format!("{} purged", text::counted(counts.removed, "row"));
+            (json!({ "purged": counts.removed }), words)
+        },
+    };
+    carry_out(session, &manner, || Plan::purge(session, before).boxed()).await
+}
+
+pub(super) async fn import(session: &Session, import: &Import) -> Result<()> {
+    let checked = Checked::read(session, import).await?;
+    let manner = Manner {
+        dry_run: import.dry_run,
+        question: &|counts| removal(counts, &session.cache, "file"),
+        unattended: true,
+        spares: false,
+        summary: loaded,
+    };
+    carry_out(session, &manner, || checked.plan(session).boxed()).await
+}
+
+fn removal(counts: Counts, cache: &str, source: &str) -> Option<String> {
+    let keys = text::counted(counts.removed, "key");
+    (counts.removed > 0)
+        .then(|| format!("Remove {keys} that the {source} lacks from the cache {cache}?"))
+}
+
+fn loaded(counts: Counts) -> (Value, String) {
+    let Counts { added, changed, unchanged, removed, .. } = counts;
+    (
+        json!({ "added": added, "changed": changed, "unchanged": unchanged, "removed": removed }),
+        format!("{}, {} unchanged", tally(counts), text::count(unchanged)),
+    )
+}
+
+/// Loads a backup. Every cache is planned, and so the whole file checked, before any is written.
+pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Result<()> {
+    let loads = files::plan_load(session, file, replace).await?;
+    for load in &loads {
+        if let Some(question) = removal(load.plan.counts(), &load.cache, "backup") {
+            session.ask(preview(session, &load.plan, ASKED_ROWS), &question, true).await?;
+        }
+    }
+    let manner = Manner {
+        dry_run: false,
+        question: &|_| None,
+        unattended: true,
+        spares: false,
+        summary: loaded,
+    };
+    for load in loads {
+        let session = &Session { cache: load.cache, ..session.clone() };
+        note_lapsed(session, &load.plan);
+        let applied = load.plan.apply(session, &[]).await?;
+        session.client.change_cache(&session.cache, load.settings).await?;
+        report(session, &manner, &applied).await?;
+    }
+    Ok(())
+}
+
+async fn carry_out<'a>(
+    session: &Session,
+    manner: &Manner<'_>,
+    plan: impl Fn() -> BoxFuture<'a, Result<Plan>>,
+) -> Result<()> {
+    let mut attempt = 1;
+    loop {
+        let plan = plan().await?;
+        let counts = plan.counts();
+        note_lapsed(session, &plan);
+        if manner.dry_run {
+            if !session.json {
+                session.show(preview(session, &plan, usize::MAX)).await?;
+            }
+            let would = Applied { counts, epochs: None, spared: plan.spared().to_vec() };
+            return report(session, manner, &would).await;
+        }
+        if let Some(question) = (manner.question)(counts) {
+            session.ask(preview(session, &plan, ASKED_ROWS), &question, manner.unattended).await?;
+        }
+        match plan.apply(session, &[]).await {
+            Ok(applied) => return report(session, manner, &applied).await,
+            Err(Failure::Request(Error::Refused { key, .. })) if attempt < ATTEMPTS => {
+                let key = text::excerpt(&key, 80);
+                session.note(format!("{key} was written in the meantime; comparing again"));
+                attempt += 1;
+            }
+            Err(failure @ Failure::Request(Error::Refused { .. })) => {
+                let advice = "nothing was changed: others keep writing to these keys; pause them, and try again";
+                return Err(failure.advise(advice));
+            }
+            Err(failure) => return Err(failure),
+        }
+    }
+}
+
+fn note_lapsed(session: &Session, plan: &Plan) {
+    if plan.lapsed() > 0 {
+        let values = text::counted(plan.lapsed(), "value");
+        session.note(format!("{values} had expired by now, and did not come back"));
+    }
+}
+
+fn preview(session: &Session, plan: &Plan, rows: usize) -> Vec<Vec<Span>> {
+    let shown = &plan.preview()[..plan.preview().len().min(rows)];
+    let mut lines = change_lines(&mut change_table(session), shown);
+    let more = plan.counts().writes() - shown.len() as u64;
+    if more > 0 {
+        lines.push(vec![Tone::Faint.on(format!("and {} more", text::count(more)))]);
+    }
+    lines
+}
+
+async fn report(session: &Session, manner: &Manner<'_>, applied: &Applied) -> Result<()> {
+    let (mut object, words) = (manner.summary)(applied.counts);
+    let epoch: Option<Epoch> = match applied.epochs {
+        Some((_, last)) => Some(last),
+        None if manner.dry_run => None,
+        // The epoch in which the writes would have been, so that reverting it undoes no others.
+        None => close_epoch(session).await,
+    };
+    object["epoch"] = json!(epoch);
+    object["cache"] = json!(session.cache);
+    let place = match applied.epochs {
+        None if manner.dry_run => "; a dry run, so nothing was changed".into(),
+        None => "; nothing was written".into(),
+        Some((first, last)) if first == last => {
+            format!(", in epoch {}", stamped(last, time::now()))
+        }
+        Some((first, last)) => format!(", in epochs {first} to {}", stamped(last, time::now())),
+    };
+    if let Some((first, _)) = applied.epochs {
+        object["first_epoch"] = json!(first);
+    }
+    if manner.spares || !applied.spared.is_empty() {
+        object["spared"] = applied.spared.iter().map(|key| String::from_utf8_lossy(key)).collect();
+    }
+    session.answer(object, format!("{}: {words}{place}", session.cache)).await?;
+
+    if !applied.spared.is_empty() {
+        let names = applied.spared.iter().take(50).map(|key| text::excerpt(key, 80));
+        let names = names.collect::<Vec<_>>().join(", ");
+        let rest = if applied.spared.len() > 50 { ", and more, which --json lists" } else { "" };
+        session.note(format!("left alone, because they were written since: {names}{rest}"));
+    }
+    let several = applied.epochs.is_some_and(|(first, last)| first != last);
+    if let Some(undo) = applied.undo(&session.cache).filter(|_| several || !session.json) {
+        session.note(format!("to undo this: {undo}"));
+    }
+    match applied.spared.first() {
+        Some(key) if !manner.spares => {
+            let get =
+                asof_client::Get { key: key.clone(), with_deleted: true, ..Default::default() };
+            let current = session.client.get(&session.cache, get).await?.map(Box::new);
+            Err(Failure::from(Error::Refused { key: key.clone(), current })
+                .advise("all else was written; run it again to overwrite the keys named above"))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,153 @@
+//! `put`, `del`, `get` and `history`.
+
+use std::io::Read;
+
+use asof_client::{
+    Action, Condition, Epoch, Error, Expiry, Op, Record, Thing, Verdict, Version, json, limits,
+};
+use bytes::Bytes;
+
+use crate::blocking::blocking;
+use crate::grammar::{Del, Get, Guard, History, Put};
+use crate::lookup::stamped;
+use crate::table::Table;
+use crate::{Failure, Output, Result, Session, Span, Tone, text, time};
+
+pub(super) async fn put(session: &Session, put: Put) -> Result<()> {
+    if put.ttl.is_some_and(|ttl| ttl.as_millis() == 0) {
+        return Err(Failure::invalid("--ttl is at least 1ms").advise("leave it out for no expiry"));
+    }
+    let value = if put.value == "-" { value_from_stdin(session).await? } else { put.value };
+    let op = Op::new(put.key, Action::Put(value, put.ttl.map_or(Expiry::Never, Expiry::After)));
+    write(session, put.guard.on(op, put.if_absent)).await
+}
+
+pub(super) async fn del(session: &Session, del: Del) -> Result<()> {
+    write(session, del.guard.on(Op::delete(del.key), false)).await
+}
+
+impl Guard {
+    pub(crate) fn on(&self, op: Op, if_absent: bool) -> Op {
+        let condition = match (self.if_version, self.if_newer) {
+            (Some(version), _) => Condition::Version {
+                version: Version(version),
+                arrived_at: self.if_arrived.map(Epoch),
+            },
+            (_, Some(source)) => Condition::Newer(Version(source).small()),
+            _ if if_absent => Condition::Absent,
+            _ => Condition::Always,
+        };
+        op.when(condition).valid_from(self.valid_from)
+    }
+}
+
+async fn value_from_stdin(session: &Session) -> Result<Bytes> {
+    let stdin = session.stdin()?;
+    blocking(move || {
+        let mut value = Vec::new();
+        let read = stdin.take(limits::VALUE_BYTES as u64 + 1).read_to_end(&mut value);
+        if read.map_err(|error| Failure::io("read stdin", &error))? > limits::VALUE_BYTES {
+            return Err(Error::OverLimit("the value is past the limit of 16 MiB".into()).into());
+        }
+        Ok(value.into())
+    })
+    .await
+}
+
+async fn write(session: &Session, op: Op) -> Result<()> {
+    op.check_limits()?;
+    let key = op.key.clone();
+    let outcome = session.client.write(&session.cache, op).await?;
+    let record = outcome.record.filter(|_| outcome.verdict == Verdict::Written);
+    let record = record.ok_or_else(|| no_key(&key))?;
+    let sentence = format!(
+        "{} {} as version {}, in epoch {}{}",
+        if record.is_deleted() { "deleted" } else { "wrote" },
+        text::excerpt(&key, 80),
+        record.version,
+        stamped(record.arrived_at, time::now()),
+        remarks(&record).iter().map(|remark| format!(", {remark}")).collect::<String>(),
+    );
+    session.answer(json::record(&record), sentence).await
+}
+
+fn no_key(key: &[u8]) -> Failure {
+    Error::NotFound(Thing::Key, String::from_utf8_lossy(key).into()).into()
+}
+
+/// What only some versions have.
+fn remarks(record: &Record) -> Vec<String> {
+    let remarks = [
+        record.valid_from.map(|from| format!("valid from {}", time::business(from))),
+        record.expires_at.map(|end| format!("expires {}", time::local_brief(end, time::now()))),
+        record.source_version.map(|source| format!("source version {source}")),
+    ];
+    remarks.into_iter().flatten().collect()
+}
+
+/// A version's value for a table, after whatever else is to be said of it.
+pub(super) fn value_cell(table: &Table, record: &Record) -> Span {
+    let mut cell = match &record.value {
+        Some(value) => table.cell(Tone::Plain, value),
+        None if record.retracted => Tone::Bad.on("(retracted)"),
+        None => Tone::Bad.on("(deleted)"),
+    };
+    let remarks = remarks(record);
+    if !remarks.is_empty() {
+        cell.text = format!("[{}] {}", remarks.join(", "), cell.text);
+    }
+    cell
+}
+
+pub(super) async fn get(session: &Session, get: Get) -> Result<()> {
+    let Get { key, at, version, valid_at } = get;
+    limits::check_key(key.len())?;
+    let version = version.map(Version);
+    let request = asof_client::Get { key: key.clone(), at, version, valid_at, with_deleted: false };
+    let record =
+        session.client.get(&session.cache, request).await?.ok_or_else(|| match version {
+            Some(version) => Error::NotFound(Thing::Version, version.to_string()).into(),
+            None => no_key(&key),
+        })?;
+    if session.json {
+        return session.show_json([json::record(&record)]).await;
+    }
+    let deleted = || no_key(&key).advise(format!("version {} is its deletion", record.version));
+    session.frontend.show(Output::Data(record.value.clone().ok_or_else(deleted)?)).await
+}
+
+pub(super) async fn history(session: &Session, history: History) -> Result<()> {
+    limits::check_key(history.key.len())?;
+    let mut table =
+        Table::of(session.frontend.width(), &["#version", "arrived", "superseded", "value"]);
+    let (mut left, mut before) = (history.limit.unwrap_or(u64::MAX), None);
+    while left > 0 {
+        let (key, limit) = (history.key.clone(), u32::try_from(left).ok());
+        let request = asof_client::History { key, before, limit, value_limit: None };
+        let page = session.client.history(&session.cache, request).await?;
+        let Some(oldest) = page.records.last() else {
+            return if before.is_none() { Err(no_key(&history.key)) } else { Ok(()) };
+        };
+        before = Some(oldest.version);
+        left = if page.more { left.saturating_sub(page.records.len() as u64) } else { 0 };
+        if session.json {
+            session.show_json(page.records.iter().map(json::record)).await?;
+            continue;
+        }
+        let epochs = page.records.iter().flat_map(|r| [Some(r.arrived_at), r.superseded_at]);
+        let stamps = session.stamps(epochs.flatten().collect()).await;
+        let rows = page.records.iter().map(|record| {
+            vec![
+                Tone::Plain.on(record.version.to_string()),
+                Tone::Plain.on(stamps.show(record.arrived_at)),
+                record
+                    .superseded_at
+                    .map_or(Tone::Good.on("latest"), |e| Tone::Faint.on(stamps.show(e))),
+                value_cell(&table, record),
+            ]
+        });
+        let rows = rows.collect();
+        session.show(table.lines(rows)).await?;
+    }
+    Ok(())
+}
