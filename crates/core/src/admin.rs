@@ -202,6 +202,11 @@ pub fn check_cache_name(name: &str) -> Result<()> {
     check_name("cache", name)
 }
 
+/// Refuses a name that a node cannot have.
+pub fn check_node_name(name: &str) -> Result<()> {
+    check_name("node", name)
+}
+
 /// Refuses a name that a snapshot cannot have, since it would read as another moment.
 pub fn check_snapshot_name(name: &str) -> Result<()> {
     check_name("snapshot", name)?;
@@ -214,7 +219,7 @@ pub fn check_snapshot_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn check_name(kind: &str, name: &str) -> Result<()> {
+fn check_name(kind: &str, name: &str) -> Result<()> {
     if name.len() > limits::NAME_BYTES {
         let limit = limits::NAME_BYTES;
         return Err(Error::OverLimit(format!("a {kind}'s name is at most {limit} bytes long")));

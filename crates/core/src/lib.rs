@@ -32,7 +32,7 @@ pub mod shard;
 pub use admin::{
     AuditEvent, Cache, CacheChange, CacheSettings, DEFAULT_CACHE, Eviction, Keep, Layout, Lease,
     LeaseId, NewSnapshot, Rebalancing, Reshape, Snapshot, Verified, check_cache_name,
-    check_snapshot_name,
+    check_node_name, check_snapshot_name,
 };
 pub use circle::{Relation, SmallVersion};
 pub use error::{Error, OutOfRange, Result, Thing};

@@ -9,8 +9,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::plan;
-use crate::admin::check_name;
-use crate::{Error, NodeId, Reshape, Result, ShardId, Thing};
+use crate::{Error, NodeId, Reshape, Result, ShardId, Thing, check_node_name};
 
 /// Meta has at least this many voters, if there are as many nodes, however few copies shards have.
 const META_VOTERS: usize = 3;
@@ -117,7 +116,7 @@ impl Roster {
 
     fn name_for(&self, wanted: String) -> Result<String> {
         if !wanted.is_empty() {
-            return check_name("node", &wanted).map(|()| wanted);
+            return check_node_name(&wanted).map(|()| wanted);
         }
         let mut names = (1..).map(|number| format!("node-{number}"));
         Ok(names.find(|name| self.find(name).is_err()).unwrap_or_default())

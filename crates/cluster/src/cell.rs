@@ -1,0 +1,229 @@
+//! The state machines as a node holds them: each behind its own lock, with a way to wait for change.
+
+use std::borrow::Borrow;
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use asof_core::meta::{self, Meta};
+use asof_core::shard::{Command, Entry, Reply, Shard, Usage};
+use asof_core::{CacheId, Epoch, Result, ShardId};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use tokio::sync::{MutexGuard, watch};
+
+/// An entry with more operations is applied on a thread of its own, so that heartbeats go on.
+const MANY_OPS: usize = 2_000;
+
+/// This node's copy of meta.
+#[derive(Default)]
+pub(crate) struct MetaCell {
+    meta: RwLock<Meta>,
+    applied: watch::Sender<u64>,
+}
+
+impl MetaCell {
+    pub(crate) fn read(&self) -> RwLockReadGuard<'_, Meta> {
+        self.meta.read()
+    }
+
+    /// How many entries are applied.
+    pub(crate) fn applied(&self) -> u64 {
+        *self.applied.borrow()
+    }
+
+    pub(crate) fn changes(&self) -> watch::Receiver<u64> {
+        self.applied.subscribe()
+    }
+
+    pub(crate) async fn until(&self, holds: impl Fn(&Meta) -> bool) {
+        let mut changes = self.changes();
+        while !holds(&self.read()) && changes.changed().await.is_ok() {}
+    }
+
+    pub(crate) async fn until_applied(&self, entries: u64) {
+        _ = self.changes().wait_for(|&applied| applied >= entries).await;
+    }
+
+    pub(crate) fn apply(&self, index: u64, entry: &meta::Entry) -> Result<meta::Reply> {
+        self.meta.write().apply(index, entry)
+    }
+
+    pub(crate) fn reach(&self, entries: u64) {
+        self.applied.send_replace(entries);
+    }
+
+    pub(crate) fn replace(&self, meta: Meta, entries: u64) {
+        *self.meta.write() = meta;
+        self.reach(entries);
+    }
+}
+
+/// What others wait for in a shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Progress {
+    pub(crate) closed: Epoch,
+    /// The index of its retention.
+    pub(crate) retention: u64,
+    /// Counts the entries that may have released locks.
+    pub(crate) unlocks: u64,
+}
+
+/// A shard's figures, which can be read while it is busy.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Summary {
+    pub(crate) write_time: Epoch,
+    pub(crate) usage: Vec<(CacheId, Usage)>,
+    bytes: u64,
+}
+
+impl Summary {
+    pub(crate) fn keys(&self) -> u64 {
+        self.usage.iter().map(|(_, usage)| usage.keys).sum()
+    }
+}
+
+/// This node's copy of a shard.
+pub(crate) struct ShardCell {
+    pub(crate) id: ShardId,
+    /// A fair lock that does not block a thread, so a long entry holds up only its own shard.
+    shard: tokio::sync::Mutex<Shard>,
+    progress: watch::Sender<Progress>,
+    summary: Mutex<Summary>,
+    /// The bytes of all this node's shards.
+    node_bytes: Arc<AtomicU64>,
+}
+
+/// A locked shard. What applying and sweeping change is published.
+pub(crate) struct ShardGuard<'a> {
+    cell: &'a ShardCell,
+    shard: MutexGuard<'a, Shard>,
+}
+
+impl ShardCell {
+    pub(crate) fn new(id: ShardId, node_bytes: Arc<AtomicU64>) -> Self {
+        let shard = Shard::new(id, fastrand::u64(..)).into();
+        Self {
+            id,
+            shard,
+            progress: watch::Sender::default(),
+            summary: Mutex::default(),
+            node_bytes,
+        }
+    }
+
+    pub(crate) async fn lock(&self) -> ShardGuard<'_> {
+        ShardGuard { cell: self, shard: self.shard.lock().await }
+    }
+
+    pub(crate) fn try_lock(&self) -> Option<ShardGuard<'_>> {
+        Some(ShardGuard { cell: self, shard: self.shard.try_lock().ok()? })
+    }
+
+    pub(crate) fn summary(&self) -> Summary {
+        self.summary.lock().clone()
+    }
+
+    pub(crate) fn write_time(&self) -> Epoch {
+        self.summary.lock().write_time
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.summary.lock().bytes
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        *self.progress.borrow()
+    }
+
+    pub(crate) async fn until(&self, holds: impl Fn(&Progress) -> bool) {
+        _ = self.progress.subscribe().wait_for(holds).await;
+    }
+
+    pub(crate) async fn apply(
+        self: &Arc<Self>,
+        entry: impl Borrow<Entry> + Send + 'static,
+    ) -> io::Result<Vec<Reply>> {
+        if !entry.borrow().commands.iter().any(is_long) {
+            return Ok(self.lock().await.apply(entry.borrow()));
+        }
+        let cell = self.clone();
+        let apply = move || {
+            ShardGuard { cell: &cell, shard: cell.shard.blocking_lock() }.apply(entry.borrow())
+        };
+        Ok(tokio::task::spawn_blocking(apply).await?)
+    }
+
+    pub(crate) async fn replace(&self, shard: Shard) {
+        let mut guard = self.lock().await;
+        let old = std::mem::replace(&mut *guard, shard);
+        guard.publish(true);
+        tokio::task::spawn_blocking(move || drop(old));
+    }
+}
+
+/// Whether applying a command can take long. How large a batch a commit stands for is not known.
+fn is_long(command: &Command) -> bool {
+    match command {
+        Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len() > MANY_OPS,
+        Command::Decide { .. } | Command::Commit { .. } => true,
+        _ => false,
+    }
+}
+
+impl Drop for ShardCell {
+    fn drop(&mut self) {
+        self.node_bytes.fetch_sub(self.summary.get_mut().bytes, Relaxed);
+    }
+}
+
+impl ShardGuard<'_> {
+    fn apply(&mut self, entry: &Entry) -> Vec<Reply> {
+        let replies = self.shard.apply(entry);
+        self.publish(entry.commands.iter().any(|command| {
+            matches!(
+                command,
+                Command::Decide { .. } | Command::Commit { .. } | Command::Abort { .. }
+            )
+        }));
+        replies
+    }
+
+    pub(crate) fn sweep(&mut self) -> bool {
+        let more = self.shard.sweep();
+        self.publish(false);
+        more
+    }
+
+    fn publish(&self, unlocked: bool) {
+        let (cell, shard) = (self.cell, &*self.shard);
+        let usage = shard.usage();
+        let bytes =
+            usage.iter().map(|(_, cache)| cache.latest + cache.history + cache.pinned).sum();
+        let summary = Summary { write_time: shard.write_time(), usage, bytes };
+        let before = std::mem::replace(&mut *cell.summary.lock(), summary).bytes;
+        cell.node_bytes.fetch_add(bytes.wrapping_sub(before), Relaxed);
+
+        let was = cell.progress();
+        let unlocks = was.unlocks + u64::from(unlocked);
+        let progress =
+            Progress { closed: shard.closed(), retention: shard.retention().index, unlocks };
+        if progress != was {
+            cell.progress.send_replace(progress);
+        }
+    }
+}
+
+impl Deref for ShardGuard<'_> {
+    type Target = Shard;
+
+    fn deref(&self) -> &Shard {
+        &self.shard
+    }
+}
+
+impl DerefMut for ShardGuard<'_> {
+    fn deref_mut(&mut self) -> &mut Shard {
+        &mut self.shard
+    }
+}

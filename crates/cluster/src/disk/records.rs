@@ -1,0 +1,97 @@
+//! The keys and values of the log's database, and the mark that is kept beside it.
+//!
+//! A key is `group (2 bytes), kind (1), index (8)`, big-endian, so a group's state sorts before its
+//! entries and those sort by index. A value is postcard.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use asof_core::ShardId;
+use asof_core::meta::Group;
+use serde::{Deserialize, Serialize};
+
+const META: u16 = 0xFFFE;
+const TALLY: u16 = 0xFFFF;
+
+pub(super) type RawKey = [u8; 11];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Key {
+    State(Group),
+    Entry(Group, u64),
+    Tally,
+}
+
+/// Written with every batch, so that a batch that goes missing is noticed.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Tally {
+    pub(super) batches: u64,
+    /// The entries of all groups that are not purged.
+    pub(super) entries: u64,
+}
+
+impl Key {
+    pub(super) fn encode(self) -> RawKey {
+        let number = |group| match group {
+            Group::Meta => META,
+            Group::Shard(ShardId(shard)) => shard,
+        };
+        let (group, kind, index) = match self {
+            Self::State(group) => (number(group), 0, 0),
+            Self::Entry(group, index) => (number(group), 1, index),
+            Self::Tally => (TALLY, 0, 0),
+        };
+        let mut key = [kind; 11];
+        key[..2].copy_from_slice(&group.to_be_bytes());
+        key[3..].copy_from_slice(&index.to_be_bytes());
+        key
+    }
+
+    pub(super) fn decode(key: &[u8]) -> Option<Self> {
+        let [high, low, kind, index @ ..] = RawKey::try_from(key).ok()?;
+        let group = match u16::from_be_bytes([high, low]) {
+            TALLY => return Some(Self::Tally),
+            META => Group::Meta,
+            shard => Group::Shard(ShardId(shard)),
+        };
+        match kind {
+            0 => Some(Self::State(group)),
+            1 => Some(Self::Entry(group, u64::from_be_bytes(index))),
+            _ => None,
+        }
+    }
+}
+
+/// The number of the last batch that was synced.
+///
+/// fjall takes any record that it cannot parse for the torn end of its journal, and drops all that
+/// follows. The mark tells the two apart. It is written after each sync and before any reply, and
+/// needs no sync of its own: a stale mark is only a weaker bound.
+pub(super) struct Mark(File);
+
+impl Mark {
+    pub(super) fn create(path: &Path) -> io::Result<Self> {
+        let mark = Self(File::create(path)?);
+        mark.set(0)?;
+        mark.0.sync_all()?;
+        Ok(mark)
+    }
+
+    pub(super) fn open(path: &Path) -> io::Result<(Self, u64)> {
+        let file = File::options().read(true).write(true).open(path)?;
+        let (mut batches, mut checksum) = ([0; 8], [0; 4]);
+        file.read_exact_at(&mut batches, 0)?;
+        file.read_exact_at(&mut checksum, 8)?;
+        if crc32fast::hash(&batches).to_le_bytes() != checksum {
+            return Err(io::Error::other("its checksum is wrong"));
+        }
+        Ok((Self(file), u64::from_le_bytes(batches)))
+    }
+
+    pub(super) fn set(&self, batches: u64) -> io::Result<()> {
+        let batches = batches.to_le_bytes();
+        self.0.write_all_at(&[&batches[..], &crc32fast::hash(&batches).to_le_bytes()].concat(), 0)
+    }
+}

@@ -1,0 +1,190 @@
+//! Moves the groups that this node leads to where meta wants them, one step at a time.
+//!
+//! To replace C by D: add D as a learner, wait until it has caught up, make it a voter in place of
+//! C, drop C, and tell meta. Only then does C delete its copy. Each step is chosen afresh from the
+//! group's present membership, so whoever leads next carries on.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::NodeId;
+use asof_core::meta::{Command, Group, Placement};
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::node::{Host, Phase};
+use crate::raft::{Followers, RaftGroup};
+
+/// A follower that is at most this many entries behind has caught up.
+const NEARLY: u64 = 32;
+/// A node gets its leaderships back only when it has been up this long, in case it is flapping.
+const STEADY: Duration = Duration::from_secs(1);
+const BUSY: Duration = Duration::from_millis(20);
+const IDLE: Duration = Duration::from_millis(500);
+
+#[derive(Debug)]
+enum Step {
+    AddLearners(Vec<NodeId>),
+    SetVoters(Vec<NodeId>),
+    RemoveLearners(Vec<NodeId>),
+    HandOver(NodeId),
+    Report(u64),
+    /// Someone has yet to catch up.
+    Wait,
+}
+
+pub(super) async fn run(host: Arc<Host>) {
+    let mut changes = host.meta.changes();
+    loop {
+        let busy = join_all(host.groups().map(|group| advance(&host, group))).await;
+        if busy.contains(&true) {
+            sleep(BUSY).await;
+        } else {
+            _ = timeout(IDLE, changes.changed()).await;
+        }
+    }
+}
+
+/// Takes one step for a group, and says whether there may be more.
+async fn advance(host: &Host, group: Group) -> bool {
+    let Some(raft) = host.raft(group) else { return false };
+    let founded = host.meta.read().is_founded();
+    if let Group::Shard(shard) = group
+        && founded
+        && !host.may_hold(group)
+    {
+        if host.catch_up().await.is_ok()
+            && let Err(error) = host.give_up(shard).await
+        {
+            host.fail(error.to_string());
+        }
+        return false;
+    }
+    match next_step(host, &raft) {
+        None => return false,
+        Some(Step::Wait) => return true,
+        // Acting on a stale placement could undo a move that another leader has finished.
+        Some(_) if host.catch_up().await.is_err() => return false,
+        Some(_) => {}
+    }
+    let Some(step) = next_step(host, &raft) else { return false };
+    tracing::debug!("{group}: {step:?}");
+    if let Err(error) = take(host, &raft, step).await {
+        tracing::debug!("{group} could not take that step: {error}");
+    }
+    true
+}
+
+fn next_step(host: &Host, raft: &RaftGroup) -> Option<Step> {
+    let followers = raft.followers()?;
+    let (Placement { target, generation, settled, .. }, members) = {
+        let roster = &host.meta.read().roster;
+        // Every member follows meta, as a learner if it has no vote.
+        let placement = roster.placements.get(&raft.group)?;
+        let all = || roster.members.keys().copied().collect();
+        (
+            placement.clone(),
+            if raft.group == Group::Meta { all() } else { placement.target.clone() },
+        )
+    };
+    if !followers.committed {
+        return Some(Step::Wait);
+    }
+    let known = |id: &NodeId| *id == host.id || followers.matched.contains_key(id);
+    let missing: Vec<_> = members.iter().copied().filter(|id| !known(id)).collect();
+    if !missing.is_empty() {
+        return Some(Step::AddLearners(missing));
+    }
+    if !target.contains(&host.id)
+        && let Some(heir) = heir(host, &followers, &target)
+    {
+        return Some(Step::HandOver(heir));
+    }
+    if followers.joint || followers.voters != target.iter().copied().collect() {
+        return Some(voters_step(host, &followers, target));
+    }
+    let surplus: Vec<_> =
+        followers.matched.keys().copied().filter(|id| !members.contains(id)).collect();
+    if !surplus.is_empty() {
+        return Some(Step::RemoveLearners(surplus));
+    }
+    if !settled {
+        return Some(Step::Report(generation));
+    }
+
+    let Group::Shard(shard) = raft.group else { return None };
+    host.replica(shard)?.stop_growing();
+    let steady = |id: &NodeId| host.peers.contact(*id).is_ok_and(|c| c.since.elapsed() > STEADY);
+    let preferred: Vec<_> = target.into_iter().take(1).filter(steady).collect();
+    heir(host, &followers, &preferred).map(Step::HandOver)
+}
+
+fn voters_step(host: &Host, followers: &Followers, mut target: Vec<NodeId>) -> Step {
+    let ready = |id: &NodeId| followers.voters.contains(id) || is_caught_up(host, followers, *id);
+    if !target.iter().all(ready) {
+        return Step::Wait;
+    }
+    // A leader that is to go stays a voter until one of the new ones can take over from it.
+    if !target.contains(&host.id) {
+        target.push(host.id);
+        if !followers.joint && followers.voters == target.iter().copied().collect() {
+            return Step::Wait;
+        }
+    }
+    Step::SetVoters(target)
+}
+
+fn is_caught_up(host: &Host, followers: &Followers, id: NodeId) -> bool {
+    let close = |&matched: &u64| matched > 0 && matched + NEARLY >= followers.applied;
+    host.peers.is_up(id) && followers.matched.get(&id).is_some_and(close)
+}
+
+/// The first of `candidates` that is fit to lead.
+fn heir(host: &Host, followers: &Followers, candidates: &[NodeId]) -> Option<NodeId> {
+    candidates.iter().copied().find(|&id| {
+        followers.voters.contains(&id)
+            && is_caught_up(host, followers, id)
+            && host.peers.contact(id).is_ok_and(|contact| contact.pong.willing)
+    })
+}
+
+async fn take(host: &Host, raft: &RaftGroup, step: Step) -> io::Result<()> {
+    match step {
+        Step::AddLearners(nodes) => {
+            if let Group::Shard(shard) = raft.group {
+                host.replica(shard).ok_or(io::ErrorKind::NotFound)?.prepare_to_grow().await?;
+            }
+            raft.add_learners(&nodes).await
+        }
+        Step::SetVoters(nodes) => raft.set_voters(&nodes).await,
+        Step::RemoveLearners(nodes) => raft.remove_learners(&nodes).await,
+        Step::HandOver(to) => raft.hand_over(to).await,
+        Step::Report(generation) => {
+            let placed = Command::Placed { group: raft.group, generation };
+            host.commit("", placed).await.map(drop).map_err(io::Error::other)
+        }
+        Step::Wait => Ok(()),
+    }
+}
+
+/// Hands a group to another voter because this node is about to stop, and sees that it stays there.
+pub(crate) async fn step_down(host: &Host, group: Group) {
+    debug_assert_ne!(host.phase(), Phase::Serving);
+    let Some(raft) = host.raft(group) else { return };
+    raft.stand_for_election(false);
+    let deadline = Instant::now() + 3 * STEADY;
+    while let Some(followers) = raft.followers().filter(|_| Instant::now() < deadline) {
+        let mut others: Vec<_> =
+            followers.voters.iter().copied().filter(|&id| id != host.id).collect();
+        others.retain(|&id| host.peers.is_up(id));
+        if others.is_empty() {
+            return;
+        }
+        fastrand::shuffle(&mut others);
+        match heir(host, &followers, &others) {
+            Some(heir) => _ = raft.hand_over(heir).await,
+            None => sleep(BUSY).await,
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Looks after one replica: sweeps it and, if it leads, brings it news and removes expired keys.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use asof_core::meta::Group;
+use asof_core::shard::Command;
+use tokio::time::{sleep, timeout};
+
+use crate::node::Host;
+use crate::replica::Replica;
+
+/// How often expired keys are looked for.
+const EXPIRING: Duration = Duration::from_secs(1);
+const AGAIN: Duration = Duration::from_millis(50);
+
+pub(crate) async fn tend(host: Arc<Host>, replica: Arc<Replica>) {
+    tokio::join!(sweep(&replica), bring_retention(&host, &replica), expire(&host, &replica));
+}
+
+/// Only a new retention lets anything go. The lock is fair, so writes get their turn between steps.
+async fn sweep(replica: &Replica) {
+    loop {
+        let retention = replica.cell.progress().retention;
+        while replica.cell.lock().await.sweep() {
+            tokio::task::yield_now().await;
+        }
+        replica.swept.store(retention, Relaxed);
+        replica.cell.until(|progress| progress.retention != retention).await;
+    }
+}
+
+/// Retention also travels with each tick. This is for news that cannot wait, or a clock that is stuck.
+async fn bring_retention(host: &Host, replica: &Replica) {
+    let group = Group::Shard(replica.cell.id);
+    loop {
+        host.meta.until(|meta| meta.urgent > replica.cell.progress().retention).await;
+        let retention = host.meta.read().retention.clone();
+        let index = retention.index;
+        if host.leads(group) && replica.submit(Command::Retain(retention)).await.is_ok() {
+            continue;
+        }
+        _ = timeout(AGAIN, replica.cell.until(|progress| progress.retention >= index)).await;
+    }
+}
+
+async fn expire(host: &Host, replica: &Replica) {
+    let group = Group::Shard(replica.cell.id);
+    loop {
+        sleep(EXPIRING).await;
+        'more: while host.leads(group) && host.check_disk_takes_writes().is_ok() {
+            let before = replica.cell.summary().keys();
+            let commands = replica.cell.lock().await.expired(host.now());
+            for command in commands {
+                if replica.submit(command).await.is_err() {
+                    break 'more;
+                }
+            }
+            // What is left is locked, or writers outrun us; either way it can wait a moment.
+            if replica.cell.summary().keys() >= before {
+                break;
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Draining, removing and rebalancing: tells meta, and reports as the groups follow.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::meta::{Command, Group, Placement, Roster};
+use asof_core::{NodeId, Rebalancing, Reshape, Result};
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep};
+
+use super::{Host, Node};
+
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+/// A report goes out at least this often, so that a long move does not look like a dead node.
+const REPORT_EVERY: Duration = Duration::from_secs(1);
+
+impl Node {
+    /// Starts a change, which goes on if the caller goes away, and reports until it is done.
+    pub async fn reshape(
+        &self,
+        reshape: Reshape,
+        actor: &str,
+    ) -> Result<BoxStream<'static, Result<Rebalancing>>> {
+        let host = self.ready_host()?;
+        host.catch_up().await?;
+        let survey = host.survey().await;
+        let before = host.meta.read().roster.clone();
+        let down = before.members.keys().copied().filter(|&id| !survey.is_up(id)).collect();
+        let leaving = match &reshape {
+            Reshape::Remove(name) => Some(before.find(name)?),
+            _ => None,
+        };
+        let leaders = host.groups().map(|group| host.leadership(group).leader).collect();
+        host.commit(actor, Command::Reshape { reshape, down }).await?;
+
+        let left = host.groups().collect();
+        let progress = Progress { host: host.clone(), before, leaders, leaving, left };
+        let reports = stream::unfold(Some(progress), |progress| async {
+            let mut progress = progress?;
+            let report = progress.report().await;
+            let more = report.remaining > 0;
+            Some((Ok(report), more.then_some(progress)))
+        });
+        Ok(reports.boxed())
+    }
+}
+
+struct Progress {
+    host: Arc<Host>,
+    before: Roster,
+    /// Who led each group at the start.
+    leaders: Vec<Option<NodeId>>,
+    leaving: Option<NodeId>,
+    left: BTreeSet<Group>,
+}
+
+impl Progress {
+    async fn report(&mut self) -> Rebalancing {
+        let due = Instant::now() + REPORT_EVERY;
+        loop {
+            let report = self.look();
+            if !report.moved.is_empty() || report.remaining == 0 || Instant::now() > due {
+                return report;
+            }
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
+    fn look(&mut self) -> Rebalancing {
+        let host = self.host.clone();
+        let roster = host.meta.read().roster.clone();
+        // A node that is removed hears of it from its peers, and gets no more of the meta log.
+        let removed_here = self.leaving == Some(host.id) && host.failure.initialized();
+        let mut moved = Vec::new();
+        for (group, led) in host.groups().zip(self.leaders.clone()) {
+            let Some(placement) = roster.placements.get(&group) else { continue };
+            let leader = host.leadership(group).leader;
+            let preferred = placement.target.first().copied().filter(|&id| host.peers.is_up(id));
+            let well_led = match (group, leader) {
+                (Group::Shard(_), Some(_)) if preferred.is_some() => leader == preferred,
+                (_, leader) => leader.is_some_and(|id| placement.target.contains(&id)),
+            };
+            if (removed_here || (placement.settled && well_led)) && self.left.remove(&group) {
+                moved.extend(self.describe(group, placement, leader.filter(|_| leader != led)));
+            }
+        }
+        let gone = |id: &mut NodeId| removed_here || !roster.members.contains_key(id);
+        if let Some(id) = self.leaving.take_if(|id| self.left.is_empty() && gone(id)) {
+            moved.push(format!("{} is no longer a member", self.before.name(id)));
+        }
+        Rebalancing { moved, remaining: self.left.len() as u32 + u32::from(self.leaving.is_some()) }
+    }
+
+    fn describe(
+        &self,
+        group: Group,
+        now: &Placement,
+        new_leader: Option<NodeId>,
+    ) -> Option<String> {
+        let was = &self.before.placements.get(&group)?.placed;
+        let only_in = |these: &[NodeId], others: &[NodeId]| {
+            let ids = these.iter().filter(|id| !others.contains(id));
+            let names: Vec<_> = ids.map(|&id| self.before.name(id)).collect();
+            (!names.is_empty()).then(|| names.join(" and "))
+        };
+        let parts = [
+            only_in(&now.target, was).map(|names| format!("added to {names}")),
+            only_in(was, &now.target).map(|names| format!("taken off {names}")),
+            new_leader.map(|id| format!("now led by {}", self.before.name(id))),
+        ];
+        let parts: Vec<_> = parts.into_iter().flatten().collect();
+        (!parts.is_empty()).then(|| format!("{group}: {}", parts.join(", ")))
+    }
+}

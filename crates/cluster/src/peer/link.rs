@@ -1,0 +1,189 @@
+//! One connection to a peer, which carries many calls at once as frames of one gRPC stream.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use asof_api::peer::Frame;
+use asof_api::peer::peer_client::PeerClient;
+use asof_core::NodeId;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, timeout_at};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Status};
+
+use super::{Card, Request};
+use crate::Dialer;
+
+/// Room for the largest batch, or its outcomes, and what wraps them.
+pub(super) const MESSAGE_BYTES: usize = 256 << 20;
+const WINDOW_BYTES: u32 = 4 << 20;
+const CONNECT: Duration = Duration::from_secs(2);
+const QUEUE: usize = 1024;
+
+/// Why a call has no reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Undelivered {
+    #[error("it cannot be reached")]
+    NotSent,
+    #[error("it did not answer")]
+    Lost,
+}
+
+/// Why there is no link.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum NoLink {
+    #[error("{0}")]
+    Unreachable(String),
+    /// Something answered, and said no.
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<Status> for NoLink {
+    fn from(status: Status) -> Self {
+        match status.code() {
+            Code::FailedPrecondition | Code::PermissionDenied | Code::Unauthenticated => {
+                Self::Refused(status.message().into())
+            }
+            Code::Unimplemented => Self::Refused("it is no node of asof".into()),
+            _ => Self::Unreachable(status.message().into()),
+        }
+    }
+}
+
+/// All that it takes to call a node.
+pub(crate) struct Caller {
+    pub(crate) card: Card,
+    pub(crate) dialer: Dialer,
+}
+
+impl Caller {
+    pub(super) async fn connect(&self, address: &str) -> Result<PeerClient<Channel>, NoLink> {
+        let unreachable = |error: tonic::transport::Error| {
+            let causes =
+                std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
+            NoLink::Unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
+        };
+        let scheme = if self.dialer.tls.is_some() { "https" } else { "http" };
+        let authority = address.split_once("://").map_or(address, |(_, authority)| authority);
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"));
+        let mut endpoint = (endpoint.map_err(|_| NoLink::Refused("that is no address".into()))?)
+            .connect_timeout(CONNECT)
+            .initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES);
+        if let Some(tls) = self.dialer.tls.clone() {
+            endpoint = endpoint.tls_config(tls).map_err(unreachable)?;
+        }
+        let channel = endpoint.connect().await.map_err(unreachable)?;
+        Ok(PeerClient::new(channel).max_decoding_message_size(MESSAGE_BYTES))
+    }
+
+    pub(super) fn request<S: Stream>(&self, callee: Option<NodeId>, body: S) -> tonic::Request<S> {
+        let mut request = tonic::Request::new(body);
+        self.card.write(callee, request.metadata_mut());
+        if let Some(sign) = &self.dialer.sign {
+            sign(request.metadata_mut());
+        }
+        request
+    }
+}
+
+type Waiting = Mutex<HashMap<u64, oneshot::Sender<Bytes>>>;
+
+pub(crate) struct Link {
+    frames: mpsc::Sender<Frame>,
+    waiting: Arc<Waiting>,
+    next_id: AtomicU64,
+    broken: CancellationToken,
+}
+
+impl Link {
+    /// Opens a link to the node at `address`, which must be `callee` if that is given.
+    pub(crate) async fn open(
+        caller: &Caller,
+        address: &str,
+        callee: Option<NodeId>,
+    ) -> Result<Self, NoLink> {
+        let (frames, outgoing) = mpsc::channel(QUEUE);
+        let broken = CancellationToken::new();
+        let outgoing = ReceiverStream::new(outgoing).take_until(broken.clone().cancelled_owned());
+        let handshake = async {
+            let mut client = caller.connect(address).await?;
+            Ok::<_, NoLink>(client.link(caller.request(callee, outgoing)).await?.into_inner())
+        };
+        let silent = |_| NoLink::Unreachable("it does not answer".into());
+        let mut incoming = tokio::time::timeout(CONNECT, handshake).await.map_err(silent)??;
+
+        let waiting = Arc::<Waiting>::default();
+        let link =
+            Self { frames, waiting: waiting.clone(), next_id: 0.into(), broken: broken.clone() };
+        tokio::spawn(async move {
+            let deliver = async {
+                while let Ok(Some(Frame { id, payload })) = incoming.message().await {
+                    waiting.lock().remove(&id).map(|caller| caller.send(payload));
+                }
+            };
+            broken.run_until_cancelled(deliver).await;
+            broken.cancel();
+            waiting.lock().clear();
+        });
+        Ok(link)
+    }
+
+    pub(crate) async fn call<R: DeserializeOwned>(
+        &self,
+        request: &Request,
+        patience: Duration,
+    ) -> Result<R, Undelivered> {
+        let deadline = Instant::now() + patience;
+        let payload = postcard::to_stdvec(request).map_err(|_| Undelivered::NotSent)?.into();
+        let Ok(Ok(slot)) = timeout_at(deadline, self.frames.reserve()).await else {
+            return Err(Undelivered::NotSent);
+        };
+        let id = self.next_id.fetch_add(1, Relaxed);
+        let (answer, answered) = oneshot::channel();
+        self.waiting.lock().insert(id, answer);
+        let _forget = Forget(&self.waiting, id);
+        // Checked after the insert: a link that breaks from here on clears it.
+        if self.broken.is_cancelled() {
+            return Err(Undelivered::NotSent);
+        }
+        slot.send(Frame { id, payload });
+        let Ok(Ok(reply)) = timeout_at(deadline, answered).await else {
+            return Err(Undelivered::Lost);
+        };
+        postcard::from_bytes(&reply).map_err(|_| Undelivered::Lost)
+    }
+
+    pub(super) async fn broken(&self) {
+        self.broken.cancelled().await;
+    }
+
+    /// Ends the link, and fails the calls that wait on it.
+    pub(super) fn cut(&self) {
+        self.broken.cancel();
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.cut();
+    }
+}
+
+/// Takes a call off the list when its caller stops waiting.
+struct Forget<'a>(&'a Waiting, u64);
+
+impl Drop for Forget<'_> {
+    fn drop(&mut self) {
+        self.0.lock().remove(&self.1);
+    }
+}

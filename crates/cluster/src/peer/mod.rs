@@ -1,0 +1,249 @@
+//! The links between nodes.
+//!
+//! A node keeps three links to each peer, so that a large entry delays neither a heartbeat nor a
+//! small request. It pings over one of them; if a ping goes unanswered it cuts all three. That
+//! fails the calls under way as *lost*, and later ones at once as *not sent*, which is safe to retry
+//! elsewhere. So one frozen node holds up nobody for long.
+
+mod card;
+mod link;
+mod message;
+mod service;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use asof_api::peer::Chunk;
+use asof_core::NodeId;
+use bytes::Bytes;
+use futures_util::future::{select_all, try_join3};
+use parking_lot::{Mutex, RwLock};
+use serde::de::DeserializeOwned;
+use tokio::sync::{Notify, Semaphore, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use card::Card;
+pub(crate) use link::{Caller, Link, NoLink, Undelivered};
+pub(crate) use message::{
+    MetaAnswer, MetaCall, Need, Offer, Pong, Question, ReplicaReport, Report, Request, Welcome,
+};
+pub(crate) use service::routes;
+
+use crate::options::WallClock;
+use crate::raft::stored::Vote;
+
+const PING_EVERY: Duration = Duration::from_millis(500);
+const PING_PATIENCE: Duration = Duration::from_secs(2);
+const REDIAL: Duration = Duration::from_millis(250);
+/// How many checkpoints a node sends at a time.
+const TRANSFERS: usize = 2;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Lane {
+    /// Pings, heartbeats and votes.
+    Control,
+    /// Log entries.
+    Log,
+    /// Clients' requests.
+    Requests,
+}
+
+/// What is known of a peer that answers.
+#[derive(Clone, Debug)]
+pub(crate) struct Contact {
+    pub(crate) since: Instant,
+    pub(crate) pong: Pong,
+    /// How far its wall clock is ahead of ours.
+    pub(crate) skew_ms: i64,
+}
+
+struct Peer {
+    address: Mutex<String>,
+    links: RwLock<Option<Arc<[Link; 3]>>>,
+    contact: Mutex<Result<Contact, NoLink>>,
+    redial: Notify,
+    forgotten: CancellationToken,
+}
+
+pub(crate) struct Peers {
+    caller: Caller,
+    wall: WallClock,
+    peers: RwLock<HashMap<NodeId, Arc<Peer>>>,
+    /// Signalled after each pong.
+    pub(crate) heard: Notify,
+    transfers: Semaphore,
+    stopped: CancellationToken,
+}
+
+impl Peers {
+    pub(crate) fn new(caller: Caller, wall: WallClock, stopped: CancellationToken) -> Arc<Self> {
+        let transfers = Semaphore::new(TRANSFERS);
+        let (peers, heard) = Default::default();
+        Arc::new(Self { caller, wall, peers, heard, transfers, stopped })
+    }
+
+    pub(crate) fn me(&self) -> NodeId {
+        self.caller.card.node
+    }
+
+    /// Starts keeping links to a node, unless it is known. Only `current` moves a known one.
+    pub(crate) fn learn(self: &Arc<Self>, id: NodeId, address: &str, current: bool) {
+        if id == self.me() {
+            return;
+        }
+        let mut peers = self.peers.write();
+        let peer = peers.entry(id).or_insert_with(|| {
+            let peer = Arc::new(Peer {
+                address: Mutex::new(address.into()),
+                links: RwLock::default(),
+                contact: Mutex::new(Err(NoLink::Unreachable("it has not answered yet".into()))),
+                redial: Notify::new(),
+                forgotten: self.stopped.child_token(),
+            });
+            tokio::spawn(self.clone().keep_in_touch(id, peer.clone()));
+            peer
+        });
+        if current {
+            address.clone_into(&mut peer.address.lock());
+            peer.redial.notify_one();
+        }
+    }
+
+    /// Forgets the nodes that are neither wanted nor answering.
+    pub(crate) fn prune(&self, wanted: impl Fn(NodeId) -> bool) {
+        self.peers.write().retain(|&id, peer| {
+            let keep = wanted(id) || peer.contact.lock().is_ok();
+            if !keep {
+                peer.forgotten.cancel();
+            }
+            keep
+        });
+    }
+
+    fn peer(&self, id: NodeId) -> Option<Arc<Peer>> {
+        self.peers.read().get(&id).cloned()
+    }
+
+    pub(crate) fn contact(&self, id: NodeId) -> Result<Contact, NoLink> {
+        let unknown = || Err(NoLink::Unreachable("its address is not known".into()));
+        self.peer(id).map_or_else(unknown, |peer| peer.contact.lock().clone())
+    }
+
+    pub(crate) fn contacts(&self) -> Vec<Contact> {
+        self.peers.read().values().filter_map(|peer| peer.contact.lock().clone().ok()).collect()
+    }
+
+    /// Whether `id` is this node, or one that it has links to.
+    pub(crate) fn is_up(&self, id: NodeId) -> bool {
+        id == self.me() || self.links(id).is_some()
+    }
+
+    fn links(&self, id: NodeId) -> Option<Arc<[Link; 3]>> {
+        self.peers.read().get(&id)?.links.read().clone()
+    }
+
+    pub(crate) async fn call<R: DeserializeOwned>(
+        &self,
+        to: NodeId,
+        lane: Lane,
+        request: &Request,
+        patience: Duration,
+    ) -> Result<R, Undelivered> {
+        self.links(to).ok_or(Undelivered::NotSent)?[lane as usize].call(request, patience).await
+    }
+
+    async fn keep_in_touch(self: Arc<Self>, id: NodeId, peer: Arc<Peer>) {
+        let keep = async {
+            loop {
+                let why = self.link_and_ping(id, &peer).await;
+                let was = std::mem::replace(&mut *peer.contact.lock(), Err(why.clone()));
+                let address = peer.address.lock().clone();
+                if was.is_ok()
+                    || (matches!(why, NoLink::Refused(_)) && was.err() != Some(why.clone()))
+                {
+                    tracing::warn!("no link to the node at {address}: {why}");
+                }
+                peer.cut_links();
+                _ = tokio::time::timeout(REDIAL, peer.redial.notified()).await;
+            }
+        };
+        peer.forgotten.run_until_cancelled(keep).await;
+        peer.cut_links();
+    }
+
+    /// Keeps the links to a peer for as long as it answers, and says why it stopped.
+    async fn link_and_ping(&self, id: NodeId, peer: &Peer) -> NoLink {
+        let address = peer.address.lock().clone();
+        let open = || Link::open(&self.caller, &address, Some(id));
+        let links = match try_join3(open(), open(), open()).await {
+            Ok(links) => Arc::<[Link; 3]>::new(links.into()),
+            Err(why) => return why,
+        };
+        *peer.links.write() = Some(links.clone());
+        let since = Instant::now();
+        let ping = async {
+            let control = &links[Lane::Control as usize];
+            loop {
+                let sent = self.wall.now();
+                let Ok(pong) = control.call::<Pong>(&Request::Ping, PING_PATIENCE).await else {
+                    return;
+                };
+                let skew_ms = pong.now.0.saturating_sub(sent.0.midpoint(self.wall.now().0));
+                *peer.contact.lock() = Ok(Contact { since, pong, skew_ms });
+                self.heard.notify_one();
+                tokio::time::sleep(PING_EVERY).await;
+            }
+        };
+        tokio::select! {
+            () = ping => NoLink::Unreachable("it stopped answering".into()),
+            _ = select_all(links.iter().map(|link| Box::pin(link.broken()))) => {
+                NoLink::Unreachable("the connection ended".into())
+            }
+        }
+    }
+
+    /// Streams a checkpoint to a replica, and gives the vote that it answers with. There is no
+    /// deadline: it takes as long as the data needs, and fails when the peer stops answering.
+    pub(crate) async fn send_checkpoint(
+        &self,
+        to: NodeId,
+        offer: Offer,
+        chunks: Box<dyn Iterator<Item = io::Result<Bytes>> + Send>,
+    ) -> io::Result<Vote> {
+        let _turn = self.transfers.acquire().await.map_err(io::Error::other)?;
+        let (Some(peer), Some(links)) = (self.peer(to), self.links(to)) else {
+            return Err(io::Error::other(Undelivered::NotSent));
+        };
+        let address = peer.address.lock().clone();
+        let offer = postcard::to_stdvec(&offer).map_err(io::Error::other)?.into();
+        let (sender, outgoing) = mpsc::channel(2);
+        tokio::task::spawn_blocking(move || {
+            let chunks = chunks.filter(|chunk| !chunk.as_ref().is_ok_and(Bytes::is_empty));
+            for chunk in [Ok(offer)].into_iter().chain(chunks).chain([Ok(Bytes::new())]) {
+                sender.blocking_send(Chunk { payload: chunk.ok()? }).ok()?;
+            }
+            Some(())
+        });
+        let send = async {
+            let mut client = self.caller.connect(&address).await.map_err(io::Error::other)?;
+            let request = self.caller.request(Some(to), ReceiverStream::new(outgoing));
+            let reply = client.checkpoint(request).await.map_err(io::Error::other)?;
+            postcard::from_bytes(&reply.into_inner().payload).map_err(io::Error::other)
+        };
+        tokio::select! {
+            vote = send => vote,
+            () = links[Lane::Control as usize].broken() => Err(io::Error::other(Undelivered::Lost)),
+        }
+    }
+}
+
+impl Peer {
+    fn cut_links(&self) {
+        if let Some(links) = self.links.write().take() {
+            links.iter().for_each(Link::cut);
+        }
+    }
+}

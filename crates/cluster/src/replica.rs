@@ -1,0 +1,233 @@
+//! One shard on this node: packs the commands that wait into log entries, and answers reads.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use asof_core::shard::{Command, Entry, Reply};
+use asof_core::{Epoch, Error};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use crate::cell::ShardCell;
+use crate::options::WallClock;
+use crate::raft::{Output, Proposal, RaftGroup, Refusal, weight};
+use crate::traffic::Meter;
+
+/// An entry takes commands until it weighs this much.
+const ENTRY_BYTES: usize = 1 << 20;
+const QUEUE: usize = 8192;
+/// A command that has waited this long for its turn is sent back.
+const QUEUE_TIME: Duration = Duration::from_secs(10);
+/// The log is looked after whenever it has grown by this much.
+const UPKEEP_BYTES: usize = 512 << 10;
+/// Without a log a write is over so soon that timing each would show in its cost.
+const TIME_ONE_IN: u64 = 64;
+
+/// What the replicas of a node have in common.
+#[derive(Default)]
+pub(crate) struct Commons {
+    pub(crate) wall: WallClock,
+    /// The highest epoch that this node has seen. Every entry that it proposes carries it.
+    floor: AtomicU64,
+    /// The memory of all its shards.
+    pub(crate) bytes: Arc<AtomicU64>,
+    pub(crate) meter: Meter,
+    pub(crate) log_has_grown: Notify,
+}
+
+impl Commons {
+    pub(crate) fn new(wall: WallClock) -> Self {
+        Self { wall, ..Self::default() }
+    }
+
+    pub(crate) fn floor(&self) -> Epoch {
+        Epoch(self.floor.load(SeqCst))
+    }
+
+    pub(crate) fn saw(&self, epoch: Epoch) {
+        if epoch > self.floor() {
+            self.floor.fetch_max(epoch.0, SeqCst);
+        }
+    }
+
+    fn entry(&self, commands: Vec<Command>) -> Entry {
+        Entry { now: self.wall.now(), floor: self.floor(), commands }
+    }
+}
+
+struct Queued {
+    command: Command,
+    since: Instant,
+    done: oneshot::Sender<Result<Reply, Refusal>>,
+}
+
+pub(crate) struct Replica {
+    pub(crate) raft: Arc<RaftGroup>,
+    pub(crate) cell: Arc<ShardCell>,
+    /// Cancelled when the replica is given up, or the node stops.
+    pub(crate) stopped: CancellationToken,
+    /// The index of the last retention that has been swept for.
+    pub(crate) swept: AtomicU64,
+    commons: Arc<Commons>,
+    queue: mpsc::Sender<Queued>,
+    /// Whether this is the group's only member, and has applied its whole log. Nobody else can
+    /// then lead, so a read needs no confirming.
+    sole: AtomicBool,
+    /// Whether it is sole and keeps nothing on disk. The log then serves no purpose, and commands
+    /// go straight to the state machine.
+    direct: AtomicBool,
+    /// Held, shared, by each command that is being applied that way.
+    directly: tokio::sync::RwLock<()>,
+    /// Whether the group is about to get other members.
+    growing: Mutex<bool>,
+}
+
+impl Replica {
+    pub(crate) fn start(
+        raft: RaftGroup,
+        cell: Arc<ShardCell>,
+        commons: Arc<Commons>,
+        stopped: CancellationToken,
+    ) -> Self {
+        let raft = Arc::new(raft);
+        let (queue, queued) = mpsc::channel(QUEUE);
+        tokio::spawn(propose(raft.clone(), cell.clone(), commons.clone(), queued));
+        let (sole, direct, directly, swept, growing) = Default::default();
+        Self { raft, cell, stopped, swept, commons, queue, sole, direct, directly, growing }
+    }
+
+    /// Commits a command, if this replica leads, and raises the node's floor to what it saw.
+    pub(crate) async fn submit(&self, command: Command) -> Result<Reply, Refusal> {
+        if self.direct.load(SeqCst) {
+            return self.apply_directly(command).await;
+        }
+        let (done, answer) = oneshot::channel();
+        let queued = Queued { command, since: Instant::now(), done };
+        self.queue.send(queued).await.map_err(|_| Refusal::Elsewhere(None))?;
+        answer.await.unwrap_or_else(|_| Err(stopping()))
+    }
+
+    async fn apply_directly(&self, command: Command) -> Result<Reply, Refusal> {
+        let _direct = self.directly.read().await;
+        if !self.direct.load(SeqCst) {
+            return Err(Refusal::Elsewhere(None));
+        }
+        let ops = ops(&command);
+        let timed = ops > 0 && self.commons.meter.wrote(ops) % TIME_ONE_IN < ops as u64;
+        let began = timed.then(Instant::now);
+        let replies = self.cell.apply(self.commons.entry(vec![command])).await;
+        self.commons.saw(self.cell.write_time());
+        if let Some(began) = began {
+            self.commons.meter.time_write(began);
+        }
+        let reply = replies.ok().and_then(|mut replies| replies.pop());
+        reply.ok_or_else(stopping)
+    }
+
+    /// Waits until a read here would see every write that was acknowledged before this call.
+    pub(crate) async fn confirm_read(&self) -> Result<(), Refusal> {
+        if self.is_sole() {
+            return Ok(());
+        }
+        self.raft.confirm_read().await?;
+        let growing = self.growing.lock();
+        if !*growing && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
+        {
+            self.sole.store(true, SeqCst);
+            self.direct.store(self.raft.checkpointed().is_none(), SeqCst);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_sole(&self) -> bool {
+        self.sole.load(SeqCst)
+    }
+
+    /// Gives up the short cuts of a group of one. This must come before any other member is added.
+    pub(crate) async fn prepare_to_grow(&self) -> io::Result<()> {
+        let in_memory = self.raft.checkpointed().is_none();
+        {
+            let mut growing = self.growing.lock();
+            *growing = true;
+            self.sole.store(false, SeqCst);
+            self.direct.store(false, SeqCst);
+        }
+        if in_memory && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
+        {
+            // The log lacks what was applied directly, so no other replica may be built from it.
+            drop(self.directly.write().await);
+            self.raft.cut_off_log().await?;
+        }
+        Ok(())
+    }
+
+    /// Allows the short cuts again, should the group have one member.
+    pub(crate) fn stop_growing(&self) {
+        *self.growing.lock() = false;
+    }
+}
+
+fn stopping() -> Refusal {
+    Error::Unknown("the node is stopping".into()).into()
+}
+
+fn ops(command: &Command) -> usize {
+    match command {
+        Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len(),
+        _ => 0,
+    }
+}
+
+/// Proposes one entry at a time. What arrives while it commits makes up the next, so entries grow
+/// with the load.
+async fn propose(
+    raft: Arc<RaftGroup>,
+    cell: Arc<ShardCell>,
+    commons: Arc<Commons>,
+    mut queue: mpsc::Receiver<Queued>,
+) {
+    let mut logged = 0;
+    while let Some(first) = queue.recv().await {
+        let (began, oldest) = (Instant::now(), first.since);
+        let (mut commands, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let mut next = Some(first);
+        while let Some(Queued { command, since, done }) = next {
+            if began.saturating_duration_since(since) > QUEUE_TIME {
+                _ = done.send(Err(Refusal::Elsewhere(None)));
+            } else {
+                bytes += weight(&command);
+                commands.push(command);
+                waiting.push(done);
+            }
+            next = if bytes < ENTRY_BYTES { queue.try_recv().ok() } else { None };
+        }
+        if commands.is_empty() {
+            continue;
+        }
+
+        let ops: usize = commands.iter().map(ops).sum();
+        let proposed = raft.propose(Proposal::Shard(Arc::new(commons.entry(commands)))).await;
+        match proposed {
+            Ok(Output::Shard(replies)) => {
+                commons.saw(cell.write_time());
+                if ops > 0 {
+                    commons.meter.wrote(ops);
+                    commons.meter.time_write(oldest);
+                }
+                waiting.into_iter().zip(replies).for_each(|(done, reply)| _ = done.send(Ok(reply)));
+            }
+            Ok(_) => {}
+            Err(refusal) => {
+                waiting.into_iter().for_each(|done| _ = done.send(Err(refusal.clone())))
+            }
+        }
+        logged += bytes;
+        if logged > UPKEEP_BYTES {
+            logged = 0;
+            commons.log_has_grown.notify_one();
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Counts the work of a node's shards, and how long recent writes took.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use asof_core::Traffic;
+use parking_lot::Mutex;
+
+const SAMPLES: usize = 512;
+const RECENT: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(crate) struct Meter {
+    reads: AtomicU64,
+    writes: AtomicU64,
+    /// When each of the last writes began, and how long it took.
+    samples: Mutex<VecDeque<(Instant, Duration)>>,
+}
+
+impl Meter {
+    pub(crate) fn read(&self) {
+        self.reads.fetch_add(1, Relaxed);
+    }
+
+    /// Counts `ops` operations, and gives the count before them.
+    pub(crate) fn wrote(&self, ops: usize) -> u64 {
+        self.writes.fetch_add(ops as u64, Relaxed)
+    }
+
+    pub(crate) fn time_write(&self, began: Instant) {
+        let mut samples = self.samples.lock();
+        if samples.len() == SAMPLES {
+            samples.pop_front();
+        }
+        samples.push_back((began, began.elapsed()));
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        let now = Instant::now();
+        let samples = self.samples.lock().clone();
+        let recent = samples.into_iter().filter(|(began, _)| now - *began < RECENT);
+        let mut times: Vec<_> = recent.map(|(_, took)| took).collect();
+        times.sort_unstable();
+        let at = |percent| times.get(times.len() * percent / 100).copied().unwrap_or_default();
+        let (reads, writes) = (self.reads.load(Relaxed), self.writes.load(Relaxed));
+        Traffic { reads, writes, write_p50: at(50), write_p99: at(99) }
+    }
+}
