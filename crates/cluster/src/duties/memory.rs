@@ -13,7 +13,7 @@ use asof_core::shard::Ops;
 use asof_core::{Action, Epoch, Error, Eviction, Memory, Result, ShardId};
 use futures_util::future::join_all;
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{sleep, timeout, timeout_at};
 
 use crate::deadline::give_up_at;
 use crate::node::{Host, Phase, size};
