@@ -1,0 +1,111 @@
+//! One request from start to finish: its deadline, and when it may be tried again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_api::error_of;
+use asof_core::{Error, Result};
+use tokio::time::{Instant, sleep, sleep_until};
+use tonic::{Code, Status};
+
+use crate::link::Rpc;
+use crate::pool::{Link, Pool};
+
+/// Further off than this, a deadline could overflow the clock.
+const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// What repeating a request would do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// No harm.
+    Read,
+    /// No harm, and it continues a stream, so it also waits for a node to come back.
+    Resume,
+    /// It could be applied twice.
+    Write,
+}
+
+impl Pool {
+    pub(crate) fn deadline(&self) -> Instant {
+        Instant::now() + self.options.timeout.min(LONGEST)
+    }
+
+    /// Runs `request` on one node after another, until it is answered or may not be repeated.
+    pub(crate) async fn call<T, F: Future<Output = Result<T, Status>>>(
+        self: &Arc<Self>,
+        kind: Kind,
+        key: Option<&[u8]>,
+        request: impl Fn(Rpc) -> F,
+    ) -> Result<(T, Link)> {
+        let deadline = self.deadline();
+        let mut pause = Duration::ZERO;
+        loop {
+            let mut took = Duration::ZERO;
+            let error = match self.link(key, deadline).await {
+                Ok(link) => {
+                    let began = Instant::now();
+                    match self
+                        .attend(kind, &link, Some(deadline), request(link.rpc(deadline)))
+                        .await
+                    {
+                        Ok(answer) => return Ok((answer, link)),
+                        Err(error) => {
+                            took = began.elapsed();
+                            error
+                        }
+                    }
+                }
+                Err(error) if kind == Kind::Resume => error,
+                Err(error) => return Err(error),
+            };
+            let passing = match error {
+                Error::Unavailable(_) => true,
+                Error::Unknown(_) => kind != Kind::Write,
+                // This node has yet to hear of an epoch that the last one had published.
+                Error::TooNew(_) => kind == Kind::Resume,
+                _ => false,
+            };
+            // An attempt that the deadline cut short would trade this error for a vaguer one.
+            let needed = pause + took + self.options.timeout.min(LONGEST) / 10;
+            if !passing || Instant::now() + needed >= deadline {
+                return Err(error);
+            }
+            sleep(pause).await;
+            pause = (pause * 2).clamp(Duration::from_millis(20), Duration::from_millis(500));
+        }
+    }
+
+    /// Waits for one answer from the node of `link`, and shuns the node if it fails to give one.
+    pub(crate) async fn attend<T>(
+        &self,
+        kind: Kind,
+        link: &Link,
+        deadline: Option<Instant>,
+        answer: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T> {
+        let node = link.address();
+        let no_answer = if kind == Kind::Write { Error::Unknown } else { Error::Unavailable };
+        let error = tokio::select! {
+            biased;
+            answer = answer => match answer {
+                Ok(answer) => return Ok(answer),
+                Err(status) if status.code() == Code::Unimplemented => {
+                    Error::Invalid(format!("{node} does not know this request; is it an older asof?"))
+                }
+                Err(status) => error_of(&status).unwrap_or_else(|| {
+                    no_answer(format!("the connection to {node} broke ({})", status.message()))
+                }),
+            },
+            () = async { sleep_until(deadline.unwrap_or_else(Instant::now)).await }, if deadline.is_some() => {
+                no_answer(format!("{node} did not answer within {:?}", self.options.timeout))
+            }
+            () = async { Box::pin(self.outlived(link)).await }, if kind != Kind::Write => {
+                no_answer(format!("{node} has stopped answering"))
+            }
+        };
+        if matches!(error, Error::Unavailable(_) | Error::Unknown(_)) {
+            link.shun();
+        }
+        Err(error)
+    }
+}

@@ -1,0 +1,279 @@
+//! The requests that a client can make.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use asof_api::{Wire, error_of, v1};
+use asof_core::{
+    Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed, Diff,
+    Difference, Direction, Epoch, Error, Get, History, HistoryPage, LeaseId, Moment, NewSnapshot,
+    Op, Outcome, Rebalancing, Record, Reshape, Result, Scan, Snapshot, Status, Totals, Verified,
+    WallTime, Watch, limits,
+};
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+
+use crate::call::Kind;
+use crate::options::Address;
+use crate::pages::{self, DiffCursor, WatchCursor};
+use crate::pool::Pool;
+use crate::{Options, Pages, Pin};
+
+/// What a node says of itself over HTTP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    /// It answers, and can serve.
+    Ready,
+    /// It answers, but cannot serve: it is cut off from its peers, or starting.
+    NotReady,
+    /// It does not answer.
+    Down,
+}
+
+/// A handle on a cluster. Clones share their connections and their floor.
+#[derive(Clone)]
+pub struct Client {
+    pool: Arc<Pool>,
+    http: Arc<OnceLock<Option<reqwest::Client>>>,
+}
+
+/// Makes the call `$method`, with a fresh copy of `$request` for each attempt.
+macro_rules! call {
+    ($client:ident, $kind:ident, $method:ident($request:expr)) => {
+        call!($client, $kind, $method($request), None)
+    };
+    ($client:ident, $kind:ident, $method:ident($request:expr), $key:expr) => {{
+        let request = &$request;
+        let attempt =
+            |mut rpc: crate::link::Rpc| async move { rpc.$method(request.to_owned()).await };
+        Box::pin($client.pool.call(Kind::$kind, $key, attempt)).await?.0.into_inner()
+    }};
+}
+
+impl Client {
+    /// Makes a client. It connects when first used, and again whenever it has to.
+    pub fn new(options: Options) -> Result<Self> {
+        Ok(Self { pool: Arc::new(Pool::new(options)?), http: Arc::default() })
+    }
+
+    /// The node that requests go through at present.
+    pub fn endpoint(&self) -> String {
+        self.pool.home().to_string()
+    }
+
+    /// Applies one operation. A refusal or a fault is an error.
+    pub async fn write(&self, cache: &str, op: Op) -> Result<Outcome> {
+        op.check_limits()?;
+        let key = op.key.clone();
+        let request = v1::WriteRequest { cache: cache.into(), op: op.into_wire() };
+        Outcome::from_wire(call!(self, Write, write(request), Some(&key)))?.accepted(&key)
+    }
+
+    /// Applies operations whole or not at all, in one epoch. A refusal or a fault of one that is
+    /// not optional is an error.
+    pub async fn batch(&self, cache: &str, batch: Batch) -> Result<Committed> {
+        batch.check_limits()?;
+        let request =
+            v1::BatchRequest { cache: cache.into(), return_refusal: true, ..batch.into_wire() };
+        let mut response = call!(self, Write, batch(request));
+        match response.refusal.take() {
+            Some(refusal) => Err(refusal.into_error()?),
+            None => Wire::from_wire(response),
+        }
+    }
+
+    /// Reads one version of a key, if there is one.
+    pub async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
+        limits::check_key(get.key.len())?;
+        let key = get.key.clone();
+        let request = v1::GetRequest { cache: cache.into(), ..get.into_wire() };
+        Wire::from_wire(call!(self, Read, get(request), Some(&key)).record)
+    }
+
+    /// Lists a key's kept versions, newest first.
+    pub async fn history(&self, cache: &str, history: History) -> Result<HistoryPage> {
+        limits::check_key(history.key.len())?;
+        let key = history.key.clone();
+        let request = v1::HistoryRequest { cache: cache.into(), ..history.into_wire() };
+        Wire::from_wire(call!(self, Read, history(request), Some(&key)))
+    }
+
+    /// Lists rows in the byte order of their keys.
+    pub async fn scan(&self, cache: &str, scan: Scan) -> Result<Pages<Record>> {
+        Box::pin(pages::open(&self.pool, cache, scan)).await
+    }
+
+    /// Counts rows and totals their fields.
+    pub async fn aggregate(&self, cache: &str, aggregate: Aggregate) -> Result<Totals> {
+        let request = v1::AggregateRequest { cache: cache.into(), ..aggregate.into_wire() };
+        Wire::from_wire(call!(self, Read, aggregate(request)))
+    }
+
+    /// Lists the rows that differ between two moments.
+    pub async fn diff(&self, cache: &str, mut diff: Diff) -> Result<Pages<Difference>> {
+        let sides = [self.settle(&mut diff.from).await?, self.settle(&mut diff.to).await?];
+        Box::pin(pages::open(&self.pool, cache, DiffCursor { diff, sides })).await
+    }
+
+    /// The epoch of any moment but `now`. One that moves with the clock is replaced by it.
+    async fn settle(&self, moment: &mut Moment) -> Result<Option<Epoch>> {
+        let epoch = match moment {
+            Moment::Now => return Ok(None),
+            Moment::Epoch(epoch) => *epoch,
+            _ => self.resolve(moment.clone()).await?.epoch,
+        };
+        if !matches!(moment, Moment::Snapshot(_)) {
+            *moment = Moment::Epoch(epoch);
+        }
+        Ok(Some(epoch))
+    }
+
+    /// Follows every write after a moment. The first page is empty and has that moment's epoch.
+    pub async fn watch(&self, cache: &str, watch: Watch) -> Result<Pages<Record>> {
+        Box::pin(pages::open(&self.pool, cache, WatchCursor::new(watch))).await
+    }
+
+    /// Counts a cache's writes over its kept history.
+    pub async fn activity(&self, cache: &str, activity: Activity) -> Result<Vec<Bucket>> {
+        let request = v1::ActivityRequest { cache: cache.into(), ..activity.into_wire() };
+        Wire::from_wire(call!(self, Read, activity(request)).buckets)
+    }
+
+    /// The nearest readable epoch beyond `from` in which the cache changed.
+    pub async fn step(
+        &self,
+        cache: &str,
+        from: Epoch,
+        direction: Direction,
+    ) -> Result<Option<Closed>> {
+        let request =
+            v1::StepRequest { cache: cache.into(), from: from.0, direction: direction.into_wire() };
+        Wire::from_wire(call!(self, Read, step(request)).at)
+    }
+
+    /// The epoch that a moment names.
+    pub async fn resolve(&self, moment: Moment) -> Result<Closed> {
+        Wire::from_wire(call!(self, Read, resolve(v1::ResolveRequest { at: moment.into_wire() })))
+    }
+
+    /// The closing time of each epoch, where it has one and that is still kept.
+    pub async fn closing_times(&self, epochs: Vec<Epoch>) -> Result<Vec<Option<WallTime>>> {
+        let mut times = Vec::with_capacity(epochs.len());
+        for chunk in epochs.chunks(10_000) {
+            let request = v1::ClosingTimesRequest { epochs: chunk.to_vec().into_wire() };
+            for closed in call!(self, Read, closing_times(request)).epochs {
+                times.push(Wire::from_wire(closed.closed_at)?);
+            }
+        }
+        Ok(times)
+    }
+
+    /// Pins a moment in the named caches, or in all that can be read at it if none are named.
+    pub async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Pin> {
+        // This is safe to repeat, since a lease that nobody holds lapses.
+        let lease = call!(self, Read, pin(v1::PinRequest { at: moment.into_wire(), caches }));
+        Ok(Pin::keep(self.clone(), Wire::from_wire(lease)?))
+    }
+
+    pub(crate) async fn renew(&self, lease: LeaseId) -> Result<()> {
+        call!(self, Read, renew(v1::LeaseRequest { id: lease.0 }));
+        Ok(())
+    }
+
+    pub(crate) async fn release(&self, lease: LeaseId) -> Result<()> {
+        call!(self, Read, release(v1::LeaseRequest { id: lease.0 }));
+        Ok(())
+    }
+
+    /// Gives a moment a name, and keeps it readable until that is dropped.
+    pub async fn create_snapshot(&self, snapshot: NewSnapshot) -> Result<Snapshot> {
+        let request: v1::CreateSnapshotRequest = snapshot.into_wire();
+        Wire::from_wire(call!(self, Write, create_snapshot(request)))
+    }
+
+    /// The snapshots, oldest epoch first. Their sizes cost a walk over the histories.
+    pub async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
+        let request = v1::ListSnapshotsRequest { with_sizes };
+        Wire::from_wire(call!(self, Read, list_snapshots(request)).snapshots)
+    }
+
+    /// Drops a snapshot, and returns what it was.
+    pub async fn drop_snapshot(&self, name: &str) -> Result<Snapshot> {
+        Wire::from_wire(call!(self, Write, drop_snapshot(v1::DropRequest { name: name.into() })))
+    }
+
+    /// Checks that all replicas agree on a moment.
+    pub async fn verify(&self, moment: Moment) -> Result<Verified> {
+        Wire::from_wire(call!(self, Read, verify(v1::ResolveRequest { at: moment.into_wire() })))
+    }
+
+    /// Makes a cache. It takes the settings that are not given from the cluster's defaults.
+    pub async fn create_cache(&self, name: &str, settings: CacheChange) -> Result<Cache> {
+        let request = v1::CacheRequest { name: name.into(), settings: settings.into_wire() };
+        Wire::from_wire(call!(self, Write, create_cache(request)))
+    }
+
+    /// Changes the settings that are given, and keeps the rest.
+    pub async fn change_cache(&self, name: &str, change: CacheChange) -> Result<Cache> {
+        let request = v1::CacheRequest { name: name.into(), settings: change.into_wire() };
+        Wire::from_wire(call!(self, Write, change_cache(request)))
+    }
+
+    /// The live caches by name; or those readable at an epoch, dropped ones included.
+    pub async fn caches(&self, at: Option<Epoch>) -> Result<Vec<Cache>> {
+        let request = v1::ListCachesRequest { at: at.into_wire() };
+        Wire::from_wire(call!(self, Read, list_caches(request)).caches)
+    }
+
+    /// Drops a cache. It stays readable in the snapshots that cover it.
+    pub async fn drop_cache(&self, name: &str) -> Result<Cache> {
+        Wire::from_wire(call!(self, Write, drop_cache(v1::DropRequest { name: name.into() })))
+    }
+
+    /// The state of the cluster, as the node in use sees it. It needs no quorum.
+    pub async fn status(&self) -> Result<Status> {
+        Wire::from_wire(call!(self, Read, status(v1::Empty {})))
+    }
+
+    /// Asks the node at `address` itself, over HTTP.
+    pub async fn health(&self, address: &str) -> Health {
+        let tls = self.pool.home().tls;
+        let http = self.http.get_or_init(|| {
+            let builder = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(2));
+            let builder = builder.redirect(reqwest::redirect::Policy::none());
+            builder.tls_backend_preconfigured(self.pool.dialer.tls(tls)).build().ok()
+        });
+        let (Some(http), Ok(address)) = (http, Address::parse(address, tls)) else {
+            return Health::Down;
+        };
+        match http.get(format!("{}://{address}/readyz", address.scheme())).send().await {
+            Ok(response) if response.status().is_success() => Health::Ready,
+            Ok(_) => Health::NotReady,
+            Err(_) => Health::Down,
+        }
+    }
+
+    /// Starts a change, which goes on if the caller goes away, and reports until it is done.
+    pub async fn reshape(
+        &self,
+        reshape: Reshape,
+    ) -> Result<BoxStream<'static, Result<Rebalancing>>> {
+        let request: v1::ReshapeRequest = reshape.into_wire();
+        let lost = || {
+            Error::Unavailable(
+                "lost the node that was reporting; the change goes on, and `asof status` shows it"
+                    .into(),
+            )
+        };
+        let reports = call!(self, Write, reshape(request)).map(move |report| match report {
+            Ok(report) => Wire::from_wire(report),
+            Err(status) => Err(error_of(&status).unwrap_or_else(lost)),
+        });
+        Ok(reports.boxed())
+    }
+
+    /// The audit log, newest first.
+    pub async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
+        Wire::from_wire(call!(self, Read, audit(v1::AuditRequest { limit: Some(limit) })).events)
+    }
+}

@@ -1,0 +1,240 @@
+//! One HTTP/2 connection to a node.
+//!
+//! It drives hyper itself rather than a tonic channel, because it must tell a request that never
+//! left from one that may have arrived. The first becomes [`Error::Unavailable`], as if the node
+//! had said so, and the second a status without details.
+
+use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use asof_api::v1::asof_client::AsofClient;
+use asof_api::{FLOOR, FLOOR_REFUSED, status_of};
+use asof_core::{Error, Result};
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Request, Response, Uri};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::client::conn::http2::{Builder, SendRequest};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::{ClientConfig, RootCertStore};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::Instant;
+use tokio_rustls::TlsConnector;
+use tonic::Status;
+use tonic::body::Body;
+
+use crate::Options;
+use crate::options::Address;
+
+/// The generated client, good for one attempt.
+pub(crate) type Rpc = AsofClient<Transport>;
+
+/// What it takes to open connections.
+pub(crate) struct Dialer {
+    token: Option<HeaderValue>,
+    roots: OnceLock<Arc<RootCertStore>>,
+}
+
+impl Dialer {
+    pub(crate) fn new(options: &Options) -> Result<Self> {
+        let token = options.token.as_deref().map(bearer).transpose()?;
+        let roots = options.ca_file.as_deref().map(read_roots).transpose()?;
+        Ok(Self { token, roots: roots.map_or_else(OnceLock::new, |roots| Arc::new(roots).into()) })
+    }
+
+    /// The TLS settings. The system's authorities are slow to load, so that waits until `needed`.
+    pub(crate) fn tls(&self, needed: bool) -> ClientConfig {
+        let system = || {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            Arc::new(roots)
+        };
+        let roots = if needed {
+            self.roots.get_or_init(system).clone()
+        } else {
+            RootCertStore::empty().into()
+        };
+        // An application may link a second provider, and then rustls has no default.
+        ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+            .with_safe_default_protocol_versions()
+            .expect("aws-lc supports the default versions of TLS")
+            .with_root_certificates(roots)
+            .with_no_client_auth()
+    }
+
+    pub(crate) async fn dial(&self, address: &Address) -> io::Result<Connection> {
+        let tcp = TcpStream::connect(address.authority.as_str()).await?;
+        tcp.set_nodelay(true)?;
+        let sender = if address.tls {
+            let host = address.authority.host().trim_matches(['[', ']']).to_owned();
+            let name = ServerName::try_from(host).map_err(io::Error::other)?;
+            let mut config = self.tls(true);
+            config.alpn_protocols = vec![b"h2".into()];
+            start(TlsConnector::from(Arc::new(config)).connect(name, tcp).await?).await?
+        } else {
+            start(tcp).await?
+        };
+        Ok(Connection { sender, address: address.clone(), token: self.token.clone() })
+    }
+}
+
+fn bearer(token: &str) -> Result<HeaderValue> {
+    let mut value = HeaderValue::try_from(format!("Bearer {}", token.trim()))
+        .map_err(|_| Error::Invalid("a token is one line of printable ASCII".into()))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+fn read_roots(path: &Path) -> Result<RootCertStore> {
+    let fault = |why: String| Error::Invalid(format!("cannot use {}: {why}", path.display()));
+    let certificates = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
+    let certificates: Vec<_> = certificates.map_err(|error| fault(error.to_string()))?;
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates);
+    if roots.is_empty() {
+        return Err(fault("it has no PEM certificate".into()));
+    }
+    Ok(roots)
+}
+
+async fn start(
+    io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+) -> io::Result<SendRequest<Body>> {
+    let (sender, connection) = Builder::new(TokioExecutor::new())
+        .timer(TokioTimer::new())
+        // Streams that are not being read must never use up the window that all share.
+        .initial_connection_window_size(i32::MAX as u32)
+        .keep_alive_interval(Duration::from_secs(15))
+        .keep_alive_timeout(Duration::from_secs(30))
+        .handshake(TokioIo::new(io))
+        .await
+        .map_err(io::Error::other)?;
+    tokio::spawn(connection);
+    Ok(sender)
+}
+
+/// An open connection. It closes when its last clone and its last call are gone.
+#[derive(Clone)]
+pub(crate) struct Connection {
+    sender: SendRequest<Body>,
+    address: Address,
+    token: Option<HeaderValue>,
+}
+
+impl Connection {
+    pub(crate) fn is_open(&self) -> bool {
+        !self.sender.is_closed()
+    }
+
+    pub(crate) fn rpc(&self, terms: Option<Terms>) -> Rpc {
+        let transport = Transport { connection: self.clone(), terms };
+        AsofClient::new(transport).max_decoding_message_size(usize::MAX)
+    }
+}
+
+/// What goes with every call but a greeting.
+#[derive(Clone)]
+pub(crate) struct Terms {
+    pub(crate) floor: Arc<AtomicU64>,
+    pub(crate) deadline: Instant,
+}
+
+#[derive(Clone)]
+pub(crate) struct Transport {
+    connection: Connection,
+    terms: Option<Terms>,
+}
+
+impl Transport {
+    async fn send(self, mut request: Request<Body>) -> Result<Response<Incoming>, Status> {
+        let Connection { mut sender, address, token } = self.connection;
+        let unsent = |why: &str| status_of(Error::Unavailable(format!("{address} {why}")));
+        let uri = Uri::builder().scheme(address.scheme()).authority(address.authority.clone());
+        let uri = uri.path_and_query(request.uri().path()).build();
+        *request.uri_mut() = uri.map_err(|error| unsent(&error.to_string()))?;
+
+        let headers = request.headers_mut();
+        headers.extend(token.map(|token| (http::header::AUTHORIZATION, token)));
+        let mut sent_floor = 0;
+        if let Some(terms) = &self.terms {
+            sent_floor = terms.floor.load(Ordering::Acquire);
+            headers.insert(FLOOR, sent_floor.into());
+            // gRPC allows eight digits.
+            let left = terms.deadline.duration_since(Instant::now()).as_millis().min(99_999_999);
+            if let Ok(timeout) = HeaderValue::try_from(format!("{left}m")) {
+                headers.insert("grpc-timeout", timeout);
+            }
+        }
+
+        let left = Arc::new(AtomicBool::new(false));
+        let leaving = left.clone();
+        let request = request.map(|body| {
+            Body::new(body.map_frame(move |frame| {
+                leaving.store(true, Ordering::Release);
+                frame
+            }))
+        });
+        let response = match sender.try_send_request(request).await {
+            Ok(response) => response,
+            Err(mut failure) => {
+                let returned = failure.take_message().is_some();
+                let error = failure.into_error();
+                let dropped = error.is_canceled() && !left.load(Ordering::Acquire);
+                return Err(if returned || dropped || turned_away(&error) {
+                    unsent("closed the connection")
+                } else {
+                    Status::unknown(root_cause(&error))
+                });
+            }
+        };
+
+        let Some(Terms { floor, .. }) = self.terms else { return Ok(response) };
+        if response.headers().contains_key(FLOOR_REFUSED) {
+            // The epochs that the floor stood for are gone, and with them the order it kept.
+            floor.compare_exchange(sent_floor, 0, Ordering::AcqRel, Ordering::Acquire).ok();
+            return Err(unsent("has lost the epochs that this client saw"));
+        }
+        let seen = response.headers().get(FLOOR).and_then(|v| v.to_str().ok()?.parse().ok());
+        floor.fetch_max(seen.unwrap_or(0), Ordering::AcqRel);
+        Ok(response)
+    }
+}
+
+impl tonic::codegen::Service<Request<Body>> for Transport {
+    type Response = Response<Incoming>;
+    type Error = Status;
+    type Future = BoxFuture<'static, Result<Self::Response, Status>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Status>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        Box::pin(self.clone().send(request))
+    }
+}
+
+/// Whether HTTP/2 promises that the node did not look at the request (RFC 9113, section 8.7).
+fn turned_away(error: &hyper::Error) -> bool {
+    let cause =
+        std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<h2::Error>());
+    cause.filter(|cause| cause.is_remote()).is_some_and(|cause| match cause.reason() {
+        Some(h2::Reason::NO_ERROR) => cause.is_go_away(),
+        Some(h2::Reason::REFUSED_STREAM) => cause.is_reset(),
+        _ => false,
+    })
+}
+
+fn root_cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(cause) = error.source() {
+        error = cause;
+    }
+    error.to_string()
+}
