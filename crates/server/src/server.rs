@@ -1,43 +1,198 @@
-//! A running node with its ports.
-#![allow(unused_variables, clippy::todo)]
+//! A running node with its ports: starting it, and stopping it.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
 
 /// Why a node could not start: `Refused` is the operator's to fix, `Unreachable` may pass.
 pub use asof_cluster::StartError;
+use asof_cluster::{Node, Options};
+use tokio::net::TcpListener;
 
-use crate::Config;
+use crate::budget::Budget;
+use crate::port::{self, Ports};
+use crate::security::{self, Security};
+use crate::service::Service;
+use crate::{Config, Storage, machine, web};
 
-/// A node that serves.
-pub struct Server {}
+/// How long a stopping node waits for its clients: a little longer than any request can take.
+const DRAIN: Duration = Duration::from_secs(10);
+
+/// A node that serves. Dropping it stops it as [`Server::abort`] does, without waiting.
+pub struct Server {
+    service: Arc<Service>,
+    listen: SocketAddr,
+    resp_listen: Option<SocketAddr>,
+    running: bool,
+}
 
 impl Server {
     /// Starts a node, and returns when it can serve.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        todo!()
+        let Setup { listener, listen, security, ports, options } =
+            Setup::new(config).await.map_err(StartError::Refused)?;
+        let node = Node::open(options).await?;
+        let service = Service::new(node, security, ports);
+        let server = Self { service, listen, resp_listen: None, running: true };
+        match server.serve(listener).await {
+            Ok(()) => Ok(server),
+            Err(error) => {
+                server.abort().await;
+                Err(error)
+            }
+        }
     }
+
+    async fn serve(&self, listener: TcpListener) -> Result<(), StartError> {
+        let node = self.service.node();
+        if node.topology().addresses.len() > 1 {
+            self.service.security.allow_peers().map_err(StartError::Refused)?;
+        }
+        web::serve(&self.service, listener).map_err(StartError::Refused)?;
+        node.ready().await?;
+        self.service.open();
+        Ok(())
+    }
+
     /// The node's name.
     pub fn name(&self) -> String {
-        todo!()
+        self.service.node().name()
     }
+
     /// The address of gRPC and HTTP.
     pub fn listen(&self) -> SocketAddr {
-        todo!()
+        self.listen
     }
+
     /// The address of the Redis protocol, if that is on.
     pub fn resp_listen(&self) -> Option<SocketAddr> {
-        todo!()
+        self.resp_listen
     }
-    /// Resolves, with the reason, if the node must stop.
+
+    /// Resolves, with the reason, if the node must stop: it was removed, or its storage failed.
     pub async fn failed(&self) -> String {
-        todo!()
+        self.service.node().failed().await
     }
-    /// Hands over, lets the requests under way finish, and stops.
-    pub async fn shutdown(self) {
-        todo!()
+
+    /// Hands its leaderships over, sends its clients elsewhere, lets the requests under way finish,
+    /// and stops.
+    pub async fn shutdown(mut self) {
+        self.service.node().hand_over().await;
+        self.service.ports.drain(DRAIN).await;
+        self.service.node().shutdown().await;
+        self.service.ports.close().await;
+        self.running = false;
     }
-    /// Stops at once, as a crash would.
-    pub async fn abort(self) {
-        todo!()
+
+    /// Stops at once. To clients and peers it looks like a crash.
+    pub async fn abort(mut self) {
+        self.service.ports.close().await;
+        self.service.node().shutdown().await;
+        self.running = false;
     }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.service.ports.stopped.cancel();
+        if let (true, Ok(runtime)) = (self.running, tokio::runtime::Handle::try_current()) {
+            let node = self.service.node().clone();
+            runtime.spawn(async move { node.shutdown().await });
+        }
+    }
+}
+
+/// All that can be refused before the data folder is touched.
+struct Setup {
+    listener: TcpListener,
+    listen: SocketAddr,
+    security: Security,
+    ports: Arc<Ports>,
+    options: Options,
+}
+
+impl Setup {
+    async fn new(config: Config) -> Result<Self, String> {
+        let data_dir = match &config.storage {
+            Some(Storage::Folder(folder)) => Some(folder.clone()),
+            Some(Storage::Memory) => None,
+            None => return Err("give --data-dir DIR or --in-memory".into()),
+        };
+        let wanted = resolve(&config.listen).await?;
+        let wanted_resp = match &config.resp_listen {
+            Some(address) => Some(resolve(address).await?),
+            None => None,
+        };
+        let beyond_loopback = |address: &SocketAddr| !address.ip().to_canonical().is_loopback();
+        let exposed = [wanted].into_iter().chain(wanted_resp).find(beyond_loopback);
+        let security = Security::new(&config, exposed)?;
+        if !config.join.is_empty() {
+            security.allow_peers()?;
+        }
+        check_advertised(&config, wanted)?;
+        let tls = config.tls.as_ref().map(security::server_tls).transpose()?;
+        let dialer = security::dialer(&config)?;
+        if exposed.is_some() && tls.is_none() && !config.tokens.is_empty() {
+            tracing::warn!("tokens and data cross the network in the clear; see --tls-cert");
+        }
+        let max_memory = config.max_memory.or_else(|| Some(machine::memory()? / 2));
+        let max_memory =
+            max_memory.ok_or("cannot tell how much memory there is; give --max-memory")?;
+
+        let listener = port::bind(wanted, "--listen")?;
+        let listen = listener.local_addr().map_err(|error| error.to_string())?;
+        let budget = Budget::new(max_memory, config.stall_timeout);
+        let ports = Ports::new(tls, machine::make_room_for(config.max_connections), budget);
+        let options = Options {
+            address: advertised(&config, listen),
+            name: config.name,
+            data_dir,
+            join: config.join,
+            shards: config.shards,
+            replicas: config.replicas,
+            tick: config.tick,
+            history: config.history,
+            max_memory,
+            min_free_disk: config.min_free_disk,
+            lease: config.lease,
+            clock_offset_ms: config.clock_offset_ms,
+            dialer,
+        };
+        Ok(Self { listener, listen, security, ports, options })
+    }
+}
+
+async fn resolve(address: &str) -> Result<SocketAddr, String> {
+    let found = tokio::net::lookup_host(address).await;
+    let found = found.map_err(|error| format!("cannot listen on {address}: {error}"))?;
+    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| format!("{address} has no IP address"))
+}
+
+fn check_advertised(config: &Config, listen: SocketAddr) -> Result<(), String> {
+    let nowhere = |address: &str| {
+        address.ends_with(":0")
+            || address.parse().is_ok_and(|a: SocketAddr| a.ip().is_unspecified())
+    };
+    match &config.advertise {
+        Some(address) if nowhere(address) => {
+            Err(format!("nobody can connect to {address}; give --advertise a real host and port"))
+        }
+        None if listen.ip().is_unspecified() && !config.join.is_empty() => Err(format!(
+            "{listen} does not tell the other nodes where this one is; give --advertise HOST:PORT"
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn advertised(config: &Config, bound: SocketAddr) -> String {
+    if let Some(address) = &config.advertise {
+        return address.clone();
+    }
+    if bound.ip().is_unspecified() {
+        tracing::warn!("nodes on other machines cannot join this one unless it has --advertise");
+        return SocketAddr::from((Ipv4Addr::LOCALHOST, bound.port())).to_string();
+    }
+    // A host name is kept, since a certificate may be for it, and its IP address may change.
+    let host = config.listen.rsplit_once(':').map_or("", |(host, _)| host);
+    format!("{host}:{}", bound.port())
 }

@@ -1,0 +1,166 @@
+//! Taking connections, whatever their protocol: the limit on their number, TLS, and stopping.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::Error;
+use rustls::ServerConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use crate::budget::{Account, Budget, GRACE};
+
+/// Connections past the limit that are still heard: to tell a client why, or to admit a peer.
+const SPARE: usize = 64;
+
+pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// A connection, ready for its protocol.
+pub(crate) struct Connection {
+    pub(crate) io: Box<dyn Io>,
+    pub(crate) address: SocketAddr,
+    pub(crate) account: Arc<Account>,
+    /// Set if the node has too many connections. Answer with this, and hang up soon.
+    pub(crate) refusal: Option<Error>,
+    /// A stopping node waits, for a while, until this is dropped.
+    pub(crate) in_use: TaskTrackerToken,
+}
+
+/// What the ports of a node share.
+pub(crate) struct Ports {
+    tls: Option<ServerConfig>,
+    limit: usize,
+    seats: Arc<Semaphore>,
+    spare: Arc<Semaphore>,
+    pub(crate) budget: Arc<Budget>,
+    /// No more connections are taken. Those that are open finish their requests and hang up.
+    pub(crate) stopping: CancellationToken,
+    /// Whatever is still open is dropped.
+    pub(crate) stopped: CancellationToken,
+    in_use: TaskTracker,
+    tasks: TaskTracker,
+}
+
+/// Listens at `address`; `flag` is how to choose another.
+pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, String> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
+    let listener = socket.and_then(|socket| {
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    });
+    listener.map_err(|error| match error.kind() {
+        ErrorKind::AddrInUse => format!(
+            "the port of {address} is in use, perhaps by another node; stop that, or choose \
+             another with {flag}"
+        ),
+        _ => format!("cannot listen on {address}: {error}; choose another address with {flag}"),
+    })
+}
+
+impl Ports {
+    pub(crate) fn new(tls: Option<ServerConfig>, limit: usize, budget: Arc<Budget>) -> Arc<Self> {
+        let stopped = CancellationToken::new();
+        Arc::new(Self {
+            tls,
+            limit,
+            seats: Arc::new(Semaphore::new(limit)),
+            spare: Arc::new(Semaphore::new(SPARE)),
+            budget,
+            stopping: stopped.child_token(),
+            stopped,
+            in_use: TaskTracker::new(),
+            tasks: TaskTracker::new(),
+        })
+    }
+
+    pub(crate) fn connections(&self) -> usize {
+        self.limit - self.seats.available_permits()
+    }
+
+    /// Runs `handle` in a task of its own for each connection. TLS offers the `protocols`.
+    pub(crate) fn serve<F: Future<Output = ()> + Send + 'static>(
+        self: &Arc<Self>,
+        listener: TcpListener,
+        protocols: &[&str],
+        handle: impl Fn(Connection) -> F + Clone + Send + 'static,
+    ) {
+        let tls = self.tls.clone().map(|mut tls| {
+            tls.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
+            TlsAcceptor::from(Arc::new(tls))
+        });
+        let ports = self.clone();
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((tcp, address)) => ports.admit(tcp, address, tls.clone(), handle.clone()),
+                    Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                    Err(error) => {
+                        tracing::warn!("cannot take a connection: {error}");
+                        sleep(Duration::from_millis(500)).await;
+                    }
+                }
+            }
+        }));
+    }
+
+    fn admit<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        tcp: TcpStream,
+        address: SocketAddr,
+        tls: Option<TlsAcceptor>,
+        handle: impl FnOnce(Connection) -> F + Send + 'static,
+    ) {
+        let seat = self.seats.clone().try_acquire_owned();
+        let refusal = seat.is_err().then(|| {
+            Error::OverLimit(format!("the node has {} connections, which is its limit", self.limit))
+        });
+        let Ok(seat) = seat.or_else(|_| self.spare.clone().try_acquire_owned()) else { return };
+        let patience = if refusal.is_some() { GRACE } else { self.budget.stall_timeout };
+        let (account, in_use) = (Account::new(self.budget.clone()), self.in_use.token());
+        let stopping = self.stopping.clone();
+        self.tasks.spawn(self.stopped.clone().run_until_cancelled_owned(async move {
+            let _seat = seat;
+            tcp.set_nodelay(true).ok();
+            let io: Box<dyn Io> = match tls {
+                None => Box::new(tcp),
+                Some(tls) => {
+                    match stopping.run_until_cancelled(timeout(patience, tls.accept(tcp))).await {
+                        Some(Ok(Ok(stream))) => Box::new(stream),
+                        Some(Ok(Err(error))) => {
+                            return tracing::debug!("TLS with {address} failed: {error}");
+                        }
+                        _ => return,
+                    }
+                }
+            };
+            handle(Connection { io, address, account, refusal, in_use }).await;
+        }));
+    }
+
+    /// Stops taking connections, and waits up to `patience` for clients to finish.
+    pub(crate) async fn drain(&self, patience: Duration) {
+        self.stopping.cancel();
+        self.in_use.close();
+        if timeout(patience, self.in_use.wait()).await.is_err() {
+            tracing::warn!("stopping while {} connections are still busy", self.in_use.len());
+        }
+    }
+
+    /// Drops every connection, and returns once the ports are free.
+    pub(crate) async fn close(&self) {
+        self.stopped.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}

@@ -1,0 +1,180 @@
+//! Who may call: clients by their tokens, peers by the cluster secret, and no web page at all.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+
+use asof_cluster::Dialer;
+use asof_core::{Error, Result, Role};
+use http::header::{HOST, ORIGIN};
+use http::uri::Authority;
+use http::{HeaderMap, Request};
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::transport::{Certificate, ClientTlsConfig};
+
+use crate::{Config, Secret, Tls, Token};
+
+const PROOF: &str = "asof-cluster-secret";
+
+pub(crate) struct Security {
+    tokens: Vec<Token>,
+    cluster_secret: Option<Secret>,
+    /// The names that the node may be called by, or `None` for any.
+    hosts: Option<Vec<String>>,
+}
+
+impl Security {
+    /// Refuses settings that would leave the node open. `exposed` is an address beyond loopback.
+    pub(crate) fn new(config: &Config, exposed: Option<SocketAddr>) -> Result<Self, String> {
+        let open = config.tokens.is_empty();
+        if let Some(address) = exposed.filter(|_| open && !config.insecure) {
+            return Err(format!(
+                "{address} can be reached from other machines, and without tokens anyone there \
+                 could read and change everything; give --tokens FILE, or --insecure if the \
+                 network is trusted"
+            ));
+        }
+        if let Some(secret) = &config.cluster_secret
+            && config.tokens.iter().any(|token| token.secret.matches(secret.expose().as_bytes()))
+        {
+            return Err("the cluster secret is also a client's token; make a new one".into());
+        }
+        let own = [Some(&config.listen), config.advertise.as_ref()].into_iter().flatten();
+        let own =
+            own.filter_map(|address| Some(address.parse::<Authority>().ok()?.host().to_owned()));
+        let checked = open && (exposed.is_none() || !config.allow_host.is_empty());
+        Ok(Self {
+            tokens: config.tokens.clone(),
+            cluster_secret: config.cluster_secret.clone(),
+            hosts: checked.then(|| own.chain(config.allow_host.clone()).collect()),
+        })
+    }
+
+    /// The name and role of whoever presents `token` from `address`.
+    pub(crate) fn identify(
+        &self,
+        token: Option<&[u8]>,
+        address: SocketAddr,
+    ) -> Result<(Arc<str>, Role)> {
+        if self.tokens.is_empty() {
+            return Ok((address.to_string().into(), Role::Admin));
+        }
+        let needed = "this node needs a token; give one with --token-file or ASOF_TOKEN, or as \
+                      `Authorization: Bearer TOKEN`";
+        let offered = token.ok_or_else(|| Error::Denied(needed.into()))?;
+        // Every token is compared, so the time taken does not tell which one matched.
+        let known = self.tokens.iter().fold(None, |found, token| {
+            if token.secret.matches(offered) { Some(token) } else { found }
+        });
+        let known =
+            known.ok_or_else(|| Error::Denied("this node does not know that token".into()))?;
+        Ok((known.name.as_str().into(), known.role))
+    }
+
+    /// Refuses to have peers if they could not be told from clients.
+    pub(crate) fn allow_peers(&self) -> Result<(), String> {
+        if self.tokens.is_empty() || self.cluster_secret.is_some() {
+            return Ok(());
+        }
+        Err("a node with tokens can have peers only if they share a cluster secret; give \
+             --cluster-secret-file to every node"
+            .into())
+    }
+
+    pub(crate) fn check_peer(&self, headers: &HeaderMap) -> Result<()> {
+        self.allow_peers().map_err(Error::Denied)?;
+        let why = match (&self.cluster_secret, headers.get(PROOF)) {
+            (None, None) => return Ok(()),
+            (Some(secret), Some(proof)) if secret.matches(proof.as_bytes()) => return Ok(()),
+            (Some(_), _) => {
+                "only nodes with this cluster's secret may call; see --cluster-secret-file"
+            }
+            (None, Some(_)) => {
+                "the caller has a cluster secret, and the node that it called has none"
+            }
+        };
+        Err(Error::Denied(why.into()))
+    }
+
+    /// Keeps web pages out. A browser marks what a page sends to another site; and a page that
+    /// points its own host name at this node, to pass as the same site, still calls it by that name.
+    pub(crate) fn check_sender<B>(&self, request: &Request<B>) -> Result<()> {
+        let headers = request.headers();
+        if headers.contains_key(ORIGIN)
+            || headers.get("sec-fetch-site").is_some_and(|site| site != "none")
+        {
+            return Err(Error::Denied("web pages may not call this node".into()));
+        }
+        let Some(allowed) = &self.hosts else { return Ok(()) };
+        let known = |authority: &Authority| {
+            let host = authority.host().trim_end_matches('.');
+            host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+                || host.eq_ignore_ascii_case("localhost")
+                || allowed.iter().any(|name| host.eq_ignore_ascii_case(name))
+        };
+        let header = headers.get(HOST).map(|host| Authority::try_from(host.as_bytes()));
+        if request.uri().authority().is_none_or(known)
+            && header.is_none_or(|host| host.as_ref().is_ok_and(known))
+        {
+            return Ok(());
+        }
+        Err(Error::Denied(
+            "a node without tokens answers only to its own host names; add one with --allow-host"
+                .into(),
+        ))
+    }
+}
+
+/// How a node with this configuration calls its peers.
+pub(crate) fn dialer(config: &Config) -> Result<Dialer, String> {
+    let mut dialer = Dialer::default();
+    if let Some(secret) = &config.cluster_secret {
+        let proof = AsciiMetadataValue::try_from(secret.expose());
+        let mut proof = proof.map_err(|_| "the cluster secret must be printable ASCII")?;
+        proof.set_sensitive(true);
+        dialer.sign = Some(Arc::new(move |metadata| {
+            metadata.insert(PROOF, proof.clone());
+        }));
+    }
+    if let Some(tls) = &config.tls {
+        dialer.tls = Some(match &tls.ca {
+            Some(path) => {
+                certificates(path)?;
+                let pem = std::fs::read(path).map_err(|error| unusable(path, &error))?;
+                ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem))
+            }
+            None => ClientTlsConfig::new().with_native_roots(),
+        });
+    }
+    Ok(dialer)
+}
+
+/// The TLS settings of a node's ports.
+pub(crate) fn server_tls(tls: &Tls) -> Result<ServerConfig, String> {
+    let chain = certificates(&tls.cert)?;
+    let pem = std::fs::read(&tls.key).map_err(|error| unusable(&tls.key, &error))?;
+    // The parser's own message could quote a line of the key.
+    let key = PrivateKeyDer::from_pem_slice(&pem)
+        .map_err(|_| unusable(&tls.key, &"it has no PEM private key without a passphrase"))?;
+    ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .map_err(|error| {
+            format!("cannot use {} with {}: {error}", tls.cert.display(), tls.key.display())
+        })
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let pem = std::fs::read(path).map_err(|error| unusable(path, &error))?;
+    let chain = CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>().ok();
+    chain
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| unusable(path, &"it has no PEM certificate"))
+}
+
+fn unusable(path: &Path, why: &dyn std::fmt::Display) -> String {
+    format!("cannot use {}: {why}", path.display())
+}

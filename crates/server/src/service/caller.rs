@@ -1,0 +1,352 @@
+//! All that a client can do, each with the role that it takes and the limits that it has.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_cluster::{Node, Pages};
+use asof_core::Role::{Admin, Read, Write};
+use asof_core::{
+    Action, Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed,
+    Diff, Difference, Direction, Epoch, Error, Get, History, HistoryPage, Lease, LeaseId, Moment,
+    NewSnapshot, Op, Outcome, Rebalancing, Record, Reshape, Result, Role, Scan, Snapshot, Status,
+    Topology, Totals, Verified, WallTime, Watch, limits,
+};
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::Service;
+
+/// The longest note of a batch. Every node keeps it in its audit log.
+const NOTE_BYTES: usize = 1 << 10;
+/// The most filters, and the most fields to total. Each is work for every row.
+const TERMS: usize = 256;
+/// The most buckets of an [`Activity`].
+const BUCKETS: u32 = 10_000;
+
+/// Somebody who has been admitted.
+#[derive(Clone)]
+pub(crate) struct Caller {
+    service: Arc<Service>,
+    name: Arc<str>,
+    role: Role,
+    deadline: Option<Instant>,
+}
+
+/// What a request does, which decides what to say if its deadline cuts it off.
+#[derive(Clone, Copy)]
+enum Effect {
+    Reads,
+    ReadsNow,
+    Changes,
+}
+
+fn reads<'a>(moments: impl IntoIterator<Item = &'a Moment>) -> Effect {
+    let now = moments.into_iter().any(|moment| *moment == Moment::Now);
+    if now { Effect::ReadsNow } else { Effect::Reads }
+}
+
+fn role_for<'a>(ops: impl IntoIterator<Item = &'a Op>) -> Role {
+    if ops.into_iter().all(|op| op.action == Action::Read) { Read } else { Write }
+}
+
+fn check_terms(count: usize) -> Result<()> {
+    if count <= TERMS {
+        return Ok(());
+    }
+    Err(Error::OverLimit(format!(
+        "the query has {count} filters and fields, and the limit is {TERMS}"
+    )))
+}
+
+impl Caller {
+    pub(super) fn new(service: Arc<Service>, name: Arc<str>, role: Role) -> Self {
+        Self { service, name, role, deadline: None }
+    }
+
+    /// Has requests end a little before `timeout` is over, so that the answer still arrives.
+    pub(crate) fn with_timeout(self, timeout: Duration) -> Self {
+        let margin = (timeout / 10).min(Duration::from_millis(300));
+        Self { deadline: Instant::now().checked_add(timeout - margin), ..self }
+    }
+
+    fn node(&self) -> &Node {
+        &self.service.node
+    }
+
+    /// Refuses a caller who lacks `role`; `what` names the request.
+    pub(crate) fn require(&self, role: Role, what: &str) -> Result<()> {
+        if self.role >= role {
+            return Ok(());
+        }
+        let [has, needs] = [self.role, role].map(|role| format!("{role:?}").to_lowercase());
+        let name = &self.name;
+        Err(Error::Denied(format!(
+            "`{what}` takes the {needs} role, and the token of {name:?} has {has}"
+        )))
+    }
+
+    async fn run<T>(
+        &self,
+        (name, role, effect): (&'static str, Role, Effect),
+        within_limits: Result<()>,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let began = Instant::now();
+        let allowed =
+            self.require(role, name).and(within_limits).and_then(|()| self.service.check_open());
+        let result = match (allowed, self.deadline) {
+            (Err(error), _) => Err(error),
+            (Ok(()), None) => work.await,
+            (Ok(()), Some(deadline)) => tokio::select! {
+                biased;
+                result = work => result,
+                error = async { self.overdue(effect, deadline).boxed().await } => Err(error),
+            },
+        };
+        self.service.metrics.observe(name, began.elapsed(), result.as_ref().err());
+        result
+    }
+
+    /// Resolves at the deadline, with what the node then knows to be wrong.
+    async fn overdue(&self, effect: Effect, deadline: Instant) -> Error {
+        let left = deadline.duration_since(Instant::now());
+        sleep_until(deadline - (left * 3 / 4).min(Duration::from_millis(700))).await;
+        let status = timeout_at(deadline, self.node().status()).await;
+        sleep_until(deadline).await;
+        let problems = status.map(|status| status.problems).unwrap_or_default();
+        let why: String = problems.iter().take(3).map(|problem| format!("; {problem}")).collect();
+        match effect {
+            Effect::Changes => {
+                Error::Unknown(format!("it was not confirmed within the timeout{why}"))
+            }
+            Effect::Reads => {
+                Error::Unavailable(format!("there was no answer within the timeout{why}"))
+            }
+            Effect::ReadsNow => Error::Unavailable(format!(
+                "there was no answer within the timeout{why}. `now` has to wait for a tick of the \
+                 clock; `read-time` does not"
+            )),
+        }
+    }
+
+    /// Counts a stream against the limit for as long as it lives.
+    async fn stream<T: 'static>(
+        &self,
+        open: impl Future<Output = Result<BoxStream<'static, T>>>,
+    ) -> Result<BoxStream<'static, T>> {
+        let seat = self.service.streams.clone().try_acquire_owned().map_err(|_| {
+            let limit = limits::CONNECTIONS;
+            Error::OverLimit(format!(
+                "the node has {limit} scans and watches open, which is its limit"
+            ))
+        })?;
+        let seated = move |item| {
+            let _seat = &seat;
+            item
+        };
+        Ok(open.await?.map(seated).boxed())
+    }
+
+    /// Takes the floor that the client passed along. Call it before the request.
+    pub(crate) async fn raise_floor(&self, floor: Epoch) -> Result<()> {
+        if floor <= self.node().floor() {
+            return Ok(());
+        }
+        self.run(("raise_floor", Read, Effect::Reads), Ok(()), self.node().raise_floor(floor)).await
+    }
+
+    /// Applies one operation. A refusal or a fault is in the outcome.
+    pub(crate) async fn write(&self, cache: &str, op: Op) -> Result<Outcome> {
+        let request = ("write", role_for([&op]), Effect::Changes);
+        self.run(request, op.check_limits(), self.node().write(cache, op)).await
+    }
+
+    /// Applies independent operations, in order for each key. Each has a result of its own.
+    #[expect(dead_code, reason = "only the Redis protocol pipelines")]
+    pub(crate) async fn write_each(&self, cache: &str, ops: Vec<Op>) -> Vec<Result<Outcome>> {
+        let allowed =
+            self.require(role_for(&ops), "write").and_then(|()| self.service.check_open());
+        if allowed.is_ok() && ops.iter().all(|op| op.check_limits().is_ok()) {
+            let began = Instant::now();
+            let results = self.node().write_each(cache, ops).await;
+            let errors = results.iter().filter_map(|result| result.as_ref().err());
+            self.service.metrics.observe("write_each", began.elapsed(), errors);
+            return results;
+        }
+        let mut results = Vec::with_capacity(ops.len());
+        for op in ops {
+            results.push(self.write(cache, op).boxed().await);
+        }
+        results
+    }
+
+    /// Shows `read` the latest live value if that needs no waiting. Otherwise, and whenever there
+    /// is an error to tell, use [`Caller::get`].
+    #[expect(dead_code, reason = "only the Redis protocol reads bare values")]
+    pub(crate) fn try_value<R>(
+        &self,
+        cache: &str,
+        key: &[u8],
+        read: impl FnOnce(Option<&[u8]>) -> R,
+    ) -> Option<R> {
+        // Every role may read.
+        let allowed = key.len() <= limits::KEY_BYTES && self.service.check_open().is_ok();
+        allowed.then(|| self.node().try_value(cache, key, read))?
+    }
+
+    pub(crate) async fn batch(&self, cache: &str, mut batch: Batch) -> Result<Committed> {
+        if let Some(note) = &mut batch.note {
+            note.truncate(note.floor_char_boundary(NOTE_BYTES));
+        }
+        let role = if batch.note.is_some() { Write } else { role_for(&batch.ops) };
+        let request = ("batch", role, Effect::Changes);
+        self.run(request, batch.check_limits(), self.node().batch(cache, batch, &self.name)).await
+    }
+
+    pub(crate) async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
+        let request = ("get", Read, reads(&get.at));
+        self.run(request, limits::check_key(get.key.len()), self.node().get(cache, get)).await
+    }
+
+    pub(crate) async fn history(&self, cache: &str, history: History) -> Result<HistoryPage> {
+        let within = limits::check_key(history.key.len());
+        self.run(("history", Read, Effect::Reads), within, self.node().history(cache, history))
+            .await
+    }
+
+    pub(crate) async fn scan(&self, cache: &str, scan: Scan) -> Result<Pages<Record>> {
+        let (request, within) =
+            (("scan", Read, reads(&scan.at)), check_terms(scan.selection.filters.len()));
+        self.run(request, within, self.stream(self.node().scan(cache, scan))).await
+    }
+
+    pub(crate) async fn aggregate(&self, cache: &str, aggregate: Aggregate) -> Result<Totals> {
+        let request = ("aggregate", Read, reads([&aggregate.at]));
+        let within = check_terms(aggregate.selection.filters.len() + aggregate.fields.len());
+        self.run(request, within, self.node().aggregate(cache, aggregate)).await
+    }
+
+    pub(crate) async fn diff(&self, cache: &str, diff: Diff) -> Result<Pages<Difference>> {
+        let request = ("diff", Read, reads([&diff.from, &diff.to]));
+        self.run(request, Ok(()), self.stream(self.node().diff(cache, diff))).await
+    }
+
+    /// When the node stops, the watch ends in an error that invites the client to resume elsewhere.
+    pub(crate) async fn watch(&self, cache: &str, watch: Watch) -> Result<Pages<Record>> {
+        let request = ("watch", Read, reads([&watch.from]));
+        let pages = self.run(request, Ok(()), self.stream(self.node().watch(cache, watch))).await?;
+        let stopping = self.service.ports.stopping.clone();
+        let pages = pages.take_until(stopping.clone().cancelled_owned());
+        let farewell = stream::once(async move {
+            let why = "the node is stopping; watch again from the epoch of the last page";
+            stream::iter(stopping.is_cancelled().then(|| Err(Error::Unavailable(why.into()))))
+        });
+        Ok(pages.chain(farewell.flatten()).boxed())
+    }
+
+    pub(crate) async fn activity(
+        &self,
+        cache: &str,
+        mut activity: Activity,
+    ) -> Result<Vec<Bucket>> {
+        activity.buckets = activity.buckets.clamp(1, BUCKETS);
+        self.run(("activity", Read, Effect::Reads), Ok(()), self.node().activity(cache, activity))
+            .await
+    }
+
+    pub(crate) async fn step(
+        &self,
+        cache: &str,
+        from: Epoch,
+        direction: Direction,
+    ) -> Result<Option<Closed>> {
+        self.run(("step", Read, Effect::Reads), Ok(()), self.node().step(cache, from, direction))
+            .await
+    }
+
+    pub(crate) async fn resolve(&self, moment: Moment) -> Result<Closed> {
+        self.run(("resolve", Read, reads([&moment])), Ok(()), self.node().resolve(moment)).await
+    }
+
+    pub(crate) async fn closing_times(&self, epochs: &[Epoch]) -> Result<Vec<Option<WallTime>>> {
+        let work = async { Ok(self.node().closing_times(epochs)) };
+        self.run(("closing_times", Read, Effect::Reads), Ok(()), work).await
+    }
+
+    pub(crate) async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Lease> {
+        self.run(("pin", Read, reads([&moment])), Ok(()), self.node().pin(moment, caches)).await
+    }
+
+    pub(crate) async fn renew(&self, lease: LeaseId) -> Result<()> {
+        self.run(("renew", Read, Effect::Reads), Ok(()), self.node().renew(lease)).await
+    }
+
+    pub(crate) async fn release(&self, lease: LeaseId) -> Result<()> {
+        self.run(("release", Read, Effect::Reads), Ok(()), self.node().release(lease)).await
+    }
+
+    pub(crate) async fn create_snapshot(&self, snapshot: NewSnapshot) -> Result<Snapshot> {
+        let work = self.node().create_snapshot(snapshot, &self.name);
+        self.run(("create_snapshot", Admin, Effect::Changes), Ok(()), work).await
+    }
+
+    pub(crate) async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
+        self.run(("list_snapshots", Read, Effect::Reads), Ok(()), self.node().snapshots(with_sizes))
+            .await
+    }
+
+    pub(crate) async fn drop_snapshot(&self, name: &str) -> Result<Snapshot> {
+        let work = self.node().drop_snapshot(name, &self.name);
+        self.run(("drop_snapshot", Admin, Effect::Changes), Ok(()), work).await
+    }
+
+    pub(crate) async fn verify(&self, moment: Moment) -> Result<Verified> {
+        self.run(("verify", Read, reads([&moment])), Ok(()), self.node().verify(moment)).await
+    }
+
+    pub(crate) async fn create_cache(&self, name: &str, settings: CacheChange) -> Result<Cache> {
+        let work = self.node().create_cache(name, settings, &self.name);
+        self.run(("create_cache", Admin, Effect::Changes), Ok(()), work).await
+    }
+
+    pub(crate) async fn change_cache(&self, name: &str, change: CacheChange) -> Result<Cache> {
+        let work = self.node().change_cache(name, change, &self.name);
+        self.run(("change_cache", Admin, Effect::Changes), Ok(()), work).await
+    }
+
+    pub(crate) async fn caches(&self, at: Option<Epoch>) -> Result<Vec<Cache>> {
+        self.run(("list_caches", Read, Effect::Reads), Ok(()), self.node().caches(at)).await
+    }
+
+    pub(crate) async fn drop_cache(&self, name: &str) -> Result<Cache> {
+        let work = self.node().drop_cache(name, &self.name);
+        self.run(("drop_cache", Admin, Effect::Changes), Ok(()), work).await
+    }
+
+    pub(crate) async fn reshape(
+        &self,
+        reshape: Reshape,
+    ) -> Result<BoxStream<'static, Result<Rebalancing>>> {
+        let work = self.node().reshape(reshape, &self.name);
+        self.run(("reshape", Admin, Effect::Changes), Ok(()), work).await
+    }
+
+    pub(crate) async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
+        self.run(("audit", Admin, Effect::Reads), Ok(()), self.node().audit(limit)).await
+    }
+
+    /// Like the two after it, this is for every role, and works while the node is starting.
+    pub(crate) async fn status(&self) -> Status {
+        self.node().status().await
+    }
+
+    /// The members and leaders, and the number that tells this cluster from others.
+    pub(crate) fn topology(&self) -> (Topology, u64) {
+        (self.node().topology(), self.node().cluster_id())
+    }
+
+    pub(crate) async fn metrics(&self) -> String {
+        self.service.metrics.render(&self.status().await, &self.service.ports)
+    }
+}

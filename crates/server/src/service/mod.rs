@@ -1,0 +1,85 @@
+//! The one service behind every protocol.
+//!
+//! An adapter hands [`Service::admit`] the token that it was shown, and gets a [`Caller`]. That has
+//! a method for each thing a client can do, and each checks the caller's role and the limits.
+
+mod caller;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use asof_cluster::Node;
+use asof_core::{Epoch, Error, Result, limits};
+pub(crate) use caller::Caller;
+use tokio::sync::Semaphore;
+
+use crate::metrics::Metrics;
+use crate::port::Ports;
+use crate::security::Security;
+
+pub(crate) struct Service {
+    node: Node,
+    pub(crate) security: Security,
+    pub(crate) ports: Arc<Ports>,
+    metrics: Metrics,
+    open: AtomicBool,
+    /// One connection can carry many scans and watches, so they have a limit of their own.
+    streams: Arc<Semaphore>,
+}
+
+impl Service {
+    pub(crate) fn new(node: Node, security: Security, ports: Arc<Ports>) -> Arc<Self> {
+        let streams = Arc::new(Semaphore::new(limits::CONNECTIONS));
+        Arc::new(Self {
+            node,
+            security,
+            ports,
+            metrics: Metrics::new(),
+            open: false.into(),
+            streams,
+        })
+    }
+
+    /// The node itself, to start and stop it. Requests go through a [`Caller`].
+    pub(crate) fn node(&self) -> &Node {
+        &self.node
+    }
+
+    /// Lets requests through, once the node is ready for them.
+    pub(crate) fn open(&self) {
+        self.open.store(true, Ordering::Release);
+    }
+
+    fn check_open(&self) -> Result<()> {
+        if self.open.load(Ordering::Acquire) {
+            return Ok(());
+        }
+        Err(Error::Unavailable(
+            "the node is still starting; `asof status` tells what it waits for".into(),
+        ))
+    }
+
+    /// Whether this is a good node to send requests to.
+    pub(crate) fn is_serving(&self) -> bool {
+        self.open.load(Ordering::Acquire)
+            && !self.ports.stopping.is_cancelled()
+            && self.node.is_serving()
+    }
+
+    /// What to pass along in a reply. Take it after the request is done.
+    pub(crate) fn floor(&self) -> Epoch {
+        self.node.floor()
+    }
+
+    /// The caller who presents `token` from `address`, unless the node does not know it.
+    pub(crate) fn admit(
+        self: &Arc<Self>,
+        token: Option<&[u8]>,
+        address: SocketAddr,
+    ) -> Result<Caller> {
+        let identity = self.security.identify(token, address);
+        let (name, role) = identity.inspect_err(|error| self.metrics.count(error))?;
+        Ok(Caller::new(self.clone(), name, role))
+    }
+}
