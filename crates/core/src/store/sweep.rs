@@ -56,13 +56,15 @@ impl Table {
             if let Some(replaced) = self.predecessor(id, position, &stamp) {
                 self.settle(id, replaced);
             }
-            if self.is_bitemporal() || stamp.kind == Kind::Stub {
+            if self.is_bitemporal() {
                 // A retraction needs no successor to lose its claim: any later write will do.
                 self.settle_version(id, Version(version.0 - 1));
-                self.settle_version(id, version);
             }
-            if is_latest && !stamp.is_value() {
-                self.forget_if_due(id);
+            if !stamp.is_value() || self.retention.dropped {
+                self.settle_version(id, version);
+                if is_latest {
+                    self.forget_if_due(id);
+                }
             }
         }
     }

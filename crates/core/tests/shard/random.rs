@@ -1,0 +1,386 @@
+//! Random logs, applied to the model and to replicas that differ in all that must not matter:
+//! layout, hash seed, when they sweep, and whether they came from a checkpoint.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::shard::{Answer, BatchId, Command, Entry, Ops, Query, Reply, Shard, View};
+use asof_core::{
+    Action, CacheRetention, CacheSettings, Closed, Condition, Direction, Epoch, Expiry, ExpiryRule,
+    Layout, Op, Position, Retention, Selection, ShardId, SmallVersion, Validity, Version, WallTime,
+};
+use bytes::Bytes;
+use fastrand::Rng;
+
+use crate::model::Model;
+use crate::rig::{CACHE, load, ops, put, whole};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Habit {
+    NeverSweeps,
+    AlwaysSweeps,
+    SometimesSweeps,
+    SweepsAndRestarts,
+}
+
+struct Run {
+    random: Rng,
+    model: Model,
+    replicas: Vec<(Layout, Habit, Shard)>,
+    now: WallTime,
+    closings: Vec<WallTime>,
+    read_time: Epoch,
+    index: u64,
+    cache: CacheRetention,
+    /// The batches that were prepared, and at what write-time.
+    batches: Vec<(BatchId, Epoch)>,
+    keys: u32,
+}
+
+impl Run {
+    fn new(seed: u64, bitemporal: bool) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let habits = [
+            Habit::NeverSweeps,
+            Habit::AlwaysSweeps,
+            Habit::SometimesSweeps,
+            Habit::SweepsAndRestarts,
+        ];
+        let layouts = [Layout::Marker, Layout::Split].into_iter().cycle().skip(seed as usize % 2);
+        let replica = |(layout, habit)| (layout, habit, Shard::new(ShardId(0), random.u64(..)));
+        let settings =
+            CacheSettings { bitemporal, race_window: Duration::from_secs(3), ..Default::default() };
+        let (created, horizon) = (Epoch(1), Epoch(1));
+        let mut run = Self {
+            replicas: layouts.zip(habits).map(replica).collect(),
+            model: Model::default(),
+            now: WallTime(1_000_000),
+            closings: vec![WallTime(0)],
+            read_time: Epoch(0),
+            index: 1,
+            cache: CacheRetention { settings, created, horizon, ..Default::default() },
+            batches: Vec::new(),
+            keys: [1, 3, 8, 30][random.usize(..4)],
+            random,
+        };
+        run.apply(Command::Retain(run.retention(Layout::Marker)));
+        run
+    }
+
+    fn one_in(&mut self, n: u32) -> bool {
+        self.random.u32(..n) == 0
+    }
+
+    fn retention(&self, layout: Layout) -> Arc<Retention> {
+        let mut cache = self.cache.clone();
+        cache.settings.layout = layout;
+        Arc::new(Retention { index: self.index, caches: [(CACHE, cache)].into() })
+    }
+
+    fn apply(&mut self, command: Command) -> Reply {
+        let floor = Epoch(self.closings.len() as u64 + u64::from(self.one_in(40)));
+        let mut entry = Entry { now: self.now, floor, commands: vec![command] };
+        let mut expected = self.model.apply(&entry);
+        for index in 0..self.replicas.len() {
+            let (layout, habit, _) = self.replicas[index];
+            if let Command::Retain(retention) | Command::Advance { retention, .. } =
+                &mut entry.commands[0]
+            {
+                *retention = self.retention(layout);
+            }
+            let (sweeps, restarts) = (self.one_in(8), self.one_in(40));
+            let shard = &mut self.replicas[index].2;
+            assert_eq!(shard.apply(&entry), expected, "{habit:?} applies {entry:?}");
+            assert_eq!(
+                (shard.write_time(), shard.closed()),
+                (self.model.write_time, self.model.closed())
+            );
+            match habit {
+                Habit::AlwaysSweeps => while shard.sweep() {},
+                Habit::SometimesSweeps | Habit::SweepsAndRestarts if sweeps => _ = shard.sweep(),
+                Habit::SweepsAndRestarts if restarts => *shard = load(shard.freeze(), self.index),
+                _ => {}
+            }
+            let usage = shard.usage()[0].1;
+            assert_eq!(usage.keys, self.model.live_keys(), "{habit:?}");
+            // A retraction is freed only when the horizon passes the write that follows it.
+            if habit == Habit::AlwaysSweeps && !self.cache.settings.bitemporal {
+                assert_eq!(usage.versions, self.model.versions(), "after {entry:?}");
+            }
+        }
+        expected.remove(0)
+    }
+
+    fn key(&mut self) -> Bytes {
+        let number = self.random.u32(..self.keys);
+        ["", "a", "ab", "b"][number as usize % 4].repeat(1 + number as usize / 4).into()
+    }
+
+    fn time(&mut self) -> WallTime {
+        WallTime(self.now.0 + self.random.i64(-500..4000))
+    }
+
+    fn business_time(&mut self) -> WallTime {
+        let closing = self.closings[self.closings.len() - 1];
+        [WallTime(-5), WallTime(0), WallTime(7), closing, WallTime(i64::MAX)]
+            [self.random.usize(..5)]
+    }
+
+    fn op(&mut self) -> Op {
+        let (key, bitemporal) = (self.key(), self.cache.settings.bitemporal);
+        let rare = |run: &mut Self, fits: bool| run.one_in(if fits { 3 } else { 60 });
+        let expiry = match self.random.u32(..3) {
+            _ if !rare(self, !bitemporal) => Expiry::Never,
+            0 => Expiry::Keep,
+            _ => Expiry::At(self.time()),
+        };
+        let action = match self.random.u32(..20) {
+            _ if rare(self, bitemporal) => Action::Retract,
+            0..5 => Action::Delete,
+            5 => Action::Read,
+            6 => Action::Increment(self.random.i64(-3..4)),
+            7 => Action::Append("0".into()),
+            8 => Action::Expire(expiry, ExpiryRule::default()),
+            9..12 => Action::Put(vec![b'x'; self.random.usize(900..1100)].into(), expiry),
+            _ => Action::Put(self.random.u32(..3).to_string().into(), expiry),
+        };
+        let latest = self.model.latest(&key).cloned().unwrap_or_default();
+        let source = [0, 1, 2, 32_768, 32_769, 65_535][self.random.usize(..6)];
+        let condition = match self.random.u32(..20) {
+            0 => Condition::Absent,
+            1 => Condition::Present,
+            2 => latest.unchanged(),
+            3 => Condition::Version { version: Version(self.random.u64(..3)), arrived_at: None },
+            4..12 if rare(self, !bitemporal) => Condition::Newer(SmallVersion(source)),
+            _ => Condition::Always,
+        };
+        let dated = if bitemporal { !self.one_in(20) } else { self.one_in(60) };
+        let mut op =
+            Op::new(key, action).when(condition).valid_from(dated.then(|| self.business_time()));
+        (op.optional, op.return_previous) = (self.random.bool(), self.random.bool());
+        op
+    }
+
+    fn ops(&mut self) -> Ops {
+        let count = if self.random.bool() { 1 } else { self.random.usize(..6) };
+        Ops { return_outcomes: !self.one_in(4), ..ops((0..count).map(|_| self.op())) }
+    }
+
+    fn tick(&mut self) {
+        self.now.0 += self.random.i64(-200..1500);
+        self.closings.push(self.now.max(self.closings[self.closings.len() - 1]));
+        let closed = self.closed(Epoch(self.closings.len() as u64 - 1));
+        let retention = self.retention(Layout::Marker);
+        self.apply(Command::Advance { closed, read_time: self.read_time, retention });
+        self.read_time = closed.epoch.min(self.model.closed());
+    }
+
+    fn closed(&self, epoch: Epoch) -> Closed {
+        Closed {
+            epoch,
+            closed_at: self.closings.get(epoch.0 as usize).copied().unwrap_or(self.now),
+        }
+    }
+
+    fn change_retention(&mut self) {
+        let (cache, random) = (&mut self.cache, &mut self.random);
+        let readable = Epoch(random.u64(cache.horizon.0..=self.read_time.max(cache.horizon).0));
+        match random.u32(..100) {
+            0 if self.closings.len() > 25 => cache.dropped = true,
+            1..5 => cache.settings.race_window = Duration::from_secs(random.u64(..8)),
+            5..30 if !cache.pins.is_empty() => {
+                _ = cache.pins.remove(random.usize(..cache.pins.len()))
+            }
+            _ if cache.dropped || readable > self.read_time => {}
+            30..55 if !cache.pins.contains(&readable) => {
+                cache.pins.push(readable);
+                cache.pins.sort();
+            }
+            _ => cache.horizon = readable,
+        }
+        self.index += 1;
+        if self.random.bool() {
+            self.apply(Command::Retain(self.retention(Layout::Marker)));
+        }
+    }
+
+    fn step(&mut self) {
+        let command = match self.random.u32(..100) {
+            0..14 => return self.tick(),
+            14..30 => return self.change_retention(),
+            30..36 => {
+                let (batch, ops) = (BatchId(self.random.u128(..20)), self.ops());
+                let reply = self.apply(Command::Prepare { batch, home: ShardId(0), ops });
+                if let Reply::Done { write_time, .. } = reply {
+                    self.batches.push((batch, write_time));
+                }
+                return;
+            }
+            36..48 if !self.batches.is_empty() => {
+                let (batch, epoch) =
+                    self.batches.swap_remove(self.random.usize(..self.batches.len()));
+                let epoch = Epoch(epoch.0 + self.random.u64(..2));
+                match self.random.u32(..4) {
+                    0 => Command::Abort { batch },
+                    1 => Command::Decide { batch, epoch },
+                    _ => Command::Commit { batch, epoch },
+                }
+            }
+            48..51 => match self.replicas[0].2.expired(self.now).pop() {
+                Some(command) => command,
+                None => Command::Expire { cache: CACHE, keys: vec![self.key()] },
+            },
+            51..53 => {
+                let key = self.key();
+                let version = self.model.latest(&key).map_or(1, |latest| latest.version.0);
+                let keys = vec![(key, Version(version - self.random.u64(..2)))];
+                Command::Evict { cache: CACHE, keys }
+            }
+            _ => Command::Write(self.ops()),
+        };
+        self.apply(command);
+    }
+
+    fn moment(&mut self) -> Closed {
+        let around = self.cache.horizon.previous().0..=self.read_time.max(self.cache.horizon).0 + 1;
+        let pin = self.random.choice(&self.cache.pins).copied().filter(|_| self.random.bool());
+        let epoch = pin.unwrap_or(Epoch(self.random.u64(around)));
+        self.closed(epoch)
+    }
+
+    fn query(&mut self) -> Query {
+        let (key, at, now) = (self.key(), self.moment(), self.time());
+        let view = if self.one_in(3) { View::Latest(now) } else { View::At(at) };
+        let prefix = if self.one_in(3) { self.key() } else { Bytes::new() };
+        let latest = self.model.latest(&key).map_or(1, |latest| latest.version.0);
+        let version = Version(latest.saturating_sub(self.random.u64(..8)));
+        let valid_from = self.random.bool().then(|| self.business_time());
+        let after = self.one_in(3).then(|| Position { key: key.clone(), valid_from });
+        let validity = match valid_from {
+            _ if self.one_in(3) => Validity::Timeline,
+            time => time.map_or(Validity::Current, Validity::At),
+        };
+        let (limit, value_limit, coin) = (self.random.u32(1..5), None, self.random.bool());
+        let (last, width) = (self.moment().epoch, limit.into());
+        match self.random.u32(..13) {
+            0 | 1 => Query::Get { key, view, valid_at: valid_from },
+            2 => Query::Version { key, version },
+            3 | 4 => {
+                Query::History { key, now, before: coin.then_some(version), limit, value_limit }
+            }
+            5 | 6 => {
+                let selection = Selection { prefix, validity, ..Selection::default() };
+                let with_deleted = self.random.bool();
+                Query::Scan {
+                    view,
+                    selection,
+                    after,
+                    reverse: coin,
+                    limit,
+                    value_limit,
+                    with_deleted,
+                }
+            }
+            7 | 8 => Query::Diff { from: at, to: self.moment(), prefix, by_version: coin, after },
+            9 => Query::Changes { epoch: at.epoch, prefix, value_limit, after: None },
+            10 if coin => Query::Activity { first: at.epoch, last, width },
+            10 => {
+                let direction =
+                    if self.random.bool() { Direction::Earlier } else { Direction::Later };
+                Query::Step { from: at.epoch, direction, last }
+            }
+            11 => Query::Digest { at, name: "cache".into(), after: None },
+            _ => Query::Held { pins: self.cache.pins.clone(), after: None },
+        }
+    }
+
+    fn check(&mut self) {
+        let query = self.query();
+        let expected = whole(&mut self.replicas[0].2, query.clone());
+        if !matches!(query, Query::Digest { .. } | Query::Held { .. }) {
+            let mut answer = expected.clone();
+            // Replicas must agree on the order of an epoch's writes, but it is defined only by key.
+            if let Ok(Answer::Changes { rows, .. }) = &mut answer {
+                rows.sort_by_key(|row| row.key.clone());
+            }
+            assert_eq!(answer, self.model.query(&query), "{query:?}");
+        }
+        for (layout, habit, shard) in &mut self.replicas {
+            assert_eq!(whole(shard, query.clone()), expected, "{layout:?}, {habit:?}: {query:?}");
+            if let Query::Get { key, view: View::Latest(now), valid_at: None } = &query {
+                let value = shard.value(CACHE, key, *now).map(|v| v.map(Bytes::copy_from_slice));
+                let Ok(Answer::Record(record)) = &expected else {
+                    assert_eq!(value.err(), expected.as_ref().err().copied());
+                    continue;
+                };
+                assert_eq!(value, Ok(record.clone().and_then(|record| record.value)));
+            }
+        }
+    }
+
+    /// Brings one key to just below the wrap. The model is spared the versions in between.
+    fn approach_the_wrap(&mut self) {
+        const VERSIONS: u64 = 65_530;
+        let write = Ops { return_outcomes: false, ..ops((0..VERSIONS).map(|_| put("", "0"))) };
+        let entry = Entry { now: self.now, floor: Epoch(1), commands: vec![Command::Write(write)] };
+        self.replicas.iter_mut().for_each(|(_, _, shard)| _ = shard.apply(&entry));
+        self.model.apply(&Entry { commands: vec![Command::Write(ops([put("", "0")]))], ..entry });
+        self.model.renumber(b"", Version(VERSIONS));
+        self.cache.horizon = Epoch(2);
+        self.index += 1;
+        self.closings.push(self.now);
+        self.tick();
+    }
+
+    fn play(mut self, steps: u32) {
+        for _ in 0..steps {
+            self.step();
+            (0..3).for_each(|_| self.check());
+        }
+        while let Some((batch, _)) = self.batches.pop() {
+            self.apply(Command::Abort { batch });
+        }
+        let last = self.model.write_time;
+        while self.read_time < last {
+            self.tick();
+        }
+        (self.cache.horizon, self.index) = (last, self.index + 1);
+        self.tick();
+        for (_, habit, shard) in &mut self.replicas {
+            while shard.sweep() {}
+            assert_eq!(shard.usage()[0].1.versions, self.model.versions(), "{habit:?} at the end");
+        }
+    }
+}
+
+/// Plays each seed, and names the one that fails. `ASOF_SEEDS` asks for more of them.
+fn for_seeds(usual: u64, play: impl Fn(u64) + std::panic::RefUnwindSafe) {
+    let more = std::env::var_os("ASOF_SEEDS").and_then(|seeds| seeds.to_str()?.parse().ok());
+    for seed in 0..more.unwrap_or(usual) {
+        assert!(std::panic::catch_unwind(|| play(seed)).is_ok(), "seed {seed} fails");
+    }
+}
+
+#[test]
+fn plain_caches_agree_with_the_model() {
+    for_seeds(24, |seed| Run::new(seed, false).play(400));
+}
+
+#[test]
+fn bitemporal_caches_agree_with_the_model() {
+    for_seeds(24, |seed| Run::new(seed, true).play(400));
+}
+
+#[test]
+fn caches_agree_with_the_model_across_the_wrap() {
+    let mut run = Run { keys: 1, ..Run::new(0, false) };
+    run.approach_the_wrap();
+    for _ in 0..20 {
+        run.apply(Command::Write(ops([put("", "2")])));
+        run.tick();
+        run.change_retention();
+        (0..20).for_each(|_| run.check());
+    }
+    assert_eq!(run.model.latest(b"").unwrap().version.lap(), 1);
+    run.play(0);
+}
