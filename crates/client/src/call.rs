@@ -39,20 +39,24 @@ impl Pool {
     ) -> Result<(T, Link)> {
         let deadline = self.deadline();
         let mut pause = Duration::ZERO;
+        let mut last: Option<(Link, Duration, Error)> = None;
         loop {
-            let mut took = Duration::ZERO;
             let error = match self.link(key, deadline).await {
                 Ok(link) => {
+                    // A node that waited long in vain is not worth a shorter wait.
+                    if let Some((tried, took, error)) = last.take()
+                        && (tried.address() == link.address() || !link.is_serving())
+                        && Instant::now() + took >= deadline
+                    {
+                        return Err(error);
+                    }
                     let began = Instant::now();
                     match self
                         .attend(kind, &link, Some(deadline), request(link.rpc(deadline)))
                         .await
                     {
                         Ok(answer) => return Ok((answer, link)),
-                        Err(error) => {
-                            took = began.elapsed();
-                            error
-                        }
+                        Err(error) => last.insert((link, began.elapsed(), error)).2.clone(),
                     }
                 }
                 Err(error) if kind == Kind::Resume => error,
@@ -66,7 +70,7 @@ impl Pool {
                 _ => false,
             };
             // An attempt that the deadline cut short would trade this error for a vaguer one.
-            let needed = pause + took + self.options.timeout.min(LONGEST) / 10;
+            let needed = pause + self.options.timeout.min(LONGEST) / 10;
             if !passing || Instant::now() + needed >= deadline {
                 return Err(error);
             }
@@ -100,7 +104,7 @@ impl Pool {
                 no_answer(format!("{node} did not answer within {:?}", self.options.timeout))
             }
             () = async { Box::pin(self.outlived(link)).await }, if kind != Kind::Write => {
-                no_answer(format!("{node} has stopped answering"))
+                no_answer(format!("{node} is frozen or cut off"))
             }
         };
         if matches!(error, Error::Unavailable(_) | Error::Unknown(_)) {

@@ -86,6 +86,10 @@ impl Link {
         self.greeting.cluster
     }
 
+    pub(crate) fn is_serving(&self) -> bool {
+        self.greeting.serving
+    }
+
     /// Sends the next requests elsewhere, if there is anywhere else.
     pub(crate) fn shun(&self) {
         self.node.state.lock().failed = Some(Instant::now());
@@ -148,9 +152,6 @@ impl Node {
         })?;
         let answer = answer.into_inner();
         let (cluster, serving) = (answer.cluster, answer.serving);
-        if cluster == 0 {
-            return Err(self.unreachable("it has yet to join its cluster"));
-        }
         let topology = Wire::from_wire(answer)?;
         let greeting =
             Arc::new(Greeting { connection, at: Instant::now(), cluster, serving, topology });
@@ -229,7 +230,8 @@ impl Pool {
     }
 
     /// Greets the nodes in turn without waiting for the slow, and makes the first that serves the
-    /// node in use. Failing that, one that answers will do: it can tell what is wrong.
+    /// node in use. Failing that, one that answers can tell what is wrong, and so will do unless
+    /// the search is for a better node than `except`.
     async fn search(&self, except: Option<&Arc<Node>>, mut deadline: Instant) -> Result<Link> {
         let (cluster, mut silent) = self.candidates(except);
         let stagger = STAGGER.min(self.options.timeout / (2 * silent.len().max(1)) as u32);
@@ -261,7 +263,7 @@ impl Pool {
                 Err(error) => refusal = Some(error),
             }
         }
-        if let Some((node, greeting)) = fallback {
+        if let Some((node, greeting)) = fallback.filter(|_| except.is_none()) {
             return Ok(self.settle(node, greeting));
         }
         failures.extend(silent.iter().map(|node| format!("{} (no answer in time)", node.address)));
@@ -311,13 +313,15 @@ impl Pool {
         view.leaders = topology.leaders.iter().map(leader).collect();
     }
 
-    /// Resolves once the node of `link` has stopped answering while another one does.
+    /// Resolves once the node of `link` is frozen or cut off while another one serves.
     pub(crate) async fn outlived(&self, link: &Link) {
         loop {
             sleep(REFRESH + STAGGER).await;
-            if timeout(REFRESH, link.node.greet(&self.dialer)).await.is_err()
-                && self.search(Some(&link.node), Instant::now() + TRUST).await.is_ok()
-            {
+            let greeting = timeout(REFRESH, link.node.greet(&self.dialer)).await;
+            // If the connection is lost or closing, the request itself finds out.
+            let fine =
+                greeting.is_ok_and(|greeting| greeting.map_or(true, |greeting| greeting.serving));
+            if !fine && self.search(Some(&link.node), Instant::now() + TRUST).await.is_ok() {
                 return;
             }
         }

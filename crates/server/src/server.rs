@@ -49,9 +49,7 @@ impl Server {
             self.service.security.allow_peers().map_err(StartError::Refused)?;
         }
         web::serve(&self.service, listener).map_err(StartError::Refused)?;
-        node.ready().await?;
-        self.service.open();
-        Ok(())
+        node.ready().await
     }
 
     /// The node's name.

@@ -1152,7 +1152,7 @@ pub struct TopologyResponse {
     /// Cluster, and its shard is slot x shards / 16,384.
     #[prost(string, repeated, tag = "2")]
     pub leaders: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
-    /// Tells this cluster from any other; 0 until the node has joined it.
+    /// Tells this cluster from any other.
     #[prost(fixed64, tag = "3")]
     pub cluster: u64,
     /// Whether the node is in touch with its cluster, and not stopping.

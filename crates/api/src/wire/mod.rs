@@ -5,6 +5,8 @@
 
 mod admin;
 mod read;
+#[cfg(test)]
+mod tests;
 mod write;
 
 use std::time::Duration;

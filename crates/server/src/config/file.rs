@@ -38,6 +38,13 @@ pub(super) fn read(path: &Path) -> Result<(NodeArgs, serde_json::Value), String>
     for (key, value) in entries {
         let here = |why: String| fault(key.span().start, &why);
         if key.get_ref() == CONSOLE {
+            // A line added at the end of the file lands in this table, where it would do nothing.
+            let is_flag = |key: &&String| flags.get_arguments().any(|flag| flag.get_id() == *key);
+            if let Some(stray) = value.as_table().and_then(|table| table.keys().find(is_flag)) {
+                return Err(here(format!(
+                    "{stray} is a setting of the node; move it above [console]"
+                )));
+            }
             console = serde_json::to_value(value).map_err(|error| here(error.to_string()))?;
             continue;
         }

@@ -1,9 +1,10 @@
 //! All that a client can do, each with the role that it takes and the limits that it has.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_cluster::{Node, Pages};
+use asof_cluster::{Node, Pages, with_deadline};
 use asof_core::Role::{Admin, Read, Write};
 use asof_core::{
     Action, Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed,
@@ -13,16 +14,15 @@ use asof_core::{
 };
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
+use self::Effect::{Changes, Reads};
 use super::Service;
 
 /// The longest note of a batch. Every node keeps it in its audit log.
 const NOTE_BYTES: usize = 1 << 10;
 /// The most filters, and the most fields to total. Each is work for every row.
 const TERMS: usize = 256;
-/// The most buckets of an [`Activity`].
-const BUCKETS: u32 = 10_000;
 
 /// Somebody who has been admitted.
 #[derive(Clone)]
@@ -30,20 +30,32 @@ pub(crate) struct Caller {
     service: Arc<Service>,
     name: Arc<str>,
     role: Role,
-    deadline: Option<Instant>,
+    deadline: Option<Deadline>,
+}
+
+#[derive(Clone, Copy)]
+struct Deadline {
+    /// The node stops waiting for a leader or a tick, and says what it was waiting for.
+    give_up: Instant,
+    /// Work that is still under way is dropped.
+    cut_off: Instant,
 }
 
 /// What a request does, which decides what to say if its deadline cuts it off.
 #[derive(Clone, Copy)]
 enum Effect {
     Reads,
-    ReadsNow,
     Changes,
 }
 
-fn reads<'a>(moments: impl IntoIterator<Item = &'a Moment>) -> Effect {
-    let now = moments.into_iter().any(|moment| *moment == Moment::Now);
-    if now { Effect::ReadsNow } else { Effect::Reads }
+impl Effect {
+    fn cut_off(self) -> Error {
+        let advice = "allow more time, or see `asof status`";
+        match self {
+            Self::Reads => Error::Unavailable(format!("there was no answer in time; {advice}")),
+            Self::Changes => Error::Unknown(format!("it was not confirmed in time; {advice}")),
+        }
+    }
 }
 
 fn role_for<'a>(ops: impl IntoIterator<Item = &'a Op>) -> Role {
@@ -67,7 +79,9 @@ impl Caller {
     /// Has requests end a little before `timeout` is over, so that the answer still arrives.
     pub(crate) fn with_timeout(self, timeout: Duration) -> Self {
         let margin = (timeout / 10).min(Duration::from_millis(300));
-        Self { deadline: Instant::now().checked_add(timeout - margin), ..self }
+        let before = |margin| Instant::now().checked_add(timeout - margin);
+        let deadlines = before(margin * 2).zip(before(margin));
+        Self { deadline: deadlines.map(|(give_up, cut_off)| Deadline { give_up, cut_off }), ..self }
     }
 
     fn node(&self) -> &Node {
@@ -92,42 +106,17 @@ impl Caller {
         within_limits: Result<()>,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let began = Instant::now();
-        let allowed =
-            self.require(role, name).and(within_limits).and_then(|()| self.service.check_open());
-        let result = match (allowed, self.deadline) {
+        let (began, work) = (Instant::now(), pin!(work));
+        let result = match (self.require(role, name).and(within_limits), self.deadline) {
             (Err(error), _) => Err(error),
             (Ok(()), None) => work.await,
-            (Ok(()), Some(deadline)) => tokio::select! {
-                biased;
-                result = work => result,
-                error = async { self.overdue(effect, deadline).boxed().await } => Err(error),
-            },
+            (Ok(()), Some(Deadline { give_up, cut_off })) => {
+                let result = timeout_at(cut_off, with_deadline(give_up, work)).await;
+                result.unwrap_or_else(|_| Err(effect.cut_off()))
+            }
         };
         self.service.metrics.observe(name, began.elapsed(), result.as_ref().err());
         result
-    }
-
-    /// Resolves at the deadline, with what the node then knows to be wrong.
-    async fn overdue(&self, effect: Effect, deadline: Instant) -> Error {
-        let left = deadline.duration_since(Instant::now());
-        sleep_until(deadline - (left * 3 / 4).min(Duration::from_millis(700))).await;
-        let status = timeout_at(deadline, self.node().status()).await;
-        sleep_until(deadline).await;
-        let problems = status.map(|status| status.problems).unwrap_or_default();
-        let why: String = problems.iter().take(3).map(|problem| format!("; {problem}")).collect();
-        match effect {
-            Effect::Changes => {
-                Error::Unknown(format!("it was not confirmed within the timeout{why}"))
-            }
-            Effect::Reads => {
-                Error::Unavailable(format!("there was no answer within the timeout{why}"))
-            }
-            Effect::ReadsNow => Error::Unavailable(format!(
-                "there was no answer within the timeout{why}. `now` has to wait for a tick of the \
-                 clock; `read-time` does not"
-            )),
-        }
     }
 
     /// Counts a stream against the limit for as long as it lives.
@@ -153,20 +142,19 @@ impl Caller {
         if floor <= self.node().floor() {
             return Ok(());
         }
-        self.run(("raise_floor", Read, Effect::Reads), Ok(()), self.node().raise_floor(floor)).await
+        self.run(("raise_floor", Read, Reads), Ok(()), self.node().raise_floor(floor)).await
     }
 
     /// Applies one operation. A refusal or a fault is in the outcome.
     pub(crate) async fn write(&self, cache: &str, op: Op) -> Result<Outcome> {
-        let request = ("write", role_for([&op]), Effect::Changes);
+        let request = ("write", role_for([&op]), Changes);
         self.run(request, op.check_limits(), self.node().write(cache, op)).await
     }
 
     /// Applies independent operations, in order for each key. Each has a result of its own.
     #[expect(dead_code, reason = "only the Redis protocol pipelines")]
     pub(crate) async fn write_each(&self, cache: &str, ops: Vec<Op>) -> Vec<Result<Outcome>> {
-        let allowed =
-            self.require(role_for(&ops), "write").and_then(|()| self.service.check_open());
+        let allowed = self.require(role_for(&ops), "write");
         if allowed.is_ok() && ops.iter().all(|op| op.check_limits().is_ok()) {
             let began = Instant::now();
             let results = self.node().write_each(cache, ops).await;
@@ -191,8 +179,7 @@ impl Caller {
         read: impl FnOnce(Option<&[u8]>) -> R,
     ) -> Option<R> {
         // Every role may read.
-        let allowed = key.len() <= limits::KEY_BYTES && self.service.check_open().is_ok();
-        allowed.then(|| self.node().try_value(cache, key, read))?
+        (key.len() <= limits::KEY_BYTES).then(|| self.node().try_value(cache, key, read))?
     }
 
     pub(crate) async fn batch(&self, cache: &str, mut batch: Batch) -> Result<Committed> {
@@ -200,42 +187,43 @@ impl Caller {
             note.truncate(note.floor_char_boundary(NOTE_BYTES));
         }
         let role = if batch.note.is_some() { Write } else { role_for(&batch.ops) };
-        let request = ("batch", role, Effect::Changes);
+        let request = ("batch", role, Changes);
         self.run(request, batch.check_limits(), self.node().batch(cache, batch, &self.name)).await
     }
 
     pub(crate) async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
-        let request = ("get", Read, reads(&get.at));
-        self.run(request, limits::check_key(get.key.len()), self.node().get(cache, get)).await
+        self.run(
+            ("get", Read, Reads),
+            limits::check_key(get.key.len()),
+            self.node().get(cache, get),
+        )
+        .await
     }
 
     pub(crate) async fn history(&self, cache: &str, history: History) -> Result<HistoryPage> {
         let within = limits::check_key(history.key.len());
-        self.run(("history", Read, Effect::Reads), within, self.node().history(cache, history))
-            .await
+        self.run(("history", Read, Reads), within, self.node().history(cache, history)).await
     }
 
     pub(crate) async fn scan(&self, cache: &str, scan: Scan) -> Result<Pages<Record>> {
-        let (request, within) =
-            (("scan", Read, reads(&scan.at)), check_terms(scan.selection.filters.len()));
+        let (request, within) = (("scan", Read, Reads), check_terms(scan.selection.filters.len()));
         self.run(request, within, self.stream(self.node().scan(cache, scan))).await
     }
 
     pub(crate) async fn aggregate(&self, cache: &str, aggregate: Aggregate) -> Result<Totals> {
-        let request = ("aggregate", Read, reads([&aggregate.at]));
         let within = check_terms(aggregate.selection.filters.len() + aggregate.fields.len());
-        self.run(request, within, self.node().aggregate(cache, aggregate)).await
+        self.run(("aggregate", Read, Reads), within, self.node().aggregate(cache, aggregate)).await
     }
 
     pub(crate) async fn diff(&self, cache: &str, diff: Diff) -> Result<Pages<Difference>> {
-        let request = ("diff", Read, reads([&diff.from, &diff.to]));
-        self.run(request, Ok(()), self.stream(self.node().diff(cache, diff))).await
+        self.run(("diff", Read, Reads), Ok(()), self.stream(self.node().diff(cache, diff))).await
     }
 
     /// When the node stops, the watch ends in an error that invites the client to resume elsewhere.
     pub(crate) async fn watch(&self, cache: &str, watch: Watch) -> Result<Pages<Record>> {
-        let request = ("watch", Read, reads([&watch.from]));
-        let pages = self.run(request, Ok(()), self.stream(self.node().watch(cache, watch))).await?;
+        let pages = self
+            .run(("watch", Read, Reads), Ok(()), self.stream(self.node().watch(cache, watch)))
+            .await?;
         let stopping = self.service.ports.stopping.clone();
         let pages = pages.take_until(stopping.clone().cancelled_owned());
         let farewell = stream::once(async move {
@@ -245,14 +233,8 @@ impl Caller {
         Ok(pages.chain(farewell.flatten()).boxed())
     }
 
-    pub(crate) async fn activity(
-        &self,
-        cache: &str,
-        mut activity: Activity,
-    ) -> Result<Vec<Bucket>> {
-        activity.buckets = activity.buckets.clamp(1, BUCKETS);
-        self.run(("activity", Read, Effect::Reads), Ok(()), self.node().activity(cache, activity))
-            .await
+    pub(crate) async fn activity(&self, cache: &str, activity: Activity) -> Result<Vec<Bucket>> {
+        self.run(("activity", Read, Reads), Ok(()), self.node().activity(cache, activity)).await
     }
 
     pub(crate) async fn step(
@@ -261,67 +243,65 @@ impl Caller {
         from: Epoch,
         direction: Direction,
     ) -> Result<Option<Closed>> {
-        self.run(("step", Read, Effect::Reads), Ok(()), self.node().step(cache, from, direction))
-            .await
+        self.run(("step", Read, Reads), Ok(()), self.node().step(cache, from, direction)).await
     }
 
     pub(crate) async fn resolve(&self, moment: Moment) -> Result<Closed> {
-        self.run(("resolve", Read, reads([&moment])), Ok(()), self.node().resolve(moment)).await
+        self.run(("resolve", Read, Reads), Ok(()), self.node().resolve(moment)).await
     }
 
     pub(crate) async fn closing_times(&self, epochs: &[Epoch]) -> Result<Vec<Option<WallTime>>> {
         let work = async { Ok(self.node().closing_times(epochs)) };
-        self.run(("closing_times", Read, Effect::Reads), Ok(()), work).await
+        self.run(("closing_times", Read, Reads), Ok(()), work).await
     }
 
     pub(crate) async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Lease> {
-        self.run(("pin", Read, reads([&moment])), Ok(()), self.node().pin(moment, caches)).await
+        self.run(("pin", Read, Reads), Ok(()), self.node().pin(moment, caches)).await
     }
 
     pub(crate) async fn renew(&self, lease: LeaseId) -> Result<()> {
-        self.run(("renew", Read, Effect::Reads), Ok(()), self.node().renew(lease)).await
+        self.run(("renew", Read, Reads), Ok(()), self.node().renew(lease)).await
     }
 
     pub(crate) async fn release(&self, lease: LeaseId) -> Result<()> {
-        self.run(("release", Read, Effect::Reads), Ok(()), self.node().release(lease)).await
+        self.run(("release", Read, Reads), Ok(()), self.node().release(lease)).await
     }
 
     pub(crate) async fn create_snapshot(&self, snapshot: NewSnapshot) -> Result<Snapshot> {
         let work = self.node().create_snapshot(snapshot, &self.name);
-        self.run(("create_snapshot", Admin, Effect::Changes), Ok(()), work).await
+        self.run(("create_snapshot", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
-        self.run(("list_snapshots", Read, Effect::Reads), Ok(()), self.node().snapshots(with_sizes))
-            .await
+        self.run(("list_snapshots", Read, Reads), Ok(()), self.node().snapshots(with_sizes)).await
     }
 
     pub(crate) async fn drop_snapshot(&self, name: &str) -> Result<Snapshot> {
         let work = self.node().drop_snapshot(name, &self.name);
-        self.run(("drop_snapshot", Admin, Effect::Changes), Ok(()), work).await
+        self.run(("drop_snapshot", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn verify(&self, moment: Moment) -> Result<Verified> {
-        self.run(("verify", Read, reads([&moment])), Ok(()), self.node().verify(moment)).await
+        self.run(("verify", Read, Reads), Ok(()), self.node().verify(moment)).await
     }
 
     pub(crate) async fn create_cache(&self, name: &str, settings: CacheChange) -> Result<Cache> {
         let work = self.node().create_cache(name, settings, &self.name);
-        self.run(("create_cache", Admin, Effect::Changes), Ok(()), work).await
+        self.run(("create_cache", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn change_cache(&self, name: &str, change: CacheChange) -> Result<Cache> {
         let work = self.node().change_cache(name, change, &self.name);
-        self.run(("change_cache", Admin, Effect::Changes), Ok(()), work).await
+        self.run(("change_cache", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn caches(&self, at: Option<Epoch>) -> Result<Vec<Cache>> {
-        self.run(("list_caches", Read, Effect::Reads), Ok(()), self.node().caches(at)).await
+        self.run(("list_caches", Read, Reads), Ok(()), self.node().caches(at)).await
     }
 
     pub(crate) async fn drop_cache(&self, name: &str) -> Result<Cache> {
         let work = self.node().drop_cache(name, &self.name);
-        self.run(("drop_cache", Admin, Effect::Changes), Ok(()), work).await
+        self.run(("drop_cache", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn reshape(
@@ -329,11 +309,11 @@ impl Caller {
         reshape: Reshape,
     ) -> Result<BoxStream<'static, Result<Rebalancing>>> {
         let work = self.node().reshape(reshape, &self.name);
-        self.run(("reshape", Admin, Effect::Changes), Ok(()), work).await
+        self.run(("reshape", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
-        self.run(("audit", Admin, Effect::Reads), Ok(()), self.node().audit(limit)).await
+        self.run(("audit", Admin, Reads), Ok(()), self.node().audit(limit)).await
     }
 
     /// Like the two after it, this is for every role, and works while the node is starting.

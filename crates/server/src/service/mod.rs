@@ -7,10 +7,9 @@ mod caller;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use asof_cluster::Node;
-use asof_core::{Epoch, Error, Result, limits};
+use asof_core::{Epoch, Result, limits};
 pub(crate) use caller::Caller;
 use tokio::sync::Semaphore;
 
@@ -23,7 +22,6 @@ pub(crate) struct Service {
     pub(crate) security: Security,
     pub(crate) ports: Arc<Ports>,
     metrics: Metrics,
-    open: AtomicBool,
     /// One connection can carry many scans and watches, so they have a limit of their own.
     streams: Arc<Semaphore>,
 }
@@ -31,14 +29,7 @@ pub(crate) struct Service {
 impl Service {
     pub(crate) fn new(node: Node, security: Security, ports: Arc<Ports>) -> Arc<Self> {
         let streams = Arc::new(Semaphore::new(limits::CONNECTIONS));
-        Arc::new(Self {
-            node,
-            security,
-            ports,
-            metrics: Metrics::new(),
-            open: false.into(),
-            streams,
-        })
+        Arc::new(Self { node, security, ports, metrics: Metrics::new(), streams })
     }
 
     /// The node itself, to start and stop it. Requests go through a [`Caller`].
@@ -46,25 +37,9 @@ impl Service {
         &self.node
     }
 
-    /// Lets requests through, once the node is ready for them.
-    pub(crate) fn open(&self) {
-        self.open.store(true, Ordering::Release);
-    }
-
-    fn check_open(&self) -> Result<()> {
-        if self.open.load(Ordering::Acquire) {
-            return Ok(());
-        }
-        Err(Error::Unavailable(
-            "the node is still starting; `asof status` tells what it waits for".into(),
-        ))
-    }
-
     /// Whether this is a good node to send requests to.
     pub(crate) fn is_serving(&self) -> bool {
-        self.open.load(Ordering::Acquire)
-            && !self.ports.stopping.is_cancelled()
-            && self.node.is_serving()
+        !self.ports.stopping.is_cancelled() && self.node.is_serving()
     }
 
     /// What to pass along in a reply. Take it after the request is done.
