@@ -1,5 +1,6 @@
 //! How a [`Filter`] is spelled, on the command line and in a URL.
 
+use std::fmt;
 use std::str::FromStr;
 
 use crate::{Comparison, Filter};
@@ -41,6 +42,28 @@ impl FromStr for Filter {
                 Err(format!("{text:?} is not FIELD OP VALUE, with one of = != < <= > >= ~ for OP"))
             }
         }
+    }
+}
+
+impl fmt::Display for Filter {
+    /// Writes `FIELD OP VALUE`, with quotes where reading it back needs them.
+    ///
+    /// ```
+    /// # use asof_core::Filter;
+    /// for text in ["Unit price >= 5", r#""a<b" = " x""#] {
+    ///     assert_eq!(text.parse::<Filter>().unwrap().to_string(), text);
+    /// }
+    /// ```
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let signs = OPERATORS.iter().filter(|(_, comparison)| *comparison == self.comparison);
+        let sign = signs.map(|(sign, _)| *sign).min_by_key(|sign| sign.len()).unwrap_or_default();
+        let quoted = |text: &str, needed: bool| match needed || unquote(text.trim()) != text {
+            true if text.contains('"') => format!("'{text}'"),
+            true => format!("\"{text}\""),
+            false => text.to_owned(),
+        };
+        let field = quoted(&self.field, self.field.contains(['<', '>', '=', '~']));
+        write!(f, "{field} {sign} {}", quoted(&self.value, false))
     }
 }
 
