@@ -1,5 +1,32 @@
 //! The terminal console of asof.
-#![allow(unused_variables, clippy::todo)]
+//!
+//! A `Model` holds all that the console knows. `update` applies one message to it (a key, a reply,
+//! the time) and returns the effects to carry out, and `view` draws it. Neither does any I/O; the
+//! `runtime` does all of that. Each screen and dialog is a `Part` with a module of its own, and
+//! what they share, such as the cache and the moment in view, is the `World`.
+
+mod chrome;
+mod compare;
+mod completion;
+mod dialogs;
+mod job;
+mod keymap;
+mod line;
+mod model;
+mod paint;
+mod part;
+mod remote;
+mod rows;
+mod runtime;
+mod screens;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod text;
+mod theme;
+mod view;
+mod widgets;
+mod world;
 
 use std::sync::Arc;
 
@@ -19,6 +46,8 @@ pub struct Options {
     pub settings: serde_json::Value,
     /// Stops and starts nodes, where the caller runs them.
     pub switch: Option<Arc<dyn NodeSwitch>>,
+    /// A cache and a key in it, which the ring follows from the start.
+    pub follow: Option<(String, String)>,
 }
 
 impl Default for Options {
@@ -29,6 +58,7 @@ impl Default for Options {
             read_only: false,
             settings: serde_json::Value::Null,
             switch: None,
+            follow: None,
         }
     }
 }
@@ -67,10 +97,13 @@ pub enum Error {
     /// The terminal could not be set up.
     #[error("the terminal failed: {0}")]
     Terminal(#[from] std::io::Error),
+    /// A thread panicked, and has said so on stderr.
+    #[error("the console stopped because of the fault above, which is a bug in asof")]
+    Panicked,
 }
 
 /// Runs the console until the user quits, the terminal goes away or a signal asks it to end.
 /// The terminal is restored on every way out.
 pub async fn run(client: Client, options: Options) -> Result<(), Error> {
-    todo!()
+    runtime::run(client, options).await
 }

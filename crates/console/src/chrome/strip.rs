@@ -1,0 +1,114 @@
+//! The strip: the writes to the cache over its kept history, with the snapshots, the marks and the
+//! moment in view beneath.
+//!
+//! A column shows the busiest run of epochs in it, and heights go by the square root, so twelve
+//! bad rows still stand out beside a load of five hundred.
+
+use std::ops::Range;
+
+use asof_client::{Bucket, Epoch};
+use asof_commands::text;
+
+use crate::keymap::Command;
+use crate::paint::{Canvas, Cut, LEVELS, Rect, Spot, cells};
+use crate::text::{Line, Tone};
+use crate::world::World;
+
+pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
+    let (bars, labels) = area.cut_top(1);
+    let Some(oldest) = world.buckets().first() else { return };
+    let start = Tone::Dim.on(format!(" {} ", world.clock(oldest.last.closed_at)));
+    let end = match world.travel.past {
+        None => Tone::Good.on("┃ now "),
+        Some(_) => Tone::Dim.on("│ now "),
+    };
+    let chart = canvas.right(bars, &end);
+    canvas.spot(bars.cut_left(chart.width).1, Spot::Command(Command::Live));
+    let chart = canvas.line(chart, &start);
+    let width = usize::from(chart.width);
+    if width == 0 {
+        return;
+    }
+
+    // A short history lies against the present, a column to a run.
+    let buckets = world.buckets();
+    let used = width.min(buckets.len());
+    let columns: Vec<&[Bucket]> = (0..used)
+        .map(|column| &buckets[column * buckets.len() / used..(column + 1) * buckets.len() / used])
+        .collect();
+    let (unused, chart) = chart.cut_left(cells(width - used));
+    canvas.line(unused, &Tone::Border.on("·".repeat(width - used)));
+    let column_of = |epoch: Epoch| {
+        let before = |runs: &&[Bucket]| runs.last().is_some_and(|run| run.last.epoch < epoch);
+        columns.partition_point(before).min(used - 1)
+    };
+
+    let peak = buckets.iter().map(|bucket| bucket.writes).max().unwrap_or(0).max(1);
+    let least_spike = world.spikes().map(|spike| spike.writes).min().unwrap_or(u64::MAX);
+    let in_view = world.travel.past.map(|past| column_of(past.epoch));
+    for (column, runs) in columns.iter().enumerate() {
+        let Some(run) = runs.iter().max_by_key(|run| run.writes) else { continue };
+        let share = (run.writes as f64 / peak as f64).sqrt();
+        let (level, tone) = match run.writes {
+            0 => (1, Tone::Border),
+            writes if writes >= least_spike => (3 + (share * 5.0).round() as usize, Tone::Warning),
+            _ => (2 + (share * 3.0) as usize, Tone::Accent),
+        };
+        let tone = if in_view == Some(column) { Tone::Past } else { tone };
+        let cell = chart.cut_left(cells(column)).1.cut_left(1).0;
+        canvas.line(cell, &tone.on(LEVELS[level.min(8)].to_string()));
+        canvas.spot(Rect { height: 2, ..cell }, Spot::Strip(*run));
+    }
+
+    let mut labels = Labels { canvas, area: labels, taken: Vec::new() };
+    let place = |epoch| usize::from(chart.x) + column_of(epoch);
+    if let Some(past) = world.travel.past {
+        let event = world.travel.event.iter().map(|event| text::excerpt(event.as_bytes(), 48));
+        let words = [past.epoch.to_string(), world.clock(past.closed_at)].into_iter().chain(event);
+        labels.add(place(past.epoch), Tone::Past, "▲", &words.collect::<Vec<_>>().join(" · "));
+    }
+    for (mark, letter) in world.travel.marks.iter().zip(["A", "B"]) {
+        labels.add(place(mark.epoch), Tone::WarningBadge, letter, "");
+    }
+    for snapshot in world.snapshots().iter().rev().filter(|s| s.caches.contains(&world.cache)) {
+        let sign = if snapshot.at.epoch < oldest.first { "◂" } else { "◆" };
+        labels.add(place(snapshot.at.epoch), Tone::Accent, sign, &snapshot.name);
+    }
+    let caption = Tone::Dim.on(" writes");
+    labels.put(0, &caption);
+}
+
+/// The line under the bars, on which the first to come gets the room.
+struct Labels<'a, 'b> {
+    canvas: &'a mut Canvas<'b>,
+    area: Rect,
+    taken: Vec<Range<usize>>,
+}
+
+impl Labels<'_, '_> {
+    /// Puts `sign` at `x`, with its words to the right, to the left or not at all.
+    fn add(&mut self, x: usize, tone: Tone, sign: &str, words: &str) {
+        let to_the_right = tone.on(format!("{sign} {words}"));
+        let room = x.saturating_sub(2);
+        let to_the_left = tone.on(format!("{} {sign}", text::cut(words, room)));
+        let worded = !words.is_empty()
+            && (self.put(x, &to_the_right)
+                || self.put((x + 1).saturating_sub(to_the_left.width()), &to_the_left));
+        if !worded {
+            self.put(x, &tone.on(sign));
+        }
+    }
+
+    fn put(&mut self, x: usize, line: &Line) -> bool {
+        let end = x + line.width();
+        // Words keep a cell apart from their neighbours.
+        let gap = usize::from(line.width() > 1);
+        let free = end <= self.area.width.into()
+            && self.taken.iter().all(|other| other.end + gap <= x || end + gap <= other.start);
+        if free {
+            self.canvas.line(self.area.cut_left(cells(x)).1, line);
+            self.taken.push(x..end);
+        }
+        free
+    }
+}

@@ -1,0 +1,200 @@
+//! Values and their differences, laid out for a person: field by field where they are rows, and
+//! line by line where they are text.
+
+use std::time::Duration;
+
+use asof_commands::row::{self, Field};
+use asof_commands::text::{excerpt, visible};
+use similar::{ChangeTag, TextDiff};
+
+use crate::text::{Line, Tone};
+
+/// More than any screen shows.
+const MOST_ENTRIES: usize = 200;
+/// How many columns of one field or line are shown.
+const LONGEST: usize = 2_000;
+/// How long the search for the smallest difference may take, before a coarser one will do.
+const EFFORT: Duration = Duration::from_millis(4);
+
+/// A field, or a line of text.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Entry {
+    pub label: Line,
+    pub sign: Line,
+    pub value: Line,
+}
+
+impl Entry {
+    pub(crate) fn new(label: &str, value: impl Into<Line>) -> Self {
+        Self { label: Tone::Dim.on_start_of(label), sign: Line::from(" "), value: value.into() }
+    }
+
+    fn signed(label: &str, sign: Line, value: Line) -> Self {
+        Self { label: Tone::Strong.on_start_of(label), sign, value }
+    }
+}
+
+/// One value.
+pub(crate) fn show(value: &[u8]) -> Vec<Entry> {
+    let plain = |text: &[u8]| Line::from(excerpt(text, LONGEST));
+    match row::fields(value).filter(|fields| !fields.is_empty()) {
+        Some(fields) => {
+            let entry = |field: &Field| Entry::new(&field.name, plain(field.text().as_bytes()));
+            fields.iter().take(MOST_ENTRIES).map(entry).collect()
+        }
+        None if value.is_empty() => vec![Entry::new("", Tone::Dim.on("(empty)"))],
+        None => {
+            let lines = value.split(|&byte| byte == b'\n').take(MOST_ENTRIES);
+            lines.map(|line| Entry { value: plain(line), ..Entry::default() }).collect()
+        }
+    }
+}
+
+/// What differs between two values, and then the fields that do not. `None` is no value.
+pub(crate) fn differences(before: Option<&[u8]>, after: Option<&[u8]>) -> Vec<Entry> {
+    let whole = |value, sign: Line| {
+        show(value).into_iter().map(|entry| Entry { sign: sign.clone(), ..entry }).collect()
+    };
+    let (before, after) = match (before, after) {
+        (Some(before), Some(after)) if before == after => return show(after),
+        (Some(before), Some(after)) => (before, after),
+        (Some(before), None) => return whole(before, Tone::Bad.on("- ")),
+        (None, Some(after)) => return whole(after, Tone::Good.on("+ ")),
+        (None, None) => return Vec::new(),
+    };
+    let Some(changes) = row::changes(before, after) else { return lines(before, after) };
+    let mut entries = Vec::new();
+    for change in changes.iter().take(MOST_ENTRIES) {
+        let (old, new) = sides(change);
+        entries.extend(pair(&change.name, old.as_deref(), new.as_deref()));
+    }
+    let fields = row::fields(after).unwrap_or_default().into_iter().zip(show(after));
+    let same = fields.filter(|(field, _)| changes.iter().all(|change| change.name != field.name));
+    entries.extend(same.map(|(_, entry)| Entry { sign: "  ".into(), ..entry }));
+    entries
+}
+
+/// The same in one line: `price: 4.20 → 42.0`.
+pub(crate) fn summary(before: Option<&[u8]>, after: Option<&[u8]>) -> Line {
+    let arrow = |old: &[u8], new: &[u8]| {
+        Tone::Bad.on(excerpt(old, 40)) + Tone::Dim.on(" → ") + Tone::Good.on(excerpt(new, 40))
+    };
+    match (before, after) {
+        (Some(before), Some(after)) => match row::changes(before, after) {
+            _ if before == after => Tone::Dim.on("written again, with the same value"),
+            None => arrow(before, after),
+            Some(changes) => {
+                let each = changes.iter().take(4).map(|change| {
+                    let (old, new) = sides(change);
+                    Tone::Dim.on(excerpt(change.name.as_bytes(), 30) + ": ")
+                        + arrow(
+                            old.unwrap_or_default().as_bytes(),
+                            new.unwrap_or_default().as_bytes(),
+                        )
+                });
+                Line::join(each, "; ")
+            }
+        },
+        _ => before.or(after).map(brief).unwrap_or_default(),
+    }
+}
+
+/// A value in one line, and a row without its field names.
+pub(crate) fn brief(value: &[u8]) -> Line {
+    match row::fields(value).filter(|fields| !fields.is_empty()) {
+        Some(fields) => {
+            let cells =
+                fields.iter().take(8).map(|field| excerpt(field.text().as_bytes(), 40).into());
+            Line::join(cells, " · ")
+        }
+        None => Tone::Plain.on_start_of(value),
+    }
+}
+
+/// Both sides as text; or as JSON where only that tells them apart, as with `"1"` and `1`.
+fn sides(change: &row::FieldChange) -> (Option<String>, Option<String>) {
+    let both = |show: fn(&Field) -> String| {
+        (change.before.as_ref().map(show), change.after.as_ref().map(show))
+    };
+    let texts = both(|field| field.text().into_owned());
+    if texts.0 == texts.1 { both(|field| field.json.to_owned()) } else { texts }
+}
+
+/// The old and the new text of one field, with the words that differ picked out.
+fn pair(label: &str, old: Option<&str>, new: Option<&str>) -> Vec<Entry> {
+    let (old_text, new_text) = (old.unwrap_or(""), new.unwrap_or(""));
+    // A long start that both share would push the difference off the screen.
+    let shared = old_text.bytes().zip(new_text.bytes()).take_while(|(a, b)| a == b).count();
+    let skip = if shared > 120 { old_text.floor_char_boundary(shared - 40) } else { 0 };
+    let [old_text, new_text] = [old_text, new_text].map(|text| {
+        let text = excerpt(text.as_bytes().get(skip..).unwrap_or_default(), LONGEST);
+        if skip > 0 { format!("…{text}") } else { text }
+    });
+    let (mut erased, mut inserted) = (Line::default(), Line::default());
+    let words = TextDiff::configure().timeout(EFFORT).diff_words(&old_text, &new_text);
+    for change in words.iter_all_changes() {
+        match (change.tag(), change.value()) {
+            (ChangeTag::Equal, word) => {
+                (erased, inserted) = (erased + Tone::Bad.on(word), inserted + Tone::Good.on(word));
+            }
+            (ChangeTag::Delete, word) => erased = erased + Tone::Erased.on(word),
+            (ChangeTag::Insert, word) => inserted = inserted + Tone::Inserted.on(word),
+        }
+    }
+    let second_label = if old.is_some() { "" } else { label };
+    let old = old.map(|_| Entry::signed(label, Tone::Bad.on("- "), erased));
+    let new = new.map(|_| Entry::signed(second_label, Tone::Good.on("+ "), inserted));
+    old.into_iter().chain(new).collect()
+}
+
+fn lines(before: &[u8], after: &[u8]) -> Vec<Entry> {
+    let split = |value: &[u8]| -> Vec<String> {
+        value.split(|&byte| byte == b'\n').map(|line| visible(line).into_owned()).collect()
+    };
+    let (old, new) = (split(before), split(after));
+    if let ([old], [new]) = (old.as_slice(), new.as_slice()) {
+        return pair("", Some(old), Some(new));
+    }
+    let [old, new] = [&old, &new].map(|side| side.iter().map(String::as_str).collect::<Vec<_>>());
+    let diff = TextDiff::configure().timeout(EFFORT).diff_slices(&old, &new);
+    let near_changes = diff.grouped_ops(2).into_iter().flatten();
+    let changes = near_changes.flat_map(|op| diff.iter_changes(&op).collect::<Vec<_>>());
+    let entries = changes.take(MOST_ENTRIES).map(|change| {
+        let (tone, sign) = match change.tag() {
+            ChangeTag::Equal => (Tone::Plain, "  "),
+            ChangeTag::Delete => (Tone::Bad, "- "),
+            ChangeTag::Insert => (Tone::Good, "+ "),
+        };
+        Entry::signed("", tone.on(sign), tone.on(excerpt(change.value().as_bytes(), LONGEST)))
+    });
+    entries.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shown(before: &str, after: &str) -> Vec<String> {
+        let entries = differences(Some(before.as_bytes()), Some(after.as_bytes()));
+        entries.into_iter().map(|entry| (entry.label + entry.sign + entry.value).plain()).collect()
+    }
+
+    #[test]
+    fn changed_fields_come_first_and_a_change_of_type_shows() {
+        let lines = shown(r#"{"a":"x","n":1,"gone":"y"}"#, r#"{"a":"x","n":"1"}"#);
+        assert_eq!(lines, ["n- 1", "+ \"1\"", "gone- y", "a  x"]);
+    }
+
+    #[test]
+    fn a_difference_deep_in_a_long_value_is_brought_into_view() {
+        let start = "é".repeat(5_000);
+        let lines = shown(&format!("{start} old"), &format!("{start} new"));
+        assert!(lines[0].ends_with(" old") && lines[1].ends_with(" new"));
+        assert!(lines[0].chars().count() < 60);
+    }
+
+    #[test]
+    fn text_is_compared_by_line() {
+        assert_eq!(shown("a\nb\nc", "a\nB\nc"), ["  a", "- b", "+ B", "  c"]);
+    }
+}

@@ -1,0 +1,143 @@
+//! A list of changed keys, and beneath it the selected one field by field. Diffs and previews are
+//! both shown this way.
+
+use asof_client::Position;
+use asof_commands::{text, time};
+use bytes::Bytes;
+
+use crate::compare;
+use crate::paint::{Canvas, Column, Cut, Rect};
+use crate::screens::page;
+use crate::text::{Line, Tone};
+use crate::widgets::{Cell, List};
+
+/// How much of each value is kept for the lower pane.
+const KEPT: usize = 16 << 10;
+
+pub(crate) struct Change {
+    pub position: Position,
+    before: Option<Bytes>,
+    after: Option<Bytes>,
+    cut: bool,
+    summary: Line,
+}
+
+impl Change {
+    pub(crate) fn new(position: &Position, before: Option<&[u8]>, after: Option<&[u8]>) -> Self {
+        let keep = |value: &[u8]| Bytes::copy_from_slice(&value[..value.len().min(KEPT)]);
+        Self {
+            position: Position { key: Bytes::copy_from_slice(&position.key), ..*position },
+            before: before.map(keep),
+            after: after.map(keep),
+            cut: [before, after].into_iter().flatten().any(|value| value.len() > KEPT),
+            summary: compare::summary(before, after),
+        }
+    }
+
+    pub(super) fn size(&self) -> usize {
+        [&self.before, &self.after].into_iter().flatten().map(Bytes::len).sum::<usize>()
+            + self.position.key.len()
+    }
+
+    /// 0 for added, 1 for changed and 2 for removed, as [`tally`] takes them.
+    pub(super) fn kind(&self) -> usize {
+        match (&self.before, &self.after) {
+            (None, Some(_)) => 0,
+            (Some(_), None) => 2,
+            _ => 1,
+        }
+    }
+
+    fn name(&self) -> Line {
+        let from = self.position.valid_from.map(|from| format!(" from {}", time::business(from)));
+        Tone::Strong.on(text::excerpt(&self.position.key, 40))
+            + Tone::Dim.on(from.unwrap_or_default())
+    }
+}
+
+const KINDS: [(Tone, &str, &str); 3] =
+    [(Tone::Good, "+", "added"), (Tone::Warning, "~", "changed"), (Tone::Bad, "-", "removed")];
+
+/// How many keys are added, changed and removed.
+pub(super) fn tally(counts: [u64; 3]) -> Line {
+    let parts = KINDS.iter().zip(counts).map(|((tone, _, word), count)| {
+        let tone = if count == 0 { Tone::Dim } else { *tone };
+        tone.on(format!("{} {word}", text::count(count)))
+    });
+    Line::join(parts, ", ")
+}
+
+#[derive(Default)]
+pub(super) struct Changes {
+    pub all: Vec<Change>,
+    pub list: List<usize>,
+}
+
+impl Changes {
+    /// With `ticks`, the first column has room for a box to tick.
+    pub(super) fn set(&mut self, mut all: Vec<Change>, ticks: bool) {
+        let rows = all.iter_mut().enumerate().map(|(index, change)| {
+            let (tone, sign, _) = KINDS[change.kind()];
+            let summary = std::mem::take(&mut change.summary);
+            (
+                index,
+                vec![
+                    Cell::ranked(tone.on(sign), change.kind() as f64),
+                    change.name().into(),
+                    summary.into(),
+                ],
+            )
+        });
+        let columns = vec![
+            Column::text("").holding(if ticks { 5 } else { 1 }),
+            Column::text("key"),
+            Column::elastic("change"),
+        ];
+        self.list.set(columns, rows.collect());
+        self.all = all;
+    }
+
+    pub(super) fn selected(&self) -> Option<&Change> {
+        self.all.get(*self.list.selected()?)
+    }
+
+    fn panes(area: Rect) -> (Rect, Rect) {
+        area.cut_bottom(if area.height > 24 { area.height / 3 } else { 4 })
+    }
+
+    /// The rows that show.
+    pub(super) fn page(area: Rect) -> usize {
+        page(Self::panes(area).0.height)
+    }
+
+    /// Draws the frames over all of `area`, with `figures` on the list's lower edge, and returns
+    /// the room for the list.
+    pub(super) fn frame(
+        &self,
+        canvas: &mut Canvas,
+        area: Rect,
+        edge: Tone,
+        [title, note, figures]: [Line; 3],
+    ) -> Rect {
+        canvas.clear(area);
+        let (list, detail) =
+            if self.selected().is_some() { Self::panes(area) } else { (area, Rect::ZERO) };
+        let inside = canvas.frame(list, edge, &title, &note);
+        canvas.caption(list.cut_bottom(1).1.cut_left(1).1, &figures);
+        if let Some(change) = self.selected() {
+            let cut = Tone::Warning.on(if change.cut {
+                format!("first {}", text::size(KEPT as u64))
+            } else {
+                String::new()
+            });
+            let inside = canvas.frame(detail, Tone::Border, &change.name(), &cut);
+            let mut entries =
+                compare::differences(change.before.as_deref(), change.after.as_deref());
+            if inside.height <= 2 {
+                entries.truncate(2);
+            }
+            canvas.entries(inside, &entries);
+        }
+        inside
+    }
+}

@@ -1,0 +1,93 @@
+//! Every key, straight from the key table.
+
+use super::scroll;
+use crate::keymap::{Binding, Command, Needs, TABLE};
+use crate::line::OWN_WORDS;
+use crate::paint::{Canvas, Cut, Rect, cells};
+use crate::part::Part;
+use crate::text::{Line, Tone};
+use crate::widgets::MOVES;
+use crate::world::World;
+
+const COLUMN: u16 = 52;
+
+#[derive(Default)]
+pub(crate) struct Help {
+    top: usize,
+}
+
+/// The sections, dealt into as many columns as fit.
+fn columns(world: &World, area: Rect) -> Vec<Vec<Line>> {
+    let entry = |keys: String, help: &str| Tone::Key.on(format!("{keys:>9}  ")) + help;
+    let shown = |binding: &&Binding| {
+        (!world.read_only || binding.needs == Needs::Nothing)
+            && (binding.command != Command::Switch || world.switch.is_some())
+    };
+    let sections = TABLE.iter().map(|(title, bindings)| {
+        let entries = bindings.iter().filter(shown).map(|binding| {
+            let keys: Vec<String> =
+                world.keymap.keys(binding.command).map(|key| key.to_string()).collect();
+            let keys = Some(keys.join(" ")).filter(|all| all.chars().count() <= 9);
+            entry(keys.unwrap_or_else(|| world.keymap.label(binding.command)), binding.help)
+        });
+        (*title, entries.collect::<Vec<_>>())
+    });
+    let own = OWN_WORDS.iter().map(|(word, value, _)| entry(format!(":{word}"), value));
+    let typed = own.chain([entry(":help put".into(), "and every command of the shell")]).collect();
+    let sections: Vec<_> =
+        sections.chain([("Commands", typed)]).filter(|(_, all)| !all.is_empty()).collect();
+
+    let count = usize::from(area.inside().width / COLUMN).max(1);
+    let each = sections.iter().map(|(_, entries)| entries.len() + 2).sum::<usize>().div_ceil(count);
+    let (mut columns, mut column) = (Vec::new(), Vec::new());
+    for (title, entries) in sections {
+        if column.len() + entries.len() / 2 >= each && columns.len() + 1 < count {
+            columns.push(std::mem::take(&mut column));
+        }
+        column.push(Tone::Strong.on(format!("{:11}{title}", "")));
+        column.extend(entries.into_iter().chain([Line::default()]));
+    }
+    columns.push(column);
+    columns
+}
+
+fn longest(columns: &[Vec<Line>]) -> usize {
+    columns.iter().map(Vec::len).max().unwrap_or(1) - 1
+}
+
+impl Part for Help {
+    fn offers(&self, _: &World) -> Vec<Command> {
+        [&MOVES[..], &[Command::Back, Command::Help, Command::Quit]].concat()
+    }
+
+    fn hint(&self, command: Command) -> Option<&'static str> {
+        match command {
+            Command::Down => Some("scroll"),
+            Command::PageDown => Some("more"),
+            Command::Help | Command::Quit => Some(""),
+            _ => None,
+        }
+    }
+
+    fn command(&mut self, command: Command, world: &mut World) {
+        if !MOVES.contains(&command) {
+            return world.close();
+        }
+        let len = longest(&columns(world, world.body()));
+        self.top = scroll(self.top, command, len, world.body().inside().height.into());
+    }
+
+    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+        let columns = columns(world, area);
+        let more = longest(&columns).saturating_sub(self.top + usize::from(area.inside().height));
+        let note = Tone::Dim.on(if more > 0 { format!("↓ {more} more") } else { String::new() });
+        canvas.clear(area);
+        let mut rest = canvas.frame(area, Tone::Accent, &Tone::Strong.on("Help"), &note);
+        let width = rest.width / cells(columns.len());
+        for lines in columns {
+            let column;
+            (column, rest) = rest.cut_left(width);
+            canvas.lines(column, lines.get(self.top..).unwrap_or_default());
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! What a line typed after `:` does.
+//!
+//! It is read with the grammar of the command line. Commands that the console can show better,
+//! such as `diff` or `import`, open their screen or dialog; the rest run as they would in a shell,
+//! on the cache and at the moment in view.
+
+use asof_client::{Filter, Moment, Version};
+use asof_commands::grammar::SnapshotCommand;
+use asof_commands::{Command, time};
+use clap::Parser;
+use clap::error::ErrorKind;
+
+use crate::completion::expand;
+use crate::dialogs::{Diff, Help, Planning, Preview, Printout};
+use crate::job::Work;
+use crate::keymap::Needs;
+use crate::model::{Effect, Intent};
+use crate::screens::{Screen, Screens};
+use crate::text::Line;
+use crate::world::{Seek, World};
+
+/// The words that only the console knows: each with what follows it, and its help.
+pub(crate) const OWN_WORDS: [(&str, &str, &str); 5] = [
+    ("at", "WHEN", "go to an epoch, a snapshot, a time such as 16:30 or 5m ago, or live"),
+    ("use", "CACHE", "look at another cache"),
+    ("where", "FIELD OP VALUE", "add a test to the query; OP is one of = != < <= > >= ~"),
+    ("follow", "KEY", "follow a key's small version on the ring"),
+    ("quit", "", "leave the console"),
+];
+
+pub(crate) enum Order {
+    Live,
+    At(Moment),
+    Use(String),
+    Where(Filter),
+    Follow(String),
+    Quit,
+    Keys,
+    Manual(String),
+    Run(Box<asof_commands::Line>),
+}
+
+/// Splits a line as a shell would; but what follows `at` and `where` needs no quotes.
+pub(crate) fn split(text: &str) -> Result<Vec<String>, Line> {
+    match text.trim().split_once(' ') {
+        Some((word @ ("at" | "where"), rest)) => Ok(vec![word.into(), rest.trim().into()]),
+        _ => shlex::split(text).ok_or_else(|| "A quote is not closed.".into()),
+    }
+}
+
+/// A word as it has to be typed.
+pub(crate) fn quote(word: &str) -> String {
+    let bare = word.chars().all(|c| c.is_alphanumeric() || "-_.:/~,+@".contains(c));
+    shlex::try_quote(word).ok().filter(|_| !bare).map_or_else(|| word.into(), String::from)
+}
+
+/// Reads the words, and refuses what cannot be done here and now.
+pub(crate) fn read(words: &[String], world: &World) -> Result<Order, Line> {
+    let words: Vec<&str> = words.iter().map(String::as_str).collect();
+    Ok(match words[..] {
+        ["at", when] => match when.trim_matches(['"', '\'']) {
+            "live" | "latest" => Order::Live,
+            when => Order::At(time::parse_moment(when)?),
+        },
+        ["use", cache] => Order::Use(cache.into()),
+        ["where", test] => Order::Where(test.parse::<Filter>()?),
+        ["follow", key] => Order::Follow(key.into()),
+        ["q" | "q!" | "quit"] => Order::Quit,
+        ["help"] => Order::Keys,
+        [first, ..] if let Some((word, value, _)) = OWN_WORDS.iter().find(|own| own.0 == first) => {
+            return Err(format!("Write it like this: {word} {value}").into());
+        }
+        _ => match asof_commands::Line::try_parse_from(words) {
+            Ok(line) => Order::Run(Box::new(situate(line, world)?)),
+            Err(error) => return misread(&error),
+        },
+    })
+}
+
+fn misread(error: &clap::Error) -> Result<Order, Line> {
+    let text = error.render().to_string();
+    if matches!(
+        error.kind(),
+        ErrorKind::DisplayHelp | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
+    ) {
+        return Ok(Order::Manual(text));
+    }
+    let lines = text.trim_start_matches("error: ").lines().map(str::trim);
+    let cause =
+        lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    Err(cause.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ").into())
+}
+
+/// Fills in the cache and the moment in view, where the line names none.
+fn situate(mut line: asof_commands::Line, world: &World) -> Result<asof_commands::Line, Line> {
+    let needs = match line.command {
+        _ if !line.command.changes() => Needs::Nothing,
+        Command::Revert(_) | Command::Restore(_) => Needs::Writing,
+        Command::Snapshot(SnapshotCommand::Create { .. }) => Needs::Writing,
+        _ => Needs::Present,
+    };
+    if let Some(reason) = world.forbids(needs) {
+        return Err(reason);
+    }
+    line.common.cache.get_or_insert_with(|| world.cache.clone());
+    let in_view = Some(world.moment()).filter(|moment| *moment != Moment::ReadTime);
+    match &mut line.command {
+        Command::Get(get) if get.version.is_none() => get.at = get.at.take().or(in_view),
+        Command::Query(query) => query.rows.at = query.rows.at.take().or(in_view),
+        Command::Export(export) => {
+            export.rows.at = export.rows.at.take().or(in_view);
+            export.output = export.output.take().map(expand);
+        }
+        Command::Snapshot(SnapshotCommand::Create { at, .. }) => *at = at.take().or(in_view),
+        Command::Snapshot(
+            SnapshotCommand::Save { file, .. } | SnapshotCommand::Load { file, .. },
+        ) => {
+            *file = expand(&*file);
+        }
+        Command::Import(import) => import.source = expand(&import.source).display().to_string(),
+        Command::Batch(batch) => batch.file = expand(&batch.file).display().to_string(),
+        _ => {}
+    }
+    Ok(line)
+}
+
+pub(crate) fn run(words: &[String], world: &mut World, screens: &mut Screens) {
+    match read(words, world) {
+        Err(reason) => world.complain(reason),
+        Ok(Order::Live) => world.go_to(None),
+        Ok(Order::At(moment)) => world.seek(Seek::To(moment)),
+        Ok(Order::Use(cache)) => world.use_cache(cache),
+        Ok(Order::Where(filter)) => {
+            screens.query.add(filter, world);
+            screens.shown = Screen::Query;
+        }
+        Ok(Order::Follow(key)) => world.intents.push(Intent::Follow(key.into())),
+        Ok(Order::Quit) => world.out.effects.push(Effect::Quit),
+        Ok(Order::Keys) => world.open(Help::default()),
+        Ok(Order::Manual(text)) => world.open(Printout::text("help", &text)),
+        Ok(Order::Run(line)) => dispatch(words.join(" "), *line, world, screens),
+    }
+}
+
+fn dispatch(title: String, line: asof_commands::Line, world: &mut World, screens: &mut Screens) {
+    let cache = line.common.cache.clone().unwrap_or_default();
+    let as_in_a_shell = line.common.json || line.common.yes;
+    match line.command {
+        _ if as_in_a_shell => start(title, line, world),
+        Command::Compare(compare) => {
+            let small = |version| Version(version).small();
+            screens.ring.compare(small(compare.a), small(compare.b), world);
+            screens.shown = Screen::Ring;
+        }
+        Command::Query(query) if query.rows.limit.is_none() => {
+            world.use_cache(cache);
+            match query.rows.at.clone() {
+                None | Some(Moment::Now | Moment::ReadTime) => world.go_to(None),
+                Some(moment) if moment != world.moment() => world.seek(Seek::To(moment)),
+                Some(_) => {}
+            }
+            screens.query.load(&query, world);
+            screens.shown = Screen::Query;
+        }
+        Command::Diff(diff) => {
+            world.use_cache(cache);
+            world.open(Diff::of(diff.from, diff.to, diff.prefix.bytes));
+        }
+        Command::Revert(revert) => Preview::open(cache, Planning::Revert(revert), world),
+        Command::Restore(restore) => Preview::open(cache, Planning::Restore(restore), world),
+        Command::Import(import) => Preview::open(cache, Planning::Import(import), world),
+        _ => start(title, line, world),
+    }
+}
+
+/// What changes something or writes a file goes on in the background. What is only there to be
+/// read gets a dialog, and ends when that is closed.
+fn start(title: String, line: asof_commands::Line, world: &mut World) {
+    let background = match &line.command {
+        Command::Export(export) => export.output.is_some(),
+        Command::Snapshot(SnapshotCommand::Save { .. }) => true,
+        command => command.changes(),
+    };
+    let work = Work::Run(title, Box::new(line));
+    if background { world.start(work) } else { Printout::follow(work, world) }
+}

@@ -1,0 +1,231 @@
+//! The rows of a cache as a long list, for the Keys and Query screens.
+//!
+//! In the order of keys, a window is two short scans. In any other order the cluster cannot help:
+//! all rows stream past, and only those nearest to the anchor are kept.
+
+use std::cmp::Ordering;
+
+use asof_client::{
+    Aggregate, Client, Epoch, Moment, Position, Record, Scan, Selection, Totals, WallTime,
+};
+use asof_commands::{Result, Session, row};
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+
+use crate::remote::Question;
+use crate::widgets::{Anchor, Rank, Slice, Source};
+
+/// The most rows that a scan reads without pinning its epoch.
+const UNPINNED: usize = 1_000;
+
+/// What rows are sorted by.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Order {
+    #[default]
+    Key,
+    Version,
+    Arrival,
+    Value,
+    Field(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Place {
+    rank: Option<Rank>,
+    position: Position,
+}
+
+impl Place {
+    /// The place of a key, in the order of keys.
+    pub(crate) fn of_key(key: Bytes) -> Self {
+        Self { rank: None, position: Position { key, valid_from: None } }
+    }
+}
+
+/// A version, and when the epoch that it arrived in closed, where that is known.
+#[derive(Clone)]
+pub(crate) struct Dated {
+    pub record: Record,
+    pub closed_at: Option<WallTime>,
+}
+
+impl Dated {
+    pub(crate) async fn all(client: &Client, records: Vec<Record>) -> Result<Vec<Self>> {
+        let mut epochs: Vec<Epoch> = records.iter().map(|record| record.arrived_at).collect();
+        epochs.sort_unstable();
+        epochs.dedup();
+        let times = client.closing_times(epochs.clone()).await?;
+        let time_of = |epoch| *times.get(epochs.binary_search(&epoch).ok()?)?;
+        let date = |record: Record| Self { closed_at: time_of(record.arrived_at), record };
+        Ok(records.into_iter().map(date).collect())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Rows {
+    pub cache: String,
+    pub at: Moment,
+    pub selection: Selection,
+    pub order: Order,
+    pub descending: bool,
+    pub value_limit: u32,
+    pub with_deleted: bool,
+}
+
+type Found = (Vec<Record>, bool, bool);
+
+impl Rows {
+    pub(crate) fn place(&self, record: &Record) -> Place {
+        let value = record.value.as_deref().unwrap_or_default();
+        let rank = match &self.order {
+            Order::Key => None,
+            Order::Version => Some(Rank::Number(record.version.0 as f64)),
+            Order::Arrival => Some(Rank::Number(record.arrived_at.0 as f64)),
+            Order::Value => Some(Rank::of(&String::from_utf8_lossy(value))),
+            Order::Field(name) => {
+                let fields = row::fields(value).unwrap_or_default();
+                let field = fields.iter().rfind(|field| field.name == *name);
+                Some(Rank::of(&field.map(row::Field::text).unwrap_or_default()))
+            }
+        };
+        Place { rank, position: Position { key: record.key.clone(), valid_from: None } }
+    }
+
+    fn scan(&self) -> Scan {
+        Scan {
+            at: Some(self.at.clone()),
+            selection: self.selection.clone(),
+            value_limit: Some(self.value_limit),
+            with_deleted: self.with_deleted,
+            ..Scan::default()
+        }
+    }
+
+    /// Up to `count` rows beyond `after`, down the list or up it, and whether more follow.
+    async fn read(
+        &self,
+        client: &Client,
+        after: Option<Position>,
+        upward: bool,
+        count: usize,
+    ) -> Result<(Vec<Record>, bool)> {
+        let (reverse, limit) = (upward != self.descending, Some(count as u64 + 1));
+        let pages = client.scan(&self.cache, Scan { after, reverse, limit, ..self.scan() }).await?;
+        let mut rows = pages.map_ok(|page| page.rows).try_concat().await?;
+        let more = rows.len() > count;
+        rows.truncate(count);
+        Ok((rows, more))
+    }
+
+    async fn by_key(&self, client: &Client, anchor: Anchor<Place>, reach: usize) -> Result<Found> {
+        let (mut above, more_before) = match anchor {
+            Anchor::First => (Vec::new(), false),
+            Anchor::Around(place) => self.read(client, Some(place.position), true, reach).await?,
+            Anchor::Last => {
+                let (mut rows, more) = self.read(client, None, true, 2 * reach).await?;
+                rows.reverse();
+                return Ok((rows, more, false));
+            }
+        };
+        let after = above.first().map(Position::from);
+        let (below, more_after) = self.read(client, after, false, 2 * reach - above.len()).await?;
+        above.reverse();
+        above.extend(below);
+        Ok((above, more_before, more_after))
+    }
+
+    async fn sorted(&self, client: &Client, anchor: Anchor<Place>, reach: usize) -> Result<Found> {
+        let mut nearest = Nearest { rows: self, anchor, reach, kept: Vec::new(), cut: [false; 2] };
+        let (first, more) = self.read(client, None, false, UNPINNED - 1).await?;
+        if more {
+            drop(first);
+            let mut pages = client.scan(&self.cache, self.scan()).await?;
+            while let Some(page) = pages.try_next().await? {
+                nearest.add(page.rows);
+            }
+        } else {
+            nearest.add(first);
+        }
+        let rows = nearest.kept.into_iter().map(|(_, record)| record).collect();
+        Ok((rows, nearest.cut[0], nearest.cut[1]))
+    }
+}
+
+/// The rows nearest to an anchor among those seen so far.
+struct Nearest<'a> {
+    rows: &'a Rows,
+    anchor: Anchor<Place>,
+    reach: usize,
+    kept: Vec<(Place, Record)>,
+    /// Whether rows were dropped before those kept, and after.
+    cut: [bool; 2],
+}
+
+impl Nearest<'_> {
+    fn add(&mut self, records: Vec<Record>) {
+        let Self { rows, anchor, reach, kept, cut } = self;
+        kept.extend(records.into_iter().map(|record| (rows.place(&record), record)));
+        kept.sort_by(|a, b| rows.compare(&a.0, &b.0));
+        let (start, end) = match anchor {
+            Anchor::First => (0, 2 * *reach),
+            Anchor::Last => (kept.len().saturating_sub(2 * *reach), kept.len()),
+            Anchor::Around(place) => {
+                let middle = kept.partition_point(|(other, _)| rows.compare(other, place).is_lt());
+                (middle.saturating_sub(*reach), middle + *reach)
+            }
+        };
+        *cut = [cut[0] || start > 0, cut[1] || end < kept.len()];
+        kept.truncate(end);
+        kept.drain(..start);
+        // As slices, the few rows that stay would keep the whole of their pages in memory.
+        for (place, record) in kept {
+            record.key = Bytes::copy_from_slice(&record.key);
+            record.value = record.value.as_deref().map(Bytes::copy_from_slice);
+            place.position.key = record.key.clone();
+        }
+    }
+}
+
+impl Source for Rows {
+    type Place = Place;
+    type Row = Dated;
+
+    async fn load(
+        self,
+        anchor: Anchor<Place>,
+        reach: usize,
+        session: Session,
+    ) -> Result<Slice<Self>> {
+        let client = &session.client;
+        let (records, more_before, more_after) = match self.order {
+            Order::Key => self.by_key(client, anchor, reach).await?,
+            _ => self.sorted(client, anchor, 2 * reach).await?,
+        };
+        let rows = Dated::all(client, records).await?;
+        let rows = rows.into_iter().map(|row| (self.place(&row.record), row)).collect();
+        Ok(Slice { rows, more_before, more_after })
+    }
+
+    fn compare(&self, a: &Place, b: &Place) -> Ordering {
+        let ranks = a.rank.as_ref().zip(b.rank.as_ref());
+        let order = ranks.map_or(Ordering::Equal, |(a, b)| a.compare(b));
+        let order = order.then_with(|| a.position.cmp(&b.position));
+        if self.descending { order.reverse() } else { order }
+    }
+
+    fn same(a: &Place, b: &Place) -> bool {
+        a.position == b.position
+    }
+}
+
+/// Counts and totals rows, inside the shards.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Count(pub String, pub Aggregate);
+
+impl Question for Count {
+    type Answer = Totals;
+
+    async fn ask(self, session: Session) -> Result<Totals> {
+        Ok(session.client.aggregate(&self.0, self.1).await?)
+    }
+}

@@ -1,0 +1,95 @@
+//! Taking over the terminal, and giving it back on every way out.
+
+use std::io::{self, BufWriter, Stdout, Write};
+use std::mem::ManuallyDrop;
+
+use crossterm::clipboard::CopyToClipboard;
+use crossterm::event::{DisableBracketedPaste, EnableBracketedPaste};
+use crossterm::style::{Print, ResetColor};
+use crossterm::terminal::{self, EnterAlternateScreen, LeaveAlternateScreen};
+use crossterm::{cursor, execute};
+use ratatui::Terminal;
+use ratatui::backend::CrosstermBackend;
+use ratatui::layout::Rect;
+
+use crate::paint::Picture;
+
+/// Clicks and the wheel. Crossterm's own command would also report every movement of the mouse.
+const MOUSE_ON: &str = "\x1b[?1000h\x1b[?1006h";
+const MOUSE_OFF: &str = "\x1b[?1006l\x1b[?1000l";
+
+/// The terminal, for as long as the console has it.
+pub(super) struct Guard {
+    /// Never dropped: ratatui would complain on stderr, which panics once the terminal is gone.
+    terminal: ManuallyDrop<Terminal<CrosstermBackend<BufWriter<Stdout>>>>,
+    mouse: bool,
+}
+
+impl Guard {
+    pub(super) fn new(mouse: bool) -> io::Result<Self> {
+        // The theme has already heeded NO_COLOR. Crossterm's way of heeding it also loses bold.
+        crossterm::style::force_color_output(true);
+        let backend = CrosstermBackend::new(BufWriter::with_capacity(1 << 16, io::stdout()));
+        let mut guard = Self { terminal: ManuallyDrop::new(Terminal::new(backend)?), mouse };
+        guard.enter()?;
+        Ok(guard)
+    }
+
+    /// Takes the terminal over.
+    pub(super) fn enter(&mut self) -> io::Result<()> {
+        terminal::enable_raw_mode()?;
+        let mouse = Print(if self.mouse { MOUSE_ON } else { "" });
+        execute!(io::stdout(), EnterAlternateScreen, EnableBracketedPaste, mouse)?;
+        self.wipe()
+    }
+
+    /// Clears the screen, so that the next picture is sent whole.
+    pub(super) fn wipe(&mut self) -> io::Result<()> {
+        let area = self.area()?;
+        self.terminal.resize(area)
+    }
+
+    pub(super) fn area(&self) -> io::Result<Rect> {
+        Ok(self.terminal.size()?.into())
+    }
+
+    pub(super) fn show(&mut self, picture: &Picture) -> io::Result<()> {
+        self.terminal.draw(|frame| {
+            // The window may have changed its size since the picture was drawn.
+            if frame.area() == picture.buffer.area {
+                frame.buffer_mut().content.clone_from(&picture.buffer.content);
+                picture.cursor.into_iter().for_each(|at| frame.set_cursor_position(at));
+            }
+        })?;
+        Ok(())
+    }
+
+    /// Asks the terminal to fill the clipboard (OSC 52), which also works over SSH.
+    pub(super) fn copy(&mut self, content: &[u8]) -> io::Result<()> {
+        execute!(io::stdout(), CopyToClipboard::to_clipboard_from(content))
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        restore();
+    }
+}
+
+/// Gives the terminal back, if it is taken. One that fails at this is gone, and needs nothing.
+pub(super) fn restore() {
+    if !terminal::is_raw_mode_enabled().unwrap_or(true) {
+        return;
+    }
+    let mut out = io::stdout().lock();
+    let _ = execute!(
+        out,
+        ResetColor,
+        Print(MOUSE_OFF),
+        DisableBracketedPaste,
+        LeaveAlternateScreen,
+        cursor::Show
+    );
+    let _ = out.flush();
+    let _ = terminal::disable_raw_mode();
+}

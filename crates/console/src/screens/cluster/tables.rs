@@ -1,0 +1,153 @@
+//! The four tables of the Cluster screen.
+
+use asof_client::{AuditEvent, Health, NodeStatus, ShardStatus, Status};
+use asof_commands::grammar::{eviction_name, layout_name};
+use asof_commands::{text, time};
+
+use crate::paint::Column;
+use crate::text::{Line, Tone};
+use crate::widgets::Cell;
+use crate::world::World;
+
+/// Columns, and rows that are known by name.
+pub(crate) type Listing = (Vec<Column>, Vec<(String, Vec<Cell>)>);
+
+/// `health` is what the nodes that are not up say of themselves.
+pub(crate) fn nodes(status: &Status, health: &[(String, Health)]) -> Listing {
+    let columns = vec![
+        Column::elastic("node"),
+        Column::text("state"),
+        Column::text("role"),
+        Column::number("leads"),
+        Column::number("holds"),
+        Column::number("memory"),
+        Column::text("address"),
+        Column::text("storage"),
+        Column::number("clock skew"),
+    ];
+    let row = |node: &NodeStatus| {
+        let answers = health.iter().any(|(name, said)| *name == node.name && *said != Health::Down);
+        let state = match (node.up, node.draining) {
+            (true, false) => Tone::Good.on("● up"),
+            (true, true) => Tone::Warning.on("◐ drained"),
+            (false, _) if answers => Tone::Bad.on("✗ cut off"),
+            (false, _) => Tone::Bad.on("✗ down"),
+        };
+        let roles = [
+            (status.clock.as_ref() == Some(&node.name), "clock"),
+            (status.node == node.name, "ours"),
+        ];
+        let roles =
+            roles.into_iter().filter(|(has, _)| *has).map(|(_, role)| Tone::Accent.on(role));
+        let shards =
+            |has: &dyn Fn(&&ShardStatus) -> bool| status.shards.iter().filter(has).count() as u64;
+        let if_up = |cell: Cell| if node.up { cell } else { Cell::ranked("", 0.0) };
+        let cells = vec![
+            Tone::Strong.on(&node.name).into(),
+            state.into(),
+            Line::join(roles, ", ").into(),
+            Cell::count(shards(&|shard| shard.leader.as_ref() == Some(&node.name))),
+            Cell::count(shards(&|shard| shard.replicas.contains(&node.name))),
+            if_up(Cell::size(node.memory.used())),
+            node.address.as_str().into(),
+            if_up(if node.durable { "disk" } else { "memory" }.into()),
+            if_up(Cell::ranked(format!("{} ms", node.skew_ms), node.skew_ms as f64)),
+        ];
+        (node.name.clone(), cells)
+    };
+    (columns, status.nodes.iter().map(row).collect())
+}
+
+pub(crate) fn leader(shard: &ShardStatus) -> Line {
+    shard.leader.as_deref().map_or_else(|| Tone::Bad.on("✗ none"), Line::from)
+}
+
+pub(super) fn shards(status: &Status) -> Listing {
+    let columns = vec![
+        Column::number("#"),
+        Column::text("leader"),
+        Column::elastic("replicas"),
+        Column::number("lag"),
+        Column::number("keys"),
+        Column::number("versions"),
+        Column::number("memory"),
+        Column::number("write-time"),
+        Column::number("closed"),
+    ];
+    let replica =
+        |name: &String| match status.nodes.iter().any(|node| node.name == *name && node.up) {
+            true => Line::from(name.as_str()),
+            false => Tone::Bad.on(format!("✗{name}")),
+        };
+    let row = |shard: &ShardStatus| {
+        let joining = shard.joining.iter().map(|name| Tone::Warning.on(format!("+{name}")));
+        let cells = vec![
+            shard.id.to_string().into(),
+            leader(shard).into(),
+            Line::join(shard.replicas.iter().map(replica).chain(joining), " ").into(),
+            Cell::count(shard.lag),
+            Cell::count(shard.keys),
+            Cell::count(shard.versions),
+            Cell::size(shard.bytes),
+            shard.write_time.to_string().into(),
+            shard.closed.to_string().into(),
+        ];
+        (shard.id.to_string(), cells)
+    };
+    (columns, status.shards.iter().map(row).collect())
+}
+
+pub(crate) fn caches(world: &World) -> Listing {
+    let columns = vec![
+        Column::elastic("cache"),
+        Column::number("keys"),
+        Column::number("versions"),
+        Column::number("memory"),
+        Column::text("history"),
+        Column::text("layout"),
+        Column::text("eviction"),
+        Column::number("horizon"),
+        Column::text("race window"),
+    ];
+    let rows = world.caches().iter().map(|cache| {
+        let settings = cache.settings;
+        let tone = if cache.name == world.cache { Tone::Key } else { Tone::Strong };
+        let kind = if settings.bitemporal { ", bitemporal" } else { "" };
+        let cells = vec![
+            tone.on(&cache.name).into(),
+            Cell::count(cache.keys),
+            Cell::count(cache.versions),
+            Cell::size(cache.bytes),
+            match settings.history {
+                asof_client::Keep::For(span) => Cell::ranked(time::span(span), span.as_secs_f64()),
+                forever => time::keep(forever).into(),
+            },
+            format!("{}{kind}", layout_name(settings.layout)).into(),
+            eviction_name(settings.eviction).into(),
+            cache.horizon.to_string().into(),
+            Cell::ranked(time::span(settings.race_window), settings.race_window.as_secs_f64()),
+        ];
+        (cache.name.clone(), cells)
+    });
+    (columns, rows.collect())
+}
+
+/// A row's name starts with its epoch.
+pub(super) fn audit(events: &[AuditEvent], world: &World) -> Listing {
+    let columns = vec![
+        Column::text("time"),
+        Column::number("epoch"),
+        Column::elastic("who"),
+        Column::elastic("what"),
+    ];
+    let rows = events.iter().map(|event| {
+        let cells = vec![
+            Cell::ranked(world.clock(event.time), event.time.0 as f64),
+            event.epoch.to_string().into(),
+            Tone::Dim.on(text::excerpt(event.actor.as_bytes(), 24)).into(),
+            Tone::Plain.on_start_of(&event.action).into(),
+        ];
+        (format!("{} {} {}", event.epoch, event.time, event.action), cells)
+    });
+    (columns, rows.collect())
+}

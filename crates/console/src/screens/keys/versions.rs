@@ -1,0 +1,170 @@
+//! A key's versions as a long list, newest first, and the difference between two of them.
+
+use std::cmp::Ordering;
+
+use asof_client::{Client, History, Record, Version};
+use asof_commands::{Result, Session, text, time};
+use bytes::Bytes;
+
+use crate::compare::{self, Entry};
+use crate::remote::Question;
+use crate::rows::Dated;
+use crate::text::Tone;
+use crate::widgets::{Anchor, Slice, Source};
+
+/// How much of a value is compared. The viewer shows all of it.
+const COMPARED: u32 = 128 << 10;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Versions {
+    pub cache: String,
+    pub key: Bytes,
+}
+
+impl Versions {
+    /// Up to `count` versions below `before`, and whether older ones follow.
+    async fn below(
+        &self,
+        client: &Client,
+        mut before: Option<Version>,
+        count: usize,
+        value_limit: u32,
+    ) -> Result<(Vec<Record>, bool)> {
+        let mut records: Vec<Record> = Vec::new();
+        loop {
+            let limit = u32::try_from(count - records.len()).ok();
+            let history =
+                History { key: self.key.clone(), before, limit, value_limit: Some(value_limit) };
+            let page = client.history(&self.cache, history).await?;
+            let ended = !page.more || page.records.is_empty();
+            records.extend(page.records);
+            if ended || records.len() >= count {
+                return Ok((records, page.more));
+            }
+            before = records.last().map(|record| record.version);
+        }
+    }
+
+    async fn newest_below(&self, client: &Client, before: Option<Version>) -> Result<u64> {
+        let (records, _) = self.below(client, before, 1, 0).await?;
+        Ok(records.first().map_or(0, |record| record.version.0))
+    }
+
+    /// The oldest kept version above `floor`, given that `newest` is one. A history can only be
+    /// read downward, and may have gaps of millions where it was swept, so this bisects.
+    async fn next_above(&self, client: &Client, floor: u64, newest: u64) -> Result<u64> {
+        let (mut nothing_up_to, mut kept, mut probe) = (floor, newest, floor + 1);
+        while nothing_up_to + 1 < kept {
+            match self.newest_below(client, Some(Version(probe + 1))).await? {
+                found if found > floor => kept = found,
+                _ => nothing_up_to = probe,
+            }
+            probe = nothing_up_to.midpoint(kept);
+        }
+        Ok(kept)
+    }
+}
+
+impl Source for Versions {
+    type Place = Version;
+    type Row = Dated;
+
+    async fn load(
+        self,
+        anchor: Anchor<Version>,
+        reach: usize,
+        session: Session,
+    ) -> Result<Slice<Self>> {
+        let client = &session.client;
+        let floor = match anchor {
+            Anchor::First => None,
+            Anchor::Around(version) => Some(version.0),
+            Anchor::Last => Some(0),
+        };
+        let mut before = None;
+        if let Some(floor) = floor {
+            let newest = self.newest_below(client, None).await?;
+            if newest > floor + reach as u64 {
+                let end = self.next_above(client, floor, newest).await? + reach as u64;
+                before = (end <= newest).then_some(Version(end));
+            }
+        }
+        let (records, more_after) = self.below(client, before, 2 * reach + 1, 200).await?;
+        let rows = Dated::all(client, records).await?;
+        let rows = rows.into_iter().map(|row| (row.record.version, row)).collect();
+        Ok(Slice { rows, more_before: before.is_some(), more_after })
+    }
+
+    fn compare(&self, a: &Version, b: &Version) -> Ordering {
+        b.cmp(a)
+    }
+}
+
+/// One version against another, or against the one before it.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Contrast {
+    pub of: Versions,
+    pub version: Version,
+    pub base: Option<Version>,
+}
+
+pub(crate) struct Contrasted {
+    pub title: String,
+    pub entries: Vec<Entry>,
+}
+
+impl Question for Contrast {
+    type Answer = Contrasted;
+
+    async fn ask(self, Session { client, .. }: Session) -> Result<Contrasted> {
+        let from = |version: Version, count| {
+            self.of.below(&client, Some(Version(version.0 + 1)), count, COMPARED)
+        };
+        let mut records = from(self.version, if self.base.is_some() { 1 } else { 2 }).await?.0;
+        if let Some(base) = self.base {
+            records
+                .extend(from(base, 1).await?.0.into_iter().filter(|record| record.version == base));
+        }
+        Ok(Contrasted::of(self.version, &records))
+    }
+}
+
+impl Contrasted {
+    /// `records` holds `version`, and then the one to compare it with, if there is one.
+    pub(crate) fn of(version: Version, records: &[Record]) -> Self {
+        let Some(this) = records.first().filter(|record| record.version == version) else {
+            return Self {
+                title: format!("version {version} is no longer kept"),
+                entries: Vec::new(),
+            };
+        };
+        let (title, mut entries) = match records.get(1) {
+            Some(other) => {
+                let (old, new) =
+                    if other.version < version { (other, this) } else { (this, other) };
+                let title = format!("{} → {}", old.version, new.version);
+                let title = if new.is_deleted() { title + ", deleted" } else { title };
+                (title, compare::differences(old.value.as_deref(), new.value.as_deref()))
+            }
+            None if this.is_deleted() => (format!("version {version}, deleted"), Vec::new()),
+            None => (
+                format!("version {version}"),
+                compare::show(this.value.as_deref().unwrap_or_default()),
+            ),
+        };
+        let cut = records.iter().any(|record| record.omitted > 0).then(|| {
+            let whole = this.value.as_ref().map_or(0, Bytes::len) as u64 + u64::from(this.omitted);
+            format!("{}; here are the first {}", text::size(whole), text::size(COMPARED.into()))
+        });
+        let facts = [
+            ("size", cut),
+            ("expires", this.expires_at.map(time::local)),
+            ("source version", this.source_version.map(|source| source.to_string())),
+        ];
+        let facts = facts
+            .into_iter()
+            .filter_map(|(name, fact)| Some(Entry::new(name, Tone::Warning.on(fact?))));
+        entries.splice(..0, facts);
+        Self { title, entries }
+    }
+}

@@ -1,0 +1,225 @@
+//! Drawing the Keys screen.
+
+use asof_client::{Epoch, Record, shard_of};
+use asof_commands::{text, time};
+
+use super::{KEYS, Keys, VERSIONS};
+use crate::compare;
+use crate::paint::{Canvas, Column, Cut, Rect, Table, cells};
+use crate::rows::Dated;
+use crate::screens::{first_steps, instead_of};
+use crate::text::{Line, Tone};
+use crate::world::World;
+
+pub(super) struct Panes {
+    pub keys: Rect,
+    pub versions: Rect,
+    contrast: Rect,
+}
+
+impl Keys {
+    fn key_columns(&self) -> Vec<Column> {
+        let records = || self.rows.rows().iter().map(|(_, row)| &row.record);
+        let key = records().map(|record| Tone::Plain.on_start_of(&record.key).width()).max();
+        let version = records().map(|record| record.version).max().unwrap_or_default();
+        vec![
+            Column::elastic("key").holding(key.unwrap_or(0).clamp(6, 48)),
+            Column::number("ver").holding(version.to_string().len()),
+            Column::number("changed").holding(8),
+            Column::text("value").holding(200),
+        ]
+    }
+
+    pub(super) fn panes(&self, area: Rect) -> Panes {
+        let wanted = cells(Column::span(&self.key_columns()[..3]) + 4);
+        let width =
+            if area.width >= 130 { area.width / 2 } else { wanted.min(area.width * 9 / 20) };
+        let (keys, right) = area.cut_left(if self.key().is_some() { width } else { area.width });
+        let (versions, contrast) = right.cut_top((area.height * 2 / 5).min(14));
+        Panes { keys, versions, contrast }
+    }
+
+    pub(super) fn draw(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+        let panes = self.panes(area);
+        let filter =
+            if self.filter.is_empty() { String::new() } else { format!(" /{}", self.filter) };
+        let title = Tone::Strong.on("Keys") + Tone::Warning.on(filter);
+        let instead = instead_of(&self.rows, world);
+        let whole = if instead.is_some() { area } else { panes.keys };
+        let inside = canvas.pane(whole, KEYS, self.focus == KEYS, &title, &self.tally(world));
+        match (instead, self.key()) {
+            (Some(lines), _) => canvas.message(inside, &lines),
+            (None, None) if self.filter.is_empty() => canvas.message(inside, &first_steps(world)),
+            (None, None) => canvas.message(inside, &[Tone::Dim.on("No key contains that.")]),
+            (None, Some(key)) => {
+                self.draw_keys(world, canvas, inside);
+                self.draw_versions(key, world, canvas, panes.versions);
+                self.draw_contrast(key, canvas, panes.contrast);
+            }
+        }
+    }
+
+    fn tally(&self, world: &World) -> Line {
+        if self.rows.is_outdated() {
+            return Tone::Dim.on("…");
+        }
+        let all = world.cache_in_view().filter(|_| world.travel.is_live()).map(|cache| cache.keys);
+        let live =
+            self.rows.rows().iter().filter(|(_, row)| !row.record.is_deleted()).count() as u64;
+        let counted = self.count.answer().filter(|_| self.count.is_current());
+        let shown = match counted.and_then(|totals| totals.groups.first()) {
+            _ if self.rows.is_whole() => text::count(live),
+            Some(group) => text::count(group.count),
+            None => all.filter(|_| self.filter.is_empty()).map_or(format!("{live}+"), text::count),
+        };
+        Tone::Dim.on(match all.filter(|_| !self.filter.is_empty()) {
+            Some(all) => format!("{shown} of {}", text::count(all)),
+            None => shown,
+        })
+    }
+
+    fn draw_keys(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+        let (mut columns, rows) = (self.key_columns(), self.rows.rows());
+        let room = usize::from(area.width).saturating_sub(Column::span(&columns[..3]) + 2);
+        if room < 10 {
+            columns.pop();
+        } else {
+            columns[3].width = room;
+        }
+        let table = Table {
+            pane: KEYS,
+            columns: &columns,
+            len: rows.len(),
+            cursor: Some(self.rows.cursor()),
+            focused: self.focus == KEYS,
+            sort: Some(self.sort),
+            column: None,
+        };
+        let now = world.travel.paused.map_or(world.now(), |(_, since)| since);
+        canvas.table(area, &table, |index| {
+            let Dated { record, closed_at } = &rows[index].1;
+            let just_then = world.travel.past.is_some_and(|past| past.epoch == record.arrived_at);
+            let changed = match (closed_at, world.travel.past) {
+                _ if record.is_deleted() => Tone::Bad.on("deleted"),
+                _ if just_then => Tone::Past.on("▲ then"),
+                (Some(time), Some(_)) => Tone::Dim.on(world.clock(*time)),
+                (Some(time), None) if now.since(*time).as_secs() < 3 => Tone::Good.on("just now"),
+                (Some(time), None) => Tone::Dim.on(time::roughly(now.since(*time))),
+                (None, _) => Tone::Dim.on("long ago"),
+            };
+            let tone = match record.is_deleted() {
+                true => Tone::Dim,
+                false if just_then => Tone::Past,
+                false => Tone::Plain,
+            };
+            let value = record.value.as_deref().filter(|_| columns.len() > 3).map(compare::brief);
+            vec![
+                tone.on_start_of(&record.key),
+                record.version.to_string().into(),
+                changed,
+                value.unwrap_or_default(),
+            ]
+        });
+    }
+
+    fn draw_versions(&self, key: &Record, world: &World, canvas: &mut Canvas, area: Rect) {
+        let shard = world.status().map(|status| shard_of(&key.key, cells(status.shards.len())));
+        let note = shard.map(|shard| Tone::Dim.on(format!("shard {shard}"))).unwrap_or_default();
+        let title = Tone::Strong.on_start_of(&key.key);
+        let inside = canvas.pane(area, VERSIONS, self.focus == VERSIONS, &title, &note);
+        if let Some(lines) = instead_of(&self.versions, world) {
+            return canvas.message(inside, &lines);
+        }
+        if !self.has_versions() {
+            return;
+        }
+        let rows = self.versions.rows();
+        let widest = |number: fn(&Record) -> u64| {
+            rows.iter().map(|(_, row)| number(&row.record)).max().unwrap_or(0).to_string().len()
+        };
+        let time_of = |row: &Dated| row.closed_at.map(|time| world.clock(time)).unwrap_or_default();
+        let oldest_time =
+            rows.iter().rev().map(|(_, row)| time_of(row).len()).find(|length| *length > 0);
+        let epochs = widest(|record| record.superseded_at.unwrap_or(record.arrived_at).0);
+        let mut columns = vec![
+            Column::number("ver")
+                .holding(widest(|record| record.version.0) + 2 * usize::from(self.base.is_some())),
+            Column::text("arrived").holding(epochs + 1 + oldest_time.unwrap_or(0)),
+            Column::text("until").holding(epochs.max(6)),
+            Column::text("seen by").holding(60),
+        ];
+        if key.valid_from.is_some() {
+            let dates = rows
+                .iter()
+                .filter_map(|(_, row)| row.record.valid_from.map(|t| time::business(t).len()));
+            columns.insert(1, Column::elastic("valid from").holding(dates.max().unwrap_or(0)));
+        }
+        let others = Column::span(&columns) - 60;
+        columns
+            .last_mut()
+            .into_iter()
+            .for_each(|last| last.width = usize::from(inside.width).saturating_sub(others).max(7));
+        let (cursor, focused) = (Some(self.versions.cursor()), self.focus == VERSIONS);
+        let table = Table {
+            pane: VERSIONS,
+            columns: &columns,
+            len: rows.len(),
+            cursor,
+            focused,
+            ..Table::default()
+        };
+        canvas.table(inside, &table, |index| {
+            let row = &rows[index].1;
+            let record = &row.record;
+            let future = world.travel.past.is_some_and(|past| past.epoch < record.arrived_at);
+            let tone = if future { Tone::Dim } else { Tone::Plain };
+            let base =
+                Tone::Warning.on(if self.base == Some(record.version) { "◇ " } else { "" });
+            let mut cells = vec![
+                base + tone.on(record.version.to_string()),
+                tone.on(format!("{:>epochs$} ", record.arrived_at.0)) + Tone::Dim.on(time_of(row)),
+                record
+                    .superseded_at
+                    .map_or(Tone::Good.on("latest"), |epoch| tone.on(epoch.to_string())),
+                seen_by(record, world),
+            ];
+            record
+                .valid_from
+                .into_iter()
+                .for_each(|from| cells.insert(1, tone.on(time::business(from))));
+            cells
+        });
+    }
+
+    fn draw_contrast(&self, key: &Record, canvas: &mut Canvas, area: Rect) {
+        let of_this_key =
+            self.contrast.question().is_some_and(|contrast| contrast.of.key == key.key);
+        let contrast = self.contrast.answer().filter(|_| of_this_key);
+        let title = contrast.map(|contrast| Tone::Strong.on(&contrast.title)).unwrap_or_default();
+        let inside = canvas.frame(area, Tone::Border, &title, &Line::default());
+        match (contrast, self.contrast.failure()) {
+            (_, Some(failure)) => canvas.message(inside, &[Tone::Dim.on(failure)]),
+            (Some(contrast), None) => canvas.entries(inside, &contrast.entries),
+            (None, None) => {}
+        }
+    }
+}
+
+/// The moments at which a version is visible, of those that have a name.
+fn seen_by(record: &Record, world: &World) -> Line {
+    let sees = |epoch: Epoch| {
+        record.arrived_at <= epoch && record.superseded_at.is_none_or(|end| epoch < end)
+    };
+    let snapshots = world.snapshots().iter().rev();
+    let snapshots = snapshots
+        .filter(|snapshot| sees(snapshot.at.epoch) && snapshot.caches.contains(&world.cache));
+    let names = [
+        record
+            .is_deleted()
+            .then(|| Tone::Bad.on(if record.retracted { "retracted" } else { "deleted" })),
+        world.travel.past.filter(|past| sees(past.epoch)).map(|_| Tone::Past.on("▲ view")),
+        record.superseded_at.is_none().then(|| Line::from("now")),
+    ];
+    let snapshots = snapshots.take(12).map(|snapshot| Tone::Accent.on(&snapshot.name));
+    Line::join(names.into_iter().flatten().chain(snapshots), ", ")
+}

@@ -1,0 +1,88 @@
+//! The last few minutes of the cluster's load, a column to a second.
+
+use std::time::Duration;
+
+use asof_commands::text;
+
+use crate::paint::{Canvas, Cut, Rect};
+use crate::text::{Line, Tone, latency};
+use crate::world::{Sample, World};
+
+pub(super) fn all(world: &World, canvas: &mut Canvas, area: Rect) {
+    let each = (area.height.saturating_sub(2) / 4).max(3);
+    let (tick, rest) = area.cut_top(each);
+    let (operations, rest) = rest.cut_top(each);
+    let (writes, rest) = rest.cut_top(each);
+    let now = world.pulse.samples.front().copied().unwrap_or_default();
+    let figure = |label: &str, value: String| Tone::Dim.on(format!("{label} ")) + value;
+    let micros = |span: Duration| u64::try_from(span.as_micros()).unwrap_or(u64::MAX);
+    let span = |micros| latency(Duration::from_micros(micros));
+
+    let mut chart = Chart { world, canvas };
+    chart.draw(tick, "Tick length", latency(now.tick).into(), Tone::Good, |s| micros(s.tick), span);
+    let rates = [figure("read", text::count(now.reads)), figure("write", text::count(now.writes))];
+    chart.draw(
+        operations,
+        "Ops/s",
+        Line::join(rates, " "),
+        Tone::Accent,
+        |s| s.reads + s.writes,
+        text::count,
+    );
+    let waits = [figure("p50", latency(now.p50)), figure("p99", latency(now.p99))];
+    chart.draw(writes, "Latency", Line::join(waits, " "), Tone::Warning, |s| micros(s.p99), span);
+    memory(world, canvas, rest);
+}
+
+struct Chart<'a, 'b> {
+    world: &'a World,
+    canvas: &'a mut Canvas<'b>,
+}
+
+impl Chart<'_, '_> {
+    fn draw(
+        &mut self,
+        area: Rect,
+        title: &str,
+        note: Line,
+        tone: Tone,
+        value: impl Fn(&Sample) -> u64,
+        spell: impl Fn(u64) -> String,
+    ) {
+        let inside = self.canvas.frame(area, Tone::Border, &Tone::Strong.on(title), &note);
+        self.plot(inside, tone, value, spell);
+    }
+
+    /// The chart, with its greatest value as the scale on the left.
+    fn plot(
+        &mut self,
+        area: Rect,
+        tone: Tone,
+        value: impl Fn(&Sample) -> u64,
+        spell: impl Fn(u64) -> String,
+    ) {
+        let (scale, plot) = area.cut_left(if area.height > 1 { 10 } else { 8 });
+        let peak = self.canvas.chart(plot, self.world.pulse.samples.iter().map(value), tone);
+        self.canvas.line(scale, &Tone::Dim.on(spell(peak)));
+    }
+}
+
+/// The memory of the node that is nearest to its limit, and what holds it.
+pub(super) fn memory(world: &World, canvas: &mut Canvas, area: Rect) {
+    let memory = world.pulse.samples.front().map(|sample| sample.memory).unwrap_or_default();
+    let tone = if memory.used() > memory.limit / 10 * 9 { Tone::Bad } else { Tone::Plain };
+    let note = tone.on(text::size(memory.used()))
+        + Tone::Dim.on(format!(" of {}", text::size(memory.limit)));
+    let inside = canvas.frame(area, Tone::Border, &Tone::Strong.on("Memory"), &note);
+    let (plot, legend) = inside.cut_bottom(3);
+    Chart { world, canvas }.plot(plot, Tone::Past, |sample| sample.memory.used(), text::size);
+
+    let parts = [("latest", memory.latest), ("history", memory.history), ("pinned", memory.pinned)];
+    let most = parts.iter().map(|(_, bytes)| *bytes).max().unwrap_or(0).max(1);
+    for (row, (name, bytes)) in parts.into_iter().enumerate() {
+        let label = Tone::Dim.on(format!("{name:<8}")) + format!("{:>9} ", text::size(bytes));
+        let rest = canvas.line(legend.row(row), &label);
+        let length = (bytes as f64 / most as f64 * f64::from(rest.width)).ceil() as usize;
+        canvas.line(rest, &Tone::Past.on("━".repeat(length)));
+    }
+}

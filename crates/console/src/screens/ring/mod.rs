@@ -1,0 +1,251 @@
+//! Which of two small versions is newer? A is held against B, on the circle and in arithmetic.
+
+mod dial;
+
+use std::collections::VecDeque;
+
+use asof_client::{Get, Moment, Relation, SmallVersion, Version};
+use asof_commands::{Result, Session, text};
+use bytes::Bytes;
+
+use crate::dialogs::Prompt;
+use crate::keymap::Command;
+use crate::paint::{Canvas, Cut, Rect, Spot};
+use crate::part::Part;
+use crate::remote::{Question, Remote, Reply};
+use crate::text::{Line, Tone};
+use crate::world::World;
+
+const STEPS: [u16; 5] = [1, 16, 256, 1024, 4096];
+/// When following a key, B is the version that A was this many changes ago.
+const TRAIL: usize = 24;
+
+/// A key's version, the latest unless a moment is given.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Peek {
+    cache: String,
+    key: Bytes,
+    at: Option<Moment>,
+}
+
+impl Question for Peek {
+    type Answer = Option<Version>;
+
+    async fn ask(self, session: Session) -> Result<Self::Answer> {
+        let get = Get { key: self.key, at: self.at, with_deleted: true, ..Get::default() };
+        Ok(session.client.get(&self.cache, get).await?.map(|record| record.version))
+    }
+}
+
+pub(crate) struct Ring {
+    /// A and B.
+    points: [SmallVersion; 2],
+    moving: usize,
+    step: usize,
+    /// The cache and the key that were followed last.
+    key: Option<(String, Bytes)>,
+    following: bool,
+    /// The full versions seen while following, newest first.
+    trail: VecDeque<Version>,
+    peek: Remote<Peek>,
+}
+
+impl Default for Ring {
+    fn default() -> Self {
+        Self {
+            points: [SmallVersion(9_000), SmallVersion(58_000)],
+            moving: 0,
+            step: 3,
+            key: None,
+            following: false,
+            trail: VecDeque::new(),
+            peek: Remote::default(),
+        }
+    }
+}
+
+impl Ring {
+    pub(crate) fn follow(&mut self, cache: String, key: Bytes) {
+        (self.key, self.following) = (Some((cache, key)), true);
+        self.trail.clear();
+    }
+
+    pub(crate) fn compare(&mut self, a: SmallVersion, b: SmallVersion, world: &mut World) {
+        self.place([a, b], world);
+        self.step = 0;
+    }
+
+    fn place(&mut self, points: [SmallVersion; 2], world: &mut World) {
+        (self.points, self.following) = (points, false);
+        self.peek.clear(&mut world.out);
+    }
+
+    fn put(&mut self, to: u16, world: &mut World) {
+        let mut points = self.points;
+        points[self.moving] = SmallVersion(to);
+        self.place(points, world);
+    }
+
+    fn reasoning(&self) -> Vec<Line> {
+        let [a, b] = self.points;
+        let (relation, distance) = (a.relation_to(b), a.distance_from(b));
+        let number = |n: u16| text::count(n.into());
+        let point = |index: usize, letter: &str, tone: Tone| {
+            let moving = index == self.moving && !self.following;
+            let mut line = Tone::Key.on(if moving { "▸ " } else { "  " })
+                + tone.on(format!(" {letter} "))
+                + Tone::Strong.on(format!(" {:>6}", number(self.points[index].0)));
+            let full = if index == 0 { self.trail.front() } else { self.trail.back() };
+            if let Some(full) = full.filter(|_| self.following) {
+                line = line
+                    + Tone::Dim.on(format!(
+                        "  lap {}, version {}",
+                        full.lap(),
+                        text::count(full.0)
+                    ));
+            }
+            line
+        };
+        let (badge, verdict, rule) = match relation {
+            Relation::Equal => (Tone::AccentBadge, "A is equal to B", "0 is the same point"),
+            Relation::Newer => {
+                (Tone::GoodBadge, "A is newer than B", "1 to 32,767 steps ahead is newer")
+            }
+            Relation::Ambiguous => {
+                (Tone::WarningBadge, "A and B are ambiguous", "32,768 is as far back as ahead")
+            }
+            Relation::Older => {
+                (Tone::BadBadge, "A is older than B", "32,769 or more ahead is behind")
+            }
+        };
+        let plain = if a.0 > b.0 { "true" } else { "false" };
+        let judged = match (relation, (a.0 > b.0) == (relation == Relation::Newer)) {
+            (Relation::Ambiguous, _) => Tone::Warning.on("▲ a guess"),
+            (_, true) => Tone::Good.on("✓ right"),
+            (_, false) => Tone::Bad.on("✗ wrong"),
+        };
+        let mut lines = vec![
+            point(0, "A", Tone::WarningBadge),
+            point(1, "B", Tone::AccentBadge),
+            Line::default(),
+            badge.on(format!(" {verdict} ")),
+            Line::default(),
+            Tone::Dim.on("d = (A - B) mod 65,536"),
+            format!("  = ({} - {}) mod 65,536", number(a.0), number(b.0)).into(),
+            Line::from("  = ") + Tone::Strong.on(number(distance)),
+            Tone::Dim.on(rule),
+            Line::default(),
+            Tone::Dim.on("A plain > would say"),
+            Line::from(format!("  {} > {} is {plain}  ", number(a.0), number(b.0))) + judged,
+        ];
+        lines.extend(self.remark().map(|remark| [Line::default(), remark]).into_iter().flatten());
+        lines
+    }
+
+    /// What there is to say about the key that is followed.
+    fn remark(&self) -> Option<Line> {
+        if !self.following {
+            return None;
+        }
+        Some(match (self.peek.failure(), self.peek.answer()) {
+            (Some(failure), _) => Tone::Bad.on("✗ ") + failure,
+            (_, Some(None)) => Tone::Warning.on("The key has no version."),
+            _ if self.trail.front()?.lap() > self.trail.back()?.lap() => {
+                Tone::Warning.on("It has just wrapped past 65,535.")
+            }
+            _ => Tone::Dim.on("B is where it was a moment ago."),
+        })
+    }
+}
+
+impl Part for Ring {
+    fn offers(&self, _: &World) -> Vec<Command> {
+        use Command::*;
+        vec![Type, Left, Right, Down, Up, Follow, Coarser, Finer, Opposite, Swap, Copy]
+    }
+
+    fn hint(&self, command: Command) -> Option<&'static str> {
+        match command {
+            Command::Left => Some("move"),
+            Command::Down => Some("A or B"),
+            Command::Follow if self.following => Some("stop"),
+            _ => None,
+        }
+    }
+
+    fn command(&mut self, command: Command, world: &mut World) {
+        let ([a, b], here, step) = (self.points, self.points[self.moving].0, STEPS[self.step]);
+        match command {
+            Command::Type => world.open(Prompt::command("compare ")),
+            Command::Left => self.put(here.wrapping_sub(step), world),
+            Command::Right => self.put(here.wrapping_add(step), world),
+            Command::Up | Command::Down => self.moving = 1 - self.moving,
+            Command::Coarser => self.step = (self.step + 1) % STEPS.len(),
+            Command::Finer => self.step = self.step.saturating_sub(1),
+            Command::Swap => self.place([b, a], world),
+            Command::Opposite => {
+                self.compare(SmallVersion(b.0.wrapping_add(SmallVersion::HALF)), b, world)
+            }
+            Command::Follow => match self.key.clone() {
+                _ if self.following => self.place(self.points, world),
+                Some((cache, key)) => self.follow(cache, key),
+                None => world.open(Prompt::command("follow ")),
+            },
+            Command::Copy => {
+                world.copy("the verdict", format!("{a} is {} against {b}", a.relation_to(b)))
+            }
+            _ => {}
+        }
+    }
+
+    fn click(&mut self, spot: Spot, world: &mut World) {
+        if let Spot::Dial(point) = spot {
+            self.put(point.0, world);
+        }
+    }
+
+    fn sync(&mut self, world: &mut World) {
+        if let Some((cache, key)) = self.key.clone().filter(|_| self.following) {
+            let at = Some(world.moment()).filter(|_| !world.travel.is_live());
+            let stamp = if at.is_some() { 0 } else { world.every(250) };
+            self.peek.want(Peek { cache, key, at }, stamp, &mut world.out);
+        }
+    }
+
+    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
+        if self.peek.accept(reply, world.now())
+            && let Some(&Some(version)) = self.peek.answer()
+            && self.trail.front() != Some(&version)
+        {
+            // Beyond half a lap, two bytes cannot tell what the full versions can.
+            self.trail.retain(|old| old.0.abs_diff(version.0) < SmallVersion::HALF.into());
+            self.trail.push_front(version);
+            self.trail.truncate(TRAIL);
+            self.points = [version.small(), self.trail.back().unwrap_or(&version).small()];
+        }
+    }
+
+    fn view(&self, _: &World, canvas: &mut Canvas, area: Rect) {
+        let note = match self.key.as_ref().filter(|_| self.following) {
+            Some((cache, key)) => {
+                Tone::Good.on("● following ")
+                    + text::excerpt(key, 24)
+                    + Tone::Dim.on(format!(" in {cache}"))
+            }
+            None => Tone::Dim.on(format!("steps of {}", text::count(STEPS[self.step].into()))),
+        };
+        let inside = canvas.frame(
+            area,
+            Tone::Border,
+            &Tone::Strong.on("Ring of 65,536 small versions"),
+            &note,
+        );
+        let (upper, ruler) = inside.cut_bottom(if inside.height >= 17 { 3 } else { 0 });
+        let upper = upper.middle(upper.height * 2 + 18 + 46, upper.height);
+        let (circle, words) =
+            upper.cut_left(upper.width.saturating_sub(if upper.width > 100 { 46 } else { 36 }));
+        dial::circle(canvas, circle.cut_left(circle.width.saturating_sub(1)).0, self.points);
+        canvas.paragraph(words.middle(words.width, 14), &self.reasoning());
+        dial::close_up(canvas, ruler, self.points);
+    }
+}

@@ -1,0 +1,243 @@
+//! A list that is held whole, and so can be sorted and filtered on the spot.
+
+use std::cmp::Ordering;
+
+use asof_commands::text;
+
+use super::{Cursor, MOVES};
+use crate::keymap::Command;
+use crate::paint::{Canvas, Column, Rect, Sort, Spot, Table};
+use crate::text::{Line, Tone};
+
+/// What every list offers.
+pub(crate) const LIST: [Command; 4] =
+    [Command::Filter, Command::Sort, Command::Reverse, Command::Copy];
+
+/// Where a cell stands in a sorted column: numbers by size, then text whatever its case.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Rank {
+    Number(f64),
+    Text(String),
+}
+
+impl Rank {
+    pub(crate) fn of(text: &str) -> Self {
+        match text.parse::<f64>() {
+            Ok(number) if number.is_finite() => Self::Number(number),
+            _ => Self::Text(text.chars().take(200).flat_map(char::to_lowercase).collect()),
+        }
+    }
+
+    pub(crate) fn compare(&self, other: &Self) -> Ordering {
+        match (self, other) {
+            (Self::Number(a), Self::Number(b)) => a.total_cmp(b),
+            (Self::Text(a), Self::Text(b)) => a.cmp(b),
+            (Self::Number(_), Self::Text(_)) => Ordering::Less,
+            (Self::Text(_), Self::Number(_)) => Ordering::Greater,
+        }
+    }
+}
+
+pub(crate) struct Cell {
+    line: Line,
+    rank: Rank,
+}
+
+impl Cell {
+    /// A cell that sorts by `number`, whatever it shows.
+    pub(crate) fn ranked(line: impl Into<Line>, number: f64) -> Self {
+        Self { line: line.into(), rank: Rank::Number(number) }
+    }
+
+    pub(crate) fn count(count: u64) -> Self {
+        Self::ranked(text::count(count), count as f64)
+    }
+
+    pub(crate) fn size(bytes: u64) -> Self {
+        Self::ranked(text::size(bytes), bytes as f64)
+    }
+
+    pub(crate) fn line(&self) -> &Line {
+        &self.line
+    }
+
+    /// Makes each column wide enough for its cells.
+    pub(crate) fn widen<'a>(columns: &mut [Column], rows: impl Iterator<Item = &'a Vec<Self>>) {
+        for cells in rows {
+            for (column, cell) in columns.iter_mut().zip(cells) {
+                column.width = column.width.max(cell.line.width());
+            }
+        }
+    }
+}
+
+impl<T: Into<Line>> From<T> for Cell {
+    fn from(line: T) -> Self {
+        let line = line.into();
+        Self { rank: Rank::of(&line.plain()), line }
+    }
+}
+
+/// Rows, each known by a `T`, which the selection stays with when the rows are replaced.
+pub(crate) struct List<T> {
+    columns: Vec<Column>,
+    rows: Vec<(T, Vec<Cell>)>,
+    /// The rows that pass the filter, in order.
+    shown: Vec<usize>,
+    cursor: Cursor,
+    sort: Option<Sort>,
+    filter: String,
+}
+
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        let (columns, rows, shown) = Default::default();
+        Self { columns, rows, shown, cursor: Cursor::default(), sort: None, filter: String::new() }
+    }
+}
+
+impl<T: Clone + PartialEq> List<T> {
+    pub(crate) fn set(&mut self, mut columns: Vec<Column>, rows: Vec<(T, Vec<Cell>)>) {
+        Cell::widen(&mut columns, rows.iter().map(|(_, cells)| cells));
+        let selected = self.selected().cloned();
+        (self.columns, self.rows) = (columns, rows);
+        self.arrange(selected);
+    }
+
+    fn arrange(&mut self, selected: Option<T>) {
+        let wanted = self.filter.to_lowercase();
+        let passes = |cells: &[Cell]| {
+            wanted.is_empty()
+                || cells.iter().any(|c| c.line.plain().to_lowercase().contains(&wanted))
+        };
+        self.shown = (0..self.rows.len()).filter(|&row| passes(&self.rows[row].1)).collect();
+        if let Some(Sort { column, descending }) = self.sort {
+            let rank = |row: usize| self.rows[row].1.get(column).map(|cell| &cell.rank);
+            self.shown.sort_by(|&a, &b| {
+                rank(a).zip(rank(b)).map_or(Ordering::Equal, |(a, b)| a.compare(b))
+            });
+            if descending {
+                self.shown.reverse();
+            }
+        }
+        self.cursor.index = self.cursor.index.min(self.shown.len().saturating_sub(1));
+        selected.iter().for_each(|id| self.select(id));
+    }
+
+    pub(crate) fn select(&mut self, id: &T) {
+        if let Some(index) = self.shown.iter().position(|&row| self.rows[row].0 == *id) {
+            self.cursor =
+                Cursor { index, row: self.cursor.row + index.saturating_sub(self.cursor.index) };
+        }
+    }
+
+    pub(crate) fn selected(&self) -> Option<&T> {
+        self.row(self.cursor.index).map(|(id, _)| id)
+    }
+
+    fn row(&self, index: usize) -> Option<&(T, Vec<Cell>)> {
+        self.rows.get(*self.shown.get(index)?)
+    }
+
+    /// The rows that pass the filter.
+    pub(crate) fn shown(&self) -> impl Iterator<Item = &T> {
+        self.shown.iter().map(|&row| &self.rows[row].0)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.shown.len()
+    }
+
+    pub(crate) fn is_at_start(&self) -> bool {
+        self.cursor.index == 0
+    }
+
+    pub(crate) fn is_at_end(&self) -> bool {
+        self.cursor.index + 1 >= self.len()
+    }
+
+    pub(crate) fn filter(&self) -> &str {
+        &self.filter
+    }
+
+    pub(crate) fn set_filter(&mut self, filter: &str) {
+        self.filter = filter.into();
+        self.arrange(self.selected().cloned());
+    }
+
+    /// The selected row, with tabs between its cells.
+    pub(crate) fn copy(&self) -> Option<String> {
+        let (_, cells) = self.row(self.cursor.index)?;
+        Some(cells.iter().map(|cell| cell.line.plain()).collect::<Vec<_>>().join("\t"))
+    }
+
+    /// Moves or sorts, and says whether `command` was for that.
+    pub(crate) fn apply(&mut self, command: Command, page: usize) -> bool {
+        let sort = self.sort.unwrap_or_default();
+        match command {
+            Command::Sort => {
+                let next = self.sort.map_or(0, |sort| sort.column + 1);
+                self.sort_by((next < self.columns.len()).then_some(Sort { column: next, ..sort }));
+            }
+            Command::Reverse => self.sort_by(Some(Sort { descending: !sort.descending, ..sort })),
+            _ if MOVES.contains(&command) => return self.cursor.apply(command, self.len(), page),
+            _ => return false,
+        }
+        true
+    }
+
+    fn sort_by(&mut self, sort: Option<Sort>) {
+        (self.sort, self.cursor) = (sort, Cursor::default());
+        self.arrange(None);
+    }
+
+    /// Takes a click, and says whether it was on the row that was selected already.
+    pub(crate) fn click(&mut self, spot: Spot) -> bool {
+        match spot {
+            Spot::Row(_, cursor) => {
+                return std::mem::replace(&mut self.cursor, cursor).index == cursor.index;
+            }
+            Spot::Heading(_, column) => {
+                let fresh = Sort { column, descending: false };
+                self.sort_by(Some(self.sort.map_or(fresh, |sort| sort.by(column))));
+            }
+            _ => {}
+        }
+        false
+    }
+
+    /// How many rows show, for the corner of a frame.
+    pub(crate) fn tally(&self) -> Line {
+        let (shown, all) = (text::count(self.len() as u64), text::count(self.rows.len() as u64));
+        match self.filter.as_str() {
+            "" => Tone::Dim.on(all),
+            filter => {
+                Tone::Warning.on(format!("/{filter} ")) + Tone::Dim.on(format!("{shown} of {all}"))
+            }
+        }
+    }
+
+    pub(crate) fn view(&self, canvas: &mut Canvas, area: Rect, pane: usize, focused: bool) {
+        self.view_with(canvas, area, pane, focused, |_, _| {});
+    }
+
+    /// Like [`Self::view`], but lets `amend` change each row on its way to the screen.
+    pub(crate) fn view_with(
+        &self,
+        canvas: &mut Canvas,
+        area: Rect,
+        pane: usize,
+        focused: bool,
+        amend: impl Fn(&T, &mut [Line]),
+    ) {
+        let (columns, len, sort) = (&self.columns, self.len(), self.sort);
+        let cursor = Some(self.cursor);
+        let table = Table { pane, columns, len, cursor, focused, sort, column: None };
+        canvas.table(area, &table, |index| {
+            let Some((id, cells)) = self.row(index) else { return Vec::new() };
+            let mut lines: Vec<Line> = cells.iter().map(|cell| cell.line.clone()).collect();
+            amend(id, &mut lines);
+            lines
+        });
+    }
+}

@@ -1,0 +1,13 @@
+//! The state that several screens have in common: lists, windows onto long lists, and forms.
+
+mod cursor;
+mod editor;
+mod form;
+mod list;
+mod window;
+
+pub(crate) use cursor::{Cursor, MOVES};
+pub(crate) use editor::{Editor, LONGEST, Typed};
+pub(crate) use form::{Field, Form};
+pub(crate) use list::{Cell, LIST, List, Rank};
+pub(crate) use window::{Anchor, Slice, Source, Window};
