@@ -1,0 +1,107 @@
+//! The demo's nodes, on loopback.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_client::Client;
+use asof_commands::{Failure, Result};
+use asof_console::NodeSwitch;
+use asof_server::{Config, Server, Storage};
+use futures_util::future::BoxFuture;
+use tempfile::TempDir;
+use tokio::sync::Mutex;
+
+use crate::node;
+
+/// How long the start waits for the shards to be copied to the nodes that joined.
+const SETTLING: Duration = Duration::from_secs(30);
+
+enum State {
+    Running(Server),
+    Starting,
+    Stopped,
+}
+
+pub(super) struct Nodes {
+    members: Mutex<Vec<(Config, State)>>,
+    /// A node can come back as itself only with a data folder. These go when this does.
+    _folder: TempDir,
+}
+
+impl Nodes {
+    pub(super) async fn start(count: u8) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("asof-demo-").tempdir();
+        let folder = folder.map_err(|error| Failure::io("make a temporary folder", &error))?;
+        let mut members: Vec<(Config, State)> = Vec::new();
+        for number in 1..=count {
+            let name = format!("node-{number}");
+            let storage = if count == 1 {
+                Storage::Memory
+            } else {
+                Storage::Folder(folder.path().join(&name))
+            };
+            let join = members.first().map(|(first, _)| first.listen.clone()).into_iter().collect();
+            let config =
+                Config { name: Some(name), storage: Some(storage), join, ..Config::throwaway() };
+            let server = Server::start(config.clone()).await.map_err(node::failure)?;
+            let again = Config { listen: server.listen().to_string(), join: Vec::new(), ..config };
+            members.push((again, State::Running(server)));
+        }
+        Ok(Self { members: Mutex::new(members), _folder: folder })
+    }
+
+    pub(super) async fn reach(&self) -> asof_client::Options {
+        asof_client::Options::new(
+            self.members.lock().await.iter().map(|(config, _)| &config.listen),
+        )
+    }
+
+    /// Waits until every shard has its copies, since only then may a node be stopped.
+    pub(super) async fn settle(client: &Client, count: u8) -> Result<()> {
+        let (copies, deadline) =
+            (usize::from(count.min(3)), tokio::time::Instant::now() + SETTLING);
+        while tokio::time::Instant::now() < deadline
+            && client.status().await?.shards.iter().any(|shard| shard.replicas.len() < copies)
+        {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn stop(&self) {
+        for (_, state) in self.members.lock().await.drain(..) {
+            if let State::Running(server) = state {
+                server.abort().await;
+            }
+        }
+    }
+
+    async fn replace(&self, name: &str, state: State) -> Option<(Config, State)> {
+        let mut members = self.members.lock().await;
+        let (config, old) =
+            members.iter_mut().find(|(config, _)| config.name.as_deref() == Some(name))?;
+        Some((config.clone(), std::mem::replace(old, state)))
+    }
+}
+
+impl NodeSwitch for Nodes {
+    fn toggle(self: Arc<Self>, name: String) -> BoxFuture<'static, Result<String, String>> {
+        // A start waits for a quorum, which may need another start, so no lock is held over it.
+        Box::pin(async move {
+            let (state, outcome) = match self.replace(&name, State::Starting).await {
+                None => return Err(format!("{name} is not one of the demo's nodes")),
+                Some((_, State::Starting)) => return Err(format!("{name} is starting already")),
+                Some((_, State::Running(server))) => {
+                    server.abort().await;
+                    (State::Stopped, Ok(format!("Stopped {name}, as a crash would.")))
+                }
+                Some((config, State::Stopped)) => match Server::start(config).await {
+                    Ok(server) => (State::Running(server), Ok(format!("Started {name} again."))),
+                    Err(error) => (State::Stopped, Err(error.to_string())),
+                },
+            };
+            self.replace(&name, state).await;
+            outcome
+        })
+    }
+}

@@ -1,0 +1,87 @@
+//! The demo's live writers. They shrug off errors, since the user may stop nodes and drop caches.
+
+use std::time::Duration;
+
+use asof_client::{Action, Batch, Client, Get, Op, Result};
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use super::sample::{self, PARTS};
+
+pub(super) const SENSORS: &str = "sensors";
+pub(super) const ODOMETER: &str = "odometer";
+/// The key whose small version goes round and round.
+pub(super) const LAPS: &str = "laps";
+
+/// The writers run until the set is dropped.
+pub(super) fn start(client: &Client) -> JoinSet<()> {
+    let mut writers = JoinSet::new();
+    writers.spawn(sales(client.clone()));
+    writers.spawn(sensors(client.clone()));
+    writers.spawn(odometer(client.clone()));
+    writers
+}
+
+/// Takes a few from a part's stock, or orders more. False if the row has no stock.
+pub(super) fn sell(row: &mut Value, random: &mut fastrand::Rng) -> bool {
+    let Some(stock) = row.get_mut("stock").filter(|stock| stock.is_u64()) else { return false };
+    *stock =
+        stock.as_u64().and_then(|left| left.checked_sub(random.u64(1..25))).unwrap_or(500).into();
+    true
+}
+
+async fn sales(client: Client) {
+    let mut random = fastrand::Rng::new();
+    let keys = sample::catalogue().into_iter().map(|(key, _)| key);
+    let keys: Vec<String> = keys.filter(|key| !sample::is_spoiled(key)).collect();
+    while let Some(key) = random.choice(&keys) {
+        let _ = sale(&client, key, &mut random).await;
+        sleep(Duration::from_millis(random.u64(100..900))).await;
+    }
+}
+
+/// The write is conditional, so it never undoes an edit of the user's.
+async fn sale(client: &Client, key: &str, random: &mut fastrand::Rng) -> Result<()> {
+    let get = Get { key: key.to_owned().into(), ..Get::default() };
+    let Some(part) = client.get(PARTS, get).await? else { return Ok(()) };
+    let mut row =
+        serde_json::from_slice(part.value.as_deref().unwrap_or_default()).unwrap_or_default();
+    if sell(&mut row, random) {
+        client
+            .write(PARTS, Op::put(part.key.clone(), row.to_string()).when(part.unchanged()))
+            .await?;
+    }
+    Ok(())
+}
+
+async fn sensors(client: Client) {
+    let mut random = fastrand::Rng::new();
+    for step in 0_u32.. {
+        let aisle = step % 24 + 1;
+        let drift = (f64::from(step) / 200.0 + f64::from(aisle)).sin();
+        let celsius = format!("{:.1}", 17.0 + 3.0 * drift + random.f64());
+        let row = json!({"zone": if aisle <= 8 { "dock" } else { "hall" }, "celsius": celsius, "humidity": random.u8(38..46)});
+        let _ = client.write(SENSORS, Op::put(format!("aisle-{aisle:02}"), row.to_string())).await;
+        sleep(Duration::from_millis(100)).await;
+    }
+}
+
+/// Races round most of the circle in batches, and crosses the wrap a write at a time.
+async fn odometer(client: Client) {
+    const SLOW_FROM: u16 = 65_490;
+    const SLOW_UNTIL: u16 = 45;
+    const STRIDE: u16 = 1_100;
+    let mut small = SLOW_UNTIL;
+    loop {
+        let racing = (SLOW_UNTIL..SLOW_FROM).contains(&small);
+        let writes = if racing { STRIDE.min(SLOW_FROM - small) } else { 1 };
+        let ops = vec![Op::new(LAPS, Action::Increment(1)); writes.into()];
+        let _ = client.batch(ODOMETER, Batch { ops, ..Batch::default() }).await;
+        let get = Get { key: LAPS.into(), ..Get::default() };
+        if let Ok(Some(record)) = client.get(ODOMETER, get).await {
+            small = record.version.small().0;
+        }
+        sleep(Duration::from_millis(if racing { 250 } else { 200 })).await;
+    }
+}
