@@ -28,6 +28,16 @@ impl Host {
         from: NodeId,
         request: Request,
     ) -> postcard::Result<Vec<u8>> {
+        if !matches!(request, Request::Submit { .. } | Request::Meta(MetaCall::Submit { .. })) {
+            return self.reply(from, request).await;
+        }
+        self.peer_writes.send_modify(|writes| *writes += 1);
+        let reply = self.reply(from, request).await;
+        self.peer_writes.send_modify(|writes| *writes -= 1);
+        reply
+    }
+
+    async fn reply(self: &Arc<Self>, from: NodeId, request: Request) -> postcard::Result<Vec<u8>> {
         match request {
             Request::Ping => to_stdvec(&self.pong(from)),
             Request::Report => to_stdvec(&self.report()),

@@ -28,6 +28,8 @@ const FIRST_NAME: &str = "node-1";
 const JOINING: Duration = Duration::from_secs(15);
 /// How long a node that could serve waits for its shards to be in order before it says so.
 const SETTLING: Duration = Duration::from_secs(5);
+/// A leaving node stops once its peers have passed it no write for this long.
+const LULL: Duration = Duration::from_millis(500);
 const AGAIN: Duration = Duration::from_millis(20);
 
 fn refused(why: impl ToString) -> StartError {
@@ -100,6 +102,7 @@ impl Node {
             clock: Default::default(),
             governor: Default::default(),
             batches: Default::default(),
+            peer_writes: Default::default(),
             leaders_changed: Default::default(),
             failure: Default::default(),
             stopped,
@@ -134,6 +137,9 @@ impl Node {
 
     /// Stops the groups and closes the folder.
     pub async fn shutdown(&self) {
+        if self.host.phase() == Phase::Leaving && !self.host.peers.contacts().is_empty() {
+            _ = timeout(PATIENCE, self.host.peers_have_moved_on()).await;
+        }
         // Locks that this node's batches hold would otherwise stay until the clock settles them.
         let idle = async {
             while !self.host.batches.lock().is_empty() {
@@ -146,6 +152,13 @@ impl Node {
 }
 
 impl Host {
+    /// Peers pass writes to this node until they hear of the new leaders, and could never learn
+    /// the outcome of one that is on its way when it stops.
+    async fn peers_have_moved_on(&self) {
+        let mut writes = self.peer_writes.subscribe();
+        while timeout(LULL, writes.changed()).await.is_ok() || *writes.borrow() > 0 {}
+    }
+
     async fn start_groups(self: &Arc<Self>, founding: bool) -> io::Result<()> {
         self.follow(self.meta_raft.clone());
         let mut dormant = self.dormant.lock().await;
