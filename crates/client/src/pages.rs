@@ -11,6 +11,7 @@ use asof_api::{Wire, v1};
 use asof_core::{Diff, Difference, Epoch, Error, Moment, Page, Record, Result, Scan, Watch};
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
+use tokio::time::{Instant, sleep};
 use tonic::{Response, Status, Streaming};
 
 use crate::call::Kind;
@@ -47,6 +48,8 @@ struct Reader<C: Cursor> {
     cursor: C,
     link: Link,
     stream: Streaming<C::Message>,
+    /// The epoch of the last page.
+    epoch: Epoch,
 }
 
 /// Starts a stream. It waits for the first page, so a request that cannot work fails here.
@@ -59,7 +62,14 @@ where
     Page<C::Row>: Wire<C::Message>,
 {
     let ((stream, first), link) = start(pool, Kind::Read, cache, &cursor).await?;
-    let mut reader = Reader { pool: pool.clone(), cache: cache.to_owned(), cursor, link, stream };
+    let mut reader = Reader {
+        pool: pool.clone(),
+        cache: cache.to_owned(),
+        cursor,
+        link,
+        stream,
+        epoch: Epoch(0),
+    };
     let first = reader.accept(first)?;
     let rest = stream::try_unfold(reader, |mut reader| async {
         Ok(reader.next().await?.map(|page| (page, reader)))
@@ -89,25 +99,29 @@ where
         self.link.floor.fetch_max(C::floor(&message), Ordering::AcqRel);
         let mut page = Page::from_wire(message)?;
         self.cursor.advance(&mut page);
+        self.epoch = page.epoch;
         Ok(page)
     }
 
     async fn next(&mut self) -> Result<Option<Page<C::Row>>> {
-        let mut resumes = 0;
+        let (epoch, mut resumes) = (self.epoch, 0);
         loop {
             let deadline = (!C::WAITS).then(|| self.pool.deadline());
             let answer = self.pool.attend(Kind::Read, &self.link, deadline, self.stream.message());
-            let late = || deadline.is_some_and(|deadline| deadline <= tokio::time::Instant::now());
-            match answer.await {
-                Ok(message) => return message.map(|message| self.accept(message)).transpose(),
-                Err(Error::Unavailable(_)) if resumes < RESUMES && !late() => {}
+            let late = || deadline.is_some_and(|deadline| deadline <= Instant::now());
+            let page = match answer.await {
+                Ok(Some(message)) => self.accept(message)?,
+                Ok(None) => return Ok(None),
+                Err(Error::Unavailable(_)) if resumes < RESUMES && !late() => {
+                    sleep(Duration::from_millis(50) * resumes).await;
+                    resumes += 1;
+                    self.resume().await?
+                }
                 Err(error) => return Err(error),
-            }
-            tokio::time::sleep(Duration::from_millis(50) * resumes).await;
-            resumes += 1;
-            let first = self.resume().await?;
-            if !first.rows.is_empty() {
-                return Ok(Some(first));
+            };
+            // A resumed stream first goes over old ground, and that is no progress.
+            if resumes == 0 || !page.rows.is_empty() || page.epoch > epoch {
+                return Ok(Some(page));
             }
         }
     }
