@@ -187,11 +187,11 @@ struct Metered {
 impl Metered {
     fn charge(&mut self, bytes: Bytes) -> Result<Bytes, Error> {
         let mut hold = self.request.take().unwrap_or_else(|| self.line.account.hold());
+        // The piece exists already, so any room will do, and no piece is too large ever to be sent.
         if bytes.len() > hold.bytes() + ALLOWANCE {
-            hold.grow(bytes.len() - hold.bytes())?;
-        } else {
-            hold.set(bytes.len());
+            hold.grow(ALLOWANCE + 1)?;
         }
+        hold.set(bytes.len());
         let mut state = self.line.state.lock();
         state.unsent += bytes.len();
         if state.unsent > ALLOWANCE {
