@@ -1,0 +1,12 @@
+//! Nodes in this process, tried through real sockets.
+#![allow(clippy::unwrap_used)]
+
+mod client;
+mod config;
+mod failover;
+mod harness;
+mod http;
+mod limits;
+mod manual;
+mod proxy;
+mod security;

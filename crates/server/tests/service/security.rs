@@ -1,0 +1,263 @@
+//! Tokens, roles, the cluster secret, TLS, and web pages.
+
+use std::path::Path;
+
+use asof_client::{CacheChange, Client, Error, Health, Op, Options};
+use asof_core::Role;
+use asof_server::{Config, Secret, Server, StartError, Tls, Token};
+use prost::Message;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use tonic::Code;
+
+use crate::harness::{
+    CACHE, cluster, config, framed, node, options, raw_call, request, send, value,
+};
+
+const ROLES: [(&str, Role); 3] =
+    [("read", Role::Read), ("write", Role::Write), ("admin", Role::Admin)];
+const SECRET: &str = "secret-of-the-cluster";
+
+fn guarded() -> Config {
+    let token = |(name, role)| Token {
+        name: format!("{name}-holder"),
+        role,
+        secret: Secret::new(format!("{name}-token")),
+    };
+    Config {
+        tokens: ROLES.map(token).to_vec(),
+        cluster_secret: Some(Secret::new(SECRET)),
+        ..config()
+    }
+}
+
+/// Each role's token, and then all that is no token.
+fn callers() -> Vec<(Option<String>, Option<Role>)> {
+    let known = ROLES.map(|(name, role)| (Some(format!("Bearer {name}-token")), Some(role)));
+    let unknown = ["", "admin-toke", "admin-tokenadmin-token", SECRET]
+        .map(|token| (Some(format!("Bearer {token}")), None));
+    known.into_iter().chain(unknown).chain([(None, None)]).collect()
+}
+
+/// The role that a call takes, and a message that gets as far as the check.
+fn rpc(name: &str) -> (Role, &'static [u8]) {
+    const DELETE_AS_FIELD_2: &[u8] = b"\x12\x02\x22\x00";
+    const REBALANCE: &[u8] = b"\x1a\x00";
+    match name {
+        "Get" | "History" | "Scan" | "Aggregate" | "Diff" | "Watch" | "Activity" | "Step"
+        | "Resolve" | "ClosingTimes" | "Pin" | "Renew" | "Release" | "ListSnapshots" | "Verify"
+        | "ListCaches" | "Status" | "Topology" => (Role::Read, b""),
+        "Put" | "Delete" => (Role::Write, b""),
+        "Write" | "Batch" => (Role::Write, DELETE_AS_FIELD_2),
+        "CreateSnapshot" | "DropSnapshot" | "CreateCache" | "ChangeCache" | "DropCache"
+        | "Audit" => (Role::Admin, b""),
+        "Reshape" => (Role::Admin, REBALANCE),
+        _ => panic!("say here which role {name} takes"),
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_call_and_route_takes_its_role() {
+    let node = Server::start(guarded()).await.unwrap();
+    let files = prost_types::FileDescriptorSet::decode(asof_api::v1::DESCRIPTORS).unwrap().file;
+    let methods: Vec<_> =
+        files.iter().flat_map(|file| &file.service).flat_map(|s| &s.method).collect();
+    let (_, description) =
+        send(request(&node, "GET", "/openapi.json").bearer_auth("read-token")).await;
+    let routes = description["paths"].as_object().unwrap();
+    assert!(methods.len() > 20 && routes.len() > 10);
+
+    for (token, role) in callers() {
+        let headers = Vec::from_iter(token.as_deref().map(|token| ("authorization", token)));
+        let code = async |path: &str, message| {
+            raw_call(&node, path, &headers, framed(message), true).await.code()
+        };
+        for method in &methods {
+            let (needed, message) = rpc(method.name());
+            let code = code(&format!("/asof.v1.Asof/{}", method.name()), message).await;
+            let seen = (code == Code::Unauthenticated, code == Code::PermissionDenied);
+            assert_eq!(
+                seen,
+                (role.is_none(), role.is_some_and(|role| role < needed)),
+                "{} with {token:?}: {code}",
+                method.name()
+            );
+        }
+        for version in ["v1", "v1alpha"] {
+            let code = code(
+                &format!("/grpc.reflection.{version}.ServerReflection/ServerReflectionInfo"),
+                b"",
+            )
+            .await;
+            assert_eq!(code == Code::Unauthenticated, role.is_none());
+        }
+        assert_eq!(code("/grpc.health.v1.Health/Check", b"").await, Code::Ok);
+        for call in ["Link", "Checkpoint"] {
+            assert_eq!(
+                code(&format!("/asof.peer.v1.Peer/{call}"), b"").await,
+                Code::PermissionDenied
+            );
+        }
+
+        for (route, operations) in routes {
+            for (method, operation) in operations.as_object().unwrap() {
+                let path = route.replace("{cache}", CACHE).replace(['{', '}'], "");
+                let mut call = request(&node, &method.to_uppercase(), &path);
+                if let Some(token) = &token {
+                    call = call.header("authorization", token);
+                }
+                let needed = ROLES
+                    .iter()
+                    .find(|(name, _)| operation["x-role"] == *name)
+                    .map(|(_, role)| *role);
+                let expected: &[u16] = match role {
+                    _ if role >= needed => &[200, 201, 404],
+                    Some(_) => &[403],
+                    None => &[401],
+                };
+                let (status, body) = send(call).await;
+                assert!(
+                    expected.contains(&status),
+                    "{method} {path} with {token:?}: {status} {body}"
+                );
+                assert!(
+                    !body.to_string().contains("-toke\"") && !body.to_string().contains(SECRET)
+                );
+            }
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_token_is_no_proof_of_membership() {
+    for cluster_secret in [Some(Secret::new(SECRET)), None] {
+        let node = Server::start(Config { cluster_secret, ..guarded() }).await.unwrap();
+        let proof = [("asof-cluster-secret", "admin-token")];
+        for headers in [&proof[..], &[]] {
+            let status =
+                raw_call(&node, "/asof.peer.v1.Peer/Link", headers, framed(b""), true).await;
+            assert_eq!(status.code(), Code::PermissionDenied);
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_with_another_secret_cannot_join() {
+    let node = Server::start(guarded()).await.unwrap();
+    let (join, cluster_secret) = (vec![node.listen().to_string()], Some(Secret::new("another")));
+    let error = Server::start(Config { join, cluster_secret, ..guarded() }).await.err().unwrap();
+    assert!(matches!(&error, StartError::Refused(why) if why.contains("secret")), "{error:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_web_page_cannot_reach_a_node() {
+    let node =
+        Server::start(Config { allow_host: vec!["Cache.test".into()], ..config() }).await.unwrap();
+    let cases = [
+        ("Origin", "https://page.test", 403),
+        ("Origin", "null", 403),
+        ("Sec-Fetch-Site", "cross-site", 403),
+        ("Host", "page.test:7420", 403),
+        ("Host", "localhost.page.test", 403),
+        ("Host", "127.0.0.1.page.test", 403),
+        ("Sec-Fetch-Site", "none", 200),
+        ("Host", "LOCALHOST:7420", 200),
+        ("Host", "[::1]:7420", 200),
+        ("Host", "cache.test", 200),
+    ];
+    for (name, text, expected) in cases {
+        let put = request(&node, "PUT", "/v1/caches/default/keys/k").header(name, text);
+        assert_eq!(send(put).await.0, expected, "{name}: {text}");
+    }
+    for path in ["/asof.v1.Asof/Put", "/asof.peer.v1.Peer/Link"] {
+        let status = raw_call(&node, path, &[("origin", "null")], framed(b""), true).await;
+        assert_eq!(status.code(), Code::PermissionDenied);
+    }
+}
+
+/// Writes a new authority, and a certificate for loopback that it signed, into `folder`.
+fn certify(folder: &Path) -> Tls {
+    let mut authority = CertificateParams::default();
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority.distinguished_name.push(DnType::CommonName, "test authority");
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+    let key = KeyPair::generate().unwrap();
+    let certificate = CertificateParams::new(["127.0.0.1".to_owned()])
+        .unwrap()
+        .signed_by(&key, &authority)
+        .unwrap();
+    let write = |name: &str, pem: String| {
+        std::fs::write(folder.join(name), pem).unwrap();
+        folder.join(name)
+    };
+    Tls {
+        cert: write("node.pem", certificate.pem()),
+        key: write("node.key", key.serialize_pem()),
+        ca: Some(write("ca.pem", authority.pem())),
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cluster_with_tls_and_tokens_outlives_a_node_and_names_who_acted() {
+    let (ours, theirs) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let tls = certify(ours.path());
+    let secured =
+        |options| Options { token: Some("admin-token".into()), ca_file: tls.ca.clone(), ..options };
+    let mut nodes = cluster(|_| Config { tls: Some(tls.clone()), ..guarded() }, secured).await;
+    let good = secured(options(nodes[0].listen()));
+    let failure = async |options| Client::new(options).unwrap().status().await.unwrap_err();
+    let plain = failure(Options { ca_file: None, ..good.clone() }).await;
+    assert!(matches!(&plain, Error::Unavailable(why) if why.contains("TLS")), "{plain}");
+    let stranger = failure(Options { ca_file: certify(theirs.path()).ca, ..good.clone() }).await;
+    assert!(
+        matches!(&stranger, Error::Unavailable(why) if why.contains("certificate")),
+        "{stranger}"
+    );
+    assert!(matches!(failure(Options { token: None, ..good.clone() }).await, Error::Denied(_)));
+
+    let client = Client::new(good).unwrap();
+    client.write(CACHE, Op::put("k", "kept")).await.unwrap();
+    client.create_cache("prices", CacheChange::default()).await.unwrap();
+    assert_eq!(client.health(&nodes[1].listen().to_string()).await, Health::Ready);
+    nodes.remove(0).abort().await;
+    assert_eq!(value(&client, "k").await.unwrap(), "kept");
+    let events = client.audit(100).await.unwrap();
+    assert_eq!(
+        events.iter().find(|event| event.action.contains("prices")).unwrap().actor,
+        "admin-holder"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn settings_that_are_unsafe_or_cannot_work_are_refused() {
+    let (node, folder) = (node().await, tempfile::tempdir().unwrap());
+    let (tls, join) = (certify(folder.path()), vec![node.listen().to_string()]);
+    let anywhere = || "0.0.0.0:0".to_owned();
+    let cases = [
+        (Config { listen: anywhere(), ..config() }, "--insecure"),
+        (Config { resp_listen: Some(anywhere()), ..config() }, "--insecure"),
+        (Config { listen: anywhere(), join: join.clone(), ..guarded() }, "--advertise"),
+        (Config { advertise: Some("0.0.0.0:7".into()), ..config() }, "--advertise"),
+        (Config { listen: node.listen().to_string(), ..config() }, "in use"),
+        (Config { join, cluster_secret: None, ..guarded() }, "--cluster-secret-file"),
+        (
+            Config { cluster_secret: Some(Secret::new("read-token")), ..guarded() },
+            "also a client's token",
+        ),
+        (
+            Config { tls: Some(Tls { key: tls.cert.clone(), ..tls.clone() }), ..config() },
+            "no PEM private key",
+        ),
+        (
+            Config { tls: Some(Tls { cert: tls.ca.clone().unwrap(), ..tls }), ..config() },
+            "node.key",
+        ),
+        (Config { storage: None, ..config() }, "--in-memory"),
+    ];
+    for (config, words) in cases {
+        let error = Server::start(config).await.err();
+        assert!(
+            matches!(&error, Some(StartError::Refused(why)) if why.contains(words)),
+            "{words}: {error:?}"
+        );
+    }
+}
