@@ -12,7 +12,7 @@
 use std::collections::BTreeMap;
 
 use crate::shard::{BatchId, Command, Ops, Reply};
-use crate::{CacheId, Committed, Epoch, Error, Op, Outcome, ShardId, shard_of};
+use crate::{CacheId, Committed, Epoch, Error, Op, Outcome, ShardId, Verdict, shard_of};
 
 /// Commands to commit to shards. Each must be answered once, even if it fails.
 pub type Calls = Vec<(ShardId, Command)>;
@@ -171,7 +171,10 @@ impl Coordinator {
                     Some(epoch) => {
                         self.outcomes.sort_unstable_by_key(|(place, _)| *place);
                         let outcomes = self.outcomes.drain(..).map(|(_, o)| o).collect();
-                        Some(Ending::Committed(Committed { epoch, outcomes }))
+                        Some(Ending::Committed(Committed {
+                            epoch,
+                            outcomes: landed_in(epoch, outcomes),
+                        }))
                     }
                     // A home forgets a decision once its epoch is published.
                     None if doubt => unknown(format!("shard {} lost its leader", self.home)),
@@ -198,4 +201,22 @@ impl Coordinator {
         let prepared = self.parts.iter().filter(|(_, part)| part.prepared);
         prepared.map(|(&shard, _)| (shard, Command::finish(self.batch, fate))).collect()
     }
+}
+
+/// A shard reports what it prepared as arriving at its own write-time. Corrects that to the batch's
+/// epoch, so that a caller can use these records in a condition.
+fn landed_in(epoch: Epoch, mut outcomes: Vec<Outcome>) -> Vec<Outcome> {
+    let mut first_written = BTreeMap::new();
+    for Outcome { verdict, record, previous } in &mut outcomes {
+        if let (Verdict::Written, Some(record)) = (verdict, &record) {
+            first_written.entry(record.key.clone()).or_insert(record.version);
+        }
+        for record in record.iter_mut().chain(previous.as_deref_mut()) {
+            record.superseded_at = record.superseded_at.and(Some(epoch));
+            if first_written.get(&record.key).is_some_and(|&first| record.version >= first) {
+                record.arrived_at = epoch;
+            }
+        }
+    }
+    outcomes
 }

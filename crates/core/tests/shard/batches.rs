@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use asof_core::batch::{Coordinator, Ending};
 use asof_core::shard::{BatchId, Command, Obstacle, Pending, Reply, View};
-use asof_core::{Action, Epoch, Expiry, Op, ShardId, Version};
+use asof_core::{Action, Epoch, Expiry, Op, Record, ShardId, Version, WallTime};
 
 use crate::rig::{CACHE, Rig, bytes, ops, put};
 
@@ -102,4 +103,21 @@ fn a_commit_writes_what_was_prepared_though_the_key_was_forgotten_meanwhile() {
         rig.apply(Command::Commit { batch: BATCH, epoch: closed.epoch.next() });
         assert_eq!(rig.history("k"), [(3, None)]);
     });
+}
+
+#[test]
+fn the_outcomes_of_a_batch_across_shards_show_the_epoch_that_it_landed_in() {
+    let mut rigs = [rig(), rig()];
+    let old = rigs[0].write(put("b", "old"));
+    let epoch = rigs[1].tick().epoch.next();
+    let all = [put("b", "new").returning_previous(), Op::new("b", Action::Read), put("a", "new")];
+    let (mut coordinator, mut calls) = Coordinator::start(BATCH, ops(all), 2);
+    while let Some((shard, command)) = calls.pop() {
+        calls.extend(coordinator.answered(shard, Ok(rigs[usize::from(shard.0)].apply(command))));
+    }
+    let Some(Ending::Committed(committed)) = coordinator.take_ending() else { panic!() };
+    let stored = rigs[0].get("b", View::Latest(WallTime(0))).unwrap();
+    let [written, read, _] = &committed.outcomes[..] else { panic!() };
+    assert_eq!((committed.epoch, &written.record, &read.record), (epoch, &stored, &stored));
+    assert_eq!(written.previous, Some(Box::new(Record { superseded_at: Some(epoch), ..old })));
 }
