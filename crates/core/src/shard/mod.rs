@@ -15,6 +15,7 @@ mod scan;
 mod write;
 
 use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -89,7 +90,26 @@ impl Shard {
     /// the epoch that it commits in, which can be a later one.
     pub fn apply(&mut self, entry: &Entry) -> Vec<Reply> {
         self.raise(entry.floor);
-        entry.commands.iter().map(|command| self.run(command, entry.now)).collect()
+        let mut replies = Vec::with_capacity(entry.commands.len());
+        for group in entry.commands.chunks(Table::GROUP) {
+            if let [Command::Write(Ops { cache, .. }), _, ..] = group {
+                let first_keys = group.iter().filter_map(|command| match command {
+                    Command::Write(ops) => ops.ops.first().map(|op| &op.key[..]),
+                    _ => None,
+                });
+                self.warm(*cache, first_keys);
+            }
+            replies.extend(group.iter().map(|command| self.run(command, entry.now)));
+        }
+        replies
+    }
+
+    /// Fetches up to 16 keys into the processor's cache at once, so that reading them one by one
+    /// does not wait for memory each time. It changes no answer.
+    pub fn warm<'k>(&self, cache: CacheId, keys: impl Iterator<Item = &'k [u8]>) {
+        if let Some(table) = self.tables.get(&cache) {
+            table.warm_keys(keys);
+        }
     }
 
     /// The epoch that writes land in.
@@ -118,9 +138,10 @@ impl Shard {
             self.discarded.pop_if(|table| !table.shed());
             return true;
         }
-        let (done, next): (Vec<_>, _) = self.tables.iter_mut().partition(|t| *t.0 <= self.swept);
-        let mut tables = next.into_iter().chain(done);
-        let swept = tables.find_map(|(&cache, table)| table.sweep().then_some(cache));
+        let turns = [(Excluded(self.swept), Unbounded), (Unbounded, Included(self.swept))];
+        let swept = turns.into_iter().find_map(|caches| {
+            self.tables.range_mut(caches).find_map(|(&cache, table)| table.sweep().then_some(cache))
+        });
         swept.inspect(|&cache| self.swept = cache).is_some()
     }
 

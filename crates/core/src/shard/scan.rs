@@ -11,7 +11,7 @@ use crate::{Closed, Epoch, Position, Record, Selection, Validity, WallTime};
 
 pub(super) const PAGE_BYTES: usize = 1 << 20;
 /// The work that one query may do. Looking at a row is one unit, which takes about 100 ns.
-const WORK: usize = 8192;
+const WORK: usize = 6144;
 const PARSED_BYTES_A_UNIT: usize = 48;
 const END_OF_KEY: WallTime = WallTime(i64::MAX);
 
@@ -134,7 +134,7 @@ impl<'a> Walk<'a> {
             }
         };
         let mut budget = Budget::default();
-        for id in table.keys.walk(is_before, reverse) {
+        for id in table.warmed(table.keys.walk(is_before, reverse)) {
             let key = table.keys.get(id);
             if !prefix.is_empty() && !key.starts_with(prefix) {
                 break;

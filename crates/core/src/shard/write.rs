@@ -89,6 +89,9 @@ impl Writer<'_> {
         }
         let mut outcomes = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
         for (index, op) in ops.ops.iter().enumerate() {
+            if index % Table::GROUP == 0 && ops.ops.len() - index > 1 {
+                self.table.warm_keys(ops.ops[index..].iter().map(|op| &op.key[..]));
+            }
             let wanted = ops.return_outcomes.then_some(&mut outcomes);
             let verdict = self.run(op, stage.as_deref_mut(), wanted);
             if matches!(verdict, Verdict::Refused | Verdict::Fault(_)) && !op.optional {

@@ -113,6 +113,13 @@ impl Journal {
         self.segment(place.segment()).entry(place.offset())
     }
 
+    /// A byte from each of the first two cache lines of an entry.
+    #[inline]
+    pub(super) fn peek(&self, place: Place) -> [Option<u8>; 2] {
+        let bytes = &self.segment(place.segment()).bytes;
+        [0, 64].map(|ahead| bytes.get(place.offset() as usize + ahead).copied())
+    }
+
     #[inline]
     pub(super) fn segment(&self, number: u32) -> &Segment {
         &self.segments[number as usize]

@@ -44,7 +44,24 @@ impl Keys {
 
     #[inline]
     pub(crate) fn find(&self, key: &[u8]) -> Option<KeyId> {
-        self.index.find(hash(&self.hasher, key), |id| self.cells.get(id) == key)
+        self.index.find(self.hash(key), |id| self.cells.get(id) == key)
+    }
+
+    #[inline]
+    pub(super) fn hash(&self, key: &[u8]) -> u64 {
+        hash(&self.hasher, key)
+    }
+
+    /// A byte of what [`Keys::guess`] reads first.
+    #[inline]
+    pub(super) fn peek(&self, hash: u64) -> u8 {
+        self.index.peek(hash)
+    }
+
+    /// Most likely the key with this hash, if there is one.
+    #[inline]
+    pub(super) fn guess(&self, hash: u64) -> Option<KeyId> {
+        self.index.find(hash, |_| true)
     }
 
     /// The greatest key.
@@ -59,7 +76,7 @@ impl Keys {
         reverse: bool,
     ) -> impl Iterator<Item = KeyId> {
         let mut cursor = self.order.seek(&self.cells, before);
-        std::iter::from_fn(move || self.order.step(&mut cursor, reverse))
+        std::iter::from_fn(move || self.order.step(&mut cursor, reverse)).fuse()
     }
 
     /// A key picked at random, but always the same one for the same `draw`.

@@ -48,6 +48,15 @@ impl Histories {
         }
     }
 
+    /// A byte of what [`Histories::latest`] reads first.
+    #[inline]
+    pub(super) fn peek(&self, key: KeyId) -> u8 {
+        match self {
+            Self::Marker(table) => table.peek(key),
+            Self::Split { latest, .. } => latest.get(key).0.0[0],
+        }
+    }
+
     #[inline]
     pub(super) fn len(&self, key: KeyId) -> usize {
         self.versions().len(key)

@@ -27,6 +27,7 @@ mod sweep;
 mod table;
 mod timeline;
 mod visible;
+mod warm;
 
 pub(crate) use cells::{CellId as KeyId, Column};
 pub(crate) use entry::{Entry, Kind, Seen, Source, Stamp, Value};

@@ -8,6 +8,7 @@ use super::cells::Cells;
 const CHUNK_IDS: usize = 512;
 /// Chunks grow by this many ids, not by doubling, which would waste a byte for each key.
 const GROWTH: usize = 64;
+const PIVOTS: usize = 7;
 
 #[derive(Clone)]
 struct Chunk {
@@ -40,7 +41,18 @@ impl Order {
     pub(super) fn seek(&self, cells: &Cells, before: impl Fn(&[u8]) -> bool) -> Cursor {
         let after = self.chunks.partition_point(|chunk| before(cells.get(chunk.first)));
         let Some(chunk) = after.checked_sub(1) else { return Cursor::default() };
-        let index = self.chunks[chunk].ids.partition_point(|&id| before(cells.get(id)));
+        // The keys of a chunk lie all over memory. Each round fetches several at once, where a
+        // binary search would wait for one after another.
+        let (mut ids, mut index) = (&self.chunks[chunk].ids[..], 0);
+        while !ids.is_empty() {
+            let step = ids.len() / (PIVOTS + 1) + 1;
+            let pivots: [_; PIVOTS] =
+                std::array::from_fn(|n| ids.get((n + 1) * step - 1).map(|&id| cells.get(id)));
+            std::hint::black_box(pivots.map(|key| key?.first().copied()));
+            let passed = step * pivots.partition_point(|key| key.is_some_and(&before));
+            ids = &ids[passed..ids.len().min(passed + step - 1)];
+            index += passed;
+        }
         Cursor { chunk, index }
     }
 

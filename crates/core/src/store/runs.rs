@@ -155,6 +155,12 @@ impl Runs {
         }
     }
 
+    /// A byte of what [`Runs::latest`] reads first.
+    #[inline]
+    pub(super) fn peek(&self, key: KeyId) -> u8 {
+        self.heads.get(key).0[0]
+    }
+
     #[inline]
     pub(super) fn latest(&self, key: KeyId) -> Option<Place> {
         match self.run(key) {
