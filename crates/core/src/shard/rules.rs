@@ -175,6 +175,14 @@ pub(super) fn can_fail(op: &Op, bitemporal: bool) -> bool {
     computes || op.condition != Condition::Always || misfit(op, bitemporal).is_some()
 }
 
+/// Whether neither the effect of `op` nor its outcome can depend on an earlier business time.
+pub(super) fn minds_only_its_row(op: &Op) -> bool {
+    op.valid_from.is_some()
+        && matches!(op.action, Action::Put(_, Expiry::Never) | Action::Delete)
+        && matches!(op.condition, Condition::Always | Condition::Absent)
+        && !op.return_previous
+}
+
 /// Why `op` does not fit this kind of cache.
 #[inline]
 fn misfit(op: &Op, bitemporal: bool) -> Option<Fault> {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::Answer;
 use crate::rows::{Digest, Sieve, Tally};
-use crate::store::{Entry, KeyId, Seen, Table};
+use crate::store::{END, Entry, KeyId, Seen, Table};
 use crate::{Closed, Epoch, Position, Record, Selection, Validity, WallTime};
 
 pub(super) const PAGE_BYTES: usize = 1 << 20;
@@ -60,7 +60,7 @@ impl Lens {
     /// behind that must not look any earlier.
     #[inline]
     pub(super) fn latest(now: WallTime, closed_at: WallTime) -> Self {
-        Self { epoch: Epoch(u64::MAX), now, valid_at: now.max(closed_at) }
+        Self { epoch: END, now, valid_at: now.max(closed_at) }
     }
 
     pub(super) fn at(at: Closed) -> Self {
@@ -242,7 +242,7 @@ pub(super) fn digest(walk: &Walk, lens: Lens, cache: &str) -> Answer {
 pub(super) fn held(walk: &Walk, pins: &[Epoch]) -> Answer {
     let (table, mut bytes) = (walk.table, vec![0; pins.len()]);
     let next = walk.visit(|Stop { id, row, .. }, budget| {
-        let latest = table.in_row(id, row, Epoch(u64::MAX)).filter(|_| !table.retention.dropped);
+        let latest = table.in_row(id, row, END).filter(|_| !table.retention.dropped);
         for (&pin, held) in pins.iter().zip(&mut bytes) {
             if table.retention.covers(pin)
                 && latest.is_none_or(|latest| latest.stamp.arrived_at > pin)

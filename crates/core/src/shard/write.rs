@@ -8,10 +8,10 @@ use std::ops::Bound::{self, Excluded, Included};
 
 use bytes::Bytes;
 
-use super::rules::{Clock, Draft, Standing, can_fail};
+use super::rules::{Clock, Draft, Standing, can_fail, minds_only_its_row};
 use super::{Ops, Reply};
-use crate::store::{KeyId, Lookup, Seen, Stamp, Table};
-use crate::{Epoch, Op, Outcome, Record, Verdict, Version, WallTime};
+use crate::store::{END, KeyId, Lookup, Seen, Stamp, Table};
+use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime};
 
 /// Versions that are decided but not stored, in the order of their operations.
 pub(super) type Writes = Vec<(Bytes, Draft<'static>)>;
@@ -96,7 +96,8 @@ impl Writer<'_> {
             let verdict = self.run(op, stage.as_deref_mut(), wanted);
             if matches!(verdict, Verdict::Refused | Verdict::Fault(_)) && !op.optional {
                 // What was staged will never exist, so the caller is shown what is stored.
-                let (_, stored) = self.standing(op, None);
+                let read = Op::new(op.key.clone(), Action::Read).valid_from(op.valid_from);
+                let (_, stored) = self.standing(&read, None);
                 let record = stored.current.map(|current| current.record(op.key.clone(), None));
                 let outcome = Box::new(Outcome { verdict, record, previous: None });
                 return Reply::Rejected { index: index as u32, outcome };
@@ -152,7 +153,7 @@ impl Writer<'_> {
         let latest = stage.and_then(|stage| stage.latest(&op.key)).or(stored.map(|e| e.seen));
         let row = self.table.is_bitemporal().then(|| op.valid_from.unwrap_or(self.clock.closed_at));
         let standing = Standing {
-            current: row.map_or(latest, |row| self.in_force(&op.key, lookup.known(), row, stage)),
+            current: row.map_or(latest, |row| self.in_force(op, lookup.known(), row, stage)),
             last: latest.map_or(Version::NONE, |latest| latest.stamp.version),
             row,
             race_window: self.table.retention.settings.race_window,
@@ -164,14 +165,20 @@ impl Writer<'_> {
     /// The version in force at a business time, where staged rows hide stored ones.
     fn in_force<'a>(
         &'a self,
-        key: &[u8],
+        op: &Op,
         id: Option<KeyId>,
         valid_at: WallTime,
         stage: Option<&'a Stage>,
     ) -> Option<Seen<'a>> {
-        let mut end = Included(valid_at);
+        let (key, mut end) = (&op.key[..], Included(valid_at));
+        if minds_only_its_row(op) {
+            // Looking further back could mean stepping over a long stretch of retracted rows.
+            let staged = stage.and_then(|stage| stage.row(key, end)).filter(|s| s.0 == valid_at);
+            let stored = || Some(self.table.in_row(id?, Some(valid_at), END)?.seen);
+            return staged.map(|s| s.1).or_else(stored).filter(|seen| seen.stamp.is_row());
+        }
         loop {
-            let stored = id.and_then(|id| self.table.in_force_up_to(id, Epoch(u64::MAX), end));
+            let stored = id.and_then(|id| self.table.in_force_up_to(id, END, end));
             let stored = stored.map(|entry| entry.seen);
             let stored_row = stored.and_then(|seen| seen.stamp.valid_from);
             loop {

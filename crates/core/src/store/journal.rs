@@ -113,11 +113,11 @@ impl Journal {
         self.segment(place.segment()).entry(place.offset())
     }
 
-    /// A byte from each of the first two cache lines of an entry.
+    /// A byte made from the first two cache lines of an entry.
     #[inline]
-    pub(super) fn peek(&self, place: Place) -> [Option<u8>; 2] {
-        let bytes = &self.segment(place.segment()).bytes;
-        [0, 64].map(|ahead| bytes.get(place.offset() as usize + ahead).copied())
+    pub(super) fn peek(&self, place: Place) -> u8 {
+        let bytes = &self.segment(place.segment()).bytes[place.offset() as usize..];
+        bytes[0] ^ bytes.get(64).unwrap_or(&0)
     }
 
     #[inline]

@@ -14,10 +14,8 @@
 
 use std::ops::Bound::Unbounded;
 
-use super::{Entry, KeyId, Kind, Stamp, Table};
+use super::{END, Entry, KeyId, Kind, Stamp, Table};
 use crate::{Epoch, Version};
-
-const END: Epoch = Epoch(u64::MAX);
 
 /// Why a version is kept.
 #[derive(Clone, Copy, PartialEq)]

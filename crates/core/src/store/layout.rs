@@ -38,7 +38,7 @@ impl Histories {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn latest(&self, key: KeyId) -> Option<Place> {
         match self {
             Self::Marker(table) => table.latest(key),

@@ -37,6 +37,11 @@ pub(crate) use table::{Lookup, Table};
 
 use std::sync::Arc;
 
+use crate::Epoch;
+
+/// An epoch later than any other, at which a read sees the latest state.
+pub(crate) const END: Epoch = Epoch(u64::MAX);
+
 /// The two counts in front of what an `Arc` holds. Buffers leave room for them, so that the whole
 /// is a power of two and no allocator rounds it up.
 const ARC_HEADER: usize = 2 * size_of::<usize>();

@@ -48,7 +48,9 @@ impl Order {
             let step = ids.len() / (PIVOTS + 1) + 1;
             let pivots: [_; PIVOTS] =
                 std::array::from_fn(|n| ids.get((n + 1) * step - 1).map(|&id| cells.get(id)));
-            std::hint::black_box(pivots.map(|key| key?.first().copied()));
+            std::hint::black_box(
+                pivots.iter().flatten().fold(0, |read, key| read ^ key.first().unwrap_or(&0)),
+            );
             let passed = step * pivots.partition_point(|key| key.is_some_and(&before));
             ids = &ids[passed..ids.len().min(passed + step - 1)];
             index += passed;

@@ -161,7 +161,7 @@ impl Runs {
         self.heads.get(key).0[0]
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn latest(&self, key: KeyId) -> Option<Place> {
         match self.run(key) {
             Run::Empty => None,

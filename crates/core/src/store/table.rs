@@ -12,9 +12,9 @@ use super::keys::Keys;
 use super::layout::Histories;
 use super::recency::Recency;
 use super::timeline::{LastRow, Timeline};
-use super::{Entry, KeyId, Kind, Seen, Stamp, tree_bytes};
+use super::{END, Entry, KeyId, Kind, Seen, Stamp, tree_bytes};
 use crate::shard::Usage;
-use crate::{CacheRetention, Epoch, Eviction, WallTime};
+use crate::{CacheRetention, Eviction, WallTime};
 
 pub(crate) struct Table {
     pub keys: Keys,
@@ -119,7 +119,7 @@ impl Table {
     /// The version of a key that was written last.
     #[inline(always)]
     pub(crate) fn latest(&self, id: KeyId) -> Option<Entry<'_>> {
-        self.histories.latest(id).map(|place| self.journal.get(place))
+        Some(self.journal.get(self.histories.latest(id)?))
     }
 
     /// Finds a key with the keep rule applied, and its last-written version.
@@ -153,7 +153,7 @@ impl Table {
     #[inline]
     pub(crate) fn append(&mut self, id: KeyId, seen: &Seen) {
         let stamp = &seen.stamp;
-        let replaced = self.last_in_row(id, stamp.valid_from, None);
+        let replaced = self.last_in_row(id, stamp.valid_from, END);
         let replaced = replaced.filter(|old| old.stamp.kind != Kind::Stub);
         let (weight, was_value, expiry) = replaced.map_or((0, false, None), |old| {
             (old.weight(), old.stamp.is_value(), old.stamp.expires_at)
@@ -183,7 +183,7 @@ impl Table {
         let after = match before {
             Some(last) if row < last.valid_from => before,
             _ if stamp.is_row() => Some(LastRow { valid_from: row, is_value: stamp.is_value() }),
-            _ => self.in_force(id, Epoch(u64::MAX), row).and_then(|entry| {
+            _ => self.in_force(id, END, row).and_then(|entry| {
                 let is_value = entry.stamp.is_value();
                 entry.stamp.valid_from.map(|valid_from| LastRow { valid_from, is_value })
             }),

@@ -53,17 +53,20 @@ impl Table {
         Some(self.at(id, count.checked_sub(1)?))
     }
 
-    /// The last version of a row, of any kind, that had arrived by `epoch` or else by now. In a
-    /// table without business time, a key is one row, whose `valid_from` is `None`.
+    /// The last version of a row, of any kind, that had arrived by `epoch`. In a table
+    /// without business time, a key is one row, whose `valid_from` is `None`.
     #[inline(always)]
     pub(super) fn last_in_row(
         &self,
         id: KeyId,
         row: Option<WallTime>,
-        epoch: Option<Epoch>,
+        epoch: Epoch,
     ) -> Option<Entry<'_>> {
-        let last = epoch.map_or_else(|| self.latest(id), |epoch| self.last_by(id, epoch))?;
-        row.map_or(Some(last), |row| self.row_up_to(id, row, last.stamp.version))
+        let last = self.last_by(id, epoch)?;
+        match row {
+            None => Some(last),
+            Some(row) => self.row_up_to(id, row, last.stamp.version),
+        }
     }
 
     fn row_up_to(&self, id: KeyId, row: WallTime, limit: Version) -> Option<Entry<'_>> {
@@ -79,7 +82,7 @@ impl Table {
         row: Option<WallTime>,
         epoch: Epoch,
     ) -> Option<Entry<'_>> {
-        self.last_in_row(id, row, Some(epoch)).filter(|entry| entry.stamp.is_row())
+        self.last_in_row(id, row, epoch).filter(|entry| entry.stamp.is_row())
     }
 
     /// The value or tombstone that a key shows at `epoch` for the business time `valid_at`.

@@ -14,10 +14,17 @@ impl Table {
 
     /// Fetches what looking up the first [`Table::GROUP`] of these keys will read.
     pub(crate) fn warm_keys<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
-        let mut hashes = [None; Self::GROUP];
-        hashes.iter_mut().zip(keys).for_each(|(hash, key)| *hash = Some(self.keys.hash(key)));
-        black_box(hashes.map(|hash| hash.map(|hash| self.keys.peek(hash))));
-        self.warm(hashes.map(|hash| self.keys.guess(hash?)));
+        let (mut hashes, mut ids) = ([0; Self::GROUP], [None; Self::GROUP]);
+        let mut len = 0;
+        for (hash, key) in hashes.iter_mut().zip(keys) {
+            *hash = self.keys.hash(key);
+            len += 1;
+        }
+        black_box(hashes[..len].iter().fold(0, |read, &hash| read ^ self.keys.peek(hash)));
+        for (id, &hash) in ids.iter_mut().zip(&hashes[..len]) {
+            *id = self.keys.guess(hash);
+        }
+        self.warm(&ids[..len]);
     }
 
     /// The same ids, with their keys and latest versions fetched a group at a time.
@@ -27,19 +34,23 @@ impl Table {
     ) -> impl Iterator<Item = KeyId> {
         let groups = std::iter::from_fn(move || {
             let group: [_; Self::GROUP] = std::array::from_fn(|_| ids.next());
-            self.warm(group);
+            self.warm(&group);
             group[0].map(|_| group)
         });
         groups.flatten().flatten()
     }
 
-    fn warm(&self, ids: [Option<KeyId>; Self::GROUP]) {
-        black_box(
-            ids.map(|id| {
-                id.map(|id| (self.keys.get(id).first().copied(), self.histories.peek(id)))
-            }),
-        );
-        let places = ids.map(|id| self.histories.latest(id?));
-        black_box(places.map(|place| place.map(|place| self.journal.peek(place))));
+    fn warm(&self, ids: &[Option<KeyId>]) {
+        let (mut read, mut places) = (0, [None; Self::GROUP]);
+        for &id in ids.iter().flatten() {
+            read ^= self.keys.get(id).first().unwrap_or(&0) ^ self.histories.peek(id);
+        }
+        for (place, &id) in places.iter_mut().zip(ids.iter().flatten()) {
+            *place = self.histories.latest(id);
+        }
+        for &place in places.iter().flatten() {
+            read ^= self.journal.peek(place);
+        }
+        black_box(read);
     }
 }
