@@ -10,6 +10,9 @@ pub const VALUE_BYTES: usize = 16 << 20;
 pub const BATCH_OPS: usize = 100_000;
 /// The most bytes of keys and values in a batch.
 pub const BATCH_BYTES: usize = 64 << 20;
+/// The most bytes of stored values that a batch may copy in one shard, by appending to them or
+/// changing their expiry. Each such operation writes the whole value again.
+pub const REWRITTEN_BYTES: usize = 256 << 20;
 /// The deepest nesting of JSON.
 pub const JSON_DEPTH: usize = 128;
 /// The most arguments of a Redis command, its name included.

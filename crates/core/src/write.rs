@@ -203,8 +203,8 @@ pub enum Fault {
     /// An increment left the range of its type.
     #[error("the increment would overflow")]
     Overflow,
-    /// An append would pass the limit on values.
-    #[error("the value would grow past the limit of 16 MiB")]
+    /// An append would pass the limit on values, or a batch that on rewriting them.
+    #[error("the value would grow past the limit of 16 MiB, or its batch rewrite over 256 MiB")]
     TooLong,
     /// A business time was given in a cache that has none.
     #[error("this cache has no business time; make one that has with `cache create --bitemporal`")]
@@ -253,6 +253,8 @@ impl Batch {
 pub struct Committed {
     /// The epoch that holds all its writes.
     pub epoch: Epoch,
-    /// One for each operation, in their order, if they were asked for.
+    /// One for each operation, in their order, if they were asked for. A shard returns at most
+    /// 64 MiB of values for one batch. A value that does not fit is left empty, with its length in
+    /// [`Record::omitted`], and can be read by its version.
     pub outcomes: Vec<Outcome>,
 }

@@ -36,6 +36,12 @@ impl Draft<'_> {
         Seen { stamp: self.stamp, value: Value::Shared(&self.value) }
     }
 
+    /// The bytes of its value, if that was computed and not given.
+    #[inline]
+    pub(super) fn copied(&self) -> usize {
+        if let Cow::Owned(value) = &self.value { value.len() } else { 0 }
+    }
+
     pub(super) fn into_owned(self) -> Draft<'static> {
         Draft { stamp: self.stamp, value: Cow::Owned(self.value.into_owned()) }
     }
@@ -66,9 +72,9 @@ pub(super) struct Standing<'a> {
 }
 
 impl Standing<'_> {
-    /// The version that `op` writes, or why it writes none.
+    /// The version that `op` writes, or why it writes none. It may copy `room` bytes of a value.
     #[inline(always)]
-    pub(super) fn decide<'o>(&self, op: &'o Op) -> Result<Draft<'o>, Verdict> {
+    pub(super) fn decide<'o>(&self, op: &'o Op, room: usize) -> Result<Draft<'o>, Verdict> {
         if let Some(fault) = misfit(op, self.row.is_some()) {
             return Err(Verdict::Fault(fault));
         }
@@ -94,6 +100,9 @@ impl Standing<'_> {
             Action::Delete | Action::Retract | Action::Read => return Err(Verdict::Unchanged),
             Action::Increment(by) => changed(increment(live, *by))?,
             Action::IncrementDecimal(by) => changed(increment_decimal(live, by))?,
+            Action::Append(_) | Action::Expire(..) if live.is_some_and(|v| v.len() > room) => {
+                return Err(Verdict::Fault(Fault::TooLong));
+            }
             Action::Append(tail) => changed(append(live.unwrap_or_default(), tail))?,
             Action::Expire(new, rule) => {
                 let new = self.resolve(*new, expiry);
@@ -171,7 +180,7 @@ impl Standing<'_> {
 /// Whether `op` can be refused or fault, whatever its key holds.
 pub(super) fn can_fail(op: &Op, bitemporal: bool) -> bool {
     let computes =
-        matches!(op.action, Action::Increment(_) | Action::IncrementDecimal(_) | Action::Append(_));
+        !matches!(op.action, Action::Put(..) | Action::Delete | Action::Read | Action::Retract);
     computes || op.condition != Condition::Always || misfit(op, bitemporal).is_some()
 }
 

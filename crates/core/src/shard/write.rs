@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::rules::{Clock, Draft, Standing, can_fail, minds_only_its_row};
 use super::{Ops, Reply};
 use crate::store::{END, KeyId, Lookup, Seen, Stamp, Table};
-use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime};
+use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime, limits};
 
 /// Versions that are decided but not stored, in the order of their operations.
 pub(super) type Writes = Vec<(Bytes, Draft<'static>)>;
@@ -41,6 +41,21 @@ impl<'o> Stage<'o> {
         let rows = (Included((key, WallTime(i64::MIN))), end.map(|row| (key, row)));
         let (&(_, row), &index) = self.rows.range(rows).next_back()?;
         Some((row, self.writes[index].1.seen()))
+    }
+}
+
+/// A small batch can read a large value many times over, so what it is told is bounded.
+struct Outcomes {
+    all: Vec<Outcome>,
+    /// The bytes of values that still fit.
+    room: usize,
+}
+
+impl Outcomes {
+    fn record(&mut self, op: &Op, seen: &Seen) -> Record {
+        let left = self.room.checked_sub(seen.value.bytes().len());
+        self.room = left.unwrap_or(self.room);
+        seen.record(op.key.clone(), left.is_none().then_some(0))
     }
 }
 
@@ -87,13 +102,15 @@ impl Writer<'_> {
         if ops.ops.iter().any(|op| self.table.is_locked(&op.key)) {
             return Reply::Locked;
         }
-        let mut outcomes = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
+        let all = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
+        let mut outcomes = Outcomes { all, room: limits::BATCH_BYTES };
+        let mut room = limits::REWRITTEN_BYTES;
         for (index, op) in ops.ops.iter().enumerate() {
             if index % Table::GROUP == 0 && ops.ops.len() - index > 1 {
                 self.table.warm_keys(ops.ops[index..].iter().map(|op| &op.key[..]));
             }
             let wanted = ops.return_outcomes.then_some(&mut outcomes);
-            let verdict = self.run(op, stage.as_deref_mut(), wanted);
+            let verdict = self.run(op, stage.as_deref_mut(), wanted, &mut room);
             if matches!(verdict, Verdict::Refused | Verdict::Fault(_)) && !op.optional {
                 // What was staged will never exist, so the caller is shown what is stored.
                 let read = Op::new(op.key.clone(), Action::Read).valid_from(op.valid_from);
@@ -103,7 +120,7 @@ impl Writer<'_> {
                 return Reply::Rejected { index: index as u32, outcome };
             }
         }
-        Reply::Done { write_time: self.clock.epoch, outcomes }
+        Reply::Done { write_time: self.clock.epoch, outcomes: outcomes.all }
     }
 
     #[inline]
@@ -111,7 +128,8 @@ impl Writer<'_> {
         &mut self,
         op: &'o Op,
         mut stage: Option<&mut Stage<'o>>,
-        outcomes: Option<&mut Vec<Outcome>>,
+        outcomes: Option<&mut Outcomes>,
+        room: &mut usize,
     ) -> Verdict {
         let Clock { now, epoch, .. } = self.clock;
         let (lookup, standing) = self.standing(op, stage.as_deref());
@@ -122,21 +140,20 @@ impl Writer<'_> {
                 Some(stage) => stage.push(&op.key, tombstone),
                 None => self.table.write(&op.key, lookup, &tombstone.seen()),
             }
-            return self.run(op, stage, outcomes);
+            return self.run(op, stage, outcomes, room);
         }
 
-        let decision = standing.decide(op);
+        let decision = standing.decide(op, *room);
+        *room = room.saturating_sub(decision.as_ref().map_or(0, Draft::copied));
         let verdict = decision.as_ref().map_or_else(|&verdict| verdict, |_| Verdict::Written);
         if let Some(outcomes) = outcomes {
             let written = decision.as_ref().ok().map(Draft::seen);
-            let record = |seen: Seen| seen.record(op.key.clone(), None);
+            let record = written.or(standing.current).map(|seen| outcomes.record(op, &seen));
             let previous = standing.current.filter(|_| op.return_previous && written.is_some());
             let superseded_at = standing.is_own_row().then_some(epoch);
-            outcomes.push(Outcome {
-                verdict,
-                record: written.or(standing.current).map(record),
-                previous: previous.map(|seen| Box::new(Record { superseded_at, ..record(seen) })),
-            });
+            let previous = previous
+                .map(|seen| Box::new(Record { superseded_at, ..outcomes.record(op, &seen) }));
+            outcomes.all.push(Outcome { verdict, record, previous });
         }
         match (decision, stage, lookup.known()) {
             (Ok(draft), Some(stage), _) => stage.push(&op.key, draft),

@@ -124,3 +124,26 @@ fn the_floor_raises_write_time_before_the_write_and_nothing_lowers_it() {
         rig.tick();
     }
 }
+
+#[test]
+fn values_past_64_mib_are_left_out_of_a_batchs_outcomes() {
+    let mut rig = rig();
+    rig.write_all([put("large", &"x".repeat(15 << 20)), put("small", "v")]);
+    let reads = ["large"; 5].into_iter().chain(["small"]).map(|key| Op::new(key, Action::Read));
+    let Reply::Done { outcomes, .. } = rig.apply(Command::Write(ops(reads))) else { panic!() };
+    let records = outcomes.into_iter().map(|outcome| outcome.record.unwrap());
+    let sizes: Vec<_> = records.map(|r| (r.value.unwrap().len(), r.omitted)).collect();
+    assert_eq!(sizes[3..], [(15 << 20, 0), (0, 15 << 20), (1, 0)]);
+}
+
+#[test]
+fn a_small_batch_cannot_rewrite_a_large_value_without_end() {
+    let mut rig = rig();
+    rig.write(put("large", &"x".repeat(15 << 20)));
+    let expire = Action::Expire(Expiry::After(Duration::from_secs(9)), ExpiryRule::default());
+    for action in [Action::Append(bytes("y")), expire] {
+        let reply = rig.apply(Command::Write(ops(vec![Op::new("large", action); 100_000])));
+        let Reply::Rejected { index: 17, outcome } = reply else { panic!("it was not stopped") };
+        assert_eq!((outcome.verdict, rig.usage().versions), (Verdict::Fault(Fault::TooLong), 1));
+    }
+}
