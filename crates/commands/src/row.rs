@@ -79,7 +79,7 @@ impl<'de> Visitor<'de> for Fields<'de> {
 }
 
 /// The bytes of valid JSON that lie outside its strings, with their offsets.
-pub(crate) fn structure(json: &str) -> impl Iterator<Item = (usize, u8)> {
+fn structure(json: &str) -> impl Iterator<Item = (usize, u8)> {
     let (mut quoted, mut escaped) = (false, false);
     json.bytes().enumerate().filter(move |&(_, byte)| {
         let outside = !quoted;
@@ -87,6 +87,23 @@ pub(crate) fn structure(json: &str) -> impl Iterator<Item = (usize, u8)> {
         escaped = byte == b'\\' && !escaped;
         outside
     })
+}
+
+/// How deeply valid JSON is nested.
+pub(crate) fn depth(json: &str) -> usize {
+    let levels = structure(json).scan(0, |level, (_, byte)| {
+        *level += usize::from(matches!(byte, b'[' | b'{'));
+        *level -= usize::from(matches!(byte, b']' | b'}'));
+        Some(*level)
+    });
+    if json.starts_with(['[', '{']) { levels.max().unwrap_or(0) } else { 0 }
+}
+
+/// A name that more than one field has.
+pub(crate) fn repeated<'a>(fields: &'a [Field<'_>]) -> Option<&'a str> {
+    let mut names: Vec<_> = fields.iter().map(|field| &*field.name).collect();
+    names.sort_unstable();
+    names.windows(2).find(|pair| pair[0] == pair[1]).map(|pair| pair[0])
 }
 
 /// Valid JSON without the white space between its tokens.

@@ -1,0 +1,313 @@
+//! The bytes of a backup, version 1.
+//!
+//! After [`MAGIC`] and a version come frames: a length, a [`Frame`] in postcard, and a checksum of
+//! the whole file up to there. So a frame that is changed, dropped or moved is caught where it
+//! happens, and a file that is cut short lacks its [`Frame::End`].
+//!
+//! These types are the format. They repeat the vocabulary on purpose, so that it can move on.
+
+use std::io::Read;
+use std::time::Duration;
+
+use asof_client::{
+    CacheSettings, Eviction, Keep, Layout, Position, Record, WallTime, check_cache_name, limits,
+};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::plan::State;
+
+pub(crate) const MAGIC: &[u8] = b"asof backup\n";
+const VERSION: u32 = 1;
+const CHECKSUM_BYTES: usize = 16;
+/// A frame of rows is ended once it has this many bytes, or rows.
+pub(super) const FULL_BYTES: usize = 1 << 20;
+pub(super) const FULL_ROWS: usize = 10_000;
+const FRAME_BYTES: usize = 2 * FULL_BYTES + limits::VALUE_BYTES;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Frame {
+    Start {
+        epoch: u64,
+        closed_at_ms: i64,
+    },
+    /// The rows up to the next cache are this one's. Caches come in the order of their names.
+    Cache(Cache),
+    /// Rows in the order of key and business time.
+    Rows(Vec<Row>),
+    End {
+        rows: u64,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Cache {
+    pub(super) name: String,
+    split: bool,
+    bitemporal: bool,
+    /// `None` is forever.
+    history_ms: Option<u64>,
+    lru: bool,
+    race_window_ms: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Row {
+    key: Bytes,
+    /// `None` where a bitemporal key has no value from this business time on.
+    value: Option<Bytes>,
+    expires_at_ms: Option<i64>,
+    valid_from_ms: Option<i64>,
+}
+
+impl Cache {
+    pub(super) fn new(name: String, settings: CacheSettings) -> Self {
+        let millis = |span: Duration| u64::try_from(span.as_millis()).unwrap_or(u64::MAX);
+        Self {
+            name,
+            split: settings.layout == Layout::Split,
+            bitemporal: settings.bitemporal,
+            history_ms: match settings.history {
+                Keep::For(span) => Some(millis(span)),
+                Keep::Forever => None,
+            },
+            lru: settings.eviction == Eviction::Lru,
+            race_window_ms: millis(settings.race_window),
+        }
+    }
+
+    pub(super) fn settings(&self) -> CacheSettings {
+        CacheSettings {
+            layout: if self.split { Layout::Split } else { Layout::Marker },
+            bitemporal: self.bitemporal,
+            history: self
+                .history_ms
+                .map_or(Keep::Forever, |ms| Keep::For(Duration::from_millis(ms))),
+            eviction: if self.lru { Eviction::Lru } else { Eviction::None },
+            race_window: Duration::from_millis(self.race_window_ms),
+        }
+    }
+}
+
+impl From<Record> for Row {
+    fn from(record: Record) -> Self {
+        let Record { key, value, expires_at, valid_from, .. } = record;
+        Self {
+            key,
+            value,
+            expires_at_ms: expires_at.map(|t| t.0),
+            valid_from_ms: valid_from.map(|t| t.0),
+        }
+    }
+}
+
+impl Row {
+    pub(super) fn position(&self) -> Position {
+        Position { key: self.key.clone(), valid_from: self.valid_from_ms.map(WallTime) }
+    }
+
+    pub(super) fn into_state(self) -> State {
+        self.value
+            .map_or(State::Ended, |value| State::Value(value, self.expires_at_ms.map(WallTime)))
+    }
+
+    fn fits(&self, cache: &Cache) -> bool {
+        self.key.len() <= limits::KEY_BYTES
+            && self
+                .value
+                .as_ref()
+                .map_or(cache.bitemporal, |value| value.len() <= limits::VALUE_BYTES)
+            && self.valid_from_ms.is_some() == cache.bitemporal
+            && !(cache.bitemporal && self.expires_at_ms.is_some())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Encoder(blake3::Hasher);
+
+impl Encoder {
+    /// The next bytes of the file.
+    pub(super) fn encode(&mut self, frame: &Frame) -> Result<Vec<u8>, postcard::Error> {
+        let mut bytes =
+            if self.0.count() == 0 { [MAGIC, &VERSION.to_le_bytes()].concat() } else { Vec::new() };
+        let body = postcard::to_stdvec(frame)?;
+        bytes.extend((body.len() as u32).to_le_bytes());
+        bytes.extend(body);
+        let checksum = self.0.update(&bytes).finalize();
+        bytes.extend(&checksum.as_bytes()[..CHECKSUM_BYTES]);
+        Ok(bytes)
+    }
+}
+
+/// Reads frames, and lets none through that is damaged or out of place.
+pub(super) struct Decoder<R> {
+    reader: R,
+    hasher: blake3::Hasher,
+    offset: usize,
+    started: bool,
+    cache: Option<Cache>,
+    last: Option<Position>,
+    rows: u64,
+}
+
+impl<R: Read> Decoder<R> {
+    /// Its errors complete a sentence that starts with the file's name.
+    pub(super) fn new(reader: R) -> Result<Self, String> {
+        let hasher = blake3::Hasher::new();
+        let mut decoder =
+            Self { reader, hasher, offset: 0, started: false, cache: None, last: None, rows: 0 };
+        if !decoder.hashed(MAGIC.len()).is_ok_and(|magic| magic == MAGIC) {
+            return Err("is not an asof backup".into());
+        }
+        match decoder.number()? {
+            VERSION => Ok(decoder),
+            version => Err(format!(
+                "is damaged or from a later asof: its format is {version}, not {VERSION}"
+            )),
+        }
+    }
+
+    /// The next frame, or `None` once the end has been checked.
+    pub(super) fn next(&mut self) -> Result<Option<Frame>, String> {
+        let start = self.offset;
+        let damaged = |why: &str| format!("is damaged at byte {start}: {why}");
+        let length = self.number()? as usize;
+        if length > FRAME_BYTES {
+            return Err(damaged("the length is impossible"));
+        }
+        let body = self.hashed(length)?;
+        if self.take(CHECKSUM_BYTES)? != self.hasher.finalize().as_bytes()[..CHECKSUM_BYTES] {
+            return Err(damaged("the checksum does not match"));
+        }
+        // The count of rows is checked first, since each takes far more memory than file.
+        let too_many = matches!(postcard::from_bytes::<(u32, u64)>(&body), Ok((2, rows)) if rows > FULL_ROWS as u64);
+        let frame = (!too_many).then(|| postcard::take_from_bytes::<Frame>(&body).ok()).flatten();
+        let Some((frame, [])) = frame else { return Err(damaged("the frame cannot be read")) };
+        if !self.admits(&frame) {
+            return Err(damaged("the frame is out of place"));
+        }
+        match frame {
+            Frame::End { .. } if self.take(1).is_ok() => Err(damaged("more follows its end")),
+            Frame::End { .. } => Ok(None),
+            frame => Ok(Some(frame)),
+        }
+    }
+
+    fn admits(&mut self, frame: &Frame) -> bool {
+        let started = std::mem::replace(&mut self.started, true);
+        match frame {
+            Frame::Start { .. } => !started,
+            Frame::Cache(cache) => {
+                self.last = None;
+                let follows =
+                    self.cache.replace(cache.clone()).is_none_or(|last| last.name < cache.name);
+                started && follows && check_cache_name(&cache.name).is_ok()
+            }
+            Frame::Rows(rows) => rows.iter().all(|row| {
+                self.rows += 1;
+                let follows = self.last.replace(row.position()) < self.last;
+                follows && self.cache.as_ref().is_some_and(|cache| row.fits(cache))
+            }),
+            Frame::End { rows } => started && *rows == self.rows,
+        }
+    }
+
+    fn number(&mut self) -> Result<u32, String> {
+        Ok(self.hashed(4)?.iter().rev().fold(0, |number, &byte| number << 8 | u32::from(byte)))
+    }
+
+    fn hashed(&mut self, length: usize) -> Result<Vec<u8>, String> {
+        self.take(length).inspect(|bytes| _ = self.hasher.update(bytes))
+    }
+
+    /// Grows with what is really there, so that a false length costs nothing.
+    fn take(&mut self, length: usize) -> Result<Vec<u8>, String> {
+        let mut bytes = Vec::new();
+        let read = self.reader.by_ref().take(length as u64).read_to_end(&mut bytes);
+        self.offset += read.map_err(|error| format!("cannot be read: {error}"))?;
+        if bytes.len() < length {
+            return Err(format!("is damaged: it is cut short after {} bytes", self.offset));
+        }
+        Ok(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn row(key: &'static str) -> Row {
+        Row {
+            key: key.into(),
+            value: Some("v".into()),
+            expires_at_ms: Some(9),
+            valid_from_ms: None,
+        }
+    }
+
+    fn frames(rows: Vec<Row>) -> Vec<Frame> {
+        let end = Frame::End { rows: rows.len() as u64 };
+        let cache = Frame::Cache(Cache::new("c".into(), CacheSettings::default()));
+        vec![Frame::Start { epoch: 7, closed_at_ms: 8 }, cache, Frame::Rows(rows), end]
+    }
+
+    fn encode(frames: &[Frame]) -> Vec<u8> {
+        let mut encoder = Encoder::default();
+        frames.iter().flat_map(|frame| encoder.encode(frame).unwrap()).collect()
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Vec<Frame>, String> {
+        let mut decoder = Decoder::new(bytes)?;
+        std::iter::from_fn(|| decoder.next().transpose()).collect()
+    }
+
+    #[test]
+    fn every_changed_bit_and_every_cut_is_caught() {
+        let frames = frames(vec![row("a"), row("b")]);
+        let whole = encode(&frames);
+        assert_eq!(decode(&whole).unwrap(), frames[..3]);
+        for bit in 0..whole.len() * 8 {
+            let mut damaged = whole.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            assert!(decode(&damaged).is_err(), "bit {bit}");
+        }
+        assert!((0..whole.len()).all(|length| decode(&whole[..length]).is_err()));
+        assert!(decode(&[&whole[..], b"x"].concat()).is_err());
+    }
+
+    #[test]
+    fn sound_checksums_do_not_excuse_unsound_rows() {
+        let timed = Row { valid_from_ms: Some(1), ..row("a") };
+        let tombstone = Row { value: None, ..row("a") };
+        let crowd =
+            (0..=FULL_ROWS).map(|n| Row { key: format!("{n:05}").into(), ..row("") }).collect();
+        for rows in [
+            vec![row("b"), row("a")],
+            vec![row("a"), row("a")],
+            vec![timed],
+            vec![tombstone],
+            crowd,
+        ] {
+            assert!(decode(&encode(&frames(rows))).is_err());
+        }
+    }
+
+    #[test]
+    fn garbage_under_a_sound_checksum_is_refused() {
+        for seed in 0..3000 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut encoder = Encoder::default();
+            let start = frames(Vec::new());
+            let mut bytes: Vec<u8> =
+                start[..2].iter().flat_map(|frame| encoder.encode(frame).unwrap()).collect();
+            let body: Vec<u8> = (0..random.usize(..24))
+                .map(|_| [random.u8(..3), random.u8(..)][random.usize(..2)])
+                .collect();
+            let frame = [&(body.len() as u32).to_le_bytes()[..], &body].concat();
+            bytes.extend(&frame);
+            bytes.extend(&encoder.0.update(&frame).finalize().as_bytes()[..CHECKSUM_BYTES]);
+            let ends = matches!(postcard::take_from_bytes(&body), Ok((Frame::End { rows: 0 }, [])));
+            assert_eq!(decode(&bytes).is_ok(), ends, "seed {seed}");
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! `snapshot save` and `snapshot load`: every cache at one moment, in one checksummed file.
+
+mod format;
+
+use std::io::BufReader;
+use std::path::Path;
+use std::sync::Arc;
+
+use asof_client::{CacheChange, Moment, Pin, Position, Record};
+use bytes::Bytes;
+use serde_json::json;
+
+pub(super) use self::format::MAGIC;
+use self::format::{Decoder, Encoder, FULL_BYTES, FULL_ROWS, Frame, Row};
+use super::read::Input;
+use crate::blocking::{Feed, NewFile, blocking};
+use crate::cursor::Cursor;
+use crate::grammar::layout_name;
+use crate::lookup::stamped;
+use crate::plan::{Plan, State};
+use crate::{Failure, Result, Session, Unit, text};
+
+/// Writes a backup of every cache that can be read at a moment, and returns how many rows it has.
+pub async fn save(session: &Session, at: Moment, path: &Path) -> Result<u64> {
+    let file = NewFile::create(path).await?;
+    let pin = session.client.pin(at, Vec::new()).await?;
+    let at = pin.at();
+    let mut caches = session.client.caches(Some(at.epoch)).await?;
+    caches.sort_by(|a, b| a.name.cmp(&b.name));
+    for live in session.client.caches(None).await? {
+        if !caches.iter().any(|cache| cache.name == live.name) {
+            session.note(format!(
+                "the cache {} cannot be read at epoch {}, and is left out",
+                live.name, at.epoch
+            ));
+        }
+    }
+
+    let (mut encoder, mut rows, mut bytes) = (Encoder::default(), 0, 0);
+    let mut encode = |frame: Frame| {
+        let encoded = encoder.encode(&frame).inspect(|encoded| bytes += encoded.len() as u64);
+        encoded.map_err(|error| Failure::invalid(format!("cannot encode the backup: {error}")))
+    };
+    let mut file = file
+        .append(encode(Frame::Start { epoch: at.epoch.0, closed_at_ms: at.closed_at.0 })?)
+        .await?;
+    for cache in &caches {
+        file = file
+            .append(encode(Frame::Cache(format::Cache::new(cache.name.clone(), cache.settings)))?)
+            .await?;
+        let mut records = session.timeline(&cache.name, at.epoch, Bytes::new()).await?;
+        while let Some(frame) = fill(&mut records).await? {
+            rows += frame.len() as u64;
+            file = file.append(encode(Frame::Rows(frame))?).await?;
+            session.progress("saving", Unit::Rows, rows, None);
+        }
+    }
+    file.append(encode(Frame::End { rows })?).await?.publish().await?;
+    pin.release().await;
+
+    let names: Vec<_> = caches.iter().map(|cache| &cache.name).collect();
+    let object = json!({ "epoch": at.epoch, "rows": rows, "caches": names, "bytes": bytes, "file": path.to_string_lossy() });
+    let words = format!(
+        "saved {} of {} at epoch {} to {} ({})",
+        text::counted(rows, "row"),
+        text::counted(caches.len() as u64, "cache"),
+        stamped(at.epoch, at.closed_at),
+        path.display(),
+        text::size(bytes),
+    );
+    session.answer(object, words).await.map(|()| rows)
+}
+
+/// The rows of the next frame, if any are left.
+async fn fill(records: &mut Cursor<Record>) -> Result<Option<Vec<Row>>> {
+    let (mut rows, mut bytes) = (Vec::new(), 0);
+    while rows.len() < FULL_ROWS && bytes < FULL_BYTES {
+        let Some(record) = records.next().await? else { break };
+        if !record.retracted {
+            bytes += record.size();
+            rows.push(record.into());
+        }
+    }
+    Ok((!rows.is_empty()).then_some(rows))
+}
+
+/// What loading a backup does to one cache.
+pub(crate) struct Load {
+    pub(crate) cache: String,
+    /// The backup's settings, as far as they can still be changed.
+    pub(crate) settings: CacheChange,
+    pub(crate) plan: Plan,
+}
+
+/// Checks a whole backup, and plans the writes that make each of its caches equal to it.
+pub(crate) async fn plan_load(session: &Session, path: &Path, replace: bool) -> Result<Vec<Load>> {
+    let (input, _wanted) = Input::open(session, path, u64::MAX).await?;
+    let input = Arc::new(input);
+    let (checked, planned) = (input.clone(), input.clone());
+    blocking(move || read(&checked, "checking", &|_| Ok(()))).await?;
+
+    let mut frames = Feed::start(move |send| read(&planned, "comparing", send));
+    let (mut loads, mut merge) = (Vec::new(), None::<Merge>);
+    loop {
+        let frame = frames.next().await?;
+        if let Some(finished) = merge.take_if(|_| !matches!(frame, Some(Frame::Rows(_)))) {
+            loads.push(finished.finish().await?);
+        }
+        match (frame, &mut merge) {
+            (None, _) => return Ok(loads),
+            (Some(Frame::Cache(cache)), _) => {
+                merge = Some(Merge::start(session, &input.name, cache, replace).await?)
+            }
+            (Some(Frame::Rows(rows)), Some(merge)) => {
+                for row in rows {
+                    merge.take(row).await?;
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+fn read(input: &Input, stage: &'static str, take: &dyn Fn(Frame) -> Result<()>) -> Result<()> {
+    let unsound = |why| {
+        Failure::invalid(format!("{} {why}", input.name))
+            .advise("nothing was loaded; use another copy of the backup")
+    };
+    let mut decoder = Decoder::new(BufReader::new(input.reader(Some(stage))?)).map_err(unsound)?;
+    while let Some(frame) = decoder.next().map_err(unsound)? {
+        take(frame)?;
+    }
+    Ok(())
+}
+
+/// Walks the rows of one cache in the backup and in the cluster, side by side.
+struct Merge {
+    load: Load,
+    stored: Cursor<Record>,
+    pin: Option<Pin>,
+}
+
+impl Merge {
+    async fn start(
+        session: &Session,
+        file: &str,
+        saved: format::Cache,
+        replace: bool,
+    ) -> Result<Self> {
+        let (settings, cache) = (saved.settings(), saved.name);
+        let present = session.find_cache(&cache, None).await?.map(|present| present.settings);
+        let (mut stored, mut pin) = (Cursor::empty(), None);
+        if let Some(present) = present {
+            if present.bitemporal != settings.bitemporal {
+                let (has, lacks) =
+                    if present.bitemporal { ("cluster", "backup") } else { ("backup", "cluster") };
+                let why =
+                    format!("the cache {cache} is bitemporal in the {has}, and not in the {lacks}");
+                return Err(Failure::invalid(why)
+                    .advise(format!("nothing was loaded; `cache drop {cache}` makes way")));
+            }
+            if !session.is_empty(&cache).await? {
+                if !replace {
+                    return Err(Failure::invalid(format!("the cache {cache} already has keys"))
+                        .advise("nothing was loaded; --replace makes it equal to the backup"));
+                }
+                let now = pin.insert(session.client.pin(Moment::Now, vec![cache.clone()]).await?);
+                stored = session.timeline(&cache, now.at().epoch, Bytes::new()).await?;
+            }
+            if present.layout != settings.layout {
+                session.note(format!(
+                    "the cache {cache} keeps its {} layout",
+                    layout_name(present.layout)
+                ));
+            }
+        }
+        let label = format!("load {}", text::excerpt(file.as_bytes(), 200));
+        let plan = Plan::new(&cache, label, present.is_none().then(|| settings.into()));
+        let settings = CacheChange { layout: None, bitemporal: None, ..settings.into() };
+        Ok(Self { load: Load { cache, settings, plan }, stored, pin })
+    }
+
+    async fn take(&mut self, row: Row) -> Result<()> {
+        let position = row.position();
+        self.remove_before(Some(&position)).await?;
+        let seen = self.stored.next_if(|stored| Position::from(stored) == position).await?;
+        self.load.plan.reconcile(position, seen.as_ref(), row.into_state()).await
+    }
+
+    /// Removes the stored rows up to `end`, which the backup lacks.
+    async fn remove_before(&mut self, end: Option<&Position>) -> Result<()> {
+        let before = |stored: &Record| end.is_none_or(|end| Position::from(stored) < *end);
+        while let Some(extra) = self.stored.next_if(before).await? {
+            if !extra.retracted {
+                self.load
+                    .plan
+                    .reconcile(Position::from(&extra), Some(&extra), State::Missing)
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn finish(mut self) -> Result<Load> {
+        self.remove_before(None).await?;
+        if let Some(pin) = self.pin {
+            pin.release().await;
+        }
+        Ok(Load { plan: self.load.plan.sealed().await?, ..self.load })
+    }
+}

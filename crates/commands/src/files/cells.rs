@@ -1,0 +1,89 @@
+//! The spellings that `export` and `import` agree on, so that any row survives the trip.
+//!
+//! What does not fit in a row's own fields travels in columns whose names start with `asof.`.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+
+use crate::{Failure, Result};
+
+pub(super) const RESERVED: &str = "asof.";
+/// The key, where no columns spell it.
+pub(super) const KEY: &str = "asof.key";
+/// The business time, where no column spells it.
+pub(super) const VALID_FROM: &str = "asof.valid_from";
+/// The whole value, where the cells alone would not give it back.
+pub(super) const VALUE: &str = "asof.value";
+/// `true` where the key has no value from this business time on.
+pub(super) const DELETED: &str = "asof.deleted";
+
+/// What joins the columns of a key.
+pub(super) const JOINT: &str = ":";
+
+const BASE64: &str = "base64:";
+
+pub(super) fn is_reserved(name: &str) -> bool {
+    [KEY, VALID_FROM, VALUE, DELETED].contains(&name)
+}
+
+/// Bytes for a reserved column: as they are if they are visible text, and otherwise in base64.
+pub(super) fn encode(bytes: &[u8]) -> Cow<'_, str> {
+    match str::from_utf8(bytes) {
+        Ok(text)
+            if !text.trim().is_empty() && !text.starts_with(BASE64) && !text.contains('\0') =>
+        {
+            text.into()
+        }
+        _ => format!("{BASE64}{}", BASE64_STANDARD.encode(bytes)).into(),
+    }
+}
+
+pub(super) fn decode(cell: &str) -> Result<Bytes> {
+    let Some(encoded) = cell.strip_prefix(BASE64) else {
+        return Ok(Bytes::copy_from_slice(cell.as_bytes()));
+    };
+    from_base64(encoded)
+}
+
+pub(super) fn from_base64(encoded: &str) -> Result<Bytes> {
+    let decoded = BASE64_STANDARD.decode(encoded.trim());
+    decoded.map(Bytes::from).map_err(|error| Failure::invalid(format!("bad base64: {error}")))
+}
+
+/// Whether a spreadsheet would run the cell, or would have before someone put quotes in front.
+fn is_formula(cell: &str) -> bool {
+    let cell = cell.trim_start_matches('\'');
+    let is_number =
+        || cell.parse::<f64>().is_ok() && cell.bytes().any(|byte| byte.is_ascii_digit());
+    (cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(['=', '+', '-', '@']))
+        && !is_number()
+}
+
+/// A cell for a CSV file, with a `'` in front if a spreadsheet would take it for a formula.
+pub(super) fn guard(cell: &str) -> Cow<'_, str> {
+    if is_formula(cell) { format!("'{cell}").into() } else { cell.into() }
+}
+
+/// The opposite of [`guard`].
+pub(super) fn unguard(cell: &str) -> &str {
+    cell.strip_prefix('\'').filter(|rest| is_formula(rest)).unwrap_or(cell)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn formulas_are_guarded_and_numbers_are_not() {
+        for formula in ["=1+1", "+cmd", "-", "@x", "-inf", "-1+1", " =A1", "\t=A1", "'=guarded"] {
+            assert_eq!(guard(formula), format!("'{formula}"));
+            assert_eq!(unguard(&guard(formula)), formula);
+        }
+        for plain in ["-5", "+1.5e3", "'-5", "'tis", "a=b", ""] {
+            assert_eq!((&*guard(plain), unguard(plain)), (plain, plain));
+        }
+    }
+}

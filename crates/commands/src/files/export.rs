@@ -1,0 +1,279 @@
+//! `export`: rows in a form that people can use and `import` reads back.
+//!
+//! The rows are scanned twice under one pin. The first pass learns the columns, and whether they
+//! spell the key and the business time. So a file that was imported comes out as it went in, and
+//! the reserved columns appear only where something would otherwise be lost.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use asof_client::{Moment, Record, Scan, Selection, Validity};
+use futures_util::TryStreamExt;
+use serde_json::json;
+
+use super::cells::{self, DELETED, JOINT, KEY, VALID_FROM, VALUE};
+use super::read::parse_date;
+use crate::blocking::NewFile;
+use crate::grammar::{DateOrder, Export, Format};
+use crate::lookup::stamped;
+use crate::row::{self, Columns, Field};
+use crate::{Failure, Output, Result, Session, Unit, text, time};
+
+/// As many as a spreadsheet opens. Further fields travel in the whole value.
+const MOST_COLUMNS: usize = 16_000;
+/// A key is looked for in at most this many columns, joined.
+const KEY_PARTS: usize = 4;
+
+/// Exports rows, to the file that `export` names or else as output, and returns how many.
+pub async fn export(session: &Session, export: &Export) -> Result<u64> {
+    let output = export.output.as_deref().filter(|path| *path != Path::new("-"));
+    let named_json = output
+        .and_then(Path::extension)
+        .is_some_and(|e| e == "jsonl" || e == "json" || e == "ndjson");
+    let usual =
+        if named_json || (session.json && output.is_none()) { Format::Jsonl } else { Format::Csv };
+    let format = export.format.unwrap_or(usual);
+    let mut file = match output {
+        Some(path) => Some(NewFile::create(path).await?),
+        None => None,
+    };
+    let pin = session.pin(export.rows.at.clone().unwrap_or_default()).await?;
+    let (at, mut selection): (_, Selection) = (pin.at(), export.rows.selection());
+    if selection.validity == Validity::Current {
+        selection.validity = Validity::Timeline;
+    }
+    let scan = Scan {
+        at: Some(Moment::Epoch(at.epoch)),
+        selection,
+        limit: export.rows.limit,
+        ..Scan::default()
+    };
+
+    let mut layout = Layout::new(format);
+    let mut pages = session.client.scan(&session.cache, scan.clone()).await?;
+    while let Some(page) = pages.try_next().await? {
+        page.rows.iter().filter(|row| !row.retracted).for_each(|row| layout.see(row));
+        session.progress("finding the columns", Unit::Rows, layout.rows, None);
+    }
+    let (mut pages, mut done) = (session.client.scan(&session.cache, scan).await?, 0);
+    let mut header = true;
+    while let Some(page) = pages.try_next().await? {
+        let rows = page.rows.iter().filter(|row| !row.retracted);
+        done += rows.clone().count() as u64;
+        let bytes = match format {
+            Format::Csv => layout.csv(std::mem::take(&mut header), rows)?,
+            Format::Jsonl => rows.map(|row| layout.json_line(row)).collect::<String>().into(),
+        };
+        match file.take() {
+            Some(open) => file = Some(open.append(bytes).await?),
+            None if bytes.is_empty() => {}
+            None => session.frontend.show(Output::Data(bytes.into())).await?,
+        }
+        session.progress("exporting", Unit::Rows, done, Some(layout.rows));
+    }
+    pin.release().await;
+
+    let words = format!(
+        "exported {} at epoch {}",
+        text::counted(done, "row"),
+        stamped(at.epoch, at.closed_at)
+    );
+    if let Some((file, path)) = file.zip(output) {
+        file.publish().await?;
+        let object = json!({ "rows": done, "epoch": at.epoch, "file": path.to_string_lossy() });
+        session.answer(object, format!("{words} to {}", path.display())).await?;
+    }
+    if !session.json && done > 0 {
+        let flags = format!("`import FILE{}` reads them back", layout.flags());
+        session.note(if output.is_some() { flags } else { format!("{words}; {flags}") });
+    }
+    Ok(done)
+}
+
+/// What the first pass learns.
+struct Layout {
+    format: Format,
+    rows: u64,
+    columns: Columns,
+    /// The ways in which the fields of every row so far spell its key, and its business time.
+    keys: Vec<Vec<String>>,
+    times: Vec<String>,
+    bitemporal: bool,
+    tombstones: bool,
+    /// The fewest fields of any row that its cells alone give back; `None` once one does not.
+    narrowest: Option<usize>,
+}
+
+impl Layout {
+    fn new(format: Format) -> Self {
+        Self {
+            format,
+            rows: 0,
+            columns: Columns::default(),
+            keys: Vec::new(),
+            times: Vec::new(),
+            bitemporal: false,
+            tombstones: false,
+            narrowest: Some(usize::MAX),
+        }
+    }
+
+    fn see(&mut self, record: &Record) {
+        let (fields, exact) = self.fields(record);
+        let text = |name: &String| fields.iter().find(|field| field.name == *name).map(Field::text);
+        if self.rows == 0 {
+            let key = String::from_utf8_lossy(&record.key);
+            spellings(&key, &fields, &mut Vec::new(), &mut self.keys);
+            self.keys.sort_by_key(Vec::len);
+            self.bitemporal = record.valid_from.is_some();
+            self.times.extend(
+                fields.iter().filter(|_| self.bitemporal).map(|field| field.name.to_string()),
+            );
+        }
+        self.keys.retain(|columns| {
+            let parts = columns
+                .iter()
+                .map(|name| key_part(fields.iter().find(|field| field.name == *name)?));
+            parts.collect::<Option<Vec<_>>>().is_some_and(|parts| parts.join(JOINT) == record.key)
+        });
+        self.times.retain(|name| {
+            let reads = |order| {
+                text(name).and_then(|cell| parse_date(&cell, order).ok()) == record.valid_from
+            };
+            reads(DateOrder::Dmy) && reads(DateOrder::Mdy)
+        });
+        self.rows += 1;
+        self.tombstones |= record.is_deleted();
+        if self.format == Format::Csv && !record.is_deleted() {
+            for field in &fields {
+                if self.columns.names().len() < MOST_COLUMNS {
+                    self.columns.add(&field.name);
+                }
+            }
+            let fits = exact && self.columns.names().len() < MOST_COLUMNS;
+            self.narrowest = self.narrowest.filter(|_| fits).map(|least| least.min(fields.len()));
+        }
+    }
+
+    /// The fields of a value that can be columns, and whether they alone give it back.
+    fn fields<'a>(&self, record: &'a Record) -> (Vec<Field<'a>>, bool) {
+        let fields = record.value.as_deref().and_then(row::fields);
+        let Some(mut fields) = fields.filter(|fields| row::repeated(fields).is_none()) else {
+            return (Vec::new(), false);
+        };
+        let (all, csv) = (fields.len(), self.format == Format::Csv);
+        let is_heading = |name: &str| {
+            !name.is_empty() && name.trim() == name && !name.contains(char::is_control)
+        };
+        fields
+            .retain(|field| !cells::is_reserved(&field.name) && (!csv || is_heading(&field.name)));
+        let readable = || match csv {
+            true => fields.iter().all(|field| field.string().is_some()),
+            false => {
+                fields.iter().all(|field| row::depth(field.json) < asof_client::limits::JSON_DEPTH)
+            }
+        };
+        if !csv && !readable() {
+            return (Vec::new(), false);
+        }
+        let exact = fields.len() == all && readable();
+        (fields, exact)
+    }
+
+    /// The reserved cells that come before a row's own.
+    fn lead<'a>(&self, record: &'a Record) -> impl Iterator<Item = (&'static str, Cow<'a, str>)> {
+        let key = self.keys.is_empty().then(|| (KEY, cells::encode(&record.key)));
+        let time = record.valid_from.filter(|_| self.times.is_empty());
+        key.into_iter().chain(time.map(|from| (VALID_FROM, time::business(from).into())))
+    }
+
+    fn csv<'a>(&self, header: bool, rows: impl Iterator<Item = &'a Record>) -> Result<Vec<u8>> {
+        let width = self.columns.names().len();
+        let wholes = self.narrowest.is_none_or(|least| least < width);
+        let mut writer = csv::Writer::from_writer(Vec::new());
+        let mut write = |cells: &mut dyn Iterator<Item = Cow<'_, str>>| {
+            for cell in cells {
+                writer.write_field(&*cells::guard(&cell))?;
+            }
+            writer.write_record(None::<&[u8]>)
+        };
+        let failed = |error: csv::Error| Failure::invalid(format!("cannot write CSV: {error}"));
+        if header {
+            let lead = [
+                (KEY, self.keys.is_empty()),
+                (VALID_FROM, self.bitemporal && self.times.is_empty()),
+            ];
+            let own = self.columns.names().iter().map(|name| (name.as_str(), true));
+            let names =
+                lead.into_iter().chain(own).chain([(VALUE, wholes), (DELETED, self.tombstones)]);
+            write(&mut names.filter_map(|(name, shown)| shown.then_some(name.into())))
+                .map_err(failed)?;
+        }
+        for record in rows {
+            let (fields, exact) = self.fields(record);
+            let exact = exact && fields.len() == width && width < MOST_COLUMNS;
+            let whole = record.value.as_deref().filter(|_| !exact).map(cells::encode);
+            let deleted = if record.is_deleted() { "true" } else { "" };
+            let trail = [
+                wholes.then(|| whole.unwrap_or_default()),
+                self.tombstones.then(|| deleted.into()),
+            ];
+            let cells = self.lead(record).map(|(_, cell)| cell).chain(self.columns.cells(&fields));
+            write(&mut cells.chain(trail.into_iter().flatten())).map_err(failed)?;
+        }
+        writer.into_inner().map_err(|error| failed(error.into_error().into()))
+    }
+
+    fn json_line(&self, record: &Record) -> String {
+        let (fields, exact) = self.fields(record);
+        let quoted = |text: &str| serde_json::Value::from(text).to_string();
+        let lead = self.lead(record).map(|(name, cell)| format!("\"{name}\":{}", quoted(&cell)));
+        let own = fields
+            .iter()
+            .map(|field| format!("{}:{}", quoted(&field.name), row::compact(field.json)));
+        let trail = match &record.value {
+            None => Some(format!("\"{DELETED}\":true")),
+            Some(value) => {
+                (!exact).then(|| format!("\"{VALUE}\":{}", quoted(&cells::encode(value))))
+            }
+        };
+        format!("{{{}}}\n", lead.chain(own).chain(trail).collect::<Vec<_>>().join(","))
+    }
+
+    /// The flags with which `import` finds the key and the business time.
+    fn flags(&self) -> String {
+        let keys = self.keys.first().into_iter().flatten().map(|name| ("key", name));
+        let flags = keys.chain(self.times.first().map(|name| ("valid-from", name)));
+        flags
+            .map(|(flag, name)| format!(" --{flag} {}", shlex::try_quote(name).unwrap_or_default()))
+            .collect()
+    }
+}
+
+/// A field as `import` would take it into a key.
+fn key_part(field: &Field<'_>) -> Option<String> {
+    let part = field.text().trim().to_owned();
+    (!part.is_empty() && !field.json.starts_with(['[', '{'])).then_some(part)
+}
+
+/// Finds a few lists of fields that, joined, spell `rest`.
+fn spellings(
+    rest: &str,
+    fields: &[Field<'_>],
+    used: &mut Vec<String>,
+    found: &mut Vec<Vec<String>>,
+) {
+    let parts =
+        fields.iter().filter_map(|field| Some((field, rest.strip_prefix(&key_part(field)?)?)));
+    for (field, after) in
+        parts.filter(|(_, after)| after.is_empty() || after.starts_with(JOINT)).take(8)
+    {
+        used.push(field.name.to_string());
+        match after.strip_prefix(JOINT) {
+            None if found.len() < 64 => found.push(used.clone()),
+            Some(rest) if used.len() < KEY_PARTS => spellings(rest, fields, used, found),
+            _ => {}
+        }
+        used.pop();
+    }
+}

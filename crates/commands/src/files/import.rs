@@ -1,0 +1,220 @@
+//! `import`: holds a file's rows against the cache, and plans the writes that make them equal.
+//!
+//! The file is read twice and never held. All that stays in memory is a 16-byte fingerprint for
+//! each row, sorted, which finds repeated keys and tells `--replace` what the file lacks.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::sync::Arc;
+
+use asof_client::{
+    Action, Batch, CacheChange, Error, Moment, Op, Position, Record, Scan, Selection, Validity,
+    check_cache_name,
+};
+
+use super::cells::KEY;
+use super::read::{Input, Sheet, Text};
+use super::shape::Shape;
+use crate::blocking::{Feed, blocking};
+use crate::cursor::Cursor;
+use crate::grammar::Import;
+use crate::plan::{Plan, State};
+use crate::{Failure, Result, Session, Unit, row, text, time};
+
+/// How many rows are looked up at once.
+const CHUNK_ROWS: usize = 5000;
+const CHUNK_BYTES: usize = 4 << 20;
+
+impl Plan {
+    /// Checks a whole file, and plans the writes that bring its rows into the cache.
+    pub async fn import(session: &Session, import: &Import) -> Result<Self> {
+        Checked::read(session, import).await?.plan(session).await
+    }
+}
+
+/// A file whose every line has been read once.
+pub(crate) struct Checked {
+    file: Arc<Rows>,
+    replace: bool,
+    _wanted: Arc<()>,
+}
+
+struct Rows {
+    sheet: Sheet,
+    shape: Shape,
+    /// Keyed at random, so that no file can be made to collide.
+    hashers: [RandomState; 2],
+}
+
+impl Checked {
+    pub(crate) async fn read(session: &Session, import: &Import) -> Result<Self> {
+        check_cache_name(&session.cache)?;
+        let (input, wanted) = Input::open(session, Path::new(&import.source), u64::MAX).await?;
+        let (replace, import) = (import.replace, import.clone());
+        let file = blocking(move || {
+            let keys = if import.key.is_empty() { vec![KEY.into()] } else { import.key.clone() };
+            let sheet = Sheet::open(Text::open(input, import.encoding.as_deref())?, keys.clone())?;
+            let shape = Shape::survey(&sheet, &import, keys)?;
+            Ok(Arc::new(Rows { sheet, shape, hashers: Default::default() }))
+        })
+        .await?;
+        file.shape.notes.iter().for_each(|note| session.note(note));
+        Ok(Self { file, replace, _wanted: wanted })
+    }
+
+    pub(crate) async fn plan(&self, session: &Session) -> Result<Plan> {
+        let (file, timed) = (&self.file, self.file.shape.has_business_time());
+        let cache = session.find_cache(&session.cache, None).await?;
+        if timed && cache.as_ref().is_some_and(|cache| !cache.settings.bitemporal) {
+            return Err(Failure::invalid(format!(
+                "the cache {} has no business time",
+                session.cache
+            ))
+            .advise(
+                "nothing was changed; name a new cache with --cache, and it is made bitemporal",
+            ));
+        }
+        let create =
+            cache.is_none().then(|| CacheChange { bitemporal: Some(timed), ..Default::default() });
+        let name = &file.sheet.text.input.name;
+        let label = format!("import {}", text::excerpt(name.as_bytes(), 200));
+        let mut plan = Plan::new(&session.cache, label, create);
+        let has_rows = cache.is_some() && !session.is_empty(&session.cache).await?;
+
+        let mut fingerprints = Vec::with_capacity(file.shape.rows);
+        let mut chunks = file.clone().chunks();
+        while let Some(chunk) = chunks.next().await? {
+            let positions: Vec<_> = chunk.iter().map(|(position, _)| position).collect();
+            let mut stored =
+                if has_rows { look_up(session, &positions).await? } else { Vec::new() }.into_iter();
+            for (position, wanted) in chunk {
+                fingerprints.push(file.fingerprint(&position));
+                // A read at a business time finds the row in force, which may have begun earlier.
+                let seen = stored
+                    .next()
+                    .flatten()
+                    .filter(|seen| !timed || seen.valid_from == position.valid_from);
+                let seen = seen.filter(|seen| timed || !seen.is_deleted());
+                let wanted = match (State::of(seen.as_ref()), wanted) {
+                    (State::Value(old, end), State::Value(new, _)) if row::same(&old, &new) => {
+                        State::Value(old, end)
+                    }
+                    (_, wanted) => wanted,
+                };
+                plan.reconcile(position, seen.as_ref(), wanted).await?;
+            }
+        }
+        let rows = file.clone();
+        let fingerprints = blocking(move || rows.refuse_repeats(fingerprints)).await?;
+        if self.replace && has_rows {
+            self.remove_the_rest(session, &mut plan, &fingerprints).await?;
+        }
+        plan.sealed().await
+    }
+
+    async fn remove_the_rest(
+        &self,
+        session: &Session,
+        plan: &mut Plan,
+        kept: &[u128],
+    ) -> Result<()> {
+        let timed = self.file.shape.has_business_time();
+        let validity = if timed { Validity::Timeline } else { Validity::Current };
+        let selection = Selection { validity, ..Selection::default() };
+        let scan =
+            Scan { at: Some(Moment::Now), selection, value_limit: Some(0), ..Scan::default() };
+        let (mut stored, mut done) =
+            (Cursor::new(session.client.scan(&session.cache, scan).await?), 0);
+        while let Some(row) = stored.next().await? {
+            let position =
+                Position { key: row.key.clone(), valid_from: row.valid_from.filter(|_| timed) };
+            if !row.retracted && kept.binary_search(&self.file.fingerprint(&position)).is_err() {
+                plan.reconcile(position, Some(&row), State::Missing).await?;
+            }
+            done += 1;
+            session.progress("looking for the rest", Unit::Rows, done, None);
+        }
+        Ok(())
+    }
+}
+
+impl Rows {
+    fn chunks(self: Arc<Self>) -> Feed<Vec<(Position, State)>> {
+        Feed::start(move |send| {
+            let (mut chunk, mut bytes) = (Vec::new(), 0);
+            self.sheet.rows("comparing", &mut |_, cells| {
+                let (position, state) = self.shape.row(cells)?;
+                bytes += position.key.len()
+                    + if let State::Value(value, _) = &state { value.len() } else { 0 };
+                chunk.push((position, state));
+                if chunk.len() == CHUNK_ROWS || bytes > CHUNK_BYTES {
+                    bytes = 0;
+                    send(std::mem::take(&mut chunk))?;
+                }
+                Ok(())
+            })?;
+            if chunk.is_empty() { Ok(()) } else { send(chunk) }
+        })
+    }
+
+    fn fingerprint(&self, position: &Position) -> u128 {
+        let half = |hasher: &RandomState| {
+            u128::from(hasher.hash_one((&position.key, position.valid_from)))
+        };
+        half(&self.hashers[0]) << 64 | half(&self.hashers[1])
+    }
+
+    /// Sorts the fingerprints. If one is there twice, goes back to the file for its lines.
+    fn refuse_repeats(&self, mut fingerprints: Vec<u128>) -> Result<Vec<u128>> {
+        fingerprints.sort_unstable();
+        let runs = fingerprints.chunk_by(|a, b| a == b);
+        let repeated: Vec<u128> = runs.filter(|run| run.len() > 1).map(|run| run[0]).collect();
+        if repeated.is_empty() {
+            return Ok(fingerprints);
+        }
+        let mut first_lines = vec![None; repeated.len()];
+        self.sheet.rows("checking", &mut |line, cells| {
+            let (position, _) = self.shape.row(cells)?;
+            let Ok(place) = repeated.binary_search(&self.fingerprint(&position)) else { return Ok(()) };
+            let Some(first) = first_lines[place].replace(line) else { return Ok(()) };
+            let time = position.valid_from.map(|from| format!(" from {}", time::business(from)));
+            let key = text::excerpt(&position.key, 80);
+            let why = format!("the key \"{key}\"{} is repeated from line {first}", time.unwrap_or_default());
+            Err(Failure::invalid(why).advise(match self.shape.has_joined_key() {
+                true => "nothing was changed; the key columns, joined with a colon, must differ in every row",
+                false => "nothing was changed; remove one of the rows, or tell them apart with another --key or with --valid-from",
+            }))
+        })?;
+        Err(Failure::invalid(format!(
+            "{} changed while it was being read",
+            self.sheet.text.input.name
+        )))
+    }
+}
+
+/// The latest version at each position.
+async fn look_up(session: &Session, positions: &[&Position]) -> Result<Vec<Option<Record>>> {
+    let (mut found, mut at_once) = (Vec::with_capacity(positions.len()), positions.len());
+    while found.len() < positions.len() {
+        let next = positions[found.len()..].iter().take(at_once);
+        let ops: Vec<_> = next
+            .map(|at| Op::new(at.key.clone(), Action::Read).valid_from(at.valid_from))
+            .collect();
+        let (asked, batch) = (ops.len(), Batch { ops, return_outcomes: true, note: None });
+        match session.client.batch(&session.cache, batch).await {
+            Ok(read) if read.outcomes.len() == asked => {
+                found.extend(read.outcomes.into_iter().map(|o| o.record))
+            }
+            Ok(_) => {
+                return Err(
+                    Error::Unavailable("the node answered only some of the reads".into()).into()
+                );
+            }
+            // The stored values may be far larger than the file's.
+            Err(Error::OverLimit(_)) if at_once > 1 => at_once = at_once.div_ceil(8),
+            Err(Error::Unknown(why)) => return Err(Error::Unavailable(why).into()),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(found)
+}

@@ -1,0 +1,190 @@
+//! Bytes that can be read more than once: a file, or a copy of a URL, a pipe or stdin.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use asof_client::Error;
+
+use crate::blocking::{Feed, blocking, no_scratch};
+use crate::{Failure, Frontend, Progress, Result, Session, Unit};
+
+/// How long a download may stall.
+const STALL: Duration = Duration::from_secs(30);
+
+pub(crate) struct Input {
+    /// What to call it. A URL's password and query, which may be secrets, are left out.
+    pub(crate) name: String,
+    file: File,
+    stamp: (u64, Option<SystemTime>),
+    frontend: Arc<dyn Frontend>,
+    /// Shared with the command that reads this, so that a pass can tell when that is gone.
+    wanted: std::sync::Weak<()>,
+}
+
+impl Input {
+    /// Opens a path, a URL or `-`. Passes over it stop once the returned token is dropped.
+    pub(crate) async fn open(
+        session: &Session,
+        source: &Path,
+        most: u64,
+    ) -> Result<(Self, Arc<()>)> {
+        let given = source.to_string_lossy();
+        let url = reqwest::Url::parse(&given).ok().filter(|url| url.scheme().starts_with("http"));
+        let (name, file) = if let Some(url) = url {
+            let name = format!("{}{}", url.origin().ascii_serialization(), url.path());
+            (name.clone(), download(session, url, &name, most).await?)
+        } else if given == "-" {
+            ("stdin".into(), copy(session, session.stdin()?, "stdin", most).await?)
+        } else {
+            let (name, path) = (given.into_owned(), source.to_owned());
+            let (file, plain) = blocking(move || {
+                let opened = File::open(&path).and_then(|f| Ok((f.metadata()?.is_file(), f)));
+                let failed = |error| Failure::io(format_args!("read {}", path.display()), &error);
+                opened.map(|(plain, file)| (file, plain)).map_err(failed)
+            })
+            .await?;
+            let file =
+                if plain { file } else { copy(session, Box::new(file), &name, most).await? };
+            (name, file)
+        };
+        let (token, frontend) = (Arc::new(()), session.frontend.clone());
+        let wanted = Arc::downgrade(&token);
+        let input = blocking(move || {
+            let stamp =
+                stamp(&file).map_err(|error| Failure::io(format_args!("read {name}"), &error))?;
+            check_size(&name, stamp.0, most)?;
+            Ok(Self { name, file, stamp, frontend, wanted })
+        });
+        Ok((input.await?, token))
+    }
+
+    /// Its bytes from the start. With a stage, reading them reports progress.
+    pub(crate) fn reader(&self, stage: Option<&'static str>) -> Result<impl Read + '_> {
+        (&self.file).rewind().map_err(|error| self.unreadable(&error))?;
+        Ok(Pass { input: self, stage, done: 0 })
+    }
+
+    pub(crate) fn unreadable(&self, error: &io::Error) -> Failure {
+        Failure::io(format_args!("read {}", self.name), error)
+    }
+
+    pub(crate) fn check_unchanged(&self) -> Result<()> {
+        if stamp(&self.file).map_err(|error| self.unreadable(&error))? == self.stamp {
+            return Ok(());
+        }
+        Err(Failure::invalid(format!("{} changed while it was being read", self.name))
+            .advise("nothing was changed; run this again when the file is complete"))
+    }
+}
+
+struct Pass<'a> {
+    input: &'a Input,
+    stage: Option<&'static str>,
+    done: u64,
+}
+
+impl Read for Pass<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Input { file, stamp: (length, _), frontend, wanted, .. } = self.input;
+        if wanted.strong_count() == 0 {
+            return Err(io::Error::other("the command was interrupted"));
+        }
+        let read = (&*file).read(buffer)?;
+        self.done += read as u64;
+        if let Some(stage) = self.stage {
+            let (done, total) = (self.done, Some(*length));
+            frontend.progress(Progress { stage, done, total, unit: Unit::Bytes });
+        }
+        Ok(read)
+    }
+}
+
+fn stamp(file: &File) -> io::Result<(u64, Option<SystemTime>)> {
+    file.metadata().map(|metadata| (metadata.len(), metadata.modified().ok()))
+}
+
+fn check_size(name: &str, size: u64, most: u64) -> Result<()> {
+    if size <= most {
+        return Ok(());
+    }
+    let most = crate::text::size(most);
+    Err(Error::OverLimit(format!("{name} is past the limit of {most} for this command")).into())
+}
+
+/// A temporary file that grows piece by piece.
+struct Copy {
+    file: File,
+    size: u64,
+}
+
+impl Copy {
+    async fn new() -> Result<Self> {
+        blocking(|| Ok(Self { file: tempfile::tempfile().map_err(no_scratch)?, size: 0 })).await
+    }
+
+    async fn append(mut self, piece: impl AsRef<[u8]> + Send + 'static) -> Result<Self> {
+        self.size += piece.as_ref().len() as u64;
+        blocking(move || self.file.write_all(piece.as_ref()).map(|()| self).map_err(no_scratch))
+            .await
+    }
+}
+
+async fn copy(
+    session: &Session,
+    mut from: Box<dyn Read + Send>,
+    name: &str,
+    most: u64,
+) -> Result<File> {
+    let attempt = format!("read {name}");
+    let mut pieces = Feed::start(move |send| {
+        loop {
+            let mut piece = Vec::new();
+            match from.by_ref().take(1 << 20).read_to_end(&mut piece) {
+                Ok(0) => return Ok(()),
+                Ok(_) => send(piece)?,
+                Err(error) => return Err(Failure::io(attempt, &error)),
+            }
+        }
+    });
+    let mut copy = Copy::new().await?;
+    while let Some(piece) = pieces.next().await? {
+        copy = copy.append(piece).await?;
+        check_size(name, copy.size, most)?;
+        session.progress("reading", Unit::Bytes, copy.size, None);
+    }
+    Ok(copy.file)
+}
+
+async fn download(session: &Session, url: reqwest::Url, name: &str, most: u64) -> Result<File> {
+    let failed = |error: reqwest::Error| {
+        let error = error.without_url();
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
+        let cause = causes.last().map(ToString::to_string).unwrap_or_default();
+        Failure::invalid(format!("cannot fetch {name}: {cause}"))
+            .advise("nothing was changed; check the address, or download the file and name that")
+    };
+    let client = reqwest::Client::builder()
+        .user_agent(concat!("asof/", env!("CARGO_PKG_VERSION")))
+        .connect_timeout(STALL)
+        .read_timeout(STALL);
+    // Plain HTTP must work on a machine that has no certificates to load.
+    let plain = url.scheme() == "http";
+    let client = blocking(move || {
+        Ok(client.build().or_else(|error| match plain {
+            true => reqwest::Client::builder().read_timeout(STALL).tls_certs_only([]).build(),
+            false => Err(error),
+        }))
+    });
+    let response = client.await?.map_err(failed)?.get(url).send().await;
+    let mut response = response.and_then(reqwest::Response::error_for_status).map_err(failed)?;
+    let (mut copy, total) = (Copy::new().await?, response.content_length());
+    while let Some(piece) = response.chunk().await.map_err(failed)? {
+        copy = copy.append(piece).await?;
+        check_size(name, copy.size, most)?;
+        session.progress("downloading", Unit::Bytes, copy.size, total);
+    }
+    Ok(copy.file)
+}
