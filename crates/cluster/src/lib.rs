@@ -23,5 +23,5 @@ mod replica;
 mod traffic;
 
 pub use deadline::with_deadline;
-pub use node::{Node, Pages};
+pub use node::{Node, Pages, Rejected};
 pub use options::{Dialer, Options, Signer, StartError};

@@ -15,6 +15,7 @@ mod start;
 mod status;
 mod write;
 
+pub use self::write::Rejected;
 use std::sync::Arc;
 
 use asof_core::{Epoch, Error, Page, Result, WallTime};

@@ -9,6 +9,7 @@ use asof_core::shard::{BatchId, Command, Ops, Reply};
 use asof_core::{
     Batch, CacheId, Committed, Error, NodeId, Op, Outcome, Result, ShardId, meta, shard_of,
 };
+use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
@@ -20,6 +21,22 @@ use crate::deadline::{give_up_at, with_deadline};
 
 /// A batch that is decided waits this long for its other shards before it is acknowledged.
 const FINISHING: Duration = Duration::from_secs(1);
+
+/// The operation whose refusal or fault stopped a batch.
+pub struct Rejected {
+    /// Its place in the batch.
+    pub index: usize,
+    /// Its key.
+    pub key: Bytes,
+    outcome: Box<Outcome>,
+}
+
+impl Rejected {
+    /// The refusal or the fault.
+    pub fn into_error(self) -> Error {
+        self.outcome.accepted(&self.key).err().unwrap_or_else(unexpected)
+    }
+}
 
 impl Node {
     /// Applies one operation. A refusal or a fault is in the outcome.
@@ -55,6 +72,16 @@ impl Node {
 
     /// A refusal or a fault of an operation that is not optional is an error.
     pub async fn batch(&self, cache: &str, batch: Batch, actor: &str) -> Result<Committed> {
+        self.try_batch(cache, batch, actor).await?.map_err(Rejected::into_error)
+    }
+
+    /// Like [`Node::batch`], but tells which operation stopped it.
+    pub async fn try_batch(
+        &self,
+        cache: &str,
+        batch: Batch,
+        actor: &str,
+    ) -> Result<Result<Committed, Rejected>> {
         let host = self.ready_host()?;
         let Batch { ops, return_outcomes, note } = batch;
         let ops = Ops { cache: host.live_cache(cache).await?, ops, return_outcomes };
@@ -64,8 +91,8 @@ impl Node {
             match host.attempt(ops.clone()).await {
                 Ending::Committed(committed) => break committed,
                 Ending::Rejected(index, outcome) => {
-                    let key = &ops.ops.get(index).ok_or_else(unexpected)?.key;
-                    return Err(outcome.accepted(key).err().unwrap_or_else(unexpected));
+                    let key = ops.ops.get(index).ok_or_else(unexpected)?.key.clone();
+                    return Ok(Err(Rejected { index, key, outcome }));
                 }
                 Ending::Failed(error) => return Err(error),
                 Ending::Collided if Instant::now() > deadline => {
@@ -88,7 +115,7 @@ impl Node {
                 tracing::warn!("the audit log may lack {note:?}, in epoch {}", committed.epoch);
             }
         }
-        Ok(committed)
+        Ok(Ok(committed))
     }
 }
 
