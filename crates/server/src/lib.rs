@@ -12,6 +12,7 @@ mod http;
 mod machine;
 mod metrics;
 mod port;
+mod resp;
 mod security;
 mod server;
 mod service;

@@ -39,7 +39,7 @@ pub(crate) struct Connection {
 /// What the ports of a node share.
 pub(crate) struct Ports {
     tls: Option<ServerConfig>,
-    limit: usize,
+    pub(crate) limit: usize,
     seats: Arc<Semaphore>,
     spare: Arc<Semaphore>,
     pub(crate) budget: Arc<Budget>,

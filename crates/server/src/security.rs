@@ -53,13 +53,18 @@ impl Security {
         })
     }
 
+    /// Whether anybody may call, without a token.
+    pub(crate) fn is_open(&self) -> bool {
+        self.tokens.is_empty()
+    }
+
     /// The name and role of whoever presents `token` from `address`.
     pub(crate) fn identify(
         &self,
         token: Option<&[u8]>,
         address: SocketAddr,
     ) -> Result<(Arc<str>, Role)> {
-        if self.tokens.is_empty() {
+        if self.is_open() {
             return Ok((address.to_string().into(), Role::Admin));
         }
         let needed = "this node needs a token; give one with --token-file or ASOF_TOKEN, or as \

@@ -13,7 +13,7 @@ use crate::budget::Budget;
 use crate::port::{self, Ports};
 use crate::security::{self, Security};
 use crate::service::Service;
-use crate::{Config, Storage, machine, web};
+use crate::{Config, Storage, machine, resp, web};
 
 /// How long a stopping node waits for its clients: a little longer than any request can take.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -29,12 +29,13 @@ pub struct Server {
 impl Server {
     /// Starts a node, and returns when it can serve.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let Setup { listener, listen, security, ports, options } =
+        let Setup { listener, listen, resp, security, ports, options } =
             Setup::new(config).await.map_err(StartError::Refused)?;
         let node = Node::open(options).await?;
         let service = Service::new(node, security, ports);
-        let server = Self { service, listen, resp_listen: None, running: true };
-        match server.serve(listener).await {
+        let resp_listen = resp.as_ref().map(|&(_, address)| address);
+        let server = Self { service, listen, resp_listen, running: true };
+        match server.serve(listener, resp).await {
             Ok(()) => Ok(server),
             Err(error) => {
                 server.abort().await;
@@ -43,13 +44,17 @@ impl Server {
         }
     }
 
-    async fn serve(&self, listener: TcpListener) -> Result<(), StartError> {
+    async fn serve(&self, listener: TcpListener, resp: Option<Bound>) -> Result<(), StartError> {
         let node = self.service.node();
         if node.topology().addresses.len() > 1 {
             self.service.security.allow_peers().map_err(StartError::Refused)?;
         }
         web::serve(&self.service, listener).map_err(StartError::Refused)?;
-        node.ready().await
+        node.ready().await?;
+        if let Some((listener, address)) = resp {
+            resp::serve(&self.service, listener, address);
+        }
+        Ok(())
     }
 
     /// The node's name.
@@ -100,10 +105,20 @@ impl Drop for Server {
     }
 }
 
+/// A listener, and the address that it got.
+type Bound = (TcpListener, SocketAddr);
+
+fn bind(wanted: SocketAddr, flag: &str) -> Result<Bound, String> {
+    let listener = port::bind(wanted, flag)?;
+    let address = listener.local_addr().map_err(|error| error.to_string())?;
+    Ok((listener, address))
+}
+
 /// All that can be refused before the data folder is touched.
 struct Setup {
     listener: TcpListener,
     listen: SocketAddr,
+    resp: Option<Bound>,
     security: Security,
     ports: Arc<Ports>,
     options: Options,
@@ -137,8 +152,8 @@ impl Setup {
         let max_memory =
             max_memory.ok_or("cannot tell how much memory there is; give --max-memory")?;
 
-        let listener = port::bind(wanted, "--listen")?;
-        let listen = listener.local_addr().map_err(|error| error.to_string())?;
+        let (listener, listen) = bind(wanted, "--listen")?;
+        let resp = wanted_resp.map(|wanted| bind(wanted, "--resp-listen")).transpose()?;
         let budget = Budget::new(max_memory, config.stall_timeout);
         let ports = Ports::new(tls, machine::make_room_for(config.max_connections), budget);
         let options = Options {
@@ -156,7 +171,7 @@ impl Setup {
             clock_offset_ms: config.clock_offset_ms,
             dialer,
         };
-        Ok(Self { listener, listen, security, ports, options })
+        Ok(Self { listener, listen, resp, security, ports, options })
     }
 }
 

@@ -15,7 +15,6 @@ mod start;
 mod status;
 mod write;
 
-pub use self::write::Rejected;
 use std::sync::Arc;
 
 use asof_core::{Epoch, Error, Page, Result, WallTime};
@@ -23,6 +22,7 @@ use futures_util::stream::BoxStream;
 
 pub(crate) use host::{Host, Phase};
 pub(crate) use status::size;
+pub use write::Rejected;
 
 /// A streamed answer. It reads on only as it is polled, and dropping it releases its pin.
 pub type Pages<T> = BoxStream<'static, Result<Page<T>>>;

@@ -162,7 +162,7 @@ pub(super) fn number<T: std::str::FromStr>(text: &str) -> Result<T, String> {
 }
 
 /// RFC 3339, or a date for its midnight in UTC.
-pub(super) fn time(text: &str) -> Result<WallTime, String> {
+pub(crate) fn time(text: &str) -> Result<WallTime, String> {
     // A date also parses from the front of a time without an offset, which would lose the hour.
     let date = || text.parse::<Date>().ok().filter(|date| date.to_string() == text);
     let time = text
@@ -173,7 +173,7 @@ pub(super) fn time(text: &str) -> Result<WallTime, String> {
     Ok(WallTime(time.as_millisecond()))
 }
 
-pub(super) fn moment(text: &str) -> Result<Moment, String> {
+pub(crate) fn moment(text: &str) -> Result<Moment, String> {
     match text {
         "now" => Ok(Moment::Now),
         "read-time" => Ok(Moment::ReadTime),

@@ -2,7 +2,7 @@
 //!
 //! [`ROUTES`] makes the router, and a test holds `openapi.json` to it.
 
-mod ask;
+pub(crate) mod ask;
 mod routes;
 
 use std::sync::Arc;

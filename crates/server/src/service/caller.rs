@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_cluster::{Node, Pages, with_deadline};
+use asof_cluster::{Node, Pages, Rejected, with_deadline};
 use asof_core::Role::{Admin, Read, Write};
 use asof_core::{
     Action, Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed,
@@ -88,6 +88,11 @@ impl Caller {
         &self.service.node
     }
 
+    /// The node's wall clock.
+    pub(crate) fn now(&self) -> WallTime {
+        self.node().now()
+    }
+
     /// Refuses a caller who lacks `role`; `what` names the request.
     pub(crate) fn require(&self, role: Role, what: &str) -> Result<()> {
         if self.role >= role {
@@ -152,7 +157,6 @@ impl Caller {
     }
 
     /// Applies independent operations, in order for each key. Each has a result of its own.
-    #[expect(dead_code, reason = "only the Redis protocol pipelines")]
     pub(crate) async fn write_each(&self, cache: &str, ops: Vec<Op>) -> Vec<Result<Outcome>> {
         let allowed = self.require(role_for(&ops), "write");
         if allowed.is_ok() && ops.iter().all(|op| op.check_limits().is_ok()) {
@@ -171,7 +175,6 @@ impl Caller {
 
     /// Shows `read` the latest live value if that needs no waiting. Otherwise, and whenever there
     /// is an error to tell, use [`Caller::get`].
-    #[expect(dead_code, reason = "only the Redis protocol reads bare values")]
     pub(crate) fn try_value<R>(
         &self,
         cache: &str,
@@ -182,13 +185,24 @@ impl Caller {
         (key.len() <= limits::KEY_BYTES).then(|| self.node().try_value(cache, key, read))?
     }
 
-    pub(crate) async fn batch(&self, cache: &str, mut batch: Batch) -> Result<Committed> {
+    pub(crate) async fn batch(&self, cache: &str, batch: Batch) -> Result<Committed> {
+        let applied = self.try_batch(cache, batch).await?.map_err(Rejected::into_error);
+        applied.inspect_err(|error| self.service.metrics.count(error))
+    }
+
+    /// Like [`Caller::batch`], but tells which operation stopped it.
+    pub(crate) async fn try_batch(
+        &self,
+        cache: &str,
+        mut batch: Batch,
+    ) -> Result<Result<Committed, Rejected>> {
         if let Some(note) = &mut batch.note {
             note.truncate(note.floor_char_boundary(NOTE_BYTES));
         }
         let role = if batch.note.is_some() { Write } else { role_for(&batch.ops) };
         let request = ("batch", role, Changes);
-        self.run(request, batch.check_limits(), self.node().batch(cache, batch, &self.name)).await
+        self.run(request, batch.check_limits(), self.node().try_batch(cache, batch, &self.name))
+            .await
     }
 
     pub(crate) async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {

@@ -1,0 +1,128 @@
+//! The words of a command, read in place from left to right.
+
+use std::ops::Range;
+use std::str::FromStr;
+
+use bytes::Bytes;
+
+use super::reply::{Failure, NOT_AN_INTEGER, SYNTAX};
+
+#[derive(Clone)]
+pub(super) struct Arguments<'a> {
+    bytes: &'a [u8],
+    spans: &'a [Range<usize>],
+}
+
+impl<'a> Iterator for Arguments<'a> {
+    type Item = &'a [u8];
+
+    fn next(&mut self) -> Option<&'a [u8]> {
+        self.bytes.get(self.spans.split_off_first()?.clone())
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.spans.len(), Some(self.spans.len()))
+    }
+}
+
+impl ExactSizeIterator for Arguments<'_> {}
+
+impl<'a> Arguments<'a> {
+    pub(super) fn new(bytes: &'a [u8], spans: &'a [Range<usize>]) -> Self {
+        Self { bytes, spans }
+    }
+
+    pub(super) fn word(&mut self) -> Result<&'a [u8], Failure> {
+        self.next().ok_or(SYNTAX)
+    }
+
+    /// A copy, since a log entry or a stored value must not keep the connection's buffer alive.
+    pub(super) fn bytes(&mut self) -> Result<Bytes, Failure> {
+        self.word().map(Bytes::copy_from_slice)
+    }
+
+    pub(super) fn text(&mut self) -> Result<&'a str, Failure> {
+        str::from_utf8(self.word()?).map_err(|_| SYNTAX)
+    }
+
+    pub(super) fn integer(&mut self) -> Result<i64, Failure> {
+        integer(self.word()?).ok_or(NOT_AN_INTEGER)
+    }
+
+    /// A number of a type that may be narrower or wider than [`Self::integer`].
+    pub(super) fn number<T: FromStr>(&mut self) -> Result<T, Failure> {
+        self.text()?.parse().map_err(|_| NOT_AN_INTEGER)
+    }
+
+    pub(super) fn keyword(&mut self) -> Option<Keyword> {
+        self.next().map(Keyword::new)
+    }
+
+    pub(super) fn end(mut self) -> Result<(), Failure> {
+        self.next().map_or(Ok(()), |_| Err(SYNTAX))
+    }
+
+    /// The bytes of the words that are left.
+    pub(super) fn size(&self) -> usize {
+        self.spans.iter().map(Range::len).sum()
+    }
+}
+
+/// Words that outlive the buffer they came in.
+#[derive(Default)]
+pub(super) struct Words {
+    bytes: Vec<u8>,
+    spans: Vec<Range<usize>>,
+}
+
+impl Words {
+    pub(super) fn arguments(&self) -> Arguments<'_> {
+        Arguments::new(&self.bytes, &self.spans)
+    }
+}
+
+impl<T: AsRef<[u8]>> FromIterator<T> for Words {
+    fn from_iter<I: IntoIterator<Item = T>>(words: I) -> Self {
+        let mut all = Self::default();
+        for word in words {
+            let start = all.bytes.len();
+            all.bytes.extend_from_slice(word.as_ref());
+            all.spans.push(start..all.bytes.len());
+        }
+        all
+    }
+}
+
+/// A word in capitals, to match on. One that is too long to be a keyword is empty.
+pub(super) struct Keyword {
+    letters: [u8; 16],
+    len: usize,
+}
+
+impl Keyword {
+    pub(super) fn new(word: &[u8]) -> Self {
+        let mut letters = [0; 16];
+        let word = if word.len() <= letters.len() { word } else { &[] };
+        letters[..word.len()].copy_from_slice(word);
+        letters.make_ascii_uppercase();
+        Self { letters, len: word.len() }
+    }
+
+    pub(super) fn as_str(&self) -> &str {
+        str::from_utf8(&self.letters[..self.len]).unwrap_or_default()
+    }
+}
+
+/// Reads an integer in its shortest spelling, which is the only one that Valkey takes.
+pub(super) fn integer(text: &[u8]) -> Option<i64> {
+    let (sign, digits) = match text {
+        b"0" => return Some(0),
+        [b'-', digits @ ..] => (-1, digits),
+        digits => (1, digits),
+    };
+    digits.first().filter(|&&first| first != b'0')?;
+    digits.iter().try_fold(0_i64, |number, &digit| {
+        let digit = digit.is_ascii_digit().then(|| i64::from(digit - b'0'))?;
+        number.checked_mul(10)?.checked_add(sign * digit)
+    })
+}

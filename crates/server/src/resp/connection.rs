@@ -1,0 +1,150 @@
+//! Moves bytes between a socket and its session.
+//!
+//! It goes on reading while it cannot write, since many clients send a whole pipeline before they
+//! read any of it. A timer runs only while the client owes something: the rest of a command, a
+//! token, or room for its replies.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::task::yield_now;
+use tokio::time::timeout;
+
+use super::input::Input;
+use super::reply::{Failure, Reply};
+use super::session::{Round, Session};
+use super::{RESTING, Shared};
+use crate::budget::{Budget, GRACE};
+use crate::port::{Connection, Io};
+
+pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
+    let Connection { io, address, account, refusal, in_use } = connection;
+    // A token of its own, so that polling it contends with no other connection.
+    let stopping = shared.service.ports.stopping.child_token();
+    let mut stopping = pin!(stopping.cancelled());
+    let mut wire = Wire {
+        io,
+        input: Input::new(account.hold()),
+        session: Session::new(shared.clone(), address, account.clone()),
+        round: Round::Hungry,
+        ended: false,
+        unflushed: false,
+        budget: &account.budget,
+        patience: None,
+        moved: 0,
+    };
+    if let Some(error) = refusal {
+        let failure = Failure::new(format_args!("max number of clients reached: {error}"));
+        wire.session.output.send(&Reply::Failure(failure));
+        wire.round = Round::Last;
+    }
+    loop {
+        match poll_fn(|context| wire.poll(context, stopping.as_mut())).await {
+            Ok(()) if wire.round == Round::Last => break,
+            Ok(()) => {}
+            Err(error) => return tracing::debug!("dropping the Redis client {address}: {error}"),
+        }
+        if wire.round == Round::Busy {
+            yield_now().await;
+        }
+        wire.round = wire.session.round(&mut wire.input).await;
+    }
+    let mut io = wire.io;
+    drop((wire.input, wire.session, in_use));
+    // Closing with unread input resets the connection, which can take the last replies with it.
+    let linger = async {
+        io.shutdown().await?;
+        tokio::io::copy(&mut io, &mut tokio::io::sink()).await
+    };
+    _ = timeout(GRACE, linger).await;
+}
+
+struct Wire<'a> {
+    io: Box<dyn Io>,
+    input: Input,
+    session: Session,
+    /// How the last round ended.
+    round: Round,
+    /// Whether the client has said that it will send no more.
+    ended: bool,
+    /// Whether TLS may still hold bytes that it has taken.
+    unflushed: bool,
+    budget: &'a Budget,
+    patience: Option<BoxFuture<'a, ()>>,
+    /// The bytes that have moved since `patience` began. A trickle does not renew it.
+    moved: usize,
+}
+
+impl Wire<'_> {
+    /// Ready when there is a round to run, or after the last one when all has been sent.
+    fn poll(
+        &mut self,
+        context: &mut Context,
+        stopping: Pin<&mut impl Future<Output = ()>>,
+    ) -> Poll<io::Result<()>> {
+        let blocked = self.poll_send(context)?.is_pending();
+        let owes = blocked || !self.input.is_idle() || self.session.is_owed();
+        if !owes || self.moved >= RESTING {
+            (self.patience, self.moved) = (None, 0);
+        }
+        let drained = self.ended && self.round == Round::Hungry;
+        if self.round != Round::Last && (drained || stopping.poll(context).is_ready()) {
+            self.round = Round::Last;
+        }
+        let ready = match self.round {
+            Round::Last => !blocked,
+            Round::Hungry => self.poll_receive(context)?.is_ready(),
+            Round::Busy if !blocked || self.session.output.has_room() => true,
+            Round::Busy => {
+                while let Poll::Ready(true) = self.poll_receive(context)? {}
+                false
+            }
+        };
+        if ready {
+            return Poll::Ready(Ok(()));
+        }
+        if !owes {
+            return Poll::Pending;
+        }
+        let patience = self.patience.get_or_insert_with(|| self.budget.patience().boxed());
+        patience.poll_unpin(context).map(|()| Err(ErrorKind::TimedOut.into()))
+    }
+
+    fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        let output = &mut self.session.output;
+        while !output.unsent().is_empty() {
+            let sent = ready!(Pin::new(&mut self.io).poll_write(context, output.unsent()))?;
+            if sent == 0 {
+                return Poll::Ready(Err(ErrorKind::WriteZero.into()));
+            }
+            output.advance(sent);
+            self.moved += sent;
+            self.unflushed = true;
+        }
+        if self.unflushed {
+            ready!(Pin::new(&mut self.io).poll_flush(context))?;
+            self.unflushed = false;
+            if !self.session.is_owed() {
+                self.patience = None;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Reads once, and says whether anything came. Nothing does at the end, or without room.
+    fn poll_receive(&mut self, context: &mut Context) -> Poll<io::Result<bool>> {
+        let Some(space) = self.input.space().filter(|_| !self.ended) else {
+            return Poll::Ready(Ok(false));
+        };
+        let received = ready!(pin!(self.io.read_buf(space)).poll(context))?;
+        self.moved += received;
+        self.ended = received == 0;
+        Poll::Ready(Ok(!self.ended))
+    }
+}

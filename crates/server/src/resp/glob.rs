@@ -1,0 +1,52 @@
+//! Valkey's patterns, over bytes: `*`, `?`, `[a-z]`, `[^a]` and `\`.
+//!
+//! The glob crates read paths in UTF-8 and refuse what Valkey takes, such as an open bracket.
+
+/// What every match starts with.
+pub(super) fn prefix(pattern: &[u8]) -> &[u8] {
+    pattern.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default()
+}
+
+/// Only the last star is ever tried again, so this takes at most the product of the lengths.
+pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+    let mut star = None;
+    loop {
+        if let [b'*', rest @ ..] = pattern {
+            if rest.is_empty() {
+                return true;
+            }
+            (pattern, star) = (rest, Some((rest, text)));
+            continue;
+        }
+        let [byte, further @ ..] = text else { return pattern.is_empty() };
+        (pattern, text) = match (step(pattern, *byte), star) {
+            (Some(rest), _) => (rest, further),
+            (None, Some((rest, [_, later @ ..]))) => *star.insert((rest, later)),
+            (None, _) => return false,
+        };
+    }
+}
+
+/// The rest of the pattern, if its first element matches `byte`.
+fn step(pattern: &[u8], byte: u8) -> Option<&[u8]> {
+    let (wanted, mut class) = match pattern {
+        [] => return None,
+        [b'?', rest @ ..] => return Some(rest),
+        [b'[', b'^', class @ ..] => (false, class),
+        [b'[', class @ ..] => (true, class),
+        [b'\\', literal, rest @ ..] | [literal, rest @ ..] => {
+            return (*literal == byte).then_some(rest);
+        }
+    };
+    let mut found = false;
+    loop {
+        let (from, to, rest) = match class {
+            [b']', rest @ ..] | rest @ [] => return (found == wanted).then_some(rest),
+            [b'\\', only, rest @ ..] => (only, only, rest),
+            [from, b'-', to, rest @ ..] => (from, to, rest),
+            [only, rest @ ..] => (only, only, rest),
+        };
+        found |= (from.min(to)..=from.max(to)).contains(&&byte);
+        class = rest;
+    }
+}

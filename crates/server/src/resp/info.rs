@@ -1,0 +1,130 @@
+//! What the node says about itself, in the words that Redis tools look for: `INFO` and `CONFIG GET`.
+
+use std::fmt::Display;
+use std::sync::atomic::Ordering;
+
+use asof_core::{Eviction, NodeStatus, Status, limits};
+use bytesize::ByteSize;
+
+use super::arguments::{Arguments, Keyword};
+use super::command::unknown_subcommand;
+use super::reply::{Failure, Reply};
+use super::scope::Scope;
+use super::{Shared, glob, keyspace};
+
+/// The version of Redis whose commands these are. Clients choose what to send by it.
+pub(super) const COMPATIBLE_WITH: &str = "7.2.4";
+
+fn own(status: &Status) -> NodeStatus {
+    status.nodes.iter().find(|node| node.name == status.node).cloned().unwrap_or_default()
+}
+
+/// `INFO`
+pub(super) async fn info(
+    shared: &Shared,
+    scope: &Scope,
+    arguments: Arguments<'_>,
+) -> Result<Reply, Failure> {
+    let asked =
+        |name: &str| arguments.clone().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let all = arguments.len() == 0 || ["all", "default", "everything"].into_iter().any(asked);
+    // Clients ask for this on connecting, and must get it even while a shard cannot be counted.
+    let caches = match all || asked("keyspace") {
+        true => scope.caller.caches(None).await.unwrap_or_default(),
+        false => Vec::new(),
+    };
+    let status = scope.caller.status().await;
+    let (NodeStatus { memory, durable, .. }, ports) = (own(&status), &shared.service.ports);
+    let mut sections = Vec::new();
+    let mut section = |title: &str, fields: &[(&str, &dyn Display)]| {
+        if all || asked(title) {
+            let lines = fields.iter().map(|(name, value)| format!("{name}:{value}\r\n"));
+            sections.push(format!("# {title}\r\n{}", lines.collect::<String>()));
+        }
+    };
+    section(
+        "Server",
+        &[
+            ("redis_version", &COMPATIBLE_WITH),
+            ("server_name", &"asof"),
+            ("asof_version", &env!("CARGO_PKG_VERSION")),
+            ("redis_mode", &"standalone"),
+            ("process_id", &std::process::id()),
+            ("tcp_port", &shared.listen.port()),
+            ("uptime_in_seconds", &shared.started.elapsed().as_secs()),
+        ],
+    );
+    section(
+        "Clients",
+        &[("connected_clients", &ports.connections()), ("maxclients", &ports.limit)],
+    );
+    section(
+        "Memory",
+        &[
+            ("used_memory", &memory.used()),
+            ("used_memory_human", &ByteSize(memory.used()).display().iec_short()),
+            ("used_memory_history", &memory.history),
+            ("maxmemory", &memory.limit),
+        ],
+    );
+    section("Persistence", &[("loading", &0), ("aof_enabled", &u8::from(durable))]);
+    let connections = shared.connections.load(Ordering::Relaxed);
+    section("Stats", &[("total_connections_received", &connections)]);
+    section("Replication", &[("role", &"master"), ("connected_slaves", &0)]);
+    section("Cluster", &[("cluster_enabled", &0)]);
+    section(
+        "Asof",
+        &[
+            ("node", &status.node),
+            ("nodes", &status.nodes.len()),
+            ("write_time", &status.write_time),
+            ("read_time", &status.read_time),
+            ("horizon", &status.horizon),
+            ("problems", &status.problems.len()),
+        ],
+    );
+    let databases = caches.iter().filter(|cache| cache.keys > 0).filter_map(|cache| {
+        Some((format!("db{}", keyspace::number_of(&cache.name)?), format!("keys={}", cache.keys)))
+    });
+    let databases: Vec<_> = databases.collect();
+    let fields = databases.iter().map(|(name, keys)| (name.as_str(), keys as &dyn Display));
+    section("Keyspace", &fields.collect::<Vec<_>>());
+    Ok(Reply::Text(sections.join("\r\n")))
+}
+
+/// `CONFIG`
+pub(super) async fn config(
+    shared: &Shared,
+    scope: &Scope,
+    mut arguments: Arguments<'_>,
+) -> Result<Reply, Failure> {
+    let word = arguments.word()?;
+    if Keyword::new(word).as_str() != "GET" {
+        return Err(unknown_subcommand("CONFIG", word, "only GET"));
+    }
+    if arguments.len() == 0 {
+        return Err(Failure::arity("config|get"));
+    }
+    limits::check_key(arguments.size())?;
+    let patterns: Vec<_> = arguments.map(<[u8]>::to_ascii_lowercase).collect();
+    let asked = |name: &str| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()));
+    let node = own(&scope.caller.status().await);
+    let evicts = asked("maxmemory-policy") && {
+        let caches = scope.caller.caches(None).await?;
+        caches.iter().any(|c| c.name == scope.cache && c.settings.eviction == Eviction::Lru)
+    };
+    let settings: [(_, &dyn Display); _] = [
+        ("appendfsync", &"always"),
+        ("appendonly", if node.durable { &"yes" } else { &"no" }),
+        ("databases", &keyspace::DATABASES),
+        ("maxclients", &shared.service.ports.limit),
+        ("maxmemory", &node.memory.limit),
+        ("maxmemory-policy", if evicts { &"allkeys-lru" } else { &"noeviction" }),
+        ("port", &shared.listen.port()),
+        ("proto-max-bulk-len", &limits::VALUE_BYTES),
+        ("save", &""),
+        ("timeout", &0),
+    ];
+    let settings = settings.into_iter().filter(|(name, _)| asked(name));
+    Ok(Reply::Map(settings.map(|(name, value)| (name, Reply::bulk(value.to_string()))).collect()))
+}

@@ -1,0 +1,344 @@
+//! Cuts the bytes that a client sends into commands.
+//!
+//! A request is a flat array of strings, or a line of words. The decoders of the `redis-protocol`
+//! crate are made for replies: they nest without a bound, know no lines, start over on each read and
+//! tell a declared length only once all of it is there. This one keeps its place, and checks each
+//! length as soon as it is declared. A command that is past a limit is refused at once and the rest
+//! of it is skipped unbuffered, so the client can read why, and keep its connection.
+
+use std::ops::Range;
+
+use asof_core::{Error, limits};
+
+use super::arguments::{Arguments, Words, integer};
+use super::reply::Failure;
+use super::{RESTING, command};
+use crate::budget::Hold;
+
+/// The longest command: a full batch, and the lengths of its arguments.
+const COMMAND_BYTES: usize = limits::BATCH_BYTES + 16 * limits::REDIS_ARGUMENTS;
+const LINE_BYTES: usize = 64 << 10;
+/// The longest line that declares a length.
+const HEADER_BYTES: usize = 24;
+/// Past this, as in Valkey, a length is taken for garbage.
+const PLAUSIBLE: i64 = 512 << 20;
+/// What is enough to show a token.
+const STRANGER_ARGUMENTS: usize = 10;
+const STRANGER_BYTES: usize = 16 << 10;
+const TLS_HANDSHAKE: u8 = 0x16;
+
+pub(super) enum Request<'a> {
+    Command(Arguments<'a>),
+    /// A command that will not be read. Others may follow.
+    Refused(Failure),
+    /// Nothing after this can be trusted. Another protocol gets no answer.
+    Broken(Option<Failure>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Between,
+    Reading { left: usize },
+    Skipping { left: usize, bytes: usize },
+}
+
+/// Why the decoder stops.
+enum Stop {
+    Hungry,
+    Array,
+    Line,
+    Refused(Error),
+    Broken(String),
+    Foreign,
+}
+
+pub(super) struct Input {
+    buffer: Vec<u8>,
+    /// Where the present command starts, and how far it has been read.
+    start: usize,
+    at: usize,
+    /// Its arguments so far, counted from `start`.
+    spans: Vec<Range<usize>>,
+    line: Words,
+    state: State,
+    /// Why the buffer could not grow for the present command.
+    crowded: Option<Error>,
+    hold: Hold,
+}
+
+impl Input {
+    pub(super) fn new(hold: Hold) -> Self {
+        Self {
+            buffer: Vec::with_capacity(RESTING),
+            start: 0,
+            at: 0,
+            spans: Vec::new(),
+            line: Words::default(),
+            state: State::Between,
+            crowded: None,
+            hold,
+        }
+    }
+
+    /// Whether nothing that has come is waiting to be run or completed.
+    pub(super) fn is_idle(&self) -> bool {
+        self.state == State::Between && self.start == self.buffer.len()
+    }
+
+    /// The buffer, with spare capacity to read into, unless no more may be held.
+    pub(super) fn space(&mut self) -> Option<&mut Vec<u8>> {
+        let kept = self.buffer.len() - self.start;
+        if kept <= self.start {
+            self.buffer.drain(..self.start);
+            (self.at, self.start) = (self.at - self.start, 0);
+            if kept < RESTING / 2 && self.hold.bytes() > 0 {
+                self.buffer.shrink_to(RESTING);
+                self.hold.set(0);
+            }
+            if self.state == State::Between {
+                self.spans.clear();
+                self.spans.shrink_to(128);
+                self.line = Words::default();
+            }
+        }
+        self.crowded = None;
+        if self.buffer.len() == self.buffer.capacity() {
+            if kept > COMMAND_BYTES + HEADER_BYTES {
+                return None;
+            }
+            let more = RESTING.max(self.buffer.len() / 4);
+            let wanted = self.buffer.len() + more + size_of_val(&self.spans[..]) - RESTING;
+            if let Err(error) = self.hold.grow(wanted.saturating_sub(self.hold.bytes())) {
+                self.crowded = Some(error);
+                return None;
+            }
+            self.buffer.reserve_exact(more);
+        }
+        Some(&mut self.buffer)
+    }
+
+    /// The next request, if all of it is there. A stranger has yet to show a token.
+    pub(super) fn next(&mut self, stranger: bool) -> Option<Request<'_>> {
+        let stop = loop {
+            if let Err(stop) = self.step(stranger) {
+                break stop;
+            }
+        };
+        let crowded = self.crowded.take();
+        let start = self.start;
+        let request = match (stop, crowded, self.state) {
+            (Stop::Hungry, Some(error), State::Reading { left }) => {
+                self.state = State::Skipping { left, bytes: 0 };
+                Request::Refused(error.into())
+            }
+            (Stop::Hungry, Some(error), State::Between) if self.at - start > HEADER_BYTES => {
+                Request::Broken(Some(error.into()))
+            }
+            (Stop::Hungry, ..) => return None,
+            (Stop::Array, ..) => {
+                Request::Command(Arguments::new(&self.buffer[start..], &self.spans))
+            }
+            (Stop::Line, ..) => Request::Command(self.line.arguments()),
+            (Stop::Refused(error), ..) => Request::Refused(error.into()),
+            (Stop::Broken(why), ..) => {
+                Request::Broken(Some(Failure::new(format_args!("Protocol error: {why}"))))
+            }
+            (Stop::Foreign, ..) => Request::Broken(None),
+        };
+        self.start = self.at;
+        Some(request)
+    }
+
+    #[inline]
+    fn step(&mut self, stranger: bool) -> Result<(), Stop> {
+        match self.state {
+            State::Between => match self.buffer.get(self.start) {
+                None => Err(Stop::Hungry),
+                Some(b'*') => self.count(stranger),
+                Some(&TLS_HANDSHAKE) => Err(Stop::Foreign),
+                Some(_) => self.words(),
+            },
+            State::Reading { left: 0 } => {
+                self.state = State::Between;
+                Err(Stop::Array)
+            }
+            State::Reading { left } => self.argument(left, stranger),
+            State::Skipping { left, bytes } => self.skip(left, bytes),
+        }
+    }
+
+    /// The number that the line at `at` declares, and where that line ends.
+    #[inline]
+    fn header(&self, kind: &str, least: i64) -> Result<(usize, usize), Stop> {
+        let rest = &self.buffer[self.at..];
+        let invalid = || Stop::Broken(format!("invalid {kind} length"));
+        let Some(end) = rest.iter().take(HEADER_BYTES).position(|&byte| byte == b'\n') else {
+            return Err(if rest.len() < HEADER_BYTES { Stop::Hungry } else { invalid() });
+        };
+        let [_, digits @ .., b'\r'] = &rest[..end] else { return Err(invalid()) };
+        match integer(digits).filter(|&number| number >= least).ok_or_else(invalid)? {
+            PLAUSIBLE.. => Err(Stop::Broken(format!(
+                "invalid {kind} length: the limits are 16 MiB for a value and 200,001 arguments"
+            ))),
+            number => Ok((number.max(0) as usize, self.at + end + 1)),
+        }
+    }
+
+    #[inline]
+    fn length(&self) -> Result<(usize, usize), Stop> {
+        match self.buffer.get(self.at) {
+            None | Some(b'$') => self.header("bulk", 0),
+            Some(other) => {
+                Err(Stop::Broken(format!("expected '$', got '{}'", other.escape_ascii())))
+            }
+        }
+    }
+
+    #[inline]
+    fn count(&mut self, stranger: bool) -> Result<(), Stop> {
+        let (left, end) = self.header("multibulk", i64::MIN)?;
+        if stranger && left > STRANGER_ARGUMENTS {
+            return Err(Stop::Broken("unauthenticated multibulk length".into()));
+        }
+        self.at = end;
+        self.spans.clear();
+        if let 1..=limits::REDIS_ARGUMENTS = left {
+            self.state = State::Reading { left };
+            return Ok(());
+        }
+        self.state = State::Skipping { left, bytes: 0 };
+        if left == 0 {
+            return Ok(());
+        }
+        let why = format!("the command has {left} arguments, and the limit is 200,001");
+        Err(Stop::Refused(Error::OverLimit(why)))
+    }
+
+    #[inline]
+    fn argument(&mut self, left: usize, stranger: bool) -> Result<(), Stop> {
+        let (length, from) = self.length()?;
+        if stranger && length > STRANGER_BYTES {
+            return Err(Stop::Broken("unauthenticated bulk length".into()));
+        }
+        let span = from - self.start..from - self.start + length;
+        if span.end > limits::KEY_BYTES
+            && let Err(error) = self.check(&span)
+        {
+            self.state = State::Skipping { left, bytes: 0 };
+            return Err(Stop::Refused(error));
+        }
+        let end = from + length + 2;
+        if self.buffer.get(end - 2..end).ok_or(Stop::Hungry)? != b"\r\n" {
+            return Err(Stop::Broken("invalid CRLF in request".into()));
+        }
+        self.spans.push(span);
+        (self.at, self.state) = (end, State::Reading { left: left - 1 });
+        Ok(())
+    }
+
+    /// Refuses the next argument by its length alone.
+    fn check(&self, span: &Range<usize>) -> Result<(), Error> {
+        let name = Arguments::new(&self.buffer[self.start..], &self.spans).next();
+        let is_key = || name.and_then(command::find).is_some_and(|c| c.keys.has(self.spans.len()));
+        if span.len() > limits::KEY_BYTES && is_key() {
+            limits::check_key(span.len())?;
+        }
+        limits::check_value(span.len())?;
+        if span.end > COMMAND_BYTES {
+            limits::check_batch(0, span.end)?;
+        }
+        Ok(())
+    }
+
+    fn skip(&mut self, left: usize, bytes: usize) -> Result<(), Stop> {
+        let skipped = bytes.min(self.buffer.len() - self.at);
+        self.at += skipped;
+        self.start = self.at;
+        self.state = State::Skipping { left, bytes: bytes - skipped };
+        if skipped < bytes {
+            return Err(Stop::Hungry);
+        }
+        self.state = match left {
+            0 => State::Between,
+            _ => {
+                let (length, from) = self.length()?;
+                self.at = from;
+                State::Skipping { left: left - 1, bytes: length + 2 }
+            }
+        };
+        Ok(())
+    }
+
+    fn words(&mut self) -> Result<(), Stop> {
+        let end = self.buffer[self.at..].iter().position(|&byte| byte == b'\n');
+        self.at = end.map_or(self.buffer.len(), |end| self.at + end + 1);
+        let line = &self.buffer[self.start..self.at];
+        if line.len() > LINE_BYTES {
+            return Err(Stop::Broken("too big inline request".into()));
+        }
+        end.ok_or(Stop::Hungry)?;
+        if is_http(line) {
+            return Err(Stop::Foreign);
+        }
+        let words = split(line);
+        let words = words.ok_or_else(|| Stop::Broken("unbalanced quotes in request".into()))?;
+        if words.is_empty() {
+            self.start = self.at;
+            return Ok(());
+        }
+        self.line = words.into_iter().collect();
+        Err(Stop::Line)
+    }
+}
+
+/// A web page can make a browser post to this port, and the lines of the body would be commands.
+fn is_http(line: &[u8]) -> bool {
+    let mut words = line.split(u8::is_ascii_whitespace);
+    let [first, second, third] = [(); 3].map(|()| words.next().unwrap_or_default());
+    let is_target = second.contains(&b'/') || second == b"*";
+    first.eq_ignore_ascii_case(b"post")
+        || first.eq_ignore_ascii_case(b"host:")
+        || (third.starts_with(b"HTTP/") && (is_target || command::find(first).is_none()))
+}
+
+/// Splits a line at spaces, but for those in quotes. Double quotes know `\n` and `\x0a`.
+fn split(mut line: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let hex = |digit: &u8| char::from(*digit).to_digit(16).map(|value| value as u8);
+    let mut words = Vec::new();
+    loop {
+        line = line.trim_ascii_start();
+        if line.is_empty() {
+            return Some(words);
+        }
+        let (mut word, mut quote) = (Vec::new(), None);
+        loop {
+            let byte;
+            (byte, line) = match (quote, line) {
+                (Some(_), []) => return None,
+                (None, [] | [b' ' | b'\t' | b'\r' | b'\n', ..]) => break,
+                (None, [opening @ (b'"' | b'\''), rest @ ..]) => {
+                    quote = Some(*opening);
+                    (None, rest)
+                }
+                (Some(opening), [closing, rest @ ..]) if *closing == opening => {
+                    line = rest.first().is_none_or(u8::is_ascii_whitespace).then_some(rest)?;
+                    break;
+                }
+                (Some(b'"'), [b'\\', b'x', high, low, rest @ ..])
+                    if let (Some(high), Some(low)) = (hex(high), hex(low)) =>
+                {
+                    (Some(high << 4 | low), rest)
+                }
+                (Some(b'"'), [b'\\', letter, rest @ ..]) => {
+                    let control = b"nrtba".iter().zip(b"\n\r\t\x08\x07").find(|c| c.0 == letter);
+                    (Some(*control.map_or(letter, |control| control.1)), rest)
+                }
+                (Some(b'\''), [b'\\', byte @ b'\'', rest @ ..]) | (_, [byte, rest @ ..]) => {
+                    (Some(*byte), rest)
+                }
+            };
+            word.extend(byte);
+        }
+        words.push(word);
+    }
+}

@@ -1,0 +1,252 @@
+//! Commands on a whole cache: choosing it, listing and counting its keys, and emptying it.
+
+use std::pin::pin;
+
+use asof_core::{
+    Aggregate, Batch, CacheChange, DEFAULT_CACHE, Error, Moment, Op, Position, Scan, Selection,
+    Thing, check_cache_name, limits,
+};
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt, stream};
+use parking_lot::Mutex;
+use tokio::task::coop::consume_budget;
+
+use super::arguments::Arguments;
+use super::cursors::Cursors;
+use super::glob;
+use super::reply::{Failure, Reply, SYNTAX, excerpt};
+use super::scope::Scope;
+
+/// The numbers that Valkey has by default. Their caches are made when they are first selected.
+pub(super) const DATABASES: i64 = 16;
+/// A page of `SCAN` ends after this many keys, or bytes of them, whatever its `COUNT`.
+const PAGE_KEYS: u64 = 10_000;
+const PAGE_BYTES: usize = 1 << 20;
+/// The memory that the keys of one batch of a flush may take.
+const FLUSH_BYTES: usize = 32 << 20;
+
+pub(super) const WATCHING: Failure =
+    Failure::fixed("ERR a transaction stays in one cache and moment; send UNWATCH first");
+
+/// The number that `SELECT` knows a cache by.
+pub(super) fn number_of(cache: &str) -> Option<u32> {
+    let number = cache.strip_prefix("db").map_or(Some(0), |digits| digits.parse().ok())?;
+    (cache == cache_of(number)).then_some(number)
+}
+
+fn cache_of(number: u32) -> String {
+    if number == 0 { DEFAULT_CACHE.into() } else { format!("db{number}") }
+}
+
+/// `SELECT`
+pub(super) async fn select(
+    scope: &mut Scope,
+    mut arguments: Arguments<'_>,
+    watching: bool,
+) -> Result<Reply, Failure> {
+    const OUT_OF_RANGE: Failure = Failure::fixed("ERR DB index is out of range");
+    let number = arguments.integer()?;
+    let cache = cache_of(number.try_into().map_err(|_| OUT_OF_RANGE)?);
+    if let Err(Error::NotFound(Thing::Cache, _)) = scope.check(&cache, None).await {
+        if number >= DATABASES {
+            return Err(OUT_OF_RANGE);
+        }
+        match scope.caller.create_cache(&cache, CacheChange::default()).await {
+            Ok(_) | Err(Error::Exists(..)) => {}
+            Err(Error::Denied(_)) => {
+                let advice = format!("have an admin run `asof cache create {cache}`");
+                return Err(Failure::new(format!("there is no cache \"{cache}\"; {advice}")));
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    enter(scope, cache, watching).await
+}
+
+/// `ASOF.USE`
+pub(super) async fn choose(
+    scope: &mut Scope,
+    mut arguments: Arguments<'_>,
+    watching: bool,
+) -> Result<Reply, Failure> {
+    let Some(cache) = arguments.next() else { return Ok(Reply::bulk(&scope.cache)) };
+    arguments.end()?;
+    let cache = String::from_utf8_lossy(&cache[..cache.len().min(limits::NAME_BYTES + 1)]);
+    check_cache_name(&cache)?;
+    enter(scope, cache.into(), watching).await
+}
+
+async fn enter(scope: &mut Scope, cache: String, watching: bool) -> Result<Reply, Failure> {
+    if cache != scope.cache {
+        if watching {
+            return Err(WATCHING);
+        }
+        scope.check(&cache, scope.moment()).await?;
+        scope.cache = cache;
+    }
+    Ok(Reply::OK)
+}
+
+/// The keys of a cache in order, from just past `after`, that `pattern` may match.
+async fn list(
+    scope: &Scope,
+    cache: &str,
+    pattern: &[u8],
+    after: Option<Bytes>,
+    limit: Option<u64>,
+) -> Result<impl Stream<Item = Result<Bytes, Error>> + use<>, Error> {
+    limits::check_key(pattern.len())?;
+    let prefix = Bytes::copy_from_slice(glob::prefix(pattern));
+    let scan = Scan {
+        at: scope.moment(),
+        selection: Selection { prefix, ..Selection::default() },
+        after: after.map(|key| Position { key, valid_from: None }),
+        limit,
+        value_limit: Some(0),
+        ..Scan::default()
+    };
+    let pages = scope.caller.scan(cache, scan).await?;
+    let keys = pages.map_ok(|page| stream::iter(page.rows.into_iter().map(|row| Ok(row.key))));
+    Ok(keys.try_flatten().and_then(async |key| {
+        consume_budget().await;
+        Ok(key)
+    }))
+}
+
+/// `SCAN`
+pub(super) async fn scan(
+    scope: &Scope,
+    cursors: &Mutex<Cursors>,
+    mut arguments: Arguments<'_>,
+) -> Result<Reply, Failure> {
+    let cursor: u64 = arguments.number().map_err(|_| Failure::fixed("ERR invalid cursor"))?;
+    let (mut pattern, mut count, mut strings) = (&b"*"[..], 10, true);
+    while let Some(option) = arguments.keyword() {
+        match option.as_str() {
+            "MATCH" => pattern = arguments.word()?,
+            "COUNT" => count = arguments.integer()?,
+            "TYPE" => strings = is_string(arguments.word()?)?,
+            _ => return Err(SYNTAX),
+        }
+        if count < 1 {
+            return Err(SYNTAX);
+        }
+    }
+    let unknown = "ERR invalid cursor: it is from another node, or was forgotten; start again at 0";
+    let after = (cursor != 0).then(|| cursors.lock().follow(cursor).ok_or(Failure::fixed(unknown)));
+    let count = if strings { count.unsigned_abs().min(PAGE_KEYS) } else { 0 };
+    // One more than the page, to tell whether it is the last.
+    let keys = list(scope, &scope.cache, pattern, after.transpose()?, Some(count + 1)).await?;
+    let (mut keys, mut page) = (pin!(keys), scope.gather());
+    let (mut seen, mut bytes, mut last, mut next) = (0, 0, None::<Bytes>, 0);
+    while let Some(key) = keys.try_next().await? {
+        if seen == count || bytes >= PAGE_BYTES {
+            next = last.map_or(0, |last| cursors.lock().open(cursor, &last));
+            break;
+        }
+        (seen, bytes, last) = (seen + 1, bytes + key.len(), Some(key.clone()));
+        if glob::matches(pattern, &key) {
+            page.push(Reply::Bulk(key))?;
+        }
+    }
+    Ok(Reply::Array(vec![Reply::bulk(next.to_string()), Reply::Array(page.finish())]))
+}
+
+fn is_string(kind: &[u8]) -> Result<bool, Failure> {
+    let kinds = ["string", "list", "set", "zset", "hash", "stream"];
+    let known = kinds.iter().position(|name| name.as_bytes().eq_ignore_ascii_case(kind));
+    Ok(known.ok_or_else(|| Failure::new(format!("unknown type name '{}'", excerpt(kind))))? == 0)
+}
+
+/// `KEYS`
+pub(super) async fn keys(scope: &Scope, mut arguments: Arguments<'_>) -> Result<Reply, Failure> {
+    let (pattern, mut found) = (arguments.word()?, scope.gather());
+    let mut keys = pin!(list(scope, &scope.cache, pattern, None, None).await?);
+    while let Some(key) = keys.try_next().await? {
+        if glob::matches(pattern, &key) {
+            found.push(Reply::Bulk(key))?;
+        }
+    }
+    Ok(Reply::Array(found.finish()))
+}
+
+/// `DBSIZE`
+pub(super) async fn size(scope: &Scope) -> Result<Reply, Failure> {
+    let count = Aggregate { at: scope.moment().unwrap_or(Moment::Now), ..Aggregate::default() };
+    let totals = scope.caller.aggregate(&scope.cache, count).await?;
+    Ok(Reply::count(totals.groups.iter().map(|group| group.count).sum::<u64>()))
+}
+
+/// `FLUSHDB`
+pub(super) async fn flush_one(scope: &Scope, arguments: Arguments<'_>) -> Result<Reply, Failure> {
+    Flush::new(scope, "FLUSHDB", arguments)?.run(vec![scope.cache.clone()]).await
+}
+
+/// `FLUSHALL`
+pub(super) async fn flush_all(scope: &Scope, arguments: Arguments<'_>) -> Result<Reply, Failure> {
+    let flush = Flush::new(scope, "FLUSHALL", arguments)?;
+    flush.run(scope.caller.caches(None).await?.into_iter().map(|cache| cache.name).collect()).await
+}
+
+/// Deletes every key, in batches that the audit log names. An epoch is closed before and after
+/// each, so that reverting its epoch brings those keys back and undoes as little else as can be.
+struct Flush<'a> {
+    scope: &'a Scope,
+    name: &'static str,
+    deleted: usize,
+}
+
+impl<'a> Flush<'a> {
+    fn new(
+        scope: &'a Scope,
+        name: &'static str,
+        mut arguments: Arguments,
+    ) -> Result<Self, Failure> {
+        if arguments.keyword().is_some_and(|mode| !["SYNC", "ASYNC"].contains(&mode.as_str())) {
+            return Err(SYNTAX);
+        }
+        arguments.end().map(|()| Self { scope, name, deleted: 0 })
+    }
+
+    async fn run(mut self, caches: Vec<String>) -> Result<Reply, Failure> {
+        let mut result = Ok(());
+        for cache in caches {
+            result = self.empty(&cache).await;
+            if result.is_err() {
+                break;
+            }
+        }
+        let Self { scope, name, deleted } = self;
+        if deleted > 0 {
+            // The keys are gone, whether or not the clock can tick.
+            _ = scope.caller.resolve(Moment::Now).await;
+        }
+        result.map(|()| Reply::OK).map_err(|error| match deleted {
+            0 => error.into(),
+            _ => Failure::new(format!("{name} stopped after deleting {deleted} keys: {error}")),
+        })
+    }
+
+    async fn empty(&mut self, cache: &str) -> Result<(), Error> {
+        let Self { scope, name, .. } = *self;
+        let mut keys = pin!(list(scope, cache, b"*", None, None).await?);
+        let mut more = true;
+        while more {
+            let (mut ops, mut hold) = (Vec::new(), scope.account.hold());
+            while more && ops.len() < limits::BATCH_OPS && hold.bytes() < FLUSH_BYTES {
+                let key = keys.try_next().await?;
+                more = key.is_some();
+                hold.grow(size_of::<Op>() + key.as_ref().map_or(0, Bytes::len))?;
+                ops.extend(key.map(Op::delete));
+            }
+            if let count @ 1.. = ops.len() {
+                scope.caller.resolve(Moment::Now).await?;
+                let note = format!("{name} of {count} {}", if count == 1 { "key" } else { "keys" });
+                let batch = Batch { ops, return_outcomes: false, note: Some(note) };
+                scope.caller.batch(cache, batch).await?;
+                self.deleted += count;
+            }
+        }
+        Ok(())
+    }
+}

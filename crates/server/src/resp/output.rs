@@ -1,0 +1,157 @@
+//! Spells replies in the connection's protocol, and keeps them, within the budget, until they go.
+
+use super::RESTING;
+use super::reply::{Failure, Reply};
+use crate::budget::{ALLOWANCE, Hold};
+
+/// A client may send a whole pipeline before it reads, so commands run on until this much waits.
+const BACKLOG: usize = 8 << 20;
+/// A reply up to this size is never refused.
+const SMALL: usize = 512;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Protocol {
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+pub(super) struct Output {
+    pub(super) protocol: Protocol,
+    buffer: Vec<u8>,
+    sent: usize,
+    hold: Hold,
+}
+
+impl Output {
+    pub(super) fn new(hold: Hold) -> Self {
+        Self { protocol: Protocol::Resp2, buffer: Vec::with_capacity(RESTING), sent: 0, hold }
+    }
+
+    pub(super) fn unsent(&self) -> &[u8] {
+        &self.buffer[self.sent..]
+    }
+
+    pub(super) fn advance(&mut self, sent: usize) {
+        self.sent += sent;
+        if self.sent >= self.unsent().len() {
+            self.buffer.drain(..self.sent);
+            self.sent = 0;
+        }
+        if self.buffer.is_empty() && self.hold.bytes() > 0 {
+            self.buffer = Vec::with_capacity(RESTING);
+            self.hold.set(0);
+        }
+    }
+
+    /// Whether to run another command, or to wait for the client to read.
+    pub(super) fn has_room(&mut self) -> bool {
+        self.unsent().len() < BACKLOG && self.reserve(SMALL, false)
+    }
+
+    /// Answers a command that changed nothing.
+    pub(super) fn send(&mut self, reply: &Reply) {
+        self.send_after(false, reply);
+    }
+
+    /// Answers a command. If the reply has no room, the client must still learn that it `wrote`.
+    pub(super) fn send_after(&mut self, wrote: bool, reply: &Reply) {
+        if self.admit(reply.size(), wrote) {
+            self.spell(reply);
+        }
+    }
+
+    /// Answers with a value that is only borrowed.
+    #[inline]
+    pub(super) fn send_value(&mut self, value: Option<&[u8]>) {
+        match value {
+            None => self.send(&Reply::Null),
+            Some(value) if self.admit(value.len() + 16, false) => self.bulk(value),
+            Some(_) => {}
+        }
+    }
+
+    #[inline]
+    fn admit(&mut self, size: usize, wrote: bool) -> bool {
+        let fits = self.reserve(size, size <= SMALL || self.unsent().len() + size <= ALLOWANCE);
+        if !fits {
+            let why = format!("the node's buffers have no room for a reply of {size} bytes");
+            self.send(&Reply::Failure(if wrote {
+                Failure::new(format_args!("the command was carried out, but {why}"))
+            } else {
+                Failure::coded("TRYAGAIN", format_args!("{why}; ask for less, or try again"))
+            }));
+        }
+        fits
+    }
+
+    #[inline]
+    fn reserve(&mut self, size: usize, regardless: bool) -> bool {
+        let (len, capacity) = (self.buffer.len(), self.buffer.capacity());
+        if len + size <= capacity {
+            return true;
+        }
+        let more = (len + size - capacity).max(capacity / 2);
+        if regardless {
+            self.hold.set(self.hold.bytes() + more);
+        } else if self.hold.grow(more).is_err() {
+            return false;
+        }
+        self.buffer.reserve_exact(capacity + more - len);
+        true
+    }
+
+    fn spell(&mut self, reply: &Reply) {
+        let resp3 = self.protocol == Protocol::Resp3;
+        match reply {
+            Reply::Status(text) => self.line(b'+', text),
+            Reply::Failure(failure) => self.line(b'-', failure.line()),
+            Reply::Integer(number) => self.number(b':', *number),
+            Reply::Bulk(bytes) => self.bulk(bytes),
+            Reply::Text(text) if resp3 => {
+                self.number(b'=', text.len() + 4);
+                self.buffer.extend_from_slice(b"txt:");
+                self.finish(text.as_bytes());
+            }
+            Reply::Text(text) => self.bulk(text.as_bytes()),
+            Reply::Null | Reply::NullArray if resp3 => self.line(b'_', ""),
+            Reply::Null => self.line(b'$', "-1"),
+            Reply::NullArray => self.line(b'*', "-1"),
+            Reply::Array(items) | Reply::Set(items) => {
+                let is_set = resp3 && matches!(reply, Reply::Set(_));
+                self.number(if is_set { b'~' } else { b'*' }, items.len());
+                items.iter().for_each(|item| self.spell(item));
+            }
+            Reply::Map(fields) => {
+                let (kind, each) = if resp3 { (b'%', 1) } else { (b'*', 2) };
+                self.number(kind, fields.len() * each);
+                for (name, value) in fields {
+                    self.bulk(name.as_bytes());
+                    self.spell(value);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn bulk(&mut self, bytes: &[u8]) {
+        self.number(b'$', bytes.len());
+        self.finish(bytes);
+    }
+
+    #[inline]
+    fn number(&mut self, kind: u8, number: impl itoa::Integer) {
+        self.line(kind, itoa::Buffer::new().format(number));
+    }
+
+    #[inline]
+    fn line(&mut self, kind: u8, text: &str) {
+        self.buffer.push(kind);
+        self.finish(text.as_bytes());
+    }
+
+    #[inline]
+    fn finish(&mut self, bytes: &[u8]) {
+        self.buffer.extend_from_slice(bytes);
+        self.buffer.extend_from_slice(b"\r\n");
+    }
+}

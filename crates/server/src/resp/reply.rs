@@ -1,0 +1,122 @@
+//! What a command answers, before it is spelled in RESP2 or RESP3.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use asof_core::{Error, Fault};
+use bytes::Bytes;
+
+pub(super) enum Reply {
+    Status(&'static str),
+    Failure(Failure),
+    Integer(i64),
+    Bulk(Bytes),
+    /// Lines for people to read.
+    Text(String),
+    Null,
+    NullArray,
+    Array(Vec<Reply>),
+    Set(Vec<Reply>),
+    Map(Vec<(&'static str, Reply)>),
+}
+
+impl Reply {
+    pub(super) const OK: Self = Self::Status("OK");
+
+    pub(super) fn bulk(bytes: impl AsRef<[u8]>) -> Self {
+        Self::Bulk(Bytes::copy_from_slice(bytes.as_ref()))
+    }
+
+    pub(super) fn count(count: impl TryInto<i64>) -> Self {
+        Self::Integer(count.try_into().unwrap_or(i64::MAX))
+    }
+
+    /// No fewer bytes than it takes on the wire.
+    pub(super) fn size(&self) -> usize {
+        const FRAMING: usize = 24;
+        FRAMING
+            + match self {
+                Self::Integer(_) | Self::Null | Self::NullArray => 0,
+                Self::Status(text) => text.len(),
+                Self::Failure(failure) => failure.0.len(),
+                Self::Bulk(bytes) => bytes.len(),
+                Self::Text(text) => text.len(),
+                Self::Array(items) | Self::Set(items) => items.iter().map(Self::size).sum(),
+                Self::Map(fields) => {
+                    fields.iter().map(|(name, value)| FRAMING + name.len() + value.size()).sum()
+                }
+            }
+    }
+}
+
+impl From<Result<Reply, Failure>> for Reply {
+    fn from(result: Result<Reply, Failure>) -> Self {
+        result.unwrap_or_else(Self::Failure)
+    }
+}
+
+/// An error reply: a code in capitals, and a sentence. It is one line, whatever it quotes.
+#[derive(Debug, PartialEq)]
+pub(super) struct Failure(Cow<'static, str>);
+
+pub(super) const SYNTAX: Failure = Failure::fixed("ERR syntax error");
+pub(super) const NOT_AN_INTEGER: Failure =
+    Failure::fixed("ERR value is not an integer or out of range");
+pub(super) const NOT_A_FLOAT: Failure = Failure::fixed("ERR value is not a valid float");
+pub(super) const INFINITE: Failure = Failure::fixed("ERR increment would produce NaN or Infinity");
+pub(super) const NO_ROOM: Failure =
+    Failure::fixed("ERR the command was carried out, but its reply has no room");
+pub(super) const NO_TOKEN: Failure = Failure::fixed("NOAUTH Authentication required.");
+
+impl Failure {
+    pub(super) const fn fixed(line: &'static str) -> Self {
+        Self(Cow::Borrowed(line))
+    }
+
+    pub(super) fn new(why: impl Display) -> Self {
+        Self::coded("ERR", why)
+    }
+
+    pub(super) fn coded(code: &str, why: impl Display) -> Self {
+        Self(format!("{code} {why}").replace(char::is_control, " ").into())
+    }
+
+    pub(super) fn arity(command: &str) -> Self {
+        Self::new(format_args!("wrong number of arguments for '{command}' command"))
+    }
+
+    pub(super) fn line(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let code = match &error {
+            Error::Unavailable(_) => "TRYAGAIN",
+            Error::Unknown(_) => "UNKNOWN the outcome is unknown:",
+            Error::Denied(_) => "NOPERM",
+            Error::TooOld(_) => "TOOOLD",
+            Error::TooNew(_) => "TOONEW",
+            Error::OverLimit(why) if why.contains("max_memory") => "OOM",
+            _ => "ERR",
+        };
+        Self::coded(code, error)
+    }
+}
+
+impl From<Fault> for Failure {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::NotAnInteger => NOT_AN_INTEGER,
+            Fault::NotANumber => NOT_A_FLOAT,
+            Fault::Overflow => Self::fixed("ERR increment or decrement would overflow"),
+            other => Self::new(other),
+        }
+    }
+}
+
+/// The start of a word that a client sent, to quote in an error.
+pub(super) fn excerpt(word: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&word[..word.len().min(128)])
+}

@@ -1,0 +1,302 @@
+//! One connection's conversation: takes commands from the input, and puts replies in the output.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use asof_core::{Action, Op};
+use bytes::Bytes;
+use tokio::task::coop::consume_budget;
+
+use super::arguments::Arguments;
+use super::command::{self, Alone, Aside, Call, Command, Control, Kind, Other};
+use super::greeting::Client;
+use super::input::{Input, Request};
+use super::output::Output;
+use super::pipeline::Pipeline;
+use super::reply::{Failure, NO_TOKEN, Reply};
+use super::scope::Scope;
+use super::transaction::{Done, Queued, Transaction, within_budget};
+use super::work::{Aspect, Wording, Work};
+use super::{Shared, info, keyspace, versions};
+use crate::budget::Account;
+
+/// After this many commands or bytes of replies, other connections get their turn.
+const ROUND_COMMANDS: usize = 1024;
+const ROUND_BYTES: usize = 64 << 10;
+
+/// How a round ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Round {
+    /// The input has no whole command left.
+    Hungry,
+    /// It may have more.
+    Busy,
+    /// Send what there is, and hang up.
+    Last,
+}
+
+pub(super) struct Session {
+    pub(super) output: Output,
+    pub(super) shared: Arc<Shared>,
+    pub(super) client: Client,
+    pub(super) account: Arc<Account>,
+    /// `None` until the client has shown a token, if it needs one.
+    pub(super) scope: Option<Scope>,
+    pipeline: Pipeline,
+    transaction: Transaction,
+    closing: bool,
+}
+
+/// What is to be done about a request, once the pipeline has run.
+enum Step<'a> {
+    /// A `GET` that may need no waiting.
+    Get(&'a [u8]),
+    /// The start of another run of the pipeline.
+    Run(Op, Wording),
+    Work(Work),
+    Other(Other, Arguments<'a>),
+    Fail(Failure),
+    /// Hanging up, with or without a last word.
+    Close(Option<Failure>),
+}
+
+impl Session {
+    pub(super) fn new(shared: Arc<Shared>, address: SocketAddr, account: Arc<Account>) -> Self {
+        let service = &shared.service;
+        let caller = service.security.is_open().then(|| service.admit(None, address).ok());
+        Self {
+            output: Output::new(account.hold()),
+            client: Client::new(&shared, address),
+            scope: caller.flatten().map(|caller| Scope::new(caller, account.clone())),
+            pipeline: Pipeline::new(),
+            transaction: Transaction::new(account.hold()),
+            closing: false,
+            shared,
+            account,
+        }
+    }
+
+    /// Whether the client may not fall silent: it has shown no token, or holds much memory.
+    pub(super) fn is_owed(&self) -> bool {
+        self.scope.is_none() || self.transaction.is_large()
+    }
+
+    pub(super) async fn round(&mut self, input: &mut Input) -> Round {
+        let enough = self.output.unsent().len() + ROUND_BYTES;
+        let mut round = Round::Busy;
+        for _ in 0..ROUND_COMMANDS {
+            if self.output.unsent().len() >= enough || !self.output.has_room() {
+                break;
+            }
+            let Some(request) = input.next(self.scope.is_none()) else {
+                round = Round::Hungry;
+                break;
+            };
+            if let Some(step) = self.take(request) {
+                if !self.pipeline.is_empty() {
+                    self.run_pipeline().await;
+                }
+                match step {
+                    Step::Get(key) => self.get(key),
+                    Step::Run(op, wording) => self.pipeline.push(op, wording),
+                    Step::Work(work) => Box::pin(self.perform(work)).await,
+                    Step::Other(other, arguments) => Box::pin(self.other(other, arguments)).await,
+                    Step::Fail(failure) => self.output.send(&Reply::Failure(failure)),
+                    Step::Close(failure) => {
+                        failure.into_iter().for_each(|why| self.output.send(&Reply::Failure(why)));
+                        self.closing = true;
+                    }
+                }
+            }
+            if self.closing {
+                return Round::Last;
+            }
+            if self.pipeline.is_full() {
+                self.run_pipeline().await;
+            }
+        }
+        if !self.pipeline.is_empty() {
+            self.run_pipeline().await;
+        }
+        round
+    }
+
+    async fn run_pipeline(&mut self) {
+        if let Some(scope) = &self.scope {
+            self.pipeline.run(scope, &mut self.output).await;
+        }
+    }
+
+    /// Does what can be done without waiting, and returns the rest.
+    #[inline]
+    fn take<'a>(&mut self, request: Request<'a>) -> Option<Step<'a>> {
+        let failure = match request {
+            Request::Command(arguments) => match self.take_command(arguments) {
+                Ok(step) => return step,
+                Err(failure) => failure,
+            },
+            Request::Refused(failure) => failure,
+            Request::Broken(failure) => return Some(Step::Close(failure)),
+        };
+        self.transaction.spoil();
+        Some(Step::Fail(failure))
+    }
+
+    #[inline]
+    fn take_command<'a>(
+        &mut self,
+        mut arguments: Arguments<'a>,
+    ) -> Result<Option<Step<'a>>, Failure> {
+        let command = command::take(&mut arguments)?;
+        let &Command { name, kind, role, .. } = command;
+        let Some(scope) = &self.scope else {
+            let (Kind::Other(other), None) = (kind, role) else { return Err(NO_TOKEN) };
+            return Ok(Some(Step::Other(other, arguments)));
+        };
+        scope.permit(command)?;
+        let queues = self.transaction.is_open();
+        if name == "get" && !queues && scope.at.is_none() {
+            let key = arguments.word()?;
+            if self.pipeline.has_writes() {
+                return Ok(Some(Step::Get(key)));
+            }
+            self.get(key);
+            return Ok(None);
+        }
+        let queued = match kind {
+            Kind::Work(plan) => match plan(Call { name, arguments, now: &|| scope.now() }) {
+                Ok(work) if queues => Queued::Work(work),
+                Ok(Work::One(op, wording)) => return Ok(self.join(op, wording)),
+                Ok(work) => return Ok(Some(Step::Work(work))),
+                Err(failure) if queues => Queued::Failed(failure),
+                Err(failure) => return Err(failure),
+            },
+            Kind::Other(Other::Aside(aside)) if queues => Queued::Aside(aside, arguments.collect()),
+            Kind::Other(Other::Alone(_)) if queues => {
+                let name = name.to_uppercase();
+                return Err(Failure::new(format!("{name} cannot be part of a transaction")));
+            }
+            Kind::Other(other) => return Ok(Some(Step::Other(other, arguments))),
+        };
+        self.transaction.push(queued)?;
+        self.output.send(&Reply::Status("QUEUED"));
+        Ok(None)
+    }
+
+    /// Copies the value from its shard to the output, or else leaves the read to the pipeline.
+    #[inline]
+    fn get(&mut self, key: &[u8]) {
+        let Self { scope, output, .. } = self;
+        if let (Some(Scope { caller, cache, .. }), true) = (scope, self.pipeline.is_empty())
+            && caller.try_value(cache, key, |value| output.send_value(value)).is_some()
+        {
+            return;
+        }
+        let op = Op::new(Bytes::copy_from_slice(key), Action::Read);
+        self.pipeline.push(op, Wording::Value(Aspect::Whole));
+    }
+
+    #[inline]
+    fn join(&mut self, op: Op, wording: Wording) -> Option<Step<'static>> {
+        if !self.pipeline.takes(&op) {
+            return Some(Step::Run(op, wording));
+        }
+        self.pipeline.push(op, wording);
+        None
+    }
+
+    async fn perform(&mut self, work: Work) {
+        let writes = work.writes();
+        let reply = async { self.scope.as_ref().ok_or(NO_TOKEN)?.perform(work).await }.await;
+        self.output.send_after(writes && reply.is_ok(), &reply.into());
+    }
+
+    async fn other(&mut self, other: Other, arguments: Arguments<'_>) {
+        let writes = matches!(other, Other::Control(Control::Exec)) && self.transaction.writes();
+        let reply = match other {
+            Other::Aside(aside) => self.aside(aside, arguments).await,
+            Other::Alone(alone) => self.alone(alone, arguments).await,
+            Other::Control(control) => self.control(control, arguments).await,
+        };
+        self.output.send_after(writes && reply.is_ok(), &reply.into());
+    }
+
+    async fn aside(
+        &mut self,
+        aside: Aside,
+        mut arguments: Arguments<'_>,
+    ) -> Result<Reply, Failure> {
+        let scope = self.scope.as_ref().ok_or(NO_TOKEN)?;
+        match aside {
+            Aside::Ping if arguments.len() > 1 => Err(Failure::arity("ping")),
+            Aside::Ping if arguments.len() == 0 => Ok(Reply::Status("PONG")),
+            Aside::Ping | Aside::Echo => arguments.bytes().map(Reply::Bulk),
+            Aside::Client => self.client.command(arguments, scope, self.output.protocol),
+            Aside::Command => command::describe(arguments),
+            Aside::Config => info::config(&self.shared, scope, arguments).await,
+            Aside::Info => info::info(&self.shared, scope, arguments).await,
+            Aside::Unwatch => {
+                self.transaction.clear();
+                Ok(Reply::OK)
+            }
+        }
+    }
+
+    async fn alone(&mut self, alone: Alone, arguments: Arguments<'_>) -> Result<Reply, Failure> {
+        let (watching, scope) =
+            (self.transaction.is_watching(), self.scope.as_mut().ok_or(NO_TOKEN));
+        match alone {
+            Alone::Hello => self.hello(arguments),
+            Alone::Auth => self.auth(arguments),
+            Alone::Select => keyspace::select(scope?, arguments, watching).await,
+            Alone::Use => keyspace::choose(scope?, arguments, watching).await,
+            Alone::Scan => keyspace::scan(scope?, &self.shared.cursors, arguments).await,
+            Alone::Keys => keyspace::keys(scope?, arguments).await,
+            Alone::DbSize => keyspace::size(scope?).await,
+            Alone::FlushDb => keyspace::flush_one(scope?, arguments).await,
+            Alone::FlushAll => keyspace::flush_all(scope?, arguments).await,
+            Alone::At if watching && arguments.len() > 0 => Err(keyspace::WATCHING),
+            Alone::At => versions::at(scope?, arguments).await,
+            Alone::Get => versions::get(scope?, arguments).await,
+            Alone::History => versions::history(scope?, arguments).await,
+        }
+    }
+
+    async fn control(&mut self, control: Control, keys: Arguments<'_>) -> Result<Reply, Failure> {
+        let inside = |name| format!("Command '{name}' not allowed inside a transaction");
+        match (control, self.transaction.is_open()) {
+            (Control::Quit, _) => self.closing = true,
+            (Control::Multi, false) => self.transaction.open(),
+            (Control::Discard, true) => self.transaction.clear(),
+            (Control::Watch, false) => {
+                self.transaction.watch(self.scope.as_ref().ok_or(NO_TOKEN)?, keys).await?;
+            }
+            (Control::Exec, true) => return self.execute().await,
+            (Control::Exec, false) => return Err(Failure::fixed("ERR EXEC without MULTI")),
+            (Control::Discard, false) => return Err(Failure::fixed("ERR DISCARD without MULTI")),
+            (Control::Multi | Control::Watch, true) => {
+                self.transaction.spoil();
+                let name = if matches!(control, Control::Multi) { "multi" } else { "watch" };
+                return Err(Failure::new(inside(name)));
+            }
+        }
+        Ok(Reply::OK)
+    }
+
+    async fn execute(&mut self) -> Result<Reply, Failure> {
+        let done = self.transaction.execute(self.scope.as_ref().ok_or(NO_TOKEN)?).await;
+        self.transaction.clear();
+        let Some(done) = done? else { return Ok(Reply::NullArray) };
+        let (mut replies, mut hold) = (Vec::with_capacity(done.len()), self.account.hold());
+        for one in done {
+            replies.push(match one {
+                Done::Reply(reply) => reply,
+                Done::Aside(aside, words) => {
+                    consume_budget().await;
+                    within_budget(self.aside(aside, words.arguments()).await.into(), &mut hold)
+                }
+            });
+        }
+        Ok(Reply::Array(replies))
+    }
+}

@@ -1,0 +1,268 @@
+//! Valkey's commands on strings and keys, each read into the work that it means.
+//!
+//! Where a command has several faults, they are found in the order in which Valkey finds them.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use asof_core::{Action, Condition, Expiry, ExpiryRule, Op, WallTime};
+use bytes::Bytes;
+
+use super::arguments::{Keyword, integer};
+use super::command::Call;
+use super::reply::{Failure, INFINITE, NOT_A_FLOAT, NOT_AN_INTEGER, SYNTAX, excerpt};
+use super::work::{Aspect, Summary, Wording, Work};
+
+type Planned = Result<Work, Failure>;
+
+/// How a time is given: in which unit, and from 1970 or from now.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Timing {
+    unit_ms: i64,
+    absolute: bool,
+}
+
+impl Timing {
+    pub(super) const EX: Self = Self { unit_ms: 1000, absolute: false };
+    pub(super) const PX: Self = Self { unit_ms: 1, absolute: false };
+    pub(super) const EXAT: Self = Self { unit_ms: 1000, absolute: true };
+    pub(super) const PXAT: Self = Self { unit_ms: 1, absolute: true };
+
+    pub(super) fn named(option: &str) -> Option<Self> {
+        match option {
+            "EX" => Some(Self::EX),
+            "PX" => Some(Self::PX),
+            "EXAT" => Some(Self::EXAT),
+            "PXAT" => Some(Self::PXAT),
+            _ => None,
+        }
+    }
+
+    /// The time that a value expires, to the nearest unit.
+    pub(super) fn tell(self, at: WallTime, now: WallTime) -> i64 {
+        let ms = if self.absolute { at.0 } else { at.0.saturating_sub(now.0) };
+        ms.max(0).saturating_add(self.unit_ms / 2) / self.unit_ms
+    }
+
+    /// The expiry of a value that is being written, which must be positive.
+    pub(super) fn positive(self, word: &[u8], call: &Call) -> Result<Expiry, Failure> {
+        self.read(word, 1, call)
+    }
+
+    fn read(self, word: &[u8], least: i64, call: &Call) -> Result<Expiry, Failure> {
+        let number = integer(word).ok_or(NOT_AN_INTEGER)?;
+        let invalid = || Failure::new(format!("invalid expire time in '{}' command", call.name));
+        let ms =
+            number.checked_mul(self.unit_ms).filter(|_| number >= least).ok_or_else(invalid)?;
+        if self.absolute {
+            return Ok(Expiry::At(WallTime(ms)));
+        }
+        let at = WallTime((call.now)().0.checked_add(ms).ok_or_else(invalid)?);
+        // A span is counted on the clock of the shard's leader, which is the one that ends it.
+        Ok(u64::try_from(ms).map_or(Expiry::At(at), |ms| Expiry::After(Duration::from_millis(ms))))
+    }
+}
+
+/// The options of `SET` and `GETEX` that say when a value expires. One may be given, but again.
+#[derive(Default)]
+struct Lifetime<'a>(Option<Chosen<'a>>);
+
+enum Chosen<'a> {
+    Timed(Timing, &'a [u8]),
+    Plain(Expiry),
+}
+
+impl<'a> Lifetime<'a> {
+    fn choose(&mut self, option: &str, call: &mut Call<'a>) -> Result<(), Failure> {
+        let chosen = match (option, call.name) {
+            ("KEEPTTL", "set") => Chosen::Plain(Expiry::Keep),
+            ("PERSIST", "getex") => Chosen::Plain(Expiry::Never),
+            _ => Chosen::Timed(Timing::named(option).ok_or(SYNTAX)?, call.arguments.word()?),
+        };
+        match (&self.0, &chosen) {
+            (None, _) | (Some(Chosen::Plain(_)), Chosen::Plain(_)) => {}
+            (Some(Chosen::Timed(old, _)), Chosen::Timed(new, _)) if old == new => {}
+            _ => return Err(SYNTAX),
+        }
+        self.0 = Some(chosen);
+        Ok(())
+    }
+
+    fn expiry(self, call: &Call) -> Result<Option<Expiry>, Failure> {
+        let expiry = |chosen| match chosen {
+            Chosen::Timed(timing, word) => timing.positive(word, call),
+            Chosen::Plain(expiry) => Ok(expiry),
+        };
+        self.0.map(expiry).transpose()
+    }
+}
+
+fn read(mut call: Call, wording: Wording) -> Planned {
+    Ok(Work::One(Op::new(call.arguments.bytes()?, Action::Read), wording))
+}
+
+fn each(call: Call, action: Action, summary: Summary) -> Planned {
+    let mut ops = call.arguments.map(|key| Op::new(Bytes::copy_from_slice(key), action.clone()));
+    if ops.len() == 1 && summary != Summary::Values {
+        return Ok(Work::One(ops.next().ok_or(SYNTAX)?, summary.each()));
+    }
+    Ok(Work::Many(ops.collect(), summary))
+}
+
+fn put(call: &mut Call) -> Result<Op, Failure> {
+    Ok(Op::put(call.arguments.bytes()?, call.arguments.bytes()?))
+}
+
+fn pairs(mut call: Call) -> Result<Vec<Op>, Failure> {
+    if call.arguments.len() % 2 == 1 {
+        return Err(Failure::arity(call.name));
+    }
+    (0..call.arguments.len() / 2).map(|_| put(&mut call)).collect()
+}
+
+pub(super) fn get(call: Call) -> Planned {
+    read(call, Wording::Value(Aspect::Whole))
+}
+
+pub(super) fn length(call: Call) -> Planned {
+    read(call, Wording::Value(Aspect::Length))
+}
+
+pub(super) fn kind(call: Call) -> Planned {
+    read(call, Wording::Value(Aspect::Type))
+}
+
+pub(super) fn expiry(call: Call, timing: Timing) -> Planned {
+    read(call, Wording::Expiry(timing))
+}
+
+pub(super) fn range(Call { mut arguments, .. }: Call) -> Planned {
+    let op = Op::new(arguments.bytes()?, Action::Read);
+    Ok(Work::One(op, Wording::Value(Aspect::Range(arguments.integer()?, arguments.integer()?))))
+}
+
+pub(super) fn get_many(call: Call) -> Planned {
+    each(call, Action::Read, Summary::Values)
+}
+
+pub(super) fn exists(call: Call) -> Planned {
+    each(call, Action::Read, Summary::Existing)
+}
+
+pub(super) fn delete(call: Call) -> Planned {
+    each(call, Action::Delete, Summary::Written)
+}
+
+pub(super) fn set(mut call: Call) -> Planned {
+    let (key, value) = (call.arguments.bytes()?, call.arguments.bytes()?);
+    let (mut condition, mut equal) = (Condition::Always, None);
+    let (mut lifetime, mut wording) = (Lifetime::default(), Wording::Ok);
+    while let Some(option) = call.arguments.keyword() {
+        match (option.as_str(), condition, &equal) {
+            ("NX", Condition::Always | Condition::Absent, None) => condition = Condition::Absent,
+            ("XX", Condition::Always | Condition::Present, None) => condition = Condition::Present,
+            ("IFEQ", Condition::Always, None) => equal = Some(call.arguments.bytes()?),
+            ("GET", ..) => wording = Wording::Before,
+            (option, ..) => lifetime.choose(option, &mut call)?,
+        }
+    }
+    let expiry = lifetime.expiry(&call)?.unwrap_or_default();
+    let mut op = Op::new(key, Action::Put(value, expiry)).when(condition);
+    op.return_previous = wording == Wording::Before;
+    Ok(match equal {
+        None => Work::One(op, wording),
+        Some(value) => Work::IfEqual(value, op, wording),
+    })
+}
+
+pub(super) fn set_if_absent(mut call: Call) -> Planned {
+    Ok(Work::One(put(&mut call)?.when(Condition::Absent), Wording::Written))
+}
+
+pub(super) fn set_expiring(mut call: Call, timing: Timing) -> Planned {
+    let key = call.arguments.bytes()?;
+    let expiry = timing.positive(call.arguments.word()?, &call)?;
+    Ok(Work::One(Op::new(key, Action::Put(call.arguments.bytes()?, expiry)), Wording::Ok))
+}
+
+pub(super) fn set_many(call: Call) -> Planned {
+    Ok(Work::Many(pairs(call)?, Summary::Ok))
+}
+
+pub(super) fn set_many_if_absent(call: Call) -> Planned {
+    let mut seen = HashSet::new();
+    // A key that is named twice finds the command's own first value.
+    let guard = |op: Op| if seen.insert(op.key.clone()) { op.when(Condition::Absent) } else { op };
+    Ok(Work::AllAbsent(pairs(call)?.into_iter().map(guard).collect()))
+}
+
+pub(super) fn get_and_set(mut call: Call) -> Planned {
+    Ok(Work::One(put(&mut call)?.returning_previous(), Wording::Before))
+}
+
+pub(super) fn get_and_delete(mut call: Call) -> Planned {
+    Ok(Work::One(Op::delete(call.arguments.bytes()?).returning_previous(), Wording::Before))
+}
+
+pub(super) fn get_and_expire(mut call: Call) -> Planned {
+    let (key, mut lifetime) = (call.arguments.bytes()?, Lifetime::default());
+    while let Some(option) = call.arguments.keyword() {
+        lifetime.choose(option.as_str(), &mut call)?;
+    }
+    let expire = |expiry| Action::Expire(expiry, ExpiryRule::default());
+    let action = lifetime.expiry(&call)?.map_or(Action::Read, expire);
+    Ok(Work::One(Op::new(key, action).returning_previous(), Wording::Before))
+}
+
+pub(super) fn append(Call { mut arguments, .. }: Call) -> Planned {
+    let op = Op::new(arguments.bytes()?, Action::Append(arguments.bytes()?));
+    Ok(Work::One(op, Wording::Value(Aspect::Length)))
+}
+
+pub(super) fn increment(Call { mut arguments, .. }: Call, sign: i64) -> Planned {
+    let key = arguments.bytes()?;
+    let step = if arguments.len() == 0 { 1 } else { arguments.integer()? };
+    let by = step.checked_mul(sign).ok_or(Failure::fixed("ERR decrement would overflow"))?;
+    Ok(Work::One(Op::new(key, Action::Increment(by)), Wording::Value(Aspect::Integer)))
+}
+
+pub(super) fn increment_decimal(Call { mut arguments, .. }: Call) -> Planned {
+    let (key, by) = (arguments.bytes()?, arguments.text().map_err(|_| NOT_A_FLOAT)?);
+    let unsigned = by.strip_prefix(['+', '-']).unwrap_or(by);
+    if let "INF" | "INFINITY" = Keyword::new(unsigned.as_bytes()).as_str() {
+        return Err(INFINITE);
+    }
+    let op = Op::new(key, Action::IncrementDecimal(by.into()));
+    Ok(Work::One(op, Wording::Value(Aspect::Decimal)))
+}
+
+pub(super) fn expire(mut call: Call, timing: Timing) -> Planned {
+    let (key, time) = (call.arguments.bytes()?, call.arguments.word()?);
+    let [mut nx, mut xx, mut gt, mut lt] = [false; 4];
+    for option in call.arguments.by_ref() {
+        *match Keyword::new(option).as_str() {
+            "NX" => &mut nx,
+            "XX" => &mut xx,
+            "GT" => &mut gt,
+            "LT" => &mut lt,
+            _ => return Err(Failure::new(format!("Unsupported option {}", excerpt(option)))),
+        } = true;
+    }
+    for (clash, options) in
+        [(nx && (xx || gt || lt), "NX and XX, GT or LT"), (gt && lt, "GT and LT")]
+    {
+        if clash {
+            let why = format!("{options} options at the same time are not compatible");
+            return Err(Failure::new(why));
+        }
+    }
+    let rule =
+        ExpiryRule { if_expiring: (nx || xx).then_some(xx), if_later: (gt || lt).then_some(gt) };
+    let action = Action::Expire(timing.read(time, i64::MIN, &call)?, rule);
+    Ok(Work::One(Op::new(key, action), Wording::Written))
+}
+
+pub(super) fn persist(mut call: Call) -> Planned {
+    let action = Action::Expire(Expiry::Never, ExpiryRule::default());
+    Ok(Work::One(Op::new(call.arguments.bytes()?, action), Wording::Written))
+}

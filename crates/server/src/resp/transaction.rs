@@ -1,0 +1,249 @@
+//! `MULTI` to `EXEC`, as one batch.
+//!
+//! The batch starts with a guard for each watched key: a read, on the condition that the version is
+//! still the one that `WATCH` saw. The queued operations are optional, since in Valkey one that
+//! fails does not undo the others. `MSETNX` is all or nothing within that, so the batch carries a
+//! guess at whether it succeeds, with conditions that refuse a wrong guess, which is then changed.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use asof_core::{Action, Batch, Condition, Op, Outcome, Version, limits};
+use bytes::Bytes;
+
+use super::arguments::{Arguments, Words};
+use super::command::Aside;
+use super::reply::{Failure, NO_ROOM, Reply};
+use super::scope::{CONTENDED, Scope, TRIES};
+use super::work::{Wording, Work};
+use crate::budget::{ALLOWANCE, Hold};
+
+/// The memory that an operation takes beyond its key and value.
+const OP_BYTES: usize = size_of::<Queued>() + 64;
+
+pub(super) enum Queued {
+    Work(Work),
+    Aside(Aside, Words),
+    /// A command whose arguments are wrong, which Valkey tells only when it runs it.
+    Failed(Failure),
+}
+
+/// Counts what a connection has asked the node to remember until `EXEC`.
+struct Tally {
+    ops: usize,
+    bytes: usize,
+    hold: Hold,
+}
+
+impl Tally {
+    fn add(&mut self, ops: usize, bytes: usize) -> Result<(), Failure> {
+        limits::check_batch(self.ops + ops, self.bytes + bytes)?;
+        self.hold.grow(ops * OP_BYTES + bytes)?;
+        (self.ops, self.bytes) = (self.ops + ops, self.bytes + bytes);
+        Ok(())
+    }
+}
+
+pub(super) struct Transaction {
+    watched: HashMap<Bytes, Condition>,
+    /// Set from `MULTI` on.
+    queue: Option<Vec<Queued>>,
+    /// Whether a command was refused, so that `EXEC` will be.
+    spoiled: bool,
+    tally: Tally,
+}
+
+/// What `EXEC` has left to do once its batch is applied.
+pub(super) enum Done {
+    Reply(Reply),
+    Aside(Aside, Words),
+}
+
+impl Transaction {
+    pub(super) fn new(hold: Hold) -> Self {
+        let tally = Tally { ops: 0, bytes: 0, hold };
+        Self { watched: HashMap::new(), queue: None, spoiled: false, tally }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.queue.is_some()
+    }
+
+    pub(super) fn is_watching(&self) -> bool {
+        !self.watched.is_empty()
+    }
+
+    /// Whether it holds more memory than a connection may keep for as long as it likes.
+    pub(super) fn is_large(&self) -> bool {
+        self.tally.hold.bytes() > ALLOWANCE
+    }
+
+    pub(super) fn open(&mut self) {
+        self.queue = Some(Vec::new());
+    }
+
+    /// Forgets the queue and the watched keys.
+    pub(super) fn clear(&mut self) {
+        (self.watched, self.queue, self.spoiled) = (HashMap::new(), None, false);
+        (self.tally.ops, self.tally.bytes) = (0, 0);
+        self.tally.hold.set(0);
+    }
+
+    pub(super) fn spoil(&mut self) {
+        if self.is_open() {
+            self.clear();
+            self.open();
+            self.spoiled = true;
+        }
+    }
+
+    pub(super) fn push(&mut self, queued: Queued) -> Result<(), Failure> {
+        let (ops, bytes) = match &queued {
+            Queued::Work(Work::IfEqual(..)) => {
+                let why = "ERR SET with IFEQ cannot be part of a transaction; use WATCH";
+                return Err(Failure::fixed(why));
+            }
+            Queued::Work(work) => (work.ops().len(), work.ops().iter().map(Op::size).sum()),
+            Queued::Aside(_, words) => (words.arguments().len().max(1), words.arguments().size()),
+            Queued::Failed(failure) => (1, failure.line().len()),
+        };
+        if let (Some(queue), false) = (&mut self.queue, self.spoiled) {
+            self.tally.add(ops, bytes)?;
+            queue.push(queued);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn watch(
+        &mut self,
+        scope: &Scope,
+        keys: Arguments<'_>,
+    ) -> Result<(), Failure> {
+        for key in keys.map(Bytes::copy_from_slice) {
+            if !self.watched.contains_key(&key) {
+                let missing = Condition::Version { version: Version::NONE, arrived_at: None };
+                let seen = scope.record(key.clone()).await?;
+                self.tally.add(1, key.len())?;
+                self.watched.insert(key, seen.map_or(missing, |record| record.unchanged()));
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn writes(&self) -> bool {
+        self.queue.iter().flatten().any(|queued| matches!(queued, Queued::Work(w) if w.writes()))
+    }
+
+    /// Carries out the queue, unless a watched key has changed. Clear it afterwards.
+    pub(super) async fn execute(&mut self, scope: &Scope) -> Result<Option<Vec<Done>>, Failure> {
+        let queue = self.queue.take().unwrap_or_default();
+        if self.spoiled {
+            let why = "EXECABORT Transaction discarded because of previous errors.";
+            return Err(Failure::fixed(why));
+        }
+        let mut draft = Draft { watched: &self.watched, queue: &queue, present: HashMap::new() };
+        let (outcomes, present) = match scope.at {
+            Some(_) => Default::default(),
+            None => match draft.apply(scope).await? {
+                Some(outcomes) => (outcomes, draft.present),
+                None => return Ok(None),
+            },
+        };
+        let mut outcomes = outcomes.into_iter().skip(self.watched.len());
+        let (mut done, mut hold) = (Vec::with_capacity(queue.len()), scope.account.hold());
+        for (place, queued) in queue.into_iter().enumerate() {
+            let mut tell = |count, wording: Wording| -> Vec<_> {
+                let outcomes = outcomes.by_ref().take(count);
+                outcomes.map(|outcome| wording.tell(outcome, || scope.now())).collect()
+            };
+            let reply = match queued {
+                Queued::Aside(aside, words) => {
+                    done.push(Done::Aside(aside, words));
+                    continue;
+                }
+                Queued::Failed(failure) => Reply::Failure(failure),
+                // A snapshot stands still, so its reads need no batch.
+                Queued::Work(work) if scope.at.is_some() => scope.perform(work).await?,
+                Queued::Work(Work::One(_, wording) | Work::IfEqual(_, _, wording)) => {
+                    tell(1, wording).pop().unwrap_or(Reply::Null)
+                }
+                Queued::Work(Work::Many(ops, summary)) => {
+                    summary.tell(tell(ops.len(), summary.each()))
+                }
+                Queued::Work(Work::AllAbsent(ops)) => {
+                    let written = !present.contains_key(&place);
+                    outcomes.nth(if written { ops.len() - 1 } else { 0 });
+                    Reply::Integer(written.into())
+                }
+            };
+            done.push(Done::Reply(within_budget(reply, &mut hold)));
+        }
+        Ok(Some(done))
+    }
+}
+
+/// The batch has been applied, so a reply without room gives way to an error in its place.
+pub(super) fn within_budget(reply: Reply, hold: &mut Hold) -> Reply {
+    match reply.size() {
+        size if size <= OP_BYTES || hold.grow(size).is_ok() => reply,
+        _ => Reply::Failure(NO_ROOM),
+    }
+}
+
+/// A batch in the making.
+struct Draft<'a> {
+    watched: &'a HashMap<Bytes, Condition>,
+    queue: &'a [Queued],
+    /// By its place in the queue, each `MSETNX` that is guessed to fail, and the key that stops it.
+    present: HashMap<usize, Bytes>,
+}
+
+impl Draft<'_> {
+    /// The outcomes, or nothing if a watched key has changed.
+    async fn apply(&mut self, scope: &Scope) -> Result<Option<Vec<Outcome>>, Failure> {
+        for tries in 0.. {
+            let (ops, guesses) = self.ops();
+            if ops.is_empty() {
+                return Ok(Some(Vec::new()));
+            }
+            let batch = Batch { ops, return_outcomes: true, note: None };
+            let (index, key) = match scope.caller.try_batch(&scope.cache, batch).await? {
+                Ok(committed) => return Ok(Some(committed.outcomes)),
+                Err(rejected) => (rejected.index, rejected.key),
+            };
+            let Some((place, _)) = guesses.iter().find(|(_, ops)| ops.contains(&index)) else {
+                return Ok(None);
+            };
+            if self.present.remove(place).is_none() {
+                self.present.insert(*place, key);
+            }
+            if tries > TRIES + 4 * guesses.len() {
+                break;
+            }
+        }
+        Err(CONTENDED)
+    }
+
+    /// The operations, and which of them are the guess for each `MSETNX`.
+    fn ops(&self) -> (Vec<Op>, Vec<(usize, Range<usize>)>) {
+        let guard = |key: &Bytes, condition| Op::new(key.clone(), Action::Read).when(condition);
+        let mut ops: Vec<_> = self.watched.iter().map(|(key, &seen)| guard(key, seen)).collect();
+        let mut guesses = Vec::new();
+        for (place, queued) in self.queue.iter().enumerate() {
+            match queued {
+                Queued::Work(Work::AllAbsent(puts)) => {
+                    let start = ops.len();
+                    match self.present.get(&place) {
+                        Some(key) => ops.push(guard(key, Condition::Present)),
+                        None => ops.extend_from_slice(puts),
+                    }
+                    guesses.push((place, start..ops.len()));
+                }
+                Queued::Work(work) => ops.extend(work.ops().iter().cloned().map(Op::optional)),
+                Queued::Aside(..) | Queued::Failed(_) => {}
+            }
+        }
+        (ops, guesses)
+    }
+}

@@ -1,0 +1,156 @@
+//! A command on keys, as operations and a way to word what came of them.
+
+use asof_core::{Fault, Op, Outcome, Record, Verdict, WallTime};
+use bytes::Bytes;
+
+use super::reply::{Failure, INFINITE, NO_ROOM, Reply};
+use super::scope::is_read;
+use super::strings::Timing;
+use super::versions;
+
+pub(super) enum Work {
+    One(Op, Wording),
+    /// Reads, or writes that are applied together.
+    Many(Vec<Op>, Summary),
+    /// Puts that are applied only if none of their keys has a value.
+    AllAbsent(Vec<Op>),
+    /// A put that is applied only if the key has this value.
+    IfEqual(Bytes, Op, Wording),
+}
+
+impl Work {
+    pub(super) fn ops(&self) -> &[Op] {
+        match self {
+            Self::One(op, _) | Self::IfEqual(_, op, _) => std::slice::from_ref(op),
+            Self::Many(ops, _) | Self::AllAbsent(ops) => ops,
+        }
+    }
+
+    pub(super) fn writes(&self) -> bool {
+        !self.ops().iter().all(is_read)
+    }
+}
+
+/// How the outcome of one operation is told.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Wording {
+    /// `OK`, or null if nothing was written.
+    Ok,
+    /// 1, or 0 if nothing was written.
+    Written,
+    /// The value that the operation found.
+    Before,
+    /// When the value expires.
+    Expiry(Timing),
+    /// Whether a version was written, and the latest version.
+    Version,
+    /// Something of the value that the operation left.
+    Value(Aspect),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Aspect {
+    Whole,
+    Integer,
+    Decimal,
+    Length,
+    Exists,
+    Type,
+    /// From one byte to another, both included. Negative numbers count from the end.
+    Range(i64, i64),
+}
+
+impl Wording {
+    pub(super) fn tell(self, outcome: Outcome, now: impl FnOnce() -> WallTime) -> Reply {
+        let written = match outcome.verdict {
+            Verdict::Fault(Fault::Overflow) if self == Self::Value(Aspect::Decimal) => {
+                return Reply::Failure(INFINITE);
+            }
+            Verdict::Fault(fault) => return Reply::Failure(Failure::from(fault)),
+            verdict => verdict == Verdict::Written,
+        };
+        let record = match self {
+            Self::Before if written => outcome.previous.map(|record| *record),
+            _ => outcome.record,
+        };
+        let omitted = record.as_ref().map_or(0, |record| record.omitted as usize);
+        let value = |record: Option<Record>| record.and_then(|record| record.value);
+        match self {
+            Self::Ok if written => Reply::OK,
+            Self::Ok => Reply::Null,
+            Self::Written => Reply::Integer(written.into()),
+            Self::Expiry(timing) => Reply::Integer(match record {
+                Some(Record { value: Some(_), expires_at, .. }) => {
+                    expires_at.map_or(-1, |at| timing.tell(at, now()))
+                }
+                _ => -2,
+            }),
+            Self::Value(Aspect::Length) => {
+                Reply::count(value(record).map_or(0, |v| v.len()) + omitted)
+            }
+            Self::Value(aspect @ (Aspect::Exists | Aspect::Type)) => {
+                aspect.of(value(record).as_deref())
+            }
+            // A batch returns only so many bytes, and part of a value must not pass for all of it.
+            _ if omitted > 0 => Reply::Failure(NO_ROOM),
+            Self::Before | Self::Value(Aspect::Whole) => {
+                value(record).map_or(Reply::Null, Reply::Bulk)
+            }
+            Self::Version => {
+                let record = record.map_or(Reply::Null, versions::describe);
+                Reply::Array(vec![Reply::Integer(written.into()), record])
+            }
+            Self::Value(aspect) => aspect.of(value(record).as_deref()),
+        }
+    }
+}
+
+impl Aspect {
+    pub(super) fn of(self, value: Option<&[u8]>) -> Reply {
+        let bytes = value.unwrap_or_default();
+        match self {
+            Self::Whole | Self::Decimal => value.map_or(Reply::Null, Reply::bulk),
+            Self::Integer => super::arguments::integer(bytes).map_or(Reply::Null, Reply::Integer),
+            Self::Length => Reply::count(bytes.len()),
+            Self::Exists => Reply::Integer(value.is_some().into()),
+            Self::Type => Reply::Status(if value.is_some() { "string" } else { "none" }),
+            Self::Range(first, last) if first < 0 && last < first => Reply::bulk(""),
+            Self::Range(first, last) => {
+                let length = bytes.len() as i64;
+                let place = |at: i64| if at < 0 { (at + length).max(0) } else { at.min(length) };
+                let range = place(first) as usize..(place(last) + 1).min(length) as usize;
+                Reply::bulk(bytes.get(range).unwrap_or_default())
+            }
+        }
+    }
+}
+
+/// How the outcomes of many operations are told.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Summary {
+    Ok,
+    Values,
+    Existing,
+    Written,
+}
+
+impl Summary {
+    pub(super) fn each(self) -> Wording {
+        match self {
+            Self::Ok | Self::Written => Wording::Written,
+            Self::Values => Wording::Value(Aspect::Whole),
+            Self::Existing => Wording::Value(Aspect::Exists),
+        }
+    }
+
+    /// Sums up replies that were worded by [`Self::each`].
+    pub(super) fn tell(self, each: Vec<Reply>) -> Reply {
+        match self {
+            Self::Ok => Reply::OK,
+            Self::Values => Reply::Array(each),
+            Self::Existing | Self::Written => {
+                Reply::count(each.iter().filter(|one| matches!(one, Reply::Integer(1))).count())
+            }
+        }
+    }
+}
