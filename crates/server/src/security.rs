@@ -183,3 +183,21 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
 fn unusable(path: &Path, why: &dyn std::fmt::Display) -> String {
     format!("cannot use {}: {why}", path.display())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn beyond_loopback_any_host_name_will_do_unless_some_are_listed() {
+        let exposed = Some(SocketAddr::from(([192, 0, 2, 1], 7420)));
+        let request = Request::get("/").header(HOST, "cache:7420").body(()).unwrap();
+        let admits =
+            |config| Security::new(&config, exposed).unwrap().check_sender(&request).is_ok();
+        let insecure = || Config { insecure: true, ..Config::default() };
+        assert!(admits(insecure()));
+        assert!(!admits(Config { allow_host: vec!["other".into()], ..insecure() }));
+        let token = Token { name: "ana".into(), role: Role::Read, secret: Secret::new("t") };
+        assert!(admits(Config { tokens: vec![token], ..Config::default() }));
+    }
+}

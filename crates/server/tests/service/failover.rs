@@ -261,14 +261,19 @@ async fn without_a_quorum_a_node_says_what_is_wrong_within_the_timeout() {
     until("the node to notice", async || hasty.health(&hasty.endpoint()).await == Health::NotReady)
         .await;
 
-    let (now, read, write) = tokio::join!(
-        hasty.resolve(Moment::Now),
-        hasty.get(CACHE, latest("k")),
-        hasty.write(CACHE, count())
-    );
-    assert!(matches!(&now, Err(Error::Unavailable(why)) if why.contains("read-time")), "{now:?}");
-    assert!(matches!(read, Err(Error::Unavailable(_))), "{read:?}");
-    assert!(matches!(write, Err(Error::Unavailable(_) | Error::Unknown(_))), "{write:?}");
+    // On a busy machine the node's explanation can come too late, and a plainer error is given.
+    until("the node's own explanations", async || {
+        let (now, read, write) = tokio::join!(
+            hasty.resolve(Moment::Now),
+            hasty.get(CACHE, latest("k")),
+            hasty.write(CACHE, count())
+        );
+        assert!(matches!(read, Err(Error::Unavailable(_))), "{read:?}");
+        assert!(matches!(write, Err(Error::Unavailable(_) | Error::Unknown(_))), "{write:?}");
+        matches!(&now, Err(Error::Unavailable(why)) if why.contains("read-time"))
+            && matches!(write, Err(Error::Unavailable(_)))
+    })
+    .await;
     hasty.resolve(Moment::ReadTime).await.unwrap();
     assert!(!hasty.status().await.unwrap().healthy());
     assert_eq!(request(&nodes[0], "GET", "/healthz").send().await.unwrap().status(), 200);

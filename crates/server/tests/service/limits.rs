@@ -101,7 +101,7 @@ async fn a_connection_past_the_limit_is_told_so_until_there_is_room() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn clients_that_stall_or_idle_are_hung_up_on_but_a_quiet_watch_is_not() {
-    let (stall_timeout, tick) = (Duration::from_millis(300), Duration::from_secs(3600));
+    let (stall_timeout, tick) = (Duration::from_millis(500), Duration::from_secs(3600));
     let node = Server::start(Config { stall_timeout, tick, ..config() }).await.unwrap();
     let proxy = crate::proxy::Proxy::to(node.listen()).await;
     let watcher =

@@ -34,7 +34,8 @@ async fn run_examples(tool: &str) {
     if Command::new(tool).arg("--version").output().await.is_err() {
         assert!(std::env::var_os("ASOF_REQUIRE_TOOLS").is_none(), "{tool} is not installed");
         // Unlike `eprintln!`, this is shown even though the test passes.
-        return writeln!(std::io::stderr(), "NOT RUN: the examples that need {tool}").unwrap();
+        let notice = format!("NOT RUN: the examples that need {tool}\n");
+        return std::io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     let mut count = 0;
     for page in ["docs/protocols.md", "README.md"] {
