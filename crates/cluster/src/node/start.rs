@@ -138,7 +138,17 @@ impl Node {
     /// Stops the groups and closes the folder.
     pub async fn shutdown(&self) {
         if self.host.phase() == Phase::Leaving && !self.host.peers.contacts().is_empty() {
-            _ = timeout(PATIENCE, self.host.peers_have_moved_on()).await;
+            // A peer that has yet to hear that this node is leaving may hand it a group.
+            let keep_handing_over = async {
+                loop {
+                    self.hand_over().await;
+                    sleep(AGAIN).await;
+                }
+            };
+            tokio::select! {
+                _ = timeout(PATIENCE, self.host.peers_have_moved_on()) => {}
+                () = keep_handing_over => {}
+            }
         }
         // Locks that this node's batches hold would otherwise stay until the clock settles them.
         let idle = async {
