@@ -7,9 +7,10 @@ mod writers;
 use std::sync::Arc;
 
 use asof_client::Client;
-use asof_commands::Result;
+use asof_commands::{Failure, Result};
 use asof_console::{NodeSwitch, Options, Origin};
 use asof_server::Config;
+use tokio::signal::unix::{SignalKind, signal};
 
 use self::nodes::Nodes;
 use crate::args::Cli;
@@ -17,10 +18,14 @@ use crate::{console, node};
 
 pub(crate) async fn run(cli: &Cli, count: u8) -> Result<()> {
     let options = console::options(cli, &Config::load(&cli.node).map_err(node::failure)?)?;
+    // Dying in a signal would leave the nodes' folders behind.
     let stop = crate::stop_signal()?;
+    let mut hangup =
+        signal(SignalKind::hangup()).map_err(|error| Failure::io("listen for signals", &error))?;
     let nodes = tokio::select! {
         nodes = prepare(count) => nodes?,
         _ = stop => return Ok(()),
+        _ = hangup.recv() => return Ok(()),
     };
     let options = Options {
         origin: Origin::Demo,
@@ -38,9 +43,14 @@ pub(crate) async fn run(cli: &Cli, count: u8) -> Result<()> {
 
 async fn prepare(count: u8) -> Result<Arc<Nodes>> {
     eprintln!("Starting {} with sample data…", asof_commands::text::counted(count.into(), "node"));
-    let nodes = Arc::new(Nodes::start(count).await?);
+    let mut nodes = Nodes::new(count)?;
+    nodes.add().await?;
+    // One node writes the sample sooner than several do, and the others are filled as they join.
     let client = Client::new(nodes.reach().await)?;
     sample::load(&client).await?;
-    Nodes::settle(&client, count).await?;
-    Ok(nodes)
+    for _ in 1..count {
+        nodes.add().await?;
+    }
+    nodes.settle(&client).await?;
+    Ok(Arc::new(nodes))
 }

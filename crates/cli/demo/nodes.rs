@@ -23,31 +23,32 @@ enum State {
 }
 
 pub(super) struct Nodes {
+    count: u8,
     members: Mutex<Vec<(Config, State)>>,
     /// A node can come back as itself only with a data folder. These go when this does.
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 impl Nodes {
-    pub(super) async fn start(count: u8) -> Result<Self> {
+    /// Makes room for `count` nodes.
+    pub(super) fn new(count: u8) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("asof-demo-").tempdir();
         let folder = folder.map_err(|error| Failure::io("make a temporary folder", &error))?;
-        let mut members: Vec<(Config, State)> = Vec::new();
-        for number in 1..=count {
-            let name = format!("node-{number}");
-            let storage = if count == 1 {
-                Storage::Memory
-            } else {
-                Storage::Folder(folder.path().join(&name))
-            };
-            let join = members.first().map(|(first, _)| first.listen.clone()).into_iter().collect();
-            let config =
-                Config { name: Some(name), storage: Some(storage), join, ..Config::throwaway() };
-            let server = Server::start(config.clone()).await.map_err(node::failure)?;
-            let again = Config { listen: server.listen().to_string(), join: Vec::new(), ..config };
-            members.push((again, State::Running(server)));
-        }
-        Ok(Self { members: Mutex::new(members), _folder: folder })
+        Ok(Self { count, members: Mutex::default(), folder })
+    }
+
+    /// Starts one more, which joins the first.
+    pub(super) async fn add(&mut self) -> Result<()> {
+        let members = self.members.get_mut();
+        let name = format!("node-{}", members.len() + 1);
+        let folder = Storage::Folder(self.folder.path().join(&name));
+        let storage = Some(if self.count == 1 { Storage::Memory } else { folder });
+        let join = members.first().map(|(first, _)| first.listen.clone()).into_iter().collect();
+        let config = Config { name: Some(name), storage, join, ..Config::throwaway() };
+        let server = Server::start(config.clone()).await.map_err(node::failure)?;
+        let again = Config { listen: server.listen().to_string(), join: Vec::new(), ..config };
+        members.push((again, State::Running(server)));
+        Ok(())
     }
 
     pub(super) async fn reach(&self) -> asof_client::Options {
@@ -57,9 +58,9 @@ impl Nodes {
     }
 
     /// Waits until every shard has its copies, since only then may a node be stopped.
-    pub(super) async fn settle(client: &Client, count: u8) -> Result<()> {
+    pub(super) async fn settle(&self, client: &Client) -> Result<()> {
         let (copies, deadline) =
-            (usize::from(count.min(3)), tokio::time::Instant::now() + SETTLING);
+            (usize::from(self.count.min(3)), tokio::time::Instant::now() + SETTLING);
         while tokio::time::Instant::now() < deadline
             && client.status().await?.shards.iter().any(|shard| shard.replicas.len() < copies)
         {
