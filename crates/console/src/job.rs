@@ -184,7 +184,7 @@ pub(crate) fn progress(progress: Option<Progress>) -> Line {
         return format!("{stage} {}…", amount(done)).into();
     };
     let filled = bar(done as f64 / total as f64, WIDTH);
-    let rest = "░".repeat(WIDTH.saturating_sub(filled.chars().count()));
+    let rest = "▁".repeat(WIDTH.saturating_sub(filled.chars().count()));
     Tone::Accent.on(filled)
         + Tone::Border.on(rest)
         + format!(" {stage} {} of {}", amount(done), amount(total))

@@ -103,7 +103,7 @@ pub enum Error {
 }
 
 /// Runs the console until the user quits, the terminal goes away or a signal asks it to end.
-/// The terminal is restored on every way out.
+/// The terminal is restored on every way out, and also if this future is dropped.
 pub async fn run(client: Client, options: Options) -> Result<(), Error> {
     runtime::run(client, options).await
 }

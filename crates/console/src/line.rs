@@ -21,10 +21,10 @@ use crate::world::{Seek, World};
 
 /// The words that only the console knows: each with what follows it, and its help.
 pub(crate) const OWN_WORDS: [(&str, &str, &str); 5] = [
-    ("at", "WHEN", "go to an epoch, a snapshot, a time such as 16:30 or 5m ago, or live"),
+    ("at", "WHEN", "an epoch, a snapshot, 16:30, 5m ago, live"),
     ("use", "CACHE", "look at another cache"),
-    ("where", "FIELD OP VALUE", "add a test to the query; OP is one of = != < <= > >= ~"),
-    ("follow", "KEY", "follow a key's small version on the ring"),
+    ("where", "FIELD OP VALUE", "test a field with = != < <= > >= ~"),
+    ("follow", "KEY", "follow a key on the ring"),
     ("quit", "", "leave the console"),
 ];
 

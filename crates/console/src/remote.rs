@@ -23,14 +23,19 @@ use crate::text::Line;
 
 /// How many times its own length a request rests before it is repeated.
 const REST: u32 = 8;
-const LONGEST_REST: Duration = Duration::from_secs(30);
-const RETRY: Duration = Duration::from_millis(500);
+const LONG_REST: Duration = Duration::from_secs(30);
+const SHORT_REST: Duration = Duration::from_millis(500);
 
 /// Something to find out, or to have done.
 pub(crate) trait Question: Clone + Send + 'static {
     type Answer: Send + 'static;
 
     fn ask(self, session: Session) -> impl Future<Output = Result<Self::Answer>> + Send;
+
+    /// Whether it may walk over a whole cache. If any other is slow, the node or the link was.
+    fn is_costly(&self) -> bool {
+        false
+    }
 }
 
 /// What a request says while it runs.
@@ -162,13 +167,18 @@ impl<Q: Question> Remote<Q> {
         self.rest = match outcome {
             Ok(answer) => {
                 let question = self.asked().cloned();
+                let longest = if question.as_ref().is_some_and(Q::is_costly) {
+                    LONG_REST
+                } else {
+                    SHORT_REST
+                };
                 self.answered = question.zip(answer.downcast().ok().map(|answer| *answer));
                 self.failure = None;
-                now.since(self.since).saturating_mul(REST).min(LONGEST_REST)
+                now.since(self.since).saturating_mul(REST).min(longest)
             }
             Err(failure) => {
                 self.failure = Some(failure);
-                RETRY
+                SHORT_REST
             }
         };
         self.pending = None;
@@ -235,6 +245,10 @@ mod tests {
 
         async fn ask(self, _: Session) -> Result<u8> {
             Ok(self.0)
+        }
+
+        fn is_costly(&self) -> bool {
+            true
         }
     }
 

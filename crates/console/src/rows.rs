@@ -213,6 +213,10 @@ impl Source for Rows {
         if self.descending { order.reverse() } else { order }
     }
 
+    fn is_costly(&self) -> bool {
+        self.order != Order::Key || self.selection != Selection::default()
+    }
+
     fn same(a: &Place, b: &Place) -> bool {
         a.position == b.position
     }
@@ -227,5 +231,9 @@ impl Question for Count {
 
     async fn ask(self, session: Session) -> Result<Totals> {
         Ok(session.client.aggregate(&self.0, self.1).await?)
+    }
+
+    fn is_costly(&self) -> bool {
+        true
     }
 }

@@ -29,6 +29,6 @@ pub(crate) fn view(model: &Model, theme: &Theme, area: Rect) -> Picture {
     if !model.front().is_prompt() {
         chrome::hints(model, &mut canvas, hints);
     }
-    chrome::notice(world, &mut canvas, body);
+    chrome::notice(model, &mut canvas, body);
     canvas.finish()
 }

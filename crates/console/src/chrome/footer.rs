@@ -95,25 +95,27 @@ fn pressing(world: &World) -> Vec<Command> {
     commands.extend(travel.marks.first().map(|_| Command::Diff));
     if travel.past.is_some() {
         commands.extend([Command::Earlier, Command::Changes, Command::Live, Command::Mark]);
-        commands.push(Command::Restore);
+        commands.extend([Command::EarlierSpike, Command::Restore]);
     }
     commands
 }
 
 /// Draws over the bottom edge of the body, and as far above it as the words need.
-pub(crate) fn notice(world: &World, canvas: &mut Canvas, body: Rect) {
-    let mut lines: Vec<Line> = world.jobs.iter().map(Job::state).collect();
+pub(crate) fn notice(model: &Model, canvas: &mut Canvas, body: Rect) {
+    let world = &model.world;
+    let jobs = world.jobs.iter().filter(|_| model.dialogs.is_empty());
+    let mut lines: Vec<Line> = jobs.map(Job::state).collect();
     if let Link::Lost { age, why } = world.pulse.link(world.now()) {
         let age = age.map(|age| format!(" What you see is {} old.", time::roughly(age)));
-        let words = format!("No answer: {why}.{} Trying again…", age.unwrap_or_default());
+        let words = format!("Trying again: {why}.{}", age.unwrap_or_default());
         lines.push(Tone::Bad.on("✗ ") + words);
     }
     lines.extend(world.notice.iter().map(|notice| notice.line.clone()));
 
     let Some(widest) = lines.iter().map(Line::width).max() else { return };
-    let width = cells(widest).min(body.width.saturating_sub(6));
+    let width = cells(widest).min(body.width.saturating_sub(4));
     let height = height_of(&lines, width).min(body.height / 2);
-    let area = body.cut_bottom(height + 2).1.cut_left(1).1.cut_left(width + 4).0;
+    let area = body.cut_bottom(height + 2).1.cut_left(body.width.saturating_sub(width + 4)).1;
     canvas.clear(area);
     let inside = canvas.frame(area, Tone::Accent, &Line::default(), &Line::default());
     canvas.paragraph(inside, &lines);

@@ -64,7 +64,8 @@ pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
     let place = |epoch| usize::from(chart.x) + column_of(epoch);
     if let Some(past) = world.travel.past {
         let event = world.travel.event.iter().map(|event| text::excerpt(event.as_bytes(), 48));
-        let words = [past.epoch.to_string(), world.clock(past.closed_at)].into_iter().chain(event);
+        let words =
+            [world.name_of(past.epoch), world.clock(past.closed_at)].into_iter().chain(event);
         labels.add(place(past.epoch), Tone::Past, "▲", &words.collect::<Vec<_>>().join(" · "));
     }
     for (mark, letter) in world.travel.marks.iter().zip(["A", "B"]) {

@@ -1,11 +1,11 @@
 //! What differs between two moments, or what changed in the one epoch in view. From here it can
 //! be undone.
 
-use asof_client::{Epoch, Moment, Position};
+use asof_client::{Client, Difference, Epoch, Error, Moment, Page, Pages, Position, Scan, Version};
 use asof_commands::grammar::{Prefix, Restore, Revert};
 use asof_commands::{Result, Session, text, time};
 use bytes::Bytes;
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 
 use super::changes::{Change, Changes, tally};
 use super::{Planning, Preview, Prompt};
@@ -38,11 +38,16 @@ impl Question for ReadDiff {
     type Answer = Portion;
 
     async fn ask(self, Session { client, .. }: Session) -> Result<Portion> {
-        let from = client.resolve(self.diff.from.clone()).await?.epoch;
-        let to = client.resolve(self.diff.to.clone()).await?.epoch;
+        let (from, to) =
+            (epoch_of(&client, &self.diff.from).await?, epoch_of(&client, &self.diff.to).await?);
         let diff =
             asof_client::Diff { from: Moment::Epoch(from), to: Moment::Epoch(to), ..self.diff };
-        let mut pages = client.diff(&self.cache, diff).await?;
+        let mut pages = match client.diff(&self.cache, diff.clone()).await {
+            Err(error @ Error::TooOld(_)) if diff.by_version => {
+                first_epoch(&client, &self.cache, diff, error).await?
+            }
+            pages => pages?,
+        };
         let (mut changes, mut bytes) = (Vec::new(), 0);
         while let Some(page) = pages.try_next().await? {
             for row in page.rows {
@@ -63,6 +68,41 @@ impl Question for ReadDiff {
         }
         Ok(Portion { sides: (from, to), changes, more: false })
     }
+}
+
+async fn epoch_of(client: &Client, moment: &Moment) -> Result<Epoch> {
+    Ok(if let Moment::Epoch(epoch) = moment {
+        *epoch
+    } else {
+        client.resolve(moment.clone()).await?.epoch
+    })
+}
+
+/// The changes of a cache's oldest epoch, which has none before it to compare with. A first version
+/// was added; what any other replaced is gone, and then `too_old` stands.
+async fn first_epoch(
+    client: &Client,
+    cache: &str,
+    diff: asof_client::Diff,
+    too_old: Error,
+) -> Result<Pages<Difference>> {
+    let pages = client
+        .scan(cache, Scan { at: Some(diff.to), after: diff.after, ..Scan::default() })
+        .await?;
+    let pages = pages.map(move |page| {
+        let Page { epoch, rows } = page?;
+        let rows =
+            rows.into_iter().filter(|row| row.arrived_at == epoch).map(|row| match row.version {
+                Version(1) => Ok(Difference {
+                    position: Position::from(&row),
+                    before: None,
+                    after: Some(row),
+                }),
+                _ => Err(too_old.clone()),
+            });
+        Ok(Page { epoch, rows: rows.collect::<Result<_, _>>()? })
+    });
+    Ok(pages.boxed())
 }
 
 #[derive(Default)]

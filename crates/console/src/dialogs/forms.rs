@@ -100,10 +100,13 @@ pub(crate) fn import(world: &World) -> CommandForm {
 }
 
 pub(crate) fn export(selection: &Selection, world: &World) -> CommandForm {
+    // The cache's bare name may well be that of the file that it was imported from.
+    let epoch = world.in_view().map_or_else(|| "export".into(), |at| world.name_of(at.epoch));
     let mut fields = vec![
         (
             Role::Flag("--output"),
-            Field::path("file", &format!("{}.csv", world.cache)).or("none: preview the rows here"),
+            Field::path("file", &format!("{}-{epoch}.csv", world.cache))
+                .or("none: preview the rows here"),
         ),
         (
             Role::Flag("--format"),

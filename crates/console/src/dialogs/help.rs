@@ -32,8 +32,9 @@ fn columns(world: &World, area: Rect) -> Vec<Vec<Line>> {
         });
         (*title, entries.collect::<Vec<_>>())
     });
-    let own = OWN_WORDS.iter().map(|(word, value, _)| entry(format!(":{word}"), value));
-    let typed = own.chain([entry(":help put".into(), "and every command of the shell")]).collect();
+    let own = OWN_WORDS.iter().map(|(word, _, help)| entry(format!(":{word}"), help));
+    let typed =
+        own.chain([entry(":help put".into(), "any command of the shell works here")]).collect();
     let sections: Vec<_> =
         sections.chain([("Commands", typed)]).filter(|(_, all)| !all.is_empty()).collect();
 

@@ -12,8 +12,7 @@ pub(crate) const LEVELS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '�
 
 /// A bar that fills `share` (0 to 1) of `width` cells. A share above zero always shows.
 pub(crate) fn bar(share: f64, width: usize) -> String {
-    let eighths = (share.clamp(0.0, 1.0) * width as f64 * 8.0).ceil() as usize;
-    "█".repeat(eighths / 8) + ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8]
+    "▆".repeat((share.clamp(0.0, 1.0) * width as f64).ceil() as usize)
 }
 
 impl Canvas<'_> {

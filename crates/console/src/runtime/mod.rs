@@ -25,7 +25,7 @@ use self::postbox::Postbox;
 use self::terminal::Guard;
 use crate::keymap::Key;
 use crate::model::{Effect, Message, Model, update};
-use crate::paint::Picture;
+use crate::paint::{Cut, Picture};
 use crate::remote::{AnyQuestion, Ticket};
 use crate::settings::Settings;
 use crate::theme::Theme;
@@ -52,7 +52,7 @@ pub(crate) async fn run(client: Client, options: Options) -> Result<(), Error> {
     input::watch_signals(stop.clone(), sender.clone())?;
     input::watch_panics(stop.clone());
 
-    let (tasks, flags) = (Handle::current(), stop.clone());
+    let (tasks, tether) = (Handle::current(), Tether(stop.clone()));
     let ended = tokio::task::spawn_blocking(move || {
         let model = Model::new(options, keymap, client.endpoint());
         let guard = Guard::new(mouse)?;
@@ -66,8 +66,18 @@ pub(crate) async fn run(client: Client, options: Options) -> Result<(), Error> {
     });
     match ended.await {
         Ok(Err(error)) if has_terminal() => Err(error.into()),
-        Ok(_) if !flags.panicked.load(Ordering::Relaxed) => Ok(()),
+        Ok(_) if !tether.0.panicked.load(Ordering::Relaxed) => Ok(()),
         _ => Err(Error::Panicked),
+    }
+}
+
+/// Ends the loop's thread, and gives the terminal back at once, if the caller stops waiting for it.
+struct Tether(Arc<Stop>);
+
+impl Drop for Tether {
+    fn drop(&mut self) {
+        self.0.signalled.store(true, Ordering::Relaxed);
+        terminal::restore();
     }
 }
 
@@ -172,7 +182,8 @@ impl Console {
     }
 
     fn ask(&mut self, ticket: Ticket, question: Box<dyn AnyQuestion>) {
-        let postbox = Arc::new(Postbox { ticket, events: self.sender.clone() });
+        let width = self.model.world.body().inside().width.into();
+        let postbox = Arc::new(Postbox { ticket, width, events: self.sender.clone() });
         let asking = question.start(Session {
             client: self.client.clone(),
             cache: DEFAULT_CACHE.into(),

@@ -17,6 +17,8 @@ const LONGEST_DATA: usize = 256 << 10;
 
 pub(super) struct Postbox {
     pub ticket: Ticket,
+    /// The columns that a table has room for.
+    pub width: usize,
     pub events: SyncSender<Event>,
 }
 
@@ -58,6 +60,10 @@ impl Frontend for Postbox {
 
     fn progress(&self, progress: Progress) {
         let _ = self.events.try_send(self.event(None, Some(Aside::Progress(progress))));
+    }
+
+    fn width(&self) -> Option<usize> {
+        Some(self.width)
     }
 
     fn confirm(&self, question: Question) -> BoxFuture<'_, Option<bool>> {

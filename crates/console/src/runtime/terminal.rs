@@ -54,6 +54,11 @@ impl Guard {
     }
 
     pub(super) fn show(&mut self, picture: &Picture) -> io::Result<()> {
+        // A panic on another thread gives the terminal back, and nothing may be drawn after that.
+        let _turn = io::stdout().lock();
+        if !terminal::is_raw_mode_enabled()? {
+            return Ok(());
+        }
         self.terminal.draw(|frame| {
             // The window may have changed its size since the picture was drawn.
             if frame.area() == picture.buffer.area {
@@ -78,10 +83,10 @@ impl Drop for Guard {
 
 /// Gives the terminal back, if it is taken. One that fails at this is gone, and needs nothing.
 pub(super) fn restore() {
+    let mut out = io::stdout().lock();
     if !terminal::is_raw_mode_enabled().unwrap_or(true) {
         return;
     }
-    let mut out = io::stdout().lock();
     let _ = execute!(
         out,
         ResetColor,

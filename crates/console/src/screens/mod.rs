@@ -5,7 +5,7 @@ pub(crate) mod cluster;
 pub(crate) mod keys;
 mod overview;
 mod query;
-pub(crate) mod ring;
+mod ring;
 mod snapshots;
 
 use crate::keymap::{Command, Needs};
@@ -110,14 +110,13 @@ fn instead_of<S: Source>(window: &Window<S>, world: &World) -> Option<Vec<Line>>
 
 /// How to get data into an empty cache.
 fn first_steps(world: &World) -> Vec<Line> {
-    let step = |command, words: &str| Line::from("  ") + world.key(command) + format!("  {words}");
-    let state =
-        if world.travel.past.is_some() { " had no keys then." } else { " has no keys yet." };
+    let step = |command, words: &str| world.key(command) + format!("  {words}");
+    let state = if world.travel.past.is_some() { " was empty then." } else { " is empty." };
     let mut lines =
         vec![Line::from("The cache ") + Tone::Strong.on(&world.cache) + state, Line::default()];
     if world.forbids(Needs::Present).is_none() {
-        lines.push(step(Command::Import, "import a CSV, TSV or JSON file, or a URL"));
-        lines.push(step(Command::Line, "write a first key: put greeting hello"));
+        lines.push(step(Command::Import, "import a CSV or JSON file"));
+        lines.push(step(Command::Line, "write a key: put hello world"));
     }
     if world.caches().len() > 1 {
         lines.push(step(Command::Cache, "look at another cache"));

@@ -208,6 +208,9 @@ impl Part for Snapshots {
         let selected = self.selected();
         let (list, detail) = area.cut_bottom(selected.map_or(0, |_| DETAIL_ROWS));
         let inside = canvas.pane(list, 0, true, &Tone::Strong.on("Snapshots"), &self.list.tally());
+        if !world.knows_snapshots() {
+            return canvas.message(inside, &[Tone::Dim.on("loading…")]);
+        }
         if self.listed.is_empty() {
             let mut lines = vec![
                 Line::from("A snapshot keeps one moment readable for as long as you like."),

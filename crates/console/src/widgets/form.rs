@@ -21,11 +21,13 @@ pub(crate) struct Field {
     input: Input,
     /// What an empty field means.
     blank: String,
+    /// Whether an empty row parts it from the fields above.
+    apart: bool,
 }
 
 impl Field {
     fn new(label: &str, input: Input) -> Self {
-        Self { label: label.into(), input, blank: String::new() }
+        Self { label: label.into(), input, blank: String::new(), apart: false }
     }
 
     pub(crate) fn text(label: &str, text: &str) -> Self {
@@ -47,6 +49,10 @@ impl Field {
 
     pub(crate) fn or(self, blank: &str) -> Self {
         Self { blank: blank.into(), ..self }
+    }
+
+    pub(crate) fn apart(self) -> Self {
+        Self { apart: true, ..self }
     }
 
     pub(crate) fn value(&self) -> &str {
@@ -185,13 +191,15 @@ impl Form {
     pub(crate) fn height(&self, width: u16) -> u16 {
         let room = usize::from(width - self.label_width(width));
         let focused = self.fields.get(self.focus).map_or(1, |field| field.lay(room, true).0.len());
-        cells(self.fields.len().saturating_sub(1) + focused)
+        let gaps = self.fields.iter().filter(|field| field.apart).count();
+        cells(self.fields.len().saturating_sub(1) + gaps + focused)
     }
 
     pub(crate) fn view(&self, canvas: &mut Canvas, area: Rect) {
         let (labels, inputs) = area.cut_left(self.label_width(area.width));
         let (mut rows, mut focus_row, mut cursor) = (Vec::new(), 0, None);
         for (index, field) in self.fields.iter().enumerate() {
+            rows.extend(field.apart.then(|| (index, false, Line::default())));
             let (lines, at) = field.lay(inputs.width.into(), index == self.focus);
             if index == self.focus {
                 focus_row = rows.len() + at.map_or(0, |(row, _)| row);

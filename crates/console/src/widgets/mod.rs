@@ -10,4 +10,6 @@ pub(crate) use cursor::{Cursor, MOVES};
 pub(crate) use editor::{Editor, LONGEST, Typed};
 pub(crate) use form::{Field, Form};
 pub(crate) use list::{Cell, LIST, List, Rank};
+#[cfg(test)]
+pub(crate) use window::Load;
 pub(crate) use window::{Anchor, Slice, Source, Window};

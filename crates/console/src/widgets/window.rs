@@ -28,6 +28,11 @@ pub(crate) trait Source: Clone + PartialEq + Send + 'static {
 
     fn compare(&self, a: &Self::Place, b: &Self::Place) -> Ordering;
 
+    /// Whether loading may walk over the whole list.
+    fn is_costly(&self) -> bool {
+        false
+    }
+
     /// Whether two places are of one row, which may have moved.
     fn same(a: &Self::Place, b: &Self::Place) -> bool {
         a == b
@@ -60,6 +65,10 @@ impl<S: Source> Question for Load<S> {
     fn ask(self, session: Session) -> impl Future<Output = Result<Slice<S>>> + Send {
         self.source.load(self.anchor, self.reach, session)
     }
+
+    fn is_costly(&self) -> bool {
+        self.source.is_costly()
+    }
 }
 
 pub(crate) struct Window<S: Source> {
@@ -67,13 +76,15 @@ pub(crate) struct Window<S: Source> {
     anchor: Anchor<S::Place>,
     /// Whether the cursor is on its way to the anchor.
     jumping: bool,
+    /// Moves that ran into an edge of the window, to be made once the rows beyond it are there.
+    owed: isize,
     cursor: Cursor,
 }
 
 impl<S: Source> Default for Window<S> {
     fn default() -> Self {
         let (remote, cursor) = Default::default();
-        Self { remote, anchor: Anchor::First, jumping: false, cursor }
+        Self { remote, anchor: Anchor::First, jumping: false, owed: 0, cursor }
     }
 }
 
@@ -112,7 +123,7 @@ impl<S: Source> Window<S> {
     /// Sends the cursor somewhere: as near as it can get now, and there once that is loaded.
     pub(crate) fn jump(&mut self, anchor: Anchor<S::Place>) {
         self.land(&anchor);
-        (self.anchor, self.jumping) = (anchor, true);
+        (self.anchor, self.jumping, self.owed) = (anchor, true, 0);
     }
 
     fn land(&mut self, anchor: &Anchor<S::Place>) {
@@ -136,18 +147,39 @@ impl<S: Source> Window<S> {
     }
 
     pub(crate) fn point(&mut self, cursor: Cursor) {
-        (self.cursor, self.jumping) = (cursor, false);
+        (self.cursor, self.jumping, self.owed) = (cursor, false, 0);
     }
 
     /// Moves the cursor, and says whether `command` is a move.
     pub(crate) fn apply(&mut self, command: Command, page: usize) -> bool {
-        match command {
-            Command::First => self.jump(Anchor::First),
-            Command::Last => self.jump(Anchor::Last),
-            _ if self.cursor.apply(command, self.rows().len(), page) => self.jumping = false,
+        let steps = match command {
+            Command::First | Command::Last => {
+                self.jump(if command == Command::First { Anchor::First } else { Anchor::Last });
+                return true;
+            }
+            Command::Up => -1,
+            Command::Down => 1,
+            Command::PageUp => -page.cast_signed(),
+            Command::PageDown => page.cast_signed(),
             _ => return false,
-        }
+        };
+        let from = self.cursor.index;
+        self.cursor.apply(command, self.rows().len(), page);
+        self.advance(from, steps);
+        self.jumping = false;
         true
+    }
+
+    /// Goes `steps` rows on from `from`, and any that are owed, as far as the rows at hand reach.
+    fn advance(&mut self, from: usize, steps: isize) {
+        let Some(slice) = self.remote.answer() else { return };
+        // Turning round forgives what is owed.
+        let owed = if steps.signum() == -self.owed.signum() { 0 } else { self.owed };
+        let goal = from.cast_signed() + steps + owed;
+        let reached = goal.clamp(0, slice.rows.len().saturating_sub(1).cast_signed());
+        let more = if goal < reached { slice.more_before } else { slice.more_after };
+        (self.cursor.index, self.owed) =
+            (reached.cast_unsigned(), if more { goal - reached } else { 0 });
     }
 
     /// Keeps the rows near the cursor loaded, for a screen that shows `page` of them.
@@ -171,6 +203,7 @@ impl<S: Source> Window<S> {
         let accepted = self.remote.accept(reply, out.now);
         if accepted {
             self.land(&selected.unwrap_or_else(|| self.anchor.clone()));
+            self.advance(self.cursor.index, 0);
         }
         accepted
     }

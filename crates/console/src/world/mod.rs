@@ -53,6 +53,10 @@ impl Question for ListSnapshots {
     async fn ask(self, session: Session) -> Result<Vec<Snapshot>> {
         Ok(session.client.snapshots(self.with_sizes).await?)
     }
+
+    fn is_costly(&self) -> bool {
+        self.with_sizes
+    }
 }
 
 /// The writes of a cache over its kept history.
@@ -200,6 +204,11 @@ impl World {
 
     pub(crate) fn snapshots(&self) -> &[Snapshot] {
         self.snapshots.answer().map_or(&[], Vec::as_slice)
+    }
+
+    /// Whether an empty list of snapshots means that there are none.
+    pub(crate) fn knows_snapshots(&self) -> bool {
+        self.snapshots.answer().is_some()
     }
 
     pub(crate) fn buckets(&self) -> &[Bucket] {

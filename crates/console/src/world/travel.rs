@@ -75,8 +75,20 @@ impl Question for Journey {
         let Some(found) = found else { return Ok(None) };
         // The log is a courtesy here, and not every token may read it.
         let log = client.audit(200).await.unwrap_or_default();
-        let event = log.into_iter().find(|event| event.epoch == found.epoch);
-        Ok(Some((found, event.map(|event| event.action))))
+        let ours = format!(" (cache {})", self.cache);
+        let mut events = log.iter().filter(|event| event.epoch == found.epoch);
+        Ok(Some((
+            found,
+            events.find_map(|event| event.action.strip_suffix(&ours)).map(without_folders),
+        )))
+    }
+}
+
+/// `import /srv/feeds/prices.csv` as `import prices.csv`, since the strip has little room.
+fn without_folders(action: &str) -> String {
+    match (action.split_once(' '), action.rsplit_once('/')) {
+        (Some((verb, _)), Some((_, file))) if !file.is_empty() => format!("{verb} {file}"),
+        _ => action.into(),
     }
 }
 

@@ -27,7 +27,7 @@ const COMPARED: usize = 128 << 10;
 const ALWAYS: &str = "always";
 
 #[derive(Clone)]
-pub(crate) struct Write(String, pub Op);
+pub(crate) struct Write(pub String, pub Op);
 
 impl Question for Write {
     type Answer = Option<Record>;
@@ -88,7 +88,7 @@ impl Edit {
         let form = Form::new(vec![
             key,
             Field::text("value", ""),
-            time,
+            time.apart(),
             Field::choice("write", guards, ""),
             source,
         ]);

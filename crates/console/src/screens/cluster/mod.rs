@@ -74,7 +74,8 @@ impl Cluster {
                 room -= wanted.min(room);
             }
         }
-        heights[if heights[AUDIT] > 1 { AUDIT } else { self.focus }] += room;
+        let folded = heights.iter().position(|height| *height == 1).filter(|_| room >= 3);
+        heights[folded.unwrap_or(if heights[AUDIT] > 1 { AUDIT } else { self.focus })] += room;
         let mut rest = area;
         heights.map(|height| {
             let pane;

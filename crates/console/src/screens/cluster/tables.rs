@@ -35,7 +35,7 @@ pub(crate) fn nodes(status: &Status, health: &[(String, Health)]) -> Listing {
         };
         let roles = [
             (status.clock.as_ref() == Some(&node.name), "clock"),
-            (status.node == node.name, "ours"),
+            (status.node == node.name, "console"),
         ];
         let roles =
             roles.into_iter().filter(|(has, _)| *has).map(|(_, role)| Tone::Accent.on(role));
@@ -66,7 +66,7 @@ pub(super) fn shards(status: &Status) -> Listing {
     let columns = vec![
         Column::number("#"),
         Column::text("leader"),
-        Column::elastic("replicas"),
+        Column::text("replicas"),
         Column::number("lag"),
         Column::number("keys"),
         Column::number("versions"),
@@ -112,7 +112,7 @@ pub(crate) fn caches(world: &World) -> Listing {
     let rows = world.caches().iter().map(|cache| {
         let settings = cache.settings;
         let tone = if cache.name == world.cache { Tone::Key } else { Tone::Strong };
-        let kind = if settings.bitemporal { ", bitemporal" } else { "" };
+        let kind = if settings.bitemporal { " bitemporal" } else { "" };
         let cells = vec![
             tone.on(&cache.name).into(),
             Cell::count(cache.keys),

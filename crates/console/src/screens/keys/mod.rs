@@ -133,7 +133,11 @@ impl Part for Keys {
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
-        (command == Command::Open).then_some(if self.focus == KEYS { "versions" } else { "value" })
+        match command {
+            Command::Open => Some(if self.focus == KEYS { "versions" } else { "value" }),
+            Command::Earlier => Some("time"),
+            _ => None,
+        }
     }
 
     fn command(&mut self, command: Command, world: &mut World) {

@@ -32,8 +32,11 @@ impl Keys {
 
     pub(super) fn panes(&self, area: Rect) -> Panes {
         let wanted = cells(Column::span(&self.key_columns()[..3]) + 4);
-        let width =
-            if area.width >= 130 { area.width / 2 } else { wanted.min(area.width * 9 / 20) };
+        let width = if area.width >= 130 {
+            area.width / 2
+        } else {
+            wanted.max(30).min(area.width * 9 / 20)
+        };
         let (keys, right) = area.cut_left(if self.key().is_some() { width } else { area.width });
         let (versions, contrast) = right.cut_top((area.height * 2 / 5).min(14));
         Panes { keys, versions, contrast }
@@ -145,7 +148,8 @@ impl Keys {
             Column::number("ver")
                 .holding(widest(|record| record.version.0) + 2 * usize::from(self.base.is_some())),
             Column::text("arrived").holding(epochs + 1 + oldest_time.unwrap_or(0)),
-            Column::text("until").holding(epochs.max(6)),
+            Column::text(if inside.width >= 56 { "superseded" } else { "until" })
+                .holding(epochs.max(6)),
             Column::text("seen by").holding(60),
         ];
         if key.valid_from.is_some() {

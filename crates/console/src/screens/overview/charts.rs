@@ -61,9 +61,11 @@ impl Chart<'_, '_> {
         value: impl Fn(&Sample) -> u64,
         spell: impl Fn(u64) -> String,
     ) {
-        let (scale, plot) = area.cut_left(if area.height > 1 { 10 } else { 8 });
+        let (scale, plot) = area.cut_left(if area.height > 1 { 10 } else { 11 });
         let peak = self.canvas.chart(plot, self.world.pulse.samples.iter().map(value), tone);
-        self.canvas.line(scale, &Tone::Dim.on(spell(peak)));
+        let scale_words =
+            if area.height > 1 { spell(peak) } else { format!("max {}", spell(peak)) };
+        self.canvas.line(scale, &Tone::Dim.on(scale_words));
     }
 }
 
@@ -75,7 +77,8 @@ pub(super) fn memory(world: &World, canvas: &mut Canvas, area: Rect) {
         + Tone::Dim.on(format!(" of {}", text::size(memory.limit)));
     let inside = canvas.frame(area, Tone::Border, &Tone::Strong.on("Memory"), &note);
     let (plot, legend) = inside.cut_bottom(3);
-    Chart { world, canvas }.plot(plot, Tone::Past, |sample| sample.memory.used(), text::size);
+    let data = |sample: &Sample| sample.memory.used() - sample.memory.overhead;
+    Chart { world, canvas }.plot(plot, Tone::Past, data, text::size);
 
     let parts = [("latest", memory.latest), ("history", memory.history), ("pinned", memory.pinned)];
     let most = parts.iter().map(|(_, bytes)| *bytes).max().unwrap_or(0).max(1);

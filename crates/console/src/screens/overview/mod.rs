@@ -44,7 +44,7 @@ fn panes(world: &World, area: Rect) -> Panes {
     let lines =
         world.status().map_or(1, |status| height_of(&clock(status, world), area.inside().width));
     let (clock, rest) = area.cut_top((lines + 2).min(area.height * 2 / 3));
-    let (left, charts) = rest.cut_left((area.width * 2 / 5).max(46));
+    let (left, charts) = rest.cut_left((area.width * 2 / 5).max(43));
     let needed = cells(world.status().map_or(0, |status| status.shards.len()) + 3);
     let (shards, below) =
         left.cut_top(if left.height >= needed + 4 { needed } else { left.height });
@@ -84,7 +84,7 @@ fn clock(status: &Status, world: &World) -> Vec<Line> {
         lines.push(
             Tone::Good.on("✓ ")
                 + format!(
-                    "Time is moving: {} and {} are up, and the last epoch closed at {}.",
+                    "Time is moving: {} and {} up, read-time is {}.",
                     text::counted(up as u64, "node"),
                     text::counted(shards as u64, "shard"),
                     world.clock(status.read_time_closed_at),

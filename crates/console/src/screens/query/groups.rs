@@ -11,7 +11,7 @@ use crate::widgets::{Cell, List};
 
 /// The most groups that are listed. The largest are kept.
 pub(super) const MOST: usize = 5_000;
-const BAR: usize = 24;
+const BAR: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Groups {

@@ -56,7 +56,9 @@ pub(super) fn circle(canvas: &mut Canvas, area: Rect, [a, b]: [SmallVersion; 2])
     label(at(b + half / 2.0, radius * 0.45), Tone::Good.on("newer"));
     label(at(b - half / 2.0, radius * 0.5), Tone::Dim.on("older"));
     label(at(b + half, radius - 1.0), Tone::Strong.on(" ? "));
-    label(at(b + half, radius * 0.62), Tone::Dim.on("ambiguous"));
+    if radius > 40.0 {
+        label(at(b + half, radius * 0.62), Tone::Dim.on("ambiguous"));
+    }
     label(at(b, radius - 1.0), Tone::AccentBadge.on(" B "));
     // Where A would hide B, it moves inward.
     let apart = (a - b).abs().min(LAP - (a - b).abs()) / LAP * TAU * radius;

@@ -240,6 +240,11 @@ impl Part for Ring {
             &Tone::Strong.on("Ring of 65,536 small versions"),
             &note,
         );
+        let legend = Tone::Good.on("⣿")
+            + Tone::Dim.on(" newer than B   ")
+            + Tone::Strong.on("?")
+            + Tone::Dim.on(" ambiguous");
+        canvas.caption(area.cut_bottom(1).1.cut_left(1).1, &legend);
         let (upper, ruler) = inside.cut_bottom(if inside.height >= 17 { 3 } else { 0 });
         let upper = upper.middle(upper.height * 2 + 18 + 46, upper.height);
         let (circle, words) =

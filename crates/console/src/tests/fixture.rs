@@ -1,0 +1,238 @@
+//! A small made-up cluster, which answers the console's questions without any I/O.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_client::*;
+use asof_commands::plan::Counts;
+use asof_commands::time::parse_moment;
+
+use crate::dialogs::changes::Change;
+use crate::dialogs::diff::{Portion, ReadDiff};
+use crate::dialogs::edit::Write;
+use crate::dialogs::preview::{MakePlan, Planned};
+use crate::dialogs::viewer::Fetch;
+use crate::rows::{Count, Dated, Rows};
+use crate::screens::cluster::ReadAudit;
+use crate::screens::keys::{Contrast, Contrasted, Versions};
+use crate::widgets::{Load, Slice, Source};
+use crate::world::{GetStatus, Journey, ListCaches, ListSnapshots, Seek, Writes};
+
+const READ_TIME: u64 = 600;
+const BAD_LOAD: u64 = 480;
+
+/// An epoch lasts a second. The times are local, so they read the same in every zone.
+pub(super) fn closed(epoch: u64) -> Closed {
+    let Ok(Moment::Time(start)) = parse_moment("2026-03-25 16:20") else { panic!("no time") };
+    Closed { epoch: Epoch(epoch), closed_at: start.plus(Duration::from_secs(epoch)) }
+}
+
+pub(super) struct Fixture {
+    /// Each key's versions, oldest first.
+    pub records: Vec<Record>,
+    pub status: Status,
+    /// Whether the node has stopped answering.
+    pub frozen: bool,
+}
+
+fn part(name: &str, depot: &str, price: &str) -> Option<Vec<u8>> {
+    Some(format!(r#"{{"name":"{name}","depot":"{depot}","price":"{price}"}}"#).into())
+}
+
+impl Fixture {
+    pub(super) fn new() -> Self {
+        let writes = [
+            ("bolt", 60, part("steel bolt", "North", "0.40")),
+            ("bolt", 300, part("steel bolt", "North Quay", "0.45")),
+            ("bolt", BAD_LOAD, part("steel bolt", "North Quay", "045")),
+            ("cafe\u{301}", 60, part("cafe\u{301} 👩‍👩‍👧", "South", "3.10")),
+            ("clamp", 60, part("zinc clamp", "South", "2.15")),
+            ("clamp", BAD_LOAD, part("zinc clamp", "South", "215")),
+            ("gone", 60, part("old stock", "South", "1.00")),
+            ("gone", BAD_LOAD, None),
+            ("raw\x1b[2J", 60, Some(b"\x1b]0;title\x07\t\0\xff".into())),
+            ("缓存", 60, part("螺栓", "港口", "12.00")),
+        ];
+        let mut records: Vec<Record> = Vec::new();
+        for (key, epoch, value) in writes {
+            let previous = records.last_mut().filter(|last| last.key == key).map(|last| {
+                last.superseded_at = Some(Epoch(epoch));
+                last.version.0
+            });
+            let (version, arrived_at) = (Version(previous.unwrap_or(0) + 1), Epoch(epoch));
+            let (key, value) = (key.into(), value.map(Into::into));
+            records.push(Record { key, value, version, arrived_at, ..Record::default() });
+        }
+        Self { records, status: status(), frozen: false }
+    }
+
+    fn visible(&self, at: &Moment) -> impl Iterator<Item = &Record> {
+        let at = if let Moment::Epoch(epoch) = at { *epoch } else { Epoch(READ_TIME) };
+        let seen =
+            move |r: &&Record| r.arrived_at <= at && r.superseded_at.is_none_or(|end| at < end);
+        self.records.iter().filter(seen)
+    }
+
+    fn versions(&self, key: &[u8]) -> Vec<Record> {
+        self.records.iter().rev().filter(|record| record.key == key).cloned().collect()
+    }
+
+    fn changes(&self, from: &Moment, to: &Moment) -> Vec<Change> {
+        let pairs = self.visible(from).zip(self.visible(to)).filter(|(a, b)| a.value != b.value);
+        pairs.map(|(a, b)| Change::new(&a.into(), a.value.as_deref(), b.value.as_deref())).collect()
+    }
+
+    /// The answer, or nothing for a question that is left waiting.
+    pub(super) fn answer(&self, question: &dyn Any) -> Option<Result<Box<dyn Any + Send>>> {
+        if self.frozen {
+            return None;
+        }
+        macro_rules! answers {
+            ($($asked:pat in $kind:ty => $answer:expr,)*) => {$(
+                if let Some($asked) = question.downcast_ref::<$kind>() {
+                    let answer: <$kind as crate::remote::Question>::Answer = $answer;
+                    return Some(Ok(Box::new(answer)));
+                }
+            )*};
+        }
+        let dated = |r: &Record| Dated {
+            record: r.clone(),
+            closed_at: Some(closed(r.arrived_at.0).closed_at),
+        };
+        answers! {
+            _ in GetStatus => self.status.clone(),
+            _ in ListCaches => {
+                let (keys, versions) = (self.records.len() as u64 / 2, self.records.len() as u64);
+                vec![Cache { name: "default".into(), keys, versions, bytes: 4_096, ..Cache::default() }]
+            },
+            _ in ListSnapshots => [("opening", 120), ("noon", 360)].map(snapshot).into(),
+            _ in Writes => (0..READ_TIME / 4).map(|run| {
+                let of_run = |record: &&Record| record.arrived_at.0.div_ceil(4) == run + 1;
+                let writes = self.records.iter().filter(of_run).count() as u64;
+                Bucket { first: Epoch(4 * run + 1), last: closed(4 * run + 4), writes }
+            }).collect(),
+            _ in ReadAudit => {
+                let Closed { epoch, closed_at: time } = closed(BAD_LOAD);
+                vec![AuditEvent { time, epoch, actor: "loader".into(), action: "import prices.csv".into() }]
+            },
+            journey in Journey => match journey.seek {
+                Seek::To(Moment::Epoch(epoch)) => Some((closed(epoch.0), None)),
+                _ => Some((closed(BAD_LOAD), Some("import prices.csv".into()))),
+            },
+            Load { source, .. } in Load<Rows> => {
+                let rows = self.visible(&source.at).filter(|row| source.with_deleted || !row.is_deleted());
+                let mut rows: Vec<_> = rows.map(|row| (source.place(row), dated(row))).collect();
+                rows.sort_by(|a, b| source.compare(&a.0, &b.0));
+                Slice { rows, more_before: false, more_after: false }
+            },
+            load in Load<Versions> => {
+                let rows = self.versions(&load.source.key).iter().map(|row| (row.version, dated(row))).collect();
+                Slice { rows, more_before: false, more_after: false }
+            },
+            Contrast { of, version, .. } in Contrast => {
+                let mut records = self.versions(&of.key);
+                records.retain(|record| record.version <= *version);
+                Contrasted::of(*version, &records)
+            },
+            fetch in Fetch => {
+                let value = self.versions(&fetch.key).remove(0).value.unwrap_or_default();
+                (value.clone(), str::from_utf8(&value).is_ok())
+            },
+            Count(_, asked) in Count => totals(asked),
+            read in ReadDiff => {
+                let epoch = |at: &Moment| if let Moment::Epoch(epoch) = at { *epoch } else { Epoch(READ_TIME) };
+                let Diff { from, to, .. } = &read.diff;
+                Portion { sides: (epoch(from), epoch(to)), changes: self.changes(from, to), more: false }
+            },
+            _ in MakePlan => Planned {
+                plan: Arc::default(),
+                changes: self.changes(&Moment::ReadTime, &Moment::Epoch(Epoch(BAD_LOAD - 1))),
+                counts: Counts { added: 1, changed: 2, skipped: 1, ..Counts::default() },
+                spared: vec!["washer".into()],
+                atomic: true,
+            },
+        }
+        let Write(_, op) = question.downcast_ref()?;
+        let theirs =
+            Record { version: Version(4), arrived_at: Epoch(599), ..self.records.get(1)?.clone() };
+        Some(Err(Error::Refused { key: op.key.clone(), current: Some(Box::new(theirs)) }))
+    }
+}
+
+fn snapshot((name, epoch): (&str, u64)) -> Snapshot {
+    let (at, caches) = (closed(epoch), vec!["default".into()]);
+    Snapshot {
+        name: name.into(),
+        at,
+        created: at.closed_at,
+        expires_at: None,
+        caches,
+        bytes: Some(epoch * 9),
+    }
+}
+
+fn totals(asked: &Aggregate) -> Totals {
+    let group = |name: Option<&str>, count, sum: &str| {
+        let total =
+            |_| FieldTotals { sum: sum.into(), max: Some("215".into()), ..FieldTotals::default() };
+        Group {
+            name: name.map(String::from),
+            count,
+            fields: asked.fields.iter().map(total).collect(),
+        }
+    };
+    let groups = match asked.group_by {
+        None => vec![group(None, 5, "275.10")],
+        Some(_) => vec![
+            group(Some("North Quay"), 1, "45"),
+            group(Some("South"), 2, "218.10"),
+            group(None, 1, "0"),
+        ],
+    };
+    Totals { epoch: Epoch(READ_TIME), groups }
+}
+
+fn status() -> Status {
+    let names = ["node-1", "node-2", "node-3"].map(String::from);
+    let millis = Duration::from_millis;
+    let node = |(name, port): (&String, u16)| NodeStatus {
+        name: name.clone(),
+        address: format!("127.0.0.1:{port}"),
+        up: true,
+        durable: true,
+        memory: Memory {
+            latest: 6 << 20,
+            history: 3 << 20,
+            pinned: 1 << 20,
+            overhead: 20 << 20,
+            limit: 1 << 30,
+        },
+        traffic: Traffic { write_p50: millis(1), write_p99: millis(4), ..Traffic::default() },
+        ..NodeStatus::default()
+    };
+    let shard = |id: u16| ShardStatus {
+        id: ShardId(id),
+        leader: Some(names[usize::from(id % 3)].clone()),
+        replicas: names.to_vec(),
+        write_time: Epoch(READ_TIME + 1),
+        closed: Epoch(READ_TIME),
+        keys: u64::from(id % 2),
+        versions: u64::from(id % 3),
+        bytes: 512,
+        ..ShardStatus::default()
+    };
+    Status {
+        node: names[0].clone(),
+        write_time: Epoch(READ_TIME + 1),
+        read_time: Epoch(READ_TIME),
+        read_time_closed_at: closed(READ_TIME).closed_at,
+        horizon: Epoch(1),
+        clock: Some(names[1].clone()),
+        tick: millis(1_000),
+        last_tick: [millis(1), millis(3), millis(2)],
+        nodes: names.iter().zip(7001..).map(node).collect(),
+        shards: (0..8).map(shard).collect(),
+        ..Status::default()
+    }
+}

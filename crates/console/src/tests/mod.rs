@@ -1,0 +1,235 @@
+//! The model and the view, driven without a terminal or a node. Every scene is compared with a
+//! stored picture; after a deliberate change, `INSTA_UPDATE=always cargo test` stores them anew.
+
+mod fixture;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use asof_client::{Epoch, TickStep, WallTime};
+use ratatui::style::Color;
+
+use self::fixture::{Fixture, closed};
+use crate::Options;
+use crate::keymap::{Keymap, TABLE};
+use crate::model::{Effect, Message, Model, update};
+use crate::paint::{Picture, Rect};
+use crate::remote::Reply;
+use crate::theme::{Palette, Theme};
+use crate::view::view;
+
+/// Each screen and dialog, and the keys that lead to it. `'text` stands for typing that text.
+const SCENES: [(&str, &str); 25] = [
+    ("overview", "1"),
+    ("keys", "2"),
+    ("keys_in_the_past", "2 [ enter j"),
+    ("keys_of_raw_bytes", "2 G k"),
+    ("value", "2 enter enter"),
+    ("value_in_hex", "2 G k enter enter"),
+    ("edit", "2 G e"),
+    ("new_key", "2 n"),
+    ("conflict", "2 e 's enter"),
+    ("delete", "2 d"),
+    ("changes", "w"),
+    ("preview", "w r space"),
+    ("snapshots", "3 m j m"),
+    ("diff", "3 j D"),
+    ("new_snapshot", "s 'close"),
+    ("import", "i 'prices.csv tab 'sku"),
+    ("query", "4 l l l o +"),
+    ("groups", "4 l l l + h b"),
+    ("ring", ": 'compare space '3 space '65530 enter"),
+    ("ring_ambiguous", "5 o"),
+    ("cluster", "6"),
+    ("cache_settings", "6 l l e"),
+    ("cache_picker", "c"),
+    ("prompt", ": 'diff space"),
+    ("help", "?"),
+];
+
+struct Rig {
+    model: Model,
+    cluster: Fixture,
+    now: WallTime,
+    size: (u16, u16),
+}
+
+impl Rig {
+    fn new(cluster: Fixture, options: Options) -> Self {
+        let model =
+            Model::new(options, Keymap::new(&BTreeMap::new()).unwrap(), "127.0.0.1:7001".into());
+        let mut rig = Self { model, cluster, now: closed(590).closed_at, size: (80, 24) };
+        for second in 0..10 {
+            rig.cluster.status.nodes[0].traffic.writes += 100 + 40 * second;
+            rig.wait(1);
+        }
+        rig
+    }
+
+    fn usual() -> Self {
+        Self::new(Fixture::new(), Options::default())
+    }
+
+    fn send(&mut self, message: Message) {
+        for effect in update(&mut self.model, message) {
+            if let Effect::Ask(ticket, question) = effect
+                && let Some(outcome) = self.cluster.answer(&*question)
+            {
+                let outcome = Some(outcome.map_err(Into::into));
+                self.send(Message::Reply(Reply { ticket, outcome, aside: None }));
+            }
+        }
+    }
+
+    fn wait(&mut self, seconds: u64) {
+        self.now = self.now.plus(Duration::from_secs(seconds));
+        self.resize(self.size);
+    }
+
+    fn resize(&mut self, (width, height): (u16, u16)) {
+        self.size = (width, height);
+        self.send(Message::Frame { now: self.now, width, height });
+    }
+
+    fn press(&mut self, keys: &str) -> &mut Self {
+        for word in keys.split(' ') {
+            let typed =
+                word.strip_prefix('\'').map(|text| text.chars().map(String::from).collect());
+            for key in typed.unwrap_or(vec![word.to_owned()]) {
+                self.send(Message::Key(key.parse().unwrap()));
+            }
+        }
+        self
+    }
+
+    fn picture(&self, palette: Palette) -> Picture {
+        let theme = Theme::new(palette, &BTreeMap::new()).unwrap();
+        view(&self.model, &theme, Rect::new(0, 0, self.size.0, self.size.1))
+    }
+
+    fn text(&self) -> String {
+        let buffer = self.picture(Palette::Auto).buffer;
+        let rows = buffer.content.chunks(self.size.0.into()).map(|cells| {
+            let (mut row, mut hidden) = (String::new(), 0);
+            for cell in cells {
+                if hidden == 0 {
+                    row += cell.symbol();
+                    hidden = asof_commands::text::width(cell.symbol());
+                }
+                hidden -= 1;
+            }
+            row.trim_end().to_owned()
+        });
+        rows.collect::<Vec<_>>().join("\n")
+    }
+}
+
+#[test]
+fn every_scene_looks_as_stored() {
+    for (name, keys) in SCENES {
+        insta::assert_snapshot!(name, Rig::usual().press(keys).text());
+    }
+}
+
+#[test]
+fn a_large_window_is_put_to_use() {
+    for (name, keys) in [("large_overview", "1"), ("large_keys", "2"), ("large_cluster", "6")] {
+        let mut rig = Rig::usual();
+        rig.resize((160, 45));
+        insta::assert_snapshot!(name, rig.press(keys).text());
+    }
+}
+
+#[test]
+fn a_stuck_clock_shows_its_cause_and_the_shard_that_holds_it_up() {
+    let mut cluster = Fixture::new();
+    let status = &mut cluster.status;
+    (status.step, status.write_time, status.nodes[2].up) = (TickStep::Advancing, Epoch(602), false);
+    status.problems = vec!["read-time stuck for 12 s: shard 3 has no leader".into()];
+    status.shards[3].leader = None;
+    for shard in status.shards.iter_mut().filter(|shard| shard.leader.is_some()) {
+        (shard.write_time, shard.closed) = (Epoch(602), Epoch(601));
+    }
+    insta::assert_snapshot!("stuck", Rig::new(cluster, Options::default()).text());
+}
+
+#[test]
+fn an_empty_node_shows_the_first_steps() {
+    let cluster = Fixture { records: Vec::new(), ..Fixture::new() };
+    insta::assert_snapshot!("empty", Rig::new(cluster, Options::default()).text());
+}
+
+#[test]
+fn stale_figures_stay_and_say_how_old_they_are() {
+    let mut rig = Rig::usual();
+    rig.press("2").cluster.frozen = true;
+    rig.wait(1);
+    rig.wait(6);
+    insta::assert_snapshot!("stale", rig.text());
+}
+
+#[test]
+fn every_scene_survives_any_window_and_is_the_same_afterwards() {
+    for (name, keys) in SCENES {
+        let mut rig = Rig::usual();
+        let before = rig.press(keys).text();
+        for size in [(1, 1), (0, 0), (39, 11), (40, 12), (41, 50), (200, 12), (80, 24)] {
+            rig.resize(size);
+            rig.picture(Palette::Auto);
+        }
+        assert_eq!(rig.text(), before, "{name}");
+    }
+}
+
+#[test]
+fn no_scene_has_colour_in_mono_or_a_raw_control_character() {
+    for (name, keys) in SCENES {
+        for cell in Rig::usual().press(keys).picture(Palette::Mono).buffer.content {
+            assert_eq!((cell.fg, cell.bg), (Color::Reset, Color::Reset), "{name}");
+            assert!(!cell.symbol().contains(char::is_control), "{name}");
+        }
+    }
+}
+
+#[test]
+fn read_only_and_the_past_hide_and_refuse_changes() {
+    let read_only = Options { read_only: true, ..Options::default() };
+    let mut past = Rig::usual();
+    past.press("[");
+    for (mut rig, reason) in
+        [(Rig::new(Fixture::new(), read_only), "is read-only"), (past, "cannot be edited")]
+    {
+        assert!(!rig.press("2").text().contains("e edit"));
+        for keys in ["e", "d", "n", "i"] {
+            assert!(rig.press(keys).text().contains(reason) && rig.model.dialogs.is_empty());
+        }
+        assert!(rig.press(": 'del space 'bolt enter").text().contains(reason));
+        assert!(rig.model.world.jobs.is_empty());
+    }
+}
+
+#[test]
+fn random_keys_and_clicks_in_random_windows_never_panic() {
+    let bindings = TABLE.iter().flat_map(|(_, bindings)| *bindings);
+    let keys: Vec<&str> =
+        bindings.flat_map(|binding| binding.keys.split(' ')).chain(["esc"; 14]).collect();
+    for seed in 0..8 {
+        eprintln!("seed {seed}");
+        let (mut rig, mut random) = (Rig::usual(), fastrand::Rng::with_seed(seed));
+        for _ in 0..400 {
+            let (width, height) = rig.size;
+            match random.u8(..20) {
+                0 => rig.resize((random.u16(1..130), random.u16(1..40))),
+                1 => rig.send(Message::Paste("q\rd缓\u{301}".into())),
+                2 => rig.wait(1),
+                3..8 => {
+                    let spot = rig
+                        .picture(Palette::Auto)
+                        .spot_at(random.u16(..width), random.u16(..height));
+                    rig.send(spot.map_or(Message::Wheel { spot, down: true }, Message::Click));
+                }
+                _ => _ = rig.press(keys[random.usize(..keys.len())]),
+            }
+        }
+    }
+}

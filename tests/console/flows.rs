@@ -1,0 +1,194 @@
+//! What operators come to the console for, from the first key to the result in the cluster.
+
+use serde_json::json;
+
+use crate::common::{BINARY, Node, wait_until};
+use crate::pty::{self, ENTER, ESC};
+use crate::{attach, attaching, node, open};
+
+const PARTS: &str = "sku,depot,price\nbolt,North,0.45\nclamp,South,2.15\nnut,South,0.10\n";
+const SPOILED: &str = "sku,depot,price\nbolt,North,045\nclamp,South,215\nnut,South,0.10\n";
+
+fn price(node: &Node, key: &str) -> serde_json::Value {
+    let row: serde_json::Value =
+        serde_json::from_str(&node.text(&format!("get {key}"))).expect("a row");
+    row["price"].clone()
+}
+
+fn put_all(node: &Node, keys: impl Iterator<Item = (String, String)>) {
+    let lines = keys
+        .map(|(key, value)| json!({"op": "put", "key": key, "value": value}).to_string() + "\n");
+    node.feed("batch -", lines.collect::<String>()).exits(0);
+}
+
+#[test]
+fn a_bad_load_is_imported_found_and_reverted_but_for_an_unticked_key() {
+    let node = node();
+    node.write("parts.csv", PARTS);
+    node.write("spoiled.csv", SPOILED);
+    let mut console = attach(&node);
+    console.send("ipar").see("parts.csv").send("\t\tsku").send(ENTER).see("3 added, 0 changed");
+    console.send("y").see("Epoch").see("clamp");
+    console.run("import spoiled.csv --key sku").see("2 changed, 0 removed, 1 unchanged");
+    console.send("y").see("1 → 2");
+
+    console.send("w").see("import spoiled.csv").see("price: 2.15 → 215").see(" AT ");
+    console.send("[").see("3 added").send("]").see("2 changed").see("r revert");
+    console
+        .send("r")
+        .see("writes 2 keys")
+        .send(" ")
+        .see("writes 1 key")
+        .send("y")
+        .see("LIVE")
+        .see("✓");
+    assert_eq!((price(&node, "bolt"), price(&node, "clamp")), (json!("045"), json!("2.15")));
+}
+
+#[test]
+fn a_snapshot_is_queried_compared_restored_and_dropped() {
+    let node = node();
+    node.write("parts.csv", PARTS);
+    node.text("import parts.csv --key sku");
+    let mut console = attach(&node);
+    console.send("sclose").send(ENTER).see("✓");
+    node.text("del nut");
+
+    console.run("query --where 'depot = South' --sum price").see("1 row  sum 2.15");
+    console.run("at close").see("AT close").see("2 rows  sum 2.25");
+    console.send("x").see("default-close.csv").send(ENTER).see("✓");
+    assert_eq!(std::fs::read_to_string(node.path("default-close.csv")).unwrap().lines().count(), 3);
+
+    console
+        .send("L3")
+        .see("covers")
+        .send("D")
+        .see("Diff close →")
+        .see("1 removed")
+        .see("R restore");
+    console.send("R").see("writes 1 key").send("y").see("1 added").see("✓");
+    assert_eq!(price(&node, "nut"), "0.10");
+    console.send("d").see("Are you sure?").send("n").see("Nothing was changed");
+    assert_eq!(node.objects("snapshot list").len(), 1);
+    console.send("d").see("Are you sure?").send("y").see("make the first");
+}
+
+#[test]
+fn a_conflict_shows_both_sides_and_keeps_the_draft() {
+    let node = node();
+    node.text("put k first");
+    let mut console = attach(&node);
+    console.send("2").see("first").send("e").see("Edit version 1");
+    node.text("put k theirs");
+    console.send("-mine").send(ENTER).see("Conflict").see("- theirs").see("+ first-mine");
+    assert_eq!(node.json("get k")["value"], "theirs");
+    console.send(ESC).see("Edit version 1").see("first-mine").send(ENTER).see("Conflict");
+    console.send("o").see("at version 3").see("2 → 3");
+    assert_eq!(node.json("get k")["value"], "first-mine");
+
+    console.send("d").see("Delete 1 key").send("y").see("3 → 4, deleted");
+    console
+        .send("lG")
+        .see("b bring back")
+        .send("b")
+        .see("Bring back version 1")
+        .send(ENTER)
+        .see("at version 5");
+    assert_eq!(node.json("get k")["value"], "first");
+}
+
+#[test]
+fn a_value_is_edited_in_the_users_editor() {
+    let node = node();
+    node.text("put k old");
+    node.write("editor.sh", "echo 'type now'; read -r line; echo \"$line\" > \"$1\"");
+    let mut command = attaching(&node);
+    command.env("EDITOR", "sh editor.sh");
+    let mut console = open(command);
+    console
+        .send("2")
+        .see("version 1")
+        .send("E")
+        .see("type now")
+        .send("new q\r")
+        .see("at version 2");
+    assert_eq!(node.json("get k")["value"], "new q");
+}
+
+#[test]
+fn a_lifetime_and_a_business_time_are_written() {
+    let node = node();
+    node.text("cache create rates --bitemporal");
+    let mut console = attach(&node);
+    console.send("2nk\tv\t1h").send(ENTER).see("at version 1").see("expires");
+    assert!(node.json("get k")["expires_at"].is_string());
+    console.send(":use ra").see("rates").send("\t").send(ENTER).see("rates is empty");
+    console.send("nyen\t238\t1985-01-01").send(ENTER).see("yen is at version 1").see("1985-01-01");
+    assert_eq!(node.json("--cache rates get yen --valid-at 1985-09-22")["value"], "238");
+    node.run("--cache rates get yen --valid-at 1984-12-31").exits(1);
+}
+
+#[test]
+fn long_lists_scroll_sort_and_filter_through_their_windows() {
+    let node = node();
+    put_all(&node, (0..1_200).map(|n| (format!("key{n:04}"), format!("value {n}"))));
+    put_all(&node, (2..=700).map(|n| ("key0777".into(), format!("turn {n}"))));
+    let mut console = attach(&node);
+    console.send("2").see("▸key0000").see("1,200");
+    for page in 1..=20 {
+        console.send("\x1b[6~").see(&format!("▸key{:04}", page * 16));
+    }
+    console.send("G").see("▸key1199").send("/y03").see("100 of 1,200").send(ESC).lose("/y03");
+    console.send("oO").see("▸key0777").see("699 → 700");
+    console.send("lG").see("value 777").send("k").see("1 → 2").send(" g").see("2 → 700");
+}
+
+#[test]
+fn the_mouse_picks_screens_and_rows_and_scrolls() {
+    let node = node();
+    put_all(&node, (0..9).map(|n| (format!("key{n}"), format!("value {n}"))));
+    let mut console = attach(&node);
+    console.mouse(0, "2 Keys").mouse(0, "key2").see("value 2").mouse(65, "key0").see("value 5");
+}
+
+#[test]
+fn it_says_when_its_node_dies_and_carries_on_through_another() {
+    let mut first = Node::durable("--name one --shards 2");
+    let join = |name| Node::durable(&format!("--name {name} --join {}", first.address));
+    let others = [join("two"), join("three")];
+    wait_until("every shard has three copies", || {
+        let status = first.run("--json status").object();
+        status["shards"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|shard| shard["replicas"].as_array().unwrap().len() == 3)
+    });
+    let mut console = attach(&first);
+    console.see("asof · one").see("3 nodes");
+    first.kill();
+    console.see("Lost one; carrying on through").send("6").see("✗ down");
+    others[0].text("put after 1");
+    console.send("2").see("▸after");
+}
+
+#[test]
+fn the_demo_has_a_bad_load_and_a_node_to_stop_and_leaves_nothing_behind() {
+    let scratch = tempfile::tempdir().unwrap();
+    let mut command = pty::command(BINARY, &["demo", "--nodes", "3"]);
+    command.env("TMPDIR", scratch.path());
+    let mut console = open(command);
+    console.see("◆ noon").send("{").see("import supplier-prices.csv").send("w").see("64 changed");
+    console.send(ESC).lose("64 changed").send("L5").see("following laps");
+    console
+        .send("6")
+        .see("node-3")
+        .send("K")
+        .see("✗ down")
+        .send("K")
+        .see("Started node-1")
+        .lose("✗ down");
+    console.send("q");
+    assert_eq!(console.wait(), 0);
+    assert_eq!(std::fs::read_dir(scratch.path()).unwrap().count(), 0);
+}
