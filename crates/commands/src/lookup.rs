@@ -41,8 +41,10 @@ impl Session {
     /// Whether a cache has no row at present, at any business time.
     pub(crate) async fn is_empty(&self, cache: &str) -> Result<bool> {
         let selection = Selection { validity: Validity::Timeline, ..Selection::default() };
-        let scan = Scan { selection, limit: Some(1), value_limit: Some(0), ..Scan::default() };
-        Ok(Cursor::new(self.client.scan(cache, scan).await?).next().await?.is_none())
+        let scan = Scan { selection, value_limit: Some(0), ..Scan::default() };
+        let mut rows = Cursor::new(self.client.scan(cache, scan).await?);
+        while rows.next_if(|row| row.retracted).await?.is_some() {}
+        Ok(rows.next().await?.is_none())
     }
 
     /// The closing times of some epochs. They are ornament, so a failure only leaves them out.

@@ -100,16 +100,12 @@ pub(crate) fn wall(time: Timestamp) -> WallTime {
     WallTime(time.as_millisecond())
 }
 
-fn format(time: WallTime, zone: TimeZone, pattern: &str) -> String {
-    match Timestamp::from_millisecond(time.0) {
-        Ok(time) => time.to_zoned_datetime(zone).strftime(pattern).to_string(),
-        Err(_) => format!("{time} ms after 1970"),
-    }
-}
-
 /// The local date and time: `2026-03-25 16:30:00`.
 pub fn local(time: WallTime) -> String {
-    format(time, TimeZone::system(), "%Y-%m-%d %H:%M:%S")
+    match Timestamp::from_millisecond(time.0) {
+        Ok(time) => TimeZone::system().to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string(),
+        Err(_) => format!("{time} ms after 1970"),
+    }
 }
 
 /// The local time, with its date unless that is the date of `now`.
@@ -124,7 +120,12 @@ pub fn local_brief(time: WallTime, now: WallTime) -> String {
 /// A business time: the bare date at midnight, and otherwise RFC 3339 in UTC.
 pub fn business(time: WallTime) -> String {
     let midnight = time.0 % 86_400_000 == 0;
-    format(time, TimeZone::UTC, if midnight { "%Y-%m-%d" } else { "%Y-%m-%dT%H:%M:%S%.fZ" })
+    let Ok(instant) = Timestamp::from_millisecond(time.0) else { return local(time) };
+    if midnight {
+        TimeZone::UTC.to_datetime(instant).date().to_string()
+    } else {
+        instant.to_string()
+    }
 }
 
 /// A span, exact to the millisecond, that [`parse_span`] reads back: `1h30m`.
@@ -209,6 +210,33 @@ mod tests {
         assert_eq!(parse_moment("chicago"), Ok(Moment::Snapshot("chicago".into())));
         assert_eq!(parse_moment("1970-01-01T00:00:01Z"), Ok(Moment::Time(WallTime(1000))));
         assert!(parse_moment("99999999999999999999").unwrap_err().contains("too large"));
+    }
+
+    #[test]
+    fn garbage_is_refused_or_reads_back() {
+        let pieces =
+            "0|9|99999999999|2026-03-25|-|+|:|.|T|Z| |ago|m|d|y|é|漢|[UTC]|'|\"|=|<|~|!|16:30";
+        let pieces: Vec<_> = pieces.split('|').collect();
+        for seed in 0..5000 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let text: String =
+                (0..random.usize(..7)).map(|_| pieces[random.usize(..pieces.len())]).collect();
+            if let Ok(read) = parse_business_time(&text) {
+                assert_eq!(parse_business_time(&business(read)), Ok(read), "seed {seed}: {text}");
+            }
+            if let Ok(read) = parse_span(&text) {
+                assert_eq!(parse_span(&span(read)), Ok(read), "seed {seed}: {text}");
+            }
+            if let Ok(read @ (Moment::Epoch(_) | Moment::Snapshot(_))) = parse_moment(&text) {
+                assert_eq!(parse_moment(&moment(&read)), Ok(read), "seed {seed}: {text}");
+            }
+            if let Ok(filter) = text.parse::<asof_client::Filter>() {
+                assert!(
+                    text.contains(&filter.field) && text.contains(&filter.value),
+                    "seed {seed}"
+                );
+            }
+        }
     }
 
     #[test]

@@ -86,7 +86,8 @@ fn operation(item: &str) -> Result<Op> {
         _ => Err(Failure::invalid(format!("give {name} or {name}_base64, not both"))),
     };
     let number = |name: &str| {
-        let parsed = member(name).map(|text| text.trim().parse::<u64>()).transpose();
+        let parsed =
+            member(name).map(|text| text.trim().trim_end_matches(".0").parse::<u64>()).transpose();
         parsed.map_err(|_| Failure::invalid(format!("{name} is not a whole number")))
     };
     let if_absent = member("if_absent").map(str::parse).transpose();

@@ -8,8 +8,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use asof_client::{
-    Action, Batch, CacheChange, Error, Moment, Op, Position, Record, Scan, Selection, Validity,
-    check_cache_name,
+    Action, Batch, CacheChange, Error, Get, Moment, Op, Position, Record, Scan, Selection,
+    Validity, check_cache_name,
 };
 
 use super::cells::KEY;
@@ -49,8 +49,15 @@ struct Rows {
 impl Checked {
     pub(crate) async fn read(session: &Session, import: &Import) -> Result<Self> {
         check_cache_name(&session.cache)?;
+        let (replace, mut import) = (import.replace, import.clone());
+        // `--key` takes every word after it, and so the file too if that comes last.
+        if import.source.is_empty() {
+            let last = import.key.pop().filter(|_| !import.key.is_empty());
+            import.source = last.ok_or_else(|| {
+                Failure::invalid("no file was named").advise("give a file, a URL, or - for stdin")
+            })?;
+        }
         let (input, wanted) = Input::open(session, Path::new(&import.source), u64::MAX).await?;
-        let (replace, import) = (import.replace, import.clone());
         let file = blocking(move || {
             let keys = if import.key.is_empty() { vec![KEY.into()] } else { import.key.clone() };
             let sheet = Sheet::open(Text::open(input, import.encoding.as_deref())?, keys.clone())?;
@@ -194,27 +201,31 @@ impl Rows {
 
 /// The latest version at each position.
 async fn look_up(session: &Session, positions: &[&Position]) -> Result<Vec<Option<Record>>> {
-    let (mut found, mut at_once) = (Vec::with_capacity(positions.len()), positions.len());
-    while found.len() < positions.len() {
-        let next = positions[found.len()..].iter().take(at_once);
-        let ops: Vec<_> = next
-            .map(|at| Op::new(at.key.clone(), Action::Read).valid_from(at.valid_from))
-            .collect();
-        let (asked, batch) = (ops.len(), Batch { ops, return_outcomes: true, note: None });
-        match session.client.batch(&session.cache, batch).await {
-            Ok(read) if read.outcomes.len() == asked => {
-                found.extend(read.outcomes.into_iter().map(|o| o.record))
+    let reads =
+        positions.iter().map(|at| Op::new(at.key.clone(), Action::Read).valid_from(at.valid_from));
+    let batch = Batch { ops: reads.collect(), return_outcomes: true, note: None };
+    let outcomes = match session.client.batch(&session.cache, batch).await {
+        Ok(read) if read.outcomes.len() == positions.len() => read.outcomes,
+        Ok(_) => return Err(Error::Unavailable("the node answered only some reads".into()).into()),
+        // These were only reads, so their fate does not matter.
+        Err(Error::Unknown(why)) => return Err(Error::Unavailable(why).into()),
+        Err(error) => return Err(error.into()),
+    };
+    let mut found = Vec::with_capacity(outcomes.len());
+    for (outcome, at) in outcomes.into_iter().zip(positions) {
+        found.push(match outcome.record {
+            // A batch cuts the values of its answer once they add up to too much.
+            Some(cut) if cut.omitted > 0 => {
+                let get = Get {
+                    key: cut.key,
+                    valid_at: at.valid_from,
+                    with_deleted: true,
+                    ..Get::default()
+                };
+                session.client.get(&session.cache, get).await?
             }
-            Ok(_) => {
-                return Err(
-                    Error::Unavailable("the node answered only some of the reads".into()).into()
-                );
-            }
-            // The stored values may be far larger than the file's.
-            Err(Error::OverLimit(_)) if at_once > 1 => at_once = at_once.div_ceil(8),
-            Err(Error::Unknown(why)) => return Err(Error::Unavailable(why).into()),
-            Err(error) => return Err(error.into()),
-        }
+            whole => whole,
+        });
     }
     Ok(found)
 }

@@ -67,6 +67,11 @@ impl Shape {
         for (place, (column, name)) in
             commas.iter().zip(sheet.columns().unwrap_or_default()).enumerate()
         {
+            if sheet.separator().is_some_and(|separator| column.only_grouped(separator)) {
+                shape.notes.push(format!(
+                    "the column {name:?} may have thousands marks; it stays text, and a point in it reads as a decimal point"
+                ));
+            }
             if cells::is_reserved(name) || !column.likely() {
                 continue;
             }

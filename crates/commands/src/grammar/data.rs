@@ -197,6 +197,7 @@ pub struct Restore {
 pub struct Import {
     /// A file, an http(s) URL, or - for stdin
     #[arg(value_name = "FILE-or-URL", value_hint = ValueHint::FilePath)]
+    #[arg(default_value = "", hide_default_value = true)]
     pub source: String,
     /// The column that holds the key; several are joined with a colon
     #[arg(long, value_name = "COLUMN", num_args = 1..)]

@@ -63,8 +63,8 @@ impl Plan {
             account.enter(&steps, &sent?)?;
         }
         let applied = std::mem::take(&mut account.applied);
-        if applied.epochs.is_some() {
-            close_epoch(session).await;
+        if applied.epochs.is_some() && close_epoch(session).await.is_none() {
+            session.note("the clock is behind, so later writes may share this epoch; see `status`");
         }
         Ok(applied)
     }

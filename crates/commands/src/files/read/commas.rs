@@ -9,7 +9,9 @@ pub(crate) struct Commas {
     /// Numbers with a comma, and of those the ones where it cannot mark thousands.
     with_comma: u64,
     decisive: u64,
+    /// Numbers without a comma, and of those the ones like `1.234`.
     whole: u64,
+    grouped: u64,
     /// Cells without a digit, such as `n/a`.
     words: u64,
     /// Anything else, such as `2.5` or `3 kg`.
@@ -19,7 +21,10 @@ pub(crate) struct Commas {
 impl Commas {
     pub(crate) fn see(&mut self, cell: &str) {
         match split(cell) {
-            Some((_, None)) => self.whole += 1,
+            Some((whole, None)) => {
+                self.whole += 1;
+                self.grouped += u64::from(whole.contains(is_grouping));
+            }
             Some((whole, Some(fraction))) => {
                 let whole = whole.trim_start_matches(['-', '+']);
                 let thousands =
@@ -45,6 +50,11 @@ impl Commas {
     pub(crate) fn certain(&self, separator: u8) -> bool {
         let shown = separator == b';' || (separator != b',' && self.decisive > 0);
         self.likely() && self.other == 0 && shown
+    }
+
+    /// Whether it has only what may be thousands marks, and no comma to show that they are.
+    pub(crate) fn only_grouped(&self, separator: u8) -> bool {
+        separator == b';' && self.grouped > 0 && self.with_comma + self.other == 0
     }
 
     /// `-1.234,5` as `-1234.5`, or `None` for a cell that is no such number.

@@ -1,0 +1,177 @@
+//! Files as people save them give the rows of the clean file, and bad ones change nothing.
+
+use std::io::{Read, Write};
+use std::net::TcpListener;
+
+use serde_json::json;
+
+use crate::common::Node;
+use crate::{column, pick};
+
+const CLEAN: &str =
+    "Symbol,Name,Price\nAA,\"Café, \"\"Le\"\" Coin\",1234.50\n007,\"two\nlines\",-2\n";
+const COUNTS: &str = "added changed unchanged removed";
+
+#[test]
+fn cells_stay_text_and_equal_rows_make_no_version() {
+    let node = Node::in_memory("");
+    node.write("a.csv", CLEAN);
+    assert_eq!(
+        pick(&node.json("import a.csv --key Symbol --cache new --dry-run"), COUNTS),
+        json!([2, 0, 0, 0])
+    );
+    node.run("query --cache new").exits(1);
+    node.json("import --cache new --key Symbol a.csv");
+    assert_eq!(
+        node.text("get 007 --cache new"),
+        r#"{"Symbol":"007","Name":"two\nlines","Price":"-2"}"#
+    );
+
+    node.write("b.csv", "Price,Symbol,Name\n-2,007,\"two\nlines\"\n1,BB,Bee\n");
+    assert_eq!(
+        pick(&node.json("import b.csv --key Symbol --cache new --replace"), COUNTS),
+        json!([1, 0, 1, 1])
+    );
+    assert_eq!(column(&node.objects("query --cache new"), "version"), json!([1, 1]));
+
+    node.feed("import - --key a --key b", r#"{"a": "x", "b": 1, "n": [9007199254740993.10, {}]}"#)
+        .exits(0);
+    assert_eq!(node.text("get x:1"), r#"{"a":"x","b":1,"n":[9007199254740993.10,{}]}"#);
+}
+
+#[test]
+fn a_file_as_people_save_it_gives_the_rows_of_the_clean_one() {
+    let node = Node::in_memory("");
+    node.feed("import - --key Symbol", CLEAN).exits(0);
+    let separated = |by: &str| CLEAN.replace(',', by).replace(&format!("Café{by}"), "Café,");
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    let objects = [
+        json!({"Symbol": "AA", "Name": "Café, \"Le\" Coin", "Price": "1234.50"}),
+        json!({"Symbol": "007", "Name": "two\nlines", "Price": "-2"}),
+    ];
+    let variants: Vec<(&str, Vec<u8>)> = vec![
+        ("byte-order mark", format!("\u{feff}{CLEAN}").into()),
+        ("CRLF", CLEAN.replace('\n', "\r\n").into()),
+        ("CR", CLEAN.replace('\n', "\r").into()),
+        ("no last line end", CLEAN.trim_end().into()),
+        ("UTF-16LE", utf16(&format!("\u{feff}{}", separated("\t")), u16::to_le_bytes)),
+        ("UTF-16BE, unmarked", utf16(CLEAN, u16::to_be_bytes)),
+        ("Windows-1252", CLEAN.chars().map(|c| c as u8).collect()),
+        ("semicolons", separated(";").into()),
+        ("tabs", separated("\t").into()),
+        ("spaced", separated(", ").into()),
+        ("sep line", format!("sep=;\n{}", separated(";")).into()),
+        ("decimal commas", separated(";").replace("1234.50", "1.234,50").into()),
+        ("title", format!("Prices, by Symbol\n\n,,\nKey,Symbol\n{CLEAN}").into()),
+        ("empty rows", format!("{}\n,,\n  \n", CLEAN.replace("\n007", "\n\n,,\n007")).into()),
+        (
+            "trailing separators",
+            CLEAN.replace("Price\n", "Price,\n").replace("50\n", "50,\n").into(),
+        ),
+        ("code fence", format!("```csv\n{CLEAN}```\n").into()),
+        (
+            "JSON Lines",
+            format!("{}\r\n\r\n{}", objects[0], objects[1]).replace('é', "\\u00e9").into(),
+        ),
+        ("JSON", format!("{:#}", json!(objects)).into()),
+        ("wrapped JSON", format!("{:#}", json!({"count": 2, "data": objects})).into()),
+    ];
+    for (name, file) in variants {
+        let ran = node.feed("import - --key symbol --dry-run --json", file);
+        assert_eq!(ran.code, 0, "{name}: {}", ran.stderr);
+        assert_eq!(pick(&ran.object(), COUNTS), json!([0, 0, 2, 0]), "{name}");
+        assert_eq!(ran.stderr.contains("decimal commas"), name == "decimal commas", "{name}");
+    }
+}
+
+#[test]
+fn numbers_that_could_be_read_two_ways_stay_text_with_a_note() {
+    let node = Node::in_memory("");
+    for (file, note, cell) in
+        [("k;n\na;1.234", "thousands", "1.234"), ("k,n\na,\"1,5\"", "stay text", "1,5")]
+    {
+        node.feed("import - --key k", file).exits(0).says(note);
+        assert_eq!(node.text("get a"), json!({"k": "a", "n": cell}).to_string());
+    }
+}
+
+#[test]
+fn a_bad_file_names_its_line_and_changes_nothing() {
+    let node = Node::in_memory("");
+    let cases: [(&[u8], &str, &str, &str); 15] = [
+        (b"k,v\na,1\n ,2\n", "", "line 3", "key is empty"),
+        (b"k,v\r\na,\"1\r\n1\"\r\n\r\nb,2\r\na,3\r\n", "", "line 6", "repeated from line 2"),
+        (b"k,v\na:b,c\na,b:c\n", "--key v", "line 3", "colon"),
+        (b"k,v\na,1\nb,2,3\n", "", "line 3", "3 cells"),
+        (b"k,v\na,\"open\nb,2\n", "", "line 2", "quote"),
+        (b"k,v\na,\"open\nb,\"2\"\n", "", "line 2", "quote"),
+        (b"k,v,v\na,1,2\n", "", "line 1", "two columns"),
+        (b"key1,v\na,1\n", "", "line 1", "the columns are key1, v"),
+        (b"k,v\na,caf\xc3\xa9\nb,caf\xe9\n", "", "line 3", "--encoding"),
+        (b"k,v\na,\xcf\xf0\xe8\xe2\xe5\xf2\n", "", "line 2", "--encoding"),
+        (b"k,d\na,2026-01-02\na,2 Jan 2026\n", "--valid-from d", "line 3", "repeated"),
+        (b"k,d\na,2026-01-02\nb,03/04/2026\n", "--valid-from d", "line 3", "ambiguous"),
+        (b"{\"k\":\"a\"}\n{\"k\":\"b\",\n{\"k\":\"c\"}\n", "", "line 2", "bad JSON"),
+        (b"PK\x03\x04", "", "stdin", "spreadsheet"),
+        (b"\n", "", "stdin", "empty"),
+    ];
+    for (file, flags, place, cause) in cases {
+        node.feed(&format!("import - --cache new --key k {flags}"), file)
+            .exits(2)
+            .says(place)
+            .says(cause);
+    }
+    node.run("import missing.csv --key k --cache new").exits(2).says("missing.csv");
+    node.run("query --cache new").exits(1);
+}
+
+#[test]
+fn dates_are_read_in_utc_however_they_are_spelt() {
+    let node = Node::in_memory("");
+    node.write("d.csv", "k;d\na;03/04/2026\nb;25/12/2026\nc;3 Apr 2026\nd;2026/04/03\n");
+    let mut import =
+        node.command(["import", "d.csv", "--key", "k", "--valid-from", "d", "--cache", "t"]);
+    crate::common::Ran::of(import.env("TZ", "JST-9"), b"").exits(0);
+    let april = "2026-04-03T00:00:00Z";
+    let read = column(&node.objects("query --cache t --valid-at 2027-01-01"), "valid_from");
+    assert_eq!(read, json!([april, "2026-12-25T00:00:00Z", april, april]));
+    node.feed("import - --key k --valid-from d --cache t --date-order mdy", "k,d\ne,04/03/2026")
+        .exits(0);
+    assert_eq!(node.json("history e --cache t")["valid_from"], april);
+    node.run("import d.csv --key k --valid-from d").exits(2).says("no business time");
+}
+
+#[test]
+fn a_url_is_imported_only_if_it_arrives_whole() {
+    let node = Node::in_memory("");
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let import =
+        format!("import http://{}/a.csv?secret=1 --key Symbol", listener.local_addr().unwrap());
+    std::thread::spawn(move || {
+        for (status, length) in
+            [("404 Not Found", CLEAN.len()), ("200 OK", 999), ("200 OK", CLEAN.len())]
+        {
+            let (mut socket, _) = listener.accept().unwrap();
+            assert!(socket.read(&mut [0; 4096]).unwrap() > 0);
+            write!(socket, "HTTP/1.1 {status}\r\ncontent-length: {length}\r\n\r\n{CLEAN}").unwrap();
+        }
+    });
+    node.run(&import).exits(2).says("404");
+    node.run(&import).exits(2).says("cannot fetch");
+    assert_eq!(node.json(&import)["added"], 2);
+    assert!(!node.text("cluster audit").contains("secret"));
+}
+
+#[test]
+fn a_file_too_large_for_a_batch_says_so_and_how_to_undo_it() {
+    let node = Node::in_memory("");
+    let rows: String = (0..100_001).map(|n| format!("{n}\n")).collect();
+    let ran =
+        node.feed("import - --key k --json", format!("k\n{rows}")).exits(0).says("not atomic");
+    let loaded = ran.object();
+    assert_eq!(loaded["added"], 100_001);
+    assert_eq!(node.json("query --count")["count"], 100_001);
+    let (before, last) = (loaded["first_epoch"].as_u64().unwrap() - 1, &loaded["epoch"]);
+    assert_eq!(node.json(&format!("revert {before} {last} --prefix 9999 --yes"))["reverted"], 11);
+}

@@ -1,0 +1,100 @@
+//! `node`, `status`, `bench`, and what a command does when its node is away.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::common::{Node, Ran, Signal, asof};
+use crate::pick;
+
+#[test]
+fn nothing_is_lost_and_no_time_goes_back_across_kill_9() {
+    let mut node = Node::durable("--tick 50ms --history 0");
+    let first = node.json("put k one")["arrived_at"].as_u64().unwrap();
+    node.wait_until_aged_out("default", first);
+    node.json("snapshot create kept");
+    node.json("put k two");
+    let before = node.json("status");
+    node.crash_and_restart();
+
+    let after = node.json("status");
+    for time in ["write_time", "read_time"] {
+        assert!(
+            after[time].as_u64().unwrap() >= before[time].as_u64().unwrap(),
+            "{before} {after}"
+        );
+    }
+    assert_eq!([node.text("get k"), node.text("get k --at kept")], ["two", "one"]);
+    for signal in [Signal::TERM, Signal::INT] {
+        assert!(node.stop(signal).success());
+        node.start();
+    }
+    assert_eq!(node.json("get k")["version"], 2);
+}
+
+#[test]
+fn a_command_says_whether_its_write_may_have_been_applied() {
+    let mut node = Node::in_memory("--shards 2 --name solo");
+    let status = node.json(&format!("--endpoint 127.0.0.1:1,{} status", node.address));
+    assert_eq!(pick(&status, "clock healthy problems"), json!(["solo", true, []]));
+    assert_eq!(pick(&status["nodes"][0], "name address up"), json!(["solo", node.address, true]));
+    assert_eq!(
+        pick(&status["shards"][1], "id leader replicas keys"),
+        json!([1, "solo", ["solo"], 0])
+    );
+
+    node.signal(Signal::STOP);
+    let frozen = node.run("put k v --timeout 300ms");
+    node.signal(Signal::CONT);
+    // Only a node that was handed the write can have applied it.
+    let applied = node.run("get k").code == 0;
+    assert!(frozen.code == 6 || (frozen.code == 5 && !applied), "{frozen:?}");
+    node.kill();
+    node.run("put k v --timeout 2s").exits(5).says(&node.address);
+}
+
+#[test]
+fn a_token_comes_from_a_file_or_the_environment() {
+    let mut node = Node::stopped("--in-memory --tokens tokens");
+    node.write("tokens", "ann write writer-token-0123456789\n");
+    node.write("token", "\u{feff}writer-token-0123456789\r\n");
+    node.start();
+    node.run("put k v").exits(7).says("--token-file");
+    node.run("--token-file token put k v").exits(0);
+    node.run("put k w --token-file token --read-only").exits(7);
+    node.run("cache create c --token-file token").exits(7);
+    let get = Ran::of(node.command(["get", "k"]).env("ASOF_TOKEN", "writer-token-0123456789"), b"");
+    assert_eq!(get.exits(0).text(), "v");
+}
+
+#[test]
+fn what_needs_no_node_starts_none() {
+    let home = tempfile::TempDir::new().unwrap();
+    let run = |line: &str| {
+        let mut command = asof();
+        command.args(line.split_whitespace()).env("HOME", home.path()).env_remove("XDG_DATA_HOME");
+        Ran::of(command.current_dir(&home), b"")
+    };
+    run("").exits(2).says("needs a terminal");
+    run("--in-memory get k").exits(2).says("--endpoint");
+    run("--data-dir d node").exits(2).says("after `node`");
+    run("put k").exits(2).says("Usage");
+    assert!(run("completions bash").exits(0).text().contains("--if-absent"));
+    assert!(run("man").exits(0).text().contains(".TH asof"));
+    assert_eq!(fs::read_dir(&home).unwrap().count(), 0);
+    run("man pages").exits(0);
+    assert!(home.path().join("pages/asof-snapshot-save.1").exists());
+}
+
+#[test]
+fn bench_sends_what_it_reports() {
+    let node = Node::in_memory("");
+    let report = node.json("bench --connections 3 --depth 2 --requests 300 --keys 10 --mix 1:1:1");
+    assert_eq!(pick(&report, "requests errors"), json!([300, 0]));
+    assert!(report["get_past"]["p99_us"].as_u64().unwrap() > 0);
+    let puts = report["put"]["requests"].as_u64().unwrap();
+    assert_eq!(
+        pick(&node.objects("cache list")[0], "name keys versions"),
+        json!(["bench", 10, 10 + puts])
+    );
+}
