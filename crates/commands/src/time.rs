@@ -13,6 +13,9 @@ use jiff::{Span, SpanRelativeTo, Timestamp, ZonedDateTime};
 
 const TIMES: &str = r#""5m ago", 16:30, 2026-03-25, "2026-03-25 16:30" or RFC 3339"#;
 
+/// A thousand years. A longer span is a slip, and would end at a time that has no spelling.
+const LONGEST_SPAN: Duration = Duration::from_secs(365_000 * 86_400);
+
 /// The wall clock of this machine.
 pub fn now() -> WallTime {
     wall(Timestamp::now())
@@ -85,6 +88,7 @@ pub fn parse_span(text: &str) -> Result<Duration, String> {
     let span = text.trim().parse::<Span>().ok();
     span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok())
         .and_then(|span| Duration::try_from(span).ok())
+        .filter(|span| *span <= LONGEST_SPAN)
         .ok_or_else(|| format!("{text:?} is no span; give one like 250ms, 30s, 5m, 24h or 30d"))
 }
 
@@ -244,7 +248,7 @@ mod tests {
         for text in ["0s", "250ms", "1m30s", "24h", "30d", "2d1h"] {
             assert_eq!(span(parse_span(text).unwrap()), text);
         }
-        for text in ["30", "-5s", "5m ago", "1 month", ""] {
+        for text in ["30", "-5s", "5m ago", "1 month", "9999999999999s", ""] {
             assert!(parse_span(text).is_err(), "{text}");
         }
     }
