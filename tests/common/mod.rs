@@ -60,6 +60,14 @@ pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(what, || holds().then_some(()));
 }
 
+/// Says that a test cannot run here, or fails it where all tools are promised.
+pub(crate) fn skip_without(what: &str) {
+    assert!(std::env::var_os("ASOF_REQUIRE_TOOLS").is_none(), "this test needs {what}");
+    let test = thread::current().name().unwrap_or_default().to_owned();
+    // Written directly, since the test runner hides what a passing test prints.
+    writeln!(std::io::stderr(), "NOT RUN: {test} needs {what}").unwrap();
+}
+
 /// A process that is killed when this goes, even by a failed assertion.
 pub(crate) struct Process(pub(crate) Child);
 

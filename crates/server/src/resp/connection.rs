@@ -34,6 +34,7 @@ pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
         session: Session::new(shared.clone(), address, account.clone()),
         round: Round::Hungry,
         ended: false,
+        flooded: false,
         unflushed: false,
         budget: &account.budget,
         patience: None,
@@ -50,7 +51,7 @@ pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
             Ok(()) => {}
             Err(error) => return tracing::debug!("dropping the Redis client {address}: {error}"),
         }
-        if wire.round == Round::Busy {
+        if wire.round == Round::Busy || std::mem::take(&mut wire.flooded) {
             yield_now().await;
         }
         wire.round = wire.session.round(&mut wire.input).await;
@@ -73,6 +74,8 @@ struct Wire<'a> {
     round: Round,
     /// Whether the client has said that it will send no more.
     ended: bool,
+    /// Whether a read filled the buffer, so that the next would not wait and give others a turn.
+    flooded: bool,
     /// Whether TLS may still hold bytes that it has taken.
     unflushed: bool,
     budget: &'a Budget,
@@ -143,6 +146,7 @@ impl Wire<'_> {
             return Poll::Ready(Ok(false));
         };
         let received = ready!(pin!(self.io.read_buf(space)).poll(context))?;
+        self.flooded = space.len() == space.capacity();
         self.moved += received;
         self.ended = received == 0;
         Poll::Ready(Ok(!self.ended))

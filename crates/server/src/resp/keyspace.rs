@@ -46,6 +46,10 @@ pub(super) async fn select(
 ) -> Result<Reply, Failure> {
     const OUT_OF_RANGE: Failure = Failure::fixed("ERR DB index is out of range");
     let number = arguments.integer()?;
+    if i32::try_from(number).is_err() {
+        let why = "ERR value is out of range, value must between -2147483648 and 2147483647";
+        return Err(Failure::fixed(why));
+    }
     let cache = cache_of(number.try_into().map_err(|_| OUT_OF_RANGE)?);
     if let Err(Error::NotFound(Thing::Cache, _)) = scope.check(&cache, None).await {
         if number >= DATABASES {
@@ -113,6 +117,14 @@ async fn list(
     }))
 }
 
+/// A long pattern on a long key can take milliseconds, so others get a turn first.
+async fn matches(pattern: &[u8], key: &[u8]) -> bool {
+    if pattern.len() * key.len() > 1 << 14 {
+        tokio::task::yield_now().await;
+    }
+    glob::matches(pattern, key)
+}
+
 /// `SCAN`
 pub(super) async fn scan(
     scope: &Scope,
@@ -145,7 +157,7 @@ pub(super) async fn scan(
             break;
         }
         (seen, bytes, last) = (seen + 1, bytes + key.len(), Some(key.clone()));
-        if glob::matches(pattern, &key) {
+        if matches(pattern, &key).await {
             page.push(Reply::Bulk(key))?;
         }
     }
@@ -163,7 +175,7 @@ pub(super) async fn keys(scope: &Scope, mut arguments: Arguments<'_>) -> Result<
     let (pattern, mut found) = (arguments.word()?, scope.gather());
     let mut keys = pin!(list(scope, &scope.cache, pattern, None, None).await?);
     while let Some(key) = keys.try_next().await? {
-        if glob::matches(pattern, &key) {
+        if matches(pattern, &key).await {
             found.push(Reply::Bulk(key))?;
         }
     }

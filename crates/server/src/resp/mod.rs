@@ -20,6 +20,8 @@ mod reply;
 mod scope;
 mod session;
 mod strings;
+#[cfg(test)]
+mod tests;
 mod transaction;
 mod versions;
 mod work;

@@ -138,6 +138,12 @@ impl Session {
             Request::Refused(failure) => failure,
             Request::Broken(failure) => return Some(Step::Close(failure)),
         };
+        if failure == Failure::arity("exec") {
+            self.transaction.clear();
+            let why = failure.line().trim_start_matches("ERR ");
+            let why = format!("Transaction discarded because of: {why}");
+            return Some(Step::Fail(Failure::coded("EXECABORT", why)));
+        }
         self.transaction.spoil();
         Some(Step::Fail(failure))
     }

@@ -1,0 +1,107 @@
+//! The framing, without a socket: against the `redis-protocol` crate, and under garbage.
+
+use std::time::Duration;
+
+use asof_core::Error;
+use fastrand::Rng;
+use redis_protocol::resp2::encode::extend_encode;
+use redis_protocol::resp2::types::BytesFrame;
+
+use super::RESTING;
+use super::input::{Input, Request};
+use super::reply::Failure;
+use crate::budget::{Account, Budget};
+
+/// A command's words, or the line of its refusal.
+type Seen = Result<Vec<Vec<u8>>, String>;
+
+/// What comes of `bytes` when they arrive in pieces of the sizes that `piece` gives.
+fn decode(mut input: Input, mut bytes: &[u8], mut piece: impl FnMut() -> usize) -> Vec<Seen> {
+    let mut seen = Vec::new();
+    while !bytes.is_empty() {
+        if let Some(space) = input.space() {
+            let size = piece().min(space.capacity() - space.len()).min(bytes.len());
+            space.extend_from_slice(bytes.split_off(..size).unwrap());
+        }
+        while let Some(request) = input.next(false) {
+            match request {
+                Request::Command(words) => seen.push(Ok(words.map(Vec::from).collect())),
+                Request::Refused(failure) => seen.push(Err(failure.line().into())),
+                Request::Broken(failure) => {
+                    seen.push(Err(format!("{failure:?}")));
+                    return seen;
+                }
+            }
+        }
+    }
+    seen
+}
+
+fn input() -> Input {
+    Input::new(Account::new(Budget::new(0, Duration::MAX)).hold())
+}
+
+fn encode(commands: &[Vec<Vec<u8>>]) -> Vec<u8> {
+    let mut bytes = bytes::BytesMut::new();
+    for words in commands {
+        let words = words.iter().map(|word| BytesFrame::BulkString(word.clone().into()));
+        extend_encode(&mut bytes, &BytesFrame::Array(words.collect()), false).unwrap();
+    }
+    bytes.into()
+}
+
+fn commands(rng: &mut Rng, longest: usize) -> Vec<Vec<Vec<u8>>> {
+    let word = |rng: &mut Rng| {
+        let length = if rng.u8(..20) == 0 { rng.usize(..longest) } else { rng.usize(..12) };
+        (0..length).map(|_| *rng.choice(b"\r\n$*01\xff").unwrap()).collect()
+    };
+    (0..rng.u8(1..20)).map(|_| (0..rng.u8(1..6)).map(|_| word(rng)).collect()).collect()
+}
+
+#[test]
+fn commands_come_out_whole_however_they_are_cut() {
+    for seed in 0..100 {
+        let mut rng = Rng::with_seed(seed);
+        let commands = commands(&mut rng, 3 * RESTING);
+        let most = rng.choice([3, 100, RESTING]).unwrap();
+        let seen = decode(input(), &encode(&commands), || rng.usize(1..most));
+        assert!(seen.into_iter().eq(commands.into_iter().map(Ok)), "seed {seed}");
+    }
+}
+
+#[test]
+fn garbage_means_the_same_however_it_is_cut() {
+    let mut broken = 0;
+    for seed in 0..3_000 {
+        let mut rng = Rng::with_seed(seed);
+        let mut bytes = encode(&commands(&mut rng, 30));
+        for _ in 0..rng.u8(1..4) {
+            let junk = ["*", "$", "-", "\r\n", "\n", "\"", "'\\", "\\x", " ", "9999999", "\0", ""];
+            let at = rng.usize(..bytes.len());
+            bytes.splice(at..at + rng.usize(..2), rng.choice(junk).unwrap().bytes());
+        }
+        let whole = decode(input(), &bytes, || usize::MAX);
+        assert_eq!(decode(input(), &bytes, || rng.usize(1..4)), whole, "seed {seed}");
+        broken += whole.iter().filter(|seen| seen.is_err()).count();
+    }
+    assert!(broken > 1_000);
+}
+
+#[test]
+fn a_command_without_room_is_refused_and_the_next_is_read() {
+    let budget = Budget::new(0, Duration::MAX);
+    let mut others = Account::new(budget.clone()).hold();
+    others.set(1 << 30);
+    let commands = [vec![b"ECHO".into(), vec![0; 1 << 20]], vec![b"PING".into()]];
+    let seen = decode(Input::new(Account::new(budget).hold()), &encode(&commands), || usize::MAX);
+    assert!(
+        matches!(&seen[..], [Err(why), Ok(ping)] if why.starts_with("TRYAGAIN") && *ping == commands[1])
+    );
+}
+
+#[test]
+fn a_client_can_tell_a_lost_write_from_a_refused_one() {
+    let line = |error: Error| Failure::from(error).line().to_owned();
+    assert_eq!(line(Error::Unavailable("no\r\nquorum".into())), "TRYAGAIN no  quorum");
+    assert!(line(Error::Unknown("silence".into())).starts_with("UNKNOWN the outcome is unknown"));
+}
