@@ -8,6 +8,7 @@ use asof_core::batch::Ending;
 use asof_core::shard::Ops;
 use asof_core::{
     Action, CacheId, Condition, Epoch, Error, Expiry, Moment, Op, Outcome, Record, Result, Verdict,
+    WallTime,
 };
 use bytes::Bytes;
 
@@ -20,8 +21,8 @@ use crate::world::{Phase, World};
 pub(crate) struct Client {
     world: Rc<World>,
     /// Its number, if it passes the floor along.
-    session: Option<usize>,
-    node: usize,
+    pub session: Option<usize>,
+    pub node: usize,
     floor: Epoch,
     /// The last version that it saw of each key.
     seen: BTreeMap<(CacheId, Bytes), Condition>,
@@ -83,10 +84,15 @@ impl Client {
             0 => vec![Op::new(key(), Action::Read)],
             _ => (0..size).map(|_| self.any_op(cache, key())).collect(),
         };
+        self.send(cache, ops, size == 0).await;
+    }
 
+    /// Sends a batch, or the one operation of a plain read, and adds the call to the history.
+    pub(crate) async fn send(&mut self, cache: CacheId, ops: Vec<Op>, is_read: bool) {
+        let world = self.world.clone();
         let (sent, began) = (world.time.stamp(), world.wall(0));
         let batch = Ops { cache, ops: ops.clone(), return_outcomes: true };
-        let told = match self.request(move |host| serve(host, batch, size == 0)).await {
+        let told = match self.request(move |host| serve(host, batch, is_read)).await {
             Ok(told) => told,
             Err(Error::Unknown(_)) => Told::Unknown,
             Err(_) => Told::NotApplied,
@@ -100,7 +106,7 @@ impl Client {
             Told::Refused(_, current) => self.remember(cache, current.iter()),
             Told::NotApplied | Told::Unknown => {}
         }
-        let not_before = asof_core::WallTime(began.0 + world.skew_range.get().0);
+        let not_before = WallTime(began.0 + world.skew_range.get().0);
         let (node, session, answered) = (self.node, self.session, world.time.stamp());
         history.calls.push(Call { node, session, sent, answered, not_before, cache, ops, told });
     }
@@ -176,11 +182,14 @@ impl Client {
 
     async fn read(&mut self, name: String, moment: Moment) -> Result<(CacheId, Epoch)> {
         let key = self.world.one_in(3).then(|| self.world.pick(&ORIGIN.keys).clone());
-        let serve = move |host: Rc<Host>| async move { host.picture(&name, moment, key).await };
-        let picture = self.request(serve).await?;
-        let read = (picture.cache, picture.at.epoch);
-        self.world.history.borrow_mut().pictures.push(picture);
-        Ok(read)
+        // It is taken down at the node, so that a read counts even if it outlasts its client's patience.
+        let serve = move |host: Rc<Host>| async move {
+            let picture = host.picture(&name, moment, key).await?;
+            let read = (picture.cache, picture.at.epoch);
+            host.world.history.borrow_mut().pictures.push(picture);
+            Ok(read)
+        };
+        self.request(serve).await
     }
 }
 

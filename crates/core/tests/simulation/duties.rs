@@ -68,6 +68,7 @@ async fn make(host: &Rc<Host>, call: Call) -> ClockNews {
             ClockNews::Meta(matches!(host.commit_here(command).await, Some(Ok(_))))
         }
         Call::Shard { lane, to, command } => {
+            world.time.until(60_000, || world.held_up.get() != Some(to)).await;
             if world.strikes(world.weather.slow_clock) {
                 world.pause(0..=LONGEST / 3).await;
             }

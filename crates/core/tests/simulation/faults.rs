@@ -27,7 +27,7 @@ pub(crate) struct Weather {
     /// That a call of the clock is held up, which leaves the shards at different write-times.
     pub slow_clock: u64,
     pub duplicate: u64,
-    /// That a replica stops applying its log for a while.
+    /// That a replica, or the coordinator of a batch, stands still for a while.
     pub stall: u64,
     /// That a node dies after a step of a batch, or just after it has answered a client.
     pub sudden_death: u64,

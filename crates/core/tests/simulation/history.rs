@@ -6,6 +6,8 @@ use asof_core::shard::{Answer, Query, Shard};
 use asof_core::{CacheId, Closed, Epoch, Op, Outcome, Record, WallTime};
 use bytes::Bytes;
 
+use crate::operator::Handle;
+
 /// A write, a batch or a read of the latest value.
 #[derive(Debug)]
 pub(crate) struct Call {
@@ -45,7 +47,7 @@ pub(crate) struct Picture {
 /// A snapshot or a lease that was acknowledged, and that nobody has asked to drop.
 #[derive(Clone)]
 pub(crate) struct Pin {
-    pub handle: crate::operator::Handle,
+    pub handle: Handle,
     pub epoch: Epoch,
     pub caches: Vec<String>,
     /// When its term is over, if all wall clocks are right.

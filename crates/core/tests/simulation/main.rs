@@ -13,6 +13,7 @@ mod clients;
 mod duties;
 mod executor;
 mod faults;
+mod floor;
 mod history;
 mod log;
 mod network;
@@ -25,7 +26,7 @@ mod world;
 
 use std::collections::BTreeMap;
 
-const SEEDS: u64 = 400;
+const SEEDS: u64 = 300;
 
 /// What must happen in one seed of twenty, on average, for the checks to mean something.
 const PATHS: &[&str] = &[

@@ -12,6 +12,7 @@ use asof_core::{
 use bytes::Bytes;
 
 use crate::executor::Mailbox;
+use crate::faults::LONGEST;
 use crate::history::Picture;
 use crate::node::{Host, unavailable};
 use crate::origin::{SHARDS, shard_ids};
@@ -108,6 +109,9 @@ impl Host {
             Command::Commit { .. } => "coordinator: died after committing",
             _ => "coordinator: died after aborting",
         };
+        if world.strikes(world.weather.stall) {
+            world.pause(0..=LONGEST).await;
+        }
         let answer = self.submit(shard, command).await;
         if world.strikes(world.weather.sudden_death) && world.one_in(2) {
             world.note(death);
@@ -157,7 +161,7 @@ impl Host {
                 if after.is_none() {
                     break;
                 }
-                self.world.pause(0..=15).await;
+                self.world.pause(0..=if self.world.strikes(4) { LONGEST } else { 5 }).await;
             }
         }
         Ok(picture)

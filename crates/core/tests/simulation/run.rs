@@ -16,8 +16,15 @@ use crate::{check, operator};
 const STORM: u64 = 1_500;
 
 pub(crate) fn run(seed: u64) -> Tally {
-    let world = World::new(seed);
-    (0..world.weather.nodes).for_each(|node| Host::start(&world, node));
+    play(&World::new(seed), script)
+}
+
+/// Starts the nodes, and runs until `script` ends.
+pub(crate) fn play<F: Future<Output = ()> + 'static>(
+    world: &Rc<World>,
+    script: impl FnOnce(Rc<World>) -> F,
+) -> Tally {
+    (0..world.weather.nodes).for_each(|node| Host::start(world, node));
     world.time.run(script(world.clone()));
     world.hosts.take();
     world.tally.take()
@@ -57,8 +64,7 @@ async fn storm(world: &Rc<World>) {
     world.time.sleep(STORM).await;
     world.phase.set(Phase::Calm);
     world.time.sleep(LONGEST).await;
-    let serves = |node| world.host(node).is_some_and(|host| host.serving.get());
-    wait(world, "every node serves", || (0..world.weather.nodes).all(serves)).await;
+    until_serving(world).await;
     finish_requests(world).await;
 }
 
@@ -113,10 +119,15 @@ fn spawn(world: &World, task: impl Future<Output = ()> + 'static) {
     });
 }
 
+pub(crate) async fn until_serving(world: &World) {
+    let serves = |node| world.host(node).is_some_and(|host| host.serving.get());
+    wait(world, "every node serves", || (0..world.weather.nodes).all(serves)).await;
+}
+
 async fn finish_requests(world: &World) {
     wait(world, "all requests end", || Rc::strong_count(&world.under_way) == 1).await;
 }
 
-async fn wait(world: &World, what: &str, holds: impl Fn() -> bool) {
+pub(crate) async fn wait(world: &World, what: &str, holds: impl Fn() -> bool) {
     assert!(world.time.until(10_000, holds).await, "liveness: gave up waiting until {what}");
 }

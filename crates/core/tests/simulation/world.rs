@@ -34,6 +34,8 @@ pub(crate) struct World {
     random: RefCell<Rng>,
     pub weather: Weather,
     pub phase: Cell<Phase>,
+    /// The shard that the clock does not reach for now.
+    pub held_up: Cell<Option<ShardId>>,
     pub meta: Log<Meta>,
     pub shards: Vec<Log<Shard>>,
     /// The process of each node that is up.
@@ -62,6 +64,7 @@ impl World {
             random: random.into(),
             weather,
             phase: Phase::Storm.into(),
+            held_up: Cell::default(),
             hosts: vec![None; nodes].into(),
             skews: vec![Cell::new(0); nodes],
             skew_range: Cell::default(),
