@@ -220,3 +220,6 @@ fn landed_in(epoch: Epoch, mut outcomes: Vec<Outcome>) -> Vec<Outcome> {
     }
     outcomes
 }
+
+#[cfg(test)]
+mod tests;

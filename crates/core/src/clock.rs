@@ -198,3 +198,6 @@ impl Clock {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;
