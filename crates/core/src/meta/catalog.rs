@@ -87,7 +87,7 @@ impl Catalog {
         if let Some((id, _)) = self.readable(epoch).find(|(_, cache)| cache.name == name) {
             return Ok(id);
         }
-        let cache = &self.caches[&live?];
+        let cache = self.cache(live?).ok_or_else(|| Error::NotFound(Thing::Cache, name.into()))?;
         let mut range = OutOfRange::epoch(epoch, cache.horizon, read_time);
         if epoch < cache.created {
             range.asked = format!("epoch {epoch}, from before the cache {name:?} was made,");
@@ -161,7 +161,7 @@ impl Catalog {
         if self.live.contains_key(name) {
             return Err(Error::Exists(Thing::Cache, name.into()));
         }
-        if self.caches.len() >= MOST_CACHES {
+        if self.caches.len() >= MOST_CACHES || self.next_cache == u32::MAX {
             return Err(Error::OverLimit(format!("a cluster has at most {MOST_CACHES} caches")));
         }
         let settings = changed(CacheSettings::default(), change)?;

@@ -239,7 +239,7 @@ impl Roster {
 impl Placement {
     fn retarget(&mut self, target: Vec<NodeId>) {
         if target.len() != self.target.len() || target.iter().any(|id| !self.target.contains(id)) {
-            self.generation += 1;
+            self.generation = self.generation.wrapping_add(1);
             self.settled = false;
             let new: Vec<_> = target.iter().filter(|id| !self.holders.contains(id)).collect();
             self.holders.extend(new);

@@ -8,11 +8,27 @@ use crate::{Closed, Epoch, WallTime};
 
 /// The closing times from the lowest horizon up to the epoch before write-time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "(Epoch, Epoch, VecDeque<WallTime>)")]
 pub struct Timeline {
     read_time: Epoch,
     first: Epoch,
     /// Never empty, and never falling.
     closing: VecDeque<WallTime>,
+}
+
+/// Takes the stored fields, unless they are no timeline that the clock could have made.
+impl TryFrom<(Epoch, Epoch, VecDeque<WallTime>)> for Timeline {
+    type Error = &'static str;
+
+    fn try_from(fields: (Epoch, Epoch, VecDeque<WallTime>)) -> Result<Self, Self::Error> {
+        let (read_time, first, closing) = fields;
+        let unpublished = (read_time.0.checked_sub(first.0))
+            .and_then(|published| (closing.len() as u64).checked_sub(published));
+        let is_sound = matches!(unpublished, Some(1 | 2))
+            && i64::try_from(read_time.0).is_ok()
+            && closing.iter().is_sorted();
+        is_sound.then_some(Self { read_time, first, closing }).ok_or("the timeline is damaged")
+    }
 }
 
 impl Default for Timeline {

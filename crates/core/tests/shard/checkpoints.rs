@@ -9,6 +9,7 @@ use asof_core::{
 };
 use bytes::Bytes;
 
+use crate::garbage::damaged;
 use crate::rig::{CACHE, Rig, bytes, each_layout, load, ops, put, scan, whole};
 
 fn try_load(chunks: &[Bytes]) -> Result<Shard, String> {
@@ -18,7 +19,7 @@ fn try_load(chunks: &[Bytes]) -> Result<Shard, String> {
 }
 
 /// A small shard with one of everything that a checkpoint can hold.
-fn sample() -> Rig {
+pub(crate) fn sample() -> Rig {
     let mut rig = Rig::new(CacheSettings::default());
     let settings = CacheSettings { bitemporal: true, ..CacheSettings::default() };
     rig.retention.caches.insert(CacheId(2), CacheRetention { settings, ..Default::default() });
@@ -91,17 +92,7 @@ fn garbage_is_refused_or_makes_a_shard_that_works() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut loaded = 0;
     for _ in 0..10_000 {
-        let mut damaged = clean.to_vec();
-        for _ in 0..random.usize(1..4) {
-            let at = random.usize(..damaged.len());
-            match random.u32(..8) {
-                0 => _ = damaged.remove(at),
-                1 => _ = damaged.splice(at..=at, [255, 255, 255, 255, 255, 255, 255, 255, 255, 1]),
-                2 | 3 => damaged[at] = random.u8(..),
-                _ => damaged[at] = random.u8(..6),
-            }
-        }
-        if let Ok(shard) = try_load(&[damaged.into()]) {
+        if let Ok(shard) = try_load(&[damaged(&clean, &mut random).into()]) {
             exercise(shard);
             loaded += 1;
         }

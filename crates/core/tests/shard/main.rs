@@ -4,6 +4,7 @@
 mod batches;
 mod business_time;
 mod checkpoints;
+mod garbage;
 mod history;
 mod memory;
 mod model;
