@@ -173,6 +173,12 @@ impl Clock {
             }
             (Stage::Advance, Some(Reply::Advanced { pending })) => Stage::AskCoordinator(pending),
             (Stage::AskHome(pending), Some(Reply::Fate(fate))) => Stage::Tell(pending, fate),
+            // A home that is down must not keep the other batches' keys locked.
+            (Stage::AskHome(mut pending), _) => {
+                pending.pop();
+                *turn = Turn::From(now + PAUSE);
+                Stage::AskCoordinator(pending)
+            }
             (Stage::Tell(mut pending, _), Some(_)) => {
                 pending.pop();
                 Stage::AskCoordinator(pending)

@@ -113,3 +113,18 @@ fn a_coordinator_that_is_at_work_is_left_alone_until_it_is_overdue() {
     }
     rig.settle(STUCK.home, Command::Abort { batch: STUCK.batch }, Reply::Fate(None));
 }
+
+#[test]
+fn a_batch_whose_home_is_down_does_not_keep_others_from_being_settled() {
+    let (mut rig, other) = (Rig::new(), Pending { batch: BatchId(0), home: LANE });
+    rig.commit();
+    rig.advance(Some(&[other, STUCK]));
+    for Pending { batch, home } in [STUCK, other] {
+        assert_eq!(rig.call(), Call::Coordinator { lane: LANE, batch });
+        rig.clock.coordinator_answered(LANE, false, rig.now);
+        let command = Command::Abort { batch };
+        assert_eq!(rig.call(), Call::Shard { lane: LANE, to: home, command });
+        rig.clock.shard_answered(LANE, None, rig.now);
+    }
+    assert_eq!(rig.finish().0, 1);
+}
