@@ -31,6 +31,8 @@ const COUNTED: u64 = 100_000;
 #[derive(Default)]
 pub(crate) struct Keys {
     rows: Window<Rows>,
+    /// Those of the widest key and version among the rows.
+    widths: (usize, usize),
     filter: String,
     sort: Sort,
     count: Remote<Count>,
@@ -246,7 +248,9 @@ impl Part for Keys {
     }
 
     fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        self.rows.accept(reply, &world.out);
+        if self.rows.accept(reply, &world.out) {
+            self.measure();
+        }
         self.versions.accept(reply, &world.out);
         self.count.accept(reply, world.now());
         self.contrast.accept(reply, world.now());

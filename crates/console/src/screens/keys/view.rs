@@ -18,13 +18,19 @@ pub(super) struct Panes {
 }
 
 impl Keys {
-    fn key_columns(&self) -> Vec<Column> {
+    /// Finds the widths that the rows at hand need, which is too much work to do for every keystroke.
+    pub(super) fn measure(&mut self) {
         let records = || self.rows.rows().iter().map(|(_, row)| &row.record);
         let key = records().map(|record| Tone::Plain.on_start_of(&record.key).width()).max();
         let version = records().map(|record| record.version).max().unwrap_or_default();
+        self.widths = (key.unwrap_or(0), version.to_string().len());
+    }
+
+    fn key_columns(&self) -> Vec<Column> {
+        let (key, version) = self.widths;
         vec![
-            Column::elastic("key").holding(key.unwrap_or(0).clamp(6, 48)),
-            Column::number("ver").holding(version.to_string().len()),
+            Column::elastic("key").holding(key.clamp(6, 48)),
+            Column::number("ver").holding(version),
             Column::number("changed").holding(8),
             Column::text("value").holding(200),
         ]
