@@ -51,7 +51,7 @@ fn a_snapshot_is_queried_compared_restored_and_dropped() {
     node.write("parts.csv", PARTS);
     node.text("import parts.csv --key sku");
     let mut console = attach(&node);
-    console.send("sclose").send(ENTER).see("✓");
+    console.send("sclose").send(ENTER).see("◆").lose("New snapshot");
     node.text("del nut");
 
     console.run("query --where 'depot = South' --sum price").see("1 row  sum 2.15");

@@ -167,7 +167,7 @@ fn no_color_sends_no_colour_and_copying_uses_the_terminal() {
     let mut command = attaching(&node);
     command.env("NO_COLOR", "1");
     let mut console = open(command);
-    console.send("2").see("hello").send("y").see("Copied the value");
+    console.send("2").see("version 1").send("y").see("Copied the value");
     let raw = console.raw();
     assert!(contains(&raw, b"\x1b]52;c;aGVsbG8="));
     assert!(!contains(&raw, b"38;5;") && !contains(&raw, b"48;5;"));
