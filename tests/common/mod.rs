@@ -207,6 +207,11 @@ impl Node {
 
     /// Starts the node. If it ends before it is ready, [`Self::log`] says why.
     pub(crate) fn try_start(&mut self) -> Result<(), ExitStatus> {
+        self.try_start_watched(drop)
+    }
+
+    /// The same, and tells `spawned` the process id before the node is ready.
+    pub(crate) fn try_start_watched(&mut self, spawned: impl FnOnce(u32)) -> Result<(), ExitStatus> {
         let log = File::options().create(true).append(true).open(self.path("node.log")).unwrap();
         let mut command = asof();
         command.arg("node").args(&self.flags).current_dir(&self.folder);
@@ -214,6 +219,7 @@ impl Node {
             command.args(["--listen", &self.address]);
         }
         let mut process = Process(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
+        spawned(process.0.id());
         let ready = match process.lines().recv_timeout(PATIENCE) {
             Ok(line) => line,
             Err(mpsc::RecvTimeoutError::Disconnected) => return Err(process.wait()),

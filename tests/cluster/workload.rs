@@ -1,0 +1,229 @@
+//! Clients that keep a cluster busy, and write down all that they see.
+//!
+//! - *Registers*: puts, conditional puts and reads of a few keys, for the linearizability check.
+//! - *Transfers*: batches that move money between accounts on different shards.
+//! - *A chain*: writes of 1, 2, 3 to keys on different shards, each after the reply to the last.
+//! - *Readers* of whole snapshots, through any node.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use asof_client::{
+    Action, Batch, Client, Condition, Epoch, Error, Get, Moment, Op, Options, Record, Scan, Selection,
+    Version,
+};
+use futures_util::TryStreamExt;
+use tokio::runtime::Runtime;
+use tokio::task::JoinHandle;
+
+use crate::checker::{Call, Seen, Step};
+use crate::common::wait_until;
+
+pub(crate) const ACCOUNTS: u64 = 12;
+/// A register is retired after this many calls, which keeps its check quick.
+const CALLS_PER_REGISTER: u64 = 60;
+/// The chain comes round to its first key again after this many links.
+pub(crate) const LINKS: u64 = 7;
+const PACE: Duration = Duration::from_millis(15);
+
+/// The accounts and the chain at one epoch.
+pub(crate) type Picture = BTreeMap<String, i64>;
+
+#[derive(Default)]
+pub(crate) struct Journal {
+    pub(crate) calls: Vec<Call>,
+    pub(crate) pictures: Vec<(Epoch, Picture)>,
+    /// The epochs of the acknowledged transfers, and how many more may have been applied.
+    pub(crate) transfers: (Vec<Epoch>, u64),
+    /// The acknowledged links of the chain, with their epochs.
+    pub(crate) links: Vec<(i64, Epoch)>,
+    /// Errors that no fault explains.
+    pub(crate) surprises: Vec<Error>,
+}
+
+struct Shared {
+    began: Instant,
+    stop: AtomicBool,
+    calls: AtomicU64,
+    journal: Mutex<Journal>,
+}
+
+pub(crate) struct Workload {
+    shared: Arc<Shared>,
+    tasks: Vec<JoinHandle<()>>,
+    runtime: Runtime,
+}
+
+impl Workload {
+    pub(crate) fn start(addresses: &[String], seed: u64) -> Self {
+        let runtime = Runtime::new().unwrap();
+        let (stop, calls, journal) = Default::default();
+        let shared = Arc::new(Shared { began: Instant::now(), stop, calls, journal });
+        let client = |endpoints: &[String], roams| {
+            let mut options = Options::new(endpoints);
+            options.timeout = Duration::from_secs(3);
+            (options.route_to_leaders, options.discover) = (roams, roams);
+            Client::new(options).unwrap()
+        };
+        let entered = runtime.enter();
+        let mut tasks = vec![
+            tokio::spawn(chain(shared.clone(), client(addresses, true))),
+            tokio::spawn(registers(shared.clone(), client(addresses, true), seed)),
+        ];
+        // These stay with one node each, so that a node that is cut off is asked as well.
+        for (n, address) in (1..).zip(addresses) {
+            let fixed = client(std::slice::from_ref(address), false);
+            tasks.push(tokio::spawn(registers(shared.clone(), fixed.clone(), seed + n)));
+            tasks.push(tokio::spawn(transfers(shared.clone(), fixed.clone(), seed + n)));
+            tasks.push(tokio::spawn(reader(shared.clone(), fixed)));
+        }
+        drop(entered);
+        Self { shared, tasks, runtime }
+    }
+
+    /// Waits until each kind of client has got somewhere.
+    pub(crate) fn await_progress(&self) {
+        let counts = || {
+            let journal = self.shared.journal.lock().unwrap();
+            [journal.calls.len(), journal.transfers.0.len(), journal.links.len(), journal.pictures.len()]
+        };
+        let before = counts();
+        wait_until("the clients get on", || counts().iter().zip(before).all(|(now, was)| *now > was + 3));
+    }
+
+    pub(crate) fn finish(self) -> Journal {
+        self.shared.stop.store(true, Relaxed);
+        self.tasks.into_iter().for_each(|task| self.runtime.block_on(task).unwrap());
+        std::mem::take(&mut self.shared.journal.lock().unwrap())
+    }
+}
+
+impl Shared {
+    async fn go_on(&self) -> bool {
+        tokio::time::sleep(PACE).await;
+        !self.stop.load(Relaxed)
+    }
+
+    fn now(&self) -> i64 {
+        self.began.elapsed().as_nanos() as i64
+    }
+
+    fn note(&self, write: impl FnOnce(&mut Journal)) {
+        write(&mut self.journal.lock().unwrap());
+    }
+
+    fn note_error(&self, error: Error) {
+        if !matches!(error, Error::Unavailable(_)) {
+            self.note(|journal| journal.surprises.push(error));
+        }
+    }
+}
+
+fn number(record: &Record) -> i64 {
+    std::str::from_utf8(record.value.as_ref().unwrap()).unwrap().parse().unwrap()
+}
+
+pub(crate) fn seen(record: Option<&Record>) -> Seen {
+    record.map_or((0, 0), |record| (record.version.0, number(record)))
+}
+
+async fn registers(shared: Arc<Shared>, client: Client, seed: u64) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut versions = BTreeMap::new();
+    while shared.go_on().await {
+        let value = shared.calls.fetch_add(1, Relaxed) + 1;
+        let key = format!("register:{}", value / CALLS_PER_REGISTER + random.u64(..2));
+        let (value, sent) = (value as i64, shared.now());
+        let expected = versions.get(&key).copied().filter(|_| random.bool());
+        let answer = if random.u8(..5) < 2 {
+            let get = client.get("default", Get { key: key.clone().into(), ..Get::default() });
+            get.await.map(|record| Step::Read(seen(record.as_ref())))
+        } else {
+            let condition = expected.map_or(Condition::Always, |version| Condition::Version {
+                version: Version(version),
+                arrived_at: None,
+            });
+            let write = |version| Step::Write { expected, value, version };
+            match client.write("default", Op::put(key.clone(), value.to_string()).when(condition)).await {
+                Ok(outcome) => Ok(write(outcome.record.map(|record| record.version.0))),
+                Err(Error::Refused { current, .. }) => {
+                    Ok(Step::Refused { expected: expected.unwrap(), seen: seen(current.as_deref()) })
+                }
+                Err(Error::Unknown(_)) => Ok(write(None)),
+                Err(error) => Err(error),
+            }
+        };
+        match answer {
+            Ok(step) => {
+                versions.extend(step.version().map(|version| (key.clone(), version)));
+                let answered = shared.now();
+                shared.note(|journal| journal.calls.push(Call { key, sent, answered, step }));
+            }
+            Err(error) => shared.note_error(error),
+        }
+    }
+}
+
+async fn transfers(shared: Arc<Shared>, client: Client, seed: u64) {
+    let mut random = fastrand::Rng::with_seed(seed);
+    while shared.go_on().await {
+        let (amount, from) = (random.i64(1..100), random.u64(..ACCOUNTS));
+        let to = (from + random.u64(1..ACCOUNTS)) % ACCOUNTS;
+        let add = |key: String, by| Op::new(key, Action::Increment(by));
+        let ops = vec![
+            add(format!("seen:account:{from}"), -amount),
+            add(format!("seen:account:{to}"), amount),
+            add(format!("seen:transfers:{from}"), 1),
+        ];
+        match client.batch("default", Batch { ops, ..Batch::default() }).await {
+            Ok(committed) => shared.note(|journal| journal.transfers.0.push(committed.epoch)),
+            Err(Error::Unknown(_)) => shared.note(|journal| journal.transfers.1 += 1),
+            Err(error) => shared.note_error(error),
+        }
+    }
+}
+
+async fn chain(shared: Arc<Shared>, client: Client) {
+    let (mut link, mut versions) = (1, [0; LINKS as usize]);
+    while shared.go_on().await {
+        let at = link as usize % versions.len();
+        // Guarded, so that a write that was given up on cannot land after its successors.
+        let guard = Condition::Version { version: Version(versions[at]), arrived_at: None };
+        let put = Op::put(format!("seen:link:{at}"), link.to_string()).when(guard);
+        let record = match client.write("default", put).await {
+            Ok(outcome) => outcome.record.unwrap(),
+            Err(Error::Refused { current: Some(current), .. }) if number(&current) == link => *current,
+            Err(Error::Unknown(_)) => continue,
+            Err(error) => {
+                shared.note_error(error);
+                continue;
+            }
+        };
+        shared.note(|journal| journal.links.push((link, record.arrived_at)));
+        (link, versions[at]) = (link + 1, record.version.0);
+    }
+}
+
+async fn reader(shared: Arc<Shared>, client: Client) {
+    for moment in [Moment::Now, Moment::ReadTime].into_iter().cycle() {
+        tokio::time::sleep(4 * PACE).await;
+        if !shared.go_on().await {
+            return;
+        }
+        match picture(&client, moment).await {
+            Ok(picture) => shared.note(|journal| journal.pictures.push(picture)),
+            Err(error) => shared.note_error(error),
+        }
+    }
+}
+
+pub(crate) async fn picture(client: &Client, moment: Moment) -> Result<(Epoch, Picture), Error> {
+    let selection = Selection { prefix: "seen:".into(), ..Selection::default() };
+    let scan = Scan { at: Some(moment), selection, limit: Some(1000), ..Scan::default() };
+    let pages: Vec<_> = client.scan("default", scan).await?.try_collect().await?;
+    let rows = pages.iter().flat_map(|page| &page.rows);
+    let picture = rows.map(|row| (String::from_utf8_lossy(&row.key).into(), number(row)));
+    Ok((pages[0].epoch, picture.collect()))
+}
