@@ -15,8 +15,15 @@ pub(crate) type Seen = (u64, i64);
 pub(crate) enum Step {
     Read(Seen),
     /// With no `version`, the outcome is unknown.
-    Write { expected: Option<u64>, value: i64, version: Option<u64> },
-    Refused { expected: u64, seen: Seen },
+    Write {
+        expected: Option<u64>,
+        value: i64,
+        version: Option<u64>,
+    },
+    Refused {
+        expected: u64,
+        seen: Seen,
+    },
 }
 
 impl Step {
@@ -147,7 +154,12 @@ pub(crate) fn check(cluster: &Cluster, mut journal: Journal) {
 #[test]
 fn the_check_rejects_a_stale_read_and_two_winners_but_allows_for_unknown_outcomes() {
     let history = |steps: &[Step]| {
-        let call = |(at, &step): (i64, &Step)| Call { key: String::new(), sent: 2 * at, answered: 2 * at + 1, step };
+        let call = |(at, &step): (i64, &Step)| Call {
+            key: String::new(),
+            sent: 2 * at,
+            answered: 2 * at + 1,
+            step,
+        };
         let calls: Vec<_> = (0_i64..).zip(steps).map(call).collect();
         is_linearizable(&calls.iter().collect::<Vec<_>>())
     };

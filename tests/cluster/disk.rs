@@ -61,7 +61,8 @@ fn damage_in_the_middle_of_the_log_is_refused_by_name_and_not_made_worse() {
     let row = bytes.windows(7).position(|window| window == b"row:1:0").unwrap();
     // fjall notices a changed value by itself, but takes a changed tag for the end of its journal.
     let batch = bytes[..row].windows(4).rposition(|window| window == b"FJL\x03").unwrap() + 4;
-    for damaged in [flipped(&bytes, row), flipped(&bytes, batch), bytes[..bytes.len() / 2].to_vec()] {
+    for damaged in [flipped(&bytes, row), flipped(&bytes, batch), bytes[..bytes.len() / 2].to_vec()]
+    {
         fs::write(&journal, &damaged).unwrap();
         assert_refused(&mut node, &journal);
         assert!(fs::read(&journal).unwrap() == damaged, "the journal was cut");
@@ -88,7 +89,9 @@ fn a_checkpoint_bounds_the_log_and_a_damaged_one_is_refused_by_name() {
     assert!(node.stop(Signal::TERM).success());
 
     let bytes = fs::read(&file).unwrap();
-    for damaged in [flipped(&bytes, bytes.len() / 2), flipped(&bytes, 14), bytes[..bytes.len() / 2].to_vec()] {
+    for damaged in
+        [flipped(&bytes, bytes.len() / 2), flipped(&bytes, 14), bytes[..bytes.len() / 2].to_vec()]
+    {
         fs::write(&file, damaged).unwrap();
         assert_refused(&mut node, &file);
     }
@@ -155,7 +158,8 @@ fn a_full_disk_refuses_writes_serves_reads_and_recovers_when_there_is_room() {
     assert_eq!(node.json("query --at read-time --count")["count"], 100);
 
     filler.set_len(0).unwrap();
-    eventually("writes resume", || Some(node.run("put new value")).filter(|ran| ran.code != 8)).exits(0);
+    eventually("writes resume", || Some(node.run("put new value")).filter(|ran| ran.code != 8))
+        .exits(0);
     assert_eq!(node.json("query --count")["count"], 101);
     node.kill();
     assert_whole(&mut node, 101);
@@ -166,7 +170,15 @@ fn the_reply_to_a_write_follows_the_sync_of_its_log_entry() {
     let node = Node::durable("--shards 1 --tick 1h");
     let trace = node.path("trace");
     let mut strace = Command::new("strace");
-    strace.args(["-f", "-y", "-s", "4096", "-e", "trace=write,writev,sendto,sendmsg,fdatasync,fsync", "-o"]);
+    strace.args([
+        "-f",
+        "-y",
+        "-s",
+        "4096",
+        "-e",
+        "trace=write,writev,sendto,sendmsg,fdatasync,fsync",
+        "-o",
+    ]);
     strace.arg(&trace).args(["-p", &node.pid().to_string()]).stderr(std::process::Stdio::null());
     let Ok(mut strace) = strace.spawn().map(Process) else { return skip_without("strace") };
     let traced = |text: &str| fs::read_to_string(&trace).unwrap_or_default().contains(text);

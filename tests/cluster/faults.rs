@@ -21,8 +21,14 @@ enum Fault {
     Restart,
 }
 
-const FAULTS: [Fault; 6] =
-    [Fault::Kill, Fault::Freeze, Fault::CutOff, Fault::CutInbound, Fault::CutOutbound, Fault::Restart];
+const FAULTS: [Fault; 6] = [
+    Fault::Kill,
+    Fault::Freeze,
+    Fault::CutOff,
+    Fault::CutInbound,
+    Fault::CutOutbound,
+    Fault::Restart,
+];
 
 /// Does something to a node, sees the clients get on without it, and mends it.
 fn suffer(cluster: &mut Cluster, workload: &Workload, fault: Fault, at: usize) {
@@ -93,12 +99,21 @@ fn the_promises_hold_under_random_faults() {
     for round in 0..faults as usize {
         // The first three nodes stay, since clients are tied to them.
         if round % 25 == 24 {
-            match cluster.members.get(3).copied().filter(|_| cluster.members.len() == 5 || random.bool()) {
+            match cluster
+                .members
+                .get(3)
+                .copied()
+                .filter(|_| cluster.members.len() == 5 || random.bool())
+            {
                 Some(extra) => remove(&mut cluster, extra),
                 None => _ = cluster.grow(""),
             }
         }
-        let at = if random.bool() { cluster.clock(0) } else { *random.choice(&cluster.members).unwrap() };
+        let at = if random.bool() {
+            cluster.clock(0)
+        } else {
+            *random.choice(&cluster.members).unwrap()
+        };
         let fault = if round < 3 { FAULTS[3 + round] } else { random.choice(FAULTS).unwrap() };
         suffer(&mut cluster, &workload, fault, at);
     }
@@ -111,7 +126,9 @@ fn a_clock_that_is_cut_off_acknowledges_nothing_and_serves_nothing_stale() {
     let cluster = Cluster::start(3, "--shards 2 --tick 100ms");
     cluster[0].run("put price old").exits(0);
     let (before, old) = (cluster[0].now(), cluster.clock(0));
-    wait_until("the old clock can read that epoch", || cluster[old].run(&format!("get price --at {before}")).code == 0);
+    wait_until("the old clock can read that epoch", || {
+        cluster[old].run(&format!("get price --at {before}")).code == 0
+    });
     let other = cluster.others(old)[0];
 
     cluster.isolate(old);
@@ -155,7 +172,9 @@ fn a_write_whose_reply_is_lost_is_applied_once_and_reported_as_unknown() {
 fn without_one_shard_read_time_stands_still_and_the_other_takes_writes() {
     let mut cluster = Cluster::start(3, "--shards 3 --replicas 1 --tick 100ms");
     let status = cluster.settle();
-    let leader = |key: &str| number(&status["shards"][usize::from(shard_of(key.as_bytes(), 3).0)]["leader"]).unwrap();
+    let leader = |key: &str| {
+        number(&status["shards"][usize::from(shard_of(key.as_bytes(), 3).0)]["leader"]).unwrap()
+    };
     let (lost, alive) = (leader("a"), leader("b"));
     assert_ne!(lost, alive);
     cluster[alive].run("put b kept").exits(0);
@@ -194,7 +213,9 @@ fn a_rolling_restart_fails_no_request() {
         let _stop = StopOnDrop(&stop);
         let goes_on = || {
             let target = done.load(Relaxed) + 10;
-            wait_until("the writer goes on", || done.load(Relaxed) > target || writer.is_finished());
+            wait_until("the writer goes on", || {
+                done.load(Relaxed) > target || writer.is_finished()
+            });
         };
         for at in 0..3 {
             goes_on();
@@ -254,7 +275,8 @@ fn a_wall_clock_that_is_an_hour_off_is_reported_and_changes_no_snapshot() {
             }
             assert_eq!(cluster.clock(2), 2);
         }
-        let now = runtime.block_on(async { cluster[2].client().resolve(asof_client::Moment::Now).await });
+        let now =
+            runtime.block_on(async { cluster[2].client().resolve(asof_client::Moment::Now).await });
         let now = now.map(|now| (now.epoch, now.closed_at)).unwrap();
         assert!(now.0 > last.0 && now.1 >= last.1);
         last = now;

@@ -26,7 +26,9 @@ fn a_node_cannot_join_a_cluster_that_it_does_not_fit() {
     let join = format!("--join {}", theirs.address);
     assert!(refusal(&format!("--data-dir d --shards 3 {join}")).contains("has 2 shards, not 3"));
     assert!(refusal(&format!("--in-memory {join}")).contains("keep their data on disk"));
-    assert!(refusal(&format!("--data-dir d --name them {join}")).contains("already a node \"them\""));
+    assert!(
+        refusal(&format!("--data-dir d --name them {join}")).contains("already a node \"them\"")
+    );
 
     ours.kill();
     let data = format!("--data-dir {}", ours.path("data").display());

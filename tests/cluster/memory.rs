@@ -4,7 +4,7 @@ use asof_client::{Batch, Client, Error, Op};
 use tokio::runtime::Runtime;
 
 use crate::common::{Node, wait_until};
-use crate::rig::Cluster;
+use crate::rig::{Cluster, apply};
 
 /// Half of it is left for data.
 const LIMIT: &str = "--max-memory 16MiB";
@@ -35,7 +35,10 @@ impl Writer {
 fn used(node: &Node) -> u64 {
     let status = node.run("--json status").object();
     let memory = &status["nodes"][0]["memory"];
-    ["latest", "history", "pinned", "overhead"].iter().map(|part| memory[part].as_u64().unwrap()).sum()
+    ["latest", "history", "pinned", "overhead"]
+        .iter()
+        .map(|part| memory[part].as_u64().unwrap())
+        .sum()
 }
 
 #[test]
@@ -102,7 +105,6 @@ fn a_follower_that_is_full_stops_the_writes_of_its_leader() {
     let Err(Error::OverLimit(refusal)) = writer.write("default", 0..16_000, b'a') else { panic!() };
     assert!(refusal.starts_with(&format!("n{small} refuses writes")), "{refusal}");
 
-    let deletes = (0..16_000).map(|n| format!("{{\"op\":\"del\",\"key\":\"key:{n}\"}}\n"));
-    cluster[0].feed("batch -", deletes.collect::<String>()).exits(0);
+    apply(&cluster[0], (0..16_000).map(|n| Op::delete(format!("key:{n}"))));
     wait_until("writes resume", || cluster[0].run("put again yes").code == 0);
 }

@@ -35,7 +35,8 @@ fn a_node_with_data_grows_to_five_that_share_copies_and_leaders_evenly() {
 
     wait_until("all is even", || shares(&cluster.settle(), &cluster.members) == [(3, 1); 5]);
     assert_eq!(cluster.digest(4, "now"), digest);
-    let latest = |status: &Value, at: usize| status["nodes"][at]["memory"]["latest"].as_u64().unwrap();
+    let latest =
+        |status: &Value, at: usize| status["nodes"][at]["memory"]["latest"].as_u64().unwrap();
     wait_until("the first node has given up two fifths", || {
         let status = cluster.settle();
         (1..5).all(|at| latest(&status, 0) < latest(&status, at) * 3 / 2)
@@ -121,7 +122,9 @@ fn a_new_node_catches_up_on_large_values_while_writes_go_on() {
     let client = runtime.block_on(async { cluster.client() });
     let large = bytes::Bytes::from_iter((0..16 << 20).map(|n: u32| (n % 251) as u8));
     for n in 0..scale("ASOF_MEGABYTES", 48).div_ceil(16) {
-        runtime.block_on(client.write("default", Op::put(format!("large:{n}"), large.clone()))).unwrap();
+        runtime
+            .block_on(client.write("default", Op::put(format!("large:{n}"), large.clone())))
+            .unwrap();
     }
     wait_until("the log has given way to a checkpoint", || checkpoints(&cluster, 0) > 0);
 
@@ -140,7 +143,10 @@ fn a_new_node_catches_up_on_large_values_while_writes_go_on() {
     assert!(checkpoints(&cluster, 1) > 0, "the copy came from the log");
     assert!(!cluster[1].log().contains("could not take a checkpoint"), "it had to start over");
     runtime.block_on(client.write("default", Op::put("large:last", large.clone()))).unwrap();
-    eventually("both copies are compared", || Some(cluster[1].run("snapshot verify now")).filter(|ran| ran.code != 5)).exits(0);
+    eventually("both copies are compared", || {
+        Some(cluster[1].run("snapshot verify now")).filter(|ran| ran.code != 5)
+    })
+    .exits(0);
 
     cluster[1].run("cluster remove n0 --yes").exits(0);
     cluster[1].kill();

@@ -4,7 +4,7 @@ use std::ops::{Index, IndexMut};
 use std::sync::{Mutex, MutexGuard};
 use std::thread;
 
-use asof_client::{Client, Options};
+use asof_client::{Batch, Client, Op, Options};
 use serde_json::Value;
 
 use crate::common::{Node, eventually, wait_until};
@@ -60,7 +60,8 @@ impl Cluster {
     pub(crate) fn revive_all(&mut self, which: &[usize]) {
         let switch = &self.switch;
         thread::scope(|scope| {
-            for (at, node) in self.nodes.iter_mut().enumerate().filter(|(at, _)| which.contains(at)) {
+            for (at, node) in self.nodes.iter_mut().enumerate().filter(|(at, _)| which.contains(at))
+            {
                 scope.spawn(move || node.try_start_watched(|pid| switch.plug(at, pid)).unwrap());
             }
         });
@@ -124,8 +125,13 @@ pub(crate) fn number(name: &Value) -> Option<usize> {
 
 /// Writes `count` rows through a node, in one batch.
 pub(crate) fn load(node: &Node, prefix: &str, count: usize) {
-    let line = |n| format!(r#"{{"op":"put","key":"{prefix}{n}","value":"value {n}"}}"#) + "\n";
-    node.feed("batch -", (0..count).map(line).collect::<String>()).exits(0);
+    apply(node, (0..count).map(|n| Op::put(format!("{prefix}{n}"), format!("value {n}"))));
+}
+
+pub(crate) fn apply(node: &Node, ops: impl Iterator<Item = Op>) {
+    let batch = Batch { ops: ops.collect(), ..Batch::default() };
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    runtime.block_on(async { node.client().batch("default", batch).await }).unwrap();
 }
 
 /// A whole number from the environment, for runs longer than CI has time for.

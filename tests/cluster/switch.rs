@@ -35,7 +35,9 @@ impl Switch {
     pub(crate) fn port(&self, to: usize) -> String {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (address, shared) = (listener.local_addr().unwrap(), Arc::downgrade(&self.0));
-        thread::spawn(move || listener.incoming().flatten().try_for_each(|s| connect(s, to, &shared)));
+        thread::spawn(move || {
+            listener.incoming().flatten().try_for_each(|s| connect(s, to, &shared))
+        });
         address.to_string()
     }
 
@@ -78,10 +80,9 @@ fn connect(caller: TcpStream, to: usize, shared: &Weak<Shared>) -> Option<()> {
     let callee = port.map(|port| TcpStream::connect(("127.0.0.1", port)));
     let (Some(Ok(callee)), Ok(origin)) = (callee, caller.peer_addr()) else { return Some(()) };
     let from = Arc::new(OnceLock::new());
-    for (mut source, mut sink, answers) in [
-        (caller.try_clone().unwrap(), callee.try_clone().unwrap(), false),
-        (callee, caller, true),
-    ] {
+    for (mut source, mut sink, answers) in
+        [(caller.try_clone().unwrap(), callee.try_clone().unwrap(), false), (callee, caller, true)]
+    {
         let (shared, from) = (shared.clone(), from.clone());
         sink.set_nodelay(true).unwrap();
         thread::spawn(move || {
@@ -90,7 +91,8 @@ fn connect(caller: TcpStream, to: usize, shared: &Weak<Shared>) -> Option<()> {
                 let read = source.read(&mut buffer).unwrap_or(0);
                 let held = |wiring: &mut Wiring| {
                     let calls = |pid| ports_of(pid).any(|(port, _)| port == origin.port());
-                    let caller = || wiring.nodes.iter().find(|(_, (pid, _))| calls(*pid)).map(|(&n, _)| n);
+                    let caller =
+                        || wiring.nodes.iter().find(|(_, (pid, _))| calls(*pid)).map(|(&n, _)| n);
                     let mut cuts = wiring.cuts.iter().filter(|&&(_, callee)| callee == to);
                     cuts.any(|&(node, _)| *from.get_or_init(caller) == Some(node))
                         || (answers && wiring.muted.contains(&to))
@@ -113,6 +115,7 @@ fn ports_of(pid: u32) -> impl Iterator<Item = (u16, bool)> {
     let table = fs::read_to_string("/proc/net/tcp").unwrap();
     let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
     let own = rows.filter(|row| open.contains(Path::new(&format!("socket:[{}]", row[9]))));
-    let port = |address: &str| u16::from_str_radix(address.rsplit(':').next().unwrap(), 16).unwrap();
+    let port =
+        |address: &str| u16::from_str_radix(address.rsplit(':').next().unwrap(), 16).unwrap();
     own.map(|row| (port(row[1]), row[3] == "0A")).collect::<Vec<_>>().into_iter()
 }

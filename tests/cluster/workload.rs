@@ -11,8 +11,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use asof_client::{
-    Action, Batch, Client, Condition, Epoch, Error, Get, Moment, Op, Options, Record, Scan, Selection,
-    Version,
+    Action, Batch, Client, Condition, Epoch, Error, Get, Moment, Op, Options, Record, Scan,
+    Selection, Version,
 };
 use futures_util::TryStreamExt;
 use tokio::runtime::Runtime;
@@ -87,10 +87,17 @@ impl Workload {
     pub(crate) fn await_progress(&self) {
         let counts = || {
             let journal = self.shared.journal.lock().unwrap();
-            [journal.calls.len(), journal.transfers.0.len(), journal.links.len(), journal.pictures.len()]
+            [
+                journal.calls.len(),
+                journal.transfers.0.len(),
+                journal.links.len(),
+                journal.pictures.len(),
+            ]
         };
         let before = counts();
-        wait_until("the clients get on", || counts().iter().zip(before).all(|(now, was)| *now > was + 3));
+        wait_until("the clients get on", || {
+            counts().iter().zip(before).all(|(now, was)| *now > was + 3)
+        });
     }
 
     pub(crate) fn finish(self) -> Journal {
@@ -146,11 +153,15 @@ async fn registers(shared: Arc<Shared>, client: Client, seed: u64) {
                 arrived_at: None,
             });
             let write = |version| Step::Write { expected, value, version };
-            match client.write("default", Op::put(key.clone(), value.to_string()).when(condition)).await {
+            match client
+                .write("default", Op::put(key.clone(), value.to_string()).when(condition))
+                .await
+            {
                 Ok(outcome) => Ok(write(outcome.record.map(|record| record.version.0))),
-                Err(Error::Refused { current, .. }) => {
-                    Ok(Step::Refused { expected: expected.unwrap(), seen: seen(current.as_deref()) })
-                }
+                Err(Error::Refused { current, .. }) => Ok(Step::Refused {
+                    expected: expected.unwrap(),
+                    seen: seen(current.as_deref()),
+                }),
                 Err(Error::Unknown(_)) => Ok(write(None)),
                 Err(error) => Err(error),
             }
@@ -194,7 +205,9 @@ async fn chain(shared: Arc<Shared>, client: Client) {
         let put = Op::put(format!("seen:link:{at}"), link.to_string()).when(guard);
         let record = match client.write("default", put).await {
             Ok(outcome) => outcome.record.unwrap(),
-            Err(Error::Refused { current: Some(current), .. }) if number(&current) == link => *current,
+            Err(Error::Refused { current: Some(current), .. }) if number(&current) == link => {
+                *current
+            }
             Err(Error::Unknown(_)) => continue,
             Err(error) => {
                 shared.note_error(error);

@@ -211,7 +211,10 @@ impl Node {
     }
 
     /// The same, and tells `spawned` the process id before the node is ready.
-    pub(crate) fn try_start_watched(&mut self, spawned: impl FnOnce(u32)) -> Result<(), ExitStatus> {
+    pub(crate) fn try_start_watched(
+        &mut self,
+        spawned: impl FnOnce(u32),
+    ) -> Result<(), ExitStatus> {
         let log = File::options().create(true).append(true).open(self.path("node.log")).unwrap();
         let mut command = asof();
         command.arg("node").args(&self.flags).current_dir(&self.folder);
