@@ -78,6 +78,19 @@ fn drain_rebalance_and_remove_move_the_data_and_are_in_the_audit_log() {
 }
 
 #[test]
+fn a_founder_that_is_refilled_does_not_take_itself_for_the_only_voter_again() {
+    let cluster = Cluster::start(2, "--shards 2 --tick 20ms");
+    // The log comes back in pieces, and the membership of the first has only the founder.
+    wait_until("the log is long", || cluster[0].now() > 60);
+    cluster[1].run("cluster drain n0").exits(0);
+    wait_until("its copies are gone", || cluster[0].log().matches("gave up the copy").count() == 2);
+    cluster[1].run("put while drained").exits(0);
+    cluster[1].run("cluster rebalance").exits(0);
+    cluster.settle();
+    assert_eq!(cluster[0].json("snapshot verify now")["keys"], 1);
+}
+
+#[test]
 fn a_drain_goes_on_when_its_caller_and_the_node_that_took_it_die() {
     let mut cluster = Cluster::start(4, "--shards 4");
     load(&cluster[0], "row:", 100);

@@ -8,13 +8,13 @@ use std::fs;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::Path;
-use std::sync::{Arc, Condvar, Mutex, OnceLock, Weak};
+use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
 
 #[derive(Default)]
 struct Wiring {
-    /// Each node's process, and the port that it really listens on, once that is known.
-    nodes: BTreeMap<usize, (u32, Option<u16>)>,
+    /// Each node's process.
+    nodes: BTreeMap<usize, u32>,
     /// Connections from the first node to the second carry nothing.
     cuts: BTreeSet<(usize, usize)>,
     /// Nodes whose answers are lost.
@@ -36,13 +36,16 @@ impl Switch {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (address, shared) = (listener.local_addr().unwrap(), Arc::downgrade(&self.0));
         thread::spawn(move || {
-            listener.incoming().flatten().try_for_each(|s| connect(s, to, &shared))
+            for caller in listener.incoming().flatten() {
+                let Some(shared) = shared.upgrade() else { return };
+                thread::spawn(move || connect(caller, to, &shared));
+            }
         });
         address.to_string()
     }
 
     pub(crate) fn plug(&self, node: usize, pid: u32) {
-        self.rewire(|wiring| _ = wiring.nodes.insert(node, (pid, None)));
+        self.rewire(|wiring| _ = wiring.nodes.insert(node, pid));
     }
 
     /// Holds up the connections that `from` makes to `to`.
@@ -71,51 +74,53 @@ impl Drop for Switch {
     }
 }
 
-fn connect(caller: TcpStream, to: usize, shared: &Weak<Shared>) -> Option<()> {
-    let shared = shared.upgrade()?;
-    let port = shared.wiring.lock().unwrap().nodes.get_mut(&to).and_then(|(pid, port)| {
-        *port = port.or_else(|| Some(ports_of(*pid).find(|&(_, listens)| listens)?.0));
-        *port
+fn connect(caller: TcpStream, to: usize, shared: &Shared) -> Option<()> {
+    let nodes = shared.wiring.lock().unwrap().nodes.clone();
+    let table = fs::read_to_string("/proc/net/tcp").unwrap();
+    let origin = caller.peer_addr().ok()?.port();
+    let calls = |pid| ports_of(pid, &table).contains(&(origin, false));
+    let from = nodes.iter().find(|(_, pid)| calls(**pid)).map(|(&node, _)| node);
+    let (port, _) = ports_of(*nodes.get(&to)?, &table).into_iter().find(|&(_, listens)| listens)?;
+    let callee = TcpStream::connect(("127.0.0.1", port)).ok()?;
+
+    let cut = |wiring: &Wiring| from.is_some_and(|from| wiring.cuts.contains(&(from, to)));
+    thread::scope(|scope| {
+        scope.spawn(|| pump(&caller, &callee, shared, cut));
+        pump(&callee, &caller, shared, |wiring| cut(wiring) || wiring.muted.contains(&to));
     });
-    let callee = port.map(|port| TcpStream::connect(("127.0.0.1", port)));
-    let (Some(Ok(callee)), Ok(origin)) = (callee, caller.peer_addr()) else { return Some(()) };
-    let from = Arc::new(OnceLock::new());
-    for (mut source, mut sink, answers) in
-        [(caller.try_clone().unwrap(), callee.try_clone().unwrap(), false), (callee, caller, true)]
-    {
-        let (shared, from) = (shared.clone(), from.clone());
-        sink.set_nodelay(true).unwrap();
-        thread::spawn(move || {
-            let mut buffer = vec![0; 64 << 10];
-            loop {
-                let read = source.read(&mut buffer).unwrap_or(0);
-                let held = |wiring: &mut Wiring| {
-                    let calls = |pid| ports_of(pid).any(|(port, _)| port == origin.port());
-                    let caller =
-                        || wiring.nodes.iter().find(|(_, (pid, _))| calls(*pid)).map(|(&n, _)| n);
-                    let mut cuts = wiring.cuts.iter().filter(|&&(_, callee)| callee == to);
-                    cuts.any(|&(node, _)| *from.get_or_init(caller) == Some(node))
-                        || (answers && wiring.muted.contains(&to))
-                };
-                drop(shared.rewired.wait_while(shared.wiring.lock().unwrap(), held).unwrap());
-                if read == 0 || sink.write_all(&buffer[..read]).is_err() {
-                    _ = (source.shutdown(Shutdown::Both), sink.shutdown(Shutdown::Both));
-                    return;
-                }
-            }
-        });
-    }
     Some(())
 }
 
-/// The local ports of a process's sockets, and whether each listens.
-fn ports_of(pid: u32) -> impl Iterator<Item = (u16, bool)> {
+fn pump(
+    mut source: &TcpStream,
+    mut sink: &TcpStream,
+    shared: &Shared,
+    held: impl Fn(&Wiring) -> bool,
+) {
+    _ = sink.set_nodelay(true);
+    let mut buffer = vec![0; 64 << 10];
+    loop {
+        let read = source.read(&mut buffer).unwrap_or(0);
+        drop(
+            shared
+                .rewired
+                .wait_while(shared.wiring.lock().unwrap(), |wiring| held(wiring))
+                .unwrap(),
+        );
+        if read == 0 || sink.write_all(&buffer[..read]).is_err() {
+            _ = (source.shutdown(Shutdown::Both), sink.shutdown(Shutdown::Both));
+            return;
+        }
+    }
+}
+
+/// The local ports of a process's sockets in `/proc/net/tcp`, and whether each listens.
+fn ports_of(pid: u32, table: &str) -> Vec<(u16, bool)> {
     let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
     let open: BTreeSet<_> = files.filter_map(|file| fs::read_link(file.path()).ok()).collect();
-    let table = fs::read_to_string("/proc/net/tcp").unwrap();
     let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
     let own = rows.filter(|row| open.contains(Path::new(&format!("socket:[{}]", row[9]))));
     let port =
         |address: &str| u16::from_str_radix(address.rsplit(':').next().unwrap(), 16).unwrap();
-    own.map(|row| (port(row[1]), row[3] == "0A")).collect::<Vec<_>>().into_iter()
+    own.map(|row| (port(row[1]), row[3] == "0A")).collect()
 }

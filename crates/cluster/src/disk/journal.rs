@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -195,7 +196,9 @@ type Batch = BTreeMap<RawKey, Option<Slice>>;
 
 impl Writer {
     fn run(mut self) {
-        if let Err(error) = self.write_until_closed() {
+        let written = catch_unwind(AssertUnwindSafe(|| self.write_until_closed()));
+        if let Err(error) = written.unwrap_or_else(|_| Err(io::Error::other("its writer panicked")))
+        {
             let error = naming(&self.shared.path, error);
             _ = self.shared.failure.set(format!("the log cannot be written: {error}"));
         }

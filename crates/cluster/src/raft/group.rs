@@ -117,8 +117,12 @@ impl RaftGroup {
         let machine = Machine::new(state, coverage, file.clone());
         let network = Network { group, peers: peers.clone() };
         let me = peers.me();
-        let raft = Raft::new(me.0, config(group)?, network, log.clone(), machine).await;
+        let refilled = log.is_refilled();
+        let raft = Raft::new(me.0, config(group, refilled)?, network, log.clone(), machine).await;
         let raft = raft.map_err(io::Error::other)?;
+        if !refilled {
+            tokio::spawn(stand_once_refilled(raft.clone(), log.clone()));
+        }
         let (readers, waiting) = mpsc::channel(4096);
         tokio::spawn(confirm_reads(raft.clone(), waiting));
         Ok(Self { group, me, raft, log, file, readers })
@@ -300,12 +304,13 @@ impl RaftGroup {
     }
 }
 
-fn config(group: Group) -> io::Result<Arc<Config>> {
+fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {
     let config = Config {
         cluster_name: group.to_string(),
         heartbeat_interval: HEARTBEAT_MS,
         election_timeout_min: ELECTION_MS.start,
         election_timeout_max: ELECTION_MS.end,
+        enable_elect,
         enable_pre_vote: Some(true),
         // A restarted leader that resumed without an election could reuse log ids.
         enable_leader_restore: Some(false),
@@ -318,6 +323,14 @@ fn config(group: Group) -> io::Result<Arc<Config>> {
         ..Config::default()
     };
     Ok(Arc::new(config.validate().map_err(io::Error::other)?))
+}
+
+/// A copy that is being refilled passes through old memberships, in which this node may have been
+/// the only voter. It must not stand for election on the strength of those.
+async fn stand_once_refilled(raft: Raft<Types, Machine>, log: LogStore) {
+    if raft.wait(None).metrics(|_| log.is_refilled(), "the log is refilled").await.is_ok() {
+        raft.runtime_config().elect(true);
+    }
 }
 
 /// Gives the reads that wait together one round of heartbeats. It never relies on a lease.

@@ -88,6 +88,12 @@ impl LogStore {
         self.log.lock().state
     }
 
+    /// Whether the log has all that a copy which this node gave up had.
+    pub(crate) fn is_refilled(&self) -> bool {
+        let log = self.log.lock();
+        log.last >= log.state.retired_at
+    }
+
     /// The weight of all kept entries, and of those in memory.
     pub(crate) fn bytes(&self) -> (u64, u64) {
         let log = self.log.lock();
