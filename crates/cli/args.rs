@@ -147,7 +147,7 @@ impl Connection {
         if options.endpoints.is_empty() {
             options.endpoints.push(Config::DEFAULT_LISTEN.into());
         }
-        options.route_to_leaders = false;
+        (options.route_to_leaders, options.discover) = (false, false);
         options.timeout = self.timeout.unwrap_or(options.timeout);
         options.ca_file = self.ca_file.clone();
         options.token = self.token()?;

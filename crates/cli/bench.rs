@@ -77,7 +77,8 @@ struct Tally {
 impl Bench {
     pub(crate) async fn run(self, cli: &Cli, frontend: &dyn Frontend) -> Result<()> {
         limits::check_value(self.value_size)?;
-        let options = Options { route_to_leaders: true, ..cli.connection.options()? };
+        let options =
+            Options { route_to_leaders: true, discover: true, ..cli.connection.options()? };
         let cache = cli.common.cache.clone().unwrap_or_else(|| "bench".into());
         let value = Bytes::from_iter(
             std::iter::repeat_with(|| fastrand::alphanumeric() as u8).take(self.value_size),

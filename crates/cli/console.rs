@@ -16,7 +16,8 @@ use crate::node;
 pub(crate) async fn run(cli: &Cli) -> Result<()> {
     let mut config = Config::load(&cli.node).map_err(node::failure)?;
     let options = options(cli, &config)?;
-    let mut reach = cli.connection.options()?;
+    // The console outlives any one node, and passes its floor along when it moves to another.
+    let mut reach = asof_client::Options { discover: true, ..cli.connection.options()? };
     let scheme = if config.tls.is_some() { "https://" } else { "" };
     if !cli.connection.endpoint.is_empty() {
         return open(Client::new(reach)?, options).await;

@@ -3,11 +3,12 @@
 use std::ops::{Index, IndexMut};
 use std::sync::{Mutex, MutexGuard};
 use std::thread;
+use std::time::Instant;
 
 use asof_client::{Batch, Client, Op, Options};
 use serde_json::Value;
 
-use crate::common::{Node, eventually, wait_until};
+use crate::common::{Node, PATIENCE, eventually, wait_until};
 use crate::switch::Switch;
 
 /// Elections go by timeouts, so clusters do not compete with each other for the machine.
@@ -74,12 +75,17 @@ impl Cluster {
 
     /// Waits until every member finds the cluster healthy, with every copy in its place.
     pub(crate) fn settle(&self) -> Value {
+        let began = Instant::now();
         let settled = |&at: &usize| {
             let status = self.status(at);
             let mut shards = status["shards"].as_array().unwrap().iter();
             let placed = shards.all(|shard| shard["joining"].as_array().unwrap().is_empty());
             let all = status["nodes"].as_array().unwrap().len() == self.members.len();
-            (status["healthy"] == true && placed && all).then_some(status)
+            let settled = status["healthy"] == true && placed && all;
+            if !settled && began.elapsed() > PATIENCE * 9 / 10 {
+                println!("n{at} says {} {}", status["problems"], status["shards"]);
+            }
+            settled.then_some(status)
         };
         let all = || self.members.iter().map(settled).collect::<Option<Vec<_>>>()?.pop();
         eventually("the cluster has settled", all)

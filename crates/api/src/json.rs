@@ -126,6 +126,8 @@ fn node(node: &NodeStatus) -> Value {
         "durable": node.durable,
         "skew_ms": node.skew_ms,
         "memory": node.memory,
+        "reads": node.traffic.reads,
+        "writes": node.traffic.writes,
     })
 }
 

@@ -14,6 +14,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::node::{Host, Phase};
+use crate::peer::Contact;
 use crate::raft::{Followers, RaftGroup};
 
 /// A follower that is at most this many entries behind has caught up.
@@ -91,6 +92,9 @@ fn next_step(host: &Host, raft: &RaftGroup) -> Option<Step> {
     if !followers.committed {
         return Some(Step::Wait);
     }
+    if let Some(heir) = heir_if_unreachable(host, &followers) {
+        return Some(Step::HandOver(heir));
+    }
     let known = |id: &NodeId| *id == host.id || followers.matched.contains_key(id);
     let missing: Vec<_> = members.iter().copied().filter(|id| !known(id)).collect();
     if !missing.is_empty() {
@@ -145,8 +149,21 @@ fn heir(host: &Host, followers: &Followers, candidates: &[NodeId]) -> Option<Nod
     candidates.iter().copied().find(|&id| {
         followers.voters.contains(&id)
             && is_caught_up(host, followers, id)
-            && host.peers.contact(id).is_ok_and(|contact| contact.pong.willing)
+            && host
+                .peers
+                .contact(id)
+                .is_ok_and(|contact| contact.pong.willing && contact.pong.linked)
     })
+}
+
+/// A leader that no follower can call keeps its quorum, but no request can be passed to it.
+fn heir_if_unreachable(host: &Host, followers: &Followers) -> Option<NodeId> {
+    let contacts =
+        followers.voters.iter().filter_map(|&id| Some((id, host.peers.contact(id).ok()?)));
+    let deaf = |contact: &Contact| !contact.pong.linked && contact.since.elapsed() > 2 * STEADY;
+    let mut fit =
+        contacts.clone().filter(|(id, c)| c.pong.willing && is_caught_up(host, followers, *id));
+    fit.next().map(|(id, _)| id).filter(|_| contacts.clone().all(|(_, contact)| deaf(&contact)))
 }
 
 async fn take(host: &Host, raft: &RaftGroup, step: Step) -> io::Result<()> {

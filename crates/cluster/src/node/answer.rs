@@ -74,6 +74,7 @@ impl Host {
         Pong {
             now: self.now(),
             willing: self.phase() == Phase::Serving,
+            linked: self.peers.is_up(to),
             meta: (applied, self.meta.read().roster.members.contains_key(&to)),
             leads: leads.map(|group| (group, self.leadership(group))).collect(),
         }

@@ -162,7 +162,7 @@ impl Host {
             let mut last = Leadership::default();
             let changed = |news: Leadership| {
                 if news != last && news.leader == Some(host.id) {
-                    tracing::debug!("leading {group} in term {}", news.term);
+                    tracing::info!("{} leads {group} in term {}", host.admission.name, news.term);
                 }
                 last = news;
                 host.note_leadership(group, news);

@@ -82,6 +82,8 @@ pub(crate) struct Pong {
     pub(crate) now: WallTime,
     /// Whether it has started, and is not about to stop.
     pub(crate) willing: bool,
+    /// Whether it has links of its own to the caller. A firewall can block one way only.
+    pub(crate) linked: bool,
     /// How many meta entries it has applied, and whether the caller is a member as of those.
     pub(crate) meta: (u64, bool),
     /// The groups that it leads.
