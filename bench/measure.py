@@ -26,7 +26,9 @@ def benchmark(server: Server, test: str, requests: int, depth: int = 1) -> tuple
     """Microseconds of server CPU for a request, and requests a second."""
     flags = f"-p {server.port} -t {test} -n {requests} -P {depth} -c 50 -d 64 -r 100000 -q"
     cpu, began = server.cpu_seconds(), time.monotonic()
-    subprocess.run([*on_core(1), "valkey-benchmark", *flags.split()], check=True, capture_output=True)
+    subprocess.run(
+        [*on_core(1), "valkey-benchmark", *flags.split()], check=True, capture_output=True
+    )
     return (server.cpu_seconds() - cpu) * MILLION / requests, requests / (time.monotonic() - began)
 
 
