@@ -276,9 +276,10 @@ impl Host {
                         return Some(Err(error));
                     }
                 }
-                (Err(Obstacle::NoCache), ..) => {
+                (Err(Obstacle::NoCache), _, Some(epoch)) => {
                     let meta = self.meta();
-                    let behind = replica.state.borrow().retention().index < meta.urgent;
+                    let behind = meta.timeline.read_time() < epoch
+                        || replica.state.borrow().retention().index < meta.urgent;
                     let live = meta.catalog.cache(cache).is_some_and(|cache| !cache.dropped);
                     return (!behind && !live).then(|| Err(no_cache()));
                 }
