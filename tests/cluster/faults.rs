@@ -6,7 +6,7 @@ use std::thread;
 use asof_client::{Get, Op, shard_of};
 
 use crate::checker::check;
-use crate::common::{Signal, wait_until};
+use crate::common::{Node, Signal, wait_until};
 use crate::rig::{Cluster, load, number, scale};
 use crate::workload::Workload;
 
@@ -192,6 +192,20 @@ fn without_one_shard_read_time_stands_still_and_the_other_takes_writes() {
 
     cluster.revive(lost);
     assert_eq!(cluster[lost].text("get b --at now").trim(), "newer");
+}
+
+#[test]
+fn the_survivor_of_a_lost_quorum_can_still_be_backed_up() {
+    let mut cluster = Cluster::start(3, "--in-memory --shards 2");
+    load(&cluster[0], "row:", 100);
+    let digest = cluster.digest(2, "now");
+    (0..2).for_each(|at| cluster[at].kill());
+    cluster.await_problem(2, "no node runs the clock: n0 and n1 are down");
+    cluster[2].run("snapshot save read-time rescued").exits(0);
+
+    let fresh = Node::in_memory("");
+    fresh.run(&format!("snapshot load {}", cluster[2].path("rescued").display())).exits(0);
+    assert_eq!(fresh.json("snapshot verify now")["digest"], digest);
 }
 
 #[test]

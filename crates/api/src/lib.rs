@@ -5,6 +5,7 @@
 
 mod error;
 pub mod json;
+pub mod span;
 mod wire;
 
 pub use error::{error_of, status_of, status_with};

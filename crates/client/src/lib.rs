@@ -36,6 +36,8 @@ mod pin;
 mod pool;
 
 pub use asof_api::json;
+#[doc(hidden)]
+pub use asof_api::span;
 pub use asof_core::{
     Action, Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, CacheSettings,
     Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff, Difference, Direction, Epoch,

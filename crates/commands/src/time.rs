@@ -5,16 +5,14 @@
 
 use std::time::Duration;
 
+pub use asof_client::span::{parse_keep, parse_span};
 use asof_client::{Epoch, Keep, Moment, WallTime, check_snapshot_name};
 use jiff::civil::Time;
 use jiff::fmt::temporal::Pieces;
 use jiff::tz::TimeZone;
-use jiff::{Span, SpanRelativeTo, Timestamp, ZonedDateTime};
+use jiff::{Span, Timestamp, ZonedDateTime};
 
 const TIMES: &str = r#""5m ago", 16:30, 2026-03-25, "2026-03-25 16:30" or RFC 3339"#;
-
-/// A thousand years. A longer span is a slip, and would end at a time that has no spelling.
-const LONGEST_SPAN: Duration = Duration::from_secs(365_000 * 86_400);
 
 /// The wall clock of this machine.
 pub fn now() -> WallTime {
@@ -78,26 +76,6 @@ pub(crate) fn parse_iso(text: &str, zone: &TimeZone) -> Option<WallTime> {
         None => pieces.to_time_zone().ok()?.unwrap_or_else(|| zone.clone()),
     };
     zone.to_timestamp(civil).ok().map(wall)
-}
-
-/// Reads a span such as `250ms`, `1h30m` or `30d`. A day is 24 hours.
-pub fn parse_span(text: &str) -> Result<Duration, String> {
-    if text.trim() == "0" {
-        return Ok(Duration::ZERO);
-    }
-    let span = text.trim().parse::<Span>().ok();
-    span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok())
-        .and_then(|span| Duration::try_from(span).ok())
-        .filter(|span| *span <= LONGEST_SPAN)
-        .ok_or_else(|| format!("{text:?} is no span; give one like 250ms, 30s, 5m, 24h or 30d"))
-}
-
-/// Reads how long history is kept: a span, or `forever`.
-pub fn parse_keep(text: &str) -> Result<Keep, String> {
-    if text.eq_ignore_ascii_case("forever") {
-        return Ok(Keep::Forever);
-    }
-    parse_span(text).map(Keep::For).map_err(|error| format!("{error}, or 0, or forever"))
 }
 
 pub(crate) fn wall(time: Timestamp) -> WallTime {

@@ -20,6 +20,9 @@ const PINNING: Duration = Duration::from_millis(500);
 /// If a request for `now` is not met in this time, it is made again, in case the clock has moved.
 const REMIND: Duration = Duration::from_millis(300);
 
+/// Stands for the lease that a node cannot take while it is cut off from meta.
+const NO_LEASE: LeaseId = LeaseId(0);
+
 impl Node {
     /// The epoch that a moment names.
     pub async fn resolve(&self, moment: Moment) -> Result<Closed> {
@@ -37,17 +40,22 @@ impl Node {
     /// Pins a moment in the named caches, or in all that can be read at it if none are named.
     pub async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Lease> {
         let host = self.ready_host()?;
+        if moment != Moment::Now && !host.reaches_meta() {
+            // What a survivor still has must be exportable. Shards check every page all the same.
+            let at = host.resolve(&moment).await?;
+            return Ok(Lease { id: NO_LEASE, at, term: host.options.lease });
+        }
         host.lease(Target { epoch: host.to_pin(&moment).await?, caches }).await
     }
 
     /// Starts a lease's term again.
     pub async fn renew(&self, lease: LeaseId) -> Result<()> {
-        self.ready_host()?.commit("", Command::Renew(lease)).await.map(drop)
+        self.ready_host()?.change_lease(lease, Command::Renew).await
     }
 
     /// Ends a lease.
     pub async fn release(&self, lease: LeaseId) -> Result<()> {
-        self.ready_host()?.commit("", Command::Release(lease)).await.map(drop)
+        self.ready_host()?.change_lease(lease, Command::Release).await
     }
 }
 
@@ -135,6 +143,13 @@ impl Host {
         }
     }
 
+    async fn change_lease(&self, lease: LeaseId, change: fn(LeaseId) -> Command) -> Result<()> {
+        if lease != NO_LEASE {
+            self.commit("", change(lease)).await?;
+        }
+        Ok(())
+    }
+
     /// The cache that `name` means at a moment, and that moment's epoch.
     pub(super) async fn cache_at(&self, name: &str, moment: &Moment) -> Result<(CacheId, Closed)> {
         if is_moving(moment) {
@@ -218,7 +233,7 @@ impl Host {
     pub(super) fn release_soon(self: &Arc<Self>, lease: LeaseId) {
         let host = self.clone();
         if tokio::runtime::Handle::try_current().is_ok() {
-            self.spawn(async move { _ = host.commit("", Command::Release(lease)).await });
+            self.spawn(async move { _ = host.change_lease(lease, Command::Release).await });
         }
     }
 }

@@ -52,7 +52,7 @@ enum News {
     None,
     /// A change of retention that can ride with the next tick.
     Routine,
-    /// One that frees memory, or that writes wait for.
+    /// One that frees memory, that writes wait for, or that eviction must respect.
     Urgent,
 }
 
@@ -124,7 +124,7 @@ impl Meta {
                 let made = self.catalog.create_snapshot(name, target, *ttl, &self.timeline, now)?;
                 let action = format!("snapshot create {name}, at epoch {}", made.at.epoch);
                 *reply = Reply::Snapshot(made);
-                (News::Routine, action)
+                (News::Urgent, action)
             }
             Command::DropSnapshot { name } => {
                 *reply = Reply::Snapshot(self.catalog.drop_snapshot(name)?);

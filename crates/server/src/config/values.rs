@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use asof_core::Keep;
-use jiff::{SignedDuration, Span, SpanRelativeTo};
+pub(super) use asof_api::span::parse_keep as keep;
+use asof_api::span::{parse_signed, parse_span};
 
 pub(super) fn address(text: &str) -> Result<String, String> {
     let text = text.trim();
@@ -21,35 +21,15 @@ pub(super) fn address(text: &str) -> Result<String, String> {
     }
 }
 
-fn signed(text: &str) -> Result<SignedDuration, String> {
-    if text.trim() == "0" {
-        return Ok(SignedDuration::ZERO);
-    }
-    let span = text.trim().parse::<Span>();
-    span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()))
-        .map_err(|_| "a span is a number with a unit, such as 250ms, 30s, 24h or 7d".into())
-}
-
-fn span(text: &str) -> Result<Duration, String> {
-    Duration::try_from(signed(text)?).map_err(|_| "the span cannot be negative".into())
-}
-
 /// A span that a timer can be set to.
 pub(crate) fn interval(text: &str) -> Result<Duration, String> {
-    Some(span(text)?)
+    Some(parse_span(text)?)
         .filter(|span| *span >= Duration::from_millis(1))
         .ok_or_else(|| "the span must be at least 1ms".into())
 }
 
 pub(super) fn offset_ms(text: &str) -> Result<i64, String> {
-    i64::try_from(signed(text)?.as_millis()).map_err(|_| "the span is too long".into())
-}
-
-pub(super) fn keep(text: &str) -> Result<Keep, String> {
-    if text.trim().eq_ignore_ascii_case("forever") {
-        return Ok(Keep::Forever);
-    }
-    span(text).map(Keep::For).map_err(|why| format!("{why}; 0 and forever are allowed too"))
+    i64::try_from(parse_signed(text)?.as_millis()).map_err(|_| "the span is too long".into())
 }
 
 pub(super) fn size(text: &str) -> Result<u64, String> {
