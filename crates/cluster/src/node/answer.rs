@@ -7,7 +7,7 @@ use asof_core::meta::{self, Member, Standing};
 use asof_core::shard::{Answer, Command, Obstacle, Ops, Query, Reply, View};
 use asof_core::{Action, CacheId, Epoch, Error, NodeId, Op, OutOfRange, Result, ShardId, Thing};
 use postcard::to_stdvec;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::start::wrong_shards;
 use super::{Host, Phase};
@@ -224,10 +224,12 @@ impl Host {
                 Err(Obstacle::Expired) => {
                     Box::pin(self.log_expiry(&replica, question, &mut deadline)).await?;
                 }
-                Err(Obstacle::NoCache) if matches!(need, Need::Latest) => {
-                    Box::pin(self.introduce(*cache, &replica)).await?;
-                }
-                Err(Obstacle::NoCache) => return Err(self.lacks_cache(*cache, &replica)),
+                Err(Obstacle::NoCache) => match *need {
+                    Need::Latest => Box::pin(self.introduce(*cache, &replica)).await?,
+                    Need::Closed(epoch) | Need::Changes { last: epoch, .. } => {
+                        return Err(self.lacks_cache(*cache, epoch, &replica));
+                    }
+                },
                 Err(Obstacle::NotClosed) => return Err(Refusal::Elsewhere(None)),
             }
         }
@@ -245,8 +247,11 @@ impl Host {
         };
         let ops = vec![Op::new(key.clone(), Action::Read)];
         let touch = Command::Write(Ops { cache: question.cache, ops, return_outcomes: false });
-        let deadline = *deadline.get_or_insert_with(give_up_at);
-        if Instant::now() > deadline {
+        if deadline.is_some() {
+            // The last try deleted nothing: the wall clock has stepped back since the read began.
+            sleep(CLOSING).await;
+        }
+        if Instant::now() > *deadline.get_or_insert_with(give_up_at) {
             return Err(Refusal::Elsewhere(None));
         }
         // To the reader it makes no difference whether this was applied.
@@ -259,10 +264,11 @@ impl Host {
     }
 
     /// A replica lacks a cache because it has not heard of it yet, or because it is gone.
-    fn lacks_cache(&self, cache: CacheId, replica: &Replica) -> Refusal {
+    fn lacks_cache(&self, cache: CacheId, epoch: Epoch, replica: &Replica) -> Refusal {
         let meta = self.meta.read();
         let entry = meta.catalog.cache(cache);
-        let behind = replica.cell.progress().retention < meta.urgent;
+        let behind =
+            meta.timeline.read_time() < epoch || replica.cell.progress().retention < meta.urgent;
         if behind || entry.is_some_and(|entry| !entry.dropped) {
             return Refusal::Elsewhere(None);
         }
