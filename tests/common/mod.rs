@@ -65,7 +65,7 @@ pub(crate) fn skip_without(what: &str) {
     assert!(std::env::var_os("ASOF_REQUIRE_TOOLS").is_none(), "this test needs {what}");
     let test = thread::current().name().unwrap_or_default().to_owned();
     // Written directly, since the test runner hides what a passing test prints.
-    writeln!(std::io::stderr(), "NOT RUN: {test} needs {what}").unwrap();
+    _ = writeln!(std::io::stderr(), "NOT RUN: {test} needs {what}");
 }
 
 /// A process that is killed when this goes, even by a failed assertion.

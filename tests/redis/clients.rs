@@ -112,7 +112,7 @@ fn a_program_outlives_a_node_and_an_operator_reverts_its_flush() {
     };
     let first = start("--shards 3");
     let join = format!("--join {}", first.address);
-    let mut nodes = vec![first, start(&join), start(&join)];
+    let mut nodes = [first, start(&join), start(&join)];
     wait_until("every group has three replicas", || {
         let status = nodes[0].run(&format!("--json {OPERATOR} status")).object();
         let shards = status["shards"].as_array().unwrap();
