@@ -6,7 +6,7 @@ use tokio::runtime::Runtime;
 use crate::common::{Node, wait_until};
 use crate::rig::{Cluster, apply};
 
-/// Half of it is left for data.
+/// Two fifths of it are left for data.
 const LIMIT: &str = "--max-memory 16MiB";
 const LIMIT_BYTES: u64 = 16 << 20;
 
@@ -62,18 +62,18 @@ fn history_gives_way_to_new_writes_while_a_snapshot_stays_whole() {
 fn a_refusal_names_the_snapshot_that_holds_the_memory_and_dropping_it_helps() {
     let node = Node::in_memory(&format!("{LIMIT} --shards 2"));
     let writer = Writer::new(&node);
-    writer.write("default", 0..640, b'a').unwrap();
+    writer.write("default", 0..512, b'a').unwrap();
     node.run("snapshot create hoard").exits(0);
 
-    let Err(Error::OverLimit(refusal)) = writer.write("default", 0..640, b'b') else { panic!() };
+    let Err(Error::OverLimit(refusal)) = writer.write("default", 0..512, b'b') else { panic!() };
     assert!(refusal.contains("max_memory") && refusal.contains("(hoard)"), "{refusal}");
     node.feed("put more -", vec![b'x'; 1 << 20]).exits(8).says("hoard");
     assert!(node.run("status").exits(1).text().contains("hoard"));
     assert!(node.text("get key:0 --at hoard").starts_with("aaa"));
-    node.run("del key:639").exits(0);
+    node.run("del key:511").exits(0);
 
     node.run("snapshot drop hoard --yes").exits(0);
-    writer.write("default", 0..640, b'c').unwrap();
+    writer.write("default", 0..512, b'c').unwrap();
     wait_until("the node is healthy", || node.run("status").code == 0);
 }
 
@@ -93,7 +93,7 @@ fn an_lru_cache_loses_its_cold_keys_and_keeps_hot_and_pinned_ones() {
     for (key, code) in [("key:0", 1), ("key:2559", 0), ("pinned", 0)] {
         node.run(&format!("--cache lru get {key}")).exits(code);
     }
-    assert!(node.json("--cache lru query --count")["count"].as_u64().unwrap() > 500);
+    assert!(node.json("--cache lru query --count")["count"].as_u64().unwrap() > 300);
 }
 
 #[test]

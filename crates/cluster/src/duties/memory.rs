@@ -22,8 +22,10 @@ use crate::node::{Host, Phase, size};
 const NEAR: u64 = 90;
 const ROOMY: u64 = 80;
 /// What the process takes with no data, and what the log's database takes on top.
-const PROCESS_BYTES: u64 = 16 << 20;
-const DATABASE_BYTES: u64 = 16 << 20;
+const PROCESS_BYTES: u64 = 24 << 20;
+const DATABASE_BYTES: u64 = 32 << 20;
+/// Under churn, the allocator holds one byte in part-used and just-freed pages for this many of data.
+const SLACK_ONE_IN: u64 = 4;
 /// What a version takes beside its key and value.
 const VERSION_BYTES: usize = 32;
 const IDLE: Duration = Duration::from_millis(500);
@@ -69,10 +71,11 @@ impl Host {
         self.options.max_memory / 100 * percent
     }
 
-    /// Capped, so that a small limit still leaves room for data.
+    /// The part that does not grow with the data is capped, so that a small limit leaves some room.
     fn overhead(&self) -> u64 {
         let fixed = PROCESS_BYTES + if self.folder.is_some() { DATABASE_BYTES } else { 0 };
-        (fixed + self.governor.log_bytes.load(Relaxed)).min(self.share(50))
+        let slack = self.commons.bytes.load(Relaxed) / SLACK_ONE_IN;
+        (fixed + self.governor.log_bytes.load(Relaxed)).min(self.share(50)) + slack
     }
 
     fn used(&self) -> u64 {
@@ -255,8 +258,10 @@ async fn evict(host: &Host, wanted: u64) -> bool {
         return false;
     }
     let (memory, held) = (host.memory(), host.held_replicas());
-    let firm = memory.used() - memory.history + wanted;
+    let firm =
+        (memory.used() + wanted).saturating_sub(memory.history + memory.history / SLACK_ONE_IN);
     let excess = if firm > host.share(NEAR) { firm - host.share(NEAR - 5) } else { 0 };
+    let excess = excess / (SLACK_ONE_IN + 1) * SLACK_ONE_IN;
     let led = held.iter().filter(|replica| host.leads(Group::Shard(replica.cell.id)));
     let evictions = led.map(|replica| async {
         let own = replica.cell.bytes();
