@@ -1,5 +1,6 @@
 //! The `asof` binary: start-up and printing. It is the only part that sees both client and server.
 
+mod allocator;
 mod args;
 mod bench;
 mod console;
@@ -22,13 +23,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::args::{Cli, Mode};
 use crate::terminal::Terminal;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// How long the end waits for abandoned file work to tidy up after itself.
 const TIDYING: Duration = Duration::from_millis(300);
 
 fn main() -> ExitCode {
+    allocator::tune();
     report_panics();
     let cli = Cli::read();
     let terminal = Arc::new(Terminal::new());
