@@ -2,8 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use crate::node::Host;
+
+/// A node that was removed stays this long, to tell whoever removed it through it that it is done.
+const FAREWELL: Duration = Duration::from_secs(2);
 
 pub(super) async fn follow_meta(host: Arc<Host>) {
     let mut changes = host.meta.changes();
@@ -49,6 +54,8 @@ pub(super) async fn follow_pongs(host: Arc<Host>) {
             }
             let (applied, is_member) = pong.meta;
             if !is_member && applied >= host.admission.joined_at {
+                host.removed.store(true, Relaxed);
+                tokio::time::sleep(FAREWELL).await;
                 host.fail(format!(
                     "{} has been removed from its cluster; to bring it back, start it on an empty \
                      folder with --join",

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 use std::time::Instant;
 
 use asof_core::meta::Group;
@@ -48,6 +48,8 @@ pub(crate) struct Host {
     pub(super) peer_writes: watch::Sender<usize>,
     /// Signalled when the leader of a group that this node holds changes.
     pub(crate) leaders_changed: Notify,
+    /// Whether its peers have told it that it is no longer a member.
+    pub(crate) removed: AtomicBool,
     pub(crate) failure: SetOnce<String>,
     pub(crate) stopped: CancellationToken,
     /// The last node of another cluster that took this one for its peer, and when.

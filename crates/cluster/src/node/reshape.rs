@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asof_core::meta::{Command, Group, Placement, Roster};
@@ -72,7 +73,7 @@ impl Progress {
         let host = self.host.clone();
         let roster = host.meta.read().roster.clone();
         // A node that is removed hears of it from its peers, and gets no more of the meta log.
-        let removed_here = self.leaving == Some(host.id) && host.failure.initialized();
+        let removed_here = self.leaving == Some(host.id) && host.removed.load(Relaxed);
         let mut moved = Vec::new();
         for (group, led) in host.groups().zip(self.leaders.clone()) {
             let Some(placement) = roster.placements.get(&group) else { continue };

@@ -104,6 +104,7 @@ impl Node {
             batches: Default::default(),
             peer_writes: Default::default(),
             leaders_changed: Default::default(),
+            removed: Default::default(),
             failure: Default::default(),
             stopped,
             stranger: Default::default(),
