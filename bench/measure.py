@@ -152,8 +152,8 @@ def level(lab: Lab) -> None:
     flags = f"-p {node.port} -t set -n {1000 * MILLION} -P 16 -d 512 -r 100000 -q"
     writer = subprocess.Popen(["valkey-benchmark", *flags.split()], stdout=subprocess.DEVNULL)
     lab.stack.callback(writer.kill)
-    for second in range(15, 61, 15):
-        time.sleep(15)
+    for second in range(30, 181, 30):
+        time.sleep(30)
         writes = node.json("status")["nodes"][0]["writes"]
         print(f"{second} s: {writes:,} writes, {node.resident() / MIB:.0f} MiB resident", end="")
         print(f", {node.disk() / MIB:.0f} MiB on disk")

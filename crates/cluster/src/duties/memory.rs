@@ -23,7 +23,7 @@ const NEAR: u64 = 90;
 const ROOMY: u64 = 80;
 /// What the process takes with no data, and what the log's database takes on top.
 const PROCESS_BYTES: u64 = 24 << 20;
-const DATABASE_BYTES: u64 = 32 << 20;
+const DATABASE_BYTES: u64 = 56 << 20;
 /// Under churn, the allocator holds one byte in part-used and just-freed pages for this many of data.
 const SLACK_ONE_IN: u64 = 4;
 /// What a version takes beside its key and value.
