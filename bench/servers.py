@@ -1,12 +1,12 @@
-"""Starts asof and Valkey on loopback, and reads what they cost from /proc."""
+"""Starts asof, Valkey and etcd on loopback, and reads what they cost from /proc."""
 
 from __future__ import annotations
 
 import json
-import os
 import socket
 import subprocess
 import time
+import urllib.request
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,6 +15,8 @@ from typing import Any
 
 HOST = "127.0.0.1"
 PATIENCE = 120.0
+MILLION = 1_000_000
+MIB = 1 << 20
 
 
 def wait_until(holds: Callable[[], bool], pause: float = 0.005) -> None:
@@ -35,28 +37,65 @@ def on_core(core: int | None) -> list[str]:
     return [] if core is None else ["taskset", "-c", str(core)]
 
 
-class Server:
-    """A process that speaks the Redis protocol, and keeps its files in a folder of its own."""
+def fetch(url: str, body: bytes | None = None, method: str | None = None) -> bytes:
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(urllib.request.Request(url, body, method=method), timeout=PATIENCE) as reply:
+        content: bytes = reply.read()
+        return content
 
-    def __init__(self, folder: Path, port: int, command: list[str]) -> None:
-        self.folder, self.port, self.command = folder, port, command
+
+class Process:
+    """A server that keeps its files in a folder of its own."""
+
+    def __init__(self, folder: Path, command: list[str]) -> None:
+        self.folder, self.command = folder, command
         self.start()
 
     def start(self) -> None:
         with (self.folder / "log").open("ab") as log:
             self.process = subprocess.Popen(self.command, cwd=self.folder, stdout=log, stderr=log)
-        wait_until(lambda: self.ask("GET ready", PATIENCE).startswith(b"$"))
 
     def kill(self) -> None:
         self.process.kill()
         self.process.wait()
 
-    def ask(self, line: str, timeout: float = PATIENCE) -> bytes:
-        """The first line of the reply, or nothing if there is none."""
+    def check_alive(self) -> None:
         if self.process.poll() is not None:
             raise RuntimeError((self.folder / "log").read_text())
+
+    def cpu_seconds(self) -> float:
+        """The time that it has run, in user and kernel mode, on all its threads."""
+        # This is how Linux numbers the CPU clock of another process.
+        return time.clock_gettime(~self.process.pid << 3 | 2)
+
+    def resident(self, field: str = "VmRSS") -> int:
+        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
+
+    def disk(self) -> int:
+        usage = subprocess.run(["du", "-sk", self.folder], capture_output=True, check=False)
+        return int(usage.stdout.split()[0]) * 1024
+
+    def open_files(self) -> int:
+        return sum(1 for _ in Path(f"/proc/{self.process.pid}/fd").iterdir())
+
+
+class Server(Process):
+    """A process that speaks the Redis protocol."""
+
+    def __init__(self, folder: Path, port: int, command: list[str]) -> None:
+        self.port = port
+        super().__init__(folder, command)
+
+    def start(self) -> None:
+        super().start()
+        wait_until(lambda: self.ask("GET ready").startswith(b"$"))
+
+    def ask(self, line: str) -> bytes:
+        """The first line of the reply, or nothing if there is none."""
+        self.check_alive()
         try:
-            with socket.create_connection((HOST, self.port), timeout) as link:
+            with socket.create_connection((HOST, self.port), PATIENCE) as link:
                 link.sendall(f"{line}\r\n".encode())
                 return link.makefile("rb").readline()
         except OSError:
@@ -68,48 +107,72 @@ class Server:
         command = ["valkey-cli", "-p", str(self.port), "--pipe"]
         subprocess.run(command, input=data, check=True, capture_output=True)
 
-    def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-    def resident(self, field: str = "VmRSS") -> int:
-        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
-
-    def disk(self) -> int:
-        usage = subprocess.run(["du", "-sk", self.folder], capture_output=True, check=False)
-        return int(usage.stdout.split()[0]) * 1024
-
 
 class Node(Server):
     """A node of asof."""
 
-    def __init__(self, folder: Path, binary: str, flags: str, core: int | None) -> None:
-        port, self.address, self.binary = free_port(), f"{HOST}:{free_port()}", binary
+    def __init__(self, folder: Path, binary: Path, flags: str, core: int | None) -> None:
+        port, self.address, self.binary = free_port(), f"{HOST}:{free_port()}", str(binary)
         listen = ["--listen", self.address, "--resp-listen", f"{HOST}:{port}"]
-        super().__init__(folder, port, [*on_core(core), binary, "node", *listen, *flags.split()])
+        command = [*on_core(core), self.binary, "node", *listen, *flags.split()]
+        super().__init__(folder, port, command)
 
     def client(self, line: str) -> list[str]:
         return [self.binary, "--endpoint", self.address, *line.split()]
 
+    def run(self, line: str) -> bytes:
+        return subprocess.run(self.client(line), capture_output=True, check=True).stdout
+
     def json(self, line: str) -> Any:
-        ran = subprocess.run(self.client(f"--json {line}"), capture_output=True, check=False)
-        if not ran.stdout:
-            raise RuntimeError(ran.stderr.decode())
-        return json.loads(ran.stdout)
+        return json.loads(self.run(f"--json {line}"))
+
+    def http(self, path: str, method: str = "GET") -> Any:
+        return json.loads(fetch(f"http://{self.address}/v1/{path}", method=method))
+
+    def now(self) -> int:
+        """Closes an epoch that holds every write so far."""
+        epoch: int = self.http("caches/default/query?at=now&limit=1")["epoch"]
+        return epoch
 
     def is_even(self) -> bool:
         """Whether the cluster is healthy, with every copy in place and every node leading."""
-        status = self.json("status")
+        status = self.http("status")
         shards, nodes = status["shards"], len(status["nodes"])
         placed = all(len(shard["replicas"]) == nodes for shard in shards)
         return status["healthy"] and placed and len({s["leader"] for s in shards}) == nodes
 
 
+class Etcd(Process):
+    """A member of an etcd cluster, with its defaults but for room to grow."""
+
+    def __init__(self, folder: Path, name: str, peers: dict[str, str]) -> None:
+        self.address = f"{HOST}:{free_port()}"
+        members = ",".join(f"{member}={url}" for member, url in peers.items())
+        flags = f"""--name {name} --data-dir data --initial-cluster {members}
+            --listen-peer-urls {peers[name]} --initial-advertise-peer-urls {peers[name]}
+            --listen-client-urls http://{self.address} --advertise-client-urls http://{self.address}
+            --quota-backend-bytes {8 << 30}"""
+        super().__init__(folder, ["etcd", *flags.split()])
+
+    def status(self) -> Any:
+        return json.loads(fetch(f"http://{self.address}/v3/maintenance/status", b"{}"))
+
+    def leads(self) -> bool:
+        status = self.status()
+        return bool(status["leader"] == status["header"]["member_id"])
+
+    def is_healthy(self) -> bool:
+        self.check_alive()
+        try:
+            return b"true" in fetch(f"http://{self.address}/health")
+        except OSError:
+            return False
+
+
 class Lab:
     """Ends every server that it has started."""
 
-    def __init__(self, binary: str, stack: ExitStack) -> None:
+    def __init__(self, binary: Path, stack: ExitStack) -> None:
         self.binary, self.stack = binary, stack
 
     def folder(self) -> Path:
@@ -120,9 +183,9 @@ class Lab:
         self.stack.callback(node.kill)
         return node
 
-    def cluster(self) -> list[Node]:
-        first = self.node("--data-dir data --name n0")
-        join = f"--data-dir data --join {first.address}"
+    def cluster(self, flags: str = "") -> list[Node]:
+        first = self.node(f"--data-dir data --name n0 {flags}")
+        join = f"--data-dir data --join {first.address} {flags}"
         nodes = [first, *(self.node(f"{join} --name n{n}") for n in (1, 2))]
         wait_until(first.is_even, 0.1)
         return nodes
@@ -134,8 +197,17 @@ class Lab:
         self.stack.callback(server.kill)
         return server
 
+    def etcd(self, count: int) -> list[Etcd]:
+        peers = {f"e{n}": f"http://{HOST}:{free_port()}" for n in range(count)}
+        members = []
+        for name in peers:
+            members.append(Etcd(self.folder(), name, peers))
+            self.stack.callback(members[-1].kill)
+        wait_until(lambda: all(member.is_healthy() for member in members), 0.1)
+        return members
+
 
 @contextmanager
-def open_lab(binary: str) -> Iterator[Lab]:
+def open_lab(binary: Path) -> Iterator[Lab]:
     with ExitStack() as stack:
         yield Lab(binary, stack)

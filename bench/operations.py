@@ -1,0 +1,89 @@
+"""What an operator meets: an idle cluster, a failover, the memory limit, large files."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import time
+from statistics import median
+
+from loads import asof_bench
+from servers import MIB, MILLION, Lab, Node, wait_until
+
+
+def cluster(lab: Lab) -> None:
+    """Three durable nodes: idle, and then under full load."""
+    nodes = lab.cluster()
+    time.sleep(3)
+    before = sum(node.cpu_seconds() for node in nodes)
+    time.sleep(10)
+    print(f"idle: {(sum(node.cpu_seconds() for node in nodes) - before) * 10:.1f}% of a core")
+
+    def elections() -> int:
+        return sum((node.folder / "log").read_text().count(" leads ") for node in nodes)
+
+    before = elections()
+    for kind in ("put", "get"):
+        print(f"{kind}: {asof_bench(nodes[0], kind, 10)}")
+    print(f"elections under that load: {elections() - before}")
+
+
+def failover(lab: Lab) -> None:
+    """From kill -9 of the clock's node until every shard has taken a write, ten times."""
+    nodes = lab.cluster()
+    # One batch that has a key in each of the eight shards.
+    everywhere = "MSET " + " ".join(f"key:{n} value" for n in range(64))
+    times = []
+    for _ in range(10):
+        clock = int(nodes[0].http("status")["clock"][1:])
+        survivor = nodes[clock - 1]
+        nodes[clock].kill()
+        began = time.monotonic()
+        while not survivor.ask(everywhere).startswith(b"+OK"):
+            pass
+        times.append(time.monotonic() - began)
+        nodes[clock].start()
+        wait_until(survivor.is_even, 0.1)
+    print(f"median {median(times):.2f} s, from {min(times):.2f} to {max(times):.2f} s")
+
+
+def level(lab: Lab) -> None:
+    """A durable node with 256 MiB, under a writer that overwrites 100,000 values of 512 bytes."""
+    node = lab.node("--data-dir data --max-memory 256MiB")
+    flags = f"-p {node.port} -t set -n {1000 * MILLION} -P 16 -d 512 -r 100000 -q"
+    writer = subprocess.Popen(["valkey-benchmark", *flags.split()], stdout=subprocess.DEVNULL)
+    lab.stack.callback(writer.kill)
+    for second in range(30, 181, 30):
+        time.sleep(30)
+        writes = node.http("status")["nodes"][0]["writes"]
+        print(f"{second} s: {writes:,} writes, {node.resident() / MIB:.0f} MiB resident", end="")
+        print(f", {node.disk() / MIB:.0f} MiB on disk")
+    print(f"peak: {node.resident('VmHWM') / (256 * MIB):.2f} times the limit")
+    if writer.poll() is not None:
+        raise RuntimeError("the writer was refused")
+
+
+def files(lab: Lab) -> None:
+    """Importing and exporting rows of four columns, on a durable node."""
+
+    def timed(node: Node, line: str) -> str:
+        began = time.monotonic()
+        client = subprocess.Popen(node.client(line), stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(client.pid, 0)
+        if status != 0:
+            raise RuntimeError(f"{line} failed")
+        return f"{time.monotonic() - began:.1f} s with {usage.ru_maxrss / 1024:.0f} MiB"
+
+    for rows in (MILLION, 10 * MILLION):
+        node = lab.node("--data-dir data")
+        file = node.folder / "rows.csv"
+        with file.open("w") as out:
+            out.write("id,group,price,note\n")
+            out.writelines(f"{n},g{n % 20},{n % 997}.25,row {n}\n" for n in range(rows))
+        print(f"{rows:,} rows: import {timed(node, f'import {file} --key id')}", end="")
+        print(f", export {timed(node, 'export')}", end="")
+        print(f", filtered count {timed(node, 'query --where group=g7 --count').split(' with')[0]}")
+        node.kill()
+
+
+PARTS = (cluster, failover, level, files)
