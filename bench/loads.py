@@ -77,7 +77,8 @@ def rate(server: Server, command: str, requests: int, flags: str = "", keys: int
 def cost(server: Server, command: str, depth: int, keys: int = KEYS) -> Figure:
     """The server's CPU time for a request."""
     requests, before = KEYS if depth == 1 else MILLION, server.cpu_seconds()
-    seen = rate(server, command, requests, f"-P {depth}", keys)
+    # valkey-benchmark counts each command of a sequence as a request.
+    seen = rate(server, command, requests * (1 + command.count(";")), f"-P {depth}", keys)
     return replace(seen, value=(server.cpu_seconds() - before) * MILLION / requests, unit="µs")
 
 

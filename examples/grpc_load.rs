@@ -92,7 +92,8 @@ impl Connection {
         match store {
             Store::Etcd => self.call("/etcdserverpb.KV/Put", etcd::Put { key, value }).await,
             Store::Asof => {
-                let put = v1::PutRequest { key_bytes: key, value_bytes: value, ..Default::default() };
+                let put =
+                    v1::PutRequest { key_bytes: key, value_bytes: value, ..Default::default() };
                 self.call("/asof.v1.Asof/Put", put).await
             }
         }
@@ -133,7 +134,9 @@ impl Load {
             let began = Instant::now();
             match self.at {
                 None => connection.put(self.store, key, value.clone()).await?,
-                Some(at) => ensure!(connection.finds(self.store, key, at).await?, "a key is missing"),
+                Some(at) => {
+                    ensure!(connection.finds(self.store, key, at).await?, "a key is missing")
+                }
             }
             micros.record(began.elapsed().as_micros() as u64)?;
         }

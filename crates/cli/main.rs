@@ -31,9 +31,9 @@ fn main() -> ExitCode {
     report_panics();
     let cli = Cli::read();
     let terminal = Arc::new(Terminal::new());
-    // A single command starts sooner without a pool of workers.
+    // A single command starts sooner without a pool of workers, and a load costs less to make.
     let mut builder = match cli.mode {
-        Some(Mode::Client(_)) => Builder::new_current_thread(),
+        Some(Mode::Client(_) | Mode::Bench(_)) => Builder::new_current_thread(),
         _ => Builder::new_multi_thread(),
     };
     let ended =

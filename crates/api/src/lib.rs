@@ -32,6 +32,9 @@ pub const FLOOR: &str = "asof-floor";
 /// Set in a reply if the request was not tried because its floor cannot be this cluster's.
 pub const FLOOR_REFUSED: &str = "asof-floor-refused";
 
+/// The longest request in an exchange.
+pub const EXCHANGE_BYTES: usize = 16 << 10;
+
 /// The longest request: a full batch, with room for what surrounds each key and value.
 pub const REQUEST_BYTES: usize =
     asof_core::limits::BATCH_BYTES + asof_core::limits::BATCH_OPS * 128;

@@ -8,7 +8,7 @@ use asof_core::{Error, Result};
 use tokio::time::{Instant, sleep, sleep_until};
 use tonic::{Code, Status};
 
-use crate::link::Rpc;
+use crate::link::Transport;
 use crate::pool::{Link, Pool};
 
 /// Further off than this, a deadline could overflow the clock.
@@ -35,7 +35,7 @@ impl Pool {
         self: &Arc<Self>,
         kind: Kind,
         key: Option<&[u8]>,
-        request: impl Fn(Rpc) -> F,
+        request: impl Fn(Transport) -> F,
     ) -> Result<(T, Link)> {
         let deadline = self.deadline();
         let mut pause = Duration::ZERO;
@@ -52,7 +52,7 @@ impl Pool {
                     }
                     let began = Instant::now();
                     match self
-                        .attend(kind, &link, Some(deadline), request(link.rpc(deadline)))
+                        .attend(kind, &link, Some(deadline), request(link.transport(deadline)))
                         .await
                     {
                         Ok(answer) => return Ok((answer, link)),

@@ -14,10 +14,11 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 
 use crate::call::Kind;
+use crate::link::Transport;
 use crate::options::Address;
 use crate::pages::{self, DiffCursor, WatchCursor};
 use crate::pool::Pool;
-use crate::{Options, Pages, Pin};
+use crate::{Options, Pages, Pin, exchange};
 
 /// What a node says of itself over HTTP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,9 +46,27 @@ macro_rules! call {
     ($client:ident, $kind:ident, $method:ident($request:expr), $key:expr) => {{
         let request = &$request;
         let attempt =
-            |mut rpc: crate::link::Rpc| async move { rpc.$method(request.to_owned()).await };
+            |transport: Transport| async move { transport.rpc().$method(request.to_owned()).await };
         Box::pin($client.pool.call(Kind::$kind, $key, attempt)).await?.0.into_inner()
     }};
+}
+
+/// Like `call!` with a key, but in an exchange if the request fits in one.
+macro_rules! exchange {
+    ($client:ident, $kind:ident, $method:ident($request:expr) as $variant:ident, $key:expr) => {
+        if exchange::fits(&$request) {
+            let request = &v1::exchange_request::Kind::$variant($request);
+            let attempt = |transport: Transport| async move {
+                match transport.exchange(request).await? {
+                    v1::exchange_response::Kind::$variant(reply) => Ok(reply),
+                    _ => Err(exchange::other_kind()),
+                }
+            };
+            Box::pin($client.pool.call(Kind::$kind, Some($key), attempt)).await?.0
+        } else {
+            call!($client, $kind, $method($request), Some($key))
+        }
+    };
 }
 
 impl Client {
@@ -66,7 +85,7 @@ impl Client {
         op.check_limits()?;
         let key = op.key.clone();
         let request = v1::WriteRequest { cache: cache.into(), op: op.into_wire() };
-        Outcome::from_wire(call!(self, Write, write(request), Some(&key)))?.accepted(&key)
+        Outcome::from_wire(exchange!(self, Write, write(request) as Write, &key))?.accepted(&key)
     }
 
     /// Applies operations whole or not at all, in one epoch. A refusal or a fault of one that is
@@ -87,7 +106,7 @@ impl Client {
         limits::check_key(get.key.len())?;
         let key = get.key.clone();
         let request = v1::GetRequest { cache: cache.into(), ..get.into_wire() };
-        Wire::from_wire(call!(self, Read, get(request), Some(&key)).record)
+        Wire::from_wire(exchange!(self, Read, get(request) as Get, &key).record)
     }
 
     /// Lists a key's kept versions, newest first.

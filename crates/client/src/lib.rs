@@ -29,6 +29,7 @@
 
 mod call;
 mod client;
+mod exchange;
 mod link;
 mod options;
 mod pages;

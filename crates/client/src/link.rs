@@ -31,6 +31,7 @@ use tonic::Status;
 use tonic::body::Body;
 
 use crate::Options;
+use crate::exchange::Exchanges;
 use crate::options::Address;
 
 /// The generated client, good for one attempt.
@@ -69,7 +70,7 @@ impl Dialer {
             .with_no_client_auth()
     }
 
-    pub(crate) async fn dial(&self, address: &Address) -> io::Result<Connection> {
+    pub(crate) async fn dial(&self, address: &Address) -> io::Result<Arc<Connection>> {
         let tcp = TcpStream::connect(address.authority.as_str()).await?;
         tcp.set_nodelay(true)?;
         let sender = if address.tls {
@@ -81,7 +82,8 @@ impl Dialer {
         } else {
             start(tcp).await?
         };
-        Ok(Connection { sender, address: address.clone(), token: self.token.clone() })
+        let (address, token) = (address.clone(), self.token.clone());
+        Ok(Arc::new(Connection { sender, address, token, exchanges: Exchanges::default() }))
     }
 }
 
@@ -120,12 +122,12 @@ async fn start(
     Ok(sender)
 }
 
-/// An open connection. It closes when its last clone and its last call are gone.
-#[derive(Clone)]
+/// An open connection. It closes when it is dropped and its last call is gone.
 pub(crate) struct Connection {
     sender: SendRequest<Body>,
     address: Address,
     token: Option<HeaderValue>,
+    pub(crate) exchanges: Exchanges,
 }
 
 impl Connection {
@@ -133,9 +135,12 @@ impl Connection {
         !self.sender.is_closed()
     }
 
-    pub(crate) fn rpc(&self, terms: Option<Terms>) -> Rpc {
-        let transport = Transport { connection: self.clone(), terms };
-        AsofClient::new(transport).max_decoding_message_size(usize::MAX)
+    pub(crate) fn transport(self: &Arc<Self>, terms: Option<Terms>) -> Transport {
+        Transport { connection: self.clone(), terms }
+    }
+
+    fn unsent(&self, why: &str) -> Status {
+        status_of(Error::Unavailable(format!("{} {why}", self.address)))
     }
 }
 
@@ -146,28 +151,52 @@ pub(crate) struct Terms {
     pub(crate) deadline: Instant,
 }
 
+impl Terms {
+    /// The floor, and the time that is left.
+    pub(crate) fn now(&self) -> (u64, Duration) {
+        (self.floor.load(Ordering::Acquire), self.deadline.duration_since(Instant::now()))
+    }
+}
+
+/// A connection, for one attempt.
 #[derive(Clone)]
 pub(crate) struct Transport {
-    connection: Connection,
-    terms: Option<Terms>,
+    pub(crate) connection: Arc<Connection>,
+    pub(crate) terms: Option<Terms>,
 }
 
 impl Transport {
+    pub(crate) fn rpc(self) -> Rpc {
+        AsofClient::new(self).max_decoding_message_size(usize::MAX)
+    }
+
+    /// Takes the floor of a reply. There is none if the node refused the floor that was `sent`.
+    pub(crate) fn take_floor(&self, sent: u64, seen: Option<u64>) -> Result<(), Status> {
+        let Some(Terms { floor, .. }) = &self.terms else { return Ok(()) };
+        let Some(seen) = seen else {
+            // The epochs that the floor stood for are gone, and with them the order it kept.
+            floor.compare_exchange(sent, 0, Ordering::AcqRel, Ordering::Acquire).ok();
+            return Err(self.connection.unsent("has lost the epochs that this client saw"));
+        };
+        floor.fetch_max(seen, Ordering::AcqRel);
+        Ok(())
+    }
+
     async fn send(self, mut request: Request<Body>) -> Result<Response<Incoming>, Status> {
-        let Connection { mut sender, address, token } = self.connection;
-        let unsent = |why: &str| status_of(Error::Unavailable(format!("{address} {why}")));
+        let Connection { sender, address, token, .. } = &*self.connection;
+        let unsent = |why: &str| self.connection.unsent(why);
         let uri = Uri::builder().scheme(address.scheme()).authority(address.authority.clone());
         let uri = uri.path_and_query(request.uri().path()).build();
         *request.uri_mut() = uri.map_err(|error| unsent(&error.to_string()))?;
 
         let headers = request.headers_mut();
-        headers.extend(token.map(|token| (http::header::AUTHORIZATION, token)));
+        headers.extend(token.clone().map(|token| (http::header::AUTHORIZATION, token)));
         let mut sent_floor = 0;
-        if let Some(terms) = &self.terms {
-            sent_floor = terms.floor.load(Ordering::Acquire);
+        if let Some((floor, left)) = self.terms.as_ref().map(Terms::now) {
+            sent_floor = floor;
             headers.insert(FLOOR, sent_floor.into());
             // gRPC allows eight digits.
-            let left = terms.deadline.duration_since(Instant::now()).as_millis().min(99_999_999);
+            let left = left.as_millis().min(99_999_999);
             if let Ok(timeout) = HeaderValue::try_from(format!("{left}m")) {
                 headers.insert("grpc-timeout", timeout);
             }
@@ -181,7 +210,7 @@ impl Transport {
                 frame
             }))
         });
-        let response = match sender.try_send_request(request).await {
+        let response = match sender.clone().try_send_request(request).await {
             Ok(response) => response,
             Err(mut failure) => {
                 let returned = failure.take_message().is_some();
@@ -195,14 +224,9 @@ impl Transport {
             }
         };
 
-        let Some(Terms { floor, .. }) = self.terms else { return Ok(response) };
-        if response.headers().contains_key(FLOOR_REFUSED) {
-            // The epochs that the floor stood for are gone, and with them the order it kept.
-            floor.compare_exchange(sent_floor, 0, Ordering::AcqRel, Ordering::Acquire).ok();
-            return Err(unsent("has lost the epochs that this client saw"));
-        }
-        let seen = response.headers().get(FLOOR).and_then(|v| v.to_str().ok()?.parse().ok());
-        floor.fetch_max(seen.unwrap_or(0), Ordering::AcqRel);
+        let headers = response.headers();
+        let seen = headers.get(FLOOR).and_then(|v| v.to_str().ok()?.parse().ok()).unwrap_or(0);
+        self.take_floor(sent_floor, (!headers.contains_key(FLOOR_REFUSED)).then_some(seen))?;
         Ok(response)
     }
 }

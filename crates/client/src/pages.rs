@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep};
 use tonic::{Response, Status, Streaming};
 
 use crate::call::Kind;
-use crate::link::Rpc;
+use crate::link::{Rpc, Transport};
 use crate::pool::{Link, Pool};
 
 /// A streamed answer. Dropping it ends the request.
@@ -83,8 +83,8 @@ async fn start<C: Cursor>(
     cache: &str,
     cursor: &C,
 ) -> Result<((Streaming<C::Message>, C::Message), Link)> {
-    let request = |rpc| async {
-        let mut stream = cursor.open(rpc, cache.to_owned()).await?.into_inner();
+    let request = |transport: Transport| async {
+        let mut stream = cursor.open(transport.rpc(), cache.to_owned()).await?.into_inner();
         let first = stream.message().await?.ok_or_else(|| Status::unknown("no first page"))?;
         Ok((stream, first))
     };

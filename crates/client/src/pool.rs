@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::Options;
-use crate::link::{Connection, Dialer, Rpc, Terms};
+use crate::link::{Connection, Dialer, Terms, Transport};
 use crate::options::Address;
 
 /// How long a greeting vouches for a node.
@@ -59,7 +59,7 @@ struct NodeState {
 }
 
 struct Greeting {
-    connection: Connection,
+    connection: Arc<Connection>,
     at: Instant,
     cluster: u64,
     serving: bool,
@@ -74,8 +74,8 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub(crate) fn rpc(&self, deadline: Instant) -> Rpc {
-        self.greeting.connection.rpc(Some(Terms { floor: self.floor.clone(), deadline }))
+    pub(crate) fn transport(&self, deadline: Instant) -> Transport {
+        self.greeting.connection.transport(Some(Terms { floor: self.floor.clone(), deadline }))
     }
 
     pub(crate) fn address(&self) -> &Address {
@@ -139,8 +139,8 @@ impl Node {
         self.greet_on(connection).await
     }
 
-    async fn greet_on(&self, connection: Connection) -> Result<Arc<Greeting>> {
-        let answer = connection.rpc(None).topology(v1::Empty {}).await.map_err(|status| {
+    async fn greet_on(&self, connection: Arc<Connection>) -> Result<Arc<Greeting>> {
+        let answer = connection.transport(None).rpc().topology(v1::Empty {}).await.map_err(|status| {
             match error_of(&status) {
                 Some(Error::Unavailable(_)) | None => self.unreachable(if self.address.tls {
                     "it did not answer as an asof node does"
@@ -190,7 +190,7 @@ impl Pool {
     ) -> Result<Link> {
         match self.ready_link(key) {
             Some(link) => Ok(link),
-            None => self.search(None, deadline).await,
+            None => Box::pin(self.search(None, deadline)).await,
         }
     }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use asof_core::meta::{self, Meta};
 use asof_core::shard::{Command, Entry, Reply, Shard, Usage};
-use asof_core::{CacheId, Epoch, Result, ShardId};
+use asof_core::{CacheId, Epoch, Result, ShardId, WallTime};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::{MutexGuard, watch};
 
@@ -75,6 +75,7 @@ pub(crate) struct Summary {
     pub(crate) write_time: Epoch,
     pub(crate) usage: Vec<(CacheId, Usage)>,
     bytes: u64,
+    progress: Progress,
 }
 
 impl Summary {
@@ -94,10 +95,13 @@ pub(crate) struct ShardCell {
     node_bytes: Arc<AtomicU64>,
 }
 
-/// A locked shard. What applying and sweeping change is published.
+/// A locked shard. What has changed is published as it is let go.
 pub(crate) struct ShardGuard<'a> {
     cell: &'a ShardCell,
     shard: MutexGuard<'a, Shard>,
+    changed: bool,
+    /// Whether a batch may have let go of its locks.
+    unlocked: bool,
 }
 
 impl ShardCell {
@@ -113,11 +117,15 @@ impl ShardCell {
     }
 
     pub(crate) async fn lock(&self) -> ShardGuard<'_> {
-        ShardGuard { cell: self, shard: self.shard.lock().await }
+        self.guard(self.shard.lock().await)
     }
 
     pub(crate) fn try_lock(&self) -> Option<ShardGuard<'_>> {
-        Some(ShardGuard { cell: self, shard: self.shard.try_lock().ok()? })
+        Some(self.guard(self.shard.try_lock().ok()?))
+    }
+
+    fn guard<'a>(&'a self, shard: MutexGuard<'a, Shard>) -> ShardGuard<'a> {
+        ShardGuard { cell: self, shard, changed: false, unlocked: false }
     }
 
     pub(crate) fn summary(&self) -> Summary {
@@ -148,16 +156,14 @@ impl ShardCell {
             return Ok(self.lock().await.apply(entry.borrow()));
         }
         let cell = self.clone();
-        let apply = move || {
-            ShardGuard { cell: &cell, shard: cell.shard.blocking_lock() }.apply(entry.borrow())
-        };
+        let apply = move || cell.guard(cell.shard.blocking_lock()).apply(entry.borrow());
         Ok(tokio::task::spawn_blocking(apply).await?)
     }
 
     pub(crate) async fn replace(&self, shard: Shard) {
         let mut guard = self.lock().await;
         let old = std::mem::replace(&mut *guard, shard);
-        guard.publish(true);
+        (guard.changed, guard.unlocked) = (true, true);
         tokio::task::spawn_blocking(move || drop(old));
     }
 }
@@ -179,37 +185,57 @@ impl Drop for ShardCell {
 
 impl ShardGuard<'_> {
     fn apply(&mut self, entry: &Entry) -> Vec<Reply> {
-        let replies = self.shard.apply(entry);
-        self.publish(entry.commands.iter().any(|command| {
+        self.changed = true;
+        self.unlocked |= entry.commands.iter().any(|command| {
             matches!(
                 command,
                 Command::Decide { .. } | Command::Commit { .. } | Command::Abort { .. }
             )
-        }));
-        replies
+        });
+        self.shard.apply(entry)
+    }
+
+    pub(crate) fn put(
+        &mut self,
+        cache: CacheId,
+        key: &[u8],
+        value: &[u8],
+        now: WallTime,
+        floor: Epoch,
+    ) -> bool {
+        self.changed = true;
+        self.shard.put(cache, key, value, now, floor)
     }
 
     pub(crate) fn sweep(&mut self) -> bool {
-        let more = self.shard.sweep();
-        self.publish(false);
-        more
+        self.changed = true;
+        self.shard.sweep()
     }
 
-    fn publish(&self, unlocked: bool) {
+    fn publish(&self) {
         let (cell, shard) = (self.cell, &*self.shard);
-        let usage = shard.usage();
-        let bytes =
-            usage.iter().map(|(_, cache)| cache.latest + cache.history + cache.pinned).sum();
-        let summary = Summary { write_time: shard.write_time(), usage, bytes };
-        let before = std::mem::replace(&mut *cell.summary.lock(), summary).bytes;
-        cell.node_bytes.fetch_add(bytes.wrapping_sub(before), Relaxed);
+        let mut summary = cell.summary.lock();
+        summary.write_time = shard.write_time();
+        summary.usage.clear();
+        summary.usage.extend(shard.usage());
+        let bytes: u64 = summary.usage.iter().map(|(_, cache)| cache.bytes()).sum();
+        cell.node_bytes.fetch_add(bytes.wrapping_sub(summary.bytes), Relaxed);
+        summary.bytes = bytes;
 
-        let was = cell.progress();
-        let unlocks = was.unlocks + u64::from(unlocked);
+        let unlocks = summary.progress.unlocks + u64::from(self.unlocked);
         let progress =
             Progress { closed: shard.closed(), retention: shard.retention().index, unlocks };
-        if progress != was {
+        if std::mem::replace(&mut summary.progress, progress) != progress {
             cell.progress.send_replace(progress);
+        }
+    }
+}
+
+impl Drop for ShardGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.changed {
+            self.publish();
         }
     }
 }

@@ -7,6 +7,7 @@
 //! | `node` | starting and stopping, and each kind of request |
 //! | `duties` | what a node does unasked: the clock, moving copies, bounding memory and the log |
 //! | `replica`, `cell` | one shard on this node: packing writes into entries, answering reads |
+//! | `rounds` | when the shards propose, so that they share syncs and messages |
 //! | `raft` | everything that touches openraft |
 //! | `peer` | the links between nodes |
 //! | `disk` | the data folder |
@@ -20,8 +21,9 @@ mod options;
 mod peer;
 mod raft;
 mod replica;
+mod rounds;
 mod traffic;
 
 pub use deadline::with_deadline;
-pub use node::{Node, Pages, Rejected};
+pub use node::{Node, Pages, Plain, Rejected, Served};
 pub use options::{Dialer, Options, Signer, StartError};

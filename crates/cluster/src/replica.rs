@@ -8,12 +8,14 @@ use std::time::{Duration, Instant};
 use asof_core::shard::{Command, Entry, Reply};
 use asof_core::{Epoch, Error};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use crate::cell::ShardCell;
+use crate::cell::{ShardCell, ShardGuard};
 use crate::options::WallClock;
 use crate::raft::{Output, Proposal, RaftGroup, Refusal, weight};
+use crate::rounds::Rounds;
 use crate::traffic::Meter;
 
 /// An entry takes commands until it weighs this much.
@@ -23,11 +25,10 @@ const QUEUE: usize = 8192;
 const QUEUE_TIME: Duration = Duration::from_secs(10);
 /// The log is looked after whenever it has grown by this much.
 const UPKEEP_BYTES: usize = 512 << 10;
-/// Without a log a write is over so soon that timing each would show in its cost.
-const TIME_ONE_IN: u64 = 64;
+/// Enough tries at a lock to outlast a run of plain requests on another thread.
+const SPINS: usize = 200;
 
 /// What the replicas of a node have in common.
-#[derive(Default)]
 pub(crate) struct Commons {
     pub(crate) wall: WallClock,
     /// The highest epoch that this node has seen. Every entry that it proposes carries it.
@@ -36,11 +37,24 @@ pub(crate) struct Commons {
     pub(crate) bytes: Arc<AtomicU64>,
     pub(crate) meter: Meter,
     pub(crate) log_has_grown: Notify,
+    pub(crate) rounds: Rounds,
+    /// One for each thread of the runtime.
+    long_turns: Semaphore,
 }
 
 impl Commons {
     pub(crate) fn new(wall: WallClock) -> Self {
-        Self { wall, ..Self::default() }
+        let long_turns = Semaphore::new(Handle::current().metrics().num_workers());
+        let (floor, bytes, meter, log_has_grown, rounds) = Default::default();
+        Self { wall, floor, bytes, meter, log_has_grown, rounds, long_turns }
+    }
+
+    /// To be held for each step of a scan or a sweep. However many of those there are, a thread
+    /// then attends to its sockets between any two steps.
+    pub(crate) async fn long_turn(&self) -> Option<SemaphorePermit<'_>> {
+        let turn = self.long_turns.acquire().await.ok();
+        tokio::task::yield_now().await;
+        turn
     }
 
     pub(crate) fn floor(&self) -> Epoch {
@@ -94,35 +108,34 @@ impl Replica {
     ) -> Self {
         let raft = Arc::new(raft);
         let (queue, queued) = mpsc::channel(QUEUE);
-        tokio::spawn(propose(raft.clone(), cell.clone(), commons.clone(), queued));
+        let proposing = propose(raft.clone(), cell.clone(), commons.clone(), queued);
+        tokio::spawn(stopped.clone().run_until_cancelled_owned(proposing));
         let (sole, direct, directly, swept, growing) = Default::default();
         Self { raft, cell, stopped, swept, commons, queue, sole, direct, directly, growing }
     }
 
     /// Commits a command, if this replica leads, and raises the node's floor to what it saw.
     pub(crate) async fn submit(&self, command: Command) -> Result<Reply, Refusal> {
-        if self.direct.load(SeqCst) {
+        if self.is_direct() {
             return self.apply_directly(command).await;
         }
         let (done, answer) = oneshot::channel();
         let queued = Queued { command, since: Instant::now(), done };
         self.queue.send(queued).await.map_err(|_| Refusal::Elsewhere(None))?;
+        self.commons.rounds.note_arrival();
         answer.await.unwrap_or_else(|_| Err(stopping()))
     }
 
     async fn apply_directly(&self, command: Command) -> Result<Reply, Refusal> {
         let _direct = self.directly.read().await;
-        if !self.direct.load(SeqCst) {
+        if !self.is_direct() {
             return Err(Refusal::Elsewhere(None));
         }
         let ops = ops(&command);
-        let timed = ops > 0 && self.commons.meter.wrote(ops) % TIME_ONE_IN < ops as u64;
-        let began = timed.then(Instant::now);
+        let began = self.commons.meter.is_due_for_timing().then(Instant::now);
         let replies = self.cell.apply(self.commons.entry(vec![command])).await;
         self.commons.saw(self.cell.write_time());
-        if let Some(began) = began {
-            self.commons.meter.time_write(began);
-        }
+        self.commons.meter.wrote(ops, began);
         let reply = replies.ok().and_then(|mut replies| replies.pop());
         reply.ok_or_else(stopping)
     }
@@ -142,8 +155,26 @@ impl Replica {
         Ok(())
     }
 
-    pub(crate) fn is_sole(&self) -> bool {
+    fn is_sole(&self) -> bool {
         self.sole.load(SeqCst)
+    }
+
+    /// Asked with the shard locked, the answer holds until it is let go: the checkpoint that a
+    /// second member starts from is taken under that lock too, and only after this has turned false.
+    pub(crate) fn is_direct(&self) -> bool {
+        self.direct.load(SeqCst)
+    }
+
+    /// The shard, if nobody else can lead it and it is free within a few microseconds.
+    pub(crate) fn try_lock_alone(&self) -> Option<ShardGuard<'_>> {
+        let attempt = |_| {
+            let shard = self.cell.try_lock();
+            if shard.is_none() {
+                std::hint::spin_loop();
+            }
+            shard
+        };
+        (0..SPINS).take_while(|_| self.is_sole()).find_map(attempt)
     }
 
     /// Gives up the short cuts of a group of one. This must come before any other member is added.
@@ -181,8 +212,8 @@ fn ops(command: &Command) -> usize {
     }
 }
 
-/// Proposes one entry at a time. What arrives while it commits makes up the next, so entries grow
-/// with the load.
+/// Proposes one entry at a time. What arrives until the next round makes up the next, so entries
+/// grow with the load.
 async fn propose(
     raft: Arc<RaftGroup>,
     cell: Arc<ShardCell>,
@@ -191,6 +222,7 @@ async fn propose(
 ) {
     let mut logged = 0;
     while let Some(first) = queue.recv().await {
+        let _turn = commons.rounds.join().await;
         let (began, oldest) = (Instant::now(), first.since);
         let (mut commands, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
         let mut next = Some(first);
@@ -213,10 +245,7 @@ async fn propose(
         match proposed {
             Ok(Output::Shard(replies)) => {
                 commons.saw(cell.write_time());
-                if ops > 0 {
-                    commons.meter.wrote(ops);
-                    commons.meter.time_write(oldest);
-                }
+                commons.meter.wrote(ops, Some(oldest));
                 waiting.into_iter().zip(replies).for_each(|(done, reply)| _ = done.send(Ok(reply)));
             }
             Ok(_) => {}

@@ -8,27 +8,36 @@ use asof_core::Traffic;
 use parking_lot::Mutex;
 
 const SAMPLES: usize = 512;
+const TIME_ONE_IN: u64 = 64;
 const RECENT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(crate) struct Meter {
     reads: AtomicU64,
     writes: AtomicU64,
+    next_timed: AtomicU64,
     /// When each of the last writes began, and how long it took.
     samples: Mutex<VecDeque<(Instant, Duration)>>,
 }
 
 impl Meter {
-    pub(crate) fn read(&self) {
-        self.reads.fetch_add(1, Relaxed);
+    pub(crate) fn read(&self, keys: usize) {
+        self.reads.fetch_add(keys as u64, Relaxed);
     }
 
-    /// Counts `ops` operations, and gives the count before them.
-    pub(crate) fn wrote(&self, ops: usize) -> u64 {
-        self.writes.fetch_add(ops as u64, Relaxed)
+    /// Without a log a write is over so soon that timing each would show in its cost.
+    pub(crate) fn is_due_for_timing(&self) -> bool {
+        self.writes.load(Relaxed) >= self.next_timed.load(Relaxed)
     }
 
-    pub(crate) fn time_write(&self, began: Instant) {
+    /// Counts operations, and notes how long they took if they were timed.
+    pub(crate) fn wrote(&self, ops: usize, began: Option<Instant>) {
+        if ops == 0 {
+            return;
+        }
+        let before = self.writes.fetch_add(ops as u64, Relaxed);
+        let Some(began) = began else { return };
+        self.next_timed.store(before + TIME_ONE_IN, Relaxed);
         let mut samples = self.samples.lock();
         if samples.len() == SAMPLES {
             samples.pop_front();

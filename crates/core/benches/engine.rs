@@ -212,7 +212,7 @@ impl Node {
             value_limit,
             with_deleted: false,
         };
-        self.page(&scan, self.shards.iter().map(|shard| shard.usage()[0].1.keys).sum())
+        self.page(&scan, self.shards.iter().map(|shard| shard.usage().next().unwrap().1.keys).sum())
     }
 
     /// Asks every shard for all the pages of a query that covers `items` rows.
@@ -262,7 +262,7 @@ impl Node {
 
     fn counted(&self) -> f64 {
         let usage = self.shards.iter().flat_map(Shard::usage);
-        usage.map(|(_, usage)| usage.latest + usage.history + usage.pinned).sum::<u64>() as f64
+        usage.map(|(_, usage)| usage.bytes()).sum::<u64>() as f64
     }
 }
 

@@ -60,6 +60,8 @@ struct Queue {
     changes: Vec<(Group, Change)>,
     waiting: Vec<Box<dyn FnOnce() + Send>>,
     tickets: u64,
+    /// Whether [`Shared::wake_soon`] is on its way.
+    gathering: bool,
     due: bool,
     closed: bool,
 }
@@ -73,6 +75,17 @@ struct Shared {
     written: AtomicU64,
     stalled: AtomicBool,
     failure: SetOnce<String>,
+}
+
+impl Shared {
+    /// Wakes the writer once the other groups that are about to queue something have done so.
+    async fn wake_soon(self: Arc<Self>) {
+        tokio::task::yield_now().await;
+        let mut queue = self.queue.lock();
+        (queue.gathering, queue.due) = (false, !queue.changes.is_empty());
+        drop(queue);
+        self.wake.notify_one();
+    }
 }
 
 pub(crate) struct Journal {
@@ -123,9 +136,9 @@ impl Journal {
             return Ticket(queue.tickets);
         }
         queue.changes.extend(changes.into_iter().map(|change| (group, change)));
-        if !matches!(urgency, Urgency::WithTheNext) && !queue.due {
-            queue.due = true;
-            self.shared.wake.notify_one();
+        if !matches!(urgency, Urgency::WithTheNext) && !queue.due && !queue.gathering {
+            queue.gathering = true;
+            tokio::spawn(self.shared.clone().wake_soon());
         }
         if let Urgency::Synced(done) = urgency {
             queue.waiting.push(done);

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use asof_core::meta::{Command, Group};
 use asof_core::shard::Ops;
-use asof_core::{Action, Epoch, Error, Eviction, Memory, Result, ShardId};
+use asof_core::{Action, Epoch, Error, Eviction, Memory, Op, Result, ShardId};
 use futures_util::future::join_all;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout, timeout_at};
@@ -66,6 +66,10 @@ impl Governor {
     }
 }
 
+fn cost(sizes: impl Iterator<Item = usize>) -> u64 {
+    sizes.map(|size| (size + VERSION_BYTES) as u64).sum()
+}
+
 impl Host {
     fn share(&self, percent: u64) -> u64 {
         self.options.max_memory / 100 * percent
@@ -104,13 +108,20 @@ impl Host {
                 Action::Delete | Action::Read | Action::Retract | Action::Expire(..)
             )
         });
-        let bytes = growing.map(|op| op.size() + VERSION_BYTES).sum::<usize>() as u64;
-        let Governor { peers_full, .. } = &self.governor;
-        let easy = self.used() + bytes <= self.share(NEAR) && !peers_full.load(Relaxed);
-        if bytes == 0 || (easy && self.governor.low_disk().is_none()) {
+        let sizes = growing.map(Op::size);
+        if self.has_room_for(sizes.clone()) {
             return Ok(());
         }
-        Box::pin(self.admit_under_pressure(shard, bytes)).await
+        Box::pin(self.admit_under_pressure(shard, cost(sizes))).await
+    }
+
+    /// Whether versions with keys and values of these sizes fit with nothing given up.
+    pub(crate) fn has_room_for(&self, sizes: impl Iterator<Item = usize>) -> bool {
+        let (bytes, governor) = (cost(sizes), &self.governor);
+        bytes == 0
+            || self.used() + bytes <= self.share(NEAR)
+                && !governor.peers_full.load(Relaxed)
+                && governor.low_disk().is_none()
     }
 
     async fn admit_under_pressure(&self, shard: ShardId, bytes: u64) -> Result<()> {

@@ -16,15 +16,18 @@ const EXPIRING: Duration = Duration::from_secs(1);
 const AGAIN: Duration = Duration::from_millis(50);
 
 pub(crate) async fn tend(host: Arc<Host>, replica: Arc<Replica>) {
-    tokio::join!(sweep(&replica), bring_retention(&host, &replica), expire(&host, &replica));
+    tokio::join!(sweep(&host, &replica), bring_retention(&host, &replica), expire(&host, &replica));
 }
 
 /// Only a new retention lets anything go. The lock is fair, so writes get their turn between steps.
-async fn sweep(replica: &Replica) {
+async fn sweep(host: &Host, replica: &Replica) {
     loop {
         let retention = replica.cell.progress().retention;
-        while replica.cell.lock().await.sweep() {
-            tokio::task::yield_now().await;
+        loop {
+            let _turn = host.commons.long_turn().await;
+            if !replica.cell.lock().await.sweep() {
+                break;
+            }
         }
         replica.swept.store(retention, Relaxed);
         replica.cell.until(|progress| progress.retention != retention).await;

@@ -77,7 +77,7 @@ impl Node {
             for (_, usage) in usages.flat_map(|report| &report.usage).filter(|(of, _)| *of == id) {
                 cache.keys += usage.keys;
                 cache.versions += usage.versions;
-                cache.bytes += usage.latest + usage.history + usage.pinned;
+                cache.bytes += usage.bytes();
             }
             cache
         };

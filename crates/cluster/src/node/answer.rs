@@ -198,6 +198,8 @@ impl Host {
         }
         let mut deadline = None;
         loop {
+            let is_short = matches!(query, Query::Get { .. } | Query::Version { .. });
+            let turn = if is_short { None } else { self.commons.long_turn().await };
             let mut shard = replica.cell.lock().await;
             let unlocks = replica.cell.progress().unlocks;
             let horizon = shard.retention().caches.get(cache).map(|cache| cache.horizon);
@@ -208,12 +210,12 @@ impl Host {
                 _ => shard.query(*cache, query),
             };
             self.commons.saw(shard.write_time());
-            drop(shard);
+            drop((shard, turn));
 
             match answer {
                 Ok(answer) => {
                     if matches!(query, Query::Get { .. }) {
-                        self.commons.meter.read();
+                        self.commons.meter.read(1);
                     }
                     return Ok(answer);
                 }

@@ -102,15 +102,6 @@ impl Host {
         self.replicas.get(usize::from(shard.0))?.read().clone()
     }
 
-    /// Shows `look` the replica of a shard, which is cheaper than taking a handle on it.
-    pub(super) fn with_replica<R>(
-        &self,
-        shard: ShardId,
-        look: impl FnOnce(&Replica) -> Option<R>,
-    ) -> Option<R> {
-        look(self.replicas.get(usize::from(shard.0))?.read().as_deref()?)
-    }
-
     pub(crate) fn held_replicas(&self) -> Vec<Arc<Replica>> {
         self.shards().filter_map(|shard| self.replica(shard)).collect()
     }

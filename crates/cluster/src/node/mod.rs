@@ -8,6 +8,7 @@ mod diagnosis;
 mod host;
 mod merge;
 mod moment;
+mod plain;
 mod read;
 mod reshape;
 mod route;
@@ -21,6 +22,7 @@ use asof_core::{Epoch, Error, Page, Result, WallTime};
 use futures_util::stream::BoxStream;
 
 pub(crate) use host::{Host, Phase};
+pub use plain::{Plain, Served};
 pub(crate) use status::size;
 pub use write::Rejected;
 

@@ -20,24 +20,6 @@ const HISTORY_ROWS: u32 = 10_000;
 const OVERTAKEN: usize = 3;
 
 impl Node {
-    /// Shows `read` the latest live value if that needs no waiting; otherwise use [`Node::get`].
-    pub fn try_value<R>(
-        &self,
-        cache: &str,
-        key: &[u8],
-        read: impl FnOnce(Option<&[u8]>) -> R,
-    ) -> Option<R> {
-        let host = self.ready_host().ok()?;
-        let cache = host.meta.read().catalog.live(cache).ok()?;
-        host.with_replica(host.shard_of(key), |replica| {
-            let mut shard = replica.cell.try_lock().filter(|_| replica.is_sole())?;
-            host.commons.saw(shard.write_time());
-            let value = shard.value(cache, key, host.now()).ok()?;
-            host.commons.meter.read();
-            Some(read(value))
-        })
-    }
-
     /// One version of a key.
     pub async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
         let host = self.ready_host()?;

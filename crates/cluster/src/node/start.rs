@@ -113,6 +113,8 @@ impl Node {
             leaders: (0..=shards).map(|_| Default::default()).collect(),
             dormant: groups.into(),
         });
+        let commons = host.commons.clone();
+        host.spawn(async move { commons.rounds.run().await });
         if let Err(error) = host.start_groups(founding).await {
             host.stop().await;
             return Err(refused(error));

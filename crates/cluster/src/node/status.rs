@@ -151,7 +151,7 @@ fn shard_status(id: ShardId, survey: &Survey, roster: &Roster) -> ShardStatus {
         lag: foremost.standing.applied.saturating_sub(slowest),
         keys: usage().map(|usage| usage.keys).sum(),
         versions: usage().map(|usage| usage.versions).sum(),
-        bytes: usage().map(|usage| usage.latest + usage.history + usage.pinned).sum(),
+        bytes: usage().map(|usage| usage.bytes()).sum(),
     }
 }
 

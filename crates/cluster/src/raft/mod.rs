@@ -42,6 +42,11 @@ pub(crate) enum Output {
 }
 
 impl Proposal {
+    fn only_writes(&self) -> bool {
+        let is_write = |command: &Command| matches!(command, Command::Write(_));
+        matches!(self, Self::Shard(entry) if entry.commands.iter().all(is_write))
+    }
+
     /// About how much memory it takes.
     fn weight(&self) -> usize {
         match self {

@@ -5,17 +5,20 @@ use std::time::Duration;
 
 use asof_core::NodeId;
 use asof_core::meta::Group;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::impls::EmptyNode;
 use openraft::network::v2::RaftNetworkV2;
-use openraft::network::{RPCOption, RaftNetworkFactory};
+use openraft::network::{RPCOption, RaftNetworkFactory, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
-    TransferLeaderResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
-use openraft::{AnyError, OptionalSend};
+use openraft::{AnyError, EntryPayload, OptionalSend};
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
 use super::stored::{Coverage, Entry, LogId, Vote};
 use super::{Checkpoint, RaftGroup, Types};
@@ -23,6 +26,8 @@ use crate::peer::{Lane, Offer, Peers, Request};
 
 /// A dead peer fails its calls through its link. This only ends a call to a live one that is stuck.
 const STUCK: Duration = Duration::from_secs(60);
+/// How long the news of a commit waits for an entry to go with.
+const NEXT_ENTRY: Duration = Duration::from_millis(20);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum RaftCall {
@@ -144,6 +149,29 @@ impl Connection {
     }
 }
 
+type Responses<'s> = BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>;
+
+/// openraft follows each entry with a message that only says it is committed. After plain writes
+/// nobody waits for that, and under load the next entry says the same a moment later. Leaving it
+/// out then halves the messages.
+fn without_bare_commits(
+    appends: impl Stream<Item = AppendEntriesRequest<Types>> + Unpin,
+) -> impl Stream<Item = AppendEntriesRequest<Types>> {
+    stream::unfold((appends.fuse(), false), |(mut appends, can_wait)| async move {
+        let mut append = appends.next().await?;
+        if can_wait
+            && append.entries.is_empty()
+            && let Ok(Some(next)) = timeout(NEXT_ENTRY, appends.next()).await
+        {
+            append = next;
+        }
+        let can_wait = append.entries.last().is_some_and(|entry| {
+            matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.only_writes())
+        });
+        Some((append, (appends, can_wait)))
+    })
+}
+
 impl RaftNetworkV2<Types> for Connection {
     type SnapshotData = Checkpoint;
 
@@ -167,6 +195,17 @@ impl RaftNetworkV2<Types> for Connection {
             RaftReply::HigherVote(vote) => AppendEntriesResponse::HigherVote(vote.into()),
             _ => return Err(unreachable("it answered something else").into()),
         })
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        appends: S,
+        option: RPCOption,
+    ) -> BoxFuture<'s, Result<Responses<'s>, RPCError<Types>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + OptionalSend + Unpin + 'static,
+    {
+        stream_append_sequential(self, Box::pin(without_bare_commits(appends)), option)
     }
 
     async fn vote(

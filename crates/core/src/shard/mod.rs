@@ -1,7 +1,8 @@
 //! A shard: a deterministic state machine over the caches' tables.
 //!
-//! [`Shard::apply`] is the only way in which answers change. Replicas that applied the same entries
-//! give the same answers, whatever each has swept, and whether or not it came from a checkpoint.
+//! Answers change only through [`Shard::apply`], and [`Shard::put`], which is a short way to the
+//! same. Replicas that applied the same entries give the same answers, whatever each has swept, and
+//! whether or not it came from a checkpoint.
 
 mod batches;
 mod checkpoint;
@@ -68,7 +69,17 @@ pub struct Usage {
     pub pinned: u64,
 }
 
+impl Usage {
+    /// All its allocated bytes.
+    pub fn bytes(&self) -> u64 {
+        self.latest + self.history + self.pinned
+    }
+}
+
 impl Shard {
+    /// How many keys [`Shard::warm`] takes.
+    pub const WARMED: usize = Table::GROUP;
+
     /// An empty shard at write-time 1. `seed` keys its hash tables, and shows in no answer.
     pub fn new(id: ShardId, seed: u64) -> Self {
         Self {
@@ -94,22 +105,35 @@ impl Shard {
         for group in entry.commands.chunks(Table::GROUP) {
             if let [Command::Write(Ops { cache, .. }), _, ..] = group {
                 let first_keys = group.iter().filter_map(|command| match command {
-                    Command::Write(ops) => ops.ops.first().map(|op| &op.key[..]),
+                    Command::Write(ops) => ops.ops.first().map(|op| (&*self, &op.key[..])),
                     _ => None,
                 });
-                self.warm(*cache, first_keys);
+                Self::warm(*cache, first_keys);
             }
             replies.extend(group.iter().map(|command| self.run(command, entry.now)));
         }
         replies
     }
 
-    /// Fetches up to 16 keys into the processor's cache at once, so that reading them one by one
-    /// does not wait for memory each time. It changes no answer.
-    pub fn warm<'k>(&self, cache: CacheId, keys: impl Iterator<Item = &'k [u8]>) {
-        if let Some(table) = self.tables.get(&cache) {
-            table.warm_keys(keys);
-        }
+    /// Does what an entry with one put does, if that has no condition and no expiry. Says `false`,
+    /// with nothing written, where there is more to it: a lock, an expired key, business time.
+    #[inline]
+    pub fn put(
+        &mut self,
+        cache: CacheId,
+        key: &[u8],
+        value: &[u8],
+        now: WallTime,
+        floor: Epoch,
+    ) -> bool {
+        self.raise(floor);
+        self.writer(cache, now).is_some_and(|writer| writer.put(key, value))
+    }
+
+    /// Fetches keys, each of its own shard, into the processor's cache at once, so that reading
+    /// them one by one does not wait for memory each time. It changes no answer.
+    pub fn warm<'a>(cache: CacheId, keys: impl Iterator<Item = (&'a Self, &'a [u8])>) {
+        Table::warm_keys(keys.filter_map(|(shard, key)| Some((shard.tables.get(&cache)?, key))));
     }
 
     /// The epoch that writes land in.
@@ -128,8 +152,8 @@ impl Shard {
     }
 
     /// What each cache holds.
-    pub fn usage(&self) -> Vec<(CacheId, Usage)> {
-        self.tables.iter().map(|(&cache, table)| (cache, table.usage())).collect()
+    pub fn usage(&self) -> impl Iterator<Item = (CacheId, Usage)> {
+        self.tables.iter().map(|(&cache, table)| (cache, table.usage()))
     }
 
     /// Frees some of what the keep rule lets go, in well under a millisecond. Says if more is left.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::rules::{Clock, Draft, Standing, can_fail, minds_only_its_row};
 use super::{Ops, Reply};
-use crate::store::{END, KeyId, Lookup, Seen, Stamp, Table};
+use crate::store::{END, KeyId, Lookup, Seen, Stamp, Table, Value};
 use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime, limits};
 
 /// Versions that are decided but not stored, in the order of their operations.
@@ -75,6 +75,20 @@ impl Writer<'_> {
         reply
     }
 
+    /// Writes a value that does not expire, and says whether that was all there was to do.
+    pub(super) fn put(self, key: &[u8], value: &[u8]) -> bool {
+        let (lookup, latest) = self.table.lookup(key);
+        let old = latest.map_or(Stamp { version: Version::NONE, ..Stamp::default() }, |l| l.stamp);
+        if old.expired_by(self.clock.now) || self.table.is_bitemporal() || self.table.is_locked(key)
+        {
+            return false;
+        }
+        let (version, arrived_at) = (Version(old.version.0 + 1), self.clock.epoch);
+        let stamp = Stamp { version, arrived_at, source: old.source, ..Stamp::default() };
+        self.table.write(key, lookup, &Seen { stamp, value: Value::Inline(value) });
+        true
+    }
+
     /// Works out what `ops` would write, which is nothing unless the reply is `Done`.
     pub(super) fn stage(&mut self, ops: &Ops) -> (Reply, Writes) {
         let mut stage = Stage::default();
@@ -107,7 +121,7 @@ impl Writer<'_> {
         let mut room = limits::REWRITTEN_BYTES;
         for (index, op) in ops.ops.iter().enumerate() {
             if index % Table::GROUP == 0 && ops.ops.len() - index > 1 {
-                self.table.warm_keys(ops.ops[index..].iter().map(|op| &op.key[..]));
+                Table::warm_keys(ops.ops[index..].iter().map(|op| (&*self.table, &op.key[..])));
             }
             let wanted = ops.return_outcomes.then_some(&mut outcomes);
             let verdict = self.run(op, stage.as_deref_mut(), wanted, &mut room);

@@ -13,18 +13,17 @@ impl Table {
     pub(crate) const GROUP: usize = 16;
 
     /// Fetches what looking up the first [`Table::GROUP`] of these keys will read.
-    pub(crate) fn warm_keys<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
-        let (mut hashes, mut ids) = ([0; Self::GROUP], [None; Self::GROUP]);
-        let mut len = 0;
-        for (hash, key) in hashes.iter_mut().zip(keys) {
-            *hash = self.keys.hash(key);
-            len += 1;
+    pub(crate) fn warm_keys<'a>(keys: impl Iterator<Item = (&'a Self, &'a [u8])>) {
+        let mut hashes = [None; Self::GROUP];
+        for (hash, (table, key)) in hashes.iter_mut().zip(keys) {
+            *hash = Some((table, table.keys.hash(key)));
         }
-        black_box(hashes[..len].iter().fold(0, |read, &hash| read ^ self.keys.peek(hash)));
-        for (id, &hash) in ids.iter_mut().zip(&hashes[..len]) {
-            *id = self.keys.guess(hash);
-        }
-        self.warm(&ids[..len]);
+        let buckets = hashes.iter().flatten().map(|&(table, hash)| table.keys.peek(hash));
+        black_box(buckets.fold(0, |all, read| all ^ read));
+        warm(
+            hashes
+                .map(|hash| hash.and_then(|(table, hash)| Some((table, table.keys.guess(hash)?)))),
+        );
     }
 
     /// The same ids, with their keys and latest versions fetched a group at a time.
@@ -34,23 +33,23 @@ impl Table {
     ) -> impl Iterator<Item = KeyId> {
         let groups = std::iter::from_fn(move || {
             let group: [_; Self::GROUP] = std::array::from_fn(|_| ids.next());
-            self.warm(&group);
+            warm(group.map(|id| Some((self, id?))));
             group[0].map(|_| group)
         });
         groups.flatten().flatten()
     }
+}
 
-    fn warm(&self, ids: &[Option<KeyId>]) {
-        let (mut read, mut places) = (0, [None; Self::GROUP]);
-        for &id in ids.iter().flatten() {
-            read ^= self.keys.get(id).first().unwrap_or(&0) ^ self.histories.peek(id);
-        }
-        for (place, &id) in places.iter_mut().zip(ids.iter().flatten()) {
-            *place = self.histories.latest(id);
-        }
-        for &place in places.iter().flatten() {
-            read ^= self.journal.peek(place);
-        }
-        black_box(read);
+fn warm(ids: [Option<(&Table, KeyId)>; Table::GROUP]) {
+    let (mut read, mut places) = (0, [None; Table::GROUP]);
+    for &(table, id) in ids.iter().flatten() {
+        read ^= table.keys.get(id).first().unwrap_or(&0) ^ table.histories.peek(id);
     }
+    for (place, &(table, id)) in places.iter_mut().zip(ids.iter().flatten()) {
+        *place = table.histories.latest(id).map(|place| (table, place));
+    }
+    for &(table, place) in places.iter().flatten() {
+        read ^= table.journal.peek(place);
+    }
+    black_box(read);
 }

@@ -139,7 +139,7 @@ fn a_dropped_cache_keeps_what_its_pins_see_and_then_nothing() {
         rig.tick();
         rig.sweep();
         assert_eq!(rig.get("old", View::At(snapshot)), Err(Obstacle::NoCache));
-        assert_eq!(rig.shard.usage(), []);
+        assert_eq!(rig.shard.usage().count(), 0);
     });
 }
 

@@ -1,5 +1,5 @@
 //! Random logs, applied to the model and to replicas that differ in all that must not matter:
-//! layout, hash seed, when they sweep, and whether they came from a checkpoint.
+//! layout, hash seed, when they sweep, how they take a put, and whether they came from a checkpoint.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,6 +35,17 @@ struct Run {
     /// The batches that were prepared, and at what write-time.
     batches: Vec<(BatchId, Epoch)>,
     keys: u32,
+}
+
+/// Applies an entry with `Shard::put`, if it is of that kind and the shard agrees.
+fn put_directly(shard: &mut Shard, Entry { now, floor, commands }: &Entry) -> bool {
+    if let [Command::Write(Ops { cache, ops, .. })] = &commands[..]
+        && let [op @ Op { condition: Condition::Always, valid_from: None, .. }] = &ops[..]
+        && let Action::Put(value, Expiry::Never) = &op.action
+    {
+        return shard.put(*cache, &op.key, value, *now, *floor);
+    }
+    false
 }
 
 impl Run {
@@ -89,8 +100,11 @@ impl Run {
                 *retention = self.retention(layout);
             }
             let (sweeps, restarts) = (self.one_in(8), self.one_in(40));
+            let takes_the_short_way = self.one_in(2);
             let shard = &mut self.replicas[index].2;
-            assert_eq!(shard.apply(&entry), expected, "{habit:?} applies {entry:?}");
+            if !(takes_the_short_way && put_directly(shard, &entry)) {
+                assert_eq!(shard.apply(&entry), expected, "{habit:?} applies {entry:?}");
+            }
             assert_eq!(
                 (shard.write_time(), shard.closed()),
                 (self.model.write_time, self.model.closed())
@@ -101,7 +115,7 @@ impl Run {
                 Habit::SweepsAndRestarts if restarts => *shard = load(shard.freeze(), self.index),
                 _ => {}
             }
-            let usage = shard.usage()[0].1;
+            let usage = shard.usage().next().unwrap().1;
             assert_eq!(usage.keys, self.model.live_keys(), "{habit:?}");
             // A retraction is freed only when the horizon passes the write that follows it.
             if habit == Habit::AlwaysSweeps && !self.cache.settings.bitemporal {
@@ -348,7 +362,11 @@ impl Run {
         self.tick();
         for (_, habit, shard) in &mut self.replicas {
             while shard.sweep() {}
-            assert_eq!(shard.usage()[0].1.versions, self.model.versions(), "{habit:?} at the end");
+            assert_eq!(
+                shard.usage().next().unwrap().1.versions,
+                self.model.versions(),
+                "{habit:?} at the end"
+            );
         }
     }
 }

@@ -266,6 +266,6 @@ impl Rig {
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        self.shard.usage()[0].1
+        self.shard.usage().next().unwrap().1
     }
 }

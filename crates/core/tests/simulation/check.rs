@@ -237,7 +237,7 @@ pub(crate) fn stored(world: &World) {
         replica.apply_up_to(log, log.last());
         let mut state = replica.state.borrow_mut();
         while state.sweep() {}
-        for (cache, usage) in state.usage() {
+        for (cache, usage) in state.usage().collect::<Vec<_>>() {
             let kept = meta.retention.caches.get(&cache).expect("P9: a dropped cache is held");
             let (mut least, mut most) = (0, 0);
             for key in ORIGIN.keys.iter().filter(|key| shard_of(key, SHARDS) == shard) {

@@ -55,6 +55,15 @@ fn stream<W, T: Wire<W> + 'static>(items: BoxStream<'static, Result<T>>) -> Stre
     items.map(|item| item.map(T::into_wire).map_err(status_of)).boxed()
 }
 
+pub(crate) async fn write(caller: Caller, mut request: v1::WriteRequest) -> Result<v1::Outcome> {
+    Ok(caller.write(&cache(&mut request.cache), Wire::from_wire(request.op)?).await?.into_wire())
+}
+
+pub(crate) async fn get(caller: Caller, mut request: v1::GetRequest) -> Result<v1::GetResponse> {
+    let record = caller.get(&cache(&mut request.cache), Wire::from_wire(request)?).await?;
+    Ok(v1::GetResponse { record: record.into_wire() })
+}
+
 /// A write whose refusal or fault is an error.
 async fn insist(caller: Caller, mut request: v1::WriteRequest) -> Result<v1::Outcome> {
     let op = Op::from_wire(request.op)?;
@@ -89,10 +98,7 @@ impl Asof for Adapter {
     }
 
     async fn write(&self, request: Request<v1::WriteRequest>) -> Answer<v1::Outcome> {
-        answer(request, |caller, mut m| async move {
-            Ok(caller.write(&cache(&mut m.cache), Wire::from_wire(m.op)?).await?.into_wire())
-        })
-        .await
+        answer(request, write).await
     }
 
     async fn batch(&self, request: Request<v1::BatchRequest>) -> Answer<v1::BatchResponse> {
@@ -110,11 +116,7 @@ impl Asof for Adapter {
     }
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Answer<v1::GetResponse> {
-        answer(request, |caller, mut m| async move {
-            let record = caller.get(&cache(&mut m.cache), Wire::from_wire(m)?).await?;
-            Ok(v1::GetResponse { record: record.into_wire() })
-        })
-        .await
+        answer(request, get).await
     }
 
     async fn history(&self, request: Request<v1::HistoryRequest>) -> Answer<v1::HistoryResponse> {

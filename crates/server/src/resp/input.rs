@@ -85,6 +85,17 @@ impl Input {
         self.state == State::Between && self.start == self.buffer.len()
     }
 
+    /// Whether the next command starts as a `GET` or a `SET` without options does.
+    #[inline]
+    pub(super) fn plain_may_follow(&self) -> bool {
+        let Some([b'*', b'2' | b'3', b'\r', b'\n', b'$', b'3', b'\r', b'\n', name @ ..]) =
+            self.buffer[self.start..].first_chunk::<11>()
+        else {
+            return false;
+        };
+        matches!(name, [b'g' | b'G' | b's' | b'S', b'e' | b'E', b't' | b'T'])
+    }
+
     /// The buffer, with spare capacity to read into, unless no more may be held.
     pub(super) fn space(&mut self) -> Option<&mut Vec<u8>> {
         let kept = self.buffer.len() - self.start;

@@ -4,6 +4,7 @@
 //! commands in it, and sends the `Output`: one read and one write for a whole pipeline. The table in
 //! `command` says what each name means. Most become `work`, which is operations on keys with a way
 //! to word their outcomes, so the same command can run alone, in a `pipeline` or in a `transaction`.
+//! A plain `GET` or `SET` first tries a shorter way, in a `run`.
 
 mod arguments;
 mod command;
@@ -17,6 +18,7 @@ mod keyspace;
 mod output;
 mod pipeline;
 mod reply;
+mod run;
 mod scope;
 mod session;
 mod strings;

@@ -35,7 +35,7 @@ impl Pipeline {
         self.ops.is_empty()
     }
 
-    pub(super) fn has_writes(&self) -> bool {
+    fn has_writes(&self) -> bool {
         self.ops.first().is_some_and(|op| !is_read(op))
     }
 

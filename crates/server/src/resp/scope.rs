@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use asof_cluster::{Plain, Served};
 use asof_core::{
     Action, Batch, Closed, DEFAULT_CACHE, Error, Get, Moment, Op, Outcome, Record, Role, Verdict,
     WallTime,
@@ -70,12 +71,18 @@ impl Scope {
     }
 
     pub(super) async fn read(&self, key: Bytes, wording: Wording) -> Result<Reply, Failure> {
-        if let (Wording::Value(aspect), None) = (wording, self.at)
-            && let Some(reply) = self.caller.try_value(&self.cache, &key, |value| aspect.of(value))
-        {
-            return Ok(reply);
+        let mut reply = None;
+        if let (Wording::Value(aspect), None) = (wording, self.at) {
+            self.caller.try_plain(&self.cache, &[Plain { key: &key, value: None }], |served| {
+                if let Served::Value(value) = served {
+                    reply = Some(aspect.of(value));
+                }
+            });
         }
-        Ok(self.tell_found(Box::pin(self.record(key)).await?, wording))
+        match reply {
+            Some(reply) => Ok(reply),
+            None => Ok(self.tell_found(Box::pin(self.record(key)).await?, wording)),
+        }
     }
 
     fn tell_found(&self, record: Option<Record>, wording: Wording) -> Reply {

@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use asof_core::{Action, Op};
-use bytes::Bytes;
+use asof_cluster::Plain;
+use asof_core::Op;
 use tokio::task::coop::consume_budget;
 
 use super::arguments::Arguments;
@@ -14,9 +14,10 @@ use super::input::{Input, Request};
 use super::output::Output;
 use super::pipeline::Pipeline;
 use super::reply::{Failure, NO_TOKEN, Reply};
+use super::run::Run;
 use super::scope::Scope;
 use super::transaction::{Done, Queued, Transaction, within_budget};
-use super::work::{Aspect, Wording, Work};
+use super::work::{Wording, Work};
 use super::{Shared, info, keyspace, versions};
 use crate::budget::Account;
 
@@ -43,14 +44,14 @@ pub(super) struct Session {
     /// `None` until the client has shown a token, if it needs one.
     pub(super) scope: Option<Scope>,
     pipeline: Pipeline,
+    /// What comes after the pipeline.
+    run: Run,
     transaction: Transaction,
     closing: bool,
 }
 
-/// What is to be done about a request, once the pipeline has run.
+/// What is to be done about a request, once those before it are answered.
 enum Step<'a> {
-    /// A `GET` that may need no waiting.
-    Get(&'a [u8]),
     /// The start of another run of the pipeline.
     Run(Op, Wording),
     Work(Work),
@@ -68,6 +69,7 @@ impl Session {
             output: Output::new(account.hold()),
             client: Client::new(&shared, address),
             scope: caller.flatten().map(|caller| Scope::new(caller, account.clone())),
+            run: Run::default(),
             pipeline: Pipeline::new(),
             transaction: Transaction::new(account.hold()),
             closing: false,
@@ -88,16 +90,24 @@ impl Session {
             if self.output.unsent().len() >= enough || !self.output.has_room() {
                 break;
             }
+            if !self.run.is_empty() && (self.run.is_full() || !input.plain_may_follow()) {
+                self.advance_run().await;
+                continue;
+            }
             let Some(request) = input.next(self.scope.is_none()) else {
-                round = Round::Hungry;
-                break;
+                if self.run.is_empty() {
+                    round = Round::Hungry;
+                    break;
+                }
+                self.advance_run().await;
+                continue;
             };
             if let Some(step) = self.take(request) {
-                if !self.pipeline.is_empty() {
-                    self.run_pipeline().await;
+                while !self.run.is_empty() {
+                    self.advance_run().await;
                 }
+                self.run_pipeline().await;
                 match step {
-                    Step::Get(key) => self.get(key),
                     Step::Run(op, wording) => self.pipeline.push(op, wording),
                     Step::Work(work) => Box::pin(self.perform(work)).await,
                     Step::Other(other, arguments) => Box::pin(self.other(other, arguments)).await,
@@ -115,14 +125,24 @@ impl Session {
                 self.run_pipeline().await;
             }
         }
-        if !self.pipeline.is_empty() {
-            self.run_pipeline().await;
-        }
+        self.run_pipeline().await;
         round
     }
 
+    /// Answers some of the plain requests, or else passes them on to the pipeline.
+    async fn advance_run(&mut self) {
+        let Some(scope) = &self.scope else { return };
+        if self.pipeline.is_empty() && self.run.serve(scope, &mut self.output) {
+            return;
+        }
+        self.run.hand_to(&mut self.pipeline);
+        if !self.run.is_empty() || self.pipeline.is_full() {
+            self.run_pipeline().await;
+        }
+    }
+
     async fn run_pipeline(&mut self) {
-        if let Some(scope) = &self.scope {
+        if let Some(scope) = self.scope.as_ref().filter(|_| !self.pipeline.is_empty()) {
             self.pipeline.run(scope, &mut self.output).await;
         }
     }
@@ -161,13 +181,14 @@ impl Session {
         };
         scope.permit(command)?;
         let queues = self.transaction.is_open();
-        if name == "get" && !queues && scope.at.is_none() {
-            let key = arguments.word()?;
-            if self.pipeline.has_writes() {
-                return Ok(Some(Step::Get(key)));
+        if matches!((name, arguments.len()), ("get", 1) | ("set", 2))
+            && !queues
+            && scope.at.is_none()
+        {
+            let mut words = arguments.clone();
+            if self.run.push(Plain { key: words.word()?, value: words.next() }) {
+                return Ok(None);
             }
-            self.get(key);
-            return Ok(None);
         }
         let queued = match kind {
             Kind::Work(plan) => match plan(Call { name, arguments, now: &|| scope.now() }) {
@@ -189,22 +210,9 @@ impl Session {
         Ok(None)
     }
 
-    /// Copies the value from its shard to the output, or else leaves the read to the pipeline.
-    #[inline]
-    fn get(&mut self, key: &[u8]) {
-        let Self { scope, output, .. } = self;
-        if let (Some(Scope { caller, cache, .. }), true) = (scope, self.pipeline.is_empty())
-            && caller.try_value(cache, key, |value| output.send_value(value)).is_some()
-        {
-            return;
-        }
-        let op = Op::new(Bytes::copy_from_slice(key), Action::Read);
-        self.pipeline.push(op, Wording::Value(Aspect::Whole));
-    }
-
     #[inline]
     fn join(&mut self, op: Op, wording: Wording) -> Option<Step<'static>> {
-        if !self.pipeline.takes(&op) {
+        if !self.run.is_empty() || !self.pipeline.takes(&op) {
             return Some(Step::Run(op, wording));
         }
         self.pipeline.push(op, wording);

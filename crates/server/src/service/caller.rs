@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_cluster::{Node, Pages, Rejected, with_deadline};
+use asof_cluster::{Node, Pages, Plain, Rejected, Served, with_deadline};
 use asof_core::Role::{Admin, Read, Write};
 use asof_core::{
     Action, Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed,
@@ -173,16 +173,20 @@ impl Caller {
         results
     }
 
-    /// Shows `read` the latest live value if that needs no waiting. Otherwise, and whenever there
-    /// is an error to tell, use [`Caller::get`].
-    pub(crate) fn try_value<R>(
+    /// Serves the first of these requests, as far as they need no waiting, and says how many that
+    /// is. The others, and any that have an error to tell, are for [`Caller::get`] and the like.
+    pub(crate) fn try_plain(
         &self,
         cache: &str,
-        key: &[u8],
-        read: impl FnOnce(Option<&[u8]>) -> R,
-    ) -> Option<R> {
+        run: &[Plain],
+        answer: impl FnMut(Served),
+    ) -> usize {
         // Every role may read.
-        (key.len() <= limits::KEY_BYTES).then(|| self.node().try_value(cache, key, read))?
+        let may_put = |value: &[u8]| self.role >= Write && value.len() <= limits::VALUE_BYTES;
+        let is_fit = |plain: &&Plain| {
+            plain.key.len() <= limits::KEY_BYTES && plain.value.is_none_or(may_put)
+        };
+        self.node().try_plain(cache, &run[..run.iter().take_while(is_fit).count()], answer)
     }
 
     pub(crate) async fn batch(&self, cache: &str, batch: Batch) -> Result<Committed> {

@@ -12,10 +12,8 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use crate::budget::{Budget, Hold};
 
 const BATCH: &str = "/asof.v1.Asof/Batch";
-/// What a request takes besides its body.
-const OVERHEAD: usize = 4 << 10;
 /// A gRPC message starts with a flag and its length.
-const PREFIX: usize = 5;
+pub(super) const PREFIX: usize = 5;
 /// How much must arrive for a client to count as making progress.
 const STRIDE: usize = 256 << 10;
 /// All that one call may ask of reflection.
@@ -41,7 +39,6 @@ pub(super) async fn read(
     hold: &mut Hold,
     budget: &Budget,
 ) -> Result<Body> {
-    hold.grow(OVERHEAD)?;
     if is_grpc && head.uri.path().starts_with("/grpc.reflection.") {
         hold.grow(REFLECTION_BYTES)?;
         return Ok(converse(body));
@@ -87,7 +84,7 @@ pub(super) async fn read(
     Ok(bytes.into())
 }
 
-fn declared(message: &[u8]) -> Option<usize> {
+pub(super) fn declared(message: &[u8]) -> Option<usize> {
     Some(message.get(1..PREFIX)?.get_u32() as usize)
 }
 

@@ -160,11 +160,26 @@ impl Line {
         Busy(self.clone())
     }
 
-    /// Charges each piece of `body` to the budget until it has been written out. The first piece
+    /// Charges each piece of a response to the budget until it has been written out. The first piece
     /// takes over `request`, so there is always room to confirm a write.
-    pub(super) fn meter(self: &Arc<Self>, body: Body, request: Hold) -> Body {
+    pub(super) fn meter(self: &Arc<Self>, response: Response, request: Hold) -> Response {
         self.state.lock().replying += 1;
-        Body::new(Metered { body, line: self.clone(), request: Some(request) })
+        response.map(|body| Body::new(Metered { body, line: self.clone(), request: Some(request) }))
+    }
+
+    /// Turns `hold` into one on a piece of a response, which lasts until that has been written out.
+    pub(super) fn charge(self: &Arc<Self>, bytes: Bytes, mut hold: Hold) -> Result<Bytes, Error> {
+        // The piece exists already, so any room will do, and no piece is too large ever to be sent.
+        if bytes.len() > hold.bytes() + ALLOWANCE {
+            hold.grow(ALLOWANCE + 1)?;
+        }
+        hold.set(bytes.len());
+        let mut state = self.state.lock();
+        state.unsent += bytes.len();
+        if state.unsent > ALLOWANCE {
+            state.clogged_at.get_or_insert_with(Instant::now);
+        }
+        Ok(Bytes::from_owner(Unsent { bytes, line: self.clone(), _hold: hold }))
     }
 }
 
@@ -186,18 +201,7 @@ struct Metered {
 
 impl Metered {
     fn charge(&mut self, bytes: Bytes) -> Result<Bytes, Error> {
-        let mut hold = self.request.take().unwrap_or_else(|| self.line.account.hold());
-        // The piece exists already, so any room will do, and no piece is too large ever to be sent.
-        if bytes.len() > hold.bytes() + ALLOWANCE {
-            hold.grow(ALLOWANCE + 1)?;
-        }
-        hold.set(bytes.len());
-        let mut state = self.line.state.lock();
-        state.unsent += bytes.len();
-        if state.unsent > ALLOWANCE {
-            state.clogged_at.get_or_insert_with(Instant::now);
-        }
-        Ok(Bytes::from_owner(Unsent { bytes, line: self.line.clone(), _hold: hold }))
+        self.line.charge(bytes, self.request.take().unwrap_or_else(|| self.line.account.hold()))
     }
 }
 

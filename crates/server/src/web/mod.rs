@@ -3,6 +3,7 @@
 //! The sender is checked before a byte of the body is read, the body is read within its limit, the
 //! floor is raised, and only then does an adapter see the request, with its `Caller` attached.
 
+mod exchange;
 mod intake;
 mod line;
 
@@ -26,6 +27,8 @@ use crate::budget::Hold;
 use crate::service::{Caller, Service};
 use crate::{grpc, http as rest};
 
+/// What a request takes besides its body.
+const OVERHEAD: usize = 4 << 10;
 const PEERS: &str = "/asof.peer.v1.";
 /// What a load balancer asks. It takes no token, and tells nothing but up or down.
 const PROBES: [&str; 3] = ["/healthz", "/readyz", "/grpc.health.v1.Health/Check"];
@@ -85,46 +88,58 @@ impl Web {
 
         let _busy = line.busy();
         let mut hold = line.account.hold();
-        let mut identified = false;
-        let mut response =
-            match self.prepare(&line, request, is_grpc, &mut hold, &mut identified).await {
+        let caller = match self.identify(&line, &request) {
+            Ok(caller) => caller,
+            Err(turned) => return line.meter(turned.response(is_grpc), hold),
+        };
+        let identified = caller.is_some();
+        let mut response = match (hold.grow(OVERHEAD), caller) {
+            (Err(error), _) => Turned::Away(error).response(is_grpc),
+            (Ok(()), Some(caller)) if is_grpc && request.uri().path() == exchange::PATH => {
+                let body = request.into_body();
+                return exchange::open(self.service.clone(), line, caller, body, hold);
+            }
+            (Ok(()), caller) => match self.prepare(request, is_grpc, caller, &mut hold).await {
                 Ok(request) => route(if is_grpc { &self.grpc } else { &self.http }, request).await,
                 Err(turned) => turned.response(is_grpc),
-            };
+            },
+        };
         if identified {
             response.headers_mut().insert(FLOOR, self.service.floor().0.into());
         }
-        response.map(|body| line.meter(body, hold))
+        line.meter(response, hold)
+    }
+
+    /// Who sends a request, unless it is a probe, which anyone may send.
+    fn identify(&self, line: &Line, request: &Request<Incoming>) -> Result<Option<Caller>, Turned> {
+        self.service.security.check_sender(request)?;
+        if PROBES.contains(&request.uri().path()) {
+            return Ok(None);
+        }
+        if let Some(refusal) = &line.refusal {
+            return Err(Turned::Crowded(refusal.clone()));
+        }
+        let admitted = self.service.admit(bearer(request.headers()), line.address);
+        let admitted = admitted.map_err(Turned::Unidentified)?;
+        line.trust();
+        Ok(Some(match grpc_timeout(request.headers()) {
+            Some(timeout) => admitted.with_timeout(timeout),
+            None => admitted,
+        }))
     }
 
     async fn prepare(
         &self,
-        line: &Line,
         request: Request<Incoming>,
         is_grpc: bool,
+        caller: Option<Caller>,
         hold: &mut Hold,
-        identified: &mut bool,
     ) -> Result<Request<Body>, Turned> {
-        self.service.security.check_sender(&request)?;
         let (mut head, body) = request.into_parts();
-        let mut caller = None;
-        if !PROBES.contains(&head.uri.path()) {
-            if let Some(refusal) = &line.refusal {
-                return Err(Turned::Crowded(refusal.clone()));
-            }
-            let admitted = self.service.admit(bearer(&head.headers), line.address);
-            let admitted = admitted.map_err(Turned::Unidentified)?;
-            *identified = true;
-            line.trust();
-            caller = Some(match grpc_timeout(&head.headers) {
-                Some(timeout) => admitted.with_timeout(timeout),
-                None => admitted,
-            });
-        }
         let body = intake::read(&head, is_grpc, body, hold, &self.service.ports.budget).await?;
         if let Some(caller) = caller {
             if !FLOORLESS.contains(&head.uri.path()) {
-                raise_floor(&caller, &head.headers).await?;
+                raise_floor(&caller, floor(&head.headers)?).await?;
             }
             head.extensions.insert(caller);
         }
@@ -136,12 +151,14 @@ async fn route(router: &Router, request: Request<Body>) -> Response {
     router.clone().oneshot(request).await.unwrap_or_else(|never: Infallible| match never {})
 }
 
-async fn raise_floor(caller: &Caller, headers: &HeaderMap) -> Result<(), Turned> {
-    let Some(floor) = headers.get(FLOOR) else { return Ok(()) };
-    let floor = floor.to_str().ok().and_then(|text| text.parse().ok());
-    let floor =
-        floor.ok_or_else(|| Error::Invalid(format!("{FLOOR} must be the number of an epoch")))?;
-    caller.raise_floor(Epoch(floor)).await.map_err(|error| match error {
+fn floor(headers: &HeaderMap) -> Result<Epoch> {
+    let Some(floor) = headers.get(FLOOR) else { return Ok(Epoch(0)) };
+    let floor = floor.to_str().ok().and_then(|text| text.parse().ok()).map(Epoch);
+    floor.ok_or_else(|| Error::Invalid(format!("{FLOOR} must be the number of an epoch")))
+}
+
+async fn raise_floor(caller: &Caller, floor: Epoch) -> Result<(), Turned> {
+    caller.raise_floor(floor).await.map_err(|error| match error {
         Error::Unavailable(why) | Error::Unknown(why) => Turned::Away(Error::Unavailable(why)),
         refusal => Turned::ForItsFloor(refusal),
     })
@@ -168,11 +185,16 @@ fn grpc_timeout(headers: &HeaderMap) -> Option<Duration> {
 }
 
 impl Turned {
-    fn response(self, is_grpc: bool) -> Response {
+    fn error(&self) -> &Error {
         let (Self::Away(error)
         | Self::Unidentified(error)
         | Self::Crowded(error)
-        | Self::ForItsFloor(error)) = &self;
+        | Self::ForItsFloor(error)) = self;
+        error
+    }
+
+    fn response(self, is_grpc: bool) -> Response {
+        let error = self.error();
         let mut response = match (&self, is_grpc) {
             (Self::Unidentified(_), true) => {
                 status_with(tonic::Code::Unauthenticated, error.clone()).into_http()

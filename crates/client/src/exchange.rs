@@ -1,0 +1,117 @@
+//! Writes and reads of single keys, on calls that stay open for the next.
+//!
+//! A call carries one request at a time. So a request that is given up ends its own call and no
+//! other, and a large reply delays nobody else.
+
+use std::sync::Arc;
+
+use asof_api::v1::keys_client::KeysClient;
+use asof_api::v1::{self, exchange_request, exchange_response};
+use asof_api::{EXCHANGE_BYTES, Wire, error_of, status_of};
+use asof_core::Error;
+use futures_util::{FutureExt, stream};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::mpsc;
+use tonic::{Status, Streaming};
+
+use crate::link::{Connection, Transport};
+
+/// The most calls that wait for a request. A node takes 1,024 calls on a connection.
+const IDLE: usize = 256;
+
+/// The open calls of a connection that are not in use.
+#[derive(Default)]
+pub(crate) struct Exchanges(Mutex<Vec<Exchange>>);
+
+struct Exchange {
+    requests: mpsc::UnboundedSender<v1::ExchangeRequest>,
+    replies: Box<Streaming<v1::ExchangeResponse>>,
+}
+
+/// Whether a write or a read is small enough for an exchange.
+pub(crate) fn fits(request: &impl Message) -> bool {
+    // The rest is for the floor and the timeout.
+    request.encoded_len() <= EXCHANGE_BYTES - 64
+}
+
+impl Exchange {
+    async fn open(
+        connection: &Arc<Connection>,
+        first: v1::ExchangeRequest,
+    ) -> Result<Self, Status> {
+        let (requests, mut outgoing) = mpsc::unbounded_channel();
+        _ = requests.send(first);
+        let outgoing = stream::poll_fn(move |context| outgoing.poll_recv(context));
+        let mut client =
+            KeysClient::new(connection.transport(None)).max_decoding_message_size(usize::MAX);
+        Ok(Self { requests, replies: Box::new(client.exchange(outgoing).await?.into_inner()) })
+    }
+
+    async fn reply(&mut self) -> Result<v1::ExchangeResponse, Status> {
+        self.replies.message().await?.ok_or_else(|| Status::unknown("the call ended"))
+    }
+}
+
+impl Exchanges {
+    /// One that has not ended, as far as is known.
+    fn take(&self) -> Option<Exchange> {
+        loop {
+            let mut exchange = self.0.lock().pop()?;
+            if exchange.replies.message().now_or_never().is_none() {
+                return Some(exchange);
+            }
+        }
+    }
+
+    /// A call keeps a buffer as large as its largest reply, so it is not kept after a large one.
+    fn keep(&self, exchange: Exchange, reply: &v1::ExchangeResponse) {
+        let mut idle = self.0.lock();
+        if idle.len() < IDLE && reply.encoded_len() <= EXCHANGE_BYTES {
+            idle.push(exchange);
+        }
+    }
+}
+
+impl Transport {
+    /// Makes one attempt. As with any call, an error that the node gave is in the status.
+    pub(crate) async fn exchange(
+        self,
+        kind: &exchange_request::Kind,
+    ) -> Result<exchange_response::Kind, Status> {
+        let (floor, timeout) = self.terms.as_ref().map(|terms| terms.now()).unzip();
+        let (floor, timeout) = (floor.unwrap_or_default(), timeout.into_wire());
+        let request = || v1::ExchangeRequest { floor, timeout, kind: Some(kind.clone()) };
+        let mut answered = None;
+        if let Some(mut exchange) = self.connection.exchanges.take()
+            && exchange.requests.send(request()).is_ok()
+        {
+            match exchange.reply().await {
+                Ok(reply) => answered = Some((exchange, reply)),
+                // The node ended the call before it saw the request.
+                Err(status) if error_of(&status).is_some() => {}
+                Err(status) => return Err(status),
+            }
+        }
+        let (exchange, reply) = match answered {
+            Some(answered) => answered,
+            None => {
+                let mut exchange = Box::pin(Exchange::open(&self.connection, request())).await?;
+                let reply = exchange.reply().await?;
+                (exchange, reply)
+            }
+        };
+        self.connection.exchanges.keep(exchange, &reply);
+        self.take_floor(floor, (!reply.floor_refused).then_some(reply.floor))?;
+        match reply.kind {
+            Some(exchange_response::Kind::Error(error)) => Err(Error::from_wire(error)
+                .map_or_else(|error| Status::unknown(error.to_string()), status_of)),
+            kind => kind.ok_or_else(other_kind),
+        }
+    }
+}
+
+/// For a reply that does not go with its request.
+pub(crate) fn other_kind() -> Status {
+    Status::unknown("its reply is of another kind")
+}

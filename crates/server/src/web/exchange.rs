@@ -1,0 +1,210 @@
+//! The gRPC call `Keys.Exchange`, which stays open and carries one small request after another.
+//!
+//! Opening and ending a call costs more than a read does, and this spares both. It reads its own
+//! messages, since tonic would leave them to pile up unseen while a reply waits for its client.
+//! When the node ends the call, no request that lacks a reply has been looked at.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use asof_api::v1::exchange_request::Kind as Asked;
+use asof_api::v1::exchange_response::Kind as Told;
+use asof_api::{EXCHANGE_BYTES, Wire, status_of, v1};
+use asof_core::{Epoch, Error, Result};
+use axum::body::Body;
+use axum::response::Response;
+use bytes::{BufMut, Bytes};
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderValue};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use super::intake::{PREFIX, declared};
+use super::line::Line;
+use super::{Turned, raise_floor};
+use crate::budget::Hold;
+use crate::grpc;
+use crate::service::{Caller, Service};
+
+pub(super) const PATH: &str = "/asof.v1.Keys/Exchange";
+/// How much a client may send ahead of its replies.
+const UNREAD_BYTES: usize = 4 * EXCHANGE_BYTES;
+
+/// An error in place of a frame breaks the call off, which leaves the last outcome unknown.
+type Replies = mpsc::Sender<Result<Frame<Bytes>>>;
+
+/// Starts answering. `call` is what the open call costs.
+pub(super) fn open(
+    service: Arc<Service>,
+    line: Arc<Line>,
+    caller: Caller,
+    body: Incoming,
+    call: Hold,
+) -> Response {
+    let (replies, outgoing) = mpsc::channel(1);
+    tokio::spawn(async move {
+        let _call = call;
+        let inbox = Inbox { body: Ok(body), unread: Vec::new(), hold: line.account.hold() };
+        let ending = tokio::select! {
+            biased;
+            () = replies.closed() => return,
+            ending = converse(&service, &line, &caller, inbox, &replies) => ending,
+        };
+        let mut trailers = HeaderMap::new();
+        if ending.map_or_else(|| Status::ok(""), status_of).add_header(&mut trailers).is_ok() {
+            _ = replies.send(Ok(Frame::trailers(trailers))).await;
+        }
+    });
+    let mut response = Response::new(Body::new(StreamBody::new(ReceiverStream::new(outgoing))));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+}
+
+/// Answers requests in turn. Says why it stopped, unless the client had no more.
+async fn converse(
+    service: &Service,
+    line: &Arc<Line>,
+    caller: &Caller,
+    mut inbox: Inbox,
+    replies: &Replies,
+) -> Option<Error> {
+    // A token of its own, so that polling it contends with no other call.
+    let stopping = service.ports.stopping.child_token();
+    let patience = service.ports.budget.stall_timeout;
+    let (mut stopping, mut idle) = (pin!(stopping.cancelled()), pin!(sleep(patience)));
+    let ended = |why: &str| Some(Error::Unavailable(why.into()));
+    loop {
+        let request = tokio::select! {
+            biased;
+            () = &mut stopping => return ended("the node is stopping"),
+            request = inbox.next() => match request {
+                Ok(request) => request,
+                Err(ending) => return ending,
+            },
+            () = &mut idle => return ended("the call was idle for too long; open another"),
+        };
+        let _busy = line.busy();
+        let reply = async {
+            let slot = replies.reserve().await.ok()?;
+            let reply = framed(&answer(service, caller, request).await);
+            slot.send(line.charge(reply, line.account.hold()).map(Frame::data));
+            Some(())
+        };
+        tokio::select! {
+            biased;
+            sent = reply => sent?,
+            () = inbox.keep_receiving() => {}
+        }
+        idle.as_mut().reset(Instant::now() + patience);
+    }
+}
+
+async fn answer(
+    service: &Service,
+    caller: &Caller,
+    request: v1::ExchangeRequest,
+) -> v1::ExchangeResponse {
+    let work = async {
+        let caller = match Wire::from_wire(request.timeout)? {
+            Some(timeout) => caller.clone().with_timeout(timeout),
+            None => caller.clone(),
+        };
+        if Epoch(request.floor) > service.floor() {
+            Box::pin(raise_floor(&caller, Epoch(request.floor))).await?;
+        }
+        Ok::<_, Turned>(match request.kind {
+            Some(Asked::Write(write)) => Told::Write(grpc::write(caller, write).await?),
+            Some(Asked::Get(get)) => Told::Get(grpc::get(caller, get).await?),
+            None => Err(Error::Invalid("the request is of no kind that this node knows".into()))?,
+        })
+    };
+    let told = work.await;
+    let floor_refused = matches!(told, Err(Turned::ForItsFloor(_)));
+    let kind = told.unwrap_or_else(|turned| Told::Error(turned.error().clone().into_wire()));
+    v1::ExchangeResponse { floor: service.floor().0, floor_refused, kind: Some(kind) }
+}
+
+fn framed(message: &impl Message) -> Bytes {
+    let length = message.encoded_len();
+    let mut bytes = Vec::with_capacity(PREFIX + length);
+    bytes.put_u8(0);
+    bytes.put_u32(length as u32);
+    // A vector has room for any message.
+    _ = message.encode(&mut bytes);
+    bytes.into()
+}
+
+/// What the client has sent.
+struct Inbox {
+    /// Or why no more will be read, unless the client has simply finished.
+    body: Result<Incoming, Option<Error>>,
+    unread: Vec<u8>,
+    hold: Hold,
+}
+
+impl Inbox {
+    /// The next request, or why there is none. Dropping this loses nothing.
+    async fn next(&mut self) -> Result<v1::ExchangeRequest, Option<Error>> {
+        loop {
+            let length = declared(&self.unread).unwrap_or_default();
+            if length > EXCHANGE_BYTES {
+                let why = "a request in an exchange is at most 16 KiB; make a call of its own";
+                return Err(Some(Error::OverLimit(why.into())));
+            }
+            if let Some(message) = self.unread.get(PREFIX..PREFIX + length) {
+                let request = v1::ExchangeRequest::decode(message);
+                self.unread.drain(..PREFIX + length);
+                if self.unread.is_empty() && self.hold.bytes() > 0 {
+                    self.unread = Vec::new();
+                    self.hold.set(0);
+                }
+                return request.map_err(|error| Some(Error::Invalid(error.to_string())));
+            }
+            let cut_short = || Error::Invalid("the last request is cut short".into());
+            match &self.body {
+                Ok(_) => self.receive().await,
+                Err(None) => return Err((!self.unread.is_empty()).then(cut_short)),
+                Err(ending) => return Err(ending.clone()),
+            }
+        }
+    }
+
+    /// Never resolves.
+    async fn keep_receiving(&mut self) {
+        while self.body.is_ok() {
+            self.receive().await;
+        }
+        std::future::pending().await
+    }
+
+    async fn receive(&mut self) {
+        let Ok(body) = &mut self.body else { return };
+        let received = match body.frame().await {
+            None => Err(None),
+            Some(Err(_)) => Err(Some(Error::Unavailable("the request broke off".into()))),
+            Some(Ok(frame)) => self.keep(&frame.into_data().unwrap_or_default()).map_err(Some),
+        };
+        if let Err(ending) = received {
+            self.body = Err(ending);
+        }
+    }
+
+    fn keep(&mut self, data: &[u8]) -> Result<()> {
+        /// What the call's own charge covers.
+        const RESTING: usize = 1 << 10;
+        let unread = self.unread.len() + data.len();
+        if unread > UNREAD_BYTES {
+            return Err(Error::OverLimit("over 64 KiB of requests wait for their replies".into()));
+        }
+        if unread > RESTING + self.hold.bytes() {
+            self.hold.grow(unread - RESTING - self.hold.bytes())?;
+        }
+        self.unread.extend_from_slice(data);
+        Ok(())
+    }
+}
