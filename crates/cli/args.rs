@@ -6,6 +6,7 @@ use std::time::Duration;
 use asof_client::{DEFAULT_CACHE, Options};
 use asof_commands::grammar::Common;
 use asof_commands::{Command, Failure, Result, time};
+use asof_core::saved;
 use asof_server::{Config, NodeArgs};
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
@@ -78,12 +79,9 @@ pub(crate) struct Connection {
     #[arg(long, global = true, env = "ASOF_CA_FILE", value_name = "FILE")]
     ca_file: Option<PathBuf>,
     /// How long to wait for each answer [default: 10s]
-    #[arg(long, global = true, env = "ASOF_TIMEOUT", value_name = "SPAN", value_parser = timeout)]
+    #[arg(long, global = true, env = "ASOF_TIMEOUT", value_name = "SPAN")]
+    #[arg(value_parser = time::parse_interval)]
     timeout: Option<Duration>,
-}
-
-fn timeout(text: &str) -> Result<Duration, String> {
-    Some(time::parse_span(text)?).filter(|span| !span.is_zero()).ok_or("it must be above 0".into())
 }
 
 impl Cli {
@@ -159,9 +157,10 @@ impl Connection {
             let token = std::env::var("ASOF_TOKEN").ok().map(|token| token.trim().to_owned());
             return Ok(token.filter(|token| !token.is_empty()));
         };
-        let text = std::fs::read_to_string(file)
+        let text = std::fs::read(file)
+            .and_then(|bytes| saved::text(&bytes).map_err(std::io::Error::other))
             .map_err(|error| Failure::io(format_args!("read {}", file.display()), &error))?;
-        match text.trim_start_matches('\u{feff}').split_whitespace().collect::<Vec<_>>()[..] {
+        match text.split_whitespace().collect::<Vec<_>>()[..] {
             [token] => Ok(Some(token.into())),
             _ => Err(Failure::invalid(format!("{} must hold the token alone", file.display()))),
         }
@@ -173,5 +172,22 @@ mod tests {
     #[test]
     fn the_grammar_is_consistent() {
         super::Cli::grammar().debug_assert();
+    }
+
+    #[test]
+    fn the_manual_has_every_command_and_flag() {
+        let docs = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap();
+        let manual: String =
+            docs.map(|page| std::fs::read_to_string(page.unwrap().path()).unwrap()).collect();
+        let words: Vec<_> = manual.split(|c: char| !c.is_alphanumeric() && c != '-').collect();
+        let mut commands = vec![super::Cli::grammar()];
+        while let Some(command) = commands.pop() {
+            let flags = command.get_arguments().filter(|flag| !flag.is_hide_set());
+            let flags = flags.filter_map(|flag| Some(format!("--{}", flag.get_long()?)));
+            for name in flags.chain([command.get_name().into()]) {
+                assert!(words.contains(&&*name), "the manual lacks {name}");
+            }
+            commands.extend(command.get_subcommands().cloned());
+        }
     }
 }

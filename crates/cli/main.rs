@@ -7,6 +7,7 @@ mod console;
 mod demo;
 mod manual;
 mod node;
+mod signals;
 mod terminal;
 
 use std::io::IsTerminal;
@@ -18,9 +19,9 @@ use asof_client::Error;
 use asof_commands::{Failure, Result, Session};
 use color_eyre::config::{HookBuilder, Theme};
 use tokio::runtime::Builder;
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::{Cli, Mode};
+use crate::signals::interruptible;
 use crate::terminal::Terminal;
 
 /// How long the end waits for abandoned file work to tidy up after itself.
@@ -88,27 +89,4 @@ async fn start(mut cli: Cli, terminal: &Arc<Terminal>) -> Result<ExitCode> {
 
 fn read_only() -> Failure {
     Failure::from(Error::Denied("--read-only allows no change".into())).advise("leave it out")
-}
-
-/// Drops the work on a signal rather than die in it, so that it removes its drafts and says how
-/// far it came. The exit code is then the one that a shell gives for that signal.
-async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<ExitCode> {
-    let stop = stop_signal()?;
-    tokio::select! {
-        done = work => done.map(|()| ExitCode::SUCCESS),
-        number = stop => Ok(ExitCode::from(128 + number)),
-    }
-}
-
-/// Takes over SIGINT and SIGTERM at once, and resolves to the number of the first that comes.
-fn stop_signal() -> Result<impl Future<Output = u8>> {
-    let listen = |kind| signal(kind).map_err(|error| Failure::io("listen for signals", &error));
-    let mut interrupt = listen(SignalKind::interrupt())?;
-    let mut terminate = listen(SignalKind::terminate())?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => 2,
-            _ = terminate.recv() => 15,
-        }
-    })
 }

@@ -8,17 +8,20 @@ use asof_server::{Config, NodeArgs, Server, StartError, Storage};
 use etcetera::BaseStrategy;
 use tracing_subscriber::EnvFilter;
 
+use crate::signals::stop_signal;
+use crate::terminal::colour_is_welcome;
+
 /// Serves until a signal comes or the node fails.
 pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
     let filter = EnvFilter::try_from_env("ASOF_LOG");
     tracing_subscriber::fmt()
         .with_env_filter(filter.unwrap_or_else(|_| "warn,openraft=off,asof=info".into()))
         .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal() && crate::terminal::colour_is_welcome())
+        .with_ansi(std::io::stderr().is_terminal() && colour_is_welcome())
         .log_internal_errors(false)
         .init();
     let config = Config::load(args).map_err(failure)?;
-    let mut stop = Box::pin(crate::stop_signal()?);
+    let mut stop = Box::pin(stop_signal()?);
     let server = tokio::select! {
         started = start(config) => started?,
         _ = &mut stop => return Ok(()),
@@ -30,7 +33,7 @@ pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
         reason = server.failed() => return Err(stopped(&reason)),
         _ = stop => tracing::info!("stopping"),
     }
-    let again = crate::stop_signal()?;
+    let again = stop_signal()?;
     tokio::select! {
         () = server.shutdown() => {}
         _ = again => tracing::warn!("stopping at once"),

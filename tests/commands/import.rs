@@ -175,3 +175,10 @@ fn a_file_too_large_for_a_batch_says_so_and_how_to_undo_it() {
     let (before, last) = (loaded["first_epoch"].as_u64().unwrap() - 1, &loaded["epoch"]);
     assert_eq!(node.json(&format!("revert {before} {last} --prefix 9999 --yes"))["reverted"], 11);
 }
+
+#[test]
+fn a_file_whose_name_only_looks_like_a_url_is_a_file() {
+    let node = Node::in_memory("");
+    node.write("httpd:hits.csv", "k\na\n");
+    assert_eq!(node.json("import httpd:hits.csv --key k")["added"], 1);
+}

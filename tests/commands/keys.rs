@@ -126,3 +126,13 @@ fn compare_needs_no_node() {
         assert!(ran.text().starts_with(verdict), "{}", ran.text());
     }
 }
+
+#[test]
+fn a_lifetime_of_nothing_is_refused_everywhere() {
+    let node = Node::in_memory("");
+    node.run("put k v --ttl 0").exits(2).says("at least 1ms");
+    node.run("snapshot create s --ttl 0s").exits(2).says("at least 1ms");
+    let put = r#"{"op": "put", "key": "k", "value": "v", "ttl": 0}"#;
+    node.feed("batch -", put).exits(2).says("line 1: bad ttl");
+    node.run("history k").exits(1);
+}

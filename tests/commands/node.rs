@@ -1,10 +1,11 @@
 //! `node`, `status`, `bench`, and what a command does when its node is away.
 
 use std::fs;
+use std::process::Stdio;
 
 use serde_json::json;
 
-use crate::common::{Node, Ran, Signal, asof};
+use crate::common::{Node, Process, Ran, Signal, asof};
 use crate::pick;
 
 #[test]
@@ -65,6 +66,43 @@ fn a_token_comes_from_a_file_or_the_environment() {
     node.run("cache create c --token-file token").exits(7);
     let get = Ran::of(node.command(["get", "k"]).env("ASOF_TOKEN", "writer-token-0123456789"), b"");
     assert_eq!(get.exits(0).text(), "v");
+}
+
+#[test]
+fn settings_tokens_and_certificates_are_read_however_they_were_saved() {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    let settings = "tokens = 'tokens'\ncluster_secret_file = 'secret'\n\
+                    tls_cert = 'node.pem'\ntls_key = 'node.key'\ntls_ca = 'node.pem'\n";
+    let files = [
+        ("asof.toml", settings.to_owned()),
+        ("tokens", "ann write t0ken\n".into()),
+        ("token", "t0ken\n".into()),
+        ("secret", "s3cret\n".into()),
+        ("node.pem", made.cert.pem()),
+        ("node.key", made.signing_key.serialize_pem()),
+    ];
+    let editors: [fn(&str) -> Vec<u8>; 3] = [
+        |text| format!("\u{feff}{}\r\n\r\n", text.replace('\n', "\r\n")).into(),
+        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| format!("\r  {}", text.replace('\n', " \r  ")).into(),
+    ];
+    for save in editors {
+        let mut node = Node::stopped("--in-memory --config asof.toml");
+        files.iter().for_each(|(name, text)| node.write(name, save(text)));
+        node.start();
+        node.run("put k v --ca-file node.pem").exits(7);
+        node.run("put k v --ca-file node.pem --token-file token").exits(0);
+    }
+}
+
+#[test]
+fn an_unclear_variable_never_means_keep_nothing() {
+    let mut node = asof();
+    node.args(["node", "--listen", "127.0.0.1:0"]).env("ASOF_IN_MEMORY", "disabled");
+    let mut node = Process(node.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap());
+    assert_eq!(node.wait().code(), Some(2));
+    let complaint = std::io::read_to_string(node.0.stderr.take().unwrap()).unwrap();
+    assert!(complaint.contains("ASOF_IN_MEMORY is true or false"), "{complaint}");
 }
 
 #[test]

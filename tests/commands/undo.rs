@@ -107,3 +107,15 @@ fn business_time_is_corrected_reverted_and_purged() {
     assert_eq!(node.json("restore known --cache t --yes")["added"], 2);
     node.run("cache purge default --before 2004-01-01 --yes").exits(2);
 }
+
+#[test]
+fn read_only_allows_every_dry_run() {
+    let node = Node::in_memory("");
+    node.json("cache create c --bitemporal");
+    node.write("a.csv", "k\na\n");
+    let purge = "cache purge c --before 2001-01-01";
+    for line in [purge, "revert now", "restore now", "import a.csv --key k"] {
+        node.run(&format!("{line} --read-only --yes")).exits(7);
+        node.run(&format!("{line} --read-only --dry-run")).exits(0);
+    }
+}

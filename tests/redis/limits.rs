@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::Shutdown;
 
-use asof_core::limits::{BATCH_OPS, KEY_BYTES, REDIS_ARGUMENTS, VALUE_BYTES};
+use asof_client::limits::{BATCH_OPS, KEY_BYTES, REDIS_ARGUMENTS, VALUE_BYTES};
 
 use crate::common::{Signal, eventually, wait_until};
 use crate::wire::{Wire, encode, node};

@@ -1,8 +1,7 @@
 //! The JSON that the HTTP interface and `--json` share. Times are RFC 3339, in UTC.
 
 use asof_core::{
-    Cache, Epoch, Eviction, Group, Keep, Layout, NodeStatus, Record, ShardStatus, Snapshot, Status,
-    WallTime,
+    Cache, Epoch, Group, Keep, NodeStatus, Record, ShardStatus, Snapshot, Status, WallTime,
 };
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -85,13 +84,13 @@ pub fn cache(cache: &Cache) -> Value {
     };
     json!({
         "name": cache.name,
-        "layout": match cache.settings.layout { Layout::Marker => "marker", Layout::Split => "split" },
+        "layout": cache.settings.layout.name(),
         "bitemporal": cache.settings.bitemporal,
         "history": match cache.settings.history {
             Keep::For(history) => span(history),
             Keep::Forever => "forever".into(),
         },
-        "eviction": match cache.settings.eviction { Eviction::None => "none", Eviction::Lru => "lru" },
+        "eviction": cache.settings.eviction.name(),
         "race_window": span(cache.settings.race_window),
         "horizon": cache.horizon,
         "keys": cache.keys,

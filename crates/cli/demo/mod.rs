@@ -19,7 +19,7 @@ use crate::{console, node};
 pub(crate) async fn run(cli: &Cli, count: u8) -> Result<()> {
     let options = console::options(cli, &Config::load(&cli.node).map_err(node::failure)?)?;
     // Dying in a signal would leave the nodes' folders behind.
-    let stop = crate::stop_signal()?;
+    let stop = crate::signals::stop_signal()?;
     let mut hangup =
         signal(SignalKind::hangup()).map_err(|error| Failure::io("listen for signals", &error))?;
     let nodes = tokio::select! {

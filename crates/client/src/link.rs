@@ -96,7 +96,8 @@ fn bearer(token: &str) -> Result<HeaderValue> {
 
 fn read_roots(path: &Path) -> Result<RootCertStore> {
     let fault = |why: String| Error::Invalid(format!("cannot use {}: {why}", path.display()));
-    let certificates = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
+    let pem = asof_core::saved::pem(&std::fs::read(path).map_err(|e| fault(e.to_string()))?);
+    let certificates: Result<_, _> = CertificateDer::pem_slice_iter(&pem).collect();
     let certificates: Vec<_> = certificates.map_err(|error| fault(error.to_string()))?;
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);

@@ -1,9 +1,7 @@
 //! File work, kept off the runtime's threads.
 
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::io;
 
-use tempfile::NamedTempFile;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
@@ -41,69 +39,12 @@ impl<T: Send + 'static> Feed<T> {
 
     /// The next item, or at the end the thread's own verdict.
     pub(crate) async fn next(&mut self) -> Result<Option<T>> {
-        match (self.items.recv().await, &mut self.task) {
-            (None, task @ Some(_)) => {
-                if let Some(task) = task.take() {
-                    joined(task).await?;
-                }
-                Ok(None)
-            }
-            (item, _) => Ok(item),
+        let item = self.items.recv().await;
+        if let Some(task) = self.task.take_if(|_| item.is_none()) {
+            joined(task).await?;
         }
+        Ok(item)
     }
-}
-
-/// A file that appears under its name only once it is complete and on disk.
-pub(crate) struct NewFile {
-    draft: NamedTempFile,
-    path: PathBuf,
-}
-
-impl NewFile {
-    pub(crate) async fn create(path: &Path) -> Result<Self> {
-        let given = path.to_owned();
-        blocking(move || {
-            // Following a link keeps it a link; renaming over a device would destroy that.
-            let path = given.canonicalize().unwrap_or(given);
-            if path.exists() && !path.is_file() {
-                return Err(Failure::invalid(format!("{} is not a plain file", path.display())));
-            }
-            let draft = tempfile::Builder::new().prefix(".asof-").tempfile_in(folder(&path));
-            // The draft's own name would only confuse.
-            let draft = draft.map_err(|error| unwritable(&path, &error.kind().into()))?;
-            Ok(Self { draft, path })
-        })
-        .await
-    }
-
-    pub(crate) async fn append(mut self, bytes: Vec<u8>) -> Result<Self> {
-        blocking(move || match self.draft.as_file_mut().write_all(&bytes) {
-            Ok(()) => Ok(self),
-            Err(error) => Err(unwritable(&self.path, &error)),
-        })
-        .await
-    }
-
-    pub(crate) async fn publish(self) -> Result<()> {
-        let Self { draft, path } = self;
-        blocking(move || {
-            let publish = || {
-                draft.as_file().sync_all()?;
-                draft.persist(&path)?;
-                std::fs::File::open(folder(&path))?.sync_all()
-            };
-            publish().map_err(|error| unwritable(&path, &error))
-        })
-        .await
-    }
-}
-
-fn folder(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-fn unwritable(path: &Path, error: &io::Error) -> Failure {
-    Failure::io(format_args!("write {}", path.display()), error)
 }
 
 /// A failure of a temporary file.

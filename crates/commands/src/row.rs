@@ -149,7 +149,7 @@ pub fn changes<'a>(before: &'a [u8], after: &'a [u8]) -> Option<Vec<FieldChange<
 }
 
 /// Whether two values are equal, or are rows that differ only in spacing and the order of fields.
-pub fn same(a: &[u8], b: &[u8]) -> bool {
+pub(crate) fn same(a: &[u8], b: &[u8]) -> bool {
     a == b || changes(a, b).is_some_and(|changes| changes.is_empty())
 }
 

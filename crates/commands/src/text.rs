@@ -70,12 +70,6 @@ pub fn excerpt(bytes: &[u8], columns: usize) -> String {
     cut(&visible(&bytes[..bytes.len().min(enough)]), columns).into_owned()
 }
 
-/// Printable text cut or padded to exactly `columns`.
-pub fn fit(text: &str, columns: usize) -> String {
-    let text = cut(text, columns);
-    format!("{text}{}", " ".repeat(columns.saturating_sub(width(&text))))
-}
-
 /// A number with its thousands marked: `1,234,567`.
 pub fn count(number: u64) -> String {
     match number {
@@ -118,7 +112,7 @@ mod tests {
         assert_eq!(cut("漢字漢字", 6), "漢字…");
         assert_eq!(cut("e\u{301}e\u{301}e\u{301}", 2), "e\u{301}…");
         assert_eq!(cut("abc", 0), "");
-        assert_eq!(fit("👩‍👩‍👧x", 5), "👩‍👩‍👧x  ");
+        assert_eq!(width("👩‍👩‍👧x"), 3);
         assert_eq!(excerpt(&[0; 1 << 20], 6), r"\x00\…");
     }
 

@@ -39,6 +39,13 @@ pub fn parse_moment(text: &str) -> Result<Moment, String> {
     })
 }
 
+/// Reads a span that must not be over at once: a lifetime or a timeout.
+pub fn parse_interval(text: &str) -> Result<Duration, String> {
+    Some(parse_span(text)?)
+        .filter(|span| span.as_millis() > 0)
+        .ok_or_else(|| "the span must be at least 1ms".into())
+}
+
 /// Reads a business time, which is in UTC unless it has an offset.
 pub fn parse_business_time(text: &str) -> Result<WallTime, String> {
     parse_in(text.trim(), &Timestamp::now().to_zoned_datetime(TimeZone::UTC))
@@ -78,7 +85,7 @@ pub(crate) fn parse_iso(text: &str, zone: &TimeZone) -> Option<WallTime> {
     zone.to_timestamp(civil).ok().map(wall)
 }
 
-pub(crate) fn wall(time: Timestamp) -> WallTime {
+fn wall(time: Timestamp) -> WallTime {
     WallTime(time.as_millisecond())
 }
 

@@ -1,10 +1,10 @@
-//! What operators manage: caches, snapshots, leases, members and the audit log.
+//! What operators manage: caches, snapshots, leases, members, roles and the audit log.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Closed, Epoch, Error, Moment, Result, WallTime, limits};
+use crate::{Closed, Epoch, Moment, WallTime};
 
 /// The cache that always exists.
 pub const DEFAULT_CACHE: &str = "default";
@@ -17,6 +17,19 @@ pub enum Layout {
     Marker,
     /// A table of the latest versions beside the table of all versions.
     Split,
+}
+
+impl Layout {
+    /// Every layout.
+    pub const ALL: &[Self] = &[Self::Marker, Self::Split];
+
+    /// The layout as it is typed and printed.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Marker => "marker",
+            Self::Split => "split",
+        }
+    }
 }
 
 /// How long a cache keeps every epoch readable.
@@ -36,6 +49,19 @@ pub enum Eviction {
     None,
     /// The keys that were used least recently.
     Lru,
+}
+
+impl Eviction {
+    /// Every policy.
+    pub const ALL: &[Self] = &[Self::None, Self::Lru];
+
+    /// The policy as it is typed and printed.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Lru => "lru",
+        }
+    }
 }
 
 /// A cache's settings.
@@ -68,12 +94,16 @@ impl Default for CacheSettings {
 /// Settings to give a cache. A new cache takes the rest from the cluster's defaults, and an
 /// existing one keeps them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct CacheChange {
+    /// See [`CacheSettings::layout`].
     pub layout: Option<Layout>,
+    /// See [`CacheSettings::bitemporal`].
     pub bitemporal: Option<bool>,
+    /// See [`CacheSettings::history`].
     pub history: Option<Keep>,
+    /// See [`CacheSettings::eviction`].
     pub eviction: Option<Eviction>,
+    /// See [`CacheSettings::race_window`].
     pub race_window: Option<Duration>,
 }
 
@@ -197,37 +227,13 @@ pub struct AuditEvent {
     pub action: String,
 }
 
-/// Refuses a name that a cache cannot have.
-pub fn check_cache_name(name: &str) -> Result<()> {
-    check_name("cache", name)
-}
-
-/// Refuses a name that a node cannot have.
-pub fn check_node_name(name: &str) -> Result<()> {
-    check_name("node", name)
-}
-
-/// Refuses a name that a snapshot cannot have, since it would read as another moment.
-pub fn check_snapshot_name(name: &str) -> Result<()> {
-    check_name("snapshot", name)?;
-    if !name.starts_with(char::is_alphabetic) {
-        return Err(Error::Invalid(format!("a snapshot's name starts with a letter: {name:?}")));
-    }
-    if ["now", "read-time", "live", "latest"].iter().any(|word| name.eq_ignore_ascii_case(word)) {
-        return Err(Error::Invalid(format!("{name:?} names a moment; choose another name")));
-    }
-    Ok(())
-}
-
-fn check_name(kind: &str, name: &str) -> Result<()> {
-    if name.len() > limits::NAME_BYTES {
-        let limit = limits::NAME_BYTES;
-        return Err(Error::OverLimit(format!("a {kind}'s name is at most {limit} bytes long")));
-    }
-    if name.is_empty() || !name.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c)) {
-        return Err(Error::Invalid(format!(
-            "a {kind}'s name is made of letters, digits and - _ . : but this one is {name:?}"
-        )));
-    }
-    Ok(())
+/// What a token may do. Each role includes the ones before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    /// Read data and status.
+    Read,
+    /// Write data.
+    Write,
+    /// Manage caches, snapshots and members.
+    Admin,
 }

@@ -52,13 +52,18 @@ pub enum Error {
 
 /// What can be missing, or exist already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub enum Thing {
+    /// A key.
     Key,
+    /// A version of a key.
     Version,
+    /// A cache.
     Cache,
+    /// A named snapshot.
     Snapshot,
+    /// The lease on a pin.
     Lease,
+    /// A member of the cluster.
     Node,
 }
 

@@ -1,9 +1,42 @@
-//! How a [`Filter`] is spelled, on the command line and in a URL.
+//! A test on a row, and how it is spelled on the command line and in a URL.
 
 use std::fmt;
 use std::str::FromStr;
 
-use crate::{Comparison, Filter};
+use serde::{Deserialize, Serialize};
+
+/// How a [`Filter`] compares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Comparison {
+    /// `=`
+    Equal,
+    /// `!=`, which passes wherever `=` fails, a missing field included.
+    NotEqual,
+    /// `<`
+    Less,
+    /// `<=`
+    LessOrEqual,
+    /// `>`
+    Greater,
+    /// `>=`
+    GreaterOrEqual,
+    /// `~`: the field contains the text, whatever the case of ASCII letters.
+    Contains,
+}
+
+/// A test on one field of a value that is a JSON object.
+///
+/// Against a number the field is compared as an exact decimal, and fails if it is no number.
+/// Against other text it is compared by its bytes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Filter {
+    /// The field's name.
+    pub field: String,
+    /// The comparison.
+    pub comparison: Comparison,
+    /// What to compare the field with.
+    pub value: String,
+}
 
 const OPERATORS: [(&str, Comparison); 9] = [
     ("!=", Comparison::NotEqual),

@@ -10,7 +10,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Record, Version, WallTime};
+use crate::{Epoch, Filter, Record, Version, WallTime};
 
 /// A way to name a closed epoch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,32 +72,6 @@ pub struct HistoryPage {
     pub records: Vec<Record>,
     /// Whether older versions follow.
     pub more: bool,
-}
-
-/// How a [`Filter`] compares.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
-pub enum Comparison {
-    Equal,
-    NotEqual,
-    Less,
-    LessOrEqual,
-    Greater,
-    GreaterOrEqual,
-    Contains,
-}
-
-/// A test on one field of a value that is a JSON object.
-///
-/// If both sides are numbers they compare as exact decimals, and otherwise as text.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Filter {
-    /// The field's name.
-    pub field: String,
-    /// The comparison.
-    pub comparison: Comparison,
-    /// What to compare the field with.
-    pub value: String,
 }
 
 /// Which business times of a bitemporal cache to look at. Other caches take all but `At`.

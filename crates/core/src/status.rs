@@ -147,14 +147,3 @@ pub struct Topology {
     /// For each shard, the address of its leader as far as it is known.
     pub leaders: Vec<Option<String>>,
 }
-
-/// What a token may do. Each role includes the ones before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
-    /// Read data and status.
-    Read,
-    /// Write data.
-    Write,
-    /// Manage caches, snapshots and members.
-    Admin,
-}

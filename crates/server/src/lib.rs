@@ -16,6 +16,7 @@ mod resp;
 mod security;
 mod server;
 mod service;
+mod spelling;
 mod web;
 
 pub use config::{Config, NodeArgs, Secret, Storage, Tls, Token};

@@ -86,8 +86,9 @@ fn operation(item: &str) -> Result<Op> {
         _ => Err(Failure::invalid(format!("give {name} or {name}_base64, not both"))),
     };
     let number = |name: &str| {
-        let parsed =
-            member(name).map(|text| text.trim().trim_end_matches(".0").parse::<u64>()).transpose();
+        let digits =
+            member(name).map(str::trim).map(|text| text.strip_suffix(".0").unwrap_or(text));
+        let parsed = digits.map(str::parse::<u64>).transpose();
         parsed.map_err(|_| Failure::invalid(format!("{name} is not a whole number")))
     };
     let if_absent = member("if_absent").map(str::parse).transpose();
@@ -113,7 +114,8 @@ fn operation(item: &str) -> Result<Op> {
     {
         return Err(Failure::invalid("give one of if_absent, if_version and if_newer"));
     }
-    let ttl = member("ttl").map(time::parse_span).transpose().map_err(Failure::invalid)?;
+    let ttl = member("ttl").map(time::parse_interval).transpose();
+    let ttl = ttl.map_err(|why| Failure::invalid(format!("bad ttl: {why}")))?;
     let action = match (member("op").map(|op| op.trim().to_lowercase()).as_deref(), bytes("value")?)
     {
         (Some("put"), Some(value)) => Action::Put(value, ttl.map_or(Expiry::Never, Expiry::After)),

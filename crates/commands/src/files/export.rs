@@ -12,8 +12,8 @@ use futures_util::TryStreamExt;
 use serde_json::json;
 
 use super::cells::{self, DELETED, JOINT, KEY, VALID_FROM, VALUE};
+use super::output::NewFile;
 use super::read::parse_date;
-use crate::blocking::NewFile;
 use crate::grammar::{DateOrder, Export, Format};
 use crate::lookup::stamped;
 use crate::row::{self, Columns, Field};
@@ -49,11 +49,11 @@ pub async fn export(session: &Session, export: &Export) -> Result<u64> {
         ..Scan::default()
     };
 
-    let mut layout = Layout::new(format);
+    let mut survey = Survey::new(format);
     let mut pages = session.client.scan(&session.cache, scan.clone()).await?;
     while let Some(page) = pages.try_next().await? {
-        page.rows.iter().filter(|row| !row.retracted).for_each(|row| layout.see(row));
-        session.progress("finding the columns", Unit::Rows, layout.rows, None);
+        page.rows.iter().filter(|row| !row.retracted).for_each(|row| survey.see(row));
+        session.progress("finding the columns", Unit::Rows, survey.rows, None);
     }
     let (mut pages, mut done) = (session.client.scan(&session.cache, scan).await?, 0);
     let mut header = true;
@@ -61,15 +61,15 @@ pub async fn export(session: &Session, export: &Export) -> Result<u64> {
         let rows = page.rows.iter().filter(|row| !row.retracted);
         done += rows.clone().count() as u64;
         let bytes = match format {
-            Format::Csv => layout.csv(std::mem::take(&mut header), rows)?,
-            Format::Jsonl => rows.map(|row| layout.json_line(row)).collect::<String>().into(),
+            Format::Csv => survey.csv(std::mem::take(&mut header), rows)?,
+            Format::Jsonl => rows.map(|row| survey.json_line(row)).collect::<String>().into(),
         };
         match file.take() {
             Some(open) => file = Some(open.append(bytes).await?),
             None if bytes.is_empty() => {}
             None => session.frontend.show(Output::Data(bytes.into())).await?,
         }
-        session.progress("exporting", Unit::Rows, done, Some(layout.rows));
+        session.progress("exporting", Unit::Rows, done, Some(survey.rows));
     }
     pin.release().await;
 
@@ -84,14 +84,14 @@ pub async fn export(session: &Session, export: &Export) -> Result<u64> {
         session.answer(object, format!("{words} to {}", path.display())).await?;
     }
     if !session.json && done > 0 {
-        let flags = format!("`import FILE{}` reads them back", layout.flags());
+        let flags = format!("`import FILE{}` reads them back", survey.flags());
         session.note(if output.is_some() { flags } else { format!("{words}; {flags}") });
     }
     Ok(done)
 }
 
 /// What the first pass learns.
-struct Layout {
+struct Survey {
     format: Format,
     rows: u64,
     columns: Columns,
@@ -104,7 +104,7 @@ struct Layout {
     narrowest: Option<usize>,
 }
 
-impl Layout {
+impl Survey {
     fn new(format: Format) -> Self {
         Self {
             format,

@@ -5,6 +5,7 @@ mod batch;
 mod cells;
 mod export;
 mod import;
+mod output;
 mod read;
 mod shape;
 

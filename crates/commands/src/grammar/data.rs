@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use asof_client::{Filter, Moment, Selection, Validity, WallTime};
+use asof_client::{Condition, Epoch, Filter, Moment, Op, Selection, Validity, Version, WallTime};
 use bytes::Bytes;
 use clap::{Args, ValueEnum, ValueHint};
 
 use super::raw;
-use crate::time::{parse_business_time, parse_moment, parse_span};
+use crate::time::{parse_business_time, parse_interval, parse_moment};
 
 /// The conditions that `put` and `del` share.
 #[derive(Clone, Debug, Default, PartialEq, Args)]
@@ -27,6 +27,22 @@ pub struct Guard {
     pub valid_from: Option<WallTime>,
 }
 
+impl Guard {
+    /// The operation under these conditions.
+    pub(crate) fn on(&self, op: Op, if_absent: bool) -> Op {
+        let condition = match (self.if_version, self.if_newer) {
+            (Some(version), _) => Condition::Version {
+                version: Version(version),
+                arrived_at: self.if_arrived.map(Epoch),
+            },
+            (_, Some(source)) => Condition::Newer(Version(source).small()),
+            _ if if_absent => Condition::Absent,
+            _ => Condition::Always,
+        };
+        op.when(condition).valid_from(self.valid_from)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Args)]
 pub struct Put {
     /// The key
@@ -41,7 +57,7 @@ pub struct Put {
     #[command(flatten)]
     pub guard: Guard,
     /// Let the value expire after this long, such as 30s
-    #[arg(long, value_name = "SPAN", value_parser = parse_span)]
+    #[arg(long, value_name = "SPAN", value_parser = parse_interval)]
     pub ttl: Option<Duration>,
 }
 

@@ -7,7 +7,7 @@ use asof_client::{Eviction, Keep, Layout, Moment, WallTime};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 
-use crate::time::{parse_business_time, parse_keep, parse_moment, parse_span};
+use crate::time::{parse_business_time, parse_interval, parse_keep, parse_moment, parse_span};
 
 #[derive(Clone, Debug, PartialEq, Subcommand)]
 pub enum SnapshotCommand {
@@ -19,7 +19,7 @@ pub enum SnapshotCommand {
         #[arg(long, value_name = "WHEN", value_parser = parse_moment)]
         at: Option<Moment>,
         /// Drop it after this long, such as 30d
-        #[arg(long, value_name = "SPAN", value_parser = parse_span)]
+        #[arg(long, value_name = "SPAN", value_parser = parse_interval)]
         ttl: Option<Duration>,
         /// Cover this cache, instead of all
         #[arg(long, value_name = "CACHE")]
@@ -72,7 +72,7 @@ pub enum CacheCommand {
         /// Letters, digits and - _ . :
         name: String,
         /// marker takes less memory; split scans the latest values faster [default: marker]
-        #[arg(long, value_parser = one_of(LAYOUTS))]
+        #[arg(long, value_parser = one_of(Layout::ALL, Layout::name))]
         layout: Option<Layout>,
         /// Give every version a business time
         #[arg(long)]
@@ -117,7 +117,7 @@ pub struct Settings {
     #[arg(long, value_name = "SPAN", value_parser = parse_keep)]
     pub history: Option<Keep>,
     /// What to give up when memory is short
-    #[arg(long, value_parser = one_of(EVICTIONS))]
+    #[arg(long, value_parser = one_of(Eviction::ALL, Eviction::name))]
     pub eviction: Option<Eviction>,
     /// How long a source version can hold off an invalidation
     #[arg(long, value_name = "SPAN", value_parser = parse_span)]
@@ -146,24 +146,21 @@ pub enum ClusterCommand {
     },
 }
 
-type Choices<T> = [(&'static str, T); 2];
-
-const LAYOUTS: Choices<Layout> = [("marker", Layout::Marker), ("split", Layout::Split)];
-const EVICTIONS: Choices<Eviction> = [("none", Eviction::None), ("lru", Eviction::Lru)];
-
-fn one_of<T: Copy + Send + Sync + 'static>(
-    choices: Choices<T>,
+fn one_of<T: Copy + Send + Sync>(
+    choices: &'static [T],
+    name: fn(T) -> &'static str,
 ) -> impl TypedValueParser<Value = T> {
-    PossibleValuesParser::new(choices.map(|(name, _)| name))
-        .map(move |given| choices[usize::from(given == choices[1].0)].1)
+    PossibleValuesParser::new(choices.iter().copied().map(name)).try_map(move |given| {
+        choices.iter().copied().find(|&choice| name(choice) == given).ok_or("it is no choice")
+    })
 }
 
 /// A layout as it is typed.
 pub fn layout_name(layout: Layout) -> &'static str {
-    LAYOUTS[usize::from(layout == LAYOUTS[1].1)].0
+    layout.name()
 }
 
 /// An eviction policy as it is typed.
 pub fn eviction_name(eviction: Eviction) -> &'static str {
-    EVICTIONS[usize::from(eviction == EVICTIONS[1].1)].0
+    eviction.name()
 }

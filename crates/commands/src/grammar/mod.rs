@@ -97,7 +97,8 @@ impl Command {
             Self::Put(_) | Self::Del(_) | Self::Batch(_) => true,
             Self::Revert(Revert { dry_run, .. })
             | Self::Restore(Restore { dry_run, .. })
-            | Self::Import(Import { dry_run, .. }) => !dry_run,
+            | Self::Import(Import { dry_run, .. })
+            | Self::Cache(CacheCommand::Purge { dry_run, .. }) => !dry_run,
             Self::Snapshot(command) => matches!(command, Create { .. } | Drop { .. } | Load { .. }),
             Self::Cache(command) => *command != CacheCommand::List,
             Self::Cluster(command) => !matches!(command, ClusterCommand::Audit { .. }),

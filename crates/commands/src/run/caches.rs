@@ -2,7 +2,7 @@
 
 use asof_client::{Cache, CacheChange, check_cache_name, json};
 
-use crate::grammar::{CacheCommand, Settings, eviction_name, layout_name};
+use crate::grammar::{CacheCommand, Settings};
 use crate::table::Table;
 use crate::{Failure, Result, Session, Tone, text, time};
 
@@ -55,9 +55,9 @@ async fn show(session: &Session, caches: &[Cache]) -> Result<()> {
             text::count(cache.keys),
             text::count(cache.versions),
             text::size(cache.bytes),
-            layout_name(settings.layout).into(),
+            settings.layout.name().into(),
             time::keep(settings.history),
-            eviction_name(settings.eviction).into(),
+            settings.eviction.name().into(),
             time::span(settings.race_window),
             if settings.bitemporal { "yes" } else { "no" }.into(),
             stamps.show(cache.horizon),

@@ -2,21 +2,16 @@
 
 use std::io::Read;
 
-use asof_client::{
-    Action, Condition, Epoch, Error, Expiry, Op, Record, Thing, Verdict, Version, json, limits,
-};
+use asof_client::{Action, Error, Expiry, Op, Record, Thing, Verdict, Version, json, limits};
 use bytes::Bytes;
 
 use crate::blocking::blocking;
-use crate::grammar::{Del, Get, Guard, History, Put};
+use crate::grammar::{Del, Get, History, Put};
 use crate::lookup::stamped;
 use crate::table::Table;
 use crate::{Failure, Output, Result, Session, Span, Tone, text, time};
 
 pub(super) async fn put(session: &Session, put: Put) -> Result<()> {
-    if put.ttl.is_some_and(|ttl| ttl.as_millis() == 0) {
-        return Err(Failure::invalid("--ttl is at least 1ms").advise("leave it out for no expiry"));
-    }
     let value = if put.value == "-" { value_from_stdin(session).await? } else { put.value };
     let op = Op::new(put.key, Action::Put(value, put.ttl.map_or(Expiry::Never, Expiry::After)));
     write(session, put.guard.on(op, put.if_absent)).await
@@ -24,21 +19,6 @@ pub(super) async fn put(session: &Session, put: Put) -> Result<()> {
 
 pub(super) async fn del(session: &Session, del: Del) -> Result<()> {
     write(session, del.guard.on(Op::delete(del.key), false)).await
-}
-
-impl Guard {
-    pub(crate) fn on(&self, op: Op, if_absent: bool) -> Op {
-        let condition = match (self.if_version, self.if_newer) {
-            (Some(version), _) => Condition::Version {
-                version: Version(version),
-                arrived_at: self.if_arrived.map(Epoch),
-            },
-            (_, Some(source)) => Condition::Newer(Version(source).small()),
-            _ if if_absent => Condition::Absent,
-            _ => Condition::Always,
-        };
-        op.when(condition).valid_from(self.valid_from)
-    }
 }
 
 async fn value_from_stdin(session: &Session) -> Result<Bytes> {

@@ -4,11 +4,11 @@
 
 mod digest;
 mod fields;
-mod filter;
 mod number;
+mod sieve;
 mod tally;
 
 pub use digest::Digest;
-pub(crate) use filter::Sieve;
 pub(crate) use number::Number;
+pub(crate) use sieve::Sieve;
 pub use tally::Tally;

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use asof_core::{Keep, limits};
-use clap::builder::BoolishValueParser;
-use clap::value_parser;
+use clap::builder::{BoolishValueParser, TypedValueParser};
+use clap::{Command, value_parser};
 
-use super::values;
+use crate::spelling;
 
 /// The flags of a node. Each is also an `ASOF_*` variable and a key in the configuration file.
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
@@ -24,20 +24,20 @@ pub struct NodeArgs {
     #[arg(long)]
     pub in_memory: bool,
     /// The node's name [default: the first free node-N]
-    #[arg(long, env = "ASOF_NAME")]
+    #[arg(long, env = "ASOF_NAME", value_parser = spelling::node_name)]
     pub name: Option<String>,
     /// Serve gRPC and HTTP here; port 0 picks a free one [default: 127.0.0.1:7420]
-    #[arg(long, env = "ASOF_LISTEN", value_name = "ADDR", value_parser = values::address)]
+    #[arg(long, env = "ASOF_LISTEN", value_name = "ADDR", value_parser = spelling::address)]
     pub listen: Option<String>,
     /// Where peers and clients reach this node [default: the address it listens on]
-    #[arg(long, env = "ASOF_ADVERTISE", value_name = "ADDR", value_parser = values::address)]
+    #[arg(long, env = "ASOF_ADVERTISE", value_name = "ADDR", value_parser = spelling::address)]
     pub advertise: Option<String>,
     /// Serve the Redis protocol here [default: off]
-    #[arg(long, env = "ASOF_RESP_LISTEN", value_name = "ADDR", value_parser = values::address)]
+    #[arg(long, env = "ASOF_RESP_LISTEN", value_name = "ADDR", value_parser = spelling::address)]
     pub resp_listen: Option<String>,
     /// Join the cluster of these nodes
     #[arg(long, env = "ASOF_JOIN", value_name = "ADDR", value_delimiter = ',')]
-    #[arg(value_parser = values::address)]
+    #[arg(value_parser = spelling::address)]
     pub join: Vec<String>,
     /// The shards of a new cluster [default: 8]
     #[arg(long, env = "ASOF_SHARDS", value_name = "N")]
@@ -48,26 +48,26 @@ pub struct NodeArgs {
     #[arg(value_parser = value_parser!(u16).range(1..))]
     pub replicas: Option<u16>,
     /// How often the cluster clock closes an epoch [default: 1s]
-    #[arg(long, env = "ASOF_TICK", value_name = "SPAN", value_parser = values::interval)]
+    #[arg(long, env = "ASOF_TICK", value_name = "SPAN", value_parser = spelling::interval)]
     pub tick: Option<Duration>,
     /// How long a new cache keeps every epoch: a span, 0 or forever [default: 24h]
-    #[arg(long, env = "ASOF_HISTORY", value_name = "SPAN", value_parser = values::keep)]
+    #[arg(long, env = "ASOF_HISTORY", value_name = "SPAN", value_parser = spelling::keep)]
     pub history: Option<Keep>,
     /// The memory limit [default: half of what the machine or its cgroup has]
-    #[arg(long, env = "ASOF_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]
+    #[arg(long, env = "ASOF_MAX_MEMORY", value_name = "SIZE", value_parser = spelling::size)]
     pub max_memory: Option<u64>,
     /// Refuse writes while the disk has less free [default: 256MiB]
-    #[arg(long, env = "ASOF_MIN_FREE_DISK", value_name = "SIZE", value_parser = values::size)]
+    #[arg(long, env = "ASOF_MIN_FREE_DISK", value_name = "SIZE", value_parser = spelling::size)]
     pub min_free_disk: Option<u64>,
     /// How long the pin of a scan or an export outlives its reader [default: 30s]
-    #[arg(long, env = "ASOF_LEASE", value_name = "SPAN", value_parser = values::interval)]
+    #[arg(long, env = "ASOF_LEASE", value_name = "SPAN", value_parser = spelling::interval)]
     pub lease: Option<Duration>,
     /// The most connections that the node takes [default: 10000]
     #[arg(long, env = "ASOF_MAX_CONNECTIONS", value_name = "N")]
     #[arg(value_parser = value_parser!(u32).range(1..=limits::CONNECTIONS as i64))]
     pub max_connections: Option<u32>,
     /// Hang up on a client that stalls this long within a request or a reply [default: 30s]
-    #[arg(long, env = "ASOF_STALL_TIMEOUT", value_name = "SPAN", value_parser = values::interval)]
+    #[arg(long, env = "ASOF_STALL_TIMEOUT", value_name = "SPAN", value_parser = spelling::interval)]
     pub stall_timeout: Option<Duration>,
     /// Admit only the tokens in this file, which has a line `NAME ROLE TOKEN` for each
     #[arg(long, env = "ASOF_TOKENS", value_name = "FILE")]
@@ -86,6 +86,7 @@ pub struct NodeArgs {
     pub tls_ca: Option<PathBuf>,
     /// A further host name by which a node without tokens may be called
     #[arg(long, env = "ASOF_ALLOW_HOST", value_name = "NAME", value_delimiter = ',')]
+    #[arg(value_parser = spelling::host)]
     pub allow_host: Vec<String>,
     /// Serve beyond loopback without tokens, so that anyone who reaches the node may do anything
     #[arg(long, env = "ASOF_INSECURE", value_name = "BOOL", num_args = 0..=1)]
@@ -94,7 +95,7 @@ pub struct NodeArgs {
     pub insecure: Option<bool>,
     /// Shift this node's wall clock, to rehearse skew
     #[arg(long, env = "ASOF_CLOCK_OFFSET", value_name = "SPAN", hide = true)]
-    #[arg(allow_hyphen_values = true, value_parser = values::offset_ms)]
+    #[arg(allow_hyphen_values = true, value_parser = spelling::offset_ms)]
     pub clock_offset: Option<i64>,
 }
 
@@ -137,14 +138,17 @@ impl NodeArgs {
     }
 
     /// The two variables that clap does not read.
-    pub(super) fn storage_from_environment() -> Self {
+    pub(super) fn storage_from_environment() -> Result<Self, String> {
         let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
-        let off = ["0", "false", "no", "off"];
-        Self {
+        // Taking an unknown word for "yes" would throw the data away at the next restart.
+        let in_memory = variable("ASOF_IN_MEMORY").map(|value| {
+            let parsed = BoolishValueParser::new().parse_ref(&Command::new("asof"), None, &value);
+            parsed.map_err(|_| format!("ASOF_IN_MEMORY is true or false, not {value:?}"))
+        });
+        Ok(Self {
             data_dir: variable("ASOF_DATA_DIR").map(PathBuf::from),
-            in_memory: variable("ASOF_IN_MEMORY")
-                .is_some_and(|value| !off.iter().any(|word| value.eq_ignore_ascii_case(word))),
+            in_memory: in_memory.transpose()?.unwrap_or(false),
             ..Self::default()
-        }
+        })
     }
 }

@@ -1,33 +1,32 @@
 //! The configuration file. Its keys are the flags, and the flags' own parsers read its values, so
 //! the two cannot drift apart.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 use toml::{Spanned, Value};
 
-use super::NodeArgs;
+use super::{NodeArgs, read_text};
 
 const CONSOLE: &str = "console";
-
-/// Reads a text file, without the byte-order mark that some editors put first.
-pub(super) fn read_text(path: &Path) -> Result<String, String> {
-    let text = std::fs::read_to_string(path)
-        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
-}
+/// What a line gains on its way through a web page or a word processor, and that is hard to see.
+const TYPESET: [char; 5] = ['\u{a0}', '“', '”', '‘', '’'];
 
 /// The node's settings in a file, and its `[console]` table.
 pub(super) fn read(path: &Path) -> Result<(NodeArgs, serde_json::Value), String> {
     let text = read_text(path)?;
-    let fault = |offset: usize, why: &str| {
-        let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-        format!("{}, line {line}: {why}", path.display())
-    };
+    let line_at = |offset| text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
+    let fault =
+        |offset, why: &str| format!("{}, line {}: {why}", path.display(), 1 + line_at(offset));
     // Only the message is shown: the line itself could be a secret pasted in the wrong file.
-    let table: std::collections::BTreeMap<Spanned<String>, Value> = toml::from_str(&text)
-        .map_err(|error| fault(error.span().map_or(0, |span| span.start), error.message()))?;
+    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        let typeset = text.lines().nth(line_at(offset)).is_some_and(|line| line.contains(TYPESET));
+        let hint = if typeset { "; type its no-break spaces and curly quotes plainly" } else { "" };
+        fault(offset, &format!("{}{hint}", error.message()))
+    })?;
     let mut entries: Vec<_> = table.into_iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
 

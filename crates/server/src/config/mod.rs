@@ -3,13 +3,12 @@
 mod args;
 mod file;
 mod secrets;
-pub(crate) mod values;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use args::NodeArgs;
-use asof_core::{CacheSettings, Keep, limits};
+use asof_core::{CacheSettings, Keep, limits, saved};
 pub use secrets::{Secret, Token};
 
 use crate::StartError;
@@ -112,7 +111,7 @@ impl Config {
     fn merge(args: &NodeArgs) -> Result<Self, String> {
         let (file, console) =
             args.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
-        let given = args.clone().over(NodeArgs::storage_from_environment()).over(file);
+        let given = args.clone().over(NodeArgs::storage_from_environment()?).over(file);
         let storage = match (given.data_dir, given.in_memory) {
             (Some(_), true) => return Err("set ASOF_DATA_DIR or ASOF_IN_MEMORY, not both".into()),
             (Some(folder), false) => Some(Storage::Folder(folder)),
@@ -151,4 +150,11 @@ impl Config {
             console,
         })
     }
+}
+
+fn read_text(path: &Path) -> Result<String, String> {
+    let bytes = std::fs::read(path).map_err(|error| error.to_string());
+    bytes
+        .and_then(|bytes| saved::text(&bytes))
+        .map_err(|why| format!("cannot read {}: {why}", path.display()))
 }

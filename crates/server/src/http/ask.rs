@@ -2,20 +2,15 @@
 
 use std::sync::Arc;
 
-use asof_core::{
-    Condition, Epoch, Error, Moment, Record, Result, Selection, Validity, Version, WallTime,
-    check_snapshot_name,
-};
+use asof_core::{Condition, Epoch, Error, Record, Result, Selection, Validity, Version};
 use axum::extract::Request;
 use bytes::Bytes;
 use http::header::{IF_MATCH, IF_NONE_MATCH};
 use http::request::Parts;
-use jiff::Timestamp;
-use jiff::civil::Date;
-use jiff::tz::TimeZone;
 use percent_encoding::percent_decode_str;
 
 use crate::service::{Caller, Service};
+use crate::spelling::time;
 
 pub(super) struct Ask {
     pub(super) service: Arc<Service>,
@@ -159,29 +154,4 @@ pub(super) fn flag(text: &str) -> Result<bool, String> {
 
 pub(super) fn number<T: std::str::FromStr>(text: &str) -> Result<T, String> {
     text.parse().map_err(|_| format!("{text:?} is not a whole number in range"))
-}
-
-/// RFC 3339, or a date for its midnight in UTC.
-pub(crate) fn time(text: &str) -> Result<WallTime, String> {
-    // A date also parses from the front of a time without an offset, which would lose the hour.
-    let date = || text.parse::<Date>().ok().filter(|date| date.to_string() == text);
-    let time = text
-        .parse::<Timestamp>()
-        .ok()
-        .or_else(|| Some(date()?.to_zoned_datetime(TimeZone::UTC).ok()?.timestamp()));
-    let time = time.ok_or("give a date, or a time such as 2026-03-25T16:30:00Z (with + as %2B)")?;
-    Ok(WallTime(time.as_millisecond()))
-}
-
-pub(crate) fn moment(text: &str) -> Result<Moment, String> {
-    match text {
-        "now" => Ok(Moment::Now),
-        "read-time" => Ok(Moment::ReadTime),
-        _ if check_snapshot_name(text).is_ok() => Ok(Moment::Snapshot(text.to_owned())),
-        _ => number(text).map(|epoch| Moment::Epoch(Epoch(epoch))).or_else(|_| {
-            time(text)
-                .map(Moment::Time)
-                .map_err(|why| format!("{why}, or now, read-time, an epoch or a snapshot"))
-        }),
-    }
 }

@@ -2,7 +2,7 @@
 //!
 //! [`ROUTES`] makes the router, and a test holds `openapi.json` to it.
 
-pub(crate) mod ask;
+mod ask;
 mod routes;
 
 use std::sync::Arc;

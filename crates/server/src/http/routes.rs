@@ -12,8 +12,8 @@ use http::StatusCode;
 use http::header::{CONTENT_TYPE, ETAG};
 use serde_json::{Value, json};
 
-use super::ask::{Ask, etag, flag, moment, number, text, time};
-use crate::config::values::interval;
+use super::ask::{Ask, etag, flag, number, text};
+use crate::spelling::{interval, moment, time};
 
 pub(super) const DESCRIPTION: &str = include_str!("openapi.json");
 

@@ -10,7 +10,7 @@ use super::reply::{Failure, Reply, SYNTAX, excerpt};
 use super::scope::Scope;
 use super::strings::Timing;
 use super::work::{Wording, Work};
-use crate::http::ask;
+use crate::spelling;
 
 /// The versions that `ASOF.HISTORY` lists unless it is told a count.
 const HISTORY_COUNT: u32 = 100;
@@ -34,7 +34,7 @@ pub(super) fn describe(record: Record) -> Reply {
 fn moment(arguments: &mut Arguments) -> Result<Moment, Failure> {
     let text = excerpt(arguments.word()?);
     let named = ["now", "read-time"].into_iter().find(|name| name.eq_ignore_ascii_case(&text));
-    ask::moment(named.unwrap_or(&text)).map_err(|_| {
+    spelling::moment(named.unwrap_or(&text)).map_err(|_| {
         let moments = "now, read-time, an epoch, a snapshot";
         Failure::new(format!("'{text}' is no moment; give {moments}, {TIMES}"))
     })
@@ -42,7 +42,7 @@ fn moment(arguments: &mut Arguments) -> Result<Moment, Failure> {
 
 fn time(arguments: &mut Arguments) -> Result<WallTime, Failure> {
     let text = excerpt(arguments.word()?);
-    ask::time(&text).map_err(|_| Failure::new(format!("'{text}' is no time; give {TIMES}")))
+    spelling::time(&text).map_err(|_| Failure::new(format!("'{text}' is no time; give {TIMES}")))
 }
 
 /// Sets an option that may be given once.

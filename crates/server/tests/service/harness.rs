@@ -131,7 +131,8 @@ pub(crate) async fn raw_call(
     }
     let (response, mut sending) =
         sender.ready().await.unwrap().send_request(request.body(()).unwrap(), false).unwrap();
-    sending.send_data(body.into(), end).unwrap();
+    // A node that refuses the headers may have closed the stream already.
+    _ = sending.send_data(body.into(), end);
     let response = tokio::time::timeout(PATIENCE, response).await.unwrap().unwrap();
     // A call that fails at once has its status in the headers.
     tonic::Status::from_header_map(response.headers()).unwrap_or_else(|| tonic::Status::ok(""))

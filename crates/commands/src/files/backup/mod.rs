@@ -12,10 +12,10 @@ use serde_json::json;
 
 pub(super) use self::format::MAGIC;
 use self::format::{Decoder, Encoder, FULL_BYTES, FULL_ROWS, Frame, Row};
+use super::output::NewFile;
 use super::read::Input;
-use crate::blocking::{Feed, NewFile, blocking};
+use crate::blocking::{Feed, blocking};
 use crate::cursor::Cursor;
-use crate::grammar::layout_name;
 use crate::lookup::stamped;
 use crate::plan::{Plan, State};
 use crate::{Failure, Result, Session, Unit, text};
@@ -168,10 +168,8 @@ impl Merge {
                 stored = session.timeline(&cache, now.at().epoch, Bytes::new()).await?;
             }
             if present.layout != settings.layout {
-                session.note(format!(
-                    "the cache {cache} keeps its {} layout",
-                    layout_name(present.layout)
-                ));
+                session
+                    .note(format!("the cache {cache} keeps its {} layout", present.layout.name()));
             }
         }
         let label = format!("load {}", text::excerpt(file.as_bytes(), 200));

@@ -1,4 +1,4 @@
-//! Records of delimited text.
+//! The rows of delimited text.
 //!
 //! `csv_core` does the parsing. It is driven a field at a time because it forgives everything: a
 //! quote that is never closed would swallow the rest of the file without a word.
@@ -22,8 +22,9 @@ pub(super) struct Dialect {
     pub(super) spaced: bool,
 }
 
+/// The cells of one row, before they have names.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Record {
+pub(super) struct RawRow {
     /// The line on which it starts.
     pub(super) line: u64,
     /// Whether every separator had its space.
@@ -34,7 +35,7 @@ pub(super) struct Record {
     ends: Vec<usize>,
 }
 
-impl Record {
+impl RawRow {
     pub(super) fn cells(&self) -> impl ExactSizeIterator<Item = &str> {
         let mut start = 0;
         self.ends.iter().map(move |&end| &self.text[std::mem::replace(&mut start, end)..end])
@@ -47,7 +48,7 @@ impl Record {
     }
 }
 
-pub(super) struct Records<'t, R> {
+pub(super) struct RawRows<'t, R> {
     text: &'t Text,
     reader: R,
     parser: csv_core::Reader,
@@ -59,36 +60,36 @@ pub(super) struct Records<'t, R> {
     field: Vec<u8>,
 }
 
-impl<'t, R: BufRead> Records<'t, R> {
+impl<'t, R: BufRead> RawRows<'t, R> {
     pub(super) fn new(text: &'t Text, reader: R, dialect: Dialect) -> Self {
         let parser = csv_core::ReaderBuilder::new().delimiter(dialect.separator).build();
         let (quoted, field) = (Vec::new(), vec![0; 1024]);
         Self { text, reader, parser, dialect, line: 1, last_byte: 0, quoted, field }
     }
 
-    /// Reads the next record that is not blank, and says whether there was one.
-    pub(super) fn next(&mut self, record: &mut Record) -> Result<bool> {
+    /// Reads the next row that is not blank, and says whether there was one.
+    pub(super) fn next(&mut self, row: &mut RawRow) -> Result<bool> {
         loop {
             while self.skip(|byte| matches!(byte, b'\r' | b'\n'))? {}
-            record.text.clear();
-            record.ends.clear();
-            (record.line, record.spaced) = (self.line, true);
+            row.text.clear();
+            row.ends.clear();
+            (row.line, row.spaced) = (self.line, true);
             loop {
-                let Some(last) = self.field(record)? else { return Ok(false) };
+                let Some(last) = self.field(row)? else { return Ok(false) };
                 if last {
                     break;
                 }
-                record.spaced &= self.dialect.spaced && self.skip(|byte| byte == b' ')?;
+                row.spaced &= self.dialect.spaced && self.skip(|byte| byte == b' ')?;
             }
-            record.carriage_return = self.last_byte == b'\r';
-            if record.width() > 0 {
+            row.carriage_return = self.last_byte == b'\r';
+            if row.width() > 0 {
                 return Ok(true);
             }
         }
     }
 
-    /// Adds a field to the record, and says whether it is the last. At the file's end, `None`.
-    fn field(&mut self, record: &mut Record) -> Result<Option<bool>> {
+    /// Adds a field to the row, and says whether it is the last. At the file's end, `None`.
+    fn field(&mut self, row: &mut RawRow) -> Result<Option<bool>> {
         let (line, mut length) = (self.line, 0);
         let is_quoted = self.peek()? == Some(b'"');
         self.quoted.clear();
@@ -102,7 +103,7 @@ impl<'t, R: BufRead> Records<'t, R> {
             count_lines(&input[..read], &mut self.line, &mut self.last_byte);
             self.reader.consume(read);
             length += written;
-            if record.text.len() + length > ROW_BYTES || record.ends.len() > ROW_CELLS {
+            if row.text.len() + length > ROW_BYTES || row.ends.len() > ROW_CELLS {
                 let cause = if is_quoted { "; is a quote left open?" } else { "" };
                 let why = format!("the row is far past the limit of 16 MiB on a value{cause}");
                 return Err(self.text.place(line, Error::OverLimit(why).into()));
@@ -136,8 +137,8 @@ impl<'t, R: BufRead> Records<'t, R> {
                     .fault(line, "a quote opens here, and is not closed at the end of its cell"));
             }
         }
-        record.text += &String::from_utf8_lossy(field);
-        record.ends.push(record.text.len());
+        row.text += &String::from_utf8_lossy(field);
+        row.ends.push(row.text.len());
         Ok(Some(last))
     }
 

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::io::{BufRead, Read};
 
-use super::delimited::{Dialect, Record, Records};
+use super::delimited::{Dialect, RawRow, RawRows};
 use super::{Cell, Text, Visit};
 use crate::files::cells::{self, RESERVED};
 use crate::text::{counted, excerpt, nearest};
@@ -32,7 +32,7 @@ pub(super) struct Header {
 struct Candidate {
     rank: (bool, bool, bool, Reverse<u64>, usize),
     dialect: Dialect,
-    record: Record,
+    raw: RawRow,
 }
 
 impl Header {
@@ -56,11 +56,11 @@ impl Header {
         for &separator in stated.as_ref().map_or(&SEPARATORS[..], |stated| stated) {
             for spaced in [true, false] {
                 let dialect = Dialect { separator, spaced };
-                let mut records = Records::new(text, start.as_slice(), dialect);
-                let (mut rows, mut record) = (Vec::new(), Record::default());
+                let mut raw_rows = RawRows::new(text, start.as_slice(), dialect);
+                let (mut rows, mut raw) = (Vec::new(), RawRow::default());
                 while rows.len() < SEARCHED_ROWS {
-                    match records.next(&mut record) {
-                        Ok(true) => rows.push(record.clone()),
+                    match raw_rows.next(&mut raw) {
+                        Ok(true) => rows.push(raw.clone()),
                         Ok(false) => break,
                         Err(failure) => {
                             broken.get_or_insert(failure);
@@ -76,9 +76,8 @@ impl Header {
             }
         }
         let no_rows = || Failure::invalid(format!("{} has no header and no rows", text.input.name));
-        let Candidate { dialect, record, .. } =
-            best.ok_or_else(|| broken.unwrap_or_else(no_rows))?;
-        let (line, names) = (record.line, names(&record));
+        let Candidate { dialect, raw, .. } = best.ok_or_else(|| broken.unwrap_or_else(no_rows))?;
+        let (line, names) = (raw.line, names(&raw));
         for key in keys {
             let found = find_column(names.iter().map(String::as_str), key);
             let found = found.and_then(|found| found.ok_or_else(|| no_column(key, &names)));
@@ -88,8 +87,8 @@ impl Header {
         if let Some(name) = names.iter().find(|name| !seen.insert(*name)) {
             return Err(text.fault(line, format!("two columns are called {name:?}")));
         }
-        let cells = record.cells().len();
-        Ok(Self { dialect, line, names, cells, carriage_returns: record.carriage_return })
+        let cells = raw.cells().len();
+        Ok(Self { dialect, line, names, cells, carriage_returns: raw.carriage_return })
     }
 
     pub(super) fn separator(&self) -> u8 {
@@ -106,13 +105,12 @@ impl Header {
         reader: impl BufRead,
         visit: Visit<'_>,
     ) -> Result<Vec<String>> {
-        let (mut records, mut record) =
-            (Records::new(text, reader, self.dialect), Record::default());
+        let (mut raw_rows, mut raw) = (RawRows::new(text, reader, self.dialect), RawRow::default());
         let columns = self.names.len();
         let (mut above, mut short, mut first_short, mut room) = (0, 0, 0, None);
-        while records.next(&mut record)? {
-            let (line, length, width) = (record.line, record.cells().len(), record.width());
-            let first = record.cells().next().unwrap_or_default();
+        while raw_rows.next(&mut raw)? {
+            let (line, length, width) = (raw.line, raw.cells().len(), raw.width());
+            let first = raw.cells().next().unwrap_or_default();
             if line <= self.line {
                 above += u64::from(line < self.line && !first.to_lowercase().starts_with("sep="));
                 continue;
@@ -137,7 +135,7 @@ impl Header {
             if length < columns {
                 (short, first_short) = (short + 1, if short == 0 { line } else { first_short });
             }
-            let texts = record.cells().chain(std::iter::repeat(""));
+            let texts = raw.cells().chain(std::iter::repeat(""));
             let mut row: Vec<_> =
                 self.names.iter().zip(texts).map(|(name, text)| self.cell(name, text)).collect();
             visit(line, &mut row)?;
@@ -165,29 +163,29 @@ impl Header {
 }
 
 fn candidates<'a>(
-    rows: &'a [Record],
+    rows: &'a [RawRow],
     dialect: Dialect,
     keys: &'a [String],
 ) -> impl Iterator<Item = Candidate> + 'a {
-    let rows = rows.iter().enumerate().map(|(place, record)| (record, rows.get(place + 1)));
-    rows.filter(move |(record, _)| !dialect.spaced || (record.spaced && record.width() > 1)).map(
-        move |(record, next)| {
-            let (names, width) = (names(record), record.width());
+    let rows = rows.iter().enumerate().map(|(place, raw)| (raw, rows.get(place + 1)));
+    rows.filter(move |(raw, _)| !dialect.spaced || (raw.spaced && raw.width() > 1)).map(
+        move |(raw, next)| {
+            let (names, width) = (names(raw), raw.width());
             let has = |key: &String| {
                 !matches!(find_column(names.iter().map(String::as_str), key), Ok(None))
             };
             let (named, fits) =
                 (keys.iter().all(has), next.is_none_or(|next| next.width() <= width));
             Candidate {
-                rank: (named, width > 1, fits, Reverse(record.line), width),
+                rank: (named, width > 1, fits, Reverse(raw.line), width),
                 dialect,
-                record: record.clone(),
+                raw: raw.clone(),
             }
         },
     )
 }
 
-fn names(header: &Record) -> Vec<String> {
+fn names(header: &RawRow) -> Vec<String> {
     let name = |(place, cell): (usize, &str)| match cells::unguard(cell.trim()) {
         "" => format!("column {}", place + 1),
         name => name.replace("\r\n", "\n"),

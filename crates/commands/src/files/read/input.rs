@@ -32,7 +32,8 @@ impl Input {
         most: u64,
     ) -> Result<(Self, Arc<()>)> {
         let given = source.to_string_lossy();
-        let url = reqwest::Url::parse(&given).ok().filter(|url| url.scheme().starts_with("http"));
+        let url =
+            reqwest::Url::parse(&given).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let (name, file) = if let Some(url) = url {
             let name = format!("{}{}", url.origin().ascii_serialization(), url.path());
             (name.clone(), download(session, url, &name, most).await?)
@@ -115,12 +116,12 @@ fn check_size(name: &str, size: u64, most: u64) -> Result<()> {
 }
 
 /// A temporary file that grows piece by piece.
-struct Copy {
+struct Scratch {
     file: File,
     size: u64,
 }
 
-impl Copy {
+impl Scratch {
     async fn new() -> Result<Self> {
         blocking(|| Ok(Self { file: tempfile::tempfile().map_err(no_scratch)?, size: 0 })).await
     }
@@ -149,7 +150,7 @@ async fn copy(
             }
         }
     });
-    let mut copy = Copy::new().await?;
+    let mut copy = Scratch::new().await?;
     while let Some(piece) = pieces.next().await? {
         copy = copy.append(piece).await?;
         check_size(name, copy.size, most)?;
@@ -180,7 +181,7 @@ async fn download(session: &Session, url: reqwest::Url, name: &str, most: u64) -
     });
     let response = client.await?.map_err(failed)?.get(url).send().await;
     let mut response = response.and_then(reqwest::Response::error_for_status).map_err(failed)?;
-    let (mut copy, total) = (Copy::new().await?, response.content_length());
+    let (mut copy, total) = (Scratch::new().await?, response.content_length());
     while let Some(piece) = response.chunk().await.map_err(failed)? {
         copy = copy.append(piece).await?;
         check_size(name, copy.size, most)?;

@@ -1,7 +1,8 @@
 //! Who may call: clients by their tokens, peers by the cluster secret, and no web page at all.
 
+mod tls;
+
 use std::net::{IpAddr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
 
 use asof_cluster::Dialer;
@@ -9,13 +10,10 @@ use asof_core::{Error, Result, Role};
 use http::header::{HOST, ORIGIN};
 use http::uri::Authority;
 use http::{HeaderMap, Request};
-use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tonic::metadata::AsciiMetadataValue;
-use tonic::transport::{Certificate, ClientTlsConfig};
 
-use crate::{Config, Secret, Tls, Token};
+pub(crate) use self::tls::server_tls;
+use crate::{Config, Secret, Token};
 
 const PROOF: &str = "asof-cluster-secret";
 
@@ -81,7 +79,7 @@ impl Security {
 
     /// Refuses to have peers if they could not be told from clients.
     pub(crate) fn allow_peers(&self) -> Result<(), String> {
-        if self.tokens.is_empty() || self.cluster_secret.is_some() {
+        if self.is_open() || self.cluster_secret.is_some() {
             return Ok(());
         }
         Err("a node with tokens can have peers only if they share a cluster secret; give \
@@ -144,44 +142,8 @@ pub(crate) fn dialer(config: &Config) -> Result<Dialer, String> {
             metadata.insert(PROOF, proof.clone());
         }));
     }
-    if let Some(tls) = &config.tls {
-        dialer.tls = Some(match &tls.ca {
-            Some(path) => {
-                certificates(path)?;
-                let pem = std::fs::read(path).map_err(|error| unusable(path, &error))?;
-                ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem))
-            }
-            None => ClientTlsConfig::new().with_native_roots(),
-        });
-    }
+    dialer.tls = config.tls.as_ref().map(tls::peer_tls).transpose()?;
     Ok(dialer)
-}
-
-/// The TLS settings of a node's ports.
-pub(crate) fn server_tls(tls: &Tls) -> Result<ServerConfig, String> {
-    let chain = certificates(&tls.cert)?;
-    let pem = std::fs::read(&tls.key).map_err(|error| unusable(&tls.key, &error))?;
-    // The parser's own message could quote a line of the key.
-    let key = PrivateKeyDer::from_pem_slice(&pem)
-        .map_err(|_| unusable(&tls.key, &"it has no PEM private key without a passphrase"))?;
-    ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(|error| {
-            format!("cannot use {} with {}: {error}", tls.cert.display(), tls.key.display())
-        })
-}
-
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let pem = std::fs::read(path).map_err(|error| unusable(path, &error))?;
-    let chain = CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>().ok();
-    chain
-        .filter(|chain| !chain.is_empty())
-        .ok_or_else(|| unusable(path, &"it has no PEM certificate"))
-}
-
-fn unusable(path: &Path, why: &dyn std::fmt::Display) -> String {
-    format!("cannot use {}: {why}", path.display())
 }
 
 #[cfg(test)]
