@@ -11,6 +11,7 @@ mod import;
 mod keys;
 mod manual;
 mod node;
+mod package;
 mod query;
 mod terminal;
 mod undo;

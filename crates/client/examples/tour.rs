@@ -7,7 +7,11 @@ use asof_client::{Client, DEFAULT_CACHE, Error, Get, History, Moment, Op, Option
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let client = Client::new(Options::new(std::env::args().skip(1)))?;
+    tour(std::env::args().skip(1).collect()).await
+}
+
+pub(crate) async fn tour(endpoints: Vec<String>) -> Result<(), Box<dyn std::error::Error>> {
+    let client = Client::new(Options::new(endpoints))?;
 
     let first = client.write(DEFAULT_CACHE, Op::put("price", "10")).await?;
     let first = first.record.ok_or("a put returns its record")?;

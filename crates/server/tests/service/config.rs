@@ -55,6 +55,22 @@ fn the_example_and_the_manual_have_every_setting_and_its_default() {
 }
 
 #[test]
+fn the_files_of_the_manual_and_the_package_load() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("tokens"), "ana admin hunter2").unwrap();
+    std::fs::write(folder.path().join("cluster-secret"), "swordfish").unwrap();
+    let manual = include_str!("../../../../docs/configuration.md");
+    let shown = manual.split("```").find_map(|block| block.strip_prefix("toml")).unwrap();
+    // With the settings that it only suggests.
+    let packaged = include_str!("../../../../packaging/asof.toml").replace("\n# ", "\n## ");
+    for text in [shown, &packaged.replace("\n#", "\n")] {
+        let config = load_in(folder.path(), text, &[]).unwrap();
+        assert_eq!(config.storage, Some(Storage::Folder("/var/lib/asof".into())));
+        assert_eq!((config.tokens.len(), config.join.len()), (1, 1));
+    }
+}
+
+#[test]
 fn a_flag_beats_the_environment_which_beats_the_file() {
     // Variables are shared by all tests of a process, so this one runs itself again with its own.
     if std::env::var_os("ASOF_TICK").is_none() {
@@ -87,11 +103,11 @@ fn a_file_is_read_as_people_save_it() {
         .unwrap();
     std::fs::write(folder.path().join("secret"), "swordfish\r\n").unwrap();
     let text = "\u{feff}data_dir = 'data'\r\nhistory = 0\r\nmax_memory = '2 GiB'\r\njoin = ['a:1', 'http://b:2/']\r\n\
-                tokens = 'tokens'\r\ncluster_secret_file = 'secret'\r\n[console]\r\nany = { thing = 1 }\r\n";
+                allow_host = ['c:7420', ' d. ']\r\ntokens = 'tokens'\r\ncluster_secret_file = 'secret'\r\n[console]\r\nany = { thing = 1 }\r\n";
     let config = load_in(folder.path(), text, &[]).unwrap();
     assert_eq!(config.storage, Some(Storage::Folder(folder.path().join("data"))));
     assert_eq!((config.history, config.max_memory), (Keep::For(Duration::ZERO), Some(2 << 30)));
-    assert_eq!(config.join, ["a:1", "b:2"]);
+    assert_eq!([config.join.clone(), config.allow_host.clone()], [["a:1", "b:2"], ["c", "d"]]);
     assert_eq!(config.console, serde_json::json!({ "any": { "thing": 1 } }));
     assert_eq!(config.tokens[0].secret.expose(), "hunter2");
     assert_eq!(config.cluster_secret.as_ref().unwrap().expose(), "swordfish");
@@ -116,6 +132,10 @@ fn a_fault_in_the_file_is_named_with_its_line() {
         ("tick = '0s'", "at least 1ms"),
         ("shards = 257", "bad value for shards"),
         ("listen = 7420", "HOST:PORT"),
+        ("allow_host = ['*.example.com']", "a host's whole name"),
+        ("\nname = 'two words'", "line 2: bad value for name: a node's name is made of"),
+        ("\ntick\u{a0}= '1s'", "no-break spaces"),
+        ("tick = “1s”", "curly quotes"),
         ("insecure = 'no'", "insecure takes true or false"),
         ("data_dir = 'x'\nin_memory = true", "line 2: data_dir and in_memory"),
         ("name = 'a'\nname = ", "line 2"),
