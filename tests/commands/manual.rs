@@ -4,13 +4,15 @@
 //! In a `console` block, `$ cat FILE` makes that file, a line that ends in `&` starts a node, and
 //! `…` stands for any text. Every address that is shown is swapped for one of a node started here.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::common::{BINARY, Node, PATIENCE, Process, Ran, asof, skip_without, words};
+use crate::common::{BINARY, Node, PATIENCE, Process, Ran, asof, eventually, skip_without, words};
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:7420";
+const UNAVAILABLE: i32 = 5;
 
 fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -94,13 +96,15 @@ impl Reader {
         shell.args(["-c", &script, BINARY]).current_dir(self.node.path(""));
         shell.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         shell.env("ASOF_ENDPOINT", &self.node.address).env("ASOF_TIMEOUT", "60s");
-        Some(Ran::of(&mut shell, b"").text())
+        // On a busy machine a cluster can be without a leader for a while, and nothing is applied.
+        let answered = || Some(Ran::of(&mut shell, b"")).filter(|ran| ran.code != UNAVAILABLE);
+        Some(eventually(line, answered).text())
     }
 }
 
 #[test]
 fn every_session_prints_what_it_shows() {
-    let (mut commands, mut missing) = (0, std::collections::BTreeSet::new());
+    let (mut commands, mut missing) = (0, BTreeSet::new());
     for (path, page) in pages().iter().filter(|(_, page)| page.contains("```console")) {
         let mut reader = Reader::new();
         for example in blocks(page, "console").flat_map(|block| block.split("\n$ ").skip(1)) {
