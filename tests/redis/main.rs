@@ -8,6 +8,7 @@ mod clients;
 mod compared;
 mod history;
 mod limits;
+mod plain;
 mod roles;
 mod transactions;
 mod wire;

@@ -53,7 +53,8 @@ impl Commons {
     /// then attends to its sockets between any two steps.
     pub(crate) async fn long_turn(&self) -> Option<SemaphorePermit<'_>> {
         let turn = self.long_turns.acquire().await.ok();
-        tokio::task::yield_now().await;
+        // On a task of its own, since a yield is over as soon as anything else wakes its task.
+        _ = tokio::spawn(tokio::task::yield_now()).await;
         turn
     }
 

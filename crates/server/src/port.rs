@@ -56,6 +56,8 @@ pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, Strin
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {
         socket.set_reuseaddr(true)?;
+        // Connections inherit this, so one whose client vanished is closed in the end.
+        socket.set_keepalive(true)?;
         socket.bind(address)?;
         socket.listen(4096)
     });

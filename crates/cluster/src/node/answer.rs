@@ -147,7 +147,7 @@ impl Host {
             let unlocks = replica.cell.progress().unlocks;
             match (replica.submit(command.clone()).await?, command) {
                 (Reply::Locked, Command::Write(_)) => {
-                    until_unlocked(&replica, unlocks, &mut deadline).await?;
+                    Box::pin(until_unlocked(&replica, unlocks, &mut deadline)).await?;
                 }
                 (Reply::NoCache, Command::Write(ops) | Command::Prepare { ops, .. }) => {
                     Box::pin(self.introduce(ops.cache, &replica)).await?;
@@ -156,7 +156,8 @@ impl Host {
                     if !pending.is_empty() =>
                 {
                     let closing = replica.cell.until(|progress| progress.closed >= closed.epoch);
-                    let pending = timeout(CLOSING, closing).await.map_or(pending, |()| Vec::new());
+                    let pending =
+                        Box::pin(timeout(CLOSING, closing)).await.map_or(pending, |()| Vec::new());
                     return Ok(Reply::Advanced { pending });
                 }
                 (reply, _) => return Ok(reply),
@@ -192,7 +193,9 @@ impl Host {
             Need::Closed(epoch) | Need::Changes { last: epoch, .. } => {
                 if replica.cell.progress().closed < epoch {
                     let closing = replica.cell.until(|progress| progress.closed >= epoch);
-                    timeout(CLOSING, closing).await.map_err(|_| Refusal::Elsewhere(None))?;
+                    Box::pin(timeout(CLOSING, closing))
+                        .await
+                        .map_err(|_| Refusal::Elsewhere(None))?;
                 }
             }
         }
@@ -222,7 +225,9 @@ impl Host {
                 Err(Obstacle::TooOld { epoch, horizon }) => {
                     return Err(self.too_old(epoch, horizon));
                 }
-                Err(Obstacle::Locked) => until_unlocked(&replica, unlocks, &mut deadline).await?,
+                Err(Obstacle::Locked) => {
+                    Box::pin(until_unlocked(&replica, unlocks, &mut deadline)).await?
+                }
                 Err(Obstacle::Expired) => {
                     Box::pin(self.log_expiry(&replica, question, &mut deadline)).await?;
                 }

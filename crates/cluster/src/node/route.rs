@@ -2,6 +2,9 @@
 //!
 //! A request is tried again only when it is known to have done nothing. A write whose reply is lost
 //! is reported as unknown.
+//!
+//! A future is as large as its largest branch, and is copied each time it is wrapped in another. So
+//! here and in `answer`, the branches that a local request seldom takes are boxed.
 
 use std::time::Duration;
 
@@ -109,14 +112,14 @@ impl Host {
             } else {
                 let floor = self.commons.floor();
                 let request = Request::Submit { shard, floor, command: command.clone() };
-                match self.peers.call(to, Lane::Requests, &request, WRITE_CALL).await {
+                match Box::pin(self.peers.call(to, Lane::Requests, &request, WRITE_CALL)).await {
                     Ok(answer) => self.with_floor(answer),
                     Err(undelivered) => Err(self.lost(to, undelivered, true)),
                 }
             };
             match answer {
                 Ok(reply) => return Ok(reply),
-                Err(refusal) => search.again(to, refusal).await?,
+                Err(refusal) => Box::pin(search.again(to, refusal)).await?,
             }
         }
     }
@@ -145,7 +148,7 @@ impl Host {
             return self.query_here(shard, question).await;
         }
         let request = Request::Query(shard, question.clone());
-        let answer = self.peers.call(to, Lane::Requests, &request, patience).await;
+        let answer = Box::pin(self.peers.call(to, Lane::Requests, &request, patience)).await;
         self.with_floor(answer.map_err(|undelivered| self.lost(to, undelivered, false))?)
     }
 

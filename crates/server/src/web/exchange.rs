@@ -24,10 +24,10 @@ use tokio::time::{Instant, sleep};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::intake::{PREFIX, declared};
+use super::intake::{PREFIX, broke_off, declared, too_slow};
 use super::line::Line;
 use super::{Turned, raise_floor};
-use crate::budget::Hold;
+use crate::budget::{Budget, Hold};
 use crate::grpc;
 use crate::service::{Caller, Service};
 
@@ -75,31 +75,26 @@ async fn converse(
 ) -> Option<Error> {
     // A token of its own, so that polling it contends with no other call.
     let stopping = service.ports.stopping.child_token();
-    let patience = service.ports.budget.stall_timeout;
+    let (budget, patience) = (&service.ports.budget, service.ports.budget.stall_timeout);
     let (mut stopping, mut idle) = (pin!(stopping.cancelled()), pin!(sleep(patience)));
     let ended = |why: &str| Some(Error::Unavailable(why.into()));
     loop {
-        let request = tokio::select! {
+        let next = async {
+            let slot = inbox.during(replies.reserve()).await.map_err(|_| None)?;
+            Ok((slot, inbox.next(budget).await?))
+        };
+        let (slot, request) = tokio::select! {
             biased;
             () = &mut stopping => return ended("the node is stopping"),
-            request = inbox.next() => match request {
-                Ok(request) => request,
+            next = next => match next {
+                Ok(next) => next,
                 Err(ending) => return ending,
             },
             () = &mut idle => return ended("the call was idle for too long; open another"),
         };
         let _busy = line.busy();
-        let reply = async {
-            let slot = replies.reserve().await.ok()?;
-            let reply = framed(&answer(service, caller, request).await);
-            slot.send(line.charge(reply, line.account.hold()).map(Frame::data));
-            Some(())
-        };
-        tokio::select! {
-            biased;
-            sent = reply => sent?,
-            () = inbox.keep_receiving() => {}
-        }
+        let reply = framed(&inbox.during(pin!(answer(service, caller, request))).await);
+        slot.send(line.charge(reply, line.account.hold()).map(Frame::data));
         idle.as_mut().reset(Instant::now() + patience);
     }
 }
@@ -148,8 +143,8 @@ struct Inbox {
 }
 
 impl Inbox {
-    /// The next request, or why there is none. Dropping this loses nothing.
-    async fn next(&mut self) -> Result<v1::ExchangeRequest, Option<Error>> {
+    /// The next request, or why there is none.
+    async fn next(&mut self, budget: &Budget) -> Result<v1::ExchangeRequest, Option<Error>> {
         loop {
             let length = declared(&self.unread).unwrap_or_default();
             if length > EXCHANGE_BYTES {
@@ -167,26 +162,34 @@ impl Inbox {
             }
             let cut_short = || Error::Invalid("the last request is cut short".into());
             match &self.body {
-                Ok(_) => self.receive().await,
+                Ok(_) if self.unread.is_empty() => self.receive().await,
+                Ok(_) => tokio::select! {
+                    () = self.receive() => {}
+                    () = Box::pin(budget.patience()) => return Err(Some(too_slow())),
+                },
                 Err(None) => return Err((!self.unread.is_empty()).then(cut_short)),
                 Err(ending) => return Err(ending.clone()),
             }
         }
     }
 
-    /// Never resolves.
-    async fn keep_receiving(&mut self) {
-        while self.body.is_ok() {
-            self.receive().await;
+    /// Goes on receiving until `work` is done.
+    async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        loop {
+            tokio::select! {
+                biased;
+                done = &mut work => return done,
+                () = self.receive(), if self.body.is_ok() => {}
+            }
         }
-        std::future::pending().await
     }
 
     async fn receive(&mut self) {
         let Ok(body) = &mut self.body else { return };
         let received = match body.frame().await {
             None => Err(None),
-            Some(Err(_)) => Err(Some(Error::Unavailable("the request broke off".into()))),
+            Some(Err(_)) => Err(Some(broke_off())),
             Some(Ok(frame)) => self.keep(&frame.into_data().unwrap_or_default()).map_err(Some),
         };
         if let Err(ending) = received {

@@ -58,10 +58,10 @@ pub(super) async fn read(
         let frame = tokio::select! {
             biased;
             frame = body.frame() => frame,
-            () = &mut patience => return Err(Error::Unavailable("the request was too slow in coming".into())),
+            () = &mut patience => return Err(too_slow()),
         };
         let Some(frame) = frame else { break };
-        let frame = frame.map_err(|_| Error::Unavailable("the request broke off".into()))?;
+        let frame = frame.map_err(|_| broke_off())?;
         let Ok(data) = frame.into_data() else { continue };
         check((buffer.len() + data.len()) as u64)?;
         hold.grow(data.len())?;
@@ -84,6 +84,15 @@ pub(super) async fn read(
     Ok(bytes.into())
 }
 
+pub(super) fn too_slow() -> Error {
+    Error::Unavailable("the request was too slow in coming".into())
+}
+
+pub(super) fn broke_off() -> Error {
+    Error::Unavailable("the request broke off".into())
+}
+
+/// The length that a gRPC message gives itself.
 pub(super) fn declared(message: &[u8]) -> Option<usize> {
     Some(message.get(1..PREFIX)?.get_u32() as usize)
 }

@@ -3,6 +3,7 @@
 
 mod client;
 mod config;
+mod exchange;
 mod failover;
 mod harness;
 mod http;

@@ -46,6 +46,8 @@ fn rpc(name: &str) -> (Role, &'static [u8]) {
         "Get" | "History" | "Scan" | "Aggregate" | "Diff" | "Watch" | "Activity" | "Step"
         | "Resolve" | "ClosingTimes" | "Pin" | "Renew" | "Release" | "ListSnapshots" | "Verify"
         | "ListCaches" | "Status" | "Topology" => (Role::Read, b""),
+        // That is to open it. Each request in it takes its own role.
+        "Exchange" => (Role::Read, b""),
         "Put" | "Delete" => (Role::Write, b""),
         "Write" | "Batch" => (Role::Write, DELETE_AS_FIELD_2),
         "CreateSnapshot" | "DropSnapshot" | "CreateCache" | "ChangeCache" | "DropCache"
@@ -59,8 +61,8 @@ fn rpc(name: &str) -> (Role, &'static [u8]) {
 async fn every_call_and_route_takes_its_role() {
     let node = Server::start(guarded()).await.unwrap();
     let files = prost_types::FileDescriptorSet::decode(asof_api::v1::DESCRIPTORS).unwrap().file;
-    let methods: Vec<_> =
-        files.iter().flat_map(|file| &file.service).flat_map(|s| &s.method).collect();
+    let services = files.iter().flat_map(|file| &file.service);
+    let methods: Vec<_> = services.flat_map(|s| s.method.iter().map(|m| (s.name(), m))).collect();
     let (_, description) =
         send(request(&node, "GET", "/openapi.json").bearer_auth("read-token")).await;
     let routes = description["paths"].as_object().unwrap();
@@ -71,9 +73,9 @@ async fn every_call_and_route_takes_its_role() {
         let code = async |path: &str, message| {
             raw_call(&node, path, &headers, framed(message), true).await.code()
         };
-        for method in &methods {
+        for (service, method) in &methods {
             let (needed, message) = rpc(method.name());
-            let code = code(&format!("/asof.v1.Asof/{}", method.name()), message).await;
+            let code = code(&format!("/asof.v1.{service}/{}", method.name()), message).await;
             let seen = (code == Code::Unauthenticated, code == Code::PermissionDenied);
             assert_eq!(
                 seen,
@@ -125,6 +127,16 @@ async fn every_call_and_route_takes_its_role() {
             }
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_exchange_that_a_reader_opened_takes_no_write() {
+    let node = Server::start(guarded()).await.unwrap();
+    let token = Some("read-token".into());
+    let reader = Client::new(Options { token, ..options(node.listen()) }).unwrap();
+    assert_eq!(value(&reader, "k").await, None);
+    assert!(matches!(reader.write(CACHE, Op::put("k", "v")).await, Err(Error::Denied(_))));
+    assert_eq!(value(&reader, "k").await, None);
 }
 
 #[tokio::test(flavor = "multi_thread")]
