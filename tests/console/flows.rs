@@ -27,9 +27,14 @@ fn a_bad_load_is_imported_found_and_reverted_but_for_an_unticked_key() {
     node.write("parts.csv", PARTS);
     node.write("spoiled.csv", SPOILED);
     let mut console = attach(&node);
-    console.send("ipar").see("parts.csv").send("\t\tsku").send(ENTER).see("3 added, 0 changed");
-    console.send("y").see("Epoch").see("clamp");
-    console.run("import spoiled.csv --key sku").see("2 changed, 0 removed, 1 unchanged");
+    console.send("ipar").see("parts.csv").send("\t").send(ENTER).see("the columns are sku");
+    console.send("sku").send(ENTER).see("3 added, 0 changed");
+    console.send("y").see("Epoch").see("clamp").see("i import");
+    console
+        .send("ispoiled.csv")
+        .see("--key sku")
+        .send(ENTER)
+        .see("2 changed, 0 removed, 1 unchanged");
     console.send("y").see("1 → 2");
 
     console.send("w").see("import spoiled.csv").see("price: 2.15 → 215").see(" AT ");
@@ -56,7 +61,7 @@ fn a_snapshot_is_queried_compared_restored_and_dropped() {
 
     console.run("query --where 'depot = South' --sum price").see("1 row  sum 2.15");
     console.run("at close").see("AT close").see("2 rows  sum 2.25");
-    console.send("x").see("default-close.csv").send(ENTER).see("✓");
+    console.send("x").see("default-close.csv").send(ENTER).see("2 rows of CSV").send("y").see("✓");
     assert_eq!(std::fs::read_to_string(node.path("default-close.csv")).unwrap().lines().count(), 3);
 
     console
@@ -71,6 +76,82 @@ fn a_snapshot_is_queried_compared_restored_and_dropped() {
     console.send("d").see("Are you sure?").send("n").see("Nothing was changed");
     assert_eq!(node.objects("snapshot list").len(), 1);
     console.send("d").see("Are you sure?").send("y").see("make the first");
+}
+
+#[test]
+fn an_export_shows_the_columns_of_all_rows_and_what_it_replaces() {
+    let node = node();
+    let row = |n: u32| json!({ if n < 2_499 { "early" } else { "late" }: format!("cell {n}") });
+    put_all(&node, (0..2_500).map(|n| (format!("key{n:04}"), row(n).to_string())));
+    node.write("rows.csv", "precious");
+    let lines = |name| std::fs::read_to_string(node.path(name)).unwrap().lines().count();
+    let mut console = attach(&node);
+    console
+        .run("export -o rows.csv")
+        .see("2,500 rows of CSV, the first 100 shown")
+        .see("asof.key  early    late");
+    console.see("key0001   cell 1").see("replaces a file of 8 B").send("n").lose("PREVIEW");
+    assert_eq!(lines("rows.csv"), 1);
+    console
+        .run("export -o rows.jsonl")
+        .see("of JSON Lines")
+        .see("key0001   cell 1")
+        .send("y")
+        .see("exported 2,500 rows");
+    assert_eq!(lines("rows.jsonl"), 2_500);
+}
+
+#[test]
+fn a_backup_is_saved_and_loaded_and_replaces_no_file_unasked() {
+    let node = node();
+    node.text("put kept 1");
+    let mut console = attach(&node);
+    console.send("3S").see("backup.asof").send(ENTER).see("saved 1 row");
+    node.text("put extra 1");
+    console.send("S").send(ENTER).see("Replace the file backup.asof").send("n").lose("Replace the");
+    console.see("enter ok").send(ESC).lose("Save a backup");
+    console.send("Ibackup.asof").send(ENTER).see("already has keys").see("▸ over existing keys");
+    console
+        .send(" ")
+        .send(ENTER)
+        .see("Remove 1 key")
+        .send("y")
+        .see("1 removed")
+        .see("│   to undo this");
+    node.run("get extra").exits(1);
+}
+
+#[test]
+fn a_cache_is_made_listed_purged_and_dropped() {
+    let node = node();
+    let mut console = attach(&node);
+    console.run("cache create rates --bitemporal").see("Done: cache create rates");
+    node.text("--cache rates put yen 360 --valid-from 1960-01-01");
+    node.text("--cache rates put yen 238 --valid-from 1985-01-01");
+    console
+        .run("cache list")
+        .see("← → sideways")
+        .send("ll")
+        .see("horizon")
+        .send(ESC)
+        .lose("cache list");
+    console.send("6ll").see("marker bitemporal").send("jP1990-01-01").send(ENTER);
+    console.see("Purge 1 row").send("y").see("1 row purged");
+    node.run("--cache rates get yen --valid-at 1970-01-01").exits(1);
+    console.send(ENTER).see("▸yen").run("cache drop rates").see("Drop the cache").send("y");
+    console.see("c chooses another cache");
+}
+
+#[test]
+fn totals_of_two_fields_are_both_shown() {
+    let node = node();
+    node.text(r#"put k '{"a":7001,"b":9002}'"#);
+    attach(&node)
+        .run("query --sum a --max b")
+        .see("query --sum a --max b")
+        .see("7001")
+        .see("9002")
+        .see("esc back");
 }
 
 #[test]
@@ -170,6 +251,8 @@ fn it_says_when_its_node_dies_and_carries_on_through_another() {
     console.see("Lost one; carrying on through").send("6").see("✗ down");
     others[0].text("put after 1");
     console.send("2").see("▸after");
+    console.send("6d").see("Remove one").send("y").see("one is removed");
+    assert_eq!(others[0].json("status")["nodes"].as_array().unwrap().len(), 2);
 }
 
 #[test]

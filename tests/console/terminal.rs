@@ -190,6 +190,7 @@ fn keys_come_from_the_configuration_and_a_wrong_one_is_named() {
 #[test]
 fn without_a_terminal_it_says_so() {
     Ran::of(asof().arg("demo"), b"").exits(2).says("needs a terminal");
-    let embedded = pty::command(BINARY, &["--in-memory", "--listen", "127.0.0.1:0"]);
-    open(embedded).see("in memory").see("Start here");
+    let embedded =
+        pty::command(BINARY, &["--in-memory", "--name", "one", "--listen", "127.0.0.1:0"]);
+    open(embedded).see("in memory on 127.0.0.1:").see("Start here");
 }

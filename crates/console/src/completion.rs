@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use asof_commands::{Result, Session};
 use clap::{Arg, CommandFactory};
 
-use crate::line::OWN_WORDS;
+use crate::command_line::OWN_WORDS;
 use crate::remote::Question;
 use crate::text::{Line, Tone};
 

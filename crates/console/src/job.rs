@@ -1,8 +1,10 @@
 //! Work that the user started: it reports as it goes, may ask a question, and is done once.
 
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use asof_client::Op;
+use asof_commands::grammar::{CacheCommand, SnapshotCommand};
 use asof_commands::plan::{Applied, Plan};
 use asof_commands::{Command, Failure, Output, Progress, Result, Session, Unit, text};
 use bytes::Bytes;
@@ -15,7 +17,7 @@ use crate::text::{Line, Tone};
 use crate::world::World;
 
 /// The most lines of output that are kept; older ones give way.
-const MOST_LINES: usize = 10_000;
+pub(crate) const MOST_LINES: usize = 10_000;
 
 #[derive(Clone)]
 pub(crate) enum Work {
@@ -44,6 +46,19 @@ impl Work {
         }
     }
 
+    fn manner(&self) -> Manner {
+        let Self::Run(_, line) = self else { return Manner::Report };
+        match line.command {
+            Command::Watch(_) => Manner::Stream,
+            Command::Cache(CacheCommand::Create { .. } | CacheCommand::Set { .. })
+                if !line.common.json =>
+            {
+                Manner::Echo
+            }
+            _ => Manner::Report,
+        }
+    }
+
     fn changes(&self) -> bool {
         !matches!(self, Self::Run(_, line) if !line.command.changes())
     }
@@ -58,6 +73,7 @@ impl Question for Work {
                 let asof_commands::Line { common, command } = *line;
                 let cache = common.cache.unwrap_or(session.cache);
                 let session = Session { cache, json: common.json, yes: common.yes, ..session };
+                ask_before_replacing(file_written(&command), &session).await?;
                 return asof_commands::run(&session, command).await;
             }
             Self::Delete { cache, op } => {
@@ -77,6 +93,32 @@ impl Question for Work {
     }
 }
 
+/// The file that a command writes.
+pub(crate) fn file_written(command: &Command) -> Option<&Path> {
+    match command {
+        Command::Export(export) => export.output.as_deref(),
+        Command::Snapshot(SnapshotCommand::Save { file, .. }) => Some(file),
+        _ => None,
+    }
+}
+
+pub(crate) async fn size_of_file(path: Option<&Path>) -> Option<u64> {
+    let found = tokio::fs::metadata(path?).await.ok()?;
+    found.is_file().then_some(found.len())
+}
+
+async fn ask_before_replacing(path: Option<&Path>, session: &Session) -> Result<()> {
+    let Some((path, bytes)) = path.zip(size_of_file(path).await).filter(|_| !session.yes) else {
+        return Ok(());
+    };
+    let name = text::visible(path.as_os_str().as_encoded_bytes());
+    let text = format!("Replace the file {name}, which has {}?", text::size(bytes));
+    match session.frontend.confirm(asof_commands::Question { preview: Vec::new(), text }).await {
+        Some(true) => Ok(()),
+        _ => Err(Failure::Declined),
+    }
+}
+
 fn summarize(Applied { counts, epochs, .. }: &Applied) -> String {
     let [added, changed, removed] = [counts.added, counts.changed, counts.removed].map(text::count);
     let done = format!("{added} added, {changed} changed, {removed} removed");
@@ -91,37 +133,59 @@ fn summarize(Applied { counts, epochs, .. }: &Applied) -> String {
     }
 }
 
+/// What a job prints.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Manner {
+    Report,
+    /// Lines without end, of which the newest matter most.
+    Stream,
+    /// A table of the settings that it was just given, which is too wide for a notice.
+    Echo,
+}
+
 pub(crate) struct Job {
     pub title: String,
     pub lines: Vec<Line>,
+    /// Where the answer starts among the lines, after any early notes.
+    answer_at: Option<usize>,
     changes: bool,
-    endless: bool,
+    manner: Manner,
     progress: Option<Progress>,
     remote: Remote<Work>,
 }
 
 impl Job {
     pub(crate) fn start(work: Work, world: &mut World) -> Self {
-        let endless =
-            matches!(&work, Work::Run(_, line) if matches!(line.command, Command::Watch(_)));
-        let mut job =
-            Self { changes: work.changes(), endless, ..Self::finished(&work.title(), Vec::new()) };
+        let (changes, manner) = (work.changes(), work.manner());
+        let mut job = Self { changes, manner, ..Self::finished(&work.title(), Vec::new()) };
         job.remote.ask(work, &mut world.out);
         job
     }
 
     pub(crate) fn finished(title: &str, lines: Vec<Line>) -> Self {
         let (title, remote) = (title.into(), Remote::default());
-        Self { title, lines, changes: false, endless: false, progress: None, remote }
+        Self {
+            title,
+            lines,
+            answer_at: None,
+            changes: false,
+            manner: Manner::Report,
+            progress: None,
+            remote,
+        }
     }
 
     /// Whether its newest lines matter most.
     pub(crate) fn is_endless(&self) -> bool {
-        self.endless
+        self.manner == Manner::Stream
     }
 
     pub(crate) fn progress(&self) -> Line {
-        progress(self.progress)
+        if self.is_endless() {
+            Tone::Dim.on("waiting for writes…")
+        } else {
+            progress(self.progress)
+        }
     }
 
     pub(crate) fn is_running(&self) -> bool {
@@ -136,15 +200,17 @@ impl Job {
     pub(crate) fn accept(&mut self, reply: &mut Reply, world: &mut World) -> Option<Result<()>> {
         match self.remote.aside(reply) {
             Some(Aside::Lines(lines)) => {
+                self.answer_at.get_or_insert(self.lines.len());
                 self.lines.extend(lines);
-                self.lines.drain(..self.lines.len().saturating_sub(MOST_LINES));
             }
+            Some(Aside::Note(note)) => self.lines.push(note),
             Some(Aside::Progress(progress)) => self.progress = Some(progress),
             Some(Aside::Confirm(question, verdict)) => {
                 world.open(Confirm::asked(question, verdict))
             }
             None => {}
         }
+        self.lines.drain(..self.lines.len().saturating_sub(MOST_LINES));
         let outcome = self.remote.finish(reply, world.now())?;
         if self.changes && outcome != Err(Failure::Declined) {
             world.changed_something();
@@ -153,16 +219,21 @@ impl Job {
     }
 
     /// Tells the user how it ended: in a notice if that is short, and else in a dialog.
-    pub(crate) fn report(mut self, outcome: Result<()>, world: &mut World) {
+    pub(crate) fn report(self, outcome: Result<()>, world: &mut World) {
+        let done = Line::from(format!("Done: {}", self.title));
         match outcome {
             Err(Failure::Declined) => world.say("Nothing was changed."),
             Err(failure) => world.complain(explain(&failure)),
-            Ok(()) if self.lines.len() > 3 => world.open(Printout::of(self)),
+            Ok(()) if self.manner == Manner::Echo => world.say(Line::success(done)),
+            Ok(()) if self.lines.len() > 3 => Printout::after(self, world),
             Ok(()) => {
-                if self.lines.is_empty() {
-                    self.lines.push(format!("Done: {}", self.title).into());
-                }
-                world.say(Tone::Good.on("✓ ") + Line::join(self.lines, " "));
+                let mut lines = self.lines;
+                let first = self
+                    .answer_at
+                    .filter(|at| *at < lines.len())
+                    .map_or(done, |at| lines.remove(at));
+                let rest = lines.into_iter().map(|line| Line::from("  ") + line);
+                world.say_all([Line::success(first)].into_iter().chain(rest).collect());
             }
         }
     }

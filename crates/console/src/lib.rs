@@ -6,12 +6,11 @@
 //! what they share, such as the cache and the moment in view, is the `World`.
 
 mod chrome;
-mod compare;
+mod command_line;
 mod completion;
 mod dialogs;
 mod job;
 mod keymap;
-mod line;
 mod model;
 mod paint;
 mod part;
@@ -24,6 +23,7 @@ mod settings;
 mod tests;
 mod text;
 mod theme;
+mod values;
 mod view;
 mod widgets;
 mod world;

@@ -12,7 +12,7 @@ use crate::part::Part;
 use crate::remote::{AnyQuestion, Reply, Ticket};
 use crate::screens::{Screen, Screens};
 use crate::text::Line;
-use crate::widgets::{LONGEST, Typed};
+use crate::widgets::{LONGEST_TEXT, Typed};
 use crate::world::{Notice, Seek, World};
 use crate::{Options, Origin};
 
@@ -52,6 +52,8 @@ pub(crate) enum Intent {
     Open(Box<dyn Part>),
     Close,
     CloseAll,
+    /// Have the part in front say what went wrong.
+    Complain(Line),
     Show(Screen),
     /// Filter the part behind the prompt.
     Filter(String),
@@ -62,39 +64,6 @@ pub(crate) enum Intent {
     /// Select this key on the Keys screen.
     Reveal(Bytes),
 }
-
-/// What works on every screen, after what the screen offers.
-const EVERYWHERE: [Command; 26] = {
-    use Command::*;
-    [
-        Earlier,
-        Changes,
-        EarlierSpike,
-        Import,
-        Cache,
-        Snapshot,
-        Mark,
-        GoTo,
-        Pause,
-        Quit,
-        Diff,
-        Later,
-        LaterSpike,
-        Live,
-        Restore,
-        Line,
-        Help,
-        Back,
-        Overview,
-        Keys,
-        Snapshots,
-        Query,
-        Ring,
-        Cluster,
-        NextScreen,
-        PreviousScreen,
-    ]
-};
 
 pub(crate) struct Model {
     pub world: World,
@@ -150,7 +119,7 @@ impl Model {
         let screens = Screens::new(options.follow.clone());
         let mut world = World::new(options, keymap, endpoint);
         if world.origin == Origin::Demo {
-            world.notice = Some(Notice { line: tour(&world), until: None });
+            world.notice = Some(Notice { lines: vec![tour(&world)], until: None });
         }
         Self { world, screens, dialogs: Vec::new(), changed: true }
     }
@@ -180,9 +149,16 @@ impl Model {
     pub(crate) fn offers(&self) -> Vec<Command> {
         let mut offers = self.front().offers(&self.world);
         if self.dialogs.is_empty() {
-            offers.extend(EVERYWHERE);
+            offers.extend(Command::everywhere());
+        } else {
+            offers.push(Command::Help);
         }
         offers
+    }
+
+    /// What a command is called here; nothing if it goes without saying.
+    pub(crate) fn hint(&self, command: Command) -> &'static str {
+        self.front().hint(command).unwrap_or(command.binding().hint)
     }
 
     fn frame(&mut self, now: WallTime, size: (u16, u16)) {
@@ -209,7 +185,7 @@ impl Model {
     fn paste(&mut self, text: &str) {
         let (part, world) = self.front_mut();
         if !part.typed(Typed::Paste(text), world) {
-            world.complain(match text.len() > LONGEST / 2 {
+            world.complain(match text.len() > LONGEST_TEXT / 2 {
                 true => "The paste is too long to edit here, and was dropped.",
                 false => "The paste was dropped, since nothing is being typed.",
             });
@@ -247,16 +223,17 @@ impl Model {
             return self.world.complain(reason);
         }
         let (part, world) = self.front_mut();
-        if part.offers(world).contains(&command) {
+        let own = part.offers(world);
+        if own.contains(&command) {
             return part.command(command, world);
         }
         let world = &mut self.world;
         match command {
             Command::NextScreen => self.screens.turn(1),
             Command::PreviousScreen => self.screens.turn(Screen::ALL.len() - 1),
-            Command::Line => world.open(Prompt::command("")),
+            Command::Prompt => world.open(Prompt::command("")),
             Command::Cache => world.open(CachePicker::default()),
-            Command::Help => world.open(Help::default()),
+            Command::Help => Help::open(own, world),
             Command::Snapshot => world.open(dialogs::forms::snapshot(world)),
             Command::Import => world.open(dialogs::forms::import(world)),
             Command::Restore => match world.travel.past {
@@ -278,15 +255,30 @@ impl Model {
 
     fn deliver(&mut self, reply: &mut Reply) {
         let world = &mut self.world;
-        world.accept(reply);
-        self.screens.accept(reply, world);
-        self.dialogs.iter_mut().for_each(|dialog| dialog.accept(reply, world));
         for mut job in std::mem::take(&mut world.jobs) {
             match job.accept(reply, world) {
                 Some(outcome) => job.report(outcome, world),
                 None => world.jobs.push(job),
             }
         }
+        // What a job opens waits behind the user's own dialogs, or a typed `y` would answer it.
+        for intent in std::mem::take(&mut world.intents) {
+            match intent {
+                Intent::Open(dialog) => self.dialogs.insert(0, dialog),
+                other => world.intents.push(other),
+            }
+        }
+        world.accept(reply);
+        self.screens.accept(reply, world);
+        // A reply may be the end of a dialog that is not in front.
+        self.dialogs.retain_mut(|dialog| {
+            dialog.accept(reply, world);
+            let ended = world.intents.extract_if(.., |it| matches!(it, Intent::Close)).count() > 0;
+            if ended {
+                dialog.close(world);
+            }
+            !ended
+        });
     }
 
     /// Carries out the intents, and those that they give rise to.
@@ -302,14 +294,22 @@ impl Model {
         let world = &mut self.world;
         match intent {
             Intent::Open(dialog) => self.dialogs.push(dialog),
-            Intent::Close => self.dialogs.pop().iter_mut().for_each(|dialog| dialog.close(world)),
+            Intent::Close => {
+                if let Some(mut dialog) = self.dialogs.pop() {
+                    dialog.close(world);
+                }
+            }
             Intent::CloseAll => self.dialogs.drain(..).for_each(|mut dialog| dialog.close(world)),
+            Intent::Complain(reason) => {
+                let (part, world) = self.front_mut();
+                part.complain(reason, world);
+            }
             Intent::Show(screen) => self.screens.shown = screen,
             Intent::Filter(text) => match self.dialogs.iter_mut().rfind(|part| !part.is_prompt()) {
                 Some(dialog) => dialog.filter(&text),
                 None => self.screens.current_mut().filter(&text),
             },
-            Intent::Run(words) => crate::line::run(&words, world, &mut self.screens),
+            Intent::Run(words) => crate::command_line::run(&words, world, &mut self.screens),
             Intent::Follow(key) => {
                 self.screens.ring.follow(world.cache.clone(), key);
                 self.screens.shown = Screen::Ring;

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use crate::keymap::Command;
 use crate::paint::{Canvas, Rect, Spot};
 use crate::remote::Reply;
+use crate::text::Line;
 use crate::widgets::Typed;
 use crate::world::World;
 
@@ -34,6 +35,11 @@ pub(crate) trait Part {
 
     /// Takes what the user's editor saved.
     fn edited(&mut self, _value: Result<Bytes, String>, _world: &mut World) {}
+
+    /// Says why the dialog that was in front of it has failed and closed.
+    fn complain(&mut self, reason: Line, world: &mut World) {
+        world.complain(reason);
+    }
 
     /// Asks for what it needs in order to be shown. Called after every message, while it shows.
     fn sync(&mut self, _world: &mut World) {}

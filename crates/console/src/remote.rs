@@ -40,7 +40,10 @@ pub(crate) trait Question: Clone + Send + 'static {
 
 /// What a request says while it runs.
 pub(crate) enum Aside {
+    /// A piece of its answer.
     Lines(Vec<Line>),
+    /// A remark beside the answer.
+    Note(Line),
     Progress(Progress),
     Confirm(asof_commands::Question, oneshot::Sender<bool>),
 }

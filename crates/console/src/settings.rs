@@ -9,14 +9,14 @@ use crate::theme::{Palette, Theme};
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Table {
+struct Written {
     theme: Palette,
     mouse: bool,
     colors: BTreeMap<String, String>,
-    keys: BTreeMap<String, Keys>,
+    keys: BTreeMap<String, Spellings>,
 }
 
-impl Default for Table {
+impl Default for Written {
     fn default() -> Self {
         Self { theme: Palette::Auto, mouse: true, colors: BTreeMap::new(), keys: BTreeMap::new() }
     }
@@ -24,7 +24,7 @@ impl Default for Table {
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "a command's keys are a string or a list of strings")]
-enum Keys {
+enum Spellings {
     One(String),
     Several(Vec<String>),
 }
@@ -38,11 +38,11 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(crate) fn read(table: &serde_json::Value) -> Result<Self, String> {
-        let table = Option::<Table>::deserialize(table).map_err(|error| error.to_string())?;
-        let Table { theme, mouse, colors, keys } = table.unwrap_or_default();
+        let table = Option::<Written>::deserialize(table).map_err(|error| error.to_string())?;
+        let Written { theme, mouse, colors, keys } = table.unwrap_or_default();
         let keys = keys.into_iter().map(|(name, keys)| match keys {
-            Keys::One(key) => (name, vec![key]),
-            Keys::Several(keys) => (name, keys),
+            Spellings::One(key) => (name, vec![key]),
+            Spellings::Several(keys) => (name, keys),
         });
         Ok(Self {
             theme: Theme::new(theme.detect(|name| std::env::var(name).ok()), &colors)?,

@@ -3,7 +3,7 @@
 
 use std::ops::Add;
 
-use asof_commands::text::{visible, width};
+use asof_commands::text::{excerpt, visible, width};
 use unicode_segmentation::UnicodeSegmentation;
 
 /// What a run of text means. The theme decides what that looks like.
@@ -36,7 +36,7 @@ impl Tone {
 
     /// The start of what may be a long text: as much as any screen shows on one line.
     pub(crate) fn on_start_of(self, text: impl AsRef<[u8]>) -> Line {
-        self.on(asof_commands::text::excerpt(text.as_ref(), 200))
+        self.on(excerpt(text.as_ref(), 200))
     }
 }
 
@@ -44,6 +44,26 @@ impl Tone {
 pub(crate) struct Line(Vec<(Tone, String)>);
 
 impl Line {
+    /// Words on what went wrong. The sign says so where there is no colour.
+    pub(crate) fn failure(words: impl Into<Self>) -> Self {
+        Tone::Bad.on("✗ ") + words
+    }
+
+    /// Words on what went well.
+    pub(crate) fn success(words: impl Into<Self>) -> Self {
+        Tone::Good.on("✓ ") + words
+    }
+
+    /// A figure after its label.
+    pub(crate) fn figure(label: &str, value: impl AsRef<[u8]>) -> Self {
+        Tone::Dim.on(format!("{label} ")) + Tone::Strong.on(value)
+    }
+
+    /// The filter in force, to follow a title; nothing if there is none.
+    pub(crate) fn filter(text: &str) -> Self {
+        if text.is_empty() { Self::default() } else { Tone::Warning.on(format!(" /{text}")) }
+    }
+
     pub(crate) fn runs(&self) -> impl Iterator<Item = (Tone, &str)> {
         self.0.iter().map(|(tone, text)| (*tone, text.as_str()))
     }
@@ -64,6 +84,20 @@ impl Line {
     pub(crate) fn join(lines: impl IntoIterator<Item = Self>, between: &str) -> Self {
         let lines = lines.into_iter().filter(|line| !line.is_empty());
         lines.reduce(|left, right| left + Tone::Dim.on(between) + right).unwrap_or_default()
+    }
+
+    /// The line without its first `columns` columns.
+    pub(crate) fn beyond(&self, columns: usize) -> Self {
+        let mut passed = 0;
+        let runs = self.runs().map(|(tone, run)| {
+            let kept = run.grapheme_indices(true).find(|(_, grapheme)| {
+                let beyond = passed >= columns;
+                passed += width(grapheme);
+                beyond
+            });
+            (tone, kept.map_or("", |(at, _)| &run[at..]).to_owned())
+        });
+        Self(runs.collect())
     }
 
     /// Breaks the line into rows of `columns`, after a space where one is near, and stops at

@@ -1,8 +1,8 @@
 //! From the model to a picture, with nothing else involved.
 
-use crate::chrome;
+use crate::chrome::{self, Regions};
 use crate::model::Model;
-use crate::paint::{Canvas, Cut, Picture, Rect};
+use crate::paint::{Canvas, Picture, Rect};
 use crate::text::Tone;
 use crate::theme::Theme;
 
@@ -15,9 +15,8 @@ pub(crate) fn view(model: &Model, theme: &Theme, area: Rect) -> Picture {
         canvas.message(area, &[Tone::Dim.on(need)]);
         return canvas.finish();
     }
-    let (header, rest) = area.cut_top(2);
-    let (body, rest) = rest.cut_bottom(3);
-    let (strip, hints) = rest.cut_bottom(1);
+    let regions = Regions::of(area);
+    let Regions { header, body, strip, .. } = regions;
 
     chrome::header(world, model.screens.shown, &mut canvas, header);
     model.screens.current().view(world, &mut canvas, body);
@@ -27,7 +26,7 @@ pub(crate) fn view(model: &Model, theme: &Theme, area: Rect) -> Picture {
         dialog.view(world, &mut canvas, body);
     }
     if !model.front().is_prompt() {
-        chrome::hints(model, &mut canvas, hints);
+        chrome::hints(model, &mut canvas, &regions);
     }
     chrome::notice(model, &mut canvas, body);
     canvas.finish()

@@ -24,15 +24,19 @@ const MOST_COLUMNS: usize = 16_000;
 /// A key is looked for in at most this many columns, joined.
 const KEY_PARTS: usize = 4;
 
+impl Export {
+    /// The format that was asked for, or that the file's name or `json` suggests.
+    pub fn format(&self, json: bool) -> Format {
+        let extension = self.output.as_deref().and_then(Path::extension);
+        let json = json || extension.is_some_and(|e| e == "jsonl" || e == "json" || e == "ndjson");
+        self.format.unwrap_or(if json { Format::Jsonl } else { Format::Csv })
+    }
+}
+
 /// Exports rows, to the file that `export` names or else as output, and returns how many.
 pub async fn export(session: &Session, export: &Export) -> Result<u64> {
     let output = export.output.as_deref().filter(|path| *path != Path::new("-"));
-    let named_json = output
-        .and_then(Path::extension)
-        .is_some_and(|e| e == "jsonl" || e == "json" || e == "ndjson");
-    let usual =
-        if named_json || (session.json && output.is_none()) { Format::Jsonl } else { Format::Csv };
-    let format = export.format.unwrap_or(usual);
+    let format = export.format(session.json && output.is_none());
     let mut file = match output {
         Some(path) => Some(NewFile::create(path).await?),
         None => None,

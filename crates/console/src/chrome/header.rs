@@ -16,10 +16,8 @@ pub(crate) fn header(world: &World, shown: Screen, canvas: &mut Canvas, area: Re
     canvas.spot(top.cut_left(room.width).1, Spot::Command(command));
 
     let clocks = world.status().map_or_else(Line::default, |status| {
-        Tone::Dim.on("write ")
-            + Tone::Strong.on(status.write_time.to_string())
-            + Tone::Dim.on("  read ")
-            + Tone::Strong.on(status.read_time.to_string())
+        Line::figure("write", status.write_time.to_string())
+            + Line::figure("  read", status.read_time.to_string())
     });
     let node = world.status().map_or(&world.pulse.endpoint, |status| &status.node);
     let node = Tone::Key.on(" asof") + Tone::Dim.on(" · ") + text::excerpt(node.as_bytes(), 24);
@@ -29,9 +27,17 @@ pub(crate) fn header(world: &World, shown: Screen, canvas: &mut Canvas, area: Re
         Origin::InMemory => " · in memory",
         Origin::Demo => " · demo",
     });
+    // Other programs can reach a node in this process, on a port that may have been picked for it.
+    let serves = matches!(world.origin, Origin::Embedded | Origin::InMemory);
+    let address =
+        Tone::Dim.on(if serves { format!(" on {}", world.pulse.endpoint) } else { String::new() });
     // From the most that can be said to the least.
     let lines = [
-        Line::join([node.clone() + origin.clone(), clocks.clone(), health(world)], "    "),
+        Line::join(
+            [node.clone() + origin.clone() + address.clone(), clocks.clone(), health(world)],
+            "    ",
+        ),
+        Line::join([node.clone() + origin.clone() + address, clocks.clone(), health(world)], "  "),
         Line::join([node.clone() + origin, clocks.clone(), health(world)], "  "),
         Line::join([node.clone(), clocks, health(world)], "  "),
     ];

@@ -10,9 +10,12 @@ use asof_client::{Bucket, Epoch};
 use asof_commands::text;
 
 use crate::keymap::Command;
-use crate::paint::{Canvas, Cut, LEVELS, Rect, Spot, cells};
+use crate::paint::{Canvas, Cut, Rect, Spot, cells};
 use crate::text::{Line, Tone};
 use crate::world::World;
+
+/// A cell filled from the bottom, by one eighth to eight.
+const LEVELS: [&str; 8] = ["▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"];
 
 pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
     let (bars, labels) = area.cut_top(1);
@@ -56,7 +59,7 @@ pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
         };
         let tone = if in_view == Some(column) { Tone::Past } else { tone };
         let cell = chart.cut_left(cells(column)).1.cut_left(1).0;
-        canvas.line(cell, &tone.on(LEVELS[level.min(8)].to_string()));
+        canvas.line(cell, &tone.on(LEVELS[level.min(8) - 1]));
         canvas.spot(Rect { height: 2, ..cell }, Spot::Strip(*run));
     }
 
@@ -68,8 +71,8 @@ pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
             [world.name_of(past.epoch), world.clock(past.closed_at)].into_iter().chain(event);
         labels.add(place(past.epoch), Tone::Past, "▲", &words.collect::<Vec<_>>().join(" · "));
     }
-    for (mark, letter) in world.travel.marks.iter().zip(["A", "B"]) {
-        labels.add(place(mark.epoch), Tone::WarningBadge, letter, "");
+    for (epoch, letter) in world.travel.lettered() {
+        labels.add(place(epoch), Tone::WarningBadge, letter, "");
     }
     for snapshot in world.snapshots().iter().rev().filter(|s| s.caches.contains(&world.cache)) {
         let sign = if snapshot.at.epoch < oldest.first { "◂" } else { "◆" };

@@ -5,10 +5,10 @@ use asof_client::Position;
 use asof_commands::{text, time};
 use bytes::Bytes;
 
-use crate::compare;
 use crate::paint::{Canvas, Column, Cut, Rect};
 use crate::screens::page;
 use crate::text::{Line, Tone};
+use crate::values;
 use crate::widgets::{Cell, List};
 
 /// How much of each value is kept for the lower pane.
@@ -30,7 +30,7 @@ impl Change {
             before: before.map(keep),
             after: after.map(keep),
             cut: [before, after].into_iter().flatten().any(|value| value.len() > KEPT),
-            summary: compare::summary(before, after),
+            summary: values::summary(before, after),
         }
     }
 
@@ -123,7 +123,7 @@ impl Changes {
         let (list, detail) =
             if self.selected().is_some() { Self::panes(area) } else { (area, Rect::ZERO) };
         let inside = canvas.frame(list, edge, &title, &note);
-        canvas.caption(list.cut_bottom(1).1.cut_left(1).1, &figures);
+        canvas.footing(list, &figures);
         if let Some(change) = self.selected() {
             let cut = Tone::Warning.on(if change.cut {
                 format!("first {}", text::size(KEPT as u64))
@@ -132,7 +132,7 @@ impl Changes {
             });
             let inside = canvas.frame(detail, Tone::Border, &change.name(), &cut);
             let mut entries =
-                compare::differences(change.before.as_deref(), change.after.as_deref());
+                values::differences(change.before.as_deref(), change.after.as_deref());
             if inside.height <= 2 {
                 entries.truncate(2);
             }

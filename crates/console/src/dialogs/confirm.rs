@@ -4,13 +4,13 @@ use asof_client::{Op, Record};
 use asof_commands::text;
 use tokio::sync::oneshot;
 
-use crate::compare;
 use crate::job::Work;
 use crate::keymap::Command;
 use crate::model::Effect;
 use crate::paint::{Canvas, Cut, Rect, cells, height_of};
 use crate::part::Part;
 use crate::text::{Line, Tone};
+use crate::values;
 use crate::world::World;
 
 enum Then {
@@ -43,7 +43,7 @@ impl Confirm {
         let (key, cache) = (text::excerpt(&record.key, 60), world.cache.clone());
         let question = format!("Delete 1 key, {key}, at version {}, from {cache}?", record.version);
         let preview =
-            record.value.iter().map(|value| Tone::Bad.on("- ") + compare::brief(value)).collect();
+            record.value.iter().map(|value| Tone::Bad.on("- ") + values::brief(value)).collect();
         Self { preview, ..Self::new(question, Then::Start(Work::Delete { cache, op })) }
     }
 
@@ -87,8 +87,9 @@ impl Part for Confirm {
     fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
         let keys = world.key(Command::Yes) + " yes   " + world.key(Command::No) + " no";
         let question = [Tone::Strong.on(&self.question), Line::default(), keys];
-        let widest = self.preview.iter().chain(&question).map(Line::width).max().unwrap_or(0);
-        let width = cells(widest).min(area.width.saturating_sub(10)).min(90);
+        let widest = |lines: &[Line]| cells(lines.iter().map(Line::width).max().unwrap_or(0));
+        let width = widest(&question).min(area.width.saturating_sub(10)).min(90);
+        let width = width.max(widest(&self.preview)).min(area.inside().width);
         let asking = height_of(&question, width);
         let preview = cells(self.preview.len() + usize::from(!self.preview.is_empty()));
         let inside = canvas.dialog(
@@ -98,7 +99,11 @@ impl Part for Confirm {
             "Are you sure?",
         );
         let (preview, rest) = inside.cut_bottom(asking);
-        canvas.lines(preview.cut_bottom(1).0, &self.preview);
+        let (preview, gap) = preview.cut_bottom(1);
+        canvas.lines(preview, &self.preview);
+        if self.preview.len() > preview.height.into() {
+            canvas.line(gap, &Tone::Dim.on("… and more"));
+        }
         canvas.paragraph(rest, &question);
     }
 }

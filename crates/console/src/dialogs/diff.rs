@@ -157,9 +157,7 @@ impl Diff {
                 format!("Diff {} → {}", world.spell(&self.sides.0), world.spell(&self.sides.1))
             }
         };
-        let filter =
-            if self.filter.is_empty() { String::new() } else { format!(" /{}", self.filter) };
-        Tone::Strong.on(words) + Tone::Warning.on(filter)
+        Tone::Strong.on(words) + Line::filter(&self.filter)
     }
 
     fn figures(&self) -> Line {
@@ -190,9 +188,11 @@ impl Part for Diff {
 
     fn hint(&self, command: Command) -> Option<&'static str> {
         match command {
+            // A filter narrows the list, and not the revert.
+            Command::Revert if !self.filter.is_empty() => Some("revert all"),
             Command::Revert => Some("revert these"),
             Command::Restore => Some("restore all to before"),
-            Command::Earlier => Some("step"),
+
             Command::Quit => Some(""),
             _ => None,
         }
@@ -205,7 +205,7 @@ impl Part for Diff {
             Command::Back if !self.filter.is_empty() => self.filter(""),
             Command::Back | Command::Quit => world.close(),
             Command::Filter => world.open(Prompt::filter(&self.filter)),
-            Command::Copy => list.copy().into_iter().for_each(|row| world.copy("the row", row)),
+
             Command::Revert | Command::Restore => self.undo(command, world),
             Command::Down | Command::PageDown if list.is_at_end() && more => {
                 self.starts.extend(self.changes.all.last().map(|last| last.position.clone()));
@@ -213,7 +213,7 @@ impl Part for Diff {
             Command::Up | Command::PageUp if list.is_at_start() && current => {
                 drop(self.starts.pop())
             }
-            _ if list.apply(command, Changes::page(world.body())) => {}
+            _ if list.command(command, Changes::page(world.body()), world) => {}
             _ => world.travel(command),
         }
     }
@@ -279,7 +279,7 @@ impl Part for Diff {
             [self.title(world), note, self.figures()],
         );
         let words = match (self.remote.failure(), self.shown) {
-            (Some(failure), _) => Tone::Bad.on("✗ ") + failure,
+            (Some(failure), _) => Line::failure(failure),
             (None, None) => Tone::Dim.on("comparing…"),
             (None, Some(_)) if self.changes.all.is_empty() => {
                 format!("Nothing differs in {}.", world.cache).into()

@@ -6,9 +6,9 @@ use asof_commands::grammar::eviction_name;
 use asof_commands::{Command as Shell, Failure, time};
 
 use super::form_dialog;
+use crate::command_line::{self, Instruction};
 use crate::job::{Job, Work};
 use crate::keymap::Command;
-use crate::line::{self, Order};
 use crate::paint::{Canvas, Rect, Spot};
 use crate::part::Part;
 use crate::remote::{Reply, explain};
@@ -47,15 +47,18 @@ fn form(title: &str, start: &[&str], fields: Vec<(Role, Field)>) -> CommandForm 
     CommandForm { title, start, roles, form: Form::new(fields), note: None, error: None, job: None }
 }
 
-fn moment_in_view(world: &World) -> (Role, Field) {
-    let moment = if world.travel.is_live() { "now".into() } else { time::moment(&world.moment()) };
-    (Role::Flag("--at"), Field::text("moment", &moment))
+fn moment_in_view(world: &World) -> String {
+    if world.travel.is_live() { "now".into() } else { time::moment(&world.moment()) }
+}
+
+fn at(world: &World) -> (Role, Field) {
+    (Role::Flag("--at"), Field::text("moment", &moment_in_view(world)))
 }
 
 pub(crate) fn snapshot(world: &World) -> CommandForm {
     let fields = vec![
         (Role::Argument, Field::text("name", "").or("starts with a letter")),
-        moment_in_view(world),
+        at(world),
         (
             Role::Flag("--ttl"),
             Field::text("lifetime", "").or("until it is dropped; or such as 30d"),
@@ -65,13 +68,16 @@ pub(crate) fn snapshot(world: &World) -> CommandForm {
     form("New snapshot", &["snapshot", "create"], fields)
 }
 
-pub(crate) fn save(snapshot: &str) -> CommandForm {
-    let file = Field::path("file", &format!("{snapshot}.asof"));
-    form(
-        "Save a backup of every cache",
-        &["snapshot", "save", snapshot],
-        vec![(Role::Argument, file)],
-    )
+/// A backup of a snapshot, or else of the moment in view.
+pub(crate) fn save(snapshot: Option<&str>, world: &World) -> CommandForm {
+    let moment = snapshot.map_or_else(|| moment_in_view(world), String::from);
+    let fields = vec![
+        (Role::Argument, Field::text("moment", &moment)),
+        (Role::Argument, Field::path("file", &format!("{}.asof", snapshot.unwrap_or("backup")))),
+    ];
+    let mut save = form("Save a backup of every cache", &["snapshot", "save"], fields);
+    save.form.focus(1);
+    save
 }
 
 pub(crate) fn load() -> CommandForm {
@@ -83,15 +89,22 @@ pub(crate) fn load() -> CommandForm {
 }
 
 pub(crate) fn import(world: &World) -> CommandForm {
+    let last = world.imports.get(&world.cache).cloned().unwrap_or_default();
+    let replace = NO_YES[usize::from(last.replace)];
     let fields = vec![
         (Role::Argument, Field::path("file or URL", "").or("CSV, TSV, JSON or JSON Lines")),
         (
             Role::Flags("--key"),
-            Field::text("key column", "").or("leave blank to be shown the columns"),
+            Field::text("key column", &last.key.join(", "))
+                .or("leave blank to be shown the columns"),
         ),
         (Role::Flag("--cache"), Field::text("into cache", &world.cache)),
-        (Role::Switch("--replace"), Field::choice("delete other keys", NO_YES, "no")),
-        (Role::Flag("--valid-from"), Field::text("business time", "").or("none; or its column")),
+        (Role::Switch("--replace"), Field::choice("delete other keys", NO_YES, replace)),
+        (
+            Role::Flag("--valid-from"),
+            Field::text("business time", &last.valid_from.unwrap_or_default())
+                .or("none; or its column"),
+        ),
     ];
     CommandForm {
         note: Some("You see a preview before anything is written."),
@@ -101,18 +114,17 @@ pub(crate) fn import(world: &World) -> CommandForm {
 
 pub(crate) fn export(selection: &Selection, world: &World) -> CommandForm {
     // The cache's bare name may well be that of the file that it was imported from.
-    let epoch = world.in_view().map_or_else(|| "export".into(), |at| world.name_of(at.epoch));
+    let epoch = world.travel.past.map_or_else(|| "export".into(), |at| world.name_of(at.epoch));
     let mut fields = vec![
         (
             Role::Flag("--output"),
-            Field::path("file", &format!("{}-{epoch}.csv", world.cache))
-                .or("none: preview the rows here"),
+            Field::path("file", &format!("{}-{epoch}.csv", world.cache)).or("none: only look"),
         ),
         (
             Role::Flag("--format"),
             Field::text("format", "").or("by the file's name; or csv or jsonl"),
         ),
-        moment_in_view(world),
+        at(world),
         (
             Role::Flag("--prefix"),
             Field::text("key prefix", &String::from_utf8_lossy(&selection.prefix)).or("any"),
@@ -136,7 +148,7 @@ pub(crate) fn export(selection: &Selection, world: &World) -> CommandForm {
         ));
     }
     let note = Some(match selection.key_contains.is_empty() {
-        true => "Leave the file blank to see the rows here first.",
+        true => "You see the columns and the first rows before the file is written.",
         false => "The / filter does not apply; a key prefix does.",
     });
     CommandForm { note, ..form("Export", &["export", "--cache", &world.cache], fields) }
@@ -185,15 +197,6 @@ pub(crate) fn purge(cache: &str) -> CommandForm {
     )
 }
 
-/// Whether a command shows itself in a dialog. That opens over the form, which is still there if
-/// the user turns back.
-fn has_a_dialog(command: &Shell) -> bool {
-    match command {
-        Shell::Export(export) => export.output.is_none(),
-        command => matches!(command, Shell::Import(_)),
-    }
-}
-
 impl CommandForm {
     fn words(&self) -> Vec<String> {
         let mut words = self.start.clone();
@@ -215,9 +218,12 @@ impl CommandForm {
 
     fn submit(&mut self, world: &mut World) {
         let words = self.words();
-        match line::read(&words, world) {
-            Err(reason) => self.error = Some(reason),
-            Ok(Order::Run(line)) if !has_a_dialog(&line.command) => {
+        match command_line::read(&words, world) {
+            Err(reason) => self.complain(reason, world),
+            // A preview opens over the form, which is still there if the user turns back.
+            Ok(Instruction::Run(line))
+                if !matches!(line.command, Shell::Import(_) | Shell::Export(_)) =>
+            {
                 self.job = Some(Job::start(Work::Run(words.join(" "), line), world));
             }
             Ok(_) => world.run(&words),
@@ -260,6 +266,19 @@ impl Part for CommandForm {
         self.form.click(spot);
     }
 
+    /// A reason that speaks of a flag takes the focus to that flag's field.
+    fn complain(&mut self, reason: Line, _: &mut World) {
+        let words = reason.plain();
+        let named = self.roles.iter().position(|role| match role {
+            Role::Flag(flag) | Role::Flags(flag) | Role::Switch(flag) => words.contains(flag),
+            Role::Argument => false,
+        });
+        if let Some(field) = named {
+            self.form.focus(field);
+        }
+        self.error = Some(reason);
+    }
+
     fn sync(&mut self, world: &mut World) {
         self.form.sync(&mut world.out);
     }
@@ -271,7 +290,7 @@ impl Part for CommandForm {
         };
         match (self.job.take(), outcome) {
             (_, Err(Failure::Declined)) | (None, _) => {}
-            (_, Err(failure)) => self.error = Some(explain(&failure).into()),
+            (_, Err(failure)) => self.complain(explain(&failure).into(), world),
             (Some(job), Ok(())) => {
                 world.close();
                 job.report(Ok(()), world);
@@ -284,11 +303,12 @@ impl Part for CommandForm {
     }
 
     fn view(&self, _: &World, canvas: &mut Canvas, area: Rect) {
-        let typed: Vec<String> = self.words().iter().map(|word| line::quote(word)).collect();
+        let typed: Vec<String> =
+            self.words().iter().map(|word| command_line::quote(word)).collect();
         let mut footer = vec![Tone::Dim.on_start_of(format!("$ asof {}", typed.join(" ")))];
         footer.extend(match (&self.job, &self.error) {
             (Some(job), _) => Some(job.progress()),
-            (None, Some(error)) => Some(Tone::Bad.on("✗ ") + error.clone()),
+            (None, Some(error)) => Some(Line::failure(error.clone())),
             (None, None) => self.note.map(Line::from),
         });
         form_dialog(canvas, area, &self.title, &self.form, &footer);

@@ -1,55 +1,75 @@
-//! Every key, straight from the key table.
+//! Every key, straight from the key table, with those of the part behind it at the top.
 
 use super::scroll;
+use crate::command_line::OWN_WORDS;
 use crate::keymap::{Binding, Command, Needs, TABLE};
-use crate::line::OWN_WORDS;
 use crate::paint::{Canvas, Cut, Rect, cells};
 use crate::part::Part;
+
 use crate::text::{Line, Tone};
 use crate::widgets::MOVES;
 use crate::world::World;
 
 const COLUMN: u16 = 52;
 
-#[derive(Default)]
 pub(crate) struct Help {
+    /// The commands of the screen or dialog that it was opened from.
+    here: Vec<Command>,
     top: usize,
 }
 
-/// The sections, dealt into as many columns as fit.
-fn columns(world: &World, area: Rect) -> Vec<Vec<Line>> {
-    let entry = |keys: String, help: &str| Tone::Key.on(format!("{keys:>9}  ")) + help;
-    let shown = |binding: &&Binding| {
-        (!world.read_only || binding.needs == Needs::Nothing)
-            && (binding.command != Command::Switch || world.switch.is_some())
-    };
-    let sections = TABLE.iter().map(|(title, bindings)| {
-        let entries = bindings.iter().filter(shown).map(|binding| {
+impl Help {
+    pub(crate) fn open(offers: Vec<Command>, world: &mut World) {
+        let mut here = Vec::new();
+        for command in offers {
+            if !command.binding().hint.is_empty() && !here.contains(&command) {
+                here.push(command);
+            }
+        }
+        world.open(Self { here, top: 0 });
+    }
+
+    /// The sections, dealt into as many columns as fit.
+    fn columns(&self, world: &World, area: Rect) -> Vec<Vec<Line>> {
+        let entry = |keys: String, help: &str| Tone::Key.on(format!("{keys:>9}  ")) + help;
+        let shown = |binding: &&Binding| {
+            (!world.read_only || binding.needs == Needs::Nothing)
+                && (binding.command != Command::Switch || world.switch.is_some())
+        };
+        let describe = |binding: &Binding| {
             let keys: Vec<String> =
                 world.keymap.keys(binding.command).map(|key| key.to_string()).collect();
             let keys = Some(keys.join(" ")).filter(|all| all.chars().count() <= 9);
             entry(keys.unwrap_or_else(|| world.keymap.label(binding.command)), binding.help)
-        });
-        (*title, entries.collect::<Vec<_>>())
-    });
-    let own = OWN_WORDS.iter().map(|(word, _, help)| entry(format!(":{word}"), help));
-    let typed =
-        own.chain([entry(":help put".into(), "any command of the shell works here")]).collect();
-    let sections: Vec<_> =
-        sections.chain([("Commands", typed)]).filter(|(_, all)| !all.is_empty()).collect();
+        };
 
-    let count = usize::from(area.inside().width / COLUMN).max(1);
-    let each = sections.iter().map(|(_, entries)| entries.len() + 2).sum::<usize>().div_ceil(count);
-    let (mut columns, mut column) = (Vec::new(), Vec::new());
-    for (title, entries) in sections {
-        if column.len() + entries.len() / 2 >= each && columns.len() + 1 < count {
-            columns.push(std::mem::take(&mut column));
+        let here =
+            self.here.iter().map(|command| command.binding()).filter(shown).map(describe).collect();
+        let others = TABLE.iter().map(|(title, bindings)| {
+            let rest = bindings.iter().filter(|binding| !self.here.contains(&binding.command));
+            (*title, rest.filter(shown).map(describe).collect::<Vec<_>>())
+        });
+        let sections = [("Here", here)].into_iter().chain(others);
+        let own = OWN_WORDS.iter().map(|(word, _, help)| entry(format!(":{word}"), help));
+        let typed =
+            own.chain([entry(":help put".into(), "any command of the shell works here")]).collect();
+        let sections: Vec<_> =
+            sections.chain([("Commands", typed)]).filter(|(_, all)| !all.is_empty()).collect();
+
+        let count = usize::from(area.inside().width / COLUMN).max(1);
+        let each =
+            sections.iter().map(|(_, entries)| entries.len() + 2).sum::<usize>().div_ceil(count);
+        let (mut columns, mut column) = (Vec::new(), Vec::new());
+        for (title, entries) in sections {
+            if column.len() + entries.len() / 2 >= each && columns.len() + 1 < count {
+                columns.push(std::mem::take(&mut column));
+            }
+            column.push(Tone::Strong.on(format!("{:11}{title}", "")));
+            column.extend(entries.into_iter().chain([Line::default()]));
         }
-        column.push(Tone::Strong.on(format!("{:11}{title}", "")));
-        column.extend(entries.into_iter().chain([Line::default()]));
+        columns.push(column);
+        columns
     }
-    columns.push(column);
-    columns
 }
 
 fn longest(columns: &[Vec<Line>]) -> usize {
@@ -74,12 +94,12 @@ impl Part for Help {
         if !MOVES.contains(&command) {
             return world.close();
         }
-        let len = longest(&columns(world, world.body()));
+        let len = longest(&self.columns(world, world.body()));
         self.top = scroll(self.top, command, len, world.body().inside().height.into());
     }
 
     fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
-        let columns = columns(world, area);
+        let columns = self.columns(world, area);
         let more = longest(&columns).saturating_sub(self.top + usize::from(area.inside().height));
         let note = Tone::Dim.on(if more > 0 { format!("↓ {more} more") } else { String::new() });
         canvas.clear(area);

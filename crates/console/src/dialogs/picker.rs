@@ -2,14 +2,14 @@
 
 use asof_commands::grammar::layout_name;
 
-use super::{Prompt, forms};
+use super::forms;
 use crate::keymap::Command;
 use crate::paint::{Canvas, Column, Rect, Spot, cells};
 use crate::part::Part;
 use crate::remote::{Remote, Reply};
 use crate::screens::page;
 use crate::text::Tone;
-use crate::widgets::{Cell, List, MOVES};
+use crate::widgets::{Cell, List};
 use crate::world::{ListCaches, World};
 
 #[derive(Default)]
@@ -20,8 +20,7 @@ pub(crate) struct CachePicker {
 
 impl Part for CachePicker {
     fn offers(&self, _: &World) -> Vec<Command> {
-        use Command::*;
-        [Open, Filter, New, Back, Sort, Reverse].into_iter().chain(MOVES).collect()
+        [Command::Open, Command::New, Command::Back].into_iter().chain(self.list.offers()).collect()
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
@@ -29,11 +28,10 @@ impl Part for CachePicker {
     }
 
     fn command(&mut self, command: Command, world: &mut World) {
-        match command {
-            Command::Filter => return world.open(Prompt::filter(self.list.filter())),
-            _ if self.list.apply(command, page(world.body().height)) => return,
-            _ => world.close(),
+        if self.list.command(command, page(world.body().height), world) {
+            return;
         }
+        world.close();
         match (command, self.list.selected()) {
             (Command::Open, Some(name)) => world.use_cache(name.clone()),
             (Command::New, _) => world.open(forms::new_cache()),

@@ -8,17 +8,16 @@ use asof_commands::plan::{Counts, Plan};
 use asof_commands::{Progress, Result, Session, text, time};
 use bytes::Bytes;
 
-use super::Prompt;
 use super::changes::{Change, Changes, tally};
 use crate::job::{Work, progress};
-use crate::keymap::{Command, Needs};
+use crate::keymap::Command;
 use crate::model::Intent;
 use crate::paint::{Canvas, Cut, Rect, Spot, cells};
 use crate::part::Part;
 use crate::remote::{Aside, Question, Remote, Reply, explain};
 use crate::screens::Screen;
 use crate::text::{Line, Tone};
-use crate::widgets::MOVES;
+
 use crate::world::World;
 
 #[derive(Clone)]
@@ -67,11 +66,11 @@ impl Question for MakePlan {
 pub(crate) struct Preview {
     cache: String,
     title: String,
-    is_import: bool,
+    dry_run: bool,
     remote: Remote<MakePlan>,
     progress: Option<Progress>,
     notes: Vec<Line>,
-    planned: Option<Result<Planned>>,
+    planned: Option<Planned>,
     changes: Changes,
     excluded: BTreeSet<Bytes>,
 }
@@ -90,20 +89,19 @@ impl Preview {
             }
             Planning::Restore(restore) => format!("Restore to {}", world.spell(&restore.at)),
         };
-        let is_import = matches!(planning, Planning::Import(_));
-        let mut preview = Self { cache: cache.clone(), title, is_import, ..Self::default() };
+
+        let (Planning::Import(Import { dry_run, .. })
+        | Planning::Revert(Revert { dry_run, .. })
+        | Planning::Restore(Restore { dry_run, .. })) = planning;
+        let mut preview = Self { cache: cache.clone(), title, dry_run, ..Self::default() };
         preview.remote.ask(MakePlan(cache, planning), &mut world.out);
         world.open(preview);
-    }
-
-    fn plan(&self) -> Option<&Planned> {
-        self.planned.as_ref()?.as_ref().ok()
     }
 
     /// What is added, changed and removed, less what is unticked.
     fn counts(&self) -> [u64; 3] {
         let Counts { added, changed, removed, .. } =
-            self.plan().map(|plan| plan.counts).unwrap_or_default();
+            self.planned.as_ref().map(|plan| plan.counts).unwrap_or_default();
         let mut counts = [added, changed, removed];
         for change in
             self.changes.all.iter().filter(|change| self.excluded.contains(&change.position.key))
@@ -113,8 +111,8 @@ impl Preview {
         counts
     }
 
-    fn can_apply(&self, world: &World) -> bool {
-        self.counts() != [0; 3] && world.forbids(Needs::Writing).is_none()
+    fn can_apply(&self) -> bool {
+        self.counts() != [0; 3] && !self.dry_run
     }
 
     fn toggle(&mut self, keys: BTreeSet<Bytes>) {
@@ -129,26 +127,31 @@ impl Preview {
     }
 
     fn apply(&mut self, world: &mut World) {
-        let Some(planned) = self.plan() else { return };
+        let Some(planned) = &self.planned else { return };
         let (cache, excluded) = (self.cache.clone(), self.excluded.iter().cloned().collect());
         world.start(Work::Apply { cache: cache.clone(), plan: planned.plan.clone(), excluded });
         world.intents.push(Intent::CloseAll);
         world.go_to(None);
         world.travel.marks.clear();
         world.use_cache(cache);
-        if self.is_import {
+        if let Some(MakePlan(cache, Planning::Import(import))) = self.remote.asked() {
+            world.imports.insert(cache.clone(), import.clone());
             world.intents.push(Intent::Show(Screen::Keys));
         }
     }
 
     fn figures(&self, world: &World) -> Line {
-        let Some(planned) = self.plan() else { return Line::default() };
+        let Some(planned) = &self.planned else { return Line::default() };
         let unchanged = Some(planned.counts.unchanged).filter(|count| *count > 0);
         let unchanged =
             unchanged.map(|count| Tone::Dim.on(format!(", {} unchanged", text::count(count))));
         let ask = world.key(Command::Yes)
             + format!(" writes {}", text::counted(self.counts().iter().sum(), "key"));
-        let ask = if self.can_apply(world) { ask } else { Line::default() };
+        let ask = if self.can_apply() {
+            ask
+        } else {
+            Tone::Dim.on(if self.dry_run { "a dry run" } else { "" })
+        };
         Line::join([tally(self.counts()) + unchanged.unwrap_or_default(), ask], " ─ ")
     }
 
@@ -179,12 +182,12 @@ impl Preview {
 }
 
 impl Part for Preview {
-    fn offers(&self, world: &World) -> Vec<Command> {
+    fn offers(&self, _: &World) -> Vec<Command> {
         use Command::*;
         let mut offers: Vec<_> =
-            self.can_apply(world).then_some(Yes).into_iter().chain([Back, No]).collect();
+            self.can_apply().then_some(Yes).into_iter().chain([Back, No]).collect();
         if !self.changes.all.is_empty() {
-            offers.extend([Tick, TickAll, Filter, Sort, Reverse].into_iter().chain(MOVES));
+            offers.extend([Tick, TickAll].into_iter().chain(self.changes.list.offers()));
         }
         offers
     }
@@ -193,7 +196,7 @@ impl Part for Preview {
         match command {
             Command::Yes => Some("apply"),
             Command::Back if !self.changes.all.is_empty() => Some("cancel"),
-            Command::No => Some(""),
+            Command::No | Command::Copy => Some(""),
             _ => None,
         }
     }
@@ -202,9 +205,7 @@ impl Part for Preview {
         let Changes { all, list } = &mut self.changes;
         match command {
             Command::Yes => self.apply(world),
-            Command::Back if !list.filter().is_empty() => self.filter(""),
-            Command::Back | Command::No => world.close(),
-            Command::Filter => world.open(Prompt::filter(list.filter())),
+            _ if list.command(command, Changes::page(world.body()), world) => {}
             Command::TickAll => {
                 let shown = list.shown().map(|index| all[*index].position.key.clone()).collect();
                 self.toggle(shown);
@@ -213,7 +214,7 @@ impl Part for Preview {
                 self.toggle_selected();
                 self.command(Command::Down, world);
             }
-            _ => _ = list.apply(command, Changes::page(world.body())),
+            _ => world.close(),
         }
     }
 
@@ -230,14 +231,16 @@ impl Part for Preview {
     fn accept(&mut self, reply: &mut Reply, world: &mut World) {
         match self.remote.aside(reply) {
             Some(Aside::Progress(progress)) => self.progress = Some(progress),
-            Some(Aside::Lines(lines)) => self.notes.extend(lines),
-            Some(Aside::Confirm(..)) | None => {}
+            Some(Aside::Note(note)) => self.notes.push(note),
+            Some(Aside::Lines(_) | Aside::Confirm(..)) | None => {}
         }
-        if let Some(mut planned) = self.remote.finish(reply, world.now()) {
-            if let Ok(planned) = &mut planned {
+        match self.remote.finish(reply, world.now()) {
+            Some(Ok(mut planned)) => {
                 self.changes.set(std::mem::take(&mut planned.changes), true);
+                self.planned = Some(planned);
             }
-            self.planned = Some(planned);
+            Some(Err(failure)) => world.fail(explain(&failure)),
+            None => {}
         }
     }
 
@@ -254,13 +257,10 @@ impl Part for Preview {
         };
         let inside =
             self.changes.frame(canvas, area, Tone::Warning, [title, note, self.figures(world)]);
-        let remarks = match &self.planned {
-            None => return canvas.message(inside, &[progress(self.progress)]),
-            Some(Err(failure)) => {
-                return canvas.message(inside, &[Tone::Bad.on("✗ ") + explain(failure)]);
-            }
-            Some(Ok(planned)) => self.remarks(planned),
+        let Some(planned) = &self.planned else {
+            return canvas.message(inside, &[progress(self.progress)]);
         };
+        let remarks = self.remarks(planned);
         if self.changes.all.is_empty() {
             return canvas
                 .message(inside, &[vec![Line::from("Nothing would change.")], remarks].concat());

@@ -4,9 +4,10 @@ use asof_client::{Moment, Scan, Selection};
 use asof_commands::{Result, Session};
 use futures_util::TryStreamExt;
 
+use crate::chrome::Regions;
+use crate::command_line;
 use crate::completion::{Candidates, Expected, Paths, expect};
 use crate::keymap::{Code, Command};
-use crate::line;
 use crate::model::Intent;
 use crate::paint::{Canvas, Cut, Rect};
 use crate::part::Part;
@@ -86,14 +87,16 @@ impl Prompt {
         let (words, head) = (&self.candidates.words, self.last_word().0.to_owned());
         let line = match (&words[..], self.candidates.extension(), self.cycle.take()) {
             ([], ..) => return,
-            ([only], ..) => head + &line::quote(only) + if only.ends_with('/') { "" } else { " " },
-            (_, Some(longer), None) => head + &line::quote(&longer),
+            ([only], ..) => {
+                head + &command_line::quote(only) + if only.ends_with('/') { "" } else { " " }
+            }
+            (_, Some(longer), None) => head + &command_line::quote(&longer),
             (_, _, cycle) => {
                 let step = if backward { words.len() - 1 } else { 1 };
                 let (head, index) =
                     cycle.map_or((head, 0), |(head, at)| (head, (at + step) % words.len()));
                 self.cycle = Some((head.clone(), index));
-                head + &line::quote(&words[index])
+                head + &command_line::quote(&words[index])
             }
         };
         self.editor = Editor::new(line);
@@ -112,7 +115,9 @@ impl Prompt {
             return world.close();
         }
         // A line that cannot be read stays, to be mended.
-        match line::split(&text).and_then(|words| line::read(&words, world).map(|_| words)) {
+        match command_line::split(&text)
+            .and_then(|words| command_line::read(&words, world).map(|_| words))
+        {
             Err(reason) => world.complain(reason),
             Ok(words) => {
                 world.history.retain(|old| *old != text);
@@ -203,7 +208,7 @@ impl Part for Prompt {
     }
 
     fn view(&self, world: &World, canvas: &mut Canvas, _: Rect) {
-        let (above, bottom) = canvas.area().cut_bottom(3).1.cut_bottom(1);
+        let Regions { strip: above, hints: bottom, .. } = Regions::of(canvas.area());
         let keys = match self.is_filter {
             true => world.key(Command::Submit) + " keep  " + world.key(Command::Back) + " clear ",
             false => Tone::Key.on("tab") + " complete  " + Tone::Key.on("↑") + " history ",

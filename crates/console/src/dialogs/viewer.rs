@@ -190,7 +190,9 @@ impl Part for Viewer {
             Command::Last => self.top = self.back(self.content.len(), page, width),
             Command::Raw => self.show(!self.hex),
             Command::Copy => {
-                self.value().into_iter().for_each(|value| world.copy("the value", value))
+                if let Some(value) = self.value() {
+                    world.copy("the value", value);
+                }
             }
             _ => world.close(),
         }
@@ -233,7 +235,7 @@ impl Part for Viewer {
         canvas.clear(area);
         canvas.frame(area, Tone::Accent, &title, &note.unwrap_or_default());
         match (self.remote.failure(), self.remote.answer()) {
-            (Some(failure), _) => canvas.message(inside, &[Tone::Bad.on("✗ ") + failure]),
+            (Some(failure), _) => canvas.message(inside, &[Line::failure(failure)]),
             (None, None) => canvas.message(inside, &[Tone::Dim.on("loading…")]),
             _ => canvas.lines(inside, &rows),
         }

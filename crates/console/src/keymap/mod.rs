@@ -83,6 +83,12 @@ fn bindings() -> impl Iterator<Item = &'static Binding> {
 }
 
 impl Command {
+    /// The commands that work on every screen.
+    pub(crate) fn everywhere() -> impl Iterator<Item = Self> {
+        let sections = TABLE.iter().take(table::EVERYWHERE);
+        sections.flat_map(|(_, bindings)| *bindings).map(|binding| binding.command)
+    }
+
     /// Its row in the table.
     pub(crate) fn binding(self) -> &'static Binding {
         bindings().find(|binding| binding.command == self).expect("every command is in the table")
@@ -101,7 +107,7 @@ impl Keymap {
         let mut keys = Vec::new();
         for (name, spellings) in chosen {
             let binding = bindings().find(|binding| binding.name == name).ok_or_else(|| {
-                let nearest = bindings().min_by_key(|b| strsim::levenshtein(b.name, name));
+                let nearest = bindings().min_by_key(|b| strsim::osa_distance(b.name, name));
                 let nearest = nearest.map_or("", |binding| binding.name);
                 format!("keys.{name} is not a command; the nearest is {nearest:?}")
             })?;

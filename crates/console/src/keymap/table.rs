@@ -11,7 +11,7 @@ pub(crate) enum Command {
     Cluster,
     NextScreen,
     PreviousScreen,
-    Line,
+    Prompt,
     Cache,
     Pause,
     Help,
@@ -104,7 +104,7 @@ pub(crate) struct Binding {
     pub name: &'static str,
     /// Its keys unless the settings say otherwise, with spaces between them.
     pub keys: &'static str,
-    /// A word or two for the bottom line.
+    /// A word or two for the bottom line, or nothing for a key that goes without saying.
     pub hint: &'static str,
     /// A line for the help.
     pub help: &'static str,
@@ -124,53 +124,60 @@ macro_rules! table {
     };
 }
 
+/// How many sections at the start of the table work on every screen.
+pub(super) const EVERYWHERE: usize = 2;
+
 /// The bindings, under the headings of the help.
 pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
     "Everywhere" {
-        Overview       "overview"        "1"           Nothing "overview"   "Overview: is time moving?";
-        Keys           "keys"            "2"           Nothing "keys"       "Keys: what is a key, and what was it?";
-        Snapshots      "snapshots"       "3"           Nothing "snapshots"  "Snapshots: what did we keep?";
-        Query          "query"           "4"           Nothing "query"      "Query: which rows, at which moment?";
-        Ring           "ring"            "5"           Nothing "ring"       "Ring: which small version is newer?";
-        Cluster        "cluster"         "6"           Nothing "cluster"    "Cluster: where is the data?";
-        NextScreen     "next_screen"     "tab"         Nothing "next"       "the next screen";
-        PreviousScreen "previous_screen" "backtab"     Nothing "previous"   "the previous screen";
-        Line           "command"         ":"           Nothing "command"    "type a command; Tab completes it";
+        Overview       "overview"        "1"           Nothing ""           "Overview: is time moving?";
+        Keys           "keys"            "2"           Nothing ""           "Keys: what is a key, and what was it?";
+        Snapshots      "snapshots"       "3"           Nothing ""           "Snapshots: what did we keep?";
+        Query          "query"           "4"           Nothing ""           "Query: which rows, at which moment?";
+        Ring           "ring"            "5"           Nothing ""           "Ring: which small version is newer?";
+        Cluster        "cluster"         "6"           Nothing ""           "Cluster: where is the data?";
+        NextScreen     "next_screen"     "tab"         Nothing ""           "the next screen";
+        PreviousScreen "previous_screen" "backtab"     Nothing ""           "the previous screen";
+        Prompt         "command"         ":"           Nothing "command"    "type a command; Tab completes it";
         Cache          "cache"           "c"           Nothing "cache"      "choose the cache to look at";
+        Import         "import"          "i"           Present "import"     "import a file or a URL";
+        Snapshot       "snapshot"        "s"           Writing "snapshot"   "make a snapshot of the moment in view";
         Pause          "pause"           "p"           Nothing "pause"      "pause the display, or resume it";
         Help           "help"            "?"           Nothing "help"       "this list";
         Back           "back"            "esc"         Nothing "back"       "close, clear the filter, leave the past";
         Quit           "quit"            "q"           Nothing "quit"       "quit; so does ctrl-c, at once";
     }
-    "Lists" {
-        Up             "up"              "up k"        Nothing "up"         "up";
-        Down           "down"            "down j"      Nothing "down"       "down";
-        Left           "left"            "left h"      Nothing "left"       "the pane or column to the left";
-        Right          "right"           "right l"     Nothing "right"      "the pane or column to the right";
-        PageUp         "page_up"         "pgup ctrl-b" Nothing "page up"    "a page up";
-        PageDown       "page_down"       "pgdn ctrl-f" Nothing "page down"  "a page down";
-        First          "first"           "home g"      Nothing "first"      "the first row";
-        Last           "last"            "end G"       Nothing "last"       "the last row";
-        Open           "open"            "enter"       Nothing "open"       "open the row";
-        Filter         "filter"          "/"           Nothing "filter"     "filter as you type";
-        Sort           "sort"            "o"           Nothing "sort"       "sort by another column";
-        Reverse        "reverse"         "O"           Nothing "reverse"    "reverse the order";
-        Copy           "copy"            "y"           Nothing "copy"       "copy to the clipboard, over SSH too";
-    }
     "Time" {
-        Earlier        "earlier"         "["           Nothing "step in time" "the previous epoch with a change";
-        Later          "later"           "]"           Nothing "later"      "the next epoch with a change";
+        Earlier        "earlier"         "["           Nothing "step" "the previous epoch with a change";
+        Later          "later"           "]"           Nothing ""           "the next epoch with a change";
         EarlierSpike   "earlier_spike"   "{"           Nothing "spikes"     "the previous spike on the strip";
-        LaterSpike     "later_spike"     "}"           Nothing "next spike" "the next spike on the strip";
-        GoTo           "go_to"           "t"           Nothing "go to time" "go to an epoch, a snapshot or a time";
+        LaterSpike     "later_spike"     "}"           Nothing ""           "the next spike on the strip";
+        GoTo           "go_to"           "t"           Nothing "go to" "go to an epoch, a snapshot or a time";
         Live           "live"            "L"           Nothing "live"       "return to the present";
         Changes        "changes"         "w"           Nothing "what changed" "what changed in the epoch in view";
         Mark           "mark"            "m"           Nothing "mark"       "mark this moment as A or B, or unmark it";
         Diff           "diff"            "D"           Nothing "diff"       "diff the marks, or one against the view";
-        Revert         "revert"          "r"           Writing "revert"     "in a diff: undo it, after a preview";
         Restore        "restore"         "R"           Writing "restore"    "make the present equal to a moment";
-        Tick           "tick"            "space"       Nothing "untick"     "in a preview: leave a key out, or in";
-        TickAll        "tick_all"        "a"           Nothing "all"        "in a preview: all keys, or none";
+    }
+    "Diffs and previews" {
+        Revert         "revert"          "r"           Writing "revert"     "undo the diff, after a preview";
+        Tick           "tick"            "space"       Nothing "untick"     "leave a key out, or in";
+        TickAll        "tick_all"        "a"           Nothing "all"        "all keys, or none";
+    }
+    "Lists" {
+        Up             "up"              "up k"        Nothing ""           "up";
+        Down           "down"            "down j"      Nothing ""           "down";
+        Left           "left"            "left h"      Nothing ""           "the pane or column to the left";
+        Right          "right"           "right l"     Nothing ""           "the pane or column to the right";
+        PageUp         "page_up"         "pgup ctrl-b" Nothing ""           "a page up";
+        PageDown       "page_down"       "pgdn ctrl-f" Nothing ""           "a page down";
+        First          "first"           "home g"      Nothing ""           "the first row";
+        Last           "last"            "end G"       Nothing ""           "the last row";
+        Open           "open"            "enter"       Nothing "open"       "open the row";
+        Filter         "filter"          "/"           Nothing "filter"     "filter as you type";
+        Sort           "sort"            "o"           Nothing "sort"       "sort by another column";
+        Reverse        "reverse"         "O"           Nothing ""           "reverse the order";
+        Copy           "copy"            "y"           Nothing "copy"       "copy to the clipboard, over SSH too";
     }
     "Data" {
         New            "new"             "n"           Present "new"        "a new key, or a new cache";
@@ -180,11 +187,9 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         BringBack      "bring_back"      "b"           Present "bring back" "write an old version again";
         Base           "base"            "space"       Nothing "compare with" "compare other versions with this one";
         Follow         "follow"          "f"           Nothing "follow"     "follow a key on the ring";
-        Import         "import"          "i"           Present "import"     "import a file or a URL";
         Export         "export"          "x"           Nothing "export"     "export the rows in view to a file";
     }
     "Snapshots" {
-        Snapshot       "snapshot"        "s"           Writing "snapshot"   "keep the moment in view under a name";
         Verify         "verify"          "v"           Nothing "verify"     "check that all replicas agree";
         Save           "save"            "S"           Nothing "save"       "save a backup to a file";
         Load           "load"            "I"           Present "load"       "load a backup";
@@ -198,7 +203,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
     "Ring" {
         Type           "type"            "enter e"     Nothing "type"       "type two small versions";
         Coarser        "coarser"         "+ ="         Nothing "step size"  "larger steps for the arrows";
-        Finer          "finer"           "-"           Nothing "finer"      "smaller steps for the arrows";
+        Finer          "finer"           "-"           Nothing ""           "smaller steps for the arrows";
         Swap           "swap"            "x"           Nothing "swap"       "swap A and B";
         Opposite       "opposite"        "o"           Nothing "opposite"   "put A on the ambiguous point";
     }
@@ -211,7 +216,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
     "Dialogs" {
         Submit         "submit"          "enter ctrl-s" Nothing "ok"        "go ahead; alt-enter breaks a line";
         NextField      "next_field"      "tab down"    Nothing "next field" "complete, or go to the next field";
-        PreviousField  "previous_field"  "backtab up"  Nothing "previous"   "the previous field";
+        PreviousField  "previous_field"  "backtab up"  Nothing ""           "the previous field";
         Raw            "raw"             "ctrl-t"      Nothing "as text"    "edit a row as text, or as fields";
         Outside        "outside"         "ctrl-o"      Nothing "$EDITOR"    "take the draft to $EDITOR";
         Yes            "yes"             "y"           Nothing "yes"        "confirm";

@@ -1,14 +1,11 @@
 //! Charts in block characters, and drawings in braille dots.
 
 use ratatui::symbols::Marker;
-use ratatui::widgets::Widget;
 use ratatui::widgets::canvas::{self, Points};
+use ratatui::widgets::{RenderDirection, Sparkline, Widget};
 
-use super::{Canvas, Cut, Rect};
+use super::{Canvas, Rect};
 use crate::text::Tone;
-
-/// A cell filled from the bottom, in eighths.
-pub(crate) const LEVELS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
 /// A bar that fills `share` (0 to 1) of `width` cells. A share above zero always shows.
 pub(crate) fn bar(share: f64, width: usize) -> String {
@@ -25,14 +22,13 @@ impl Canvas<'_> {
     ) -> u64 {
         let values: Vec<u64> = newest_first.take(area.width.into()).collect();
         let peak = values.iter().copied().max().unwrap_or(0);
-        let rows = usize::from(area.height);
-        for row in 0..rows {
-            let level = |value: &u64| {
-                let eighths = (*value as f64 / peak.max(1) as f64 * rows as f64 * 8.0).ceil();
-                LEVELS[(eighths as usize).max(1).saturating_sub(8 * (rows - 1 - row)).min(8)]
-            };
-            self.right(area.row(row), &tone.on(values.iter().rev().map(level).collect::<String>()));
-        }
+        // A second without load keeps its lowest eighth, which tells it from one without a sample.
+        let eighths = u64::from(area.height) * 8;
+        let heights =
+            values.iter().map(|value| value.saturating_mul(eighths).div_ceil(peak.max(1)).max(1));
+        let chart = Sparkline::default().data(heights).max(eighths).style(self.theme.style(tone));
+        let area = area.intersection(self.area());
+        chart.direction(RenderDirection::RightToLeft).render(area, &mut self.picture.buffer);
         peak
     }
 

@@ -6,15 +6,15 @@ mod table;
 use asof_client::{Bucket, SmallVersion};
 use ratatui::buffer::Buffer;
 pub(crate) use ratatui::layout::Rect;
-use ratatui::layout::{Margin, Position};
+use ratatui::layout::{Constraint, Margin, Position};
 use ratatui::widgets::{Block, BorderType, Clear, Widget};
 
-pub(crate) use self::chart::{LEVELS, bar};
+pub(crate) use self::chart::bar;
 pub(crate) use self::table::{Column, Sort, Table};
-use crate::compare::Entry;
 use crate::keymap::Command;
 use crate::text::{Line, Tone};
 use crate::theme::Theme;
+use crate::values::Entry;
 use crate::widgets::Cursor;
 
 /// What a click on some cells means.
@@ -62,6 +62,8 @@ pub(crate) trait Cut: Sized {
     fn cut_bottom(self, rows: u16) -> (Self, Self);
     /// The first `columns` columns, and the rest.
     fn cut_left(self, columns: u16) -> (Self, Self);
+    /// The rest, and the last `columns` columns.
+    fn cut_right(self, columns: u16) -> (Self, Self);
     fn row(self, index: usize) -> Self;
     /// What lies within a frame and its padding.
     fn inside(self) -> Self;
@@ -86,6 +88,10 @@ impl Cut for Rect {
         (Self { width, ..self }, Self { x: self.x + width, width: self.width - width, ..self })
     }
 
+    fn cut_right(self, columns: u16) -> (Self, Self) {
+        self.cut_left(self.width.saturating_sub(columns))
+    }
+
     fn row(self, index: usize) -> Self {
         self.cut_top(cells(index)).1.cut_top(1).0
     }
@@ -95,9 +101,7 @@ impl Cut for Rect {
     }
 
     fn middle(self, width: u16, height: u16) -> Self {
-        let (width, height) = (width.min(self.width), height.min(self.height));
-        let (x, y) = (self.x + (self.width - width) / 2, self.y + (self.height - height) / 2);
-        Self { x, y, width, height }
+        self.centered(Constraint::Length(width), Constraint::Length(height))
     }
 }
 
@@ -150,7 +154,7 @@ impl<'a> Canvas<'a> {
 
     /// Draws against the right edge. Returns what is left of the row.
     pub(crate) fn right(&mut self, area: Rect, line: &Line) -> Rect {
-        let (rest, place) = area.cut_left(area.width.saturating_sub(cells(line.width())));
+        let (rest, place) = area.cut_right(cells(line.width()));
         self.line(place, line);
         rest
     }
@@ -162,8 +166,13 @@ impl<'a> Canvas<'a> {
         }
     }
 
+    /// Draws words on the lower edge of a frame.
+    pub(crate) fn footing(&mut self, frame: Rect, words: &Line) {
+        self.caption(frame.cut_bottom(1).1.inner(Margin::new(1, 0)), words);
+    }
+
     /// Draws words over an edge of a frame, with a space on each side.
-    pub(crate) fn caption(&mut self, edge: Rect, words: &Line) {
+    fn caption(&mut self, edge: Rect, words: &Line) {
         if !words.is_empty() {
             let place = edge.cut_left(cells(words.width() + 2)).0;
             self.clear(place);
@@ -245,7 +254,7 @@ impl<'a> Canvas<'a> {
         block.border_style(self.theme.style(edge)).render(area, &mut self.picture.buffer);
         let mut top = area.inner(Margin::new(1, 0)).row(0);
         if !note.is_empty() && note.width() + title.width().min(12) + 5 <= top.width.into() {
-            let place = top.cut_left(top.width - cells(note.width() + 2));
+            let place = top.cut_right(cells(note.width() + 2));
             self.caption(place.1, note);
             top = place.0;
         }

@@ -171,7 +171,9 @@ impl Console {
             match effect {
                 Effect::Ask(ticket, question) => self.ask(ticket, question),
                 Effect::Cancel(ticket) => {
-                    self.running.remove(&ticket).iter().for_each(|t| t.abort())
+                    if let Some(task) = self.running.remove(&ticket) {
+                        task.abort();
+                    }
                 }
                 Effect::Copy(content) => self.guard.copy(&content)?,
                 Effect::Edit(value) => self.edit(&value)?,

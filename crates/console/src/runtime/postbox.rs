@@ -55,7 +55,7 @@ impl Frontend for Postbox {
     }
 
     fn note(&self, text: String) {
-        let _ = self.events.try_send(self.event(None, Some(Aside::Lines(vec![text.into()]))));
+        let _ = self.events.try_send(self.event(None, Some(Aside::Note(text.into()))));
     }
 
     fn progress(&self, progress: Progress) {

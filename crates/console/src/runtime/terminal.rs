@@ -63,7 +63,9 @@ impl Guard {
             // The window may have changed its size since the picture was drawn.
             if frame.area() == picture.buffer.area {
                 frame.buffer_mut().content.clone_from(&picture.buffer.content);
-                picture.cursor.into_iter().for_each(|at| frame.set_cursor_position(at));
+                if let Some(at) = picture.cursor {
+                    frame.set_cursor_position(at);
+                }
             }
         })?;
         Ok(())

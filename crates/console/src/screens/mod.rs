@@ -8,6 +8,7 @@ mod query;
 mod ring;
 mod snapshots;
 
+pub(crate) use self::query::Query;
 use crate::keymap::{Command, Needs};
 use crate::part::Part;
 use crate::remote::Reply;
@@ -46,7 +47,7 @@ pub(crate) struct Screens {
     overview: overview::Overview,
     pub keys: keys::Keys,
     snapshots: snapshots::Snapshots,
-    pub query: query::Query,
+    pub query: Query,
     pub ring: ring::Ring,
     cluster: cluster::Cluster,
 }
@@ -54,7 +55,9 @@ pub(crate) struct Screens {
 impl Screens {
     pub(crate) fn new(follow: Option<(String, String)>) -> Self {
         let mut screens = Self::default();
-        follow.into_iter().for_each(|(cache, key)| screens.ring.follow(cache, key.into()));
+        if let Some((cache, key)) = follow {
+            screens.ring.follow(cache, key.into());
+        }
         screens
     }
 
@@ -102,7 +105,11 @@ pub(crate) fn page(height: u16) -> usize {
 fn instead_of<S: Source>(window: &Window<S>, world: &World) -> Option<Vec<Line>> {
     let lost = matches!(world.pulse.link(world.now()), Link::Lost { .. });
     match window.remote.failure() {
-        Some(failure) if !lost || window.is_outdated() => Some(vec![Tone::Bad.on("✗ ") + failure]),
+        Some(failure) if !lost || window.is_outdated() => {
+            let gone = !lost && world.cache_in_view().is_none();
+            let way_out = gone.then(|| world.key(Command::Cache) + " chooses another cache");
+            Some([Line::failure(failure)].into_iter().chain(way_out).collect())
+        }
         _ if window.source().is_none() => Some(vec![Tone::Dim.on("loading…")]),
         _ => None,
     }
@@ -116,7 +123,7 @@ fn first_steps(world: &World) -> Vec<Line> {
         vec![Line::from("The cache ") + Tone::Strong.on(&world.cache) + state, Line::default()];
     if world.forbids(Needs::Present).is_none() {
         lines.push(step(Command::Import, "import a CSV or JSON file"));
-        lines.push(step(Command::Line, "write a key: put hello world"));
+        lines.push(step(Command::Prompt, "write a key: put hello world"));
     }
     if world.caches().len() > 1 {
         lines.push(step(Command::Cache, "look at another cache"));

@@ -5,15 +5,15 @@ use asof_commands::{text, time};
 use bytes::Bytes;
 
 use super::{Screen, page};
-use crate::compare::Entry;
-use crate::dialogs::{Diff, Prompt, forms};
+use crate::dialogs::{Diff, forms};
 use crate::keymap::{Command, Needs};
 use crate::model::Intent;
 use crate::paint::{Canvas, Column, Cut, Rect, Spot};
 use crate::part::Part;
 use crate::remote::{Remote, Reply};
 use crate::text::{Line, Tone};
-use crate::widgets::{Cell, LIST, List, MOVES};
+use crate::values::Entry;
+use crate::widgets::{Cell, List};
 use crate::world::{ListSnapshots, World};
 
 const DETAIL_ROWS: u16 = 7;
@@ -86,7 +86,7 @@ impl Snapshots {
             Command::Restore => world.run(&["restore", name]),
             Command::Delete => world.run(&["snapshot", "drop", name]),
             Command::Verify => world.run(&["snapshot", "verify", name]),
-            Command::Save => world.open(forms::save(name)),
+
             _ => {}
         }
     }
@@ -99,9 +99,10 @@ fn details(snapshot: &Snapshot, world: &World) -> Vec<Entry> {
         || "being measured".into(),
         |bytes| format!("{} in replaced versions that it can see", text::size(bytes)),
     );
-    let marks = world.travel.marks.iter().zip(["A", "B"]).map(|(mark, letter)| {
-        Tone::WarningBadge.on(letter) + format!(" {}", world.name_of(mark.epoch))
-    });
+    let marks = world
+        .travel
+        .lettered()
+        .map(|(mark, letter)| Tone::WarningBadge.on(letter) + format!(" {}", world.name_of(mark)));
     let marks = match world.travel.marks.len() {
         0 => {
             world.key(Command::Mark)
@@ -126,7 +127,7 @@ fn details(snapshot: &Snapshot, world: &World) -> Vec<Entry> {
 }
 
 fn signs(epoch: Epoch, world: &World) -> Line {
-    let mark = world.travel.marks.iter().zip(["A", "B"]).find(|(mark, _)| mark.epoch == epoch);
+    let mark = world.travel.lettered().find(|(mark, _)| *mark == epoch);
     let in_view = world.travel.past.is_some_and(|past| past.epoch == epoch);
     mark.map_or_else(|| " ".into(), |(_, letter)| Tone::WarningBadge.on(letter))
         + Tone::Past.on(if in_view { "▲" } else { "" })
@@ -139,10 +140,11 @@ impl Part for Snapshots {
         if self.selected().is_some() {
             offers.extend([Open, Mark]);
             offers.extend((world.travel.marks.len() < 2).then_some(Diff));
-            offers.extend([Delete, Verify, Save, Restore]);
+            offers.extend([Delete, Verify]);
         }
-        offers.extend([Load].into_iter().chain(LIST).chain(MOVES));
-        offers.extend((!self.list.filter().is_empty()).then_some(Back));
+        offers.extend([Save, Load]);
+        offers.extend(self.selected().map(|_| Restore));
+        offers.extend(self.list.offers());
         offers
     }
 
@@ -158,19 +160,20 @@ impl Part for Snapshots {
     fn command(&mut self, command: Command, world: &mut World) {
         match command {
             Command::Snapshot => world.open(forms::snapshot(world)),
+            Command::Save => {
+                let name = self.selected().map(|snapshot| snapshot.name.as_str());
+                world.open(forms::save(name, world));
+            }
             Command::Load => world.open(forms::load()),
-            Command::Filter => world.open(Prompt::filter(self.list.filter())),
-            Command::Back => self.list.set_filter(""),
-            Command::Copy => self
-                .list
-                .selected()
-                .into_iter()
-                .for_each(|name| world.copy("the name", name.clone())),
-            _ if self
-                .list
-                .apply(command, page(world.body().height.saturating_sub(DETAIL_ROWS))) => {}
+            _ if self.list.command(
+                command,
+                page(world.body().height.saturating_sub(DETAIL_ROWS)),
+                world,
+            ) => {}
             _ => {
-                self.selected().into_iter().for_each(|snapshot| Self::act(snapshot, command, world))
+                if let Some(snapshot) = self.selected() {
+                    Self::act(snapshot, command, world);
+                }
             }
         }
     }
@@ -223,8 +226,9 @@ impl Part for Snapshots {
             return canvas.message(inside, &lines);
         }
         self.list.view_with(canvas, inside, 0, true, |name, row| {
-            let listed = self.listed.iter().find(|snapshot| snapshot.name == *name);
-            listed.into_iter().for_each(|snapshot| row[0] = signs(snapshot.at.epoch, world));
+            if let Some(snapshot) = self.listed.iter().find(|snapshot| snapshot.name == *name) {
+                row[0] = signs(snapshot.at.epoch, world);
+            }
         });
         if let Some(snapshot) = selected {
             let inside = canvas.frame(

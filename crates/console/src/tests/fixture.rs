@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_client::*;
+use asof_commands::grammar::Format;
 use asof_commands::plan::Counts;
 use asof_commands::time::parse_moment;
 
 use crate::dialogs::changes::Change;
 use crate::dialogs::diff::{Portion, ReadDiff};
 use crate::dialogs::edit::Write;
+use crate::dialogs::export::{Sample, SampleExport};
 use crate::dialogs::preview::{MakePlan, Planned};
 use crate::dialogs::viewer::Fetch;
 use crate::rows::{Count, Dated, Rows};
@@ -144,6 +146,10 @@ impl Fixture {
                 let epoch = |at: &Moment| if let Moment::Epoch(epoch) = at { *epoch } else { Epoch(READ_TIME) };
                 let Diff { from, to, .. } = &read.diff;
                 Portion { sides: (epoch(from), epoch(to)), changes: self.changes(from, to), more: false }
+            },
+            _ in SampleExport => {
+                let start = "asof.key,name,price\nbolt,\"bolt, steel\",045\n缓存,螺栓,12.00\n";
+                Sample::of(Format::Csv, start.as_bytes(), 1_200)
             },
             _ in MakePlan => Planned {
                 plan: Arc::default(),

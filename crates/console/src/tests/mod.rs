@@ -7,19 +7,19 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use asof_client::{Epoch, TickStep, WallTime};
-use ratatui::style::Color;
+use ratatui::style::{Color, Modifier};
 
 use self::fixture::{Fixture, closed};
 use crate::Options;
 use crate::keymap::{Keymap, TABLE};
 use crate::model::{Effect, Message, Model, update};
 use crate::paint::{Picture, Rect};
-use crate::remote::Reply;
+use crate::remote::{Aside, Reply, Ticket};
 use crate::theme::{Palette, Theme};
 use crate::view::view;
 
 /// Each screen and dialog, and the keys that lead to it. `'text` stands for typing that text.
-const SCENES: [(&str, &str); 25] = [
+const SCENES: &[(&str, &str)] = &[
     ("overview", "1"),
     ("keys", "2"),
     ("keys_in_the_past", "2 [ enter j"),
@@ -36,6 +36,10 @@ const SCENES: [(&str, &str); 25] = [
     ("diff", "3 j D"),
     ("new_snapshot", "s 'close"),
     ("import", "i 'prices.csv tab 'sku"),
+    ("import_choice", "i backtab backtab right"),
+    ("export", "2 x enter"),
+    ("dry_run", ": 'restore space 'noon space '--dry-run enter"),
+    ("save", "3 j S"),
     ("query", "4 l l l o +"),
     ("groups", "4 l l l + h b"),
     ("ring", ": 'compare space '3 space '65530 enter"),
@@ -44,7 +48,9 @@ const SCENES: [(&str, &str); 25] = [
     ("cache_settings", "6 l l e"),
     ("cache_picker", "c"),
     ("prompt", ": 'diff space"),
-    ("help", "?"),
+    ("help", "3 ?"),
+    ("help_in_a_diff", "w ?"),
+    ("manual", ": 'help space 'put enter"),
 ];
 
 struct Rig {
@@ -52,13 +58,21 @@ struct Rig {
     cluster: Fixture,
     now: WallTime,
     size: (u16, u16),
+    /// The last request that the fixture left waiting.
+    waiting: Ticket,
 }
 
 impl Rig {
     fn new(cluster: Fixture, options: Options) -> Self {
         let model =
             Model::new(options, Keymap::new(&BTreeMap::new()).unwrap(), "127.0.0.1:7001".into());
-        let mut rig = Self { model, cluster, now: closed(590).closed_at, size: (80, 24) };
+        let mut rig = Self {
+            model,
+            cluster,
+            now: closed(590).closed_at,
+            size: (80, 24),
+            waiting: Ticket::default(),
+        };
         for second in 0..10 {
             rig.cluster.status.nodes[0].traffic.writes += 100 + 40 * second;
             rig.wait(1);
@@ -72,11 +86,13 @@ impl Rig {
 
     fn send(&mut self, message: Message) {
         for effect in update(&mut self.model, message) {
-            if let Effect::Ask(ticket, question) = effect
-                && let Some(outcome) = self.cluster.answer(&*question)
-            {
-                let outcome = Some(outcome.map_err(Into::into));
-                self.send(Message::Reply(Reply { ticket, outcome, aside: None }));
+            let Effect::Ask(ticket, question) = effect else { continue };
+            match self.cluster.answer(&*question) {
+                Some(outcome) => {
+                    let outcome = Some(outcome.map_err(Into::into));
+                    self.send(Message::Reply(Reply { ticket, outcome, aside: None }));
+                }
+                None => self.waiting = ticket,
             }
         }
     }
@@ -126,7 +142,7 @@ impl Rig {
 
 #[test]
 fn every_scene_looks_as_stored() {
-    for (name, keys) in SCENES {
+    for &(name, keys) in SCENES {
         insta::assert_snapshot!(name, Rig::usual().press(keys).text());
     }
 }
@@ -170,7 +186,7 @@ fn stale_figures_stay_and_say_how_old_they_are() {
 
 #[test]
 fn every_scene_survives_any_window_and_is_the_same_afterwards() {
-    for (name, keys) in SCENES {
+    for &(name, keys) in SCENES {
         let mut rig = Rig::usual();
         let before = rig.press(keys).text();
         for size in [(1, 1), (0, 0), (39, 11), (40, 12), (41, 50), (200, 12), (80, 24)] {
@@ -183,7 +199,7 @@ fn every_scene_survives_any_window_and_is_the_same_afterwards() {
 
 #[test]
 fn no_scene_has_colour_in_mono_or_a_raw_control_character() {
-    for (name, keys) in SCENES {
+    for &(name, keys) in SCENES {
         for cell in Rig::usual().press(keys).picture(Palette::Mono).buffer.content {
             assert_eq!((cell.fg, cell.bg), (Color::Reset, Color::Reset), "{name}");
             assert!(!cell.symbol().contains(char::is_control), "{name}");
@@ -206,6 +222,54 @@ fn read_only_and_the_past_hide_and_refuse_changes() {
         assert!(rig.press(": 'del space 'bolt enter").text().contains(reason));
         assert!(rig.model.world.jobs.is_empty());
     }
+}
+
+#[test]
+fn every_screen_hints_at_time_travel() {
+    for screen in ["1", "2", "3", "4", "5", "6"] {
+        let mut rig = Rig::usual();
+        let text = rig.press(screen).text();
+        assert!(text.contains("[ ] step  { } spikes  w what changed"), "{text}");
+        let cells = rig.picture(Palette::Mono).buffer.content;
+        let key = cells.iter().rfind(|cell| cell.symbol() == "[").unwrap();
+        assert_eq!(key.modifier, Modifier::BOLD, "the edge's dimming must not reach the hints");
+    }
+}
+
+#[test]
+fn a_question_from_the_background_waits_for_what_is_being_typed() {
+    let mut rig = Rig::usual();
+    let ticket = rig.press(": 'cache space 'drop space 'old enter").waiting;
+    rig.press("s");
+    let (verdict, mut answer) = tokio::sync::oneshot::channel();
+    let preview = vec![vec![asof_commands::Tone::Plain.on("a row")]; 30];
+    let question = asof_commands::Question { preview, text: "Drop it?".into() };
+    rig.send(Message::Reply(Reply {
+        ticket,
+        outcome: None,
+        aside: Some(Aside::Confirm(question, verdict)),
+    }));
+    assert!(rig.press("'yearly").text().contains("create yearly") && answer.try_recv().is_err());
+    assert!(rig.press("esc").text().contains("… and more"));
+    rig.press("y");
+    assert_eq!(answer.try_recv(), Ok(true));
+}
+
+#[test]
+fn a_notice_starts_with_the_answer_and_not_with_a_note() {
+    let mut rig = Rig::usual();
+    let ticket = rig.press(": 'batch space 'file enter").waiting;
+    for aside in [Aside::Note("not atomic".into()), Aside::Lines(vec!["applied".into()])] {
+        rig.send(Message::Reply(Reply { ticket, outcome: None, aside: Some(aside) }));
+    }
+    rig.send(Message::Reply(Reply { ticket, outcome: Some(Ok(Box::new(()))), aside: None }));
+    assert!(rig.text().contains("│ ✓ applied") && rig.text().contains("│   not atomic"));
+}
+
+#[test]
+fn what_the_console_cannot_do_says_where_to_turn() {
+    assert!(Rig::usual().press(": 'bench enter").text().contains("runs only in a shell"));
+    assert!(Rig::usual().press("w / 'bo enter").text().contains("r revert all"));
 }
 
 #[test]

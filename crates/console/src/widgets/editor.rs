@@ -1,5 +1,6 @@
 //! Text being typed. The cursor moves by what a reader takes for one character (a grapheme
-//! cluster), so an accent, a flag or a family emoji is never cut in two.
+//! cluster), so an accent, a flag or a family emoji is never cut in two. A value may have
+//! several lines and control characters, which are drawn escaped and so take several cells.
 
 use asof_commands::text::{excerpt, visible, width};
 use unicode_segmentation::UnicodeSegmentation;
@@ -7,7 +8,7 @@ use unicode_segmentation::UnicodeSegmentation;
 use crate::keymap::{Code, Key};
 
 /// The most bytes that are edited in place. Every keystroke lays the whole text out again.
-pub(crate) const LONGEST: usize = 32 << 10;
+pub(crate) const LONGEST_TEXT: usize = 32 << 10;
 
 /// What can be typed.
 #[derive(Clone, Copy)]
@@ -76,7 +77,7 @@ impl Editor {
     }
 
     fn insert(&mut self, text: &str) -> bool {
-        let fits = self.text.len() + text.len() <= LONGEST;
+        let fits = self.text.len() + text.len() <= LONGEST_TEXT;
         if fits {
             self.text.insert_str(self.cursor, text);
             self.cursor += text.len();
@@ -211,7 +212,7 @@ mod tests {
     #[test]
     fn a_paste_past_the_limit_is_refused_whole() {
         let mut editor = Editor::new("draft");
-        assert!(!editor.apply(Typed::Paste(&"x".repeat(LONGEST))));
+        assert!(!editor.apply(Typed::Paste(&"x".repeat(LONGEST_TEXT))));
         assert_eq!(editor.text(), "draft");
     }
 }

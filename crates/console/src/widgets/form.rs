@@ -87,7 +87,12 @@ impl Field {
                         true => Tone::Accent.on("● ") + *option,
                         false => Tone::Dim.on(format!("○ {option}")),
                     });
-                (vec![Line::join(shown, "  ")], None)
+                let how = if focused {
+                    Tone::Key.on("  ← →") + Tone::Dim.on(" choose")
+                } else {
+                    Line::default()
+                };
+                (vec![Line::join(shown.chain([how]), "  ")], None)
             }
             Input::Fixed(text) => (vec![Tone::Dim.on_start_of(text)], None),
         }
@@ -105,6 +110,10 @@ impl Form {
     pub(crate) fn new(fields: Vec<Field>) -> Self {
         let focus = fields.iter().position(Field::takes_focus).unwrap_or(0);
         Self { fields, focus, paths: Remote::default() }
+    }
+
+    pub(crate) fn focus(&mut self, field: usize) {
+        self.focus = field;
     }
 
     pub(crate) fn hint(&self, command: Command) -> Option<&'static str> {
@@ -221,6 +230,8 @@ impl Form {
             canvas.line(inputs.row(row), line);
             canvas.spot(area.row(row), Spot::Field(*index));
         }
-        cursor.into_iter().for_each(|column| canvas.cursor(inputs.row(focus_row - top), column));
+        if let Some(column) = cursor {
+            canvas.cursor(inputs.row(focus_row - top), column);
+        }
     }
 }

@@ -5,9 +5,11 @@ use std::cmp::Ordering;
 use asof_commands::text;
 
 use super::{Cursor, MOVES};
+use crate::dialogs::Prompt;
 use crate::keymap::Command;
 use crate::paint::{Canvas, Column, Rect, Sort, Spot, Table};
 use crate::text::{Line, Tone};
+use crate::world::World;
 
 /// What every list offers.
 pub(crate) const LIST: [Command; 4] =
@@ -121,7 +123,9 @@ impl<T: Clone + PartialEq> List<T> {
             }
         }
         self.cursor.index = self.cursor.index.min(self.shown.len().saturating_sub(1));
-        selected.iter().for_each(|id| self.select(id));
+        if let Some(id) = selected {
+            self.select(&id);
+        }
     }
 
     pub(crate) fn select(&mut self, id: &T) {
@@ -165,10 +169,26 @@ impl<T: Clone + PartialEq> List<T> {
         self.arrange(self.selected().cloned());
     }
 
-    /// The selected row, with tabs between its cells.
-    pub(crate) fn copy(&self) -> Option<String> {
-        let (_, cells) = self.row(self.cursor.index)?;
-        Some(cells.iter().map(|cell| cell.line.plain()).collect::<Vec<_>>().join("\t"))
+    /// What a list offers: Esc is its own only while there is a filter to clear.
+    pub(crate) fn offers(&self) -> impl Iterator<Item = Command> {
+        let clear = (!self.filter.is_empty()).then_some(Command::Back);
+        clear.into_iter().chain(LIST).chain(MOVES)
+    }
+
+    /// Carries out one of [`Self::offers`], and says whether `command` was one.
+    pub(crate) fn command(&mut self, command: Command, page: usize, world: &mut World) -> bool {
+        match command {
+            Command::Filter => world.open(Prompt::filter(&self.filter)),
+            Command::Back if !self.filter.is_empty() => self.set_filter(""),
+            Command::Copy => {
+                if let Some((_, cells)) = self.row(self.cursor.index) {
+                    let cells: Vec<String> = cells.iter().map(|cell| cell.line.plain()).collect();
+                    world.copy("the row", cells.join("\t"));
+                }
+            }
+            _ => return self.apply(command, page),
+        }
+        true
     }
 
     /// Moves or sorts, and says whether `command` was for that.

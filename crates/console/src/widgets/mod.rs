@@ -7,7 +7,7 @@ mod list;
 mod window;
 
 pub(crate) use cursor::{Cursor, MOVES};
-pub(crate) use editor::{Editor, LONGEST, Typed};
+pub(crate) use editor::{Editor, LONGEST_TEXT, Typed};
 pub(crate) use form::{Field, Form};
 pub(crate) use list::{Cell, LIST, List, Rank};
 #[cfg(test)]

@@ -2,105 +2,44 @@
 //! the way to ask for things.
 
 mod pulse;
+mod questions;
 mod travel;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_client::{Activity, Bucket, Cache, Closed, Epoch, Moment, Snapshot, Status, WallTime};
-use asof_commands::{Result, Session, text, time};
+use asof_client::{Bucket, Cache, Epoch, Moment, Snapshot, Status, WallTime};
+use asof_commands::grammar::Import;
+use asof_commands::{text, time};
 use bytes::Bytes;
 
 #[cfg(test)]
 pub(crate) use self::pulse::GetStatus;
 use self::pulse::Pulse;
 pub(crate) use self::pulse::{Link, Sample};
+use self::questions::{CatchUp, ChangedSince};
+pub(crate) use self::questions::{ListCaches, ListSnapshots, Writes};
 #[cfg(test)]
 pub(crate) use self::travel::Journey;
 pub(crate) use self::travel::Seek;
 use self::travel::Travel;
+use crate::chrome::Regions;
 use crate::job::{Job, Work};
 use crate::keymap::{Command, Keymap, Needs};
 use crate::model::{Effect, Intent};
-use crate::paint::{Cut, Rect};
+use crate::paint::Rect;
 use crate::part::Part;
-use crate::remote::{Outbox, Question, Remote, Reply};
+use crate::remote::{Outbox, Remote, Reply};
 use crate::text::{Line, Tone};
 use crate::{NodeSwitch, Options, Origin};
 
 /// The most bytes that go to the clipboard. Terminals drop longer sequences in silence.
 const LONGEST_COPY: usize = 70_000;
 
-#[derive(Clone, PartialEq)]
-pub(crate) struct ListCaches(pub Option<Epoch>);
-
-impl Question for ListCaches {
-    type Answer = Vec<Cache>;
-
-    async fn ask(self, session: Session) -> Result<Vec<Cache>> {
-        Ok(session.client.caches(self.0).await?)
-    }
-}
-
-#[derive(Clone, PartialEq)]
-pub(crate) struct ListSnapshots {
-    pub with_sizes: bool,
-}
-
-impl Question for ListSnapshots {
-    type Answer = Vec<Snapshot>;
-
-    async fn ask(self, session: Session) -> Result<Vec<Snapshot>> {
-        Ok(session.client.snapshots(self.with_sizes).await?)
-    }
-
-    fn is_costly(&self) -> bool {
-        self.with_sizes
-    }
-}
-
-/// The writes of a cache over its kept history.
-#[derive(Clone, PartialEq)]
-pub(crate) struct Writes {
-    cache: String,
-    buckets: u32,
-}
-
-impl Question for Writes {
-    type Answer = Vec<Bucket>;
-
-    async fn ask(self, session: Session) -> Result<Vec<Bucket>> {
-        Ok(session.client.activity(&self.cache, Activity { buckets: self.buckets }).await?)
-    }
-}
-
-/// Whether a cache has changed since an epoch.
-#[derive(Clone, PartialEq)]
-pub(crate) struct ChangedSince(String, Epoch);
-
-impl Question for ChangedSince {
-    type Answer = bool;
-
-    async fn ask(self, session: Session) -> Result<bool> {
-        Ok(session.client.step(&self.0, self.1, asof_client::Direction::Later).await?.is_some())
-    }
-}
-
-/// Closes an epoch, so that what the user has just written shows without waiting for the tick.
-#[derive(Clone)]
-pub(crate) struct CatchUp;
-
-impl Question for CatchUp {
-    type Answer = Closed;
-
-    async fn ask(self, session: Session) -> Result<Closed> {
-        Ok(session.client.resolve(Moment::Now).await?)
-    }
-}
-
 /// A few words above the strip.
 pub(crate) struct Notice {
-    pub line: Line,
+    pub lines: Vec<Line>,
     /// When it goes by itself. Any key takes it away sooner.
     pub until: Option<WallTime>,
 }
@@ -117,12 +56,14 @@ pub(crate) struct World {
     /// Counts the times that the rows in view may have changed: the stamp for questions on them.
     pub revision: u64,
     /// Counts the user's own changes.
-    pub changes: u64,
+    own_changes: u64,
     pub notice: Option<Notice>,
     /// Work that goes on while the user looks elsewhere.
     pub jobs: Vec<Job>,
     /// The lines typed after `:`, oldest first.
     pub history: Vec<String>,
+    /// The last import into each cache, which the next is likely to resemble.
+    pub imports: BTreeMap<String, Import>,
     pub intents: Vec<Intent>,
     pub out: Outbox,
     caches: Remote<ListCaches>,
@@ -146,10 +87,11 @@ impl World {
             travel: Travel::default(),
             pulse: Pulse::new(endpoint),
             revision: 0,
-            changes: 0,
+            own_changes: 0,
             notice: None,
             jobs: Vec::new(),
             history: Vec::new(),
+            imports: BTreeMap::new(),
             intents: Vec::new(),
             out: Outbox::default(),
             caches: Remote::default(),
@@ -168,7 +110,7 @@ impl World {
     /// A stamp that changes every `millis` and with the user's own changes, but not in a pause.
     pub(crate) fn every(&self, millis: i64) -> u64 {
         let now = self.travel.paused.map_or(self.now(), |(_, since)| since);
-        (now.0 / millis).unsigned_abs() + self.changes
+        (now.0 / millis).unsigned_abs() + self.own_changes
     }
 
     /// The stamp for questions about the moment in view. Only the present can change.
@@ -183,7 +125,7 @@ impl World {
 
     /// The area between the header and the strip.
     pub(crate) fn body(&self) -> Rect {
-        Rect::new(0, 0, self.size.0, self.size.1).cut_top(2).1.cut_bottom(3).0
+        Regions::of(Rect::new(0, 0, self.size.0, self.size.1)).body
     }
 
     pub(crate) fn status(&self) -> Option<&Status> {
@@ -249,19 +191,27 @@ impl World {
     }
 
     pub(crate) fn say(&mut self, line: impl Into<Line>) {
-        let until = Some(self.now().plus(Duration::from_secs(8)));
-        self.notice = Some(Notice { line: line.into(), until });
+        self.say_all(vec![line.into()]);
+    }
+
+    pub(crate) fn say_all(&mut self, lines: Vec<Line>) {
+        self.notice = Some(Notice { lines, until: Some(self.now().plus(Duration::from_secs(8))) });
     }
 
     pub(crate) fn complain(&mut self, line: impl Into<Line>) {
-        self.notice = Some(Notice { line: Tone::Bad.on("✗ ") + line, until: None });
+        self.notice = Some(Notice { lines: vec![Line::failure(line)], until: None });
     }
 
     pub(crate) fn open(&mut self, dialog: impl Part + 'static) {
         self.intents.push(Intent::Open(Box::new(dialog)));
     }
 
-    /// Closes the dialog in front.
+    /// Closes the dialog that calls this, and has the part behind it say why.
+    pub(crate) fn fail(&mut self, reason: impl Into<Line>) {
+        self.intents.extend([Intent::Close, Intent::Complain(reason.into())]);
+    }
+
+    /// Closes the dialog that calls this.
     pub(crate) fn close(&mut self) {
         self.intents.push(Intent::Close);
     }
@@ -296,7 +246,7 @@ impl World {
 
     /// Notes that the user has changed something, which should show at once.
     pub(crate) fn changed_something(&mut self) {
-        self.changes += 1;
+        self.own_changes += 1;
         self.travel.paused = None;
         self.catch_up.ask(CatchUp, &mut self.out);
     }
@@ -326,14 +276,14 @@ impl World {
         if let Some(news) = self.pulse.accept(reply, now) {
             self.revision += 1;
             self.notice =
-                Some(Notice { line: news, until: Some(now.plus(Duration::from_secs(30))) });
+                Some(Notice { lines: vec![news], until: Some(now.plus(Duration::from_secs(30))) });
         }
         if self.changed.finish(reply, now).is_some_and(|changed| changed != Ok(false)) {
             self.revision += 1;
         }
         if self.catch_up.finish(reply, now).is_some() {
             self.revision += 1;
-            self.changes += 1;
+            self.own_changes += 1;
         }
         self.arrive(reply);
     }

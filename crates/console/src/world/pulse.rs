@@ -119,7 +119,7 @@ impl Pulse {
                 Tone::Warning.on("▲ ")
                     + format!("Lost {old}; carrying on through {}.", status.node),
             ),
-            _ => was_lost.then(|| Tone::Good.on("✓ ") + format!("{} answers again.", status.node)),
+            _ => was_lost.then(|| Line::success(format!("{} answers again.", status.node))),
         }
     }
 

@@ -111,6 +111,11 @@ impl Travel {
     pub(crate) fn is_live(&self) -> bool {
         self.past.is_none() && self.paused.is_none()
     }
+
+    /// Each mark's epoch and letter.
+    pub(crate) fn lettered(&self) -> impl Iterator<Item = (Epoch, &'static str)> {
+        self.marks.iter().map(|mark| mark.epoch).zip(["A", "B"])
+    }
 }
 
 impl World {
@@ -176,7 +181,9 @@ impl World {
             }
             Command::Changes => {
                 self.step(Direction::Earlier, here);
-                self.travel.seeking.iter_mut().for_each(|(_, list)| *list = true);
+                if let Some((_, list)) = &mut self.travel.seeking {
+                    *list = true;
+                }
             }
             Command::Diff => self.diff_marks(here),
             Command::Pause => {

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use crate::widgets::{Field, LONGEST};
+use crate::widgets::{Field, LONGEST_TEXT};
 
 const MOST_FIELDS: usize = 100;
 
@@ -21,7 +21,8 @@ impl Shape {
     /// The form's fields for a value. A row is taken apart only if it goes back together into the
     /// very same bytes, so that editing one field changes nothing else.
     pub(super) fn of(value: &Bytes, as_fields: bool) -> (Self, Vec<Field>) {
-        let Some(whole) = str::from_utf8(value).ok().filter(|text| text.len() <= LONGEST) else {
+        let Some(whole) = str::from_utf8(value).ok().filter(|text| text.len() <= LONGEST_TEXT)
+        else {
             let words =
                 format!("{}, which only $EDITOR can change", text::size(value.len() as u64));
             return (Self::Opaque(value.clone()), vec![Field::fixed("value", &words)]);

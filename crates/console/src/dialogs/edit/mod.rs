@@ -12,13 +12,13 @@ use bytes::Bytes;
 use self::draft::Shape;
 use super::form_dialog;
 use super::viewer::Fetch;
-use crate::compare::{self, Entry};
 use crate::keymap::Command;
 use crate::model::{Effect, Intent};
 use crate::paint::{Canvas, Cut, Rect, Spot, cells};
 use crate::part::Part;
 use crate::remote::{Question, Remote, Reply, explain};
 use crate::text::{Line, Tone};
+use crate::values::{self, Entry};
 use crate::widgets::{Field, Form, Typed};
 use crate::world::World;
 
@@ -205,20 +205,17 @@ impl Edit {
                 world.changed_something();
                 if let Some(Record { key, version, arrived_at, .. }) = record {
                     let name = text::excerpt(&key, 40);
-                    world.say(
-                        Tone::Good.on("✓ ")
-                            + format!("{name} is at version {version}, from epoch {arrived_at}."),
-                    );
+                    world.say(Line::success(format!(
+                        "{name} is at version {version}, from epoch {arrived_at}."
+                    )));
                     world.intents.push(Intent::Reveal(key));
                 }
             }
             Err(Failure::Request(Error::Refused { current, .. })) => {
                 let start = |value: Bytes| value.slice(..value.len().min(COMPARED));
                 let theirs = current.as_ref().and_then(|record| record.value.clone()).map(start);
-                let entries = compare::differences(
-                    theirs.as_deref(),
-                    self.value().ok().map(start).as_deref(),
-                );
+                let entries =
+                    values::differences(theirs.as_deref(), self.value().ok().map(start).as_deref());
                 self.conflict = Some(Conflict { current: current.map(|record| *record), entries });
             }
             Err(failure) => self.error = Some(explain(&failure)),
@@ -355,7 +352,7 @@ impl Part for Edit {
                     + world.key(Command::Back)
                     + " again drops it."
             }
-            Some(error) => Tone::Bad.on("✗ ") + error,
+            Some(error) => Line::failure(error),
             None if self.source.is_pending() => Tone::Dim.on("loading…"),
             None if self.write.is_pending() => Tone::Dim.on("writing…"),
             None => Tone::Dim.on("Saving adds a version; the earlier ones stay."),

@@ -8,7 +8,7 @@ use asof_commands::{Result, Session};
 
 pub(crate) use self::tables::{Listing, caches, leader, nodes};
 use super::{Screen, page};
-use crate::dialogs::{Confirm, Prompt, forms};
+use crate::dialogs::{Confirm, forms};
 use crate::job::Work;
 use crate::keymap::Command;
 use crate::model::Intent;
@@ -16,7 +16,7 @@ use crate::paint::{Canvas, Cut, Rect, Spot, cells};
 use crate::part::Part;
 use crate::remote::{Question, Remote, Reply};
 use crate::text::{Line, Tone};
-use crate::widgets::{LIST, List, MOVES};
+use crate::widgets::List;
 use crate::world::{Seek, World};
 
 const NODES: usize = 0;
@@ -131,8 +131,7 @@ impl Part for Cluster {
             }
             _ => offers.push(Open),
         }
-        offers.extend(LIST.into_iter().chain(MOVES));
-        offers.extend((!self.lists[self.focus].filter().is_empty()).then_some(Back));
+        offers.extend(self.lists[self.focus].offers());
         offers
     }
 
@@ -154,17 +153,14 @@ impl Part for Cluster {
         match command {
             Command::Left => self.focus = (self.focus + 3) % 4,
             Command::Right => self.focus = (self.focus + 1) % 4,
-            Command::Filter => world.open(Prompt::filter(list.filter())),
-            Command::Back => list.set_filter(""),
-            Command::Copy => list.copy().into_iter().for_each(|row| world.copy("the row", row)),
             Command::Rebalance => world.open(Confirm::rebalance()),
             Command::New => world.open(forms::new_cache()),
-            _ if list.apply(command, page) => {}
-            _ => list
-                .selected()
-                .cloned()
-                .into_iter()
-                .for_each(|name| self.act(command, &name, world)),
+            _ if list.command(command, page, world) => {}
+            _ => {
+                if let Some(name) = list.selected().cloned() {
+                    self.act(command, &name, world);
+                }
+            }
         }
     }
 

@@ -82,7 +82,9 @@ impl Keys {
 
     fn leave_versions(&mut self) {
         (self.focus, self.base) = (KEYS, None);
-        self.subject.iter_mut().for_each(|(_, version)| *version = Version::NONE);
+        if let Some((_, version)) = &mut self.subject {
+            *version = Version::NONE;
+        }
     }
 
     fn act(&mut self, command: Command, key: Record, version: Record, world: &mut World) {
@@ -118,7 +120,7 @@ impl Part for Keys {
             (Edit, any),
             (New, true),
             (Delete, live(self.key())),
-            (Earlier, true),
+            (Import, on_keys),
             (Back, !on_keys || !self.filter.is_empty()),
             (Copy, live(self.version())),
             (EditOutside, any),
@@ -135,17 +137,13 @@ impl Part for Keys {
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
-        match command {
-            Command::Open => Some(if self.focus == KEYS { "versions" } else { "value" }),
-            Command::Earlier => Some("time"),
-            _ => None,
-        }
+        (command == Command::Open).then_some(if self.focus == KEYS { "versions" } else { "value" })
     }
 
     fn command(&mut self, command: Command, world: &mut World) {
         let panes = self.panes(world.body());
         match command {
-            Command::Earlier => world.travel(command),
+            Command::Import => world.open(forms::import(world)),
             Command::New => Edit::create(world),
             Command::Filter => world.open(Prompt::filter(&self.filter)),
             Command::Export => world.open(forms::export(&self.selection(), world)),

@@ -6,10 +6,10 @@ use asof_client::{Client, History, Record, Version};
 use asof_commands::{Result, Session, text, time};
 use bytes::Bytes;
 
-use crate::compare::{self, Entry};
 use crate::remote::Question;
 use crate::rows::Dated;
 use crate::text::Tone;
+use crate::values::{self, Entry};
 use crate::widgets::{Anchor, Slice, Source};
 
 /// How much of a value is compared. The viewer shows all of it.
@@ -144,12 +144,12 @@ impl Contrasted {
                     if other.version < version { (other, this) } else { (this, other) };
                 let title = format!("{} → {}", old.version, new.version);
                 let title = if new.is_deleted() { title + ", deleted" } else { title };
-                (title, compare::differences(old.value.as_deref(), new.value.as_deref()))
+                (title, values::differences(old.value.as_deref(), new.value.as_deref()))
             }
             None if this.is_deleted() => (format!("version {version}, deleted"), Vec::new()),
             None => (
                 format!("version {version}"),
-                compare::show(this.value.as_deref().unwrap_or_default()),
+                values::show(this.value.as_deref().unwrap_or_default()),
             ),
         };
         let cut = records.iter().any(|record| record.omitted > 0).then(|| {

@@ -4,11 +4,11 @@ use asof_client::{Epoch, Record, shard_of};
 use asof_commands::{text, time};
 
 use super::{KEYS, Keys, VERSIONS};
-use crate::compare;
 use crate::paint::{Canvas, Column, Cut, Rect, Table, cells};
 use crate::rows::Dated;
 use crate::screens::{first_steps, instead_of};
 use crate::text::{Line, Tone};
+use crate::values;
 use crate::world::World;
 
 pub(super) struct Panes {
@@ -31,7 +31,7 @@ impl Keys {
         vec![
             Column::elastic("key").holding(key.clamp(6, 48)),
             Column::number("ver").holding(version),
-            Column::number("changed").holding(8),
+            Column::number("changed").holding(10),
             Column::text("value").holding(200),
         ]
     }
@@ -50,9 +50,7 @@ impl Keys {
 
     pub(super) fn draw(&self, world: &World, canvas: &mut Canvas, area: Rect) {
         let panes = self.panes(area);
-        let filter =
-            if self.filter.is_empty() { String::new() } else { format!(" /{}", self.filter) };
-        let title = Tone::Strong.on("Keys") + Tone::Warning.on(filter);
+        let title = Tone::Strong.on("Keys") + Line::filter(&self.filter);
         let instead = instead_of(&self.rows, world);
         let whole = if instead.is_some() { area } else { panes.keys };
         let inside = canvas.pane(whole, KEYS, self.focus == KEYS, &title, &self.tally(world));
@@ -113,7 +111,7 @@ impl Keys {
                 _ if just_then => Tone::Past.on("▲ then"),
                 (Some(time), Some(_)) => Tone::Dim.on(world.clock(*time)),
                 (Some(time), None) if now.since(*time).as_secs() < 3 => Tone::Good.on("just now"),
-                (Some(time), None) => Tone::Dim.on(time::roughly(now.since(*time))),
+                (Some(time), None) => Tone::Dim.on(time::roughly(now.since(*time)) + " ago"),
                 (None, _) => Tone::Dim.on("long ago"),
             };
             let tone = match record.is_deleted() {
@@ -121,7 +119,7 @@ impl Keys {
                 false if just_then => Tone::Past,
                 false => Tone::Plain,
             };
-            let value = record.value.as_deref().filter(|_| columns.len() > 3).map(compare::brief);
+            let value = record.value.as_deref().filter(|_| columns.len() > 3).map(values::brief);
             vec![
                 tone.on_start_of(&record.key),
                 record.version.to_string().into(),
@@ -156,7 +154,6 @@ impl Keys {
             Column::text("arrived").holding(epochs + 1 + oldest_time.unwrap_or(0)),
             Column::text(if inside.width >= 56 { "superseded" } else { "until" })
                 .holding(epochs.max(6)),
-            Column::text("seen by").holding(60),
         ];
         if key.valid_from.is_some() {
             let dates = rows
@@ -164,11 +161,8 @@ impl Keys {
                 .filter_map(|(_, row)| row.record.valid_from.map(|t| time::business(t).len()));
             columns.insert(1, Column::elastic("valid from").holding(dates.max().unwrap_or(0)));
         }
-        let others = Column::span(&columns) - 60;
-        columns
-            .last_mut()
-            .into_iter()
-            .for_each(|last| last.width = usize::from(inside.width).saturating_sub(others).max(7));
+        let room = usize::from(inside.width).saturating_sub(Column::span(&columns) + 2);
+        columns.push(Column::text("seen by").holding(room));
         let (cursor, focused) = (Some(self.versions.cursor()), self.focus == VERSIONS);
         let table = Table {
             pane: VERSIONS,
@@ -193,10 +187,9 @@ impl Keys {
                     .map_or(Tone::Good.on("latest"), |epoch| tone.on(epoch.to_string())),
                 seen_by(record, world),
             ];
-            record
-                .valid_from
-                .into_iter()
-                .for_each(|from| cells.insert(1, tone.on(time::business(from))));
+            if let Some(from) = record.valid_from {
+                cells.insert(1, tone.on(time::business(from)));
+            }
             cells
         });
     }

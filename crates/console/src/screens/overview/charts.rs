@@ -61,11 +61,9 @@ impl Chart<'_, '_> {
         value: impl Fn(&Sample) -> u64,
         spell: impl Fn(u64) -> String,
     ) {
-        let (scale, plot) = area.cut_left(if area.height > 1 { 10 } else { 11 });
+        let (scale, plot) = area.cut_left(if area.width > 60 { 14 } else { 11 });
         let peak = self.canvas.chart(plot, self.world.pulse.samples.iter().map(value), tone);
-        let scale_words =
-            if area.height > 1 { spell(peak) } else { format!("max {}", spell(peak)) };
-        self.canvas.line(scale, &Tone::Dim.on(scale_words));
+        self.canvas.line(scale, &Tone::Dim.on(format!("max {}", spell(peak))));
     }
 }
 
@@ -76,7 +74,7 @@ pub(super) fn memory(world: &World, canvas: &mut Canvas, area: Rect) {
     let note = tone.on(text::size(memory.used()))
         + Tone::Dim.on(format!(" of {}", text::size(memory.limit)));
     let inside = canvas.frame(area, Tone::Border, &Tone::Strong.on("Memory"), &note);
-    let (plot, legend) = inside.cut_bottom(3);
+    let (plot, legend) = inside.cut_bottom(if inside.height >= 7 { 4 } else { 3 });
     let data = |sample: &Sample| sample.memory.used() - sample.memory.overhead;
     Chart { world, canvas }.plot(plot, Tone::Past, data, text::size);
 
@@ -88,4 +86,10 @@ pub(super) fn memory(world: &World, canvas: &mut Canvas, area: Rect) {
         let length = (bytes as f64 / most as f64 * f64::from(rest.width)).ceil() as usize;
         canvas.line(rest, &Tone::Past.on("━".repeat(length)));
     }
+    let overhead = format!(
+        "{:<8}{:>9} besides the data, and not charted",
+        "overhead",
+        text::size(memory.overhead)
+    );
+    canvas.line(legend.row(parts.len()), &Tone::Dim.on(overhead));
 }

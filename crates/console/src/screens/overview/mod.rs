@@ -52,14 +52,12 @@ fn panes(world: &World, area: Rect) -> Panes {
 }
 
 fn clock(status: &Status, world: &World) -> Vec<Line> {
-    let figure =
-        |label: &str, value: String| Tone::Dim.on(format!("{label} ")) + Tone::Strong.on(value);
     let holder = status.clock.clone().unwrap_or("no node".into());
     let figures = [
-        figure("write-time", status.write_time.to_string()),
-        figure("read-time", status.read_time.to_string()),
-        figure("horizon", status.horizon.to_string()),
-        figure("clock on", holder),
+        Line::figure("write-time", status.write_time.to_string()),
+        Line::figure("read-time", status.read_time.to_string()),
+        Line::figure("horizon", status.horizon.to_string()),
+        Line::figure("clock on", holder),
     ];
     let done = match status.step {
         TickStep::Advancing => 1,
@@ -81,15 +79,12 @@ fn clock(status: &Status, world: &World) -> Vec<Line> {
     if status.healthy() {
         let (up, shards) =
             (status.nodes.iter().filter(|node| node.up).count(), status.shards.len());
-        lines.push(
-            Tone::Good.on("✓ ")
-                + format!(
-                    "Time is moving: {} and {} up, read-time is {}.",
-                    text::counted(up as u64, "node"),
-                    text::counted(shards as u64, "shard"),
-                    world.clock(status.read_time_closed_at),
-                ),
-        );
+        lines.push(Line::success(format!(
+            "Time is moving: {} and {} up, read-time is {}.",
+            text::counted(up as u64, "node"),
+            text::counted(shards as u64, "shard"),
+            world.clock(status.read_time_closed_at),
+        )));
     }
     lines
 }
@@ -107,7 +102,11 @@ fn progress(shard: &ShardStatus, status: &Status) -> usize {
 
 impl Part for Overview {
     fn offers(&self, _: &World) -> Vec<Command> {
-        [&MOVES[..], &[Command::Reverse]].concat()
+        [&MOVES[..], &[Command::Sort, Command::Reverse]].concat()
+    }
+
+    fn hint(&self, command: Command) -> Option<&'static str> {
+        (command == Command::Sort).then_some("")
     }
 
     fn command(&mut self, command: Command, world: &mut World) {

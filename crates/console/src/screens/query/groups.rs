@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use asof_client::{Aggregate, Group, Totals};
 use asof_commands::text;
 
+use super::WIDEST_CELL;
 use crate::paint::{Canvas, Column, Rect, bar};
 use crate::text::{Line, Tone};
 use crate::widgets::{Cell, List};
 
 /// The most groups that are listed. The largest are kept.
 pub(super) const MOST: usize = 5_000;
-const BAR: usize = 32;
+const BAR: usize = 24;
 
 #[derive(Default)]
 pub(super) struct Groups {
@@ -34,8 +35,11 @@ impl Groups {
         self.shares =
             groups.iter().map(|group| (group.name.clone(), size(group) / largest)).collect();
 
-        let mut columns =
-            vec![Column::elastic(asked.group_by.as_deref().unwrap_or("")), Column::number("rows")];
+        let brief = |name: &str| text::excerpt(name.as_bytes(), WIDEST_CELL);
+        let mut columns = vec![
+            Column::text(&brief(asked.group_by.as_deref().unwrap_or(""))),
+            Column::number("rows"),
+        ];
         columns.extend(asked.fields.iter().map(|_| Column::number("sum")));
         columns.push(Column::text("").holding(BAR));
         columns.extend(asked.fields.iter().flat_map(|_| ["min", "max", "avg"].map(Column::number)));
@@ -43,7 +47,7 @@ impl Groups {
             let name = match group.name.as_deref() {
                 None => Tone::Dim.on("(no such field)"),
                 Some("") => Tone::Dim.on("(blank)"),
-                Some(name) => text::excerpt(name.as_bytes(), 40).into(),
+                Some(name) => brief(name).into(),
             };
             let mut cells = vec![name.into(), Cell::count(group.count)];
             cells.extend(group.fields.iter().map(|totals| totals.sum.as_str().into()));

@@ -9,7 +9,7 @@ use asof_commands::row::{self, Columns};
 use asof_commands::{grammar, text};
 
 use self::groups::Groups;
-use super::page;
+use self::view::table_page;
 use crate::dialogs::{Prompt, Viewer, forms};
 use crate::keymap::Command;
 use crate::paint::{Canvas, Rect, Sort, Spot};
@@ -26,7 +26,7 @@ const WIDEST_CELL: usize = 32;
 
 /// What is known of a column from the rows seen so far.
 #[derive(Clone, Copy)]
-struct Shape {
+struct Measure {
     width: usize,
     numeric: bool,
 }
@@ -41,12 +41,16 @@ pub(crate) struct Query {
     /// The fields of the rows seen so far. The table has the key before them, and after them the
     /// values that have no fields.
     fields: Columns,
-    shapes: Vec<Shape>,
+    measures: Vec<Measure>,
     has_plain_values: bool,
     column: usize,
     sort: Sort,
     totals: Remote<Count>,
     groups: Groups,
+}
+
+fn totalled(query: &grammar::Query) -> impl Iterator<Item = &String> {
+    [&query.sum, &query.avg, &query.min, &query.max].into_iter().flatten()
 }
 
 impl Query {
@@ -65,18 +69,23 @@ impl Query {
         self.rows.jump(Anchor::First);
     }
 
+    /// Whether the screen can show all that a typed query asks for: it totals one field only.
+    pub(crate) fn can_show(query: &grammar::Query) -> bool {
+        query.rows.limit.is_none()
+            && totalled(query).all(|field| Some(field) == totalled(query).next())
+    }
+
     /// Shows a query that was typed as a command.
     pub(crate) fn load(&mut self, query: &grammar::Query, world: &mut World) {
         self.adopt(world);
         self.selection = query.rows.selection();
         self.group_by = query.group_by.clone();
-        self.total =
-            [&query.sum, &query.avg, &query.min, &query.max].into_iter().flatten().next().cloned();
+        self.total = totalled(query).next().cloned();
         self.rows.jump(Anchor::First);
     }
 
     fn width(&self) -> usize {
-        1 + self.shapes.len() + usize::from(self.has_plain_values)
+        1 + self.measures.len() + usize::from(self.has_plain_values)
     }
 
     fn field_of(&self, column: usize) -> Option<&String> {
@@ -106,17 +115,18 @@ impl Query {
                 continue;
             };
             for field in fields {
-                if self.shapes.len() >= MOST_FIELDS
+                if self.measures.len() >= MOST_FIELDS
                     && !self.fields.names().iter().any(|n| *n == field.name)
                 {
                     break;
                 }
                 let (column, cell) = (self.fields.add(&field.name), field.text());
-                self.shapes.resize(self.fields.names().len(), Shape { width: 0, numeric: true });
-                let shape = &mut self.shapes[column];
-                shape.width =
-                    shape.width.max(text::width(&text::excerpt(cell.as_bytes(), WIDEST_CELL)));
-                shape.numeric &= cell.is_empty() || cell.parse::<f64>().is_ok();
+                self.measures
+                    .resize(self.fields.names().len(), Measure { width: 0, numeric: true });
+                let measure = &mut self.measures[column];
+                measure.width =
+                    measure.width.max(text::width(&text::excerpt(cell.as_bytes(), WIDEST_CELL)));
+                measure.numeric &= cell.is_empty() || cell.parse::<f64>().is_ok();
             }
         }
     }
@@ -145,21 +155,15 @@ impl Query {
     fn on_groups(&mut self, command: Command, field: String, world: &mut World) {
         match command {
             Command::Group => self.group_by = None,
-            Command::Filter => world.open(Prompt::filter(self.groups.list.filter())),
-            Command::Back if !self.groups.list.filter().is_empty() => {
-                self.groups.list.set_filter("")
-            }
+            _ if self.groups.list.command(command, table_page(world), world) => {}
             Command::Back => self.step_back(),
-            Command::Copy => {
-                self.groups.list.copy().into_iter().for_each(|row| world.copy("the row", row))
-            }
             Command::Open => {
                 if let Some(Some(value)) = self.groups.list.selected().cloned() {
                     self.group_by = None;
                     self.add(Filter { field, comparison: Comparison::Equal, value }, world);
                 }
             }
-            _ => _ = self.groups.list.apply(command, page(self.panes(world.body()).1.height)),
+            _ => {}
         }
     }
 
@@ -226,14 +230,16 @@ impl Part for Query {
                 world.open(Prompt::filter(&String::from_utf8_lossy(&self.selection.key_contains)));
             }
             (Command::Copy, _) => {
-                self.cell().into_iter().for_each(|cell| world.copy("the cell", cell))
+                if let Some(cell) = self.cell() {
+                    world.copy("the cell", cell);
+                }
             }
             (Command::Open, _) => {
                 if let Some(row) = self.rows.selected() {
                     Viewer::open(self.cache.clone(), &row.record, world);
                 }
             }
-            _ => _ = self.rows.apply(command, page(self.panes(world.body()).1.height)),
+            _ => _ = self.rows.apply(command, table_page(world)),
         }
     }
 
@@ -290,7 +296,7 @@ impl Part for Query {
             value_limit: LONGEST_ROW,
             with_deleted: false,
         };
-        self.rows.want(rows, page(self.panes(world.body()).1.height), stamp, &mut world.out);
+        self.rows.want(rows, table_page(world), stamp, &mut world.out);
     }
 
     fn accept(&mut self, reply: &mut Reply, world: &mut World) {

@@ -7,24 +7,31 @@ use super::{Query, WIDEST_CELL, groups};
 use crate::keymap::Command;
 use crate::paint::{Canvas, Column, Cut, Rect, Sort, Table};
 use crate::rows::Count;
-use crate::screens::{first_steps, instead_of};
+use crate::screens::{first_steps, instead_of, page};
 use crate::text::{Line, Tone};
 use crate::world::World;
 
-impl Query {
-    /// The query with its totals, and the table.
-    pub(super) fn panes(&self, area: Rect) -> (Rect, Rect) {
-        area.cut_top(4)
-    }
+/// The query with its totals, and the table.
+fn panes(area: Rect) -> (Rect, Rect) {
+    area.cut_top(4)
+}
 
+/// The rows of the table that show.
+pub(super) fn table_page(world: &World) -> usize {
+    page(panes(world.body()).1.height)
+}
+
+impl Query {
     fn column_at(&self, index: usize) -> Column {
         let heading = |name: &str| text::excerpt(name.as_bytes(), WIDEST_CELL);
-        match (index.checked_sub(1).and_then(|field| self.shapes.get(field)), self.field_of(index))
-        {
-            (Some(shape), Some(name)) if shape.numeric => {
-                Column::number(&heading(name)).holding(shape.width)
+        match (
+            index.checked_sub(1).and_then(|field| self.measures.get(field)),
+            self.field_of(index),
+        ) {
+            (Some(measure), Some(name)) if measure.numeric => {
+                Column::number(&heading(name)).holding(measure.width)
             }
-            (Some(shape), Some(name)) => Column::text(&heading(name)).holding(shape.width),
+            (Some(measure), Some(name)) => Column::text(&heading(name)).holding(measure.width),
             _ if index == 0 => {
                 let keys = self
                     .rows
@@ -33,7 +40,7 @@ impl Query {
                     .map(|(_, row)| text::excerpt(&row.record.key, WIDEST_CELL));
                 Column::text("key").holding(keys.map(|key| text::width(&key)).max().unwrap_or(0))
             }
-            _ => Column::text("value").holding(if self.shapes.is_empty() {
+            _ => Column::text("value").holding(if self.measures.is_empty() {
                 200
             } else {
                 WIDEST_CELL
@@ -54,7 +61,7 @@ impl Query {
     }
 
     pub(super) fn draw(&self, world: &World, canvas: &mut Canvas, area: Rect) {
-        let (head, body) = self.panes(area);
+        let (head, body) = panes(area);
         let totals = self.totals.answer().filter(|_| self.totals.is_current());
         let epoch =
             totals.map(|totals| Tone::Dim.on(format!("at {}", world.name_of(totals.epoch))));
@@ -64,7 +71,7 @@ impl Query {
         canvas.line(
             inside.row(1),
             &match (self.totals.failure(), totals) {
-                (Some(failure), _) => Tone::Bad.on("✗ ") + failure,
+                (Some(failure), _) => Line::failure(failure),
                 (None, Some(totals)) => self.figures(totals),
                 (None, None) => Tone::Dim.on("counting…"),
             },
@@ -137,11 +144,7 @@ impl Query {
                 ("avg", field.avg.as_ref()),
             ];
             let known = all.into_iter().filter_map(|(name, figure)| Some((name, figure?)));
-            figures.extend(
-                known.map(|(name, figure)| {
-                    Tone::Dim.on(format!("{name} ")) + Tone::Strong.on(figure)
-                }),
-            );
+            figures.extend(known.map(|(name, figure)| Line::figure(name, figure)));
         }
         let skipped: u64 =
             totals.groups.iter().flat_map(|group| &group.fields).map(|field| field.skipped).sum();

@@ -148,7 +148,7 @@ impl Ring {
             return None;
         }
         Some(match (self.peek.failure(), self.peek.answer()) {
-            (Some(failure), _) => Tone::Bad.on("✗ ") + failure,
+            (Some(failure), _) => Line::failure(failure),
             (_, Some(None)) => Tone::Warning.on("The key has no version."),
             _ if self.trail.front()?.lap() > self.trail.back()?.lap() => {
                 Tone::Warning.on("It has just wrapped past 65,535.")
@@ -244,12 +244,11 @@ impl Part for Ring {
             + Tone::Dim.on(" newer than B   ")
             + Tone::Strong.on("?")
             + Tone::Dim.on(" ambiguous");
-        canvas.caption(area.cut_bottom(1).1.cut_left(1).1, &legend);
+        canvas.footing(area, &legend);
         let (upper, ruler) = inside.cut_bottom(if inside.height >= 17 { 3 } else { 0 });
         let upper = upper.middle(upper.height * 2 + 18 + 46, upper.height);
-        let (circle, words) =
-            upper.cut_left(upper.width.saturating_sub(if upper.width > 100 { 46 } else { 36 }));
-        dial::circle(canvas, circle.cut_left(circle.width.saturating_sub(1)).0, self.points);
+        let (circle, words) = upper.cut_right(if upper.width > 100 { 46 } else { 36 });
+        dial::circle(canvas, circle.cut_right(1).0, self.points);
         canvas.paragraph(words.middle(words.width, 14), &self.reasoning());
         dial::close_up(canvas, ruler, self.points);
     }

@@ -7,15 +7,16 @@
 use asof_client::{Filter, Moment, Version};
 use asof_commands::grammar::SnapshotCommand;
 use asof_commands::{Command, time};
-use clap::Parser;
 use clap::error::ErrorKind;
+use clap::{CommandFactory, FromArgMatches};
 
 use crate::completion::expand;
-use crate::dialogs::{Diff, Help, Planning, Preview, Printout};
-use crate::job::Work;
+use crate::dialogs::{Diff, ExportPreview, Help, Planning, Preview, Printout};
+use crate::job::{self, Work};
 use crate::keymap::Needs;
 use crate::model::{Effect, Intent};
-use crate::screens::{Screen, Screens};
+use crate::paint::Cut;
+use crate::screens::{Query, Screen, Screens};
 use crate::text::Line;
 use crate::world::{Seek, World};
 
@@ -28,14 +29,15 @@ pub(crate) const OWN_WORDS: [(&str, &str, &str); 5] = [
     ("quit", "", "leave the console"),
 ];
 
-pub(crate) enum Order {
+/// A line that has been read.
+pub(crate) enum Instruction {
     Live,
     At(Moment),
     Use(String),
     Where(Filter),
     Follow(String),
     Quit,
-    Keys,
+    Help,
     Manual(String),
     Run(Box<asof_commands::Line>),
 }
@@ -55,40 +57,54 @@ pub(crate) fn quote(word: &str) -> String {
 }
 
 /// Reads the words, and refuses what cannot be done here and now.
-pub(crate) fn read(words: &[String], world: &World) -> Result<Order, Line> {
+pub(crate) fn read(words: &[String], world: &World) -> Result<Instruction, Line> {
     let words: Vec<&str> = words.iter().map(String::as_str).collect();
     Ok(match words[..] {
         ["at", when] => match when.trim_matches(['"', '\'']) {
-            "live" | "latest" => Order::Live,
-            when => Order::At(time::parse_moment(when)?),
+            "live" | "latest" => Instruction::Live,
+            when => Instruction::At(time::parse_moment(when)?),
         },
-        ["use", cache] => Order::Use(cache.into()),
-        ["where", test] => Order::Where(test.parse::<Filter>()?),
-        ["follow", key] => Order::Follow(key.into()),
-        ["q" | "q!" | "quit"] => Order::Quit,
-        ["help"] => Order::Keys,
+        ["use", cache] => Instruction::Use(cache.into()),
+        ["where", test] => Instruction::Where(test.parse::<Filter>()?),
+        ["follow", key] => Instruction::Follow(key.into()),
+        ["q" | "q!" | "quit"] => Instruction::Quit,
+        ["help"] => Instruction::Help,
         [first, ..] if let Some((word, value, _)) = OWN_WORDS.iter().find(|own| own.0 == first) => {
             return Err(format!("Write it like this: {word} {value}").into());
         }
-        _ => match asof_commands::Line::try_parse_from(words) {
-            Ok(line) => Order::Run(Box::new(situate(line, world)?)),
+        [word @ ("node" | "demo" | "bench" | "completions"), ..] => {
+            return Err(format!("{word} runs only in a shell: asof {word}").into());
+        }
+        _ => match parse(&words, world.body().inside().width.into()) {
+            Ok(line) => Instruction::Run(Box::new(situate(line, world)?)),
             Err(error) => return misread(&error),
         },
     })
 }
 
-fn misread(error: &clap::Error) -> Result<Order, Line> {
+/// Parses the words, with help and errors laid out for `width` columns.
+fn parse(words: &[&str], width: usize) -> Result<asof_commands::Line, clap::Error> {
+    let matches = asof_commands::Line::command().term_width(width).try_get_matches_from(words)?;
+    asof_commands::Line::from_arg_matches(&matches)
+}
+
+fn misread(error: &clap::Error) -> Result<Instruction, Line> {
     let text = error.render().to_string();
     if matches!(
         error.kind(),
         ErrorKind::DisplayHelp | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
     ) {
-        return Ok(Order::Manual(text));
+        return Ok(Instruction::Manual(text));
     }
     let lines = text.trim_start_matches("error: ").lines().map(str::trim);
     let cause =
         lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    Err(cause.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ").into())
+    Err(cause
+        .filter(|line| !line.is_empty())
+        .collect::<Vec<_>>()
+        .join(" ")
+        .replace(" tip: ", "; ")
+        .into())
 }
 
 /// Fills in the cache and the moment in view, where the line names none.
@@ -127,18 +143,18 @@ fn situate(mut line: asof_commands::Line, world: &World) -> Result<asof_commands
 pub(crate) fn run(words: &[String], world: &mut World, screens: &mut Screens) {
     match read(words, world) {
         Err(reason) => world.complain(reason),
-        Ok(Order::Live) => world.go_to(None),
-        Ok(Order::At(moment)) => world.seek(Seek::To(moment)),
-        Ok(Order::Use(cache)) => world.use_cache(cache),
-        Ok(Order::Where(filter)) => {
+        Ok(Instruction::Live) => world.go_to(None),
+        Ok(Instruction::At(moment)) => world.seek(Seek::To(moment)),
+        Ok(Instruction::Use(cache)) => world.use_cache(cache),
+        Ok(Instruction::Where(filter)) => {
             screens.query.add(filter, world);
             screens.shown = Screen::Query;
         }
-        Ok(Order::Follow(key)) => world.intents.push(Intent::Follow(key.into())),
-        Ok(Order::Quit) => world.out.effects.push(Effect::Quit),
-        Ok(Order::Keys) => world.open(Help::default()),
-        Ok(Order::Manual(text)) => world.open(Printout::text("help", &text)),
-        Ok(Order::Run(line)) => dispatch(words.join(" "), *line, world, screens),
+        Ok(Instruction::Follow(key)) => world.intents.push(Intent::Follow(key.into())),
+        Ok(Instruction::Quit) => world.out.effects.push(Effect::Quit),
+        Ok(Instruction::Help) => Help::open(screens.current().offers(world), world),
+        Ok(Instruction::Manual(text)) => world.open(Printout::text("help", &text)),
+        Ok(Instruction::Run(line)) => dispatch(words.join(" "), *line, world, screens),
     }
 }
 
@@ -152,7 +168,7 @@ fn dispatch(title: String, line: asof_commands::Line, world: &mut World, screens
             screens.ring.compare(small(compare.a), small(compare.b), world);
             screens.shown = Screen::Ring;
         }
-        Command::Query(query) if query.rows.limit.is_none() => {
+        Command::Query(query) if Query::can_show(&query) => {
             world.use_cache(cache);
             match query.rows.at.clone() {
                 None | Some(Moment::Now | Moment::ReadTime) => world.go_to(None),
@@ -169,6 +185,7 @@ fn dispatch(title: String, line: asof_commands::Line, world: &mut World, screens
         Command::Revert(revert) => Preview::open(cache, Planning::Revert(revert), world),
         Command::Restore(restore) => Preview::open(cache, Planning::Restore(restore), world),
         Command::Import(import) => Preview::open(cache, Planning::Import(import), world),
+        Command::Export(export) => ExportPreview::open(cache, export, world),
         _ => start(title, line, world),
     }
 }
@@ -176,11 +193,7 @@ fn dispatch(title: String, line: asof_commands::Line, world: &mut World, screens
 /// What changes something or writes a file goes on in the background. What is only there to be
 /// read gets a dialog, and ends when that is closed.
 fn start(title: String, line: asof_commands::Line, world: &mut World) {
-    let background = match &line.command {
-        Command::Export(export) => export.output.is_some(),
-        Command::Snapshot(SnapshotCommand::Save { .. }) => true,
-        command => command.changes(),
-    };
+    let background = line.command.changes() || job::file_written(&line.command).is_some();
     let work = Work::Run(title, Box::new(line));
     if background { world.start(work) } else { Printout::follow(work, world) }
 }
