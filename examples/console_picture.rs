@@ -28,6 +28,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     console.see("◆ noon").lose("··");
     console.send("2{").see("supplier-prices.csv").see("▸anchor-b03");
     console.send(&"j".repeat(44)).send(&"k".repeat(11)).see("▸bearing-b04").see("+ 1217");
+    console.see("▲ view");
     std::thread::sleep(std::time::Duration::from_millis(300));
     print!("{}", svg(&console.screen())?);
     Ok(())
