@@ -5,6 +5,7 @@ from __future__ import annotations
 import subprocess
 import time
 from itertools import count
+from subprocess import PIPE
 
 from servers import MIB, Lab, Node
 
@@ -32,7 +33,7 @@ def operate(node: Node, turn: int) -> None:
     node.run(f"snapshot verify {name}")
     node.run(f"--yes cache drop {name}")
     for line in ("export", "watch"):
-        with subprocess.Popen(node.client(line), stdout=subprocess.PIPE) as client:
+        with subprocess.Popen(node.client(line), stdout=PIPE, stderr=PIPE) as client:
             time.sleep(2)
             client.kill()
 

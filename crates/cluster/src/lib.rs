@@ -7,7 +7,7 @@
 //! | `node` | starting and stopping, and each kind of request |
 //! | `duties` | what a node does unasked: the clock, moving copies, bounding memory and the log |
 //! | `replica`, `cell` | one shard on this node: packing writes into entries, answering reads |
-//! | `rounds` | when the shards propose, so that they share syncs and messages |
+//! | `rounds`, `steps` | when the shards propose, and when scans and sweeps go on |
 //! | `raft` | everything that touches openraft |
 //! | `peer` | the links between nodes |
 //! | `disk` | the data folder |
@@ -22,6 +22,7 @@ mod peer;
 mod raft;
 mod replica;
 mod rounds;
+mod steps;
 mod traffic;
 
 pub use deadline::with_deadline;

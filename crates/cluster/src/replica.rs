@@ -8,14 +8,14 @@ use std::time::{Duration, Instant};
 use asof_core::shard::{Command, Entry, Reply};
 use asof_core::{Epoch, Error};
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
-use tokio::sync::{Notify, Semaphore, SemaphorePermit, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use crate::cell::{ShardCell, ShardGuard};
 use crate::options::WallClock;
 use crate::raft::{Output, Proposal, RaftGroup, Refusal, weight};
 use crate::rounds::Rounds;
+use crate::steps::Steps;
 use crate::traffic::Meter;
 
 /// An entry takes commands until it weighs this much.
@@ -29,6 +29,7 @@ const UPKEEP_BYTES: usize = 512 << 10;
 const SPINS: usize = 200;
 
 /// What the replicas of a node have in common.
+#[derive(Default)]
 pub(crate) struct Commons {
     pub(crate) wall: WallClock,
     /// The highest epoch that this node has seen. Every entry that it proposes carries it.
@@ -38,24 +39,12 @@ pub(crate) struct Commons {
     pub(crate) meter: Meter,
     pub(crate) log_has_grown: Notify,
     pub(crate) rounds: Rounds,
-    /// One for each thread of the runtime.
-    long_turns: Semaphore,
+    pub(crate) steps: Steps,
 }
 
 impl Commons {
     pub(crate) fn new(wall: WallClock) -> Self {
-        let long_turns = Semaphore::new(Handle::current().metrics().num_workers());
-        let (floor, bytes, meter, log_has_grown, rounds) = Default::default();
-        Self { wall, floor, bytes, meter, log_has_grown, rounds, long_turns }
-    }
-
-    /// To be held for each step of a scan or a sweep. However many of those there are, a thread
-    /// then attends to its sockets between any two steps.
-    pub(crate) async fn long_turn(&self) -> Option<SemaphorePermit<'_>> {
-        let turn = self.long_turns.acquire().await.ok();
-        // On a task of its own, since a yield is over as soon as anything else wakes its task.
-        _ = tokio::spawn(tokio::task::yield_now()).await;
-        turn
+        Self { wall, ..Self::default() }
     }
 
     pub(crate) fn floor(&self) -> Epoch {

@@ -23,11 +23,12 @@ pub(crate) async fn tend(host: Arc<Host>, replica: Arc<Replica>) {
 async fn sweep(host: &Host, replica: &Replica) {
     loop {
         let retention = replica.cell.progress().retention;
-        loop {
-            let _turn = host.commons.long_turn().await;
-            if !replica.cell.lock().await.sweep() {
-                break;
-            }
+        let step = || async {
+            let _step = host.commons.steps.next().await;
+            replica.cell.lock().await.sweep()
+        };
+        while step().await {
+            tokio::task::yield_now().await;
         }
         replica.swept.store(retention, Relaxed);
         replica.cell.until(|progress| progress.retention != retention).await;

@@ -145,12 +145,6 @@ impl Node {
         self.ready_host()?.freshen().await;
         Ok(self.host.meta.read().audit.iter().rev().take(limit as usize).cloned().collect())
     }
-
-    /// Adds an event to the audit log.
-    pub async fn record(&self, actor: &str, action: &str) -> Result<()> {
-        let record = Command::Record { action: action.into(), epoch: None };
-        self.ready_host()?.commit(actor, record).await.map(drop)
-    }
 }
 
 fn snapshot_of(reply: Reply) -> Result<Snapshot> {

@@ -202,7 +202,7 @@ impl Host {
         let mut deadline = None;
         loop {
             let is_short = matches!(query, Query::Get { .. } | Query::Version { .. });
-            let turn = if is_short { None } else { self.commons.long_turn().await };
+            let step = if is_short { None } else { Some(self.commons.steps.next().await) };
             let mut shard = replica.cell.lock().await;
             let unlocks = replica.cell.progress().unlocks;
             let horizon = shard.retention().caches.get(cache).map(|cache| cache.horizon);
@@ -213,7 +213,7 @@ impl Host {
                 _ => shard.query(*cache, query),
             };
             self.commons.saw(shard.write_time());
-            drop((shard, turn));
+            drop((shard, step));
 
             match answer {
                 Ok(answer) => {

@@ -144,6 +144,7 @@ impl<T: Row, Q: Fn(Option<Position>, u64) -> Query> Merge<T, Q> {
             }
         });
         try_join_all(refills.collect::<Vec<_>>()).await?;
+        tokio::task::yield_now().await;
         Ok(())
     }
 
