@@ -90,13 +90,13 @@ impl fmt::Display for Filter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let signs = OPERATORS.iter().filter(|(_, comparison)| *comparison == self.comparison);
         let sign = signs.map(|(sign, _)| *sign).min_by_key(|sign| sign.len()).unwrap_or_default();
-        let quoted = |text: &str, needed: bool| match needed || unquote(text.trim()) != text {
-            true if text.contains('"') => format!("'{text}'"),
-            true => format!("\"{text}\""),
-            false => text.to_owned(),
-        };
-        let field = quoted(&self.field, self.field.contains(['<', '>', '=', '~']));
-        write!(f, "{field} {sign} {}", quoted(&self.value, false))
+        // Quotes have no escapes, so only reading a spelling back shows whether it will do.
+        let quotes = ["", "\"", "'"];
+        let (field, value) = (&self.field, &self.value);
+        let spell = |a: &str, b: &str| format!("{a}{field}{a} {sign} {b}{value}{b}");
+        let mut spellings = quotes.iter().flat_map(|a| quotes.iter().map(|b| spell(a, b)));
+        let faithful = spellings.find(|text| text.parse().as_ref() == Ok(self));
+        f.write_str(&faithful.unwrap_or_else(|| spell("", "")))
     }
 }
 
