@@ -52,13 +52,14 @@ impl Key {
     pub(super) fn decode(key: &[u8]) -> Option<Self> {
         let [high, low, kind, index @ ..] = RawKey::try_from(key).ok()?;
         let group = match u16::from_be_bytes([high, low]) {
-            TALLY => return Some(Self::Tally),
-            META => Group::Meta,
-            shard => Group::Shard(ShardId(shard)),
+            TALLY => None,
+            META => Some(Group::Meta),
+            shard => Some(Group::Shard(ShardId(shard))),
         };
-        match kind {
-            0 => Some(Self::State(group)),
-            1 => Some(Self::Entry(group, u64::from_be_bytes(index))),
+        match (group, kind, u64::from_be_bytes(index)) {
+            (None, 0, 0) => Some(Self::Tally),
+            (Some(group), 0, 0) => Some(Self::State(group)),
+            (Some(group), 1, index) => Some(Self::Entry(group, index)),
             _ => None,
         }
     }
