@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use asof_client::{Epoch, Get, Moment};
+use asof_client::{Get, Moment};
 use porcupine_rs::{Model, Operation, check_operations};
 
 use crate::rig::Cluster;
@@ -86,25 +86,39 @@ fn total(picture: &Picture, kind: &str) -> i64 {
     picture.iter().filter(|(key, _)| key.contains(kind)).map(|(_, value)| value).sum()
 }
 
-/// Checks one snapshot: no batch is split (P7), and no link is there without those before it (P3).
-fn check_picture(journal: &Journal, epoch: Epoch, picture: &Picture) {
-    assert_eq!(total(picture, "account"), 0, "epoch {epoch} splits a transfer: {picture:?}");
-    let (acknowledged, unknown) = &journal.transfers;
-    let least = acknowledged.iter().filter(|&&at| at <= epoch).count() as i64;
-    let transfers = total(picture, "transfers");
-    assert!(
-        (least..=least + *unknown as i64).contains(&transfers),
-        "epoch {epoch} has {transfers} transfers, of {least} acknowledged and {unknown} unknown"
-    );
-
-    let links = picture.iter().filter(|(key, _)| key.contains("link")).map(|(_, &link)| link);
-    let mut links: Vec<_> = links.collect();
+/// Checks that each epoch has one picture (P1), in which no batch is split (P7), no link is without
+/// those before it (P3), and nothing that was acknowledged is missing (P5).
+fn check_pictures(journal: &Journal) {
+    let (mut acknowledged, unknown) = journal.transfers.clone();
+    acknowledged.sort_unstable();
+    let mut links: Vec<_> = journal.links.iter().map(|&(link, epoch)| (epoch, link)).collect();
     links.sort_unstable();
-    let last = links.last().copied().unwrap_or(0);
-    let unbroken: Vec<_> = ((last - LINKS as i64 + 1).max(1)..=last).collect();
-    assert_eq!(links, unbroken, "epoch {epoch} has a write without the one before it");
-    let acknowledged = journal.links.iter().filter(|(_, at)| *at <= epoch).map(|(link, _)| *link);
-    assert!(acknowledged.max().unwrap_or(0) <= last, "epoch {epoch} lacks an acknowledged write");
+    let mut links = links.into_iter().peekable();
+    // The transfers of unknown outcome that were applied. They cannot make up for one that is lost.
+    let mut applied = 0;
+    for (&epoch, pictures) in &journal.pictures {
+        assert_eq!(pictures.len(), 1, "P1: epoch {epoch} differs: {pictures:?}");
+        let picture = pictures.first().unwrap();
+        assert_eq!(total(picture, "account"), 0, "epoch {epoch} splits a transfer: {picture:?}");
+        let known = acknowledged.partition_point(|&at| at <= epoch) as i64;
+        let more = total(picture, "transfers") - known;
+        assert!(
+            (applied..=unknown as i64).contains(&more),
+            "epoch {epoch} has {more} transfers beyond the {known} acknowledged; an earlier epoch \
+             had {applied}, and {unknown} are unknown"
+        );
+        applied = more;
+
+        let chain = picture.iter().filter(|(key, _)| key.contains("link")).map(|(_, &link)| link);
+        let mut chain: Vec<_> = chain.collect();
+        chain.sort_unstable();
+        let last = chain.last().copied().unwrap_or(0);
+        let unbroken: Vec<_> = ((last - LINKS as i64 + 1).max(1)..=last).collect();
+        assert_eq!(chain, unbroken, "epoch {epoch} has a write without the one before it");
+        while let Some((_, link)) = links.next_if(|&(at, _)| at <= epoch) {
+            assert!(link <= last, "epoch {epoch} lacks an acknowledged write");
+        }
+    }
 }
 
 /// Checks a finished run on a cluster that is whole again.
@@ -115,7 +129,7 @@ pub(crate) fn check(cluster: &Cluster, mut journal: Journal) {
     let clients: Vec<_> = cluster.members.iter().map(|&at| cluster[at].client()).collect();
 
     // P5: a last look at everything shows whatever was acknowledged and then lost.
-    journal.pictures.push(runtime.block_on(picture(&clients[0], Moment::Now)).unwrap());
+    journal.saw(runtime.block_on(picture(&clients[0], Moment::Now)).unwrap());
     let mut registers = BTreeMap::<_, Vec<_>>::new();
     journal.calls.iter().for_each(|call| registers.entry(&call.key).or_default().push(call));
     for (key, calls) in registers {
@@ -127,27 +141,26 @@ pub(crate) fn check(cluster: &Cluster, mut journal: Journal) {
         assert!(is_linearizable(&calls), "P4: {key} is not linearizable: {calls:#?}");
     }
 
-    let mut epochs = BTreeMap::new();
-    for (epoch, picture) in &journal.pictures {
-        check_picture(&journal, *epoch, picture);
-        assert_eq!(*epochs.entry(*epoch).or_insert(picture), picture, "P1: epoch {epoch} differs");
-    }
-    for (epoch, then) in epochs.iter().step_by(epochs.len().div_ceil(40)) {
+    check_pictures(&journal);
+    let mut reread = 0;
+    let stride = journal.pictures.len().div_ceil(40).min(20);
+    for (&epoch, then) in journal.pictures.iter().step_by(stride) {
         for client in &clients {
-            let (_, again) = runtime.block_on(picture(client, Moment::Epoch(*epoch))).unwrap();
-            assert_eq!(again, **then, "P1: epoch {epoch} has changed");
+            let (_, again) = runtime.block_on(picture(client, Moment::Epoch(epoch))).unwrap();
+            assert_eq!(Some(&again), then.first(), "P1: epoch {epoch} has changed");
         }
+        reread += 1;
     }
     let unknown = journal.calls.iter().filter(|call| call.step.version().is_none()).count();
     println!(
         "checked {} register calls ({unknown} unknown), {} batches ({} unknown), {} chained writes \
-         and {} snapshot reads of {} epochs",
+         and {} snapshot reads of {} epochs, {reread} of them again through every node",
         journal.calls.len(),
         journal.transfers.0.len(),
         journal.transfers.1,
         journal.links.len(),
-        journal.pictures.len(),
-        epochs.len()
+        journal.snapshot_reads,
+        journal.pictures.len()
     );
 }
 

@@ -1,7 +1,9 @@
 //! Nodes that are killed, frozen, cut off or restarted, under load.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
+use std::time::Instant;
 
 use asof_client::{Get, Op, shard_of};
 
@@ -96,17 +98,22 @@ fn the_promises_hold_under_random_faults() {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut cluster = Cluster::start(3, "--shards 4 --tick 100ms");
     let workload = Workload::start(&addresses(&cluster), seed);
+    let (began, mut totals) = (Instant::now(), BTreeMap::<String, u64>::new());
+    let mut count = |kind| *totals.entry(kind).or_default() += 1;
     for round in 0..faults as usize {
-        // The first three nodes stay, since clients are tied to them.
-        if round % 25 == 24 {
-            match cluster
-                .members
-                .get(3)
-                .copied()
-                .filter(|_| cluster.members.len() == 5 || random.bool())
-            {
-                Some(extra) => remove(&mut cluster, extra),
-                None => _ = cluster.grow(""),
+        print!("{round} at {:.0?}: ", began.elapsed());
+        if round % 10 == 9 {
+            // The first three nodes stay, since clients are tied to them.
+            let extra = random.choice(&cluster.members[3..]).copied();
+            match extra.filter(|_| cluster.members.len() == 5 || random.bool()) {
+                Some(extra) => {
+                    remove(&mut cluster, extra);
+                    count("Leave".into());
+                }
+                None => {
+                    cluster.grow("");
+                    count("Join".into());
+                }
             }
         }
         let at = if random.bool() {
@@ -116,9 +123,13 @@ fn the_promises_hold_under_random_faults() {
         };
         let fault = if round < 3 { FAULTS[3 + round] } else { random.choice(FAULTS).unwrap() };
         suffer(&mut cluster, &workload, fault, at);
+        count(format!("{fault:?}"));
     }
+    let (took, began) = (began.elapsed(), Instant::now());
+    println!("{faults} faults, and changes of members, in {took:.0?}: {totals:?}");
     check(&cluster, workload.finish());
     cluster.digest(0, "now");
+    println!("the checks took {:.0?}", began.elapsed());
 }
 
 #[test]

@@ -4,8 +4,8 @@
 //! `/proc` who is calling and where a node listens, so it needs Linux but no privileges.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
-use std::io::{Read, Write};
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex};
@@ -48,6 +48,11 @@ impl Switch {
         self.rewire(|wiring| _ = wiring.nodes.insert(node, pid));
     }
 
+    /// Ends each connection to a node's port when it is next used, and takes no new one.
+    pub(crate) fn unplug(&self, node: usize) {
+        self.rewire(|wiring| _ = wiring.nodes.remove(&node));
+    }
+
     /// Holds up the connections that `from` makes to `to`.
     pub(crate) fn cut(&self, from: usize, to: usize) {
         self.rewire(|wiring| _ = wiring.cuts.insert((from, to)));
@@ -76,17 +81,23 @@ impl Drop for Switch {
 
 fn connect(caller: TcpStream, to: usize, shared: &Shared) -> Option<()> {
     let nodes = shared.wiring.lock().unwrap().nodes.clone();
-    let table = fs::read_to_string("/proc/net/tcp").unwrap();
-    let origin = caller.peer_addr().ok()?.port();
-    let calls = |pid| ports_of(pid, &table).contains(&(origin, false));
-    let from = nodes.iter().find(|(_, pid)| calls(**pid)).map(|(&node, _)| node);
-    let (port, _) = ports_of(*nodes.get(&to)?, &table).into_iter().find(|&(_, listens)| listens)?;
+    let (origin, target) = (caller.peer_addr().ok()?.port(), caller.local_addr().ok()?.port());
+    let ends = format!(":{origin:04X} 0100007F:{target:04X} ");
+    // The table changes while it is read, so a row can be missed. A caller that stayed unknown
+    // would get through every cut.
+    let socket = (0..3).find_map(|_| sockets().find(|row| row.contains(&ends)))?;
+    let from = nodes.iter().find(|(_, pid)| owns(**pid, &socket)).map(|(&node, _)| node);
+    let pid = *nodes.get(&to)?;
+    let mut listeners = sockets().take_while(|row| row.contains(" 0A "));
+    let listener = listeners.find(|row| owns(pid, row))?;
+    let (_, port) = listener.split_whitespace().nth(1)?.split_once(':')?;
+    let port = u16::from_str_radix(port, 16).ok()?;
     let callee = TcpStream::connect(("127.0.0.1", port)).ok()?;
 
     let cut = |wiring: &Wiring| from.is_some_and(|from| wiring.cuts.contains(&(from, to)));
     thread::scope(|scope| {
-        scope.spawn(|| pump(&caller, &callee, shared, cut));
-        pump(&callee, &caller, shared, |wiring| cut(wiring) || wiring.muted.contains(&to));
+        scope.spawn(|| pump(&caller, &callee, to, shared, cut));
+        pump(&callee, &caller, to, shared, |wiring| cut(wiring) || wiring.muted.contains(&to));
     });
     Some(())
 }
@@ -94,6 +105,7 @@ fn connect(caller: TcpStream, to: usize, shared: &Shared) -> Option<()> {
 fn pump(
     mut source: &TcpStream,
     mut sink: &TcpStream,
+    port_of: usize,
     shared: &Shared,
     held: impl Fn(&Wiring) -> bool,
 ) {
@@ -101,26 +113,23 @@ fn pump(
     let mut buffer = vec![0; 64 << 10];
     loop {
         let read = source.read(&mut buffer).unwrap_or(0);
-        drop(
-            shared
-                .rewired
-                .wait_while(shared.wiring.lock().unwrap(), |wiring| held(wiring))
-                .unwrap(),
-        );
-        if read == 0 || sink.write_all(&buffer[..read]).is_err() {
+        let wiring =
+            shared.rewired.wait_while(shared.wiring.lock().unwrap(), |wiring| held(wiring));
+        let plugged = wiring.unwrap().nodes.contains_key(&port_of);
+        if read == 0 || !plugged || sink.write_all(&buffer[..read]).is_err() {
             _ = (source.shutdown(Shutdown::Both), sink.shutdown(Shutdown::Both));
             return;
         }
     }
 }
 
-/// The local ports of a process's sockets in `/proc/net/tcp`, and whether each listens.
-fn ports_of(pid: u32, table: &str) -> Vec<(u16, bool)> {
-    let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
-    let open: BTreeSet<_> = files.filter_map(|file| fs::read_link(file.path()).ok()).collect();
-    let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
-    let own = rows.filter(|row| open.contains(Path::new(&format!("socket:[{}]", row[9]))));
-    let port =
-        |address: &str| u16::from_str_radix(address.rsplit(':').next().unwrap(), 16).unwrap();
-    own.map(|row| (port(row[1]), row[3] == "0A")).collect()
+/// The rows of `/proc/net/tcp`, listeners first. It can be long, so it is read only as far as needed.
+fn sockets() -> impl Iterator<Item = String> {
+    BufReader::new(File::open("/proc/net/tcp").unwrap()).lines().skip(1).map_while(Result::ok)
+}
+
+fn owns(pid: u32, socket: &str) -> bool {
+    let name = format!("socket:[{}]", socket.split_whitespace().nth(9).unwrap());
+    let mut files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+    files.any(|file| fs::read_link(file.path()).is_ok_and(|link| link == Path::new(&name)))
 }

@@ -5,7 +5,7 @@
 //! - *A chain*: writes of 1, 2, 3 to keys on different shards, each after the reply to the last.
 //! - *Readers* of whole snapshots, through any node.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -34,13 +34,22 @@ pub(crate) type Picture = BTreeMap<String, i64>;
 #[derive(Default)]
 pub(crate) struct Journal {
     pub(crate) calls: Vec<Call>,
-    pub(crate) pictures: Vec<(Epoch, Picture)>,
+    /// What was seen at each epoch: one picture, unless P1 is broken.
+    pub(crate) pictures: BTreeMap<Epoch, BTreeSet<Picture>>,
+    pub(crate) snapshot_reads: usize,
     /// The epochs of the acknowledged transfers, and how many more may have been applied.
     pub(crate) transfers: (Vec<Epoch>, u64),
     /// The acknowledged links of the chain, with their epochs.
     pub(crate) links: Vec<(i64, Epoch)>,
     /// Errors that no fault explains.
     pub(crate) surprises: Vec<Error>,
+}
+
+impl Journal {
+    pub(crate) fn saw(&mut self, (epoch, picture): (Epoch, Picture)) {
+        self.pictures.entry(epoch).or_default().insert(picture);
+        self.snapshot_reads += 1;
+    }
 }
 
 struct Shared {
@@ -91,7 +100,7 @@ impl Workload {
                 journal.calls.len(),
                 journal.transfers.0.len(),
                 journal.links.len(),
-                journal.pictures.len(),
+                journal.snapshot_reads,
             ]
         };
         let before = counts();
@@ -226,7 +235,7 @@ async fn reader(shared: Arc<Shared>, client: Client) {
             return;
         }
         match picture(&client, moment).await {
-            Ok(picture) => shared.note(|journal| journal.pictures.push(picture)),
+            Ok(picture) => shared.note(|journal| journal.saw(picture)),
             Err(error) => shared.note_error(error),
         }
     }
