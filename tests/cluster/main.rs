@@ -8,6 +8,7 @@ mod common;
 mod checker;
 mod disk;
 mod faults;
+mod floor;
 mod identity;
 mod memory;
 mod reshaping;

@@ -14,6 +14,8 @@ mod reshape;
 mod route;
 mod start;
 mod status;
+#[cfg(test)]
+mod tests;
 mod write;
 
 use std::sync::Arc;
