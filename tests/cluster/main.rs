@@ -8,6 +8,7 @@ mod common;
 mod checker;
 mod disk;
 mod faults;
+mod fixtures;
 mod floor;
 mod identity;
 mod memory;
