@@ -202,30 +202,25 @@ mod tests {
     }
 
     #[test]
-    fn garbage_is_refused_or_reads_back() {
-        let pieces =
-            "0|9|99999999999|2026-03-25|-|+|:|.|T|Z| |ago|m|d|y|é|漢|[UTC]|'|\"|=|<|~|!|16:30";
-        let pieces: Vec<_> = pieces.split('|').collect();
-        for seed in 0..5000 {
-            let mut random = fastrand::Rng::with_seed(seed);
-            let text: String =
-                (0..random.usize(..7)).map(|_| pieces[random.usize(..pieces.len())]).collect();
-            if let Ok(read) = parse_business_time(&text) {
-                assert_eq!(parse_business_time(&business(read)), Ok(read), "seed {seed}: {text}");
+    fn fuzz_moments_times_and_spans() {
+        let samples = "2026-03-25|2026-03-25 16:30|2026-03-25T16:30:00.25-05:00[UTC]|9:05:07|\
+                       2 days 5m ago|1h30m|250ms|PT1.5S|forever|read-time|48212|close";
+        asof_fuzz::fuzz(&samples.split('|').collect::<Vec<_>>(), 3_000, |input| {
+            let text = String::from_utf8_lossy(input);
+            let (time, kept, at) =
+                (parse_business_time(&text), parse_keep(&text), parse_moment(&text));
+            if let Ok(time) = time {
+                assert_eq!(parse_business_time(&business(time)), Ok(time));
             }
-            if let Ok(read) = parse_span(&text) {
-                assert_eq!(parse_span(&span(read)), Ok(read), "seed {seed}: {text}");
+            if let Ok(Keep::For(length)) = kept {
+                assert_eq!(parse_span(&span(length)).unwrap().as_millis(), length.as_millis());
             }
-            if let Ok(read @ (Moment::Epoch(_) | Moment::Snapshot(_))) = parse_moment(&text) {
-                assert_eq!(parse_moment(&moment(&read)), Ok(read), "seed {seed}: {text}");
+            match &at {
+                Ok(Moment::Time(_)) | Err(_) => {}
+                Ok(named) => assert_eq!(parse_moment(&moment(named)), at),
             }
-            if let Ok(filter) = text.parse::<asof_client::Filter>() {
-                assert!(
-                    text.contains(&filter.field) && text.contains(&filter.value),
-                    "seed {seed}"
-                );
-            }
-        }
+            time.is_ok() || kept.is_ok() || at.is_ok()
+        });
     }
 
     #[test]

@@ -197,3 +197,41 @@ fn start(title: String, line: asof_commands::Line, world: &mut World) {
     let work = Work::Run(title, Box::new(line));
     if background { world.start(work) } else { Printout::follow(work, world) }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::keymap::Keymap;
+    use crate::model::Model;
+
+    #[test]
+    fn fuzz_typed_lines() {
+        let samples = [
+            "at 5m ago",
+            "where Unit price >= '5'",
+            "use shop",
+            r#"put 'a b' "c\"d" --if-version 3 --if-arrived 7 --ttl 1h --cache shop"#,
+            "query --at close --where n<5 --valid-at 2026-03-25 --sum n --group-by g --limit 9",
+            "revert 16:30 now --prefix p --except k --dry-run",
+            "import ~/a.csv --key id day --valid-from day --date-order dmy",
+            "cache create c --layout split --history forever --eviction lru -y",
+            "snapshot create s --ttl 30d --only c",
+            "compare 3 65530 --help",
+        ];
+        let keymap = Keymap::new(&Default::default()).unwrap();
+        let model = Model::new(crate::Options::default(), keymap, String::new());
+        asof_fuzz::fuzz(&samples, 200, |input| {
+            let text = String::from_utf8_lossy(input);
+            if !text.is_empty() && !text.contains('\0') {
+                assert_eq!(split(&format!("get {}", quote(&text))).unwrap(), ["get", &text]);
+            }
+            let Ok(words) = split(&text) else { return false };
+            if let Some((typed, before)) = words.split_last() {
+                crate::completion::expect(before, typed);
+            }
+            let refusal = read(&words, &model.world).err().map(|why| why.plain());
+            assert!(refusal.iter().all(|why| !why.is_empty() && !why.contains(char::is_control)));
+            refusal.is_none()
+        });
+    }
+}

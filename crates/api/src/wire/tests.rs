@@ -1,8 +1,9 @@
 use std::fmt::Debug;
 
 use asof_core::{
-    Action, Condition, Expiry, ExpiryRule, Fault, Moment, Op, OutOfRange, Outcome, Record, Thing,
-    Verdict,
+    Action, Aggregate, Batch, CacheChange, Committed, Condition, Diff, Expiry, ExpiryRule, Fault,
+    Get, History, Keep, Moment, NewSnapshot, Op, OutOfRange, Outcome, Record, Reshape, Scan,
+    Selection, Thing, Verdict, Watch,
 };
 use prost::Message;
 
@@ -137,4 +138,47 @@ fn the_longest_errors_fit_in_the_metadata_that_any_client_takes() {
 
     let (invalid, size) = through_metadata(Error::Invalid("漢".repeat(10_000)));
     assert!(matches!(invalid, Some(Error::Invalid(_))) && size < 8 << 10, "{size}");
+}
+
+/// Whether bytes are a `T`, which must then survive.
+fn is<W: Message + Default, T: Wire<W> + Clone + Debug + PartialEq>(input: &[u8]) -> bool {
+    let Ok(wire) = W::decode(input) else { return false };
+    T::from_wire(wire).map(survives).is_ok()
+}
+
+#[test]
+fn fuzz_grpc_messages() {
+    fn encode<W: Message>(value: impl Wire<W>) -> Vec<u8> {
+        value.into_wire().encode_to_vec()
+    }
+    let (span, at) = (Duration::new(90, 5), Some(Moment::Time(WallTime(1_001))));
+    let put = Op::new("k", Action::Put("v".into(), Expiry::After(span)));
+    let ops = vec![put.when(Condition::Newer(SmallVersion(3))).valid_from(Some(WallTime(-1)))];
+    let filters = vec!["n < 5".parse().unwrap()];
+    let selection = Selection { filters, ..Selection::default() };
+    let history = Some(Keep::For(span));
+    let samples = [
+        encode::<v1::BatchRequest>(Batch { ops, ..Batch::default() }),
+        encode::<v1::GetRequest>(Get { key: "k".into(), at: at.clone(), ..Get::default() }),
+        encode::<v1::ScanRequest>(Scan { at, selection, ..Scan::default() }),
+        encode::<v1::CacheSettings>(CacheChange { history, ..CacheChange::default() }),
+        encode::<v1::Record>(record(None)),
+    ];
+    asof_fuzz::fuzz(&samples, 3_000, |input| {
+        let kinds = [
+            is::<v1::BatchRequest, Batch>,
+            is::<v1::GetRequest, Get>,
+            is::<v1::HistoryRequest, History>,
+            is::<v1::ScanRequest, Scan>,
+            is::<v1::AggregateRequest, Aggregate>,
+            is::<v1::DiffRequest, Diff>,
+            is::<v1::WatchRequest, Watch>,
+            is::<v1::CacheSettings, CacheChange>,
+            is::<v1::CreateSnapshotRequest, NewSnapshot>,
+            is::<v1::ReshapeRequest, Reshape>,
+            is::<v1::BatchResponse, Committed>,
+            is::<v1::Record, Record>,
+        ];
+        kinds.map(|is| is(input)).contains(&true)
+    });
 }

@@ -9,6 +9,8 @@
 //! ```
 
 mod checkpoint;
+#[cfg(test)]
+mod fuzz;
 mod journal;
 mod records;
 mod recovery;

@@ -66,7 +66,7 @@ impl Store {
 
         let attempt = || {
             let store = Self::open(path).map_err(|error| format!("{error:?}"))?;
-            let survey = store.survey(synced)?;
+            let survey = Survey::of(store.log.iter().map(fjall::Guard::into_inner), synced)?;
             Ok((store, survey))
         };
         let recovered = catch_unwind(attempt).unwrap_or_else(|_| Err("it cannot be parsed".into()));
@@ -78,12 +78,18 @@ impl Store {
             },
         )
     }
+}
 
-    fn survey(&self, synced: u64) -> Result<Survey, String> {
-        let mut survey = Survey::default();
+impl Survey {
+    /// Checks the records of a log, which come in the order of their keys.
+    pub(super) fn of(
+        records: impl Iterator<Item = fjall::Result<fjall::KvPair>>,
+        synced: u64,
+    ) -> Result<Self, String> {
+        let mut survey = Self::default();
         let mut entries = 0;
-        for item in self.log.iter() {
-            let (key, value) = item.into_inner().map_err(|error| format!("{error:?}"))?;
+        for record in records {
+            let (key, value) = record.map_err(|error| format!("{error:?}"))?;
             let unreadable = |error| format!("a record cannot be read: {error}");
             match Key::decode(&key).ok_or("it has a record of an unknown kind")? {
                 Key::Tally => survey.tally = postcard::from_bytes(&value).map_err(unreadable)?,
@@ -117,9 +123,7 @@ impl Store {
         }
         Ok(survey)
     }
-}
 
-impl Survey {
     fn note_garbage(&mut self, group: Group, index: u64) {
         match self.garbage.back_mut() {
             Some((last, run)) if *last == group && run.end == index => run.end += 1,

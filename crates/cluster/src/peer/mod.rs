@@ -6,6 +6,8 @@
 //! elsewhere. So one frozen node holds up nobody for long.
 
 mod card;
+#[cfg(test)]
+mod fuzz;
 mod link;
 mod message;
 mod service;

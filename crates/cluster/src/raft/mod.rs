@@ -18,6 +18,8 @@ pub(crate) use group::{Leadership, RaftGroup, Refusal, Standing};
 pub(crate) use machine::{Checkpoint, Loaded, Loader};
 pub(crate) use membership::Followers;
 pub(crate) use network::RaftCall;
+#[cfg(test)]
+pub(crate) use network::RaftReply;
 
 openraft::declare_raft_types!(
     pub(crate) Types: D = Proposal, R = Output, Node = openraft::impls::EmptyNode

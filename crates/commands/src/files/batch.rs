@@ -67,7 +67,7 @@ pub(crate) async fn batch(session: &Session, batch: &grammar::Batch) -> Result<(
     session.answer(json!({ "epoch": epoch, "operations": count }), words).await
 }
 
-fn operation(item: &str) -> Result<Op> {
+pub(super) fn operation(item: &str) -> Result<Op> {
     let fields = json::object(item)?.into_iter().filter(|field| field.json != "null");
     let members: Vec<_> = fields.map(Cell::from).collect();
     // A misspelt condition must not turn into no condition.

@@ -4,6 +4,8 @@ mod backup;
 mod batch;
 mod cells;
 mod export;
+#[cfg(test)]
+mod fuzz;
 mod import;
 mod output;
 mod read;

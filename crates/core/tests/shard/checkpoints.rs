@@ -1,18 +1,15 @@
 //! Freezing a shard, and loading what may be damaged.
 
-use std::sync::Arc;
-
-use asof_core::shard::{BatchId, Command, Entry, Loader, Ops, Shard, View};
+use asof_core::shard::{BatchId, Command, Loader, Ops, Shard};
 use asof_core::{
-    Action, CacheId, CacheRetention, CacheSettings, Condition, Epoch, Expiry, Op, Retention,
-    Selection, ShardId, SmallVersion, WallTime,
+    Action, CacheId, CacheRetention, CacheSettings, Condition, Epoch, Expiry, Op, ShardId,
+    SmallVersion, WallTime,
 };
 use bytes::Bytes;
 
-use crate::garbage::damaged;
-use crate::rig::{CACHE, Rig, bytes, each_layout, load, ops, put, scan, whole};
+use crate::rig::{Rig, bytes, each_layout, load, ops, put};
 
-fn try_load(chunks: &[Bytes]) -> Result<Shard, String> {
+pub(crate) fn try_load(chunks: &[Bytes]) -> Result<Shard, String> {
     let mut loader = Loader::new(ShardId(0), 1);
     let pushed = chunks.iter().try_for_each(|chunk| loader.push(chunk));
     pushed.and_then(|()| loader.finish()).map_err(|error| error.to_string())
@@ -84,42 +81,7 @@ fn chunks_that_are_missing_repeated_or_of_another_shard_are_refused() {
 }
 
 #[test]
-fn garbage_is_refused_or_makes_a_shard_that_works() {
+fn a_chunk_that_is_cut_short_is_refused() {
     let clean = sample().shard.freeze().next().unwrap();
-    for len in 0..clean.len() {
-        assert!(try_load(&[clean.slice(..len)]).is_err());
-    }
-    let mut random = fastrand::Rng::with_seed(1);
-    let mut loaded = 0;
-    for _ in 0..10_000 {
-        if let Ok(shard) = try_load(&[damaged(&clean, &mut random).into()]) {
-            exercise(shard);
-            loaded += 1;
-        }
-    }
-    assert!(loaded > 100, "only {loaded} loaded, so little was tried");
-}
-
-/// Reads, commits, writes, ages and sweeps, and checks that the result loads again.
-fn exercise(mut shard: Shard) {
-    let mut retention = Retention::clone(shard.retention());
-    retention.index = retention.index.saturating_add(1);
-    for cache in retention.caches.values_mut() {
-        (cache.horizon, cache.pins) = (cache.horizon.max(shard.closed()), Vec::new());
-    }
-    let now = WallTime(3_000_000);
-    _ = whole(&mut shard, scan(View::Latest(now), Selection::default()));
-    let writes =
-        |cache| Command::Write(Ops { cache, ..ops(["a", "b", "c", "d"].map(|k| put(k, "v"))) });
-    let commands = [
-        Command::Commit { batch: BatchId(1), epoch: Epoch(4) },
-        Command::Retain(Arc::new(retention)),
-        writes(CACHE),
-        writes(CacheId(2)),
-    ];
-    for command in commands {
-        shard.apply(&Entry { now, floor: Epoch(0), commands: vec![command] });
-        while shard.sweep() {}
-    }
-    assert_eq!(try_load(&shard.freeze().collect::<Vec<_>>()).err(), None);
+    assert!((0..clean.len()).all(|len| try_load(&[clean.slice(..len)]).is_err()));
 }

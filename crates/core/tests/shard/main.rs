@@ -4,11 +4,12 @@
 mod batches;
 mod business_time;
 mod checkpoints;
-mod garbage;
+mod fuzz;
 mod history;
 mod memory;
 mod model;
 mod random;
 mod rig;
+mod rows;
 mod versions;
 mod writes;

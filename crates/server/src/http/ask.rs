@@ -155,3 +155,29 @@ pub(super) fn flag(text: &str) -> Result<bool, String> {
 pub(super) fn number<T: std::str::FromStr>(text: &str) -> Result<T, String> {
     text.parse().map_err(|_| format!("{text:?} is not a whole number in range"))
 }
+
+#[cfg(test)]
+mod tests {
+    use asof_core::Moment;
+    use jiff::Timestamp;
+
+    use super::*;
+    use crate::spelling::moment;
+
+    #[test]
+    fn fuzz_http_moments_and_tags() {
+        let samples = ["2026-03-25", "2026-03-25T16:30:00.25%2B01:00", "close", "7", "\"3-48212\""];
+        asof_fuzz::fuzz(&samples, 5_000, |input| {
+            let text = decode(&String::from_utf8_lossy(input));
+            let (at, tag) = (read("at", &text, moment), read("tag", &text, if_match));
+            if let Ok(Moment::Time(at)) = at {
+                assert_eq!(time(&Timestamp::from_millisecond(at.0).unwrap().to_string()), Ok(at));
+            }
+            if let Ok(Condition::Version { version, arrived_at: Some(arrived_at) }) = tag {
+                let written = etag(&Record { version, arrived_at, ..Record::default() });
+                assert_eq!(if_match(&written).ok(), tag.clone().ok());
+            }
+            at.is_ok() || tag.is_ok()
+        });
+    }
+}

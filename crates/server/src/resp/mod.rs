@@ -10,6 +10,8 @@ mod arguments;
 mod command;
 mod connection;
 mod cursors;
+#[cfg(test)]
+mod fuzz;
 mod glob;
 mod greeting;
 mod info;

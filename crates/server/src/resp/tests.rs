@@ -41,7 +41,7 @@ fn input() -> Input {
     Input::new(Account::new(Budget::new(0, Duration::MAX)).hold())
 }
 
-fn encode(commands: &[Vec<Vec<u8>>]) -> Vec<u8> {
+pub(super) fn encode(commands: &[Vec<Vec<u8>>]) -> Vec<u8> {
     let mut bytes = bytes::BytesMut::new();
     for words in commands {
         let words = words.iter().map(|word| BytesFrame::BulkString(word.clone().into()));
@@ -70,21 +70,18 @@ fn commands_come_out_whole_however_they_are_cut() {
 }
 
 #[test]
-fn garbage_means_the_same_however_it_is_cut() {
-    let mut broken = 0;
-    for seed in 0..3_000 {
-        let mut rng = Rng::with_seed(seed);
-        let mut bytes = encode(&commands(&mut rng, 30));
-        for _ in 0..rng.u8(1..4) {
-            let junk = ["*", "$", "-", "\r\n", "\n", "\"", "'\\", "\\x", " ", "9999999", "\0", ""];
-            let at = rng.usize(..bytes.len());
-            bytes.splice(at..at + rng.usize(..2), rng.choice(junk).unwrap().bytes());
-        }
-        let whole = decode(input(), &bytes, || usize::MAX);
-        assert_eq!(decode(input(), &bytes, || rng.usize(1..4)), whole, "seed {seed}");
-        broken += whole.iter().filter(|seen| seen.is_err()).count();
-    }
-    assert!(broken > 1_000);
+fn fuzz_redis_framing() {
+    let mut samples = [1, 2].map(|seed| encode(&commands(&mut Rng::with_seed(seed), 30))).to_vec();
+    samples.push(b"SET k \"a\\x41\\n\" 'it\\'s'\r\n*0\r\nPING\n".into());
+    samples.push(b"PING\n*2\r\n$3\r\nGET\r\n$9000\r\nPOST / HTTP/1.1\r\n".into());
+    asof_fuzz::fuzz(&samples, 1_000, |bytes| {
+        let (whole, mut rng) = (decode(input(), bytes, || usize::MAX), Rng::with_seed(1));
+        assert_eq!(decode(input(), bytes, || rng.usize(1..4)), whole);
+        let commands: Vec<_> = whole.into_iter().flatten().collect();
+        let again = decode(input(), &encode(&commands), || usize::MAX);
+        assert!(again.iter().flatten().eq(&commands));
+        !commands.is_empty()
+    });
 }
 
 #[test]

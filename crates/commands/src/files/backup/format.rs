@@ -293,21 +293,37 @@ mod tests {
     }
 
     #[test]
-    fn garbage_under_a_sound_checksum_is_refused() {
-        for seed in 0..3000 {
-            let mut random = fastrand::Rng::with_seed(seed);
-            let mut encoder = Encoder::default();
-            let start = frames(Vec::new());
-            let mut bytes: Vec<u8> =
-                start[..2].iter().flat_map(|frame| encoder.encode(frame).unwrap()).collect();
-            let body: Vec<u8> = (0..random.usize(..24))
-                .map(|_| [random.u8(..3), random.u8(..)][random.usize(..2)])
-                .collect();
-            let frame = [&(body.len() as u32).to_le_bytes()[..], &body].concat();
-            bytes.extend(&frame);
-            bytes.extend(&encoder.0.update(&frame).finalize().as_bytes()[..CHECKSUM_BYTES]);
-            let ends = matches!(postcard::take_from_bytes(&body), Ok((Frame::End { rows: 0 }, [])));
-            assert_eq!(decode(&bytes).is_ok(), ends, "seed {seed}");
-        }
+    fn fuzz_backups() {
+        let settings = CacheSettings { bitemporal: true, ..CacheSettings::default() };
+        let ended = Row { value: None, expires_at_ms: None, valid_from_ms: Some(1), ..row("a") };
+        let mut timed = frames(vec![ended]);
+        timed[1] = Frame::Cache(Cache::new("d".into(), settings));
+        let samples = [frames(vec![row("a"), row("b")]), timed]
+            .map(|frames| asof_fuzz::join(frames.iter().map(asof_fuzz::encode)));
+        asof_fuzz::fuzz(&samples, 3_000, |input| {
+            let start = [MAGIC, &VERSION.to_le_bytes()].concat();
+            assert!(decode(&[&start, input].concat()).is_err(), "a checksum was guessed");
+            // So each piece is given a sound one.
+            let (mut file, mut hashed) = (start.clone(), start);
+            for body in asof_fuzz::split(input) {
+                let frame = [&(body.len() as u32).to_le_bytes(), body].concat();
+                hashed.extend(&frame);
+                file.extend(
+                    frame.iter().chain(&blake3::hash(&hashed).as_bytes()[..CHECKSUM_BYTES]),
+                );
+            }
+            let Ok(read) = decode(&file) else { return false };
+            let mut rows = 0;
+            for frame in &read {
+                match frame {
+                    Frame::Cache(c) => assert_eq!(&Cache::new(c.name.clone(), c.settings()), c),
+                    Frame::Rows(some) => rows += some.len() as u64,
+                    _ => {}
+                }
+            }
+            let again = encode(&[&read[..], &[Frame::End { rows }]].concat());
+            assert_eq!(decode(&again), Ok(read));
+            true
+        });
     }
 }
