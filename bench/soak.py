@@ -5,6 +5,7 @@ from __future__ import annotations
 import subprocess
 import time
 from itertools import count
+from statistics import median
 from subprocess import PIPE
 
 from servers import MIB, Lab, Node
@@ -72,8 +73,8 @@ def soak(lab: Lab) -> None:
     thirds = [[s for s in samples if third <= s[0] * 3 / MINUTES < third + 1] for third in range(3)]
     growing = []
     for column, name in enumerate(("memory", "disk", "open files"), 1):
-        peaks = [max(sample[column] for sample in third) for third in thirds]
-        print(f"{name}, the peak of each third: {', '.join(f'{peak:.0f}' for peak in peaks)}")
-        growing += [name] if peaks[2] > LEVEL * peaks[1] else []
+        levels = [median(sample[column] for sample in third) for third in thirds]
+        print(f"{name}, the median of each third: {', '.join(f'{n:.0f}' for n in levels)}")
+        growing += [name] if levels[2] > LEVEL * levels[1] else []
     if growing:
         raise RuntimeError(f"still growing: {', '.join(growing)}")

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use asof_core::meta::{Command, Group};
 use asof_core::shard::Ops;
-use asof_core::{Action, Epoch, Error, Eviction, Memory, Op, Result, ShardId};
+use asof_core::{Action, Epoch, Error, Eviction, Memory, Op, Result, ShardId, limits};
 use futures_util::future::join_all;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout, timeout_at};
@@ -66,6 +66,10 @@ impl Governor {
     }
 }
 
+fn copies_its_value(op: &Op) -> bool {
+    matches!(op.action, Action::Append(_) | Action::Expire(..))
+}
+
 fn cost(sizes: impl Iterator<Item = usize>) -> u64 {
     sizes.map(|size| (size + VERSION_BYTES) as u64).sum()
 }
@@ -102,17 +106,28 @@ impl Host {
     /// Lets operations into the log of a shard that this node leads, or says what is in their way.
     pub(crate) async fn admit(&self, shard: ShardId, ops: &Ops) -> Result<()> {
         self.check_disk_takes_writes()?;
+        let copies = ops.ops.iter().any(copies_its_value);
+        let copied = if copies { Box::pin(self.copied_by(shard, ops)).await } else { None };
         let growing = ops.ops.iter().filter(|op| {
             !matches!(
                 op.action,
                 Action::Delete | Action::Read | Action::Retract | Action::Expire(..)
             )
         });
-        let sizes = growing.map(Op::size);
+        let sizes = growing.map(Op::size).chain(copied);
         if self.has_room_for(sizes.clone()) {
             return Ok(());
         }
         Box::pin(self.admit_under_pressure(shard, cost(sizes))).await
+    }
+
+    /// The bytes of stored values that `ops` would write again, if there are any.
+    async fn copied_by(&self, shard: ShardId, ops: &Ops) -> Option<usize> {
+        let (replica, now) = (self.replica(shard)?, self.now());
+        let mut shard = replica.cell.lock().await;
+        let stored = |op: &Op| Some(shard.value(ops.cache, &op.key, now).ok()??.len());
+        let lengths = ops.ops.iter().filter(|op| copies_its_value(op)).filter_map(stored);
+        lengths.reduce(usize::saturating_add).map(|bytes| bytes.min(limits::REWRITTEN_BYTES))
     }
 
     /// Whether versions with keys and values of these sizes fit with nothing given up.
