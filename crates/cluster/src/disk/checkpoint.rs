@@ -19,7 +19,7 @@ const MAGIC: &[u8; 8] = b"asofckpt";
 const FORMAT: u32 = 1;
 const DRAFT: &str = "draft";
 /// Syncing as it goes keeps one large flush from holding up the log's.
-const SYNC_EVERY: usize = 8 << 20;
+const SYNC_EVERY: usize = 1 << 20;
 
 /// Makes the folder of checkpoints, and clears it of the drafts of an earlier run.
 pub(super) fn prepare(folder: &Path) -> io::Result<()> {

@@ -248,15 +248,15 @@ impl RaftGroup {
         else {
             return Ok(());
         };
-        spawn_blocking(move || {
+        let write = move || {
             let mut draft = file.draft(&coverage)?;
             for chunk in chunks {
                 draft.push(&chunk?)?;
             }
             draft.finish()?;
             file.adopt(draft)
-        })
-        .await?
+        };
+        spawn_blocking(|| in_the_background(write)).await?
     }
 
     pub(crate) fn checkpoint_file(&self) -> Option<Arc<CheckpointFile>> {
@@ -302,6 +302,20 @@ impl RaftGroup {
         }
         Ok(state)
     }
+}
+
+/// Runs `work` on a thread that gives way to requests, and still gets a tenth of a busy core.
+fn in_the_background(work: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, || {
+            // Only on Linux does a thread have a priority of its own.
+            if cfg!(target_os = "linux") {
+                _ = rustix::process::nice(10);
+            }
+            work()
+        })?;
+        thread.join().unwrap_or_else(|_| Err(io::Error::other("its writer panicked")))
+    })
 }
 
 fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {
