@@ -90,6 +90,19 @@ fn the_promises_hold_while_each_node_fails_in_turn_and_the_members_change() {
     assert_ne!(cluster.digest(3, "now"), digest);
 }
 
+#[test]
+fn a_node_that_nobody_can_call_gives_up_its_shards_though_it_gets_no_meta_log() {
+    let mut cluster = Cluster::start(3, "--shards 3 --tick 200ms");
+    let workload = Workload::start(&addresses(&cluster), 1);
+    let at = cluster.others(cluster.clock(0))[0];
+    wait_until("it leads a shard", || {
+        let status = cluster[at].run("status --json").object();
+        status["shards"].as_array().unwrap().iter().any(|shard| shard["leader"] == format!("n{at}"))
+    });
+    suffer(&mut cluster, &workload, Fault::CutInbound, at);
+    check(&cluster, workload.finish());
+}
+
 /// `ASOF_FAULTS` and `ASOF_SEED` make it longer, and different.
 #[test]
 fn the_promises_hold_under_random_faults() {

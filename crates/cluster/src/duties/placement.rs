@@ -50,6 +50,12 @@ pub(super) async fn run(host: Arc<Host>) {
 /// Takes one step for a group, and says whether there may be more.
 async fn advance(host: &Host, group: Group) -> bool {
     let Some(raft) = host.raft(group) else { return false };
+    // This comes before all that catches up on meta, which a node that nobody can call cannot do.
+    if let Some(heir) = raft.followers().and_then(|followers| heir_if_unreachable(host, &followers))
+    {
+        _ = raft.hand_over(heir).await;
+        return true;
+    }
     let founded = host.meta.read().is_founded();
     if let Group::Shard(shard) = group
         && founded
@@ -91,9 +97,6 @@ fn next_step(host: &Host, raft: &RaftGroup) -> Option<Step> {
     };
     if !followers.committed {
         return Some(Step::Wait);
-    }
-    if let Some(heir) = heir_if_unreachable(host, &followers) {
-        return Some(Step::HandOver(heir));
     }
     let known = |id: &NodeId| *id == host.id || followers.matched.contains_key(id);
     let missing: Vec<_> = members.iter().copied().filter(|id| !known(id)).collect();
