@@ -92,14 +92,23 @@ fn the_promises_hold_while_each_node_fails_in_turn_and_the_members_change() {
 
 #[test]
 fn a_node_that_nobody_can_call_gives_up_its_shards_though_it_gets_no_meta_log() {
-    let mut cluster = Cluster::start(3, "--shards 3 --tick 200ms");
+    let (mut cluster, at) = (Cluster::start(3, "--shards 4 --tick 200ms"), 3);
     let workload = Workload::start(&addresses(&cluster), 1);
-    let at = cluster.others(cluster.clock(0))[0];
+    // The fourth node has no vote in meta, so it cannot be the one that runs the clock.
+    cluster.grow("");
+    cluster.settle();
     wait_until("it leads a shard", || {
         let status = cluster[at].run("status --json").object();
         status["shards"].as_array().unwrap().iter().any(|shard| shard["leader"] == format!("n{at}"))
     });
-    suffer(&mut cluster, &workload, Fault::CutInbound, at);
+    let others = cluster.others(at);
+    others.iter().for_each(|&other| cluster.switch.cut(other, at));
+    // Meta moves on without it, even if the clock is stuck.
+    cluster[others[0]].run("snapshot create missed --at read-time").exits(0);
+    cluster.await_problem(others[0], &format!("n{at} ("));
+    workload.await_progress();
+    cluster.switch.heal();
+    cluster.settle();
     check(&cluster, workload.finish());
 }
 
