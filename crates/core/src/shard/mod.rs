@@ -63,7 +63,7 @@ pub struct Usage {
     pub versions: u64,
     /// Allocated bytes: the latest versions, with keys and indexes.
     pub latest: u64,
-    /// Allocated bytes: other versions, swept or not, but for the pinned ones.
+    /// Allocated bytes: replaced versions that are not swept yet, but for the pinned ones.
     pub history: u64,
     /// Allocated bytes: versions that a sweep kept only because of a pin.
     pub pinned: u64,
@@ -156,7 +156,7 @@ impl Shard {
         self.tables.iter().map(|(&cache, table)| (cache, table.usage()))
     }
 
-    /// Frees some of what the keep rule lets go, in well under a millisecond. Says if more is left.
+    /// Frees a little of what the keep rule lets go, and says if more is left.
     pub fn sweep(&mut self) -> bool {
         if !self.discarded.is_empty() {
             self.discarded.pop_if(|table| !table.shed());
@@ -170,7 +170,7 @@ impl Shard {
     }
 
     /// `Expire` commands for some of the keys that have expired by `now`, found without a scan.
-    pub fn expired(&mut self, now: WallTime) -> Vec<Command> {
+    pub fn expired(&self, now: WallTime) -> Vec<Command> {
         let live = self.tables.iter().filter(|(_, table)| !table.retention.dropped);
         live.filter_map(|(&cache, table)| {
             let mut bytes = 0;

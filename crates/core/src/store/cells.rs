@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{ARC_HEADER, buffer_size, resized};
+use super::{BUFFER_OVERHEAD, buffer_size, resized};
 
 const INDEX_BITS: u32 = 10;
 const PAGE_CELLS: usize = 1 << INDEX_BITS;
@@ -40,7 +40,7 @@ impl Page {
     fn is_full(&self) -> bool {
         let width = usize::from(self.width).max(1);
         let size = (1 << (width * PAGE_CELLS).ilog2()).min(PAGE_BYTES);
-        self.free.is_empty() && (usize::from(self.issued) + 1) * width > size - ARC_HEADER
+        self.free.is_empty() && (usize::from(self.issued) + 1) * width > size - BUFFER_OVERHEAD
     }
 
     fn span(&self, id: CellId) -> std::ops::Range<usize> {

@@ -1,7 +1,7 @@
 //! The change index: for each epoch not yet swept, the stretch of the journal that holds its writes.
 //!
 //! Stretches can overlap, since a batch may commit into an earlier epoch. A segment is compacted
-//! only when all its epochs have left this index, so the places here never move.
+//! only when this index no longer points into it, so the places here never move.
 
 use std::collections::VecDeque;
 

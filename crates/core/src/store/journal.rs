@@ -9,12 +9,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::changes::Stretch;
 use super::entry::{DEAD, HEADER_BYTES, Header, INLINE_BYTES, PINNED, STUB};
-use super::{ARC_HEADER, Entry, KeyId, Kind, Seen, Value, buffer_size, resized};
+use super::{BUFFER_OVERHEAD, Entry, KeyId, Kind, Seen, Value, buffer_size, resized};
 use crate::{Epoch, WallTime};
 
 const OFFSET_BITS: u32 = 15;
-const SEGMENT_BYTES: usize = (1 << OFFSET_BITS) - ARC_HEADER;
+const SEGMENT_BYTES: usize = (1 << OFFSET_BITS) - BUFFER_OVERHEAD;
 /// What a large value costs beyond its bytes: its handle, and the count of those who share it.
 const LARGE_OVERHEAD: usize = size_of::<Bytes>() + 32;
 
@@ -194,10 +195,14 @@ impl Journal {
         }
     }
 
-    /// The deadest segment that has at least `quarters` dead, and nothing as new as `unswept`.
-    pub(super) fn most_due(&self, quarters: u32, unswept: Option<Epoch>) -> Option<u32> {
+    /// The deadest segment that has at least `quarters` dead, and that the change index no longer
+    /// points into. The oldest stretch may be passing through what a late batch wrote.
+    pub(super) fn most_due(&self, quarters: u32, unswept: Option<Stretch>) -> Option<u32> {
+        let is_swept = |number: u32, unswept: Stretch| {
+            self.segment(number).newest < unswept.epoch && number != unswept.first.segment()
+        };
         let mut due = self.due.range((quarters, 0)..).rev().map(|&(_, number)| number);
-        due.find(|&number| unswept.is_none_or(|epoch| self.segment(number).newest < epoch))
+        due.find(|&number| unswept.is_none_or(|unswept| is_swept(number, unswept)))
     }
 
     /// Frees a segment, and the room that rescuing its entries left unused in the one before.

@@ -42,9 +42,10 @@ use crate::Epoch;
 /// An epoch later than any other, at which a read sees the latest state.
 pub(crate) const END: Epoch = Epoch(u64::MAX);
 
-/// The two counts in front of what an `Arc` holds. Buffers leave room for them, so that the whole
-/// is a power of two and no allocator rounds it up.
-const ARC_HEADER: usize = 2 * size_of::<usize>();
+/// What a buffer takes besides its bytes: the two counts of its `Arc`, and as much again, which
+/// mimalloc adds to a large request in order to align it. Buffers leave room for both, so that the
+/// whole is a power of two. One byte more would be rounded up by a quarter.
+const BUFFER_OVERHEAD: usize = 4 * size_of::<usize>();
 
 /// What an item of a `BTreeSet` costs, given that nodes are half full when items come in order.
 const fn tree_bytes<T>(items: usize) -> usize {
@@ -60,5 +61,5 @@ fn resized(used: &[u8], size: usize) -> Arc<[u8]> {
 
 /// The smallest buffer that holds `bytes` and fills a power of two.
 fn buffer_size(bytes: usize) -> usize {
-    (bytes + ARC_HEADER).next_power_of_two() - ARC_HEADER
+    (bytes + BUFFER_OVERHEAD).next_power_of_two() - BUFFER_OVERHEAD
 }

@@ -144,7 +144,7 @@ impl Order {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let per_chunk = size_of::<Chunk>() + super::ARC_HEADER + size_of::<Vec<KeyId>>();
+        let per_chunk = size_of::<Chunk>() + super::BUFFER_OVERHEAD + size_of::<Vec<KeyId>>();
         self.capacity * size_of::<KeyId>() + self.chunks.len() * per_chunk
     }
 

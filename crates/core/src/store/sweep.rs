@@ -7,7 +7,7 @@
 use super::journal::Place;
 use super::keep::Claim;
 use super::{KeyId, Kind, Table};
-use crate::{Epoch, Version};
+use crate::Version;
 
 /// How many entries one step looks at.
 const STEP: usize = 512;
@@ -19,17 +19,13 @@ impl Table {
         let reviewed = self.review_unpinned();
         let busy = self.follow_changes() | self.end_races() | reviewed;
         // While entries are still dying, copying a half-live segment would mostly be wasted.
-        let due = self.journal.most_due(if busy { 3 } else { 1 }, self.unswept());
+        let due = self.journal.most_due(if busy { 3 } else { 1 }, self.changes.oldest());
         due.inspect(|&segment| self.compact(segment)).is_some() || busy
     }
 
     /// Frees some of a table that is no longer read, and says whether much is left.
     pub(crate) fn shed(&mut self) -> bool {
         self.journal.shed()
-    }
-
-    fn unswept(&self) -> Option<Epoch> {
-        self.changes.oldest().map(|stretch| stretch.epoch)
     }
 
     fn follow_changes(&mut self) -> bool {
@@ -147,7 +143,7 @@ impl Table {
 
     fn forget_if_due(&mut self, id: KeyId) {
         let Some(latest) = self.latest(id).map(|entry| entry.stamp) else { return };
-        if self.unswept().is_some_and(|epoch| epoch < latest.arrived_at) {
+        if self.changes.oldest().is_some_and(|unswept| unswept.epoch < latest.arrived_at) {
             // It may still have many versions, and following the changes will come back to it.
             return;
         }

@@ -160,9 +160,11 @@ impl Table {
         });
         self.counts.replaced += weight;
         self.counts.versions += u64::from(stamp.kind != Kind::Stub);
-        if expiry != stamp.expires_at {
+        // A stub that comes from a checkpoint still has the expiry of the value that it was.
+        let expires_at = stamp.expires_at.filter(|_| stamp.is_value());
+        if expiry != expires_at {
             expiry.map(|at| self.expiries.remove(&(at, id)));
-            self.expiries.extend(stamp.expires_at.map(|at| (at, id)));
+            self.expiries.extend(expires_at.map(|at| (at, id)));
         }
 
         let place = self.journal.append(id, seen);

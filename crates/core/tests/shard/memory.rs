@@ -2,15 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use asof_core::shard::{Answer, Command, Query, Usage, View};
-use asof_core::{Action, CacheSettings, Eviction, Op, Selection, Version, limits};
+use asof_core::shard::{Answer, BatchId, Command, Query, Usage, View};
+use asof_core::{
+    Action, CacheSettings, Eviction, Expiry, Op, Selection, Version, WallTime, limits,
+};
 use bytes::Bytes;
 
 use crate::rig::{Rig, bytes, each_layout, put};
-
-fn total(usage: Usage) -> u64 {
-    usage.latest + usage.history + usage.pinned
-}
 
 fn lru() -> Rig {
     Rig::new(CacheSettings { eviction: Eviction::Lru, ..CacheSettings::default() })
@@ -49,7 +47,7 @@ fn churn_leaves_the_right_data_in_level_memory_and_deleting_it_all_frees_that() 
             rig.write_all(ops);
             rig.age();
             rig.sweep();
-            levels.push(total(rig.usage()));
+            levels.push(rig.usage().bytes());
         }
         assert!(levels[11] < levels[5] * 6 / 5, "{levels:?}");
         let rows = rig.rows(View::Latest(rig.now), Selection::default());
@@ -62,7 +60,7 @@ fn churn_leaves_the_right_data_in_level_memory_and_deleting_it_all_frees_that() 
         rig.age();
         rig.sweep();
         assert_eq!((rig.usage().keys, rig.usage().versions), (0, 0));
-        assert!(total(rig.usage()) < levels[11] / 50, "{:?}", rig.usage());
+        assert!(rig.usage().bytes() < levels[11] / 50, "{:?}", rig.usage());
     });
 }
 
@@ -72,7 +70,7 @@ fn dropping_a_pin_gives_back_what_it_held_without_a_tick() {
         let fill =
             |rig: &mut Rig| rig.write_all((0..2000).map(|n| put(&n.to_string(), &"v".repeat(500))));
         fill(&mut rig);
-        let (one_copy, snapshot) = (total(rig.usage()), rig.pin());
+        let (one_copy, snapshot) = (rig.usage().bytes(), rig.pin());
         let about_one_copy = |bytes: u64| bytes.abs_diff(one_copy) < one_copy / 5;
         (0..3).for_each(|_| fill(&mut rig));
         assert!(about_one_copy(rig.usage().history / 3));
@@ -88,7 +86,7 @@ fn dropping_a_pin_gives_back_what_it_held_without_a_tick() {
         assert_eq!(held, Ok(Answer::Held { bytes: vec![pinned], next: None }));
         rig.retain(|cache| cache.pins.clear());
         rig.sweep();
-        assert!(rig.usage().pinned == 0 && about_one_copy(total(rig.usage())));
+        assert!(rig.usage().pinned == 0 && about_one_copy(rig.usage().bytes()));
     });
 }
 
@@ -104,7 +102,37 @@ fn a_long_history_with_pins_is_swept_in_many_small_steps() {
         assert!(std::iter::from_fn(|| rig.shard.sweep().then_some(())).count() > 20);
         let values = pins.iter().map(|&pin| rig.value_at("hot", pin).unwrap());
         assert_eq!(values.collect::<Vec<_>>(), ["2999", "5999", "8999", "11999"]);
-        assert!(total(rig.usage()) < 4096, "{:?}", rig.usage());
+        assert!(rig.usage().bytes() < 4096, "{:?}", rig.usage());
+    });
+}
+
+#[test]
+fn a_sweep_passes_through_the_segments_of_a_batch_that_committed_into_an_earlier_epoch() {
+    for keys in [17_000, 20_000, 23_000] {
+        let mut rig = Rig::new(CacheSettings::default());
+        rig.write_all((0..keys).map(|n| put(&n.to_string(), "v")));
+        rig.tick();
+        let epoch = rig.shard.write_time();
+        rig.prepare(1, (0..keys).map(|n| Op::delete(n.to_string())));
+        rig.advance();
+        rig.write(put("before", "v"));
+        rig.apply(Command::Commit { batch: BatchId(1), epoch });
+        rig.write(put("after", "v"));
+        rig.age();
+        rig.sweep();
+        assert_eq!((rig.usage().keys, rig.usage().versions), (2, 2));
+    }
+}
+
+#[test]
+fn the_expiry_of_a_swept_version_is_gone_after_a_restart_too() {
+    each_layout(|mut rig| {
+        rig.write(put("k", "pinned"));
+        rig.pin();
+        rig.write(Op::new("k", Action::Put(bytes("brief"), Expiry::At(WallTime(9_000_000)))));
+        rig.write(put("k", "lasting"));
+        rig.age();
+        rig.swept_or_not(|rig| assert_eq!(rig.shard.expired(WallTime(i64::MAX)), []));
     });
 }
 

@@ -37,6 +37,15 @@ struct Run {
     keys: u32,
 }
 
+/// The keys that will expire some day, sorted.
+fn expiring_keys(shard: &Shard) -> Vec<Bytes> {
+    let Some(Command::Expire { mut keys, .. }) = shard.expired(WallTime(i64::MAX)).pop() else {
+        return Vec::new();
+    };
+    keys.sort();
+    keys
+}
+
 /// Applies an entry with `Shard::put`, if it is of that kind and the shard agrees.
 fn put_directly(shard: &mut Shard, Entry { now, floor, commands }: &Entry) -> bool {
     if let [Command::Write(Ops { cache, ops, .. })] = &commands[..]
@@ -92,6 +101,7 @@ impl Run {
         let floor = Epoch(self.closings.len() as u64 + u64::from(self.one_in(40)));
         let mut entry = Entry { now: self.now, floor, commands: vec![command] };
         let mut expected = self.model.apply(&entry);
+        let mut expiring = Vec::new();
         for index in 0..self.replicas.len() {
             let (layout, habit, _) = self.replicas[index];
             if let Command::Retain(retention) | Command::Advance { retention, .. } =
@@ -115,6 +125,8 @@ impl Run {
                 Habit::SweepsAndRestarts if restarts => *shard = load(shard.freeze(), self.index),
                 _ => {}
             }
+            expiring.push(expiring_keys(shard));
+            assert_eq!(expiring[index], expiring[0], "{habit:?}");
             let usage = shard.usage().next().unwrap().1;
             assert_eq!(usage.keys, self.model.live_keys(), "{habit:?}");
             // A retraction is freed only when the horizon passes the write that follows it.
