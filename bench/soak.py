@@ -22,6 +22,7 @@ STEADY = [
 ]
 # The last third may be this much above the one before.
 LEVEL = 1.1
+HELD = ("latest", "history", "pinned")
 
 
 def operate(node: Node, turn: int) -> None:
@@ -60,9 +61,11 @@ def soak(lab: Lab) -> None:
         )
         files = sum(node.open_files() for node in nodes)
         samples.append((minute, memory, disk, files))
-        writes = sum(node["writes"] for node in nodes[0].http("status")["nodes"])
+        statuses = nodes[0].http("status")["nodes"]
+        writes = sum(node["writes"] for node in statuses)
+        held = sum(node["memory"][part] for node in statuses for part in HELD) / MIB
         print(
-            f"{minute:4.1f} min: {writes:,} writes, {memory:.0f} MiB resident, {disk:.0f} MiB on disk, {files} open files",
+            f"{minute:4.1f} min: {writes:,} writes, {memory:.0f} MiB resident for {held:.0f} of data, {disk:.0f} MiB on disk, {files} open files",
             flush=True,
         )
         if any(writer.poll() is not None for writer in writers):

@@ -46,6 +46,9 @@ pub(crate) enum Mode {
         /// How many nodes
         #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=9))]
         nodes: u8,
+        /// Read the console's settings from this TOML file
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
     },
     /// Run a node without a terminal
     Node(Box<NodeArgs>),
@@ -118,10 +121,10 @@ impl Cli {
             };
             grammar.error(ErrorKind::ArgumentConflict, clash).exit();
         }
-        if let Some(Mode::Node(node)) = &mut cli.mode
-            && typed("config")
-        {
-            node.config = cli.node.config.clone();
+        match &mut cli.mode {
+            Some(Mode::Node(node)) if typed("config") => node.config = cli.node.config.clone(),
+            Some(Mode::Demo { config: config @ Some(_), .. }) => cli.node.config = config.take(),
+            _ => {}
         }
         cli
     }

@@ -71,7 +71,7 @@ async fn start(mut cli: Cli, terminal: &Arc<Terminal>) -> Result<ExitCode> {
     };
     match cli.mode.take() {
         None => console::run(&cli).await?,
-        Some(Mode::Demo { nodes }) => demo::run(&cli, nodes).await?,
+        Some(Mode::Demo { nodes, .. }) => demo::run(&cli, nodes).await?,
         Some(Mode::Node(args)) => node::run(&args).await?,
         Some(Mode::Completions { shell }) => manual::completions(shell)?,
         Some(Mode::Man { folder }) => manual::man(folder.as_deref())?,

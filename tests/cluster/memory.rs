@@ -65,7 +65,7 @@ fn a_refusal_names_the_snapshot_that_holds_the_memory_and_dropping_it_helps() {
     writer.write("default", 0..512, b'a').unwrap();
     node.run("snapshot create hoard").exits(0);
 
-    let Err(Error::OverLimit(refusal)) = writer.write("default", 0..512, b'b') else { panic!() };
+    let Err(Error::Full(refusal)) = writer.write("default", 0..512, b'b') else { panic!() };
     assert!(refusal.contains("max_memory") && refusal.contains("(hoard)"), "{refusal}");
     node.feed("put more -", vec![b'x'; 1 << 20]).exits(8).says("hoard");
     assert!(node.run("status").exits(1).text().contains("hoard"));
@@ -102,7 +102,7 @@ fn a_follower_that_is_full_stops_the_writes_of_its_leader() {
     let small = cluster.grow(LIMIT);
     assert_eq!(cluster.settle()["shards"][0]["leader"], "n0");
     let writer = Writer::new(&cluster[0]);
-    let Err(Error::OverLimit(refusal)) = writer.write("default", 0..16_000, b'a') else { panic!() };
+    let Err(Error::Full(refusal)) = writer.write("default", 0..16_000, b'a') else { panic!() };
     assert!(refusal.starts_with(&format!("n{small} refuses writes")), "{refusal}");
 
     apply(&cluster[0], (0..16_000).map(|n| Op::delete(format!("key:{n}"))));

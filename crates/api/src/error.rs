@@ -40,7 +40,8 @@ pub fn status_of(error: Error) -> Status {
             Error::Unavailable(_) => Code::Unavailable,
             Error::Unknown(_) => Code::Unknown,
             Error::Denied(_) => Code::PermissionDenied,
-            Error::OverLimit(_) => Code::ResourceExhausted,
+            Error::OverLimit(_) | Error::Full(_) => Code::ResourceExhausted,
+            Error::Damaged(_) => Code::DataLoss,
         },
         error,
     )
@@ -81,7 +82,9 @@ fn shortened(mut error: Error) -> Error {
         | Error::Unavailable(text)
         | Error::Unknown(text)
         | Error::Denied(text)
-        | Error::OverLimit(text) => *text = cut(std::mem::take(text), TEXT_BYTES),
+        | Error::OverLimit(text)
+        | Error::Full(text)
+        | Error::Damaged(text) => *text = cut(std::mem::take(text), TEXT_BYTES),
         Error::Refused { key, current } => {
             key.truncate(KEY_OR_VALUE_BYTES);
             if let Some(record) = current {
@@ -127,6 +130,8 @@ impl Wire<v1::Error> for Error {
             Self::Unknown(why) => Kind::Unknown(why),
             Self::Denied(why) => Kind::Denied(why),
             Self::OverLimit(why) => Kind::OverLimit(why),
+            Self::Full(why) => Kind::Full(why),
+            Self::Damaged(why) => Kind::Damaged(why),
         };
         v1::Error { kind: Some(kind) }
     }
@@ -143,6 +148,8 @@ impl Wire<v1::Error> for Error {
             Kind::Unknown(why) => Self::Unknown(why),
             Kind::Denied(why) => Self::Denied(why),
             Kind::OverLimit(why) => Self::OverLimit(why),
+            Kind::Full(why) => Self::Full(why),
+            Kind::Damaged(why) => Self::Damaged(why),
         })
     }
 }

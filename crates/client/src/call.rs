@@ -8,7 +8,7 @@ use asof_core::{Error, Result};
 use tokio::time::{Instant, sleep, sleep_until};
 use tonic::{Code, Status};
 
-use crate::link::Transport;
+use crate::connection::Transport;
 use crate::pool::{Link, Pool};
 
 /// Further off than this, a deadline could overflow the clock.

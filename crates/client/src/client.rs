@@ -1,24 +1,27 @@
 //! The requests that a client can make.
 
-use std::sync::{Arc, OnceLock};
+use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use asof_api::{Wire, error_of, v1};
 use asof_core::{
     Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed, Diff,
     Difference, Direction, Epoch, Error, Get, History, HistoryPage, LeaseId, Moment, NewSnapshot,
-    Op, Outcome, Rebalancing, Record, Reshape, Result, Scan, Snapshot, Status, Totals, Verified,
-    WallTime, Watch, limits,
+    Op, Outcome, Record, Reshape, ReshapeProgress, Result, Scan, Snapshot, Status, Totals,
+    Verified, WallTime, Watch, limits,
 };
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 
 use crate::call::Kind;
-use crate::link::Transport;
+use crate::connection::Transport;
 use crate::options::Address;
 use crate::pages::{self, DiffCursor, WatchCursor};
 use crate::pool::Pool;
 use crate::{Options, Pages, Pin, exchange};
+
+const HEALTH_WAIT: Duration = Duration::from_secs(2);
 
 /// What a node says of itself over HTTP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +38,12 @@ pub enum Health {
 #[derive(Clone)]
 pub struct Client {
     pool: Arc<Pool>,
-    http: Arc<OnceLock<Option<reqwest::Client>>>,
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("options", &self.pool.options).finish_non_exhaustive()
+    }
 }
 
 /// Makes the call `$method`, with a fresh copy of `$request` for each attempt.
@@ -72,7 +80,7 @@ macro_rules! exchange {
 impl Client {
     /// Makes a client. It connects when first used, and again whenever it has to.
     pub fn new(options: Options) -> Result<Self> {
-        Ok(Self { pool: Arc::new(Pool::new(options)?), http: Arc::default() })
+        Ok(Self { pool: Arc::new(Pool::new(options)?) })
     }
 
     /// The node that requests go through at present.
@@ -256,19 +264,14 @@ impl Client {
 
     /// Asks the node at `address` itself, over HTTP.
     pub async fn health(&self, address: &str) -> Health {
-        let tls = self.pool.home().tls;
-        let http = self.http.get_or_init(|| {
-            let builder = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(2));
-            let builder = builder.redirect(reqwest::redirect::Policy::none());
-            builder.tls_backend_preconfigured(self.pool.dialer.tls(tls)).build().ok()
-        });
-        let (Some(http), Ok(address)) = (http, Address::parse(address, tls)) else {
-            return Health::Down;
+        let ask = async {
+            let address = Address::parse(address, self.pool.home().tls).ok()?;
+            self.pool.dialer.dial(&address).await.ok()?.is_ready().await
         };
-        match http.get(format!("{}://{address}/readyz", address.scheme())).send().await {
-            Ok(response) if response.status().is_success() => Health::Ready,
-            Ok(_) => Health::NotReady,
-            Err(_) => Health::Down,
+        match tokio::time::timeout(HEALTH_WAIT, ask).await {
+            Ok(Some(true)) => Health::Ready,
+            Ok(Some(false)) => Health::NotReady,
+            _ => Health::Down,
         }
     }
 
@@ -276,7 +279,7 @@ impl Client {
     pub async fn reshape(
         &self,
         reshape: Reshape,
-    ) -> Result<BoxStream<'static, Result<Rebalancing>>> {
+    ) -> Result<BoxStream<'static, Result<ReshapeProgress>>> {
         let request: v1::ReshapeRequest = reshape.into_wire();
         let lost = || {
             Error::Unavailable(

@@ -15,7 +15,7 @@ use asof_api::v1::asof_client::AsofClient;
 use asof_api::{FLOOR, FLOOR_REFUSED, status_of};
 use asof_core::{Error, Result};
 use futures_util::future::BoxFuture;
-use http::{HeaderValue, Request, Response, Uri};
+use http::{HeaderValue, Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::client::conn::http2::{Builder, SendRequest};
@@ -50,23 +50,18 @@ impl Dialer {
         Ok(Self { token, roots: roots.map_or_else(OnceLock::new, |roots| Arc::new(roots).into()) })
     }
 
-    /// The TLS settings. The system's authorities are slow to load, so that waits until `needed`.
-    pub(crate) fn tls(&self, needed: bool) -> ClientConfig {
-        let system = || {
+    /// The TLS settings. The system's authorities are slow to load, so that waits until now.
+    fn tls(&self) -> ClientConfig {
+        let roots = self.roots.get_or_init(|| {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
             Arc::new(roots)
-        };
-        let roots = if needed {
-            self.roots.get_or_init(system).clone()
-        } else {
-            RootCertStore::empty().into()
-        };
+        });
         // An application may link a second provider, and then rustls has no default.
         ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
             .with_safe_default_protocol_versions()
             .expect("aws-lc supports the default versions of TLS")
-            .with_root_certificates(roots)
+            .with_root_certificates(roots.clone())
             .with_no_client_auth()
     }
 
@@ -76,7 +71,7 @@ impl Dialer {
         let sender = if address.tls {
             let host = address.authority.host().trim_matches(['[', ']']).to_owned();
             let name = ServerName::try_from(host).map_err(io::Error::other)?;
-            let mut config = self.tls(true);
+            let mut config = self.tls();
             config.alpn_protocols = vec![b"h2".into()];
             start(TlsConnector::from(Arc::new(config)).connect(name, tcp).await?).await?
         } else {
@@ -140,6 +135,12 @@ impl Connection {
         Transport { connection: self.clone(), terms }
     }
 
+    /// What the node answers at `/readyz`, if it answers.
+    pub(crate) async fn is_ready(&self) -> Option<bool> {
+        let request = Request::get(self.address.uri("/readyz").ok()?).body(Body::empty()).ok()?;
+        Some(self.sender.clone().send_request(request).await.ok()?.status().is_success())
+    }
+
     fn unsent(&self, why: &str) -> Status {
         status_of(Error::Unavailable(format!("{} {why}", self.address)))
     }
@@ -186,8 +187,7 @@ impl Transport {
     async fn send(self, mut request: Request<Body>) -> Result<Response<Incoming>, Status> {
         let Connection { sender, address, token, .. } = &*self.connection;
         let unsent = |why: &str| self.connection.unsent(why);
-        let uri = Uri::builder().scheme(address.scheme()).authority(address.authority.clone());
-        let uri = uri.path_and_query(request.uri().path()).build();
+        let uri = address.uri(request.uri().path());
         *request.uri_mut() = uri.map_err(|error| unsent(&error.to_string()))?;
 
         let headers = request.headers_mut();

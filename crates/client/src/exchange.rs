@@ -15,7 +15,7 @@ use prost::Message;
 use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
-use crate::link::{Connection, Transport};
+use crate::connection::{Connection, Transport};
 
 /// The most calls that wait for a request. A node takes 1,024 calls on a connection.
 const IDLE: usize = 256;

@@ -25,12 +25,19 @@
 //!
 //! It passes the highest epoch that it has seen along with each request. So no snapshot holds a
 //! write without what this client and its clones had written or read before they sent it.
+//!
+//! # Later releases
+//!
+//! A later release may add fields to structs and variants to enums, and changes or removes none.
+//! Code goes on compiling if it builds a struct with its constructor or ends it with
+//! `..Default::default()`, ends a pattern of fields with `..`, and gives a `match` a last arm for
+//! the rest.
 #![warn(missing_docs)]
 
 mod call;
 mod client;
+mod connection;
 mod exchange;
-mod link;
 mod options;
 mod pages;
 mod pin;
@@ -44,7 +51,7 @@ pub use asof_core::{
     Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff, Difference, Direction, Epoch,
     Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals, Filter, Get, Group, History,
     HistoryPage, Keep, Layout, Memory, Moment, NewSnapshot, NodeStatus, Op, OutOfRange, Outcome,
-    Page, Position, Rebalancing, Record, Relation, Reshape, Result, SLOTS, Scan, Selection,
+    Page, Position, Record, Relation, Reshape, ReshapeProgress, Result, SLOTS, Scan, Selection,
     ShardId, ShardStatus, SmallVersion, Snapshot, Status, Thing, TickStep, Totals, Traffic,
     Validity, Verdict, Verified, Version, WallTime, Watch, check_cache_name, check_snapshot_name,
     limits, shard_of, slot_of,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use asof_core::{Error, Result};
-use http::uri::Authority;
+use http::uri::{Authority, Scheme, Uri};
 
 /// How to reach a cluster. Start from [`Options::new`].
 #[derive(Clone)]
@@ -39,6 +39,21 @@ impl Options {
     }
 }
 
+/// Leaves the token out.
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { endpoints, timeout, token, ca_file, route_to_leaders, discover } = self;
+        f.debug_struct("Options")
+            .field("endpoints", endpoints)
+            .field("timeout", timeout)
+            .field("token", &token.as_ref().map(|_| "…"))
+            .field("ca_file", ca_file)
+            .field("route_to_leaders", route_to_leaders)
+            .field("discover", discover)
+            .finish()
+    }
+}
+
 /// Where a node listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Address {
@@ -67,8 +82,9 @@ impl Address {
         }
     }
 
-    pub(crate) fn scheme(&self) -> http::uri::Scheme {
-        if self.tls { http::uri::Scheme::HTTPS } else { http::uri::Scheme::HTTP }
+    pub(crate) fn uri(&self, path: &str) -> http::Result<Uri> {
+        let scheme = if self.tls { Scheme::HTTPS } else { Scheme::HTTP };
+        Uri::builder().scheme(scheme).authority(self.authority.clone()).path_and_query(path).build()
     }
 }
 
@@ -81,6 +97,13 @@ impl fmt::Display for Address {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn options_are_printed_without_the_token() {
+        let options = Options { token: Some("hunter2".into()), ..Options::new(["db:7420"]) };
+        let printed = format!("{options:?} {:?}", crate::Client::new(options.clone()).unwrap());
+        assert!(printed.contains("db:7420") && !printed.contains("hunter2"), "{printed}");
+    }
 
     #[test]
     fn a_scheme_decides_on_tls_and_a_port_is_required() {

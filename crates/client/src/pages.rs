@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep};
 use tonic::{Response, Status, Streaming};
 
 use crate::call::Kind;
-use crate::link::{Rpc, Transport};
+use crate::connection::{Rpc, Transport};
 use crate::pool::{Link, Pool};
 
 /// A streamed answer. Dropping it ends the request.

@@ -10,6 +10,7 @@ use tokio::time::{sleep, timeout};
 use crate::Client;
 
 /// A lease that renews itself. Dropping it lets the pin go.
+#[derive(Debug)]
 pub struct Pin {
     at: Closed,
     held: oneshot::Sender<()>,

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::Options;
-use crate::link::{Connection, Dialer, Terms, Transport};
+use crate::connection::{Connection, Dialer, Terms, Transport};
 use crate::options::Address;
 
 /// How long a greeting vouches for a node.
@@ -121,8 +121,9 @@ impl Node {
             return Ok(greeting);
         }
         let known = self.state.lock().greeting.as_ref().map(|last| last.connection.clone());
+        // The network may have dropped the connection without a word.
         if let Some(connection) = known
-            && let Ok(greeting) = self.greet_on(connection).await
+            && let Ok(Ok(greeting)) = timeout(REFRESH, self.greet_on(connection)).await
         {
             return Ok(greeting);
         }

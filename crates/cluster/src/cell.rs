@@ -1,10 +1,10 @@
 //! The state machines as a node holds them: each behind its own lock, with a way to wait for change.
 
-use std::borrow::Borrow;
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use asof_core::meta::{self, Meta};
 use asof_core::shard::{Command, Entry, Reply, Shard, Usage};
@@ -75,13 +75,8 @@ pub(crate) struct Summary {
     pub(crate) write_time: Epoch,
     pub(crate) usage: Vec<(CacheId, Usage)>,
     bytes: u64,
+    /// What the cell last sent, so that a write need not take that lock too.
     progress: Progress,
-}
-
-impl Summary {
-    pub(crate) fn keys(&self) -> u64 {
-        self.usage.iter().map(|(_, usage)| usage.keys).sum()
-    }
 }
 
 /// This node's copy of a shard.
@@ -93,6 +88,8 @@ pub(crate) struct ShardCell {
     summary: Mutex<Summary>,
     /// The bytes of all this node's shards.
     node_bytes: Arc<AtomicU64>,
+    /// Whether commands may bypass the log.
+    direct: AtomicBool,
 }
 
 /// A locked shard. What has changed is published as it is let go.
@@ -113,6 +110,7 @@ impl ShardCell {
             progress: watch::Sender::default(),
             summary: Mutex::default(),
             node_bytes,
+            direct: AtomicBool::new(false),
         }
     }
 
@@ -148,16 +146,41 @@ impl ShardCell {
         _ = self.progress.subscribe().wait_for(holds).await;
     }
 
-    pub(crate) async fn apply(
+    /// Asked with the shard locked, the answer holds until it is let go: the checkpoint that a
+    /// second member starts from is taken under that lock too, and only after this has turned false.
+    pub(crate) fn is_direct(&self) -> bool {
+        self.direct.load(SeqCst)
+    }
+
+    pub(crate) fn set_direct(&self, direct: bool) {
+        self.direct.store(direct, SeqCst);
+    }
+
+    /// Applies an entry of the log.
+    pub(crate) async fn apply(self: &Arc<Self>, entry: Arc<Entry>) -> io::Result<Vec<Reply>> {
+        self.work(is_long(&entry), move |shard| shard.apply(&entry)).await
+    }
+
+    /// Applies an entry that is in no log, if that is still allowed.
+    pub(crate) async fn apply_directly(
         self: &Arc<Self>,
-        entry: impl Borrow<Entry> + Send + 'static,
-    ) -> io::Result<Vec<Reply>> {
-        if !entry.borrow().commands.iter().any(is_long) {
-            return Ok(self.lock().await.apply(entry.borrow()));
+        entry: Entry,
+    ) -> io::Result<Option<Vec<Reply>>> {
+        let is_long = is_long(&entry);
+        self.work(is_long, move |shard| shard.cell.is_direct().then(|| shard.apply(&entry))).await
+    }
+
+    async fn work<T: Send + 'static>(
+        self: &Arc<Self>,
+        is_long: bool,
+        work: impl FnOnce(&mut ShardGuard) -> T + Send + 'static,
+    ) -> io::Result<T> {
+        if !is_long {
+            return Ok(work(&mut self.lock().await));
         }
         let cell = self.clone();
-        let apply = move || cell.guard(cell.shard.blocking_lock()).apply(entry.borrow());
-        Ok(tokio::task::spawn_blocking(apply).await?)
+        let work = move || work(&mut cell.guard(cell.shard.blocking_lock()));
+        Ok(tokio::task::spawn_blocking(work).await?)
     }
 
     pub(crate) async fn replace(&self, shard: Shard) {
@@ -168,13 +191,13 @@ impl ShardCell {
     }
 }
 
-/// Whether applying a command can take long. How large a batch a commit stands for is not known.
-fn is_long(command: &Command) -> bool {
-    match command {
+/// Whether applying an entry can take long. How large a batch a commit stands for is not known.
+fn is_long(entry: &Entry) -> bool {
+    entry.commands.iter().any(|command| match command {
         Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len() > MANY_OPS,
         Command::Decide { .. } | Command::Commit { .. } => true,
         _ => false,
-    }
+    })
 }
 
 impl Drop for ShardCell {

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use asof_core::shard::{Command, Entry, Reply};
 use asof_core::{Epoch, Error};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::cell::{ShardCell, ShardGuard};
@@ -20,7 +21,9 @@ use crate::traffic::Meter;
 
 /// An entry takes commands until it weighs this much.
 const ENTRY_BYTES: usize = 1 << 20;
-const QUEUE: usize = 8192;
+/// The most that waits for an entry, unless one command is larger. Callers that go away leave their
+/// commands here, where nothing else counts them.
+const QUEUE_BYTES: usize = 4 * ENTRY_BYTES;
 /// A command that has waited this long for its turn is sent back.
 const QUEUE_TIME: Duration = Duration::from_secs(10);
 /// The log is looked after whenever it has grown by this much.
@@ -64,8 +67,10 @@ impl Commons {
 
 struct Queued {
     command: Command,
+    bytes: usize,
     since: Instant,
     done: oneshot::Sender<Result<Reply, Refusal>>,
+    _room: OwnedSemaphorePermit,
 }
 
 pub(crate) struct Replica {
@@ -76,15 +81,13 @@ pub(crate) struct Replica {
     /// The index of the last retention that has been swept for.
     pub(crate) swept: AtomicU64,
     commons: Arc<Commons>,
-    queue: mpsc::Sender<Queued>,
+    queue: mpsc::UnboundedSender<Queued>,
+    /// The bytes that the queue can still take.
+    room: Arc<Semaphore>,
     /// Whether this is the group's only member, and has applied its whole log. Nobody else can
-    /// then lead, so a read needs no confirming.
+    /// then lead, so a read needs no confirming. If it also keeps nothing on disk, the log serves
+    /// no purpose, and commands go straight to the cell.
     sole: AtomicBool,
-    /// Whether it is sole and keeps nothing on disk. The log then serves no purpose, and commands
-    /// go straight to the state machine.
-    direct: AtomicBool,
-    /// Held, shared, by each command that is being applied that way.
-    directly: tokio::sync::RwLock<()>,
     /// Whether the group is about to get other members.
     growing: Mutex<bool>,
 }
@@ -97,37 +100,44 @@ impl Replica {
         stopped: CancellationToken,
     ) -> Self {
         let raft = Arc::new(raft);
-        let (queue, queued) = mpsc::channel(QUEUE);
+        let (queue, queued) = mpsc::unbounded_channel();
         let proposing = propose(raft.clone(), cell.clone(), commons.clone(), queued);
         tokio::spawn(stopped.clone().run_until_cancelled_owned(proposing));
-        let (sole, direct, directly, swept, growing) = Default::default();
-        Self { raft, cell, stopped, swept, commons, queue, sole, direct, directly, growing }
+        let room = Arc::new(Semaphore::new(QUEUE_BYTES));
+        let (sole, swept, growing) = Default::default();
+        Self { raft, cell, stopped, swept, commons, queue, room, sole, growing }
     }
 
     /// Commits a command, if this replica leads, and raises the node's floor to what it saw.
     pub(crate) async fn submit(&self, command: Command) -> Result<Reply, Refusal> {
-        if self.is_direct() {
+        if self.cell.is_direct() {
             return self.apply_directly(command).await;
         }
+        let (since, bytes) = (Instant::now(), weight(&command));
+        let room = self.room_for(bytes).await.ok_or(Refusal::Elsewhere(None))?;
         let (done, answer) = oneshot::channel();
-        let queued = Queued { command, since: Instant::now(), done };
-        self.queue.send(queued).await.map_err(|_| Refusal::Elsewhere(None))?;
+        let queued = Queued { command, bytes, since, done, _room: room };
+        self.queue.send(queued).map_err(|_| Refusal::Elsewhere(None))?;
         self.commons.rounds.note_arrival();
         answer.await.unwrap_or_else(|_| Err(stopping()))
     }
 
-    async fn apply_directly(&self, command: Command) -> Result<Reply, Refusal> {
-        let _direct = self.directly.read().await;
-        if !self.is_direct() {
-            return Err(Refusal::Elsewhere(None));
+    async fn room_for(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let bytes = (bytes + size_of::<Queued>()).min(QUEUE_BYTES) as u32;
+        if let Ok(room) = self.room.clone().try_acquire_many_owned(bytes) {
+            return Some(room);
         }
+        Box::pin(timeout(QUEUE_TIME, self.room.clone().acquire_many_owned(bytes))).await.ok()?.ok()
+    }
+
+    async fn apply_directly(&self, command: Command) -> Result<Reply, Refusal> {
         let ops = ops(&command);
         let began = self.commons.meter.is_due_for_timing().then(Instant::now);
-        let replies = self.cell.apply(self.commons.entry(vec![command])).await;
+        let applied = self.cell.apply_directly(self.commons.entry(vec![command])).await;
+        let mut replies = applied.map_err(|_| stopping())?.ok_or(Refusal::Elsewhere(None))?;
         self.commons.saw(self.cell.write_time());
         self.commons.meter.wrote(ops, began);
-        let reply = replies.ok().and_then(|mut replies| replies.pop());
-        reply.ok_or_else(stopping)
+        replies.pop().ok_or_else(stopping)
     }
 
     /// Waits until a read here would see every write that was acknowledged before this call.
@@ -140,19 +150,13 @@ impl Replica {
         if !*growing && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
         {
             self.sole.store(true, SeqCst);
-            self.direct.store(self.raft.checkpointed().is_none(), SeqCst);
+            self.cell.set_direct(self.raft.checkpointed().is_none());
         }
         Ok(())
     }
 
     fn is_sole(&self) -> bool {
         self.sole.load(SeqCst)
-    }
-
-    /// Asked with the shard locked, the answer holds until it is let go: the checkpoint that a
-    /// second member starts from is taken under that lock too, and only after this has turned false.
-    pub(crate) fn is_direct(&self) -> bool {
-        self.direct.load(SeqCst)
     }
 
     /// The shard, if nobody else can lead it and it is free within a few microseconds.
@@ -174,12 +178,11 @@ impl Replica {
             let mut growing = self.growing.lock();
             *growing = true;
             self.sole.store(false, SeqCst);
-            self.direct.store(false, SeqCst);
+            self.cell.set_direct(false);
         }
         if in_memory && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
         {
             // The log lacks what was applied directly, so no other replica may be built from it.
-            drop(self.directly.write().await);
             self.raft.cut_off_log().await?;
         }
         Ok(())
@@ -208,7 +211,7 @@ async fn propose(
     raft: Arc<RaftGroup>,
     cell: Arc<ShardCell>,
     commons: Arc<Commons>,
-    mut queue: mpsc::Receiver<Queued>,
+    mut queue: mpsc::UnboundedReceiver<Queued>,
 ) {
     let mut logged = 0;
     while let Some(first) = queue.recv().await {
@@ -216,11 +219,11 @@ async fn propose(
         let (began, oldest) = (Instant::now(), first.since);
         let (mut commands, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
         let mut next = Some(first);
-        while let Some(Queued { command, since, done }) = next {
+        while let Some(Queued { command, bytes: weight, since, done, _room }) = next {
             if began.saturating_duration_since(since) > QUEUE_TIME {
                 _ = done.send(Err(Refusal::Elsewhere(None)));
             } else {
-                bytes += weight(&command);
+                bytes += weight;
                 commands.push(command);
                 waiting.push(done);
             }

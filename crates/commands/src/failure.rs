@@ -46,7 +46,7 @@ impl Failure {
         let text = format!("cannot {attempt}: {error}");
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-                Self::from(Error::OverLimit(text)).advise("make room there, and try again")
+                Self::from(Error::Full(text)).advise("make room there, and try again")
             }
             _ => Self::invalid(text),
         }
@@ -83,14 +83,14 @@ impl Failure {
     pub fn exit_code(&self) -> u8 {
         match self {
             Self::OutputClosed => 0,
-            Self::Unhealthy | Self::Request(Error::NotFound(..)) => 1,
+            Self::Unhealthy | Self::Request(Error::NotFound(..) | Error::Damaged(_)) => 1,
             Self::Declined | Self::Request(Error::Invalid(_) | Error::Exists(..)) => 2,
             Self::Request(Error::Refused { .. }) => 3,
             Self::Request(Error::TooOld(_) | Error::TooNew(_)) => 4,
             Self::Request(Error::Unavailable(_)) => 5,
             Self::Request(Error::Unknown(_)) => 6,
             Self::Request(Error::Denied(_)) => 7,
-            Self::Request(Error::OverLimit(_)) => 8,
+            Self::Request(Error::OverLimit(_) | Error::Full(_)) => 8,
             Self::Advised { cause, .. } => cause.exit_code(),
         }
     }
@@ -116,6 +116,9 @@ fn usual_advice(error: &Error) -> Option<&'static str> {
         }
         Error::Unknown(_) => "check with `get` or `history` before you repeat it",
         Error::Denied(_) => "give a token that allows this, in --token-file or ASOF_TOKEN",
-        Error::Invalid(_) | Error::OverLimit(_) => return None,
+        Error::Damaged(_) => {
+            "`node remove` the odd one out, and join it again with an empty folder"
+        }
+        Error::Invalid(_) | Error::OverLimit(_) | Error::Full(_) => return None,
     })
 }

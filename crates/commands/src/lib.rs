@@ -23,7 +23,6 @@ pub mod text;
 pub mod time;
 
 pub use failure::{Failure, Result};
-pub use files::{export, save};
 pub use frontend::{Frontend, Output, Progress, Question, Session, Span, Tone, Unit};
 pub use grammar::{Command, Line};
 pub use run::{run, status};

@@ -91,6 +91,20 @@ impl Default for CacheSettings {
     }
 }
 
+impl CacheSettings {
+    /// These settings, but for those that `change` gives.
+    #[must_use]
+    pub fn with(self, change: CacheChange) -> Self {
+        Self {
+            layout: change.layout.unwrap_or(self.layout),
+            bitemporal: change.bitemporal.unwrap_or(self.bitemporal),
+            history: change.history.unwrap_or(self.history),
+            eviction: change.eviction.unwrap_or(self.eviction),
+            race_window: change.race_window.unwrap_or(self.race_window),
+        }
+    }
+}
+
 /// Settings to give a cache. A new cache takes the rest from the cluster's defaults, and an
 /// existing one keeps them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -207,7 +221,7 @@ pub enum Reshape {
 
 /// How far a [`Reshape`] has come.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Rebalancing {
+pub struct ReshapeProgress {
     /// What was finished since the last report, in words.
     pub moved: Vec<String>,
     /// How many steps are left.

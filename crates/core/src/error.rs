@@ -23,7 +23,7 @@ pub enum Error {
     #[error("{0}")]
     Invalid(String),
     /// A condition did not hold.
-    #[error("the condition on {:?} does not hold: {}", String::from_utf8_lossy(key), standing(current.as_deref()))]
+    #[error("the condition on {:?} does not hold: {}", String::from_utf8_lossy(key), state_of(current.as_deref()))]
     Refused {
         /// The key whose condition failed.
         key: Bytes,
@@ -48,6 +48,32 @@ pub enum Error {
     /// The request is past a limit, which the text names.
     #[error("{0}")]
     OverLimit(String),
+    /// A node has no room, in memory or on disk. The text says which, and what takes it up.
+    #[error("{0}")]
+    Full(String),
+    /// Copies of the same data differ.
+    #[error("{0}")]
+    Damaged(String),
+}
+
+impl Error {
+    /// The word for its kind, as HTTP and the metrics give it.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::NotFound(..) => "not_found",
+            Self::Exists(..) => "exists",
+            Self::Invalid(_) => "invalid",
+            Self::Refused { .. } => "refused",
+            Self::TooOld(_) => "too_old",
+            Self::TooNew(_) => "too_new",
+            Self::Unavailable(_) => "unavailable",
+            Self::Unknown(_) => "unknown",
+            Self::Denied(_) => "denied",
+            Self::OverLimit(_) => "over_limit",
+            Self::Full(_) => "full",
+            Self::Damaged(_) => "damaged",
+        }
+    }
 }
 
 /// What can be missing, or exist already.
@@ -107,7 +133,7 @@ impl fmt::Display for Thing {
     }
 }
 
-fn standing(current: Option<&Record>) -> String {
+fn state_of(current: Option<&Record>) -> String {
     let Some(record) = current else { return "the key does not exist".into() };
     let state = if record.is_deleted() { "was deleted as" } else { "is at" };
     let source = record.source_version.map(|s| format!(", with source version {s}"));

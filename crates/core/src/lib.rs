@@ -58,7 +58,7 @@ pub mod shard;
 
 pub use admin::{
     AuditEvent, Cache, CacheChange, CacheSettings, DEFAULT_CACHE, Eviction, Keep, Layout, Lease,
-    LeaseId, NewSnapshot, Rebalancing, Reshape, Role, Snapshot, Verified,
+    LeaseId, NewSnapshot, Reshape, ReshapeProgress, Role, Snapshot, Verified,
 };
 pub use circle::{Relation, SmallVersion};
 pub use error::{Error, OutOfRange, Result, Thing};

@@ -42,6 +42,15 @@ pub fn check_batch(ops: usize, bytes: usize) -> Result<()> {
     check(bytes, BATCH_BYTES, "the batch has", "bytes", "64 MiB")
 }
 
+/// Refuses a number of shards that no cluster can have.
+#[doc(hidden)]
+pub fn check_shards(shards: u16) -> Result<()> {
+    if (1..=SHARDS).contains(&shards) {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!("a cluster has 1 to {SHARDS} shards")))
+}
+
 fn check(size: usize, limit: usize, subject: &str, unit: &str, stated: &str) -> Result<()> {
     if size <= limit {
         return Ok(());

@@ -44,6 +44,11 @@ impl Status {
     pub fn healthy(&self) -> bool {
         self.problems.is_empty()
     }
+
+    /// The entry of the node that answered.
+    pub fn own(&self) -> Option<&NodeStatus> {
+        self.nodes.iter().find(|node| node.name == self.node)
+    }
 }
 
 /// Where a tick stands.

@@ -113,6 +113,11 @@ impl Op {
         }
     }
 
+    /// Whether it only reads.
+    pub fn is_read(&self) -> bool {
+        matches!(self.action, Action::Read)
+    }
+
     /// Writes a value that does not expire.
     pub fn put(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Self {
         Self::new(key, Action::Put(value.into(), Expiry::Never))

@@ -22,22 +22,6 @@ pub(crate) struct Metrics {
     errors: Family<Label, Counter>,
 }
 
-/// The word for an error's kind, in a label or a JSON field.
-pub(crate) fn kind_of(error: &Error) -> &'static str {
-    match error {
-        Error::NotFound(..) => "not_found",
-        Error::Exists(..) => "exists",
-        Error::Invalid(_) => "invalid",
-        Error::Refused { .. } => "refused",
-        Error::TooOld(_) => "too_old",
-        Error::TooNew(_) => "too_new",
-        Error::Unavailable(_) => "unavailable",
-        Error::Unknown(_) => "unknown",
-        Error::Denied(_) => "denied",
-        Error::OverLimit(_) => "over_limit",
-    }
-}
-
 impl Metrics {
     pub(crate) fn new() -> Self {
         let from_25us_to_13s = || Histogram::new(exponential_buckets(25e-6, 2.0, 20));
@@ -55,7 +39,7 @@ impl Metrics {
     }
 
     pub(crate) fn count(&self, error: &Error) {
-        self.errors.get_or_create(&[("kind", kind_of(error))]).inc();
+        self.errors.get_or_create(&[("kind", error.kind())]).inc();
     }
 
     pub(crate) fn render(&self, status: &Status, ports: &Ports) -> String {
@@ -77,7 +61,7 @@ impl Metrics {
         registry.register("clock_lag_seconds", "How long ago read-time last moved", lag);
         let up = status.nodes.iter().map(|node| (node.name.clone(), node.up.into()));
         registry.register("node_up", "Whether this node reaches that one", labelled("node", up));
-        if let Some(own) = status.nodes.iter().find(|node| node.name == status.node) {
+        if let Some(own) = status.own() {
             register_node(&mut registry, own);
         }
         register_shards(&mut registry, &status.shards);

@@ -1224,7 +1224,7 @@ pub mod reshape_request {
     }
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
-pub struct Rebalancing {
+pub struct ReshapeProgress {
     /// What was finished since the last report, in words.
     #[prost(string, repeated, tag = "1")]
     pub moved: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
@@ -1258,7 +1258,7 @@ pub struct AuditEvent {
 /// Why a call failed. It has to fit in metadata, so long texts, keys and values are cut.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Error {
-    #[prost(oneof = "error::Kind", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "error::Kind", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
     pub kind: ::core::option::Option<error::Kind>,
 }
 /// Nested message and enum types in `Error`.
@@ -1364,6 +1364,12 @@ pub mod error {
         /// RESOURCE_EXHAUSTED
         #[prost(string, tag = "10")]
         OverLimit(::prost::alloc::string::String),
+        /// DATA_LOSS: copies of the same data differ.
+        #[prost(string, tag = "11")]
+        Damaged(::prost::alloc::string::String),
+        /// RESOURCE_EXHAUSTED: a node has no room, in memory or on disk.
+        #[prost(string, tag = "12")]
+        Full(::prost::alloc::string::String),
     }
 }
 /// Generated client implementations.
@@ -2005,7 +2011,7 @@ pub mod asof_client {
             &mut self,
             request: impl tonic::IntoRequest<super::ReshapeRequest>,
         ) -> std::result::Result<
-            tonic::Response<tonic::codec::Streaming<super::Rebalancing>>,
+            tonic::Response<tonic::codec::Streaming<super::ReshapeProgress>>,
             tonic::Status,
         > {
             self.inner
@@ -2230,7 +2236,7 @@ pub mod asof_server {
         >;
         /// Server streaming response type for the Reshape method.
         type ReshapeStream: tonic::codegen::tokio_stream::Stream<
-                Item = std::result::Result<super::Rebalancing, tonic::Status>,
+                Item = std::result::Result<super::ReshapeProgress, tonic::Status>,
             >
             + std::marker::Send
             + 'static;
@@ -3502,7 +3508,7 @@ pub mod asof_server {
                         T: Asof,
                     > tonic::server::ServerStreamingService<super::ReshapeRequest>
                     for ReshapeSvc<T> {
-                        type Response = super::Rebalancing;
+                        type Response = super::ReshapeProgress;
                         type ResponseStream = T::ReshapeStream;
                         type Future = BoxFuture<
                             tonic::Response<Self::ResponseStream>,

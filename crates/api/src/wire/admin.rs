@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use asof_core::{
     AuditEvent, Cache, CacheChange, CacheSettings, Eviction, Keep, Layout, Lease, Memory,
-    NewSnapshot, NodeStatus, Rebalancing, Reshape, Result, ShardStatus, Snapshot, Status, TickStep,
-    Topology, Traffic, Verified,
+    NewSnapshot, NodeStatus, Reshape, ReshapeProgress, Result, ShardStatus, Snapshot, Status,
+    TickStep, Topology, Traffic, Verified,
 };
 
 use super::{Wire, always_there, invalid, message, variants};
@@ -18,7 +18,7 @@ message!(NewSnapshot <=> v1::CreateSnapshotRequest { name, at, ttl, only });
 message!(Snapshot <=> v1::Snapshot { name, at, created, expires_at, caches, bytes });
 message!(Lease <=> v1::Lease { id, at, term });
 message!(Verified <=> v1::VerifyResponse { epoch, keys, digest, replicas });
-message!(Rebalancing <=> v1::Rebalancing { moved, remaining });
+message!(ReshapeProgress <=> v1::ReshapeProgress { moved, remaining });
 message!(AuditEvent <=> v1::AuditEvent { time, epoch, actor, action });
 message!(Status <=> v1::StatusResponse {
     node, write_time, read_time, read_time_closed_at, horizon, clock, tick, last_tick, step,
@@ -43,14 +43,7 @@ impl Wire<Option<v1::CacheSettings>> for CacheSettings {
     }
 
     fn from_wire(wire: Option<v1::CacheSettings>) -> Result<Self> {
-        let (given, default) = (CacheChange::from_wire(wire)?, Self::default());
-        Ok(Self {
-            layout: given.layout.unwrap_or(default.layout),
-            bitemporal: given.bitemporal.unwrap_or(default.bitemporal),
-            history: given.history.unwrap_or(default.history),
-            eviction: given.eviction.unwrap_or(default.eviction),
-            race_window: given.race_window.unwrap_or(default.race_window),
-        })
+        Ok(Self::default().with(Wire::from_wire(wire)?))
     }
 }
 

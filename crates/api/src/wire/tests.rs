@@ -117,6 +117,8 @@ fn every_error_comes_back() {
         Error::Unknown(text()),
         Error::Denied(text()),
         Error::OverLimit(text()),
+        Error::Full(text()),
+        Error::Damaged(text()),
     ];
     for error in errors {
         assert_eq!(through_metadata(error.clone()).0, Some(error));

@@ -85,7 +85,7 @@ async fn trim(host: &Host, raft: &RaftGroup) {
     if !durable && kept < LIGHT_IN_MEMORY {
         return;
     }
-    let applied = raft.standing().applied;
+    let applied = raft.seat().applied;
     // A follower that is taking a checkpoint needs the log that follows it, or it must start over.
     let matched = raft.followers().map(|followers| followers.matched).unwrap_or_default();
     let answering = matched.into_iter().filter(|&(id, _)| host.peers.is_up(id));
@@ -122,7 +122,7 @@ impl Host {
     pub(crate) fn check_disk_takes_writes(&self) -> Result<()> {
         let stalled = self.folder.as_ref().is_some_and(|folder| folder.journal.is_stalled());
         match stalled.then(|| self.disk_problem()).flatten() {
-            Some(problem) => Err(Error::OverLimit(problem)),
+            Some(problem) => Err(Error::Full(problem)),
             None => Ok(()),
         }
     }

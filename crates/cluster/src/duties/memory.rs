@@ -144,7 +144,7 @@ impl Host {
             return Ok(());
         }
         if let Some(problem) = self.disk_problem().or_else(|| self.full_follower(shard)) {
-            return Err(Error::OverLimit(problem));
+            return Err(Error::Full(problem));
         }
         let deadline = give_up_at();
         let mut rounds = self.governor.hope.subscribe();
@@ -155,7 +155,7 @@ impl Host {
             self.governor.pressed.notify_one();
             if hopeless == 2 || timeout_at(deadline, rounds.changed()).await.is_err() {
                 self.governor.full.store(self.used() > self.share(NEAR), Relaxed);
-                return Err(Error::OverLimit(self.describe_full(Some(bytes))));
+                return Err(Error::Full(self.describe_full(Some(bytes))));
             }
             hopeless = if *rounds.borrow() { 0 } else { hopeless + 1 };
         }

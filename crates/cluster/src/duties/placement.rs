@@ -50,41 +50,43 @@ pub(super) async fn run(host: Arc<Host>) {
 /// Takes one step for a group, and says whether there may be more.
 async fn advance(host: &Host, group: Group) -> bool {
     let Some(raft) = host.raft(group) else { return false };
-    // This comes before all that catches up on meta, which a node that nobody can call cannot do.
-    if let Some(heir) = raft.followers().and_then(|followers| heir_if_unreachable(host, &followers))
-    {
-        _ = raft.hand_over(heir).await;
-        return true;
+    let Some(step) = choose(host, &raft).await else { return false };
+    if !matches!(step, Step::Wait) {
+        tracing::debug!("{group}: {step:?}");
     }
-    let founded = host.meta.read().is_founded();
-    if let Group::Shard(shard) = group
-        && founded
-        && !host.may_hold(group)
-    {
-        if host.catch_up().await.is_ok()
-            && let Err(error) = host.give_up(shard).await
-        {
-            host.fail(error.to_string());
-        }
-        return false;
-    }
-    match next_step(host, &raft) {
-        None => return false,
-        Some(Step::Wait) => return true,
-        // Acting on a stale placement could undo a move that another leader has finished.
-        Some(_) if host.catch_up().await.is_err() => return false,
-        Some(_) => {}
-    }
-    let Some(step) = next_step(host, &raft) else { return false };
-    tracing::debug!("{group}: {step:?}");
     if let Err(error) = take(host, &raft, step).await {
         tracing::debug!("{group} could not take that step: {error}");
     }
     true
 }
 
-fn next_step(host: &Host, raft: &RaftGroup) -> Option<Step> {
-    let followers = raft.followers()?;
+async fn choose(host: &Host, raft: &RaftGroup) -> Option<Step> {
+    let followers = raft.followers();
+    // This comes before all that catches up on meta, which a node that nobody can call cannot do.
+    if let Some(heir) = followers.as_ref().and_then(|all| heir_if_unreachable(host, all)) {
+        return Some(Step::HandOver(heir));
+    }
+    let founded = host.meta.read().is_founded();
+    if let Group::Shard(shard) = raft.group
+        && founded
+        && !host.may_hold(raft.group)
+    {
+        if host.catch_up().await.is_ok()
+            && let Err(error) = host.give_up(shard).await
+        {
+            host.fail(error.to_string());
+        }
+        return None;
+    }
+    if let Step::Wait = next_step(host, raft, &followers?)? {
+        return Some(Step::Wait);
+    }
+    // Acting on a stale placement could undo a move that another leader has finished.
+    host.catch_up().await.ok()?;
+    next_step(host, raft, &raft.followers()?)
+}
+
+fn next_step(host: &Host, raft: &RaftGroup, followers: &Followers) -> Option<Step> {
     let (Placement { target, generation, settled, .. }, members) = {
         let roster = &host.meta.read().roster;
         // Every member follows meta, as a learner if it has no vote.
@@ -104,12 +106,12 @@ fn next_step(host: &Host, raft: &RaftGroup) -> Option<Step> {
         return Some(Step::AddLearners(missing));
     }
     if !target.contains(&host.id)
-        && let Some(heir) = heir(host, &followers, &target)
+        && let Some(heir) = heir(host, followers, &target)
     {
         return Some(Step::HandOver(heir));
     }
     if followers.joint || followers.voters != target.iter().copied().collect() {
-        return Some(voters_step(host, &followers, target));
+        return Some(voters_step(host, followers, target));
     }
     let surplus: Vec<_> =
         followers.matched.keys().copied().filter(|id| !members.contains(id)).collect();
@@ -124,7 +126,7 @@ fn next_step(host: &Host, raft: &RaftGroup) -> Option<Step> {
     host.replica(shard)?.stop_growing();
     let steady = |id: &NodeId| host.peers.contact(*id).is_ok_and(|c| c.since.elapsed() > STEADY);
     let preferred: Vec<_> = target.into_iter().take(1).filter(steady).collect();
-    heir(host, &followers, &preferred).map(Step::HandOver)
+    heir(host, followers, &preferred).map(Step::HandOver)
 }
 
 fn voters_step(host: &Host, followers: &Followers, mut target: Vec<NodeId>) -> Step {

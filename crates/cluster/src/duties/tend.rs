@@ -53,17 +53,18 @@ async fn expire(host: &Host, replica: &Replica) {
     let group = Group::Shard(replica.cell.id);
     loop {
         sleep(EXPIRING).await;
+        let mut last = Vec::new();
         'more: while host.leads(group) && host.check_disk_takes_writes().is_ok() {
-            let before = replica.cell.summary().keys();
             let commands = replica.cell.lock().await.expired(host.now());
+            // The same keys again: the wall clock has stepped back between finding and logging them.
+            if commands.is_empty() || commands == last {
+                break;
+            }
+            last.clone_from(&commands);
             for command in commands {
                 if replica.submit(command).await.is_err() {
                     break 'more;
                 }
-            }
-            // What is left is locked, or writers outrun us; either way it can wait a moment.
-            if replica.cell.summary().keys() >= before {
-                break;
             }
             tokio::task::yield_now().await;
         }

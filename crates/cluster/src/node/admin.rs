@@ -3,21 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use asof_core::meta::{CacheEntry, Command, Group, Reply, Target};
-use asof_core::rows::Digest;
+use asof_core::meta::{CacheEntry, Command, Reply, Target};
 use asof_core::shard::{Answer, Query};
 use asof_core::{
-    AuditEvent, Cache, CacheChange, CacheId, Closed, Epoch, Error, Lease, Moment, NewSnapshot,
-    NodeId, Result, ShardId, Snapshot, Thing, Verified, check_snapshot_name,
+    AuditEvent, Cache, CacheChange, CacheId, Epoch, Error, NewSnapshot, Result, Snapshot, Thing,
+    check_snapshot_name,
 };
-use futures_util::future::try_join_all;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::timeout;
 
 use super::read::unexpected;
 use super::{Host, Node};
-use crate::deadline::{PATIENCE, give_up_at};
+use crate::deadline::PATIENCE;
 use crate::peer::{Need, Question};
-use crate::raft::Refusal;
 
 /// How long a listing waits for what would only make it fresher or fuller.
 const NICETY: Duration = Duration::from_secs(2);
@@ -120,26 +117,6 @@ impl Node {
         Ok(snapshots.into_iter().map(|(snapshot, _)| snapshot).collect())
     }
 
-    /// Compares every replica of every shard at a moment.
-    pub async fn verify(&self, moment: Moment) -> Result<Verified> {
-        let lease = self.pin(moment, Vec::new()).await?;
-        let verified = tokio::select! {
-            verified = self.host.verify(lease.at) => verified,
-            lapsed = self.keep_renewing(lease) => Err(lapsed),
-        };
-        self.host.release_soon(lease.id);
-        verified
-    }
-
-    async fn keep_renewing(&self, lease: Lease) -> Error {
-        loop {
-            sleep(lease.term / 4).await;
-            if let Err(lapsed @ Error::NotFound(..)) = self.renew(lease.id).await {
-                return lapsed;
-            }
-        }
-    }
-
     /// The audit log, newest first.
     pub async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
         self.ready_host()?.freshen().await;
@@ -181,82 +158,5 @@ impl Host {
             }
         }
         Ok(held)
-    }
-
-    async fn verify(&self, at: Closed) -> Result<Verified> {
-        let (caches, roster) = {
-            let meta = self.meta.read();
-            let caches =
-                meta.catalog.readable(at.epoch).map(|(id, cache)| (id, cache.name.clone()));
-            (caches.collect::<Vec<_>>(), meta.roster.clone())
-        };
-        let (mut whole, mut replicas) = (Digest::default(), 0);
-        for (group, placement) in &roster.placements {
-            let Group::Shard(shard) = *group else { continue };
-            let nodes = &placement.placed;
-            let digests = nodes.iter().map(|&node| self.digest(node, shard, &caches, at));
-            let digests = try_join_all(digests).await?;
-            if digests.iter().any(|digest| Some(digest) != digests.first()) {
-                let each = nodes.iter().zip(&digests).map(|(&node, digest)| {
-                    format!(
-                        "{} has {} keys with digest {}",
-                        roster.name(node),
-                        digest.rows(),
-                        digest.hex()
-                    )
-                });
-                let each = each.collect::<Vec<_>>().join("; ");
-                let epoch = at.epoch;
-                return Err(Error::Invalid(format!(
-                    "the replicas of {group} differ at epoch {epoch}: {each}"
-                )));
-            }
-            digests.first().inspect(|digest| whole.merge(digest));
-            replicas += digests.len() as u32;
-        }
-        Ok(Verified { epoch: at.epoch, keys: whole.rows(), digest: whole.hex(), replicas })
-    }
-
-    async fn digest(
-        &self,
-        node: NodeId,
-        shard: ShardId,
-        caches: &[(CacheId, String)],
-        at: Closed,
-    ) -> Result<Digest> {
-        let mut whole = Digest::default();
-        for (cache, name) in caches {
-            let mut cursor = Some(None);
-            while let Some(after) = cursor {
-                let query = Query::Digest { at, name: name.clone(), after };
-                let question = Question { cache: *cache, need: Need::Closed(at.epoch), query };
-                let answer = self.insist(node, shard, &question).await?;
-                let Answer::Digest { digest, next } = answer else { return Err(unexpected()) };
-                whole.merge(&digest);
-                cursor = next.map(Some);
-                tokio::task::yield_now().await;
-            }
-        }
-        Ok(whole)
-    }
-
-    /// Asks one replica and no other, giving it time to catch up.
-    async fn insist(&self, node: NodeId, shard: ShardId, question: &Question) -> Result<Answer> {
-        let deadline = give_up_at();
-        loop {
-            match self.query_node(node, shard, question, PATIENCE).await {
-                Ok(answer) => return Ok(answer),
-                Err(Refusal::Failed(error)) => return Err(error),
-                Err(_) if self.peers.is_up(node) && Instant::now() < deadline => {
-                    sleep(Duration::from_millis(50)).await;
-                }
-                Err(_) => {
-                    let name = self.meta.read().roster.name(node);
-                    return Err(Error::Unavailable(format!(
-                        "the copy of shard {shard} on {name} cannot be compared: it is down or behind"
-                    )));
-                }
-            }
-        }
     }
 }

@@ -9,8 +9,8 @@ use asof_core::{
 };
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use futures_util::{StreamExt, stream};
 
+use super::pages::pages;
 use super::read::unexpected;
 use super::{Host, Node, Pages};
 use crate::peer::{Need, Question};
@@ -27,11 +27,10 @@ impl Node {
         host.nearest(cache, need, done, Direction::Later, done).await?;
 
         let feed = Feed { host: host.clone(), cache, watch, done, reading: None };
-        let rest = stream::try_unfold(feed, |mut feed| async move {
+        Ok(pages(Page { epoch: done, rows: Vec::new() }, feed, |mut feed| async move {
             let over = feed.watch.until.is_some_and(|until| feed.done >= until);
             Ok(if over { None } else { Some((feed.page().await?, feed)) })
-        });
-        Ok(stream::iter([Ok(Page { epoch: done, rows: Vec::new() })]).chain(rest).boxed())
+        }))
     }
 
     /// A cache's writes over its kept history.

@@ -141,7 +141,7 @@ impl Host {
 
     pub(super) fn reaches_meta(&self) -> bool {
         match self.leadership(Group::Meta).leader {
-            Some(leader) if leader == self.id => self.meta_raft.standing().leading,
+            Some(leader) if leader == self.id => self.meta_raft.seat().leading,
             Some(leader) => self.peers.is_up(leader),
             None => false,
         }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use asof_core::shard::{Answer, Query};
 use asof_core::{CacheId, Difference, Epoch, Page, Position, Record, Result, ShardId, WallTime};
 use futures_util::future::try_join_all;
-use futures_util::{StreamExt, stream};
 
 use super::moment::Hold;
+use super::pages::pages;
 use super::{Host, Pages};
 use crate::peer::{Need, Question};
 
@@ -101,11 +101,10 @@ where
     let cursors = host.shards().map(cursor).collect();
     let mut merge = Merge { host: host.clone(), source, cursors };
     let first = merge.page().await?;
-    let rest = stream::try_unfold(merge, |mut merge| async move {
+    Ok(pages(first, merge, |mut merge| async move {
         let more = merge.cursors.iter().any(|cursor| !cursor.exhausted || !cursor.rows.is_empty());
         Ok(if more && merge.source.limit > 0 { Some((merge.page().await?, merge)) } else { None })
-    });
-    Ok(stream::iter([Ok(first)]).chain(rest).boxed())
+    }))
 }
 
 impl<T: Row, Q: Fn(Option<Position>, u64) -> Query> Merge<T, Q> {

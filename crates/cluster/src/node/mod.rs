@@ -8,6 +8,7 @@ mod diagnosis;
 mod host;
 mod merge;
 mod moment;
+mod pages;
 mod plain;
 mod read;
 mod reshape;
@@ -16,20 +17,18 @@ mod start;
 mod status;
 #[cfg(test)]
 mod tests;
+mod verify;
 mod write;
 
 use std::sync::Arc;
 
-use asof_core::{Epoch, Error, Page, Result, WallTime};
-use futures_util::stream::BoxStream;
+use asof_core::{Epoch, Error, Result, WallTime};
 
 pub(crate) use host::{Host, Phase};
+pub use pages::Pages;
 pub use plain::{Plain, Served};
 pub(crate) use status::size;
 pub use write::Rejected;
-
-/// A streamed answer. It reads on only as it is polled, and dropping it releases its pin.
-pub type Pages<T> = BoxStream<'static, Result<Page<T>>>;
 
 /// A running member of a cluster, which takes any request and routes it.
 #[derive(Clone)]

@@ -94,7 +94,8 @@ impl Node {
             let Some((replica, shard)) = &mut locked[place] else { break };
             commons.saw(shard.write_time());
             if let Some(value) = value {
-                if !replica.is_direct() || !shard.put(cache, key, value, now, commons.floor()) {
+                if !replica.cell.is_direct() || !shard.put(cache, key, value, now, commons.floor())
+                {
                     break;
                 }
                 writes += 1;

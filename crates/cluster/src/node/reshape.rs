@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asof_core::meta::{Command, Group, Placement, Roster};
-use asof_core::{NodeId, Rebalancing, Reshape, Result};
+use asof_core::{NodeId, Reshape, ReshapeProgress, Result};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep};
@@ -23,7 +23,7 @@ impl Node {
         &self,
         reshape: Reshape,
         actor: &str,
-    ) -> Result<BoxStream<'static, Result<Rebalancing>>> {
+    ) -> Result<BoxStream<'static, Result<ReshapeProgress>>> {
         let host = self.ready_host()?;
         host.catch_up().await?;
         let survey = host.survey().await;
@@ -58,7 +58,7 @@ struct Progress {
 }
 
 impl Progress {
-    async fn report(&mut self) -> Rebalancing {
+    async fn report(&mut self) -> ReshapeProgress {
         let due = Instant::now() + REPORT_EVERY;
         loop {
             let report = self.look();
@@ -69,7 +69,7 @@ impl Progress {
         }
     }
 
-    fn look(&mut self) -> Rebalancing {
+    fn look(&mut self) -> ReshapeProgress {
         let host = self.host.clone();
         let roster = host.meta.read().roster.clone();
         // A node that is removed hears of it from its peers, and gets no more of the meta log.
@@ -91,7 +91,10 @@ impl Progress {
         if let Some(id) = self.leaving.take_if(|id| self.left.is_empty() && gone(id)) {
             moved.push(format!("{} is no longer a member", self.before.name(id)));
         }
-        Rebalancing { moved, remaining: self.left.len() as u32 + u32::from(self.leaving.is_some()) }
+        ReshapeProgress {
+            moved,
+            remaining: self.left.len() as u32 + u32::from(self.leaving.is_some()),
+        }
     }
 
     fn describe(

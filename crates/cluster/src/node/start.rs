@@ -204,7 +204,7 @@ impl Host {
         self.folder.as_ref().map_or(Ok(()), |folder| folder.save(&identity))
     }
 
-    async fn get_ready(&self) {
+    pub(super) async fn get_ready(&self) {
         while let Err(error) = self.announce().await {
             tracing::warn!("waiting for the cluster: {error}");
             sleep(AGAIN).await;
@@ -261,9 +261,7 @@ fn member(options: &Options, name: String) -> Member {
 }
 
 fn check(options: &Options) -> Result<(), StartError> {
-    if options.shards.is_some_and(|shards| !(1..=limits::SHARDS).contains(&shards)) {
-        return Err(refused(format!("a cluster has 1 to {} shards", limits::SHARDS)));
-    }
+    options.shards.map_or(Ok(()), limits::check_shards).map_err(refused)?;
     if options.replicas == Some(0) || options.tick.is_zero() || options.lease.is_zero() {
         return Err(refused("replicas, tick and lease must be more than zero"));
     }

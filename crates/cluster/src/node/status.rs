@@ -34,20 +34,18 @@ impl Survey {
 
     /// The node that leads a group with a quorum behind it.
     pub(super) fn leader(&self, group: Group) -> Option<NodeId> {
-        let standings: Vec<_> = match group {
+        let seats: Vec<_> = match group {
             Group::Meta => self.0.iter().map(|(&node, report)| (node, &report.meta)).collect(),
-            Group::Shard(shard) => {
-                self.replicas(shard).map(|(node, r)| (node, &r.standing)).collect()
-            }
+            Group::Shard(shard) => self.replicas(shard).map(|(node, r)| (node, &r.seat)).collect(),
         };
-        let leading = standings.into_iter().filter(|(_, standing)| standing.leading);
-        leading.max_by_key(|(_, standing)| standing.term).map(|(node, _)| node)
+        let leading = seats.into_iter().filter(|(_, seat)| seat.leading);
+        leading.max_by_key(|(_, seat)| seat.term).map(|(node, _)| node)
     }
 
     /// The leader's replica, or else the one that is furthest ahead.
     pub(super) fn foremost(&self, shard: ShardId) -> Option<&ReplicaReport> {
         let replicas = self.replicas(shard).map(|(_, replica)| replica);
-        replicas.max_by_key(|r| (r.standing.leading, r.standing.term, r.standing.applied))
+        replicas.max_by_key(|r| (r.seat.leading, r.seat.term, r.seat.applied))
     }
 }
 
@@ -136,10 +134,10 @@ fn shard_status(id: ShardId, survey: &Survey, roster: &Roster) -> ShardStatus {
     let placement = roster.placements.get(&Group::Shard(id)).cloned().unwrap_or_default();
     let leader = survey.leader(Group::Shard(id));
     let foremost = survey.foremost(id).cloned().unwrap_or_default();
-    let voters = if leader.is_some() { foremost.standing.voters } else { placement.placed };
+    let voters = if leader.is_some() { foremost.seat.voters } else { placement.placed };
     let joining: Vec<_> = placement.target.into_iter().filter(|n| !voters.contains(n)).collect();
     let applied = survey.replicas(id).filter(|(node, _)| voters.contains(node));
-    let slowest = applied.map(|(_, replica)| replica.standing.applied).min().unwrap_or(u64::MAX);
+    let slowest = applied.map(|(_, replica)| replica.seat.applied).min().unwrap_or(u64::MAX);
     let usage = || foremost.usage.iter().map(|(_, usage)| usage);
     ShardStatus {
         id,
@@ -148,7 +146,7 @@ fn shard_status(id: ShardId, survey: &Survey, roster: &Roster) -> ShardStatus {
         joining: names(&joining),
         write_time: foremost.write_time,
         closed: foremost.closed,
-        lag: foremost.standing.applied.saturating_sub(slowest),
+        lag: foremost.seat.applied.saturating_sub(slowest),
         keys: usage().map(|usage| usage.keys).sum(),
         versions: usage().map(|usage| usage.versions).sum(),
         bytes: usage().map(|usage| usage.bytes()).sum(),
@@ -170,7 +168,7 @@ impl Host {
             let summary = replica.cell.summary();
             ReplicaReport {
                 shard: replica.cell.id,
-                standing: replica.raft.standing(),
+                seat: replica.raft.seat(),
                 write_time: summary.write_time,
                 closed: replica.cell.progress().closed,
                 usage: summary.usage,
@@ -181,7 +179,7 @@ impl Host {
         Report {
             memory: self.memory(),
             traffic: self.commons.meter.traffic(),
-            meta: self.meta_raft.standing(),
+            meta: self.meta_raft.seat(),
             shards: shards.collect(),
             clock: self.leads(Group::Meta).then(|| (self.options.tick, self.clock.last_tick())),
             problems: [self.memory_problem(), self.disk_problem(), stranger]

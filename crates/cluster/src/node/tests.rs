@@ -2,8 +2,12 @@
 
 use std::time::Duration;
 
+use asof_core::meta::{self, Command::Open};
 use asof_core::shard::{BatchId, Command, Ops, Query, Reply, View};
-use asof_core::{CacheId, Closed, DEFAULT_CACHE, Epoch, Error, Keep, Moment, Op, ShardId, Thing};
+use asof_core::{
+    CacheId, Closed, DEFAULT_CACHE, Epoch, Error, Keep, Moment, Op, ShardId, Thing, Watch,
+};
+use futures_util::{FutureExt, StreamExt};
 
 use super::Node;
 use crate::Options;
@@ -69,4 +73,36 @@ async fn a_cache_is_called_gone_only_at_an_epoch_that_this_nodes_meta_has_reache
     assert!(matches!(ask(published).await, Refusal::Failed(Error::NotFound(Thing::Cache, _))));
     let refusal = ask(published.next()).await;
     assert!(matches!(refusal, Refusal::Elsewhere(_)), "{refusal:?}");
+}
+
+#[tokio::test]
+async fn a_node_serves_with_the_write_time_of_meta_as_its_floor() {
+    let node = node().await;
+    let host = &node.host;
+    // Meta moves on with no word to the shard, as it does while a node is down.
+    let epoch = host.meta.read().timeline.write_time();
+    let open = meta::Entry { now: host.now(), actor: String::new(), command: Open { epoch } };
+    host.meta.apply(host.meta.applied(), &open).unwrap();
+    assert!(host.commons.floor() <= epoch);
+
+    host.get_ready().await;
+    assert_eq!(host.commons.floor(), epoch.next());
+}
+
+#[tokio::test]
+async fn a_reader_that_stops_in_the_middle_of_a_page_holds_up_nobody() {
+    let node = node().await;
+    let from = Moment::Epoch(node.resolve(Moment::Now).await.unwrap().epoch);
+    node.write(DEFAULT_CACHE, Op::put("key", "value")).await.unwrap();
+    node.resolve(Moment::Now).await.unwrap();
+    let mut watch = node.watch(DEFAULT_CACHE, Watch { from, ..Watch::default() }).await.unwrap();
+    watch.next().await.unwrap().unwrap();
+
+    let replica = node.host.replica(SHARD).unwrap();
+    let busy = replica.cell.lock().await;
+    assert!(watch.next().now_or_never().is_none());
+    drop(busy);
+    let write = node.write(DEFAULT_CACHE, Op::put("key", "again"));
+    tokio::time::timeout(Duration::from_secs(30), write).await.unwrap().unwrap();
+    assert_eq!(watch.next().await.unwrap().unwrap().rows.len(), 1);
 }

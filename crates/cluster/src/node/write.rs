@@ -17,7 +17,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Host, Node};
-use crate::deadline::{give_up_at, with_deadline};
+use crate::deadline::{PATIENCE, give_up_at, with_deadline};
 
 /// A batch that is decided waits this long for its other shards before it is acknowledged.
 const FINISHING: Duration = Duration::from_secs(1);
@@ -166,7 +166,12 @@ impl Host {
         let batch = BatchId(u128::from(self.id.0) << 64 | u128::from(fastrand::u64(..)));
         self.batches.lock().insert(batch);
         let host = &self;
-        let send = |(shard, command)| async move { (shard, host.submit(shard, command).await) };
+        let send = |(shard, command)| async move {
+            // Locks must go, however little time the caller has left.
+            let unlocks = matches!(command, Command::Commit { .. } | Command::Abort { .. });
+            let deadline = if unlocks { Instant::now() + PATIENCE } else { give_up_at() };
+            (shard, with_deadline(deadline, host.submit(shard, command)).await)
+        };
         let (mut coordinator, calls) = Coordinator::start(batch, ops, self.admission.shards);
         let mut calls: FuturesUnordered<_> = calls.into_iter().map(send).collect();
         let ending = loop {

@@ -26,6 +26,9 @@ use crate::Dialer;
 pub(super) const MESSAGE_BYTES: usize = 256 << 20;
 const WINDOW_BYTES: u32 = 4 << 20;
 const CONNECT: Duration = Duration::from_secs(2);
+/// A link is probed after this much silence, and cut after as much again. Pings watch only one of
+/// a peer's links, and a network can drop another alone.
+const SILENCE: Duration = Duration::from_secs(10);
 const QUEUE: usize = 1024;
 
 /// Why a call has no reply.
@@ -77,6 +80,8 @@ impl Caller {
         let endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"));
         let mut endpoint = (endpoint.map_err(|_| NoLink::Refused("that is no address".into()))?)
             .connect_timeout(CONNECT)
+            .http2_keep_alive_interval(SILENCE)
+            .keep_alive_timeout(SILENCE)
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(WINDOW_BYTES);
         if let Some(tls) = self.dialer.tls.clone() {

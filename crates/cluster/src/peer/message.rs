@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::disk::Admission;
 use crate::raft::stored::{Coverage, Vote};
-use crate::raft::{Leadership, RaftCall, Standing};
+use crate::raft::{Leadership, RaftCall, Seat};
 
 /// The version of these messages, and of all the types inside them.
 pub(super) const PROTOCOL: u32 = 1;
@@ -95,7 +95,7 @@ pub(crate) struct Pong {
 pub(crate) struct Report {
     pub(crate) memory: Memory,
     pub(crate) traffic: Traffic,
-    pub(crate) meta: Standing,
+    pub(crate) meta: Seat,
     pub(crate) shards: Vec<ReplicaReport>,
     /// While it runs the clock: how often it ticks, and how long the last tick's steps took.
     pub(crate) clock: Option<(Duration, [Duration; 3])>,
@@ -105,7 +105,7 @@ pub(crate) struct Report {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct ReplicaReport {
     pub(crate) shard: ShardId,
-    pub(crate) standing: Standing,
+    pub(crate) seat: Seat,
     pub(crate) write_time: Epoch,
     pub(crate) closed: Epoch,
     pub(crate) usage: Vec<(CacheId, Usage)>,

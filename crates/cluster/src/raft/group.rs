@@ -55,7 +55,7 @@ pub(crate) struct Leadership {
 
 /// A replica's place in its group.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct Seat {
     pub(crate) term: u64,
     /// Whether it leads, and is in touch with a quorum.
     pub(crate) leading: bool,
@@ -155,11 +155,11 @@ impl RaftGroup {
         Some(format!("{} has stopped: {fatal}", self.group))
     }
 
-    pub(crate) fn standing(&self) -> Standing {
+    pub(crate) fn seat(&self) -> Seat {
         let metrics = self.raft.metrics();
         let metrics = metrics.borrow_watched();
         let membership = metrics.committed_membership_config.membership();
-        Standing {
+        Seat {
             term: metrics.current_term,
             leading: self.led_within(&metrics, Duration::from_secs(1)),
             voters: membership.voter_ids().map(NodeId).collect(),
@@ -241,7 +241,7 @@ impl RaftGroup {
     /// Writes the present state to this node's checkpoint file.
     pub(crate) async fn checkpoint(&self) -> io::Result<()> {
         let Some(file) = self.file.clone() else { return Ok(()) };
-        self.announce(self.standing().applied).await?;
+        self.announce(self.seat().applied).await?;
         let snapshot = self.raft.get_snapshot().await.map_err(io::Error::other)?;
         let Some((coverage, Checkpoint::Frozen(chunks))) =
             snapshot.map(|snapshot| (Coverage::from(&snapshot.meta), snapshot.snapshot))
@@ -266,7 +266,7 @@ impl RaftGroup {
     /// Purges the entries before `index`, as far as they are applied and, on a durable node, in
     /// the checkpoint file.
     pub(crate) async fn compact(&self, index: u64) -> io::Result<()> {
-        let index = index.min(self.checkpointed().unwrap_or(u64::MAX)).min(self.standing().applied);
+        let index = index.min(self.checkpointed().unwrap_or(u64::MAX)).min(self.seat().applied);
         if index > self.purged() {
             self.announce(index).await?;
             self.raft.trigger().purge_log(index - 1).await.map_err(io::Error::other)?;

@@ -14,7 +14,7 @@ use asof_core::shard::Command;
 use asof_core::{meta, shard};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use group::{Leadership, RaftGroup, Refusal, Standing};
+pub(crate) use group::{Leadership, RaftGroup, Refusal, Seat};
 pub(crate) use machine::{Checkpoint, Loaded, Loader};
 pub(crate) use membership::Followers;
 pub(crate) use network::RaftCall;

@@ -76,7 +76,7 @@ impl Entry {
 
 /// The index after `id`: how many entries there have been up to it.
 pub(crate) fn end(id: Option<LogId>) -> u64 {
-    id.map_or(0, |id| id.index + 1)
+    id.map_or(0, |id| id.index.saturating_add(1))
 }
 
 impl From<LogIdOf<Types>> for LogId {

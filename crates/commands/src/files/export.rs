@@ -34,7 +34,7 @@ impl Export {
 }
 
 /// Exports rows, to the file that `export` names or else as output, and returns how many.
-pub async fn export(session: &Session, export: &Export) -> Result<u64> {
+pub(crate) async fn export(session: &Session, export: &Export) -> Result<u64> {
     let output = export.output.as_deref().filter(|path| *path != Path::new("-"));
     let format = export.format(session.json && output.is_none());
     let mut file = match output {

@@ -11,8 +11,7 @@ mod output;
 mod read;
 mod shape;
 
-pub(crate) use backup::plan_load;
-pub use backup::save;
+pub(crate) use backup::{plan_load, save};
 pub(crate) use batch::batch;
-pub use export::export;
+pub(crate) use export::export;
 pub(crate) use import::Checked;

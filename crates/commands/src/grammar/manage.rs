@@ -154,13 +154,3 @@ fn one_of<T: Copy + Send + Sync>(
         choices.iter().copied().find(|&choice| name(choice) == given).ok_or("it is no choice")
     })
 }
-
-/// A layout as it is typed.
-pub fn layout_name(layout: Layout) -> &'static str {
-    layout.name()
-}
-
-/// An eviction policy as it is typed.
-pub fn eviction_name(eviction: Eviction) -> &'static str {
-    eviction.name()
-}

@@ -7,7 +7,7 @@ use std::ffi::OsString;
 
 use bytes::Bytes;
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 
 pub use data::*;
 pub use manage::*;
@@ -20,16 +20,6 @@ pub struct Line {
     pub common: Common,
     #[command(subcommand)]
     pub command: Command,
-}
-
-impl Line {
-    /// Splits `text` as a shell would, and parses it. The error for `help` or `--help` is the help.
-    pub fn read(text: &str) -> Result<Self, clap::Error> {
-        let words = shlex::split(text).ok_or_else(|| {
-            Self::command().error(clap::error::ErrorKind::InvalidValue, "a quote is not closed")
-        })?;
-        Self::try_parse_from(words)
-    }
 }
 
 /// The flags that go before or after any command's name.
@@ -115,22 +105,12 @@ fn raw() -> impl TypedValueParser<Value = Bytes> {
 
 #[cfg(test)]
 mod tests {
-    use asof_client::Moment;
+    use clap::CommandFactory;
 
     use super::*;
 
     #[test]
     fn the_grammar_is_consistent() {
         Line::command().debug_assert();
-    }
-
-    #[test]
-    fn a_line_is_split_as_a_shell_would() {
-        let line = Line::read("query --where 'Unit price >= 5' --at close --cache shop").unwrap();
-        let Command::Query(query) = line.command else { panic!("{line:?}") };
-        assert_eq!(line.common.cache.as_deref(), Some("shop"));
-        assert_eq!(query.rows.at, Some(Moment::Snapshot("close".into())));
-        assert_eq!(query.rows.filters, ["Unit price>=5".parse().unwrap()]);
-        assert!(Line::read("put 'a b").unwrap_err().to_string().contains("quote"));
     }
 }

@@ -46,7 +46,9 @@ pub(super) async fn run(session: &Session, command: SnapshotCommand) -> Result<(
                 json!({ "epoch": epoch, "keys": keys, "digest": digest, "replicas": replicas });
             session.answer(object, words).await
         }
-        SnapshotCommand::Save { at, file } => crate::save(session, at, &file).await.map(drop),
+        SnapshotCommand::Save { at, file } => {
+            crate::files::save(session, at, &file).await.map(drop)
+        }
         SnapshotCommand::Load { file, replace } => super::bulk::load(session, &file, replace).await,
     }
 }

@@ -2,7 +2,6 @@
 //! teaches the command line, and the one grammar checks what was entered.
 
 use asof_client::{Cache, Selection, Validity};
-use asof_commands::grammar::eviction_name;
 use asof_commands::{Command as Shell, Failure, time};
 
 use super::form_dialog;
@@ -176,11 +175,8 @@ pub(crate) fn new_cache() -> CommandForm {
 }
 
 pub(crate) fn change_cache(Cache { name, settings: now, .. }: &Cache) -> CommandForm {
-    let fields = settings(
-        &time::keep(now.history),
-        eviction_name(now.eviction),
-        &time::span(now.race_window),
-    );
+    let fields =
+        settings(&time::keep(now.history), now.eviction.name(), &time::span(now.race_window));
     let note = Some("A shorter history forgets older epochs for good; snapshots stay.");
     CommandForm {
         note,

@@ -1,7 +1,5 @@
 //! Chooses the cache to look at, among those that can be read at the moment in view.
 
-use asof_commands::grammar::layout_name;
-
 use super::forms;
 use crate::keymap::Command;
 use crate::paint::{Canvas, Column, Rect, Spot, cells};
@@ -59,11 +57,8 @@ impl Part for CachePicker {
             return;
         }
         let rows = self.caches.answer().into_iter().flatten().map(|cache| {
-            let kind = if cache.settings.bitemporal {
-                "bitemporal"
-            } else {
-                layout_name(cache.settings.layout)
-            };
+            let kind =
+                if cache.settings.bitemporal { "bitemporal" } else { cache.settings.layout.name() };
             let cells = vec![
                 cache.name.as_str().into(),
                 Cell::count(cache.keys),

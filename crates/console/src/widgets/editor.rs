@@ -1,8 +1,10 @@
-//! Text being typed. The cursor moves by what a reader takes for one character (a grapheme
-//! cluster), so an accent, a flag or a family emoji is never cut in two. A value may have
-//! several lines and control characters, which are drawn escaped and so take several cells.
+//! Text being typed. `tui-input` edits it, by what a reader takes for one character. Lines and the
+//! layout are added here: a value may have several, and control characters, which are drawn escaped.
+
+use std::ops::Range;
 
 use asof_commands::text::{excerpt, visible, width};
+use tui_input::{Input, InputRequest};
 use unicode_segmentation::UnicodeSegmentation;
 
 use crate::keymap::{Code, Key};
@@ -18,10 +20,7 @@ pub(crate) enum Typed<'a> {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Editor {
-    text: String,
-    cursor: usize,
-}
+pub(crate) struct Editor(Input);
 
 /// The text as it lies on the screen.
 pub(crate) struct Laid {
@@ -32,12 +31,11 @@ pub(crate) struct Laid {
 
 impl Editor {
     pub(crate) fn new(text: impl Into<String>) -> Self {
-        let text = text.into();
-        Self { cursor: text.len(), text }
+        Self(Input::new(text.into()))
     }
 
     pub(crate) fn text(&self) -> &str {
-        &self.text
+        self.0.value()
     }
 
     /// Applies an editing key or a paste, and says whether it was one.
@@ -54,81 +52,68 @@ impl Editor {
             return true;
         }
         let word = key.ctrl || key.alt;
-        match key.code {
+        let (before, after) = self.around_cursor();
+        let line_start = before.rfind('\n').map_or(0, |found| found + 1);
+        let line_end = before.len() + after.find('\n').unwrap_or(after.len());
+        let request = match key.code {
             Code::Enter if key.alt => return self.insert("\n"),
             Code::Char('j') if key.ctrl => return self.insert("\n"),
-            Code::Left if word => self.cursor = self.word_before(),
-            Code::Right if word => self.cursor = self.word_after(),
-            Code::Left => self.cursor = self.before(),
-            Code::Right => self.cursor = self.after(),
-            Code::Home | Code::Char('a') => self.cursor = self.line_start(self.cursor),
-            Code::End | Code::Char('e') => self.cursor = self.line_end(self.cursor),
-            Code::Backspace if word => self.erase_to(self.word_before()),
-            Code::Backspace | Code::Char('h') => self.erase_to(self.before()),
-            Code::Delete | Code::Char('d') => self.erase_to(self.after()),
-            Code::Char('w') => self.erase_to(self.word_before()),
-            Code::Char('u') => self.erase_to(self.line_start(self.cursor)),
-            Code::Char('k') => self.erase_to(self.line_end(self.cursor)),
-            Code::Up => return self.move_to_line(self.line_start(self.cursor).checked_sub(1)),
-            Code::Down => return self.move_to_line(Some(self.line_end(self.cursor) + 1)),
+            Code::Left if word => InputRequest::GoToPrevWord,
+            Code::Right if word => InputRequest::GoToNextWord,
+            Code::Left => InputRequest::GoToPrevChar,
+            Code::Right => InputRequest::GoToNextChar,
+            Code::Home | Code::Char('a') => self.go_to(line_start),
+            Code::End | Code::Char('e') => self.go_to(line_end),
+            Code::Backspace if word => InputRequest::DeletePrevWord,
+            Code::Backspace | Code::Char('h') => InputRequest::DeletePrevChar,
+            Code::Delete | Code::Char('d') => InputRequest::DeleteNextChar,
+            Code::Char('w') => InputRequest::DeletePrevWord,
+            Code::Char('u') => return self.replace(line_start..before.len(), ""),
+            Code::Char('k') => return self.replace(before.len()..line_end, ""),
+            Code::Up if line_start > 0 => {
+                let above = before[..line_start - 1].rfind('\n').map_or(0, |found| found + 1);
+                self.go_along(above, &before[line_start..])
+            }
+            Code::Down if line_end < self.text().len() => {
+                self.go_along(line_end + 1, &before[line_start..])
+            }
             _ => return false,
-        }
+        };
+        self.0.handle(request);
         true
+    }
+
+    fn around_cursor(&self) -> (&str, &str) {
+        let text = self.text();
+        text.split_at(text.char_indices().nth(self.0.cursor()).map_or(text.len(), |(at, _)| at))
     }
 
     fn insert(&mut self, text: &str) -> bool {
-        let fits = self.text.len() + text.len() <= LONGEST_TEXT;
-        if fits {
-            self.text.insert_str(self.cursor, text);
-            self.cursor += text.len();
-        }
-        fits
+        let at = self.around_cursor().0.len();
+        self.text().len() + text.len() <= LONGEST_TEXT && self.replace(at..at, text)
     }
 
-    fn erase_to(&mut self, other: usize) {
-        let range = other.min(self.cursor)..other.max(self.cursor);
-        self.cursor = range.start;
-        self.text.replace_range(range, "");
-    }
-
-    /// Keeps the column, and goes to the line that holds the byte `within`, if there is one.
-    fn move_to_line(&mut self, within: Option<usize>) -> bool {
-        let Some(within) = within.filter(|at| *at <= self.text.len()) else { return false };
-        let column = self.text[self.line_start(self.cursor)..self.cursor].graphemes(true).count();
-        let start = self.line_start(within);
-        let line = &self.text[start..self.line_end(within)];
-        self.cursor = start + line.graphemes(true).take(column).map(str::len).sum::<usize>();
+    fn replace(&mut self, bytes: Range<usize>, with: &str) -> bool {
+        let before = [&self.text()[..bytes.start], with].concat();
+        let cursor = before.chars().count();
+        self.0 = Input::new(before + &self.text()[bytes.end..]).with_cursor(cursor);
         true
     }
 
-    fn before(&self) -> usize {
-        self.cursor - self.text[..self.cursor].graphemes(true).next_back().map_or(0, str::len)
+    fn go_to(&self, byte: usize) -> InputRequest {
+        InputRequest::SetCursor(self.text()[..byte].chars().count())
     }
 
-    fn after(&self) -> usize {
-        self.cursor + self.text[self.cursor..].graphemes(true).next().map_or(0, str::len)
-    }
-
-    fn word_before(&self) -> usize {
-        self.text[..self.cursor].unicode_word_indices().next_back().map_or(0, |(at, _)| at)
-    }
-
-    fn word_after(&self) -> usize {
-        let next = self.text[self.cursor..].unicode_word_indices().next();
-        next.map_or(self.text.len(), |(at, word)| self.cursor + at + word.len())
-    }
-
-    fn line_start(&self, at: usize) -> usize {
-        self.text[..at].rfind('\n').map_or(0, |found| found + 1)
-    }
-
-    fn line_end(&self, at: usize) -> usize {
-        self.text[at..].find('\n').map_or(self.text.len(), |found| at + found)
+    /// Goes as many characters into the line at `start` as `passed` has.
+    fn go_along(&self, start: usize, passed: &str) -> InputRequest {
+        let line = self.text()[start..].split('\n').next().unwrap_or_default();
+        let along = line.graphemes(true).take(passed.graphemes(true).count());
+        self.go_to(start + along.map(str::len).sum::<usize>())
     }
 
     /// As much of the text as fits on one line around the cursor, and the cursor's column.
     pub(crate) fn lay_on_one_line(&self, columns: usize) -> (String, usize) {
-        let (before, after) = self.text.split_at(self.cursor);
+        let (before, after) = self.around_cursor();
         let (mut shown, mut used) = (Vec::new(), 0);
         for grapheme in before.graphemes(true).rev().map(|grapheme| visible(grapheme.as_bytes())) {
             if used + width(&grapheme) + 2 > columns {
@@ -143,10 +128,10 @@ impl Editor {
 
     /// Lays the text out in rows of `columns` cells.
     pub(crate) fn lay(&self, columns: usize) -> Laid {
-        let mut rows = Vec::new();
+        let (text, cursor_at, mut rows) = (self.text(), self.around_cursor().0.len(), Vec::new());
         let (mut row, mut used, mut cursor) = (String::new(), 0, None);
         // The space at the end makes room for a cursor that stands after the last character.
-        for (at, grapheme) in self.text.grapheme_indices(true).chain([(self.text.len(), " ")]) {
+        for (at, grapheme) in text.grapheme_indices(true).chain([(text.len(), " ")]) {
             let breaks = grapheme == "\n";
             let shown = visible(if breaks { b" " } else { grapheme.as_bytes() });
             let cells = width(&shown);
@@ -154,7 +139,7 @@ impl Editor {
                 rows.push(std::mem::take(&mut row));
                 used = 0;
             }
-            if at >= self.cursor {
+            if at >= cursor_at {
                 cursor.get_or_insert((rows.len(), used));
             }
             row.push_str(&shown);
@@ -207,6 +192,15 @@ mod tests {
         press(&mut editor, "up x");
         assert_eq!(editor.text(), "缓存x库\nab");
         assert!(!editor.apply(Typed::Key("up".parse().unwrap())));
+    }
+
+    #[test]
+    fn the_keys_of_a_line_leave_the_other_lines_alone() {
+        let mut editor = Editor::new("one\nté two three\nfour");
+        press(&mut editor, "up ctrl-k ctrl-w");
+        assert_eq!(editor.text(), "one\nté \nfour");
+        press(&mut editor, "ctrl-u a home b end c down d");
+        assert_eq!(editor.text(), "one\nbac\nfoudr");
     }
 
     #[test]

@@ -318,13 +318,7 @@ impl Catalog {
 }
 
 fn changed(settings: CacheSettings, change: CacheChange) -> Result<CacheSettings> {
-    let settings = CacheSettings {
-        layout: change.layout.unwrap_or(settings.layout),
-        bitemporal: change.bitemporal.unwrap_or(settings.bitemporal),
-        history: change.history.unwrap_or(settings.history),
-        eviction: change.eviction.unwrap_or(settings.eviction),
-        race_window: change.race_window.unwrap_or(settings.race_window),
-    };
+    let settings = settings.with(change);
     if settings.bitemporal && settings.eviction != Eviction::None {
         return Err(Error::Invalid("a bitemporal cache has no eviction".into()));
     }

@@ -9,7 +9,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::plan;
-use crate::{Error, NodeId, Reshape, Result, ShardId, Thing, check_node_name};
+use crate::{Error, NodeId, Reshape, Result, ShardId, Thing, check_node_name, limits};
 
 /// Meta has at least this many voters, if there are as many nodes, however few copies shards have.
 const META_VOTERS: usize = 3;
@@ -100,6 +100,7 @@ impl Roster {
         shards: u16,
         replicas: u16,
     ) -> Result<Self> {
+        limits::check_shards(shards)?;
         member.name = Self::default().name_for(member.name)?;
         let only = vec![id];
         let placement = Placement {

@@ -212,3 +212,13 @@ fn a_name_passes_only_to_the_successor_of_a_lost_node() {
     rig.settle();
     assert_eq!(rig.names(), ["node-1", "node-3", "node-2"]);
 }
+
+#[test]
+fn no_cluster_is_founded_with_no_shards_or_too_many() {
+    for shards in [0, crate::limits::SHARDS + 1] {
+        let mut rig = Rig { meta: Meta::default(), index: 0, now: WallTime(0) };
+        let (id, member, history) = (NodeId(1), member(""), Keep::Forever);
+        let found = rig.run(Command::Found { id, member, shards, replicas: 1, history });
+        assert!(matches!(found, Err(Error::Invalid(_))) && !rig.meta.is_founded());
+    }
+}

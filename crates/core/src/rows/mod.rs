@@ -4,11 +4,13 @@
 
 mod digest;
 mod fields;
+mod integer;
 mod number;
 mod sieve;
 mod tally;
 
 pub use digest::Digest;
+pub use integer::integer;
 pub(crate) use number::Number;
 pub(crate) use sieve::Sieve;
 pub use tally::Tally;

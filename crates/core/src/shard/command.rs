@@ -45,7 +45,8 @@ pub enum Command {
     Prepare { batch: BatchId, home: ShardId, ops: Ops },
     /// On the home: if the batch is still prepared, records the decision and commits. Answers `Fate`.
     Decide { batch: BatchId, epoch: Epoch },
-    /// Applies a prepared batch in `epoch`; does nothing if it is not prepared. Answers `Ack`.
+    /// Applies a prepared batch in `epoch`. If it is not prepared, a late `Prepare` is turned away.
+    /// Answers `Ack`.
     Commit { batch: BatchId, epoch: Epoch },
     /// Drops a prepared batch. On the home this aborts it unless it is decided. Answers `Fate`.
     Abort { batch: BatchId },

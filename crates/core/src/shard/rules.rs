@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::rows::Number;
+use crate::rows::{Number, integer};
 use crate::store::{Kind, Seen, Source, Stamp, Value};
 use crate::{
     Action, Condition, Epoch, Expiry, ExpiryRule, Fault, Op, Relation, SmallVersion, Verdict,
@@ -60,7 +60,7 @@ impl Draft<'_> {
 }
 
 /// A key as an operation finds it.
-pub(super) struct Standing<'a> {
+pub(super) struct KeyState<'a> {
     /// The version in force, which has not expired.
     pub current: Option<Seen<'a>>,
     /// The highest number that the key has used.
@@ -71,7 +71,7 @@ pub(super) struct Standing<'a> {
     pub clock: Clock,
 }
 
-impl Standing<'_> {
+impl KeyState<'_> {
     /// The version that `op` writes, or why it writes none. It may copy `room` bytes of a value.
     #[inline(always)]
     pub(super) fn decide<'o>(&self, op: &'o Op, room: usize) -> Result<Draft<'o>, Verdict> {
@@ -217,10 +217,7 @@ fn replaces(rule: ExpiryRule, old: Option<WallTime>, new: Option<WallTime>) -> b
 }
 
 fn increment(value: Option<&[u8]>, by: i64) -> Result<Bytes, Fault> {
-    let text = str::from_utf8(value.unwrap_or(b"0")).map_err(|_| Fault::NotAnInteger)?;
-    // As in Valkey, only the shortest spelling counts: no `+1`, `01` or `-0`.
-    let is_shortest = matches!(text.as_bytes(), b"0" | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
-    let number: i64 = text.parse().ok().filter(|_| is_shortest).ok_or(Fault::NotAnInteger)?;
+    let number = integer(value.unwrap_or(b"0")).ok_or(Fault::NotAnInteger)?;
     Ok(number.checked_add(by).ok_or(Fault::Overflow)?.to_string().into())
 }
 

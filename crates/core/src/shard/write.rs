@@ -8,7 +8,7 @@ use std::ops::Bound::{self, Excluded, Included};
 
 use bytes::Bytes;
 
-use super::rules::{Clock, Draft, Standing, can_fail, minds_only_its_row};
+use super::rules::{Clock, Draft, KeyState, can_fail, minds_only_its_row};
 use super::{Ops, Reply};
 use crate::store::{END, KeyId, Lookup, Seen, Stamp, Table, Value};
 use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime, limits};
@@ -128,7 +128,7 @@ impl Writer<'_> {
             if matches!(verdict, Verdict::Refused | Verdict::Fault(_)) && !op.optional {
                 // What was staged will never exist, so the caller is shown what is stored.
                 let read = Op::new(op.key.clone(), Action::Read).valid_from(op.valid_from);
-                let (_, stored) = self.standing(&read, None);
+                let (_, stored) = self.key_state(&read, None);
                 let record = stored.current.map(|current| current.record(op.key.clone(), None));
                 let outcome = Box::new(Outcome { verdict, record, previous: None });
                 return Reply::Rejected { index: index as u32, outcome };
@@ -146,8 +146,8 @@ impl Writer<'_> {
         room: &mut usize,
     ) -> Verdict {
         let Clock { now, epoch, .. } = self.clock;
-        let (lookup, standing) = self.standing(op, stage.as_deref());
-        if let Some(expired) = standing.current.filter(|current| current.stamp.expired_by(now)) {
+        let (lookup, state) = self.key_state(op, stage.as_deref());
+        if let Some(expired) = state.current.filter(|current| current.stamp.expired_by(now)) {
             // The delete stands even if the operations are rejected, unless they wrote the value.
             let tombstone = Draft::removal(&expired.stamp, epoch);
             match stage.as_deref_mut().filter(|stage| stage.latest(&op.key).is_some()) {
@@ -157,14 +157,14 @@ impl Writer<'_> {
             return self.run(op, stage, outcomes, room);
         }
 
-        let decision = standing.decide(op, *room);
+        let decision = state.decide(op, *room);
         *room = room.saturating_sub(decision.as_ref().map_or(0, Draft::copied));
         let verdict = decision.as_ref().map_or_else(|&verdict| verdict, |_| Verdict::Written);
         if let Some(outcomes) = outcomes {
             let written = decision.as_ref().ok().map(Draft::seen);
-            let record = written.or(standing.current).map(|seen| outcomes.record(op, &seen));
-            let previous = standing.current.filter(|_| op.return_previous && written.is_some());
-            let superseded_at = standing.is_own_row().then_some(epoch);
+            let record = written.or(state.current).map(|seen| outcomes.record(op, &seen));
+            let previous = state.current.filter(|_| op.return_previous && written.is_some());
+            let superseded_at = state.is_own_row().then_some(epoch);
             let previous = previous
                 .map(|seen| Box::new(Record { superseded_at, ..outcomes.record(op, &seen) }));
             outcomes.all.push(Outcome { verdict, record, previous });
@@ -179,18 +179,18 @@ impl Writer<'_> {
     }
 
     #[inline(always)]
-    fn standing<'a>(&'a self, op: &Op, stage: Option<&'a Stage>) -> (Lookup, Standing<'a>) {
+    fn key_state<'a>(&'a self, op: &Op, stage: Option<&'a Stage>) -> (Lookup, KeyState<'a>) {
         let (lookup, stored) = self.table.lookup(&op.key);
         let latest = stage.and_then(|stage| stage.latest(&op.key)).or(stored.map(|e| e.seen));
         let row = self.table.is_bitemporal().then(|| op.valid_from.unwrap_or(self.clock.closed_at));
-        let standing = Standing {
+        let state = KeyState {
             current: row.map_or(latest, |row| self.in_force(op, lookup.known(), row, stage)),
             last: latest.map_or(Version::NONE, |latest| latest.stamp.version),
             row,
             race_window: self.table.retention.settings.race_window,
             clock: self.clock,
         };
-        (lookup, standing)
+        (lookup, state)
     }
 
     /// The version in force at a business time, where staged rows hide stored ones.

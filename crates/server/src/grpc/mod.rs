@@ -87,7 +87,7 @@ impl Asof for Adapter {
     type ScanStream = Stream<v1::RecordPage>;
     type DiffStream = Stream<v1::DifferencePage>;
     type WatchStream = Stream<v1::RecordPage>;
-    type ReshapeStream = Stream<v1::Rebalancing>;
+    type ReshapeStream = Stream<v1::ReshapeProgress>;
 
     async fn put(&self, request: Request<v1::PutRequest>) -> Answer<v1::Outcome> {
         answer(request, |caller, put| insist(caller, put.into())).await

@@ -19,7 +19,6 @@ use http::header::{CACHE_CONTROL, ETAG, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
-use crate::metrics::kind_of;
 use crate::service::Service;
 
 struct Route {
@@ -97,11 +96,12 @@ pub(crate) fn failure(error: &Error) -> Response {
         Error::TooNew(_) => StatusCode::UNPROCESSABLE_ENTITY,
         Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         // Proxies repeat a request after 502, 503 and 504, and this one must not be repeated.
-        Error::Unknown(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        Error::Unknown(_) | Error::Damaged(_) => StatusCode::INTERNAL_SERVER_ERROR,
         Error::Denied(_) => StatusCode::FORBIDDEN,
         Error::OverLimit(_) => StatusCode::PAYLOAD_TOO_LARGE,
+        Error::Full(_) => StatusCode::INSUFFICIENT_STORAGE,
     };
-    let mut body = json!({ "error": kind_of(error), "message": error.to_string() });
+    let mut body = json!({ "error": error.kind(), "message": error.to_string() });
     let mut etag = None;
     match error {
         Error::Refused { current, .. } => {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::str::FromStr;
 
+use asof_core::rows::integer;
 use bytes::Bytes;
 
 use super::reply::{Failure, NOT_AN_INTEGER, SYNTAX};
@@ -111,18 +112,4 @@ impl Keyword {
     pub(super) fn as_str(&self) -> &str {
         str::from_utf8(&self.letters[..self.len]).unwrap_or_default()
     }
-}
-
-/// Reads an integer in its shortest spelling, which is the only one that Valkey takes.
-pub(super) fn integer(text: &[u8]) -> Option<i64> {
-    let (sign, digits) = match text {
-        b"0" => return Some(0),
-        [b'-', digits @ ..] => (-1, digits),
-        digits => (1, digits),
-    };
-    digits.first().filter(|&&first| first != b'0')?;
-    digits.iter().try_fold(0_i64, |number, &digit| {
-        let digit = digit.is_ascii_digit().then(|| i64::from(digit - b'0'))?;
-        number.checked_mul(10)?.checked_add(sign * digit)
-    })
 }

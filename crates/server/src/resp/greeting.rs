@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 
-use super::arguments::{Arguments, Keyword, integer};
+use super::arguments::{Arguments, Keyword};
 use super::command::unknown_subcommand;
 use super::info::COMPATIBLE_WITH;
 use super::output::Protocol;
@@ -11,6 +11,7 @@ use super::reply::{Failure, Reply, SYNTAX, excerpt};
 use super::scope::Scope;
 use super::session::Session;
 use super::{Shared, keyspace};
+use asof_core::rows::integer;
 
 const LABEL_BYTES: usize = 1 << 10;
 

@@ -16,7 +16,7 @@ use super::{Shared, glob, keyspace};
 pub(super) const COMPATIBLE_WITH: &str = "7.2.4";
 
 fn own(status: &Status) -> NodeStatus {
-    status.nodes.iter().find(|node| node.name == status.node).cloned().unwrap_or_default()
+    status.own().cloned().unwrap_or_default()
 }
 
 /// `INFO`

@@ -8,9 +8,10 @@
 
 use std::ops::Range;
 
+use asof_core::rows::integer;
 use asof_core::{Error, limits};
 
-use super::arguments::{Arguments, Words, integer};
+use super::arguments::{Arguments, Words};
 use super::reply::Failure;
 use super::{RESTING, command};
 use crate::budget::Hold;

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 
 use super::output::Output;
 use super::reply::Reply;
-use super::scope::{Scope, is_read};
+use super::scope::Scope;
 use super::work::Wording;
 
 const WRITES: usize = 256;
@@ -36,12 +36,15 @@ impl Pipeline {
     }
 
     fn has_writes(&self) -> bool {
-        self.ops.first().is_some_and(|op| !is_read(op))
+        self.ops.first().is_some_and(|op| !op.is_read())
     }
 
-    /// Whether `op` can join the run.
+    /// Whether `op` can join the run. Two reads of a key, made at once, could go back in time.
     pub(super) fn takes(&self, op: &Op) -> bool {
-        self.ops.first().is_none_or(|first| is_read(first) == is_read(op))
+        match op.is_read() {
+            true => !self.has_writes() && self.ops.iter().all(|earlier| earlier.key != op.key),
+            false => self.is_empty() || self.has_writes(),
+        }
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -83,5 +86,20 @@ impl Pipeline {
         }
         self.wordings.shrink_to(length);
         self.ops.shrink_to(1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use asof_core::Action;
+
+    use super::*;
+
+    #[test]
+    fn a_run_of_reads_takes_no_write_and_no_key_twice() {
+        let read = |key: &'static str| Op::new(key, Action::Read);
+        let pipeline = Pipeline { ops: vec![read("a"), read("b")], ..Pipeline::new() };
+        let takes = [read("c"), read("b"), Op::put("c", "v")].map(|op| pipeline.takes(&op));
+        assert_eq!(takes, [true, false, false]);
     }
 }

@@ -98,7 +98,7 @@ impl From<Error> for Failure {
             Error::Denied(_) => "NOPERM",
             Error::TooOld(_) => "TOOOLD",
             Error::TooNew(_) => "TOONEW",
-            Error::OverLimit(why) if why.contains("max_memory") => "OOM",
+            Error::Full(_) => "OOM",
             _ => "ERR",
         };
         Self::coded(code, error)

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use asof_cluster::{Plain, Served};
 use asof_core::{
-    Action, Batch, Closed, DEFAULT_CACHE, Error, Get, Moment, Op, Outcome, Record, Role, Verdict,
-    WallTime,
+    Batch, Closed, DEFAULT_CACHE, Error, Get, Moment, Op, Outcome, Record, Role, Verdict, WallTime,
 };
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
@@ -143,10 +142,6 @@ impl Scope {
         }
         Err(CONTENDED)
     }
-}
-
-pub(super) fn is_read(op: &Op) -> bool {
-    matches!(op.action, Action::Read)
 }
 
 /// The items of a long reply, charged to the budget as they are found.

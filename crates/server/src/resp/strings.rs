@@ -5,10 +5,11 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use asof_core::rows::integer;
 use asof_core::{Action, Condition, Expiry, ExpiryRule, Op, WallTime};
 use bytes::Bytes;
 
-use super::arguments::{Keyword, integer};
+use super::arguments::Keyword;
 use super::command::Call;
 use super::reply::{Failure, INFINITE, NOT_A_FLOAT, NOT_AN_INTEGER, SYNTAX, excerpt};
 use super::work::{Aspect, Summary, Wording, Work};
@@ -63,7 +64,7 @@ impl Timing {
     }
 }
 
-/// The options of `SET` and `GETEX` that say when a value expires. One may be given, but again.
+/// The options of `SET` and `GETEX` that say when a value expires. Only one may be given, though it may be repeated.
 #[derive(Default)]
 struct Lifetime<'a>(Option<Chosen<'a>>);
 

@@ -1,10 +1,10 @@
 //! A command on keys, as operations and a way to word what came of them.
 
+use asof_core::rows::integer;
 use asof_core::{Fault, Op, Outcome, Record, Verdict, WallTime};
 use bytes::Bytes;
 
 use super::reply::{Failure, INFINITE, NO_ROOM, Reply};
-use super::scope::is_read;
 use super::strings::Timing;
 use super::versions;
 
@@ -27,7 +27,7 @@ impl Work {
     }
 
     pub(super) fn writes(&self) -> bool {
-        !self.ops().iter().all(is_read)
+        !self.ops().iter().all(Op::is_read)
     }
 }
 
@@ -110,7 +110,7 @@ impl Aspect {
         let bytes = value.unwrap_or_default();
         match self {
             Self::Whole | Self::Decimal => value.map_or(Reply::Null, Reply::bulk),
-            Self::Integer => super::arguments::integer(bytes).map_or(Reply::Null, Reply::Integer),
+            Self::Integer => integer(bytes).map_or(Reply::Null, Reply::Integer),
             Self::Length => Reply::count(bytes.len()),
             Self::Exists => Reply::Integer(value.is_some().into()),
             Self::Type => Reply::Status(if value.is_some() { "string" } else { "none" }),

@@ -7,10 +7,10 @@ use std::time::Duration;
 use asof_cluster::{Node, Pages, Plain, Rejected, Served, with_deadline};
 use asof_core::Role::{Admin, Read, Write};
 use asof_core::{
-    Action, Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed,
-    Diff, Difference, Direction, Epoch, Error, Get, History, HistoryPage, Lease, LeaseId, Moment,
-    NewSnapshot, Op, Outcome, Rebalancing, Record, Reshape, Result, Role, Scan, Snapshot, Status,
-    Topology, Totals, Verified, WallTime, Watch, limits,
+    Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed, Diff,
+    Difference, Direction, Epoch, Error, Get, History, HistoryPage, Lease, LeaseId, Moment,
+    NewSnapshot, Op, Outcome, Record, Reshape, ReshapeProgress, Result, Role, Scan, Snapshot,
+    Status, Topology, Totals, Verified, WallTime, Watch, limits,
 };
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
@@ -59,7 +59,7 @@ impl Effect {
 }
 
 fn role_for<'a>(ops: impl IntoIterator<Item = &'a Op>) -> Role {
-    if ops.into_iter().all(|op| op.action == Action::Read) { Read } else { Write }
+    if ops.into_iter().all(Op::is_read) { Read } else { Write }
 }
 
 fn check_terms(count: usize) -> Result<()> {
@@ -325,7 +325,7 @@ impl Caller {
     pub(crate) async fn reshape(
         &self,
         reshape: Reshape,
-    ) -> Result<BoxStream<'static, Result<Rebalancing>>> {
+    ) -> Result<BoxStream<'static, Result<ReshapeProgress>>> {
         let work = self.node().reshape(reshape, &self.name);
         self.run(("reshape", Admin, Changes), Ok(()), work).await
     }

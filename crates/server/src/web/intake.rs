@@ -9,6 +9,7 @@ use hyper::body::{Body as _, Incoming};
 use prost::encoding::{DecodeContext, decode_key, skip_field};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
+use super::PROBES;
 use crate::budget::{Budget, Hold};
 
 const BATCH: &str = "/asof.v1.Asof/Batch";
@@ -23,6 +24,7 @@ const REFLECTION_BYTES: usize = 16 << 10;
 fn limit(head: &Parts, is_grpc: bool) -> (usize, &'static str) {
     let value = "a value is at most 16 MiB";
     match head.uri.path() {
+        path if PROBES.contains(&path) => (1 << 10, "a probe is at most 1 KiB"),
         BATCH if is_grpc => (asof_api::REQUEST_BYTES, "a batch is at most 64 MiB"),
         "/asof.v1.Asof/Put" | "/asof.v1.Asof/Write" if is_grpc => {
             (limits::VALUE_BYTES + (64 << 10), value)

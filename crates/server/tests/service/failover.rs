@@ -89,6 +89,20 @@ async fn a_frozen_node_is_passed_over() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_connection_that_the_network_has_dropped_is_replaced() {
+    let node = node().await;
+    let proxy = Proxy::to(node.listen()).await;
+    let alone =
+        Options { timeout: Duration::from_secs(4), discover: false, ..options(proxy.address) };
+    let client = Client::new(alone).unwrap();
+    client.status().await.unwrap();
+    proxy.set(Mode::FirstForgotten);
+    // The first read may be lost with the connection, which HTTP/2 gives up only after 45 s.
+    let read = || client.status();
+    assert!(read().await.is_ok() || read().await.is_ok() || read().await.is_ok());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn streams_that_keep_breaking_deliver_each_row_once() {
     let node = node().await;
     let (direct, proxy) = (client(&node), Proxy::to(node.listen()).await);

@@ -41,6 +41,9 @@ async fn a_declared_length_is_refused_before_its_bytes_are_sent() {
     let node = node().await;
     let answer = last_words(say(&node, &put_of(limits::VALUE_BYTES + 1)).await).await;
     assert!(answer.starts_with("HTTP/1.1 413") && answer.contains("16 MiB"), "{answer}");
+    let probe = put_of(2000).replace("/v1/caches/default/keys/k", "/healthz");
+    let answer = last_words(say(&node, &probe).await).await;
+    assert!(answer.starts_with("HTTP/1.1 413") && answer.contains("1 KiB"), "{answer}");
 
     for (method, length, limit) in [
         ("Put", 17_u32 << 20, "16 MiB"),

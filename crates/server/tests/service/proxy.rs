@@ -17,6 +17,8 @@ pub(crate) enum Mode {
     Mute,
     /// Nothing moves, as with a process that was stopped.
     Frozen,
+    /// Nothing moves on the first connection, as when a firewall has forgotten it.
+    FirstForgotten,
     /// Each connection is cut once it has carried this many bytes of replies.
     CutAfter(usize),
 }
@@ -38,8 +40,8 @@ impl Proxy {
         let task = tokio::spawn(async move {
             let mut relays = tokio::task::JoinSet::new();
             while let Ok((near, _)) = listener.accept().await {
-                count.fetch_add(1, Ordering::SeqCst);
-                relays.spawn(relay(near, target, seen.clone()));
+                let is_first = count.fetch_add(1, Ordering::SeqCst) == 0;
+                relays.spawn(relay(near, target, seen.clone(), is_first));
             }
         });
         Self { address, mode, connections, _task: AbortOnDropHandle::new(task) }
@@ -54,13 +56,18 @@ impl Proxy {
     }
 }
 
-async fn relay(mut near: TcpStream, target: SocketAddr, mode: watch::Receiver<Mode>) -> Option<()> {
+async fn relay(
+    mut near: TcpStream,
+    target: SocketAddr,
+    mode: watch::Receiver<Mode>,
+    is_first: bool,
+) -> Option<()> {
     let mut far = TcpStream::connect(target).await.ok()?;
     near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
     let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
     tokio::select! {
-        end = pump(from_near, to_far, mode.clone(), false) => end,
-        end = pump(from_far, to_near, mode, true) => end,
+        end = pump(from_near, to_far, mode.clone(), is_first, false) => end,
+        end = pump(from_far, to_near, mode, is_first, true) => end,
     }
 }
 
@@ -68,13 +75,19 @@ async fn pump(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
     mut mode: watch::Receiver<Mode>,
+    is_first: bool,
     replies: bool,
 ) -> Option<()> {
     let (mut buffer, mut carried) = (vec![0; 64 << 10], 0);
     loop {
         let length = from.read(&mut buffer).await.ok().filter(|length| *length > 0)?;
         carried += length;
-        let moving = |mode: &Mode| *mode != Mode::Frozen && !(replies && *mode == Mode::Mute);
+        let moving = |mode: &Mode| match mode {
+            Mode::Pass | Mode::CutAfter(_) => true,
+            Mode::Mute => !replies,
+            Mode::Frozen => false,
+            Mode::FirstForgotten => !is_first,
+        };
         let mode = *mode.wait_for(moving).await.ok()?;
         if replies && matches!(mode, Mode::CutAfter(limit) if carried > limit) {
             return None;

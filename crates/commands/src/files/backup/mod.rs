@@ -21,7 +21,7 @@ use crate::plan::{Plan, State};
 use crate::{Failure, Result, Session, Unit, text};
 
 /// Writes a backup of every cache that can be read at a moment, and returns how many rows it has.
-pub async fn save(session: &Session, at: Moment, path: &Path) -> Result<u64> {
+pub(crate) async fn save(session: &Session, at: Moment, path: &Path) -> Result<u64> {
     let file = NewFile::create(path).await?;
     let pin = session.client.pin(at, Vec::new()).await?;
     let at = pin.at();

@@ -1,7 +1,6 @@
 //! The four tables of the Cluster screen.
 
 use asof_client::{AuditEvent, Health, NodeStatus, ShardStatus, Status};
-use asof_commands::grammar::{eviction_name, layout_name};
 use asof_commands::{text, time};
 
 use crate::paint::Column;
@@ -122,8 +121,8 @@ pub(crate) fn caches(world: &World) -> Listing {
                 asof_client::Keep::For(span) => Cell::ranked(time::span(span), span.as_secs_f64()),
                 forever => time::keep(forever).into(),
             },
-            format!("{}{kind}", layout_name(settings.layout)).into(),
-            eviction_name(settings.eviction).into(),
+            format!("{}{kind}", settings.layout.name()).into(),
+            settings.eviction.name().into(),
             cache.horizon.to_string().into(),
             Cell::ranked(time::span(settings.race_window), settings.race_window.as_secs_f64()),
         ];
