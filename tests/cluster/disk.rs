@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::common::{Node, Process, Signal, eventually, skip_without, wait_until};
-use crate::rig::load;
+use crate::rig::{Cluster, load, number};
 
 const LAST: &str = "the last acknowledged value";
 
@@ -163,6 +163,47 @@ fn a_full_disk_refuses_writes_serves_reads_and_recovers_when_there_is_room() {
     assert_eq!(node.json("query --count")["count"], 101);
     node.kill();
     assert_whole(&mut node, 101);
+}
+
+#[test]
+fn a_node_whose_disk_is_full_hands_over_its_shards_and_the_clock() {
+    let place = Node::stopped("");
+    let Some((_holder, disk)) = small_disk(&place) else {
+        return skip_without("a mount namespace");
+    };
+    let mut cluster = Cluster::empty("--shards 3 --tick 50ms --min-free-disk 1MiB");
+    cluster.grow(&format!("--data-dir {}", disk.join("data").display()));
+    (0..2).for_each(|_| _ = cluster.grow(""));
+    cluster.settle();
+
+    let mut filler = fs::File::create(disk.join("filler")).unwrap();
+    wait_until("the log has no room either", || {
+        while filler.write_all(&[1; 4096]).is_ok() {}
+        cluster[0].run("status").text().contains("is full at")
+    });
+    wait_until("the others lead", || {
+        let status = cluster.status(1);
+        let leaders = status["shards"].as_array().unwrap().iter().map(|shard| &shard["leader"]);
+        leaders.chain([&status["clock"]]).all(|leader| number(leader).is_some_and(|at| at > 0))
+    });
+    load(&cluster[1], "row:", 100);
+    assert_eq!(cluster[2].json("query --count")["count"], 100);
+
+    filler.set_len(0).unwrap();
+    cluster.settle();
+    assert_eq!(cluster[0].json("snapshot verify now")["keys"], 100);
+}
+
+#[test]
+fn the_checkpoint_of_a_copy_that_was_given_up_goes_at_the_next_start() {
+    let mut cluster = Cluster::start(2, "--shards 1");
+    cluster[0].run("cluster drain n1 --yes").exits(0);
+    wait_until("the copy is given up", || cluster[1].log().contains("gave up the copy"));
+    cluster.nodes[1].kill();
+    let left = cluster[1].path("data/checkpoints/shard-0.checkpoint");
+    fs::write(&left, "what a stop at the wrong moment leaves").unwrap();
+    cluster.revive(1);
+    assert!(!left.exists());
 }
 
 #[test]

@@ -31,13 +31,15 @@ pub(crate) struct Cluster {
 impl Cluster {
     /// Starts durable nodes, unless `flags` says otherwise, and waits until they share the data.
     pub(crate) fn start(size: usize, flags: &str) -> Self {
-        let storage = if flags.contains("--in-memory") { "" } else { "--data-dir data" };
-        let flags = format!("{storage} {flags}");
-        let (nodes, switch, members) = Default::default();
-        let mut cluster = Self { nodes, switch, members, flags, _alone: alone() };
+        let mut cluster = Self::empty(flags);
         (0..size).for_each(|_| _ = cluster.grow(""));
         cluster.settle();
         cluster
+    }
+
+    pub(crate) fn empty(flags: &str) -> Self {
+        let (nodes, switch, members) = Default::default();
+        Self { nodes, switch, members, flags: flags.into(), _alone: alone() }
     }
 
     /// Starts one more node, which joins through a member.
@@ -46,7 +48,9 @@ impl Cluster {
         let join = self.members.first().map(|&seed| format!("--join {}", self[seed].address));
         let (port, join) = (self.switch.port(at), join.unwrap_or_default());
         let flags = format!("--name n{at} --advertise {port} {join} {} {flags}", self.flags);
-        self.nodes.push(Node::stopped(&flags));
+        let has_storage = flags.contains("--in-memory") || flags.contains("--data-dir");
+        let storage = if has_storage { "" } else { "--data-dir data" };
+        self.nodes.push(Node::stopped(&format!("{flags} {storage}")));
         self.members.push(at);
         self.revive(at);
         at

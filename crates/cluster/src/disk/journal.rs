@@ -236,6 +236,10 @@ impl Writer {
             let (tickets, closed) = (queue.tickets, queue.closed);
             queue.due = false;
             drop(queue);
+            // A log that was never used must stay so, or its folder would pass for a damaged one.
+            if closed && changes.is_empty() && self.tally.batches == 0 {
+                return Ok(());
+            }
 
             let batch = self.encode(changes).map_err(io::Error::other)?;
             let sync = closed || !waiting.is_empty();

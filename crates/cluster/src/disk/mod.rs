@@ -174,3 +174,15 @@ fn newer(path: &Path, format: u32) -> io::Error {
     let path = path.display();
     io::Error::other(format!("{path} has format {format}, which needs a newer release of asof"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_first_start_that_was_interrupted_can_be_made_again() {
+        let folder = tempfile::tempdir().unwrap();
+        drop(Folder::open(folder.path()).unwrap());
+        assert!(Folder::open(folder.path()).unwrap().1.identity.is_none());
+    }
+}

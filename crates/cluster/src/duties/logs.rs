@@ -94,7 +94,8 @@ async fn trim(host: &Host, raft: &RaftGroup) {
     raft.uncache_before(if cached < CACHED_FOR_FOLLOWERS { needed } else { applied });
     let mut most = (2 * state_bytes(host, raft.group)).max(KEPT_FOR_FOLLOWERS);
     if !durable {
-        most = most.min(host.options.max_memory / 8);
+        // All groups together keep at most a quarter of the memory.
+        most = most.min(host.options.max_memory / 4 / host.groups().count() as u64);
     }
     if let Err(error) = raft.compact(if kept < most { needed } else { applied }).await {
         tracing::debug!("could not compact the log of {}: {error}", raft.group);
@@ -118,10 +119,14 @@ impl Host {
         ))
     }
 
+    /// Whether the log cannot be written, because the disk is full.
+    pub(crate) fn is_stalled(&self) -> bool {
+        self.folder.as_ref().is_some_and(|folder| folder.journal.is_stalled())
+    }
+
     /// Refuses even small writes while the log cannot be written.
     pub(crate) fn check_disk_takes_writes(&self) -> Result<()> {
-        let stalled = self.folder.as_ref().is_some_and(|folder| folder.journal.is_stalled());
-        match stalled.then(|| self.disk_problem()).flatten() {
+        match self.is_stalled().then(|| self.disk_problem()).flatten() {
             Some(problem) => Err(Error::Full(problem)),
             None => Ok(()),
         }

@@ -62,8 +62,8 @@ async fn advance(host: &Host, group: Group) -> bool {
 
 async fn choose(host: &Host, raft: &RaftGroup) -> Option<Step> {
     let followers = raft.followers();
-    // This comes before all that catches up on meta, which a node that nobody can call cannot do.
-    if let Some(heir) = followers.as_ref().and_then(|all| heir_if_unreachable(host, all)) {
+    // This comes before all that catches up on meta, which such a node cannot do.
+    if let Some(heir) = followers.as_ref().and_then(|all| heir_if_unfit(host, all)) {
         return Some(Step::HandOver(heir));
     }
     let founded = host.meta.read().is_founded();
@@ -161,8 +161,11 @@ fn heir(host: &Host, followers: &Followers, candidates: &[NodeId]) -> Option<Nod
     })
 }
 
-/// A leader that no follower can call keeps its quorum, but no request can be passed to it.
-fn heir_if_unreachable(host: &Host, followers: &Followers) -> Option<NodeId> {
+/// A leader keeps its quorum, but is of no use, if its disk is full or no follower can call it.
+fn heir_if_unfit(host: &Host, followers: &Followers) -> Option<NodeId> {
+    if host.is_stalled() {
+        return heir(host, followers, &Vec::from_iter(followers.voters.iter().copied()));
+    }
     let contacts =
         followers.voters.iter().filter_map(|&id| Some((id, host.peers.contact(id).ok()?)));
     let deaf = |contact: &Contact| !contact.pong.linked && contact.since.elapsed() > 2 * STEADY;

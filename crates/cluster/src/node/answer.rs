@@ -68,14 +68,19 @@ impl Host {
         }
     }
 
-    fn pong(&self, to: NodeId) -> Pong {
+    pub(super) fn pong(&self, to: NodeId) -> Pong {
         let applied = self.meta.applied();
+        // A newcomer that has yet to hear of the founding knows of no removal.
+        let is_member = {
+            let meta = self.meta.read();
+            !meta.is_founded() || meta.roster.members.contains_key(&to)
+        };
         let leads = self.groups().filter(|&group| self.leads(group));
         Pong {
             now: self.now(),
-            willing: self.phase() == Phase::Serving,
+            willing: self.phase() == Phase::Serving && !self.is_stalled(),
             linked: self.peers.is_up(to),
-            meta: (applied, self.meta.read().roster.members.contains_key(&to)),
+            meta: (applied, is_member),
             leads: leads.map(|group| (group, self.leadership(group))).collect(),
         }
     }

@@ -219,6 +219,17 @@ impl Host {
         Ok(())
     }
 
+    /// Deletes the checkpoints that a stop in the middle of [`Host::give_up`] has left behind.
+    pub(super) async fn clear_given_up(&self) {
+        let Some(folder) = &self.folder else { return };
+        let _no_new_replicas = self.dormant.lock().await;
+        for group in self.groups().filter(|&g| self.raft(g).is_none() && !self.may_hold(g)) {
+            if let Err(error) = folder.checkpoint(group).retire() {
+                tracing::warn!("could not delete the checkpoint of {group}: {error}");
+            }
+        }
+    }
+
     pub(crate) fn note_stranger(&self, address: &str) {
         if self.stranger.lock().replace((address.into(), Instant::now())).is_none() {
             tracing::warn!("{}", self.stranger_problem(address));

@@ -206,7 +206,12 @@ impl Hold {
             return;
         }
         let Some(lease) = self.lease else { return self.pin(Some(self.at.epoch)).await };
-        _ = timeout(PINNING, self.host.commit("", Command::Renew(lease))).await;
+        let renewed = timeout(PINNING, self.host.commit("", Command::Renew(lease))).await;
+        if matches!(renewed, Ok(Err(Error::NotFound(..)))) {
+            // It lapsed while the reader paused, but the epoch may still be there.
+            self.lease = None;
+            return self.pin(Some(self.at.epoch)).await;
+        }
         self.due = Instant::now() + self.host.options.lease / 4;
     }
 
@@ -235,5 +240,23 @@ impl Host {
         if tokio::runtime::Handle::try_current().is_ok() {
             self.spawn(async move { _ = host.change_lease(lease, Command::Release).await });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use asof_core::DEFAULT_CACHE;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_read_whose_lease_has_lapsed_takes_another() {
+        let node = crate::node::tests::node().await;
+        let mut hold = Hold::new(&node.host, DEFAULT_CACHE, &Moment::Now, true).await.unwrap();
+        hold.pin(Some(hold.at.epoch)).await;
+        node.release(hold.lease.unwrap()).await.unwrap();
+        hold.due = Instant::now();
+        hold.keep().await;
+        node.renew(hold.lease.unwrap()).await.unwrap();
     }
 }

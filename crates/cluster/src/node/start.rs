@@ -211,6 +211,7 @@ impl Host {
         }
         self.commons.saw(self.meta.read().timeline.write_time());
         self.enter(Phase::Serving);
+        self.clear_given_up().await;
 
         // A script that starts a node and then looks at `status` should find it healthy.
         let deadline = Instant::now() + SETTLING;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use asof_core::meta::{self, Command::Open};
 use asof_core::shard::{BatchId, Command, Ops, Query, Reply, View};
 use asof_core::{
-    CacheId, Closed, DEFAULT_CACHE, Epoch, Error, Keep, Moment, Op, ShardId, Thing, Watch,
+    CacheId, Closed, DEFAULT_CACHE, Epoch, Error, Keep, Moment, NodeId, Op, ShardId, Thing, Watch,
 };
 use futures_util::{FutureExt, StreamExt};
 
@@ -17,7 +17,7 @@ use crate::raft::Refusal;
 const SHARD: ShardId = ShardId(0);
 
 /// A node with no peers and no port, whose clock ticks only when it is asked to.
-async fn node() -> Node {
+pub(super) async fn node() -> Node {
     let options = Options {
         name: None,
         address: "127.0.0.1:0".into(),
@@ -105,4 +105,12 @@ async fn a_reader_that_stops_in_the_middle_of_a_page_holds_up_nobody() {
     let write = node.write(DEFAULT_CACHE, Op::put("key", "again"));
     tokio::time::timeout(Duration::from_secs(30), write).await.unwrap().unwrap();
     assert_eq!(watch.next().await.unwrap().unwrap().rows.len(), 1);
+}
+
+#[tokio::test]
+async fn a_node_that_has_yet_to_hear_of_the_founding_calls_nobody_removed() {
+    let node = node().await;
+    assert!(!node.host.pong(NodeId(0)).meta.1);
+    node.host.meta.replace(Default::default(), 2);
+    assert!(node.host.pong(node.host.id).meta.1);
 }
