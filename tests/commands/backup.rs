@@ -57,7 +57,39 @@ fn a_save_that_fails_leaves_the_earlier_backup_and_no_draft() {
     let node = Node::in_memory("");
     node.write("b.asof", "earlier");
     node.run("snapshot save nothing b.asof").exits(1);
+    node.run("snapshot save now -").exits(2).says("to a file");
     node.run("snapshot save now no/such/folder").exits(2).says("no/such/folder");
     assert_eq!(fs::read(node.path("b.asof")).unwrap(), b"earlier");
     assert_eq!(fs::read_dir(node.path("")).unwrap().count(), 2, "the backup and the log");
+}
+
+#[test]
+fn a_load_takes_no_setting_that_would_cost_a_cache_its_data() {
+    let node = Node::in_memory("");
+    node.json("cache set default --history 0 --eviction lru --race-window 5m");
+    node.json("put k old");
+    node.json("snapshot save now b.asof");
+    node.json("cache set default --history 2h --eviction none --race-window 1m");
+    let own = pick(&node.json("cache list"), "history eviction");
+    node.json("put precious 1");
+
+    let loaded = node.run("snapshot load b.asof --replace --json").says("keeps its longer history");
+    let cache = node.json("cache list");
+    assert_eq!((pick(&cache, "history eviction"), &cache["race_window"]), (own, &json!("5m")));
+    node.json(&format!("revert {} --yes", loaded.object()["epoch"]));
+    assert_eq!(node.text("get precious"), "1");
+}
+
+#[test]
+fn a_load_goes_on_when_nobody_reads_its_output() {
+    let node = Node::in_memory("");
+    for line in ["cache create a", "cache create z", "put k v --cache z", "snapshot save now b"] {
+        node.json(line);
+    }
+    node.json("cache drop z --yes");
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let mut load = node.command(["snapshot", "load", "b", "--json"]);
+    assert!(load.stdout(writer).status().unwrap().success());
+    assert_eq!(node.text("get k --cache z"), "v");
 }

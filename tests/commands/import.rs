@@ -182,3 +182,16 @@ fn a_file_whose_name_only_looks_like_a_url_is_a_file() {
     node.write("httpd:hits.csv", "k\na\n");
     assert_eq!(node.json("import httpd:hits.csv --key k")["added"], 1);
 }
+
+#[test]
+fn a_key_keeps_its_commas_and_no_row_or_business_time_is_dropped_in_silence() {
+    let node = Node::in_memory("");
+    node.feed("import - --key code", "code;n\n1,10;a\n1.000;b\n").exits(0);
+    assert_eq!(column(&node.objects("query"), "key"), json!(["1,10", "1.000"]));
+
+    let late_header = "id,name,\n1,a,x\n2,b,y\n3,ID,z\n4,d,w\n";
+    node.feed("import - --key id", late_header).exits(2).says("line 2");
+    let late_time = "{\"k\": 1}\n{\"k\": 2, \"asof.valid_from\": \"2099-01-01\"}";
+    node.feed("import - --key k", late_time).exits(2).says("the first has none");
+    assert_eq!(node.json("query --count")["count"], 2);
+}

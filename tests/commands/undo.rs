@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::common::Node;
+use crate::common::{Node, wait_until};
 use crate::{column, pick};
 
 #[test]
@@ -75,6 +75,38 @@ fn restore_brings_back_an_expiry_too() {
     node.json("put k v");
     assert_eq!(node.json(&format!("restore {then} --yes"))["changed"], 1);
     assert_eq!(node.json("get k")["expires_at"], expiry);
+}
+
+#[test]
+fn a_revert_takes_an_expiry_for_no_write_but_a_delete_for_one() {
+    let node = Node::in_memory("--tick 50ms");
+    node.json("put ran-out good");
+    node.json("put deleted good");
+    let good = node.now();
+    node.json("put deleted bad --ttl 1h");
+    node.json("put ran-out bad --ttl 3s");
+    let bad = node.now();
+    node.json("del deleted");
+    wait_until("it has expired", || node.run("get ran-out").code == 1);
+
+    let reverted = node.json(&format!("revert {good} {bad} --yes"));
+    assert_eq!(pick(&reverted, "reverted spared"), json!([1, ["deleted"]]));
+    assert_eq!(node.text("get ran-out"), "good");
+}
+
+#[test]
+fn restore_reaches_past_a_cache_that_was_made_again() {
+    let node = Node::in_memory("");
+    let run = |lines: &str| lines.split("; ").for_each(|line| _ = node.json(line));
+    run("cache create d; put a 1 --cache d; put c 3 --cache d; snapshot create s");
+    run(
+        "cache drop d --yes; cache create d; put b 2 --cache d; put c 4 --cache d; put e 5 --cache d",
+    );
+    let restored = node.json("restore s --cache d --yes");
+    assert_eq!(pick(&restored, "added changed removed"), json!([1, 1, 2]));
+    assert_eq!(column(&node.objects("query --cache d"), "value"), json!(["1", "3"]));
+    run("cache drop d --yes; cache create d --bitemporal");
+    node.run("restore s --cache d --yes").exits(2).says("`cache drop d`");
 }
 
 #[test]

@@ -47,11 +47,12 @@ pub fn record(record: &Record) -> Value {
     object
 }
 
-/// A group of an aggregate, with the totals of its first field if it has one.
-pub fn group(epoch: Epoch, group: &Group) -> Value {
+/// A group of an aggregate, with the totals of its first field if it has one. If rows were
+/// `grouped`, those that lack the field make the group `null`.
+pub fn group(epoch: Epoch, group: &Group, grouped: bool) -> Value {
     let mut object = json!({ "epoch": epoch, "count": group.count });
-    if let Some(name) = &group.name {
-        object["group"] = json!(name);
+    if grouped {
+        object["group"] = json!(group.name);
     }
     if let Some(totals) = group.fields.first() {
         object["sum"] = json!(totals.sum);

@@ -87,7 +87,11 @@ fn fuzz_import_files() {
             r#"{"data": [{"id": 1, "a": {"b": [null]}}, {"id": "\u00e9", "n": 1.10}]}"#,
         ]),
         join([KEY, "", "asof.key,asof.value,n,asof.deleted\nbase64:AP8=,\"{\"\"n\"\":1}\",2,\n"]),
-        join(["id", "", "{\"id\": 1}\n{\"id\": 2, \"asof.valid_from\": \"2026-03-25\"}\n"]),
+        join([
+            "id",
+            "",
+            "{\"id\": 1, \"asof.valid_from\": \"2026-03-25\"}\n{\"id\": 2, \"asof.valid_from\": \"2026-03-25\"}\n",
+        ]),
         join([b"id".to_vec(), Vec::new(), utf16.collect()]),
         join([&b"id"[..], b"", b"id, name\n1, caf\xe9\n"]),
     ];

@@ -48,6 +48,11 @@ impl Shape {
             total = is_total.then_some(line);
             if let Some(column) = &shape.valid_from {
                 dates.see(line, &cell(cells, column)?.text, import.date_order)?;
+            } else if cells.iter().any(|cell| cell.name == VALID_FROM && !cell.text.is_empty()) {
+                return Err(Failure::invalid(format!(
+                    "this row has {VALID_FROM}, and the first has none"
+                ))
+                .advise("nothing was changed; give every row a business time, or no row"));
             }
             commas.iter_mut().zip(&*cells).for_each(|(column, cell)| column.see(&cell.text));
             Ok(())
@@ -72,7 +77,7 @@ impl Shape {
                     "the column {name:?} may have thousands marks; it stays text, and a point in it reads as a decimal point"
                 ));
             }
-            if cells::is_reserved(name) || !column.likely() {
+            if cells::is_reserved(name) || shape.keys.contains(name) || !column.likely() {
                 continue;
             }
             if sheet.separator().is_some_and(|separator| column.certain(separator)) {

@@ -1,8 +1,8 @@
 //! Plans that take a cache back: `revert`, `restore` and `cache purge`.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
-use asof_client::{Diff, Difference, Epoch, Moment, Position, Record, WallTime};
+use asof_client::{Diff, Difference, Epoch, Error, Moment, Position, Record, WallTime};
 use bytes::Bytes;
 
 use super::{Plan, State, name_spared};
@@ -30,7 +30,7 @@ impl Plan {
         let mut damage = writes_between(session, first, last, prefix).await?;
         let mut since = writes_between(session, last, now.at().epoch, prefix).await?;
         let except: HashSet<&Bytes> = revert.except.iter().collect();
-        let mut unmatched = except.clone();
+        let (mut unmatched, mut closings) = (except.clone(), HashMap::new());
 
         let mut plan = Self::new(&session.cache, format!("revert {first} {last}"), None);
         plan.yields = true;
@@ -43,11 +43,17 @@ impl Plan {
             if except.contains(&position.key) {
                 unmatched.remove(&position.key);
                 plan.counts.skipped += 1;
-            } else if since.next_if(|later| later.position == position).await?.is_some() {
-                plan.counts.skipped += 1;
-                name_spared(&mut plan.spared, &position.key);
             } else {
-                plan.reconcile(position, after.as_ref(), wanted).await?;
+                match since.next_if(|later| later.position == position).await? {
+                    None => plan.reconcile(position, after.as_ref(), wanted).await?,
+                    Some(later) if only_expired(session, &later, &mut closings).await => {
+                        plan.reconcile(position, None, wanted).await?;
+                    }
+                    Some(_) => {
+                        plan.counts.skipped += 1;
+                        name_spared(&mut plan.spared, &position.key);
+                    }
+                }
             }
             session.progress("comparing", Unit::Rows, plan.counts.writes(), None);
         }
@@ -66,22 +72,56 @@ impl Plan {
         let mut plan = Self::new(&session.cache, format!("restore {epoch}"), None);
         if session.find_cache(&session.cache, None).await?.is_some() {
             let now = session.pin(Moment::Now).await?;
-            let mut written = writes_between(session, epoch, now.at().epoch, prefix).await?;
-            while let Some(Difference { position, before, after }) = written.next().await? {
-                plan.reconcile(position, after.as_ref(), State::of(before.as_ref())).await?;
-                session.progress("comparing", Unit::Rows, plan.counts.writes(), None);
+            match writes_between(session, epoch, now.at().epoch, prefix).await {
+                Ok(written) => plan.undo(session, written).await?,
+                // A cache that was dropped and made again has no diff with the one before it.
+                Err(Failure::Request(Error::Invalid(_))) => {
+                    let is_timed = async |at| -> Result<bool> {
+                        Ok(session.cache(&session.cache, at).await?.settings.bitemporal)
+                    };
+                    if is_timed(Some(epoch)).await? != is_timed(None).await? {
+                        let cache = &session.cache;
+                        let why = format!("only one of the caches called {cache} is bitemporal");
+                        return Err(Failure::invalid(why).advise(format!(
+                            "`cache drop {cache}` makes way for the earlier one"
+                        )));
+                    }
+                    let stored = session.timeline(&session.cache, now.at().epoch, prefix.clone());
+                    plan.copy(session, epoch, prefix, stored.await?).await?;
+                }
+                Err(failure) => return Err(failure),
             }
             now.release().await;
         } else {
             plan.create = Some(session.cache(&session.cache, Some(epoch)).await?.settings.into());
-            let mut rows = session.timeline(&session.cache, epoch, prefix.clone()).await?;
-            while let Some(row) = rows.next().await? {
-                plan.reconcile(Position::from(&row), None, State::of(Some(&row))).await?;
-                session.progress("comparing", Unit::Rows, plan.counts.writes(), None);
-            }
+            plan.copy(session, epoch, prefix, Cursor::empty()).await?;
         }
         then.release().await;
         plan.sealed().await
+    }
+
+    async fn undo(&mut self, session: &Session, mut written: Cursor<Difference>) -> Result<()> {
+        while let Some(Difference { position, before, after }) = written.next().await? {
+            self.reconcile(position, after.as_ref(), State::of(before.as_ref())).await?;
+            session.progress("comparing", Unit::Rows, self.counts.writes(), None);
+        }
+        Ok(())
+    }
+
+    /// Puts the rows of `epoch` in the place of the `stored` ones.
+    async fn copy(
+        &mut self,
+        session: &Session,
+        epoch: Epoch,
+        prefix: &Bytes,
+        mut stored: Cursor<Record>,
+    ) -> Result<()> {
+        let mut rows = session.timeline(&session.cache, epoch, prefix.clone()).await?;
+        while let Some(row) = rows.next().await? {
+            self.overlay(&mut stored, Position::from(&row), State::of(Some(&row))).await?;
+            session.progress("comparing", Unit::Rows, self.counts.writes(), None);
+        }
+        self.remove_before(&mut stored, None).await
     }
 
     /// Retracts the rows that make no difference to any business time from `before` on.
@@ -116,6 +156,27 @@ impl Plan {
         now.release().await;
         plan.sealed().await
     }
+}
+
+/// Whether all that has happened to a value is that it ran out: its tombstone follows it at once,
+/// and is no older than its expiry. `closings` remembers when epochs closed.
+async fn only_expired(
+    session: &Session,
+    later: &Difference,
+    closings: &mut HashMap<Epoch, Option<WallTime>>,
+) -> bool {
+    let (Some(value), Some(next)) = (&later.before, &later.after) else { return false };
+    if value.expires_at.is_none() || !next.is_deleted() || next.version.0 != value.version.0 + 1 {
+        return false;
+    }
+    let closed_at = match closings.get(&next.arrived_at) {
+        Some(&known) => known,
+        None => {
+            let closed = session.client.resolve(Moment::Epoch(next.arrived_at)).await;
+            *closings.entry(next.arrived_at).or_insert(closed.ok().map(|closed| closed.closed_at))
+        }
+    };
+    closed_at >= value.expires_at
 }
 
 async fn writes_between(

@@ -125,14 +125,41 @@ pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Resul
         spares: false,
         summary: loaded,
     };
-    for load in loads {
+    let names: Vec<_> = loads.iter().map(|load| load.cache.clone()).collect();
+    let mut ended = Ok(());
+    for (place, load) in loads.into_iter().enumerate() {
         let session = &Session { cache: load.cache, ..session.clone() };
         note_lapsed(session, &load.plan);
-        let applied = load.plan.apply(session, &[]).await?;
-        session.client.change_cache(&session.cache, load.settings).await?;
-        report(session, &manner, &applied).await?;
+        let write = async {
+            let applied = load.plan.apply(session, &[]).await?;
+            if let Some(settings) = load.settings {
+                session.client.change_cache(&session.cache, settings).await?;
+            }
+            Ok(applied)
+        };
+        let applied = write.await.map_err(|failure| stopped_at(&names, place, failure))?;
+        // Neither a closed output nor a key that was left alone keeps the other caches from loading.
+        let reported = report(session, &manner, &applied).await;
+        if matches!(ended, Ok(()) | Err(Failure::OutputClosed)) {
+            ended = reported;
+        }
     }
-    Ok(())
+    ended
+}
+
+/// Adds how far the load of several caches has come.
+fn stopped_at(caches: &[String], place: usize, failure: Failure) -> Failure {
+    if caches.len() == 1 {
+        return failure;
+    }
+    let (done, rest) = caches.split_at(place);
+    let done = if done.is_empty() { "none".into() } else { done.join(", ") };
+    let advice = failure.advice().map(|advice| format!("in {}, {advice}; ", rest[0]));
+    failure.advise(format!(
+        "{}caches loaded: {done}; still to load, with --replace: {}",
+        advice.unwrap_or_default(),
+        rest.join(", ")
+    ))
 }
 
 async fn carry_out<'a>(

@@ -117,8 +117,9 @@ pub(super) async fn totals(ask: Ask) -> Result<Response> {
         fields: ask.one("field", text)?.into_iter().collect(),
         group_by: ask.one("group_by", text)?,
     };
+    let grouped = aggregate.group_by.is_some();
     let totals = ask.caller()?.aggregate(&ask.name(), aggregate).await?;
-    let groups = list(&totals.groups, |group| json::group(totals.epoch, group));
+    let groups = list(&totals.groups, |group| json::group(totals.epoch, group, grouped));
     ok(json!({ "epoch": totals.epoch, "groups": groups }))
 }
 

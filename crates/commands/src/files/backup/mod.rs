@@ -6,7 +6,7 @@ use std::io::BufReader;
 use std::path::Path;
 use std::sync::Arc;
 
-use asof_client::{CacheChange, Moment, Pin, Position, Record};
+use asof_client::{Cache, CacheChange, CacheSettings, Eviction, Keep, Moment, Pin, Record};
 use bytes::Bytes;
 use serde_json::json;
 
@@ -17,11 +17,15 @@ use super::read::Input;
 use crate::blocking::{Feed, blocking};
 use crate::cursor::Cursor;
 use crate::lookup::stamped;
-use crate::plan::{Plan, State};
+use crate::plan::Plan;
 use crate::{Failure, Result, Session, Unit, text};
 
 /// Writes a backup of every cache that can be read at a moment, and returns how many rows it has.
 pub(crate) async fn save(session: &Session, at: Moment, path: &Path) -> Result<u64> {
+    if path == Path::new("-") {
+        return Err(Failure::invalid("a backup is saved to a file, and not to the output")
+            .advise("give its name; `./-` is a file called `-`"));
+    }
     let file = NewFile::create(path).await?;
     let pin = session.client.pin(at, Vec::new()).await?;
     let at = pin.at();
@@ -87,8 +91,8 @@ async fn fill(records: &mut Cursor<Record>) -> Result<Option<Vec<Row>>> {
 /// What loading a backup does to one cache.
 pub(crate) struct Load {
     pub(crate) cache: String,
-    /// The backup's settings, as far as they can still be changed.
-    pub(crate) settings: CacheChange,
+    /// The settings that a cache which exists takes from the backup, if there are any.
+    pub(crate) settings: Option<CacheChange>,
     pub(crate) plan: Plan,
 }
 
@@ -133,6 +137,29 @@ fn read(input: &Input, stage: &'static str, take: &dyn Fn(Frame) -> Result<()>) 
     Ok(())
 }
 
+/// Takes a backup's settings, but for those that cannot change or would cost the cache its data.
+fn adopted(session: &Session, present: &Cache, mut saved: CacheSettings) -> Option<CacheChange> {
+    let (own, has_data) = (present.settings, present.versions > 0);
+    let keeps = |what: &str| session.note(format!("the cache {} keeps its {what}", present.name));
+    if saved.layout != own.layout {
+        saved.layout = own.layout;
+        keeps(&format!("{} layout", own.layout.name()));
+    }
+    let is_shorter = match (saved.history, own.history) {
+        (Keep::For(saved), Keep::For(own)) => saved < own,
+        (saved, _) => saved != Keep::Forever,
+    };
+    if has_data && is_shorter {
+        saved.history = own.history;
+        keeps("longer history");
+    }
+    if has_data && own.eviction == Eviction::None && saved.eviction != own.eviction {
+        saved.eviction = own.eviction;
+        keeps("keys from eviction");
+    }
+    (saved != own).then(|| CacheChange { layout: None, bitemporal: None, ..saved.into() })
+}
+
 /// Walks the rows of one cache in the backup and in the cluster, side by side.
 struct Merge {
     load: Load,
@@ -148,9 +175,9 @@ impl Merge {
         replace: bool,
     ) -> Result<Self> {
         let (settings, cache) = (saved.settings(), saved.name);
-        let present = session.find_cache(&cache, None).await?.map(|present| present.settings);
+        let present = session.find_cache(&cache, None).await?;
         let (mut stored, mut pin) = (Cursor::empty(), None);
-        if let Some(present) = present {
+        if let Some(Cache { settings: present, .. }) = present {
             if present.bitemporal != settings.bitemporal {
                 let (has, lacks) =
                     if present.bitemporal { ("cluster", "backup") } else { ("backup", "cluster") };
@@ -167,40 +194,19 @@ impl Merge {
                 let now = pin.insert(session.client.pin(Moment::Now, vec![cache.clone()]).await?);
                 stored = session.timeline(&cache, now.at().epoch, Bytes::new()).await?;
             }
-            if present.layout != settings.layout {
-                session
-                    .note(format!("the cache {cache} keeps its {} layout", present.layout.name()));
-            }
         }
         let label = format!("load {}", text::excerpt(file.as_bytes(), 200));
         let plan = Plan::new(&cache, label, present.is_none().then(|| settings.into()));
-        let settings = CacheChange { layout: None, bitemporal: None, ..settings.into() };
+        let settings = present.and_then(|present| adopted(session, &present, settings));
         Ok(Self { load: Load { cache, settings, plan }, stored, pin })
     }
 
     async fn take(&mut self, row: Row) -> Result<()> {
-        let position = row.position();
-        self.remove_before(Some(&position)).await?;
-        let seen = self.stored.next_if(|stored| Position::from(stored) == position).await?;
-        self.load.plan.reconcile(position, seen.as_ref(), row.into_state()).await
-    }
-
-    /// Removes the stored rows up to `end`, which the backup lacks.
-    async fn remove_before(&mut self, end: Option<&Position>) -> Result<()> {
-        let before = |stored: &Record| end.is_none_or(|end| Position::from(stored) < *end);
-        while let Some(extra) = self.stored.next_if(before).await? {
-            if !extra.retracted {
-                self.load
-                    .plan
-                    .reconcile(Position::from(&extra), Some(&extra), State::Missing)
-                    .await?;
-            }
-        }
-        Ok(())
+        self.load.plan.overlay(&mut self.stored, row.position(), row.into_state()).await
     }
 
     async fn finish(mut self) -> Result<Load> {
-        self.remove_before(None).await?;
+        self.load.plan.remove_before(&mut self.stored, None).await?;
         if let Some(pin) = self.pin {
             pin.release().await;
         }

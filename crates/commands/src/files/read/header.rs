@@ -167,15 +167,18 @@ fn candidates<'a>(
     dialect: Dialect,
     keys: &'a [String],
 ) -> impl Iterator<Item = Candidate> + 'a {
-    let rows = rows.iter().enumerate().map(|(place, raw)| (raw, rows.get(place + 1)));
-    rows.filter(move |(raw, _)| !dialect.spaced || (raw.spaced && raw.width() > 1)).map(
-        move |(raw, next)| {
+    let (places, mut named_above) = (rows.iter().enumerate(), false);
+    places.filter(move |(_, raw)| !dialect.spaced || (raw.spaced && raw.width() > 1)).map(
+        move |(place, raw)| {
             let (names, width) = (names(raw), raw.width());
             let has = |key: &String| {
                 !matches!(find_column(names.iter().map(String::as_str), key), Ok(None))
             };
-            let (named, fits) =
-                (keys.iter().all(has), next.is_none_or(|next| next.width() <= width));
+            let named = keys.iter().all(has);
+            // Below a likely header, a row in the midst of its equals is data, whatever it holds.
+            let is_data = named_above && rows[place - 1].width() >= width;
+            let fits = !is_data && rows.get(place + 1).is_none_or(|next| next.width() <= width);
+            named_above |= named && width > 1;
             Candidate {
                 rank: (named, width > 1, fits, Reverse(raw.line), width),
                 dialect,
