@@ -210,6 +210,26 @@ fn a_lifetime_and_a_business_time_are_written() {
 }
 
 #[test]
+fn a_version_is_brought_back_to_its_own_business_time() {
+    let node = node();
+    node.text("cache create rates --bitemporal");
+    node.text("put yen right --valid-from 1985-01-01 --cache rates");
+    node.text("put yen wrong --valid-from 1985-01-01 --cache rates");
+    let mut console = attach(&node);
+    console.run("use rates").send("2").see("wrong").send("lG").see("b bring back");
+    console.send("b").see("Bring back version 1").send(ENTER).see("at version 3");
+    assert_eq!(node.json("--cache rates get yen --valid-at 1985-09-22")["value"], "right");
+}
+
+#[test]
+fn an_export_keeps_the_space_at_the_end_of_a_prefix() {
+    let node = node();
+    put_all(&node, ["a b", "ab"].into_iter().map(|key| (key.into(), "v".into())));
+    let mut console = attach(&node);
+    console.run("query --prefix 'a '").see("a b").send("x").see("--prefix 'a '");
+}
+
+#[test]
 fn long_lists_scroll_sort_and_filter_through_their_windows() {
     let node = node();
     put_all(&node, (0..1_200).map(|n| (format!("key{n:04}"), format!("value {n}"))));

@@ -11,7 +11,7 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches};
 
 use crate::completion::expand;
-use crate::dialogs::{Diff, ExportPreview, Help, Planning, Preview, Printout};
+use crate::dialogs::{Confirm, Diff, ExportPreview, Help, Planning, Preview, Printout};
 use crate::job::{self, Work};
 use crate::keymap::Needs;
 use crate::model::{Effect, Intent};
@@ -36,7 +36,10 @@ pub(crate) enum Instruction {
     Use(String),
     Where(Filter),
     Follow(String),
-    Quit,
+    /// Unless `at_once`, it asks first if a job is running.
+    Quit {
+        at_once: bool,
+    },
     Help,
     Manual(String),
     Run(Box<asof_commands::Line>),
@@ -67,7 +70,8 @@ pub(crate) fn read(words: &[String], world: &World) -> Result<Instruction, Line>
         ["use", cache] => Instruction::Use(cache.into()),
         ["where", test] => Instruction::Where(test.parse::<Filter>()?),
         ["follow", key] => Instruction::Follow(key.into()),
-        ["q" | "q!" | "quit"] => Instruction::Quit,
+        ["q" | "quit"] => Instruction::Quit { at_once: false },
+        ["q!"] => Instruction::Quit { at_once: true },
         ["help"] => Instruction::Help,
         [first, ..] if let Some((word, value, _)) = OWN_WORDS.iter().find(|own| own.0 == first) => {
             return Err(format!("Write it like this: {word} {value}").into());
@@ -151,7 +155,8 @@ pub(crate) fn run(words: &[String], world: &mut World, screens: &mut Screens) {
             screens.shown = Screen::Query;
         }
         Ok(Instruction::Follow(key)) => world.intents.push(Intent::Follow(key.into())),
-        Ok(Instruction::Quit) => world.out.effects.push(Effect::Quit),
+        Ok(Instruction::Quit { at_once: true }) => world.out.effects.push(Effect::Quit),
+        Ok(Instruction::Quit { at_once: false }) => Confirm::quit(world),
         Ok(Instruction::Help) => Help::open(screens.current().offers(world), world),
         Ok(Instruction::Manual(text)) => world.open(Printout::text("help", &text)),
         Ok(Instruction::Run(line)) => dispatch(words.join(" "), *line, world, screens),

@@ -218,11 +218,20 @@ impl Job {
         Some(outcome)
     }
 
+    /// Whether it has said something of a change, such as how far that came and how to undo it.
+    pub(crate) fn has_notes(&self) -> bool {
+        self.changes && !self.lines.is_empty()
+    }
+
     /// Tells the user how it ended: in a notice if that is short, and else in a dialog.
-    pub(crate) fn report(self, outcome: Result<()>, world: &mut World) {
+    pub(crate) fn report(mut self, outcome: Result<()>, world: &mut World) {
         let done = Line::from(format!("Done: {}", self.title));
         match outcome {
             Err(Failure::Declined) => world.say("Nothing was changed."),
+            Err(failure) if self.has_notes() => {
+                self.lines.push(Line::failure(explain(&failure)));
+                Printout::after(self, world);
+            }
             Err(failure) => world.complain(explain(&failure)),
             Ok(()) if self.manner == Manner::Echo => world.say(Line::success(done)),
             Ok(()) if self.lines.len() > 3 => Printout::after(self, world),

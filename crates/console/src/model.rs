@@ -242,10 +242,7 @@ impl Model {
             },
             Command::Back if world.travel.past.is_some() => world.go_to(None),
             Command::Back => world.travel.paused = None,
-            Command::Quit => match world.jobs.first() {
-                Some(job) => world.open(Confirm::quit(&job.title)),
-                None => world.out.effects.push(Effect::Quit),
-            },
+            Command::Quit => Confirm::quit(world),
             _ => match Screen::ALL.into_iter().find(|screen| screen.command() == command) {
                 Some(screen) => self.screens.shown = screen,
                 None => world.travel(command),

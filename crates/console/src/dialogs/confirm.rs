@@ -63,8 +63,11 @@ impl Confirm {
         Self::new(question.into(), Then::Run(vec!["cluster".into(), "rebalance".into()]))
     }
 
-    pub(crate) fn quit(job: &str) -> Self {
-        Self::new(format!("Still at work: {job}. Quit all the same?"), Then::Quit)
+    /// Quits, and asks first if a job is running.
+    pub(crate) fn quit(world: &mut World) {
+        let Some(job) = world.jobs.first() else { return world.out.effects.push(Effect::Quit) };
+        let question = format!("Still at work: {}. Quit all the same?", job.title);
+        world.open(Self::new(question, Then::Quit));
     }
 }
 

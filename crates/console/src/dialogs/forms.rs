@@ -197,7 +197,9 @@ impl CommandForm {
     fn words(&self) -> Vec<String> {
         let mut words = self.start.clone();
         for (role, field) in self.roles.iter().zip(&self.form.fields) {
-            match (role, field.value().trim()) {
+            // A space at the end of a prefix is part of it.
+            let is_exact = matches!(role, Role::Flag("--prefix"));
+            match (role, if is_exact { field.value() } else { field.value().trim() }) {
                 (_, "") | (Role::Switch(_), "no") => {}
                 (Role::Argument, value) => words.push(value.into()),
                 (Role::Flag(flag), value) => words.extend([*flag, value].map(String::from)),
@@ -286,7 +288,12 @@ impl Part for CommandForm {
         };
         match (self.job.take(), outcome) {
             (_, Err(Failure::Declined)) | (None, _) => {}
-            (_, Err(failure)) => self.complain(explain(&failure).into(), world),
+            (Some(job), Err(failure)) => {
+                self.complain(explain(&failure).into(), world);
+                if job.has_notes() {
+                    job.report(Err(failure), world);
+                }
+            }
             (Some(job), Ok(())) => {
                 world.close();
                 job.report(Ok(()), world);

@@ -267,6 +267,19 @@ fn a_notice_starts_with_the_answer_and_not_with_a_note() {
 }
 
 #[test]
+fn a_change_that_fails_halfway_shows_how_to_undo_it_and_is_not_quit_unasked() {
+    let mut rig = Rig::usual();
+    let ticket = rig.press(": 'batch space 'file enter").waiting;
+    assert!(rig.press(": 'quit enter").text().contains("Quit all the same?"));
+    rig.press("n");
+    let note = Aside::Note("undo those with revert 3 5".into());
+    rig.send(Message::Reply(Reply { ticket, outcome: None, aside: Some(note) }));
+    let failure = asof_client::Error::Full("no room".into()).into();
+    rig.send(Message::Reply(Reply { ticket, outcome: Some(Err(failure)), aside: None }));
+    assert!(rig.text().contains("revert 3 5") && rig.text().contains("no room"));
+}
+
+#[test]
 fn what_the_console_cannot_do_says_where_to_turn() {
     assert!(Rig::usual().press(": 'bench enter").text().contains("runs only in a shell"));
     assert!(Rig::usual().press("w / 'bo enter").text().contains("r revert all"));

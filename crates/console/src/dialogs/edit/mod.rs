@@ -64,7 +64,7 @@ pub(crate) struct Edit {
 }
 
 impl Edit {
-    fn new(title: String, base: Option<Record>, world: &World) -> Self {
+    fn new(title: String, base: Option<Record>, valid_from: &str, world: &World) -> Self {
         let key = base
             .as_ref()
             .map_or(Field::text("key", ""), |base| Field::fixed("key", &text::visible(&base.key)));
@@ -77,7 +77,7 @@ impl Edit {
         let bitemporal = world.is_bitemporal();
         let [time, source] = match bitemporal {
             true => [
-                Field::text("valid from", "").or("now; or a time in UTC"),
+                Field::text("valid from", valid_from).or("now; or a time in UTC"),
                 Field::fixed("if newer", "not with business time"),
             ],
             false => [
@@ -110,7 +110,7 @@ impl Edit {
     }
 
     pub(crate) fn create(world: &mut World) {
-        world.open(Self::new(format!("New key in {}", world.cache), None, world));
+        world.open(Self::new(format!("New key in {}", world.cache), None, "", world));
     }
 
     /// Starts from the value of `source`, to replace `base`.
@@ -121,7 +121,10 @@ impl Edit {
                 format!("Bring back version {}, over version {}", source.version, base.version)
             }
         };
-        let mut edit = Self { outside, ..Self::new(title, Some(base.clone()), world) };
+        // A version is brought back to its own business time, while an edit holds from now on.
+        let valid_from = source.valid_from.filter(|_| source.version != base.version);
+        let valid_from = valid_from.map(time::business).unwrap_or_default();
+        let mut edit = Self { outside, ..Self::new(title, Some(base.clone()), &valid_from, world) };
         if source.omitted == 0 {
             edit.begin(source.value.clone().unwrap_or_default(), world);
         } else {
