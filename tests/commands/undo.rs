@@ -95,6 +95,18 @@ fn a_revert_takes_an_expiry_for_no_write_but_a_delete_for_one() {
 }
 
 #[test]
+fn a_revert_knows_an_expiry_that_has_left_no_tombstone_yet() {
+    let node = Node::in_memory("");
+    node.json("put k good");
+    let good = node.now();
+    let expires_at = node.json("put k bad --ttl 2s")["expires_at"].clone();
+    let expires_at: jiff::Timestamp = expires_at.as_str().unwrap().parse().unwrap();
+    let bad = node.now();
+    wait_until("it has expired", || jiff::Timestamp::now() > expires_at);
+    assert_eq!(node.json(&format!("revert {good} {bad} --yes"))["reverted"], 1);
+}
+
+#[test]
 fn restore_reaches_past_a_cache_that_was_made_again() {
     let node = Node::in_memory("");
     let run = |lines: &str| lines.split("; ").for_each(|line| _ = node.json(line));

@@ -7,6 +7,7 @@
 //! memory, and nothing is applied until the whole input has been read.
 
 mod apply;
+mod expiries;
 mod overlay;
 mod spool;
 mod undo;

@@ -1,10 +1,11 @@
 //! Plans that take a cache back: `revert`, `restore` and `cache purge`.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use asof_client::{Diff, Difference, Epoch, Error, Moment, Position, Record, WallTime};
 use bytes::Bytes;
 
+use super::expiries::Expiries;
 use super::{Plan, State, name_spared};
 use crate::cursor::Cursor;
 use crate::grammar::{Restore, Revert};
@@ -30,7 +31,8 @@ impl Plan {
         let mut damage = writes_between(session, first, last, prefix).await?;
         let mut since = writes_between(session, last, now.at().epoch, prefix).await?;
         let except: HashSet<&Bytes> = revert.except.iter().collect();
-        let (mut unmatched, mut closings) = (except.clone(), HashMap::new());
+        let mut unmatched = except.clone();
+        let mut expiries = Expiries::new(session, now.at().epoch);
 
         let mut plan = Self::new(&session.cache, format!("revert {first} {last}"), None);
         plan.yields = true;
@@ -46,7 +48,7 @@ impl Plan {
             } else {
                 match since.next_if(|later| later.position == position).await? {
                     None => plan.reconcile(position, after.as_ref(), wanted).await?,
-                    Some(later) if only_expired(session, &later, &mut closings).await => {
+                    Some(later) if expiries.explain(&later).await => {
                         plan.reconcile(position, None, wanted).await?;
                     }
                     Some(_) => {
@@ -156,27 +158,6 @@ impl Plan {
         now.release().await;
         plan.sealed().await
     }
-}
-
-/// Whether all that has happened to a value is that it ran out: its tombstone follows it at once,
-/// and is no older than its expiry. `closings` remembers when epochs closed.
-async fn only_expired(
-    session: &Session,
-    later: &Difference,
-    closings: &mut HashMap<Epoch, Option<WallTime>>,
-) -> bool {
-    let (Some(value), Some(next)) = (&later.before, &later.after) else { return false };
-    if value.expires_at.is_none() || !next.is_deleted() || next.version.0 != value.version.0 + 1 {
-        return false;
-    }
-    let closed_at = match closings.get(&next.arrived_at) {
-        Some(&known) => known,
-        None => {
-            let closed = session.client.resolve(Moment::Epoch(next.arrived_at)).await;
-            *closings.entry(next.arrived_at).or_insert(closed.ok().map(|closed| closed.closed_at))
-        }
-    };
-    closed_at >= value.expires_at
 }
 
 async fn writes_between(
