@@ -33,8 +33,8 @@ impl Export {
     }
 }
 
-/// Exports rows, to the file that `export` names or else as output, and returns how many.
-pub(crate) async fn export(session: &Session, export: &Export) -> Result<u64> {
+/// Exports rows, to the file that `export` names or else as output.
+pub(crate) async fn export(session: &Session, export: &Export) -> Result<()> {
     let output = export.output.as_deref().filter(|path| *path != Path::new("-"));
     let format = export.format(session.json && output.is_none());
     let mut file = match output {
@@ -91,7 +91,7 @@ pub(crate) async fn export(session: &Session, export: &Export) -> Result<u64> {
         let flags = format!("`import FILE{}` reads them back", survey.flags());
         session.note(if output.is_some() { flags } else { format!("{words}; {flags}") });
     }
-    Ok(done)
+    Ok(())
 }
 
 /// What the first pass learns.

@@ -27,7 +27,7 @@ pub async fn run(session: &Session, command: Command) -> Result<()> {
         Command::Revert(revert) => bulk::revert(session, &revert).await,
         Command::Restore(restore) => bulk::restore(session, &restore).await,
         Command::Import(import) => bulk::import(session, &import).await,
-        Command::Export(export) => crate::files::export(session, &export).await.map(drop),
+        Command::Export(export) => crate::files::export(session, &export).await,
         Command::Snapshot(command) => snapshots::run(session, command).await,
         Command::Compare(compare) => compare::compare(session, &compare).await,
         Command::Cache(command) => caches::run(session, command).await,

@@ -46,9 +46,7 @@ pub(super) async fn run(session: &Session, command: SnapshotCommand) -> Result<(
                 json!({ "epoch": epoch, "keys": keys, "digest": digest, "replicas": replicas });
             session.answer(object, words).await
         }
-        SnapshotCommand::Save { at, file } => {
-            crate::files::save(session, at, &file).await.map(drop)
-        }
+        SnapshotCommand::Save { at, file } => crate::files::save(session, at, &file).await,
         SnapshotCommand::Load { file, replace } => super::bulk::load(session, &file, replace).await,
     }
 }

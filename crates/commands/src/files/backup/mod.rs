@@ -20,8 +20,8 @@ use crate::lookup::stamped;
 use crate::plan::Plan;
 use crate::{Failure, Result, Session, Unit, text};
 
-/// Writes a backup of every cache that can be read at a moment, and returns how many rows it has.
-pub(crate) async fn save(session: &Session, at: Moment, path: &Path) -> Result<u64> {
+/// Writes a backup of every cache that can be read at a moment.
+pub(crate) async fn save(session: &Session, at: Moment, path: &Path) -> Result<()> {
     if path == Path::new("-") {
         return Err(Failure::invalid("a backup is saved to a file, and not to the output")
             .advise("give its name; `./-` is a file called `-`"));
@@ -72,7 +72,7 @@ pub(crate) async fn save(session: &Session, at: Moment, path: &Path) -> Result<u
         path.display(),
         text::size(bytes),
     );
-    session.answer(object, words).await.map(|()| rows)
+    session.answer(object, words).await
 }
 
 /// The rows of the next frame, if any are left.
