@@ -113,6 +113,49 @@ fn a_checkpoint_bounds_the_log_and_a_damaged_one_is_refused_by_name() {
     assert!(node.log().contains("shard-0.checkpoint is damaged: it is missing"));
 }
 
+/// Changes a value in a checkpoint and mends the checksum, as bad memory would before it is written.
+fn falsify(checkpoint: &Path, from: &[u8], to: &[u8]) {
+    let mut bytes = fs::read(checkpoint).unwrap();
+    let place = bytes.windows(from.len()).position(|window| window == from).unwrap();
+    bytes[place..][..to.len()].copy_from_slice(to);
+    let mut frames = &mut bytes[12..];
+    while let Some((head, rest)) = frames.split_at_mut_checked(8) {
+        let length = u32::from_le_bytes(head[..4].try_into().unwrap());
+        let (frame, rest) = rest.split_at_mut(length as usize);
+        head[4..].copy_from_slice(&crc32fast::hash(frame).to_le_bytes());
+        frames = rest;
+    }
+    fs::write(checkpoint, bytes).unwrap();
+}
+
+#[test]
+fn verify_finds_a_copy_that_differs_and_its_advice_mends_it() {
+    let mut cluster = Cluster::start(3, "--shards 1");
+    cluster[0].run("put balance 'one hundred'").exits(0);
+    (0..5).for_each(|n| _ = cluster[0].feed(&format!("put {n} -"), vec![b'x'; 1 << 20]).exits(0));
+    let digest = cluster.digest(0, "now");
+    let file = cluster[2].path("data/checkpoints/shard-0.checkpoint");
+    let has_value = |bytes: Vec<u8>| bytes.windows(11).any(|window| window == b"one hundred");
+    wait_until("a checkpoint has the value", || fs::read(&file).is_ok_and(has_value));
+    cluster[2].kill();
+    falsify(&file, b"one hundred", b"two hundred");
+    cluster.revive(2);
+    cluster.settle();
+
+    let found = cluster[0].run("snapshot verify now").exits(1).says("`cluster remove`");
+    let is_sound = |name| {
+        let words = format!("{name} has 6 keys with digest {}", digest.as_str().unwrap());
+        found.stderr.contains(&words)
+    };
+    assert_eq!(["n0", "n1", "n2"].map(is_sound), [true, true, false], "{}", found.stderr);
+
+    cluster[0].run("cluster remove n2 --yes").exits(0);
+    cluster.members.pop();
+    let new = cluster.grow("");
+    cluster.settle();
+    assert_eq!(cluster.digest(new, "now"), digest);
+}
+
 #[test]
 fn a_disk_below_its_reserve_takes_deletes_but_no_new_data() {
     let mut node = Node::durable("--shards 1");

@@ -93,3 +93,21 @@ fn a_load_goes_on_when_nobody_reads_its_output() {
     assert!(load.stdout(writer).status().unwrap().success());
     assert_eq!(node.text("get k --cache z"), "v");
 }
+
+#[test]
+fn a_load_that_stops_names_the_caches_it_has_loaded_and_those_it_has_not() {
+    let (old, mut new) = (Node::in_memory(""), Node::durable("--max-memory 16MiB --shards 1"));
+    for line in ["cache create a", "cache create z", "put k v --cache a", "put k v --cache z"] {
+        old.json(line);
+    }
+    old.feed("put large -", vec![b'x'; 12 << 20]).exits(0);
+    old.json(&format!("snapshot save now {}", new.path("b.asof").display()));
+
+    let stopped = new.run("snapshot load b.asof").exits(8);
+    stopped.says("caches loaded: a; still to load, with --replace: default, z");
+    new.flags.splice(2..4, []);
+    new.crash_and_restart();
+    new.objects("snapshot load b.asof --replace --yes");
+    let digest = |node: &Node| pick(&node.json("snapshot verify now"), "keys digest");
+    assert_eq!(digest(&new), digest(&old));
+}

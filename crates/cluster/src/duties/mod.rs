@@ -12,6 +12,8 @@ use std::sync::Arc;
 pub(crate) use clock::ClockDesk;
 pub(crate) use memory::Governor;
 pub(crate) use placement::step_down;
+#[cfg(test)]
+pub(crate) use tend::remove_expired;
 pub(crate) use tend::tend;
 
 use crate::node::Host;

@@ -9,6 +9,7 @@ use asof_core::shard::Command;
 use tokio::time::{sleep, timeout};
 
 use crate::node::Host;
+use crate::raft::Refusal;
 use crate::replica::Replica;
 
 /// How often expired keys are looked for.
@@ -50,23 +51,26 @@ async fn bring_retention(host: &Host, replica: &Replica) {
 }
 
 async fn expire(host: &Host, replica: &Replica) {
-    let group = Group::Shard(replica.cell.id);
     loop {
         sleep(EXPIRING).await;
-        let mut last = Vec::new();
-        'more: while host.leads(group) && host.check_disk_takes_writes().is_ok() {
-            let commands = replica.cell.lock().await.expired(host.now());
-            // The same keys again: the wall clock has stepped back between finding and logging them.
-            if commands.is_empty() || commands == last {
-                break;
-            }
-            last.clone_from(&commands);
-            for command in commands {
-                if replica.submit(command).await.is_err() {
-                    break 'more;
-                }
-            }
-            tokio::task::yield_now().await;
-        }
+        _ = remove_expired(host, replica).await;
     }
+}
+
+/// Goes on until no key that is due is left, however fast new keys arrive.
+pub(crate) async fn remove_expired(host: &Host, replica: &Replica) -> Result<(), Refusal> {
+    let mut last = Vec::new();
+    while host.leads(Group::Shard(replica.cell.id)) && host.check_disk_takes_writes().is_ok() {
+        let commands = replica.cell.lock().await.expired(host.now());
+        // The same keys again: the wall clock has stepped back between finding and logging them.
+        if commands.is_empty() || commands == last {
+            break;
+        }
+        last.clone_from(&commands);
+        for command in commands {
+            replica.submit(command).await?;
+        }
+        tokio::task::yield_now().await;
+    }
+    Ok(())
 }
