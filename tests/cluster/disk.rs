@@ -10,6 +10,10 @@ use crate::rig::{Cluster, load, number};
 
 const LAST: &str = "the last acknowledged value";
 
+fn find(bytes: &[u8], text: &str) -> Option<usize> {
+    bytes.windows(text.len()).position(|window| window == text.as_bytes())
+}
+
 /// A node that was killed with 30 rows and `last` in its journal.
 fn killed_node() -> (Node, PathBuf, Vec<u8>) {
     let mut node = Node::durable("--shards 2 --tick 1h");
@@ -19,7 +23,7 @@ fn killed_node() -> (Node, PathBuf, Vec<u8>) {
     let journal = node.path("data/log/0.jnl");
     let mut bytes = fs::read(&journal).unwrap();
     // The file is made long in advance, and is all zeros behind its last record.
-    let last = bytes.windows(LAST.len()).position(|window| window == LAST.as_bytes()).unwrap();
+    let last = find(&bytes, LAST).unwrap();
     bytes.truncate(last + (64 << 10));
     bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1);
     (node, journal, bytes)
@@ -58,7 +62,7 @@ fn half_a_record_at_the_end_of_the_log_loses_nothing() {
 #[test]
 fn damage_in_the_middle_of_the_log_is_refused_by_name_and_not_made_worse() {
     let (mut node, journal, bytes) = killed_node();
-    let row = bytes.windows(7).position(|window| window == b"row:1:0").unwrap();
+    let row = find(&bytes, "row:1:0").unwrap();
     // fjall notices a changed value by itself, but takes a changed tag for the end of its journal.
     let batch = bytes[..row].windows(4).rposition(|window| window == b"FJL\x03").unwrap() + 4;
     for damaged in [flipped(&bytes, row), flipped(&bytes, batch), bytes[..bytes.len() / 2].to_vec()]
@@ -114,10 +118,10 @@ fn a_checkpoint_bounds_the_log_and_a_damaged_one_is_refused_by_name() {
 }
 
 /// Changes a value in a checkpoint and mends the checksum, as bad memory would before it is written.
-fn falsify(checkpoint: &Path, from: &[u8], to: &[u8]) {
+fn falsify(checkpoint: &Path, from: &str, to: &str) {
     let mut bytes = fs::read(checkpoint).unwrap();
-    let place = bytes.windows(from.len()).position(|window| window == from).unwrap();
-    bytes[place..][..to.len()].copy_from_slice(to);
+    let place = find(&bytes, from).unwrap();
+    bytes[place..][..to.len()].copy_from_slice(to.as_bytes());
     let mut frames = &mut bytes[12..];
     while let Some((head, rest)) = frames.split_at_mut_checked(8) {
         let length = u32::from_le_bytes(head[..4].try_into().unwrap());
@@ -135,10 +139,10 @@ fn verify_finds_a_copy_that_differs_and_its_advice_mends_it() {
     (0..5).for_each(|n| _ = cluster[0].feed(&format!("put {n} -"), vec![b'x'; 1 << 20]).exits(0));
     let digest = cluster.digest(0, "now");
     let file = cluster[2].path("data/checkpoints/shard-0.checkpoint");
-    let has_value = |bytes: Vec<u8>| bytes.windows(11).any(|window| window == b"one hundred");
+    let has_value = |bytes: Vec<u8>| find(&bytes, "one hundred").is_some();
     wait_until("a checkpoint has the value", || fs::read(&file).is_ok_and(has_value));
     cluster[2].kill();
-    falsify(&file, b"one hundred", b"two hundred");
+    falsify(&file, "one hundred", "two hundred");
     cluster.revive(2);
     cluster.settle();
 
