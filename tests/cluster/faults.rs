@@ -275,6 +275,31 @@ fn a_rolling_restart_fails_no_request() {
     assert_eq!(cluster[0].json("query --count")["count"], done.load(Relaxed));
 }
 
+#[test]
+fn a_node_that_stops_leaves_no_write_of_a_peer_in_doubt() {
+    let mut cluster = Cluster::start(3, "--shards 3 --replicas 1");
+    // With no other copy to turn to, the peer passes writes to the holder up to its last moment.
+    let shard = usize::from(shard_of(b"key", 3).0);
+    let holder = number(&cluster.settle()["shards"][shard]["leader"]).unwrap();
+    let peer = cluster.others(holder)[0];
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let client = runtime.block_on(async { cluster[peer].client() });
+    let stop = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let _stop = StopOnDrop(&stop);
+        for _ in 0..16 {
+            scope.spawn(|| {
+                while !stop.load(Relaxed) {
+                    runtime.block_on(client.write("default", Op::put("key", "v"))).unwrap();
+                }
+            });
+        }
+        wait_until("the writes arrive", || cluster[peer].run("get key").code == 0);
+        assert!(cluster[holder].stop(Signal::TERM).success());
+        cluster.revive(holder);
+    });
+}
+
 pub(crate) struct StopOnDrop<'a>(pub(crate) &'a AtomicBool);
 
 impl Drop for StopOnDrop<'_> {

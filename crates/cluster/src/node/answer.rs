@@ -28,16 +28,6 @@ impl Host {
         from: NodeId,
         request: Request,
     ) -> postcard::Result<Vec<u8>> {
-        if !matches!(request, Request::Submit { .. } | Request::Meta(MetaCall::Submit { .. })) {
-            return self.reply(from, request).await;
-        }
-        self.peer_writes.send_modify(|writes| *writes += 1);
-        let reply = self.reply(from, request).await;
-        self.peer_writes.send_modify(|writes| *writes -= 1);
-        reply
-    }
-
-    async fn reply(self: &Arc<Self>, from: NodeId, request: Request) -> postcard::Result<Vec<u8>> {
         match request {
             Request::Ping => to_stdvec(&self.pong(from)),
             Request::Report => to_stdvec(&self.report()),
@@ -65,6 +55,10 @@ impl Host {
             }
             Request::Meta(call) => to_stdvec(&Box::pin(self.meta_here(call)).await),
             Request::AtWork(batch) => to_stdvec(&self.batches.lock().contains(&batch)),
+            Request::Farewell => {
+                self.peers.see_off(from).await;
+                to_stdvec(&true)
+            }
         }
     }
 

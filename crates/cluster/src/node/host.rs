@@ -10,7 +10,7 @@ use asof_core::meta::Group;
 use asof_core::shard::BatchId;
 use asof_core::{NodeId, ShardId, WallTime};
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Notify, SetOnce, watch};
+use tokio::sync::{Notify, SetOnce};
 use tokio_util::sync::CancellationToken;
 
 use crate::Options;
@@ -44,8 +44,6 @@ pub(crate) struct Host {
     pub(crate) governor: Governor,
     /// The batches that this node is coordinating.
     pub(crate) batches: Mutex<BTreeSet<BatchId>>,
-    /// How many writes that peers passed on are being answered.
-    pub(super) peer_writes: watch::Sender<usize>,
     /// Signalled when the leader of a group that this node holds changes.
     pub(crate) leaders_changed: Notify,
     /// Whether its peers have told it that it is no longer a member.

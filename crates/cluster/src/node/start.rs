@@ -16,7 +16,7 @@ use crate::cell::MetaCell;
 use crate::deadline::PATIENCE;
 use crate::disk::{Admission, Contents, Folder, Identity, Stage};
 use crate::options::WallClock;
-use crate::peer::{Caller, Card, Link, NoLink, Peers, Request, Welcome};
+use crate::peer::{Caller, Card, Link, NoLink, PING_EVERY, Peers, Request, Welcome};
 use crate::raft::RaftGroup;
 use crate::replica::Commons;
 use crate::{Options, StartError, duties};
@@ -28,8 +28,6 @@ const FIRST_NAME: &str = "node-1";
 const JOINING: Duration = Duration::from_secs(15);
 /// How long a node that could serve waits for its shards to be in order before it says so.
 const SETTLING: Duration = Duration::from_secs(5);
-/// A leaving node stops once its peers have passed it no write for this long.
-const LULL: Duration = Duration::from_millis(500);
 const AGAIN: Duration = Duration::from_millis(20);
 
 fn refused(why: impl ToString) -> StartError {
@@ -102,7 +100,6 @@ impl Node {
             clock: Default::default(),
             governor: Default::default(),
             batches: Default::default(),
-            peer_writes: Default::default(),
             leaders_changed: Default::default(),
             removed: Default::default(),
             failure: Default::default(),
@@ -148,8 +145,12 @@ impl Node {
                     sleep(AGAIN).await;
                 }
             };
+            let part = async {
+                sleep(PING_EVERY).await;
+                self.host.peers.say_farewell(PATIENCE).await;
+            };
             tokio::select! {
-                _ = timeout(PATIENCE, self.host.peers_have_moved_on()) => {}
+                () = part => {}
                 () = keep_handing_over => {}
             }
         }
@@ -165,13 +166,6 @@ impl Node {
 }
 
 impl Host {
-    /// Peers pass writes to this node until they hear of the new leaders, and could never learn
-    /// the outcome of one that is on its way when it stops.
-    async fn peers_have_moved_on(&self) {
-        let mut writes = self.peer_writes.subscribe();
-        while timeout(LULL, writes.changed()).await.is_ok() || *writes.borrow() > 0 {}
-    }
-
     async fn start_groups(self: &Arc<Self>, founding: bool) -> io::Result<()> {
         self.follow(self.meta_raft.clone());
         let mut dormant = self.dormant.lock().await;

@@ -16,6 +16,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
@@ -107,6 +108,8 @@ pub(crate) struct Link {
     frames: mpsc::Sender<Frame>,
     waiting: Arc<Waiting>,
     next_id: AtomicU64,
+    /// The calls under way. While it is closed, no new one is sent.
+    pub(super) calls: TaskTracker,
     broken: CancellationToken,
 }
 
@@ -128,8 +131,13 @@ impl Link {
         let mut incoming = tokio::time::timeout(CONNECT, handshake).await.map_err(silent)??;
 
         let waiting = Arc::<Waiting>::default();
-        let link =
-            Self { frames, waiting: waiting.clone(), next_id: 0.into(), broken: broken.clone() };
+        let link = Self {
+            frames,
+            waiting: waiting.clone(),
+            next_id: 0.into(),
+            calls: TaskTracker::new(),
+            broken: broken.clone(),
+        };
         tokio::spawn(async move {
             let deliver = async {
                 while let Ok(Some(Frame { id, payload })) = incoming.message().await {
@@ -148,6 +156,11 @@ impl Link {
         request: &Request,
         patience: Duration,
     ) -> Result<R, Undelivered> {
+        // Counted before the check: whoever closes the link from here on waits for this call.
+        let _under_way = self.calls.token();
+        if self.calls.is_closed() {
+            return Err(Undelivered::NotSent);
+        }
         let deadline = Instant::now() + patience;
         let payload = postcard::to_stdvec(request).map_err(|_| Undelivered::NotSent)?.into();
         let Ok(Ok(slot)) = timeout_at(deadline, self.frames.reserve()).await else {

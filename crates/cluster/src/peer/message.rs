@@ -35,6 +35,9 @@ pub(crate) enum Request {
     Meta(MetaCall),
     /// Whether the node is still coordinating this batch. Answers `bool`.
     AtWork(BatchId),
+    /// The caller is about to stop. Answers `true` once the node has no client's request under way
+    /// to it, and will send no more.
+    Farewell,
 }
 
 /// A query, and what the replica that answers it must make sure of.

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use asof_api::peer::Chunk;
 use asof_core::NodeId;
 use bytes::Bytes;
-use futures_util::future::{select_all, try_join3};
+use futures_util::future::{join_all, select_all, try_join3};
 use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, Semaphore, mpsc};
@@ -37,7 +37,7 @@ pub(crate) use service::routes;
 use crate::options::WallClock;
 use crate::raft::stored::Vote;
 
-const PING_EVERY: Duration = Duration::from_millis(500);
+pub(crate) const PING_EVERY: Duration = Duration::from_millis(500);
 const PING_PATIENCE: Duration = Duration::from_secs(2);
 const REDIAL: Duration = Duration::from_millis(250);
 /// How many checkpoints a node sends at a time.
@@ -157,6 +157,23 @@ impl Peers {
         self.links(to).ok_or(Undelivered::NotSent)?[lane as usize].call(request, patience).await
     }
 
+    /// Tells the peers that this node is about to stop, and waits until they have done with it.
+    /// They could never learn the outcome of a write that is on its way when it stops.
+    pub(crate) async fn say_farewell(&self, patience: Duration) {
+        let ids: Vec<_> = self.peers.read().keys().copied().collect();
+        let tell = |id| self.call::<bool>(id, Lane::Control, &Request::Farewell, patience);
+        join_all(ids.into_iter().map(tell)).await;
+    }
+
+    /// Sends a peer no more requests of clients, and waits for those that are under way.
+    pub(crate) async fn see_off(&self, id: NodeId) {
+        if let Some(links) = self.links(id) {
+            let calls = &links[Lane::Requests as usize].calls;
+            calls.close();
+            calls.wait().await;
+        }
+    }
+
     async fn keep_in_touch(self: Arc<Self>, id: NodeId, peer: Arc<Peer>) {
         let keep = async {
             loop {
@@ -193,6 +210,10 @@ impl Peers {
                 let Ok(pong) = control.call::<Pong>(&Request::Ping, PING_PATIENCE).await else {
                     return;
                 };
+                if pong.willing {
+                    // A farewell that came late was from before the peer's restart.
+                    links[Lane::Requests as usize].calls.reopen();
+                }
                 let skew_ms = pong.now.0.saturating_sub(sent.0.midpoint(self.wall.now().0));
                 *peer.contact.lock() = Ok(Contact { since, pong, skew_ms });
                 self.heard.notify_one();
