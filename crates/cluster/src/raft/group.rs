@@ -163,7 +163,7 @@ impl RaftGroup {
             term: metrics.current_term,
             leading: self.led_within(&metrics, Duration::from_secs(1)),
             voters: membership.voter_ids().map(NodeId).collect(),
-            learners: membership.learner_ids().map(NodeId).collect(),
+            learners: membership.non_write_voter_ids().map(NodeId).collect(),
             applied: end(metrics.last_applied.map(Into::into)),
         }
     }
@@ -328,7 +328,7 @@ fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {
         enable_pre_vote: Some(true),
         // A restarted leader that resumed without an election could reuse log ids.
         enable_leader_restore: Some(false),
-        backoff: "20ms ...200ms".into(),
+        backoff: Some("20ms ...200ms".into()),
         // The log is purged by `compact` alone.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,

@@ -7,13 +7,14 @@ use asof_core::NodeId;
 use asof_core::meta::Group;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::impls::EmptyNode;
 use openraft::network::v2::RaftNetworkV2;
 use openraft::network::{RPCOption, RaftNetworkFactory, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
-    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendError, AppendResult, SnapshotResponse, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{AnyError, EntryPayload, OptionalSend};
@@ -58,18 +59,18 @@ impl RaftGroup {
                     leader_commit: commit.map(Into::into),
                 };
                 match self.raft.append_entries(request).await.ok()? {
-                    AppendEntriesResponse::Success => RaftReply::Appended,
-                    AppendEntriesResponse::PartialSuccess(id) => {
-                        RaftReply::AppendedUpTo(id.map(Into::into))
-                    }
-                    AppendEntriesResponse::Conflict => RaftReply::Conflict,
-                    AppendEntriesResponse::HigherVote(vote) => RaftReply::HigherVote(vote.into()),
+                    Ok(_) => RaftReply::Appended,
+                    Err(AppendError::Conflict { .. }) => RaftReply::Conflict,
+                    Err(AppendError::HigherVote(vote)) => RaftReply::HigherVote(vote.into()),
                 }
             }
             RaftCall::Vote { last, .. } if last < self.log.state().retired_at => return None,
             RaftCall::Vote { vote, last, trial, handed_over } => {
-                let mut request = VoteRequest::new(vote.into(), last.map(Into::into));
-                request.leadership_transfer = handed_over;
+                let mut request = VoteRequest::<Types>::new(vote.into(), last.map(Into::into));
+                // A hand-over overrides the lease only of the leader of the term before.
+                let followed = self.raft.server_metrics().borrow_watched().vote;
+                let follows_on = request.vote.leader_id.term == followed.leader_id.term + 1;
+                request.leadership_transfer_from = (handed_over && follows_on).then_some(followed);
                 let answer = match trial {
                     true => self.raft.pre_vote(request).await,
                     false => self.raft.vote(request).await,
@@ -141,7 +142,8 @@ impl Connection {
         trial: bool,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let (vote, last) = (request.vote.into(), request.last_log_id.map(Into::into));
-        let call = RaftCall::Vote { vote, last, trial, handed_over: request.leadership_transfer };
+        let handed_over = request.leadership_transfer_from.is_some();
+        let call = RaftCall::Vote { vote, last, trial, handed_over };
         let RaftReply::Voted { vote, granted, last } = self.call(Lane::Control, call).await? else {
             return Err(unreachable("it answered something else").into());
         };
@@ -149,7 +151,7 @@ impl Connection {
     }
 }
 
-type Responses<'s> = BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>;
+type Responses<'s> = BoxStream<'s, Result<AppendResult<Types>, RPCError<Types>>>;
 
 /// openraft follows each entry with a message that only says it is committed. After plain writes
 /// nobody waits for that, and under load the next entry says the same a moment later. Leaving it
@@ -179,20 +181,22 @@ impl RaftNetworkV2<Types> for Connection {
         &mut self,
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
-    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+    ) -> Result<AppendResult<Types>, RPCError<Types>> {
+        let previous = request.prev_log_id;
+        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let call = RaftCall::Append {
             vote: request.vote.into(),
             previous: request.prev_log_id.map(Into::into),
             entries: request.entries.into_iter().map(Into::into).collect(),
             commit: request.leader_commit.map(Into::into),
         };
-        Ok(match self.call(self.lane, call).await? {
-            RaftReply::Appended => AppendEntriesResponse::Success,
-            RaftReply::AppendedUpTo(id) => {
-                AppendEntriesResponse::PartialSuccess(id.map(Into::into))
+        Ok(match (self.call(self.lane, call).await?, previous) {
+            (RaftReply::Appended, _) => Ok(last),
+            (RaftReply::AppendedUpTo(id), _) => Ok(id.map(Into::into)),
+            (RaftReply::Conflict, Some(log_id)) => {
+                Err(AppendError::Conflict { log_id, hint: None })
             }
-            RaftReply::Conflict => AppendEntriesResponse::Conflict,
-            RaftReply::HigherVote(vote) => AppendEntriesResponse::HigherVote(vote.into()),
+            (RaftReply::HigherVote(vote), _) => Err(AppendError::HigherVote(vote.into())),
             _ => return Err(unreachable("it answered something else").into()),
         })
     }

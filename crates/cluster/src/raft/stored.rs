@@ -106,7 +106,7 @@ impl From<Vote> for VoteOf<Types> {
 impl From<&openraft::Membership<u64, EmptyNode>> for Membership {
     fn from(membership: &openraft::Membership<u64, EmptyNode>) -> Self {
         let voters = membership.get_joint_config().clone();
-        Self { voters, learners: membership.learner_ids().collect() }
+        Self { voters, learners: membership.non_write_voter_ids().collect() }
     }
 }
 
