@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod filters;
 mod flows;
 mod pty;
 mod terminal;

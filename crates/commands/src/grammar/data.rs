@@ -112,6 +112,22 @@ pub struct Prefix {
     pub bytes: Bytes,
 }
 
+/// The keys that contain some text, in any case. The default matches every key.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct KeyFilter(String);
+
+impl KeyFilter {
+    /// Matches the keys that contain `text`.
+    pub fn containing(text: &str) -> Self {
+        Self(text.to_lowercase())
+    }
+
+    /// Whether `key` passes the filter.
+    pub fn matches(&self, key: &[u8]) -> bool {
+        self.0.is_empty() || String::from_utf8_lossy(key).to_lowercase().contains(&self.0)
+    }
+}
+
 /// Which rows `query` and `export` cover.
 #[derive(Clone, Debug, Default, PartialEq, Args)]
 pub struct Rows {
@@ -120,6 +136,9 @@ pub struct Rows {
     pub at: Option<Moment>,
     #[command(flatten)]
     pub prefix: Prefix,
+    /// Only keys that contain TEXT
+    #[arg(long, value_name = "TEXT", value_parser = raw(), allow_hyphen_values = true)]
+    pub key_contains: Option<Bytes>,
     /// Only rows that pass this test; OP is one of = != < <= > >= ~ (contains)
     #[arg(long = "where", value_name = "FIELD OP VALUE")]
     pub filters: Vec<Filter>,
@@ -136,9 +155,9 @@ impl Rows {
     pub fn selection(&self) -> Selection {
         Selection {
             prefix: self.prefix.bytes.clone(),
+            key_contains: self.key_contains.clone().unwrap_or_default(),
             filters: self.filters.clone(),
             validity: self.valid_at.map_or(Validity::Current, Validity::At),
-            ..Selection::default()
         }
     }
 }
@@ -189,6 +208,9 @@ pub struct Revert {
     pub to: Option<Moment>,
     #[command(flatten)]
     pub prefix: Prefix,
+    /// The filter of the diff that the console reverts.
+    #[arg(skip)]
+    pub keys: KeyFilter,
     /// Leave this key alone
     #[arg(long, value_name = "KEY", value_parser = raw())]
     pub except: Vec<Bytes>,
@@ -204,6 +226,9 @@ pub struct Restore {
     pub at: Moment,
     #[command(flatten)]
     pub prefix: Prefix,
+    /// The filter of the diff that the console restores from.
+    #[arg(skip)]
+    pub keys: KeyFilter,
     /// Show what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,

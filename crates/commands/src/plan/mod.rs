@@ -18,6 +18,8 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::apply::close_epoch;
 use self::spool::{Spool, Step};
+pub use self::undo::is_revertible;
+use crate::grammar::KeyFilter;
 use crate::{Result, time};
 
 /// How many rows a preview lists, and how many spared keys are named.
@@ -129,6 +131,8 @@ pub struct Plan {
     create: Option<CacheChange>,
     /// Whether a key written in the meantime is simply left out, even of an atomic plan.
     yields: bool,
+    /// Rows with any other key are neither written nor counted.
+    keys: KeyFilter,
     made: WallTime,
     spool: Spool,
     counts: Counts,
@@ -165,6 +169,7 @@ impl Plan {
             label,
             create,
             yields: false,
+            keys: KeyFilter::default(),
             made: time::now(),
             spool: Spool::default(),
             counts: Counts::default(),
@@ -181,6 +186,9 @@ impl Plan {
         seen: Option<&Record>,
         mut wanted: State,
     ) -> Result<()> {
+        if !self.keys.matches(&position.key) {
+            return Ok(());
+        }
         let present = State::of(seen);
         if present != wanted && matches!(wanted, State::Value(_, Some(end)) if end <= self.made) {
             self.lapsed += 1;

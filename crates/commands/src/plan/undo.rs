@@ -11,6 +11,11 @@ use crate::cursor::Cursor;
 use crate::grammar::{Restore, Revert};
 use crate::{Failure, Result, Session, Unit, time};
 
+/// Whether a revert has anything to undo in `row`: its value, its expiry or a business-time end.
+pub fn is_revertible(row: &Difference) -> bool {
+    State::of(row.before.as_ref()) != State::of(row.after.as_ref())
+}
+
 impl Plan {
     /// Undoes what changed between two moments, but for the rows written since the second.
     pub async fn revert(session: &Session, revert: &Revert) -> Result<Self> {
@@ -36,11 +41,12 @@ impl Plan {
 
         let mut plan = Self::new(&session.cache, format!("revert {first} {last}"), None);
         plan.yields = true;
-        while let Some(Difference { position, before, after }) = damage.next().await? {
-            let wanted = State::of(before.as_ref());
-            if wanted == State::of(after.as_ref()) {
+        while let Some(row) = damage.next().await? {
+            if !is_revertible(&row) || !revert.keys.matches(&row.position.key) {
                 continue;
             }
+            let Difference { position, before, after } = row;
+            let wanted = State::of(before.as_ref());
             while since.next_if(|later| later.position < position).await?.is_some() {}
             if except.contains(&position.key) {
                 unmatched.remove(&position.key);
@@ -72,6 +78,7 @@ impl Plan {
         let then = session.pin(restore.at.clone()).await?;
         let (epoch, prefix) = (then.at().epoch, &restore.prefix.bytes);
         let mut plan = Self::new(&session.cache, format!("restore {epoch}"), None);
+        plan.keys = restore.keys.clone();
         if session.find_cache(&session.cache, None).await?.is_some() {
             let now = session.pin(Moment::Now).await?;
             match writes_between(session, epoch, now.at().epoch, prefix).await {

@@ -1,7 +1,7 @@
 //! A list of changed keys, and beneath it the selected one field by field. Diffs and previews are
 //! both shown this way.
 
-use asof_client::Position;
+use asof_client::{Difference, Position};
 use asof_commands::{text, time};
 use bytes::Bytes;
 
@@ -32,6 +32,17 @@ impl Change {
             cut: [before, after].into_iter().flatten().any(|value| value.len() > KEPT),
             summary: values::summary(before, after),
         }
+    }
+
+    pub(super) fn of(row: &Difference) -> Self {
+        let sides = [&row.before, &row.after].map(Option::as_ref);
+        let [before, after] = sides.map(|side| side?.value.as_deref());
+        let [old_expiry, new_expiry] = sides.map(|side| side?.expires_at);
+        let mut change = Self::new(&row.position, before, after);
+        if before == after && old_expiry != new_expiry {
+            change.summary = Tone::Dim.on("the same value, with another expiry");
+        }
+        change
     }
 
     pub(super) fn size(&self) -> usize {

@@ -2,7 +2,8 @@
 //! be undone.
 
 use asof_client::{Client, Difference, Epoch, Error, Moment, Page, Pages, Position, Scan, Version};
-use asof_commands::grammar::{Prefix, Restore, Revert};
+use asof_commands::grammar::{KeyFilter, Prefix, Restore, Revert};
+use asof_commands::plan::is_revertible;
 use asof_commands::{Result, Session, text, time};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
@@ -24,8 +25,7 @@ const PORTION: (usize, usize) = (2_000, 8 << 20);
 pub(crate) struct ReadDiff {
     cache: String,
     pub diff: asof_client::Diff,
-    /// Only keys that contain this, in lower case.
-    contains: String,
+    keys: KeyFilter,
 }
 
 pub(crate) struct Portion {
@@ -42,26 +42,26 @@ impl Question for ReadDiff {
             (epoch_of(&client, &self.diff.from).await?, epoch_of(&client, &self.diff.to).await?);
         let diff =
             asof_client::Diff { from: Moment::Epoch(from), to: Moment::Epoch(to), ..self.diff };
-        let mut pages = match client.diff(&self.cache, diff.clone()).await {
+        // A diff by value would leave out rows that a revert changes, such as a new expiry.
+        let every_write = asof_client::Diff { by_version: true, ..diff.clone() };
+        let mut pages = match client.diff(&self.cache, every_write).await {
             Err(error @ Error::TooOld(_)) if diff.by_version => {
-                first_epoch(&client, &self.cache, diff, error).await?
+                first_epoch(&client, &self.cache, diff.clone(), error).await?
             }
             pages => pages?,
         };
         let (mut changes, mut bytes) = (Vec::new(), 0);
         while let Some(page) = pages.try_next().await? {
             for row in page.rows {
-                if !String::from_utf8_lossy(&row.position.key)
-                    .to_lowercase()
-                    .contains(&self.contains)
+                if !self.keys.matches(&row.position.key)
+                    || !(diff.by_version || is_revertible(&row))
                 {
                     continue;
                 }
                 if changes.len() >= PORTION.0 || bytes >= PORTION.1 {
                     return Ok(Portion { sides: (from, to), changes, more: true });
                 }
-                let [before, after] = [row.before, row.after].map(|side| side?.value);
-                let change = Change::new(&row.position, before.as_deref(), after.as_deref());
+                let change = Change::of(&row);
                 bytes += change.size();
                 changes.push(change);
             }
@@ -137,15 +137,21 @@ impl Diff {
     fn undo(&self, command: Command, world: &mut World) {
         let Some(((a, b), _)) = self.shown else { return };
         let prefix = Prefix { bytes: self.prefix.clone() };
+        let keys = KeyFilter::containing(&self.filter);
         let planning = match command {
             Command::Revert if self.follows => {
-                Planning::Revert(Revert { from: Moment::Epoch(b), ..Revert::default() })
+                Planning::Revert(Revert { from: Moment::Epoch(b), keys, ..Revert::default() })
             }
             Command::Revert => {
                 let (from, to) = (Moment::Epoch(a.min(b)), Some(Moment::Epoch(a.max(b))));
-                Planning::Revert(Revert { from, to, prefix, ..Revert::default() })
+                Planning::Revert(Revert { from, to, prefix, keys, ..Revert::default() })
             }
-            _ => Planning::Restore(Restore { at: Moment::Epoch(a), prefix, ..Restore::default() }),
+            _ => Planning::Restore(Restore {
+                at: Moment::Epoch(a),
+                prefix,
+                keys,
+                ..Restore::default()
+            }),
         };
         Preview::open(world.cache.clone(), planning, world);
     }
@@ -188,11 +194,9 @@ impl Part for Diff {
 
     fn hint(&self, command: Command) -> Option<&'static str> {
         match command {
-            // A filter narrows the list, and not the revert.
-            Command::Revert if !self.filter.is_empty() => Some("revert all"),
             Command::Revert => Some("revert these"),
-            Command::Restore => Some("restore all to before"),
-
+            Command::Restore if self.filter.is_empty() => Some("restore all to before"),
+            Command::Restore => Some("restore matching keys"),
             Command::Quit => Some(""),
             _ => None,
         }
@@ -242,8 +246,11 @@ impl Part for Diff {
             after: self.starts.last().cloned(),
             by_version: self.follows,
         };
-        let read =
-            ReadDiff { cache: world.cache.clone(), diff, contains: self.filter.to_lowercase() };
+        let read = ReadDiff {
+            cache: world.cache.clone(),
+            diff,
+            keys: KeyFilter::containing(&self.filter),
+        };
         self.remote.want(read, 0, &mut world.out);
     }
 

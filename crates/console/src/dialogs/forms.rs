@@ -129,6 +129,13 @@ pub(crate) fn export(selection: &Selection, world: &World) -> CommandForm {
             Field::text("key prefix", &String::from_utf8_lossy(&selection.prefix)).or("any"),
         ),
     ];
+    if !selection.key_contains.is_empty() {
+        let text = String::from_utf8_lossy(&selection.key_contains);
+        fields.push((
+            Role::Flag("--key-contains"),
+            Field::text("key contains", &text).or("anything"),
+        ));
+    }
     fields.extend(
         selection
             .filters
@@ -146,10 +153,7 @@ pub(crate) fn export(selection: &Selection, world: &World) -> CommandForm {
             Field::text("business time", &valid_at).or("that of the moment"),
         ));
     }
-    let note = Some(match selection.key_contains.is_empty() {
-        true => "You see the columns and the first rows before the file is written.",
-        false => "The / filter does not apply; a key prefix does.",
-    });
+    let note = Some("You see the columns and the first rows before the file is written.");
     CommandForm { note, ..form("Export", &["export", "--cache", &world.cache], fields) }
 }
 
@@ -197,8 +201,8 @@ impl CommandForm {
     fn words(&self) -> Vec<String> {
         let mut words = self.start.clone();
         for (role, field) in self.roles.iter().zip(&self.form.fields) {
-            // A space at the end of a prefix is part of it.
-            let is_exact = matches!(role, Role::Flag("--prefix"));
+            // Spaces around a part of a key belong to it.
+            let is_exact = matches!(role, Role::Flag("--prefix" | "--key-contains"));
             match (role, if is_exact { field.value() } else { field.value().trim() }) {
                 (_, "") | (Role::Switch(_), "no") => {}
                 (Role::Argument, value) => words.push(value.into()),

@@ -115,6 +115,16 @@ impl Preview {
         self.counts() != [0; 3] && !self.dry_run
     }
 
+    /// How many of the writes the filter hides.
+    fn hidden_writes(&self) -> u64 {
+        let Changes { all, list } = &self.changes;
+        if list.filter().is_empty() {
+            return 0;
+        }
+        let ticked = list.shown().filter(|row| !self.excluded.contains(&all[**row].position.key));
+        self.counts().iter().sum::<u64>().saturating_sub(ticked.count() as u64)
+    }
+
     fn toggle(&mut self, keys: BTreeSet<Bytes>) {
         let all_out = keys.is_subset(&self.excluded);
         self.excluded = if all_out { &self.excluded - &keys } else { &self.excluded | &keys };
@@ -146,7 +156,10 @@ impl Preview {
         let unchanged =
             unchanged.map(|count| Tone::Dim.on(format!(", {} unchanged", text::count(count))));
         let ask = world.key(Command::Yes)
-            + format!(" writes {}", text::counted(self.counts().iter().sum(), "key"));
+            + match self.hidden_writes() {
+                0 => format!(" writes {}", text::counted(self.counts().iter().sum(), "key")),
+                hidden => format!(" shows {}", text::counted(hidden, "hidden write")),
+            };
         let ask = if self.can_apply() {
             ask
         } else {
@@ -194,6 +207,7 @@ impl Part for Preview {
 
     fn hint(&self, command: Command) -> Option<&'static str> {
         match command {
+            Command::Yes if self.hidden_writes() > 0 => Some("show all"),
             Command::Yes => Some("apply"),
             Command::Back if !self.changes.all.is_empty() => Some("cancel"),
             Command::No | Command::Copy => Some(""),
@@ -202,8 +216,11 @@ impl Part for Preview {
     }
 
     fn command(&mut self, command: Command, world: &mut World) {
+        let hides_writes = self.hidden_writes() > 0;
         let Changes { all, list } = &mut self.changes;
         match command {
+            // The filter may be a search or a selection, so show what is ticked before writing it.
+            Command::Yes if hides_writes => list.set_filter(""),
             Command::Yes => self.apply(world),
             _ if list.command(command, Changes::page(world.body()), world) => {}
             Command::TickAll => {

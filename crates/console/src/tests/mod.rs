@@ -282,7 +282,26 @@ fn a_change_that_fails_halfway_shows_how_to_undo_it_and_is_not_quit_unasked() {
 #[test]
 fn what_the_console_cannot_do_says_where_to_turn() {
     assert!(Rig::usual().press(": 'bench enter").text().contains("runs only in a shell"));
-    assert!(Rig::usual().press("w / 'bo enter").text().contains("r revert all"));
+}
+
+#[test]
+fn a_preview_writes_nothing_that_its_filter_hides() {
+    let mut rig = Rig::usual();
+    assert!(rig.press("w r / 'bolt enter").text().contains("y shows 2 hidden writes"));
+    let text = rig.press("y").text();
+    assert!(text.contains("clamp") && text.contains("y writes 3 keys"), "{text}");
+    assert!(rig.model.world.jobs.is_empty());
+
+    assert!(rig.press("a / 'bolt enter a").text().contains("y writes 1 key"));
+    assert_eq!(rig.press("y").model.world.jobs.len(), 1);
+}
+
+#[test]
+fn filtered_groups_are_not_exported_with_the_hidden_ones() {
+    let mut rig = Rig::usual();
+    assert!(rig.press("4 l l b / 'South enter x").text().contains("opens a group to export it"));
+    assert!(rig.model.dialogs.is_empty());
+    assert!(rig.press("enter x").text().contains("depot = South"));
 }
 
 #[test]

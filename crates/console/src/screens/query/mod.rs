@@ -209,6 +209,13 @@ impl Part for Query {
     fn command(&mut self, command: Command, world: &mut World) {
         let field = self.field_of(self.column).cloned();
         match (command, self.group_by.clone()) {
+            // An export cannot select several groups, and would write the hidden ones too.
+            (Command::Export, Some(_)) if !self.groups.list.filter().is_empty() => world.complain(
+                world.key(Command::Open)
+                    + " opens a group to export it; "
+                    + world.key(Command::Back)
+                    + " clears the filter, to export all.",
+            ),
             (Command::Export, _) => world.open(forms::export(&self.selection, world)),
             (Command::Where, _) => {
                 let start = field.map(|field| format!("{field} ")).unwrap_or_default();
