@@ -1,33 +1,33 @@
-//! Work that the user started: it reports as it goes, may ask a question, and is done once.
+//! Runs a task that the user started, and collects its output and progress. Unlike a polled
+//! request, a job runs once and may ask for confirmation.
 
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use asof_client::Op;
+use asof_client::{Op, WallTime};
 use asof_commands::grammar::{CacheCommand, SnapshotCommand};
 use asof_commands::plan::{Applied, Plan};
 use asof_commands::{Command, Failure, Output, Progress, Result, Session, Unit, text};
 use bytes::Bytes;
+use tokio::sync::oneshot;
 
-use crate::NodeSwitch;
-use crate::dialogs::{Confirm, Printout};
+use crate::options::NodeSwitch;
 use crate::paint::bar;
-use crate::remote::{Aside, Question, Remote, Reply, explain};
-use crate::text::{Line, Tone};
-use crate::world::World;
+use crate::request::{Outbox, RemoteData, Reply, Request, RequestEvent, explain};
+use crate::text::{StyledLine, Tone};
 
-/// The most lines of output that are kept; older ones give way.
-pub(crate) const MOST_LINES: usize = 10_000;
+/// The most lines of output that a job keeps. Older ones are dropped.
+pub(crate) const MAX_LINES: usize = 10_000;
 
 #[derive(Clone)]
-pub(crate) enum Work {
-    /// A command of the command line, and what to call it.
+pub(crate) enum Task {
+    /// A title, and a shell command.
     Run(String, Box<asof_commands::Line>),
     Delete {
         cache: String,
         op: Op,
     },
-    /// A plan can be applied only once, so the one who runs it takes it out.
+    /// A plan can be applied only once, so running the task takes it out of the mutex.
     Apply {
         cache: String,
         plan: Arc<Mutex<Option<Plan>>>,
@@ -36,7 +36,7 @@ pub(crate) enum Work {
     Switch(Arc<dyn NodeSwitch>, String),
 }
 
-impl Work {
+impl Task {
     fn title(&self) -> String {
         match self {
             Self::Run(title, _) => title.clone(),
@@ -46,16 +46,16 @@ impl Work {
         }
     }
 
-    fn manner(&self) -> Manner {
-        let Self::Run(_, line) = self else { return Manner::Report };
+    fn output_kind(&self) -> OutputKind {
+        let Self::Run(_, line) = self else { return OutputKind::Report };
         match line.command {
-            Command::Watch(_) => Manner::Stream,
+            Command::Watch(_) => OutputKind::Stream,
             Command::Cache(CacheCommand::Create { .. } | CacheCommand::Set { .. })
                 if !line.common.json =>
             {
-                Manner::Echo
+                OutputKind::Settings
             }
-            _ => Manner::Report,
+            _ => OutputKind::Report,
         }
     }
 
@@ -64,10 +64,10 @@ impl Work {
     }
 }
 
-impl Question for Work {
-    type Answer = ();
+impl Request for Task {
+    type Response = ();
 
-    async fn ask(self, session: Session) -> Result<()> {
+    async fn send(self, session: Session) -> Result<()> {
         let summary = match self {
             Self::Run(_, line) => {
                 let asof_commands::Line { common, command } = *line;
@@ -133,55 +133,70 @@ fn summarize(Applied { counts, epochs, .. }: &Applied) -> String {
     }
 }
 
-/// What a job prints.
+/// The kind of output that a job has, which decides how it is shown.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Manner {
+enum OutputKind {
     Report,
-    /// Lines without end, of which the newest matter most.
+    /// Lines that never end. The view follows the newest.
     Stream,
-    /// A table of the settings that it was just given, which is too wide for a notice.
-    Echo,
+    /// A table of the settings just given. It is too wide for a notice, and is not shown.
+    Settings,
+}
+
+/// What a reply to a job asks of the job's owner.
+pub(crate) enum JobEvent {
+    /// The job waits for a yes or a no.
+    Confirm(asof_commands::Question, oneshot::Sender<bool>),
+    Finished(Result<()>),
+}
+
+/// How to tell the user that a job has ended.
+pub(crate) enum Report {
+    Notice(Vec<StyledLine>),
+    Error(String),
+    /// The output is too long for a notice, or too important.
+    Dialog(Box<Job>),
 }
 
 pub(crate) struct Job {
     pub title: String,
-    pub lines: Vec<Line>,
-    /// Where the answer starts among the lines, after any early notes.
+    pub lines: Vec<StyledLine>,
+    /// The index in `lines` of the first line of output. Notes may come before it.
     answer_at: Option<usize>,
-    changes: bool,
-    manner: Manner,
+    /// Whether it changes the cluster.
+    pub changes: bool,
+    output_kind: OutputKind,
     progress: Option<Progress>,
-    remote: Remote<Work>,
+    remote: RemoteData<Task>,
 }
 
 impl Job {
-    pub(crate) fn start(work: Work, world: &mut World) -> Self {
-        let (changes, manner) = (work.changes(), work.manner());
-        let mut job = Self { changes, manner, ..Self::finished(&work.title(), Vec::new()) };
-        job.remote.ask(work, &mut world.out);
+    pub(crate) fn start(task: Task, out: &mut Outbox) -> Self {
+        let (changes, output_kind) = (task.changes(), task.output_kind());
+        let mut job = Self { changes, output_kind, ..Self::finished(&task.title(), Vec::new()) };
+        job.remote.send_once(task, out);
         job
     }
 
-    pub(crate) fn finished(title: &str, lines: Vec<Line>) -> Self {
-        let (title, remote) = (title.into(), Remote::default());
+    pub(crate) fn finished(title: &str, lines: Vec<StyledLine>) -> Self {
+        let (title, remote) = (title.into(), RemoteData::default());
         Self {
             title,
             lines,
             answer_at: None,
             changes: false,
-            manner: Manner::Report,
+            output_kind: OutputKind::Report,
             progress: None,
             remote,
         }
     }
 
-    /// Whether its newest lines matter most.
-    pub(crate) fn is_endless(&self) -> bool {
-        self.manner == Manner::Stream
+    pub(crate) fn is_stream(&self) -> bool {
+        self.output_kind == OutputKind::Stream
     }
 
-    pub(crate) fn progress(&self) -> Line {
-        if self.is_endless() {
+    pub(crate) fn progress(&self) -> StyledLine {
+        if self.is_stream() {
             Tone::Dim.on("waiting for writes…")
         } else {
             progress(self.progress)
@@ -192,69 +207,66 @@ impl Job {
         self.remote.is_pending()
     }
 
-    pub(crate) fn cancel(&mut self, world: &mut World) {
-        self.remote.cancel(&mut world.out);
+    pub(crate) fn cancel(&mut self, out: &mut Outbox) {
+        self.remote.cancel(out);
     }
 
-    /// Takes `reply` if it is from this job, and returns how the job ended if it has.
-    pub(crate) fn accept(&mut self, reply: &mut Reply, world: &mut World) -> Option<Result<()>> {
-        match self.remote.aside(reply) {
-            Some(Aside::Lines(lines)) => {
+    /// Takes `reply` if it is from this job.
+    pub(crate) fn accept(&mut self, reply: &mut Reply, now: WallTime) -> Option<JobEvent> {
+        match self.remote.event(reply) {
+            Some(RequestEvent::Lines(lines)) => {
                 self.answer_at.get_or_insert(self.lines.len());
                 self.lines.extend(lines);
             }
-            Some(Aside::Note(note)) => self.lines.push(note),
-            Some(Aside::Progress(progress)) => self.progress = Some(progress),
-            Some(Aside::Confirm(question, verdict)) => {
-                world.open(Confirm::asked(question, verdict))
+            Some(RequestEvent::Note(note)) => self.lines.push(note),
+            Some(RequestEvent::Progress(progress)) => self.progress = Some(progress),
+            Some(RequestEvent::Confirm(question, answer)) => {
+                return Some(JobEvent::Confirm(question, answer));
             }
             None => {}
         }
-        self.lines.drain(..self.lines.len().saturating_sub(MOST_LINES));
-        let outcome = self.remote.finish(reply, world.now())?;
-        if self.changes && outcome != Err(Failure::Declined) {
-            world.changed_something();
-        }
-        Some(outcome)
+        self.lines.drain(..self.lines.len().saturating_sub(MAX_LINES));
+        self.remote.finish(reply, now).map(JobEvent::Finished)
     }
 
-    /// Whether it has said something of a change, such as how far that came and how to undo it.
+    /// Whether a job that changes the cluster has printed something, such as how to undo it.
     pub(crate) fn has_notes(&self) -> bool {
         self.changes && !self.lines.is_empty()
     }
 
-    /// Tells the user how it ended: in a notice if that is short, and else in a dialog.
-    pub(crate) fn report(mut self, outcome: Result<()>, world: &mut World) {
-        let done = Line::from(format!("Done: {}", self.title));
+    pub(crate) fn into_report(mut self, outcome: Result<()>) -> Report {
+        let done = StyledLine::from(format!("Done: {}", self.title));
         match outcome {
-            Err(Failure::Declined) => world.say("Nothing was changed."),
+            Err(Failure::Declined) => Report::Notice(vec!["Nothing was changed.".into()]),
             Err(failure) if self.has_notes() => {
-                self.lines.push(Line::failure(explain(&failure)));
-                Printout::after(self, world);
+                self.lines.push(StyledLine::failure(explain(&failure)));
+                Report::Dialog(Box::new(self))
             }
-            Err(failure) => world.complain(explain(&failure)),
-            Ok(()) if self.manner == Manner::Echo => world.say(Line::success(done)),
-            Ok(()) if self.lines.len() > 3 => Printout::after(self, world),
+            Err(failure) => Report::Error(explain(&failure)),
+            Ok(()) if self.output_kind == OutputKind::Settings => {
+                Report::Notice(vec![StyledLine::success(done)])
+            }
+            Ok(()) if self.lines.len() > 3 => Report::Dialog(Box::new(self)),
             Ok(()) => {
                 let mut lines = self.lines;
                 let first = self
                     .answer_at
                     .filter(|at| *at < lines.len())
                     .map_or(done, |at| lines.remove(at));
-                let rest = lines.into_iter().map(|line| Line::from("  ") + line);
-                world.say_all([Line::success(first)].into_iter().chain(rest).collect());
+                let rest = lines.into_iter().map(|line| StyledLine::from("  ") + line);
+                Report::Notice([StyledLine::success(first)].into_iter().chain(rest).collect())
             }
         }
     }
 
-    /// How far it has come, in one line.
-    pub(crate) fn state(&self) -> Line {
+    /// The job's title and progress, on one line.
+    pub(crate) fn status_line(&self) -> StyledLine {
         let title = Tone::Strong.on(text::excerpt(self.title.as_bytes(), 30));
-        Line::join([title, self.progress()], "  ")
+        StyledLine::join([title, self.progress()], "  ")
     }
 }
 
-pub(crate) fn progress(progress: Option<Progress>) -> Line {
+pub(crate) fn progress(progress: Option<Progress>) -> StyledLine {
     const WIDTH: usize = 16;
     let Some(Progress { stage, done, total, unit }) = progress else {
         return Tone::Dim.on("working…");

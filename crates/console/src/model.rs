@@ -1,24 +1,24 @@
-//! The state of the console, and the one function that changes it.
+//! Holds all state of the console, and applies each message to it in [`update`].
 
 use std::time::Duration;
 
 use asof_client::WallTime;
 use bytes::Bytes;
 
-use crate::dialogs::{self, CachePicker, Confirm, Help, Prompt};
-use crate::keymap::{Command, Key, Keymap};
-use crate::paint::Spot;
-use crate::part::Part;
-use crate::remote::{AnyQuestion, Reply, Ticket};
-use crate::screens::{Screen, Screens};
-use crate::text::Line;
-use crate::widgets::{LONGEST_TEXT, Typed};
-use crate::world::{Notice, Seek, World};
-use crate::{Options, Origin};
+use crate::context::{Component, Context, Intent, Notice, Screen, Seek};
+use crate::dialogs::{self, CachePicker, Confirm, Diff, Help, Prompt, job_output};
+use crate::dispatch;
+use crate::keymap::{Command, Key, Keymap, TextInput};
+use crate::options::{Options, Origin};
+use crate::paint::ClickTarget;
+use crate::request::{Effect, Reply};
+use crate::screens::Screens;
+use crate::text::StyledLine;
+use crate::widgets::MAX_TEXT_BYTES;
 
-/// Something that happened.
+/// An input to [`update`].
 pub(crate) enum Message {
-    /// The time and the window's size, which come before every batch of other messages.
+    /// The current time and window size. Sent before every batch of other messages.
     Frame {
         now: WallTime,
         width: u16,
@@ -27,291 +27,277 @@ pub(crate) enum Message {
     Redraw,
     Key(Key),
     Paste(String),
-    Click(Spot),
+    Click(ClickTarget),
     Wheel {
-        spot: Option<Spot>,
+        target: Option<ClickTarget>,
         down: bool,
     },
     Reply(Reply),
-    /// What came of [`Effect::Edit`].
+    /// The result of [`Effect::Edit`].
     Edited(Result<Bytes, String>),
 }
 
-/// Something for the runtime to do.
-pub(crate) enum Effect {
-    Ask(Ticket, Box<dyn AnyQuestion>),
-    Cancel(Ticket),
-    Copy(Bytes),
-    /// Lend the terminal to the user's editor, for this value.
-    Edit(Bytes),
-    Quit,
-}
-
-/// What a part wants done outside itself, once it has had its turn.
-pub(crate) enum Intent {
-    Open(Box<dyn Part>),
-    Close,
-    CloseAll,
-    /// Have the part in front say what went wrong.
-    Complain(Line),
-    Show(Screen),
-    /// Filter the part behind the prompt.
-    Filter(String),
-    /// Do what these words say, as if typed after `:`.
-    Run(Vec<String>),
-    /// Follow this key of the cache in view on the ring.
-    Follow(Bytes),
-    /// Select this key on the Keys screen.
-    Reveal(Bytes),
-}
-
 pub(crate) struct Model {
-    pub world: World,
+    pub context: Context,
     pub screens: Screens,
-    /// The last is in front.
-    pub dialogs: Vec<Box<dyn Part>>,
+    /// The stack of open dialogs. The last one is in front.
+    pub dialogs: Vec<Box<dyn Component>>,
     changed: bool,
 }
 
-/// Applies `message`, and returns what must be done because of it.
+/// Applies `message`, and returns the effects for the runtime to carry out.
 pub(crate) fn update(model: &mut Model, message: Message) -> Vec<Effect> {
     model.changed |= !matches!(message, Message::Frame { .. });
     if matches!(message, Message::Key(_) | Message::Paste(_) | Message::Click(_)) {
-        model.world.notice = None;
+        model.context.notice = None;
     }
     match message {
         Message::Frame { now, width, height } => model.frame(now, (width, height)),
         Message::Redraw => {}
         Message::Key(key) => model.press(key),
         Message::Paste(text) => model.paste(&text),
-        Message::Click(spot) => model.click(spot),
-        Message::Wheel { spot, down } => model.wheel(spot, down),
+        Message::Click(target) => model.click(target),
+        Message::Wheel { target, down } => model.wheel(target, down),
         Message::Reply(mut reply) => model.deliver(&mut reply),
         Message::Edited(value) => {
-            let (part, world) = model.front_mut();
-            part.edited(value, world);
+            let (component, context) = model.front_mut();
+            component.edited(value, context);
         }
     }
-    model.settle();
-    model.world.sync();
-    model.screens.current_mut().sync(&mut model.world);
-    model.dialogs.iter_mut().for_each(|dialog| dialog.sync(&mut model.world));
-    std::mem::take(&mut model.world.out.effects)
+    model.run_intents();
+    model.context.sync();
+    model.screens.current_mut().sync(&mut model.context);
+    model.dialogs.iter_mut().for_each(|dialog| dialog.sync(&mut model.context));
+    std::mem::take(&mut model.context.out.effects)
 }
 
-/// What there is to try in the demo.
-fn tour(world: &World) -> Line {
-    let key = |command| world.key(command);
-    let mut tour = Line::from("A bad load has spoiled some prices: ")
+/// The notice that the demo opens with.
+fn demo_tour(context: &Context) -> StyledLine {
+    let key = |command| context.key(command);
+    let mut demo_tour = StyledLine::from("A bad load has spoiled some prices: ")
         + (key(Command::EarlierSpike) + " jumps to its spike, ")
         + (key(Command::Changes) + " shows what it changed, ")
         + (key(Command::Revert) + " reverts it. On ")
         + (key(Command::Ring) + " a key wraps past 65,535.");
-    if world.switch.is_some() {
-        tour =
-            tour + " On " + key(Command::Cluster) + ", " + key(Command::Switch) + " stops a node.";
+    if context.switch.is_some() {
+        demo_tour = demo_tour
+            + " On "
+            + key(Command::Cluster)
+            + ", "
+            + key(Command::Switch)
+            + " stops a node.";
     }
-    tour
+    demo_tour
 }
 
 impl Model {
     pub(crate) fn new(options: Options, keymap: Keymap, endpoint: String) -> Self {
         let screens = Screens::new(options.follow.clone());
-        let mut world = World::new(options, keymap, endpoint);
-        if world.origin == Origin::Demo {
-            world.notice = Some(Notice { lines: vec![tour(&world)], until: None });
+        let mut context = Context::new(options, keymap, endpoint);
+        if context.origin == Origin::Demo {
+            context.notice = Some(Notice { lines: vec![demo_tour(&context)], until: None });
         }
-        Self { world, screens, dialogs: Vec::new(), changed: true }
+        Self { context, screens, dialogs: Vec::new(), changed: true }
     }
 
-    /// Whether the picture may differ from the last time that this was asked.
+    /// Whether the screen may need redrawing since the last call.
     pub(crate) fn take_changed(&mut self) -> bool {
         std::mem::take(&mut self.changed)
     }
 
     /// How long the loop may sleep if nothing happens.
-    pub(crate) fn patience(&self) -> Duration {
-        Duration::from_millis(if self.screens.animates(&self.world) { 50 } else { 125 })
+    pub(crate) fn max_sleep(&self) -> Duration {
+        Duration::from_millis(if self.screens.animates(&self.context) { 50 } else { 125 })
     }
 
-    pub(crate) fn front(&self) -> &dyn Part {
+    pub(crate) fn front(&self) -> &dyn Component {
         self.dialogs.last().map_or(self.screens.current(), |dialog| &**dialog)
     }
 
-    fn front_mut(&mut self) -> (&mut dyn Part, &mut World) {
+    fn front_mut(&mut self) -> (&mut dyn Component, &mut Context) {
         match self.dialogs.last_mut() {
-            Some(dialog) => (&mut **dialog, &mut self.world),
-            None => (self.screens.current_mut(), &mut self.world),
+            Some(dialog) => (&mut **dialog, &mut self.context),
+            None => (self.screens.current_mut(), &mut self.context),
         }
     }
 
-    /// The commands that have a meaning here, whether or not they are allowed at present.
-    pub(crate) fn offers(&self) -> Vec<Command> {
-        let mut offers = self.front().offers(&self.world);
+    /// The commands that are bound here, including those that read-only mode or the past forbids.
+    pub(crate) fn commands(&self) -> Vec<Command> {
+        let mut commands = self.front().commands(&self.context);
         if self.dialogs.is_empty() {
-            offers.extend(Command::everywhere());
+            commands.extend(Command::everywhere());
         } else {
-            offers.push(Command::Help);
+            commands.push(Command::Help);
         }
-        offers
+        commands
     }
 
-    /// What a command is called here; nothing if it goes without saying.
+    /// The hint for `command`. It is empty for a command that gets no hint.
     pub(crate) fn hint(&self, command: Command) -> &'static str {
         self.front().hint(command).unwrap_or(command.binding().hint)
     }
 
     fn frame(&mut self, now: WallTime, size: (u16, u16)) {
-        let phase = self.screens.phase(&self.world);
-        let world = &mut self.world;
-        self.changed |= size != world.size || now.0 / 1000 != world.now().0 / 1000;
-        (world.out.now, world.size) = (now, size);
-        self.changed |= world.notice.take_if(|n| n.until.is_some_and(|end| end <= now)).is_some();
-        self.changed |= phase != self.screens.phase(&self.world);
+        let phase = self.screens.phase(&self.context);
+        let context = &mut self.context;
+        self.changed |= size != context.size || now.0 / 1000 != context.now().0 / 1000;
+        (context.out.now, context.size) = (now, size);
+        self.changed |= context.notice.take_if(|n| n.until.is_some_and(|end| end <= now)).is_some();
+        self.changed |= phase != self.screens.phase(&self.context);
     }
 
     fn press(&mut self, key: Key) {
         if key == Key::INTERRUPT {
-            return self.world.out.effects.push(Effect::Quit);
+            return self.context.out.effects.push(Effect::Quit);
         }
-        let (part, world) = self.front_mut();
-        if !part.typed(Typed::Key(key), world)
-            && let Some(command) = self.world.keymap.find(key, &self.offers())
+        let (component, context) = self.front_mut();
+        if !component.typed(TextInput::Key(key), context)
+            && let Some(command) = self.context.keymap.find(key, &self.commands())
         {
-            self.command(command);
+            self.execute(command);
         }
     }
 
     fn paste(&mut self, text: &str) {
-        let (part, world) = self.front_mut();
-        if !part.typed(Typed::Paste(text), world) {
-            world.complain(match text.len() > LONGEST_TEXT / 2 {
+        let (component, context) = self.front_mut();
+        if !component.typed(TextInput::Paste(text), context) {
+            context.show_error(match text.len() > MAX_TEXT_BYTES / 2 {
                 true => "The paste is too long to edit here, and was dropped.",
                 false => "The paste was dropped, since nothing is being typed.",
             });
         }
     }
 
-    fn click(&mut self, spot: Spot) {
-        match spot {
-            Spot::Command(command) => self.command(command),
-            Spot::Strip(run) => self.world.seek(Seek::Busiest(run)),
+    fn click(&mut self, target: ClickTarget) {
+        match target {
+            ClickTarget::Command(command) => self.execute(command),
+            ClickTarget::Strip(run) => self.context.seek(Seek::Busiest(run)),
             _ => {
-                let (part, world) = self.front_mut();
-                part.click(spot, world);
+                let (component, context) = self.front_mut();
+                component.click(target, context);
             }
         }
     }
 
-    fn wheel(&mut self, spot: Option<Spot>, down: bool) {
-        let (back, on, times) = match spot {
-            Some(Spot::Strip(_)) => (Command::Earlier, Command::Later, 1),
-            Some(Spot::Dial(_)) => (Command::Left, Command::Right, 1),
+    fn wheel(&mut self, target: Option<ClickTarget>, down: bool) {
+        let (back, on, times) = match target {
+            Some(ClickTarget::Strip(_)) => (Command::Earlier, Command::Later, 1),
+            Some(ClickTarget::Dial(_)) => (Command::Left, Command::Right, 1),
             _ => (Command::Up, Command::Down, 3),
         };
-        if let Some(Spot::Pane(pane) | Spot::Row(pane, _) | Spot::Heading(pane, _)) = spot {
-            self.click(Spot::Pane(pane));
+        if let Some(
+            ClickTarget::Pane(pane) | ClickTarget::Row(pane, _) | ClickTarget::Heading(pane, _),
+        ) = target
+        {
+            self.click(ClickTarget::Pane(pane));
         }
         let command = if down { on } else { back };
-        if self.offers().contains(&command) {
-            (0..times).for_each(|_| self.command(command));
+        if self.commands().contains(&command) {
+            (0..times).for_each(|_| self.execute(command));
         }
     }
 
-    fn command(&mut self, command: Command) {
-        if let Some(reason) = self.world.forbids(command.binding().needs) {
-            return self.world.complain(reason);
+    fn execute(&mut self, command: Command) {
+        if let Some(reason) = self.context.why_forbidden(command.binding().needs) {
+            return self.context.show_error(reason);
         }
-        let (part, world) = self.front_mut();
-        let own = part.offers(world);
+        let (component, context) = self.front_mut();
+        let own = component.commands(context);
         if own.contains(&command) {
-            return part.command(command, world);
+            return component.execute(command, context);
         }
-        let world = &mut self.world;
+        let context = &mut self.context;
         match command {
-            Command::NextScreen => self.screens.turn(1),
-            Command::PreviousScreen => self.screens.turn(Screen::ALL.len() - 1),
-            Command::Prompt => world.open(Prompt::command("")),
-            Command::Cache => world.open(CachePicker::default()),
-            Command::Help => Help::open(own, world),
-            Command::Snapshot => world.open(dialogs::forms::snapshot(world)),
-            Command::Import => world.open(dialogs::forms::import(world)),
-            Command::Restore => match world.travel.past {
-                Some(past) => world.run(&["restore", &past.epoch.to_string()]),
-                None => world.say("Go to the moment that you want back first."),
+            Command::NextScreen => self.screens.cycle(1),
+            Command::PreviousScreen => self.screens.cycle(Screen::ALL.len() - 1),
+            Command::Prompt => context.open(Prompt::command("")),
+            Command::Cache => context.open(CachePicker::default()),
+            Command::Help => Help::open(own, context),
+            Command::Snapshot => context.open(dialogs::forms::snapshot(context)),
+            Command::Import => context.open(dialogs::forms::import(context)),
+            Command::Restore => match context.travel.past {
+                Some(past) => context.run(&["restore", &past.epoch.to_string()]),
+                None => context.notify("Go to the moment that you want back first."),
             },
-            Command::Back if world.travel.past.is_some() => world.go_to(None),
-            Command::Back => world.travel.paused = None,
-            Command::Quit => Confirm::quit(world),
+            Command::Back if context.travel.past.is_some() => context.go_to(None),
+            Command::Back => context.travel.paused = None,
+            Command::GoTo if context.in_view().is_some() => context.open(Prompt::command("at ")),
+            Command::Diff => Diff::open_between_marks(context),
+            Command::Quit => Confirm::quit(context),
             _ => match Screen::ALL.into_iter().find(|screen| screen.command() == command) {
                 Some(screen) => self.screens.shown = screen,
-                None => world.travel(command),
+                None => context.time_command(command),
             },
         }
     }
 
     fn deliver(&mut self, reply: &mut Reply) {
-        let world = &mut self.world;
-        for mut job in std::mem::take(&mut world.jobs) {
-            match job.accept(reply, world) {
-                Some(outcome) => job.report(outcome, world),
-                None => world.jobs.push(job),
+        let context = &mut self.context;
+        for mut job in std::mem::take(&mut context.jobs) {
+            match job_output::accept(&mut job, reply, context) {
+                Some(outcome) => job_output::report(job, outcome, context),
+                None => context.jobs.push(job),
             }
         }
-        // What a job opens waits behind the user's own dialogs, or a typed `y` would answer it.
-        for intent in std::mem::take(&mut world.intents) {
+        // A job's dialog opens behind the user's own, so that a typed `y` cannot answer it.
+        for intent in std::mem::take(&mut context.intents) {
             match intent {
                 Intent::Open(dialog) => self.dialogs.insert(0, dialog),
-                other => world.intents.push(other),
+                other => context.intents.push(other),
             }
         }
-        world.accept(reply);
-        self.screens.accept(reply, world);
-        // A reply may be the end of a dialog that is not in front.
+        context.accept(reply);
+        self.screens.accept(reply, context);
+        // A reply may close a dialog that is not in front.
         self.dialogs.retain_mut(|dialog| {
-            dialog.accept(reply, world);
-            let ended = world.intents.extract_if(.., |it| matches!(it, Intent::Close)).count() > 0;
+            dialog.accept(reply, context);
+            let ended =
+                context.intents.extract_if(.., |it| matches!(it, Intent::Close)).count() > 0;
             if ended {
-                dialog.close(world);
+                dialog.close(context);
             }
             !ended
         });
     }
 
-    /// Carries out the intents, and those that they give rise to.
-    fn settle(&mut self) {
-        while !self.world.intents.is_empty() {
-            for intent in std::mem::take(&mut self.world.intents) {
-                self.carry_out(intent);
+    /// Applies the queued intents, and any that they queue in turn.
+    fn run_intents(&mut self) {
+        while !self.context.intents.is_empty() {
+            for intent in std::mem::take(&mut self.context.intents) {
+                self.run_intent(intent);
             }
         }
     }
 
-    fn carry_out(&mut self, intent: Intent) {
-        let world = &mut self.world;
+    fn run_intent(&mut self, intent: Intent) {
+        let context = &mut self.context;
         match intent {
             Intent::Open(dialog) => self.dialogs.push(dialog),
             Intent::Close => {
                 if let Some(mut dialog) = self.dialogs.pop() {
-                    dialog.close(world);
+                    dialog.close(context);
                 }
             }
-            Intent::CloseAll => self.dialogs.drain(..).for_each(|mut dialog| dialog.close(world)),
-            Intent::Complain(reason) => {
-                let (part, world) = self.front_mut();
-                part.complain(reason, world);
+            Intent::CloseAll => self.dialogs.drain(..).for_each(|mut dialog| dialog.close(context)),
+            Intent::ShowError(reason) => {
+                let (component, context) = self.front_mut();
+                component.show_error(reason, context);
             }
             Intent::Show(screen) => self.screens.shown = screen,
-            Intent::Filter(text) => match self.dialogs.iter_mut().rfind(|part| !part.is_prompt()) {
-                Some(dialog) => dialog.filter(&text),
-                None => self.screens.current_mut().filter(&text),
-            },
-            Intent::Run(words) => crate::command_line::run(&words, world, &mut self.screens),
+            Intent::EditFilter(text) => self.dialogs.push(Box::new(Prompt::filter(&text))),
+            Intent::Filter(text) => {
+                match self.dialogs.iter_mut().rfind(|component| !component.is_prompt()) {
+                    Some(dialog) => dialog.filter(&text),
+                    None => self.screens.current_mut().filter(&text),
+                }
+            }
+            Intent::Run(words) => dispatch::run(&words, context, &mut self.screens),
             Intent::Follow(key) => {
-                self.screens.ring.follow(world.cache.clone(), key);
+                self.screens.ring.follow(context.cache.clone(), key);
                 self.screens.shown = Screen::Ring;
             }
-            Intent::Reveal(key) => self.screens.keys.reveal(key),
+            Intent::SelectKey(key) => self.screens.keys.select_key(key),
+            Intent::ShowChanges => self.dialogs.push(Box::new(Diff::of_the_epoch_in_view())),
         }
     }
 }

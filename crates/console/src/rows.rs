@@ -1,7 +1,7 @@
-//! The rows of a cache as a long list, for the Keys and Query screens.
+//! Loads windows of a cache's rows for the Keys and Query screens.
 //!
-//! In the order of keys, a window is two short scans. In any other order the cluster cannot help:
-//! all rows stream past, and only those nearest to the anchor are kept.
+//! In key order, a window takes two short scans. The cluster cannot sort in any other order, so
+//! then all rows are streamed and only those nearest to the anchor are kept.
 
 use std::cmp::Ordering;
 
@@ -12,11 +12,11 @@ use asof_commands::{Result, Session, row};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 
-use crate::remote::Question;
-use crate::widgets::{Anchor, Rank, Slice, Source};
+use crate::request::Request;
+use crate::widgets::{Anchor, SortKey, WindowRows, WindowSource};
 
 /// The most rows that a scan reads without pinning its epoch.
-const UNPINNED: usize = 1_000;
+const MAX_UNPINNED_ROWS: usize = 1_000;
 
 /// What rows are sorted by.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -31,25 +31,25 @@ pub(crate) enum Order {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Place {
-    rank: Option<Rank>,
+    sort_key: Option<SortKey>,
     position: Position,
 }
 
 impl Place {
-    /// The place of a key, in the order of keys.
+    /// The place of `key` in key order.
     pub(crate) fn of_key(key: Bytes) -> Self {
-        Self { rank: None, position: Position { key, valid_from: None } }
+        Self { sort_key: None, position: Position { key, valid_from: None } }
     }
 }
 
-/// A version, and when the epoch that it arrived in closed, where that is known.
+/// A record, and the time at which its arrival epoch closed, if that is known.
 #[derive(Clone)]
-pub(crate) struct Dated {
+pub(crate) struct TimedRecord {
     pub record: Record,
     pub closed_at: Option<WallTime>,
 }
 
-impl Dated {
+impl TimedRecord {
     pub(crate) async fn all(client: &Client, records: Vec<Record>) -> Result<Vec<Self>> {
         let mut epochs: Vec<Epoch> = records.iter().map(|record| record.arrived_at).collect();
         epochs.sort_unstable();
@@ -72,23 +72,23 @@ pub(crate) struct Rows {
     pub with_deleted: bool,
 }
 
-type Found = (Vec<Record>, bool, bool);
+type RowsAndMore = (Vec<Record>, bool, bool);
 
 impl Rows {
     pub(crate) fn place(&self, record: &Record) -> Place {
         let value = record.value.as_deref().unwrap_or_default();
-        let rank = match &self.order {
+        let sort_key = match &self.order {
             Order::Key => None,
-            Order::Version => Some(Rank::Number(record.version.0 as f64)),
-            Order::Arrival => Some(Rank::Number(record.arrived_at.0 as f64)),
-            Order::Value => Some(Rank::of(&String::from_utf8_lossy(value))),
+            Order::Version => Some(SortKey::Number(record.version.0 as f64)),
+            Order::Arrival => Some(SortKey::Number(record.arrived_at.0 as f64)),
+            Order::Value => Some(SortKey::of(&String::from_utf8_lossy(value))),
             Order::Field(name) => {
                 let fields = row::fields(value).unwrap_or_default();
                 let field = fields.iter().rfind(|field| field.name == *name);
-                Some(Rank::of(&field.map(row::Field::text).unwrap_or_default()))
+                Some(SortKey::of(&field.map(row::Field::text).unwrap_or_default()))
             }
         };
-        Place { rank, position: Position { key: record.key.clone(), valid_from: None } }
+        Place { sort_key, position: Position { key: record.key.clone(), valid_from: None } }
     }
 
     fn scan(&self) -> Scan {
@@ -101,7 +101,7 @@ impl Rows {
         }
     }
 
-    /// Up to `count` rows beyond `after`, down the list or up it, and whether more follow.
+    /// Reads up to `count` rows past `after`, downward or upward. Also returns whether more follow.
     async fn read(
         &self,
         client: &Client,
@@ -117,26 +117,36 @@ impl Rows {
         Ok((rows, more))
     }
 
-    async fn by_key(&self, client: &Client, anchor: Anchor<Place>, reach: usize) -> Result<Found> {
+    async fn by_key(
+        &self,
+        client: &Client,
+        anchor: Anchor<Place>,
+        radius: usize,
+    ) -> Result<RowsAndMore> {
         let (mut above, more_before) = match anchor {
             Anchor::First => (Vec::new(), false),
-            Anchor::Around(place) => self.read(client, Some(place.position), true, reach).await?,
+            Anchor::Around(place) => self.read(client, Some(place.position), true, radius).await?,
             Anchor::Last => {
-                let (mut rows, more) = self.read(client, None, true, 2 * reach).await?;
+                let (mut rows, more) = self.read(client, None, true, 2 * radius).await?;
                 rows.reverse();
                 return Ok((rows, more, false));
             }
         };
         let after = above.first().map(Position::from);
-        let (below, more_after) = self.read(client, after, false, 2 * reach - above.len()).await?;
+        let (below, more_after) = self.read(client, after, false, 2 * radius - above.len()).await?;
         above.reverse();
         above.extend(below);
         Ok((above, more_before, more_after))
     }
 
-    async fn sorted(&self, client: &Client, anchor: Anchor<Place>, reach: usize) -> Result<Found> {
-        let mut nearest = Nearest { rows: self, anchor, reach, kept: Vec::new(), cut: [false; 2] };
-        let (first, more) = self.read(client, None, false, UNPINNED - 1).await?;
+    async fn sorted(
+        &self,
+        client: &Client,
+        anchor: Anchor<Place>,
+        radius: usize,
+    ) -> Result<RowsAndMore> {
+        let mut nearest = Nearest { rows: self, anchor, radius, kept: Vec::new(), cut: [false; 2] };
+        let (first, more) = self.read(client, None, false, MAX_UNPINNED_ROWS - 1).await?;
         if more {
             drop(first);
             let mut pages = client.scan(&self.cache, self.scan()).await?;
@@ -155,29 +165,29 @@ impl Rows {
 struct Nearest<'a> {
     rows: &'a Rows,
     anchor: Anchor<Place>,
-    reach: usize,
+    radius: usize,
     kept: Vec<(Place, Record)>,
-    /// Whether rows were dropped before those kept, and after.
+    /// Whether rows were dropped before the kept ones, and whether any were dropped after them.
     cut: [bool; 2],
 }
 
 impl Nearest<'_> {
     fn add(&mut self, records: Vec<Record>) {
-        let Self { rows, anchor, reach, kept, cut } = self;
+        let Self { rows, anchor, radius, kept, cut } = self;
         kept.extend(records.into_iter().map(|record| (rows.place(&record), record)));
         kept.sort_by(|a, b| rows.compare(&a.0, &b.0));
         let (start, end) = match anchor {
-            Anchor::First => (0, 2 * *reach),
-            Anchor::Last => (kept.len().saturating_sub(2 * *reach), kept.len()),
+            Anchor::First => (0, 2 * *radius),
+            Anchor::Last => (kept.len().saturating_sub(2 * *radius), kept.len()),
             Anchor::Around(place) => {
                 let middle = kept.partition_point(|(other, _)| rows.compare(other, place).is_lt());
-                (middle.saturating_sub(*reach), middle + *reach)
+                (middle.saturating_sub(*radius), middle + *radius)
             }
         };
         *cut = [cut[0] || start > 0, cut[1] || end < kept.len()];
         kept.truncate(end);
         kept.drain(..start);
-        // As slices, the few rows that stay would keep the whole of their pages in memory.
+        // Copy the kept rows: as slices, they would keep their whole pages in memory.
         for (place, record) in kept {
             record.key = Bytes::copy_from_slice(&record.key);
             record.value = record.value.as_deref().map(Bytes::copy_from_slice);
@@ -186,28 +196,28 @@ impl Nearest<'_> {
     }
 }
 
-impl Source for Rows {
+impl WindowSource for Rows {
     type Place = Place;
-    type Row = Dated;
+    type Row = TimedRecord;
 
     async fn load(
         self,
         anchor: Anchor<Place>,
-        reach: usize,
+        radius: usize,
         session: Session,
-    ) -> Result<Slice<Self>> {
+    ) -> Result<WindowRows<Self>> {
         let client = &session.client;
         let (records, more_before, more_after) = match self.order {
-            Order::Key => self.by_key(client, anchor, reach).await?,
-            _ => self.sorted(client, anchor, 2 * reach).await?,
+            Order::Key => self.by_key(client, anchor, radius).await?,
+            _ => self.sorted(client, anchor, 2 * radius).await?,
         };
-        let rows = Dated::all(client, records).await?;
+        let rows = TimedRecord::all(client, records).await?;
         let rows = rows.into_iter().map(|row| (self.place(&row.record), row)).collect();
-        Ok(Slice { rows, more_before, more_after })
+        Ok(WindowRows { rows, more_before, more_after })
     }
 
     fn compare(&self, a: &Place, b: &Place) -> Ordering {
-        let ranks = a.rank.as_ref().zip(b.rank.as_ref());
+        let ranks = a.sort_key.as_ref().zip(b.sort_key.as_ref());
         let order = ranks.map_or(Ordering::Equal, |(a, b)| a.compare(b));
         let order = order.then_with(|| a.position.cmp(&b.position));
         if self.descending { order.reverse() } else { order }
@@ -226,10 +236,10 @@ impl Source for Rows {
 #[derive(Clone, PartialEq)]
 pub(crate) struct Count(pub String, pub Aggregate);
 
-impl Question for Count {
-    type Answer = Totals;
+impl Request for Count {
+    type Response = Totals;
 
-    async fn ask(self, session: Session) -> Result<Totals> {
+    async fn send(self, session: Session) -> Result<Totals> {
         Ok(session.client.aggregate(&self.0, self.1).await?)
     }
 

@@ -1,4 +1,4 @@
-//! The `[console]` table of the configuration file.
+//! Reads and checks the `[console]` table of the configuration file.
 
 use std::collections::BTreeMap;
 
@@ -9,14 +9,14 @@ use crate::theme::{Palette, Theme};
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Written {
+struct RawSettings {
     theme: Palette,
     mouse: bool,
     colors: BTreeMap<String, String>,
-    keys: BTreeMap<String, Spellings>,
+    keys: BTreeMap<String, KeyNames>,
 }
 
-impl Default for Written {
+impl Default for RawSettings {
     fn default() -> Self {
         Self { theme: Palette::Auto, mouse: true, colors: BTreeMap::new(), keys: BTreeMap::new() }
     }
@@ -24,7 +24,7 @@ impl Default for Written {
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "a command's keys are a string or a list of strings")]
-enum Spellings {
+enum KeyNames {
     One(String),
     Several(Vec<String>),
 }
@@ -38,11 +38,11 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(crate) fn read(table: &serde_json::Value) -> Result<Self, String> {
-        let table = Option::<Written>::deserialize(table).map_err(|error| error.to_string())?;
-        let Written { theme, mouse, colors, keys } = table.unwrap_or_default();
+        let table = Option::<RawSettings>::deserialize(table).map_err(|error| error.to_string())?;
+        let RawSettings { theme, mouse, colors, keys } = table.unwrap_or_default();
         let keys = keys.into_iter().map(|(name, keys)| match keys {
-            Spellings::One(key) => (name, vec![key]),
-            Spellings::Several(keys) => (name, keys),
+            KeyNames::One(key) => (name, vec![key]),
+            KeyNames::Several(keys) => (name, keys),
         });
         Ok(Self {
             theme: Theme::new(theme.detect(|name| std::env::var(name).ok()), &colors)?,

@@ -1,12 +1,14 @@
-//! Lines of text in tones. The only way to make one escapes its text, and the only way to draw
-//! text is as a line, so nothing from the cluster can reach the terminal raw.
+//! Styled lines of text.
+//!
+//! Every constructor of a [`StyledLine`] escapes control characters, and text can only be drawn as
+//! one. So no data from the cluster reaches the terminal unescaped.
 
 use std::ops::Add;
 
 use asof_commands::text::{excerpt, visible, width};
 use unicode_segmentation::UnicodeSegmentation;
 
-/// What a run of text means. The theme decides what that looks like.
+/// The role of a piece of text. The theme maps it to a style.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Tone {
     Plain,
@@ -20,7 +22,7 @@ pub(crate) enum Tone {
     Bad,
     Past,
     Inserted,
-    Erased,
+    Deleted,
     Selected,
     AccentBadge,
     GoodBadge,
@@ -30,36 +32,36 @@ pub(crate) enum Tone {
 }
 
 impl Tone {
-    pub(crate) fn on(self, text: impl AsRef<[u8]>) -> Line {
-        Line(vec![(self, visible(text.as_ref()).into_owned())])
+    pub(crate) fn on(self, text: impl AsRef<[u8]>) -> StyledLine {
+        StyledLine(vec![(self, visible(text.as_ref()).into_owned())])
     }
 
-    /// The start of what may be a long text: as much as any screen shows on one line.
-    pub(crate) fn on_start_of(self, text: impl AsRef<[u8]>) -> Line {
+    /// Like [`Self::on`], but cuts the text to 200 columns.
+    pub(crate) fn on_excerpt(self, text: impl AsRef<[u8]>) -> StyledLine {
         self.on(excerpt(text.as_ref(), 200))
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Line(Vec<(Tone, String)>);
+pub(crate) struct StyledLine(Vec<(Tone, String)>);
 
-impl Line {
-    /// Words on what went wrong. The sign says so where there is no colour.
+impl StyledLine {
+    /// An error message. The sign marks it even without colour.
     pub(crate) fn failure(words: impl Into<Self>) -> Self {
         Tone::Bad.on("✗ ") + words
     }
 
-    /// Words on what went well.
+    /// A success message.
     pub(crate) fn success(words: impl Into<Self>) -> Self {
         Tone::Good.on("✓ ") + words
     }
 
-    /// A figure after its label.
-    pub(crate) fn figure(label: &str, value: impl AsRef<[u8]>) -> Self {
+    /// A dim label, followed by a bold value.
+    pub(crate) fn labelled(label: &str, value: impl AsRef<[u8]>) -> Self {
         Tone::Dim.on(format!("{label} ")) + Tone::Strong.on(value)
     }
 
-    /// The filter in force, to follow a title; nothing if there is none.
+    /// The active filter as a suffix for a title. It is empty if there is no filter.
     pub(crate) fn filter(text: &str) -> Self {
         if text.is_empty() { Self::default() } else { Tone::Warning.on(format!(" /{text}")) }
     }
@@ -87,7 +89,7 @@ impl Line {
     }
 
     /// The line without its first `columns` columns.
-    pub(crate) fn beyond(&self, columns: usize) -> Self {
+    pub(crate) fn skip_columns(&self, columns: usize) -> Self {
         let mut passed = 0;
         let runs = self.runs().map(|(tone, run)| {
             let kept = run.grapheme_indices(true).find(|(_, grapheme)| {
@@ -100,8 +102,7 @@ impl Line {
         Self(runs.collect())
     }
 
-    /// Breaks the line into rows of `columns`, after a space where one is near, and stops at
-    /// `most` rows.
+    /// Wraps the line into at most `most` rows of `columns`, breaking at a space if one is near.
     pub(crate) fn wrap(&self, columns: usize, most: usize) -> Vec<Self> {
         let mut rows = Vec::new();
         let mut row: Vec<(Tone, &str)> = Vec::new();
@@ -113,7 +114,7 @@ impl Line {
                 let space = row.iter().rposition(|(_, grapheme)| *grapheme == " ");
                 let space = space.filter(|at| piece.1 != " " && *at >= row.len() / 2);
                 let rest = row.split_off(space.map_or(row.len(), |at| at + 1));
-                rows.push(Self::gather(&std::mem::replace(&mut row, rest)));
+                rows.push(Self::from_graphemes(&std::mem::replace(&mut row, rest)));
                 used = row.iter().map(|(_, grapheme)| width(grapheme)).sum();
                 if rows.len() >= most {
                     return rows;
@@ -125,46 +126,46 @@ impl Line {
             row.push(piece);
             used += cells;
         }
-        rows.push(Self::gather(&row));
+        rows.push(Self::from_graphemes(&row));
         rows
     }
 
-    fn gather(pieces: &[(Tone, &str)]) -> Self {
+    fn from_graphemes(pieces: &[(Tone, &str)]) -> Self {
         let runs = pieces.chunk_by(|a, b| a.0 == b.0);
         Self(runs.map(|run| (run[0].0, run.iter().map(|(_, text)| *text).collect())).collect())
     }
 }
 
-impl From<&str> for Line {
+impl From<&str> for StyledLine {
     fn from(text: &str) -> Self {
         Tone::Plain.on(text)
     }
 }
 
-impl From<String> for Line {
+impl From<String> for StyledLine {
     fn from(text: String) -> Self {
         Tone::Plain.on(text)
     }
 }
 
-impl From<Vec<asof_commands::Span>> for Line {
+impl From<Vec<asof_commands::Span>> for StyledLine {
     fn from(spans: Vec<asof_commands::Span>) -> Self {
-        use asof_commands::Tone as Said;
+        use asof_commands::Tone as CommandTone;
         spans.into_iter().fold(Self::default(), |line, span| {
             let tone = match span.tone {
-                Said::Plain => Tone::Plain,
-                Said::Strong => Tone::Strong,
-                Said::Faint => Tone::Dim,
-                Said::Good => Tone::Good,
-                Said::Warning => Tone::Warning,
-                Said::Bad => Tone::Bad,
+                CommandTone::Plain => Tone::Plain,
+                CommandTone::Strong => Tone::Strong,
+                CommandTone::Faint => Tone::Dim,
+                CommandTone::Good => Tone::Good,
+                CommandTone::Warning => Tone::Warning,
+                CommandTone::Bad => Tone::Bad,
             };
             line + tone.on(span.text)
         })
     }
 }
 
-impl<T: Into<Line>> Add<T> for Line {
+impl<T: Into<StyledLine>> Add<T> for StyledLine {
     type Output = Self;
 
     fn add(mut self, other: T) -> Self {
@@ -173,7 +174,7 @@ impl<T: Into<Line>> Add<T> for Line {
     }
 }
 
-/// A short span of time, in three figures or so: `840 µs`, `4.2 ms`, `12 s`.
+/// Formats a short duration in about three digits: `840 µs`, `4.2 ms`, `12 s`.
 pub(crate) fn latency(span: std::time::Duration) -> String {
     match span.as_micros() {
         micros @ 0..1_000 => format!("{micros} µs"),
@@ -189,7 +190,12 @@ mod tests {
     #[test]
     fn wrapping_prefers_spaces_and_counts_cells() {
         let wrap = |text: &str| {
-            Line::from(text).wrap(8, 3).iter().map(Line::plain).collect::<Vec<_>>().join("|")
+            StyledLine::from(text)
+                .wrap(8, 3)
+                .iter()
+                .map(StyledLine::plain)
+                .collect::<Vec<_>>()
+                .join("|")
         };
         assert_eq!(wrap("shard 3 has no leader"), "shard 3 |has no |leader");
         assert_eq!(wrap("a缓存缓存缓"), "a缓存缓|存缓");

@@ -1,4 +1,4 @@
-//! What each [`Tone`] looks like. The background stays the terminal's own.
+//! Maps each [`Tone`] to a terminal style. The terminal's background is left as it is.
 
 use std::collections::BTreeMap;
 
@@ -20,7 +20,7 @@ pub(crate) enum Palette {
 }
 
 impl Palette {
-    /// Settles `Auto` by `NO_COLOR`, `TERM` and `COLORFGBG`, as far as they tell.
+    /// Resolves `Auto` from `NO_COLOR`, `TERM` and `COLORFGBG`, if they say enough.
     pub(crate) fn detect(self, variable: impl Fn(&str) -> Option<String>) -> Self {
         if self != Self::Auto {
             return self;
@@ -37,7 +37,7 @@ impl Palette {
     }
 }
 
-/// Each colour's name in the settings, and its place among the 256 for auto, dark and light.
+/// Each colour's name in the settings, and its 256-colour index for auto, dark and light.
 const COLOURS: [(&str, [u8; 3]); 8] = [
     ("accent", [32, 75, 25]),
     ("dim", [244, 246, 242]),
@@ -100,7 +100,7 @@ impl Theme {
             Tone::Bad => ink(bad),
             Tone::Past => ink(past),
             Tone::Inserted => ink(good).bold().underlined(),
-            Tone::Erased => ink(bad).bold().underlined(),
+            Tone::Deleted => ink(bad).bold().underlined(),
             Tone::Selected if mono => Style::new().reversed(),
             Tone::Selected if self.palette == Palette::Light => {
                 ink(Color::Indexed(16)).bg(selection)

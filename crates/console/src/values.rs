@@ -1,5 +1,5 @@
-//! Values and their differences, laid out for a person: field by field where they are rows, and
-//! line by line where they are text.
+//! Formats values and the differences between them: field by field for a JSON object, and line by
+//! line for other text.
 
 use std::time::Duration;
 
@@ -7,52 +7,56 @@ use asof_commands::row::{self, Field};
 use asof_commands::text::{excerpt, visible};
 use similar::{ChangeTag, TextDiff};
 
-use crate::text::{Line, Tone};
+use crate::text::{StyledLine, Tone};
 
-/// More than any screen shows.
-const MOST_ENTRIES: usize = 200;
+/// The most fields or lines that are formatted. No screen shows more.
+const MAX_ENTRIES: usize = 200;
 /// How many columns of one field or line are shown.
-const LONGEST: usize = 2_000;
-/// How long the search for the smallest difference may take, before a coarser one will do.
-const EFFORT: Duration = Duration::from_millis(4);
+const MAX_VALUE_WIDTH: usize = 2_000;
+/// How long to search for the smallest diff before accepting a coarser one.
+const DIFF_TIMEOUT: Duration = Duration::from_millis(4);
 
 /// A field, or a line of text.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Entry {
-    pub label: Line,
-    pub sign: Line,
-    pub value: Line,
+    pub label: StyledLine,
+    pub sign: StyledLine,
+    pub value: StyledLine,
 }
 
 impl Entry {
-    pub(crate) fn new(label: &str, value: impl Into<Line>) -> Self {
-        Self { label: Tone::Dim.on_start_of(label), sign: Line::from(" "), value: value.into() }
+    pub(crate) fn new(label: &str, value: impl Into<StyledLine>) -> Self {
+        Self {
+            label: Tone::Dim.on_excerpt(label),
+            sign: StyledLine::from(" "),
+            value: value.into(),
+        }
     }
 
-    fn signed(label: &str, sign: Line, value: Line) -> Self {
-        Self { label: Tone::Strong.on_start_of(label), sign, value }
+    fn signed(label: &str, sign: StyledLine, value: StyledLine) -> Self {
+        Self { label: Tone::Strong.on_excerpt(label), sign, value }
     }
 }
 
-/// One value.
+/// Formats one value.
 pub(crate) fn show(value: &[u8]) -> Vec<Entry> {
-    let plain = |text: &[u8]| Line::from(excerpt(text, LONGEST));
+    let plain = |text: &[u8]| StyledLine::from(excerpt(text, MAX_VALUE_WIDTH));
     match row::fields(value).filter(|fields| !fields.is_empty()) {
         Some(fields) => {
             let entry = |field: &Field| Entry::new(&field.name, plain(field.text().as_bytes()));
-            fields.iter().take(MOST_ENTRIES).map(entry).collect()
+            fields.iter().take(MAX_ENTRIES).map(entry).collect()
         }
         None if value.is_empty() => vec![Entry::new("", Tone::Dim.on("(empty)"))],
         None => {
-            let lines = value.split(|&byte| byte == b'\n').take(MOST_ENTRIES);
+            let lines = value.split(|&byte| byte == b'\n').take(MAX_ENTRIES);
             lines.map(|line| Entry { value: plain(line), ..Entry::default() }).collect()
         }
     }
 }
 
-/// What differs between two values, and then the fields that do not. `None` is no value.
+/// The changed fields or lines, followed by the unchanged fields. `None` is a missing value.
 pub(crate) fn differences(before: Option<&[u8]>, after: Option<&[u8]>) -> Vec<Entry> {
-    let whole = |value, sign: Line| {
+    let whole = |value, sign: StyledLine| {
         show(value).into_iter().map(|entry| Entry { sign: sign.clone(), ..entry }).collect()
     };
     let (before, after) = match (before, after) {
@@ -64,7 +68,7 @@ pub(crate) fn differences(before: Option<&[u8]>, after: Option<&[u8]>) -> Vec<En
     };
     let Some(changes) = row::changes(before, after) else { return lines(before, after) };
     let mut entries = Vec::new();
-    for change in changes.iter().take(MOST_ENTRIES) {
+    for change in changes.iter().take(MAX_ENTRIES) {
         let (old, new) = sides(change);
         entries.extend(pair(&change.name, old.as_deref(), new.as_deref()));
     }
@@ -74,8 +78,8 @@ pub(crate) fn differences(before: Option<&[u8]>, after: Option<&[u8]>) -> Vec<En
     entries
 }
 
-/// The same in one line: `price: 4.20 → 42.0`.
-pub(crate) fn summary(before: Option<&[u8]>, after: Option<&[u8]>) -> Line {
+/// The differences on one line, such as `price: 4.20 → 42.0`.
+pub(crate) fn summary(before: Option<&[u8]>, after: Option<&[u8]>) -> StyledLine {
     let arrow = |old: &[u8], new: &[u8]| {
         Tone::Bad.on(excerpt(old, 40)) + Tone::Dim.on(" → ") + Tone::Good.on(excerpt(new, 40))
     };
@@ -92,26 +96,26 @@ pub(crate) fn summary(before: Option<&[u8]>, after: Option<&[u8]>) -> Line {
                             new.unwrap_or_default().as_bytes(),
                         )
                 });
-                Line::join(each, "; ")
+                StyledLine::join(each, "; ")
             }
         },
         _ => before.or(after).map(brief).unwrap_or_default(),
     }
 }
 
-/// A value in one line, and a row without its field names.
-pub(crate) fn brief(value: &[u8]) -> Line {
+/// A value on one line. A JSON object is shown without its field names.
+pub(crate) fn brief(value: &[u8]) -> StyledLine {
     match row::fields(value).filter(|fields| !fields.is_empty()) {
         Some(fields) => {
             let cells =
                 fields.iter().take(8).map(|field| excerpt(field.text().as_bytes(), 40).into());
-            Line::join(cells, " · ")
+            StyledLine::join(cells, " · ")
         }
-        None => Tone::Plain.on_start_of(value),
+        None => Tone::Plain.on_excerpt(value),
     }
 }
 
-/// Both sides as text; or as JSON where only that tells them apart, as with `"1"` and `1`.
+/// The old and new field as text, or as JSON if only their types differ, as with `"1"` and `1`.
 fn sides(change: &row::FieldChange) -> (Option<String>, Option<String>) {
     let both = |show: fn(&Field) -> String| {
         (change.before.as_ref().map(show), change.after.as_ref().map(show))
@@ -120,29 +124,30 @@ fn sides(change: &row::FieldChange) -> (Option<String>, Option<String>) {
     if texts.0 == texts.1 { both(|field| field.json.to_owned()) } else { texts }
 }
 
-/// The old and the new text of one field, with the words that differ picked out.
+/// The old and the new text of one field, with the changed words highlighted.
 fn pair(label: &str, old: Option<&str>, new: Option<&str>) -> Vec<Entry> {
     let (old_text, new_text) = (old.unwrap_or(""), new.unwrap_or(""));
-    // A long start that both share would push the difference off the screen.
+    // Skip a long common prefix, which would push the difference off the screen.
     let shared = old_text.bytes().zip(new_text.bytes()).take_while(|(a, b)| a == b).count();
     let skip = if shared > 120 { old_text.floor_char_boundary(shared - 40) } else { 0 };
     let [old_text, new_text] = [old_text, new_text].map(|text| {
-        let text = excerpt(text.as_bytes().get(skip..).unwrap_or_default(), LONGEST);
+        let text = excerpt(text.as_bytes().get(skip..).unwrap_or_default(), MAX_VALUE_WIDTH);
         if skip > 0 { format!("…{text}") } else { text }
     });
-    let (mut erased, mut inserted) = (Line::default(), Line::default());
-    let words = TextDiff::configure().timeout(EFFORT).diff_words(&old_text, &new_text);
+    let (mut deleted, mut inserted) = (StyledLine::default(), StyledLine::default());
+    let words = TextDiff::configure().timeout(DIFF_TIMEOUT).diff_words(&old_text, &new_text);
     for change in words.iter_all_changes() {
         match (change.tag(), change.value()) {
             (ChangeTag::Equal, word) => {
-                (erased, inserted) = (erased + Tone::Bad.on(word), inserted + Tone::Good.on(word));
+                (deleted, inserted) =
+                    (deleted + Tone::Bad.on(word), inserted + Tone::Good.on(word));
             }
-            (ChangeTag::Delete, word) => erased = erased + Tone::Erased.on(word),
+            (ChangeTag::Delete, word) => deleted = deleted + Tone::Deleted.on(word),
             (ChangeTag::Insert, word) => inserted = inserted + Tone::Inserted.on(word),
         }
     }
     let second_label = if old.is_some() { "" } else { label };
-    let old = old.map(|_| Entry::signed(label, Tone::Bad.on("- "), erased));
+    let old = old.map(|_| Entry::signed(label, Tone::Bad.on("- "), deleted));
     let new = new.map(|_| Entry::signed(second_label, Tone::Good.on("+ "), inserted));
     old.into_iter().chain(new).collect()
 }
@@ -156,16 +161,20 @@ fn lines(before: &[u8], after: &[u8]) -> Vec<Entry> {
         return pair("", Some(old), Some(new));
     }
     let [old, new] = [&old, &new].map(|side| side.iter().map(String::as_str).collect::<Vec<_>>());
-    let diff = TextDiff::configure().timeout(EFFORT).diff_slices(&old, &new);
+    let diff = TextDiff::configure().timeout(DIFF_TIMEOUT).diff_slices(&old, &new);
     let near_changes = diff.grouped_ops(2).into_iter().flatten();
     let changes = near_changes.flat_map(|op| diff.iter_changes(&op).collect::<Vec<_>>());
-    let entries = changes.take(MOST_ENTRIES).map(|change| {
+    let entries = changes.take(MAX_ENTRIES).map(|change| {
         let (tone, sign) = match change.tag() {
             ChangeTag::Equal => (Tone::Plain, "  "),
             ChangeTag::Delete => (Tone::Bad, "- "),
             ChangeTag::Insert => (Tone::Good, "+ "),
         };
-        Entry::signed("", tone.on(sign), tone.on(excerpt(change.value().as_bytes(), LONGEST)))
+        Entry::signed(
+            "",
+            tone.on(sign),
+            tone.on(excerpt(change.value().as_bytes(), MAX_VALUE_WIDTH)),
+        )
     });
     entries.collect()
 }

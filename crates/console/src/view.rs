@@ -1,29 +1,29 @@
-//! From the model to a picture, with nothing else involved.
+//! Draws the model. It does no I/O and changes nothing.
 
-use crate::chrome::{self, Regions};
+use crate::chrome;
 use crate::model::Model;
-use crate::paint::{Canvas, Picture, Rect};
+use crate::paint::{Canvas, Rect, Regions, Rendered};
 use crate::text::Tone;
 use crate::theme::Theme;
 
-const SMALLEST: (u16, u16) = (40, 12);
+const MIN_SIZE: (u16, u16) = (40, 12);
 
-pub(crate) fn view(model: &Model, theme: &Theme, area: Rect) -> Picture {
-    let (world, mut canvas) = (&model.world, Canvas::new(area, theme));
-    if area.width < SMALLEST.0 || area.height < SMALLEST.1 {
-        let need = format!("asof needs a window of {} x {} or more", SMALLEST.0, SMALLEST.1);
+pub(crate) fn view(model: &Model, theme: &Theme, area: Rect) -> Rendered {
+    let (context, mut canvas) = (&model.context, Canvas::new(area, theme));
+    if area.width < MIN_SIZE.0 || area.height < MIN_SIZE.1 {
+        let need = format!("asof needs a window of {} x {} or more", MIN_SIZE.0, MIN_SIZE.1);
         canvas.message(area, &[Tone::Dim.on(need)]);
         return canvas.finish();
     }
     let regions = Regions::of(area);
     let Regions { header, body, strip, .. } = regions;
 
-    chrome::header(world, model.screens.shown, &mut canvas, header);
-    model.screens.current().view(world, &mut canvas, body);
-    chrome::strip(world, &mut canvas, strip);
+    chrome::header(context, model.screens.shown, &mut canvas, header);
+    model.screens.current().view(context, &mut canvas, body);
+    chrome::strip(context, &mut canvas, strip);
     for dialog in &model.dialogs {
-        canvas.recede(if dialog.is_prompt() { Rect::ZERO } else { body });
-        dialog.view(world, &mut canvas, body);
+        canvas.fade(if dialog.is_prompt() { Rect::ZERO } else { body });
+        dialog.view(context, &mut canvas, body);
     }
     if !model.front().is_prompt() {
         chrome::hints(model, &mut canvas, &regions);

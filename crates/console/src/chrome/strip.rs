@@ -1,40 +1,40 @@
-//! The strip: the writes to the cache over its kept history, with the snapshots, the marks and the
-//! moment in view beneath.
+//! Draws the history strip: a bar chart of the writes to the cache over its kept history. Labels
+//! below it show the snapshots, the marks and the moment in view.
 //!
-//! A column shows the busiest run of epochs in it, and heights go by the square root, so twelve
-//! bad rows still stand out beside a load of five hundred.
+//! Each column shows its busiest bucket of epochs. Heights follow the square root of the writes, so
+//! that 12 bad rows still stand out beside a load of 500.
 
 use std::ops::Range;
 
 use asof_client::{Bucket, Epoch};
 use asof_commands::text;
 
+use crate::context::Context;
 use crate::keymap::Command;
-use crate::paint::{Canvas, Cut, Rect, Spot, cells};
-use crate::text::{Line, Tone};
-use crate::world::World;
+use crate::paint::{Canvas, ClickTarget, Rect, RectExt, cells};
+use crate::text::{StyledLine, Tone};
 
 /// A cell filled from the bottom, by one eighth to eight.
 const LEVELS: [&str; 8] = ["▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"];
 
-pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
+pub(crate) fn strip(context: &Context, canvas: &mut Canvas, area: Rect) {
     let (bars, labels) = area.cut_top(1);
-    let Some(oldest) = world.buckets().first() else { return };
-    let start = Tone::Dim.on(format!(" {} ", world.clock(oldest.last.closed_at)));
-    let end = match world.travel.past {
+    let Some(oldest) = context.cluster.buckets().first() else { return };
+    let start = Tone::Dim.on(format!(" {} ", context.clock(oldest.last.closed_at)));
+    let end = match context.travel.past {
         None => Tone::Good.on("┃ now "),
         Some(_) => Tone::Dim.on("│ now "),
     };
     let chart = canvas.right(bars, &end);
-    canvas.spot(bars.cut_left(chart.width).1, Spot::Command(Command::Live));
+    canvas.click_target(bars.cut_left(chart.width).1, ClickTarget::Command(Command::Live));
     let chart = canvas.line(chart, &start);
     let width = usize::from(chart.width);
     if width == 0 {
         return;
     }
 
-    // A short history lies against the present, a column to a run.
-    let buckets = world.buckets();
+    // A short history is aligned to the right, with one column per bucket.
+    let buckets = context.cluster.buckets();
     let used = width.min(buckets.len());
     let columns: Vec<&[Bucket]> = (0..used)
         .map(|column| &buckets[column * buckets.len() / used..(column + 1) * buckets.len() / used])
@@ -47,8 +47,8 @@ pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
     };
 
     let peak = buckets.iter().map(|bucket| bucket.writes).max().unwrap_or(0).max(1);
-    let least_spike = world.spikes().map(|spike| spike.writes).min().unwrap_or(u64::MAX);
-    let in_view = world.travel.past.map(|past| column_of(past.epoch));
+    let least_spike = context.cluster.spikes().map(|spike| spike.writes).min().unwrap_or(u64::MAX);
+    let in_view = context.travel.past.map(|past| column_of(past.epoch));
     for (column, runs) in columns.iter().enumerate() {
         let Some(run) = runs.iter().max_by_key(|run| run.writes) else { continue };
         let share = (run.writes as f64 / peak as f64).sqrt();
@@ -60,21 +60,24 @@ pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
         let tone = if in_view == Some(column) { Tone::Past } else { tone };
         let cell = chart.cut_left(cells(column)).1.cut_left(1).0;
         canvas.line(cell, &tone.on(LEVELS[level.min(8) - 1]));
-        canvas.spot(Rect { height: 2, ..cell }, Spot::Strip(*run));
+        canvas.click_target(Rect { height: 2, ..cell }, ClickTarget::Strip(*run));
     }
 
     let mut labels = Labels { canvas, area: labels, taken: Vec::new() };
     let place = |epoch| usize::from(chart.x) + column_of(epoch);
-    if let Some(past) = world.travel.past {
-        let event = world.travel.event.iter().map(|event| text::excerpt(event.as_bytes(), 48));
-        let words =
-            [world.name_of(past.epoch), world.clock(past.closed_at)].into_iter().chain(event);
+    if let Some(past) = context.travel.past {
+        let event = context.travel.event.iter().map(|event| text::excerpt(event.as_bytes(), 48));
+        let words = [context.cluster.name_of(past.epoch), context.clock(past.closed_at)]
+            .into_iter()
+            .chain(event);
         labels.add(place(past.epoch), Tone::Past, "▲", &words.collect::<Vec<_>>().join(" · "));
     }
-    for (epoch, letter) in world.travel.lettered() {
+    for (epoch, letter) in context.travel.labelled_marks() {
         labels.add(place(epoch), Tone::WarningBadge, letter, "");
     }
-    for snapshot in world.snapshots().iter().rev().filter(|s| s.caches.contains(&world.cache)) {
+    for snapshot in
+        context.cluster.snapshots().iter().rev().filter(|s| s.caches.contains(&context.cache))
+    {
         let sign = if snapshot.at.epoch < oldest.first { "◂" } else { "◆" };
         labels.add(place(snapshot.at.epoch), Tone::Accent, sign, &snapshot.name);
     }
@@ -82,7 +85,7 @@ pub(crate) fn strip(world: &World, canvas: &mut Canvas, area: Rect) {
     labels.put(0, &caption);
 }
 
-/// The line under the bars, on which the first to come gets the room.
+/// The line of labels below the bars. A label that would overlap an earlier one is left out.
 struct Labels<'a, 'b> {
     canvas: &'a mut Canvas<'b>,
     area: Rect,
@@ -90,7 +93,7 @@ struct Labels<'a, 'b> {
 }
 
 impl Labels<'_, '_> {
-    /// Puts `sign` at `x`, with its words to the right, to the left or not at all.
+    /// Draws `sign` at column `x`, with `words` on whichever side has room.
     fn add(&mut self, x: usize, tone: Tone, sign: &str, words: &str) {
         let to_the_right = tone.on(format!("{sign} {words}"));
         let room = x.saturating_sub(2);
@@ -103,9 +106,9 @@ impl Labels<'_, '_> {
         }
     }
 
-    fn put(&mut self, x: usize, line: &Line) -> bool {
+    fn put(&mut self, x: usize, line: &StyledLine) -> bool {
         let end = x + line.width();
-        // Words keep a cell apart from their neighbours.
+        // Leave one cell between words and their neighbours.
         let gap = usize::from(line.width() > 1);
         let free = end <= self.area.width.into()
             && self.taken.iter().all(|other| other.end + gap <= x || end + gap <= other.start);

@@ -1,35 +1,34 @@
-//! A list of changed keys, and beneath it the selected one field by field. Diffs and previews are
-//! both shown this way.
+//! A list of changed keys, with the selected change shown field by field below it. The diff and
+//! preview dialogs both use it.
 
 use asof_client::{Difference, Position};
 use asof_commands::{text, time};
 use bytes::Bytes;
 
-use crate::paint::{Canvas, Column, Cut, Rect};
-use crate::screens::page;
-use crate::text::{Line, Tone};
+use crate::paint::{Canvas, Column, Rect, RectExt, page};
+use crate::text::{StyledLine, Tone};
 use crate::values;
 use crate::widgets::{Cell, List};
 
 /// How much of each value is kept for the lower pane.
-const KEPT: usize = 16 << 10;
+const MAX_KEPT_BYTES: usize = 16 << 10;
 
 pub(crate) struct Change {
     pub position: Position,
     before: Option<Bytes>,
     after: Option<Bytes>,
     cut: bool,
-    summary: Line,
+    summary: StyledLine,
 }
 
 impl Change {
     pub(crate) fn new(position: &Position, before: Option<&[u8]>, after: Option<&[u8]>) -> Self {
-        let keep = |value: &[u8]| Bytes::copy_from_slice(&value[..value.len().min(KEPT)]);
+        let keep = |value: &[u8]| Bytes::copy_from_slice(&value[..value.len().min(MAX_KEPT_BYTES)]);
         Self {
             position: Position { key: Bytes::copy_from_slice(&position.key), ..*position },
             before: before.map(keep),
             after: after.map(keep),
-            cut: [before, after].into_iter().flatten().any(|value| value.len() > KEPT),
+            cut: [before, after].into_iter().flatten().any(|value| value.len() > MAX_KEPT_BYTES),
             summary: values::summary(before, after),
         }
     }
@@ -50,7 +49,7 @@ impl Change {
             + self.position.key.len()
     }
 
-    /// 0 for added, 1 for changed and 2 for removed, as [`tally`] takes them.
+    /// 0 for added, 1 for changed and 2 for removed: an index into [`KINDS`].
     pub(super) fn kind(&self) -> usize {
         match (&self.before, &self.after) {
             (None, Some(_)) => 0,
@@ -59,7 +58,7 @@ impl Change {
         }
     }
 
-    fn name(&self) -> Line {
+    fn name(&self) -> StyledLine {
         let from = self.position.valid_from.map(|from| format!(" from {}", time::business(from)));
         Tone::Strong.on(text::excerpt(&self.position.key, 40))
             + Tone::Dim.on(from.unwrap_or_default())
@@ -70,12 +69,12 @@ const KINDS: [(Tone, &str, &str); 3] =
     [(Tone::Good, "+", "added"), (Tone::Warning, "~", "changed"), (Tone::Bad, "-", "removed")];
 
 /// How many keys are added, changed and removed.
-pub(super) fn tally(counts: [u64; 3]) -> Line {
+pub(super) fn counts_line(counts: [u64; 3]) -> StyledLine {
     let parts = KINDS.iter().zip(counts).map(|((tone, _, word), count)| {
         let tone = if count == 0 { Tone::Dim } else { *tone };
         tone.on(format!("{} {word}", text::count(count)))
     });
-    Line::join(parts, ", ")
+    StyledLine::join(parts, ", ")
 }
 
 #[derive(Default)]
@@ -85,7 +84,7 @@ pub(super) struct Changes {
 }
 
 impl Changes {
-    /// With `ticks`, the first column has room for a box to tick.
+    /// With `ticks`, the first column has room for a checkbox.
     pub(super) fn set(&mut self, mut all: Vec<Change>, ticks: bool) {
         let rows = all.iter_mut().enumerate().map(|(index, change)| {
             let (tone, sign, _) = KINDS[change.kind()];
@@ -93,14 +92,14 @@ impl Changes {
             (
                 index,
                 vec![
-                    Cell::ranked(tone.on(sign), change.kind() as f64),
+                    Cell::sorted_as(tone.on(sign), change.kind() as f64),
                     change.name().into(),
                     summary.into(),
                 ],
             )
         });
         let columns = vec![
-            Column::text("").holding(if ticks { 5 } else { 1 }),
+            Column::text("").min_width(if ticks { 5 } else { 1 }),
             Column::text("key"),
             Column::elastic("change"),
         ];
@@ -116,7 +115,7 @@ impl Changes {
         area.cut_bottom(if area.height > 24 { area.height / 3 } else { 4 })
     }
 
-    /// The rows that show.
+    /// The number of visible rows.
     pub(super) fn page(area: Rect) -> usize {
         page(Self::panes(area).0.height)
     }
@@ -128,16 +127,16 @@ impl Changes {
         canvas: &mut Canvas,
         area: Rect,
         edge: Tone,
-        [title, note, figures]: [Line; 3],
+        [title, note, figures]: [StyledLine; 3],
     ) -> Rect {
         canvas.clear(area);
         let (list, detail) =
             if self.selected().is_some() { Self::panes(area) } else { (area, Rect::ZERO) };
         let inside = canvas.frame(list, edge, &title, &note);
-        canvas.footing(list, &figures);
+        canvas.footer(list, &figures);
         if let Some(change) = self.selected() {
             let cut = Tone::Warning.on(if change.cut {
-                format!("first {}", text::size(KEPT as u64))
+                format!("first {}", text::size(MAX_KEPT_BYTES as u64))
             } else {
                 String::new()
             });

@@ -1,96 +1,99 @@
-//! Asks before something is destroyed or set in motion, and says how much is at stake.
+//! Asks for confirmation before a delete or another consequential action, and says what it affects.
 
 use asof_client::{Op, Record};
 use asof_commands::text;
 use tokio::sync::oneshot;
 
-use crate::job::Work;
+use crate::context::{Component, Context};
+use crate::job::Task;
 use crate::keymap::Command;
-use crate::model::Effect;
-use crate::paint::{Canvas, Cut, Rect, cells, height_of};
-use crate::part::Part;
-use crate::text::{Line, Tone};
+use crate::paint::{Canvas, Rect, RectExt, cells, height_of};
+use crate::request::Effect;
+use crate::text::{StyledLine, Tone};
 use crate::values;
-use crate::world::World;
 
-enum Then {
-    /// Tell the command that asked. Dropping the sender tells it no.
-    Answer(oneshot::Sender<bool>),
-    Start(Work),
+enum OnYes {
+    /// Answer the job that asked. Dropping the sender answers no.
+    Response(oneshot::Sender<bool>),
+    Start(Task),
     Run(Vec<String>),
     Quit,
 }
 
 pub(crate) struct Confirm {
-    preview: Vec<Line>,
+    preview: Vec<StyledLine>,
     question: String,
-    then: Option<Then>,
+    on_yes: Option<OnYes>,
 }
 
 impl Confirm {
-    fn new(question: String, then: Then) -> Self {
-        Self { preview: Vec::new(), question, then: Some(then) }
+    fn new(question: String, on_yes: OnYes) -> Self {
+        Self { preview: Vec::new(), question, on_yes: Some(on_yes) }
     }
 
-    pub(crate) fn asked(question: asof_commands::Question, verdict: oneshot::Sender<bool>) -> Self {
-        let preview = question.preview.into_iter().map(Line::from).collect();
-        Self { preview, ..Self::new(question.text, Then::Answer(verdict)) }
+    pub(crate) fn for_question(
+        question: asof_commands::Question,
+        answer: oneshot::Sender<bool>,
+    ) -> Self {
+        let preview = question.preview.into_iter().map(StyledLine::from).collect();
+        Self { preview, ..Self::new(question.text, OnYes::Response(answer)) }
     }
 
-    /// The delete holds only if the key is still at the version that is shown.
-    pub(crate) fn delete(record: &Record, world: &World) -> Self {
+    /// The delete succeeds only if the key is still at the version that is shown.
+    pub(crate) fn delete(record: &Record, context: &Context) -> Self {
         let op = Op::delete(record.key.clone()).when(record.unchanged());
-        let (key, cache) = (text::excerpt(&record.key, 60), world.cache.clone());
+        let (key, cache) = (text::excerpt(&record.key, 60), context.cache.clone());
         let question = format!("Delete 1 key, {key}, at version {}, from {cache}?", record.version);
         let preview =
             record.value.iter().map(|value| Tone::Bad.on("- ") + values::brief(value)).collect();
-        Self { preview, ..Self::new(question, Then::Start(Work::Delete { cache, op })) }
+        Self { preview, ..Self::new(question, OnYes::Start(Task::Delete { cache, op })) }
     }
 
-    pub(crate) fn drain(node: &str, world: &World) -> Self {
-        let shards = world.status().into_iter().flat_map(|status| &status.shards);
+    pub(crate) fn drain(node: &str, context: &Context) -> Self {
+        let shards = context.cluster.status().into_iter().flat_map(|status| &status.shards);
         let held = shards.filter(|shard| shard.replicas.iter().any(|name| name == node));
         let (copies, bytes) =
             held.fold((0, 0), |(copies, bytes), shard| (copies + 1, bytes + shard.bytes));
         let (copies, bytes) = (text::counted(copies, "shard"), text::size(bytes));
         let question =
             format!("Move the copies of {copies} ({bytes}) off {node}? It stays a member.");
-        Self::new(question, Then::Run(["cluster", "drain", "--", node].map(String::from).into()))
+        Self::new(question, OnYes::Run(["cluster", "drain", "--", node].map(String::from).into()))
     }
 
     pub(crate) fn rebalance() -> Self {
         let question = "Spread copies and leaders evenly, over drained nodes too?";
-        Self::new(question.into(), Then::Run(vec!["cluster".into(), "rebalance".into()]))
+        Self::new(question.into(), OnYes::Run(vec!["cluster".into(), "rebalance".into()]))
     }
 
     /// Quits, and asks first if a job is running.
-    pub(crate) fn quit(world: &mut World) {
-        let Some(job) = world.jobs.first() else { return world.out.effects.push(Effect::Quit) };
+    pub(crate) fn quit(context: &mut Context) {
+        let Some(job) = context.jobs.first() else { return context.out.effects.push(Effect::Quit) };
         let question = format!("Still at work: {}. Quit all the same?", job.title);
-        world.open(Self::new(question, Then::Quit));
+        context.open(Self::new(question, OnYes::Quit));
     }
 }
 
-impl Part for Confirm {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for Confirm {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         vec![Command::Yes, Command::No, Command::Back]
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
-        world.close();
-        match self.then.take().filter(|_| command == Command::Yes) {
-            Some(Then::Answer(verdict)) => verdict.send(true).unwrap_or_default(),
-            Some(Then::Start(work)) => world.start(work),
-            Some(Then::Run(words)) => world.run(&words),
-            Some(Then::Quit) => world.out.effects.push(Effect::Quit),
+    fn execute(&mut self, command: Command, context: &mut Context) {
+        context.close();
+        match self.on_yes.take().filter(|_| command == Command::Yes) {
+            Some(OnYes::Response(answer)) => answer.send(true).unwrap_or_default(),
+            Some(OnYes::Start(task)) => context.start(task),
+            Some(OnYes::Run(words)) => context.run(&words),
+            Some(OnYes::Quit) => context.out.effects.push(Effect::Quit),
             None => {}
         }
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
-        let keys = world.key(Command::Yes) + " yes   " + world.key(Command::No) + " no";
-        let question = [Tone::Strong.on(&self.question), Line::default(), keys];
-        let widest = |lines: &[Line]| cells(lines.iter().map(Line::width).max().unwrap_or(0));
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
+        let keys = context.key(Command::Yes) + " yes   " + context.key(Command::No) + " no";
+        let question = [Tone::Strong.on(&self.question), StyledLine::default(), keys];
+        let widest =
+            |lines: &[StyledLine]| cells(lines.iter().map(StyledLine::width).max().unwrap_or(0));
         let width = widest(&question).min(area.width.saturating_sub(10)).min(90);
         let width = width.max(widest(&self.preview)).min(area.inside().width);
         let asking = height_of(&question, width);

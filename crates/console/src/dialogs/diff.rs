@@ -1,5 +1,5 @@
-//! What differs between two moments, or what changed in the one epoch in view. From here it can
-//! be undone.
+//! Lists the differences between two moments, or the changes of the epoch in view, and starts a
+//! revert or a restore of them.
 
 use asof_client::{Client, Difference, Epoch, Error, Moment, Page, Pages, Position, Scan, Version};
 use asof_commands::grammar::{KeyFilter, Prefix, Restore, Revert};
@@ -8,18 +8,18 @@ use asof_commands::{Result, Session, text, time};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::changes::{Change, Changes, tally};
-use super::{Planning, Preview, Prompt};
+use super::changes::{Change, Changes, counts_line};
+use super::{PlanKind, Preview, Prompt};
+use crate::context::{Component, Context};
+use crate::cursor::MOVE_COMMANDS;
 use crate::keymap::Command;
-use crate::paint::{Canvas, Rect, Spot};
-use crate::part::Part;
-use crate::remote::{Question, Remote, Reply};
-use crate::text::{Line, Tone};
-use crate::widgets::{LIST, MOVES};
-use crate::world::World;
+use crate::paint::{Canvas, ClickTarget, Rect};
+use crate::request::{RemoteData, Reply, Request};
+use crate::text::{StyledLine, Tone};
+use crate::widgets::LIST_COMMANDS;
 
-/// A long diff is read a portion at a time, of at most so many keys and bytes.
-const PORTION: (usize, usize) = (2_000, 8 << 20);
+/// The most keys and bytes in one page of a diff.
+const PAGE_LIMITS: (usize, usize) = (2_000, 8 << 20);
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct ReadDiff {
@@ -28,16 +28,16 @@ pub(crate) struct ReadDiff {
     keys: KeyFilter,
 }
 
-pub(crate) struct Portion {
+pub(crate) struct DiffPage {
     pub sides: (Epoch, Epoch),
     pub changes: Vec<Change>,
     pub more: bool,
 }
 
-impl Question for ReadDiff {
-    type Answer = Portion;
+impl Request for ReadDiff {
+    type Response = DiffPage;
 
-    async fn ask(self, Session { client, .. }: Session) -> Result<Portion> {
+    async fn send(self, Session { client, .. }: Session) -> Result<DiffPage> {
         let (from, to) =
             (epoch_of(&client, &self.diff.from).await?, epoch_of(&client, &self.diff.to).await?);
         let diff =
@@ -58,15 +58,15 @@ impl Question for ReadDiff {
                 {
                     continue;
                 }
-                if changes.len() >= PORTION.0 || bytes >= PORTION.1 {
-                    return Ok(Portion { sides: (from, to), changes, more: true });
+                if changes.len() >= PAGE_LIMITS.0 || bytes >= PAGE_LIMITS.1 {
+                    return Ok(DiffPage { sides: (from, to), changes, more: true });
                 }
                 let change = Change::of(&row);
                 bytes += change.size();
                 changes.push(change);
             }
         }
-        Ok(Portion { sides: (from, to), changes, more: false })
+        Ok(DiffPage { sides: (from, to), changes, more: false })
     }
 }
 
@@ -78,8 +78,8 @@ async fn epoch_of(client: &Client, moment: &Moment) -> Result<Epoch> {
     })
 }
 
-/// The changes of a cache's oldest epoch, which has none before it to compare with. A first version
-/// was added; what any other replaced is gone, and then `too_old` stands.
+/// The changes of a cache's oldest kept epoch, which has no earlier epoch to compare with. A row at
+/// version 1 was added. For any other row the old value is gone, and `too_old` is returned.
 async fn first_epoch(
     client: &Client,
     cache: &str,
@@ -107,15 +107,15 @@ async fn first_epoch(
 
 #[derive(Default)]
 pub(crate) struct Diff {
-    /// Without sides of its own, it follows the moment in view.
-    follows: bool,
+    /// Whether it lists the epoch in view, and so follows time travel.
+    follows_view: bool,
     sides: (Moment, Moment),
     prefix: Bytes,
     filter: String,
-    /// Where each portion but the first starts, up to the one that shows.
-    starts: Vec<Position>,
-    remote: Remote<ReadDiff>,
-    /// The epochs of what shows, and whether another portion follows.
+    /// The position after which each page starts, from the second page to the visible one.
+    page_starts: Vec<Position>,
+    remote: RemoteData<ReadDiff>,
+    /// The two epochs of the visible page, and whether another page follows.
     shown: Option<((Epoch, Epoch), bool)>,
     changes: Changes,
 }
@@ -131,65 +131,83 @@ impl Diff {
     }
 
     pub(crate) fn of_the_epoch_in_view() -> Self {
-        Self { follows: true, ..Self::default() }
+        Self { follows_view: true, ..Self::default() }
     }
 
-    fn undo(&self, command: Command, world: &mut World) {
+    /// Compares the two marks, or the only mark with the moment in view.
+    pub(crate) fn open_between_marks(context: &mut Context) {
+        let Some(here) = context.in_view() else { return };
+        match *context.travel.marks.as_slice() {
+            [a, b] => context.open(Self::between(a.epoch, b.epoch)),
+            [a] if a != here => context.open(Self::between(a.epoch, here.epoch)),
+            _ => context.notify(
+                StyledLine::from("Mark a moment with ")
+                    + context.key(Command::Mark)
+                    + ", and go to another first.",
+            ),
+        }
+    }
+
+    fn undo(&self, command: Command, context: &mut Context) {
         let Some(((a, b), _)) = self.shown else { return };
         let prefix = Prefix { bytes: self.prefix.clone() };
         let keys = KeyFilter::containing(&self.filter);
-        let planning = match command {
-            Command::Revert if self.follows => {
-                Planning::Revert(Revert { from: Moment::Epoch(b), keys, ..Revert::default() })
+        let kind = match command {
+            Command::Revert if self.follows_view => {
+                PlanKind::Revert(Revert { from: Moment::Epoch(b), keys, ..Revert::default() })
             }
             Command::Revert => {
                 let (from, to) = (Moment::Epoch(a.min(b)), Some(Moment::Epoch(a.max(b))));
-                Planning::Revert(Revert { from, to, prefix, keys, ..Revert::default() })
+                PlanKind::Revert(Revert { from, to, prefix, keys, ..Revert::default() })
             }
-            _ => Planning::Restore(Restore {
+            _ => PlanKind::Restore(Restore {
                 at: Moment::Epoch(a),
                 prefix,
                 keys,
                 ..Restore::default()
             }),
         };
-        Preview::open(world.cache.clone(), planning, world);
+        Preview::open(context.cache.clone(), kind, context);
     }
 
-    fn title(&self, world: &World) -> Line {
-        let words = match self.follows {
+    fn title(&self, context: &Context) -> StyledLine {
+        let words = match self.follows_view {
             true => format!("Changes in epoch {}", time::moment(&self.sides.1)),
             false => {
-                format!("Diff {} → {}", world.spell(&self.sides.0), world.spell(&self.sides.1))
+                format!(
+                    "Diff {} → {}",
+                    context.cluster.describe(&self.sides.0),
+                    context.cluster.describe(&self.sides.1)
+                )
             }
         };
-        Tone::Strong.on(words) + Line::filter(&self.filter)
+        Tone::Strong.on(words) + StyledLine::filter(&self.filter)
     }
 
-    fn figures(&self) -> Line {
-        let Some((_, more)) = self.shown else { return Line::default() };
+    fn figures(&self) -> StyledLine {
+        let Some((_, more)) = self.shown else { return StyledLine::default() };
         let count =
             |kind| self.changes.all.iter().filter(|change| change.kind() == kind).count() as u64;
-        let portion = match (self.starts.len() + 1, more) {
+        let page = match (self.page_starts.len() + 1, more) {
             (1, false) => String::new(),
             (number, true) => format!(" in part {number}; more follow below"),
             (number, false) => format!(" in part {number}, the last"),
         };
-        tally([0, 1, 2].map(count)) + Tone::Warning.on(portion)
+        counts_line([0, 1, 2].map(count)) + Tone::Warning.on(page)
     }
 }
 
-impl Part for Diff {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for Diff {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         use Command::{Back, Earlier, EarlierSpike, Later, LaterSpike, Quit};
-        let mut offers = Vec::new();
+        let mut commands = Vec::new();
         if !self.changes.all.is_empty() && self.remote.is_current() {
-            offers.extend([Command::Revert, Command::Restore]);
+            commands.extend([Command::Revert, Command::Restore]);
         }
-        offers.extend([Earlier, Later].into_iter().filter(|_| self.follows));
-        offers.extend([Back, Quit].into_iter().chain(LIST).chain(MOVES));
-        offers.extend([EarlierSpike, LaterSpike].into_iter().filter(|_| self.follows));
-        offers
+        commands.extend([Earlier, Later].into_iter().filter(|_| self.follows_view));
+        commands.extend([Back, Quit].into_iter().chain(LIST_COMMANDS).chain(MOVE_COMMANDS));
+        commands.extend([EarlierSpike, LaterSpike].into_iter().filter(|_| self.follows_view));
+        commands
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
@@ -202,94 +220,92 @@ impl Part for Diff {
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
+    fn execute(&mut self, command: Command, context: &mut Context) {
         let (list, current) = (&mut self.changes.list, self.remote.is_current());
         let more = current && self.shown.is_some_and(|(_, more)| more);
         match command {
             Command::Back if !self.filter.is_empty() => self.filter(""),
-            Command::Back | Command::Quit => world.close(),
-            Command::Filter => world.open(Prompt::filter(&self.filter)),
+            Command::Back | Command::Quit => context.close(),
+            Command::Filter => context.open(Prompt::filter(&self.filter)),
 
-            Command::Revert | Command::Restore => self.undo(command, world),
+            Command::Revert | Command::Restore => self.undo(command, context),
             Command::Down | Command::PageDown if list.is_at_end() && more => {
-                self.starts.extend(self.changes.all.last().map(|last| last.position.clone()));
+                self.page_starts.extend(self.changes.all.last().map(|last| last.position.clone()));
             }
             Command::Up | Command::PageUp if list.is_at_start() && current => {
-                drop(self.starts.pop())
+                drop(self.page_starts.pop())
             }
-            _ if list.command(command, Changes::page(world.body()), world) => {}
-            _ => world.travel(command),
+            _ if list.execute(command, Changes::page(context.body()), context) => {}
+            _ => context.time_command(command),
         }
     }
 
-    fn click(&mut self, spot: Spot, _: &mut World) {
-        self.changes.list.click(spot);
+    fn click(&mut self, target: ClickTarget, _: &mut Context) {
+        self.changes.list.click(target);
     }
 
     fn filter(&mut self, text: &str) {
-        (self.filter, self.starts) = (text.into(), Vec::new());
+        (self.filter, self.page_starts) = (text.into(), Vec::new());
     }
 
-    fn sync(&mut self, world: &mut World) {
-        if self.follows
+    fn sync(&mut self, context: &mut Context) {
+        if self.follows_view
             && let Some(past) =
-                world.travel.past.filter(|past| self.sides.1 != Moment::Epoch(past.epoch))
+                context.travel.past.filter(|past| self.sides.1 != Moment::Epoch(past.epoch))
         {
             self.sides = (Moment::Epoch(past.epoch.previous()), Moment::Epoch(past.epoch));
-            self.starts.clear();
+            self.page_starts.clear();
         }
         let ((from, to), prefix) = (self.sides.clone(), self.prefix.clone());
         let diff = asof_client::Diff {
             from,
             to,
             prefix,
-            after: self.starts.last().cloned(),
-            by_version: self.follows,
+            after: self.page_starts.last().cloned(),
+            by_version: self.follows_view,
         };
         let read = ReadDiff {
-            cache: world.cache.clone(),
+            cache: context.cache.clone(),
             diff,
             keys: KeyFilter::containing(&self.filter),
         };
-        self.remote.want(read, 0, &mut world.out);
+        self.remote.keep_fresh(read, 0, &mut context.out);
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        if !self.remote.accept(reply, world.now()) {
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        if !self.remote.accept(reply, context.now()) {
             return;
         }
         let failed = self.remote.failure().is_some();
-        let portion = self.remote.answer_mut().filter(|_| !failed);
-        self.shown = portion.as_ref().map(|portion| (portion.sides, portion.more));
-        self.changes.set(
-            portion.map(|portion| std::mem::take(&mut portion.changes)).unwrap_or_default(),
-            false,
-        );
+        let page = self.remote.response_mut().filter(|_| !failed);
+        self.shown = page.as_ref().map(|page| (page.sides, page.more));
+        self.changes
+            .set(page.map(|page| std::mem::take(&mut page.changes)).unwrap_or_default(), false);
         self.changes.list.apply(Command::First, 1);
-        // `now` must mean the same epoch for the next portion, and for a revert.
+        // Fix the sides, so that `now` means the same epoch for the next page and for a revert.
         if let Some(((from, to), _)) = self.shown {
             self.sides = (Moment::Epoch(from), Moment::Epoch(to));
         }
     }
 
-    fn close(&mut self, world: &mut World) {
-        self.remote.cancel(&mut world.out);
+    fn close(&mut self, context: &mut Context) {
+        self.remote.cancel(&mut context.out);
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
-        let event = world.travel.event.as_ref().filter(|_| self.follows);
-        let note = Tone::Dim.on(text::excerpt(event.unwrap_or(&world.cache).as_bytes(), 48));
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
+        let event = context.travel.event.as_ref().filter(|_| self.follows_view);
+        let note = Tone::Dim.on(text::excerpt(event.unwrap_or(&context.cache).as_bytes(), 48));
         let inside = self.changes.frame(
             canvas,
             area,
             Tone::Accent,
-            [self.title(world), note, self.figures()],
+            [self.title(context), note, self.figures()],
         );
         let words = match (self.remote.failure(), self.shown) {
-            (Some(failure), _) => Line::failure(failure),
+            (Some(failure), _) => StyledLine::failure(failure),
             (None, None) => Tone::Dim.on("comparing…"),
             (None, Some(_)) if self.changes.all.is_empty() => {
-                format!("Nothing differs in {}.", world.cache).into()
+                format!("Nothing differs in {}.", context.cache).into()
             }
             (None, Some(_)) => return self.changes.list.view(canvas, inside, 0, true),
         };

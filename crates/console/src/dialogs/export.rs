@@ -1,7 +1,7 @@
-//! What an export would write, shown before it writes it.
+//! Previews an export before it writes the file.
 //!
-//! The columns of a file depend on all of its rows, so the preview is the start of the real export,
-//! which is then broken off.
+//! The columns of a file depend on all of its rows. So the preview runs the real export, captures
+//! its first rows, and then stops it.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -12,20 +12,17 @@ use asof_commands::{Failure, Frontend, Output, Progress, Result, Session, text};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, ready};
 
-use crate::job::{self, Work, progress};
+use crate::context::{Component, Context, Intent};
+use crate::cursor::{Cursor, MOVE_COMMANDS};
+use crate::job::{self, Task, progress};
 use crate::keymap::Command;
-use crate::model::Intent;
-use crate::paint::{Canvas, Column, Rect, Table};
-use crate::part::Part;
-use crate::remote::{Aside, Question, Remote, Reply};
-use crate::screens::page;
-use crate::text::{Line, Tone};
-use crate::widgets::{Cursor, MOVES};
-use crate::world::World;
+use crate::paint::{Canvas, Column, Rect, Table, page};
+use crate::request::{RemoteData, Reply, Request, RequestEvent};
+use crate::text::{StyledLine, Tone};
 
 /// The preview ends at this many rows, or with the page that takes it past this many bytes.
-const ENOUGH: (usize, usize) = (100, 1 << 20);
-const WIDEST_CELL: usize = 32;
+const SAMPLE_LIMITS: (usize, usize) = (100, 1 << 20);
+const MAX_CELL_WIDTH: usize = 32;
 
 #[derive(Clone)]
 pub(crate) struct SampleExport {
@@ -37,41 +34,45 @@ pub(crate) struct SampleExport {
 pub(crate) struct Sample {
     columns: Vec<Column>,
     rows: Vec<Vec<String>>,
-    /// How many rows the whole has.
+    /// The number of rows in the whole export.
     total: u64,
     /// The size of the file that it would replace.
     replaces: Option<u64>,
 }
 
-impl Question for SampleExport {
-    type Answer = Sample;
+impl Request for SampleExport {
+    type Response = Sample;
 
-    async fn ask(self, session: Session) -> Result<Sample> {
+    async fn send(self, session: Session) -> Result<Sample> {
         let format = self.export.format(false);
-        let tap = Arc::new(Tap { caller: session.frontend.clone(), taken: Mutex::default() });
-        let session = Session { cache: self.cache, frontend: tap.clone(), ..session };
-        let to_the_tap = Export { output: None, format: Some(format), ..self.export.clone() };
-        match asof_commands::run(&session, asof_commands::Command::Export(to_the_tap)).await {
+        let sink =
+            Arc::new(SampleSink { caller: session.frontend.clone(), captured: Mutex::default() });
+        let session = Session { cache: self.cache, frontend: sink.clone(), ..session };
+        let to_the_sink = Export { output: None, format: Some(format), ..self.export.clone() };
+        match asof_commands::run(&session, asof_commands::Command::Export(to_the_sink)).await {
             Ok(()) | Err(Failure::OutputClosed) => {}
             Err(failure) => return Err(failure),
         }
         let replaces = job::size_of_file(self.export.output.as_deref()).await;
-        Ok(tap.with(|taken| Sample { replaces, ..Sample::of(format, &taken.text, taken.total) }))
+        Ok(sink.with(|captured| Sample {
+            replaces,
+            ..Sample::of(format, &captured.text, captured.total)
+        }))
     }
 }
 
 impl Sample {
-    /// Reads `text`, which is whole rows of an export that has `total`.
+    /// Parses `text`, the first complete rows of an export of `total` rows.
     pub(crate) fn of(format: Format, text: &[u8], total: u64) -> Self {
-        let brief = |cell: &[u8]| text::excerpt(cell, WIDEST_CELL);
+        let brief = |cell: &[u8]| text::excerpt(cell, MAX_CELL_WIDTH);
         let mut rows: Vec<Vec<String>> = match format {
             Format::Csv => {
                 let mut reader = csv::ReaderBuilder::new().has_headers(false).from_reader(text);
-                let records = reader.byte_records().flatten().take(1 + ENOUGH.0);
+                let records = reader.byte_records().flatten().take(1 + SAMPLE_LIMITS.0);
                 records.map(|record| record.iter().map(brief).collect()).collect()
             }
             Format::Jsonl => {
-                let lines = text.split(|&byte| byte == b'\n').take(ENOUGH.0);
+                let lines = text.split(|&byte| byte == b'\n').take(SAMPLE_LIMITS.0);
                 let objects: Vec<_> = lines.filter_map(row::fields).collect();
                 let mut columns = Columns::default();
                 for field in objects.iter().flatten() {
@@ -87,39 +88,39 @@ impl Sample {
         let names = if rows.is_empty() { Vec::new() } else { rows.remove(0) };
         let columns = names.iter().enumerate().map(|(index, name)| {
             let widths = rows.iter().filter_map(|row| row.get(index)).map(|cell| text::width(cell));
-            Column::text(name).holding(widths.max().unwrap_or(0))
+            Column::text(name).min_width(widths.max().unwrap_or(0))
         });
         Self { columns: columns.collect(), rows, total, replaces: None }
     }
 }
 
-/// Stands where the file would, and stops the export once it has enough.
-struct Tap {
+/// Captures an export's output in place of the file, and stops the export once it has enough.
+struct SampleSink {
     caller: Arc<dyn Frontend>,
-    taken: Mutex<Taken>,
+    captured: Mutex<Captured>,
 }
 
 #[derive(Default)]
-struct Taken {
+struct Captured {
     text: Vec<u8>,
     rows: u64,
     total: u64,
 }
 
-impl Tap {
-    fn with<T>(&self, action: impl FnOnce(&mut Taken) -> T) -> T {
-        action(&mut self.taken.lock().unwrap_or_else(PoisonError::into_inner))
+impl SampleSink {
+    fn with<T>(&self, action: impl FnOnce(&mut Captured) -> T) -> T {
+        action(&mut self.captured.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 
-impl Frontend for Tap {
+impl Frontend for SampleSink {
     fn show(&self, output: Output) -> BoxFuture<'_, Result<()>> {
-        let outcome = self.with(|taken| {
-            if taken.rows >= ENOUGH.0 as u64 || taken.text.len() >= ENOUGH.1 {
+        let outcome = self.with(|captured| {
+            if captured.rows >= SAMPLE_LIMITS.0 as u64 || captured.text.len() >= SAMPLE_LIMITS.1 {
                 return Err(Failure::OutputClosed);
             }
             if let Output::Data(data) = output {
-                taken.text.extend(data);
+                captured.text.extend(data);
             }
             Ok(())
         });
@@ -128,18 +129,20 @@ impl Frontend for Tap {
 
     fn note(&self, _: String) {}
 
-    /// The total is known once the rows have been counted, and comes after each page of them.
+    /// Progress has a total only after the rows have been counted. It then follows each page.
     fn progress(&self, progress: Progress) {
         match progress.total {
-            Some(total) => self.with(|taken| (taken.rows, taken.total) = (progress.done, total)),
+            Some(total) => {
+                self.with(|captured| (captured.rows, captured.total) = (progress.done, total))
+            }
             None => self.caller.progress(progress),
         }
     }
 }
 
 pub(crate) struct ExportPreview {
-    asked: SampleExport,
-    remote: Remote<SampleExport>,
+    request: SampleExport,
+    remote: RemoteData<SampleExport>,
     progress: Option<Progress>,
     cursor: Cursor,
     /// The first column that shows.
@@ -147,30 +150,36 @@ pub(crate) struct ExportPreview {
 }
 
 impl ExportPreview {
-    pub(crate) fn open(cache: String, export: Export, world: &mut World) {
-        let (asked, mut remote) = (SampleExport { cache, export }, Remote::default());
-        remote.ask(asked.clone(), &mut world.out);
-        world.open(Self { asked, remote, progress: None, cursor: Cursor::default(), column: 0 });
+    pub(crate) fn open(cache: String, export: Export, context: &mut Context) {
+        let (request, mut remote) = (SampleExport { cache, export }, RemoteData::default());
+        remote.send_once(request.clone(), &mut context.out);
+        context.open(Self {
+            request,
+            remote,
+            progress: None,
+            cursor: Cursor::default(),
+            column: 0,
+        });
     }
 
     fn file(&self) -> Option<&PathBuf> {
-        self.asked.export.output.as_ref().filter(|file| file.as_os_str() != "-")
+        self.request.export.output.as_ref().filter(|file| file.as_os_str() != "-")
     }
 
-    fn write(&self, world: &mut World) {
-        let SampleExport { cache, export } = self.asked.clone();
+    fn write(&self, context: &mut Context) {
+        let SampleExport { cache, export } = self.request.clone();
         let title = format!("export of {cache}");
         let line = asof_commands::Line {
             common: Common { cache: Some(cache), json: false, yes: true },
             command: asof_commands::Command::Export(export),
         };
-        world.start(Work::Run(title, Box::new(line)));
-        world.intents.push(Intent::CloseAll);
+        context.start(Task::Run(title, Box::new(line)));
+        context.intents.push(Intent::CloseAll);
     }
 
-    fn figures(&self, sample: &Sample, world: &World) -> Line {
+    fn figures(&self, sample: &Sample, context: &Context) -> StyledLine {
         let format =
-            if self.asked.export.format(false) == Format::Csv { "CSV" } else { "JSON Lines" };
+            if self.request.export.format(false) == Format::Csv { "CSV" } else { "JSON Lines" };
         let shown = match sample.rows.len() as u64 {
             all if all == sample.total => String::new(),
             first => format!(", the first {first} shown"),
@@ -180,21 +189,21 @@ impl ExportPreview {
             + Tone::Dim.on(shown);
         let next = match (self.file(), sample.replaces) {
             (None, _) => Tone::Dim.on("no file is named"),
-            (Some(_), None) => world.key(Command::Yes) + " writes the file",
+            (Some(_), None) => context.key(Command::Yes) + " writes the file",
             (Some(_), Some(bytes)) => {
-                world.key(Command::Yes)
+                context.key(Command::Yes)
                     + Tone::Bad.on(format!(" replaces a file of {}", text::size(bytes)))
             }
         };
-        Line::join([size, next], " ─ ")
+        StyledLine::join([size, next], " ─ ")
     }
 }
 
-impl Part for ExportPreview {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for ExportPreview {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         use Command::{Back, Left, No, Right, Yes};
-        let write = self.remote.answer().and(self.file()).map(|_| Yes);
-        write.into_iter().chain([Back, No, Left, Right]).chain(MOVES).collect()
+        let write = self.remote.response().and(self.file()).map(|_| Yes);
+        write.into_iter().chain([Back, No, Left, Right]).chain(MOVE_COMMANDS).collect()
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
@@ -208,39 +217,41 @@ impl Part for ExportPreview {
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
-        let (columns, rows) =
-            self.remote.answer().map_or((0, 0), |sample| (sample.columns.len(), sample.rows.len()));
+    fn execute(&mut self, command: Command, context: &mut Context) {
+        let (columns, rows) = self
+            .remote
+            .response()
+            .map_or((0, 0), |sample| (sample.columns.len(), sample.rows.len()));
         match command {
-            Command::Yes => self.write(world),
+            Command::Yes => self.write(context),
             Command::Left => self.column = self.column.saturating_sub(1),
             Command::Right => self.column = (self.column + 1).min(columns.saturating_sub(1)),
-            _ if self.cursor.apply(command, rows, page(world.body().height)) => {}
-            _ => world.close(),
+            _ if self.cursor.apply(command, rows, page(context.body().height)) => {}
+            _ => context.close(),
         }
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        if let Some(Aside::Progress(progress)) = self.remote.aside(reply) {
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        if let Some(RequestEvent::Progress(progress)) = self.remote.event(reply) {
             self.progress = Some(progress);
         }
-        if self.remote.accept(reply, world.now())
+        if self.remote.accept(reply, context.now())
             && let Some(failure) = self.remote.failure()
         {
-            world.fail(failure);
+            context.fail(failure);
         }
     }
 
-    fn close(&mut self, world: &mut World) {
-        self.remote.cancel(&mut world.out);
+    fn close(&mut self, context: &mut Context) {
+        self.remote.cancel(&mut context.out);
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
         let name = self.file().and_then(|file| file.file_name());
         let to = name.map(|name| format!(" to {}", name.display())).unwrap_or_default();
         let title = Tone::WarningBadge.on(" PREVIEW ")
-            + Tone::Strong.on_start_of(format!(" Export {}{to}", self.asked.cache));
-        let sample = self.remote.answer();
+            + Tone::Strong.on_excerpt(format!(" Export {}{to}", self.request.cache));
+        let sample = self.remote.response();
         let place = sample.filter(|sample| sample.total > 0).map(|sample| {
             Tone::Dim.on(format!("column {} of {}", self.column + 1, sample.columns.len()))
         });
@@ -249,7 +260,7 @@ impl Part for ExportPreview {
         let Some(sample) = sample else {
             return canvas.message(inside, &[progress(self.progress)]);
         };
-        canvas.footing(area, &self.figures(sample, world));
+        canvas.footer(area, &self.figures(sample, context));
         if sample.total == 0 {
             return canvas.message(inside, &[Tone::Dim.on("There are no rows to export.")]);
         }

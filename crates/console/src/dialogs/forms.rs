@@ -1,24 +1,23 @@
-//! Forms that fill in a command. Each shows the command as a shell would take it, so the console
-//! teaches the command line, and the one grammar checks what was entered.
+//! Forms that build a shell command, such as `import` or `snapshot create`. Each form shows its
+//! command as it would be typed, and the shell's grammar checks the input.
 
 use asof_client::{Cache, Selection, Validity};
 use asof_commands::{Command as Shell, Failure, time};
 
-use super::form_dialog;
-use crate::command_line::{self, Instruction};
-use crate::job::{Job, Work};
-use crate::keymap::Command;
-use crate::paint::{Canvas, Rect, Spot};
-use crate::part::Part;
-use crate::remote::{Reply, explain};
-use crate::text::{Line, Tone};
-use crate::widgets::{Field, Form, Typed};
-use crate::world::World;
+use super::job_output;
+use crate::command_line::{self, CommandLine};
+use crate::context::{Component, Context};
+use crate::job::{Job, Task};
+use crate::keymap::{Command, TextInput};
+use crate::paint::{Canvas, ClickTarget, Rect};
+use crate::request::{Reply, explain};
+use crate::text::{StyledLine, Tone};
+use crate::widgets::{Field, Form, form_dialog};
 
 const NO_YES: &[&str] = &["no", "yes"];
 
-/// How a field gets into the command.
-enum Role {
+/// How a form field becomes words of the command.
+enum FieldRole {
     /// As an argument, which must be given.
     Argument,
     /// After a flag, unless it is blank.
@@ -33,46 +32,49 @@ pub(crate) struct CommandForm {
     title: String,
     /// The words that come before those of the fields.
     start: Vec<String>,
-    roles: Vec<Role>,
+    roles: Vec<FieldRole>,
     form: Form,
     note: Option<&'static str>,
-    error: Option<Line>,
+    error: Option<StyledLine>,
     job: Option<Job>,
 }
 
-fn form(title: &str, start: &[&str], fields: Vec<(Role, Field)>) -> CommandForm {
+fn form(title: &str, start: &[&str], fields: Vec<(FieldRole, Field)>) -> CommandForm {
     let (roles, fields) = fields.into_iter().unzip();
     let (title, start) = (title.into(), start.iter().map(|word| (*word).into()).collect());
     CommandForm { title, start, roles, form: Form::new(fields), note: None, error: None, job: None }
 }
 
-fn moment_in_view(world: &World) -> String {
-    if world.travel.is_live() { "now".into() } else { time::moment(&world.moment()) }
+fn moment_in_view(context: &Context) -> String {
+    if context.travel.is_live() { "now".into() } else { time::moment(&context.moment()) }
 }
 
-fn at(world: &World) -> (Role, Field) {
-    (Role::Flag("--at"), Field::text("moment", &moment_in_view(world)))
+fn at(context: &Context) -> (FieldRole, Field) {
+    (FieldRole::Flag("--at"), Field::text("moment", &moment_in_view(context)))
 }
 
-pub(crate) fn snapshot(world: &World) -> CommandForm {
+pub(crate) fn snapshot(context: &Context) -> CommandForm {
     let fields = vec![
-        (Role::Argument, Field::text("name", "").or("starts with a letter")),
-        at(world),
+        (FieldRole::Argument, Field::text("name", "").or("starts with a letter")),
+        at(context),
         (
-            Role::Flag("--ttl"),
+            FieldRole::Flag("--ttl"),
             Field::text("lifetime", "").or("until it is dropped; or such as 30d"),
         ),
-        (Role::Flags("--only"), Field::text("caches", "").or("all")),
+        (FieldRole::Flags("--only"), Field::text("caches", "").or("all")),
     ];
     form("New snapshot", &["snapshot", "create"], fields)
 }
 
-/// A backup of a snapshot, or else of the moment in view.
-pub(crate) fn save(snapshot: Option<&str>, world: &World) -> CommandForm {
-    let moment = snapshot.map_or_else(|| moment_in_view(world), String::from);
+/// The form that saves a backup of `snapshot`, or else of the moment in view.
+pub(crate) fn save(snapshot: Option<&str>, context: &Context) -> CommandForm {
+    let moment = snapshot.map_or_else(|| moment_in_view(context), String::from);
     let fields = vec![
-        (Role::Argument, Field::text("moment", &moment)),
-        (Role::Argument, Field::path("file", &format!("{}.asof", snapshot.unwrap_or("backup")))),
+        (FieldRole::Argument, Field::text("moment", &moment)),
+        (
+            FieldRole::Argument,
+            Field::path("file", &format!("{}.asof", snapshot.unwrap_or("backup"))),
+        ),
     ];
     let mut save = form("Save a backup of every cache", &["snapshot", "save"], fields);
     save.form.focus(1);
@@ -81,26 +83,26 @@ pub(crate) fn save(snapshot: Option<&str>, world: &World) -> CommandForm {
 
 pub(crate) fn load() -> CommandForm {
     let fields = vec![
-        (Role::Argument, Field::path("file", "")),
-        (Role::Switch("--replace"), Field::choice("over existing keys", NO_YES, "no")),
+        (FieldRole::Argument, Field::path("file", "")),
+        (FieldRole::Switch("--replace"), Field::choice("over existing keys", NO_YES, "no")),
     ];
     form("Load a backup", &["snapshot", "load"], fields)
 }
 
-pub(crate) fn import(world: &World) -> CommandForm {
-    let last = world.imports.get(&world.cache).cloned().unwrap_or_default();
+pub(crate) fn import(context: &Context) -> CommandForm {
+    let last = context.imports.get(&context.cache).cloned().unwrap_or_default();
     let replace = NO_YES[usize::from(last.replace)];
     let fields = vec![
-        (Role::Argument, Field::path("file or URL", "").or("CSV, TSV, JSON or JSON Lines")),
+        (FieldRole::Argument, Field::path("file or URL", "").or("CSV, TSV, JSON or JSON Lines")),
         (
-            Role::Flags("--key"),
+            FieldRole::Flags("--key"),
             Field::text("key column", &last.key.join(", "))
                 .or("leave blank to be shown the columns"),
         ),
-        (Role::Flag("--cache"), Field::text("into cache", &world.cache)),
-        (Role::Switch("--replace"), Field::choice("delete other keys", NO_YES, replace)),
+        (FieldRole::Flag("--cache"), Field::text("into cache", &context.cache)),
+        (FieldRole::Switch("--replace"), Field::choice("delete other keys", NO_YES, replace)),
         (
-            Role::Flag("--valid-from"),
+            FieldRole::Flag("--valid-from"),
             Field::text("business time", &last.valid_from.unwrap_or_default())
                 .or("none; or its column"),
         ),
@@ -111,28 +113,29 @@ pub(crate) fn import(world: &World) -> CommandForm {
     }
 }
 
-pub(crate) fn export(selection: &Selection, world: &World) -> CommandForm {
-    // The cache's bare name may well be that of the file that it was imported from.
-    let epoch = world.travel.past.map_or_else(|| "export".into(), |at| world.name_of(at.epoch));
+pub(crate) fn export(selection: &Selection, context: &Context) -> CommandForm {
+    // Add a suffix: the cache's name alone may be that of the file it was imported from.
+    let epoch =
+        context.travel.past.map_or_else(|| "export".into(), |at| context.cluster.name_of(at.epoch));
     let mut fields = vec![
         (
-            Role::Flag("--output"),
-            Field::path("file", &format!("{}-{epoch}.csv", world.cache)).or("none: only look"),
+            FieldRole::Flag("--output"),
+            Field::path("file", &format!("{}-{epoch}.csv", context.cache)).or("none: only look"),
         ),
         (
-            Role::Flag("--format"),
+            FieldRole::Flag("--format"),
             Field::text("format", "").or("by the file's name; or csv or jsonl"),
         ),
-        at(world),
+        at(context),
         (
-            Role::Flag("--prefix"),
+            FieldRole::Flag("--prefix"),
             Field::text("key prefix", &String::from_utf8_lossy(&selection.prefix)).or("any"),
         ),
     ];
     if !selection.key_contains.is_empty() {
         let text = String::from_utf8_lossy(&selection.key_contains);
         fields.push((
-            Role::Flag("--key-contains"),
+            FieldRole::Flag("--key-contains"),
             Field::text("key contains", &text).or("anything"),
         ));
     }
@@ -140,39 +143,42 @@ pub(crate) fn export(selection: &Selection, world: &World) -> CommandForm {
         selection
             .filters
             .iter()
-            .map(|filter| (Role::Flag("--where"), Field::text("where", &filter.to_string()))),
+            .map(|filter| (FieldRole::Flag("--where"), Field::text("where", &filter.to_string()))),
     );
-    if world.is_bitemporal() {
+    if context.is_bitemporal() {
         let valid_at = if let Validity::At(time) = selection.validity {
             time::business(time)
         } else {
             String::new()
         };
         fields.push((
-            Role::Flag("--valid-at"),
+            FieldRole::Flag("--valid-at"),
             Field::text("business time", &valid_at).or("that of the moment"),
         ));
     }
     let note = Some("You see the columns and the first rows before the file is written.");
-    CommandForm { note, ..form("Export", &["export", "--cache", &world.cache], fields) }
+    CommandForm { note, ..form("Export", &["export", "--cache", &context.cache], fields) }
 }
 
-fn settings(history: &str, eviction: &str, race_window: &str) -> [(Role, Field); 3] {
+fn settings(history: &str, eviction: &str, race_window: &str) -> [(FieldRole, Field); 3] {
     [
         (
-            Role::Flag("--history"),
+            FieldRole::Flag("--history"),
             Field::text("history", history).or("the default; or 24h, 0, forever"),
         ),
-        (Role::Flag("--eviction"), Field::choice("eviction", &["none", "lru"], eviction)),
-        (Role::Flag("--race-window"), Field::text("race window", race_window).or("the default")),
+        (FieldRole::Flag("--eviction"), Field::choice("eviction", &["none", "lru"], eviction)),
+        (
+            FieldRole::Flag("--race-window"),
+            Field::text("race window", race_window).or("the default"),
+        ),
     ]
 }
 
 pub(crate) fn new_cache() -> CommandForm {
     let mut fields = vec![
-        (Role::Argument, Field::text("name", "")),
-        (Role::Flag("--layout"), Field::choice("layout", &["marker", "split"], "marker")),
-        (Role::Switch("--bitemporal"), Field::choice("business time", NO_YES, "no")),
+        (FieldRole::Argument, Field::text("name", "")),
+        (FieldRole::Flag("--layout"), Field::choice("layout", &["marker", "split"], "marker")),
+        (FieldRole::Switch("--bitemporal"), Field::choice("business time", NO_YES, "no")),
     ];
     fields.extend(settings("", "none", ""));
     form("New cache", &["cache", "create"], fields)
@@ -193,7 +199,7 @@ pub(crate) fn purge(cache: &str) -> CommandForm {
     form(
         &format!("Purge {cache}"),
         &["cache", "purge", cache],
-        vec![(Role::Flag("--before"), before)],
+        vec![(FieldRole::Flag("--before"), before)],
     )
 }
 
@@ -202,39 +208,39 @@ impl CommandForm {
         let mut words = self.start.clone();
         for (role, field) in self.roles.iter().zip(&self.form.fields) {
             // Spaces around a part of a key belong to it.
-            let is_exact = matches!(role, Role::Flag("--prefix" | "--key-contains"));
+            let is_exact = matches!(role, FieldRole::Flag("--prefix" | "--key-contains"));
             match (role, if is_exact { field.value() } else { field.value().trim() }) {
-                (_, "") | (Role::Switch(_), "no") => {}
-                (Role::Argument, value) => words.push(value.into()),
-                (Role::Flag(flag), value) => words.extend([*flag, value].map(String::from)),
-                (Role::Flags(flag), values) => {
+                (_, "") | (FieldRole::Switch(_), "no") => {}
+                (FieldRole::Argument, value) => words.push(value.into()),
+                (FieldRole::Flag(flag), value) => words.extend([*flag, value].map(String::from)),
+                (FieldRole::Flags(flag), values) => {
                     words.extend(
                         values.split(',').flat_map(|value| [*flag, value.trim()]).map(String::from),
                     );
                 }
-                (Role::Switch(flag), _) => words.push((*flag).into()),
+                (FieldRole::Switch(flag), _) => words.push((*flag).into()),
             }
         }
         words
     }
 
-    fn submit(&mut self, world: &mut World) {
+    fn submit(&mut self, context: &mut Context) {
         let words = self.words();
-        match command_line::read(&words, world) {
-            Err(reason) => self.complain(reason, world),
-            // A preview opens over the form, which is still there if the user turns back.
-            Ok(Instruction::Run(line))
+        match command_line::read(&words, context) {
+            Err(reason) => self.show_error(reason, context),
+            // An import or export opens a preview over the form, so cancelling returns here.
+            Ok(CommandLine::Run(line))
                 if !matches!(line.command, Shell::Import(_) | Shell::Export(_)) =>
             {
-                self.job = Some(Job::start(Work::Run(words.join(" "), line), world));
+                self.job = Some(Job::start(Task::Run(words.join(" "), line), &mut context.out));
             }
-            Ok(_) => world.run(&words),
+            Ok(_) => context.run(&words),
         }
     }
 }
 
-impl Part for CommandForm {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for CommandForm {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         match self.job {
             Some(_) => vec![Command::Back],
             None => {
@@ -251,29 +257,31 @@ impl Part for CommandForm {
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
+    fn execute(&mut self, command: Command, context: &mut Context) {
         self.error = None;
         match command {
-            Command::Submit => self.submit(world),
-            Command::Back => world.close(),
+            Command::Submit => self.submit(context),
+            Command::Back => context.close(),
             _ => self.form.apply(command),
         }
     }
 
-    fn typed(&mut self, typed: Typed, _: &mut World) -> bool {
+    fn typed(&mut self, typed: TextInput, _: &mut Context) -> bool {
         self.job.is_none() && self.form.typed(typed)
     }
 
-    fn click(&mut self, spot: Spot, _: &mut World) {
-        self.form.click(spot);
+    fn click(&mut self, target: ClickTarget, _: &mut Context) {
+        self.form.click(target);
     }
 
-    /// A reason that speaks of a flag takes the focus to that flag's field.
-    fn complain(&mut self, reason: Line, _: &mut World) {
+    /// An error that names a flag moves the focus to that flag's field.
+    fn show_error(&mut self, reason: StyledLine, _: &mut Context) {
         let words = reason.plain();
         let named = self.roles.iter().position(|role| match role {
-            Role::Flag(flag) | Role::Flags(flag) | Role::Switch(flag) => words.contains(flag),
-            Role::Argument => false,
+            FieldRole::Flag(flag) | FieldRole::Flags(flag) | FieldRole::Switch(flag) => {
+                words.contains(flag)
+            }
+            FieldRole::Argument => false,
         });
         if let Some(field) = named {
             self.form.focus(field);
@@ -281,42 +289,44 @@ impl Part for CommandForm {
         self.error = Some(reason);
     }
 
-    fn sync(&mut self, world: &mut World) {
-        self.form.sync(&mut world.out);
+    fn sync(&mut self, context: &mut Context) {
+        self.form.sync(&mut context.out);
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        self.form.accept(reply, &world.out);
-        let Some(outcome) = self.job.as_mut().and_then(|job| job.accept(reply, world)) else {
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        self.form.accept(reply, &context.out);
+        let Some(outcome) =
+            self.job.as_mut().and_then(|job| job_output::accept(job, reply, context))
+        else {
             return;
         };
         match (self.job.take(), outcome) {
             (_, Err(Failure::Declined)) | (None, _) => {}
             (Some(job), Err(failure)) => {
-                self.complain(explain(&failure).into(), world);
+                self.show_error(explain(&failure).into(), context);
                 if job.has_notes() {
-                    job.report(Err(failure), world);
+                    job_output::report(job, Err(failure), context);
                 }
             }
             (Some(job), Ok(())) => {
-                world.close();
-                job.report(Ok(()), world);
+                context.close();
+                job_output::report(job, Ok(()), context);
             }
         }
     }
 
-    fn close(&mut self, world: &mut World) {
-        world.jobs.extend(self.job.take());
+    fn close(&mut self, context: &mut Context) {
+        context.jobs.extend(self.job.take());
     }
 
-    fn view(&self, _: &World, canvas: &mut Canvas, area: Rect) {
+    fn view(&self, _: &Context, canvas: &mut Canvas, area: Rect) {
         let typed: Vec<String> =
             self.words().iter().map(|word| command_line::quote(word)).collect();
-        let mut footer = vec![Tone::Dim.on_start_of(format!("$ asof {}", typed.join(" ")))];
+        let mut footer = vec![Tone::Dim.on_excerpt(format!("$ asof {}", typed.join(" ")))];
         footer.extend(match (&self.job, &self.error) {
             (Some(job), _) => Some(job.progress()),
-            (None, Some(error)) => Some(Line::failure(error.clone())),
-            (None, None) => self.note.map(Line::from),
+            (None, Some(error)) => Some(StyledLine::failure(error.clone())),
+            (None, None) => self.note.map(StyledLine::from),
         });
         form_dialog(canvas, area, &self.title, &self.form, &footer);
     }

@@ -1,14 +1,11 @@
-//! Every key, straight from the key table, with those of the part behind it at the top.
+//! Lists every key from the key table, starting with those of the current screen or dialog.
 
-use super::scroll;
-use crate::command_line::OWN_WORDS;
+use crate::command_line::CONSOLE_COMMANDS;
+use crate::context::{Component, Context};
+use crate::cursor::{MOVE_COMMANDS, scroll};
 use crate::keymap::{Binding, Command, Needs, TABLE};
-use crate::paint::{Canvas, Cut, Rect, cells};
-use crate::part::Part;
-
-use crate::text::{Line, Tone};
-use crate::widgets::MOVES;
-use crate::world::World;
+use crate::paint::{Canvas, Rect, RectExt, cells};
+use crate::text::{StyledLine, Tone};
 
 const COLUMN: u16 = 52;
 
@@ -19,28 +16,28 @@ pub(crate) struct Help {
 }
 
 impl Help {
-    pub(crate) fn open(offers: Vec<Command>, world: &mut World) {
+    pub(crate) fn open(commands: Vec<Command>, context: &mut Context) {
         let mut here = Vec::new();
-        for command in offers {
+        for command in commands {
             if !command.binding().hint.is_empty() && !here.contains(&command) {
                 here.push(command);
             }
         }
-        world.open(Self { here, top: 0 });
+        context.open(Self { here, top: 0 });
     }
 
-    /// The sections, dealt into as many columns as fit.
-    fn columns(&self, world: &World, area: Rect) -> Vec<Vec<Line>> {
+    /// The sections, spread over as many columns as fit.
+    fn columns(&self, context: &Context, area: Rect) -> Vec<Vec<StyledLine>> {
         let entry = |keys: String, help: &str| Tone::Key.on(format!("{keys:>9}  ")) + help;
         let shown = |binding: &&Binding| {
-            (!world.read_only || binding.needs == Needs::Nothing)
-                && (binding.command != Command::Switch || world.switch.is_some())
+            (!context.read_only || binding.needs == Needs::Nothing)
+                && (binding.command != Command::Switch || context.switch.is_some())
         };
         let describe = |binding: &Binding| {
             let keys: Vec<String> =
-                world.keymap.keys(binding.command).map(|key| key.to_string()).collect();
+                context.keymap.keys(binding.command).map(|key| key.to_string()).collect();
             let keys = Some(keys.join(" ")).filter(|all| all.chars().count() <= 9);
-            entry(keys.unwrap_or_else(|| world.keymap.label(binding.command)), binding.help)
+            entry(keys.unwrap_or_else(|| context.keymap.label(binding.command)), binding.help)
         };
 
         let here =
@@ -50,7 +47,7 @@ impl Help {
             (*title, rest.filter(shown).map(describe).collect::<Vec<_>>())
         });
         let sections = [("Here", here)].into_iter().chain(others);
-        let own = OWN_WORDS.iter().map(|(word, _, help)| entry(format!(":{word}"), help));
+        let own = CONSOLE_COMMANDS.iter().map(|(word, _, help)| entry(format!(":{word}"), help));
         let typed =
             own.chain([entry(":help put".into(), "any command of the shell works here")]).collect();
         let sections: Vec<_> =
@@ -65,20 +62,20 @@ impl Help {
                 columns.push(std::mem::take(&mut column));
             }
             column.push(Tone::Strong.on(format!("{:11}{title}", "")));
-            column.extend(entries.into_iter().chain([Line::default()]));
+            column.extend(entries.into_iter().chain([StyledLine::default()]));
         }
         columns.push(column);
         columns
     }
 }
 
-fn longest(columns: &[Vec<Line>]) -> usize {
+fn longest(columns: &[Vec<StyledLine>]) -> usize {
     columns.iter().map(Vec::len).max().unwrap_or(1) - 1
 }
 
-impl Part for Help {
-    fn offers(&self, _: &World) -> Vec<Command> {
-        [&MOVES[..], &[Command::Back, Command::Help, Command::Quit]].concat()
+impl Component for Help {
+    fn commands(&self, _: &Context) -> Vec<Command> {
+        [&MOVE_COMMANDS[..], &[Command::Back, Command::Help, Command::Quit]].concat()
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
@@ -90,16 +87,16 @@ impl Part for Help {
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
-        if !MOVES.contains(&command) {
-            return world.close();
+    fn execute(&mut self, command: Command, context: &mut Context) {
+        if !MOVE_COMMANDS.contains(&command) {
+            return context.close();
         }
-        let len = longest(&self.columns(world, world.body()));
-        self.top = scroll(self.top, command, len, world.body().inside().height.into());
+        let len = longest(&self.columns(context, context.body()));
+        self.top = scroll(self.top, command, len, context.body().inside().height.into());
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
-        let columns = self.columns(world, area);
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
+        let columns = self.columns(context, area);
         let more = longest(&columns).saturating_sub(self.top + usize::from(area.inside().height));
         let note = Tone::Dim.on(if more > 0 { format!("↓ {more} more") } else { String::new() });
         canvas.clear(area);

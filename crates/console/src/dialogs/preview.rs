@@ -1,4 +1,4 @@
-//! What an import, a revert or a restore would do, shown before it does it. Keys can be left out.
+//! Previews an import, a revert or a restore, lets the user leave keys out, and then applies it.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
@@ -8,30 +8,26 @@ use asof_commands::plan::{Counts, Plan};
 use asof_commands::{Progress, Result, Session, text, time};
 use bytes::Bytes;
 
-use super::changes::{Change, Changes, tally};
-use crate::job::{Work, progress};
+use super::changes::{Change, Changes, counts_line};
+use crate::context::{Component, Context, Intent, Screen};
+use crate::job::{Task, progress};
 use crate::keymap::Command;
-use crate::model::Intent;
-use crate::paint::{Canvas, Cut, Rect, Spot, cells};
-use crate::part::Part;
-use crate::remote::{Aside, Question, Remote, Reply, explain};
-use crate::screens::Screen;
-use crate::text::{Line, Tone};
-
-use crate::world::World;
+use crate::paint::{Canvas, ClickTarget, Rect, RectExt, cells};
+use crate::request::{RemoteData, Reply, Request, RequestEvent, explain};
+use crate::text::{StyledLine, Tone};
 
 #[derive(Clone)]
-pub(crate) enum Planning {
+pub(crate) enum PlanKind {
     Import(Import),
     Revert(Revert),
     Restore(Restore),
 }
 
 #[derive(Clone)]
-pub(crate) struct MakePlan(String, Planning);
+pub(crate) struct MakePlan(String, PlanKind);
 
-/// A plan, and what there is to show of it.
-pub(crate) struct Planned {
+/// A plan, and the parts of it that the preview shows.
+pub(crate) struct PlanPreview {
     pub plan: Arc<Mutex<Option<Plan>>>,
     pub changes: Vec<Change>,
     pub counts: Counts,
@@ -39,18 +35,18 @@ pub(crate) struct Planned {
     pub atomic: bool,
 }
 
-impl Question for MakePlan {
-    type Answer = Planned;
+impl Request for MakePlan {
+    type Response = PlanPreview;
 
-    async fn ask(self, session: Session) -> Result<Planned> {
+    async fn send(self, session: Session) -> Result<PlanPreview> {
         let session = Session { cache: self.0, ..session };
         let plan = match &self.1 {
-            Planning::Import(import) => Plan::import(&session, import).await?,
-            Planning::Revert(revert) => Plan::revert(&session, revert).await?,
-            Planning::Restore(restore) => Plan::restore(&session, restore).await?,
+            PlanKind::Import(import) => Plan::import(&session, import).await?,
+            PlanKind::Revert(revert) => Plan::revert(&session, revert).await?,
+            PlanKind::Restore(restore) => Plan::restore(&session, restore).await?,
         };
         let rows = plan.preview().iter();
-        Ok(Planned {
+        Ok(PlanPreview {
             changes: rows
                 .map(|row| Change::new(&row.position, row.before.as_deref(), row.after.as_deref()))
                 .collect(),
@@ -67,38 +63,44 @@ pub(crate) struct Preview {
     cache: String,
     title: String,
     dry_run: bool,
-    remote: Remote<MakePlan>,
+    remote: RemoteData<MakePlan>,
     progress: Option<Progress>,
-    notes: Vec<Line>,
-    planned: Option<Planned>,
+    notes: Vec<StyledLine>,
+    planned: Option<PlanPreview>,
     changes: Changes,
     excluded: BTreeSet<Bytes>,
 }
 
 impl Preview {
-    pub(crate) fn open(cache: String, planning: Planning, world: &mut World) {
-        let title = match &planning {
-            Planning::Import(import) => {
+    pub(crate) fn open(cache: String, kind: PlanKind, context: &mut Context) {
+        let title = match &kind {
+            PlanKind::Import(import) => {
                 format!("Import {}", import.source.rsplit('/').next().unwrap_or(""))
             }
-            Planning::Revert(Revert { from, to: None, .. }) => {
+            PlanKind::Revert(Revert { from, to: None, .. }) => {
                 format!("Revert epoch {}", time::moment(from))
             }
-            Planning::Revert(Revert { from, to: Some(to), .. }) => {
-                format!("Revert {} → {}", world.spell(from), world.spell(to))
+            PlanKind::Revert(Revert { from, to: Some(to), .. }) => {
+                format!(
+                    "Revert {} → {}",
+                    context.cluster.describe(from),
+                    context.cluster.describe(to)
+                )
             }
-            Planning::Restore(restore) => format!("Restore to {}", world.spell(&restore.at)),
+            PlanKind::Restore(restore) => {
+                format!("Restore to {}", context.cluster.describe(&restore.at))
+            }
         };
 
-        let (Planning::Import(Import { dry_run, .. })
-        | Planning::Revert(Revert { dry_run, .. })
-        | Planning::Restore(Restore { dry_run, .. })) = planning;
+        let (PlanKind::Import(Import { dry_run, .. })
+        | PlanKind::Revert(Revert { dry_run, .. })
+        | PlanKind::Restore(Restore { dry_run, .. })) = kind;
         let mut preview = Self { cache: cache.clone(), title, dry_run, ..Self::default() };
-        preview.remote.ask(MakePlan(cache, planning), &mut world.out);
-        world.open(preview);
+        preview.remote.send_once(MakePlan(cache, kind), &mut context.out);
+        context.open(preview);
     }
 
-    /// What is added, changed and removed, less what is unticked.
+    /// The numbers of rows added, changed and removed, without the unticked keys.
     fn counts(&self) -> [u64; 3] {
         let Counts { added, changed, removed, .. } =
             self.planned.as_ref().map(|plan| plan.counts).unwrap_or_default();
@@ -121,8 +123,9 @@ impl Preview {
         if list.filter().is_empty() {
             return 0;
         }
-        let ticked = list.shown().filter(|row| !self.excluded.contains(&all[**row].position.key));
-        self.counts().iter().sum::<u64>().saturating_sub(ticked.count() as u64)
+        let tick_seen_at =
+            list.shown().filter(|row| !self.excluded.contains(&all[**row].position.key));
+        self.counts().iter().sum::<u64>().saturating_sub(tick_seen_at.count() as u64)
     }
 
     fn toggle(&mut self, keys: BTreeSet<Bytes>) {
@@ -136,26 +139,26 @@ impl Preview {
         );
     }
 
-    fn apply(&mut self, world: &mut World) {
+    fn apply(&mut self, context: &mut Context) {
         let Some(planned) = &self.planned else { return };
         let (cache, excluded) = (self.cache.clone(), self.excluded.iter().cloned().collect());
-        world.start(Work::Apply { cache: cache.clone(), plan: planned.plan.clone(), excluded });
-        world.intents.push(Intent::CloseAll);
-        world.go_to(None);
-        world.travel.marks.clear();
-        world.use_cache(cache);
-        if let Some(MakePlan(cache, Planning::Import(import))) = self.remote.asked() {
-            world.imports.insert(cache.clone(), import.clone());
-            world.intents.push(Intent::Show(Screen::Keys));
+        context.start(Task::Apply { cache: cache.clone(), plan: planned.plan.clone(), excluded });
+        context.intents.push(Intent::CloseAll);
+        context.go_to(None);
+        context.travel.marks.clear();
+        context.use_cache(cache);
+        if let Some(MakePlan(cache, PlanKind::Import(import))) = self.remote.last_request() {
+            context.imports.insert(cache.clone(), import.clone());
+            context.intents.push(Intent::Show(Screen::Keys));
         }
     }
 
-    fn figures(&self, world: &World) -> Line {
-        let Some(planned) = &self.planned else { return Line::default() };
+    fn figures(&self, context: &Context) -> StyledLine {
+        let Some(planned) = &self.planned else { return StyledLine::default() };
         let unchanged = Some(planned.counts.unchanged).filter(|count| *count > 0);
         let unchanged =
             unchanged.map(|count| Tone::Dim.on(format!(", {} unchanged", text::count(count))));
-        let ask = world.key(Command::Yes)
+        let ask = context.key(Command::Yes)
             + match self.hidden_writes() {
                 0 => format!(" writes {}", text::counted(self.counts().iter().sum(), "key")),
                 hidden => format!(" shows {}", text::counted(hidden, "hidden write")),
@@ -165,17 +168,17 @@ impl Preview {
         } else {
             Tone::Dim.on(if self.dry_run { "a dry run" } else { "" })
         };
-        Line::join([tally(self.counts()) + unchanged.unwrap_or_default(), ask], " ─ ")
+        StyledLine::join([counts_line(self.counts()) + unchanged.unwrap_or_default(), ask], " ─ ")
     }
 
-    /// What to know besides the counts.
-    fn remarks(&self, planned: &Planned) -> Vec<Line> {
+    /// The warnings and notes that go above the list.
+    fn remarks(&self, planned: &PlanPreview) -> Vec<StyledLine> {
         let mut remarks = Vec::new();
         let Counts { added, changed, removed, skipped, .. } = planned.counts;
         if !planned.spared.is_empty() {
-            let keys = planned.spared.iter().map(|key| Line::from(text::excerpt(key, 24)));
+            let keys = planned.spared.iter().map(|key| StyledLine::from(text::excerpt(key, 24)));
             let words = format!("{} left alone, as written since: ", text::count(skipped));
-            remarks.push(Tone::Warning.on(words) + Line::join(keys, ", "));
+            remarks.push(Tone::Warning.on(words) + StyledLine::join(keys, ", "));
         }
         if added + changed + removed > self.changes.all.len() as u64 {
             let listed = text::count(self.changes.all.len() as u64);
@@ -194,15 +197,15 @@ impl Preview {
     }
 }
 
-impl Part for Preview {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for Preview {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         use Command::*;
-        let mut offers: Vec<_> =
+        let mut commands: Vec<_> =
             self.can_apply().then_some(Yes).into_iter().chain([Back, No]).collect();
         if !self.changes.all.is_empty() {
-            offers.extend([Tick, TickAll].into_iter().chain(self.changes.list.offers()));
+            commands.extend([ToggleKey, ToggleAll].into_iter().chain(self.changes.list.commands()));
         }
-        offers
+        commands
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
@@ -215,28 +218,28 @@ impl Part for Preview {
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
+    fn execute(&mut self, command: Command, context: &mut Context) {
         let hides_writes = self.hidden_writes() > 0;
         let Changes { all, list } = &mut self.changes;
         match command {
             // The filter may be a search or a selection, so show what is ticked before writing it.
             Command::Yes if hides_writes => list.set_filter(""),
-            Command::Yes => self.apply(world),
-            _ if list.command(command, Changes::page(world.body()), world) => {}
-            Command::TickAll => {
+            Command::Yes => self.apply(context),
+            _ if list.execute(command, Changes::page(context.body()), context) => {}
+            Command::ToggleAll => {
                 let shown = list.shown().map(|index| all[*index].position.key.clone()).collect();
                 self.toggle(shown);
             }
-            Command::Tick => {
+            Command::ToggleKey => {
                 self.toggle_selected();
-                self.command(Command::Down, world);
+                self.execute(Command::Down, context);
             }
-            _ => world.close(),
+            _ => context.close(),
         }
     }
 
-    fn click(&mut self, spot: Spot, _: &mut World) {
-        if self.changes.list.click(spot) {
+    fn click(&mut self, target: ClickTarget, _: &mut Context) {
+        if self.changes.list.click(target) {
             self.toggle_selected();
         }
     }
@@ -245,48 +248,50 @@ impl Part for Preview {
         self.changes.list.set_filter(text);
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        match self.remote.aside(reply) {
-            Some(Aside::Progress(progress)) => self.progress = Some(progress),
-            Some(Aside::Note(note)) => self.notes.push(note),
-            Some(Aside::Lines(_) | Aside::Confirm(..)) | None => {}
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        match self.remote.event(reply) {
+            Some(RequestEvent::Progress(progress)) => self.progress = Some(progress),
+            Some(RequestEvent::Note(note)) => self.notes.push(note),
+            Some(RequestEvent::Lines(_) | RequestEvent::Confirm(..)) | None => {}
         }
-        match self.remote.finish(reply, world.now()) {
+        match self.remote.finish(reply, context.now()) {
             Some(Ok(mut planned)) => {
                 self.changes.set(std::mem::take(&mut planned.changes), true);
                 self.planned = Some(planned);
             }
-            Some(Err(failure)) => world.fail(explain(&failure)),
+            Some(Err(failure)) => context.fail(explain(&failure)),
             None => {}
         }
     }
 
-    fn close(&mut self, world: &mut World) {
-        self.remote.cancel(&mut world.out);
+    fn close(&mut self, context: &mut Context) {
+        self.remote.cancel(&mut context.out);
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
         let title = Tone::WarningBadge.on(" PREVIEW ")
-            + Tone::Strong.on_start_of(format!(" {}", self.title));
+            + Tone::Strong.on_excerpt(format!(" {}", self.title));
         let note = match self.changes.list.filter() {
             "" => Tone::Dim.on(format!("in {}", self.cache)),
-            _ => self.changes.list.tally(),
+            _ => self.changes.list.counts_line(),
         };
         let inside =
-            self.changes.frame(canvas, area, Tone::Warning, [title, note, self.figures(world)]);
+            self.changes.frame(canvas, area, Tone::Warning, [title, note, self.figures(context)]);
         let Some(planned) = &self.planned else {
             return canvas.message(inside, &[progress(self.progress)]);
         };
         let remarks = self.remarks(planned);
         if self.changes.all.is_empty() {
-            return canvas
-                .message(inside, &[vec![Line::from("Nothing would change.")], remarks].concat());
+            return canvas.message(
+                inside,
+                &[vec![StyledLine::from("Nothing would change.")], remarks].concat(),
+            );
         }
         let (notes, list) = inside.cut_top(cells(remarks.len()).min(inside.height / 3));
         canvas.lines(notes, &remarks);
         self.changes.list.view_with(canvas, list, 0, true, |index, row| {
             let left_out = self.excluded.contains(&self.changes.all[*index].position.key);
-            row[0] = Line::from(if left_out { "[ ] " } else { "[x] " }) + row[0].clone();
+            row[0] = StyledLine::from(if left_out { "[ ] " } else { "[x] " }) + row[0].clone();
             if left_out {
                 row.iter_mut().for_each(|cell| *cell = Tone::Dim.on(cell.plain()));
             }

@@ -1,39 +1,36 @@
-//! The bottom line, while a command or a filter is typed on it.
+//! The prompt on the bottom line, for a command (`:`) or a filter (`/`).
 
 use asof_client::{Moment, Scan, Selection};
 use asof_commands::{Result, Session};
 use futures_util::TryStreamExt;
 
-use crate::chrome::Regions;
-use crate::command_line;
-use crate::completion::{Candidates, Expected, Paths, expect};
-use crate::keymap::{Code, Command};
-use crate::model::Intent;
-use crate::paint::{Canvas, Cut, Rect};
-use crate::part::Part;
-use crate::remote::{Question, Remote, Reply};
+use crate::command_line::{self, Expected, expect};
+use crate::completion::{Candidates, Paths};
+use crate::context::{Component, Context, Intent};
+use crate::keymap::{Code, Command, TextInput};
+use crate::paint::{Canvas, Rect, RectExt, Regions};
+use crate::request::{RemoteData, Reply, Request};
 use crate::text::Tone;
-use crate::widgets::{Editor, Typed};
-use crate::world::World;
+use crate::widgets::Editor;
 
-const REMEMBERED: usize = 200;
+const MAX_HISTORY: usize = 200;
 
-/// The first keys that start with some text.
+/// Lists the first keys that start with some text, and the last one.
 #[derive(Clone, PartialEq)]
-struct KeysFrom {
+struct KeysWithPrefix {
     cache: String,
     at: Moment,
     start: String,
 }
 
-impl Question for KeysFrom {
-    type Answer = Candidates;
+impl Request for KeysWithPrefix {
+    type Response = Candidates;
 
-    async fn ask(self, session: Session) -> Result<Candidates> {
+    async fn send(self, session: Session) -> Result<Candidates> {
         let selection = Selection { prefix: self.start.clone().into(), ..Selection::default() };
         let scan = Scan { at: Some(self.at), selection, value_limit: Some(0), ..Scan::default() };
         let mut rows = Vec::new();
-        // With the last such key among them, what they share is what all such keys share.
+        // Include the last match, so that the common prefix of these is that of all matches.
         for (reverse, limit) in [(false, Some(40)), (true, Some(1))] {
             let pages =
                 session.client.scan(&self.cache, Scan { reverse, limit, ..scan.clone() }).await?;
@@ -51,14 +48,14 @@ impl Question for KeysFrom {
 pub(crate) struct Prompt {
     is_filter: bool,
     editor: Editor,
-    /// How far back in the history the line is from, and what was typed before going there.
+    /// How many entries back in the history the line is, and the text typed before recalling it.
     recalled: Option<(usize, String)>,
-    /// While Tab goes round the candidates: the line before the word, and the one that shows.
+    /// While Tab cycles through the candidates: the text before the word, and the current index.
     cycle: Option<(String, usize)>,
     candidates: Candidates,
     usage: String,
-    paths: Remote<Paths>,
-    keys: Remote<KeysFrom>,
+    paths: RemoteData<Paths>,
+    keys: RemoteData<KeysWithPrefix>,
 }
 
 impl Prompt {
@@ -109,53 +106,53 @@ impl Prompt {
         (self.recalled, self.cycle) = (Some((back, draft)), None);
     }
 
-    fn submit(&mut self, world: &mut World) {
+    fn submit(&mut self, context: &mut Context) {
         let text = self.editor.text().trim().to_owned();
         if self.is_filter || text.is_empty() {
-            return world.close();
+            return context.close();
         }
-        // A line that cannot be read stays, to be mended.
+        // A line that does not parse stays in the prompt, to be corrected.
         match command_line::split(&text)
-            .and_then(|words| command_line::read(&words, world).map(|_| words))
+            .and_then(|words| command_line::read(&words, context).map(|_| words))
         {
-            Err(reason) => world.complain(reason),
+            Err(reason) => context.show_error(reason),
             Ok(words) => {
-                world.history.retain(|old| *old != text);
-                world.history.push(text);
-                world.history.drain(..world.history.len().saturating_sub(REMEMBERED));
-                world.close();
-                world.run(&words);
+                context.history.retain(|old| *old != text);
+                context.history.push(text);
+                context.history.drain(..context.history.len().saturating_sub(MAX_HISTORY));
+                context.close();
+                context.run(&words);
             }
         }
     }
 }
 
-impl Part for Prompt {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for Prompt {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         vec![Command::Submit, Command::Back]
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
+    fn execute(&mut self, command: Command, context: &mut Context) {
         if command == Command::Submit {
-            return self.submit(world);
+            return self.submit(context);
         }
         if self.is_filter {
-            world.intents.push(Intent::Filter(String::new()));
+            context.intents.push(Intent::Filter(String::new()));
         }
-        world.close();
+        context.close();
     }
 
-    fn typed(&mut self, typed: Typed, world: &mut World) -> bool {
-        let code = if let Typed::Key(key) = typed { Some(key.code) } else { None };
+    fn typed(&mut self, typed: TextInput, context: &mut Context) -> bool {
+        let code = if let TextInput::Key(key) = typed { Some(key.code) } else { None };
         match code {
             Some(Code::Tab | Code::BackTab) => self.complete(code == Some(Code::BackTab)),
-            Some(Code::Up | Code::Down) if self.is_filter => world.close(),
-            Some(Code::Up | Code::Down) => self.recall(code == Some(Code::Up), &world.history),
-            Some(Code::Backspace) if self.editor.text().is_empty() => world.close(),
+            Some(Code::Up | Code::Down) if self.is_filter => context.close(),
+            Some(Code::Up | Code::Down) => self.recall(code == Some(Code::Up), &context.history),
+            Some(Code::Backspace) if self.editor.text().is_empty() => context.close(),
             _ if self.editor.apply(typed) => {
                 self.cycle = None;
                 if self.is_filter {
-                    world.intents.push(Intent::Filter(self.editor.text().into()));
+                    context.intents.push(Intent::Filter(self.editor.text().into()));
                 }
             }
             _ => return false,
@@ -163,60 +160,69 @@ impl Part for Prompt {
         true
     }
 
-    fn sync(&mut self, world: &mut World) {
+    fn sync(&mut self, context: &mut Context) {
         if self.is_filter || self.cycle.is_some() {
             return;
         }
         let (head, typed) = self.last_word();
         let expected;
         (expected, self.usage) = expect(&shlex::split(head).unwrap_or_default(), &typed);
-        let snapshots = || world.snapshots().iter().rev().map(|snapshot| snapshot.name.clone());
+        let snapshots =
+            || context.cluster.snapshots().iter().rev().map(|snapshot| snapshot.name.clone());
         let words: Vec<String> = match expected {
             Expected::Words(words) => words,
             Expected::Moment => {
                 snapshots().chain(["live", "now", "read-time"].map(String::from)).collect()
             }
             Expected::Snapshot => snapshots().collect(),
-            Expected::Cache => world.caches().iter().map(|cache| cache.name.clone()).collect(),
-            Expected::Node => {
-                world.status().iter().flat_map(|s| &s.nodes).map(|node| node.name.clone()).collect()
+            Expected::Cache => {
+                context.cluster.caches().iter().map(|cache| cache.name.clone()).collect()
             }
+            Expected::Node => context
+                .cluster
+                .status()
+                .iter()
+                .flat_map(|s| &s.nodes)
+                .map(|node| node.name.clone())
+                .collect(),
             Expected::Path => {
-                self.paths.want(Paths(typed.clone()), 0, &mut world.out);
+                self.paths.keep_fresh(Paths(typed.clone()), 0, &mut context.out);
                 found(&self.paths)
             }
             Expected::Key => {
-                let keys = KeysFrom {
-                    cache: world.cache.clone(),
-                    at: world.moment(),
+                let keys = KeysWithPrefix {
+                    cache: context.cache.clone(),
+                    at: context.moment(),
                     start: typed.clone(),
                 };
-                self.keys.want(keys, 0, &mut world.out);
+                self.keys.keep_fresh(keys, 0, &mut context.out);
                 found(&self.keys)
             }
         };
         self.candidates = Candidates::among(&typed, words);
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        self.paths.accept(reply, world.now());
-        self.keys.accept(reply, world.now());
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        self.paths.accept(reply, context.now());
+        self.keys.accept(reply, context.now());
     }
 
     fn is_prompt(&self) -> bool {
         true
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, _: Rect) {
+    fn view(&self, context: &Context, canvas: &mut Canvas, _: Rect) {
         let Regions { strip: above, hints: bottom, .. } = Regions::of(canvas.area());
         let keys = match self.is_filter {
-            true => world.key(Command::Submit) + " keep  " + world.key(Command::Back) + " clear ",
+            true => {
+                context.key(Command::Submit) + " keep  " + context.key(Command::Back) + " clear "
+            }
             false => Tone::Key.on("tab") + " complete  " + Tone::Key.on("↑") + " history ",
         };
         let roomy = self.editor.text().len() + keys.width() + 6 < bottom.width.into();
         let room = if roomy { canvas.right(bottom, &keys) } else { bottom };
         let room = canvas.line(room, &Tone::Key.on(if self.is_filter { " /" } else { " :" }));
-        let (text, cursor) = self.editor.lay_on_one_line(room.width.into());
+        let (text, cursor) = self.editor.layout_one_line(room.width.into());
         canvas.line(room, &text.into());
         canvas.cursor(room, cursor);
         if !self.is_filter {
@@ -227,10 +233,10 @@ impl Part for Prompt {
     }
 }
 
-/// What was found for just the text that is typed now.
-fn found<Q: Question<Answer = Candidates> + PartialEq>(remote: &Remote<Q>) -> Vec<String> {
+/// The candidates, if they are for the text that is typed now.
+fn found<R: Request<Response = Candidates> + PartialEq>(remote: &RemoteData<R>) -> Vec<String> {
     remote
-        .answer()
+        .response()
         .filter(|_| remote.is_current())
         .map(|found| found.words.clone())
         .unwrap_or_default()

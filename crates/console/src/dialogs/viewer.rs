@@ -1,40 +1,39 @@
-//! One whole value, as text or in hex.
+//! Shows one whole value, as text or in hex.
 //!
-//! The place in it is a byte offset, and only the rows on the screen are ever laid out, so a value
-//! of 16 MiB scrolls like a short one.
+//! The scroll position is a byte offset and only the visible rows are laid out, so a value of 16
+//! MiB scrolls as fast as a short one.
 
 use asof_client::{Error, Get, Record, Thing, Version};
 use asof_commands::{Result, Session, row, text};
 use bytes::Bytes;
 use unicode_segmentation::UnicodeSegmentation;
 
+use crate::context::{Component, Context};
+use crate::cursor::MOVE_COMMANDS;
 use crate::keymap::Command;
-use crate::paint::{Canvas, Cut, Rect};
-use crate::part::Part;
-use crate::remote::{Question, Remote, Reply};
-use crate::text::{Line, Tone};
-use crate::widgets::MOVES;
-use crate::world::World;
+use crate::paint::{Canvas, Rect, RectExt};
+use crate::request::{RemoteData, Reply, Request};
+use crate::text::{StyledLine, Tone};
 
 const HEX_ROW: usize = 16;
-/// How far back the start of a line is looked for. Beyond that, a row starts wherever it may.
+/// How many bytes to search backward for the start of a line. Past that, a row may start anywhere.
 const LOOK_BACK: usize = 2_048;
-/// Up to this size, a row is shown a field to a line.
-const LONGEST_ROW: usize = 256 << 10;
+/// Up to this size, a JSON object is shown with one field per line.
+const MAX_ROW_BYTES: usize = 256 << 10;
 
-/// One version of a key, with all of its value.
+/// Fetches the whole value of one version of a key.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Fetch {
+pub(crate) struct FetchValue {
     pub cache: String,
     pub key: Bytes,
     pub version: Version,
 }
 
-impl Question for Fetch {
+impl Request for FetchValue {
     /// The value, and whether it is UTF-8.
-    type Answer = (Bytes, bool);
+    type Response = (Bytes, bool);
 
-    async fn ask(self, session: Session) -> Result<Self::Answer> {
+    async fn send(self, session: Session) -> Result<Self::Response> {
         let get = Get { key: self.key, version: Some(self.version), ..Get::default() };
         let record = session.client.get(&self.cache, get).await?;
         let record = record.ok_or(Error::NotFound(Thing::Version, self.version.to_string()))?;
@@ -45,11 +44,11 @@ impl Question for Fetch {
 }
 
 pub(crate) struct Viewer {
-    fetch: Fetch,
-    remote: Remote<Fetch>,
-    /// Whether it is only there to copy the value once that has come.
+    fetch: FetchValue,
+    remote: RemoteData<FetchValue>,
+    /// Whether the dialog only copies the value once it arrives, and then closes.
     copying: bool,
-    /// What is shown.
+    /// The bytes on display: the value, or an object reformatted with one field per line.
     content: Bytes,
     hex: bool,
     top: usize,
@@ -57,10 +56,10 @@ pub(crate) struct Viewer {
 
 impl Viewer {
     fn new(cache: String, record: &Record, copying: bool) -> Self {
-        let fetch = Fetch { cache, key: record.key.clone(), version: record.version };
+        let fetch = FetchValue { cache, key: record.key.clone(), version: record.version };
         Self {
             fetch,
-            remote: Remote::default(),
+            remote: RemoteData::default(),
             copying,
             content: Bytes::new(),
             hex: false,
@@ -68,24 +67,24 @@ impl Viewer {
         }
     }
 
-    pub(crate) fn open(cache: String, record: &Record, world: &mut World) {
-        world.open(Self::new(cache, record, false));
+    pub(crate) fn open(cache: String, record: &Record, context: &mut Context) {
+        context.open(Self::new(cache, record, false));
     }
 
-    pub(crate) fn copy(cache: String, record: &Record, world: &mut World) {
+    pub(crate) fn copy(cache: String, record: &Record, context: &mut Context) {
         match record.value.clone().filter(|_| record.omitted == 0) {
-            Some(value) => world.copy("the value", value),
-            None => world.open(Self::new(cache, record, true)),
+            Some(value) => context.copy("the value", value),
+            None => context.open(Self::new(cache, record, true)),
         }
     }
 
     fn value(&self) -> Option<Bytes> {
-        self.remote.answer().map(|(value, _)| value.clone())
+        self.remote.response().map(|(value, _)| value.clone())
     }
 
     fn show(&mut self, hex: bool) {
         let value = self.value().unwrap_or_default();
-        let fields = (!hex && value.len() <= LONGEST_ROW).then(|| row::fields(&value)).flatten();
+        let fields = (!hex && value.len() <= MAX_ROW_BYTES).then(|| row::fields(&value)).flatten();
         let spread =
             fields.filter(|fields| !fields.is_empty() && !value.contains(&b'\n')).map(|fields| {
                 let lines = fields
@@ -96,7 +95,7 @@ impl Viewer {
         (self.content, self.hex, self.top) = (spread.map_or(value.clone(), Bytes::from), hex, 0);
     }
 
-    /// Where the row that starts at `start` ends, and the next begins.
+    /// The offset at which the row that starts at `start` ends.
     fn next(&self, start: usize, width: usize) -> usize {
         let rest = &self.content[start..];
         if self.hex {
@@ -118,8 +117,8 @@ impl Viewer {
         start + chunk.valid().len().max(1)
     }
 
-    /// Where the row starts that lies `rows` above the one at `start`.
-    fn back(&self, start: usize, rows: usize, width: usize) -> usize {
+    /// The offset of the row that is `rows` rows above the one at `start`.
+    fn row_start_above(&self, start: usize, rows: usize, width: usize) -> usize {
         if self.hex {
             return start.next_multiple_of(HEX_ROW).saturating_sub(rows * HEX_ROW);
         }
@@ -139,7 +138,7 @@ impl Viewer {
         starts.get(starts.len().saturating_sub(rows)).copied().unwrap_or(0)
     }
 
-    fn row(&self, start: usize, end: usize) -> Line {
+    fn row(&self, start: usize, end: usize) -> StyledLine {
         let bytes = &self.content[start..end];
         if !self.hex {
             return Tone::Plain.on(bytes.strip_suffix(b"\n").unwrap_or(bytes));
@@ -154,17 +153,19 @@ impl Viewer {
     }
 }
 
-impl Part for Viewer {
-    fn offers(&self, _: &World) -> Vec<Command> {
-        let mut offers = vec![Command::Back, Command::Quit, Command::Copy];
-        offers.extend(self.remote.answer().filter(|(_, is_text)| *is_text).map(|_| Command::Raw));
-        offers.extend(MOVES);
-        offers
+impl Component for Viewer {
+    fn commands(&self, _: &Context) -> Vec<Command> {
+        let mut commands = vec![Command::Back, Command::Quit, Command::Copy];
+        commands.extend(
+            self.remote.response().filter(|(_, is_text)| *is_text).map(|_| Command::ToggleRaw),
+        );
+        commands.extend(MOVE_COMMANDS);
+        commands
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
         match command {
-            Command::Raw if !self.hex => Some("in hex"),
+            Command::ToggleRaw if !self.hex => Some("in hex"),
             Command::Down => Some("scroll"),
             Command::PageDown => Some("more"),
             Command::Quit => Some(""),
@@ -172,8 +173,8 @@ impl Part for Viewer {
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
-        let inside = world.body().inside();
+    fn execute(&mut self, command: Command, context: &mut Context) {
+        let inside = context.body().inside();
         let (width, page) = (usize::from(inside.width).max(1), usize::from(inside.height).max(1));
         let ahead = |rows: usize| {
             let starts = std::iter::successors(Some(self.top), |&at| Some(self.next(at, width)));
@@ -182,43 +183,43 @@ impl Part for Viewer {
             starts.get(starts.len().saturating_sub(page)).copied().unwrap_or(0)
         };
         match command {
-            Command::Up => self.top = self.back(self.top, 1, width),
-            Command::PageUp => self.top = self.back(self.top, page, width),
+            Command::Up => self.top = self.row_start_above(self.top, 1, width),
+            Command::PageUp => self.top = self.row_start_above(self.top, page, width),
             Command::Down => self.top = ahead(1),
             Command::PageDown => self.top = ahead(page),
             Command::First => self.top = 0,
-            Command::Last => self.top = self.back(self.content.len(), page, width),
-            Command::Raw => self.show(!self.hex),
+            Command::Last => self.top = self.row_start_above(self.content.len(), page, width),
+            Command::ToggleRaw => self.show(!self.hex),
             Command::Copy => {
                 if let Some(value) = self.value() {
-                    world.copy("the value", value);
+                    context.copy("the value", value);
                 }
             }
-            _ => world.close(),
+            _ => context.close(),
         }
     }
 
-    fn sync(&mut self, world: &mut World) {
-        self.remote.want(self.fetch.clone(), 0, &mut world.out);
+    fn sync(&mut self, context: &mut Context) {
+        self.remote.keep_fresh(self.fetch.clone(), 0, &mut context.out);
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        if self.remote.accept(reply, world.now())
-            && let Some((_, is_text)) = self.remote.answer()
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        if self.remote.accept(reply, context.now())
+            && let Some((_, is_text)) = self.remote.response()
         {
             self.show(!is_text);
             if self.copying {
-                self.command(Command::Copy, world);
-                world.close();
+                self.execute(Command::Copy, context);
+                context.close();
             }
         }
     }
 
-    fn close(&mut self, world: &mut World) {
-        self.remote.cancel(&mut world.out);
+    fn close(&mut self, context: &mut Context) {
+        self.remote.cancel(&mut context.out);
     }
 
-    fn view(&self, _: &World, canvas: &mut Canvas, area: Rect) {
+    fn view(&self, _: &Context, canvas: &mut Canvas, area: Rect) {
         let inside = area.inside();
         let (mut rows, mut start) = (Vec::new(), self.top);
         while rows.len() < inside.height.into() && start < self.content.len() {
@@ -226,7 +227,7 @@ impl Part for Viewer {
             rows.push(self.row(start, end));
             start = end;
         }
-        let title = Tone::Strong.on_start_of(&self.fetch.key)
+        let title = Tone::Strong.on_excerpt(&self.fetch.key)
             + Tone::Dim.on(format!(" · version {}", self.fetch.version));
         let note = self.value().map(|value| {
             let seen = (start * 100).checked_div(self.content.len()).unwrap_or(100);
@@ -234,8 +235,8 @@ impl Part for Viewer {
         });
         canvas.clear(area);
         canvas.frame(area, Tone::Accent, &title, &note.unwrap_or_default());
-        match (self.remote.failure(), self.remote.answer()) {
-            (Some(failure), _) => canvas.message(inside, &[Line::failure(failure)]),
+        match (self.remote.failure(), self.remote.response()) {
+            (Some(failure), _) => canvas.message(inside, &[StyledLine::failure(failure)]),
             (None, None) => canvas.message(inside, &[Tone::Dim.on("loading…")]),
             _ => canvas.lines(inside, &rows),
         }

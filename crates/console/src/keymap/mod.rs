@@ -1,5 +1,7 @@
-//! From keys to commands. A screen says which commands it offers, and the keymap finds the first
-//! of those that the key is bound to, so a hint is on the screen exactly when its key works.
+//! Maps keys to commands.
+//!
+//! A component lists the commands that it accepts, and a key runs the first of them that it is
+//! bound to. The hints are drawn from the same list, so a hint shows exactly when its key works.
 
 mod table;
 
@@ -28,7 +30,14 @@ impl Key {
     }
 }
 
-/// Each key with a name: as it is spelt in the settings, and as it is shown.
+/// Input for a text field.
+#[derive(Clone, Copy)]
+pub(crate) enum TextInput<'a> {
+    Key(Key),
+    Paste(&'a str),
+}
+
+/// The named keys: code, spelling in the settings, and label on the screen.
 const NAMED: [(Code, &str, &str); 15] = [
     (Code::Char(' '), "space", "space"),
     (Code::Enter, "enter", "enter"),
@@ -89,20 +98,20 @@ impl Command {
         sections.flat_map(|(_, bindings)| *bindings).map(|binding| binding.command)
     }
 
-    /// Its row in the table.
+    /// The command's row in the key table.
     pub(crate) fn binding(self) -> &'static Binding {
         bindings().find(|binding| binding.command == self).expect("every command is in the table")
     }
 }
 
-/// The keys in force: the table, with the settings laid over it.
+/// The active key bindings: the defaults, overridden by the settings.
 pub(crate) struct Keymap {
     keys: Vec<(Key, Command)>,
 }
 
 impl Keymap {
-    /// Gives each named command the keys listed for it. A key that the settings hand out is taken
-    /// from every command that had it by default, so that it means what the user said everywhere.
+    /// Binds each command named in `chosen` to the keys listed for it. Such a key loses all of its
+    /// default bindings, so that it means the same everywhere.
     pub(crate) fn new(chosen: &BTreeMap<String, Vec<String>>) -> Result<Self, String> {
         let mut keys = Vec::new();
         for (name, spellings) in chosen {
@@ -131,12 +140,12 @@ impl Keymap {
         Ok(Self { keys })
     }
 
-    /// The keys of a command, the one to show first.
+    /// The keys bound to `command`. Hints show the first.
     pub(crate) fn keys(&self, command: Command) -> impl Iterator<Item = Key> {
         self.keys.iter().filter(move |(_, bound)| *bound == command).map(|(key, _)| *key)
     }
 
-    /// The key to name when the text speaks of a command.
+    /// The key that stands for `command` in hints and messages.
     pub(crate) fn label(&self, command: Command) -> String {
         self.keys(command).next().map_or_else(|| "(no key)".into(), |key| key.to_string())
     }

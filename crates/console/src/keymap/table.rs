@@ -1,6 +1,6 @@
-//! The one table of keys. Dispatch, the hints, the help and the settings are all read from it.
+//! The table of commands and their default keys. Dispatch, hints, help and settings all read it.
 
-/// What a key asks for. One key may stand for several commands that are never offered together.
+/// An action that a key can be bound to. Commands may share a key if no component accepts both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Command {
     Overview,
@@ -43,12 +43,12 @@ pub(crate) enum Command {
     Diff,
     Revert,
     Restore,
-    Tick,
-    TickAll,
+    ToggleKey,
+    ToggleAll,
 
     New,
     Edit,
-    EditOutside,
+    EditInEditor,
     Delete,
     BringBack,
     Base,
@@ -80,20 +80,20 @@ pub(crate) enum Command {
     Submit,
     NextField,
     PreviousField,
-    Raw,
-    Outside,
+    ToggleRaw,
+    OpenEditor,
     Yes,
     No,
     Overwrite,
 }
 
-/// What a command needs before it is offered.
+/// What must be allowed for a command to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Needs {
     Nothing,
     /// It changes the cluster, so `--read-only` hides it.
     Writing,
-    /// It changes what is on the screen, which must therefore be the present.
+    /// It changes the data in view, so the present must be in view.
     Present,
 }
 
@@ -102,9 +102,9 @@ pub(crate) struct Binding {
     pub command: Command,
     /// Its name under `[console.keys]`.
     pub name: &'static str,
-    /// Its keys unless the settings say otherwise, with spaces between them.
+    /// Its default keys, separated by spaces.
     pub keys: &'static str,
-    /// A word or two for the bottom line, or nothing for a key that goes without saying.
+    /// A word or two for the bottom line. Empty for an obvious key, which gets no hint.
     pub hint: &'static str,
     /// A line for the help.
     pub help: &'static str,
@@ -161,8 +161,8 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
     }
     "Diffs and previews" {
         Revert         "revert"          "r"           Writing "revert"     "undo the diff, after a preview";
-        Tick           "tick"            "space"       Nothing "untick"     "leave a key out, or in";
-        TickAll        "tick_all"        "a"           Nothing "all"        "all keys, or none";
+        ToggleKey           "tick"            "space"       Nothing "untick"     "leave a key out, or in";
+        ToggleAll        "tick_all"        "a"           Nothing "all"        "all keys, or none";
     }
     "Lists" {
         Up             "up"              "up k"        Nothing ""           "up";
@@ -182,7 +182,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
     "Data" {
         New            "new"             "n"           Present "new"        "a new key, or a new cache";
         Edit           "edit"            "e"           Present "edit"       "edit the key, or the cache's settings";
-        EditOutside    "edit_outside"    "E"           Present "$EDITOR"    "edit the value in $EDITOR";
+        EditInEditor    "edit_outside"    "E"           Present "$EDITOR"    "edit the value in $EDITOR";
         Delete         "delete"          "d"           Present "delete"     "delete, drop or remove, after asking";
         BringBack      "bring_back"      "b"           Present "bring back" "write an old version again";
         Base           "base"            "space"       Nothing "compare with" "compare other versions with this one";
@@ -217,8 +217,8 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Submit         "submit"          "enter ctrl-s" Nothing "ok"        "go ahead; alt-enter breaks a line";
         NextField      "next_field"      "tab down"    Nothing "next field" "complete, or go to the next field";
         PreviousField  "previous_field"  "backtab up"  Nothing ""           "the previous field";
-        Raw            "raw"             "ctrl-t"      Nothing "as text"    "edit a row as text, or as fields";
-        Outside        "outside"         "ctrl-o"      Nothing "$EDITOR"    "take the draft to $EDITOR";
+        ToggleRaw            "raw"             "ctrl-t"      Nothing "as text"    "edit a row as text, or as fields";
+        OpenEditor        "outside"         "ctrl-o"      Nothing "$EDITOR"    "take the draft to $EDITOR";
         Yes            "yes"             "y"           Nothing "yes"        "confirm";
         No             "no"              "n"           Nothing "no"         "decline";
         Overwrite      "overwrite"       "o"           Writing "overwrite"  "in a conflict: write the draft anyway";

@@ -1,4 +1,4 @@
-//! Charts in block characters, and drawings in braille dots.
+//! Draws bar charts in block characters, and shapes in braille dots.
 
 use ratatui::symbols::Marker;
 use ratatui::widgets::canvas::{self, Points};
@@ -13,7 +13,7 @@ pub(crate) fn bar(share: f64, width: usize) -> String {
 }
 
 impl Canvas<'_> {
-    /// A column for each value, with the first against the right edge. Returns the greatest.
+    /// Draws one column per value, from the right edge leftward. Returns the largest value drawn.
     pub(crate) fn chart(
         &mut self,
         area: Rect,
@@ -22,18 +22,18 @@ impl Canvas<'_> {
     ) -> u64 {
         let values: Vec<u64> = newest_first.take(area.width.into()).collect();
         let peak = values.iter().copied().max().unwrap_or(0);
-        // A second without load keeps its lowest eighth, which tells it from one without a sample.
+        // Draw zero as the lowest bar, to tell an idle second from one without a sample.
         let eighths = u64::from(area.height) * 8;
         let heights =
             values.iter().map(|value| value.saturating_mul(eighths).div_ceil(peak.max(1)).max(1));
         let chart = Sparkline::default().data(heights).max(eighths).style(self.theme.style(tone));
         let area = area.intersection(self.area());
-        chart.direction(RenderDirection::RightToLeft).render(area, &mut self.picture.buffer);
+        chart.direction(RenderDirection::RightToLeft).render(area, &mut self.rendered.buffer);
         peak
     }
 
-    /// Sets dots, two across and four down to a cell, counted from the middle of `area` with y
-    /// upward. A cell takes the tone of the last dot in it.
+    /// Draws dots, with 2 x 4 in each cell. The origin is the middle of `area`, and y points up. A
+    /// cell takes the tone of its last dot.
     pub(crate) fn dots(&mut self, area: Rect, strokes: &[(Tone, Vec<(f64, f64)>)]) {
         let area = area.intersection(self.area());
         let (x, y) = (f64::from(area.width) - 0.5, f64::from(area.height) * 2.0 - 0.5);
@@ -43,6 +43,6 @@ impl Canvas<'_> {
                 context.draw(&Points::new(coords, self.theme.style(*tone).fg.unwrap_or_default()));
             }
         });
-        drawing.render(area, &mut self.picture.buffer);
+        drawing.render(area, &mut self.rendered.buffer);
     }
 }

@@ -1,25 +1,25 @@
-//! Tables. Only the rows on the screen are ever asked for.
+//! Draws tables. Only the visible rows are built.
 
-use super::{Canvas, Cut, Rect, Spot, cells};
-use crate::text::{Line, Tone};
-use crate::widgets::Cursor;
+use super::{Canvas, ClickTarget, Rect, RectExt, cells};
+use crate::cursor::Cursor;
+use crate::text::{StyledLine, Tone};
 
 const GAP: usize = 2;
-/// How far a stretching column gives way before others are dropped.
-const NARROWEST: usize = 10;
+/// The width to which an elastic column shrinks before other columns are dropped.
+const MIN_WIDTH: usize = 10;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Column {
     pub title: String,
     pub width: usize,
     pub numeric: bool,
-    /// Whether it gives way to the others when room is short.
+    /// Whether it shrinks when the table is too wide.
     pub elastic: bool,
 }
 
 impl Column {
     pub(crate) fn text(title: &str) -> Self {
-        let width = Line::from(title).width();
+        let width = StyledLine::from(title).width();
         Self { title: title.into(), width, numeric: false, elastic: false }
     }
 
@@ -31,13 +31,13 @@ impl Column {
         Self { elastic: true, ..Self::text(title) }
     }
 
-    /// Makes it wide enough for `width` cells.
-    pub(crate) fn holding(mut self, width: usize) -> Self {
+    /// Makes the column at least `width` cells wide.
+    pub(crate) fn min_width(mut self, width: usize) -> Self {
         self.width = self.width.max(width);
         self
     }
 
-    /// The cells that these columns take side by side.
+    /// The total width of the columns, with the gaps between them.
     pub(crate) fn span(columns: &[Self]) -> usize {
         columns.iter().map(|column| column.width + GAP).sum::<usize>().saturating_sub(GAP)
     }
@@ -51,7 +51,7 @@ pub(crate) struct Sort {
 }
 
 impl Sort {
-    /// The order after a click on a heading: by that column, and the other way round if it was.
+    /// The sort after a click on a heading. A second click on one column reverses the order.
     pub(crate) fn by(self, column: usize) -> Self {
         Self { column, descending: column == self.column && !self.descending }
     }
@@ -78,7 +78,7 @@ impl Table<'_> {
         while excess > 0 {
             let elastic = widths.iter_mut().zip(self.columns).filter(|(_, column)| column.elastic);
             match elastic.map(|(width, _)| width).max() {
-                Some(widest) if *widest > NARROWEST => *widest -= 1,
+                Some(widest) if *widest > MIN_WIDTH => *widest -= 1,
                 _ => break,
             }
             excess -= 1;
@@ -95,8 +95,13 @@ impl Table<'_> {
 }
 
 impl Canvas<'_> {
-    /// Draws a table inside a frame, whose padding takes the mark of the selected row.
-    pub(crate) fn table(&mut self, area: Rect, table: &Table, row: impl Fn(usize) -> Vec<Line>) {
+    /// Draws a table inside a frame. The marker of the selected row goes in the frame's padding.
+    pub(crate) fn table(
+        &mut self,
+        area: Rect,
+        table: &Table,
+        row: impl Fn(usize) -> Vec<StyledLine>,
+    ) {
         if area.is_empty() {
             return;
         }
@@ -105,7 +110,7 @@ impl Canvas<'_> {
             let tone = if table.column == Some(index) { Tone::AccentBadge } else { Tone::Dim };
             let title = tone.on(&column.title);
             let after = self.cell(place.row(0), column, &title);
-            self.spot(place.row(0), Spot::Heading(table.pane, index));
+            self.click_target(place.row(0), ClickTarget::Heading(table.pane, index));
             if let Some(sort) = table.sort.filter(|sort| sort.column == index && !place.is_empty())
             {
                 let arrow = Tone::Accent.on(if sort.descending { "▾" } else { "▴" });
@@ -121,7 +126,7 @@ impl Canvas<'_> {
             let Some(cursor) = table.cursor else { continue };
             let whole = area.row(offset + 1);
             let whole = Rect { x: whole.x.saturating_sub(1), width: whole.width + 2, ..whole };
-            self.spot(whole, Spot::Row(table.pane, Cursor { index, row: offset }));
+            self.click_target(whole, ClickTarget::Row(table.pane, Cursor { index, row: offset }));
             if index == cursor.index {
                 self.line(whole, &Tone::Accent.on("▸"));
                 if table.focused {
@@ -136,7 +141,7 @@ impl Canvas<'_> {
         }
     }
 
-    fn cell(&mut self, place: Rect, column: &Column, line: &Line) -> Rect {
+    fn cell(&mut self, place: Rect, column: &Column, line: &StyledLine) -> Rect {
         let indent =
             if column.numeric { place.width.saturating_sub(cells(line.width())) } else { 0 };
         self.line(place.cut_left(indent).1, line)

@@ -1,4 +1,4 @@
-//! Where the loop's events come from: the keyboard, signals and panics.
+//! Feeds the event loop from the keyboard, and stops it on a signal or a panic.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,25 +9,33 @@ use std::time::Duration;
 use crossterm::event;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Event, terminal};
+use super::terminal;
+use crate::model::Message;
 
-/// Reasons to stop. They are flags as well as events, so that a full queue cannot lose them.
-#[derive(Default)]
-pub(super) struct Stop {
-    pub signalled: AtomicBool,
-    pub panicked: AtomicBool,
-    /// While another program has the terminal, Ctrl-C is meant for that.
-    pub lent: AtomicBool,
+pub(super) enum Event {
+    Terminal(event::Event),
+    Message(Message),
+    /// Only wakes the loop, so that it checks the stop flags.
+    Wake,
 }
 
-impl Stop {
+/// Reasons to stop the loop. They are flags and not events, so that a full queue cannot lose them.
+#[derive(Default)]
+pub(super) struct StopFlags {
+    pub signalled: AtomicBool,
+    pub panicked: AtomicBool,
+    /// Set while the user's editor has the terminal. Ctrl-C is then meant for the editor.
+    pub editor_running: AtomicBool,
+}
+
+impl StopFlags {
     pub(super) fn is_due(&self) -> bool {
         self.signalled.load(Ordering::Relaxed) || self.panicked.load(Ordering::Relaxed)
     }
 }
 
 /// Ends the console on SIGHUP, SIGTERM and SIGINT.
-pub(super) fn watch_signals(stop: Arc<Stop>, events: SyncSender<Event>) -> io::Result<()> {
+pub(super) fn watch_signals(stop: Arc<StopFlags>, events: SyncSender<Event>) -> io::Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -36,7 +44,7 @@ pub(super) fn watch_signals(stop: Arc<Stop>, events: SyncSender<Event>) -> io::R
             tokio::select! {
                 _ = hangup.recv() => break,
                 _ = terminate.recv() => break,
-                _ = interrupt.recv() => if !stop.lent.load(Ordering::Relaxed) { break },
+                _ = interrupt.recv() => if !stop.editor_running.load(Ordering::Relaxed) { break },
             }
         }
         stop.signalled.store(true, Ordering::Relaxed);
@@ -45,13 +53,13 @@ pub(super) fn watch_signals(stop: Arc<Stop>, events: SyncSender<Event>) -> io::R
     Ok(())
 }
 
-/// Ends the console on a panic in any thread, and restores the terminal before the panic is told.
-pub(super) fn watch_panics(stop: Arc<Stop>) {
-    let tell = std::panic::take_hook();
+/// Ends the console on a panic in any thread. The terminal is restored before the message prints.
+pub(super) fn watch_panics(stop: Arc<StopFlags>) {
+    let previous_hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         stop.panicked.store(true, Ordering::Relaxed);
         terminal::restore();
-        tell(panic);
+        previous_hook(panic);
     }));
 }
 
@@ -60,21 +68,21 @@ pub(super) fn watch_panics(stop: Arc<Stop>) {
 /// Crossterm never returns from reading a terminal that has hung up. So nothing waits for this
 /// thread: the loop notices the hang-up by itself, and the process ends.
 pub(super) struct Keyboard {
-    turn: Arc<Mutex<()>>,
+    reading_lock: Arc<Mutex<()>>,
 }
 
 impl Keyboard {
-    pub(super) fn start(stop: Arc<Stop>, events: SyncSender<Event>) -> io::Result<Self> {
-        let keyboard = Self { turn: Arc::default() };
-        let turn = Arc::downgrade(&keyboard.turn);
+    pub(super) fn start(stop: Arc<StopFlags>, events: SyncSender<Event>) -> io::Result<Self> {
+        let keyboard = Self { reading_lock: Arc::default() };
+        let reading_lock = Arc::downgrade(&keyboard.reading_lock);
         let pause = Duration::from_millis(100);
         std::thread::Builder::new().name("keyboard".into()).spawn(move || {
-            while let Some(turn) = turn.upgrade() {
-                if stop.lent.load(Ordering::Relaxed) {
+            while let Some(reading_lock) = reading_lock.upgrade() {
+                if stop.editor_running.load(Ordering::Relaxed) {
                     std::thread::sleep(pause / 10);
                     continue;
                 }
-                let reading = turn.lock();
+                let reading = reading_lock.lock();
                 let read = event::poll(pause).and_then(|ready| ready.then(event::read).transpose());
                 drop(reading);
                 match read.map(|read| read.map(|event| events.send(Event::Terminal(event)))) {
@@ -87,8 +95,8 @@ impl Keyboard {
         Ok(keyboard)
     }
 
-    /// Waits until the thread has stopped reading, which it does once the terminal is lent.
-    pub(super) fn hold(&self) -> MutexGuard<'_, ()> {
-        self.turn.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Waits until the thread stops reading, which it does once `editor_running` is set.
+    pub(super) fn pause(&self) -> MutexGuard<'_, ()> {
+        self.reading_lock.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

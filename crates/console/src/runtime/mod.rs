@@ -1,11 +1,12 @@
-//! The loop around the model: events in, [`update`], effects out, and a picture if it differs.
+//! The event loop: it passes events to [`update`], carries out the effects, and redraws the
+//! terminal if the result differs.
 //!
-//! It has a thread of its own and never touches the network. Requests run as tasks elsewhere and
-//! come back as events, so a frozen node cannot delay a keystroke.
+//! The loop has its own thread and never touches the network. Requests run as Tokio tasks and come
+//! back as events, so a frozen node cannot delay a keystroke.
 
-mod external;
+mod external_editor;
 mod input;
-mod postbox;
+mod reply_sender;
 mod terminal;
 
 use std::collections::BTreeMap;
@@ -20,26 +21,21 @@ use crossterm::event::{self, KeyEventKind, KeyModifiers, MouseButton, MouseEvent
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
-use self::input::{Keyboard, Stop};
-use self::postbox::Postbox;
-use self::terminal::Guard;
+use self::input::{Event, Keyboard, StopFlags};
+use self::reply_sender::ReplySender;
+use self::terminal::TerminalGuard;
+use crate::error::Error;
 use crate::keymap::Key;
-use crate::model::{Effect, Message, Model, update};
-use crate::paint::{Cut, Picture};
-use crate::remote::{AnyQuestion, Ticket};
+use crate::model::{Message, Model, update};
+use crate::options::Options;
+use crate::paint::{RectExt, Rendered};
+use crate::request::{AnyRequest, Effect, RequestId};
 use crate::settings::Settings;
 use crate::theme::Theme;
 use crate::view::view;
-use crate::{Error, Options};
 
-/// The most events that wait, and that are taken between two pictures.
-const QUEUE: usize = 256;
-
-enum Event {
-    Terminal(event::Event),
-    Message(Message),
-    Wake,
-}
+/// The capacity of the event queue, and the most events handled between two redraws.
+const QUEUE_CAPACITY: usize = 256;
 
 pub(crate) async fn run(client: Client, options: Options) -> Result<(), Error> {
     let Settings { theme, keymap, mouse } =
@@ -47,34 +43,44 @@ pub(crate) async fn run(client: Client, options: Options) -> Result<(), Error> {
     if !has_terminal() {
         return Err(Error::NoTerminal);
     }
-    let stop = Arc::new(Stop::default());
-    let (sender, events) = mpsc::sync_channel(QUEUE);
+    let stop = Arc::new(StopFlags::default());
+    let (sender, events) = mpsc::sync_channel(QUEUE_CAPACITY);
     input::watch_signals(stop.clone(), sender.clone())?;
     input::watch_panics(stop.clone());
 
-    let (tasks, tether) = (Handle::current(), Tether(stop.clone()));
+    let (tasks, stop_on_drop) = (Handle::current(), StopOnDrop(stop.clone()));
     let ended = tokio::task::spawn_blocking(move || {
         let model = Model::new(options, keymap, client.endpoint());
-        let guard = Guard::new(mouse)?;
+        let guard = TerminalGuard::new(mouse)?;
         let keyboard = Keyboard::start(stop.clone(), sender.clone())?;
-        let (running, shown) = (BTreeMap::new(), Picture::default());
-        let mut console =
-            Console { model, theme, shown, guard, keyboard, stop, client, tasks, running, sender };
-        let ended = console.run(&events);
-        console.running.values().for_each(AbortHandle::abort);
+        let (running, shown) = (BTreeMap::new(), Rendered::default());
+        let mut event_loop = EventLoop {
+            model,
+            theme,
+            shown,
+            guard,
+            keyboard,
+            stop,
+            client,
+            tasks,
+            running,
+            sender,
+        };
+        let ended = event_loop.run(&events);
+        event_loop.running.values().for_each(AbortHandle::abort);
         ended
     });
     match ended.await {
         Ok(Err(error)) if has_terminal() => Err(error.into()),
-        Ok(_) if !tether.0.panicked.load(Ordering::Relaxed) => Ok(()),
+        Ok(_) if !stop_on_drop.0.panicked.load(Ordering::Relaxed) => Ok(()),
         _ => Err(Error::Panicked),
     }
 }
 
-/// Ends the loop's thread, and gives the terminal back at once, if the caller stops waiting for it.
-struct Tether(Arc<Stop>);
+/// Stops the loop and restores the terminal at once if the future of [`run`] is dropped.
+struct StopOnDrop(Arc<StopFlags>);
 
-impl Drop for Tether {
+impl Drop for StopOnDrop {
     fn drop(&mut self) {
         self.0.signalled.store(true, Ordering::Relaxed);
         terminal::restore();
@@ -86,27 +92,27 @@ fn has_terminal() -> bool {
     io::stdin().is_terminal() && io::stdout().is_terminal()
 }
 
-struct Console {
+struct EventLoop {
     model: Model,
     theme: Theme,
-    shown: Picture,
-    guard: Guard,
+    shown: Rendered,
+    guard: TerminalGuard,
     keyboard: Keyboard,
-    stop: Arc<Stop>,
+    stop: Arc<StopFlags>,
     client: Client,
     tasks: Handle,
-    running: BTreeMap<Ticket, AbortHandle>,
+    running: BTreeMap<RequestId, AbortHandle>,
     sender: SyncSender<Event>,
 }
 
-impl Console {
+impl EventLoop {
     fn run(&mut self, events: &Receiver<Event>) -> io::Result<()> {
         let mut first = None;
         while !self.stop.is_due() && has_terminal() {
             let area = self.guard.area()?;
             let now = time::now();
             self.send(Message::Frame { now, width: area.width, height: area.height })?;
-            for event in first.into_iter().chain(events.try_iter().take(QUEUE)) {
+            for event in first.into_iter().chain(events.try_iter().take(QUEUE_CAPACITY)) {
                 if let Some(message) = self.translate(event) {
                     self.send(message)?;
                 }
@@ -115,13 +121,13 @@ impl Console {
                 break;
             }
             if self.model.take_changed() {
-                let picture = view(&self.model, &self.theme, area);
-                if !picture.looks_like(&self.shown) {
-                    self.guard.show(&picture)?;
+                let rendered = view(&self.model, &self.theme, area);
+                if !rendered.looks_like(&self.shown) {
+                    self.guard.show(&rendered)?;
                 }
-                self.shown = picture;
+                self.shown = rendered;
             }
-            first = events.recv_timeout(self.model.patience()).ok();
+            first = events.recv_timeout(self.model.max_sleep()).ok();
         }
         Ok(())
     }
@@ -142,15 +148,15 @@ impl Console {
             }
             event::Event::Paste(text) => Some(Message::Paste(text)),
             event::Event::Mouse(mouse) => {
-                let spot = self.shown.spot_at(mouse.column, mouse.row);
+                let target = self.shown.target_at(mouse.column, mouse.row);
                 match mouse.kind {
-                    MouseEventKind::Down(MouseButton::Left) => spot.map(Message::Click),
-                    MouseEventKind::ScrollUp => Some(Message::Wheel { spot, down: false }),
-                    MouseEventKind::ScrollDown => Some(Message::Wheel { spot, down: true }),
+                    MouseEventKind::Down(MouseButton::Left) => target.map(Message::Click),
+                    MouseEventKind::ScrollUp => Some(Message::Wheel { target, down: false }),
+                    MouseEventKind::ScrollDown => Some(Message::Wheel { target, down: true }),
                     _ => None,
                 }
             }
-            // A window that shrank and grew back has the same size, but has lost its picture.
+            // A window that shrank and grew back has the same size, but has lost its contents.
             event::Event::Resize(..) => Some(Message::Redraw),
             _ => None,
         }
@@ -159,19 +165,19 @@ impl Console {
     fn send(&mut self, message: Message) -> io::Result<()> {
         match &message {
             Message::Reply(reply) if reply.outcome.is_some() => {
-                self.running.remove(&reply.ticket);
+                self.running.remove(&reply.request_id);
             }
             Message::Redraw => {
                 self.guard.wipe()?;
-                self.shown = Picture::default();
+                self.shown = Rendered::default();
             }
             _ => {}
         }
         for effect in update(&mut self.model, message) {
             match effect {
-                Effect::Ask(ticket, question) => self.ask(ticket, question),
-                Effect::Cancel(ticket) => {
-                    if let Some(task) = self.running.remove(&ticket) {
+                Effect::Send(request_id, request) => self.spawn_request(request_id, request),
+                Effect::Cancel(request_id) => {
+                    if let Some(task) = self.running.remove(&request_id) {
                         task.abort();
                     }
                 }
@@ -183,29 +189,29 @@ impl Console {
         Ok(())
     }
 
-    fn ask(&mut self, ticket: Ticket, question: Box<dyn AnyQuestion>) {
-        let width = self.model.world.body().inside().width.into();
-        let postbox = Arc::new(Postbox { ticket, width, events: self.sender.clone() });
-        let asking = question.start(Session {
+    fn spawn_request(&mut self, request_id: RequestId, request: Box<dyn AnyRequest>) {
+        let width = self.model.context.body().inside().width.into();
+        let replies = Arc::new(ReplySender { request_id, width, events: self.sender.clone() });
+        let future = request.start(Session {
             client: self.client.clone(),
             cache: DEFAULT_CACHE.into(),
             json: false,
             yes: false,
-            frontend: postbox.clone(),
+            frontend: replies.clone(),
         });
-        let task = self.tasks.spawn(async move { postbox.post(Some(asking.await), None).await });
-        self.running.insert(ticket, task.abort_handle());
+        let task = self.tasks.spawn(async move { replies.post(Some(future.await), None).await });
+        self.running.insert(request_id, task.abort_handle());
     }
 
     fn edit(&mut self, value: &[u8]) -> io::Result<()> {
-        self.stop.lent.store(true, Ordering::Relaxed);
-        let held = self.keyboard.hold();
+        self.stop.editor_running.store(true, Ordering::Relaxed);
+        let held = self.keyboard.pause();
         terminal::restore();
-        let edited = external::edit(value, &self.stop).map_err(|error| error.to_string());
+        let edited = external_editor::edit(value, &self.stop).map_err(|error| error.to_string());
         self.guard.enter()?;
         drop(held);
-        self.stop.lent.store(false, Ordering::Relaxed);
-        self.shown = Picture::default();
+        self.stop.editor_running.store(false, Ordering::Relaxed);
+        self.shown = Rendered::default();
         self.send(Message::Edited(edited))
     }
 }

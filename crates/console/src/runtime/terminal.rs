@@ -1,4 +1,4 @@
-//! Taking over the terminal, and giving it back on every way out.
+//! Puts the terminal into raw mode, and restores it on every exit path.
 
 use std::io::{self, BufWriter, Stdout, Write};
 use std::mem::ManuallyDrop;
@@ -12,22 +12,22 @@ use ratatui::Terminal;
 use ratatui::backend::CrosstermBackend;
 use ratatui::layout::Rect;
 
-use crate::paint::Picture;
+use crate::paint::Rendered;
 
 /// Clicks and the wheel. Crossterm's own command would also report every movement of the mouse.
 const MOUSE_ON: &str = "\x1b[?1000h\x1b[?1006h";
 const MOUSE_OFF: &str = "\x1b[?1006l\x1b[?1000l";
 
-/// The terminal, for as long as the console has it.
-pub(super) struct Guard {
+/// Holds the terminal in raw mode, and restores it when dropped.
+pub(super) struct TerminalGuard {
     /// Never dropped: ratatui would complain on stderr, which panics once the terminal is gone.
     terminal: ManuallyDrop<Terminal<CrosstermBackend<BufWriter<Stdout>>>>,
     mouse: bool,
 }
 
-impl Guard {
+impl TerminalGuard {
     pub(super) fn new(mouse: bool) -> io::Result<Self> {
-        // The theme has already heeded NO_COLOR. Crossterm's way of heeding it also loses bold.
+        // The theme already honours NO_COLOR. Crossterm's own handling would drop bold too.
         crossterm::style::force_color_output(true);
         let backend = CrosstermBackend::new(BufWriter::with_capacity(1 << 16, io::stdout()));
         let mut guard = Self { terminal: ManuallyDrop::new(Terminal::new(backend)?), mouse };
@@ -35,7 +35,7 @@ impl Guard {
         Ok(guard)
     }
 
-    /// Takes the terminal over.
+    /// Enters raw mode and the alternate screen.
     pub(super) fn enter(&mut self) -> io::Result<()> {
         terminal::enable_raw_mode()?;
         let mouse = Print(if self.mouse { MOUSE_ON } else { "" });
@@ -43,7 +43,7 @@ impl Guard {
         self.wipe()
     }
 
-    /// Clears the screen, so that the next picture is sent whole.
+    /// Clears the screen, so that the next frame is sent in full.
     pub(super) fn wipe(&mut self) -> io::Result<()> {
         let area = self.area()?;
         self.terminal.resize(area)
@@ -53,17 +53,17 @@ impl Guard {
         Ok(self.terminal.size()?.into())
     }
 
-    pub(super) fn show(&mut self, picture: &Picture) -> io::Result<()> {
-        // A panic on another thread gives the terminal back, and nothing may be drawn after that.
-        let _turn = io::stdout().lock();
+    pub(super) fn show(&mut self, rendered: &Rendered) -> io::Result<()> {
+        // A panic on another thread restores the terminal, and nothing may be drawn after that.
+        let _stdout = io::stdout().lock();
         if !terminal::is_raw_mode_enabled()? {
             return Ok(());
         }
         self.terminal.draw(|frame| {
-            // The window may have changed its size since the picture was drawn.
-            if frame.area() == picture.buffer.area {
-                frame.buffer_mut().content.clone_from(&picture.buffer.content);
-                if let Some(at) = picture.cursor {
+            // The window may have been resized since the frame was rendered.
+            if frame.area() == rendered.buffer.area {
+                frame.buffer_mut().content.clone_from(&rendered.buffer.content);
+                if let Some(at) = rendered.cursor {
                     frame.set_cursor_position(at);
                 }
             }
@@ -77,13 +77,13 @@ impl Guard {
     }
 }
 
-impl Drop for Guard {
+impl Drop for TerminalGuard {
     fn drop(&mut self) {
         restore();
     }
 }
 
-/// Gives the terminal back, if it is taken. One that fails at this is gone, and needs nothing.
+/// Restores the terminal if it is in raw mode. Errors mean that it is gone, and are ignored.
 pub(super) fn restore() {
     let mut out = io::stdout().lock();
     if !terminal::is_raw_mode_enabled().unwrap_or(true) {

@@ -1,4 +1,4 @@
-//! A small made-up cluster, which answers the console's questions without any I/O.
+//! A small fake cluster that answers the console's requests without any I/O.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -9,17 +9,18 @@ use asof_commands::grammar::Format;
 use asof_commands::plan::Counts;
 use asof_commands::time::parse_moment;
 
+use crate::cluster_state::{GetActivity, GetStatus, ListCaches, ListSnapshots};
+use crate::context::{ResolveSeek, Seek};
 use crate::dialogs::changes::Change;
-use crate::dialogs::diff::{Portion, ReadDiff};
+use crate::dialogs::diff::{DiffPage, ReadDiff};
 use crate::dialogs::edit::Write;
 use crate::dialogs::export::{Sample, SampleExport};
-use crate::dialogs::preview::{MakePlan, Planned};
-use crate::dialogs::viewer::Fetch;
-use crate::rows::{Count, Dated, Rows};
+use crate::dialogs::preview::{MakePlan, PlanPreview};
+use crate::dialogs::viewer::FetchValue;
+use crate::rows::{Count, Rows, TimedRecord};
 use crate::screens::cluster::ReadAudit;
-use crate::screens::keys::{Contrast, Contrasted, Versions};
-use crate::widgets::{Load, Slice, Source};
-use crate::world::{GetStatus, Journey, ListCaches, ListSnapshots, Seek, Writes};
+use crate::screens::keys::{CompareVersions, VersionComparison, Versions};
+use crate::widgets::{Load, WindowRows, WindowSource};
 
 const READ_TIME: u64 = 600;
 const BAD_LOAD: u64 = 480;
@@ -85,20 +86,20 @@ impl Fixture {
         pairs.map(|(a, b)| Change::new(&a.into(), a.value.as_deref(), b.value.as_deref())).collect()
     }
 
-    /// The answer, or nothing for a question that is left waiting.
-    pub(super) fn answer(&self, question: &dyn Any) -> Option<Result<Box<dyn Any + Send>>> {
+    /// The response, or `None` to leave the request pending.
+    pub(super) fn response(&self, request: &dyn Any) -> Option<Result<Box<dyn Any + Send>>> {
         if self.frozen {
             return None;
         }
         macro_rules! answers {
             ($($asked:pat in $kind:ty => $answer:expr,)*) => {$(
-                if let Some($asked) = question.downcast_ref::<$kind>() {
-                    let answer: <$kind as crate::remote::Question>::Answer = $answer;
+                if let Some($asked) = request.downcast_ref::<$kind>() {
+                    let answer: <$kind as crate::request::Request>::Response = $answer;
                     return Some(Ok(Box::new(answer)));
                 }
             )*};
         }
-        let dated = |r: &Record| Dated {
+        let timed = |r: &Record| TimedRecord {
             record: r.clone(),
             closed_at: Some(closed(r.arrived_at.0).closed_at),
         };
@@ -109,7 +110,7 @@ impl Fixture {
                 vec![Cache { name: "default".into(), keys, versions, bytes: 4_096, ..Cache::default() }]
             },
             _ in ListSnapshots => [("opening", 120), ("noon", 360)].map(snapshot).into(),
-            _ in Writes => (0..READ_TIME / 4).map(|run| {
+            _ in GetActivity => (0..READ_TIME / 4).map(|run| {
                 let of_run = |record: &&Record| record.arrived_at.0.div_ceil(4) == run + 1;
                 let writes = self.records.iter().filter(of_run).count() as u64;
                 Bucket { first: Epoch(4 * run + 1), last: closed(4 * run + 4), writes }
@@ -118,26 +119,26 @@ impl Fixture {
                 let Closed { epoch, closed_at: time } = closed(BAD_LOAD);
                 vec![AuditEvent { time, epoch, actor: "loader".into(), action: "import prices.csv".into() }]
             },
-            journey in Journey => match journey.seek {
+            seek_request in ResolveSeek => match seek_request.seek {
                 Seek::To(Moment::Epoch(epoch)) => Some((closed(epoch.0), None)),
                 _ => Some((closed(BAD_LOAD), Some("import prices.csv".into()))),
             },
             Load { source, .. } in Load<Rows> => {
                 let rows = self.visible(&source.at).filter(|row| source.with_deleted || !row.is_deleted());
-                let mut rows: Vec<_> = rows.map(|row| (source.place(row), dated(row))).collect();
+                let mut rows: Vec<_> = rows.map(|row| (source.place(row), timed(row))).collect();
                 rows.sort_by(|a, b| source.compare(&a.0, &b.0));
-                Slice { rows, more_before: false, more_after: false }
+                WindowRows { rows, more_before: false, more_after: false }
             },
             load in Load<Versions> => {
-                let rows = self.versions(&load.source.key).iter().map(|row| (row.version, dated(row))).collect();
-                Slice { rows, more_before: false, more_after: false }
+                let rows = self.versions(&load.source.key).iter().map(|row| (row.version, timed(row))).collect();
+                WindowRows { rows, more_before: false, more_after: false }
             },
-            Contrast { of, version, .. } in Contrast => {
+            CompareVersions { of, version, .. } in CompareVersions => {
                 let mut records = self.versions(&of.key);
                 records.retain(|record| record.version <= *version);
-                Contrasted::of(*version, &records)
+                VersionComparison::of(*version, &records)
             },
-            fetch in Fetch => {
+            fetch in FetchValue => {
                 let value = self.versions(&fetch.key).remove(0).value.unwrap_or_default();
                 (value.clone(), str::from_utf8(&value).is_ok())
             },
@@ -145,13 +146,13 @@ impl Fixture {
             read in ReadDiff => {
                 let epoch = |at: &Moment| if let Moment::Epoch(epoch) = at { *epoch } else { Epoch(READ_TIME) };
                 let Diff { from, to, .. } = &read.diff;
-                Portion { sides: (epoch(from), epoch(to)), changes: self.changes(from, to), more: false }
+                DiffPage { sides: (epoch(from), epoch(to)), changes: self.changes(from, to), more: false }
             },
             _ in SampleExport => {
                 let start = "asof.key,name,price\nbolt,\"bolt, steel\",045\n缓存,螺栓,12.00\n";
                 Sample::of(Format::Csv, start.as_bytes(), 1_200)
             },
-            _ in MakePlan => Planned {
+            _ in MakePlan => PlanPreview {
                 plan: Arc::default(),
                 changes: self.changes(&Moment::ReadTime, &Moment::Epoch(Epoch(BAD_LOAD - 1))),
                 counts: Counts { added: 1, changed: 2, skipped: 1, ..Counts::default() },
@@ -159,7 +160,7 @@ impl Fixture {
                 atomic: true,
             },
         }
-        let Write(_, op) = question.downcast_ref()?;
+        let Write(_, op) = request.downcast_ref()?;
         let theirs =
             Record { version: Version(4), arrived_at: Epoch(599), ..self.records.get(1)?.clone() };
         Some(Err(Error::Refused { key: op.key.clone(), current: Some(Box::new(theirs)) }))

@@ -1,5 +1,5 @@
-//! The model and the view, driven without a terminal or a node. Every scene is compared with a
-//! stored picture; after a deliberate change, `INSTA_UPDATE=always cargo test` stores them anew.
+//! Drives the model and the view without a terminal or a node. Every scene is compared with a
+//! stored snapshot. After a deliberate change, `INSTA_UPDATE=always cargo test` updates them.
 
 mod fixture;
 
@@ -10,11 +10,11 @@ use asof_client::{Epoch, TickStep, WallTime};
 use ratatui::style::{Color, Modifier};
 
 use self::fixture::{Fixture, closed};
-use crate::Options;
 use crate::keymap::{Keymap, TABLE};
-use crate::model::{Effect, Message, Model, update};
-use crate::paint::{Picture, Rect};
-use crate::remote::{Aside, Reply, Ticket};
+use crate::model::{Message, Model, update};
+use crate::options::Options;
+use crate::paint::{Rect, Rendered};
+use crate::request::{Effect, Reply, RequestEvent, RequestId};
 use crate::theme::{Palette, Theme};
 use crate::view::view;
 
@@ -53,31 +53,31 @@ const SCENES: &[(&str, &str)] = &[
     ("manual", ": 'help space 'put enter"),
 ];
 
-struct Rig {
+struct Harness {
     model: Model,
     cluster: Fixture,
     now: WallTime,
     size: (u16, u16),
     /// The last request that the fixture left waiting.
-    waiting: Ticket,
+    waiting: RequestId,
 }
 
-impl Rig {
+impl Harness {
     fn new(cluster: Fixture, options: Options) -> Self {
         let model =
             Model::new(options, Keymap::new(&BTreeMap::new()).unwrap(), "127.0.0.1:7001".into());
-        let mut rig = Self {
+        let mut harness = Self {
             model,
             cluster,
             now: closed(590).closed_at,
             size: (80, 24),
-            waiting: Ticket::default(),
+            waiting: RequestId::default(),
         };
         for second in 0..10 {
-            rig.cluster.status.nodes[0].traffic.writes += 100 + 40 * second;
-            rig.wait(1);
+            harness.cluster.status.nodes[0].traffic.writes += 100 + 40 * second;
+            harness.wait(1);
         }
-        rig
+        harness
     }
 
     fn usual() -> Self {
@@ -86,13 +86,13 @@ impl Rig {
 
     fn send(&mut self, message: Message) {
         for effect in update(&mut self.model, message) {
-            let Effect::Ask(ticket, question) = effect else { continue };
-            match self.cluster.answer(&*question) {
+            let Effect::Send(request_id, request) = effect else { continue };
+            match self.cluster.response(&*request) {
                 Some(outcome) => {
                     let outcome = Some(outcome.map_err(Into::into));
-                    self.send(Message::Reply(Reply { ticket, outcome, aside: None }));
+                    self.send(Message::Reply(Reply { request_id, outcome, event: None }));
                 }
-                None => self.waiting = ticket,
+                None => self.waiting = request_id,
             }
         }
     }
@@ -118,13 +118,13 @@ impl Rig {
         self
     }
 
-    fn picture(&self, palette: Palette) -> Picture {
+    fn rendered(&self, palette: Palette) -> Rendered {
         let theme = Theme::new(palette, &BTreeMap::new()).unwrap();
         view(&self.model, &theme, Rect::new(0, 0, self.size.0, self.size.1))
     }
 
     fn text(&self) -> String {
-        let buffer = self.picture(Palette::Auto).buffer;
+        let buffer = self.rendered(Palette::Auto).buffer;
         let rows = buffer.content.chunks(self.size.0.into()).map(|cells| {
             let (mut row, mut hidden) = (String::new(), 0);
             for cell in cells {
@@ -143,16 +143,16 @@ impl Rig {
 #[test]
 fn every_scene_looks_as_stored() {
     for &(name, keys) in SCENES {
-        insta::assert_snapshot!(name, Rig::usual().press(keys).text());
+        insta::assert_snapshot!(name, Harness::usual().press(keys).text());
     }
 }
 
 #[test]
 fn a_large_window_is_put_to_use() {
     for (name, keys) in [("large_overview", "1"), ("large_keys", "2"), ("large_cluster", "6")] {
-        let mut rig = Rig::usual();
-        rig.resize((160, 45));
-        insta::assert_snapshot!(name, rig.press(keys).text());
+        let mut harness = Harness::usual();
+        harness.resize((160, 45));
+        insta::assert_snapshot!(name, harness.press(keys).text());
     }
 }
 
@@ -166,41 +166,41 @@ fn a_stuck_clock_shows_its_cause_and_the_shard_that_holds_it_up() {
     for shard in status.shards.iter_mut().filter(|shard| shard.leader.is_some()) {
         (shard.write_time, shard.closed) = (Epoch(602), Epoch(601));
     }
-    insta::assert_snapshot!("stuck", Rig::new(cluster, Options::default()).text());
+    insta::assert_snapshot!("stuck", Harness::new(cluster, Options::default()).text());
 }
 
 #[test]
 fn an_empty_node_shows_the_first_steps() {
     let cluster = Fixture { records: Vec::new(), ..Fixture::new() };
-    insta::assert_snapshot!("empty", Rig::new(cluster, Options::default()).text());
+    insta::assert_snapshot!("empty", Harness::new(cluster, Options::default()).text());
 }
 
 #[test]
 fn stale_figures_stay_and_say_how_old_they_are() {
-    let mut rig = Rig::usual();
-    rig.press("2").cluster.frozen = true;
-    rig.wait(1);
-    rig.wait(6);
-    insta::assert_snapshot!("stale", rig.text());
+    let mut harness = Harness::usual();
+    harness.press("2").cluster.frozen = true;
+    harness.wait(1);
+    harness.wait(6);
+    insta::assert_snapshot!("stale", harness.text());
 }
 
 #[test]
 fn every_scene_survives_any_window_and_is_the_same_afterwards() {
     for &(name, keys) in SCENES {
-        let mut rig = Rig::usual();
-        let before = rig.press(keys).text();
+        let mut harness = Harness::usual();
+        let before = harness.press(keys).text();
         for size in [(1, 1), (0, 0), (39, 11), (40, 12), (41, 50), (200, 12), (80, 24)] {
-            rig.resize(size);
-            rig.picture(Palette::Auto);
+            harness.resize(size);
+            harness.rendered(Palette::Auto);
         }
-        assert_eq!(rig.text(), before, "{name}");
+        assert_eq!(harness.text(), before, "{name}");
     }
 }
 
 #[test]
 fn no_scene_has_colour_in_mono_or_a_raw_control_character() {
     for &(name, keys) in SCENES {
-        for cell in Rig::usual().press(keys).picture(Palette::Mono).buffer.content {
+        for cell in Harness::usual().press(keys).rendered(Palette::Mono).buffer.content {
             assert_eq!((cell.fg, cell.bg), (Color::Reset, Color::Reset), "{name}");
             assert!(!cell.symbol().contains(char::is_control), "{name}");
         }
@@ -210,27 +210,29 @@ fn no_scene_has_colour_in_mono_or_a_raw_control_character() {
 #[test]
 fn read_only_and_the_past_hide_and_refuse_changes() {
     let read_only = Options { read_only: true, ..Options::default() };
-    let mut past = Rig::usual();
+    let mut past = Harness::usual();
     past.press("[");
-    for (mut rig, reason) in
-        [(Rig::new(Fixture::new(), read_only), "is read-only"), (past, "cannot be edited")]
+    for (mut harness, reason) in
+        [(Harness::new(Fixture::new(), read_only), "is read-only"), (past, "cannot be edited")]
     {
-        assert!(!rig.press("2").text().contains("e edit"));
+        assert!(!harness.press("2").text().contains("e edit"));
         for keys in ["e", "d", "n", "i"] {
-            assert!(rig.press(keys).text().contains(reason) && rig.model.dialogs.is_empty());
+            assert!(
+                harness.press(keys).text().contains(reason) && harness.model.dialogs.is_empty()
+            );
         }
-        assert!(rig.press(": 'del space 'bolt enter").text().contains(reason));
-        assert!(rig.model.world.jobs.is_empty());
+        assert!(harness.press(": 'del space 'bolt enter").text().contains(reason));
+        assert!(harness.model.context.jobs.is_empty());
     }
 }
 
 #[test]
 fn every_screen_hints_at_time_travel() {
     for screen in ["1", "2", "3", "4", "5", "6"] {
-        let mut rig = Rig::usual();
-        let text = rig.press(screen).text();
+        let mut harness = Harness::usual();
+        let text = harness.press(screen).text();
         assert!(text.contains("[ ] step  { } spikes  w what changed"), "{text}");
-        let cells = rig.picture(Palette::Mono).buffer.content;
+        let cells = harness.rendered(Palette::Mono).buffer.content;
         let key = cells.iter().rfind(|cell| cell.symbol() == "[").unwrap();
         assert_eq!(key.modifier, Modifier::BOLD, "the edge's dimming must not reach the hints");
     }
@@ -238,70 +240,80 @@ fn every_screen_hints_at_time_travel() {
 
 #[test]
 fn a_question_from_the_background_waits_for_what_is_being_typed() {
-    let mut rig = Rig::usual();
-    let ticket = rig.press(": 'cache space 'drop space 'old enter").waiting;
-    rig.press("s");
+    let mut harness = Harness::usual();
+    let request_id = harness.press(": 'cache space 'drop space 'old enter").waiting;
+    harness.press("s");
     let (verdict, mut answer) = tokio::sync::oneshot::channel();
     let preview = vec![vec![asof_commands::Tone::Plain.on("a row")]; 30];
-    let question = asof_commands::Question { preview, text: "Drop it?".into() };
-    rig.send(Message::Reply(Reply {
-        ticket,
+    let request = asof_commands::Question { preview, text: "Drop it?".into() };
+    harness.send(Message::Reply(Reply {
+        request_id,
         outcome: None,
-        aside: Some(Aside::Confirm(question, verdict)),
+        event: Some(RequestEvent::Confirm(request, verdict)),
     }));
-    assert!(rig.press("'yearly").text().contains("create yearly") && answer.try_recv().is_err());
-    assert!(rig.press("esc").text().contains("… and more"));
-    rig.press("y");
+    assert!(
+        harness.press("'yearly").text().contains("create yearly") && answer.try_recv().is_err()
+    );
+    assert!(harness.press("esc").text().contains("… and more"));
+    harness.press("y");
     assert_eq!(answer.try_recv(), Ok(true));
 }
 
 #[test]
 fn a_notice_starts_with_the_answer_and_not_with_a_note() {
-    let mut rig = Rig::usual();
-    let ticket = rig.press(": 'batch space 'file enter").waiting;
-    for aside in [Aside::Note("not atomic".into()), Aside::Lines(vec!["applied".into()])] {
-        rig.send(Message::Reply(Reply { ticket, outcome: None, aside: Some(aside) }));
+    let mut harness = Harness::usual();
+    let request_id = harness.press(": 'batch space 'file enter").waiting;
+    for event in
+        [RequestEvent::Note("not atomic".into()), RequestEvent::Lines(vec!["applied".into()])]
+    {
+        harness.send(Message::Reply(Reply { request_id, outcome: None, event: Some(event) }));
     }
-    rig.send(Message::Reply(Reply { ticket, outcome: Some(Ok(Box::new(()))), aside: None }));
-    assert!(rig.text().contains("│ ✓ applied") && rig.text().contains("│   not atomic"));
+    harness.send(Message::Reply(Reply {
+        request_id,
+        outcome: Some(Ok(Box::new(()))),
+        event: None,
+    }));
+    assert!(harness.text().contains("│ ✓ applied") && harness.text().contains("│   not atomic"));
 }
 
 #[test]
 fn a_change_that_fails_halfway_shows_how_to_undo_it_and_is_not_quit_unasked() {
-    let mut rig = Rig::usual();
-    let ticket = rig.press(": 'batch space 'file enter").waiting;
-    assert!(rig.press(": 'quit enter").text().contains("Quit all the same?"));
-    rig.press("n");
-    let note = Aside::Note("undo those with revert 3 5".into());
-    rig.send(Message::Reply(Reply { ticket, outcome: None, aside: Some(note) }));
+    let mut harness = Harness::usual();
+    let request_id = harness.press(": 'batch space 'file enter").waiting;
+    assert!(harness.press(": 'quit enter").text().contains("Quit all the same?"));
+    harness.press("n");
+    let note = RequestEvent::Note("undo those with revert 3 5".into());
+    harness.send(Message::Reply(Reply { request_id, outcome: None, event: Some(note) }));
     let failure = asof_client::Error::Full("no room".into()).into();
-    rig.send(Message::Reply(Reply { ticket, outcome: Some(Err(failure)), aside: None }));
-    assert!(rig.text().contains("revert 3 5") && rig.text().contains("no room"));
+    harness.send(Message::Reply(Reply { request_id, outcome: Some(Err(failure)), event: None }));
+    assert!(harness.text().contains("revert 3 5") && harness.text().contains("no room"));
 }
 
 #[test]
 fn what_the_console_cannot_do_says_where_to_turn() {
-    assert!(Rig::usual().press(": 'bench enter").text().contains("runs only in a shell"));
+    assert!(Harness::usual().press(": 'bench enter").text().contains("runs only in a shell"));
 }
 
 #[test]
 fn a_preview_writes_nothing_that_its_filter_hides() {
-    let mut rig = Rig::usual();
-    assert!(rig.press("w r / 'bolt enter").text().contains("y shows 2 hidden writes"));
-    let text = rig.press("y").text();
+    let mut harness = Harness::usual();
+    assert!(harness.press("w r / 'bolt enter").text().contains("y shows 2 hidden writes"));
+    let text = harness.press("y").text();
     assert!(text.contains("clamp") && text.contains("y writes 3 keys"), "{text}");
-    assert!(rig.model.world.jobs.is_empty());
+    assert!(harness.model.context.jobs.is_empty());
 
-    assert!(rig.press("a / 'bolt enter a").text().contains("y writes 1 key"));
-    assert_eq!(rig.press("y").model.world.jobs.len(), 1);
+    assert!(harness.press("a / 'bolt enter a").text().contains("y writes 1 key"));
+    assert_eq!(harness.press("y").model.context.jobs.len(), 1);
 }
 
 #[test]
 fn filtered_groups_are_not_exported_with_the_hidden_ones() {
-    let mut rig = Rig::usual();
-    assert!(rig.press("4 l l b / 'South enter x").text().contains("opens a group to export it"));
-    assert!(rig.model.dialogs.is_empty());
-    assert!(rig.press("enter x").text().contains("depot = South"));
+    let mut harness = Harness::usual();
+    assert!(
+        harness.press("4 l l b / 'South enter x").text().contains("opens a group to export it")
+    );
+    assert!(harness.model.dialogs.is_empty());
+    assert!(harness.press("enter x").text().contains("depot = South"));
 }
 
 #[test]
@@ -311,20 +323,21 @@ fn random_keys_and_clicks_in_random_windows_never_panic() {
         bindings.flat_map(|binding| binding.keys.split(' ')).chain(["esc"; 14]).collect();
     for seed in 0..8 {
         eprintln!("seed {seed}");
-        let (mut rig, mut random) = (Rig::usual(), fastrand::Rng::with_seed(seed));
+        let (mut harness, mut random) = (Harness::usual(), fastrand::Rng::with_seed(seed));
         for _ in 0..400 {
-            let (width, height) = rig.size;
+            let (width, height) = harness.size;
             match random.u8(..20) {
-                0 => rig.resize((random.u16(1..130), random.u16(1..40))),
-                1 => rig.send(Message::Paste("q\rd缓\u{301}".into())),
-                2 => rig.wait(1),
+                0 => harness.resize((random.u16(1..130), random.u16(1..40))),
+                1 => harness.send(Message::Paste("q\rd缓\u{301}".into())),
+                2 => harness.wait(1),
                 3..8 => {
-                    let spot = rig
-                        .picture(Palette::Auto)
-                        .spot_at(random.u16(..width), random.u16(..height));
-                    rig.send(spot.map_or(Message::Wheel { spot, down: true }, Message::Click));
+                    let target = harness
+                        .rendered(Palette::Auto)
+                        .target_at(random.u16(..width), random.u16(..height));
+                    harness
+                        .send(target.map_or(Message::Wheel { target, down: true }, Message::Click));
                 }
-                _ => _ = rig.press(keys[random.usize(..keys.len())]),
+                _ => _ = harness.press(keys[random.usize(..keys.len())]),
             }
         }
     }

@@ -1,5 +1,7 @@
-//! Text being typed. `tui-input` edits it, by what a reader takes for one character. Lines and the
-//! layout are added here: a value may have several, and control characters, which are drawn escaped.
+//! A text editor for prompts and form fields.
+//!
+//! `tui-input` edits by grapheme. This module adds multiple lines, wrapping, and the escaping of
+//! control characters.
 
 use std::ops::Range;
 
@@ -7,23 +9,16 @@ use asof_commands::text::{excerpt, visible, width};
 use tui_input::{Input, InputRequest};
 use unicode_segmentation::UnicodeSegmentation;
 
-use crate::keymap::{Code, Key};
+use crate::keymap::{Code, TextInput};
 
 /// The most bytes that are edited in place. Every keystroke lays the whole text out again.
-pub(crate) const LONGEST_TEXT: usize = 32 << 10;
-
-/// What can be typed.
-#[derive(Clone, Copy)]
-pub(crate) enum Typed<'a> {
-    Key(Key),
-    Paste(&'a str),
-}
+pub(crate) const MAX_TEXT_BYTES: usize = 32 << 10;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Editor(Input);
 
-/// The text as it lies on the screen.
-pub(crate) struct Laid {
+/// The text wrapped into rows, and the position of the cursor in them.
+pub(crate) struct TextLayout {
     pub rows: Vec<String>,
     pub cursor_row: usize,
     pub cursor_column: usize,
@@ -38,12 +33,12 @@ impl Editor {
         self.0.value()
     }
 
-    /// Applies an editing key or a paste, and says whether it was one.
-    pub(crate) fn apply(&mut self, typed: Typed) -> bool {
+    /// Applies an editing key or a paste. Returns false for any other input.
+    pub(crate) fn apply(&mut self, typed: TextInput) -> bool {
         let key = match typed {
-            Typed::Key(key) => key,
+            TextInput::Key(key) => key,
             // Terminals send the line breaks of a paste as carriage returns.
-            Typed::Paste(text) => {
+            TextInput::Paste(text) => {
                 return self.insert(&text.replace("\r\n", "\n").replace('\r', "\n"));
             }
         };
@@ -90,7 +85,7 @@ impl Editor {
 
     fn insert(&mut self, text: &str) -> bool {
         let at = self.around_cursor().0.len();
-        self.text().len() + text.len() <= LONGEST_TEXT && self.replace(at..at, text)
+        self.text().len() + text.len() <= MAX_TEXT_BYTES && self.replace(at..at, text)
     }
 
     fn replace(&mut self, bytes: Range<usize>, with: &str) -> bool {
@@ -104,7 +99,7 @@ impl Editor {
         InputRequest::SetCursor(self.text()[..byte].chars().count())
     }
 
-    /// Goes as many characters into the line at `start` as `passed` has.
+    /// Moves to the line that begins at byte `start`, as many graphemes in as `passed` has.
     fn go_along(&self, start: usize, passed: &str) -> InputRequest {
         let line = self.text()[start..].split('\n').next().unwrap_or_default();
         let along = line.graphemes(true).take(passed.graphemes(true).count());
@@ -112,7 +107,7 @@ impl Editor {
     }
 
     /// As much of the text as fits on one line around the cursor, and the cursor's column.
-    pub(crate) fn lay_on_one_line(&self, columns: usize) -> (String, usize) {
+    pub(crate) fn layout_one_line(&self, columns: usize) -> (String, usize) {
         let (before, after) = self.around_cursor();
         let (mut shown, mut used) = (Vec::new(), 0);
         for grapheme in before.graphemes(true).rev().map(|grapheme| visible(grapheme.as_bytes())) {
@@ -127,7 +122,7 @@ impl Editor {
     }
 
     /// Lays the text out in rows of `columns` cells.
-    pub(crate) fn lay(&self, columns: usize) -> Laid {
+    pub(crate) fn layout(&self, columns: usize) -> TextLayout {
         let (text, cursor_at, mut rows) = (self.text(), self.around_cursor().0.len(), Vec::new());
         let (mut row, mut used, mut cursor) = (String::new(), 0, None);
         // The space at the end makes room for a cursor that stands after the last character.
@@ -151,7 +146,7 @@ impl Editor {
         }
         rows.push(row);
         let (cursor_row, cursor_column) = cursor.unwrap_or_default();
-        Laid { rows, cursor_row, cursor_column }
+        TextLayout { rows, cursor_row, cursor_column }
     }
 }
 
@@ -161,7 +156,7 @@ mod tests {
 
     fn press(editor: &mut Editor, keys: &str) {
         for key in keys.split(' ') {
-            editor.apply(Typed::Key(key.parse().unwrap()));
+            editor.apply(TextInput::Key(key.parse().unwrap()));
         }
     }
 
@@ -170,7 +165,7 @@ mod tests {
         let mut editor = Editor::new("缓e\u{301}👩‍👩‍👧🇯🇵");
         let mut columns = Vec::new();
         for _ in 0..5 {
-            columns.push(editor.lay(40).cursor_column);
+            columns.push(editor.layout(40).cursor_column);
             press(&mut editor, "left");
         }
         assert_eq!(columns, [7, 5, 3, 2, 0]);
@@ -180,18 +175,18 @@ mod tests {
 
     #[test]
     fn a_wide_character_wraps_whole() {
-        let laid = Editor::new("a缓存").lay(4);
-        assert_eq!(laid.rows, ["a缓", "存 "]);
-        assert_eq!((laid.cursor_row, laid.cursor_column), (1, 2));
+        let layout = Editor::new("a缓存").layout(4);
+        assert_eq!(layout.rows, ["a缓", "存 "]);
+        assert_eq!((layout.cursor_row, layout.cursor_column), (1, 2));
     }
 
     #[test]
     fn up_and_down_keep_the_column_and_give_way_at_the_ends() {
         let mut editor = Editor::default();
-        editor.apply(Typed::Paste("缓存库\rab"));
+        editor.apply(TextInput::Paste("缓存库\rab"));
         press(&mut editor, "up x");
         assert_eq!(editor.text(), "缓存x库\nab");
-        assert!(!editor.apply(Typed::Key("up".parse().unwrap())));
+        assert!(!editor.apply(TextInput::Key("up".parse().unwrap())));
     }
 
     #[test]
@@ -206,7 +201,7 @@ mod tests {
     #[test]
     fn a_paste_past_the_limit_is_refused_whole() {
         let mut editor = Editor::new("draft");
-        assert!(!editor.apply(Typed::Paste(&"x".repeat(LONGEST_TEXT))));
+        assert!(!editor.apply(TextInput::Paste(&"x".repeat(MAX_TEXT_BYTES))));
         assert_eq!(editor.text(), "draft");
     }
 }

@@ -1,11 +1,11 @@
-//! Labelled fields, one of which has the focus.
+//! A form of labelled fields, one of which has the focus.
 
-use super::{Editor, Typed};
+use super::Editor;
 use crate::completion::{Candidates, Paths};
-use crate::keymap::{Code, Command};
-use crate::paint::{Canvas, Cut, Rect, Spot, cells};
-use crate::remote::{Outbox, Remote, Reply};
-use crate::text::{Line, Tone};
+use crate::keymap::{Code, Command, TextInput};
+use crate::paint::{Canvas, ClickTarget, Rect, RectExt, cells, height_of};
+use crate::request::{Outbox, RemoteData, Reply};
+use crate::text::{StyledLine, Tone};
 
 enum Input {
     Text(Editor),
@@ -19,9 +19,9 @@ enum Input {
 pub(crate) struct Field {
     label: String,
     input: Input,
-    /// What an empty field means.
+    /// The placeholder that shows while the field is empty.
     blank: String,
-    /// Whether an empty row parts it from the fields above.
+    /// Whether an empty row separates it from the fields above.
     apart: bool,
 }
 
@@ -67,19 +67,19 @@ impl Field {
         !matches!(self.input, Input::Fixed(_))
     }
 
-    /// Its rows, and where the cursor is in them.
-    fn lay(&self, width: usize, focused: bool) -> (Vec<Line>, Option<(usize, usize)>) {
+    /// The field's rows, and the row and column of the cursor.
+    fn layout(&self, width: usize, focused: bool) -> (Vec<StyledLine>, Option<(usize, usize)>) {
         match &self.input {
             Input::Text(editor) | Input::Path(editor) if editor.text().is_empty() => {
                 (vec![Tone::Dim.on(&self.blank)], Some((0, 0)))
             }
             Input::Text(editor) | Input::Path(editor) if !focused => {
-                (vec![Tone::Plain.on_start_of(editor.text())], None)
+                (vec![Tone::Plain.on_excerpt(editor.text())], None)
             }
             Input::Text(editor) | Input::Path(editor) => {
-                let laid = editor.lay(width);
-                let cursor = (laid.cursor_row, laid.cursor_column);
-                (laid.rows.into_iter().map(Line::from).collect(), Some(cursor))
+                let layout = editor.layout(width);
+                let cursor = (layout.cursor_row, layout.cursor_column);
+                (layout.rows.into_iter().map(StyledLine::from).collect(), Some(cursor))
             }
             Input::Choice(options, chosen) => {
                 let shown =
@@ -90,11 +90,11 @@ impl Field {
                 let how = if focused {
                     Tone::Key.on("  ← →") + Tone::Dim.on(" choose")
                 } else {
-                    Line::default()
+                    StyledLine::default()
                 };
-                (vec![Line::join(shown.chain([how]), "  ")], None)
+                (vec![StyledLine::join(shown.chain([how]), "  ")], None)
             }
-            Input::Fixed(text) => (vec![Tone::Dim.on_start_of(text)], None),
+            Input::Fixed(text) => (vec![Tone::Dim.on_excerpt(text)], None),
         }
     }
 }
@@ -103,13 +103,13 @@ impl Field {
 pub(crate) struct Form {
     pub fields: Vec<Field>,
     focus: usize,
-    paths: Remote<Paths>,
+    paths: RemoteData<Paths>,
 }
 
 impl Form {
     pub(crate) fn new(fields: Vec<Field>) -> Self {
         let focus = fields.iter().position(Field::takes_focus).unwrap_or(0);
-        Self { fields, focus, paths: Remote::default() }
+        Self { fields, focus, paths: RemoteData::default() }
     }
 
     pub(crate) fn focus(&mut self, field: usize) {
@@ -121,10 +121,10 @@ impl Form {
         (command == Command::NextField && completes).then_some("complete")
     }
 
-    pub(crate) fn typed(&mut self, typed: Typed) -> bool {
+    pub(crate) fn typed(&mut self, typed: TextInput) -> bool {
         match (self.fields.get_mut(self.focus).map(|field| &mut field.input), typed) {
             (Some(Input::Text(editor) | Input::Path(editor)), _) => editor.apply(typed),
-            (Some(Input::Choice(options, chosen)), Typed::Key(key)) => {
+            (Some(Input::Choice(options, chosen)), TextInput::Key(key)) => {
                 let steps = match key.code {
                     Code::Left => options.len() - 1,
                     Code::Right | Code::Char(' ') => 1,
@@ -164,11 +164,11 @@ impl Form {
     }
 
     fn candidates(&self) -> Option<&Candidates> {
-        self.paths.answer().filter(|found| Some(found.typed.as_str()) == self.path())
+        self.paths.response().filter(|found| Some(found.typed.as_str()) == self.path())
     }
 
-    pub(crate) fn click(&mut self, spot: Spot) {
-        let Spot::Field(at) = spot else { return };
+    pub(crate) fn click(&mut self, target: ClickTarget) {
+        let ClickTarget::Field(at) = target else { return };
         match self.fields.get_mut(at).map(|field| &mut field.input) {
             Some(Input::Fixed(_)) | None => return,
             Some(Input::Choice(options, chosen)) => *chosen = (*chosen + 1) % options.len(),
@@ -179,7 +179,7 @@ impl Form {
 
     pub(crate) fn sync(&mut self, out: &mut Outbox) {
         if let Some(path) = self.path() {
-            self.paths.want(Paths(path.into()), 0, out);
+            self.paths.keep_fresh(Paths(path.into()), 0, out);
         }
     }
 
@@ -188,18 +188,20 @@ impl Form {
     }
 
     /// The files that the focused field could name.
-    pub(crate) fn suggestions(&self) -> Line {
+    pub(crate) fn suggestions(&self) -> StyledLine {
         self.candidates().map(|found| found.line(None)).unwrap_or_default()
     }
 
     fn label_width(&self, width: u16) -> u16 {
-        let widest = self.fields.iter().map(|field| Line::from(field.label.as_str()).width()).max();
+        let widest =
+            self.fields.iter().map(|field| StyledLine::from(field.label.as_str()).width()).max();
         cells(widest.unwrap_or(0) + 4).min(width / 2)
     }
 
     pub(crate) fn height(&self, width: u16) -> u16 {
         let room = usize::from(width - self.label_width(width));
-        let focused = self.fields.get(self.focus).map_or(1, |field| field.lay(room, true).0.len());
+        let focused =
+            self.fields.get(self.focus).map_or(1, |field| field.layout(room, true).0.len());
         let gaps = self.fields.iter().filter(|field| field.apart).count();
         cells(self.fields.len().saturating_sub(1) + gaps + focused)
     }
@@ -208,8 +210,8 @@ impl Form {
         let (labels, inputs) = area.cut_left(self.label_width(area.width));
         let (mut rows, mut focus_row, mut cursor) = (Vec::new(), 0, None);
         for (index, field) in self.fields.iter().enumerate() {
-            rows.extend(field.apart.then(|| (index, false, Line::default())));
-            let (lines, at) = field.lay(inputs.width.into(), index == self.focus);
+            rows.extend(field.apart.then(|| (index, false, StyledLine::default())));
+            let (lines, at) = field.layout(inputs.width.into(), index == self.focus);
             if index == self.focus {
                 focus_row = rows.len() + at.map_or(0, |(row, _)| row);
                 cursor = at.map(|(_, column)| column);
@@ -228,10 +230,27 @@ impl Form {
                 canvas.line(labels.row(row), &(label + " "));
             }
             canvas.line(inputs.row(row), line);
-            canvas.spot(area.row(row), Spot::Field(*index));
+            canvas.click_target(area.row(row), ClickTarget::Field(*index));
         }
         if let Some(column) = cursor {
             canvas.cursor(inputs.row(focus_row - top), column);
         }
     }
+}
+
+/// Draws a form as a dialog, with `footer` below the fields.
+pub(crate) fn form_dialog(
+    canvas: &mut Canvas,
+    area: Rect,
+    title: &str,
+    form: &Form,
+    footer: &[StyledLine],
+) {
+    let width = area.width.saturating_sub(8).min(88);
+    let below = height_of(footer, width).min(area.height / 2);
+    let inside = canvas.dialog(area, (width, form.height(width) + 1 + below), Tone::Accent, title);
+    let (fields, rest) = inside.cut_bottom(below + 1);
+    form.view(canvas, fields);
+    canvas.line(rest.cut_left(2).1, &form.suggestions());
+    canvas.paragraph(rest.cut_top(1).1, footer);
 }

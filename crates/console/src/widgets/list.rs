@@ -1,28 +1,27 @@
-//! A list that is held whole, and so can be sorted and filtered on the spot.
+//! A list that is held in memory, and so is sorted and filtered without a request.
 
 use std::cmp::Ordering;
 
 use asof_commands::text;
 
-use super::{Cursor, MOVES};
-use crate::dialogs::Prompt;
+use crate::context::{Context, Intent};
+use crate::cursor::{Cursor, MOVE_COMMANDS};
 use crate::keymap::Command;
-use crate::paint::{Canvas, Column, Rect, Sort, Spot, Table};
-use crate::text::{Line, Tone};
-use crate::world::World;
+use crate::paint::{Canvas, ClickTarget, Column, Rect, Sort, Table};
+use crate::text::{StyledLine, Tone};
 
-/// What every list offers.
-pub(crate) const LIST: [Command; 4] =
+/// The commands of every list, apart from cursor moves.
+pub(crate) const LIST_COMMANDS: [Command; 4] =
     [Command::Filter, Command::Sort, Command::Reverse, Command::Copy];
 
-/// Where a cell stands in a sorted column: numbers by size, then text whatever its case.
+/// The sort key of a cell. Numbers come first, by value, and then text, ignoring case.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Rank {
+pub(crate) enum SortKey {
     Number(f64),
     Text(String),
 }
 
-impl Rank {
+impl SortKey {
     pub(crate) fn of(text: &str) -> Self {
         match text.parse::<f64>() {
             Ok(number) if number.is_finite() => Self::Number(number),
@@ -41,25 +40,25 @@ impl Rank {
 }
 
 pub(crate) struct Cell {
-    line: Line,
-    rank: Rank,
+    line: StyledLine,
+    sort_key: SortKey,
 }
 
 impl Cell {
     /// A cell that sorts by `number`, whatever it shows.
-    pub(crate) fn ranked(line: impl Into<Line>, number: f64) -> Self {
-        Self { line: line.into(), rank: Rank::Number(number) }
+    pub(crate) fn sorted_as(line: impl Into<StyledLine>, number: f64) -> Self {
+        Self { line: line.into(), sort_key: SortKey::Number(number) }
     }
 
     pub(crate) fn count(count: u64) -> Self {
-        Self::ranked(text::count(count), count as f64)
+        Self::sorted_as(text::count(count), count as f64)
     }
 
     pub(crate) fn size(bytes: u64) -> Self {
-        Self::ranked(text::size(bytes), bytes as f64)
+        Self::sorted_as(text::size(bytes), bytes as f64)
     }
 
-    pub(crate) fn line(&self) -> &Line {
+    pub(crate) fn line(&self) -> &StyledLine {
         &self.line
     }
 
@@ -73,14 +72,14 @@ impl Cell {
     }
 }
 
-impl<T: Into<Line>> From<T> for Cell {
+impl<T: Into<StyledLine>> From<T> for Cell {
     fn from(line: T) -> Self {
         let line = line.into();
-        Self { rank: Rank::of(&line.plain()), line }
+        Self { sort_key: SortKey::of(&line.plain()), line }
     }
 }
 
-/// Rows, each known by a `T`, which the selection stays with when the rows are replaced.
+/// Rows, each with an id of type `T`. The selection follows its id when the rows are replaced.
 pub(crate) struct List<T> {
     columns: Vec<Column>,
     rows: Vec<(T, Vec<Cell>)>,
@@ -114,9 +113,9 @@ impl<T: Clone + PartialEq> List<T> {
         };
         self.shown = (0..self.rows.len()).filter(|&row| passes(&self.rows[row].1)).collect();
         if let Some(Sort { column, descending }) = self.sort {
-            let rank = |row: usize| self.rows[row].1.get(column).map(|cell| &cell.rank);
+            let sort_key = |row: usize| self.rows[row].1.get(column).map(|cell| &cell.sort_key);
             self.shown.sort_by(|&a, &b| {
-                rank(a).zip(rank(b)).map_or(Ordering::Equal, |(a, b)| a.compare(b))
+                sort_key(a).zip(sort_key(b)).map_or(Ordering::Equal, |(a, b)| a.compare(b))
             });
             if descending {
                 self.shown.reverse();
@@ -169,21 +168,21 @@ impl<T: Clone + PartialEq> List<T> {
         self.arrange(self.selected().cloned());
     }
 
-    /// What a list offers: Esc is its own only while there is a filter to clear.
-    pub(crate) fn offers(&self) -> impl Iterator<Item = Command> {
+    /// The list's commands. It takes Esc only while there is a filter to clear.
+    pub(crate) fn commands(&self) -> impl Iterator<Item = Command> {
         let clear = (!self.filter.is_empty()).then_some(Command::Back);
-        clear.into_iter().chain(LIST).chain(MOVES)
+        clear.into_iter().chain(LIST_COMMANDS).chain(MOVE_COMMANDS)
     }
 
-    /// Carries out one of [`Self::offers`], and says whether `command` was one.
-    pub(crate) fn command(&mut self, command: Command, page: usize, world: &mut World) -> bool {
+    /// Runs `command` if it is one of [`Self::commands`], and returns whether it was.
+    pub(crate) fn execute(&mut self, command: Command, page: usize, context: &mut Context) -> bool {
         match command {
-            Command::Filter => world.open(Prompt::filter(&self.filter)),
+            Command::Filter => context.intents.push(Intent::EditFilter(self.filter.clone())),
             Command::Back if !self.filter.is_empty() => self.set_filter(""),
             Command::Copy => {
                 if let Some((_, cells)) = self.row(self.cursor.index) {
                     let cells: Vec<String> = cells.iter().map(|cell| cell.line.plain()).collect();
-                    world.copy("the row", cells.join("\t"));
+                    context.copy("the row", cells.join("\t"));
                 }
             }
             _ => return self.apply(command, page),
@@ -191,7 +190,7 @@ impl<T: Clone + PartialEq> List<T> {
         true
     }
 
-    /// Moves or sorts, and says whether `command` was for that.
+    /// Runs `command` if it moves or sorts, and returns whether it did.
     pub(crate) fn apply(&mut self, command: Command, page: usize) -> bool {
         let sort = self.sort.unwrap_or_default();
         match command {
@@ -200,7 +199,9 @@ impl<T: Clone + PartialEq> List<T> {
                 self.sort_by((next < self.columns.len()).then_some(Sort { column: next, ..sort }));
             }
             Command::Reverse => self.sort_by(Some(Sort { descending: !sort.descending, ..sort })),
-            _ if MOVES.contains(&command) => return self.cursor.apply(command, self.len(), page),
+            _ if MOVE_COMMANDS.contains(&command) => {
+                return self.cursor.apply(command, self.len(), page);
+            }
             _ => return false,
         }
         true
@@ -211,13 +212,13 @@ impl<T: Clone + PartialEq> List<T> {
         self.arrange(None);
     }
 
-    /// Takes a click, and says whether it was on the row that was selected already.
-    pub(crate) fn click(&mut self, spot: Spot) -> bool {
-        match spot {
-            Spot::Row(_, cursor) => {
+    /// Handles a click. Returns whether it was on the row that was already selected.
+    pub(crate) fn click(&mut self, target: ClickTarget) -> bool {
+        match target {
+            ClickTarget::Row(_, cursor) => {
                 return std::mem::replace(&mut self.cursor, cursor).index == cursor.index;
             }
-            Spot::Heading(_, column) => {
+            ClickTarget::Heading(_, column) => {
                 let fresh = Sort { column, descending: false };
                 self.sort_by(Some(self.sort.map_or(fresh, |sort| sort.by(column))));
             }
@@ -226,8 +227,8 @@ impl<T: Clone + PartialEq> List<T> {
         false
     }
 
-    /// How many rows show, for the corner of a frame.
-    pub(crate) fn tally(&self) -> Line {
+    /// The row count and the filter, for the corner of a frame.
+    pub(crate) fn counts_line(&self) -> StyledLine {
         let (shown, all) = (text::count(self.len() as u64), text::count(self.rows.len() as u64));
         match self.filter.as_str() {
             "" => Tone::Dim.on(all),
@@ -241,21 +242,21 @@ impl<T: Clone + PartialEq> List<T> {
         self.view_with(canvas, area, pane, focused, |_, _| {});
     }
 
-    /// Like [`Self::view`], but lets `amend` change each row on its way to the screen.
+    /// Like [`Self::view`], but lets `amend` change each row before it is drawn.
     pub(crate) fn view_with(
         &self,
         canvas: &mut Canvas,
         area: Rect,
         pane: usize,
         focused: bool,
-        amend: impl Fn(&T, &mut [Line]),
+        amend: impl Fn(&T, &mut [StyledLine]),
     ) {
         let (columns, len, sort) = (&self.columns, self.len(), self.sort);
         let cursor = Some(self.cursor);
         let table = Table { pane, columns, len, cursor, focused, sort, column: None };
         canvas.table(area, &table, |index| {
             let Some((id, cells)) = self.row(index) else { return Vec::new() };
-            let mut lines: Vec<Line> = cells.iter().map(|cell| cell.line.clone()).collect();
+            let mut lines: Vec<StyledLine> = cells.iter().map(|cell| cell.line.clone()).collect();
             amend(id, &mut lines);
             lines
         });

@@ -1,15 +1,16 @@
-//! The state that several screens have in common: lists, windows onto long lists, and forms.
+//! The building blocks of screens and dialogs: lists, forms, a text editor and shared tables.
 
-mod cursor;
+pub(crate) mod cluster_tables;
 mod editor;
 mod form;
 mod list;
+mod placeholder;
 mod window;
 
-pub(crate) use cursor::{Cursor, MOVES};
-pub(crate) use editor::{Editor, LONGEST_TEXT, Typed};
-pub(crate) use form::{Field, Form};
-pub(crate) use list::{Cell, LIST, List, Rank};
+pub(crate) use editor::{Editor, MAX_TEXT_BYTES};
+pub(crate) use form::{Field, Form, form_dialog};
+pub(crate) use list::{Cell, LIST_COMMANDS, List, SortKey};
+pub(crate) use placeholder::{empty_cache_help, placeholder};
 #[cfg(test)]
 pub(crate) use window::Load;
-pub(crate) use window::{Anchor, Slice, Source, Window};
+pub(crate) use window::{Anchor, Window, WindowRows, WindowSource};

@@ -1,37 +1,37 @@
-//! A value on its way through a form: as fields, as text, or untouched.
+//! Converts a value to form fields and back, without changing any byte that the user did not edit.
 
 use asof_commands::{row, text};
 use bytes::Bytes;
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use crate::widgets::{Field, LONGEST_TEXT};
+use crate::widgets::{Field, MAX_TEXT_BYTES};
 
-const MOST_FIELDS: usize = 100;
+const MAX_FIELDS: usize = 100;
 
-pub(super) enum Shape {
-    /// A row, a field to a line: each name, and whether its value is a string or other JSON.
+pub(super) enum DraftFormat {
+    /// A JSON object with one form field per member: each name, and whether its value is a string.
     Fields(Vec<(String, bool)>),
     Text,
     /// Too long or not UTF-8, so only `$EDITOR` can change it.
     Opaque(Bytes),
 }
 
-impl Shape {
-    /// The form's fields for a value. A row is taken apart only if it goes back together into the
-    /// very same bytes, so that editing one field changes nothing else.
+impl DraftFormat {
+    /// The form fields for `value`. An object is split into fields only if joining them gives back
+    /// the same bytes, so that editing one field changes nothing else.
     pub(super) fn of(value: &Bytes, as_fields: bool) -> (Self, Vec<Field>) {
-        let Some(whole) = str::from_utf8(value).ok().filter(|text| text.len() <= LONGEST_TEXT)
+        let Some(whole) = str::from_utf8(value).ok().filter(|text| text.len() <= MAX_TEXT_BYTES)
         else {
             let words =
                 format!("{}, which only $EDITOR can change", text::size(value.len() as u64));
             return (Self::Opaque(value.clone()), vec![Field::fixed("value", &words)]);
         };
         let row =
-            row::fields(value).filter(|row| as_fields && (1..=MOST_FIELDS).contains(&row.len()));
+            row::fields(value).filter(|row| as_fields && (1..=MAX_FIELDS).contains(&row.len()));
         if let Some(row) = row {
             let is_string = |field: &row::Field| field.json.starts_with('"');
-            let shape = Self::Fields(
+            let format = Self::Fields(
                 row.iter().map(|field| (field.name.to_string(), is_string(field))).collect(),
             );
             let fields: Vec<Field> = row
@@ -43,8 +43,8 @@ impl Shape {
                     )
                 })
                 .collect();
-            if shape.value(&fields).is_ok_and(|again| again == value) {
-                return (shape, fields);
+            if format.value(&fields).is_ok_and(|again| again == value) {
+                return (format, fields);
             }
         }
         (Self::Text, vec![Field::text("value", whole)])
@@ -91,9 +91,9 @@ mod tests {
             (b"", 1),
         ];
         for (value, count) in values {
-            let (shape, fields) = Shape::of(&Bytes::from_static(value), true);
+            let (format, fields) = DraftFormat::of(&Bytes::from_static(value), true);
             assert_eq!(
-                (shape.value(&fields).unwrap(), fields.len()),
+                (format.value(&fields).unwrap(), fields.len()),
                 (Bytes::from_static(value), count)
             );
         }
@@ -101,7 +101,7 @@ mod tests {
 
     #[test]
     fn a_number_cannot_turn_into_broken_json() {
-        let (shape, _) = Shape::of(&Bytes::from_static(br#"{"n":1}"#), true);
-        assert!(shape.value(&[Field::text("n", "1,5")]).unwrap_err().contains("n holds JSON"));
+        let (format, _) = DraftFormat::of(&Bytes::from_static(br#"{"n":1}"#), true);
+        assert!(format.value(&[Field::text("n", "1,5")]).unwrap_err().contains("n holds JSON"));
     }
 }

@@ -1,7 +1,7 @@
-//! Writing one key: a new one, an edit, or an old version brought back.
+//! Writes one key: a new key, an edit, or an old version brought back.
 //!
-//! The write holds only if the key is still at the version that was shown. If it is not, both sides
-//! are shown, and the draft stays.
+//! The write succeeds only if the key is still at the version that was shown. Otherwise the dialog
+//! shows both values and keeps the draft.
 
 mod draft;
 
@@ -9,72 +9,69 @@ use asof_client::{Action, Condition, Error, Expiry, Op, Record, Version};
 use asof_commands::{Failure, Result, Session, text, time};
 use bytes::Bytes;
 
-use self::draft::Shape;
-use super::form_dialog;
-use super::viewer::Fetch;
-use crate::keymap::Command;
-use crate::model::{Effect, Intent};
-use crate::paint::{Canvas, Cut, Rect, Spot, cells};
-use crate::part::Part;
-use crate::remote::{Question, Remote, Reply, explain};
-use crate::text::{Line, Tone};
+use self::draft::DraftFormat;
+use super::viewer::FetchValue;
+use crate::context::{Component, Context, Intent};
+use crate::keymap::{Command, TextInput};
+use crate::paint::{Canvas, ClickTarget, Rect, RectExt, cells};
+use crate::request::{Effect, RemoteData, Reply, Request, explain};
+use crate::text::{StyledLine, Tone};
 use crate::values::{self, Entry};
-use crate::widgets::{Field, Form, Typed};
-use crate::world::World;
+use crate::widgets::{Field, Form, form_dialog};
 
 /// How much of each side a conflict compares.
-const COMPARED: usize = 128 << 10;
+const MAX_COMPARED_BYTES: usize = 128 << 10;
 const ALWAYS: &str = "always";
 
 #[derive(Clone)]
 pub(crate) struct Write(pub String, pub Op);
 
-impl Question for Write {
-    type Answer = Option<Record>;
+impl Request for Write {
+    type Response = Option<Record>;
 
-    async fn ask(self, session: Session) -> Result<Self::Answer> {
+    async fn send(self, session: Session) -> Result<Self::Response> {
         Ok(session.client.write(&self.0, self.1).await?.record)
     }
 }
 
-/// What stood in the way of the write, and the draft against it.
+/// The record that made the write fail, and its differences from the draft.
 struct Conflict {
     current: Option<Record>,
     entries: Vec<Entry>,
 }
 
-/// The form has the key, then the fields of the value, then three that say how to write it.
+/// The edit dialog. Its form has the key, the fields of the value, and three write options.
 pub(crate) struct Edit {
     cache: String,
     title: String,
     /// The version that is replaced, unless the key is new.
     base: Option<Record>,
     bitemporal: bool,
-    source: Remote<Fetch>,
-    /// Whether to go straight to `$EDITOR`, and to save what comes back.
-    outside: bool,
-    shape: Shape,
+    source: RemoteData<FetchValue>,
+    /// Whether to open `$EDITOR` at once, and save its result without showing the form.
+    uses_editor: bool,
+    format: DraftFormat,
     form: Form,
-    /// Whether leaving would lose work, and whether the user has been told so.
+    /// Whether the draft has unsaved changes, and whether the user has been warned of that.
     dirty: bool,
     warned: bool,
     error: Option<String>,
     conflict: Option<Conflict>,
-    write: Remote<Write>,
+    write: RemoteData<Write>,
 }
 
 impl Edit {
-    fn new(title: String, base: Option<Record>, valid_from: &str, world: &World) -> Self {
+    fn new(title: String, base: Option<Record>, valid_from: &str, context: &Context) -> Self {
         let key = base
             .as_ref()
             .map_or(Field::text("key", ""), |base| Field::fixed("key", &text::visible(&base.key)));
         let guards: &[&str] =
             if base.is_some() { &["if unchanged", ALWAYS] } else { &["if absent", ALWAYS] };
         let lifetime = match base.as_ref().and_then(|base| base.expires_at) {
-            Some(end) => format!("until {}, as before; or 30s, or never", world.clock(end)),
+            Some(end) => format!("until {}, as before; or 30s, or never", context.clock(end)),
             None => "for ever; or such as 30s".into(),
         };
-        let bitemporal = world.is_bitemporal();
+        let bitemporal = context.is_bitemporal();
         let [time, source] = match bitemporal {
             true => [
                 Field::text("valid from", valid_from).or("now; or a time in UTC"),
@@ -93,55 +90,56 @@ impl Edit {
             source,
         ]);
         Self {
-            cache: world.cache.clone(),
+            cache: context.cache.clone(),
             title,
             base,
             bitemporal,
-            source: Remote::default(),
-            outside: false,
-            shape: Shape::Text,
+            source: RemoteData::default(),
+            uses_editor: false,
+            format: DraftFormat::Text,
             form,
             dirty: false,
             warned: false,
             error: None,
             conflict: None,
-            write: Remote::default(),
+            write: RemoteData::default(),
         }
     }
 
-    pub(crate) fn create(world: &mut World) {
-        world.open(Self::new(format!("New key in {}", world.cache), None, "", world));
+    pub(crate) fn create(context: &mut Context) {
+        context.open(Self::new(format!("New key in {}", context.cache), None, "", context));
     }
 
-    /// Starts from the value of `source`, to replace `base`.
-    pub(crate) fn open(base: &Record, source: &Record, outside: bool, world: &mut World) {
+    /// Opens a draft with the value of `source`, which will replace `base`.
+    pub(crate) fn open(base: &Record, source: &Record, uses_editor: bool, context: &mut Context) {
         let title = match source.version == base.version {
             true => format!("Edit version {}", base.version),
             false => {
                 format!("Bring back version {}, over version {}", source.version, base.version)
             }
         };
-        // A version is brought back to its own business time, while an edit holds from now on.
+        // An old version returns at its own business time, while an edit is valid from now on.
         let valid_from = source.valid_from.filter(|_| source.version != base.version);
         let valid_from = valid_from.map(time::business).unwrap_or_default();
-        let mut edit = Self { outside, ..Self::new(title, Some(base.clone()), &valid_from, world) };
+        let mut edit =
+            Self { uses_editor, ..Self::new(title, Some(base.clone()), &valid_from, context) };
         if source.omitted == 0 {
-            edit.begin(source.value.clone().unwrap_or_default(), world);
+            edit.begin(source.value.clone().unwrap_or_default(), context);
         } else {
-            let fetch = Fetch {
-                cache: world.cache.clone(),
+            let fetch = FetchValue {
+                cache: context.cache.clone(),
                 key: source.key.clone(),
                 version: source.version,
             };
-            edit.source.ask(fetch, &mut world.out);
+            edit.source.send_once(fetch, &mut context.out);
         }
-        world.open(edit);
+        context.open(edit);
     }
 
-    fn begin(&mut self, value: Bytes, world: &mut World) {
+    fn begin(&mut self, value: Bytes, context: &mut Context) {
         self.set_value(&value, true);
-        if self.outside {
-            world.out.effects.push(Effect::Edit(value));
+        if self.uses_editor {
+            context.out.effects.push(Effect::Edit(value));
         }
     }
 
@@ -150,19 +148,19 @@ impl Edit {
     }
 
     fn set_value(&mut self, value: &Bytes, as_fields: bool) {
-        let (shape, fields) = Shape::of(value, as_fields);
+        let (format, fields) = DraftFormat::of(value, as_fields);
         let mut all = std::mem::take(&mut self.form.fields);
-        all.splice(1..=self.shape.len(), fields);
-        (self.shape, self.form) = (shape, Form::new(all));
+        all.splice(1..=self.format.len(), fields);
+        (self.format, self.form) = (format, Form::new(all));
     }
 
     fn value(&self) -> Result<Bytes, String> {
-        self.shape.value(&self.form.fields[1..=self.shape.len()])
+        self.format.value(&self.form.fields[1..=self.format.len()])
     }
 
     fn op(&self) -> Result<Op, String> {
         let [time, guard, source] =
-            [1, 2, 3].map(|at| self.form.fields[self.shape.len() + at].value().trim());
+            [1, 2, 3].map(|at| self.form.fields[self.format.len() + at].value().trim());
         let key = self
             .base
             .as_ref()
@@ -184,38 +182,39 @@ impl Edit {
                 Condition::Newer(Version(number).small())
             }
             _ if guard == ALWAYS => Condition::Always,
-            // Another business time replaces nothing, unless a value starts at just that time.
+            // A write at another business time adds a row, so no row may start at that time yet.
             Some(base) if valid_from.is_none() || valid_from == base.valid_from => base.unchanged(),
             _ => Condition::Absent,
         };
         Ok(Op::new(key, Action::Put(self.value()?, expiry)).when(condition).valid_from(valid_from))
     }
 
-    fn save(&mut self, condition: Option<Condition>, world: &mut World) {
+    fn save(&mut self, condition: Option<Condition>, context: &mut Context) {
         match self.op() {
             Ok(op) => {
                 let condition = condition.unwrap_or(op.condition);
-                self.write.ask(Write(self.cache.clone(), op.when(condition)), &mut world.out);
+                self.write
+                    .send_once(Write(self.cache.clone(), op.when(condition)), &mut context.out);
             }
             Err(reason) => self.error = Some(reason),
         }
     }
 
-    fn saved(&mut self, outcome: Result<Option<Record>>, world: &mut World) {
+    fn saved(&mut self, outcome: Result<Option<Record>>, context: &mut Context) {
         match outcome {
             Ok(record) => {
-                world.close();
-                world.changed_something();
+                context.close();
+                context.note_own_change();
                 if let Some(Record { key, version, arrived_at, .. }) = record {
                     let name = text::excerpt(&key, 40);
-                    world.say(Line::success(format!(
+                    context.notify(StyledLine::success(format!(
                         "{name} is at version {version}, from epoch {arrived_at}."
                     )));
-                    world.intents.push(Intent::Reveal(key));
+                    context.intents.push(Intent::SelectKey(key));
                 }
             }
             Err(Failure::Request(Error::Refused { current, .. })) => {
-                let start = |value: Bytes| value.slice(..value.len().min(COMPARED));
+                let start = |value: Bytes| value.slice(..value.len().min(MAX_COMPARED_BYTES));
                 let theirs = current.as_ref().and_then(|record| record.value.clone()).map(start);
                 let entries =
                     values::differences(theirs.as_deref(), self.value().ok().map(start).as_deref());
@@ -225,8 +224,14 @@ impl Edit {
         }
     }
 
-    fn view_conflict(&self, conflict: &Conflict, world: &World, canvas: &mut Canvas, area: Rect) {
-        let stands = match &conflict.current {
+    fn view_conflict(
+        &self,
+        conflict: &Conflict,
+        context: &Context,
+        canvas: &mut Canvas,
+        area: Rect,
+    ) {
+        let current_state = match &conflict.current {
             Some(now) if now.is_deleted() => {
                 format!("It was deleted as version {}, in epoch {}.", now.version, now.arrived_at)
             }
@@ -235,7 +240,7 @@ impl Edit {
             }
             None => "It no longer exists.".into(),
         };
-        let cause = match self.write.asked().map(|write| write.1.condition) {
+        let cause = match self.write.last_request().map(|write| write.1.condition) {
             Some(Condition::Absent) => "The key exists already.".into(),
             Some(Condition::Newer(source)) => {
                 format!("{source} is not newer than the key's source version.")
@@ -246,25 +251,29 @@ impl Edit {
         let inside = canvas.dialog(area, size, Tone::Bad, "Conflict: nothing was written");
         let (rest, keys) = inside.cut_bottom(1);
         let legend = Tone::Bad.on("- theirs") + "   " + Tone::Good.on("+ your draft");
-        let rest = canvas
-            .paragraph(rest, &[Tone::Strong.on(cause), stands.into(), Line::default(), legend]);
+        let rest = canvas.paragraph(
+            rest,
+            &[Tone::Strong.on(cause), current_state.into(), StyledLine::default(), legend],
+        );
         canvas.entries(rest.cut_bottom(1).0, &conflict.entries);
-        let choices = world.key(Command::Overwrite)
+        let choices = context.key(Command::Overwrite)
             + " write the draft over theirs   "
-            + world.key(Command::Back)
+            + context.key(Command::Back)
             + " back to the draft";
         canvas.line(keys, &choices);
     }
 }
 
-impl Part for Edit {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for Edit {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         use Command::*;
-        match (&self.conflict, &self.shape) {
+        match (&self.conflict, &self.format) {
             (Some(_), _) => vec![Overwrite, Back],
             _ if !self.is_ready() => vec![Back],
-            (None, Shape::Opaque(_)) => vec![Submit, NextField, PreviousField, Back, Outside],
-            (None, _) => vec![Submit, NextField, PreviousField, Back, Outside, Raw],
+            (None, DraftFormat::Opaque(_)) => {
+                vec![Submit, NextField, PreviousField, Back, OpenEditor]
+            }
+            (None, _) => vec![Submit, NextField, PreviousField, Back, OpenEditor, ToggleRaw],
         }
     }
 
@@ -272,90 +281,90 @@ impl Part for Edit {
         match command {
             Command::Submit => Some("save"),
             Command::Back if self.conflict.is_none() => Some("cancel"),
-            Command::Raw if matches!(self.shape, Shape::Text) => Some("as fields"),
+            Command::ToggleRaw if matches!(self.format, DraftFormat::Text) => Some("as fields"),
             _ => None,
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
+    fn execute(&mut self, command: Command, context: &mut Context) {
         let (conflict, warned) = (self.conflict.take(), std::mem::take(&mut self.warned));
         self.error = None;
         match (command, conflict) {
             (Command::Overwrite, Some(Conflict { current, .. })) => {
                 let absent = Condition::Version { version: Version::NONE, arrived_at: None };
-                self.save(Some(current.map_or(absent, |record| record.unchanged())), world);
+                self.save(Some(current.map_or(absent, |record| record.unchanged())), context);
             }
             (_, Some(_)) => {}
-            (Command::Submit, _) => self.save(None, world),
+            (Command::Submit, _) => self.save(None, context),
             (Command::Back, _) if self.dirty && !warned => self.warned = true,
-            (Command::Back, _) => world.close(),
-            (Command::Outside | Command::Raw, _) => match self.value() {
+            (Command::Back, _) => context.close(),
+            (Command::OpenEditor | Command::ToggleRaw, _) => match self.value() {
                 Err(reason) => self.error = Some(reason),
-                Ok(value) if command == Command::Outside => {
-                    world.out.effects.push(Effect::Edit(value))
+                Ok(value) if command == Command::OpenEditor => {
+                    context.out.effects.push(Effect::Edit(value))
                 }
-                Ok(value) => self.set_value(&value, matches!(self.shape, Shape::Text)),
+                Ok(value) => self.set_value(&value, matches!(self.format, DraftFormat::Text)),
             },
             _ => self.form.apply(command),
         }
     }
 
-    fn typed(&mut self, typed: Typed, _: &mut World) -> bool {
+    fn typed(&mut self, typed: TextInput, _: &mut Context) -> bool {
         let taken = self.conflict.is_none() && self.is_ready() && self.form.typed(typed);
         self.dirty |= taken;
         self.warned &= !taken;
         taken
     }
 
-    fn click(&mut self, spot: Spot, _: &mut World) {
-        self.form.click(spot);
+    fn click(&mut self, target: ClickTarget, _: &mut Context) {
+        self.form.click(target);
     }
 
-    fn edited(&mut self, value: Result<Bytes, String>, world: &mut World) {
-        let at_once = std::mem::take(&mut self.outside);
+    fn edited(&mut self, value: Result<Bytes, String>, context: &mut Context) {
+        let at_once = std::mem::take(&mut self.uses_editor);
         match value {
             Err(reason) => self.error = Some(reason),
             Ok(value) if at_once && self.value().is_ok_and(|old| old == value) => {
-                world.close();
-                world.say("The value is as it was, so nothing was written.");
+                context.close();
+                context.notify("The value is as it was, so nothing was written.");
             }
             Ok(value) => {
                 self.set_value(&value, true);
                 self.dirty = true;
                 if at_once {
-                    self.save(None, world);
+                    self.save(None, context);
                 }
             }
         }
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        if let Some(Ok((value, _))) = self.source.finish(reply, world.now()) {
-            self.begin(value, world);
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        if let Some(Ok((value, _))) = self.source.finish(reply, context.now()) {
+            self.begin(value, context);
         }
-        if let Some(outcome) = self.write.finish(reply, world.now()) {
-            self.saved(outcome, world);
+        if let Some(outcome) = self.write.finish(reply, context.now()) {
+            self.saved(outcome, context);
         }
     }
 
-    fn close(&mut self, world: &mut World) {
-        self.source.cancel(&mut world.out);
+    fn close(&mut self, context: &mut Context) {
+        self.source.cancel(&mut context.out);
         if self.write.is_pending() {
-            world.complain("The write was under way, and may yet be applied.");
+            context.show_error("The write was under way, and may yet be applied.");
         }
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
         if let Some(conflict) = &self.conflict {
-            return self.view_conflict(conflict, world, canvas, area);
+            return self.view_conflict(conflict, context, canvas, area);
         }
         let footer = match self.error.clone().or(self.source.failure()) {
             _ if self.warned => {
                 Tone::Warning.on("The draft is not saved. ")
-                    + world.key(Command::Back)
+                    + context.key(Command::Back)
                     + " again drops it."
             }
-            Some(error) => Line::failure(error),
+            Some(error) => StyledLine::failure(error),
             None if self.source.is_pending() => Tone::Dim.on("loading…"),
             None if self.write.is_pending() => Tone::Dim.on("writing…"),
             None => Tone::Dim.on("Saving adds a version; the earlier ones stay."),

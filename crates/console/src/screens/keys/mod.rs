@@ -1,5 +1,5 @@
-//! What is this key, and what was it? The keys on the left; on the right the selected key's
-//! versions, and what changed from one to the next.
+//! The Keys screen. It lists the keys on the left. On the right it lists the selected key's
+//! versions and compares two of them.
 
 mod versions;
 mod view;
@@ -8,49 +8,47 @@ use asof_client::{Aggregate, Record, Selection, Version};
 use bytes::Bytes;
 
 #[cfg(test)]
-pub(crate) use self::versions::Contrasted;
-pub(crate) use self::versions::{Contrast, Versions};
-use super::page;
+pub(crate) use self::versions::VersionComparison;
+pub(crate) use self::versions::{CompareVersions, Versions};
+use crate::context::{Component, Context, Intent};
+use crate::cursor::MOVE_COMMANDS;
 use crate::dialogs::{Confirm, Edit, Prompt, Viewer, forms};
 use crate::keymap::Command;
-use crate::model::Intent;
-use crate::paint::{Canvas, Rect, Sort, Spot};
-use crate::part::Part;
-use crate::remote::{Remote, Reply};
+use crate::paint::{Canvas, ClickTarget, Rect, Sort, page};
+use crate::request::{RemoteData, Reply};
 use crate::rows::{Count, Order, Place, Rows};
-use crate::widgets::{Anchor, LIST, MOVES, Window};
-use crate::world::World;
+use crate::widgets::{Anchor, LIST_COMMANDS, Window};
 
 const KEYS: usize = 0;
 const VERSIONS: usize = 1;
 /// What each column of the list sorts by.
 const ORDERS: [Order; 4] = [Order::Key, Order::Version, Order::Arrival, Order::Value];
-/// Up to this many keys, the matches of a filter are counted. It takes a walk over them all.
-const COUNTED: u64 = 100_000;
+/// The largest cache in which the matches of a filter are counted, since that scans every key.
+const MAX_KEYS_TO_COUNT: u64 = 100_000;
 
 #[derive(Default)]
 pub(crate) struct Keys {
     rows: Window<Rows>,
-    /// Those of the widest key and version among the rows.
+    /// The widths of the widest key and the widest version number among the loaded rows.
     widths: (usize, usize),
     filter: String,
     sort: Sort,
-    count: Remote<Count>,
+    count: RemoteData<Count>,
     focus: usize,
     versions: Window<Versions>,
-    /// The key whose versions are wanted, and the one of them that is visible in the list.
-    subject: Option<(Versions, Version)>,
+    /// The selected key, and its version at the moment in view.
+    versions_of: Option<(Versions, Version)>,
     /// The version that others are compared with, instead of the one before them.
     base: Option<Version>,
-    contrast: Remote<Contrast>,
+    comparison: RemoteData<CompareVersions>,
     /// A key to select as soon as it can be read.
-    awaited: Option<Bytes>,
+    pending_key: Option<Bytes>,
 }
 
 impl Keys {
     /// Selects a key that was just written.
-    pub(crate) fn reveal(&mut self, key: Bytes) {
-        self.awaited = Some(key);
+    pub(crate) fn select_key(&mut self, key: Bytes) {
+        self.pending_key = Some(key);
     }
 
     /// The version of the selected key that is visible at the moment in view.
@@ -58,10 +56,10 @@ impl Keys {
         self.rows.selected().map(|row| &row.record)
     }
 
-    /// Whether the versions at hand are those of the selected key.
+    /// Whether the loaded versions belong to the selected key.
     fn has_versions(&self) -> bool {
         self.versions.source().is_some()
-            && self.versions.source() == self.subject.as_ref().map(|(of, _)| of)
+            && self.versions.source() == self.versions_of.as_ref().map(|(of, _)| of)
     }
 
     /// The version that the focus is on.
@@ -82,37 +80,37 @@ impl Keys {
 
     fn leave_versions(&mut self) {
         (self.focus, self.base) = (KEYS, None);
-        if let Some((_, version)) = &mut self.subject {
+        if let Some((_, version)) = &mut self.versions_of {
             *version = Version::NONE;
         }
     }
 
-    fn act(&mut self, command: Command, key: Record, version: Record, world: &mut World) {
-        let cache = world.cache.clone();
+    fn act(&mut self, command: Command, key: Record, version: Record, context: &mut Context) {
+        let cache = context.cache.clone();
         match command {
             Command::Open if self.focus == KEYS => self.focus = VERSIONS,
-            Command::Open => Viewer::open(cache, &version, world),
-            Command::Copy => Viewer::copy(cache, &version, world),
-            Command::Edit => Edit::open(&key, &key, false, world),
-            Command::EditOutside => Edit::open(&key, &key, true, world),
-            Command::BringBack => Edit::open(&key, &version, false, world),
-            Command::Delete => world.open(Confirm::delete(&key, world)),
+            Command::Open => Viewer::open(cache, &version, context),
+            Command::Copy => Viewer::copy(cache, &version, context),
+            Command::Edit => Edit::open(&key, &key, false, context),
+            Command::EditInEditor => Edit::open(&key, &key, true, context),
+            Command::BringBack => Edit::open(&key, &version, false, context),
+            Command::Delete => context.open(Confirm::delete(&key, context)),
             Command::Base => {
                 self.base = Some(version.version).filter(|base| self.base != Some(*base))
             }
-            Command::Follow => world.intents.push(Intent::Follow(key.key)),
+            Command::Follow => context.intents.push(Intent::Follow(key.key)),
             _ => {}
         }
     }
 }
 
-impl Part for Keys {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for Keys {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         use Command::*;
         let live = |record: Option<&Record>| record.is_some_and(|record| !record.is_deleted());
         let old = self.version().map(|v| v.version) != self.key().map(|key| key.version);
         let (any, on_keys) = (self.key().is_some(), self.focus == KEYS);
-        let offers = [
+        let commands = [
             (BringBack, old && live(self.version())),
             (Filter, on_keys && (any || !self.filter.is_empty())),
             (Open, any && (on_keys || live(self.version()))),
@@ -123,16 +121,17 @@ impl Part for Keys {
             (Import, on_keys),
             (Back, !on_keys || !self.filter.is_empty()),
             (Copy, live(self.version())),
-            (EditOutside, any),
+            (EditInEditor, any),
             (Export, any),
             (Follow, any),
             (Left, true),
             (Right, any),
         ];
-        let offers = offers.into_iter().filter(|(_, offered)| *offered).map(|(command, _)| command);
-        offers
-            .chain(LIST.into_iter().filter(|c| any && on_keys && *c != Copy))
-            .chain(MOVES)
+        let commands =
+            commands.into_iter().filter(|(_, offered)| *offered).map(|(command, _)| command);
+        commands
+            .chain(LIST_COMMANDS.into_iter().filter(|c| any && on_keys && *c != Copy))
+            .chain(MOVE_COMMANDS)
             .collect()
     }
 
@@ -140,13 +139,13 @@ impl Part for Keys {
         (command == Command::Open).then_some(if self.focus == KEYS { "versions" } else { "value" })
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
-        let panes = self.panes(world.body());
+    fn execute(&mut self, command: Command, context: &mut Context) {
+        let panes = self.panes(context.body());
         match command {
-            Command::Import => world.open(forms::import(world)),
-            Command::New => Edit::create(world),
-            Command::Filter => world.open(Prompt::filter(&self.filter)),
-            Command::Export => world.open(forms::export(&self.selection(), world)),
+            Command::Import => context.open(forms::import(context)),
+            Command::New => Edit::create(context),
+            Command::Filter => context.open(Prompt::filter(&self.filter)),
+            Command::Export => context.open(forms::export(&self.selection(), context)),
             Command::Sort => {
                 self.sort_by(Sort { column: (self.sort.column + 1) % ORDERS.len(), ..self.sort })
             }
@@ -159,48 +158,48 @@ impl Part for Keys {
                 && self.versions.apply(command, page(panes.versions.height)) => {}
             _ => {
                 if let Some((key, version)) = self.key().cloned().zip(self.version().cloned()) {
-                    self.act(command, key, version, world);
+                    self.act(command, key, version, context);
                 }
             }
         }
     }
 
-    fn click(&mut self, spot: Spot, world: &mut World) {
-        match spot {
-            Spot::Heading(KEYS, column) => self.sort_by(self.sort.by(column)),
-            Spot::Pane(KEYS) => self.leave_versions(),
-            Spot::Row(KEYS, cursor) => {
+    fn click(&mut self, target: ClickTarget, context: &mut Context) {
+        match target {
+            ClickTarget::Heading(KEYS, column) => self.sort_by(self.sort.by(column)),
+            ClickTarget::Pane(KEYS) => self.leave_versions(),
+            ClickTarget::Row(KEYS, cursor) => {
                 self.leave_versions();
-                self.rows.point(cursor);
+                self.rows.set_cursor(cursor);
             }
-            Spot::Row(_, cursor)
+            ClickTarget::Row(_, cursor)
                 if self.focus == VERSIONS && cursor.index == self.versions.cursor().index =>
             {
-                self.command(Command::Open, world);
+                self.execute(Command::Open, context);
             }
-            Spot::Row(_, cursor) => {
+            ClickTarget::Row(_, cursor) => {
                 self.focus = VERSIONS;
-                self.versions.point(cursor);
+                self.versions.set_cursor(cursor);
             }
-            Spot::Pane(_) => self.focus = VERSIONS,
+            ClickTarget::Pane(_) => self.focus = VERSIONS,
             _ => {}
         }
     }
 
     fn filter(&mut self, text: &str) {
-        // With the filter gone, the key that it led to stays selected among its neighbours.
+        // When the filter is cleared, keep the same key selected.
         let place = self.key().zip(self.rows.source()).map(|(key, rows)| rows.place(key));
         self.rows.jump(place.filter(|_| text.is_empty()).map_or(Anchor::First, Anchor::Around));
         self.filter = text.into();
     }
 
-    fn sync(&mut self, world: &mut World) {
-        if self.rows.remote.asked().is_some_and(|load| load.source.cache != world.cache) {
-            self.rows.clear(&mut world.out);
+    fn sync(&mut self, context: &mut Context) {
+        if self.rows.remote.last_request().is_some_and(|load| load.source.cache != context.cache) {
+            self.rows.clear(&mut context.out);
             (self.filter, self.focus) = (String::new(), KEYS);
         }
-        if !world.is_catching_up()
-            && let Some(key) = self.awaited.take()
+        if !context.cluster.is_catching_up()
+            && let Some(key) = self.pending_key.take()
         {
             self.leave_versions();
             if self.key().is_none_or(|selected| selected.key != key) {
@@ -208,9 +207,10 @@ impl Part for Keys {
                 self.rows.jump(Anchor::Around(Place::of_key(key)));
             }
         }
-        let (at, stamp, panes) = (world.moment(), world.stamp(), self.panes(world.body()));
+        let (at, generation, panes) =
+            (context.moment(), context.generation(), self.panes(context.body()));
         let rows = Rows {
-            cache: world.cache.clone(),
+            cache: context.cache.clone(),
             at: at.clone(),
             selection: self.selection(),
             order: ORDERS[self.sort.column].clone(),
@@ -218,43 +218,53 @@ impl Part for Keys {
             value_limit: 1_024,
             with_deleted: true,
         };
-        self.rows.want(rows, page(panes.keys.height), stamp, &mut world.out);
+        self.rows.keep_fresh(rows, page(panes.keys.height), generation, &mut context.out);
 
-        let small = world.cache_in_view().is_some_and(|cache| cache.keys <= COUNTED);
-        if small && !self.rows.is_whole() && (!self.filter.is_empty() || !world.travel.is_live()) {
+        let small = context.cache_in_view().is_some_and(|cache| cache.keys <= MAX_KEYS_TO_COUNT);
+        if small && !self.rows.is_whole() && (!self.filter.is_empty() || !context.travel.is_live())
+        {
             let aggregate = Aggregate { at, selection: self.selection(), ..Aggregate::default() };
-            self.count.want(Count(world.cache.clone(), aggregate), stamp, &mut world.out);
+            self.count.keep_fresh(
+                Count(context.cache.clone(), aggregate),
+                generation,
+                &mut context.out,
+            );
         } else {
-            self.count.clear(&mut world.out);
+            self.count.clear(&mut context.out);
         }
 
-        let Some(key) = self.key() else { return (self.subject, self.focus) = (None, KEYS) };
+        let Some(key) = self.key() else { return (self.versions_of, self.focus) = (None, KEYS) };
         let (of, visible) =
-            (Versions { cache: world.cache.clone(), key: key.key.clone() }, key.version);
-        let same_key = self.subject.as_ref().is_some_and(|(old, _)| *old == of);
-        let moved = self.subject.as_ref().is_some_and(|(_, old)| *old != visible);
-        if !same_key || (moved && (self.focus == KEYS || !world.travel.is_live())) {
+            (Versions { cache: context.cache.clone(), key: key.key.clone() }, key.version);
+        let same_key = self.versions_of.as_ref().is_some_and(|(old, _)| *old == of);
+        let moved = self.versions_of.as_ref().is_some_and(|(_, old)| *old != visible);
+        if !same_key || (moved && (self.focus == KEYS || !context.travel.is_live())) {
             self.versions.jump(Anchor::Around(visible));
-            self.versions.lower(2);
+            self.versions.keep_rows_above(2);
             self.base = self.base.filter(|_| same_key);
         }
-        self.subject = Some((of.clone(), visible));
-        self.versions.want(of.clone(), page(panes.versions.height), world.revision, &mut world.out);
+        self.versions_of = Some((of.clone(), visible));
+        self.versions.keep_fresh(
+            of.clone(),
+            page(panes.versions.height),
+            context.cluster.revision,
+            &mut context.out,
+        );
         let version = self.version().map_or(visible, |record| record.version);
         let base = self.base.filter(|base| *base != version);
-        self.contrast.want(Contrast { of, version, base }, 0, &mut world.out);
+        self.comparison.keep_fresh(CompareVersions { of, version, base }, 0, &mut context.out);
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        if self.rows.accept(reply, &world.out) {
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        if self.rows.accept(reply, &context.out) {
             self.measure();
         }
-        self.versions.accept(reply, &world.out);
-        self.count.accept(reply, world.now());
-        self.contrast.accept(reply, world.now());
+        self.versions.accept(reply, &context.out);
+        self.count.accept(reply, context.now());
+        self.comparison.accept(reply, context.now());
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
-        self.draw(world, canvas, area);
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
+        self.draw(context, canvas, area);
     }
 }

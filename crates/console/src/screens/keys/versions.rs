@@ -1,4 +1,4 @@
-//! A key's versions as a long list, newest first, and the difference between two of them.
+//! Loads windows of a key's versions, newest first, and compares two versions.
 
 use std::cmp::Ordering;
 
@@ -6,14 +6,14 @@ use asof_client::{Client, History, Record, Version};
 use asof_commands::{Result, Session, text, time};
 use bytes::Bytes;
 
-use crate::remote::Question;
-use crate::rows::Dated;
+use crate::request::Request;
+use crate::rows::TimedRecord;
 use crate::text::Tone;
 use crate::values::{self, Entry};
-use crate::widgets::{Anchor, Slice, Source};
+use crate::widgets::{Anchor, WindowRows, WindowSource};
 
 /// How much of a value is compared. The viewer shows all of it.
-const COMPARED: u32 = 128 << 10;
+const MAX_COMPARED_BYTES: u32 = 128 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Versions {
@@ -50,8 +50,8 @@ impl Versions {
         Ok(records.first().map_or(0, |record| record.version.0))
     }
 
-    /// The oldest kept version above `floor`, given that `newest` is one. A history can only be
-    /// read downward, and may have gaps of millions where it was swept, so this bisects.
+    /// The oldest kept version above `floor`, given that `newest` is above it. A history can only
+    /// be read downward and may have gaps of millions of versions, so this is a binary search.
     async fn next_above(&self, client: &Client, floor: u64, newest: u64) -> Result<u64> {
         let (mut nothing_up_to, mut kept, mut probe) = (floor, newest, floor + 1);
         while nothing_up_to + 1 < kept {
@@ -65,16 +65,16 @@ impl Versions {
     }
 }
 
-impl Source for Versions {
+impl WindowSource for Versions {
     type Place = Version;
-    type Row = Dated;
+    type Row = TimedRecord;
 
     async fn load(
         self,
         anchor: Anchor<Version>,
-        reach: usize,
+        radius: usize,
         session: Session,
-    ) -> Result<Slice<Self>> {
+    ) -> Result<WindowRows<Self>> {
         let client = &session.client;
         let floor = match anchor {
             Anchor::First => None,
@@ -84,15 +84,15 @@ impl Source for Versions {
         let mut before = None;
         if let Some(floor) = floor {
             let newest = self.newest_below(client, None).await?;
-            if newest > floor + reach as u64 {
-                let end = self.next_above(client, floor, newest).await? + reach as u64;
+            if newest > floor + radius as u64 {
+                let end = self.next_above(client, floor, newest).await? + radius as u64;
                 before = (end <= newest).then_some(Version(end));
             }
         }
-        let (records, more_after) = self.below(client, before, 2 * reach + 1, 200).await?;
-        let rows = Dated::all(client, records).await?;
+        let (records, more_after) = self.below(client, before, 2 * radius + 1, 200).await?;
+        let rows = TimedRecord::all(client, records).await?;
         let rows = rows.into_iter().map(|row| (row.record.version, row)).collect();
-        Ok(Slice { rows, more_before: before.is_some(), more_after })
+        Ok(WindowRows { rows, more_before: before.is_some(), more_after })
     }
 
     fn compare(&self, a: &Version, b: &Version) -> Ordering {
@@ -100,36 +100,36 @@ impl Source for Versions {
     }
 }
 
-/// One version against another, or against the one before it.
+/// Compares `version` with `base`, or else with the version before it.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Contrast {
+pub(crate) struct CompareVersions {
     pub of: Versions,
     pub version: Version,
     pub base: Option<Version>,
 }
 
-pub(crate) struct Contrasted {
+pub(crate) struct VersionComparison {
     pub title: String,
     pub entries: Vec<Entry>,
 }
 
-impl Question for Contrast {
-    type Answer = Contrasted;
+impl Request for CompareVersions {
+    type Response = VersionComparison;
 
-    async fn ask(self, Session { client, .. }: Session) -> Result<Contrasted> {
+    async fn send(self, Session { client, .. }: Session) -> Result<VersionComparison> {
         let from = |version: Version, count| {
-            self.of.below(&client, Some(Version(version.0 + 1)), count, COMPARED)
+            self.of.below(&client, Some(Version(version.0 + 1)), count, MAX_COMPARED_BYTES)
         };
         let mut records = from(self.version, if self.base.is_some() { 1 } else { 2 }).await?.0;
         if let Some(base) = self.base {
             records
                 .extend(from(base, 1).await?.0.into_iter().filter(|record| record.version == base));
         }
-        Ok(Contrasted::of(self.version, &records))
+        Ok(VersionComparison::of(self.version, &records))
     }
 }
 
-impl Contrasted {
+impl VersionComparison {
     /// `records` holds `version`, and then the one to compare it with, if there is one.
     pub(crate) fn of(version: Version, records: &[Record]) -> Self {
         let Some(this) = records.first().filter(|record| record.version == version) else {
@@ -154,7 +154,11 @@ impl Contrasted {
         };
         let cut = records.iter().any(|record| record.omitted > 0).then(|| {
             let whole = this.value.as_ref().map_or(0, Bytes::len) as u64 + u64::from(this.omitted);
-            format!("{}; here are the first {}", text::size(whole), text::size(COMPARED.into()))
+            format!(
+                "{}; here are the first {}",
+                text::size(whole),
+                text::size(MAX_COMPARED_BYTES.into())
+            )
         });
         let facts = [
             ("size", cut),

@@ -1,27 +1,27 @@
-//! Drawing the Keys screen.
+//! Draws the Keys screen.
 
 use asof_client::{Epoch, Record, shard_of};
 use asof_commands::{text, time};
 
 use super::{KEYS, Keys, VERSIONS};
-use crate::paint::{Canvas, Column, Cut, Rect, Table, cells};
-use crate::rows::Dated;
-use crate::screens::{first_steps, instead_of};
-use crate::text::{Line, Tone};
+use crate::context::Context;
+use crate::paint::{Canvas, Column, Rect, RectExt, Table, cells};
+use crate::rows::TimedRecord;
+use crate::text::{StyledLine, Tone};
 use crate::values;
-use crate::world::World;
+use crate::widgets::{empty_cache_help, placeholder};
 
 pub(super) struct Panes {
     pub keys: Rect,
     pub versions: Rect,
-    contrast: Rect,
+    comparison: Rect,
 }
 
 impl Keys {
-    /// Finds the widths that the rows at hand need, which is too much work to do for every keystroke.
+    /// Measures the loaded rows. This is too slow to repeat for every keystroke.
     pub(super) fn measure(&mut self) {
         let records = || self.rows.rows().iter().map(|(_, row)| &row.record);
-        let key = records().map(|record| Tone::Plain.on_start_of(&record.key).width()).max();
+        let key = records().map(|record| Tone::Plain.on_excerpt(&record.key).width()).max();
         let version = records().map(|record| record.version).max().unwrap_or_default();
         self.widths = (key.unwrap_or(0), version.to_string().len());
     }
@@ -29,10 +29,10 @@ impl Keys {
     fn key_columns(&self) -> Vec<Column> {
         let (key, version) = self.widths;
         vec![
-            Column::elastic("key").holding(key.clamp(6, 48)),
-            Column::number("ver").holding(version),
-            Column::number("changed").holding(10),
-            Column::text("value").holding(200),
+            Column::elastic("key").min_width(key.clamp(6, 48)),
+            Column::number("ver").min_width(version),
+            Column::number("changed").min_width(10),
+            Column::text("value").min_width(200),
         ]
     }
 
@@ -44,36 +44,40 @@ impl Keys {
             wanted.max(30).min(area.width * 9 / 20)
         };
         let (keys, right) = area.cut_left(if self.key().is_some() { width } else { area.width });
-        let (versions, contrast) = right.cut_top((area.height * 2 / 5).min(14));
-        Panes { keys, versions, contrast }
+        let (versions, comparison) = right.cut_top((area.height * 2 / 5).min(14));
+        Panes { keys, versions, comparison }
     }
 
-    pub(super) fn draw(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+    pub(super) fn draw(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
         let panes = self.panes(area);
-        let title = Tone::Strong.on("Keys") + Line::filter(&self.filter);
-        let instead = instead_of(&self.rows, world);
+        let title = Tone::Strong.on("Keys") + StyledLine::filter(&self.filter);
+        let instead = placeholder(&self.rows, context);
         let whole = if instead.is_some() { area } else { panes.keys };
-        let inside = canvas.pane(whole, KEYS, self.focus == KEYS, &title, &self.tally(world));
+        let inside =
+            canvas.pane(whole, KEYS, self.focus == KEYS, &title, &self.counts_line(context));
         match (instead, self.key()) {
             (Some(lines), _) => canvas.message(inside, &lines),
-            (None, None) if self.filter.is_empty() => canvas.message(inside, &first_steps(world)),
+            (None, None) if self.filter.is_empty() => {
+                canvas.message(inside, &empty_cache_help(context))
+            }
             (None, None) => canvas.message(inside, &[Tone::Dim.on("No key contains that.")]),
             (None, Some(key)) => {
-                self.draw_keys(world, canvas, inside);
-                self.draw_versions(key, world, canvas, panes.versions);
-                self.draw_contrast(key, canvas, panes.contrast);
+                self.draw_keys(context, canvas, inside);
+                self.draw_versions(key, context, canvas, panes.versions);
+                self.draw_comparison(key, canvas, panes.comparison);
             }
         }
     }
 
-    fn tally(&self, world: &World) -> Line {
+    fn counts_line(&self, context: &Context) -> StyledLine {
         if self.rows.is_outdated() {
             return Tone::Dim.on("…");
         }
-        let all = world.cache_in_view().filter(|_| world.travel.is_live()).map(|cache| cache.keys);
+        let all =
+            context.cache_in_view().filter(|_| context.travel.is_live()).map(|cache| cache.keys);
         let live =
             self.rows.rows().iter().filter(|(_, row)| !row.record.is_deleted()).count() as u64;
-        let counted = self.count.answer().filter(|_| self.count.is_current());
+        let counted = self.count.response().filter(|_| self.count.is_current());
         let shown = match counted.and_then(|totals| totals.groups.first()) {
             _ if self.rows.is_whole() => text::count(live),
             Some(group) => text::count(group.count),
@@ -85,7 +89,7 @@ impl Keys {
         })
     }
 
-    fn draw_keys(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+    fn draw_keys(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
         let (mut columns, rows) = (self.key_columns(), self.rows.rows());
         let room = usize::from(area.width).saturating_sub(Column::span(&columns[..3]) + 2);
         if room < 10 {
@@ -102,14 +106,14 @@ impl Keys {
             sort: Some(self.sort),
             column: None,
         };
-        let now = world.travel.paused.map_or(world.now(), |(_, since)| since);
+        let now = context.display_time();
         canvas.table(area, &table, |index| {
-            let Dated { record, closed_at } = &rows[index].1;
-            let just_then = world.travel.past.is_some_and(|past| past.epoch == record.arrived_at);
-            let changed = match (closed_at, world.travel.past) {
+            let TimedRecord { record, closed_at } = &rows[index].1;
+            let just_then = context.travel.past.is_some_and(|past| past.epoch == record.arrived_at);
+            let changed = match (closed_at, context.travel.past) {
                 _ if record.is_deleted() => Tone::Bad.on("deleted"),
                 _ if just_then => Tone::Past.on("▲ then"),
-                (Some(time), Some(_)) => Tone::Dim.on(world.clock(*time)),
+                (Some(time), Some(_)) => Tone::Dim.on(context.clock(*time)),
                 (Some(time), None) if now.since(*time).as_secs() < 3 => Tone::Good.on("just now"),
                 (Some(time), None) => Tone::Dim.on(time::roughly(now.since(*time)) + " ago"),
                 (None, _) => Tone::Dim.on("long ago"),
@@ -121,7 +125,7 @@ impl Keys {
             };
             let value = record.value.as_deref().filter(|_| columns.len() > 3).map(values::brief);
             vec![
-                tone.on_start_of(&record.key),
+                tone.on_excerpt(&record.key),
                 record.version.to_string().into(),
                 changed,
                 value.unwrap_or_default(),
@@ -129,12 +133,13 @@ impl Keys {
         });
     }
 
-    fn draw_versions(&self, key: &Record, world: &World, canvas: &mut Canvas, area: Rect) {
-        let shard = world.status().map(|status| shard_of(&key.key, cells(status.shards.len())));
+    fn draw_versions(&self, key: &Record, context: &Context, canvas: &mut Canvas, area: Rect) {
+        let shard =
+            context.cluster.status().map(|status| shard_of(&key.key, cells(status.shards.len())));
         let note = shard.map(|shard| Tone::Dim.on(format!("shard {shard}"))).unwrap_or_default();
-        let title = Tone::Strong.on_start_of(&key.key);
+        let title = Tone::Strong.on_excerpt(&key.key);
         let inside = canvas.pane(area, VERSIONS, self.focus == VERSIONS, &title, &note);
-        if let Some(lines) = instead_of(&self.versions, world) {
+        if let Some(lines) = placeholder(&self.versions, context) {
             return canvas.message(inside, &lines);
         }
         if !self.has_versions() {
@@ -144,25 +149,27 @@ impl Keys {
         let widest = |number: fn(&Record) -> u64| {
             rows.iter().map(|(_, row)| number(&row.record)).max().unwrap_or(0).to_string().len()
         };
-        let time_of = |row: &Dated| row.closed_at.map(|time| world.clock(time)).unwrap_or_default();
+        let time_of =
+            |row: &TimedRecord| row.closed_at.map(|time| context.clock(time)).unwrap_or_default();
         let oldest_time =
             rows.iter().rev().map(|(_, row)| time_of(row).len()).find(|length| *length > 0);
         let epochs = widest(|record| record.superseded_at.unwrap_or(record.arrived_at).0);
         let mut columns = vec![
-            Column::number("ver")
-                .holding(widest(|record| record.version.0) + 2 * usize::from(self.base.is_some())),
-            Column::text("arrived").holding(epochs + 1 + oldest_time.unwrap_or(0)),
+            Column::number("ver").min_width(
+                widest(|record| record.version.0) + 2 * usize::from(self.base.is_some()),
+            ),
+            Column::text("arrived").min_width(epochs + 1 + oldest_time.unwrap_or(0)),
             Column::text(if inside.width >= 56 { "superseded" } else { "until" })
-                .holding(epochs.max(6)),
+                .min_width(epochs.max(6)),
         ];
         if key.valid_from.is_some() {
             let dates = rows
                 .iter()
                 .filter_map(|(_, row)| row.record.valid_from.map(|t| time::business(t).len()));
-            columns.insert(1, Column::elastic("valid from").holding(dates.max().unwrap_or(0)));
+            columns.insert(1, Column::elastic("valid from").min_width(dates.max().unwrap_or(0)));
         }
         let room = usize::from(inside.width).saturating_sub(Column::span(&columns) + 2);
-        columns.push(Column::text("seen by").holding(room));
+        columns.push(Column::text("seen by").min_width(room));
         let (cursor, focused) = (Some(self.versions.cursor()), self.focus == VERSIONS);
         let table = Table {
             pane: VERSIONS,
@@ -175,7 +182,7 @@ impl Keys {
         canvas.table(inside, &table, |index| {
             let row = &rows[index].1;
             let record = &row.record;
-            let future = world.travel.past.is_some_and(|past| past.epoch < record.arrived_at);
+            let future = context.travel.past.is_some_and(|past| past.epoch < record.arrived_at);
             let tone = if future { Tone::Dim } else { Tone::Plain };
             let base =
                 Tone::Warning.on(if self.base == Some(record.version) { "◇ " } else { "" });
@@ -185,7 +192,7 @@ impl Keys {
                 record
                     .superseded_at
                     .map_or(Tone::Good.on("latest"), |epoch| tone.on(epoch.to_string())),
-                seen_by(record, world),
+                seen_by(record, context),
             ];
             if let Some(from) = record.valid_from {
                 cells.insert(1, tone.on(time::business(from)));
@@ -194,35 +201,38 @@ impl Keys {
         });
     }
 
-    fn draw_contrast(&self, key: &Record, canvas: &mut Canvas, area: Rect) {
-        let of_this_key =
-            self.contrast.question().is_some_and(|contrast| contrast.of.key == key.key);
-        let contrast = self.contrast.answer().filter(|_| of_this_key);
-        let title = contrast.map(|contrast| Tone::Strong.on(&contrast.title)).unwrap_or_default();
-        let inside = canvas.frame(area, Tone::Border, &title, &Line::default());
-        match (contrast, self.contrast.failure()) {
+    fn draw_comparison(&self, key: &Record, canvas: &mut Canvas, area: Rect) {
+        let of_this_key = self
+            .comparison
+            .answered_request()
+            .is_some_and(|comparison| comparison.of.key == key.key);
+        let comparison = self.comparison.response().filter(|_| of_this_key);
+        let title =
+            comparison.map(|comparison| Tone::Strong.on(&comparison.title)).unwrap_or_default();
+        let inside = canvas.frame(area, Tone::Border, &title, &StyledLine::default());
+        match (comparison, self.comparison.failure()) {
             (_, Some(failure)) => canvas.message(inside, &[Tone::Dim.on(failure)]),
-            (Some(contrast), None) => canvas.entries(inside, &contrast.entries),
+            (Some(comparison), None) => canvas.entries(inside, &comparison.entries),
             (None, None) => {}
         }
     }
 }
 
-/// The moments at which a version is visible, of those that have a name.
-fn seen_by(record: &Record, world: &World) -> Line {
+/// The named moments at which `record` is visible: the view, now, and snapshots.
+fn seen_by(record: &Record, context: &Context) -> StyledLine {
     let sees = |epoch: Epoch| {
         record.arrived_at <= epoch && record.superseded_at.is_none_or(|end| epoch < end)
     };
-    let snapshots = world.snapshots().iter().rev();
+    let snapshots = context.cluster.snapshots().iter().rev();
     let snapshots = snapshots
-        .filter(|snapshot| sees(snapshot.at.epoch) && snapshot.caches.contains(&world.cache));
+        .filter(|snapshot| sees(snapshot.at.epoch) && snapshot.caches.contains(&context.cache));
     let names = [
         record
             .is_deleted()
             .then(|| Tone::Bad.on(if record.retracted { "retracted" } else { "deleted" })),
-        world.travel.past.filter(|past| sees(past.epoch)).map(|_| Tone::Past.on("▲ view")),
-        record.superseded_at.is_none().then(|| Line::from("now")),
+        context.travel.past.filter(|past| sees(past.epoch)).map(|_| Tone::Past.on("▲ view")),
+        record.superseded_at.is_none().then(|| StyledLine::from("now")),
     ];
     let snapshots = snapshots.take(12).map(|snapshot| Tone::Accent.on(&snapshot.name));
-    Line::join(names.into_iter().flatten().chain(snapshots), ", ")
+    StyledLine::join(names.into_iter().flatten().chain(snapshots), ", ")
 }

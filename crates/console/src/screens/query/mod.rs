@@ -1,5 +1,5 @@
-//! Which rows, at which moment? A table with a column to a field, narrowed by tests, or grouped
-//! and totalled. The query is built with single keys, and Esc takes back the last step.
+//! The Query screen: a table with one column per field, which can be filtered, grouped and
+//! totalled. Single keys build the query, and Esc undoes a step.
 
 mod groups;
 mod view;
@@ -10,23 +10,23 @@ use asof_commands::{grammar, text};
 
 use self::groups::Groups;
 use self::view::table_page;
+use crate::context::{Component, Context};
+use crate::cursor::MOVE_COMMANDS;
 use crate::dialogs::{Prompt, Viewer, forms};
 use crate::keymap::Command;
-use crate::paint::{Canvas, Rect, Sort, Spot};
-use crate::part::Part;
-use crate::remote::{Remote, Reply};
+use crate::paint::{Canvas, ClickTarget, Rect, Sort};
+use crate::request::{RemoteData, Reply};
 use crate::rows::{Count, Order, Rows};
-use crate::widgets::{Anchor, LIST, MOVES, Window};
-use crate::world::World;
+use crate::widgets::{Anchor, LIST_COMMANDS, Window};
 
 /// A longer value is shown as text, and not by its fields.
-const LONGEST_ROW: u32 = 16 << 10;
-const MOST_FIELDS: usize = 200;
-const WIDEST_CELL: usize = 32;
+const MAX_ROW_BYTES: u32 = 16 << 10;
+const MAX_FIELDS: usize = 200;
+const MAX_CELL_WIDTH: usize = 32;
 
 /// What is known of a column from the rows seen so far.
 #[derive(Clone, Copy)]
-struct Measure {
+struct ColumnStats {
     width: usize,
     numeric: bool,
 }
@@ -38,14 +38,14 @@ pub(crate) struct Query {
     group_by: Option<String>,
     total: Option<String>,
     rows: Window<Rows>,
-    /// The fields of the rows seen so far. The table has the key before them, and after them the
-    /// values that have no fields.
+    /// The fields of the rows seen so far. The table's columns are the key, these fields, and then
+    /// one for values that are not JSON objects.
     fields: Columns,
-    measures: Vec<Measure>,
+    column_stats: Vec<ColumnStats>,
     has_plain_values: bool,
     column: usize,
     sort: Sort,
-    totals: Remote<Count>,
+    totals: RemoteData<Count>,
     groups: Groups,
 }
 
@@ -54,30 +54,30 @@ fn totalled(query: &grammar::Query) -> impl Iterator<Item = &String> {
 }
 
 impl Query {
-    /// Starts afresh if the cache in view is another, whose rows will have other fields.
-    fn adopt(&mut self, world: &mut World) {
-        if self.cache != world.cache {
-            self.rows.clear(&mut world.out);
-            self.totals.clear(&mut world.out);
-            *self = Self { cache: world.cache.clone(), ..Self::default() };
+    /// Resets the query if the cache in view has changed, since its rows have other fields.
+    fn reset_for_cache(&mut self, context: &mut Context) {
+        if self.cache != context.cache {
+            self.rows.clear(&mut context.out);
+            self.totals.clear(&mut context.out);
+            *self = Self { cache: context.cache.clone(), ..Self::default() };
         }
     }
 
-    pub(crate) fn add(&mut self, filter: Filter, world: &mut World) {
-        self.adopt(world);
+    pub(crate) fn add(&mut self, filter: Filter, context: &mut Context) {
+        self.reset_for_cache(context);
         self.selection.filters.push(filter);
         self.rows.jump(Anchor::First);
     }
 
-    /// Whether the screen can show all that a typed query asks for: it totals one field only.
+    /// Whether the screen can show a typed query. It has no limit, and totals only one field.
     pub(crate) fn can_show(query: &grammar::Query) -> bool {
         query.rows.limit.is_none()
             && totalled(query).all(|field| Some(field) == totalled(query).next())
     }
 
     /// Shows a query that was typed as a command.
-    pub(crate) fn load(&mut self, query: &grammar::Query, world: &mut World) {
-        self.adopt(world);
+    pub(crate) fn load(&mut self, query: &grammar::Query, context: &mut Context) {
+        self.reset_for_cache(context);
         self.selection = query.rows.selection();
         self.group_by = query.group_by.clone();
         self.total = totalled(query).next().cloned();
@@ -85,7 +85,7 @@ impl Query {
     }
 
     fn width(&self) -> usize {
-        1 + self.measures.len() + usize::from(self.has_plain_values)
+        1 + self.column_stats.len() + usize::from(self.has_plain_values)
     }
 
     fn field_of(&self, column: usize) -> Option<&String> {
@@ -115,18 +115,18 @@ impl Query {
                 continue;
             };
             for field in fields {
-                if self.measures.len() >= MOST_FIELDS
+                if self.column_stats.len() >= MAX_FIELDS
                     && !self.fields.names().iter().any(|n| *n == field.name)
                 {
                     break;
                 }
                 let (column, cell) = (self.fields.add(&field.name), field.text());
-                self.measures
-                    .resize(self.fields.names().len(), Measure { width: 0, numeric: true });
-                let measure = &mut self.measures[column];
-                measure.width =
-                    measure.width.max(text::width(&text::excerpt(cell.as_bytes(), WIDEST_CELL)));
-                measure.numeric &= cell.is_empty() || cell.parse::<f64>().is_ok();
+                self.column_stats
+                    .resize(self.fields.names().len(), ColumnStats { width: 0, numeric: true });
+                let stats = &mut self.column_stats[column];
+                stats.width =
+                    stats.width.max(text::width(&text::excerpt(cell.as_bytes(), MAX_CELL_WIDTH)));
+                stats.numeric &= cell.is_empty() || cell.parse::<f64>().is_ok();
             }
         }
     }
@@ -136,7 +136,7 @@ impl Query {
         self.rows.jump(Anchor::First);
     }
 
-    /// Takes back the most recent kind of step.
+    /// Undoes one step: the grouping, the total, the key filter, the last test, and then the rest.
     fn step_back(&mut self) {
         let Selection { prefix, key_contains, filters, validity } = &mut self.selection;
         if self.group_by.take().is_some() || self.total.take().is_some() {
@@ -152,22 +152,22 @@ impl Query {
         self.selection != Selection::default() || self.group_by.is_some() || self.total.is_some()
     }
 
-    fn on_groups(&mut self, command: Command, field: String, world: &mut World) {
+    fn on_groups(&mut self, command: Command, field: String, context: &mut Context) {
         match command {
             Command::Group => self.group_by = None,
-            _ if self.groups.list.command(command, table_page(world), world) => {}
+            _ if self.groups.list.execute(command, table_page(context), context) => {}
             Command::Back => self.step_back(),
             Command::Open => {
                 if let Some(Some(value)) = self.groups.list.selected().cloned() {
                     self.group_by = None;
-                    self.add(Filter { field, comparison: Comparison::Equal, value }, world);
+                    self.add(Filter { field, comparison: Comparison::Equal, value }, context);
                 }
             }
             _ => {}
         }
     }
 
-    fn on_field(&mut self, command: Command, field: String, world: &mut World) {
+    fn on_field(&mut self, command: Command, field: String, context: &mut Context) {
         match command {
             Command::Group => (self.group_by, self.groups) = (Some(field), Groups::default()),
             Command::Sum => {
@@ -175,24 +175,25 @@ impl Query {
             }
             Command::Match => {
                 let value = String::from_utf8_lossy(&self.cell().unwrap_or_default()).into_owned();
-                self.add(Filter { field, comparison: Comparison::Equal, value }, world);
+                self.add(Filter { field, comparison: Comparison::Equal, value }, context);
             }
             _ => {}
         }
     }
 }
 
-impl Part for Query {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for Query {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         use Command::*;
-        let mut offers = match self.group_by {
+        let mut commands = match self.group_by {
             Some(_) => vec![Open, Group, Where],
             None if self.rows.selected().is_none() => vec![Where],
             None => vec![Left, Right, Where, Match, Group, Sum, Sort],
         };
-        offers.extend(self.is_narrowed().then_some(Back));
-        offers.extend([Export].into_iter().chain(LIST).chain([Open]).chain(MOVES));
-        offers
+        commands.extend(self.is_narrowed().then_some(Back));
+        commands
+            .extend([Export].into_iter().chain(LIST_COMMANDS).chain([Open]).chain(MOVE_COMMANDS));
+        commands
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
@@ -206,27 +207,27 @@ impl Part for Query {
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
+    fn execute(&mut self, command: Command, context: &mut Context) {
         let field = self.field_of(self.column).cloned();
         match (command, self.group_by.clone()) {
             // An export cannot select several groups, and would write the hidden ones too.
-            (Command::Export, Some(_)) if !self.groups.list.filter().is_empty() => world.complain(
-                world.key(Command::Open)
-                    + " opens a group to export it; "
-                    + world.key(Command::Back)
-                    + " clears the filter, to export all.",
-            ),
-            (Command::Export, _) => world.open(forms::export(&self.selection, world)),
+            (Command::Export, Some(_)) if !self.groups.list.filter().is_empty() => context
+                .show_error(
+                    context.key(Command::Open)
+                        + " opens a group to export it; "
+                        + context.key(Command::Back)
+                        + " clears the filter, to export all.",
+                ),
+            (Command::Export, _) => context.open(forms::export(&self.selection, context)),
             (Command::Where, _) => {
                 let start = field.map(|field| format!("{field} ")).unwrap_or_default();
-                world.open(Prompt::command(&format!("where {start}")));
+                context.open(Prompt::command(&format!("where {start}")));
             }
-            (_, Some(field)) => self.on_groups(command, field, world),
+            (_, Some(field)) => self.on_groups(command, field, context),
             (Command::Group | Command::Sum | Command::Match, _) => match field {
-                Some(field) => self.on_field(command, field, world),
-                None => {
-                    world.say(world.key(Command::Right) + " moves to the column of a field first.")
-                }
+                Some(field) => self.on_field(command, field, context),
+                None => context
+                    .notify(context.key(Command::Right) + " moves to the column of a field first."),
             },
             (Command::Left, _) => self.column = self.column.saturating_sub(1),
             (Command::Right, _) => self.column = (self.column + 1).min(self.width() - 1),
@@ -234,35 +235,36 @@ impl Part for Query {
             (Command::Reverse, _) => self.sort_by(self.sort.by(self.sort.column)),
             (Command::Back, _) => self.step_back(),
             (Command::Filter, _) => {
-                world.open(Prompt::filter(&String::from_utf8_lossy(&self.selection.key_contains)));
+                context
+                    .open(Prompt::filter(&String::from_utf8_lossy(&self.selection.key_contains)));
             }
             (Command::Copy, _) => {
                 if let Some(cell) = self.cell() {
-                    world.copy("the cell", cell);
+                    context.copy("the cell", cell);
                 }
             }
             (Command::Open, _) => {
                 if let Some(row) = self.rows.selected() {
-                    Viewer::open(self.cache.clone(), &row.record, world);
+                    Viewer::open(self.cache.clone(), &row.record, context);
                 }
             }
-            _ => _ = self.rows.apply(command, table_page(world)),
+            _ => _ = self.rows.apply(command, table_page(context)),
         }
     }
 
-    fn click(&mut self, spot: Spot, world: &mut World) {
-        match spot {
-            _ if self.group_by.is_some() && self.groups.list.click(spot) => {
-                self.command(Command::Open, world)
+    fn click(&mut self, target: ClickTarget, context: &mut Context) {
+        match target {
+            _ if self.group_by.is_some() && self.groups.list.click(target) => {
+                self.execute(Command::Open, context)
             }
             _ if self.group_by.is_some() => {}
-            Spot::Heading(_, shown) => {
-                self.sort_by(self.sort.by(self.shown_columns(world.body())[shown]))
+            ClickTarget::Heading(_, shown) => {
+                self.sort_by(self.sort.by(self.shown_columns(context.body())[shown]))
             }
-            Spot::Row(_, cursor) if cursor.index == self.rows.cursor().index => {
-                self.command(Command::Open, world)
+            ClickTarget::Row(_, cursor) if cursor.index == self.rows.cursor().index => {
+                self.execute(Command::Open, context)
             }
-            Spot::Row(_, cursor) => self.rows.point(cursor),
+            ClickTarget::Row(_, cursor) => self.rows.set_cursor(cursor),
             _ => {}
         }
     }
@@ -275,16 +277,16 @@ impl Part for Query {
         self.rows.jump(Anchor::First);
     }
 
-    fn sync(&mut self, world: &mut World) {
-        self.adopt(world);
-        let (cache, at, stamp) = (self.cache.clone(), world.moment(), world.stamp());
+    fn sync(&mut self, context: &mut Context) {
+        self.reset_for_cache(context);
+        let (cache, at, generation) = (self.cache.clone(), context.moment(), context.generation());
         let aggregate = Aggregate {
             at: at.clone(),
             selection: self.selection.clone(),
             fields: self.total.iter().cloned().collect(),
             group_by: self.group_by.clone(),
         };
-        self.totals.want(Count(cache.clone(), aggregate), stamp, &mut world.out);
+        self.totals.keep_fresh(Count(cache.clone(), aggregate), generation, &mut context.out);
         if self.group_by.is_some() {
             return;
         }
@@ -300,26 +302,26 @@ impl Part for Query {
             selection,
             order,
             descending,
-            value_limit: LONGEST_ROW,
+            value_limit: MAX_ROW_BYTES,
             with_deleted: false,
         };
-        self.rows.want(rows, table_page(world), stamp, &mut world.out);
+        self.rows.keep_fresh(rows, table_page(context), generation, &mut context.out);
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        if self.rows.accept(reply, &world.out) {
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        if self.rows.accept(reply, &context.out) {
             self.learn_fields();
         }
-        if self.totals.accept(reply, world.now())
+        if self.totals.accept(reply, context.now())
             && let Some((Count(_, asked), totals)) =
-                self.totals.question().zip(self.totals.answer())
+                self.totals.answered_request().zip(self.totals.response())
             && asked.group_by.is_some()
         {
             self.groups.set(asked, totals);
         }
     }
 
-    fn view(&self, world: &World, canvas: &mut Canvas, area: Rect) {
-        self.draw(world, canvas, area);
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
+        self.draw(context, canvas, area);
     }
 }

@@ -1,54 +1,55 @@
-//! Drawing the Query screen.
+//! Draws the Query screen.
 
 use asof_client::{Totals, Validity};
 use asof_commands::{row, text, time};
 
-use super::{Query, WIDEST_CELL, groups};
+use super::{MAX_CELL_WIDTH, Query, groups};
+use crate::context::Context;
 use crate::keymap::Command;
-use crate::paint::{Canvas, Column, Cut, Rect, Sort, Table};
+use crate::paint::{Canvas, Column, Rect, RectExt, Sort, Table, page};
 use crate::rows::Count;
-use crate::screens::{first_steps, instead_of, page};
-use crate::text::{Line, Tone};
-use crate::world::World;
+use crate::text::{StyledLine, Tone};
+use crate::widgets::{empty_cache_help, placeholder};
 
-/// The query with its totals, and the table.
+/// The areas of the query with its totals, and of the table.
 fn panes(area: Rect) -> (Rect, Rect) {
     area.cut_top(4)
 }
 
-/// The rows of the table that show.
-pub(super) fn table_page(world: &World) -> usize {
-    page(panes(world.body()).1.height)
+/// The number of visible table rows.
+pub(super) fn table_page(context: &Context) -> usize {
+    page(panes(context.body()).1.height)
 }
 
 impl Query {
     fn column_at(&self, index: usize) -> Column {
-        let heading = |name: &str| text::excerpt(name.as_bytes(), WIDEST_CELL);
+        let heading = |name: &str| text::excerpt(name.as_bytes(), MAX_CELL_WIDTH);
         match (
-            index.checked_sub(1).and_then(|field| self.measures.get(field)),
+            index.checked_sub(1).and_then(|field| self.column_stats.get(field)),
             self.field_of(index),
         ) {
-            (Some(measure), Some(name)) if measure.numeric => {
-                Column::number(&heading(name)).holding(measure.width)
+            (Some(stats), Some(name)) if stats.numeric => {
+                Column::number(&heading(name)).min_width(stats.width)
             }
-            (Some(measure), Some(name)) => Column::text(&heading(name)).holding(measure.width),
+            (Some(stats), Some(name)) => Column::text(&heading(name)).min_width(stats.width),
             _ if index == 0 => {
                 let keys = self
                     .rows
                     .rows()
                     .iter()
-                    .map(|(_, row)| text::excerpt(&row.record.key, WIDEST_CELL));
-                Column::text("key").holding(keys.map(|key| text::width(&key)).max().unwrap_or(0))
+                    .map(|(_, row)| text::excerpt(&row.record.key, MAX_CELL_WIDTH));
+                Column::text("key").min_width(keys.map(|key| text::width(&key)).max().unwrap_or(0))
             }
-            _ => Column::text("value").holding(if self.measures.is_empty() {
+            _ => Column::text("value").min_width(if self.column_stats.is_empty() {
                 200
             } else {
-                WIDEST_CELL
+                MAX_CELL_WIDTH
             }),
         }
     }
 
-    /// The key, which always shows, and the columns from far enough on that the selected one does.
+    /// The columns to draw: the key, and then the others, scrolled so that the selected one is
+    /// visible.
     pub(super) fn shown_columns(&self, area: Rect) -> Vec<usize> {
         let room = usize::from(area.inside().width).saturating_sub(self.column_at(0).width + 2);
         let mut used = 0;
@@ -60,55 +61,62 @@ impl Query {
         [0].into_iter().chain(first..self.width()).collect()
     }
 
-    pub(super) fn draw(&self, world: &World, canvas: &mut Canvas, area: Rect) {
+    pub(super) fn draw(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
         let (head, body) = panes(area);
-        let totals = self.totals.answer().filter(|_| self.totals.is_current());
-        let epoch =
-            totals.map(|totals| Tone::Dim.on(format!("at {}", world.name_of(totals.epoch))));
+        let totals = self.totals.response().filter(|_| self.totals.is_current());
+        let epoch = totals
+            .map(|totals| Tone::Dim.on(format!("at {}", context.cluster.name_of(totals.epoch))));
         let inside =
             canvas.frame(head, Tone::Border, &Tone::Strong.on("Query"), &epoch.unwrap_or_default());
-        canvas.line(inside, &self.sentence(world));
+        canvas.line(inside, &self.query_text(context));
         canvas.line(
             inside.row(1),
             &match (self.totals.failure(), totals) {
-                (Some(failure), _) => Line::failure(failure),
+                (Some(failure), _) => StyledLine::failure(failure),
                 (None, Some(totals)) => self.figures(totals),
                 (None, None) => Tone::Dim.on("counting…"),
             },
         );
         if self.group_by.is_some() {
-            let inside =
-                canvas.pane(body, 0, true, &Tone::Strong.on("Groups"), &self.groups.list.tally());
+            let inside = canvas.pane(
+                body,
+                0,
+                true,
+                &Tone::Strong.on("Groups"),
+                &self.groups.list.counts_line(),
+            );
             let same = |Count(_, asked): &Count| asked.group_by == self.group_by;
-            if let Some(Count(_, asked)) = self.totals.question().filter(|count| same(count)) {
+            if let Some(Count(_, asked)) =
+                self.totals.answered_request().filter(|count| same(count))
+            {
                 self.groups.view(canvas, inside, !asked.fields.is_empty());
             }
             return;
         }
         let place = Tone::Dim.on(format!("column {} of {}", self.column + 1, self.width()));
         let inside = canvas.pane(body, 0, true, &Tone::Strong.on("Rows"), &place);
-        match instead_of(&self.rows, world) {
+        match placeholder(&self.rows, context) {
             Some(lines) => canvas.message(inside, &lines),
             None if self.rows.selected().is_some() => self.draw_rows(canvas, area, inside),
             None if self.is_narrowed() => canvas.message(inside, &[Tone::Dim.on("No row passes.")]),
-            None => canvas.message(inside, &first_steps(world)),
+            None => canvas.message(inside, &empty_cache_help(context)),
         }
     }
 
-    fn sentence(&self, world: &World) -> Line {
-        let clause = |word: &str, rest: Line| Tone::Accent.on(format!("{word} ")) + rest;
+    fn query_text(&self, context: &Context) -> StyledLine {
+        let clause = |word: &str, rest: StyledLine| Tone::Accent.on(format!("{word} ")) + rest;
         let selection = &self.selection;
         let mut clauses = Vec::new();
         for (words, bytes) in
             [("key starts with", &selection.prefix), ("key contains", &selection.key_contains)]
         {
             clauses
-                .extend((!bytes.is_empty()).then(|| clause(words, Tone::Plain.on_start_of(bytes))));
+                .extend((!bytes.is_empty()).then(|| clause(words, Tone::Plain.on_excerpt(bytes))));
         }
         for (index, filter) in selection.filters.iter().enumerate() {
             clauses.push(clause(
                 if index == 0 { "where" } else { "and" },
-                Tone::Plain.on_start_of(filter.to_string()),
+                Tone::Plain.on_excerpt(filter.to_string()),
             ));
         }
         if let Validity::At(time) = selection.validity {
@@ -118,17 +126,17 @@ impl Query {
         clauses.extend(self.total.iter().map(|field| clause("sum", field.as_str().into())));
         if clauses.is_empty() {
             return Tone::Dim.on("All rows. Go to a column with ")
-                + world.key(Command::Right)
+                + context.key(Command::Right)
                 + Tone::Dim.on(", then test, group or sum it.");
         }
-        Line::join(clauses, "  ")
+        StyledLine::join(clauses, "  ")
     }
 
-    fn figures(&self, totals: &Totals) -> Line {
+    fn figures(&self, totals: &Totals) -> StyledLine {
         let rows: u64 = totals.groups.iter().map(|group| group.count).sum();
         let mut figures = vec![Tone::Strong.on(text::counted(rows, "row"))];
         if self.group_by.is_some() {
-            let cut = if totals.groups.len() > groups::MOST {
+            let cut = if totals.groups.len() > groups::MAX_GROUPS {
                 ", the largest of which are listed"
             } else {
                 ""
@@ -144,7 +152,7 @@ impl Query {
                 ("avg", field.avg.as_ref()),
             ];
             let known = all.into_iter().filter_map(|(name, figure)| Some((name, figure?)));
-            figures.extend(known.map(|(name, figure)| Line::figure(name, figure)));
+            figures.extend(known.map(|(name, figure)| StyledLine::labelled(name, figure)));
         }
         let skipped: u64 =
             totals.groups.iter().flat_map(|group| &group.fields).map(|field| field.skipped).sum();
@@ -152,7 +160,7 @@ impl Query {
             figures
                 .insert(1, Tone::Warning.on(format!("({} with no number)", text::count(skipped))));
         }
-        Line::join(figures, "  ")
+        StyledLine::join(figures, "  ")
     }
 
     fn draw_rows(&self, canvas: &mut Canvas, screen: Rect, area: Rect) {
@@ -175,10 +183,10 @@ impl Query {
             let fields = row::fields(value);
             let cells = self.fields.cells(fields.as_deref().unwrap_or_default());
             let cell = |index: &usize| match index.checked_sub(1).map(|field| cells.get(field)) {
-                None => Tone::Strong.on_start_of(&record.key),
-                Some(Some(cell)) => Tone::Plain.on_start_of(cell.as_bytes()),
-                Some(None) if fields.is_none() => Tone::Plain.on_start_of(value),
-                Some(None) => Line::default(),
+                None => Tone::Strong.on_excerpt(&record.key),
+                Some(Some(cell)) => Tone::Plain.on_excerpt(cell.as_bytes()),
+                Some(None) if fields.is_none() => Tone::Plain.on_excerpt(value),
+                Some(None) => StyledLine::default(),
             };
             shown.iter().take(usize::from(area.width) / 3).map(cell).collect()
         });

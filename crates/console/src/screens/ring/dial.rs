@@ -1,12 +1,13 @@
-//! The circle, with 0 at the top and counting clockwise, and a straightened piece of it.
+//! Draws the circle of small versions, clockwise from 0 at the top, and a close-up of it as a
+//! ruler.
 
 use std::f64::consts::TAU;
 
 use asof_client::SmallVersion;
 use asof_commands::text;
 
-use crate::paint::{Canvas, Cut, Rect, Spot, cells};
-use crate::text::{Line, Tone};
+use crate::paint::{Canvas, ClickTarget, Rect, RectExt, cells};
+use crate::text::{StyledLine, Tone};
 
 const LAP: f64 = 65_536.0;
 
@@ -44,7 +45,7 @@ pub(super) fn circle(canvas: &mut Canvas, area: Rect, [a, b]: [SmallVersion; 2])
         f64::from(area.x) + f64::from(area.width) / 2.0,
         f64::from(area.y) + f64::from(area.height) / 2.0,
     );
-    let mut label = |(x, y): (f64, f64), line: Line| {
+    let mut label = |(x, y): (f64, f64), line: StyledLine| {
         let width = cells(line.width());
         let x = (middle.0 + x / 2.0 - f64::from(width) / 2.0).round() as u16;
         let y = (middle.1 - y / 4.0).floor() as u16;
@@ -72,12 +73,12 @@ pub(super) fn circle(canvas: &mut Canvas, area: Rect, [a, b]: [SmallVersion; 2])
         );
         if x.hypot(y) <= radius + 4.0 {
             let version = SmallVersion((x.atan2(y).rem_euclid(TAU) / TAU * LAP) as u16);
-            canvas.spot(Rect::new(cell.x, cell.y, 1, 1), Spot::Dial(version));
+            canvas.click_target(Rect::new(cell.x, cell.y, 1, 1), ClickTarget::Dial(version));
         }
     }
 }
 
-/// The shorter way between A and B as a ruler, since nine steps are nothing on the whole circle.
+/// Draws the shorter arc between A and B as a ruler, since a few steps are invisible on the circle.
 pub(super) fn close_up(canvas: &mut Canvas, area: Rect, [a, b]: [SmallVersion; 2]) {
     let area = area.middle(area.width.min(110), area.height);
     if area.is_empty() {
@@ -97,8 +98,8 @@ pub(super) fn close_up(canvas: &mut Canvas, area: Rect, [a, b]: [SmallVersion; 2
             _ => Tone::Dim.on("─"),
         }
     });
-    canvas.line(area.row(1), &Line::join(ruler, ""));
-    let mut label = |row: usize, version: i64, line: Line| {
+    canvas.line(area.row(1), &StyledLine::join(ruler, ""));
+    let mut label = |row: usize, version: i64, line: StyledLine| {
         let x = column(version).saturating_sub(cells(line.width() / 2));
         canvas.line(area.row(row).cut_left(x).1, &line);
     };

@@ -1,4 +1,5 @@
-//! Which of two small versions is newer? A is held against B, on the circle and in arithmetic.
+//! The Ring screen: shows which of two small versions, A and B, is newer, both on the circle and in
+//! arithmetic.
 
 mod dial;
 
@@ -8,30 +9,29 @@ use asof_client::{Get, Moment, Relation, SmallVersion, Version};
 use asof_commands::{Result, Session, text};
 use bytes::Bytes;
 
+use crate::context::{Component, Context};
 use crate::dialogs::Prompt;
 use crate::keymap::Command;
-use crate::paint::{Canvas, Cut, Rect, Spot};
-use crate::part::Part;
-use crate::remote::{Question, Remote, Reply};
-use crate::text::{Line, Tone};
-use crate::world::World;
+use crate::paint::{Canvas, ClickTarget, Rect, RectExt};
+use crate::request::{RemoteData, Reply, Request};
+use crate::text::{StyledLine, Tone};
 
 const STEPS: [u16; 5] = [1, 16, 256, 1024, 4096];
 /// When following a key, B is the version that A was this many changes ago.
-const TRAIL: usize = 24;
+const RECENT_VERSIONS: usize = 24;
 
-/// A key's version, the latest unless a moment is given.
+/// Gets a key's version at a moment, or else its latest.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Peek {
+pub(crate) struct GetVersion {
     cache: String,
     key: Bytes,
     at: Option<Moment>,
 }
 
-impl Question for Peek {
-    type Answer = Option<Version>;
+impl Request for GetVersion {
+    type Response = Option<Version>;
 
-    async fn ask(self, session: Session) -> Result<Self::Answer> {
+    async fn send(self, session: Session) -> Result<Self::Response> {
         let get = Get { key: self.key, at: self.at, with_deleted: true, ..Get::default() };
         Ok(session.client.get(&self.cache, get).await?.map(|record| record.version))
     }
@@ -46,8 +46,8 @@ pub(crate) struct Ring {
     key: Option<(String, Bytes)>,
     following: bool,
     /// The full versions seen while following, newest first.
-    trail: VecDeque<Version>,
-    peek: Remote<Peek>,
+    recent_versions: VecDeque<Version>,
+    version_request: RemoteData<GetVersion>,
 }
 
 impl Default for Ring {
@@ -58,8 +58,8 @@ impl Default for Ring {
             step: 3,
             key: None,
             following: false,
-            trail: VecDeque::new(),
-            peek: Remote::default(),
+            recent_versions: VecDeque::new(),
+            version_request: RemoteData::default(),
         }
     }
 }
@@ -67,26 +67,26 @@ impl Default for Ring {
 impl Ring {
     pub(crate) fn follow(&mut self, cache: String, key: Bytes) {
         (self.key, self.following) = (Some((cache, key)), true);
-        self.trail.clear();
+        self.recent_versions.clear();
     }
 
-    pub(crate) fn compare(&mut self, a: SmallVersion, b: SmallVersion, world: &mut World) {
-        self.place([a, b], world);
+    pub(crate) fn compare(&mut self, a: SmallVersion, b: SmallVersion, context: &mut Context) {
+        self.place([a, b], context);
         self.step = 0;
     }
 
-    fn place(&mut self, points: [SmallVersion; 2], world: &mut World) {
+    fn place(&mut self, points: [SmallVersion; 2], context: &mut Context) {
         (self.points, self.following) = (points, false);
-        self.peek.clear(&mut world.out);
+        self.version_request.clear(&mut context.out);
     }
 
-    fn put(&mut self, to: u16, world: &mut World) {
+    fn put(&mut self, to: u16, context: &mut Context) {
         let mut points = self.points;
         points[self.moving] = SmallVersion(to);
-        self.place(points, world);
+        self.place(points, context);
     }
 
-    fn reasoning(&self) -> Vec<Line> {
+    fn explanation(&self) -> Vec<StyledLine> {
         let [a, b] = self.points;
         let (relation, distance) = (a.relation_to(b), a.distance_from(b));
         let number = |n: u16| text::count(n.into());
@@ -95,7 +95,8 @@ impl Ring {
             let mut line = Tone::Key.on(if moving { "▸ " } else { "  " })
                 + tone.on(format!(" {letter} "))
                 + Tone::Strong.on(format!(" {:>6}", number(self.points[index].0)));
-            let full = if index == 0 { self.trail.front() } else { self.trail.back() };
+            let full =
+                if index == 0 { self.recent_versions.front() } else { self.recent_versions.back() };
             if let Some(full) = full.filter(|_| self.following) {
                 line = line
                     + Tone::Dim.on(format!(
@@ -127,30 +128,32 @@ impl Ring {
         let mut lines = vec![
             point(0, "A", Tone::WarningBadge),
             point(1, "B", Tone::AccentBadge),
-            Line::default(),
+            StyledLine::default(),
             badge.on(format!(" {verdict} ")),
-            Line::default(),
+            StyledLine::default(),
             Tone::Dim.on("d = (A - B) mod 65,536"),
             format!("  = ({} - {}) mod 65,536", number(a.0), number(b.0)).into(),
-            Line::from("  = ") + Tone::Strong.on(number(distance)),
+            StyledLine::from("  = ") + Tone::Strong.on(number(distance)),
             Tone::Dim.on(rule),
-            Line::default(),
+            StyledLine::default(),
             Tone::Dim.on("A plain > would say"),
-            Line::from(format!("  {} > {} is {plain}  ", number(a.0), number(b.0))) + judged,
+            StyledLine::from(format!("  {} > {} is {plain}  ", number(a.0), number(b.0))) + judged,
         ];
-        lines.extend(self.remark().map(|remark| [Line::default(), remark]).into_iter().flatten());
+        lines.extend(
+            self.remark().map(|remark| [StyledLine::default(), remark]).into_iter().flatten(),
+        );
         lines
     }
 
-    /// What there is to say about the key that is followed.
-    fn remark(&self) -> Option<Line> {
+    /// A status line for the followed key.
+    fn remark(&self) -> Option<StyledLine> {
         if !self.following {
             return None;
         }
-        Some(match (self.peek.failure(), self.peek.answer()) {
-            (Some(failure), _) => Line::failure(failure),
+        Some(match (self.version_request.failure(), self.version_request.response()) {
+            (Some(failure), _) => StyledLine::failure(failure),
             (_, Some(None)) => Tone::Warning.on("The key has no version."),
-            _ if self.trail.front()?.lap() > self.trail.back()?.lap() => {
+            _ if self.recent_versions.front()?.lap() > self.recent_versions.back()?.lap() => {
                 Tone::Warning.on("It has just wrapped past 65,535.")
             }
             _ => Tone::Dim.on("B is where it was a moment ago."),
@@ -158,8 +161,8 @@ impl Ring {
     }
 }
 
-impl Part for Ring {
-    fn offers(&self, _: &World) -> Vec<Command> {
+impl Component for Ring {
+    fn commands(&self, _: &Context) -> Vec<Command> {
         use Command::*;
         vec![Type, Left, Right, Down, Up, Follow, Coarser, Finer, Opposite, Swap, Copy]
     }
@@ -173,59 +176,65 @@ impl Part for Ring {
         }
     }
 
-    fn command(&mut self, command: Command, world: &mut World) {
+    fn execute(&mut self, command: Command, context: &mut Context) {
         let ([a, b], here, step) = (self.points, self.points[self.moving].0, STEPS[self.step]);
         match command {
-            Command::Type => world.open(Prompt::command("compare ")),
-            Command::Left => self.put(here.wrapping_sub(step), world),
-            Command::Right => self.put(here.wrapping_add(step), world),
+            Command::Type => context.open(Prompt::command("compare ")),
+            Command::Left => self.put(here.wrapping_sub(step), context),
+            Command::Right => self.put(here.wrapping_add(step), context),
             Command::Up | Command::Down => self.moving = 1 - self.moving,
             Command::Coarser => self.step = (self.step + 1) % STEPS.len(),
             Command::Finer => self.step = self.step.saturating_sub(1),
-            Command::Swap => self.place([b, a], world),
+            Command::Swap => self.place([b, a], context),
             Command::Opposite => {
-                self.compare(SmallVersion(b.0.wrapping_add(SmallVersion::HALF)), b, world)
+                self.compare(SmallVersion(b.0.wrapping_add(SmallVersion::HALF)), b, context)
             }
             Command::Follow => match self.key.clone() {
-                _ if self.following => self.place(self.points, world),
+                _ if self.following => self.place(self.points, context),
                 Some((cache, key)) => self.follow(cache, key),
-                None => world.open(Prompt::command("follow ")),
+                None => context.open(Prompt::command("follow ")),
             },
             Command::Copy => {
-                world.copy("the verdict", format!("{a} is {} against {b}", a.relation_to(b)))
+                context.copy("the verdict", format!("{a} is {} against {b}", a.relation_to(b)))
             }
             _ => {}
         }
     }
 
-    fn click(&mut self, spot: Spot, world: &mut World) {
-        if let Spot::Dial(point) = spot {
-            self.put(point.0, world);
+    fn click(&mut self, target: ClickTarget, context: &mut Context) {
+        if let ClickTarget::Dial(point) = target {
+            self.put(point.0, context);
         }
     }
 
-    fn sync(&mut self, world: &mut World) {
+    fn sync(&mut self, context: &mut Context) {
         if let Some((cache, key)) = self.key.clone().filter(|_| self.following) {
-            let at = Some(world.moment()).filter(|_| !world.travel.is_live());
-            let stamp = if at.is_some() { 0 } else { world.every(250) };
-            self.peek.want(Peek { cache, key, at }, stamp, &mut world.out);
+            let at = Some(context.moment()).filter(|_| !context.travel.is_live());
+            let generation = if at.is_some() { 0 } else { context.generation_every(250) };
+            self.version_request.keep_fresh(
+                GetVersion { cache, key, at },
+                generation,
+                &mut context.out,
+            );
         }
     }
 
-    fn accept(&mut self, reply: &mut Reply, world: &mut World) {
-        if self.peek.accept(reply, world.now())
-            && let Some(&Some(version)) = self.peek.answer()
-            && self.trail.front() != Some(&version)
+    fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
+        if self.version_request.accept(reply, context.now())
+            && let Some(&Some(version)) = self.version_request.response()
+            && self.recent_versions.front() != Some(&version)
         {
-            // Beyond half a lap, two bytes cannot tell what the full versions can.
-            self.trail.retain(|old| old.0.abs_diff(version.0) < SmallVersion::HALF.into());
-            self.trail.push_front(version);
-            self.trail.truncate(TRAIL);
-            self.points = [version.small(), self.trail.back().unwrap_or(&version).small()];
+            // Small versions more than half a lap apart compare wrongly, so drop those.
+            self.recent_versions
+                .retain(|old| old.0.abs_diff(version.0) < SmallVersion::HALF.into());
+            self.recent_versions.push_front(version);
+            self.recent_versions.truncate(RECENT_VERSIONS);
+            self.points =
+                [version.small(), self.recent_versions.back().unwrap_or(&version).small()];
         }
     }
 
-    fn view(&self, _: &World, canvas: &mut Canvas, area: Rect) {
+    fn view(&self, _: &Context, canvas: &mut Canvas, area: Rect) {
         let note = match self.key.as_ref().filter(|_| self.following) {
             Some((cache, key)) => {
                 Tone::Good.on("● following ")
@@ -244,12 +253,12 @@ impl Part for Ring {
             + Tone::Dim.on(" newer than B   ")
             + Tone::Strong.on("?")
             + Tone::Dim.on(" ambiguous");
-        canvas.footing(area, &legend);
+        canvas.footer(area, &legend);
         let (upper, ruler) = inside.cut_bottom(if inside.height >= 17 { 3 } else { 0 });
         let upper = upper.middle(upper.height * 2 + 18 + 46, upper.height);
         let (circle, words) = upper.cut_right(if upper.width > 100 { 46 } else { 36 });
         dial::circle(canvas, circle.cut_right(1).0, self.points);
-        canvas.paragraph(words.middle(words.width, 14), &self.reasoning());
+        canvas.paragraph(words.middle(words.width, 14), &self.explanation());
         dial::close_up(canvas, ruler, self.points);
     }
 }

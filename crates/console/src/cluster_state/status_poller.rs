@@ -1,4 +1,5 @@
-//! The cluster's status over time, and the state of the console's own connection.
+//! Polls the cluster's status, keeps samples of it for the charts, and tracks whether the console's
+//! node still answers.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,36 +7,36 @@ use std::time::Duration;
 use asof_client::{Epoch, Memory, NodeStatus, Status, WallTime};
 use asof_commands::{Result, Session};
 
-use crate::remote::{Outbox, Question, Remote, Reply};
-use crate::text::{Line, Tone};
+use crate::request::{Outbox, RemoteData, Reply, Request};
+use crate::text::{StyledLine, Tone};
 
-/// How long a node may take before its figures are called stale.
-const PATIENCE: Duration = Duration::from_millis(2_500);
-/// How many seconds the charts remember.
-const SAMPLES: usize = 240;
+/// How long a status request may take before the data on the screen is called stale.
+const STALE_AFTER: Duration = Duration::from_millis(2_500);
+/// How many one-second samples the charts keep.
+const MAX_SAMPLES: usize = 240;
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct GetStatus;
 
-impl Question for GetStatus {
-    type Answer = Status;
+impl Request for GetStatus {
+    type Response = Status;
 
-    async fn ask(self, session: Session) -> Result<Status> {
+    async fn send(self, session: Session) -> Result<Status> {
         Ok(session.client.status().await?)
     }
 }
 
-pub(crate) enum Link {
+pub(crate) enum Connection {
     Connecting,
     Up,
-    /// `age` is that of the last answer, if there ever was one.
+    /// `age` is the time since the last status, if there ever was one.
     Lost {
         age: Option<Duration>,
         why: String,
     },
 }
 
-/// One second in the life of the cluster.
+/// The cluster's load during one second.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Sample {
     pub tick: Duration,
@@ -43,88 +44,90 @@ pub(crate) struct Sample {
     pub writes: u64,
     pub p50: Duration,
     pub p99: Duration,
-    /// That of the node which is nearest to its limit.
+    /// The memory of the node that is nearest to its limit.
     pub memory: Memory,
 }
 
-pub(crate) struct Pulse {
-    /// Where the console was told to look.
+pub(crate) struct StatusPoller {
+    /// The address that the console was started with.
     pub endpoint: String,
     /// Newest first.
     pub samples: VecDeque<Sample>,
-    /// When the present write-time was first seen.
-    pub ticked: WallTime,
-    status: Remote<GetStatus>,
-    heard: Option<WallTime>,
-    /// Since when an answer has been due.
+    /// When the current write-time was first seen.
+    pub tick_seen_at: WallTime,
+    status: RemoteData<GetStatus>,
+    received_at: Option<WallTime>,
+    /// When the pending request was sent.
     waiting: WallTime,
     /// The counters that the next sample is measured from.
     counted: Option<(WallTime, Vec<NodeStatus>)>,
 }
 
-impl Pulse {
+impl StatusPoller {
     pub(super) fn new(endpoint: String) -> Self {
         Self {
             endpoint,
             samples: VecDeque::new(),
-            ticked: WallTime(0),
-            status: Remote::default(),
-            heard: None,
+            tick_seen_at: WallTime(0),
+            status: RemoteData::default(),
+            received_at: None,
             waiting: WallTime(0),
             counted: None,
         }
     }
 
     pub(super) fn status(&self) -> Option<&Status> {
-        self.status.answer()
+        self.status.response()
     }
 
-    /// When the status last came, which tells one from the next.
-    pub(crate) fn heard(&self) -> Option<WallTime> {
-        self.heard
+    /// When the last status arrived. Screens compare this to notice a new status.
+    pub(crate) fn received_at(&self) -> Option<WallTime> {
+        self.received_at
     }
 
-    pub(crate) fn link(&self, now: WallTime) -> Link {
-        let overdue = self.status.is_pending() && now.since(self.waiting) >= PATIENCE;
+    pub(crate) fn connection(&self, now: WallTime) -> Connection {
+        let overdue = self.status.is_pending() && now.since(self.waiting) >= STALE_AFTER;
         let why = self.status.failure().or(overdue.then(|| "the node does not answer".into()));
-        match (why, self.heard) {
-            (Some(why), heard) => Link::Lost { age: heard.map(|heard| now.since(heard)), why },
-            (None, Some(_)) => Link::Up,
-            (None, None) => Link::Connecting,
+        match (why, self.received_at) {
+            (Some(why), received_at) => {
+                Connection::Lost { age: received_at.map(|received_at| now.since(received_at)), why }
+            }
+            (None, Some(_)) => Connection::Up,
+            (None, None) => Connection::Connecting,
         }
     }
 
-    pub(super) fn sync(&mut self, stamp: u64, out: &mut Outbox) {
+    pub(super) fn sync(&mut self, generation: u64, out: &mut Outbox) {
         if !self.status.is_pending() {
             self.waiting = out.now;
         }
-        self.status.want(GetStatus, stamp, out);
+        self.status.keep_fresh(GetStatus, generation, out);
     }
 
-    /// Takes a status, and returns news if the console has lost its node or found it again.
-    pub(super) fn accept(&mut self, reply: &mut Reply, now: WallTime) -> Option<Line> {
-        let was_lost = matches!(self.link(now), Link::Lost { age: Some(_), .. });
+    /// Takes a status reply. Returns a notice if the console has changed nodes or reconnected.
+    pub(super) fn accept(&mut self, reply: &mut Reply, now: WallTime) -> Option<StyledLine> {
+        let was_lost = matches!(self.connection(now), Connection::Lost { age: Some(_), .. });
         let before = self.status().map(|status| (status.node.clone(), status.write_time));
         if !self.status.accept(reply, now) || self.status.failure().is_some() {
             return None;
         }
-        self.heard = Some(now);
+        self.received_at = Some(now);
         self.sample(now);
-        let status = self.status.answer()?;
+        let status = self.status.response()?;
         if before.as_ref().map_or(Epoch(0), |(_, epoch)| *epoch) != status.write_time {
-            self.ticked = now;
+            self.tick_seen_at = now;
         }
         match before? {
             (old, _) if old != status.node => Some(
                 Tone::Warning.on("▲ ")
                     + format!("Lost {old}; carrying on through {}.", status.node),
             ),
-            _ => was_lost.then(|| Line::success(format!("{} answers again.", status.node))),
+            _ => was_lost.then(|| StyledLine::success(format!("{} answers again.", status.node))),
         }
     }
 
     fn sample(&mut self, now: WallTime) {
-        let Some(status) = self.status.answer() else { return };
+        let Some(status) = self.status.response() else { return };
         if let Some((then, before)) = self.counted.as_ref().filter(|(then, _)| *then <= now) {
             let elapsed = now.since(*then).as_secs_f64();
             if elapsed < 0.9 {
@@ -150,7 +153,7 @@ impl Pulse {
                 p99: nodes().map(|node| node.traffic.write_p99).max().unwrap_or_default(),
                 memory: fullest.unwrap_or_default(),
             });
-            self.samples.truncate(SAMPLES);
+            self.samples.truncate(MAX_SAMPLES);
         }
         self.counted = Some((now, status.nodes.clone()));
     }

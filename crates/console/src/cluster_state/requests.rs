@@ -1,18 +1,18 @@
-//! What the console keeps asking, whichever screen shows.
+//! The requests that keep the cluster state fresh.
 
 use asof_client::{Activity, Bucket, Cache, Closed, Epoch, Moment, Snapshot};
 use asof_commands::{Result, Session};
 
-use crate::remote::Question;
+use crate::request::Request;
 
-/// The caches at an epoch, or else those of the present.
+/// Lists the caches at an epoch, or else the current ones.
 #[derive(Clone, PartialEq)]
 pub(crate) struct ListCaches(pub Option<Epoch>);
 
-impl Question for ListCaches {
-    type Answer = Vec<Cache>;
+impl Request for ListCaches {
+    type Response = Vec<Cache>;
 
-    async fn ask(self, session: Session) -> Result<Vec<Cache>> {
+    async fn send(self, session: Session) -> Result<Vec<Cache>> {
         Ok(session.client.caches(self.0).await?)
     }
 }
@@ -22,10 +22,10 @@ pub(crate) struct ListSnapshots {
     pub with_sizes: bool,
 }
 
-impl Question for ListSnapshots {
-    type Answer = Vec<Snapshot>;
+impl Request for ListSnapshots {
+    type Response = Vec<Snapshot>;
 
-    async fn ask(self, session: Session) -> Result<Vec<Snapshot>> {
+    async fn send(self, session: Session) -> Result<Vec<Snapshot>> {
         Ok(session.client.snapshots(self.with_sizes).await?)
     }
 
@@ -34,41 +34,41 @@ impl Question for ListSnapshots {
     }
 }
 
-/// The writes of a cache over its kept history.
+/// Counts the writes to a cache over its kept history, in buckets of epochs.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Writes {
+pub(crate) struct GetActivity {
     pub cache: String,
     pub buckets: u32,
 }
 
-impl Question for Writes {
-    type Answer = Vec<Bucket>;
+impl Request for GetActivity {
+    type Response = Vec<Bucket>;
 
-    async fn ask(self, session: Session) -> Result<Vec<Bucket>> {
+    async fn send(self, session: Session) -> Result<Vec<Bucket>> {
         Ok(session.client.activity(&self.cache, Activity { buckets: self.buckets }).await?)
     }
 }
 
-/// Whether a cache has changed since an epoch.
+/// Asks whether a cache has changed since an epoch.
 #[derive(Clone, PartialEq)]
 pub(super) struct ChangedSince(pub String, pub Epoch);
 
-impl Question for ChangedSince {
-    type Answer = bool;
+impl Request for ChangedSince {
+    type Response = bool;
 
-    async fn ask(self, session: Session) -> Result<bool> {
+    async fn send(self, session: Session) -> Result<bool> {
         Ok(session.client.step(&self.0, self.1, asof_client::Direction::Later).await?.is_some())
     }
 }
 
 /// Closes an epoch, so that what the user has just written shows without waiting for the tick.
 #[derive(Clone)]
-pub(super) struct CatchUp;
+pub(super) struct CloseEpoch;
 
-impl Question for CatchUp {
-    type Answer = Closed;
+impl Request for CloseEpoch {
+    type Response = Closed;
 
-    async fn ask(self, session: Session) -> Result<Closed> {
+    async fn send(self, session: Session) -> Result<Closed> {
         Ok(session.client.resolve(Moment::Now).await?)
     }
 }

@@ -1,4 +1,4 @@
-//! Editing a value in the user's own editor.
+//! Edits a value in `$VISUAL` or `$EDITOR`.
 
 use std::io::{self, Read, Write};
 use std::process::Command;
@@ -7,10 +7,10 @@ use std::time::Duration;
 use asof_client::limits;
 use bytes::Bytes;
 
-use super::input::Stop;
+use super::input::StopFlags;
 
 /// Runs `$VISUAL`, `$EDITOR` or `vi` on a private copy of `value`, and returns what it saved.
-pub(super) fn edit(value: &[u8], stop: &Stop) -> io::Result<Bytes> {
+pub(super) fn edit(value: &[u8], stop: &StopFlags) -> io::Result<Bytes> {
     let chosen = ["VISUAL", "EDITOR"].into_iter().filter_map(|name| std::env::var(name).ok());
     let editor = chosen.into_iter().find(|editor| !editor.is_empty()).unwrap_or("vi".into());
     let suffix = if value.starts_with(b"{") { ".json" } else { ".txt" };

@@ -1,18 +1,18 @@
-//! The four tables of the Cluster screen.
+//! Builds the tables of nodes, shards, caches and audit events, for Cluster and Overview.
 
 use asof_client::{AuditEvent, Health, NodeStatus, ShardStatus, Status};
 use asof_commands::{text, time};
 
+use super::Cell;
+use crate::context::Context;
 use crate::paint::Column;
-use crate::text::{Line, Tone};
-use crate::widgets::Cell;
-use crate::world::World;
+use crate::text::{StyledLine, Tone};
 
-/// Columns, and rows that are known by name.
-pub(crate) type Listing = (Vec<Column>, Vec<(String, Vec<Cell>)>);
+/// The columns of a table, and its rows, each with an id.
+pub(crate) type TableData = (Vec<Column>, Vec<(String, Vec<Cell>)>);
 
-/// `health` is what the nodes that are not up say of themselves.
-pub(crate) fn nodes(status: &Status, health: &[(String, Health)]) -> Listing {
+/// `health` holds what the nodes that are not up report about themselves.
+pub(crate) fn nodes(status: &Status, health: &[(String, Health)]) -> TableData {
     let columns = vec![
         Column::elastic("node"),
         Column::text("state"),
@@ -40,28 +40,28 @@ pub(crate) fn nodes(status: &Status, health: &[(String, Health)]) -> Listing {
             roles.into_iter().filter(|(has, _)| *has).map(|(_, role)| Tone::Accent.on(role));
         let shards =
             |has: &dyn Fn(&&ShardStatus) -> bool| status.shards.iter().filter(has).count() as u64;
-        let if_up = |cell: Cell| if node.up { cell } else { Cell::ranked("", 0.0) };
+        let if_up = |cell: Cell| if node.up { cell } else { Cell::sorted_as("", 0.0) };
         let cells = vec![
             Tone::Strong.on(&node.name).into(),
             state.into(),
-            Line::join(roles, ", ").into(),
+            StyledLine::join(roles, ", ").into(),
             Cell::count(shards(&|shard| shard.leader.as_ref() == Some(&node.name))),
             Cell::count(shards(&|shard| shard.replicas.contains(&node.name))),
             if_up(Cell::size(node.memory.used())),
             node.address.as_str().into(),
             if_up(if node.durable { "disk" } else { "memory" }.into()),
-            if_up(Cell::ranked(format!("{} ms", node.skew_ms), node.skew_ms as f64)),
+            if_up(Cell::sorted_as(format!("{} ms", node.skew_ms), node.skew_ms as f64)),
         ];
         (node.name.clone(), cells)
     };
     (columns, status.nodes.iter().map(row).collect())
 }
 
-pub(crate) fn leader(shard: &ShardStatus) -> Line {
-    shard.leader.as_deref().map_or_else(|| Tone::Bad.on("✗ none"), Line::from)
+pub(crate) fn leader(shard: &ShardStatus) -> StyledLine {
+    shard.leader.as_deref().map_or_else(|| Tone::Bad.on("✗ none"), StyledLine::from)
 }
 
-pub(super) fn shards(status: &Status) -> Listing {
+pub(crate) fn shards(status: &Status) -> TableData {
     let columns = vec![
         Column::number("#"),
         Column::text("leader"),
@@ -75,7 +75,7 @@ pub(super) fn shards(status: &Status) -> Listing {
     ];
     let replica =
         |name: &String| match status.nodes.iter().any(|node| node.name == *name && node.up) {
-            true => Line::from(name.as_str()),
+            true => StyledLine::from(name.as_str()),
             false => Tone::Bad.on(format!("✗{name}")),
         };
     let row = |shard: &ShardStatus| {
@@ -83,7 +83,7 @@ pub(super) fn shards(status: &Status) -> Listing {
         let cells = vec![
             shard.id.to_string().into(),
             leader(shard).into(),
-            Line::join(shard.replicas.iter().map(replica).chain(joining), " ").into(),
+            StyledLine::join(shard.replicas.iter().map(replica).chain(joining), " ").into(),
             Cell::count(shard.lag),
             Cell::count(shard.keys),
             Cell::count(shard.versions),
@@ -96,7 +96,7 @@ pub(super) fn shards(status: &Status) -> Listing {
     (columns, status.shards.iter().map(row).collect())
 }
 
-pub(crate) fn caches(world: &World) -> Listing {
+pub(crate) fn caches(context: &Context) -> TableData {
     let columns = vec![
         Column::elastic("cache"),
         Column::number("keys"),
@@ -108,9 +108,9 @@ pub(crate) fn caches(world: &World) -> Listing {
         Column::number("horizon"),
         Column::text("race window"),
     ];
-    let rows = world.caches().iter().map(|cache| {
+    let rows = context.cluster.caches().iter().map(|cache| {
         let settings = cache.settings;
-        let tone = if cache.name == world.cache { Tone::Key } else { Tone::Strong };
+        let tone = if cache.name == context.cache { Tone::Key } else { Tone::Strong };
         let kind = if settings.bitemporal { " bitemporal" } else { "" };
         let cells = vec![
             tone.on(&cache.name).into(),
@@ -118,21 +118,23 @@ pub(crate) fn caches(world: &World) -> Listing {
             Cell::count(cache.versions),
             Cell::size(cache.bytes),
             match settings.history {
-                asof_client::Keep::For(span) => Cell::ranked(time::span(span), span.as_secs_f64()),
+                asof_client::Keep::For(span) => {
+                    Cell::sorted_as(time::span(span), span.as_secs_f64())
+                }
                 forever => time::keep(forever).into(),
             },
             format!("{}{kind}", settings.layout.name()).into(),
             settings.eviction.name().into(),
             cache.horizon.to_string().into(),
-            Cell::ranked(time::span(settings.race_window), settings.race_window.as_secs_f64()),
+            Cell::sorted_as(time::span(settings.race_window), settings.race_window.as_secs_f64()),
         ];
         (cache.name.clone(), cells)
     });
     (columns, rows.collect())
 }
 
-/// A row's name starts with its epoch.
-pub(super) fn audit(events: &[AuditEvent], world: &World) -> Listing {
+/// Each row's id starts with its epoch.
+pub(crate) fn audit(events: &[AuditEvent], context: &Context) -> TableData {
     let columns = vec![
         Column::text("time"),
         Column::number("epoch"),
@@ -141,10 +143,10 @@ pub(super) fn audit(events: &[AuditEvent], world: &World) -> Listing {
     ];
     let rows = events.iter().map(|event| {
         let cells = vec![
-            Cell::ranked(world.clock(event.time), event.time.0 as f64),
+            Cell::sorted_as(context.clock(event.time), event.time.0 as f64),
             event.epoch.to_string().into(),
             Tone::Dim.on(text::excerpt(event.actor.as_bytes(), 24)).into(),
-            Tone::Plain.on_start_of(&event.action).into(),
+            Tone::Plain.on_excerpt(&event.action).into(),
         ];
         (format!("{} {} {}", event.epoch, event.time, event.action), cells)
     });

@@ -1,0 +1,28 @@
+//! Names the six screens, so that any component can ask for one to be shown.
+
+use crate::keymap::Command;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Screen {
+    #[default]
+    Overview,
+    Keys,
+    Snapshots,
+    Query,
+    Ring,
+    Cluster,
+}
+
+impl Screen {
+    pub(crate) const ALL: [Self; 6] =
+        [Self::Overview, Self::Keys, Self::Snapshots, Self::Query, Self::Ring, Self::Cluster];
+
+    pub(crate) fn title(self) -> String {
+        format!("{self:?}")
+    }
+
+    pub(crate) fn command(self) -> Command {
+        use Command::{Cluster, Keys, Overview, Query, Ring, Snapshots};
+        [Overview, Keys, Snapshots, Query, Ring, Cluster][self as usize]
+    }
+}
