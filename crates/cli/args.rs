@@ -7,7 +7,7 @@ use asof_client::{DEFAULT_CACHE, Options};
 use asof_commands::grammar::Common;
 use asof_commands::{Command, Failure, Result, time};
 use asof_core::saved;
-use asof_server::{Config, NodeArgs};
+use asof_server::{Config, NodeArgs, environment};
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
@@ -101,7 +101,7 @@ impl Cli {
 
     /// Parses the arguments, or exits with the usage.
     pub(crate) fn read() -> Self {
-        let mut grammar = Self::grammar();
+        let mut grammar = environment::ignore_empty(Self::grammar());
         let matches = grammar.get_matches_mut();
         let mut cli = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         let typed = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
@@ -157,7 +157,8 @@ impl Connection {
 
     fn token(&self) -> Result<Option<String>> {
         let Some(file) = &self.token_file else {
-            let token = std::env::var("ASOF_TOKEN").ok().map(|token| token.trim().to_owned());
+            let token = environment::variable("ASOF_TOKEN");
+            let token = token.map(|token| token.to_string_lossy().trim().to_owned());
             return Ok(token.filter(|token| !token.is_empty()));
         };
         let text = std::fs::read(file)

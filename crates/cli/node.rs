@@ -4,7 +4,7 @@ use std::io::{IsTerminal, Write};
 
 use asof_client::Error;
 use asof_commands::{Failure, Result};
-use asof_server::{Config, NodeArgs, Server, StartError, Storage};
+use asof_server::{Config, NodeArgs, Server, StartError, Storage, environment};
 use etcetera::BaseStrategy;
 use tracing_subscriber::EnvFilter;
 
@@ -13,9 +13,10 @@ use crate::terminal::colour_is_welcome;
 
 /// Serves until a signal comes or the node fails.
 pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
-    let filter = EnvFilter::try_from_env("ASOF_LOG");
+    let filter = environment::variable("ASOF_LOG")
+        .and_then(|filter| EnvFilter::try_new(filter.to_str()?).ok());
     tracing_subscriber::fmt()
-        .with_env_filter(filter.unwrap_or_else(|_| "warn,openraft=off,asof=info".into()))
+        .with_env_filter(filter.unwrap_or_else(|| "warn,openraft=off,asof=info".into()))
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal() && colour_is_welcome())
         .log_internal_errors(false)

@@ -4,6 +4,7 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::time::{Duration, Instant};
 
 use asof_commands::{Failure, Frontend, Output, Progress, Question, Result, Span, Tone, Unit};
+use asof_server::environment::variable;
 use futures_util::future::BoxFuture;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
@@ -136,8 +137,7 @@ pub(crate) fn write_stdout(bytes: &[u8]) -> Result<()> {
 }
 
 pub(crate) fn colour_is_welcome() -> bool {
-    std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-        && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
+    variable("NO_COLOR").is_none() && variable("TERM").is_none_or(|term| term != "dumb")
 }
 
 fn paint(lines: &[Vec<Span>], terminal: bool) -> String {

@@ -1,11 +1,12 @@
 //! `node`, `status`, `bench`, and what a command does when its node is away.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::process::Stdio;
 
 use serde_json::json;
 
-use crate::common::{Node, Process, Ran, Signal, asof};
+use crate::common::{Node, PATIENCE, Process, Ran, Signal, asof, words};
 use crate::pick;
 
 #[test]
@@ -103,6 +104,38 @@ fn an_unclear_variable_never_means_keep_nothing() {
     assert_eq!(node.wait().code(), Some(2));
     let complaint = std::io::read_to_string(node.0.stderr.take().unwrap()).unwrap();
     assert!(complaint.contains("ASOF_IN_MEMORY is true or false"), "{complaint}");
+}
+
+#[test]
+fn an_empty_variable_is_an_unset_one() {
+    let help = |line: &str| Ran::of(asof().args(words(line)), b"").exits(0).text();
+    let help = help("--help") + &help("node --help");
+    let names = help.split(|c: char| !c.is_ascii_uppercase() && c != '_');
+    let names = names.filter(|name| name.starts_with("ASOF_"));
+    let empty: BTreeMap<_, _> =
+        names.chain(["ASOF_LOG", "ASOF_CLOCK_OFFSET"]).map(|name| (name, "")).collect();
+    for name in ["ASOF_JOIN", "ASOF_TIMEOUT", "ASOF_CACHE", "ASOF_TOKEN", "ASOF_DATA_DIR"] {
+        assert!(empty.contains_key(name), "{name}");
+    }
+
+    let folder = tempfile::tempdir().unwrap();
+    let settings = "in_memory = true\nlisten = '127.0.0.1:0'\nname = 'from-the-file'";
+    fs::write(folder.path().join("asof.toml"), settings).unwrap();
+    let mut node = asof();
+    node.args(["node", "--config", "asof.toml"]).envs(&empty).current_dir(&folder);
+    let mut node = Process(node.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
+    let ready = node.lines().recv_timeout(PATIENCE).unwrap();
+    let address = ready.strip_prefix("ready listen=").unwrap();
+    let run = |line: &str| {
+        Ran::of(asof().envs(&empty).args(words(line)).args(["--endpoint", address]), b"").exits(0)
+    };
+    run("put k v --timeout 60s");
+    assert_eq!(run("get k").text(), "v");
+    assert_eq!(run("status --json").object()["node"], "from-the-file");
+
+    node.signal(Signal::TERM);
+    let log = std::io::read_to_string(node.0.stderr.take().unwrap()).unwrap();
+    assert!(log.contains("stopping"), "{log}");
 }
 
 #[test]

@@ -19,5 +19,5 @@ mod service;
 mod spelling;
 mod web;
 
-pub use config::{Config, NodeArgs, Secret, Storage, Tls, Token};
+pub use config::{Config, NodeArgs, Secret, Storage, Tls, Token, environment};
 pub use server::{Server, StartError};

@@ -7,6 +7,7 @@ use asof_core::{Keep, limits};
 use clap::builder::{BoolishValueParser, TypedValueParser};
 use clap::{Command, value_parser};
 
+use super::environment::variable;
 use crate::spelling;
 
 /// The flags of a node. Each is also an `ASOF_*` variable and a key in the configuration file.
@@ -139,7 +140,6 @@ impl NodeArgs {
 
     /// The two variables that clap does not read.
     pub(super) fn storage_from_environment() -> Result<Self, String> {
-        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
         // Taking an unknown word for "yes" would throw the data away at the next restart.
         let in_memory = variable("ASOF_IN_MEMORY").map(|value| {
             let parsed = BoolishValueParser::new().parse_ref(&Command::new("asof"), None, &value);

@@ -1,6 +1,7 @@
 //! How a node is set up. A flag beats the environment, which beats the file, which beats the default.
 
 mod args;
+pub mod environment;
 mod file;
 mod secrets;
 
