@@ -6,8 +6,7 @@ use std::time::Duration;
 use asof_client::{DEFAULT_CACHE, Options};
 use asof_commands::grammar::Common;
 use asof_commands::{Command, Failure, Result, time};
-use asof_core::saved;
-use asof_server::{Config, NodeArgs, environment};
+use asof_server::{Config, NodeArgs, environment, read_text};
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
@@ -161,9 +160,7 @@ impl Connection {
             let token = token.map(|token| token.to_string_lossy().trim().to_owned());
             return Ok(token.filter(|token| !token.is_empty()));
         };
-        let text = std::fs::read(file)
-            .and_then(|bytes| saved::text(&bytes).map_err(std::io::Error::other))
-            .map_err(|error| Failure::io(format_args!("read {}", file.display()), &error))?;
+        let text = read_text(file).map_err(Failure::invalid)?;
         match text.split_whitespace().collect::<Vec<_>>()[..] {
             [token] => Ok(Some(token.into())),
             _ => Err(Failure::invalid(format!("{} must hold the token alone", file.display()))),

@@ -82,7 +82,9 @@ fn settings_tokens_and_certificates_are_read_however_they_were_saved() {
         ("node.pem", made.cert.pem()),
         ("node.key", made.signing_key.serialize_pem()),
     ];
-    let editors: [fn(&str) -> Vec<u8>; 3] = [
+    let editors: [fn(&str) -> Vec<u8>; 5] = [
+        |text| format!("\u{feff}\n\u{feff}{text}").into(),
+        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect(),
         |text| format!("\u{feff}{}\r\n\r\n", text.replace('\n', "\r\n")).into(),
         |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
         |text| format!("\r  {}", text.replace('\n', " \r  ")).into(),
@@ -93,6 +95,21 @@ fn settings_tokens_and_certificates_are_read_however_they_were_saved() {
         node.start();
         node.run("put k v --ca-file node.pem").exits(7);
         node.run("put k v --ca-file node.pem --token-file token").exits(0);
+    }
+
+    for (name, text) in &files {
+        let mut node = Node::stopped("--in-memory --config asof.toml");
+        files.iter().for_each(|(name, text)| node.write(name, text));
+        node.write(name, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)));
+        if ["token", "node.pem"].contains(name) {
+            let get = node.run("get k --ca-file node.pem --token-file token");
+            get.exits(2).says(name).says("byte-order mark");
+        }
+        if *name != "token" {
+            assert_eq!(node.try_start().unwrap_err().code(), Some(2));
+            let cause = format!("{name}: line 1 has a NUL byte");
+            assert!(node.log().contains(&cause), "{}", node.log());
+        }
     }
 }
 

@@ -4,7 +4,8 @@
 //! left from one that may have arrived. The first becomes [`Error::Unavailable`], as if the node
 //! had said so, and the second a status without details.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -14,6 +15,7 @@ use std::time::Duration;
 use asof_api::v1::asof_client::AsofClient;
 use asof_api::{FLOOR, FLOOR_REFUSED, status_of};
 use asof_core::{Error, Result};
+use encoding_rs_io::DecodeReaderBytes;
 use futures_util::future::BoxFuture;
 use http::{HeaderValue, Request, Response};
 use http_body_util::BodyExt;
@@ -91,13 +93,21 @@ fn bearer(token: &str) -> Result<HeaderValue> {
 
 fn read_roots(path: &Path) -> Result<RootCertStore> {
     let fault = |why: String| Error::Invalid(format!("cannot use {}: {why}", path.display()));
-    let pem = asof_core::saved::pem(&std::fs::read(path).map_err(|e| fault(e.to_string()))?);
-    let certificates: Result<_, _> = CertificateDer::pem_slice_iter(&pem).collect();
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| DecodeReaderBytes::new(file).read_to_end(&mut bytes))
+        .map_err(|error| fault(error.to_string()))?;
+    // The parser skips a block that is indented, or that follows the mark of a concatenated file.
+    let text = String::from_utf8_lossy(&bytes).replace('\u{feff}', "");
+    let pem = text.split(['\r', '\n']).map(str::trim).collect::<Vec<_>>().join("\n");
+    let certificates: Result<_, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
     let certificates: Vec<_> = certificates.map_err(|error| fault(error.to_string()))?;
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
     if roots.is_empty() {
-        return Err(fault("it has no PEM certificate".into()));
+        return Err(fault(
+            "it has no PEM certificate in UTF-8, or in UTF-16 with a byte-order mark".into(),
+        ));
     }
     Ok(roots)
 }

@@ -52,8 +52,6 @@ pub mod meta;
 #[doc(hidden)]
 pub mod rows;
 #[doc(hidden)]
-pub mod saved;
-#[doc(hidden)]
 pub mod shard;
 
 pub use admin::{

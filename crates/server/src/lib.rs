@@ -19,5 +19,6 @@ mod service;
 mod spelling;
 mod web;
 
+pub use config::text::read_text;
 pub use config::{Config, NodeArgs, Secret, Storage, Tls, Token, environment};
 pub use server::{Server, StartError};

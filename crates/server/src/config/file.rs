@@ -8,7 +8,8 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 use toml::{Spanned, Value};
 
-use super::{NodeArgs, read_text};
+use super::args::NodeArgs;
+use super::text::read_text;
 
 const CONSOLE: &str = "console";
 /// What a line gains on its way through a web page or a word processor, and that is hard to see.

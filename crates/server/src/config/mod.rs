@@ -4,12 +4,13 @@ mod args;
 pub mod environment;
 mod file;
 mod secrets;
+pub(crate) mod text;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 pub use args::NodeArgs;
-use asof_core::{CacheSettings, Keep, limits, saved};
+use asof_core::{CacheSettings, Keep, limits};
 pub use secrets::{Secret, Token};
 
 use crate::StartError;
@@ -151,11 +152,4 @@ impl Config {
             console,
         })
     }
-}
-
-fn read_text(path: &Path) -> Result<String, String> {
-    let bytes = std::fs::read(path).map_err(|error| error.to_string());
-    bytes
-        .and_then(|bytes| saved::text(&bytes))
-        .map_err(|why| format!("cannot read {}: {why}", path.display()))
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use asof_core::Role;
 use subtle::ConstantTimeEq;
 
-use super::read_text;
+use super::text::read_text;
 
 /// Text that must not be shown. It has no `Display`, and its `Debug` hides it.
 #[derive(Clone)]

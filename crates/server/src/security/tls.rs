@@ -3,19 +3,19 @@
 use std::fmt::Display;
 use std::path::Path;
 
-use asof_core::saved;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tonic::transport::{Certificate, ClientTlsConfig};
 
-use crate::Tls;
+use crate::config::Tls;
+use crate::config::text::read_pem;
 
 /// The TLS settings of a node's ports.
 pub(crate) fn server_tls(tls: &Tls) -> Result<ServerConfig, String> {
-    let chain = certificates(&tls.cert, &read(&tls.cert)?)?;
+    let chain = certificates(&tls.cert, &read_pem(&tls.cert)?)?;
     // The parser's own message could quote a line of the key.
-    let key = PrivateKeyDer::from_pem_slice(&read(&tls.key)?)
+    let key = PrivateKeyDer::from_pem_slice(&read_pem(&tls.key)?)
         .map_err(|_| unusable(&tls.key, "it has no PEM private key without a passphrase"))?;
     ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()
@@ -28,14 +28,10 @@ pub(crate) fn server_tls(tls: &Tls) -> Result<ServerConfig, String> {
 /// The TLS settings with which a node calls its peers.
 pub(super) fn peer_tls(tls: &Tls) -> Result<ClientTlsConfig, String> {
     let Some(path) = &tls.ca else { return Ok(ClientTlsConfig::new().with_native_roots()) };
-    let pem = read(path)?;
+    let pem = read_pem(path)?;
     // tonic would only fail at the first call, and not name the file.
     certificates(path, &pem)?;
     Ok(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)))
-}
-
-fn read(path: &Path) -> Result<Vec<u8>, String> {
-    std::fs::read(path).map(|bytes| saved::pem(&bytes)).map_err(|error| unusable(path, error))
 }
 
 fn certificates(path: &Path, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {

@@ -162,3 +162,22 @@ fn a_fault_among_the_tokens_is_named_without_showing_one() {
         assert!(refusal.contains(words) && !refusal.contains("hunter2"), "{refusal}");
     }
 }
+
+#[test]
+fn a_file_in_another_encoding_is_refused_with_its_line() {
+    let folder = tempfile::tempdir().unwrap();
+    let cases: [(&[u8], _); 5] = [
+        (b"# team\r\nren\xe9 read hunter2", "line 2 has a character that is not UTF-8"),
+        (b"\xef\xbb\xbf\r\rren\xe9 read hunter2", "line 3 has a character that is not UTF-8"),
+        // Half of a surrogate pair.
+        (b"\xff\xfe\0\xd8a\0", "line 1 has a character"),
+        (b"\0a\0 \0r\0e\0a\0d\0 \0t", "UTF-16 without a byte-order mark"),
+        // UTF-32.
+        (b"\xff\xfe\0\0a\0\0\0", "save it as UTF-8"),
+    ];
+    for (bytes, words) in cases {
+        std::fs::write(folder.path().join("tokens"), bytes).unwrap();
+        let refusal = load_in(folder.path(), "tokens = 'tokens'", &[]).unwrap_err();
+        assert!(refusal.contains(words) && !refusal.contains("hunter2"), "{refusal}");
+    }
+}
