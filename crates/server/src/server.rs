@@ -145,9 +145,6 @@ impl Setup {
         check_advertised(&config, wanted)?;
         let tls = config.tls.as_ref().map(security::server_tls).transpose()?;
         let dialer = security::dialer(&config)?;
-        if exposed.is_some() && tls.is_none() && !config.tokens.is_empty() {
-            tracing::warn!("tokens and data cross the network in the clear; see --tls-cert");
-        }
         let max_memory = config.max_memory.or_else(|| Some(machine::memory()? / 2));
         let max_memory =
             max_memory.ok_or("cannot tell how much memory there is; give --max-memory")?;

@@ -94,6 +94,11 @@ pub struct NodeArgs {
     #[arg(require_equals = true, default_missing_value = "true")]
     #[arg(value_parser = BoolishValueParser::new())]
     pub insecure: Option<bool>,
+    /// Serve beyond loopback without TLS, so that tokens and data cross the network unencrypted
+    #[arg(long, env = "ASOF_PLAINTEXT", value_name = "BOOL", num_args = 0..=1)]
+    #[arg(require_equals = true, default_missing_value = "true")]
+    #[arg(value_parser = BoolishValueParser::new())]
+    pub plaintext: Option<bool>,
     /// Shift this node's wall clock, to rehearse skew
     #[arg(long, env = "ASOF_CLOCK_OFFSET", value_name = "SPAN", hide = true)]
     #[arg(allow_hyphen_values = true, value_parser = spelling::offset_ms)]
@@ -134,6 +139,7 @@ impl NodeArgs {
             tls_ca: self.tls_ca.or(weaker.tls_ca),
             allow_host: list(self.allow_host, weaker.allow_host),
             insecure: self.insecure.or(weaker.insecure),
+            plaintext: self.plaintext.or(weaker.plaintext),
             clock_offset: self.clock_offset.or(weaker.clock_offset),
         }
     }

@@ -62,6 +62,7 @@ pub struct Config {
     pub tls: Option<Tls>,
     pub allow_host: Vec<String>,
     pub insecure: bool,
+    pub plaintext: bool,
     pub clock_offset_ms: i64,
     /// The file's `[console]` table, or null. The node does not look at it.
     pub console: serde_json::Value,
@@ -90,6 +91,7 @@ impl Default for Config {
             tls: None,
             allow_host: Vec::new(),
             insecure: false,
+            plaintext: false,
             clock_offset_ms: 0,
             console: serde_json::Value::Null,
         }
@@ -148,6 +150,7 @@ impl Config {
             tls,
             allow_host: given.allow_host,
             insecure: given.insecure.unwrap_or(default.insecure),
+            plaintext: given.plaintext.unwrap_or(default.plaintext),
             clock_offset_ms: given.clock_offset.unwrap_or(default.clock_offset_ms),
             console,
         })

@@ -35,6 +35,18 @@ impl Security {
                  network is trusted"
             ));
         }
+        let has_secrets = !open || config.cluster_secret.is_some();
+        if let Some(address) = exposed.filter(|_| has_secrets && config.tls.is_none()) {
+            let secrets = if open { "the cluster secret" } else { "tokens" };
+            if !config.plaintext {
+                return Err(format!(
+                    "{address} can be reached from other machines, and without TLS {secrets} and \
+                     data would cross the network unencrypted; give --tls-cert and --tls-key, or \
+                     --plaintext if the network is trusted"
+                ));
+            }
+            tracing::warn!("{secrets} and data cross the network unencrypted; see --tls-cert");
+        }
         if let Some(secret) = &config.cluster_secret
             && config.tokens.iter().any(|token| token.secret.matches(secret.expose().as_bytes()))
         {
@@ -160,6 +172,6 @@ mod tests {
         assert!(admits(insecure()));
         assert!(!admits(Config { allow_host: vec!["other".into()], ..insecure() }));
         let token = Token { name: "ana".into(), role: Role::Read, secret: Secret::new("t") };
-        assert!(admits(Config { tokens: vec![token], ..Config::default() }));
+        assert!(admits(Config { tokens: vec![token], plaintext: true, ..Config::default() }));
     }
 }

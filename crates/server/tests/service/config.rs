@@ -67,6 +67,7 @@ fn the_files_of_the_manual_and_the_package_load() {
         let config = load_in(folder.path(), text, &[]).unwrap();
         assert_eq!(config.storage, Some(Storage::Folder("/var/lib/asof".into())));
         assert_eq!((config.tokens.len(), config.join.len()), (1, 1));
+        assert!(config.tls.is_some(), "beyond loopback it would refuse to start");
     }
 }
 
@@ -81,6 +82,7 @@ fn a_flag_beats_the_environment_which_beats_the_file() {
             ("ASOF_LEASE", "2s"),
             ("ASOF_DATA_DIR", "there"),
             ("ASOF_INSECURE", "0"),
+            ("ASOF_PLAINTEXT", "no"),
         ]);
         let report = String::from_utf8(again.output().unwrap().stdout).unwrap();
         return assert!(report.contains("ok. 1 passed"), "{report}");
@@ -94,6 +96,8 @@ fn a_flag_beats_the_environment_which_beats_the_file() {
     assert_eq!((config.storage, config.insecure), (Some(Storage::Folder("there".into())), false));
     let config = load(file, &["--in-memory", "--insecure"]).unwrap();
     assert_eq!((config.storage, config.insecure), (Some(Storage::Memory), true));
+    assert!(!load("plaintext = true", &[]).unwrap().plaintext);
+    assert!(load("plaintext = false", &["--plaintext"]).unwrap().plaintext);
 }
 
 #[test]

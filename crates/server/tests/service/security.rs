@@ -247,7 +247,15 @@ async fn settings_that_are_unsafe_or_cannot_work_are_refused() {
     let cases = [
         (Config { listen: anywhere(), ..config() }, "--insecure"),
         (Config { resp_listen: Some(anywhere()), ..config() }, "--insecure"),
-        (Config { listen: anywhere(), join: join.clone(), ..guarded() }, "--advertise"),
+        (Config { listen: anywhere(), ..guarded() }, "--plaintext"),
+        (Config { resp_listen: Some(anywhere()), ..guarded() }, "--plaintext"),
+        (Config { listen: anywhere(), insecure: true, ..guarded() }, "--plaintext"),
+        (Config { listen: anywhere(), insecure: true, tokens: vec![], ..guarded() }, "--plaintext"),
+        (Config { listen: anywhere(), plaintext: true, ..config() }, "--insecure"),
+        (
+            Config { listen: anywhere(), join: join.clone(), plaintext: true, ..guarded() },
+            "--advertise",
+        ),
         (Config { advertise: Some("0.0.0.0:7".into()), ..config() }, "--advertise"),
         (Config { listen: node.listen().to_string(), ..config() }, "in use"),
         (Config { join, cluster_secret: None, ..guarded() }, "--cluster-secret-file"),
@@ -271,5 +279,19 @@ async fn settings_that_are_unsafe_or_cannot_work_are_refused() {
             matches!(&error, Some(StartError::Refused(why)) if why.contains(words)),
             "{words}: {error:?}"
         );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_tls_or_plaintext_a_node_with_tokens_serves_beyond_loopback() {
+    let folder = tempfile::tempdir().unwrap();
+    for tls in [Some(certify(folder.path())), None] {
+        let (ca_file, plaintext) = (tls.as_ref().and_then(|tls| tls.ca.clone()), tls.is_none());
+        let config = Config { listen: "0.0.0.0:0".into(), tls, plaintext, ..guarded() };
+        let node = Server::start(config).await.unwrap();
+        let loopback = options(([127, 0, 0, 1], node.listen().port()).into());
+        let token = Some("read-token".into());
+        let client = Client::new(Options { token, ca_file, ..loopback }).unwrap();
+        assert_eq!(value(&client, "k").await, None);
     }
 }
