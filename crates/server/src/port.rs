@@ -1,12 +1,13 @@
 //! Taking connections, whatever their protocol: the limit on their number, TLS, and stopping.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::Error;
 use rustls::ServerConfig;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
@@ -20,6 +21,11 @@ use crate::budget::{Account, Budget, GRACE};
 
 /// Connections past the limit that are still heard: to tell a client why, or to admit a peer.
 const SPARE: usize = 64;
+/// How long a client whose machine has vanished keeps its connection.
+const DEAD_AFTER: Duration = Duration::from_secs(300);
+/// How many keepalive probes must go unanswered within that time.
+const PROBES: u32 = 6;
+const PROBE_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -56,8 +62,7 @@ pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, Strin
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {
         socket.set_reuseaddr(true)?;
-        // Connections inherit this, so one whose client vanished is closed in the end.
-        socket.set_keepalive(true)?;
+        detect_dead_clients(&socket)?;
         socket.bind(address)?;
         socket.listen(4096)
     });
@@ -68,6 +73,20 @@ pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, Strin
         ),
         _ => format!("cannot listen on {address}: {error}; choose another address with {flag}"),
     })
+}
+
+/// Has the kernel close a connection whose other end has not answered for [`DEAD_AFTER`]. Accepted
+/// connections inherit these options from their listener.
+fn detect_dead_clients(listener: &TcpSocket) -> io::Result<()> {
+    let keepalive = TcpKeepalive::new()
+        .with_time(DEAD_AFTER - PROBE_INTERVAL * PROBES)
+        .with_interval(PROBE_INTERVAL)
+        .with_retries(PROBES);
+    let socket = SockRef::from(listener);
+    // No probes are sent while a reply is unacknowledged, so that needs a limit of its own.
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(DEAD_AFTER))?;
+    socket.set_tcp_keepalive(&keepalive)
 }
 
 impl Ports {
@@ -164,5 +183,23 @@ impl Ports {
         self.stopped.cancel();
         self.tasks.close();
         self.tasks.wait().await;
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_kernel_drops_a_silent_client_after_five_minutes() {
+        let listener = bind(([127, 0, 0, 1], 0).into(), "--listen").unwrap();
+        let _client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let (accepted, _) = listener.accept().await.unwrap();
+        let socket = SockRef::from(&accepted);
+        let probing =
+            socket.tcp_keepalive_interval().unwrap() * socket.tcp_keepalive_retries().unwrap();
+        assert!(socket.keepalive().unwrap());
+        assert_eq!((socket.tcp_keepalive_time().unwrap() + probing).as_secs(), 300);
+        assert_eq!(socket.tcp_user_timeout().unwrap(), Some(Duration::from_secs(300)));
     }
 }
