@@ -8,7 +8,7 @@ use asof_server::{Config, NodeArgs, Server, StartError, Storage, environment};
 use etcetera::BaseStrategy;
 use tracing_subscriber::EnvFilter;
 
-use crate::signals::stop_signal;
+use crate::signals::{ignore_hangups, stop_signal};
 use crate::terminal::colour_is_welcome;
 
 /// Serves until a signal comes or the node fails.
@@ -21,6 +21,7 @@ pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
         .with_ansi(std::io::stderr().is_terminal() && colour_is_welcome())
         .log_internal_errors(false)
         .init();
+    ignore_hangups()?;
     let config = Config::load(args).map_err(failure)?;
     let mut stop = Box::pin(stop_signal()?);
     let server = tokio::select! {
@@ -54,11 +55,14 @@ pub(crate) async fn start(mut config: Config) -> Result<Server> {
     Server::start(config).await.map_err(failure)
 }
 
+/// Only a refusal gets exit code 2, after which systemd does not start the node again.
 pub(crate) fn failure(error: StartError) -> Failure {
     match error {
         StartError::Unreachable(why) => Failure::from(Error::Unavailable(why))
             .advise("check the address in --join, and that a majority of the cluster is up"),
-        refused => Failure::invalid(refused.to_string()),
+        StartError::CannotListen(why) => Failure::from(Error::Unavailable(why))
+            .advise("if the address is right, start the node again once it is available"),
+        StartError::Refused(why) => Failure::invalid(why),
     }
 }
 

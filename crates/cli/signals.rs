@@ -1,9 +1,9 @@
-//! SIGINT and SIGTERM.
+//! SIGINT, SIGTERM and SIGHUP.
 
 use std::process::ExitCode;
 
 use asof_commands::{Failure, Result};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Drops the work on a signal rather than die in it, so that it removes its drafts and says how
 /// far it came. The exit code is then the one that a shell gives for that signal.
@@ -17,7 +17,6 @@ pub(crate) async fn interruptible(work: impl Future<Output = Result<()>>) -> Res
 
 /// Takes over SIGINT and SIGTERM at once, and resolves to the number of the first that comes.
 pub(crate) fn stop_signal() -> Result<impl Future<Output = u8>> {
-    let listen = |kind| signal(kind).map_err(|error| Failure::io("listen for signals", &error));
     let mut interrupt = listen(SignalKind::interrupt())?;
     let mut terminate = listen(SignalKind::terminate())?;
     Ok(async move {
@@ -26,4 +25,20 @@ pub(crate) fn stop_signal() -> Result<impl Future<Output = u8>> {
             _ = terminate.recv() => 15,
         }
     })
+}
+
+/// Logs each SIGHUP. By default it would end the process, and systemd counts that as a clean stop.
+pub(crate) fn ignore_hangups() -> Result<()> {
+    let mut hangups = listen(SignalKind::hangup())?;
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            tracing::warn!("ignored SIGHUP; restart the node to apply new settings");
+        }
+    });
+    Ok(())
+}
+
+/// Replaces the signal's default action for the rest of the process.
+pub(crate) fn listen(kind: SignalKind) -> Result<Signal> {
+    signal(kind).map_err(|error| Failure::io("listen for signals", &error))
 }

@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::process::Stdio;
+use std::net::TcpListener;
+use std::process::{Command, Stdio};
 
 use serde_json::json;
 
-use crate::common::{Node, PATIENCE, Process, Ran, Signal, asof, words};
+use crate::common::{
+    BINARY, Node, PATIENCE, Process, Ran, Signal, asof, skip_without, wait_until, words,
+};
 use crate::pick;
 
 #[test]
@@ -153,6 +156,47 @@ fn an_empty_variable_is_an_unset_one() {
     node.signal(Signal::TERM);
     let log = std::io::read_to_string(node.0.stderr.take().unwrap()).unwrap();
     assert!(log.contains("stopping"), "{log}");
+}
+
+#[test]
+fn a_port_in_use_is_no_bad_setting() {
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    for flag in ["--listen", "--resp-listen"] {
+        let mut node =
+            Node::stopped(&format!("--in-memory {flag} {}", taken.local_addr().unwrap()));
+        assert_eq!(node.try_start().unwrap_err().code(), Some(5));
+        assert!(node.log().contains("in use") && node.log().contains(flag), "{}", node.log());
+    }
+}
+
+#[test]
+fn a_network_that_is_not_up_yet_is_no_bad_setting() {
+    // In a network namespace of its own, a process has no addresses and reaches no name server.
+    let offline = |program: &str| {
+        let mut command = Command::new("unshare");
+        command.args(["--map-root-user", "--net", program]);
+        command
+    };
+    if !offline("true").output().is_ok_and(|output| output.status.success()) {
+        return skip_without("unshare and user namespaces");
+    }
+    for address in ["cache.invalid:7420", "[::1]:7420"] {
+        let mut node = offline(BINARY);
+        node.args(["node", "--in-memory", "--listen", address]);
+        Ran::of(&mut node, b"").exits(5).says(&format!("cannot listen on {address}"));
+    }
+}
+
+#[test]
+fn sighup_is_logged_and_ignored() {
+    let mut node = Node::in_memory("");
+    node.text("put k v");
+    for times in 1..=2 {
+        node.signal(Signal::HUP);
+        wait_until("it is logged", || node.log().matches("ignored SIGHUP").count() == times);
+    }
+    assert_eq!(node.text("get k"), "v");
+    assert!(node.stop(Signal::TERM).success());
 }
 
 #[test]

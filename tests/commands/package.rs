@@ -25,7 +25,9 @@ fn the_package_has_its_parts_and_the_unit_starts_a_node() {
     assert!(read("usr/share/bash-completion/completions/asof").contains("--if-absent"));
     assert!(root.join("usr/share/man/man1/asof-node.1.gz").exists());
 
-    let unit = read("lib/systemd/system/asof.service");
+    let unit = read("usr/lib/systemd/system/asof.service");
+    assert!(!root.join("lib").exists());
+    assert!(read("DEBIAN/md5sums").contains("  usr/lib/systemd/system/asof.service\n"));
     let line = unit.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
     let line = words(line).into_iter().map(|word| match word.strip_prefix('/') {
         Some(path) => root.join(path),

@@ -7,21 +7,20 @@ mod writers;
 use std::sync::Arc;
 
 use asof_client::Client;
-use asof_commands::{Failure, Result};
+use asof_commands::Result;
 use asof_console::{NodeSwitch, Options, Origin};
 use asof_server::Config;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::SignalKind;
 
 use self::nodes::Nodes;
 use crate::args::Cli;
-use crate::{console, node};
+use crate::{console, node, signals};
 
 pub(crate) async fn run(cli: &Cli, count: u8) -> Result<()> {
     let options = console::options(cli, &Config::load(&cli.node).map_err(node::failure)?)?;
     // Dying in a signal would leave the nodes' folders behind.
-    let stop = crate::signals::stop_signal()?;
-    let mut hangup =
-        signal(SignalKind::hangup()).map_err(|error| Failure::io("listen for signals", &error))?;
+    let stop = signals::stop_signal()?;
+    let mut hangup = signals::listen(SignalKind::hangup())?;
     let nodes = tokio::select! {
         nodes = prepare(count) => nodes?,
         _ = stop => return Ok(()),

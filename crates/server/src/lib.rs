@@ -7,6 +7,7 @@
 
 mod budget;
 mod config;
+mod error;
 mod grpc;
 mod http;
 mod machine;
@@ -21,4 +22,5 @@ mod web;
 
 pub use config::text::read_text;
 pub use config::{Config, NodeArgs, Secret, Storage, Tls, Token, environment};
-pub use server::{Server, StartError};
+pub use error::StartError;
+pub use server::Server;

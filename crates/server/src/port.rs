@@ -18,6 +18,7 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::budget::{Account, Budget, GRACE};
+use crate::error::StartError;
 
 /// Connections past the limit that are still heard: to tell a client why, or to admit a peer.
 const SPARE: usize = 64;
@@ -58,7 +59,7 @@ pub(crate) struct Ports {
 }
 
 /// Listens at `address`; `flag` is how to choose another.
-pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, String> {
+pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, StartError> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {
         socket.set_reuseaddr(true)?;
@@ -66,12 +67,18 @@ pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, Strin
         socket.bind(address)?;
         socket.listen(4096)
     });
-    listener.map_err(|error| match error.kind() {
-        ErrorKind::AddrInUse => format!(
-            "the port of {address} is in use, perhaps by another node; stop that, or choose \
-             another with {flag}"
-        ),
-        _ => format!("cannot listen on {address}: {error}; choose another address with {flag}"),
+    listener.map_err(|error| {
+        let why =
+            format!("cannot listen on {address}: {error}; choose another address with {flag}");
+        match error.kind() {
+            ErrorKind::AddrInUse => StartError::CannotListen(format!(
+                "the port of {address} is in use, perhaps by another node; stop that, or choose \
+                 another with {flag}"
+            )),
+            // A privileged port, or an address that no socket can have.
+            ErrorKind::PermissionDenied | ErrorKind::InvalidInput => StartError::Refused(why),
+            _ => StartError::CannotListen(why),
+        }
     })
 }
 

@@ -4,16 +4,16 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Why a node could not start: `Refused` is the operator's to fix, `Unreachable` may pass.
-pub use asof_cluster::StartError;
 use asof_cluster::{Node, Options};
 use tokio::net::TcpListener;
 
 use crate::budget::Budget;
+use crate::config::{Config, Storage};
+use crate::error::StartError::{self, CannotListen, Refused};
 use crate::port::{self, Ports};
 use crate::security::{self, Security};
 use crate::service::Service;
-use crate::{Config, Storage, machine, resp, web};
+use crate::{machine, resp, web};
 
 /// How long a stopping node waits for its clients: a little longer than any request can take.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -29,8 +29,7 @@ pub struct Server {
 impl Server {
     /// Starts a node, and returns when it can serve.
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let Setup { listener, listen, resp, security, ports, options } =
-            Setup::new(config).await.map_err(StartError::Refused)?;
+        let Setup { listener, listen, resp, security, ports, options } = Setup::new(config).await?;
         let node = Node::open(options).await?;
         let service = Service::new(node, security, ports);
         let resp_listen = resp.as_ref().map(|&(_, address)| address);
@@ -47,9 +46,9 @@ impl Server {
     async fn serve(&self, listener: TcpListener, resp: Option<Bound>) -> Result<(), StartError> {
         let node = self.service.node();
         if node.topology().addresses.len() > 1 {
-            self.service.security.allow_peers().map_err(StartError::Refused)?;
+            self.service.security.allow_peers().map_err(Refused)?;
         }
-        web::serve(&self.service, listener).map_err(StartError::Refused)?;
+        web::serve(&self.service, listener).map_err(Refused)?;
         node.ready().await?;
         if let Some((listener, address)) = resp {
             resp::serve(&self.service, listener, address);
@@ -108,9 +107,9 @@ impl Drop for Server {
 /// A listener, and the address that it got.
 type Bound = (TcpListener, SocketAddr);
 
-fn bind(wanted: SocketAddr, flag: &str) -> Result<Bound, String> {
+fn bind(wanted: SocketAddr, flag: &str) -> Result<Bound, StartError> {
     let listener = port::bind(wanted, flag)?;
-    let address = listener.local_addr().map_err(|error| error.to_string())?;
+    let address = listener.local_addr().map_err(|error| CannotListen(error.to_string()))?;
     Ok((listener, address))
 }
 
@@ -125,11 +124,11 @@ struct Setup {
 }
 
 impl Setup {
-    async fn new(config: Config) -> Result<Self, String> {
+    async fn new(config: Config) -> Result<Self, StartError> {
         let data_dir = match &config.storage {
             Some(Storage::Folder(folder)) => Some(folder.clone()),
             Some(Storage::Memory) => None,
-            None => return Err("give --data-dir DIR or --in-memory".into()),
+            None => return Err(Refused("give --data-dir DIR or --in-memory".into())),
         };
         let wanted = resolve(&config.listen).await?;
         let wanted_resp = match &config.resp_listen {
@@ -138,16 +137,20 @@ impl Setup {
         };
         let beyond_loopback = |address: &SocketAddr| !address.ip().to_canonical().is_loopback();
         let exposed = [wanted].into_iter().chain(wanted_resp).find(beyond_loopback);
-        let security = Security::new(&config, exposed)?;
+        let security = Security::new(&config, exposed).map_err(Refused)?;
         if !config.join.is_empty() {
-            security.allow_peers()?;
+            security.allow_peers().map_err(Refused)?;
         }
-        check_advertised(&config, wanted)?;
-        let tls = config.tls.as_ref().map(security::server_tls).transpose()?;
-        let dialer = security::dialer(&config)?;
+        check_advertised(&config, wanted).map_err(Refused)?;
+        if wanted_resp.is_some_and(|resp| overlap(wanted, resp)) {
+            return Err(Refused("--listen and --resp-listen need a port each".into()));
+        }
+        let tls = config.tls.as_ref().map(security::server_tls).transpose().map_err(Refused)?;
+        let dialer = security::dialer(&config).map_err(Refused)?;
         let max_memory = config.max_memory.or_else(|| Some(machine::memory()? / 2));
-        let max_memory =
-            max_memory.ok_or("cannot tell how much memory there is; give --max-memory")?;
+        let max_memory = max_memory.ok_or_else(|| {
+            Refused("cannot tell how much memory there is; give --max-memory".into())
+        })?;
 
         let (listener, listen) = bind(wanted, "--listen")?;
         let resp = wanted_resp.map(|wanted| bind(wanted, "--resp-listen")).transpose()?;
@@ -172,10 +175,19 @@ impl Setup {
     }
 }
 
-async fn resolve(address: &str) -> Result<SocketAddr, String> {
+/// Even "no such host" may pass, since a container's name often appears after it has started.
+async fn resolve(address: &str) -> Result<SocketAddr, StartError> {
     let found = tokio::net::lookup_host(address).await;
-    let found = found.map_err(|error| format!("cannot listen on {address}: {error}"))?;
-    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| format!("{address} has no IP address"))
+    let found =
+        found.map_err(|error| CannotListen(format!("cannot listen on {address}: {error}")))?;
+    let first = found.min_by_key(SocketAddr::is_ipv6);
+    first.ok_or_else(|| CannotListen(format!("{address} has no IP address")))
+}
+
+/// Whether listening on one address would always keep the node from listening on the other.
+fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    let any = a.is_ipv4() == b.is_ipv4() && (a.ip().is_unspecified() || b.ip().is_unspecified());
+    a.port() != 0 && a.port() == b.port() && (any || a.ip() == b.ip())
 }
 
 fn check_advertised(config: &Config, listen: SocketAddr) -> Result<(), String> {

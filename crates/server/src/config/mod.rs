@@ -13,7 +13,7 @@ pub use args::NodeArgs;
 use asof_core::{CacheSettings, Keep, limits};
 pub use secrets::{Secret, Token};
 
-use crate::StartError;
+use crate::error::StartError;
 
 /// Where a node keeps its data.
 #[derive(Clone, Debug, PartialEq, Eq)]

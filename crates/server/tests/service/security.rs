@@ -243,6 +243,7 @@ async fn a_cluster_with_tls_and_tokens_outlives_a_node_and_names_who_acted() {
 async fn settings_that_are_unsafe_or_cannot_work_are_refused() {
     let (node, folder) = (node().await, tempfile::tempdir().unwrap());
     let (tls, join) = (certify(folder.path()), vec![node.listen().to_string()]);
+    let taken = node.listen().to_string();
     let anywhere = || "0.0.0.0:0".to_owned();
     let cases = [
         (Config { listen: anywhere(), ..config() }, "--insecure"),
@@ -257,7 +258,10 @@ async fn settings_that_are_unsafe_or_cannot_work_are_refused() {
             "--advertise",
         ),
         (Config { advertise: Some("0.0.0.0:7".into()), ..config() }, "--advertise"),
-        (Config { listen: node.listen().to_string(), ..config() }, "in use"),
+        (
+            Config { listen: taken.clone(), resp_listen: Some(taken.clone()), ..config() },
+            "a port each",
+        ),
         (Config { join, cluster_secret: None, ..guarded() }, "--cluster-secret-file"),
         (
             Config { cluster_secret: Some(Secret::new("read-token")), ..guarded() },
