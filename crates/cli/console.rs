@@ -43,7 +43,7 @@ pub(crate) async fn run(cli: &Cli) -> Result<()> {
         _ => Origin::Embedded,
     };
     let advertised = config.advertise.clone().filter(|_| config.tls.is_some());
-    let server = node::start(config).await?;
+    let server = node::open(config).await?.serve().await.map_err(node::failure)?;
     let address = advertised.unwrap_or_else(|| reachable(server.listen()).to_string());
     reach.endpoints = vec![format!("{scheme}{address}")];
     let ended = tokio::select! {
@@ -64,7 +64,11 @@ pub(crate) fn options(cli: &Cli, config: &Config) -> Result<Options> {
 }
 
 pub(crate) async fn open(client: Client, options: Options) -> Result<()> {
-    asof_console::run(client, options).await.map_err(|error| Failure::invalid(error.to_string()))
+    match asof_console::run(client, options).await {
+        // `panics::supervise` ends the process, once the cause has been printed.
+        Err(asof_console::Error::Panicked) => std::future::pending().await,
+        ended => ended.map_err(|error| Failure::invalid(error.to_string())),
+    }
 }
 
 /// Where this machine reaches a listener, which may be on every address.

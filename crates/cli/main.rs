@@ -7,20 +7,20 @@ mod console;
 mod demo;
 mod manual;
 mod node;
+mod panics;
 mod signals;
 mod terminal;
 
-use std::io::IsTerminal;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use asof_client::Error;
 use asof_commands::{Failure, Result, Session};
-use color_eyre::config::{HookBuilder, Theme};
 use tokio::runtime::Builder;
 
 use crate::args::{Cli, Mode};
+use crate::panics::supervise;
 use crate::signals::interruptible;
 use crate::terminal::Terminal;
 
@@ -29,7 +29,7 @@ const TIDYING: Duration = Duration::from_millis(300);
 
 fn main() -> ExitCode {
     allocator::tune();
-    report_panics();
+    panics::install_hook();
     let cli = Cli::read();
     let terminal = Arc::new(Terminal::new());
     // A single command starts sooner without a pool of workers, and a load costs less to make.
@@ -52,13 +52,6 @@ fn main() -> ExitCode {
     })
 }
 
-fn report_panics() {
-    let theme = if std::io::stderr().is_terminal() { Theme::dark() } else { Theme::new() };
-    let hooks = HookBuilder::blank().theme(theme).display_env_section(false);
-    // This fails only if hooks are installed already.
-    let _ = hooks.panic_section("This is a bug in asof; please report it.").install();
-}
-
 async fn start(mut cli: Cli, terminal: &Arc<Terminal>) -> Result<ExitCode> {
     let session = |cli: &Cli| -> Result<Session> {
         Ok(Session {
@@ -70,21 +63,18 @@ async fn start(mut cli: Cli, terminal: &Arc<Terminal>) -> Result<ExitCode> {
         })
     };
     match cli.mode.take() {
-        None => console::run(&cli).await?,
-        Some(Mode::Demo { nodes, .. }) => demo::run(&cli, nodes).await?,
-        Some(Mode::Node(args)) => node::run(&args).await?,
-        Some(Mode::Completions { shell }) => manual::completions(shell)?,
-        Some(Mode::Man { folder }) => manual::man(folder.as_deref())?,
-        Some(Mode::Bench(_)) if cli.read_only => return Err(read_only()),
-        Some(Mode::Bench(bench)) => return interruptible(bench.run(&cli, &**terminal)).await,
-        Some(Mode::Client(command)) if cli.read_only && command.changes() => {
-            return Err(read_only());
-        }
+        None => supervise(console::run(&cli)).await,
+        Some(Mode::Demo { nodes, .. }) => supervise(demo::run(&cli, nodes)).await,
+        Some(Mode::Node(args)) => supervise(node::run(&args)).await,
+        Some(Mode::Completions { shell }) => manual::completions(shell).map(|()| ExitCode::SUCCESS),
+        Some(Mode::Man { folder }) => manual::man(folder.as_deref()).map(|()| ExitCode::SUCCESS),
+        Some(Mode::Bench(_)) if cli.read_only => Err(read_only()),
+        Some(Mode::Bench(bench)) => interruptible(bench.run(&cli, &**terminal)).await,
+        Some(Mode::Client(command)) if cli.read_only && command.changes() => Err(read_only()),
         Some(Mode::Client(command)) => {
-            return interruptible(asof_commands::run(&session(&cli)?, command)).await;
+            interruptible(asof_commands::run(&session(&cli)?, command)).await
         }
     }
-    Ok(ExitCode::SUCCESS)
 }
 
 fn read_only() -> Failure {

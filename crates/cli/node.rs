@@ -4,10 +4,11 @@ use std::io::{IsTerminal, Write};
 
 use asof_client::Error;
 use asof_commands::{Failure, Result};
-use asof_server::{Config, NodeArgs, Server, StartError, Storage, environment};
+use asof_server::{Config, NodeArgs, Opened, Server, StartError, Storage, environment};
 use etcetera::BaseStrategy;
 use tracing_subscriber::EnvFilter;
 
+use crate::panics;
 use crate::signals::{ignore_hangups, stop_signal};
 use crate::terminal::colour_is_welcome;
 
@@ -24,8 +25,13 @@ pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
     ignore_hangups()?;
     let config = Config::load(args).map_err(failure)?;
     let mut stop = Box::pin(stop_signal()?);
+    let start = async {
+        let opened = open(config).await?;
+        panics::exit_in_hook();
+        opened.serve().await.map_err(failure)
+    };
     let server = tokio::select! {
-        started = start(config) => started?,
+        started = start => started?,
         _ = &mut stop => return Ok(()),
     };
     let resp = server.resp_listen().map(|resp| format!(" resp={resp}")).unwrap_or_default();
@@ -43,8 +49,8 @@ pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
     Ok(())
 }
 
-/// Starts a node, in the user's data folder unless the settings say where.
-pub(crate) async fn start(mut config: Config) -> Result<Server> {
+/// Opens a node, in the user's data folder unless the settings say where.
+pub(crate) async fn open(mut config: Config) -> Result<Opened> {
     if config.storage.is_none() {
         let folders = etcetera::choose_base_strategy().map_err(|_| {
             Failure::invalid("there is no home folder to keep the data in")
@@ -52,7 +58,9 @@ pub(crate) async fn start(mut config: Config) -> Result<Server> {
         })?;
         config.storage = Some(Storage::Folder(folders.data_dir().join("asof")));
     }
-    Server::start(config).await.map_err(failure)
+    // A damaged log can make the storage engine panic. Recovery catches that, puts the log back as
+    // it found it and names the damage, so it must not be cut short.
+    panics::defer(Server::open(config)).await.map_err(failure)
 }
 
 /// Only a refusal gets exit code 2, after which systemd does not start the node again.

@@ -12,6 +12,7 @@ mod keys;
 mod manual;
 mod node;
 mod package;
+mod panics;
 mod query;
 mod terminal;
 mod undo;

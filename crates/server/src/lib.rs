@@ -23,4 +23,4 @@ mod web;
 pub use config::text::read_text;
 pub use config::{Config, NodeArgs, Secret, Storage, Tls, Token, environment};
 pub use error::StartError;
-pub use server::Server;
+pub use server::{Opened, Server};

@@ -26,14 +26,17 @@ pub struct Server {
     running: bool,
 }
 
-impl Server {
-    /// Starts a node, and returns when it can serve.
-    pub async fn start(config: Config) -> Result<Self, StartError> {
-        let Setup { listener, listen, resp, security, ports, options } = Setup::new(config).await?;
-        let node = Node::open(options).await?;
-        let service = Service::new(node, security, ports);
-        let resp_listen = resp.as_ref().map(|&(_, address)| address);
-        let server = Self { service, listen, resp_listen, running: true };
+/// A node that has opened its data folder and bound its ports, and answers nobody yet.
+pub struct Opened {
+    server: Server,
+    listener: TcpListener,
+    resp: Option<Bound>,
+}
+
+impl Opened {
+    /// Starts answering, and returns when the node can serve.
+    pub async fn serve(self) -> Result<Server, StartError> {
+        let Self { server, listener, resp } = self;
         match server.serve(listener, resp).await {
             Ok(()) => Ok(server),
             Err(error) => {
@@ -41,6 +44,23 @@ impl Server {
                 Err(error)
             }
         }
+    }
+}
+
+impl Server {
+    /// Starts a node, and returns when it can serve.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        Self::open(config).await?.serve().await
+    }
+
+    /// The first half of [`Server::start`]: checks the settings, recovers the data, and joins.
+    pub async fn open(config: Config) -> Result<Opened, StartError> {
+        let Setup { listener, listen, resp, security, ports, options } = Setup::new(config).await?;
+        let node = Node::open(options).await?;
+        let service = Service::new(node, security, ports);
+        let resp_listen = resp.as_ref().map(|&(_, address)| address);
+        let server = Self { service, listen, resp_listen, running: true };
+        Ok(Opened { server, listener, resp })
     }
 
     async fn serve(&self, listener: TcpListener, resp: Option<Bound>) -> Result<(), StartError> {
