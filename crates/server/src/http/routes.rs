@@ -1,171 +1,165 @@
-//! What each HTTP route does.
+//! Every route of the HTTP interface.
 
-use asof_api::json;
-use asof_core::{
-    Action, Aggregate, Error, Expiry, Get, History, NewSnapshot, Op, Position, Record, Result,
-    Scan, Thing, Verdict, Version,
-};
+use std::sync::LazyLock;
+
+use asof_core::Result;
+use asof_core::Role::{Admin, Read, Write};
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use futures_util::TryStreamExt;
-use http::StatusCode;
-use http::header::{CONTENT_TYPE, ETAG};
-use serde_json::{Value, json};
+use utoipa::openapi::HttpMethod::{Delete, Get, Patch, Post, Put};
+use utoipa::openapi::request_body::RequestBodyBuilder;
+use utoipa::openapi::{Content, OpenApi, Required, ResponseBuilder};
 
-use super::ask::{Ask, etag, flag, number, text};
-use crate::spelling::{interval, moment, time};
+use super::parameters::*;
+use super::request::HttpRequest;
+use super::route::{BYTES, JSON, Route, json, record, typed};
+use super::schemas::{SchemaExt, boolean, either, integer, list, named, object, text};
+use super::{admin, batch, keys, openapi, queries};
 
-pub(super) const DESCRIPTION: &str = include_str!("openapi.json");
-
-const DEFAULT_ROWS: usize = 1000;
-const MOST_ROWS: usize = 10_000;
-/// A query's answer ends with the row that takes it past this.
-const PAGE_BYTES: usize = 4 << 20;
-
-fn ok(body: Value) -> Result<Response> {
-    Ok(Json(body).into_response())
+pub(super) fn all() -> Vec<Route> {
+    [for_keys(), for_queries(), for_caches(), for_snapshots(), for_monitoring()]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
-fn list<T>(items: &[T], each: impl Fn(&T) -> Value) -> Value {
-    items.iter().map(each).collect()
+fn for_keys() -> Vec<Route> {
+    const KEY: &str = "/v1/caches/{cache}/keys/{*key}";
+    let found = record("The version, or with `raw` its value.").content(BYTES, Content::default());
+    let value = RequestBodyBuilder::new()
+        .description(Some("The value as it is, whatever its content type. At most 16 MiB."))
+        .content(BYTES, Content::default());
+    let versions = object().field("records", list(named("Record"))).field("more", boolean());
+    let operations = RequestBodyBuilder::new()
+        .description(Some("At most 100,000 operations, and 64 MiB."))
+        .required(Some(Required::True))
+        .content(JSON, Content::new(Some(named("Batch"))));
+    let committed = object().field("epoch", integer()).property("outcomes", list(named("Outcome")));
+    vec![
+        Route::new(Get, KEY, keys::get)
+            .about("getKey", Some(Read), "Read a version of a key")
+            .parameters(&[cache, key, at, version, valid_at, raw, if_none_match, floor])
+            .response(200, found)
+            .response(304, ResponseBuilder::new().description("The client has this version.")),
+        Route::new(Put, KEY, keys::put)
+            .about("putKey", Some(Write), "Write a value")
+            .parameters(&[cache, key, ttl, valid_from, if_newer, if_match, if_none_match, floor])
+            .body(value)
+            .response(200, record("The new version.")),
+        Route::new(Delete, KEY, keys::delete)
+            .about("deleteKey", Some(Write), "Delete a key")
+            .parameters(&[cache, key, valid_from, if_newer, if_match, floor])
+            .response(200, record("The tombstone.")),
+        Route::new(Get, "/v1/caches/{cache}/history/{*key}", keys::history)
+            .about("getHistory", Some(Read), "List the kept versions of a key")
+            .parameters(&[cache, key, before, limit, floor])
+            .response(200, json("The versions, newest first.", versions)),
+        Route::new(Post, "/v1/caches/{cache}/batch", batch::apply)
+            .about("batch", Some(Write), "Apply operations in order, all or none, in one epoch")
+            .parameters(&[cache, floor])
+            .body(operations)
+            .response(200, json("The epoch that holds the batch's writes.", committed)),
+    ]
 }
 
-fn tagged(record: &Record) -> Response {
-    ([(ETAG, etag(record))], Json(json::record(record))).into_response()
+fn for_queries() -> Vec<Route> {
+    let rows = object()
+        .field("epoch", integer())
+        .field("records", list(named("Record")))
+        .field("more", boolean());
+    let groups = object().field("epoch", integer()).field("groups", list(named("Group")));
+    let differences = object()
+        .fields(&["from", "to"], integer)
+        .field("differences", list(named("Difference")))
+        .field("more", boolean());
+    let lines = typed(
+        queries::JSON_LINES,
+        "A stream with one of these on each line. An error is the last line.",
+        either(named("WatchPage"), named("Error")),
+    );
+    vec![
+        Route::new(Get, "/v1/caches/{cache}/query", queries::query)
+            .about("query", Some(Read), "List rows at a moment")
+            .parameters(&[cache, at, prefix, filters, valid_at, after, limit, floor])
+            .response(200, json("The rows in key order, cut at about 4 MiB.", rows)),
+        Route::new(Get, "/v1/caches/{cache}/totals", queries::totals)
+            .about("totals", Some(Read), "Count rows and total a field")
+            .parameters(&[cache, at, prefix, filters, valid_at, field, group_by, floor])
+            .response(200, json("The groups; without `group_by`, exactly one.", groups)),
+        Route::new(Get, "/v1/caches/{cache}/diff", queries::diff)
+            .about("diff", Some(Read), "List the rows that differ between two moments")
+            .parameters(&[cache, diff_from, diff_to, prefix, by_version])
+            .parameters(&[diff_after, after_valid_from, limit, floor])
+            .response(200, json("The rows in key order, cut at about 4 MiB.", differences)),
+        Route::new(Get, "/v1/caches/{cache}/watch", queries::watch)
+            .about("watch", Some(Read), "Follow every write, as its epoch closes")
+            .parameters(&[cache, watch_from, until, prefix, floor])
+            .response(200, lines),
+    ]
 }
 
-fn missing(key: &[u8]) -> Error {
-    Error::NotFound(Thing::Key, String::from_utf8_lossy(key).into_owned())
+fn for_caches() -> Vec<Route> {
+    const CACHE: &str = "/v1/caches/{cache}";
+    let caches = object().field("caches", list(named("Cache")));
+    vec![
+        Route::new(Get, "/v1/caches", admin::caches)
+            .about("listCaches", Some(Read), "List the caches")
+            .response(200, json("The caches, by name.", caches)),
+        Route::new(Put, CACHE, admin::create_cache)
+            .about("createCache", Some(Admin), "Create a cache")
+            .parameters(&[cache, layout, bitemporal, history, eviction, race_window, floor])
+            .response(201, json("The new cache.", named("Cache"))),
+        Route::new(Patch, CACHE, admin::change_cache)
+            .about("changeCache", Some(Admin), "Change some of a cache's settings")
+            .parameters(&[cache, history, eviction, race_window, floor])
+            .response(200, json("The cache, with its new settings.", named("Cache"))),
+        Route::new(Delete, CACHE, admin::drop_cache)
+            .about("dropCache", Some(Admin), "Drop a cache")
+            .parameters(&[cache, floor])
+            .response(200, json("What it was.", named("Cache"))),
+    ]
 }
 
-pub(super) async fn get(ask: Ask) -> Result<Response> {
-    let (raw, version) = (ask.one("raw", flag)?, ask.one("version", number)?.map(Version));
-    let (at, valid_at) = (ask.one("at", moment)?, ask.one("valid_at", time)?);
-    let get = Get { key: ask.key(), at, version, valid_at, ..Get::default() };
-    let record = ask.caller()?.get(&ask.name(), get).await?.ok_or_else(|| match version {
-        Some(version) => Error::NotFound(Thing::Version, version.to_string()),
-        None => missing(&ask.key()),
-    })?;
-    let tag = etag(&record);
-    Ok(if ask.has(&tag) {
-        (StatusCode::NOT_MODIFIED, [(ETAG, tag)]).into_response()
-    } else if raw == Some(true) {
-        ([(ETAG, tag)], record.value.ok_or_else(|| missing(&record.key))?).into_response()
-    } else {
-        tagged(&record)
-    })
+fn for_snapshots() -> Vec<Route> {
+    const SNAPSHOT: &str = "/v1/snapshots/{name}";
+    let snapshots = object().field("snapshots", list(named("Snapshot")));
+    vec![
+        Route::new(Get, "/v1/snapshots", admin::snapshots)
+            .about("listSnapshots", Some(Read), "List the snapshots")
+            .response(200, json("The snapshots, oldest epoch first.", snapshots)),
+        Route::new(Put, SNAPSHOT, admin::create_snapshot)
+            .about("createSnapshot", Some(Admin), "Name a moment, and keep it readable")
+            .parameters(&[snapshot, at, ttl, only, floor])
+            .response(201, json("The new snapshot.", named("Snapshot"))),
+        Route::new(Delete, SNAPSHOT, admin::drop_snapshot)
+            .about("dropSnapshot", Some(Admin), "Drop a snapshot")
+            .parameters(&[snapshot])
+            .response(200, json("What it was.", named("Snapshot"))),
+    ]
 }
 
-pub(super) async fn put(ask: Ask) -> Result<Response> {
-    let expiry = ask.one("ttl", interval)?.map_or(Expiry::Never, Expiry::After);
-    write(&ask, Action::Put(ask.body.clone(), expiry)).await
+fn for_monitoring() -> Vec<Route> {
+    let status = json("The cluster as this node sees it, healthy or not.", named("Status"));
+    vec![
+        Route::new(Get, "/v1/status", admin::status)
+            .about("status", Some(Read), "Describe the cluster")
+            .response(200, status),
+        Route::new(Get, "/metrics", admin::metrics)
+            .about("metrics", Some(Read), "Figures for Prometheus")
+            .response(200, typed("application/openmetrics-text", "The figures.", text())),
+        Route::new(Get, "/openapi.json", description)
+            .about("description", Some(Read), "This description")
+            .response(200, json("OpenAPI 3.1.", object())),
+        Route::new(Get, "/healthz", admin::healthz)
+            .about("healthz", None, "Whether the process answers")
+            .response(200, typed("text/plain", "It does.", text())),
+        Route::new(Get, "/readyz", admin::readyz)
+            .about("readyz", None, "Whether the node can serve")
+            .response(200, typed("text/plain", "It can. Otherwise the status is 503.", text())),
+    ]
 }
 
-pub(super) async fn delete(ask: Ask) -> Result<Response> {
-    write(&ask, Action::Delete).await
-}
-
-async fn write(ask: &Ask, action: Action) -> Result<Response> {
-    let key = ask.key();
-    let op = Op::new(key.clone(), action)
-        .when(ask.condition()?)
-        .valid_from(ask.one("valid_from", time)?);
-    let outcome = ask.caller()?.write(&ask.name(), op).await?.accepted(&key)?;
-    let written = outcome.record.filter(|_| outcome.verdict == Verdict::Written);
-    written.as_ref().map(tagged).ok_or_else(|| missing(&key))
-}
-
-pub(super) async fn history(ask: Ask) -> Result<Response> {
-    let (before, limit) = (ask.one("before", number)?.map(Version), ask.one("limit", number)?);
-    let history = History { key: ask.key(), before, limit, ..History::default() };
-    let page = ask.caller()?.history(&ask.name(), history).await?;
-    if page.records.is_empty() && before.is_none() && limit != Some(0) {
-        return Err(missing(&ask.key()));
-    }
-    ok(json!({ "records": list(&page.records, json::record), "more": page.more }))
-}
-
-pub(super) async fn query(ask: Ask) -> Result<Response> {
-    let limit = ask.one("limit", number)?.unwrap_or(DEFAULT_ROWS).min(MOST_ROWS);
-    let scan = Scan {
-        at: Some(ask.one("at", moment)?.unwrap_or_default()),
-        selection: ask.selection()?,
-        after: ask.bytes("after")?.map(|key| Position { key, valid_from: None }),
-        limit: Some(limit as u64 + 1),
-        ..Scan::default()
-    };
-    let mut pages = ask.caller()?.scan(&ask.name(), scan).await?;
-    let (mut records, mut bytes, mut epoch, mut more) = (Vec::new(), 0, None, false);
-    while !more && let Some(page) = pages.try_next().await? {
-        epoch = Some(page.epoch);
-        for row in page.rows {
-            more = records.len() == limit || bytes > PAGE_BYTES;
-            if more {
-                break;
-            }
-            bytes += row.size();
-            records.push(json::record(&row));
-        }
-    }
-    ok(json!({ "epoch": epoch, "records": records, "more": more }))
-}
-
-pub(super) async fn totals(ask: Ask) -> Result<Response> {
-    let aggregate = Aggregate {
-        at: ask.one("at", moment)?.unwrap_or_default(),
-        selection: ask.selection()?,
-        fields: ask.one("field", text)?.into_iter().collect(),
-        group_by: ask.one("group_by", text)?,
-    };
-    let grouped = aggregate.group_by.is_some();
-    let totals = ask.caller()?.aggregate(&ask.name(), aggregate).await?;
-    let groups = list(&totals.groups, |group| json::group(totals.epoch, group, grouped));
-    ok(json!({ "epoch": totals.epoch, "groups": groups }))
-}
-
-pub(super) async fn caches(ask: Ask) -> Result<Response> {
-    ok(json!({ "caches": list(&ask.caller()?.caches(None).await?, json::cache) }))
-}
-
-pub(super) async fn snapshots(ask: Ask) -> Result<Response> {
-    ok(json!({ "snapshots": list(&ask.caller()?.snapshots(false).await?, json::snapshot) }))
-}
-
-pub(super) async fn create_snapshot(ask: Ask) -> Result<Response> {
-    let snapshot = NewSnapshot {
-        name: ask.name(),
-        at: ask.one("at", moment)?.unwrap_or_default(),
-        ttl: ask.one("ttl", interval)?,
-        only: ask.all("only", text)?,
-    };
-    let snapshot = ask.caller()?.create_snapshot(snapshot).await?;
-    Ok((StatusCode::CREATED, Json(json::snapshot(&snapshot))).into_response())
-}
-
-pub(super) async fn drop_snapshot(ask: Ask) -> Result<Response> {
-    ok(json::snapshot(&ask.caller()?.drop_snapshot(&ask.name()).await?))
-}
-
-pub(super) async fn status(ask: Ask) -> Result<Response> {
-    ok(json::status(&ask.caller()?.status().await))
-}
-
-pub(super) async fn metrics(ask: Ask) -> Result<Response> {
-    Ok(([(CONTENT_TYPE, crate::metrics::CONTENT_TYPE)], ask.caller()?.metrics().await)
-        .into_response())
-}
-
-pub(super) async fn description(_: Ask) -> Result<Response> {
-    Ok(([(CONTENT_TYPE, "application/json")], DESCRIPTION).into_response())
-}
-
-pub(super) async fn healthz(_: Ask) -> Result<Response> {
-    Ok("ok\n".into_response())
-}
-
-pub(super) async fn readyz(ask: Ask) -> Result<Response> {
-    if ask.service.is_serving() {
-        return Ok("ready\n".into_response());
-    }
-    Err(Error::Unavailable("the node is starting, stopping, or cut off from its peers".into()))
+async fn description(_: HttpRequest) -> Result<Response> {
+    static DOCUMENT: LazyLock<OpenApi> = LazyLock::new(|| openapi::document(all()));
+    Ok(Json(&*DOCUMENT).into_response())
 }

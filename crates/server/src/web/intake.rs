@@ -29,6 +29,9 @@ fn limit(head: &Parts, is_grpc: bool) -> (usize, &'static str) {
         "/asof.v1.Asof/Put" | "/asof.v1.Asof/Write" if is_grpc => {
             (limits::VALUE_BYTES + (64 << 10), value)
         }
+        path if !is_grpc && head.method == http::Method::POST && path.ends_with("/batch") => {
+            (limits::BATCH_BYTES, "a batch is at most 64 MiB of JSON")
+        }
         _ if !is_grpc && head.method == http::Method::PUT => (limits::VALUE_BYTES, value),
         _ => (256 << 10, "one without values is at most 256 KiB"),
     }

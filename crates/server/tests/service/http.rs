@@ -1,9 +1,11 @@
 //! The HTTP interface.
 
-use asof_client::{CacheChange, Op};
+use asof_client::{CacheChange, Moment, Op};
+use asof_server::Server;
 use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::harness::{CACHE, client, fill, metric, node, request, send};
+use crate::harness::{CACHE, client, fill, metric, node, request, send, until, value};
 
 const KEY: &str = "/v1/caches/default/keys/k";
 
@@ -77,6 +79,17 @@ async fn a_bad_request_names_its_fault_and_writes_nothing() {
         (get("/v1/caches/default/query?at=999999999"), 422, "readable"),
         (get("/v1/caches/default/query?at=close"), 404, "snapshot"),
         (get("/v1/caches/other/keys/k"), 404, "cache"),
+        (get("/v1/caches/default/diff"), 400, "needs the parameter from"),
+        (get("/v1/caches/default/diff?from=now&after_valid_from=2020-01-01"), 400, "needs after"),
+        (get("/v1/caches/default/diff?from=now&to=999999999"), 422, "readable"),
+        (get("/v1/caches/other/watch"), 404, "cache"),
+        (get("/v1/caches/default/watch?until=now"), 400, "until"),
+        (request(&node, "PUT", "/v1/caches/c?layout=wide"), 400, "marker or split"),
+        (request(&node, "PUT", "/v1/caches/c").body(r#"{"history":"0"}"#), 400, "no body"),
+        (request(&node, "PUT", "/v1/caches/two%20words"), 400, "name"),
+        (request(&node, "PATCH", "/v1/caches/default?layout=split"), 400, "\"layout\""),
+        (request(&node, "PATCH", "/v1/caches/c?history=0"), 404, "cache"),
+        (request(&node, "DELETE", "/v1/caches/default"), 400, "default"),
         (get("/v2"), 404, "/openapi.json"),
         (request(&node, "POST", KEY), 405, "/openapi.json"),
         (request(&node, "DELETE", KEY), 404, "key"),
@@ -107,7 +120,7 @@ async fn metrics_follow_the_node() {
     let client = client(&node);
     fill(&client, 0..10, 1000).await;
     client.drop_cache("missing").await.unwrap_err();
-    let now = client.resolve(asof_client::Moment::Now).await.unwrap().epoch.0 as f64;
+    let now = client.resolve(Moment::Now).await.unwrap().epoch.0 as f64;
     assert!(
         metric(&node, "asof_read_time").await >= now
             && metric(&node, "asof_write_time").await > now
@@ -116,6 +129,311 @@ async fn metrics_follow_the_node() {
     assert_eq!(metric(&node, "asof_request_seconds_count{request=\"batch\"}").await, 1.0);
     assert_eq!(metric(&node, "asof_errors_total{kind=\"not_found\"}").await, 1.0);
     assert_eq!(metric(&node, "asof_replication_lag_entries{shard=\"1\"}").await, 0.0);
+}
+
+async fn batch(node: &Server, cache: &str, batch: Value) -> (u16, Value) {
+    send(request(node, "POST", &format!("/v1/caches/{cache}/batch")).body(batch.to_string())).await
+}
+
+/// What a JSON pointer finds in each item of a list.
+fn each(list: &Value, pointer: &str) -> Value {
+    let items = list.as_array().unwrap().iter();
+    items.map(|item| item.pointer(pointer).cloned().unwrap_or_default()).collect()
+}
+
+/// Asserts that `body` fits the schema at `pointer` in the node's description.
+async fn assert_described(node: &Server, body: &Value, pointer: &str) {
+    let (_, description) = send(request(node, "GET", "/openapi.json")).await;
+    assert!(conforms(body, description.pointer(pointer).unwrap(), &description), "{body}");
+}
+
+/// The pointer to the schema of what a route of a cache returns.
+fn returned(method: &str, route: &str, subtype: &str) -> String {
+    let route = format!("~1v1~1caches~1{{cache}}~1{route}");
+    format!("/paths/{route}/{method}/responses/200/content/application~1{subtype}/schema")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_batch_applies_every_kind_of_operation_in_order_and_in_one_epoch() {
+    let node = node().await;
+    let sent = json!({ "return_outcomes": true, "note": "nightly load", "ops": [
+        { "op": "put", "key": "n", "value": "40", "ttl": "1h", "if_absent": true },
+        { "op": "increment", "key": "n", "by": 2, "if_version": 1, "return_previous": true },
+        { "op": "increment", "key": "n", "by_decimal": "0.5", "if_present": true },
+        { "op": "append", "key": "n", "value": " kg" },
+        { "op": "increment", "key": "n", "by": 1, "optional": true },
+        { "op": "expire", "key": "n", "expires_at": "2999-01-01", "if_later": true },
+        { "op": "expire", "key": "n", "if_expiring": false },
+        { "op": "put", "key": "n", "value": "light", "keep_ttl": true },
+        { "op": "put", "key_base64": "/w==", "value_base64": "/gA=", "if_newer": 7 },
+        { "op": "put", "key_base64": "/w==", "value": "stale", "if_newer": 6, "optional": true },
+        { "op": "delete", "key": "n" },
+        { "op": "read", "key": "nobody" },
+    ] });
+    let (status, committed) = batch(&node, CACHE, sent.clone()).await;
+    assert_eq!(status, 200, "{committed}");
+    let outcomes = &committed["outcomes"];
+    let verdicts = "written written written written fault written unchanged written written \
+                    refused written unchanged";
+    assert_eq!(each(outcomes, "/verdict"), Value::from_iter(verdicts.split(' ')));
+    let kg = "42.5 kg";
+    let values = json!(["40", "42", "42.5", kg, kg, kg, kg, "light", null, null, null, null]);
+    assert_eq!(each(outcomes, "/record/value"), values);
+    assert_eq!(
+        each(outcomes, "/record/arrived_at").as_array().unwrap()[..11],
+        vec![committed["epoch"].clone(); 11]
+    );
+    assert!(outcomes[0]["record"]["expires_at"].is_string());
+    assert_eq!(outcomes[1]["previous"]["value"], "40");
+    assert_eq!(outcomes[7]["record"]["expires_at"], "2999-01-01T00:00:00Z");
+    assert_described(&node, &sent, "/components/schemas/Batch").await;
+    assert_described(&node, &committed, &returned("post", "batch", "json")).await;
+
+    let (_, stored) = send(request(&node, "GET", "/v1/caches/default/keys/%FF")).await;
+    assert_eq!(stored["value_base64"], "/gA=");
+    let audit = client(&node).audit(10).await.unwrap();
+    assert!(audit.iter().any(|event| event.action.contains("nightly load")), "{audit:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_batch_with_one_bad_operation_writes_nothing_and_names_it() {
+    let node = node().await;
+    let client = client(&node);
+    let held = client.write(CACHE, Op::put("held", "v")).await.unwrap().record.unwrap();
+    let with = async |op| {
+        let ops = json!([{ "op": "put", "key": "first", "value": "v" }, op]);
+        batch(&node, CACHE, json!({ "ops": ops })).await
+    };
+    let read_held = |epoch: u64| json!({ "op": "read", "key": "held", "if_version": 1, "if_arrived_at": epoch });
+    let (status, refusal) = with(read_held(held.arrived_at.0 + 1)).await;
+    assert_eq!(
+        json!([status, refusal["key"], refusal["current"]["value"]]),
+        json!([412, "held", "v"])
+    );
+
+    let cases = [
+        (r#""op":"increment","key":"held","by":1"#, "not a 64-bit integer"),
+        (r#""op":"increment","key":"k""#, "ops[1]: give either by or by_decimal"),
+        (r#""op":"increment","key":"k","by":1.5"#, "1.5"),
+        (r#""op":"set","key":"k""#, "`set`"),
+        (r#""op":"put","key":"k""#, "ops[1]: give either value or value_base64"),
+        (r#""op":"put","key":"k","value":{"a":1}"#, "expected a string"),
+        (r#""op":"put","key_base64":"?","value":"""#, "bad value for key_base64"),
+        (r#""op":"put","key":"k","value":"","ttl":"5""#, "bad value for ttl"),
+        (r#""op":"put","key":"k","value":"","ttl":"5s","keep_ttl":true"#, "at most one of ttl"),
+        (r#""op":"append","key":"k","value":"","ttl":"5s""#, "takes no ttl"),
+        (r#""op":"delete","key":"k","if_absent":true,"if_version":1"#, "at most one condition"),
+        (r#""op":"delete","key":"k","if_arrived_at":1"#, "needs if_version"),
+        (r#""op":"delete","key":"k","if_verison":1"#, "`if_verison`"),
+    ];
+    for (op, words) in cases {
+        let (status, body) = with(serde_json::from_str(&format!("{{{op}}}")).unwrap()).await;
+        assert!(status == 400 && body["message"].as_str().unwrap().contains(words), "{op}: {body}");
+    }
+    assert_eq!(value(&client, "first").await, None);
+    assert_eq!(with(read_held(held.arrived_at.0)).await.0, 200);
+    assert_eq!(value(&client, "first").await.unwrap(), "v");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_batch_takes_exactly_the_fields_that_are_described() {
+    let node = node().await;
+    let (_, description) = send(request(&node, "GET", "/openapi.json")).await;
+    let cases = [("Batch", json!({ "x": 1 })), ("Operation", json!({ "ops": [{ "x": 1 }] }))];
+    for (schema, sent) in cases {
+        let (_, refusal) = batch(&node, CACHE, sent).await;
+        let (_, taken) = refusal["message"].as_str().unwrap().split_once("expected").unwrap();
+        let mut taken: Vec<_> = taken.split('`').skip(1).step_by(2).collect();
+        taken.sort_unstable();
+        let described = description["components"]["schemas"][schema]["properties"].as_object();
+        assert_eq!(taken, Vec::from_iter(described.unwrap().keys()));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_batch_may_be_large_but_not_past_its_limits() {
+    let node = node().await;
+    let post = async |body: Vec<u8>| {
+        let (status, body) =
+            send(request(&node, "POST", "/v1/caches/default/batch").body(body)).await;
+        (status, body["message"].as_str().unwrap_or_default().to_owned())
+    };
+    let put = |key: &str, value: &str| {
+        json!({ "ops": [{ "op": "put", "key": key, "value": value }] }).to_string()
+    };
+    assert_eq!(post(put("k", &"x".repeat(1 << 20)).into()).await.0, 200);
+    assert_eq!(post(format!("\u{feff}{}\r\n", put("k", "é")).into()).await.0, 200);
+    let too_many = format!(r#"{{"ops":[{}{{}}]}}"#, "{},".repeat(100_000));
+    let latin = br#"{"ops":[{"op":"put","key":"k","value":"?"}]}"#
+        .map(|b| if b == b'?' { 0xe9 } else { b });
+    let cases = [
+        (too_many.into(), 413, "100,000"),
+        (put(&"k".repeat(8193), "").into(), 413, "8 KiB"),
+        (latin.into(), 400, "not UTF-8"),
+        (Vec::new(), 400, "bad JSON"),
+    ];
+    for (body, expected, words) in cases {
+        let (status, message) = post(body).await;
+        assert!(status == expected && message.contains(words), "{status} {message}");
+    }
+    assert_eq!(value(&client(&node), "k").await.unwrap(), "é");
+
+    let mut socket = tokio::net::TcpStream::connect(node.listen()).await.unwrap();
+    let head = "POST /v1/caches/default/batch HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\n\
+                content-length: 67108865\r\n\r\n";
+    socket.write_all(head.as_bytes()).await.unwrap();
+    let mut response = String::new();
+    socket.read_to_string(&mut response).await.unwrap();
+    assert!(response.starts_with("HTTP/1.1 413") && response.contains("64 MiB"), "{response}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_pages_of_a_diff_are_of_the_same_two_epochs() {
+    let node = node().await;
+    let client = client(&node);
+    let diff = async |query: &str| {
+        send(request(&node, "GET", &format!("/v1/caches/default/diff?{query}"))).await.1
+    };
+    fill(&client, 0..3, 1).await;
+    let (_, snapshot) = send(request(&node, "PUT", "/v1/snapshots/close")).await;
+    let same = Op::put("row00000", "x");
+    for op in [same, Op::put("row00001", "y"), Op::delete("row00002"), Op::put("z", "new")] {
+        client.write(CACHE, op).await.unwrap();
+    }
+    let first = diff("from=close&limit=2").await;
+    assert_eq!([&first["from"], &first["more"]], [&snapshot["epoch"], &json!(true)]);
+    assert_eq!(each(&first["differences"], "/key"), json!(["row00001", "row00002"]));
+    assert_eq!(each(&first["differences"], "/before/value"), json!(["x", "x"]));
+    assert_eq!(each(&first["differences"], "/after/value"), json!(["y", null]));
+
+    client.write(CACHE, Op::put("z", "too late")).await.unwrap();
+    let second = diff(&format!("from={}&to={}&after=row00002", first["from"], first["to"])).await;
+    let added = &second["differences"][0];
+    assert_eq!(
+        json!([added["before"], added["after"]["value"], second["more"]]),
+        json!([null, "new", false])
+    );
+    assert_described(&node, &second, &returned("get", "diff", "json")).await;
+
+    let written = diff("from=close&by_version&prefix=row").await;
+    assert_eq!(each(&written["differences"], "/key"), json!(["row00000", "row00001", "row00002"]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_bitemporal_diff_resumes_within_a_key() {
+    let node = node().await;
+    assert_eq!(send(request(&node, "PUT", "/v1/caches/rates?bitemporal")).await.0, 201);
+    let from = client(&node).resolve(Moment::Now).await.unwrap().epoch;
+    let put = |date| json!({ "op": "put", "key": "k", "value": date, "valid_from": date });
+    let retract = json!({ "op": "retract", "key": "k", "valid_from": "2022-01-01" });
+    let ops = json!([put("2020-01-01"), put("2021-01-01"), put("2022-01-01"), retract]);
+    assert_eq!(batch(&node, "rates", json!({ "ops": ops })).await.0, 200);
+
+    let diff = async |query: &str| {
+        send(request(&node, "GET", &format!("/v1/caches/rates/diff?from={from}&{query}"))).await.1
+    };
+    let first = diff("limit=1").await;
+    assert_eq!(each(&first["differences"], "/valid_from"), json!(["2020-01-01T00:00:00Z"]));
+    assert_described(&node, &first, &returned("get", "diff", "json")).await;
+    let second = diff("after=k&after_valid_from=2020-01-01T00:00:00Z").await;
+    assert_eq!(each(&second["differences"], "/after/value"), json!(["2021-01-01"]));
+}
+
+/// A response that is read line by line, as it comes.
+struct Lines {
+    response: reqwest::Response,
+    unread: Vec<u8>,
+}
+
+impl Lines {
+    async fn watch(node: &Server, query: &str) -> Self {
+        let watch = request(node, "GET", &format!("/v1/caches/default/watch?{query}"));
+        let response = watch.send().await.unwrap();
+        assert_eq!(response.headers()["content-type"], "application/x-ndjson");
+        Self { response, unread: Vec::new() }
+    }
+
+    async fn next(&mut self) -> Option<Value> {
+        loop {
+            if let Some(end) = self.unread.iter().position(|&byte| byte == b'\n') {
+                let line: Vec<_> = self.unread.drain(..=end).collect();
+                return Some(serde_json::from_slice(&line).unwrap());
+            }
+            self.unread.extend(self.response.chunk().await.unwrap()?);
+        }
+    }
+
+    /// The next line that is more than a report of progress.
+    async fn news(&mut self) -> Option<Value> {
+        loop {
+            let line = self.next().await?;
+            if line["records"] != json!([]) {
+                return Some(line);
+            }
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_streams_writes_as_they_come_and_ends_at_until() {
+    let node = node().await;
+    let client = client(&node);
+    client.write(CACHE, Op::put("a0", "before the watch")).await.unwrap();
+    let mut live = Lines::watch(&node, "prefix=a").await;
+    let start = live.next().await.unwrap();
+    assert_eq!(start["records"], json!([]));
+
+    client.write(CACHE, Op::put("b", "another prefix")).await.unwrap();
+    client.write(CACHE, Op::put("a1", "two\nlines")).await.unwrap();
+    let put = live.news().await.unwrap();
+    assert_eq!(each(&put["records"], "/value"), json!(["two\nlines"]));
+    assert_described(&node, &put, &returned("get", "watch", "x-ndjson")).await;
+    client.write(CACHE, Op::delete("a1")).await.unwrap();
+    assert_eq!(each(&live.news().await.unwrap()["records"], "/deleted"), json!([true]));
+
+    let until = &put["records"][0]["arrived_at"];
+    let mut past =
+        Lines::watch(&node, &format!("prefix=a&from={}&until={until}", start["epoch"])).await;
+    assert_eq!(each(&past.news().await.unwrap()["records"], "/value"), json!(["two\nlines"]));
+    assert_eq!(past.news().await, None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_watch_ends_with_its_client_or_in_a_line_that_says_why() {
+    let node = node().await;
+    // The connection that asks for the metrics counts too.
+    let connections = async |count| metric(&node, "asof_connections").await == count;
+    let (left, mut stays) = (Lines::watch(&node, "").await, Lines::watch(&node, "").await);
+    until("both watches are connected", async || connections(3.0).await).await;
+    drop(left);
+    until("one is gone", async || connections(2.0).await).await;
+
+    let (last, ()) = tokio::join!(stays.news(), node.shutdown());
+    assert_eq!(last.unwrap()["error"], "unavailable");
+    assert_eq!(stays.next().await, None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cache_is_created_changed_and_dropped() {
+    let node = node().await;
+    let call =
+        async |method, rest: &str| send(request(&node, method, &format!("/v1/caches{rest}"))).await;
+    let settings = |(status, cache): (u16, Value)| {
+        json!([status, cache["layout"], cache["history"], cache["eviction"], cache["race_window"]])
+    };
+    let created = call("PUT", "/prices?layout=split&history=1h&race_window=5s").await;
+    assert_eq!(settings(created), json!([201, "split", "1h", "none", "5s"]));
+    assert_eq!(call("PUT", "/prices").await.0, 409);
+    let changed = call("PATCH", "/prices?history=forever&eviction=lru").await;
+    assert_eq!(settings(changed), json!([200, "split", "forever", "lru", "5s"]));
+    assert_eq!(call("PUT", "/prices/keys/k").await.0, 200);
+    // A key that is empty, or that a client has normalized away, must not mean the whole cache.
+    for path in ["/prices/keys/", "/prices/keys/..", "/prices/"] {
+        assert_eq!(call("DELETE", path).await.0, 404);
+    }
+    assert_eq!(each(&call("GET", "").await.1["caches"], "/name"), json!(["default", "prices"]));
+    assert_eq!(call("DELETE", "/prices").await.0, 200);
+    assert_eq!(each(&call("GET", "").await.1["caches"], "/name"), json!(["default"]));
 }
 
 /// Checks the part of JSON Schema that the description uses, and that no field is left out of it.
@@ -169,14 +487,21 @@ async fn responses_are_as_the_description_says() {
         ("put", "/v1/snapshots/{name}", "", "ttl=1d&only=rates", "201"),
         ("get", "/v1/snapshots", "", "", "200"),
         ("delete", "/v1/snapshots/{name}", "", "", "200"),
+        ("put", "/v1/caches/{cache}", "new", "layout=split", "201"),
+        ("patch", "/v1/caches/{cache}", "new", "history=forever", "200"),
+        ("delete", "/v1/caches/{cache}", "new", "", "200"),
         ("get", "/v1/caches", "", "", "200"),
         ("get", "/v1/status", "", "", "200"),
     ];
     for (method, route, cache, query, expected) in calls {
         let path = route.replace("{cache}", cache).replace("{key}", "k").replace("{name}", "close");
         let call = request(&node, &method.to_uppercase(), &format!("{path}?{query}"));
-        let (status, body) =
-            send(if method == "put" { call.body(r#"{"n":2}"#) } else { call }).await;
+        let (status, body) = send(if method == "put" && path.contains("/keys/") {
+            call.body(r#"{"n":2}"#)
+        } else {
+            call
+        })
+        .await;
         let response = match expected {
             "default" if status >= 400 => &description["components"]["responses"]["Failure"],
             _ if status.to_string() == expected => {

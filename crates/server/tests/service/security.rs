@@ -102,8 +102,17 @@ async fn every_call_and_route_takes_its_role() {
 
         for (route, operations) in routes {
             for (method, operation) in operations.as_object().unwrap() {
-                let path = route.replace("{cache}", CACHE).replace(['{', '}'], "");
-                let mut call = request(&node, &method.to_uppercase(), &path);
+                // What it takes to get as far as the check of the role, and to get an answer.
+                let (cache, query, body) = match operation["operationId"].as_str().unwrap() {
+                    "batch" => (CACHE, "", r#"{"ops":[{"op":"delete","key":"k"}]}"#),
+                    "diff" => (CACHE, "from=now", ""),
+                    "watch" => (CACHE, "until=0", ""),
+                    "createCache" | "changeCache" | "dropCache" => ("other", "", ""),
+                    _ => (CACHE, "", ""),
+                };
+                let path = route.replace("{cache}", cache).replace(['{', '}'], "");
+                let mut call =
+                    request(&node, &method.to_uppercase(), &format!("{path}?{query}")).body(body);
                 if let Some(token) = &token {
                     call = call.header("authorization", token);
                 }

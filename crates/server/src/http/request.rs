@@ -1,4 +1,4 @@
-//! What an HTTP request asks: its path, parameters and conditions, in the words of the vocabulary.
+//! Reads the path, the query parameters and the conditional headers of a request.
 
 use std::sync::Arc;
 
@@ -12,11 +12,11 @@ use percent_encoding::percent_decode_str;
 use crate::service::{Caller, Service};
 use crate::spelling::time;
 
-pub(super) struct Ask {
+pub(super) struct HttpRequest {
     pub(super) service: Arc<Service>,
     pub(super) body: Bytes,
     head: Parts,
-    parameters: Vec<(&'static str, Bytes)>,
+    parameters: Vec<(String, Bytes)>,
 }
 
 /// A version's ETag. With its epoch, it differs from that of a key forgotten and made again.
@@ -28,10 +28,10 @@ fn decode(text: &str) -> Bytes {
     percent_decode_str(text).collect()
 }
 
-impl Ask {
+impl HttpRequest {
     pub(super) async fn new(
         service: Arc<Service>,
-        known: &'static [&'static str],
+        known: &[String],
         request: Request,
     ) -> Result<Self> {
         let (head, body) = request.into_parts();
@@ -41,9 +41,9 @@ impl Ask {
             let name = known.iter().find(|known| **known == name).ok_or_else(|| {
                 Error::Invalid(format!("unknown parameter {name:?}; this route takes {known:?}"))
             })?;
-            parameters.push((*name, decode(&value.replace('+', " "))));
+            parameters.push((name.clone(), decode(&value.replace('+', " "))));
         }
-        // The body was read, within its limit, on the way here.
+        // `web::body` has already read the body and checked its size.
         let body = axum::body::to_bytes(body, usize::MAX).await;
         let body = body.map_err(|error| Error::Invalid(error.to_string()))?;
         Ok(Self { service, body, head, parameters })
@@ -67,10 +67,21 @@ impl Ask {
         self.segment(5)
     }
 
-    fn values(&self, name: &str) -> impl Iterator<Item = &Bytes> {
-        self.parameters.iter().filter(move |(given, _)| *given == name).map(|(_, value)| value)
+    /// Refuses a body, for a route where one would be taken for settings and then ignored.
+    pub(super) fn refuse_body(&self) -> Result<()> {
+        if self.body.is_empty() {
+            return Ok(());
+        }
+        Err(Error::Invalid(
+            "this route takes no body; give its settings as query parameters".into(),
+        ))
     }
 
+    fn values(&self, name: &str) -> impl Iterator<Item = &Bytes> {
+        self.parameters.iter().filter(move |(given, _)| given == name).map(|(_, value)| value)
+    }
+
+    /// The value of a parameter that may be given once.
     pub(super) fn bytes(&self, name: &str) -> Result<Option<Bytes>> {
         let mut values = self.values(name);
         match (values.next(), values.next()) {
@@ -118,8 +129,8 @@ impl Ask {
         }
     }
 
-    /// Whether the client says that it has this version already.
-    pub(super) fn has(&self, etag: &str) -> bool {
+    /// Whether `If-None-Match` lists this ETag.
+    pub(super) fn client_has(&self, etag: &str) -> bool {
         let lists = self.head.headers.get_all(IF_NONE_MATCH).into_iter();
         let mut tags = lists.filter_map(|list| list.to_str().ok()).flat_map(|list| list.split(','));
         tags.any(|tag| [etag, "*"].contains(&tag.trim().trim_start_matches("W/")))
