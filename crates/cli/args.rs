@@ -87,7 +87,7 @@ pub(crate) struct Connection {
 }
 
 impl Cli {
-    /// The grammar, with the finishing that the derive cannot do on flags of other crates.
+    /// The grammar, with the changes to other crates' flags that the derive cannot make.
     pub(crate) fn grammar() -> clap::Command {
         let shown = ["config", "data_dir", "in_memory", "listen"];
         let hidden: Vec<_> = node_flags().filter(|id| !shown.contains(&id.as_str())).collect();

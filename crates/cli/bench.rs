@@ -8,14 +8,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use asof_client::{Batch, CacheChange, Client, Epoch, Error, Get, Moment, Op, Options, limits};
+use asof_commands::grammar::Common;
 use asof_commands::{Failure, Frontend, Output, Progress, Result, Tone, Unit, text, time};
 use bytes::Bytes;
 use clap::value_parser;
 use hdrhistogram::Histogram;
 use serde_json::json;
 use tokio::task::JoinSet;
-
-use crate::args::Cli;
 
 const KINDS: [&str; 3] = ["put", "get", "get-past"];
 const PUT: usize = 0;
@@ -75,11 +74,15 @@ struct Tally {
 }
 
 impl Bench {
-    pub(crate) async fn run(self, cli: &Cli, frontend: &dyn Frontend) -> Result<()> {
+    pub(crate) async fn run(
+        self,
+        options: Options,
+        common: &Common,
+        frontend: &dyn Frontend,
+    ) -> Result<()> {
         limits::check_value(self.value_size)?;
-        let options =
-            Options { route_to_leaders: true, discover: true, ..cli.connection.options()? };
-        let cache = cli.common.cache.clone().unwrap_or_else(|| "bench".into());
+        let options = Options { route_to_leaders: true, discover: true, ..options };
+        let cache = common.cache.clone().unwrap_or_else(|| "bench".into());
         let value = Bytes::from_iter(
             std::iter::repeat_with(|| fastrand::alphanumeric() as u8).take(self.value_size),
         );
@@ -128,7 +131,7 @@ impl Bench {
         if let Some(pin) = pin {
             pin.release().await;
         }
-        frontend.show(tally.report(&load.bench, elapsed, cli.common.json)).await?;
+        frontend.show(tally.report(&load.bench, elapsed, common.json)).await?;
         tally.last_error.map_or(Ok(()), |error| Err(error.into()))
     }
 

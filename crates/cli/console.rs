@@ -17,16 +17,16 @@ pub(crate) async fn run(cli: &Cli) -> Result<()> {
     let mut config = Config::load(&cli.node).map_err(node::failure)?;
     let options = options(cli, &config)?;
     // The console outlives any one node, and passes its floor along when it moves to another.
-    let mut reach = asof_client::Options { discover: true, ..cli.connection.options()? };
+    let mut client_options = asof_client::Options { discover: true, ..cli.connection.options()? };
     let scheme = if config.tls.is_some() { "https://" } else { "" };
     if !cli.connection.endpoint.is_empty() {
-        return open(Client::new(reach)?, options).await;
+        return open(Client::new(client_options)?, options).await;
     }
-    reach.ca_file = reach.ca_file.or_else(|| config.tls.as_ref()?.ca.clone());
+    client_options.ca_file = client_options.ca_file.or_else(|| config.tls.as_ref()?.ca.clone());
     if config.storage.is_none() {
         let address = format!("{scheme}{}", config.listen);
-        reach.endpoints = vec![address.clone()];
-        let client = Client::new(reach.clone())?;
+        client_options.endpoints = vec![address.clone()];
+        let client = Client::new(client_options.clone())?;
         if client.health(&address).await != Health::Down {
             return open(client, options).await;
         }
@@ -45,9 +45,9 @@ pub(crate) async fn run(cli: &Cli) -> Result<()> {
     let advertised = config.advertise.clone().filter(|_| config.tls.is_some());
     let server = node::open(config).await?.serve().await.map_err(node::failure)?;
     let address = advertised.unwrap_or_else(|| reachable(server.listen()).to_string());
-    reach.endpoints = vec![format!("{scheme}{address}")];
+    client_options.endpoints = vec![format!("{scheme}{address}")];
     let ended = tokio::select! {
-        ended = open(Client::new(reach)?, Options { origin, ..options }) => ended,
+        ended = open(Client::new(client_options)?, Options { origin, ..options }) => ended,
         reason = server.failed() => return Err(node::stopped(&reason)),
     };
     server.shutdown().await;

@@ -24,15 +24,15 @@ use crate::panics::supervise;
 use crate::signals::interruptible;
 use crate::terminal::Terminal;
 
-/// How long the end waits for abandoned file work to tidy up after itself.
-const TIDYING: Duration = Duration::from_millis(300);
+/// How long the exit waits for cancelled file work to remove its temporary files.
+const CLEANUP_TIMEOUT: Duration = Duration::from_millis(300);
 
 fn main() -> ExitCode {
     allocator::tune();
     panics::install_hook();
     let cli = Cli::read();
     let terminal = Arc::new(Terminal::new());
-    // A single command starts sooner without a pool of workers, and a load costs less to make.
+    // Without a pool of workers a single command starts sooner, and `bench` uses less CPU.
     let mut builder = match cli.mode {
         Some(Mode::Client(_) | Mode::Bench(_)) => Builder::new_current_thread(),
         _ => Builder::new_multi_thread(),
@@ -41,7 +41,7 @@ fn main() -> ExitCode {
         builder.enable_all().build().map_err(|error| Failure::io("start", &error)).and_then(
             |runtime| {
                 let ended = runtime.block_on(start(cli, &terminal));
-                runtime.shutdown_timeout(TIDYING);
+                runtime.shutdown_timeout(CLEANUP_TIMEOUT);
                 ended
             },
         );
@@ -69,7 +69,9 @@ async fn start(mut cli: Cli, terminal: &Arc<Terminal>) -> Result<ExitCode> {
         Some(Mode::Completions { shell }) => manual::completions(shell).map(|()| ExitCode::SUCCESS),
         Some(Mode::Man { folder }) => manual::man(folder.as_deref()).map(|()| ExitCode::SUCCESS),
         Some(Mode::Bench(_)) if cli.read_only => Err(read_only()),
-        Some(Mode::Bench(bench)) => interruptible(bench.run(&cli, &**terminal)).await,
+        Some(Mode::Bench(bench)) => {
+            interruptible(bench.run(cli.connection.options()?, &cli.common, &**terminal)).await
+        }
         Some(Mode::Client(command)) if cli.read_only && command.changes() => Err(read_only()),
         Some(Mode::Client(command)) => {
             interruptible(asof_commands::run(&session(&cli)?, command)).await

@@ -5,8 +5,8 @@ use std::process::ExitCode;
 use asof_commands::{Failure, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-/// Drops the work on a signal rather than die in it, so that it removes its drafts and says how
-/// far it came. The exit code is then the one that a shell gives for that signal.
+/// Cancels `work` on SIGINT or SIGTERM, so that it removes its temporary files and reports its
+/// progress. The exit code is then the one that a shell gives for that signal.
 pub(crate) async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<ExitCode> {
     let stop = stop_signal()?;
     tokio::select! {

@@ -33,8 +33,8 @@ pub(crate) async fn run(cli: &Cli, count: u8) -> Result<()> {
         follow: Some((writers::ODOMETER.into(), writers::LAPS.into())),
         ..options
     };
-    let writing = writers::start(&Client::new(nodes.reach().await)?);
-    let ended = console::open(Client::new(nodes.reach().await)?, options).await;
+    let writing = writers::start(&Client::new(nodes.client_options().await)?);
+    let ended = console::open(Client::new(nodes.client_options().await)?, options).await;
     drop(writing);
     nodes.stop().await;
     ended
@@ -45,11 +45,11 @@ async fn prepare(count: u8) -> Result<Arc<Nodes>> {
     let mut nodes = Nodes::new(count)?;
     nodes.add().await?;
     // One node writes the sample sooner than several do, and the others are filled as they join.
-    let client = Client::new(nodes.reach().await)?;
+    let client = Client::new(nodes.client_options().await)?;
     sample::load(&client).await?;
     for _ in 1..count {
         nodes.add().await?;
     }
-    nodes.settle(&client).await?;
+    nodes.wait_for_replicas(&client).await?;
     Ok(Arc::new(nodes))
 }

@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 use crate::node;
 
 /// How long the start waits for the shards to be copied to the nodes that joined.
-const SETTLING: Duration = Duration::from_secs(30);
+const REPLICATION_TIMEOUT: Duration = Duration::from_secs(30);
 
 enum State {
     Running(Server),
@@ -51,16 +51,16 @@ impl Nodes {
         Ok(())
     }
 
-    pub(super) async fn reach(&self) -> asof_client::Options {
+    pub(super) async fn client_options(&self) -> asof_client::Options {
         asof_client::Options::new(
             self.members.lock().await.iter().map(|(config, _)| &config.listen),
         )
     }
 
     /// Waits until every shard has its copies, since only then may a node be stopped.
-    pub(super) async fn settle(&self, client: &Client) -> Result<()> {
+    pub(super) async fn wait_for_replicas(&self, client: &Client) -> Result<()> {
         let (copies, deadline) =
-            (usize::from(self.count.min(3)), tokio::time::Instant::now() + SETTLING);
+            (usize::from(self.count.min(3)), tokio::time::Instant::now() + REPLICATION_TIMEOUT);
         while tokio::time::Instant::now() < deadline
             && client.status().await?.shards.iter().any(|shard| shard.replicas.len() < copies)
         {

@@ -1,4 +1,4 @@
-//! Taking connections, whatever their protocol: the limit on their number, TLS, and stopping.
+//! Accepts connections for any protocol: limits their number, speaks TLS, and closes them on a stop.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -20,7 +20,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use crate::budget::{Account, Budget, GRACE};
 use crate::error::StartError;
 
-/// Connections past the limit that are still heard: to tell a client why, or to admit a peer.
+/// How many connections past the limit are still accepted, to send a client the error or admit a peer.
 const SPARE: usize = 64;
 /// How long a client whose machine has vanished keeps its connection.
 const DEAD_AFTER: Duration = Duration::from_secs(300);
@@ -47,7 +47,7 @@ pub(crate) struct Connection {
 pub(crate) struct Ports {
     tls: Option<ServerConfig>,
     pub(crate) limit: usize,
-    seats: Arc<Semaphore>,
+    slots: Arc<Semaphore>,
     spare: Arc<Semaphore>,
     pub(crate) budget: Arc<Budget>,
     /// No more connections are taken. Those that are open finish their requests and hang up.
@@ -58,7 +58,7 @@ pub(crate) struct Ports {
     tasks: TaskTracker,
 }
 
-/// Listens at `address`; `flag` is how to choose another.
+/// Listens at `address`. An error names `flag` as the way to choose another.
 pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, StartError> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {
@@ -102,7 +102,7 @@ impl Ports {
         Arc::new(Self {
             tls,
             limit,
-            seats: Arc::new(Semaphore::new(limit)),
+            slots: Arc::new(Semaphore::new(limit)),
             spare: Arc::new(Semaphore::new(SPARE)),
             budget,
             stopping: stopped.child_token(),
@@ -113,7 +113,7 @@ impl Ports {
     }
 
     pub(crate) fn connections(&self) -> usize {
-        self.limit - self.seats.available_permits()
+        self.limit - self.slots.available_permits()
     }
 
     /// Runs `handle` in a task of its own for each connection. TLS offers the `protocols`.
@@ -149,21 +149,21 @@ impl Ports {
         tls: Option<TlsAcceptor>,
         handle: impl FnOnce(Connection) -> F + Send + 'static,
     ) {
-        let seat = self.seats.clone().try_acquire_owned();
-        let refusal = seat.is_err().then(|| {
+        let slot = self.slots.clone().try_acquire_owned();
+        let refusal = slot.is_err().then(|| {
             Error::OverLimit(format!("the node has {} connections, which is its limit", self.limit))
         });
-        let Ok(seat) = seat.or_else(|_| self.spare.clone().try_acquire_owned()) else { return };
-        let patience = if refusal.is_some() { GRACE } else { self.budget.stall_timeout };
+        let Ok(slot) = slot.or_else(|_| self.spare.clone().try_acquire_owned()) else { return };
+        let handshake = if refusal.is_some() { GRACE } else { self.budget.stall_timeout };
         let (account, in_use) = (Account::new(self.budget.clone()), self.in_use.token());
         let stopping = self.stopping.clone();
         self.tasks.spawn(self.stopped.clone().run_until_cancelled_owned(async move {
-            let _seat = seat;
+            let _slot = slot;
             tcp.set_nodelay(true).ok();
             let io: Box<dyn Io> = match tls {
                 None => Box::new(tcp),
                 Some(tls) => {
-                    match stopping.run_until_cancelled(timeout(patience, tls.accept(tcp))).await {
+                    match stopping.run_until_cancelled(timeout(handshake, tls.accept(tcp))).await {
                         Some(Ok(Ok(stream))) => Box::new(stream),
                         Some(Ok(Err(error))) => {
                             return tracing::debug!("TLS with {address} failed: {error}");
@@ -176,11 +176,11 @@ impl Ports {
         }));
     }
 
-    /// Stops taking connections, and waits up to `patience` for clients to finish.
-    pub(crate) async fn drain(&self, patience: Duration) {
+    /// Stops taking connections, and waits up to `limit` for clients to finish.
+    pub(crate) async fn drain(&self, limit: Duration) {
         self.stopping.cancel();
         self.in_use.close();
-        if timeout(patience, self.in_use.wait()).await.is_err() {
+        if timeout(limit, self.in_use.wait()).await.is_err() {
             tracing::warn!("stopping while {} connections are still busy", self.in_use.len());
         }
     }

@@ -133,7 +133,7 @@ fn bind(wanted: SocketAddr, flag: &str) -> Result<Bound, StartError> {
     Ok((listener, address))
 }
 
-/// All that can be refused before the data folder is touched.
+/// The checked settings and bound ports of a node. Making it does not touch the data folder.
 struct Setup {
     listener: TcpListener,
     listen: SocketAddr,

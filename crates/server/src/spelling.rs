@@ -1,4 +1,4 @@
-//! How values are spelled in settings and in requests: addresses, spans, sizes, times and moments.
+//! Parses the values in settings and in requests: addresses, spans, sizes, times and moments.
 
 use std::time::Duration;
 

@@ -106,41 +106,41 @@ pub struct NodeArgs {
 }
 
 impl NodeArgs {
-    /// These settings, with the gaps filled from `weaker`.
-    pub(super) fn over(self, weaker: Self) -> Self {
+    /// These settings, with the gaps filled from `fallback`.
+    pub(super) fn or(self, fallback: Self) -> Self {
         let list = |own: Vec<String>, other| if own.is_empty() { other } else { own };
         let (data_dir, in_memory) = if self.data_dir.is_some() || self.in_memory {
             (self.data_dir, self.in_memory)
         } else {
-            (weaker.data_dir, weaker.in_memory)
+            (fallback.data_dir, fallback.in_memory)
         };
         Self {
             config: self.config,
             data_dir,
             in_memory,
-            name: self.name.or(weaker.name),
-            listen: self.listen.or(weaker.listen),
-            advertise: self.advertise.or(weaker.advertise),
-            resp_listen: self.resp_listen.or(weaker.resp_listen),
-            join: list(self.join, weaker.join),
-            shards: self.shards.or(weaker.shards),
-            replicas: self.replicas.or(weaker.replicas),
-            tick: self.tick.or(weaker.tick),
-            history: self.history.or(weaker.history),
-            max_memory: self.max_memory.or(weaker.max_memory),
-            min_free_disk: self.min_free_disk.or(weaker.min_free_disk),
-            lease: self.lease.or(weaker.lease),
-            max_connections: self.max_connections.or(weaker.max_connections),
-            stall_timeout: self.stall_timeout.or(weaker.stall_timeout),
-            tokens: self.tokens.or(weaker.tokens),
-            cluster_secret_file: self.cluster_secret_file.or(weaker.cluster_secret_file),
-            tls_cert: self.tls_cert.or(weaker.tls_cert),
-            tls_key: self.tls_key.or(weaker.tls_key),
-            tls_ca: self.tls_ca.or(weaker.tls_ca),
-            allow_host: list(self.allow_host, weaker.allow_host),
-            insecure: self.insecure.or(weaker.insecure),
-            plaintext: self.plaintext.or(weaker.plaintext),
-            clock_offset: self.clock_offset.or(weaker.clock_offset),
+            name: self.name.or(fallback.name),
+            listen: self.listen.or(fallback.listen),
+            advertise: self.advertise.or(fallback.advertise),
+            resp_listen: self.resp_listen.or(fallback.resp_listen),
+            join: list(self.join, fallback.join),
+            shards: self.shards.or(fallback.shards),
+            replicas: self.replicas.or(fallback.replicas),
+            tick: self.tick.or(fallback.tick),
+            history: self.history.or(fallback.history),
+            max_memory: self.max_memory.or(fallback.max_memory),
+            min_free_disk: self.min_free_disk.or(fallback.min_free_disk),
+            lease: self.lease.or(fallback.lease),
+            max_connections: self.max_connections.or(fallback.max_connections),
+            stall_timeout: self.stall_timeout.or(fallback.stall_timeout),
+            tokens: self.tokens.or(fallback.tokens),
+            cluster_secret_file: self.cluster_secret_file.or(fallback.cluster_secret_file),
+            tls_cert: self.tls_cert.or(fallback.tls_cert),
+            tls_key: self.tls_key.or(fallback.tls_key),
+            tls_ca: self.tls_ca.or(fallback.tls_ca),
+            allow_host: list(self.allow_host, fallback.allow_host),
+            insecure: self.insecure.or(fallback.insecure),
+            plaintext: self.plaintext.or(fallback.plaintext),
+            clock_offset: self.clock_offset.or(fallback.clock_offset),
         }
     }
 

@@ -12,8 +12,8 @@ use super::args::NodeArgs;
 use super::text::read_text;
 
 const CONSOLE: &str = "console";
-/// What a line gains on its way through a web page or a word processor, and that is hard to see.
-const TYPESET: [char; 5] = ['\u{a0}', '“', '”', '‘', '’'];
+/// The no-break space and the curly quotes, which come with text pasted from a web page.
+const TYPOGRAPHIC: [char; 5] = ['\u{a0}', '“', '”', '‘', '’'];
 
 /// The node's settings in a file, and its `[console]` table.
 pub(super) fn read(path: &Path) -> Result<(NodeArgs, serde_json::Value), String> {
@@ -24,7 +24,8 @@ pub(super) fn read(path: &Path) -> Result<(NodeArgs, serde_json::Value), String>
     // Only the message is shown: the line itself could be a secret pasted in the wrong file.
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
-        let typeset = text.lines().nth(line_at(offset)).is_some_and(|line| line.contains(TYPESET));
+        let typeset =
+            text.lines().nth(line_at(offset)).is_some_and(|line| line.contains(TYPOGRAPHIC));
         let hint = if typeset { "; type its no-break spaces and curly quotes plainly" } else { "" };
         fault(offset, &format!("{}{hint}", error.message()))
     })?;
@@ -54,7 +55,7 @@ pub(super) fn read(path: &Path) -> Result<(NodeArgs, serde_json::Value), String>
         {
             return Err(here("data_dir and in_memory exclude each other".into()));
         }
-        settings = setting.over(settings);
+        settings = setting.or(settings);
     }
     Ok((settings, console))
 }
@@ -68,7 +69,7 @@ fn parse(flags: &Command, key: &str, value: &Value, folder: &Path) -> Result<Nod
         let nearest = nearest.unwrap_or_default();
         return Err(format!("unknown key {key:?}; the nearest known key is {nearest:?}"));
     };
-    let words = spell(flag, value, folder).map_err(|why| format!("{key} takes {why}"))?;
+    let words = to_arguments(flag, value, folder).map_err(|why| format!("{key} takes {why}"))?;
     let matches = flags.clone().try_get_matches_from(words);
     matches.and_then(|matches| NodeArgs::from_arg_matches(&matches)).map_err(|error| {
         match (std::error::Error::source(&error), error.kind()) {
@@ -78,8 +79,8 @@ fn parse(flags: &Command, key: &str, value: &Value, folder: &Path) -> Result<Nod
     })
 }
 
-/// The command-line words that give `flag` this value, or else what it takes.
-fn spell(flag: &Arg, value: &Value, folder: &Path) -> Result<Vec<String>, &'static str> {
+/// The command-line arguments that give `flag` this value. The error names the type that it takes.
+fn to_arguments(flag: &Arg, value: &Value, folder: &Path) -> Result<Vec<String>, &'static str> {
     let name = format!("--{}", flag.get_long().unwrap_or_default());
     let kind = flag.get_value_names().and_then(<[_]>::first).map(|kind| kind.as_str());
     match (flag.get_action(), kind, value) {
@@ -93,7 +94,7 @@ fn spell(flag: &Arg, value: &Value, folder: &Path) -> Result<Vec<String>, &'stat
         (_, _, Value::String(text)) => Ok(vec![format!("{name}={text}")]),
         (_, _, Value::Integer(number)) => Ok(vec![format!("{name}={number}")]),
         (ArgAction::Append, _, Value::Array(items)) => {
-            let words = items.iter().map(|item| spell(flag, item, folder));
+            let words = items.iter().map(|item| to_arguments(flag, item, folder));
             Ok(words.collect::<Result<Vec<_>, _>>()?.concat())
         }
         _ => Err("text in quotes or a whole number"),

@@ -115,7 +115,7 @@ impl Config {
     fn merge(args: &NodeArgs) -> Result<Self, String> {
         let (file, console) =
             args.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
-        let given = args.clone().over(NodeArgs::storage_from_environment()?).over(file);
+        let given = args.clone().or(NodeArgs::storage_from_environment()?).or(file);
         let storage = match (given.data_dir, given.in_memory) {
             (Some(_), true) => return Err("set ASOF_DATA_DIR or ASOF_IN_MEMORY, not both".into()),
             (Some(folder), false) => Some(Storage::Folder(folder)),

@@ -30,7 +30,7 @@ impl Secret {
         pairs.fold(own.len().ct_eq(&offered.len()), |same, (a, b)| same & a.ct_eq(b)).into()
     }
 
-    /// Whether it can travel in a header, and be told from the fields around it.
+    /// Whether it is one word of printable ASCII, as a header and the tokens file need.
     pub(crate) fn is_printable(&self) -> bool {
         !self.0.is_empty() && self.0.bytes().all(|byte| byte.is_ascii_graphic())
     }

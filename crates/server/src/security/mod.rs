@@ -13,9 +13,9 @@ use http::{HeaderMap, Request};
 use tonic::metadata::AsciiMetadataValue;
 
 pub(crate) use self::tls::server_tls;
-use crate::{Config, Secret, Token};
+use crate::config::{Config, Secret, Token};
 
-const PROOF: &str = "asof-cluster-secret";
+const SECRET_HEADER: &str = "asof-cluster-secret";
 
 pub(crate) struct Security {
     tokens: Vec<Token>,
@@ -89,7 +89,7 @@ impl Security {
         Ok((known.name.as_str().into(), known.role))
     }
 
-    /// Refuses to have peers if they could not be told from clients.
+    /// Refuses peers on a node with tokens and no cluster secret, which could not authenticate them.
     pub(crate) fn allow_peers(&self) -> Result<(), String> {
         if self.is_open() || self.cluster_secret.is_some() {
             return Ok(());
@@ -101,9 +101,9 @@ impl Security {
 
     pub(crate) fn check_peer(&self, headers: &HeaderMap) -> Result<()> {
         self.allow_peers().map_err(Error::Denied)?;
-        let why = match (&self.cluster_secret, headers.get(PROOF)) {
+        let why = match (&self.cluster_secret, headers.get(SECRET_HEADER)) {
             (None, None) => return Ok(()),
-            (Some(secret), Some(proof)) if secret.matches(proof.as_bytes()) => return Ok(()),
+            (Some(secret), Some(offered)) if secret.matches(offered.as_bytes()) => return Ok(()),
             (Some(_), _) => {
                 "only nodes with this cluster's secret may call; see --cluster-secret-file"
             }
@@ -114,8 +114,8 @@ impl Security {
         Err(Error::Denied(why.into()))
     }
 
-    /// Keeps web pages out. A browser marks what a page sends to another site; and a page that
-    /// points its own host name at this node, to pass as the same site, still calls it by that name.
+    /// Refuses requests from web pages. A browser marks a cross-site request with `Origin` or
+    /// `Sec-Fetch-Site`. After DNS rebinding it does not, but then `Host` names the page's site.
     pub(crate) fn check_sender<B>(&self, request: &Request<B>) -> Result<()> {
         let headers = request.headers();
         if headers.contains_key(ORIGIN)
@@ -147,11 +147,11 @@ impl Security {
 pub(crate) fn dialer(config: &Config) -> Result<Dialer, String> {
     let mut dialer = Dialer::default();
     if let Some(secret) = &config.cluster_secret {
-        let proof = AsciiMetadataValue::try_from(secret.expose());
-        let mut proof = proof.map_err(|_| "the cluster secret must be printable ASCII")?;
-        proof.set_sensitive(true);
+        let header = AsciiMetadataValue::try_from(secret.expose());
+        let mut header = header.map_err(|_| "the cluster secret must be printable ASCII")?;
+        header.set_sensitive(true);
         dialer.sign = Some(Arc::new(move |metadata| {
-            metadata.insert(PROOF, proof.clone());
+            metadata.insert(SECRET_HEADER, header.clone());
         }));
     }
     dialer.tls = config.tls.as_ref().map(tls::peer_tls).transpose()?;

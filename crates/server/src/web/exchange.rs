@@ -1,14 +1,14 @@
 //! The gRPC call `Keys.Exchange`, which stays open and carries one small request after another.
 //!
-//! Opening and ending a call costs more than a read does, and this spares both. It reads its own
-//! messages, since tonic would leave them to pile up unseen while a reply waits for its client.
-//! When the node ends the call, no request that lacks a reply has been looked at.
+//! Opening and ending a call costs more than a read does. This module reads the messages itself,
+//! because tonic would buffer them outside the memory budget while a reply waits for its client.
+//! When the node ends the call, no request that lacks a reply has been executed.
 
 use std::pin::pin;
 use std::sync::Arc;
 
-use asof_api::v1::exchange_request::Kind as Asked;
-use asof_api::v1::exchange_response::Kind as Told;
+use asof_api::v1::exchange_request::Kind as RequestKind;
+use asof_api::v1::exchange_response::Kind as ResponseKind;
 use asof_api::{EXCHANGE_BYTES, Wire, status_of, v1};
 use asof_core::{Epoch, Error, Result};
 use axum::body::Body;
@@ -24,9 +24,9 @@ use tokio::time::{Instant, sleep};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::intake::{PREFIX, broke_off, declared, too_slow};
-use super::line::Line;
-use super::{Turned, raise_floor};
+use super::body::{PREFIX, declared, interrupted, too_slow};
+use super::connection::Connection;
+use super::rejection::{Rejection, raise_floor};
 use crate::budget::{Budget, Hold};
 use crate::grpc;
 use crate::service::{Caller, Service};
@@ -38,10 +38,10 @@ const UNREAD_BYTES: usize = 4 * EXCHANGE_BYTES;
 /// An error in place of a frame breaks the call off, which leaves the last outcome unknown.
 type Replies = mpsc::Sender<Result<Frame<Bytes>>>;
 
-/// Starts answering. `call` is what the open call costs.
+/// Starts answering. `call` is the memory charged for the call while it stays open.
 pub(super) fn open(
     service: Arc<Service>,
-    line: Arc<Line>,
+    connection: Arc<Connection>,
     caller: Caller,
     body: Incoming,
     call: Hold,
@@ -49,11 +49,12 @@ pub(super) fn open(
     let (replies, outgoing) = mpsc::channel(1);
     tokio::spawn(async move {
         let _call = call;
-        let inbox = Inbox { body: Ok(body), unread: Vec::new(), hold: line.account.hold() };
+        let reader =
+            RequestReader { body: Ok(body), unread: Vec::new(), hold: connection.account.hold() };
         let ending = tokio::select! {
             biased;
             () = replies.closed() => return,
-            ending = converse(&service, &line, &caller, inbox, &replies) => ending,
+            ending = serve(&service, &connection, &caller, reader, &replies) => ending,
         };
         let mut trailers = HeaderMap::new();
         if ending.map_or_else(|| Status::ok(""), status_of).add_header(&mut trailers).is_ok() {
@@ -65,12 +66,12 @@ pub(super) fn open(
     response
 }
 
-/// Answers requests in turn. Says why it stopped, unless the client had no more.
-async fn converse(
+/// Answers requests in order. Returns the error that ends the call, or `None` if the client ended it.
+async fn serve(
     service: &Service,
-    line: &Arc<Line>,
+    connection: &Arc<Connection>,
     caller: &Caller,
-    mut inbox: Inbox,
+    mut reader: RequestReader,
     replies: &Replies,
 ) -> Option<Error> {
     // A token of its own, so that polling it contends with no other call.
@@ -80,8 +81,8 @@ async fn converse(
     let ended = |why: &str| Some(Error::Unavailable(why.into()));
     loop {
         let next = async {
-            let slot = inbox.during(replies.reserve()).await.map_err(|_| None)?;
-            Ok((slot, inbox.next(budget).await?))
+            let slot = reader.during(replies.reserve()).await.map_err(|_| None)?;
+            Ok((slot, reader.next(budget).await?))
         };
         let (slot, request) = tokio::select! {
             biased;
@@ -92,9 +93,9 @@ async fn converse(
             },
             () = &mut idle => return ended("the call was idle for too long; open another"),
         };
-        let _busy = line.busy();
-        let reply = framed(&inbox.during(pin!(answer(service, caller, request))).await);
-        slot.send(line.charge(reply, line.account.hold()).map(Frame::data));
+        let _busy = connection.busy();
+        let reply = framed(&reader.during(pin!(answer(service, caller, request))).await);
+        slot.send(connection.charge(reply, connection.account.hold()).map(Frame::data));
         idle.as_mut().reset(Instant::now() + patience);
     }
 }
@@ -112,15 +113,18 @@ async fn answer(
         if Epoch(request.floor) > service.floor() {
             Box::pin(raise_floor(&caller, Epoch(request.floor))).await?;
         }
-        Ok::<_, Turned>(match request.kind {
-            Some(Asked::Write(write)) => Told::Write(grpc::write(caller, write).await?),
-            Some(Asked::Get(get)) => Told::Get(grpc::get(caller, get).await?),
+        Ok::<_, Rejection>(match request.kind {
+            Some(RequestKind::Write(write)) => {
+                ResponseKind::Write(grpc::write(caller, write).await?)
+            }
+            Some(RequestKind::Get(get)) => ResponseKind::Get(grpc::get(caller, get).await?),
             None => Err(Error::Invalid("the request is of no kind that this node knows".into()))?,
         })
     };
-    let told = work.await;
-    let floor_refused = matches!(told, Err(Turned::ForItsFloor(_)));
-    let kind = told.unwrap_or_else(|turned| Told::Error(turned.error().clone().into_wire()));
+    let result = work.await;
+    let floor_refused = matches!(result, Err(Rejection::FloorRefused(_)));
+    let kind = result
+        .unwrap_or_else(|rejection| ResponseKind::Error(rejection.error().clone().into_wire()));
     v1::ExchangeResponse { floor: service.floor().0, floor_refused, kind: Some(kind) }
 }
 
@@ -134,15 +138,15 @@ fn framed(message: &impl Message) -> Bytes {
     bytes.into()
 }
 
-/// What the client has sent.
-struct Inbox {
-    /// Or why no more will be read, unless the client has simply finished.
+/// Buffers what the client sends, and splits it into requests.
+struct RequestReader {
+    /// `Err` once nothing more will be read: with the cause, or `None` if the client has finished.
     body: Result<Incoming, Option<Error>>,
     unread: Vec<u8>,
     hold: Hold,
 }
 
-impl Inbox {
+impl RequestReader {
     /// The next request, or why there is none.
     async fn next(&mut self, budget: &Budget) -> Result<v1::ExchangeRequest, Option<Error>> {
         loop {
@@ -189,7 +193,7 @@ impl Inbox {
         let Ok(body) = &mut self.body else { return };
         let received = match body.frame().await {
             None => Err(None),
-            Some(Err(_)) => Err(Some(broke_off())),
+            Some(Err(_)) => Err(Some(interrupted())),
             Some(Ok(frame)) => self.keep(&frame.into_data().unwrap_or_default()).map_err(Some),
         };
         if let Err(ending) = received {
@@ -198,14 +202,14 @@ impl Inbox {
     }
 
     fn keep(&mut self, data: &[u8]) -> Result<()> {
-        /// What the call's own charge covers.
-        const RESTING: usize = 1 << 10;
+        /// This much of the buffer is covered by the charge for the open call.
+        const PREPAID: usize = 1 << 10;
         let unread = self.unread.len() + data.len();
         if unread > UNREAD_BYTES {
             return Err(Error::OverLimit("over 64 KiB of requests wait for their replies".into()));
         }
-        if unread > RESTING + self.hold.bytes() {
-            self.hold.grow(unread - RESTING - self.hold.bytes())?;
+        if unread > PREPAID + self.hold.bytes() {
+            self.hold.grow(unread - PREPAID - self.hold.bytes())?;
         }
         self.unread.extend_from_slice(data);
         Ok(())

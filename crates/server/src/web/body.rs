@@ -1,4 +1,4 @@
-//! Reading a request's body: within the limit of its route, the node's budget, and a fair time.
+//! Reads a request's body, within its route's size limit, the memory budget and the stall timeout.
 
 use asof_core::{Error, Result, limits};
 use axum::body::Body;
@@ -9,18 +9,19 @@ use hyper::body::{Body as _, Incoming};
 use prost::encoding::{DecodeContext, decode_key, skip_field};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
-use super::PROBES;
 use crate::budget::{Budget, Hold};
 
+/// The health checks of load balancers. They take no token, and reveal only up or down.
+pub(super) const PROBES: [&str; 3] = ["/healthz", "/readyz", "/grpc.health.v1.Health/Check"];
 const BATCH: &str = "/asof.v1.Asof/Batch";
 /// A gRPC message starts with a flag and its length.
 pub(super) const PREFIX: usize = 5;
 /// How much must arrive for a client to count as making progress.
-const STRIDE: usize = 256 << 10;
+const PROGRESS_BYTES: usize = 256 << 10;
 /// All that one call may ask of reflection.
 const REFLECTION_BYTES: usize = 16 << 10;
 
-/// The most bytes that a route takes, and how that limit is known.
+/// The most bytes that a route takes, and how an error states that limit.
 fn limit(head: &Parts, is_grpc: bool) -> (usize, &'static str) {
     let value = "a value is at most 16 MiB";
     match head.uri.path() {
@@ -46,7 +47,7 @@ pub(super) async fn read(
 ) -> Result<Body> {
     if is_grpc && head.uri.path().starts_with("/grpc.reflection.") {
         hold.grow(REFLECTION_BYTES)?;
-        return Ok(converse(body));
+        return Ok(forward_stream(body));
     }
     let (limit, stated) = limit(head, is_grpc);
     let check = |bytes: u64| {
@@ -66,11 +67,11 @@ pub(super) async fn read(
             () = &mut patience => return Err(too_slow()),
         };
         let Some(frame) = frame else { break };
-        let frame = frame.map_err(|_| broke_off())?;
+        let frame = frame.map_err(|_| interrupted())?;
         let Ok(data) = frame.into_data() else { continue };
         check((buffer.len() + data.len()) as u64)?;
         hold.grow(data.len())?;
-        if (buffer.len() + data.len()) / STRIDE > buffer.len() / STRIDE {
+        if (buffer.len() + data.len()) / PROGRESS_BYTES > buffer.len() / PROGRESS_BYTES {
             patience.set(budget.patience());
         }
         buffer.extend_from_slice(&data);
@@ -78,7 +79,7 @@ pub(super) async fn read(
             check(declared(&buffer).unwrap_or(0) as u64)?;
         }
     }
-    // tonic would allocate whatever length a message declares, be it a second one's.
+    // tonic would allocate whatever length a second message declares.
     if is_grpc && declared(&buffer).map(|length| length + PREFIX) != Some(buffer.len()) {
         return Err(Error::Invalid("the call must carry exactly one whole message".into()));
     }
@@ -93,11 +94,11 @@ pub(super) fn too_slow() -> Error {
     Error::Unavailable("the request was too slow in coming".into())
 }
 
-pub(super) fn broke_off() -> Error {
+pub(super) fn interrupted() -> Error {
     Error::Unavailable("the request broke off".into())
 }
 
-/// The length that a gRPC message gives itself.
+/// The length in a gRPC message's prefix.
 pub(super) fn declared(message: &[u8]) -> Option<usize> {
     Some(message.get(1..PREFIX)?.get_u32() as usize)
 }
@@ -114,9 +115,9 @@ fn count_ops(mut message: Bytes) -> usize {
     ops
 }
 
-/// Passes on a body whose sender waits for replies. It is read at once even so, since what is left
-/// unread piles up in HTTP/2's buffers, where the budget does not see it.
-fn converse(body: Incoming) -> Body {
+/// Passes a streaming body on as it arrives. It is read eagerly, since unread data would pile up in
+/// HTTP/2's buffers, outside the budget.
+fn forward_stream(body: Incoming) -> Body {
     let (sender, receiver) = tokio::sync::mpsc::unbounded_channel();
     tokio::spawn(async move {
         let mut body = Limited::new(body, REFLECTION_BYTES);

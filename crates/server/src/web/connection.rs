@@ -1,4 +1,5 @@
-//! One HTTP connection: what it is doing, what it has left unread, and when to hang up on it.
+//! One HTTP connection. Tracks its requests and unsent responses, and closes it when it is idle
+//! or holds memory that other clients need.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -22,16 +23,16 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::budget::{ALLOWANCE, Account, GRACE, Hold};
-use crate::port::{Connection, Ports};
+use crate::port::{self, Ports};
 
 /// A client that has been admitted may idle this many times as long as one may stall.
 const IDLE_FACTOR: u32 = 10;
-/// How long a client that was told to go away may do nothing before it is dropped.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// How long a client that was result to go away may do nothing before it is dropped.
+const CLOSE_GRACE: Duration = Duration::from_secs(1);
 /// Room for a key of 8 KiB in a URL, twice and escaped.
 const HEAD_BYTES: usize = 60 << 10;
 
-pub(super) struct Line {
+pub(super) struct Connection {
     pub(super) address: SocketAddr,
     pub(super) account: Arc<Account>,
     pub(super) refusal: Option<Error>,
@@ -39,9 +40,9 @@ pub(super) struct Line {
 }
 
 struct State {
-    /// Gone if the other end is a peer, whose calls last as long as both nodes do.
+    /// Makes a stopping node wait for this connection. `None` for a peer, whose calls never end.
     in_use: Option<TaskTrackerToken>,
-    trusted: bool,
+    authenticated: bool,
     /// Requests that have no response yet.
     busy: usize,
     /// Responses that have more to come.
@@ -49,31 +50,31 @@ struct State {
     /// Bytes of responses that the client has not taken.
     unsent: usize,
     active_at: Instant,
-    /// Since when `unsent` has been large, with no large piece of it taken.
-    clogged_at: Option<Instant>,
+    /// Since when `unsent` has been over the allowance without the client taking a large chunk.
+    backlog_since: Option<Instant>,
 }
 
 pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
-    Connection { io, address, account, refusal, in_use }: Connection,
+    port::Connection { io, address, account, refusal, in_use }: port::Connection,
     ports: Arc<Ports>,
-    answer: impl Fn(Arc<Line>, Request<Incoming>) -> F,
+    answer: impl Fn(Arc<Connection>, Request<Incoming>) -> F,
 ) {
     let (in_use, active_at) = (Some(in_use), Instant::now());
     let state = State {
         in_use,
-        trusted: false,
+        authenticated: false,
         busy: 0,
         replying: 0,
         unsent: 0,
         active_at,
-        clogged_at: None,
+        backlog_since: None,
     };
-    let line = Arc::new(Line { address, account, refusal, state: Mutex::new(state) });
+    let connection = Arc::new(Connection { address, account, refusal, state: Mutex::new(state) });
     let stall = ports.budget.stall_timeout;
 
-    let hung_up = ports.stopped.child_token();
-    let _ends_the_requests = hung_up.clone().drop_guard();
-    let mut builder = Builder::new(Tasks(hung_up));
+    let closed = ports.stopped.child_token();
+    let _ends_the_requests = closed.clone().drop_guard();
+    let mut builder = Builder::new(RequestExecutor(closed));
     builder.http1().max_buf_size(HEAD_BYTES);
     builder
         .http2()
@@ -85,60 +86,62 @@ pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
         .keep_alive_interval(Duration::from_secs(60))
         .keep_alive_timeout(Duration::from_secs(60));
     let service = hyper::service::service_fn(|request| {
-        answer(line.clone(), request).map(Ok::<_, Infallible>)
+        answer(connection.clone(), request).map(Ok::<_, Infallible>)
     });
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(io), service));
+    let mut serving = pin!(builder.serve_connection(TokioIo::new(io), service));
 
-    let patience = if line.refusal.is_some() { GRACE } else { stall };
+    let idle_timeout = if connection.refusal.is_some() { GRACE } else { stall };
     loop {
         tokio::select! {
-            _ = connection.as_mut() => return,
+            _ = serving.as_mut() => return,
             () = ports.stopping.cancelled() => break,
-            () = sleep(patience / 2) => if line.is_idle(patience) { break },
-            () = line.crowds_others() => return,
+            () = sleep(idle_timeout / 2) => if connection.is_idle(idle_timeout) { break },
+            () = connection.starves_others() => return,
         }
     }
-    connection.as_mut().graceful_shutdown();
-    line.state.lock().active_at = Instant::now();
+    serving.as_mut().graceful_shutdown();
+    connection.state.lock().active_at = Instant::now();
     loop {
         tokio::select! {
-            _ = connection.as_mut() => return,
-            () = sleep(FAREWELL / 4) => if line.is_quiet(FAREWELL) { return },
+            _ = serving.as_mut() => return,
+            () = sleep(CLOSE_GRACE / 4) => if connection.is_quiet(CLOSE_GRACE) { return },
         }
     }
 }
 
 /// Runs the requests of a connection, and ends them with it.
 #[derive(Clone)]
-struct Tasks(CancellationToken);
+struct RequestExecutor(CancellationToken);
 
-impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Tasks {
+impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for RequestExecutor {
     fn execute(&self, request: F) {
         tokio::spawn(self.0.clone().run_until_cancelled_owned(request));
     }
 }
 
-impl Line {
+impl Connection {
     fn is_quiet(&self, span: Duration) -> bool {
         let state = self.state.lock();
         state.in_use.is_some() && state.busy == 0 && state.active_at.elapsed() >= span
     }
 
-    /// A watch that has nothing to tell is not idle, but one that is not being read is.
-    fn is_idle(&self, patience: Duration) -> bool {
+    /// A watch with nothing to send is not idle. One whose client does not read is.
+    fn is_idle(&self, idle_timeout: Duration) -> bool {
         let state = self.state.lock();
-        let (watching, trusted) = (state.replying > 0 && state.unsent == 0, state.trusted);
-        let crowded_out = self.refusal.is_some() && state.in_use.is_some();
+        let (watching, authenticated) =
+            (state.replying > 0 && state.unsent == 0, state.authenticated);
+        let over_limit = self.refusal.is_some() && state.in_use.is_some();
         drop(state);
-        crowded_out
-            || (!watching && self.is_quiet(patience * if trusted { IDLE_FACTOR } else { 1 }))
+        over_limit
+            || (!watching
+                && self.is_quiet(idle_timeout * if authenticated { IDLE_FACTOR } else { 1 }))
     }
 
     /// Resolves when others are refused the memory that this client's unread replies take.
-    async fn crowds_others(&self) {
+    async fn starves_others(&self) {
         loop {
             self.account.budget.wanted().await;
-            if self.state.lock().clogged_at.is_some_and(|since| since.elapsed() >= GRACE) {
+            if self.state.lock().backlog_since.is_some_and(|since| since.elapsed() >= GRACE) {
                 return;
             }
             // However often others are refused, this wakes only now and then.
@@ -146,30 +149,33 @@ impl Line {
         }
     }
 
-    pub(super) fn trust(&self) {
-        self.state.lock().trusted = true;
+    pub(super) fn mark_authenticated(&self) {
+        self.state.lock().authenticated = true;
     }
 
-    pub(super) fn carry_peer(&self) {
+    pub(super) fn mark_as_peer(&self) {
         self.state.lock().in_use = None;
     }
 
     /// Marks a request as under way until the guard is dropped.
-    pub(super) fn busy(self: &Arc<Self>) -> Busy {
+    pub(super) fn busy(self: &Arc<Self>) -> BusyGuard {
         self.state.lock().busy += 1;
-        Busy(self.clone())
+        BusyGuard(self.clone())
     }
 
     /// Charges each piece of a response to the budget until it has been written out. The first piece
     /// takes over `request`, so there is always room to confirm a write.
     pub(super) fn meter(self: &Arc<Self>, response: Response, request: Hold) -> Response {
         self.state.lock().replying += 1;
-        response.map(|body| Body::new(Metered { body, line: self.clone(), request: Some(request) }))
+        response.map(|body| {
+            Body::new(MeteredBody { body, connection: self.clone(), request: Some(request) })
+        })
     }
 
     /// Turns `hold` into one on a piece of a response, which lasts until that has been written out.
     pub(super) fn charge(self: &Arc<Self>, bytes: Bytes, mut hold: Hold) -> Result<Bytes, Error> {
-        // The piece exists already, so any room will do, and no piece is too large ever to be sent.
+        // The piece is in memory already, so it is refused only if the budget is all but spent.
+        // Asking for its full size could refuse a large one for ever.
         if bytes.len() > hold.bytes() + ALLOWANCE {
             hold.grow(ALLOWANCE + 1)?;
         }
@@ -177,15 +183,15 @@ impl Line {
         let mut state = self.state.lock();
         state.unsent += bytes.len();
         if state.unsent > ALLOWANCE {
-            state.clogged_at.get_or_insert_with(Instant::now);
+            state.backlog_since.get_or_insert_with(Instant::now);
         }
-        Ok(Bytes::from_owner(Unsent { bytes, line: self.clone(), _hold: hold }))
+        Ok(Bytes::from_owner(UnsentChunk { bytes, connection: self.clone(), _hold: hold }))
     }
 }
 
-pub(super) struct Busy(Arc<Line>);
+pub(super) struct BusyGuard(Arc<Connection>);
 
-impl Drop for Busy {
+impl Drop for BusyGuard {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
         state.busy -= 1;
@@ -193,19 +199,20 @@ impl Drop for Busy {
     }
 }
 
-struct Metered {
+struct MeteredBody {
     body: Body,
-    line: Arc<Line>,
+    connection: Arc<Connection>,
     request: Option<Hold>,
 }
 
-impl Metered {
+impl MeteredBody {
     fn charge(&mut self, bytes: Bytes) -> Result<Bytes, Error> {
-        self.line.charge(bytes, self.request.take().unwrap_or_else(|| self.line.account.hold()))
+        self.connection
+            .charge(bytes, self.request.take().unwrap_or_else(|| self.connection.account.hold()))
     }
 }
 
-impl hyper::body::Body for Metered {
+impl hyper::body::Body for MeteredBody {
     type Data = Bytes;
     type Error = axum::Error;
 
@@ -229,34 +236,34 @@ impl hyper::body::Body for Metered {
     }
 }
 
-impl Drop for Metered {
+impl Drop for MeteredBody {
     fn drop(&mut self) {
-        self.line.state.lock().replying -= 1;
+        self.connection.state.lock().replying -= 1;
     }
 }
 
 /// A piece of a response. hyper drops it once it has all been written.
-struct Unsent {
+struct UnsentChunk {
     bytes: Bytes,
-    line: Arc<Line>,
+    connection: Arc<Connection>,
     _hold: Hold,
 }
 
-impl AsRef<[u8]> for Unsent {
+impl AsRef<[u8]> for UnsentChunk {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
 }
 
-impl Drop for Unsent {
+impl Drop for UnsentChunk {
     fn drop(&mut self) {
-        let mut state = self.line.state.lock();
+        let mut state = self.connection.state.lock();
         state.unsent -= self.bytes.len();
         state.active_at = Instant::now();
         if state.unsent <= ALLOWANCE {
-            state.clogged_at = None;
+            state.backlog_since = None;
         } else if self.bytes.len() > ALLOWANCE {
-            state.clogged_at = Some(state.active_at);
+            state.backlog_since = Some(state.active_at);
         }
     }
 }
