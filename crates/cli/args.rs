@@ -52,7 +52,7 @@ pub(crate) enum Mode {
     /// Run a node without a terminal
     Node(Box<NodeArgs>),
     #[command(flatten)]
-    Client(Command),
+    Client(Box<Command>),
     /// Measure throughput and latency
     Bench(Bench),
     /// Print a shell's completions

@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use asof_client::Error;
 use asof_commands::{Failure, Result, Session};
+use tempfile::TempDir;
 use tokio::runtime::Builder;
 
 use crate::args::{Cli, Mode};
@@ -37,10 +38,11 @@ fn main() -> ExitCode {
         Some(Mode::Client(_) | Mode::Bench(_)) => Builder::new_current_thread(),
         _ => Builder::new_multi_thread(),
     };
+    let mut demo_folder = None;
     let ended =
         builder.enable_all().build().map_err(|error| Failure::io("start", &error)).and_then(
             |runtime| {
-                let ended = runtime.block_on(start(cli, &terminal));
+                let ended = runtime.block_on(start(cli, &terminal, &mut demo_folder));
                 runtime.shutdown_timeout(CLEANUP_TIMEOUT);
                 ended
             },
@@ -52,7 +54,11 @@ fn main() -> ExitCode {
     })
 }
 
-async fn start(mut cli: Cli, terminal: &Arc<Terminal>) -> Result<ExitCode> {
+async fn start(
+    mut cli: Cli,
+    terminal: &Arc<Terminal>,
+    demo_folder: &mut Option<TempDir>,
+) -> Result<ExitCode> {
     let session = |cli: &Cli| -> Result<Session> {
         Ok(Session {
             client: asof_client::Client::new(cli.connection.options()?)?,
@@ -64,7 +70,7 @@ async fn start(mut cli: Cli, terminal: &Arc<Terminal>) -> Result<ExitCode> {
     };
     match cli.mode.take() {
         None => supervise(console::run(&cli)).await,
-        Some(Mode::Demo { nodes, .. }) => supervise(demo::run(&cli, nodes)).await,
+        Some(Mode::Demo { nodes, .. }) => supervise(demo::run(&cli, nodes, demo_folder)).await,
         Some(Mode::Node(args)) => supervise(node::run(&args)).await,
         Some(Mode::Completions { shell }) => manual::completions(shell).map(|()| ExitCode::SUCCESS),
         Some(Mode::Man { folder }) => manual::man(folder.as_deref()).map(|()| ExitCode::SUCCESS),
@@ -74,7 +80,7 @@ async fn start(mut cli: Cli, terminal: &Arc<Terminal>) -> Result<ExitCode> {
         }
         Some(Mode::Client(command)) if cli.read_only && command.changes() => Err(read_only()),
         Some(Mode::Client(command)) => {
-            interruptible(asof_commands::run(&session(&cli)?, command)).await
+            interruptible(asof_commands::run(&session(&cli)?, *command)).await
         }
     }
 }

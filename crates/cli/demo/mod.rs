@@ -4,25 +4,31 @@ mod nodes;
 mod sample;
 mod writers;
 
+use std::path::Path;
 use std::sync::Arc;
 
 use asof_client::Client;
-use asof_commands::Result;
+use asof_commands::{Failure, Result};
 use asof_console::{NodeSwitch, Options, Origin};
 use asof_server::Config;
+use tempfile::TempDir;
 use tokio::signal::unix::SignalKind;
 
 use self::nodes::Nodes;
 use crate::args::Cli;
 use crate::{console, node, signals};
 
-pub(crate) async fn run(cli: &Cli, count: u8) -> Result<()> {
+/// Puts its temporary folder in `keep`. Drop that after the runtime, when no node writes to it.
+pub(crate) async fn run(cli: &Cli, count: u8, keep: &mut Option<TempDir>) -> Result<()> {
     let options = console::options(cli, &Config::load(&cli.node).map_err(node::failure)?)?;
     // Dying in a signal would leave the nodes' folders behind.
     let stop = signals::stop_signal()?;
     let mut hangup = signals::listen(SignalKind::hangup())?;
+    let folder = tempfile::Builder::new().prefix("asof-demo-").tempdir();
+    let folder =
+        keep.insert(folder.map_err(|error| Failure::io("make a temporary folder", &error))?);
     let nodes = tokio::select! {
-        nodes = prepare(count) => nodes?,
+        nodes = prepare(count, folder.path()) => nodes?,
         _ = stop => return Ok(()),
         _ = hangup.recv() => return Ok(()),
     };
@@ -40,9 +46,9 @@ pub(crate) async fn run(cli: &Cli, count: u8) -> Result<()> {
     ended
 }
 
-async fn prepare(count: u8) -> Result<Arc<Nodes>> {
+async fn prepare(count: u8, folder: &Path) -> Result<Arc<Nodes>> {
     eprintln!("Starting {} with sample data…", asof_commands::text::counted(count.into(), "node"));
-    let mut nodes = Nodes::new(count)?;
+    let mut nodes = Nodes::new(count, folder);
     nodes.add().await?;
     // One node writes the sample sooner than several do, and the others are filled as they join.
     let client = Client::new(nodes.client_options().await)?;

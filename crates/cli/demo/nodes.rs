@@ -1,14 +1,14 @@
 //! The demo's nodes, on loopback.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use asof_client::Client;
-use asof_commands::{Failure, Result};
+use asof_commands::Result;
 use asof_console::NodeSwitch;
 use asof_server::{Config, Server, Storage};
 use futures_util::future::BoxFuture;
-use tempfile::TempDir;
 use tokio::sync::Mutex;
 
 use crate::node;
@@ -25,27 +25,25 @@ enum State {
 pub(super) struct Nodes {
     count: u8,
     members: Mutex<Vec<(Config, State)>>,
-    /// A node can come back as itself only with a data folder. These go when this does.
-    folder: TempDir,
+    /// Holds the data folders, without which a stopped node could not come back as itself.
+    folder: PathBuf,
 }
 
 impl Nodes {
-    /// Makes room for `count` nodes.
-    pub(super) fn new(count: u8) -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("asof-demo-").tempdir();
-        let folder = folder.map_err(|error| Failure::io("make a temporary folder", &error))?;
-        Ok(Self { count, members: Mutex::default(), folder })
+    /// Prepares for `count` nodes.
+    pub(super) fn new(count: u8, folder: &Path) -> Self {
+        Self { count, members: Mutex::default(), folder: folder.into() }
     }
 
     /// Starts one more, which joins the first.
     pub(super) async fn add(&mut self) -> Result<()> {
         let members = self.members.get_mut();
         let name = format!("node-{}", members.len() + 1);
-        let folder = Storage::Folder(self.folder.path().join(&name));
+        let folder = Storage::Folder(self.folder.join(&name));
         let storage = Some(if self.count == 1 { Storage::Memory } else { folder });
         let join = members.first().map(|(first, _)| first.listen.clone()).into_iter().collect();
         let config = Config { name: Some(name), storage, join, ..Config::throwaway() };
-        let server = Server::start(config.clone()).await.map_err(node::failure)?;
+        let server = node::open(config.clone()).await?.serve().await.map_err(node::failure)?;
         let again = Config { listen: server.listen().to_string(), join: Vec::new(), ..config };
         members.push((again, State::Running(server)));
         Ok(())
