@@ -24,9 +24,13 @@ pub(super) fn read(path: &Path) -> Result<(NodeArgs, serde_json::Value), String>
     // Only the message is shown: the line itself could be a secret pasted in the wrong file.
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
-        let typeset =
-            text.lines().nth(line_at(offset)).is_some_and(|line| line.contains(TYPOGRAPHIC));
-        let hint = if typeset { "; type its no-break spaces and curly quotes plainly" } else { "" };
+        let hint = match text.lines().nth(line_at(offset)).unwrap_or_default() {
+            line if line.trim_start().starts_with("```") => "; remove the ``` lines of Markdown",
+            line if line.contains(TYPOGRAPHIC) => {
+                "; type its no-break spaces and curly quotes plainly"
+            }
+            _ => "",
+        };
         fault(offset, &format!("{}{hint}", error.message()))
     })?;
     let mut entries: Vec<_> = table.into_iter().collect();

@@ -140,6 +140,7 @@ fn a_fault_in_the_file_is_named_with_its_line() {
         ("\nname = 'two words'", "line 2: bad value for name: a node's name is made of"),
         ("\ntick\u{a0}= '1s'", "no-break spaces"),
         ("tick = “1s”", "curly quotes"),
+        ("```toml\ntick = '1s'\n```", "remove the ``` lines"),
         ("insecure = 'no'", "insecure takes true or false"),
         ("data_dir = 'x'\nin_memory = true", "line 2: data_dir and in_memory"),
         ("name = 'a'\nname = ", "line 2"),
