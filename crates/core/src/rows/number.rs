@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 const DIGITS: i64 = 1000;
 /// The places that a mean gets beyond those of its sum, if it does not end.
 const MEAN_PLACES: i64 = 12;
+const THOUSANDS_MARKS: [char; 6] = [',', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
@@ -30,9 +31,10 @@ impl Number {
         Self::parse_within(text, DIGITS)
     }
 
-    /// Reads a number that may have blanks around it.
+    /// Reads a number that may have blanks around it and thousands marks in it: `1,400.40`.
     pub(super) fn from_cell(text: &str) -> Option<Self> {
-        Self::parse(text.trim_ascii())
+        let text = text.trim_ascii();
+        Self::parse(text).or_else(|| Self::parse(&ungrouped(text)?))
     }
 
     fn parse_within(text: &str, limit: i64) -> Option<Self> {
@@ -107,6 +109,25 @@ impl Number {
             Self::Big(number) => (**number).clone(),
         }
     }
+}
+
+/// A number without its thousands marks, if they are all alike and where such marks go.
+fn ungrouped(text: &str) -> Option<String> {
+    let is_digit = |c: char| c.is_ascii_digit();
+    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
+    let (lead, rest) = unsigned.split_at(unsigned.find(|c| !is_digit(c))?);
+    let mark = rest.chars().next().filter(|mark| THOUSANDS_MARKS.contains(mark))?;
+    let (whole, fraction) = rest.split_once('.').unwrap_or((rest, ""));
+    let (middle, last) = whole.rsplit_once(mark)?;
+    let is_group = |group: &str, length| group.len() == length && group.chars().all(is_digit);
+    let grouped_by = |length| {
+        (1..=length).contains(&lead.len())
+            && middle.split(mark).skip(1).all(|g| is_group(g, length))
+    };
+    // In India, the groups before the last have two digits: 12,34,567.
+    let is_grouped = is_group(last, 3) && (grouped_by(3) || (mark == ',' && grouped_by(2)));
+    (is_grouped && !lead.starts_with('0') && fraction.chars().all(is_digit))
+        .then(|| text.replace(mark, ""))
 }
 
 impl Default for Number {
@@ -184,6 +205,18 @@ mod tests {
         let other = ["", "-", ".", "e5", "1e", "--1", "1,5", "1_000", "0x10", "NaN", "inf", "1 2"];
         for text in other.into_iter().chain(absurd) {
             assert!(Number::parse(text).is_none(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_cell_may_have_thousands_marks_but_only_in_their_places() {
+        let read = |text| Number::from_cell(text).map(|number| number.to_string());
+        for text in ["-1,234,567.50", " -1 234 567.5 ", "-1'234'567.5", "-12,34,567.5"] {
+            assert_eq!(read(text).as_deref(), Some("-1234567.5"), "{text}");
+        }
+        for text in ["1,5", "10,20", "0,125", "1234,567", ",123", "1,234 567", "1.234,5", "1,234,"]
+        {
+            assert_eq!(read(text), None, "{text}");
         }
     }
 
