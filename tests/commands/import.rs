@@ -56,8 +56,7 @@ fn a_file_as_people_save_it_gives_the_rows_of_the_clean_one() {
         ("CR", CLEAN.replace('\n', "\r").into()),
         ("no last line end", CLEAN.trim_end().into()),
         ("UTF-16LE", utf16(&format!("\u{feff}{}", separated("\t")), u16::to_le_bytes)),
-        ("UTF-16BE, unmarked", utf16(CLEAN, u16::to_be_bytes)),
-        ("Windows-1252", CLEAN.chars().map(|c| c as u8).collect()),
+        ("UTF-16BE", utf16(&format!("\u{feff}{CLEAN}"), u16::to_be_bytes)),
         ("semicolons", separated(";").into()),
         ("tabs", separated("\t").into()),
         ("spaced", separated(", ").into()),
@@ -82,17 +81,6 @@ fn a_file_as_people_save_it_gives_the_rows_of_the_clean_one() {
         assert_eq!(ran.code, 0, "{name}: {}", ran.stderr);
         assert_eq!(pick(&ran.object(), COUNTS), json!([0, 0, 2, 0]), "{name}");
         assert_eq!(ran.stderr.contains("decimal commas"), name == "decimal commas", "{name}");
-    }
-}
-
-#[test]
-fn numbers_that_could_be_read_two_ways_stay_text_with_a_note() {
-    let node = Node::in_memory("");
-    for (file, note, cell) in
-        [("k;n\na;1.234", "thousands", "1.234"), ("k,n\na,\"1,5\"", "stay text", "1,5")]
-    {
-        node.feed("import - --key k", file).exits(0).says(note);
-        assert_eq!(node.text("get a"), json!({"k": "a", "n": cell}).to_string());
     }
 }
 
@@ -140,6 +128,73 @@ fn dates_are_read_in_utc_however_they_are_spelt() {
         .exits(0);
     assert_eq!(node.json("history e --cache t")["valid_from"], april);
     node.run("import d.csv --key k --valid-from d").exits(2).says("no business time");
+}
+
+#[test]
+fn a_date_format_reads_other_spellings_and_the_refusal_offers_it() {
+    let node = Node::in_memory("");
+    for (cell, format, time) in [
+        ("1700000000", "%s", "2023-11-14T22:13:20Z"),
+        ("1700000000250", "unix-ms", "2023-11-14T22:13:20.25Z"),
+        ("45244.5", "excel", "2023-11-14T12:00:00Z"),
+        ("11/2023", "%m/%Y", "2023-11-01T00:00:00Z"),
+        ("14NOV2023", "%d%b%Y", "2023-11-14T00:00:00Z"),
+        ("14/11/23", "%d/%m/%y", "2023-11-14T00:00:00Z"),
+    ] {
+        let file = format!("k,d\n{cell},{cell}\n");
+        node.refuses("--key k --valid-from d", &file, &["line 2", "--date-format", format]);
+        let import = format!("import - --key k --valid-from d --cache t --date-format {format}");
+        node.feed(&import, &file).exits(0);
+        assert_eq!(node.json(&format!("history {cell} --cache t"))["valid_from"], time);
+    }
+    let flags = "--key k --valid-from d --date-format %m/%Y";
+    node.refuses(flags, "k,d\na,11/2023\nb,13/2023\n", &["line 3", "does not fit %m/%Y"]);
+    node.refuses("--key k --valid-from d", "k,d\na,2023-02-30\n", &["does not exist"]);
+}
+
+#[test]
+fn the_last_day_of_the_calendar_is_a_business_time() {
+    let node = Node::in_memory("");
+    let file = "k,d\na,2020-01-01\na,9999-12-31\nb,9999/12/31 23:59:59\n";
+    node.feed("import - --key k --valid-from d --cache t", file).exits(0);
+    let at =
+        |time| column(&node.objects(&format!("query --cache t --valid-at {time}")), "valid_from");
+    assert_eq!(at("9999-12-30"), json!(["2020-01-01T00:00:00Z"]));
+    assert_eq!(at("9999-12-31T23:59:59Z"), json!(["9999-12-31T00:00:00Z", "9999-12-31T23:59:59Z"]));
+    assert_eq!(node.text("export --cache t"), file);
+}
+
+#[test]
+fn an_object_of_objects_needs_no_key() {
+    let node = Node::in_memory("");
+    let keyed = r#"{"oak": {"tall": true}, "box": {"tall": false, "uses": [{"as": "hedge"}]}}"#;
+    assert_eq!(node.feed("import - --json", keyed).object()["added"], 2);
+    assert_eq!(node.text("get oak"), r#"{"tall":true}"#);
+    let wrapped = format!(r#"{{"count": 2, "trees": {keyed}}}"#);
+    node.refuses("", &wrapped, &["--rows trees"]);
+    assert_eq!(node.feed("import - --rows trees --json", wrapped).object()["unchanged"], 2);
+    node.refuses("", "{\n\"a\": {},\n\"a\": {}\n}", &["line 3", "repeated from line 2"]);
+}
+
+#[test]
+fn a_dotted_path_names_a_key_and_a_field() {
+    let node = Node::in_memory("");
+    let file = r#"{"ref": {"$oid": "f0"}, "owner": {"no": 4}} {"ref": {"$oid": "f1"}, "owner": {"no": 5}}"#;
+    node.refuses("--key ref", file, &["--key 'ref.$oid'"]);
+    node.refuses("--key owner.nr", file, &["the nearest is \"owner.no\""]);
+    node.feed("import - --key owner.no", file).exits(0);
+    assert_eq!(column(&node.objects("query --where 'owner.no > 4'"), "key"), json!(["5"]));
+    assert!(!node.run("query --where 'owner.no > 5'").exits(0).stderr.contains("no field"));
+}
+
+#[test]
+fn only_a_wholly_blank_key_is_refused() {
+    let node = Node::in_memory("");
+    let file = "shelf,row,slot\nA,1,\nA,1,left\n";
+    node.feed("import - --key shelf row slot", file).exits(0);
+    assert_eq!(column(&node.objects("query"), "key"), json!(["A:1:", "A:1:left"]));
+    assert_eq!(node.text("export"), file);
+    node.refuses("--key a b", "a,b,c\nx,,1\n, ,2\n", &["line 3", "key is empty"]);
 }
 
 #[test]

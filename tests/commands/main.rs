@@ -4,8 +4,10 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod ambiguous;
 mod backup;
 mod export;
+mod formats;
 mod history;
 mod import;
 mod keys;

@@ -31,6 +31,19 @@ fn filters_and_totals_are_exact() {
 }
 
 #[test]
+fn numbers_with_thousands_marks_are_compared_and_totalled() {
+    let node = Node::in_memory("");
+    let rows = "id,price\ncar,\"21,500.25\"\ncup,4.50\nsofa,\"1,200\"\nvan,30 000\n";
+    node.feed("import - --key id", rows).exits(0);
+    for filter in ["price > 1000", "price > 1,000"] {
+        let found = column(&node.objects(&format!("query --where '{filter}'")), "key");
+        assert_eq!(found, json!(["car", "sofa", "van"]));
+    }
+    assert_eq!(pick(&node.json("query --sum price"), "sum skipped"), json!(["52704.75", 0]));
+    assert_eq!(node.text("export"), rows);
+}
+
+#[test]
 fn every_spelling_names_its_moment() {
     let node = Node::in_memory("--tick 50ms");
     node.json("put k old");

@@ -17,7 +17,7 @@ pub fn set_bytes(object: &mut Value, name: &str, bytes: &[u8]) {
 
 /// A time. One beyond the year 9999 is its number of milliseconds.
 pub fn time(time: WallTime) -> Value {
-    jiff::Timestamp::from_millisecond(time.0).map_or(time.0.into(), |time| time.to_string().into())
+    crate::calendar::utc(time).map_or(time.0.into(), |civil| format!("{civil}Z").into())
 }
 
 /// A version of a key.

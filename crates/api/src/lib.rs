@@ -3,6 +3,7 @@
 //! `proto/asof.proto` is the interface for every language. The code in `generated` is made from it
 //! by tonic-prost-build, and committed so that building needs no protobuf compiler.
 
+pub mod calendar;
 mod error;
 pub mod json;
 pub mod span;

@@ -43,6 +43,8 @@ mod pages;
 mod pin;
 mod pool;
 
+#[doc(hidden)]
+pub use asof_api::calendar;
 pub use asof_api::json;
 #[doc(hidden)]
 pub use asof_api::span;

@@ -52,6 +52,17 @@ pub fn fields(value: &[u8]) -> Option<Vec<Field<'_>>> {
     serde_json::from_slice::<Fields<'_>>(value).ok().map(|fields| fields.0)
 }
 
+/// The JSON at a dotted path in an object. A member with the whole name comes first.
+pub(crate) fn member<'a>(object: &'a str, path: &str) -> Option<&'a str> {
+    let fields = fields(object.as_bytes())?;
+    let whole = fields.iter().find(|field| field.name == path).map(|field| field.json);
+    whole.or_else(|| {
+        fields.iter().find_map(|field| {
+            member(field.json, path.strip_prefix(&*field.name)?.strip_prefix('.')?)
+        })
+    })
+}
+
 struct Fields<'a>(Vec<Field<'a>>);
 
 #[derive(serde::Deserialize)]

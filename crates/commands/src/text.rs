@@ -88,6 +88,11 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// A flag with its value, as a shell takes it: `--sheet 'Q1 prices'`.
+pub(crate) fn flag(name: &str, value: &str) -> String {
+    format!("--{name} {}", shlex::try_quote(value).unwrap_or_default())
+}
+
 /// Of `names`, the one most like `name`.
 pub(crate) fn nearest<'a>(name: &str, names: &'a [String]) -> Option<&'a String> {
     let likeness = |other: &String| {

@@ -6,10 +6,10 @@
 use std::time::Duration;
 
 pub use asof_client::span::{parse_keep, parse_span};
-use asof_client::{Epoch, Keep, Moment, WallTime, check_snapshot_name};
+use asof_client::{Epoch, Keep, Moment, WallTime, calendar, check_snapshot_name};
 use jiff::civil::Time;
 use jiff::fmt::temporal::Pieces;
-use jiff::tz::TimeZone;
+use jiff::tz::{AmbiguousOffset, TimeZone};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
 const TIMES: &str = r#""5m ago", 16:30, 2026-03-25, "2026-03-25 16:30" or RFC 3339"#;
@@ -78,11 +78,19 @@ fn parse_in(text: &str, now: &ZonedDateTime) -> Option<WallTime> {
 pub(crate) fn parse_iso(text: &str, zone: &TimeZone) -> Option<WallTime> {
     let pieces = Pieces::parse(text).ok()?;
     let civil = pieces.date().to_datetime(pieces.time().unwrap_or_default());
-    let zone = match pieces.to_numeric_offset() {
-        Some(offset) => TimeZone::fixed(offset),
-        None => pieces.to_time_zone().ok()?.unwrap_or_else(|| zone.clone()),
+    let offset = match pieces.to_numeric_offset() {
+        Some(offset) => offset,
+        None => {
+            let zone = pieces.to_time_zone().ok()?.unwrap_or_else(|| zone.clone());
+            match zone.to_ambiguous_timestamp(civil).offset() {
+                AmbiguousOffset::Unambiguous { offset } => offset,
+                AmbiguousOffset::Gap { before, .. } | AmbiguousOffset::Fold { before, .. } => {
+                    before
+                }
+            }
+        }
     };
-    zone.to_timestamp(civil).ok().map(wall)
+    calendar::at_offset(civil, offset)
 }
 
 fn wall(time: Timestamp) -> WallTime {
@@ -108,12 +116,10 @@ pub fn local_brief(time: WallTime, now: WallTime) -> String {
 
 /// A business time: the bare date at midnight, and otherwise RFC 3339 in UTC.
 pub fn business(time: WallTime) -> String {
-    let midnight = time.0 % 86_400_000 == 0;
-    let Ok(instant) = Timestamp::from_millisecond(time.0) else { return local(time) };
-    if midnight {
-        TimeZone::UTC.to_datetime(instant).date().to_string()
-    } else {
-        instant.to_string()
+    match calendar::utc(time) {
+        Some(civil) if civil.time() == Time::midnight() => civil.date().to_string(),
+        Some(civil) => format!("{civil}Z"),
+        None => local(time),
     }
 }
 

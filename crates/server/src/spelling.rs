@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use asof_api::calendar;
 pub(crate) use asof_api::span::parse_keep as keep;
 use asof_api::span::{parse_signed, parse_span};
 use asof_core::{Epoch, Error, Moment, WallTime, check_node_name, check_snapshot_name};
 use http::uri::Authority;
-use jiff::Timestamp;
-use jiff::civil::Date;
-use jiff::tz::TimeZone;
+use jiff::fmt::temporal::Pieces;
+use jiff::tz::Offset;
 
 pub(crate) fn address(text: &str) -> Result<String, String> {
     let text = text.trim();
@@ -58,14 +58,12 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
 
 /// RFC 3339, or a date for its midnight in UTC.
 pub(crate) fn time(text: &str) -> Result<WallTime, String> {
-    // A date also parses from the front of a time without an offset, which would lose the hour.
-    let date = || text.parse::<Date>().ok().filter(|date| date.to_string() == text);
-    let time = text
-        .parse::<Timestamp>()
-        .ok()
-        .or_else(|| Some(date()?.to_zoned_datetime(TimeZone::UTC).ok()?.timestamp()));
-    let time = time.ok_or("give a date, or a time such as 2026-03-25T16:30:00Z (with + as %2B)")?;
-    Ok(WallTime(time.as_millisecond()))
+    let time = Pieces::parse(text).ok().and_then(|pieces| {
+        let (date, offset) = (pieces.date(), pieces.to_numeric_offset());
+        let offset = if date.to_string() == text { Offset::UTC } else { offset? };
+        calendar::at_offset(date.to_datetime(pieces.time().unwrap_or_default()), offset)
+    });
+    time.ok_or_else(|| "give a date, or a time such as 2026-03-25T16:30:00Z (with + as %2B)".into())
 }
 
 pub(crate) fn moment(text: &str) -> Result<Moment, String> {

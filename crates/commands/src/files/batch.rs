@@ -21,8 +21,9 @@ const MEMBERS: &str =
 
 pub(crate) async fn batch(session: &Session, batch: &grammar::Batch) -> Result<()> {
     let (input, _wanted) = Input::open(session, Path::new(&batch.file), FILE_BYTES).await?;
+    let encoding = batch.encoding.clone();
     let (ops, lines, text) = blocking(move || {
-        let text = Text::open(input, None)?;
+        let text = Text::open(input, encoding.as_deref())?;
         let (mut ops, mut lines, mut bytes) = (Vec::new(), Vec::new(), 0);
         json::items(&text, text.reader(Some("checking"))?, &mut |line, item| {
             let mut add = || -> Result<()> {
@@ -33,7 +34,7 @@ pub(crate) async fn batch(session: &Session, batch: &grammar::Batch) -> Result<(
                 lines.push(line);
                 Ok(limits::check_batch(ops.len(), bytes)?)
             };
-            add().map_err(|failure| text.place(line, failure))
+            add().map_err(|failure| text.input.place(line, failure))
         })?;
         Ok((ops, lines, text))
     })
@@ -42,7 +43,6 @@ pub(crate) async fn batch(session: &Session, batch: &grammar::Batch) -> Result<(
     if ops.is_empty() {
         return Err(Failure::invalid(format!("{name} has no operations")));
     }
-    text.note.iter().for_each(|note| session.note(note));
     let keys: Vec<_> = ops.iter().map(|op| op.key.clone()).collect();
     let batch = Batch { ops, ..Batch::default() };
     let epoch = match session.client.batch(&session.cache, batch).await {

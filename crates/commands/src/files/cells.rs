@@ -4,11 +4,13 @@
 
 use std::borrow::Cow;
 
+use asof_client::{WallTime, calendar};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
+use jiff::tz::TimeZone;
 
-use crate::{Failure, Result};
+use crate::{Failure, Result, text, time};
 
 pub(super) const RESERVED: &str = "asof.";
 /// The key, where no columns spell it.
@@ -19,6 +21,10 @@ pub(super) const VALID_FROM: &str = "asof.valid_from";
 pub(super) const VALUE: &str = "asof.value";
 /// `true` where the key has no value from this business time on.
 pub(super) const DELETED: &str = "asof.deleted";
+/// When the value expires.
+pub(super) const EXPIRES_AT: &str = "asof.expires_at";
+/// `true` where [`guard`] has changed a cell of the row.
+pub(super) const ESCAPED: &str = "asof.escaped";
 
 /// What joins the columns of a key.
 pub(super) const JOINT: &str = ":";
@@ -26,7 +32,27 @@ pub(super) const JOINT: &str = ":";
 const BASE64: &str = "base64:";
 
 pub(super) fn is_reserved(name: &str) -> bool {
-    [KEY, VALID_FROM, VALUE, DELETED].contains(&name)
+    [KEY, VALID_FROM, VALUE, DELETED, EXPIRES_AT, ESCAPED].contains(&name)
+}
+
+/// Whether a cell says `true`, which a spreadsheet saves as `TRUE`.
+pub(super) fn is_true(cell: &str) -> bool {
+    cell.trim().eq_ignore_ascii_case("true")
+}
+
+/// An expiry in RFC 3339, or past the year 9999 as its number of milliseconds.
+pub(super) fn encode_expiry(time: WallTime) -> String {
+    calendar::utc(time).map_or_else(|| time.to_string(), |civil| format!("{civil}Z"))
+}
+
+pub(super) fn decode_expiry(cell: &str) -> Result<WallTime> {
+    let far = cell.parse().ok().map(WallTime).filter(|&time| calendar::utc(time).is_none());
+    far.or_else(|| time::parse_iso(cell, &TimeZone::UTC)).ok_or_else(|| {
+        let shown = text::excerpt(cell.as_bytes(), 40);
+        Failure::invalid(format!(
+            "\"{shown}\" in {EXPIRES_AT} is no time such as 2026-03-25T16:30:00Z"
+        ))
+    })
 }
 
 /// Bytes for a reserved column: as they are if they are visible text, and otherwise in base64.
@@ -54,7 +80,7 @@ pub(super) fn from_base64(encoded: &str) -> Result<Bytes> {
 }
 
 /// Whether a spreadsheet would run the cell, or would have before someone put quotes in front.
-fn is_formula(cell: &str) -> bool {
+pub(super) fn is_formula(cell: &str) -> bool {
     let cell = cell.trim_start_matches('\'');
     let is_number =
         || cell.parse::<f64>().is_ok() && cell.bytes().any(|byte| byte.is_ascii_digit());

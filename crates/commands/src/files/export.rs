@@ -8,12 +8,13 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use asof_client::{Moment, Record, Scan, Selection, Validity};
+use csv::{QuoteStyle, WriterBuilder};
 use futures_util::TryStreamExt;
 use serde_json::json;
 
-use super::cells::{self, DELETED, JOINT, KEY, VALID_FROM, VALUE};
+use super::cells::{self, DELETED, ESCAPED, EXPIRES_AT, JOINT, KEY, VALID_FROM, VALUE};
 use super::output::NewFile;
-use super::read::parse_date;
+use super::read::{Marks, parse_date};
 use crate::grammar::{DateOrder, Export, Format};
 use crate::lookup::stamped;
 use crate::row::{self, Columns, Field};
@@ -104,6 +105,14 @@ struct Survey {
     times: Vec<String>,
     bitemporal: bool,
     tombstones: bool,
+    expiries: bool,
+    /// Whether a spreadsheet would run some key, and anything else that is written.
+    formula_keys: bool,
+    formulas: bool,
+    /// Whether the lines of some cell could pass for rows.
+    row_like_lines: bool,
+    /// What each column's numbers look like.
+    marks: Vec<Marks>,
     /// The fewest fields of any row that its cells alone give back; `None` once one does not.
     narrowest: Option<usize>,
 }
@@ -118,6 +127,11 @@ impl Survey {
             times: Vec::new(),
             bitemporal: false,
             tombstones: false,
+            expiries: false,
+            formula_keys: false,
+            formulas: false,
+            row_like_lines: false,
+            marks: Vec::new(),
             narrowest: Some(usize::MAX),
         }
     }
@@ -138,7 +152,9 @@ impl Survey {
             let parts = columns
                 .iter()
                 .map(|name| key_part(fields.iter().find(|field| field.name == *name)?));
-            parts.collect::<Option<Vec<_>>>().is_some_and(|parts| parts.join(JOINT) == record.key)
+            parts.collect::<Option<Vec<_>>>().is_some_and(|parts| {
+                parts.iter().any(|part| !part.is_empty()) && parts.join(JOINT) == record.key
+            })
         });
         self.times.retain(|name| {
             let reads = |order| {
@@ -148,10 +164,23 @@ impl Survey {
         });
         self.rows += 1;
         self.tombstones |= record.is_deleted();
-        if self.format == Format::Csv && !record.is_deleted() {
+        self.expiries |= record.expires_at.is_some();
+        self.formula_keys |= cells::is_formula(&cells::encode(&record.key));
+        self.formulas |=
+            record.valid_from.is_some_and(|from| cells::is_formula(&time::business(from)));
+        if self.format == Format::Csv
+            && let Some(value) = &record.value
+        {
+            self.formulas |= str::from_utf8(value).is_ok_and(cells::is_formula);
             for field in &fields {
+                let cell = field.text();
+                self.formulas |= cells::is_formula(&field.name) || cells::is_formula(&cell);
+                self.row_like_lines |=
+                    cell.contains(['\r', '\n']) && (cell.contains(',') || fields.len() == 1);
                 if self.columns.names().len() < MOST_COLUMNS {
-                    self.columns.add(&field.name);
+                    let place = self.columns.add(&field.name);
+                    self.marks.resize_with(self.columns.names().len(), Marks::default);
+                    self.marks[place].see(self.rows, &cell);
                 }
             }
             let fits = exact && self.columns.names().len() < MOST_COLUMNS;
@@ -180,7 +209,10 @@ impl Survey {
         if !csv && !readable() {
             return (Vec::new(), false);
         }
-        let exact = fields.len() == all && readable();
+        // A row of the columns' own names would be taken for the header again.
+        let is_name = |cell: &str| fields.iter().any(|f| f.name.eq_ignore_ascii_case(cell.trim()));
+        let is_header = csv && all > 0 && fields.iter().all(|field| is_name(&field.text()));
+        let exact = fields.len() == all && readable() && !is_header;
         (fields, exact)
     }
 
@@ -194,38 +226,45 @@ impl Survey {
     fn csv<'a>(&self, header: bool, rows: impl Iterator<Item = &'a Record>) -> Result<Vec<u8>> {
         let width = self.columns.names().len();
         let wholes = self.narrowest.is_none_or(|least| least < width);
-        let mut writer = csv::Writer::from_writer(Vec::new());
-        let mut write = |cells: &mut dyn Iterator<Item = Cow<'_, str>>| {
-            for cell in cells {
-                writer.write_field(&*cells::guard(&cell))?;
-            }
-            writer.write_record(None::<&[u8]>)
-        };
-        let failed = |error: csv::Error| Failure::invalid(format!("cannot write CSV: {error}"));
+        let escapes = self.formulas || (self.formula_keys && self.keys.is_empty());
+        let mut bytes = Vec::new();
         if header {
             let lead = [
                 (KEY, self.keys.is_empty()),
                 (VALID_FROM, self.bitemporal && self.times.is_empty()),
             ];
             let own = self.columns.names().iter().map(|name| (name.as_str(), true));
-            let names =
-                lead.into_iter().chain(own).chain([(VALUE, wholes), (DELETED, self.tombstones)]);
-            write(&mut names.filter_map(|(name, shown)| shown.then_some(name.into())))
-                .map_err(failed)?;
+            let trail = [
+                (VALUE, wholes),
+                (DELETED, self.tombstones),
+                (EXPIRES_AT, self.expiries),
+                (ESCAPED, escapes),
+            ];
+            let names = lead.into_iter().chain(own).chain(trail).filter(|(_, shown)| *shown);
+            // Quotes in the header tell `import` that those below are no stray ones.
+            let style =
+                if self.row_like_lines { QuoteStyle::Always } else { QuoteStyle::Necessary };
+            let mut writer = WriterBuilder::new().quote_style(style).from_writer(&mut bytes);
+            write_row(&mut writer, names.map(|(name, _)| name.into()))?;
         }
+        let mut writer = csv::Writer::from_writer(bytes);
         for record in rows {
             let (fields, exact) = self.fields(record);
             let exact = exact && fields.len() == width && width < MOST_COLUMNS;
             let whole = record.value.as_deref().filter(|_| !exact).map(cells::encode);
-            let deleted = if record.is_deleted() { "true" } else { "" };
+            let flag = |set| Cow::from(if set { "true" } else { "" });
+            let expiry = record.expires_at.map(cells::encode_expiry);
             let trail = [
                 wholes.then(|| whole.unwrap_or_default()),
-                self.tombstones.then(|| deleted.into()),
+                self.tombstones.then(|| flag(record.is_deleted())),
+                self.expiries.then(|| expiry.unwrap_or_default().into()),
             ];
-            let cells = self.lead(record).map(|(_, cell)| cell).chain(self.columns.cells(&fields));
-            write(&mut cells.chain(trail.into_iter().flatten())).map_err(failed)?;
+            let row = self.lead(record).map(|(_, cell)| cell).chain(self.columns.cells(&fields));
+            let row: Vec<_> = row.chain(trail.into_iter().flatten()).collect();
+            let escaped = escapes.then(|| flag(row.iter().any(|cell| cells::is_formula(cell))));
+            write_row(&mut writer, row.into_iter().chain(escaped))?;
         }
-        writer.into_inner().map_err(|error| failed(error.into_error().into()))
+        writer.into_inner().map_err(|error| unwritable(error.into_error().into()))
     }
 
     fn json_line(&self, record: &Record) -> String {
@@ -241,23 +280,44 @@ impl Survey {
                 (!exact).then(|| format!("\"{VALUE}\":{}", quoted(&cells::encode(value))))
             }
         };
-        format!("{{{}}}\n", lead.chain(own).chain(trail).collect::<Vec<_>>().join(","))
+        let expiry = record.expires_at.map(cells::encode_expiry);
+        let expiry = expiry.map(|time| format!("\"{EXPIRES_AT}\":{}", quoted(&time)));
+        format!(
+            "{{{}}}\n",
+            lead.chain(own).chain(trail).chain(expiry).collect::<Vec<_>>().join(",")
+        )
     }
 
-    /// The flags with which `import` finds the key and the business time.
+    /// The flags with which `import` finds the key and the business time, and leaves the cells alone.
     fn flags(&self) -> String {
         let keys = self.keys.first().into_iter().flatten().map(|name| ("key", name));
         let flags = keys.chain(self.times.first().map(|name| ("valid-from", name)));
+        let mut flags: String =
+            flags.map(|(flag, name)| format!(" {}", text::flag(flag, name))).collect();
+        if self.marks.iter().any(|column| column.judge(None, Some(b','), false).is_err()) {
+            flags += " --decimal none";
+        }
         flags
-            .map(|(flag, name)| format!(" --{flag} {}", shlex::try_quote(name).unwrap_or_default()))
-            .collect()
     }
+}
+
+fn write_row<'a>(
+    writer: &mut csv::Writer<impl std::io::Write>,
+    row: impl Iterator<Item = Cow<'a, str>>,
+) -> Result<()> {
+    for cell in row {
+        writer.write_field(&*cells::guard(&cell)).map_err(unwritable)?;
+    }
+    writer.write_record(None::<&[u8]>).map_err(unwritable)
+}
+
+fn unwritable(error: csv::Error) -> Failure {
+    Failure::invalid(format!("cannot write CSV: {error}"))
 }
 
 /// A field as `import` would take it into a key.
 fn key_part(field: &Field<'_>) -> Option<String> {
-    let part = field.text().trim().to_owned();
-    (!part.is_empty() && !field.json.starts_with(['[', '{'])).then_some(part)
+    (!field.json.starts_with(['[', '{'])).then(|| field.text().trim().to_owned())
 }
 
 /// Finds a few lists of fields that, joined, spell `rest`.

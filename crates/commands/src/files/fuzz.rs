@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 
 use super::batch::operation;
 use super::cells::{KEY, RESERVED};
-use super::read::{Input, Sheet, Text, json};
+use super::read::{Input, Source, Text, json};
 use super::shape::Shape;
 use crate::grammar::Import;
 use crate::plan::State;
@@ -45,27 +45,31 @@ impl Desk {
         }
     }
 
-    fn read<T>(&self, file: &[u8], read: impl FnOnce(Text) -> Result<T>) -> Result<T> {
+    fn read<T>(&self, file: &[u8], read: impl FnOnce(Input) -> Result<T>) -> Result<T> {
         let path = self.folder.path().join("file");
         store(&path, file);
         let open = Input::open(&self.session, &path, u64::MAX);
         let (input, _wanted) = self.runtime.block_on(open).unwrap();
         let is_bad_input = |failure: &Failure| matches!(failure.exit_code(), 2 | 8);
-        Text::open(input, None).and_then(read).inspect_err(|failure| assert!(is_bad_input(failure)))
+        read(input).inspect_err(|failure| assert!(is_bad_input(failure)))
     }
 
     /// The rows of a file, and whether any has a reserved column.
     fn import(&self, file: &[u8], import: &Import) -> Result<(Vec<(Position, State)>, bool)> {
-        self.read(file, |text| {
-            let sheet = Sheet::open(text, import.key.clone())?;
-            let shape = Shape::survey(&sheet, import, import.key.clone())?;
+        self.read(file, |input| {
+            let source = Source::open(input, import, &import.key)?;
+            let shape = Shape::survey(&source, import, import.key.clone())?;
             let (mut rows, mut reserved, mut last) = (Vec::new(), false, 1);
             let lines = 1 + file.iter().filter(|byte| b"\r\n".contains(byte)).count() as u64;
-            sheet.rows("reading", &mut |line, cells| {
+            source.rows("reading", &mut |line, cells| {
                 assert!((last..=lines).contains(&line), "line {line} follows line {last}");
                 last = line;
                 reserved |= cells.iter().any(|cell| cell.name.starts_with(RESERVED));
-                shape.row(cells).map(|row| rows.push(row))
+                Ok(())
+            })?;
+            shape.each_row(&source, "reading", &mut |_, position, state| {
+                rows.push((position, state));
+                Ok(())
             })?;
             assert_eq!(rows.len(), shape.rows);
             Ok((rows, reserved))
@@ -93,7 +97,13 @@ fn fuzz_import_files() {
             "{\"id\": 1, \"asof.valid_from\": \"2026-03-25\"}\n{\"id\": 2, \"asof.valid_from\": \"2026-03-25\"}\n",
         ]),
         join([b"id".to_vec(), Vec::new(), utf16.collect()]),
-        join([&b"id"[..], b"", b"id, name\n1, caf\xe9\n"]),
+        join(["id", "", "id, name\n1, café\nid, name\n2, \"a, b\"\n"]),
+        join([KEY, "", r#"{"a": {"n": 1}, "b": {"n": 2, "asof.expires_at": "2026-03-25"}}"#]),
+        join([
+            "u.id",
+            "",
+            r#"{"ok": true, "result": {"rows": [{"u": {"id": 1}}, {"u": {"id": 2}}]}}"#,
+        ]),
     ];
     let desk = Desk::new();
     fuzz(&samples, 300, |input| {
@@ -108,6 +118,7 @@ fn fuzz_import_files() {
                 other => panic!("a plain row is {other:?}"),
             });
             let lines = lines.collect::<Vec<_>>().join(&b'\n');
+            let import = Import { rows: Some(".".into()), ..import };
             assert_eq!(desk.import(&lines, &import), Ok((rows, false)));
         }
         true
@@ -125,7 +136,8 @@ fn fuzz_batch_files() {
     let desk = Desk::new();
     fuzz(&samples, 500, |input| {
         let mut ops = Vec::new();
-        let read = desk.read(input, |text| {
+        let read = desk.read(input, |input| {
+            let text = Text::open(input, None)?;
             let mut take = |_, item: &str| operation(item).map(|op| ops.push(op));
             json::items(&text, text.reader(None)?, &mut take)
         });

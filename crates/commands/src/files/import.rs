@@ -12,8 +12,8 @@ use asof_client::{
     Validity, check_cache_name,
 };
 
-use super::cells::KEY;
-use super::read::{Input, Sheet, Text};
+use super::cells::{EXPIRES_AT, KEY};
+use super::read::{Input, Source};
 use super::shape::Shape;
 use crate::blocking::{Feed, blocking};
 use crate::cursor::Cursor;
@@ -28,7 +28,9 @@ const CHUNK_BYTES: usize = 4 << 20;
 impl Plan {
     /// Checks a whole file, and plans the writes that bring its rows into the cache.
     pub async fn import(session: &Session, import: &Import) -> Result<Self> {
-        Checked::read(session, import).await?.plan(session).await
+        let plan = Checked::read(session, import).await?.plan(session).await?;
+        plan.note_lapsed(session);
+        Ok(plan)
     }
 }
 
@@ -40,7 +42,7 @@ pub(crate) struct Checked {
 }
 
 struct Rows {
-    sheet: Sheet,
+    source: Source,
     shape: Shape,
     /// Keyed at random, so that no file can be made to collide.
     hashers: [RandomState; 2],
@@ -60,9 +62,9 @@ impl Checked {
         let (input, wanted) = Input::open(session, Path::new(&import.source), u64::MAX).await?;
         let file = blocking(move || {
             let keys = if import.key.is_empty() { vec![KEY.into()] } else { import.key.clone() };
-            let sheet = Sheet::open(Text::open(input, import.encoding.as_deref())?, keys.clone())?;
-            let shape = Shape::survey(&sheet, &import, keys)?;
-            Ok(Arc::new(Rows { sheet, shape, hashers: Default::default() }))
+            let source = Source::open(input, &import, &keys)?;
+            let shape = Shape::survey(&source, &import, keys)?;
+            Ok(Arc::new(Rows { source, shape, hashers: Default::default() }))
         })
         .await?;
         file.shape.notes.iter().for_each(|note| session.note(note));
@@ -81,9 +83,10 @@ impl Checked {
                 "nothing was changed; name a new cache with --cache, and it is made bitemporal",
             ));
         }
+        let bitemporal = cache.as_ref().map_or(timed, |cache| cache.settings.bitemporal);
         let create =
             cache.is_none().then(|| CacheChange { bitemporal: Some(timed), ..Default::default() });
-        let name = &file.sheet.text.input.name;
+        let name = &file.source.input().name;
         let label = format!("import {}", text::excerpt(name.as_bytes(), 200));
         let mut plan = Plan::new(&session.cache, label, create);
         let has_rows = cache.is_some() && !session.is_empty(&session.cache).await?;
@@ -103,11 +106,18 @@ impl Checked {
                     .filter(|seen| !timed || seen.valid_from == position.valid_from);
                 let seen = seen.filter(|seen| timed || !seen.is_deleted());
                 let wanted = match (State::of(seen.as_ref()), wanted) {
-                    (State::Value(old, end), State::Value(new, _)) if row::same(&old, &new) => {
-                        State::Value(old, end)
+                    (_, State::Value(_, Some(_))) if bitemporal => {
+                        return Err(no_expiry(&session.cache, &position));
+                    }
+                    (State::Value(old, old_end), State::Value(new, end))
+                        if row::same(&old, &new) =>
+                    {
+                        State::Value(old, if file.shape.has_expiries { end } else { old_end })
                     }
                     (_, wanted) => wanted,
                 };
+                // A row that has expired is one that the file lacks, which only --replace removes.
+                let seen = seen.filter(|_| self.replace || !plan.has_lapsed(&wanted));
                 plan.reconcile(position, seen.as_ref(), wanted).await?;
             }
         }
@@ -149,8 +159,7 @@ impl Rows {
     fn chunks(self: Arc<Self>) -> Feed<Vec<(Position, State)>> {
         Feed::start(move |send| {
             let (mut chunk, mut bytes) = (Vec::new(), 0);
-            self.sheet.rows("comparing", &mut |_, cells| {
-                let (position, state) = self.shape.row(cells)?;
+            self.shape.each_row(&self.source, "comparing", &mut |_, position, state| {
                 bytes += position.key.len()
                     + if let State::Value(value, _) = &state { value.len() } else { 0 };
                 chunk.push((position, state));
@@ -180,13 +189,13 @@ impl Rows {
             return Ok(fingerprints);
         }
         let mut first_lines = vec![None; repeated.len()];
-        self.sheet.rows("checking", &mut |line, cells| {
-            let (position, _) = self.shape.row(cells)?;
+        self.shape.each_row(&self.source, "checking", &mut |line, position, _| {
             let Ok(place) = repeated.binary_search(&self.fingerprint(&position)) else { return Ok(()) };
             let Some(first) = first_lines[place].replace(line) else { return Ok(()) };
+            let first = self.source.input().line(first);
             let time = position.valid_from.map(|from| format!(" from {}", time::business(from)));
             let key = text::excerpt(&position.key, 80);
-            let why = format!("the key \"{key}\"{} is repeated from line {first}", time.unwrap_or_default());
+            let why = format!("the key \"{key}\"{} is repeated from {first}", time.unwrap_or_default());
             Err(Failure::invalid(why).advise(match self.shape.has_joined_key() {
                 true => "nothing was changed; the key columns, joined with a colon, must differ in every row",
                 false => "nothing was changed; remove one of the rows, or tell them apart with another --key or with --valid-from",
@@ -194,9 +203,17 @@ impl Rows {
         })?;
         Err(Failure::invalid(format!(
             "{} changed while it was being read",
-            self.sheet.text.input.name
+            self.source.input().name
         )))
     }
+}
+
+fn no_expiry(cache: &str, position: &Position) -> Failure {
+    let key = text::excerpt(&position.key, 80);
+    Failure::invalid(format!(
+        "the key \"{key}\" expires, and the bitemporal cache {cache} has no expiry"
+    ))
+    .advise(format!("nothing was changed; remove the column {EXPIRES_AT}, or name another cache"))
 }
 
 /// The latest version at each position.

@@ -6,92 +6,134 @@
 use asof_client::{Position, limits};
 use bytes::Bytes;
 
-use super::cells::{self, DELETED, JOINT, KEY, VALID_FROM, VALUE};
-use super::read::{Cell, Commas, Dates, Sheet, find_column, no_column, parse_date};
+use super::cells::{self, DELETED, EXPIRES_AT, JOINT, KEY, VALID_FROM, VALUE};
+use super::read::{
+    Cell, DateReader, Dates, Marks, Source, Totals, Treatment, plain_number, require_cell,
+};
 use crate::grammar::{DateOrder, Import};
 use crate::plan::State;
+use crate::text::{excerpt, flag};
 use crate::{Failure, Result, row};
 
 pub(super) struct Shape {
     /// The columns of the key and of the business time, as the file spells them.
     keys: Vec<String>,
     valid_from: Option<String>,
-    order: DateOrder,
-    /// The places of the columns with decimal commas.
-    commas: Vec<usize>,
+    dates: DateReader,
+    /// The columns whose numbers are rewritten: the place of each, and its decimal mark.
+    numbers: Vec<(usize, char)>,
+    /// The line of a row of totals that is left out.
+    total: Option<u64>,
+    /// Whether the file says when its values expire, so that a blank there means never.
+    pub(super) has_expiries: bool,
     pub(super) rows: usize,
     pub(super) notes: Vec<String>,
 }
 
 impl Shape {
-    pub(super) fn survey(sheet: &Sheet, import: &Import, keys: Vec<String>) -> Result<Self> {
-        let valid_from = import.valid_from.clone();
+    pub(super) fn survey(source: &Source, import: &Import, keys: Vec<String>) -> Result<Self> {
+        let (input, columns) = (source.input(), source.columns());
         let mut shape = Self {
             keys,
-            valid_from,
-            order: DateOrder::Dmy,
-            commas: Vec::new(),
+            valid_from: import.valid_from.clone(),
+            dates: match &import.date_format {
+                Some(format) => DateReader::Format(format.clone()),
+                None => DateReader::Usual(import.date_order.unwrap_or(DateOrder::Dmy)),
+            },
+            numbers: Vec::new(),
+            total: None,
+            has_expiries: false,
             rows: 0,
             notes: Vec::new(),
         };
-        let (mut dates, mut total) = (Dates::default(), None);
-        let mut commas = vec![Commas::default(); sheet.columns().map_or(0, <[_]>::len)];
-        let oddities = sheet.rows("checking", &mut |line, cells| {
+        let is_open = import.date_format.is_none() && import.date_order.is_none();
+        let (mut dates, mut totals) = (is_open.then(Dates::default), Totals::new(columns.len()));
+        let mut marks = vec![Marks::default(); columns.len()];
+        // A row of totals may lack a key or a date, which is a fault only if it is kept.
+        let mut held = Ok(());
+        shape.notes = source.rows("checking", &mut |line, cells| {
             if shape.rows == 0 {
                 shape.spell_as(cells)?;
             }
             shape.rows += 1;
-            let key = shape.key(cells)?;
-            let is_total = ["total", "totals", "sum"]
-                .iter()
-                .any(|word| key.eq_ignore_ascii_case(word.as_bytes()));
-            total = is_total.then_some(line);
-            if let Some(column) = &shape.valid_from {
-                dates.see(line, &cell(cells, column)?.text, import.date_order)?;
-            } else if cells.iter().any(|cell| cell.name == VALID_FROM && !cell.text.is_empty()) {
-                return Err(Failure::invalid(format!(
-                    "this row has {VALID_FROM}, and the first has none"
-                ))
-                .advise("nothing was changed; give every row a business time, or no row"));
+            let checked = shape.check(line, cells, dates.as_mut());
+            if totals.see(line, cells) {
+                held = held.clone().and(checked.map_err(|failure| (line, failure)));
+            } else {
+                checked?;
             }
-            commas.iter_mut().zip(&*cells).for_each(|(column, cell)| column.see(&cell.text));
+            let texts = marks.iter_mut().zip(&*cells).filter(|(_, cell)| !cell.typed);
+            texts.for_each(|(column, cell)| column.see(line, &cell.text));
             Ok(())
         })?;
-        shape.order = match import.date_order {
-            Some(given) => given,
-            None => dates.order().map_err(|(line, failure)| sheet.text.place(line, failure))?,
-        };
+        let placed = |(line, failure)| input.place(line, failure);
+        shape.total = totals.left_out(import.total_row).map_err(placed)?;
+        held.or_else(|(line, failure)| match Some(line) == shape.total {
+            true => Ok(()),
+            false => Err(placed((line, failure))),
+        })?;
+        if let Some(line) = shape.total {
+            shape.rows -= 1;
+            shape.notes.push(format!("the total on {} is left out", input.line(line)));
+        } else if let Some(line) = totals.labelled().filter(|_| import.total_row.is_none()) {
+            shape.notes.push(format!(
+                "{} looks like a total, and is imported as a row unless you give --total-row skip",
+                input.line(line)
+            ));
+        }
+        if let Some(dates) = dates {
+            shape.dates = DateReader::Usual(dates.order().map_err(placed)?);
+        }
+        shape.notes.extend((shape.rows == 0).then(|| format!("{} has no rows", input.name)));
+        shape.settle_numbers(source, import, &marks).map_err(placed)?;
+        Ok(shape)
+    }
 
-        shape.notes.extend(sheet.text.note.clone().into_iter().chain(oddities));
-        shape.notes.extend(
-            total.map(|line| format!("line {line} looks like a total, and is imported as a row")),
-        );
-        shape
-            .notes
-            .extend((shape.rows == 0).then(|| format!("{} has no rows", sheet.text.input.name)));
-        for (place, (column, name)) in
-            commas.iter().zip(sheet.columns().unwrap_or_default()).enumerate()
-        {
-            if sheet.separator().is_some_and(|separator| column.only_grouped(separator)) {
-                shape.notes.push(format!(
-                    "the column {name:?} may have thousands marks; it stays text, and a point in it reads as a decimal point"
-                ));
-            }
-            if cells::is_reserved(name) || shape.keys.contains(name) || !column.likely() {
-                continue;
-            }
-            if sheet.separator().is_some_and(|separator| column.certain(separator)) {
-                shape.commas.push(place);
-                shape.notes.push(format!(
-                    "the column {name:?} has decimal commas, which are stored as points"
-                ));
-            } else {
-                shape
-                    .notes
-                    .push(format!("the column {name:?} has numbers with commas, which stay text"));
+    /// Checks a row's key and business time.
+    fn check(&mut self, line: u64, cells: &[Cell<'_>], dates: Option<&mut Dates>) -> Result<()> {
+        self.key(cells)?;
+        self.has_expiries |= cells.iter().any(|cell| cell.name == EXPIRES_AT);
+        match (&self.valid_from, dates) {
+            (Some(column), Some(dates)) => dates.see(line, &require_cell(cells, column)?.text),
+            (Some(column), None) => self.dates.read(&require_cell(cells, column)?).map(drop),
+            (None, _) if reserved(cells, VALID_FROM).is_none() => Ok(()),
+            (None, _) => {
+                Err(Failure::invalid(format!("this row has {VALID_FROM}, and the first has none"))
+                    .advise("nothing was changed; give every row a business time, or no row"))
             }
         }
-        Ok(shape)
+    }
+
+    /// Decides which columns have their numbers rewritten.
+    fn settle_numbers(
+        &mut self,
+        source: &Source,
+        import: &Import,
+        marks: &[Marks],
+    ) -> Result<(), (u64, Failure)> {
+        let columns = source.columns().iter().zip(marks).enumerate().filter(|(_, (name, _))| {
+            !cells::is_reserved(name)
+                && !self.keys.iter().chain(&self.valid_from).any(|n| n == *name)
+        });
+        let commas_nearby = columns.clone().any(|(_, (_, marks))| marks.has_decimal_commas());
+        for (place, (name, marks)) in columns {
+            let treatment = marks.judge(import.decimal, source.separator(), commas_nearby)?;
+            let what = match treatment {
+                Treatment::Unchanged => continue,
+                Treatment::CommasStayText => {
+                    "numbers with commas, which stay text unless you give --decimal comma"
+                }
+                Treatment::Rewritten(mark) => {
+                    self.numbers.push((place, mark));
+                    if import.decimal.is_some() {
+                        continue;
+                    }
+                    "decimal commas, which are stored as points"
+                }
+            };
+            self.notes.push(format!("the column {name:?} has {what}"));
+        }
+        Ok(())
     }
 
     pub(super) fn has_business_time(&self) -> bool {
@@ -108,64 +150,82 @@ impl Shape {
             self.valid_from = Some(VALID_FROM.into());
         }
         for column in self.keys.iter_mut().chain(&mut self.valid_from) {
-            *column = cell(cells, column)?.name.to_string();
+            *column = require_cell(cells, column)?.name.into_owned();
         }
         Ok(())
     }
 
     fn key(&self, cells: &[Cell<'_>]) -> Result<Bytes> {
-        let mut parts = Vec::with_capacity(self.keys.len());
-        for column in &self.keys {
-            let cell = cell(cells, column)?;
-            if cell.text.trim().is_empty() {
-                return Err(Failure::invalid(format!("the key is empty in the column {column:?}")));
+        let (mut key, mut is_blank) = (String::new(), true);
+        for (place, column) in self.keys.iter().enumerate() {
+            let cell = require_cell(cells, column)?;
+            if let Some(json) = cell.json.filter(|json| json.starts_with(['[', '{'])) {
+                let failure =
+                    Failure::invalid(format!("the key in {column:?} is a list or an object"));
+                return Err(match row::fields(json.as_bytes()).unwrap_or_default().first() {
+                    Some(member) => failure.advise(format!(
+                        "nothing was changed; name one of its members, as in {}",
+                        flag("key", &format!("{column}.{}", excerpt(member.name.as_bytes(), 40)))
+                    )),
+                    None => failure,
+                });
             }
-            if cell.json.is_some_and(|json| json.starts_with(['[', '{'])) {
-                return Err(Failure::invalid(format!(
-                    "the key in {column:?} is a list or an object"
-                )));
-            }
-            parts.push(if column == KEY { &cell.text } else { cell.text.trim() });
+            is_blank &= cell.text.trim().is_empty();
+            key += if place == 0 { "" } else { JOINT };
+            key += if column == KEY { &cell.text } else { cell.text.trim() };
         }
-        let key =
-            if self.keys == [KEY] { cells::decode(parts[0])? } else { parts.join(JOINT).into() };
+        if is_blank {
+            let columns: Vec<_> = self.keys.iter().map(|column| format!("{column:?}")).collect();
+            return Err(Failure::invalid(format!("the key is empty in {}", columns.join(" and "))));
+        }
+        let key = if self.keys == [KEY] { cells::decode(&key)? } else { key.into() };
         limits::check_key(key.len())?;
         Ok(key)
     }
 
-    /// Where a row goes, and what it holds.
-    pub(super) fn row(&self, cells: &mut [Cell<'_>]) -> Result<(Position, State)> {
-        for &place in &self.commas {
-            if let Some(cell) = cells.get_mut(place)
-                && let Some(number) = Commas::with_point(&cell.text)
+    /// Reads the file again, and hands on where each row goes and what it holds.
+    pub(super) fn each_row(
+        &self,
+        source: &Source,
+        stage: &'static str,
+        take: &mut dyn FnMut(u64, Position, State) -> Result<()>,
+    ) -> Result<()> {
+        let visit = &mut |line, cells: &mut [Cell<'_>]| match Some(line) == self.total {
+            true => Ok(()),
+            false => self.row(cells).and_then(|(position, state)| take(line, position, state)),
+        };
+        source.rows(stage, visit).map(drop)
+    }
+
+    fn row(&self, cells: &mut [Cell<'_>]) -> Result<(Position, State)> {
+        for &(place, mark) in &self.numbers {
+            if let Some(cell) = cells.get_mut(place).filter(|cell| !cell.typed)
+                && let Some(number) = plain_number(&cell.text, mark)
             {
                 cell.text = number.into();
             }
         }
         let valid_from =
-            self.valid_from.as_ref().map(|name| parse_date(&cell(cells, name)?.text, self.order));
+            self.valid_from.as_ref().map(|name| self.dates.read(&require_cell(cells, name)?));
         let position = Position { key: self.key(cells)?, valid_from: valid_from.transpose()? };
-        let reserved = |name| cells.iter().find(|cell| cell.name == name && !cell.text.is_empty());
-        if reserved(DELETED).is_some_and(|cell| cell.text.eq_ignore_ascii_case("true")) {
+        if reserved(cells, DELETED).is_some_and(cells::is_true) {
             let state = if position.valid_from.is_some() { State::Ended } else { State::Missing };
             return Ok((position, state));
         }
+        let expiry = reserved(cells, EXPIRES_AT).map(str::trim).filter(|cell| !cell.is_empty());
         let own = cells.iter().filter(|cell| !cells::is_reserved(&cell.name));
-        let value = match reserved(VALUE) {
-            Some(whole) => with_edits(cells::decode(&whole.text)?, own)?,
+        let value = match reserved(cells, VALUE) {
+            Some(whole) => with_edits(cells::decode(whole)?, own)?,
             None => object(own),
         };
         limits::check_value(value.len())?;
-        Ok((position, State::Value(value, None)))
+        Ok((position, State::Value(value, expiry.map(cells::decode_expiry).transpose()?)))
     }
 }
 
-fn cell<'c, 'a>(cells: &'c [Cell<'a>], column: &str) -> Result<&'c Cell<'a>> {
-    let names = cells.iter().map(|cell| &*cell.name);
-    match find_column(names.clone(), column)? {
-        Some(place) => Ok(&cells[place]),
-        None => Err(no_column(column, &names.map(String::from).collect::<Vec<_>>())),
-    }
+/// The text of a reserved column, unless it is missing or empty.
+fn reserved<'c>(cells: &'c [Cell<'_>], name: &str) -> Option<&'c str> {
+    cells.iter().find(|cell| cell.name == name && !cell.text.is_empty()).map(|cell| &*cell.text)
 }
 
 /// The cells as a JSON object, spelt the same whatever the format and the spacing of the file.
@@ -212,7 +272,7 @@ fn with_edits<'c, 'a: 'c>(
         let was_typed = place.is_some_and(|place| merged[place].json.is_some());
         let is_json = || serde_json::from_str::<serde::de::IgnoredAny>(&cell.text).is_ok();
         let json = cell.json.or_else(|| (was_typed && is_json()).then_some(&*cell.text));
-        let edit = Cell { name: (&*cell.name).into(), text: (&*cell.text).into(), json };
+        let edit = Cell { json, ..Cell::new(&*cell.name, &*cell.text) };
         match place {
             Some(place) => merged[place] = edit,
             None => merged.push(edit),

@@ -101,6 +101,9 @@ pub struct Batch {
     /// JSON Lines such as {"op": "put", "key": "k", "value": "v"}, or - for stdin
     #[arg(value_hint = ValueHint::FilePath)]
     pub file: String,
+    /// The encoding of a file without a byte-order mark, such as windows-1252 [default: utf-8]
+    #[arg(long, value_name = "NAME")]
+    pub encoding: Option<String>,
 }
 
 /// Narrows a command to part of the cache.
@@ -232,41 +235,6 @@ pub struct Restore {
     /// Show what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Args)]
-pub struct Import {
-    /// A file, an http(s) URL, or - for stdin
-    #[arg(value_name = "FILE-or-URL", value_hint = ValueHint::FilePath)]
-    #[arg(default_value = "", hide_default_value = true)]
-    pub source: String,
-    /// The column that holds the key; several are joined with a colon
-    #[arg(long, value_name = "COLUMN", num_args = 1..)]
-    pub key: Vec<String>,
-    /// Also delete the keys that the file lacks
-    #[arg(long)]
-    pub replace: bool,
-    /// The column that holds the business time, in UTC
-    #[arg(long, value_name = "COLUMN")]
-    pub valid_from: Option<String>,
-    /// How to read a date such as 03/04/2026, if no other in the column settles it
-    #[arg(long, value_name = "ORDER")]
-    pub date_order: Option<DateOrder>,
-    /// The file's encoding, such as shift_jis [default: UTF-8, UTF-16 or Windows-1252, as found]
-    #[arg(long, value_name = "NAME")]
-    pub encoding: Option<String>,
-    /// Show what would change, and change nothing
-    #[arg(long)]
-    pub dry_run: bool,
-}
-
-/// Which comes first in a date that ends in its year.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum DateOrder {
-    /// Day, month, year
-    Dmy,
-    /// Month, day, year
-    Mdy,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]

@@ -1,6 +1,7 @@
 //! The commands and their flags, for the command line and the console's `:` line alike.
 
 mod data;
+mod import;
 mod manage;
 
 use std::ffi::OsString;
@@ -10,6 +11,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
 pub use data::*;
+pub use import::*;
 pub use manage::*;
 
 /// One typed line: a command, and the flags that every command takes.
@@ -58,7 +60,7 @@ pub enum Command {
     Revert(Revert),
     /// Make the latest state equal to that of a moment
     Restore(Restore),
-    /// Load rows from CSV, TSV, JSON or JSON Lines
+    /// Load rows from CSV, TSV, JSON, JSON Lines or .xlsx
     Import(Import),
     /// Write rows out in a form that `import` reads back
     Export(Export),

@@ -20,7 +20,7 @@ pub(crate) use self::apply::close_epoch;
 use self::spool::{Spool, Step};
 pub use self::undo::is_revertible;
 use crate::grammar::KeyFilter;
-use crate::{Result, time};
+use crate::{Result, Session, text, time};
 
 /// How many rows a preview lists, and how many spared keys are named.
 const LISTED: usize = 10_000;
@@ -190,7 +190,7 @@ impl Plan {
             return Ok(());
         }
         let present = State::of(seen);
-        if present != wanted && matches!(wanted, State::Value(_, Some(end)) if end <= self.made) {
+        if present != wanted && self.has_lapsed(&wanted) {
             self.lapsed += 1;
             wanted = State::Missing;
         }
@@ -222,8 +222,17 @@ impl Plan {
         Ok(self)
     }
 
-    pub(crate) fn lapsed(&self) -> u64 {
-        self.lapsed
+    /// Whether a value's expiry had passed when the plan was made.
+    pub(crate) fn has_lapsed(&self, state: &State) -> bool {
+        matches!(state, State::Value(_, Some(end)) if *end <= self.made)
+    }
+
+    /// Says how many values stay away because they have expired.
+    pub(crate) fn note_lapsed(&self, session: &Session) {
+        if self.lapsed > 0 {
+            let values = text::counted(self.lapsed, "value");
+            session.note(format!("{values} had expired by now, and did not come back"));
+        }
     }
 }
 

@@ -129,7 +129,7 @@ pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Resul
     let mut ended = Ok(());
     for (place, load) in loads.into_iter().enumerate() {
         let session = &Session { cache: load.cache, ..session.clone() };
-        note_lapsed(session, &load.plan);
+        load.plan.note_lapsed(session);
         let write = async {
             let applied = load.plan.apply(session, &[]).await?;
             if let Some(settings) = load.settings {
@@ -171,7 +171,7 @@ async fn carry_out<'a>(
     loop {
         let plan = plan().await?;
         let counts = plan.counts();
-        note_lapsed(session, &plan);
+        plan.note_lapsed(session);
         if manner.dry_run {
             if !session.json {
                 session.show(preview(session, &plan, usize::MAX)).await?;
@@ -195,13 +195,6 @@ async fn carry_out<'a>(
             }
             Err(failure) => return Err(failure),
         }
-    }
-}
-
-fn note_lapsed(session: &Session, plan: &Plan) {
-    if plan.lapsed() > 0 {
-        let values = text::counted(plan.lapsed(), "value");
-        session.note(format!("{values} had expired by now, and did not come back"));
     }
 }
 

@@ -206,7 +206,7 @@ fn group_table(
 }
 
 /// An empty answer is more often a misspelt field than the truth, so look at a few rows.
-async fn point_out_unknown(session: &Session, epoch: Epoch, rows: &Rows, fields: Vec<&str>) {
+async fn point_out_unknown(session: &Session, epoch: Epoch, rows: &Rows, mut fields: Vec<&str>) {
     if fields.is_empty() {
         return;
     }
@@ -217,11 +217,14 @@ async fn point_out_unknown(session: &Session, epoch: Epoch, rows: &Rows, fields:
     let Ok(mut pages) = session.client.scan(&session.cache, scan).await else { return };
     let mut columns = Columns::default();
     while let Ok(Some(page)) = pages.try_next().await {
-        for field in page.rows.iter().filter_map(|row| row::fields(row.value.as_ref()?)).flatten() {
-            columns.add(&field.name);
+        for value in page.rows.iter().filter_map(|row| str::from_utf8(row.value.as_ref()?).ok()) {
+            fields.retain(|path| row::member(value, path).is_none());
+            for field in row::fields(value.as_bytes()).unwrap_or_default() {
+                columns.add(&field.name);
+            }
         }
     }
-    for field in fields.into_iter().filter(|field| !columns.names().iter().any(|n| n == field)) {
+    for field in fields {
         if let Some(nearest) = text::nearest(field, columns.names()) {
             session.note(format!(
                 "the first rows have no field {field:?}; the nearest is {nearest:?}"

@@ -170,7 +170,6 @@ pub(super) fn number<T: std::str::FromStr>(text: &str) -> Result<T, String> {
 #[cfg(test)]
 mod tests {
     use asof_core::Moment;
-    use jiff::Timestamp;
 
     use super::*;
     use crate::spelling::moment;
@@ -182,7 +181,7 @@ mod tests {
             let text = decode(&String::from_utf8_lossy(input));
             let (at, tag) = (read("at", &text, moment), read("tag", &text, if_match));
             if let Ok(Moment::Time(at)) = at {
-                assert_eq!(time(&Timestamp::from_millisecond(at.0).unwrap().to_string()), Ok(at));
+                assert_eq!(time(asof_api::json::time(at).as_str().unwrap()), Ok(at));
             }
             if let Ok(Condition::Version { version, arrived_at: Some(arrived_at) }) = tag {
                 let written = etag(&Record { version, arrived_at, ..Record::default() });

@@ -1,6 +1,6 @@
 //! The bytes of a backup, version 1.
 //!
-//! After [`MAGIC`] and a version come frames: a length, a [`Frame`] in postcard, and a checksum of
+//! After `MAGIC` and a version come frames: a length, a [`Frame`] in postcard, and a checksum of
 //! the whole file up to there. So a frame that is changed, dropped or moved is caught where it
 //! happens, and a file that is cut short lacks its [`Frame::End`].
 //!
@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::plan::State;
 
-pub(crate) const MAGIC: &[u8] = b"asof backup\n";
+const MAGIC: &[u8] = crate::files::read::BACKUP_MAGIC;
 const VERSION: u32 = 1;
 const CHECKSUM_BYTES: usize = 16;
 /// A frame of rows is ended once it has this many bytes, or rows.

@@ -10,7 +10,6 @@ use asof_client::{Cache, CacheChange, CacheSettings, Eviction, Keep, Moment, Pin
 use bytes::Bytes;
 use serde_json::json;
 
-pub(super) use self::format::MAGIC;
 use self::format::{Decoder, Encoder, FULL_BYTES, FULL_ROWS, Frame, Row};
 use super::output::NewFile;
 use super::read::Input;

@@ -1,12 +1,16 @@
 //! Business times as spreadsheets spell them.
 //!
 //! `03/04/2026` has two readings. Another date in its column, such as `25/12/2026`, settles which
-//! is meant; with none, the import stops rather than guess.
+//! is meant; with none, the import stops rather than guess. Any other spelling needs
+//! `--date-format`.
 
-use asof_client::WallTime;
-use jiff::tz::TimeZone;
+use asof_client::{WallTime, calendar};
+use jiff::fmt::strtime;
+use jiff::tz::{Offset, TimeZone};
 
+use super::cell::Cell;
 use crate::grammar::DateOrder::{self, Dmy, Mdy};
+use crate::text::{excerpt, flag};
 use crate::time::parse_iso;
 use crate::{Failure, Result};
 
@@ -27,6 +31,82 @@ const MONTHS: [&str; 12] = [
 const WEEKDAYS: [&str; 7] =
     ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
+/// Formats that a message offers for a cell that they can read.
+const OFFERED: [&str; 12] = [
+    "%m/%Y",
+    "%m-%Y",
+    "%m.%Y",
+    "%Y%m",
+    "%d%b%Y",
+    "%d-%b-%y",
+    "%d%b%y",
+    "%d/%m/%y",
+    "%m/%d/%y",
+    "%d.%m.%y",
+    "%Y%m%d%H%M%S",
+    "%b-%y",
+];
+/// The serial number that a spreadsheet gives 1970-01-01.
+const SERIAL_1970: f64 = 25_569.0;
+
+/// How the dates of a column are read.
+pub(crate) enum DateReader {
+    Usual(DateOrder),
+    /// By what `--date-format` says.
+    Format(String),
+}
+
+impl DateReader {
+    pub(crate) fn read(&self, cell: &Cell<'_>) -> Result<WallTime> {
+        let text = cell.text.trim();
+        match self {
+            Self::Usual(order) => parse_date(text, *order),
+            Self::Format(_) if cell.typed && text.parse::<f64>().is_err() => parse_date(text, Dmy),
+            Self::Format(format) => parse_as(format, text).map_err(|why| {
+                let shown = excerpt(text.as_bytes(), 40);
+                Failure::invalid(format!(
+                    "the business time \"{shown}\" does not fit {format}: {why}"
+                ))
+                .advise("nothing was changed; mend the cell, or give another --date-format")
+            }),
+        }
+    }
+}
+
+/// Reads a time by a `strptime` format, as `unix-ms` or as an `excel` serial number.
+fn parse_as(format: &str, text: &str) -> Result<WallTime, String> {
+    let millis = match format {
+        "unix-ms" => text.parse::<i64>().ok(),
+        // Before March 1900, spreadsheets count a leap day that never was.
+        "excel" => (text.replace(',', ".").parse::<f64>().ok().filter(|days| *days >= 61.0))
+            .map(|days| ((days - SERIAL_1970) * 86_400_000.0).round() as i64),
+        _ => return strptime(format, text).map_err(|error| error.to_string())?.ok_or_else(too_far),
+    };
+    let time = WallTime(millis.ok_or("it is no such number")?);
+    calendar::utc(time).map(|_| time).ok_or_else(too_far)
+}
+
+fn too_far() -> String {
+    "it is past the year 9999".into()
+}
+
+/// A format without a day or a month means the first.
+fn strptime(format: &str, text: &str) -> Result<Option<WallTime>, jiff::Error> {
+    let mut parts = strtime::parse(format, text)?;
+    if let Some(instant) = parts.timestamp() {
+        return Ok(Some(WallTime(instant.as_millisecond())));
+    }
+    let by_week = parts.sunday_based_week().or(parts.monday_based_week()).or(parts.iso_week());
+    if parts.day().is_none() && parts.day_of_year().is_none() && by_week.is_none() {
+        parts.set_month(parts.month().or(Some(1)))?;
+        parts.set_day(Some(1))?;
+    }
+    if parts.iana_time_zone().is_some() {
+        return Ok(Some(WallTime(parts.to_zoned_datetime()?.timestamp().as_millisecond())));
+    }
+    Ok(calendar::at_offset(parts.to_datetime()?, parts.offset().unwrap_or(Offset::UTC)))
+}
+
 /// What a column has shown of its order: the first line and cell of each kind.
 #[derive(Default)]
 pub(crate) struct Dates {
@@ -36,9 +116,9 @@ pub(crate) struct Dates {
 }
 
 impl Dates {
-    pub(crate) fn see(&mut self, line: u64, cell: &str, given: Option<DateOrder>) -> Result<()> {
-        if given.is_some() || parse_iso(cell.trim(), &TimeZone::UTC).is_some() {
-            return parse_date(cell, given.unwrap_or(Dmy)).map(drop);
+    pub(crate) fn see(&mut self, line: u64, cell: &str) -> Result<()> {
+        if parse_iso(cell.trim(), &TimeZone::UTC).is_some() {
+            return Ok(());
         }
         let kind = match (parse_date(cell, Dmy), parse_date(cell, Mdy)) {
             (Err(failure), Err(_)) => return Err(failure),
@@ -67,8 +147,11 @@ impl Dates {
         match self {
             Self { month_first: Some(_), .. } => Ok(Mdy),
             Self { day_first: None, either: Some((line, cell)), .. } => {
+                let [dmy, mdy] = [Dmy, Mdy].map(|order| {
+                    parse_date(cell, order).map(crate::time::business).unwrap_or_default()
+                });
                 let why = format!(
-                    "the date {cell:?} is ambiguous: no other shows whether the day or the month comes first"
+                    "the date {cell:?} is ambiguous: it is {dmy} or {mdy}, and no other shows which"
                 );
                 Err((
                     *line,
@@ -85,17 +168,39 @@ impl Dates {
 pub(crate) fn parse_date(cell: &str, order: DateOrder) -> Result<WallTime> {
     let cell = cell.trim();
     let iso = |text: &str| parse_iso(text, &TimeZone::UTC);
-    iso(cell).or_else(|| iso(&respell(cell, order)?)).ok_or_else(|| {
-        let shown = crate::text::excerpt(cell.as_bytes(), 40);
-        Failure::invalid(match cell {
-            "" => "the business time is empty".into(),
-            _ if cell.parse::<f64>().is_ok() => {
-                format!("the business time {shown} is a number, not a date")
-            }
-            _ => format!("the business time \"{shown}\" is no date with a four-digit year"),
+    iso(cell).or_else(|| iso(&respell(cell, order)?)).ok_or_else(|| unreadable(cell, order))
+}
+
+/// Why a cell is no date, and the formats that would read it.
+fn unreadable(cell: &str, order: DateOrder) -> Failure {
+    if cell.is_empty() {
+        return Failure::invalid("the business time is empty");
+    }
+    let shown = excerpt(cell.as_bytes(), 40);
+    if respell(cell, order).is_some() {
+        return Failure::invalid(format!(
+            "the business time \"{shown}\" has a day, a month, a time of day or a zone that does not exist"
+        ));
+    }
+    let whole = cell.split(['.', ',']).next().unwrap_or_default();
+    let counted = match whole.len() {
+        5 => Some("excel"),
+        9 | 10 => Some("%s"),
+        12 | 13 => Some("unix-ms"),
+        _ => None,
+    };
+    let readings = counted.into_iter().chain(OFFERED).filter_map(|format| {
+        let time = crate::time::business(parse_as(format, cell).ok()?);
+        // `%Y` also takes the `26` of `03/26`.
+        (!time.starts_with('0'))
+            .then(|| format!("{} reads it as {time}", flag("date-format", format)))
+    });
+    let readings = readings.take(2).collect::<Vec<_>>().join(", and ");
+    Failure::invalid(format!("the business time \"{shown}\" is in no form that is read by default"))
+        .advise(match &*readings {
+            "" => "nothing was changed; write it as 2026-03-25, or give a --date-format such as '%d %m %Y'".into(),
+            _ => format!("nothing was changed; {readings}"),
         })
-        .advise("nothing was changed; write dates as 2026-03-25")
-    })
 }
 
 /// The same time in ISO 8601, which then has to pass as that.
@@ -190,7 +295,7 @@ mod tests {
     fn one_date_settles_its_column() {
         let order = |cells: &[&str]| {
             let mut dates = Dates::default();
-            (1..).zip(cells).try_for_each(|(line, cell)| dates.see(line, cell, None)).ok()?;
+            (1..).zip(cells).try_for_each(|(line, cell)| dates.see(line, cell)).ok()?;
             dates.order().ok()
         };
         assert_eq!(order(&["03/04/2026", "25/12/2026"]), Some(Dmy));

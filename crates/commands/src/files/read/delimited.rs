@@ -1,164 +1,141 @@
-//! The rows of delimited text.
+//! CSV and its kin: finds the separator, and makes sure that no stray quote swallows rows.
 //!
-//! `csv_core` does the parsing. It is driven a field at a time because it forgives everything: a
-//! quote that is never closed would swallow the rest of the file without a word.
+//! Many programs write cells as they are, without quoting. If one title starts with `"` and a later
+//! one ends with it, as `12"` does, everything between them is one well-formed quoted cell.
 
-use std::io::BufRead;
+use std::io::Read;
 
-use asof_client::{Error, limits};
-use csv_core::ReadFieldResult;
+use super::cell::Visit;
+use super::csv_rows::{CsvRows, Dialect};
+use super::header::{Header, Rank, RawRow, SEARCHED_ROWS};
+use super::table::Table;
+use super::text::Text;
+use crate::grammar::{Import, Quote};
+use crate::text::counted;
+use crate::{Failure, Result};
 
-use super::Text;
-use crate::Result;
+const SEPARATORS: [u8; 4] = *b",;\t|";
+const SEARCHED_BYTES: u64 = 1 << 20;
 
-/// Room for the largest value, even when an export has spelt it out twice.
-const ROW_BYTES: usize = 3 * limits::VALUE_BYTES;
-const ROW_CELLS: usize = 100_000;
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Dialect {
-    pub(super) separator: u8,
-    /// Whether a space follows each separator.
-    pub(super) spaced: bool,
-}
-
-/// The cells of one row, before they have names.
-#[derive(Clone, Debug, Default)]
-pub(super) struct RawRow {
-    /// The line on which it starts.
-    pub(super) line: u64,
-    /// Whether every separator had its space.
-    pub(super) spaced: bool,
-    /// Whether it ended as Windows ends a line.
-    pub(super) carriage_return: bool,
-    text: String,
-    ends: Vec<usize>,
-}
-
-impl RawRow {
-    pub(super) fn cells(&self) -> impl ExactSizeIterator<Item = &str> {
-        let mut start = 0;
-        self.ends.iter().map(move |&end| &self.text[std::mem::replace(&mut start, end)..end])
-    }
-
-    /// How many cells it has, up to the last that is not blank.
-    pub(super) fn width(&self) -> usize {
-        let solid = self.text.trim_end().len();
-        if solid == 0 { 0 } else { self.ends.partition_point(|&end| end < solid) + 1 }
-    }
-}
-
-pub(super) struct RawRows<'t, R> {
-    text: &'t Text,
-    reader: R,
-    parser: csv_core::Reader,
+pub(crate) struct Delimited {
+    pub(super) text: Text,
+    pub(super) table: Table,
     dialect: Dialect,
+    /// Whether `--quote` or the header has settled that quotes enclose cells.
+    quoting_settled: bool,
+}
+
+/// A row whose quotes, taken for text, would leave whole rows.
+struct Swallow {
     line: u64,
-    last_byte: u8,
-    /// The present field as it stands in the file if it starts with a quote, and as it reads.
-    quoted: Vec<u8>,
-    field: Vec<u8>,
+    /// How many lines it spans that are not blank, and how many of them would be whole rows.
+    lines: usize,
+    whole: usize,
 }
 
-impl<'t, R: BufRead> RawRows<'t, R> {
-    pub(super) fn new(text: &'t Text, reader: R, dialect: Dialect) -> Self {
-        let parser = csv_core::ReaderBuilder::new().delimiter(dialect.separator).build();
-        let (quoted, field) = (Vec::new(), vec![0; 1024]);
-        Self { text, reader, parser, dialect, line: 1, last_byte: 0, quoted, field }
-    }
-
-    /// Reads the next row that is not blank, and says whether there was one.
-    pub(super) fn next(&mut self, row: &mut RawRow) -> Result<bool> {
-        loop {
-            while self.skip(|byte| matches!(byte, b'\r' | b'\n'))? {}
-            row.text.clear();
-            row.ends.clear();
-            (row.line, row.spaced) = (self.line, true);
-            loop {
-                let Some(last) = self.field(row)? else { return Ok(false) };
-                if last {
-                    break;
-                }
-                row.spaced &= self.dialect.spaced && self.skip(|byte| byte == b' ')?;
-            }
-            row.carriage_return = self.last_byte == b'\r';
-            if row.width() > 0 {
-                return Ok(true);
-            }
-        }
-    }
-
-    /// Adds a field to the row, and says whether it is the last. At the file's end, `None`.
-    fn field(&mut self, row: &mut RawRow) -> Result<Option<bool>> {
-        let (line, mut length) = (self.line, 0);
-        let is_quoted = self.peek()? == Some(b'"');
-        self.quoted.clear();
-        let last = loop {
-            let input =
-                self.reader.fill_buf().map_err(|error| self.text.input.unreadable(&error))?;
-            let (result, read, written) = self.parser.read_field(input, &mut self.field[length..]);
-            if is_quoted {
-                self.quoted.extend_from_slice(&input[..read]);
-            }
-            count_lines(&input[..read], &mut self.line, &mut self.last_byte);
-            self.reader.consume(read);
-            length += written;
-            if row.text.len() + length > ROW_BYTES || row.ends.len() > ROW_CELLS {
-                let cause = if is_quoted { "; is a quote left open?" } else { "" };
-                let why = format!("the row is far past the limit of 16 MiB on a value{cause}");
-                return Err(self.text.place(line, Error::OverLimit(why).into()));
-            }
-            match result {
-                ReadFieldResult::InputEmpty => {}
-                ReadFieldResult::OutputFull => self.field.resize(length * 2, 0),
-                ReadFieldResult::Field { record_end } => break record_end,
-                ReadFieldResult::End => return Ok(None),
-            }
+impl Delimited {
+    pub(super) fn open(text: Text, import: &Import, keys: &[String]) -> Result<Self> {
+        let mut start = Vec::new();
+        let read = text.reader(None)?.take(SEARCHED_BYTES).read_to_end(&mut start);
+        read.map_err(|error| text.input.unreadable(&error))?;
+        let quote = match import.quote {
+            None | Some(Quote::Double) => Some(b'"'),
+            Some(Quote::Single) => Some(b'\''),
+            Some(Quote::None) => None,
         };
-        let mut field = &self.field[..length];
-        if is_quoted {
-            let ends = |byte: &u8| [self.dialect.separator, b'\r', b'\n'].contains(byte);
-            let raw = self
-                .quoted
-                .split_last()
-                .filter(|(end, _)| ends(end))
-                .map_or(&self.quoted[..], |(_, raw)| raw);
-            let quotes = |bytes| memchr::memchr_iter(b'"', bytes).count();
-            let closed =
-                raw.trim_ascii_end().ends_with(b"\"") && quotes(raw) == 2 * quotes(field) + 2;
-            if closed {
-                field = &field[..length.saturating_sub(raw.len() - raw.trim_ascii_end().len())];
-            } else if quotes(raw) % 2 == 0 && !raw.iter().any(ends) {
-                // As in `"Big" Corp`, where the quotes are part of the text.
-                field = raw;
-            } else {
-                return Err(self
-                    .text
-                    .fault(line, "a quote opens here, and is not closed at the end of its cell"));
+        let (mut best, mut broken): (Option<(Rank, Header, Dialect)>, _) = (None, None);
+        for &separator in stated_separator(&start).unwrap_or(&SEPARATORS) {
+            for spaced in [true, false] {
+                let dialect = Dialect { separator, spaced, quote, escape: import.escape };
+                let mut reader = CsvRows::new(&text.input, start.as_slice(), dialect);
+                let (mut rows, mut raw) = (Vec::new(), RawRow::default());
+                while rows.len() < SEARCHED_ROWS {
+                    match reader.next(&mut raw) {
+                        Ok(true) => rows.push(raw.clone()),
+                        Ok(false) => break,
+                        Err(failure) => {
+                            broken.get_or_insert(failure);
+                            break;
+                        }
+                    }
+                }
+                let eligible = |raw: &RawRow| !spaced || (raw.spaced && raw.width() > 1);
+                if let Some((rank, header)) =
+                    Header::best(&rows, keys, import.strip_apostrophes, eligible)
+                    && best.as_ref().is_none_or(|(best, ..)| rank > *best)
+                {
+                    best = Some((rank, header, dialect));
+                }
             }
         }
-        row.text += &String::from_utf8_lossy(field);
-        row.ends.push(row.text.len());
-        Ok(Some(last))
+        let no_rows = || Failure::invalid(format!("{} has no header and no rows", text.input.name));
+        let (_, header, dialect) = best.ok_or_else(|| broken.unwrap_or_else(no_rows))?;
+        let quoting_settled = import.quote.is_some() || header.raw.starts_quoted || header.exported;
+        let table = Table::new(&text.input, header, import, keys)?;
+        Ok(Self { text, table, dialect, quoting_settled })
     }
 
-    fn peek(&mut self) -> Result<Option<u8>> {
-        let input = self.reader.fill_buf().map_err(|error| self.text.input.unreadable(&error))?;
-        Ok(input.first().copied())
+    pub(super) fn separator(&self) -> u8 {
+        self.dialect.separator
     }
 
-    fn skip(&mut self, wanted: fn(u8) -> bool) -> Result<bool> {
-        let Some(byte) = self.peek()?.filter(|&byte| wanted(byte)) else { return Ok(false) };
-        count_lines(&[byte], &mut self.line, &mut self.last_byte);
-        self.reader.consume(1);
-        Ok(true)
+    pub(super) fn rows(&self, stage: &'static str, visit: Visit<'_>) -> Result<Vec<String>> {
+        let input = &self.text.input;
+        let mut reader = CsvRows::new(input, self.text.reader(Some(stage))?, self.dialect);
+        let (mut pass, mut raw) = (self.table.pass(input), RawRow::default());
+        let (mut doubtful, mut quotes_elsewhere) = (None, false);
+        while reader.next(&mut raw)? {
+            if raw.needs_quotes && !self.quoting_settled && raw.line > self.table.header.raw.line {
+                match self.swallow(&raw) {
+                    // One or two lines of an address or a note may look like rows by chance.
+                    Some(swallow) if swallow.whole > 2 && swallow.whole == swallow.lines => {
+                        return Err(self.ambiguous(&swallow));
+                    }
+                    Some(swallow) => _ = doubtful.get_or_insert(swallow),
+                    None => quotes_elsewhere = true,
+                }
+            }
+            pass.take(&raw, visit)?;
+        }
+        match doubtful {
+            Some(swallow) if !quotes_elsewhere => Err(self.ambiguous(&swallow)),
+            _ => Ok(pass.notes()),
+        }
+    }
+
+    /// Counts the cells that each line of a row would have if its quotes were text.
+    fn swallow(&self, raw: &RawRow) -> Option<Swallow> {
+        let (separator, header) = (char::from(self.dialect.separator), &self.table.header);
+        let is_whole = |cells| (header.names.len()..=header.raw.length()).contains(&cells);
+        if is_whole(raw.length()) && !raw.cells().any(|cell| cell.contains(['\r', '\n'])) {
+            return None;
+        }
+        let text = raw.cells().collect::<Vec<_>>().join(&separator.to_string());
+        let lines = text.split(['\r', '\n']).filter(|line| !line.is_empty());
+        let whole = lines.clone().filter(|line| is_whole(line.split(separator).count())).count();
+        let lines = lines.count();
+        (whole * 2 > lines).then_some(Swallow { line: raw.line, lines, whole })
+    }
+
+    fn ambiguous(&self, swallow: &Swallow) -> Failure {
+        let as_text = match swallow.lines {
+            1 => "the row has all its cells".into(),
+            lines => format!("they are {}", counted(lines as u64, "row")),
+        };
+        let as_quoting = match swallow.lines {
+            1 => "enclose a cell of a row that is then too short".into(),
+            lines => format!("make one row of {}", counted(lines as u64, "line")),
+        };
+        let why = format!("the quotes here may {as_quoting}, or be text, so that {as_text}");
+        self.text.input.fault(swallow.line, why).advise(
+            "nothing was changed; give --quote double if they enclose a cell, or --quote none if they are text",
+        )
     }
 }
 
-/// Counts CR, LF and CRLF as one line end each.
-pub(super) fn count_lines(bytes: &[u8], line: &mut u64, last_byte: &mut u8) {
-    for &byte in bytes {
-        *line += u64::from(byte == b'\r' || (byte == b'\n' && *last_byte != b'\r'));
-        *last_byte = byte;
-    }
+/// The separator that a first line such as `sep=;` names.
+fn stated_separator(start: &[u8]) -> Option<&[u8]> {
+    let (word, rest) = start.strip_prefix(b"\"").unwrap_or(start).split_at_checked(4)?;
+    let is_stated = matches!(rest, [..0x80, b'"' | b'\r' | b'\n', ..]);
+    (word.eq_ignore_ascii_case(b"sep=") && is_stated).then(|| &rest[..1])
 }

@@ -1,240 +1,151 @@
-//! Finds the separator and the header of delimited text, and reads the rows below it.
+//! Finds the header among the top rows of a table.
 //!
-//! The key columns are the clue. The header is the first line that names them all and is as wide
-//! as the line after it, which passes over titles, export details and a `sep=;` line alike.
+//! The key columns are the clue. The header is the first row that names them all and is as wide
+//! as the row after it, which passes over titles, export details and a `sep=;` line alike.
 
 use std::cmp::Reverse;
 use std::collections::HashSet;
-use std::io::{BufRead, Read};
 
-use super::delimited::{Dialect, RawRow, RawRows};
-use super::{Cell, Text, Visit};
-use crate::files::cells::{self, RESERVED};
-use crate::text::{counted, excerpt, nearest};
+use asof_client::limits;
+
+use super::cell::{find_column, no_column};
+use crate::files::cells::{self, ESCAPED, KEY, VALUE};
 use crate::{Failure, Result};
 
-const SEPARATORS: [u8; 4] = *b",;\t|";
 /// How far down the header can be.
-const SEARCHED_ROWS: usize = 100;
-const SEARCHED_BYTES: u64 = 1 << 20;
+pub(super) const SEARCHED_ROWS: usize = 100;
+/// Room for the largest value, even when an export has spelt it out twice.
+pub(super) const ROW_BYTES: usize = 3 * limits::VALUE_BYTES;
 
-pub(super) struct Header {
-    dialect: Dialect,
-    line: u64,
-    names: Vec<String>,
-    /// How many cells it has, with the blank ones at its end.
-    cells: usize,
-    /// Whether lines end in CRLF, which a line break within a cell then does too.
-    carriage_returns: bool,
+/// The cells of one row, before they have names.
+#[derive(Clone, Debug, Default)]
+pub(super) struct RawRow {
+    /// The line on which it starts.
+    pub(super) line: u64,
+    /// Whether a space followed every separator.
+    pub(super) spaced: bool,
+    /// Whether it ended as Windows ends a line.
+    pub(super) carriage_return: bool,
+    /// Whether its first cell was in quotes.
+    pub(super) starts_quoted: bool,
+    /// Whether a cell was in quotes and holds a separator, a quote or a line break.
+    pub(super) needs_quotes: bool,
+    /// Whether a backslash came before the quote that closed a cell.
+    pub(super) backslash_quote: bool,
+    /// The places of the cells that a workbook holds as numbers or dates.
+    pub(super) typed: Vec<usize>,
+    text: String,
+    ends: Vec<usize>,
 }
 
-/// A line that could be the header. Of two, the greater rank wins.
-struct Candidate {
-    rank: (bool, bool, bool, Reverse<u64>, usize),
-    dialect: Dialect,
-    raw: RawRow,
+impl RawRow {
+    /// Empties it for the row on this line, and keeps its buffers.
+    pub(super) fn reset(&mut self, line: u64) {
+        (self.line, self.spaced) = (line, true);
+        (self.starts_quoted, self.needs_quotes, self.backslash_quote) = (false, false, false);
+        self.typed.clear();
+        self.text.clear();
+        self.ends.clear();
+    }
+
+    pub(super) fn push(&mut self, cell: &str) {
+        self.text += cell;
+        self.ends.push(self.text.len());
+    }
+
+    pub(super) fn cells(&self) -> impl Iterator<Item = &str> + Clone {
+        let mut start = 0;
+        self.ends.iter().map(move |&end| &self.text[std::mem::replace(&mut start, end)..end])
+    }
+
+    /// How many cells it has.
+    pub(super) fn length(&self) -> usize {
+        self.ends.len()
+    }
+
+    /// The length of all its cells together.
+    pub(super) fn bytes(&self) -> usize {
+        self.text.len()
+    }
+
+    /// How many cells it has, up to the last that is not blank.
+    pub(super) fn width(&self) -> usize {
+        let solid = self.text.trim_end().len();
+        if solid == 0 { 0 } else { self.ends.partition_point(|&end| end < solid) + 1 }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Header {
+    pub(super) raw: RawRow,
+    pub(super) names: Vec<String>,
+    /// Whether asof wrote the file, as its columns or `--strip-apostrophes` say.
+    pub(super) exported: bool,
+}
+
+/// How likely a row is to be the header. Of two, the greater wins.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    pub(super) names_the_keys: bool,
+    has_several_cells: bool,
+    fits_the_next_row: bool,
+    line: Reverse<u64>,
+    width: usize,
 }
 
 impl Header {
-    pub(super) fn find(text: &Text, keys: &[String]) -> Result<Self> {
-        let mut start = Vec::new();
-        let read = text.reader(None)?.take(SEARCHED_BYTES).read_to_end(&mut start);
-        read.map_err(|error| text.input.unreadable(&error))?;
-        let stated = match start.strip_prefix(b"\"").unwrap_or(&start) {
-            [
-                b's' | b'S',
-                b'e' | b'E',
-                b'p' | b'P',
-                b'=',
-                separator @ ..0x80,
-                b'"' | b'\r' | b'\n',
-                ..,
-            ] => Some([*separator]),
-            _ => None,
+    fn new(raw: &RawRow, exported: bool) -> Self {
+        let exported = exported || raw.cells().any(|cell| [ESCAPED, KEY, VALUE].contains(&cell));
+        let name = |(place, cell): (usize, &str)| match cell.trim() {
+            "" => format!("column {}", place + 1),
+            name if exported => cells::unguard(name).replace("\r\n", "\n"),
+            name => name.replace("\r\n", "\n"),
         };
-        let (mut best, mut broken): (Option<Candidate>, _) = (None, None);
-        for &separator in stated.as_ref().map_or(&SEPARATORS[..], |stated| stated) {
-            for spaced in [true, false] {
-                let dialect = Dialect { separator, spaced };
-                let mut raw_rows = RawRows::new(text, start.as_slice(), dialect);
-                let (mut rows, mut raw) = (Vec::new(), RawRow::default());
-                while rows.len() < SEARCHED_ROWS {
-                    match raw_rows.next(&mut raw) {
-                        Ok(true) => rows.push(raw.clone()),
-                        Ok(false) => break,
-                        Err(failure) => {
-                            broken.get_or_insert(failure);
-                            break;
-                        }
-                    }
-                }
-                for found in candidates(&rows, dialect, keys) {
-                    if best.as_ref().is_none_or(|best| found.rank > best.rank) {
-                        best = Some(found);
-                    }
-                }
-            }
-        }
-        let no_rows = || Failure::invalid(format!("{} has no header and no rows", text.input.name));
-        let Candidate { dialect, raw, .. } = best.ok_or_else(|| broken.unwrap_or_else(no_rows))?;
-        let (line, names) = (raw.line, names(&raw));
+        let names = raw.cells().take(raw.width()).enumerate().map(name).collect();
+        Self { raw: raw.clone(), names, exported }
+    }
+
+    /// The likeliest header of those `rows` that are `eligible`.
+    pub(super) fn best(
+        rows: &[RawRow],
+        keys: &[String],
+        exported: bool,
+        eligible: impl Fn(&RawRow) -> bool,
+    ) -> Option<(Rank, Self)> {
+        let mut named_above = false;
+        let ranked =
+            rows.iter().enumerate().filter(|(_, raw)| eligible(raw)).map(|(place, raw)| {
+                let (header, width) = (Self::new(raw, exported), raw.width());
+                let names_the_keys = keys.iter().all(|key| !matches!(header.find(key), Ok(None)));
+                // Below a likely header, a row in the midst of its equals is data, whatever it holds.
+                let is_data = named_above && rows[place - 1].width() >= width;
+                named_above |= names_the_keys && width > 1;
+                let fits = !is_data && rows.get(place + 1).is_none_or(|next| next.width() <= width);
+                let rank = Rank {
+                    names_the_keys,
+                    has_several_cells: width > 1,
+                    fits_the_next_row: fits,
+                    line: Reverse(raw.line),
+                    width,
+                };
+                (rank, header)
+            });
+        ranked.max_by_key(|(rank, _)| *rank)
+    }
+
+    fn find(&self, wanted: &str) -> Result<Option<usize>> {
+        find_column(self.names.iter().map(String::as_str), wanted)
+    }
+
+    /// Makes sure that it has the key's columns, and no name twice.
+    pub(super) fn check(&self, keys: &[String]) -> Result<()> {
         for key in keys {
-            let found = find_column(names.iter().map(String::as_str), key);
-            let found = found.and_then(|found| found.ok_or_else(|| no_column(key, &names)));
-            found.map_err(|failure| text.place(line, failure))?;
+            self.find(key)?.ok_or_else(|| no_column(key, &self.names))?;
         }
         let mut seen = HashSet::new();
-        if let Some(name) = names.iter().find(|name| !seen.insert(*name)) {
-            return Err(text.fault(line, format!("two columns are called {name:?}")));
+        match self.names.iter().find(|name| !seen.insert(*name)) {
+            Some(name) => Err(Failure::invalid(format!("two columns are called {name:?}"))),
+            None => Ok(()),
         }
-        let cells = raw.cells().len();
-        Ok(Self { dialect, line, names, cells, carriage_returns: raw.carriage_return })
-    }
-
-    pub(super) fn separator(&self) -> u8 {
-        self.dialect.separator
-    }
-
-    pub(super) fn names(&self) -> &[String] {
-        &self.names
-    }
-
-    pub(super) fn rows(
-        &self,
-        text: &Text,
-        reader: impl BufRead,
-        visit: Visit<'_>,
-    ) -> Result<Vec<String>> {
-        let (mut raw_rows, mut raw) = (RawRows::new(text, reader, self.dialect), RawRow::default());
-        let columns = self.names.len();
-        let (mut above, mut short, mut first_short, mut room) = (0, 0, 0, None);
-        while raw_rows.next(&mut raw)? {
-            let (line, length, width) = (raw.line, raw.cells().len(), raw.width());
-            let first = raw.cells().next().unwrap_or_default();
-            if line <= self.line {
-                above += u64::from(line < self.line && !first.to_lowercase().starts_with("sep="));
-                continue;
-            }
-            if length == 1 && columns > 1 && first.trim() == "```" {
-                continue;
-            }
-            // Blank cells past the last column are a habit of every row, or else a stray separator.
-            let room = *room.get_or_insert(length.max(self.cells));
-            if width > columns || length > room || (length == 1 && columns > 2) {
-                let (cells, names) =
-                    (counted(length as u64, "cell"), counted(columns as u64, "column"));
-                let fault =
-                    text.fault(line, format!("the row has {cells}, and the header has {names}"));
-                return Err(match length {
-                    1 => fault,
-                    _ => fault.advise(
-                        "nothing was changed; put quotes around a cell that holds the separator",
-                    ),
-                });
-            }
-            if length < columns {
-                (short, first_short) = (short + 1, if short == 0 { line } else { first_short });
-            }
-            let texts = raw.cells().chain(std::iter::repeat(""));
-            let mut row: Vec<_> =
-                self.names.iter().zip(texts).map(|(name, text)| self.cell(name, text)).collect();
-            visit(line, &mut row)?;
-        }
-        let notes = [
-            (above > 0).then(|| {
-                format!("the header is on line {}; what is above it is left out", self.line)
-            }),
-            (short > 0).then(|| {
-                let rows = counted(short, "row");
-                format!("{rows} had too few cells, first on line {first_short}; the rest are empty")
-            }),
-        ];
-        Ok(notes.into_iter().flatten().collect())
-    }
-
-    fn cell<'a>(&self, name: &'a str, text: &'a str) -> Cell<'a> {
-        let text = cells::unguard(text);
-        let text = match self.carriage_returns && text.contains('\r') {
-            true => text.replace("\r\n", "\n").replace('\r', "\n").into(),
-            false => text.into(),
-        };
-        Cell { name: name.into(), text, json: None }
-    }
-}
-
-fn candidates<'a>(
-    rows: &'a [RawRow],
-    dialect: Dialect,
-    keys: &'a [String],
-) -> impl Iterator<Item = Candidate> + 'a {
-    let (places, mut named_above) = (rows.iter().enumerate(), false);
-    places.filter(move |(_, raw)| !dialect.spaced || (raw.spaced && raw.width() > 1)).map(
-        move |(place, raw)| {
-            let (names, width) = (names(raw), raw.width());
-            let has = |key: &String| {
-                !matches!(find_column(names.iter().map(String::as_str), key), Ok(None))
-            };
-            let named = keys.iter().all(has);
-            // Below a likely header, a row in the midst of its equals is data, whatever it holds.
-            let is_data = named_above && rows[place - 1].width() >= width;
-            let fits = !is_data && rows.get(place + 1).is_none_or(|next| next.width() <= width);
-            named_above |= named && width > 1;
-            Candidate {
-                rank: (named, width > 1, fits, Reverse(raw.line), width),
-                dialect,
-                raw: raw.clone(),
-            }
-        },
-    )
-}
-
-fn names(header: &RawRow) -> Vec<String> {
-    let name = |(place, cell): (usize, &str)| match cells::unguard(cell.trim()) {
-        "" => format!("column {}", place + 1),
-        name => name.replace("\r\n", "\n"),
-    };
-    header.cells().take(header.width()).enumerate().map(name).collect()
-}
-
-/// The place of the column that `wanted` names: exactly, or else but for case and spacing.
-pub(crate) fn find_column<'a>(
-    names: impl Iterator<Item = &'a str> + Clone,
-    wanted: &str,
-) -> Result<Option<usize>> {
-    if let Some(place) = names.clone().position(|name| name == wanted) {
-        return Ok(Some(place));
-    }
-    let loose = |name: &'_ str| -> String {
-        let letters = name.chars().filter(|c| !c.is_whitespace() && !matches!(c, '_' | '-'));
-        letters.flat_map(char::to_lowercase).collect()
-    };
-    for spelling in [loose(wanted), loose(&format!("{RESERVED}{wanted}"))] {
-        let mut alike = names.clone().enumerate().filter(|(_, name)| loose(name) == spelling);
-        match (alike.next(), alike.next()) {
-            (Some((_, one)), Some((_, other))) => {
-                return Err(Failure::invalid(format!(
-                    "{wanted:?} could mean the column {one:?} or {other:?}"
-                ))
-                .advise("spell it exactly"));
-            }
-            (Some((place, _)), None) => return Ok(Some(place)),
-            _ => {}
-        }
-    }
-    Ok(None)
-}
-
-pub(crate) fn no_column(wanted: &str, names: &[String]) -> Failure {
-    let listed: Vec<_> = names.iter().take(30).map(|name| excerpt(name.as_bytes(), 40)).collect();
-    let listed = listed.join(", ");
-    if wanted == cells::KEY {
-        return Failure::invalid(format!("no key column was named; the columns are {listed}"))
-            .advise("say which one holds the key, with --key COLUMN");
-    }
-    let failure =
-        Failure::invalid(format!("there is no column {wanted:?}; the columns are {listed}"));
-    match nearest(wanted, names) {
-        Some(nearest) => failure.advise(format!("nothing was changed; the nearest is {nearest:?}")),
-        None => failure,
     }
 }

@@ -1,5 +1,7 @@
-//! Bytes that can be read more than once: a file, or a copy of a URL, a pipe or stdin.
+//! Bytes that can be read more than once: a file, or a copy of a URL, a pipe, stdin or what a gzip
+//! file holds.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 use std::path::Path;
@@ -8,6 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use asof_client::Error;
 
+use super::{archive, signature};
 use crate::blocking::{Feed, blocking, no_scratch};
 use crate::{Failure, Frontend, Progress, Result, Session, Unit};
 
@@ -17,6 +20,8 @@ const STALL: Duration = Duration::from_secs(30);
 pub(crate) struct Input {
     /// What to call it. A URL's password and query, which may be secrets, are left out.
     pub(crate) name: String,
+    /// The worksheet that is being read, whose rows a message names in place of lines.
+    pub(super) sheet: Option<String>,
     file: File,
     stamp: (u64, Option<SystemTime>),
     frontend: Arc<dyn Frontend>,
@@ -57,9 +62,45 @@ impl Input {
             let stamp =
                 stamp(&file).map_err(|error| Failure::io(format_args!("read {name}"), &error))?;
             check_size(&name, stamp.0, most)?;
-            Ok(Self { name, file, stamp, frontend, wanted })
+            let input = Self { name, sheet: None, file, stamp, frontend, wanted };
+            if signature::is_gzip(&input.start()?) { input.unpacked(most) } else { Ok(input) }
         });
         Ok((input.await?, token))
+    }
+
+    fn unpacked(self, most: u64) -> Result<Self> {
+        let most = most.min(archive::most_unpacked(self.size()));
+        let file = archive::gunzip(self.reader(Some("unpacking"))?, &self.name, most)?;
+        self.check_unchanged()?;
+        Ok(Self { stamp: stamp(&file).map_err(no_scratch)?, file, ..self })
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.stamp.0
+    }
+
+    /// Enough of its first bytes to tell what kind of file it is.
+    pub(super) fn start(&self) -> Result<Vec<u8>> {
+        let mut start = Vec::new();
+        let read = self.reader(None)?.take(512).read_to_end(&mut start);
+        read.map(|_| start).map_err(|error| self.unreadable(&error))
+    }
+
+    /// A handle that can seek. It shares its position with every other reader of this input.
+    pub(super) fn seekable(&self) -> Result<File> {
+        self.file.try_clone().map_err(|error| self.unreadable(&error))
+    }
+
+    /// Fails once the command that reads this is gone.
+    pub(super) fn check_wanted(&self) -> io::Result<()> {
+        match self.wanted.strong_count() {
+            0 => Err(io::Error::other("the command was interrupted")),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn report(&self, progress: Progress) {
+        self.frontend.progress(progress);
     }
 
     /// Its bytes from the start. With a stage, reading them reports progress.
@@ -70,6 +111,30 @@ impl Input {
 
     pub(crate) fn unreadable(&self, error: &io::Error) -> Failure {
         Failure::io(format_args!("read {}", self.name), error)
+    }
+
+    /// What a message calls a line of this file.
+    pub(crate) fn line(&self, line: u64) -> String {
+        format!("{} {line}", if self.sheet.is_some() { "row" } else { "line" })
+    }
+
+    /// A fault on a line of this file.
+    pub(super) fn fault(&self, line: u64, why: impl Display) -> Failure {
+        self.place(line, Failure::invalid(why.to_string()))
+    }
+
+    /// Says on which line of this file a failure arose.
+    pub(crate) fn place(&self, line: u64, failure: Failure) -> Failure {
+        let sheet = self.sheet.as_ref().map(|sheet| format!(", sheet {sheet:?}"));
+        let here =
+            |why| format!("{}{}, {}: {why}", self.name, sheet.unwrap_or_default(), self.line(line));
+        let placed: Failure = match failure {
+            Failure::Advised { cause, advice } => return self.place(line, *cause).advise(advice),
+            Failure::Request(Error::Invalid(why)) => Error::Invalid(here(why)).into(),
+            Failure::Request(Error::OverLimit(why)) => Error::OverLimit(here(why)).into(),
+            other => return other,
+        };
+        placed.advise("nothing was changed; mend the file, and run this again")
     }
 
     pub(crate) fn check_unchanged(&self) -> Result<()> {
@@ -89,15 +154,12 @@ struct Pass<'a> {
 
 impl Read for Pass<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Input { file, stamp: (length, _), frontend, wanted, .. } = self.input;
-        if wanted.strong_count() == 0 {
-            return Err(io::Error::other("the command was interrupted"));
-        }
-        let read = (&*file).read(buffer)?;
+        self.input.check_wanted()?;
+        let read = (&self.input.file).read(buffer)?;
         self.done += read as u64;
         if let Some(stage) = self.stage {
-            let (done, total) = (self.done, Some(*length));
-            frontend.progress(Progress { stage, done, total, unit: Unit::Bytes });
+            let (done, total) = (self.done, Some(self.input.size()));
+            self.input.report(Progress { stage, done, total, unit: Unit::Bytes });
         }
         Ok(read)
     }

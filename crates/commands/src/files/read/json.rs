@@ -8,8 +8,7 @@ use asof_client::{Error, limits};
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::delimited::count_lines;
-use super::{Cell, Text, Visit, find_column};
+use super::text::{Text, count_lines};
 use crate::row::{self, Field};
 use crate::{Failure, Result};
 
@@ -17,39 +16,6 @@ use crate::{Failure, Result};
 const ITEM_BYTES: usize = 6 * limits::VALUE_BYTES + (1 << 20);
 
 type Take<'t> = &'t mut dyn FnMut(u64, &str) -> Result<()>;
-
-/// Reads each object as a row. An object that only wraps a list of rows stands for those.
-pub(super) fn rows(
-    text: &Text,
-    reader: impl BufRead,
-    keys: &[String],
-    visit: Visit<'_>,
-) -> Result<()> {
-    let mut first = true;
-    items(text, reader, &mut |line, item| {
-        let fields = object(item).map_err(|failure| text.place(line, failure))?;
-        let Some(list) = std::mem::take(&mut first).then(|| wrapped(&fields, keys)).flatten()
-        else {
-            return visit(line, &mut fields.into_iter().map(Cell::from).collect::<Vec<_>>());
-        };
-        let before = &item[..list.as_ptr().addr() - item.as_ptr().addr()];
-        let offset = line + breaks(before) - 1;
-        items(text, list.as_bytes(), &mut |line, item| {
-            let fields = object(item).map_err(|failure| text.place(offset + line, failure))?;
-            visit(offset + line, &mut fields.into_iter().map(Cell::from).collect::<Vec<_>>())
-        })
-    })
-}
-
-/// The one list of objects in an object that has no key of its own, as in `{"data": [{...}]}`.
-fn wrapped<'a>(fields: &[Field<'a>], keys: &[String]) -> Option<&'a str> {
-    let has =
-        |key: &String| matches!(find_column(fields.iter().map(|f| &*f.name), key), Ok(Some(_)));
-    let of_objects =
-        |json: &&str| json.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{'));
-    let mut lists = fields.iter().map(|field| field.json).filter(of_objects);
-    lists.next().filter(|_| lists.next().is_none() && !keys.iter().any(has))
-}
 
 /// The fields of an item, which must be an object within the limits.
 pub(crate) fn object(item: &str) -> Result<Vec<Field<'_>>> {
@@ -89,17 +55,19 @@ pub(crate) fn items(text: &Text, mut reader: impl BufRead, take: Take<'_>) -> Re
         let Err(error) = parsed else { continue };
         return Err(failure.unwrap_or_else(|| {
             if meter.spent.get() > ITEM_BYTES {
-                let why = "the row is far past the limit of 16 MiB on a value".into();
-                return text.place(meter.line.get(), Error::OverLimit(why).into());
+                let why = "the object is far past the limit of 16 MiB on a value".into();
+                return text.input.place(meter.line.get(), Error::OverLimit(why).into()).advise(
+                    "nothing was changed; if it holds many rows, save those as an array or as JSON Lines",
+                );
             }
             let why = error.to_string();
             let why = why.rsplit_once(" at line ").map_or(&*why, |(why, _)| why);
             // The parser may notice only on a later line that an object was cut short.
             let (found, column) = (start + (error.line() as u64).saturating_sub(1), error.column());
             match next == b'[' || found == start {
-                true => text.fault(found, format!("bad JSON at column {column}: {why}")),
+                true => text.input.fault(found, format!("bad JSON at column {column}: {why}")),
                 false => {
-                    text.fault(start, format!("bad JSON: {why}, as became clear on line {found}"))
+                    text.input.fault(start, format!("bad JSON: {why}, as became clear on line {found}"))
                 }
             }
         }));
@@ -107,7 +75,8 @@ pub(crate) fn items(text: &Text, mut reader: impl BufRead, take: Take<'_>) -> Re
     Ok(())
 }
 
-fn breaks(text: &str) -> u64 {
+/// How many line ends a text has.
+pub(super) fn breaks(text: &str) -> u64 {
     let mut breaks = 0;
     if memchr::memchr2(b'\r', b'\n', text.as_bytes()).is_some() {
         count_lines(text.as_bytes(), &mut breaks, &mut 0);

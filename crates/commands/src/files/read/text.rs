@@ -1,109 +1,79 @@
-//! Finds a file's encoding, and makes sure that all of it decodes.
+//! A file as text: UTF-8, unless a byte-order mark or `--encoding` names another encoding.
 
 use std::io::{BufRead, BufReader, Read};
 
-use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{DecoderResult, Encoding, UTF_8, WINDOWS_1250, WINDOWS_1251, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::Input;
+use super::input::Input;
+use super::signature;
+use crate::text::excerpt;
 use crate::{Failure, Result};
 
 const PIECE: usize = 64 << 10;
 
-/// Files that people mistake for rows: how they start, what they are, and the way out.
-const FOREIGN: [(&[u8], &str, &str); 8] = [
-    (b"PK\x03\x04", "a spreadsheet or a zip archive", "save or unpack it as CSV"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook", "save it as CSV"),
-    (b"\x1f\x8b", "compressed", "pipe it through `gunzip -c`, and give - for the file"),
-    (b"PAR1\x15", "a Parquet file", "convert it to CSV or JSON Lines"),
-    (b"%PDF-", "a PDF document", "find the data as CSV or JSON"),
-    (b"\xff\xfe\0\0", "in UTF-32", "save it as UTF-8"),
-    (b"<!doctype html", "a web page", "use the address of the raw file"),
-    (crate::files::backup::MAGIC, "a backup", "load it with `snapshot load`"),
-];
-
 /// An input whose every byte is known to decode.
 pub(crate) struct Text {
     pub(crate) input: Input,
+    /// The encoding of a file that has no byte-order mark.
     encoding: &'static Encoding,
-    /// What was assumed about the encoding.
-    pub(crate) note: Option<String>,
-}
-
-/// What a pass in one encoding met.
-#[derive(Default)]
-struct Trial {
-    /// The line of the first bytes that do not decode.
-    bad_line: Option<u64>,
-    /// The characters beyond ASCII, and how many of them follow another.
-    foreign: u64,
-    adjacent: u64,
 }
 
 impl Text {
     pub(crate) fn open(input: Input, label: Option<&str>) -> Result<Self> {
-        let mut start = Vec::new();
-        let read = input.reader(None)?.take(64).read_to_end(&mut start);
-        read.map_err(|error| input.unreadable(&error))?;
-        let starts =
-            |magic: &[u8]| start.get(..magic.len()).is_some_and(|s| s.eq_ignore_ascii_case(magic));
-        if let Some((_, what, remedy)) = FOREIGN.iter().find(|(magic, ..)| starts(magic)) {
-            return Err(Failure::invalid(format!("{} is {what}", input.name)).advise(*remedy));
-        }
+        signature::refuse_foreign(&input.name, &input.start()?)?;
         let named = label.map(|label| {
             Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
                 Failure::invalid(format!("{label:?} is no encoding"))
                     .advise("give a name such as utf-8, utf-16le, windows-1251, shift_jis or gbk")
             })
         });
-        let marked = Encoding::for_bom(&start).map(|(encoding, _)| encoding);
-        let known = marked.or(named.transpose()?).or_else(|| unmarked_utf16(&start));
-        let mut text = Self { input, encoding: known.unwrap_or(UTF_8), note: None };
-        let trial = text.trial()?;
-        let Some(line) = trial.bad_line else { return Ok(text) };
-        let undecodable = text.fault(line, format!("the bytes are not {}", text.encoding.name()));
-        if known.is_none() && trial.foreign <= trial.adjacent {
-            // Western text has an accent here and there. Other scripts, misread, are all accents.
-            text.encoding = WINDOWS_1252;
-            let western = text.trial()?;
-            if western.adjacent < 3 || western.adjacent * 5 < western.foreign * 2 {
-                text.note = Some(format!(
-                    "{} is not UTF-8, so it is read as Windows-1252",
-                    text.input.name
-                ));
-                return Ok(text);
-            }
-        }
-        Err(undecodable.advise("save the file as UTF-8, or name its encoding with --encoding"))
+        let text = Self { input, encoding: named.transpose()?.unwrap_or(UTF_8) };
+        text.check()?;
+        Ok(text)
     }
 
-    fn trial(&self) -> Result<Trial> {
+    /// Decodes the whole file strictly, since [`Self::reader`] would replace what does not decode.
+    fn check(&self) -> Result<()> {
         let mut reader = BufReader::with_capacity(PIECE, self.input.reader(Some("decoding"))?);
         let mut decoder = self.encoding.new_decoder();
-        let (mut trial, mut line, mut decoded) =
-            (Trial::default(), 1, String::with_capacity(PIECE));
+        let (mut line, mut last_byte, mut decoded) = (1, 0, String::with_capacity(PIECE));
         loop {
             let piece = reader.fill_buf().map_err(|error| self.input.unreadable(&error))?;
             let last = piece.is_empty();
             decoded.clear();
             let (result, read) =
                 decoder.decode_to_string_without_replacement(piece, &mut decoded, last);
-            reader.consume(read);
-            line += memchr::memchr_iter(b'\n', decoded.as_bytes()).count() as u64;
-            if !decoded.is_ascii() {
-                for run in decoded.split(|c: char| c.is_ascii()).filter(|run| !run.is_empty()) {
-                    let length = run.chars().count() as u64;
-                    (trial.foreign, trial.adjacent) =
-                        (trial.foreign + length, trial.adjacent + length - 1);
-                }
+            if line == 1 && decoded.lines().next().is_some_and(|first| first.contains('\0')) {
+                return Err(self.input.fault(1, "the text has NUL bytes").advise(
+                    "nothing was changed; if it is UTF-16, give --encoding utf-16le or --encoding utf-16be",
+                ));
             }
+            count_lines(decoded.as_bytes(), &mut line, &mut last_byte);
             if matches!(result, DecoderResult::Malformed(..)) {
-                return Ok(Trial { bad_line: Some(line), ..trial });
+                return Err(self.undecodable(line, decoder.encoding(), word_at(piece, read)));
             }
+            reader.consume(read);
             if last {
-                return Ok(trial);
+                return Ok(());
             }
         }
+    }
+
+    fn undecodable(&self, line: u64, encoding: &'static Encoding, word: &[u8]) -> Failure {
+        let fault = self.input.fault(line, format!("the bytes are not {}", encoding.name()));
+        if encoding != UTF_8 || word.is_empty() {
+            return fault.advise(
+                "nothing was changed; save the file as UTF-8, or name its encoding with --encoding",
+            );
+        }
+        let [western, central, cyrillic] = [WINDOWS_1252, WINDOWS_1250, WINDOWS_1251]
+            .map(|encoding| excerpt(encoding.decode_without_bom_handling(word).0.as_bytes(), 24));
+        fault.advise(format!(
+            "nothing was changed; name the file's encoding: --encoding windows-1252 reads \"{western}\", \
+             windows-1250 \"{central}\" and windows-1251 \"{cyrillic}\"; \
+             others are shift_jis, gbk, big5, euc-kr, macintosh and utf-16le"
+        ))
     }
 
     /// The text from its start, in UTF-8 and without a byte-order mark.
@@ -116,28 +86,38 @@ impl Text {
 
     /// Whether it is JSON, by its first character and, where that could mislead, by its name.
     pub(super) fn is_json(&self) -> Result<bool> {
-        let mut solid =
-            self.reader(None)?.bytes().filter(|b| !b.as_ref().is_ok_and(u8::is_ascii_whitespace));
-        let mut next = || solid.next().transpose().map_err(|error| self.input.unreadable(&error));
         let name = self.input.name.to_lowercase();
-        match (next()?, next()?) {
-            (None, _) => Err(Failure::invalid(format!("{} is empty", self.input.name))
+        let name = name.strip_suffix(".gz").unwrap_or(&name);
+        match self.opening()? {
+            [None, _] => Err(Failure::invalid(format!("{} is empty", self.input.name))
                 .advise("nothing was changed; see whether whatever made it failed")),
-            (Some(b'{'), Some(b'"')) | (Some(b'['), Some(b'{')) => Ok(true),
-            (Some(b'{' | b'['), _) => Ok(![".csv", ".tsv"].iter().any(|end| name.ends_with(end))),
+            [Some(b'{'), Some(b'"')] | [Some(b'['), Some(b'{')] => Ok(true),
+            [Some(b'{' | b'['), _] => Ok(![".csv", ".tsv"].iter().any(|end| name.ends_with(end))),
             _ => Ok([".json", ".jsonl", ".ndjson"].iter().any(|end| name.ends_with(end))),
         }
     }
+
+    /// Its first two bytes that are not white space.
+    pub(super) fn opening(&self) -> Result<[Option<u8>; 2]> {
+        let mut solid =
+            self.reader(None)?.bytes().filter(|b| !b.as_ref().is_ok_and(u8::is_ascii_whitespace));
+        let mut next = || solid.next().transpose().map_err(|error| self.input.unreadable(&error));
+        Ok([next()?, next()?])
+    }
 }
 
-/// Without its mark, UTF-16 shows in the zero half of the Latin characters that start a file.
-fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
-    let pairs = || start.chunks_exact(2).take(8);
-    let mostly_zero =
-        |half: usize| pairs().filter(|pair| pair[half] == 0).count() * 2 > pairs().count();
-    match (mostly_zero(0), mostly_zero(1)) {
-        (false, true) => Some(UTF_16LE),
-        (true, false) => Some(UTF_16BE),
-        _ => None,
+/// The word that has the byte before `end`.
+fn word_at(bytes: &[u8], end: usize) -> &[u8] {
+    let is_letter = |byte: &&u8| !byte.is_ascii() || byte.is_ascii_alphanumeric();
+    let before = bytes[..end].iter().rev().take(12).take_while(is_letter).count();
+    let after = bytes[end..].iter().take(12).take_while(is_letter).count();
+    &bytes[end - before..end + after]
+}
+
+/// Counts CR, LF and CRLF as one line end each.
+pub(super) fn count_lines(bytes: &[u8], line: &mut u64, last_byte: &mut u8) {
+    for &byte in bytes {
+        *line += u64::from(byte == b'\r' || (byte == b'\n' && *last_byte != b'\r'));
+        *last_byte = byte;
     }
 }

@@ -1,0 +1,70 @@
+//! A row of totals at the end of a table, which would double every sum if it were imported.
+
+use super::cell::Cell;
+use super::decimals::plain_number;
+use crate::Failure;
+use crate::grammar::Keeping;
+use crate::text::excerpt;
+
+const LABELS: [&str; 4] = ["total", "totals", "grand total", "sum"];
+
+pub(crate) struct Totals {
+    /// The sum of each column so far, read with a decimal point and with a decimal comma.
+    sums: Vec<[f64; 2]>,
+    /// The line of the latest row if it has a total's label, and a cell of it that is a sum.
+    last: Option<(u64, Option<String>)>,
+}
+
+impl Totals {
+    pub(crate) fn new(columns: usize) -> Self {
+        Self { sums: vec![[0.0; 2]; columns], last: None }
+    }
+
+    /// Takes the next row, and says whether it has a total's label.
+    pub(crate) fn see(&mut self, line: u64, cells: &[Cell<'_>]) -> bool {
+        let is_label = |cell: &Cell<'_>| {
+            let text = cell.text.trim().trim_end_matches(':');
+            LABELS.iter().any(|label| text.eq_ignore_ascii_case(label))
+        };
+        let labelled = !self.sums.is_empty() && cells.iter().any(is_label);
+        let mut adds_up = None;
+        for (sums, cell) in self.sums.iter_mut().zip(cells) {
+            if !cell.text.ends_with(|c: char| c.is_ascii_digit()) {
+                continue;
+            }
+            for (sum, mark) in sums.iter_mut().zip(['.', ',']) {
+                let plain =
+                    cell.text.parse().ok().filter(|_| mark == '.' || !cell.text.contains('.'));
+                let number = plain.or_else(|| plain_number(&cell.text, mark)?.parse::<f64>().ok());
+                let Some(number) = number else { continue };
+                // A total is often of numbers that are shown rounded.
+                if labelled && number != 0.0 && (number - *sum).abs() <= number.abs() * 1e-3 {
+                    adds_up = Some(excerpt(cell.text.as_bytes(), 40));
+                }
+                *sum += number;
+            }
+        }
+        self.last = labelled.then_some((line, adds_up));
+        labelled
+    }
+
+    /// The line of the last row if it is to be left out, or why that cannot be told.
+    pub(crate) fn left_out(&self, given: Option<Keeping>) -> Result<Option<u64>, (u64, Failure)> {
+        match (&self.last, given) {
+            (Some((line, _)), Some(Keeping::Skip)) => Ok(Some(*line)),
+            (Some((line, Some(sum))), None) => {
+                let why = format!(
+                    "this may be a row, or the table's total: {sum} is the sum of its column"
+                );
+                let advice = "nothing was changed; give --total-row skip or --total-row keep";
+                Err((*line, Failure::invalid(why).advise(advice)))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// The line of a last row that has a total's label.
+    pub(crate) fn labelled(&self) -> Option<u64> {
+        self.last.as_ref().map(|(line, _)| *line)
+    }
+}
