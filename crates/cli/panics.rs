@@ -84,3 +84,21 @@ fn panic_on_signals() -> Result<()> {
     });
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use asof_commands::Failure;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn deferred_work_reports_its_own_panic_but_nothing_goes_on_after_it() {
+        let recovery = defer(async {
+            PANICKED.set(()).unwrap();
+            tokio::task::yield_now().await;
+            Err(Failure::invalid("the log is damaged"))
+        });
+        assert_eq!(supervise(recovery).await.unwrap_err().exit_code(), 2);
+        assert_eq!(supervise(std::future::pending()).await.unwrap(), ExitCode::from(EXIT_CODE));
+    }
+}
