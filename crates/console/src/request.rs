@@ -219,6 +219,12 @@ impl<R: Request> RemoteData<R> {
         self.failure.clone().map(Err).or(response)
     }
 
+    /// Rewrites the stored request in an equivalent form, so that the new form is not sent again.
+    pub(crate) fn restate(&mut self, change: impl Fn(&mut R)) {
+        let sent = self.last_sent.iter_mut().map(|(request, _)| request);
+        sent.chain(self.answered.iter_mut().map(|(request, _)| request)).for_each(change);
+    }
+
     /// Takes the event in `reply`, if it is from the pending request.
     pub(crate) fn event(&self, reply: &mut Reply) -> Option<RequestEvent> {
         reply.event.take_if(|_| self.pending == Some(reply.request_id))

@@ -95,8 +95,11 @@ fn badge(context: &Context, roomy: bool) -> (StyledLine, Command) {
     let (badge, command) = match (context.travel.past, context.travel.paused) {
         (Some(past), _) => {
             let name = text::excerpt(context.cluster.name_of(past.epoch).as_bytes(), 16);
-            let time =
-                if roomy { format!("· {} ", context.clock(past.closed_at)) } else { "".into() };
+            let time = if roomy {
+                format!("· {} ", context.format_time(past.closed_at))
+            } else {
+                "".into()
+            };
             (Tone::PastBadge.on(format!(" AT {name} {time}")), Command::Live)
         }
         (None, Some(_)) => (Tone::WarningBadge.on(" PAUSED "), Command::Pause),

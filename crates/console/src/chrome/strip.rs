@@ -20,7 +20,7 @@ const LEVELS: [&str; 8] = ["▁", "▂", "▃", "▄", "▅", "▆", "▇", "█
 pub(crate) fn strip(context: &Context, canvas: &mut Canvas, area: Rect) {
     let (bars, labels) = area.cut_top(1);
     let Some(oldest) = context.cluster.buckets().first() else { return };
-    let start = Tone::Dim.on(format!(" {} ", context.clock(oldest.last.closed_at)));
+    let start = Tone::Dim.on(format!(" {} ", context.format_time(oldest.last.closed_at)));
     let end = match context.travel.past {
         None => Tone::Good.on("┃ now "),
         Some(_) => Tone::Dim.on("│ now "),
@@ -67,7 +67,7 @@ pub(crate) fn strip(context: &Context, canvas: &mut Canvas, area: Rect) {
     let place = |epoch| usize::from(chart.x) + column_of(epoch);
     if let Some(past) = context.travel.past {
         let event = context.travel.event.iter().map(|event| text::excerpt(event.as_bytes(), 48));
-        let words = [context.cluster.name_of(past.epoch), context.clock(past.closed_at)]
+        let words = [context.cluster.name_of(past.epoch), context.format_time(past.closed_at)]
             .into_iter()
             .chain(event);
         labels.add(place(past.epoch), Tone::Past, "▲", &words.collect::<Vec<_>>().join(" · "));

@@ -112,7 +112,7 @@ impl Context {
         self.cache_in_view().is_some_and(|cache| cache.settings.bitemporal)
     }
 
-    pub(crate) fn clock(&self, time: WallTime) -> String {
+    pub(crate) fn format_time(&self, time: WallTime) -> String {
         time::local_brief(time, self.now())
     }
 

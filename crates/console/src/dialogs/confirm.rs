@@ -14,7 +14,7 @@ use crate::values;
 
 enum OnYes {
     /// Answer the job that asked. Dropping the sender answers no.
-    Response(oneshot::Sender<bool>),
+    Answer(oneshot::Sender<bool>),
     Start(Task),
     Run(Vec<String>),
     Quit,
@@ -36,7 +36,7 @@ impl Confirm {
         answer: oneshot::Sender<bool>,
     ) -> Self {
         let preview = question.preview.into_iter().map(StyledLine::from).collect();
-        Self { preview, ..Self::new(question.text, OnYes::Response(answer)) }
+        Self { preview, ..Self::new(question.text, OnYes::Answer(answer)) }
     }
 
     /// The delete succeeds only if the key is still at the version that is shown.
@@ -81,7 +81,7 @@ impl Component for Confirm {
     fn execute(&mut self, command: Command, context: &mut Context) {
         context.close();
         match self.on_yes.take().filter(|_| command == Command::Yes) {
-            Some(OnYes::Response(answer)) => answer.send(true).unwrap_or_default(),
+            Some(OnYes::Answer(answer)) => answer.send(true).unwrap_or_default(),
             Some(OnYes::Start(task)) => context.start(task),
             Some(OnYes::Run(words)) => context.run(&words),
             Some(OnYes::Quit) => context.out.effects.push(Effect::Quit),

@@ -285,6 +285,7 @@ impl Component for Diff {
         // Fix the sides, so that `now` means the same epoch for the next page and for a revert.
         if let Some(((from, to), _)) = self.shown {
             self.sides = (Moment::Epoch(from), Moment::Epoch(to));
+            self.remote.restate(|read| (read.diff.from, read.diff.to) = self.sides.clone());
         }
     }
 

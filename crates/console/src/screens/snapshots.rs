@@ -41,7 +41,7 @@ impl Snapshots {
             Column::elastic("caches"),
         ];
         let rows = snapshots.iter().rev().map(|snapshot| {
-            let when = |time| Cell::sorted_as(context.clock(time), time.0 as f64);
+            let when = |time| Cell::sorted_as(context.format_time(time), time.0 as f64);
             let cells = vec![
                 Cell::sorted_as("", snapshot.at.epoch.0 as f64),
                 Tone::Strong.on(&snapshot.name).into(),

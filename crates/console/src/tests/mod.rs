@@ -10,6 +10,8 @@ use asof_client::{Epoch, TickStep, WallTime};
 use ratatui::style::{Color, Modifier};
 
 use self::fixture::{Fixture, closed};
+use crate::dialogs::changes::Change;
+use crate::dialogs::diff::DiffPage;
 use crate::keymap::{Keymap, TABLE};
 use crate::model::{Message, Model, update};
 use crate::options::Options;
@@ -243,13 +245,13 @@ fn a_question_from_the_background_waits_for_what_is_being_typed() {
     let mut harness = Harness::usual();
     let request_id = harness.press(": 'cache space 'drop space 'old enter").waiting;
     harness.press("s");
-    let (verdict, mut answer) = tokio::sync::oneshot::channel();
+    let (sender, mut answer) = tokio::sync::oneshot::channel();
     let preview = vec![vec![asof_commands::Tone::Plain.on("a row")]; 30];
     let request = asof_commands::Question { preview, text: "Drop it?".into() };
     harness.send(Message::Reply(Reply {
         request_id,
         outcome: None,
-        event: Some(RequestEvent::Confirm(request, verdict)),
+        event: Some(RequestEvent::Confirm(request, sender)),
     }));
     assert!(
         harness.press("'yearly").text().contains("create yearly") && answer.try_recv().is_err()
@@ -304,6 +306,21 @@ fn a_preview_writes_nothing_that_its_filter_hides() {
 
     assert!(harness.press("a / 'bolt enter a").text().contains("y writes 1 key"));
     assert_eq!(harness.press("y").model.context.jobs.len(), 1);
+}
+
+#[test]
+fn a_diff_can_be_reverted_as_soon_as_it_is_listed() {
+    let mut harness = Harness::usual();
+    harness.cluster.frozen = true;
+    let request_id = harness.press(": 'diff space 'noon space 'now enter").waiting;
+    let change = Change::new(&(&harness.cluster.records[0]).into(), None, Some(b"new"));
+    let page = DiffPage { sides: (Epoch(360), Epoch(600)), changes: vec![change], more: false };
+    harness.send(Message::Reply(Reply {
+        request_id,
+        outcome: Some(Ok(Box::new(page))),
+        event: None,
+    }));
+    assert!(harness.press("r").text().contains("Revert noon → 600"));
 }
 
 #[test]

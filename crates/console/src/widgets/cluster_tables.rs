@@ -143,7 +143,7 @@ pub(crate) fn audit(events: &[AuditEvent], context: &Context) -> TableData {
     ];
     let rows = events.iter().map(|event| {
         let cells = vec![
-            Cell::sorted_as(context.clock(event.time), event.time.0 as f64),
+            Cell::sorted_as(context.format_time(event.time), event.time.0 as f64),
             event.epoch.to_string().into(),
             Tone::Dim.on(text::excerpt(event.actor.as_bytes(), 24)).into(),
             Tone::Plain.on_excerpt(&event.action).into(),

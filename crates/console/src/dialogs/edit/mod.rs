@@ -68,7 +68,7 @@ impl Edit {
         let guards: &[&str] =
             if base.is_some() { &["if unchanged", ALWAYS] } else { &["if absent", ALWAYS] };
         let lifetime = match base.as_ref().and_then(|base| base.expires_at) {
-            Some(end) => format!("until {}, as before; or 30s, or never", context.clock(end)),
+            Some(end) => format!("until {}, as before; or 30s, or never", context.format_time(end)),
             None => "for ever; or such as 30s".into(),
         };
         let bitemporal = context.is_bitemporal();

@@ -113,7 +113,7 @@ impl Keys {
             let changed = match (closed_at, context.travel.past) {
                 _ if record.is_deleted() => Tone::Bad.on("deleted"),
                 _ if just_then => Tone::Past.on("▲ then"),
-                (Some(time), Some(_)) => Tone::Dim.on(context.clock(*time)),
+                (Some(time), Some(_)) => Tone::Dim.on(context.format_time(*time)),
                 (Some(time), None) if now.since(*time).as_secs() < 3 => Tone::Good.on("just now"),
                 (Some(time), None) => Tone::Dim.on(time::roughly(now.since(*time)) + " ago"),
                 (None, _) => Tone::Dim.on("long ago"),
@@ -149,8 +149,9 @@ impl Keys {
         let widest = |number: fn(&Record) -> u64| {
             rows.iter().map(|(_, row)| number(&row.record)).max().unwrap_or(0).to_string().len()
         };
-        let time_of =
-            |row: &TimedRecord| row.closed_at.map(|time| context.clock(time)).unwrap_or_default();
+        let time_of = |row: &TimedRecord| {
+            row.closed_at.map(|time| context.format_time(time)).unwrap_or_default()
+        };
         let oldest_time =
             rows.iter().rev().map(|(_, row)| time_of(row).len()).find(|length| *length > 0);
         let epochs = widest(|record| record.superseded_at.unwrap_or(record.arrived_at).0);

@@ -84,7 +84,7 @@ fn clock(status: &Status, context: &Context) -> Vec<StyledLine> {
             "Time is moving: {} and {} up, read-time is {}.",
             text::counted(up as u64, "node"),
             text::counted(shards as u64, "shard"),
-            context.clock(status.read_time_closed_at),
+            context.format_time(status.read_time_closed_at),
         )));
     }
     lines
