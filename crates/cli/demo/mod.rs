@@ -36,7 +36,7 @@ pub(crate) async fn run(cli: &Cli, count: u8, keep: &mut Option<TempDir>) -> Res
         origin: Origin::Demo,
         cache: cli.common.cache.clone().unwrap_or(sample::PARTS.into()),
         switch: (count > 1).then(|| nodes.clone() as Arc<dyn NodeSwitch>),
-        follow: Some((writers::ODOMETER.into(), writers::LAPS.into())),
+        follow: Some((sample::ODOMETER.into(), writers::LAPS.into())),
         ..options
     };
     let writing = writers::start(&Client::new(nodes.client_options().await)?);

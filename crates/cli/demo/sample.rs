@@ -5,9 +5,9 @@ use asof_client::{Batch, CacheChange, Client, Keep, Layout, Moment, NewSnapshot,
 use asof_commands::time::parse_business_time;
 use serde_json::{Value, json};
 
-use super::writers::{self, ODOMETER, SENSORS};
-
 pub(super) const PARTS: &str = "parts";
+pub(super) const SENSORS: &str = "sensors";
+pub(super) const ODOMETER: &str = "odometer";
 const TARIFFS: &str = "tariffs";
 
 /// Each kind of part, with its category and its least price in cents.
@@ -60,6 +60,14 @@ pub(super) fn is_spoiled(key: &str) -> bool {
     SPOILED.iter().any(|kind| key.starts_with(kind))
 }
 
+/// Takes a few from a part's stock, or orders more. False if the row has no stock.
+pub(super) fn sell(row: &mut Value, random: &mut fastrand::Rng) -> bool {
+    let Some(stock) = row.get_mut("stock").filter(|stock| stock.is_u64()) else { return false };
+    *stock =
+        stock.as_u64().and_then(|left| left.checked_sub(random.u64(1..25))).unwrap_or(500).into();
+    true
+}
+
 struct Morning<'a> {
     client: &'a Client,
     parts: Vec<(String, Value)>,
@@ -89,7 +97,7 @@ impl Morning<'_> {
             let mut random = self.random.fork();
             self.epoch(None, |key, row| {
                 let sold = (spoiled_too || !is_spoiled(key)) && random.u32(..140) == 0;
-                sold && writers::sell(row, &mut random)
+                sold && sell(row, &mut random)
             })
             .await?;
         }

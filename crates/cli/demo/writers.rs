@@ -3,14 +3,12 @@
 use std::time::Duration;
 
 use asof_client::{Action, Batch, Client, Get, Op, Result};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::sample::{self, PARTS};
+use super::sample::{self, ODOMETER, PARTS, SENSORS};
 
-pub(super) const SENSORS: &str = "sensors";
-pub(super) const ODOMETER: &str = "odometer";
 /// The key whose small version goes round and round.
 pub(super) const LAPS: &str = "laps";
 
@@ -21,14 +19,6 @@ pub(super) fn start(client: &Client) -> JoinSet<()> {
     writers.spawn(sensors(client.clone()));
     writers.spawn(odometer(client.clone()));
     writers
-}
-
-/// Takes a few from a part's stock, or orders more. False if the row has no stock.
-pub(super) fn sell(row: &mut Value, random: &mut fastrand::Rng) -> bool {
-    let Some(stock) = row.get_mut("stock").filter(|stock| stock.is_u64()) else { return false };
-    *stock =
-        stock.as_u64().and_then(|left| left.checked_sub(random.u64(1..25))).unwrap_or(500).into();
-    true
 }
 
 async fn sales(client: Client) {
@@ -47,7 +37,7 @@ async fn sale(client: &Client, key: &str, random: &mut fastrand::Rng) -> Result<
     let Some(part) = client.get(PARTS, get).await? else { return Ok(()) };
     let mut row =
         serde_json::from_slice(part.value.as_deref().unwrap_or_default()).unwrap_or_default();
-    if sell(&mut row, random) {
+    if sample::sell(&mut row, random) {
         client
             .write(PARTS, Op::put(part.key.clone(), row.to_string()).when(part.unchanged()))
             .await?;

@@ -7,9 +7,9 @@ use std::time::Duration;
 use asof_api::{Wire, error_of, v1};
 use asof_core::{
     Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed, Diff,
-    Difference, Direction, Epoch, Error, Get, History, HistoryPage, LeaseId, Moment, NewSnapshot,
-    Op, Outcome, Record, Reshape, ReshapeProgress, Result, Scan, Snapshot, Status, Totals,
-    Verified, WallTime, Watch, limits,
+    Difference, Direction, Epoch, Error, Get, History, HistoryPage, Lease, LeaseId, Moment,
+    NewSnapshot, Op, Outcome, Record, Reshape, ReshapeProgress, Result, Scan, Snapshot, Status,
+    Totals, Verified, WallTime, Watch, limits,
 };
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
@@ -199,15 +199,17 @@ impl Client {
     pub async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Pin> {
         // This is safe to repeat, since a lease that nobody holds lapses.
         let lease = call!(self, Read, pin(v1::PinRequest { at: moment.into_wire(), caches }));
-        Ok(Pin::keep(self.clone(), Wire::from_wire(lease)?))
+        let lease = Lease::from_wire(lease)?;
+        let (id, renewer, releaser) = (lease.id, self.clone(), self.clone());
+        Ok(Pin::keep(lease, move || renewer.clone().renew(id), releaser.release(id)))
     }
 
-    pub(crate) async fn renew(&self, lease: LeaseId) -> Result<()> {
+    async fn renew(self, lease: LeaseId) -> Result<()> {
         call!(self, Read, renew(v1::LeaseRequest { id: lease.0 }));
         Ok(())
     }
 
-    pub(crate) async fn release(&self, lease: LeaseId) -> Result<()> {
+    async fn release(self, lease: LeaseId) -> Result<()> {
         call!(self, Read, release(v1::LeaseRequest { id: lease.0 }));
         Ok(())
     }

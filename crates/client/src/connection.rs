@@ -33,7 +33,7 @@ use tonic::Status;
 use tonic::body::Body;
 
 use crate::Options;
-use crate::exchange::Exchanges;
+use crate::idle_calls::Exchanges;
 use crate::options::Address;
 
 /// The generated client, good for one attempt.

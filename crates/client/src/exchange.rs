@@ -9,25 +9,13 @@ use asof_api::v1::keys_client::KeysClient;
 use asof_api::v1::{self, exchange_request, exchange_response};
 use asof_api::{EXCHANGE_BYTES, Wire, error_of, status_of};
 use asof_core::Error;
-use futures_util::{FutureExt, stream};
-use parking_lot::Mutex;
+use futures_util::stream;
 use prost::Message;
 use tokio::sync::mpsc;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use crate::connection::{Connection, Transport};
-
-/// The most calls that wait for a request. A node takes 1,024 calls on a connection.
-const IDLE: usize = 256;
-
-/// The open calls of a connection that are not in use.
-#[derive(Default)]
-pub(crate) struct Exchanges(Mutex<Vec<Exchange>>);
-
-struct Exchange {
-    requests: mpsc::UnboundedSender<v1::ExchangeRequest>,
-    replies: Box<Streaming<v1::ExchangeResponse>>,
-}
+use crate::idle_calls::Exchange;
 
 /// Whether a write or a read is small enough for an exchange.
 pub(crate) fn fits(request: &impl Message) -> bool {
@@ -35,42 +23,16 @@ pub(crate) fn fits(request: &impl Message) -> bool {
     request.encoded_len() <= EXCHANGE_BYTES - 64
 }
 
-impl Exchange {
-    async fn open(
-        connection: &Arc<Connection>,
-        first: v1::ExchangeRequest,
-    ) -> Result<Self, Status> {
-        let (requests, mut outgoing) = mpsc::unbounded_channel();
-        _ = requests.send(first);
-        let outgoing = stream::poll_fn(move |context| outgoing.poll_recv(context));
-        let mut client =
-            KeysClient::new(connection.transport(None)).max_decoding_message_size(usize::MAX);
-        Ok(Self { requests, replies: Box::new(client.exchange(outgoing).await?.into_inner()) })
-    }
-
-    async fn reply(&mut self) -> Result<v1::ExchangeResponse, Status> {
-        self.replies.message().await?.ok_or_else(|| Status::unknown("the call ended"))
-    }
-}
-
-impl Exchanges {
-    /// One that has not ended, as far as is known.
-    fn take(&self) -> Option<Exchange> {
-        loop {
-            let mut exchange = self.0.lock().pop()?;
-            if exchange.replies.message().now_or_never().is_none() {
-                return Some(exchange);
-            }
-        }
-    }
-
-    /// A call keeps a buffer as large as its largest reply, so it is not kept after a large one.
-    fn keep(&self, exchange: Exchange, reply: &v1::ExchangeResponse) {
-        let mut idle = self.0.lock();
-        if idle.len() < IDLE && reply.encoded_len() <= EXCHANGE_BYTES {
-            idle.push(exchange);
-        }
-    }
+async fn open(
+    connection: &Arc<Connection>,
+    first: v1::ExchangeRequest,
+) -> Result<Exchange, Status> {
+    let (requests, mut outgoing) = mpsc::unbounded_channel();
+    _ = requests.send(first);
+    let outgoing = stream::poll_fn(move |context| outgoing.poll_recv(context));
+    let mut client =
+        KeysClient::new(connection.transport(None)).max_decoding_message_size(usize::MAX);
+    Ok(Exchange { requests, replies: Box::new(client.exchange(outgoing).await?.into_inner()) })
 }
 
 impl Transport {
@@ -96,7 +58,7 @@ impl Transport {
         let (exchange, reply) = match answered {
             Some(answered) => answered,
             None => {
-                let mut exchange = Box::pin(Exchange::open(&self.connection, request())).await?;
+                let mut exchange = Box::pin(open(&self.connection, request())).await?;
                 let reply = exchange.reply().await?;
                 (exchange, reply)
             }

@@ -38,6 +38,7 @@ mod call;
 mod client;
 mod connection;
 mod exchange;
+mod idle_calls;
 mod options;
 mod pages;
 mod pin;

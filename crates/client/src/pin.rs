@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
-use asof_core::{Closed, Error, Lease};
+use asof_core::{Closed, Error, Lease, Result};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
-
-use crate::Client;
 
 /// A lease that renews itself. Dropping it lets the pin go.
 #[derive(Debug)]
@@ -18,20 +16,25 @@ pub struct Pin {
 }
 
 impl Pin {
-    pub(crate) fn keep(client: Client, lease: Lease) -> Self {
+    /// Calls `renew` in the background until the pin is dropped, and then awaits `release`.
+    pub(crate) fn keep<F: Future<Output = Result<()>> + Send>(
+        lease: Lease,
+        renew: impl Fn() -> F + Send + 'static,
+        release: impl Future<Output = Result<()>> + Send + 'static,
+    ) -> Self {
         let (held, dropped) = oneshot::channel();
         let keeper = tokio::spawn(async move {
-            let renew = async {
+            let renewing = async move {
                 sleep(lease.term / 3).await;
                 // Once the lease has lapsed, the reads that relied on it say so themselves.
-                while !matches!(client.renew(lease.id).await, Err(Error::NotFound(..))) {
+                while !matches!(renew().await, Err(Error::NotFound(..))) {
                     sleep(lease.term / 4).await;
                 }
             };
             tokio::select! {
-                () = renew => {}
+                () = renewing => {}
                 // If this fails, the lease lapses by itself.
-                _ = dropped => client.release(lease.id).await.unwrap_or(()),
+                _ = dropped => release.await.unwrap_or(()),
             }
         });
         Self { at: lease.at, held, keeper }
