@@ -23,6 +23,7 @@ const CRATES: &[&str] = &[
     "crates/api/src/lib.rs",
     "crates/cli/main.rs",
     "crates/client/src/lib.rs",
+    "crates/commands/src/lib.rs",
     "crates/console/src/lib.rs",
     "crates/fuzz/src/lib.rs",
 ];
