@@ -98,6 +98,7 @@ fn a_mark_before_three_digits_is_ambiguous() {
         assert_eq!(node.imported("--key k --decimal point", commas, "n"), json!(["2750"]));
     }
     node.refuses("--key k", "k\tprice\tn\na\t0,5\t2.750\n", &["\"2.750\" is ambiguous"]);
+    node.refuses("--key k", "k,price,n\na,\"0,5\",2.750\n", &["\"2.750\" is ambiguous"]);
     assert_eq!(node.imported("--key k", "k;n\na;2.750\nb;0.5\n", "n"), json!(["2.750", "0.5"]));
 }
 

@@ -60,6 +60,7 @@ fn rows_that_look_like_faults_come_back_with_the_flags_that_the_export_names() {
         json!([{"k": "a", "v": "x\nb,y\nc,z"}]),
         json!([{"k": "a", "v": "1"}, {"k": "k", "v": "v"}]),
         json!([{"k": "a", "v": "1,5"}, {"k": "b", "v": "1,500"}]),
+        json!([{"k": "a", "v": "1,5", "w": "1.500"}]),
         json!([{"k": "a", "v": "'-ish"}, {"k": "b", "v": "say \\\"hi\\\""}]),
     ];
     for table in tables {

@@ -100,6 +100,15 @@ fn a_workbook_gives_its_cells_as_text() {
 }
 
 #[test]
+fn numbers_that_a_workbook_holds_as_text_are_judged_as_with_semicolons() {
+    let node = Node::in_memory("");
+    let file = |rows| workbook(false, &[("S", sheet(rows, ""))]);
+    let commas = file("k|n\na|3,5\nb|2.750\nc|><v>2.125</v>");
+    assert_eq!(node.imported("--key k", commas, "n"), json!(["3.5", "2750", "2.125"]));
+    node.refuses("--key k", file("k|n\na|2.750"), &["row 2", "--decimal comma"]);
+}
+
+#[test]
 fn the_sheet_is_the_one_with_the_key_or_the_one_that_is_named() {
     let node = Node::in_memory("");
     let sheets = [("Notes", "About|this"), ("Q1", "k|v\na|old"), ("Q 2", "k|v\na|new")];

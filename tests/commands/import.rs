@@ -87,7 +87,7 @@ fn a_file_as_people_save_it_gives_the_rows_of_the_clean_one() {
 #[test]
 fn a_bad_file_names_its_line_and_changes_nothing() {
     let node = Node::in_memory("");
-    let cases: [(&[u8], &str, &str, &str); 15] = [
+    let cases: [(&[u8], &str, &str, &str); 16] = [
         (b"k,v\na,1\n ,2\n", "", "line 3", "key is empty"),
         (b"k,v\r\na,\"1\r\n1\"\r\n\r\nb,2\r\na,3\r\n", "", "line 6", "repeated from line 2"),
         (b"k,v\na:b,c\na,b:c\n", "--key v", "line 3", "colon"),
@@ -101,6 +101,7 @@ fn a_bad_file_names_its_line_and_changes_nothing() {
         (b"k,d\na,2026-01-02\na,2 Jan 2026\n", "--valid-from d", "line 3", "repeated"),
         (b"k,d\na,2026-01-02\nb,03/04/2026\n", "--valid-from d", "line 3", "ambiguous"),
         (b"{\"k\":\"a\"}\n{\"k\":\"b\",\n{\"k\":\"c\"}\n", "", "line 2", "bad JSON"),
+        (b"[{\"k\":1},\n{\"k\":NaN}]", "", "line 2", "at `NaN}]`"),
         (b"PK\x03\x04", "", "stdin", "spreadsheet"),
         (b"\n", "", "stdin", "empty"),
     ];

@@ -51,6 +51,19 @@ fn a_bad_load_is_imported_found_and_reverted_but_for_an_unticked_key() {
 }
 
 #[test]
+fn an_ambiguous_file_is_imported_with_the_flag_that_the_refusal_names() {
+    let node = node();
+    node.write("bulk.csv", "sku;price\nbolt;1.250\n");
+    let mut console = attach(&node);
+    console.send("ibulk.csv").send(ENTER).see("the columns are sku");
+    console.send("sku").send(ENTER).see("is ambiguous").see("▸ other flags");
+    console.send("--decimal comma").send(ENTER).see("1 added, 0 changed");
+    console.send("y").see("Epoch").see("bolt").see("i import");
+    assert_eq!(price(&node, "bolt"), json!("1250"));
+    console.send("i").see("--decimal comma");
+}
+
+#[test]
 fn a_snapshot_is_queried_compared_restored_and_dropped() {
     let node = node();
     node.write("parts.csv", PARTS);

@@ -294,7 +294,8 @@ impl Survey {
         let flags = keys.chain(self.times.first().map(|name| ("valid-from", name)));
         let mut flags: String =
             flags.map(|(flag, name)| format!(" {}", text::flag(flag, name))).collect();
-        if self.marks.iter().any(|column| column.judge(None, Some(b','), false).is_err()) {
+        let commas_nearby = self.marks.iter().any(Marks::has_decimal_commas);
+        if self.marks.iter().any(|column| column.judge(None, Some(b','), commas_nearby).is_err()) {
             flags += " --decimal none";
         }
         flags

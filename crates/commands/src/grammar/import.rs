@@ -2,6 +2,8 @@
 
 use clap::{Args, ValueEnum, ValueHint};
 
+use crate::text;
+
 const READING: &str = "How the file is written";
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
@@ -56,6 +58,30 @@ pub struct Import {
     /// Take off the ' that an export of asof 0.1.0 put before = + - and @
     #[arg(long, help_heading = READING)]
     pub strip_apostrophes: bool,
+}
+
+impl Import {
+    /// The flags that say how the file is written, as they would be typed.
+    pub fn reading_flags(&self) -> String {
+        fn name(value: Option<impl ValueEnum>) -> Option<String> {
+            Some(value?.to_possible_value()?.get_name().into())
+        }
+        let values = [
+            ("sheet", self.sheet.clone()),
+            ("rows", self.rows.clone()),
+            ("encoding", self.encoding.clone()),
+            ("quote", name(self.quote)),
+            ("escape", name(self.escape)),
+            ("decimal", name(self.decimal)),
+            ("date-order", name(self.date_order)),
+            ("date-format", self.date_format.clone()),
+            ("repeated-header", name(self.repeated_header)),
+            ("total-row", name(self.total_row)),
+        ];
+        let flags = values.into_iter().filter_map(|(flag, value)| Some(text::flag(flag, &value?)));
+        let switch = self.strip_apostrophes.then(|| "--strip-apostrophes".into());
+        flags.chain(switch).collect::<Vec<_>>().join(" ")
+    }
 }
 
 /// Which comes first in a date that ends in its year.

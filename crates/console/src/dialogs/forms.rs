@@ -26,6 +26,8 @@ enum FieldRole {
     Flags(&'static str),
     /// As a bare flag, if it says yes.
     Switch(&'static str),
+    /// As the words that a shell would split it into.
+    Words,
 }
 
 pub(crate) struct CommandForm {
@@ -91,9 +93,12 @@ pub(crate) fn load() -> CommandForm {
 
 pub(crate) fn import(context: &Context) -> CommandForm {
     let last = context.imports.get(&context.cache).cloned().unwrap_or_default();
-    let replace = NO_YES[usize::from(last.replace)];
+    let (replace, flags) = (NO_YES[usize::from(last.replace)], last.reading_flags());
     let fields = vec![
-        (FieldRole::Argument, Field::path("file or URL", "").or("CSV, TSV, JSON or JSON Lines")),
+        (
+            FieldRole::Argument,
+            Field::path("file or URL", "").or("CSV, TSV, JSON, JSON Lines or .xlsx"),
+        ),
         (
             FieldRole::Flags("--key"),
             Field::text("key column", &last.key.join(", "))
@@ -105,6 +110,10 @@ pub(crate) fn import(context: &Context) -> CommandForm {
             FieldRole::Flag("--valid-from"),
             Field::text("business time", &last.valid_from.unwrap_or_default())
                 .or("none; or its column"),
+        ),
+        (
+            FieldRole::Words,
+            Field::text("other flags", &flags).or("none; or such as --decimal comma"),
         ),
     ];
     CommandForm {
@@ -219,6 +228,9 @@ impl CommandForm {
                     );
                 }
                 (FieldRole::Switch(flag), _) => words.push((*flag).into()),
+                (FieldRole::Words, line) => {
+                    words.extend(shlex::split(line).unwrap_or_else(|| vec![line.into()]));
+                }
             }
         }
         words
@@ -281,6 +293,7 @@ impl Component for CommandForm {
             FieldRole::Flag(flag) | FieldRole::Flags(flag) | FieldRole::Switch(flag) => {
                 words.contains(flag)
             }
+            FieldRole::Words => words.contains(" --"),
             FieldRole::Argument => false,
         });
         if let Some(field) = named {

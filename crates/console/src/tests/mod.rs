@@ -38,7 +38,7 @@ const SCENES: &[(&str, &str)] = &[
     ("diff", "3 j D"),
     ("new_snapshot", "s 'close"),
     ("import", "i 'prices.csv tab 'sku"),
-    ("import_choice", "i backtab backtab right"),
+    ("import_choice", "i backtab backtab backtab right"),
     ("export", "2 x enter"),
     ("dry_run", ": 'restore space 'noon space '--dry-run enter"),
     ("save", "3 j S"),

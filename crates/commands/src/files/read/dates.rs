@@ -191,8 +191,8 @@ fn unreadable(cell: &str, order: DateOrder) -> Failure {
     };
     let readings = counted.into_iter().chain(OFFERED).filter_map(|format| {
         let time = crate::time::business(parse_as(format, cell).ok()?);
-        // `%Y` also takes the `26` of `03/26`.
-        (!time.starts_with('0'))
+        // `%Y` takes any number for a year, such as the `26` of `03/26`.
+        time.starts_with(['1', '2'])
             .then(|| format!("{} reads it as {time}", flag("date-format", format)))
     });
     let readings = readings.take(2).collect::<Vec<_>>().join(", and ");

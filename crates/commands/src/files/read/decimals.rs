@@ -97,7 +97,7 @@ impl Marks {
         let only_doubtful = comma.is_none() && point.is_none();
         let has_points = doubtful_point.is_some() && self.codes == 0;
         // Where commas also separate cells, `1,5` is how an export writes that text.
-        let may_have_commas = separator.is_some_and(|separator| separator != b',');
+        let may_have_commas = separator != Some(b',');
         let doubt = match given {
             _ if !self.is_numeric() => None,
             Some(Decimal::None) => None,
@@ -124,10 +124,11 @@ impl Marks {
                 }
                 doubt
             }
-            None if point.is_some() || self.codes > 0 || !may_have_commas => None,
-            None if separator == Some(b';') || commas_nearby => {
+            None if point.is_some() || self.codes > 0 => None,
+            None if commas_nearby || matches!(separator, None | Some(b';')) => {
                 doubtful_comma.as_ref().or(doubtful_point.as_ref())
             }
+            None if !may_have_commas => None,
             None => doubtful_comma.as_ref(),
         };
         doubt.map_or(Ok(Treatment::Unchanged), |(line, cell)| Err((*line, ambiguous(cell))))

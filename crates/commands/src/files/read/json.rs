@@ -62,6 +62,10 @@ pub(crate) fn items(text: &Text, mut reader: impl BufRead, take: Take<'_>) -> Re
             }
             let why = error.to_string();
             let why = why.rsplit_once(" at line ").map_or(&*why, |(why, _)| why);
+            let why = match error.is_eof() {
+                true => why.into(),
+                false => format!("{why}, at `{}`", rest_of_line(meter.last_byte.get(), &mut reader)),
+            };
             // The parser may notice only on a later line that an object was cut short.
             let (found, column) = (start + (error.line() as u64).saturating_sub(1), error.column());
             match next == b'[' || found == start {
@@ -73,6 +77,14 @@ pub(crate) fn items(text: &Text, mut reader: impl BufRead, take: Take<'_>) -> Re
         }));
     }
     Ok(())
+}
+
+/// The text that starts with `first` and goes on in `reader`, for a message.
+fn rest_of_line(first: u8, reader: impl BufRead) -> String {
+    let bytes = std::iter::once(first).chain(reader.bytes().map_while(Result::ok));
+    let line =
+        bytes.take(100).enumerate().take_while(|(n, byte)| *n == 0 || !b"\r\n".contains(byte));
+    crate::text::excerpt(&line.map(|(_, byte)| byte).collect::<Vec<_>>(), 20)
 }
 
 /// How many line ends a text has.
