@@ -61,6 +61,7 @@ fn rows_that_look_like_faults_come_back_with_the_flags_that_the_export_names() {
         json!([{"k": "a", "v": "1"}, {"k": "k", "v": "v"}]),
         json!([{"k": "a", "v": "1,5"}, {"k": "b", "v": "1,500"}]),
         json!([{"k": "a", "v": "1,5", "w": "1.500"}]),
+        json!([{"k": "a", "v": "3"}, {"k": "total", "v": "3"}]),
         json!([{"k": "a", "v": "'-ish"}, {"k": "b", "v": "say \\\"hi\\\""}]),
     ];
     for table in tables {
@@ -71,6 +72,8 @@ fn rows_that_look_like_faults_come_back_with_the_flags_that_the_export_names() {
         node.feed(&format!("import - --cache copy --replace {flags}"), &exported.stdout).exits(0);
         assert_eq!(node.rows("--cache copy"), node.rows(""), "{table}");
     }
+    let counters = "asof.key,asof.value\nhits,3\ntotal,3\n";
+    assert_eq!(node.feed("import - --json", counters).object()["added"], 2);
 }
 
 #[test]

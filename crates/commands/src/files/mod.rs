@@ -10,6 +10,8 @@ mod import;
 mod output;
 mod read;
 mod shape;
+mod survey;
+mod value;
 
 pub(crate) use backup::{plan_load, save};
 pub(crate) use batch::batch;

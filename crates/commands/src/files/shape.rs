@@ -10,7 +10,8 @@ use super::cells::{self, DELETED, EXPIRES_AT, JOINT, KEY, VALID_FROM, VALUE};
 use super::read::{
     Cell, DateReader, Dates, Marks, Source, Totals, Treatment, plain_number, require_cell,
 };
-use crate::grammar::{DateOrder, Import};
+use super::value::{object, with_edits};
+use crate::grammar::{DateOrder, Import, Keeping};
 use crate::plan::State;
 use crate::text::{excerpt, flag};
 use crate::{Failure, Result, row};
@@ -67,7 +68,8 @@ impl Shape {
             Ok(())
         })?;
         let placed = |(line, failure)| input.place(line, failure);
-        shape.total = totals.left_out(import.total_row).map_err(placed)?;
+        let total_row = import.total_row.or(source.is_export().then_some(Keeping::Keep));
+        shape.total = totals.left_out(total_row).map_err(placed)?;
         held.or_else(|(line, failure)| match Some(line) == shape.total {
             true => Ok(()),
             false => Err(placed((line, failure))),
@@ -75,7 +77,7 @@ impl Shape {
         if let Some(line) = shape.total {
             shape.rows -= 1;
             shape.notes.push(format!("the total on {} is left out", input.line(line)));
-        } else if let Some(line) = totals.labelled().filter(|_| import.total_row.is_none()) {
+        } else if let Some(line) = totals.labelled().filter(|_| total_row.is_none()) {
             shape.notes.push(format!(
                 "{} looks like a total, and is imported as a row unless you give --total-row skip",
                 input.line(line)
@@ -226,58 +228,4 @@ impl Shape {
 /// The text of a reserved column, unless it is missing or empty.
 fn reserved<'c>(cells: &'c [Cell<'_>], name: &str) -> Option<&'c str> {
     cells.iter().find(|cell| cell.name == name && !cell.text.is_empty()).map(|cell| &*cell.text)
-}
-
-/// The cells as a JSON object, spelt the same whatever the format and the spacing of the file.
-fn object<'c, 'a: 'c>(cells: impl Iterator<Item = &'c Cell<'a>>) -> Bytes {
-    let mut object = Vec::with_capacity(128);
-    object.push(b'{');
-    for cell in cells {
-        if object.len() > 1 {
-            object.push(b',');
-        }
-        // A string always has a spelling, and a `Vec` always has room.
-        let _ = serde_json::to_writer(&mut object, &cell.name);
-        object.push(b':');
-        match cell.json {
-            Some(json) => object.extend(row::compact(json).bytes()),
-            None => drop(serde_json::to_writer(&mut object, &cell.text)),
-        }
-    }
-    object.push(b'}');
-    object.into()
-}
-
-/// A value that an export wrote out whole, with the cells that someone has changed beside it since.
-fn with_edits<'c, 'a: 'c>(
-    whole: Bytes,
-    mut cells: impl Iterator<Item = &'c Cell<'a>>,
-) -> Result<Bytes> {
-    let Some(fields) = row::fields(&whole).filter(|fields| row::repeated(fields).is_none()) else {
-        return match cells.find(|cell| !cell.text.is_empty()) {
-            Some(cell) => {
-                Err(Failure::invalid(format!("both {VALUE} and {:?} are filled in", cell.name)))
-            }
-            None => Ok(whole),
-        };
-    };
-    let (mut merged, mut edited): (Vec<_>, _) =
-        (fields.into_iter().map(Cell::from).collect(), false);
-    for cell in cells {
-        let place = merged.iter().position(|field| field.name == cell.name);
-        if place.map_or("", |place| &merged[place].text) == cell.text {
-            continue;
-        }
-        // A number that is changed into another stays a number.
-        let was_typed = place.is_some_and(|place| merged[place].json.is_some());
-        let is_json = || serde_json::from_str::<serde::de::IgnoredAny>(&cell.text).is_ok();
-        let json = cell.json.or_else(|| (was_typed && is_json()).then_some(&*cell.text));
-        let edit = Cell { json, ..Cell::new(&*cell.name, &*cell.text) };
-        match place {
-            Some(place) => merged[place] = edit,
-            None => merged.push(edit),
-        }
-        edited = true;
-    }
-    Ok(if edited { object(merged.iter()) } else { whole.clone() })
 }

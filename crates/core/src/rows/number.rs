@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 const DIGITS: i64 = 1000;
 /// The places that a mean gets beyond those of its sum, if it does not end.
 const MEAN_PLACES: i64 = 12;
+/// No number within [`DIGITS`] takes more, however it is shown.
+const CELL_BYTES: usize = 8 * DIGITS as usize;
 const THOUSANDS_MARKS: [char; 6] = [',', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,10 +33,16 @@ impl Number {
         Self::parse_within(text, DIGITS)
     }
 
-    /// Reads a number that may have blanks around it and thousands marks in it: `1,400.40`.
+    /// Reads a number as tables show it: ` 1,400.40`, `−5`, `(5)`, `5-` or `５`.
     pub(super) fn from_cell(text: &str) -> Option<Self> {
-        let text = text.trim_ascii();
-        Self::parse(text).or_else(|| Self::parse(&ungrouped(text)?))
+        let text = text.trim();
+        Self::parse(text).or_else(|| {
+            if text.len() > CELL_BYTES || text.starts_with(char::is_alphabetic) {
+                return None;
+            }
+            let text = with_plain_sign(text.chars().map(narrow).collect());
+            Self::parse(&text).or_else(|| Self::parse(&ungrouped(&text)?))
+        })
     }
 
     fn parse_within(text: &str, limit: i64) -> Option<Self> {
@@ -108,6 +116,24 @@ impl Number {
             &Self::Small { units, places } => BigDecimal::new(units.into(), places.into()),
             Self::Big(number) => (**number).clone(),
         }
+    }
+}
+
+/// The ASCII character for a full-width one, or for the typographic minus.
+fn narrow(c: char) -> char {
+    match c {
+        '\u{2212}' => '-',
+        '\u{ff01}'..='\u{ff5e}' => char::from_u32(u32::from(c) - 0xfee0).unwrap_or(c),
+        _ => c,
+    }
+}
+
+/// `-5` for the `(5)` and `5-` of accounts.
+fn with_plain_sign(text: String) -> String {
+    let bracketed = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
+    match bracketed.or_else(|| text.strip_suffix('-')) {
+        Some(unsigned) => format!("-{unsigned}"),
+        None => text,
     }
 }
 
@@ -217,6 +243,16 @@ mod tests {
         for text in ["1,5", "10,20", "0,125", "1234,567", ",123", "1,234 567", "1.234,5", "1,234,"]
         {
             assert_eq!(read(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_cell_may_show_its_sign_as_accounts_and_typesetters_do() {
+        for text in ["(1,200.50)", "1200.5-", "\u{2212}1200.5", "－１２００．５"] {
+            assert_eq!(Number::from_cell(text), Some(number("-1200.5")), "{text}");
+        }
+        for text in ["(-5)", "-5-", "(5", "()", "-", "5-6", "(030) 123"] {
+            assert_eq!(Number::from_cell(text), None, "{text}");
         }
     }
 

@@ -52,12 +52,15 @@ impl Marks {
             self.words += u64::from(is_word);
             return;
         }
-        let kind = match (split(cell, ','), split(cell, '.')) {
+        let (_, unsigned) = sign(cell);
+        let kind = match (split(unsigned, ','), split(unsigned, '.')) {
             (None, None) => {
                 let is_code = cell.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b',' | b'.'));
                 *(if is_code { &mut self.codes } else { &mut self.mixed }) += 1;
                 return;
             }
+            // This may as well be a pair, such as `(3,4)`.
+            (Some((_, Some(_))), _) if cell.starts_with('(') => Some(&mut self.doubtful_comma),
             (Some((_, Some(_))), None) => Some(&mut self.comma),
             (None, Some(_)) => Some(&mut self.point),
             (Some((_, Some(_))), Some(_)) => Some(&mut self.doubtful_comma),
@@ -149,22 +152,33 @@ fn ambiguous(cell: &str) -> Failure {
 
 /// A number with this decimal mark in its plain form: `-1.234,5` as `-1234.5`.
 pub(crate) fn plain_number(cell: &str, mark: char) -> Option<String> {
-    let (whole, fraction) = split(cell.trim(), mark)?;
-    let whole: String = whole.chars().filter(|&c| !is_grouping(c)).collect();
+    let (sign, unsigned) = sign(cell.trim());
+    let (whole, fraction) = split(unsigned, mark)?;
+    let whole: String = sign.chars().chain(whole.chars().filter(|&c| !is_grouping(c))).collect();
     Some(fraction.map(|fraction| format!("{whole}.{fraction}")).unwrap_or(whole))
+}
+
+/// A number's sign, however it is shown, and the rest of it.
+fn sign(cell: &str) -> (&str, &str) {
+    let bracketed = || cell.strip_prefix('(')?.strip_suffix(')');
+    match cell.strip_prefix(['-', '\u{2212}']).or_else(|| cell.strip_suffix('-')).or_else(bracketed)
+    {
+        Some(unsigned) => ("-", unsigned),
+        None => cell.strip_prefix('+').map_or(("", cell), |unsigned| ("+", unsigned)),
+    }
 }
 
 fn is_grouping(c: char) -> bool {
     matches!(c, '.' | ',' | ' ' | '\u{a0}' | '\u{202f}' | '\'' | '’')
 }
 
-/// The parts of a number before and after its decimal mark, the second with any exponent.
+/// The parts of an unsigned number before and after its decimal mark, the second with any exponent.
 fn split(cell: &str, mark: char) -> Option<(&str, Option<&str>)> {
     let digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     let unsigned = |text| str::strip_prefix(text, ['-', '+']).unwrap_or(text);
     let (whole, fraction) = cell.split_once(mark).map_or((cell, None), |(w, f)| (w, Some(f)));
     let grouping = whole.chars().find(|&c| is_grouping(c));
-    let mut groups = unsigned(whole).split(|c| Some(c) == grouping);
+    let mut groups = whole.split(|c| Some(c) == grouping);
     let lead = groups.next().filter(|lead| digits(lead))?;
     let grouped =
         groups.all(|g| g.len() == 3 && digits(g) && lead.len() <= 3 && !lead.starts_with('0'));
@@ -195,6 +209,9 @@ mod tests {
             (b';', "7 1,234", Err(2)),
             (b';', "n/a - n/a 1.234", Err(4)),
             (b';', "1.234.567", Err(1)),
+            (b';', "7 1.234-", Err(2)),
+            (b';', "(3,4) (5,6)", Err(1)),
+            (b';', "(3,4) 5,6", Ok(Rewritten(','))),
             (b'\t', "1,234", Err(1)),
             (b';', "2.5 1,5", Err(2)),
             (b';', "<0,5 2,5 1,234", Err(3)),
@@ -232,6 +249,9 @@ mod tests {
             assert_eq!(plain_number(cell, ',').as_deref(), Some(plain));
         }
         assert_eq!(plain_number("0.125", ','), None);
+        for cell in ["1.234,5-", "(1.234,5)", "\u{2212}1.234,5"] {
+            assert_eq!(plain_number(cell, ',').as_deref(), Some("-1234.5"));
+        }
         assert_eq!(plain_number("1,234.50", '.').as_deref(), Some("1234.50"));
     }
 }

@@ -63,6 +63,15 @@ impl Source {
         }
     }
 
+    /// Whether it is a table that shows itself to be an export.
+    pub(crate) fn is_export(&self) -> bool {
+        match self {
+            Self::Delimited(delimited) => delimited.table.header.exported,
+            Self::Json(_) => false,
+            Self::Workbook(sheet) => sheet.table.header.exported,
+        }
+    }
+
     /// Reads every row, and returns notes on what was left out or filled in.
     pub(crate) fn rows(&self, stage: &'static str, visit: Visit<'_>) -> Result<Vec<String>> {
         let input = self.input();

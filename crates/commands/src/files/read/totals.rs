@@ -20,16 +20,17 @@ impl Totals {
         Self { sums: vec![[0.0; 2]; columns], last: None }
     }
 
+    pub(crate) fn is_label(cell: &str) -> bool {
+        let text = cell.trim().trim_end_matches(':');
+        LABELS.iter().any(|label| text.eq_ignore_ascii_case(label))
+    }
+
     /// Takes the next row, and says whether it has a total's label.
     pub(crate) fn see(&mut self, line: u64, cells: &[Cell<'_>]) -> bool {
-        let is_label = |cell: &Cell<'_>| {
-            let text = cell.text.trim().trim_end_matches(':');
-            LABELS.iter().any(|label| text.eq_ignore_ascii_case(label))
-        };
-        let labelled = !self.sums.is_empty() && cells.iter().any(is_label);
+        let labelled = !self.sums.is_empty() && cells.iter().any(|cell| Self::is_label(&cell.text));
         let mut adds_up = None;
         for (sums, cell) in self.sums.iter_mut().zip(cells) {
-            if !cell.text.ends_with(|c: char| c.is_ascii_digit()) {
+            if cell.text.is_empty() || cell.text.starts_with(char::is_alphabetic) {
                 continue;
             }
             for (sum, mark) in sums.iter_mut().zip(['.', ',']) {
