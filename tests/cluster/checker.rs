@@ -141,6 +141,7 @@ pub(crate) fn check(cluster: &Cluster, mut journal: Journal) {
         assert!(is_linearizable(&calls), "P4: {key} is not linearizable: {calls:#?}");
     }
 
+    crate::many_keys::check(&journal.many_keys);
     check_pictures(&journal);
     let mut reread = 0;
     let stride = journal.pictures.len().div_ceil(40).min(20);
@@ -153,9 +154,11 @@ pub(crate) fn check(cluster: &Cluster, mut journal: Journal) {
     }
     let unknown = journal.calls.iter().filter(|call| call.step.version().is_none()).count();
     println!(
-        "checked {} register calls ({unknown} unknown), {} batches ({} unknown), {} chained writes \
+        "checked {} register calls ({unknown} unknown), {} Redis calls on several keys, \
+         {} batches ({} unknown), {} chained writes \
          and {} snapshot reads of {} epochs, {reread} of them again through every node",
         journal.calls.len(),
+        journal.many_keys.len(),
         journal.transfers.0.len(),
         journal.transfers.1,
         journal.links.len(),

@@ -81,6 +81,51 @@ fn damage_in_the_middle_of_the_log_is_refused_by_name_and_not_made_worse() {
 }
 
 #[test]
+fn a_hole_in_what_was_not_synced_is_no_damage_but_one_in_what_was_is() {
+    let (mut node, journal, _) = killed_node();
+    let mark = node.path("data/log.synced");
+    node.start();
+    let before = fs::read(&mark).unwrap();
+    node.feed("put torn -", "t".repeat(20 << 10)).exits(0);
+    node.kill();
+    let mut bytes = fs::read(&journal).unwrap();
+    let page = find(&bytes, &"t".repeat(100)).unwrap().next_multiple_of(4096);
+    bytes[page..page + 4096].fill(0);
+    fs::write(&journal, &bytes).unwrap();
+    assert_refused(&mut node, &journal);
+    assert!(fs::read(&journal).unwrap() == bytes, "the journal was cut");
+
+    // As if the power had failed before that write was synced, and so before its reply.
+    fs::write(&mark, before).unwrap();
+    assert_whole(&mut node, 31);
+    node.run("put after that").exits(0);
+    node.kill();
+    assert_whole(&mut node, 32);
+}
+
+#[test]
+fn an_error_that_is_no_damage_does_not_advise_giving_up_the_folder() {
+    let (mut node, journal, bytes) = killed_node();
+    fs::write(&journal, &bytes).unwrap();
+    // The system refuses to write a copy of the journal, and to read the mark or a checkpoint.
+    for name in ["log/0.unverified", "log.synced", "checkpoints/meta.checkpoint"] {
+        let (file, aside) = (node.path("data").join(name), node.path("aside"));
+        let existed = fs::rename(&file, &aside).is_ok();
+        fs::create_dir(&file).unwrap();
+        fs::write(node.path("node.log"), "").unwrap();
+        node.try_start().unwrap_err();
+        assert!(
+            node.log().contains("Is a directory") && !node.log().contains("damaged"),
+            "{}",
+            node.log()
+        );
+        fs::remove_dir(&file).unwrap();
+        existed.then(|| fs::rename(&aside, &file).unwrap());
+    }
+    assert_whole(&mut node, 31);
+}
+
+#[test]
 fn a_checkpoint_bounds_the_log_and_a_damaged_one_is_refused_by_name() {
     let mut node = Node::durable("--shards 1");
     load(&node, "row:", 100);

@@ -57,10 +57,6 @@ fn suffer(cluster: &mut Cluster, workload: &Workload, fault: Fault, at: usize) {
     cluster.settle();
 }
 
-fn addresses(cluster: &Cluster) -> Vec<String> {
-    cluster.members.iter().map(|&at| cluster[at].address.clone()).collect()
-}
-
 fn remove(cluster: &mut Cluster, at: usize) {
     cluster[cluster.others(at)[0]].run(&format!("cluster remove n{at} --yes")).exits(0);
     cluster.members.retain(|&member| member != at);
@@ -74,7 +70,7 @@ fn the_promises_hold_while_each_node_fails_in_turn_and_the_members_change() {
     cluster[0].run("snapshot create before").exits(0);
     let digest = cluster.digest(1, "before");
 
-    let workload = Workload::start(&addresses(&cluster), 1);
+    let workload = Workload::start(&cluster, 1);
     workload.await_progress();
     for fault in [Fault::Kill, Fault::Freeze, Fault::CutOff] {
         (0..3).for_each(|at| suffer(&mut cluster, &workload, fault, at));
@@ -93,7 +89,7 @@ fn the_promises_hold_while_each_node_fails_in_turn_and_the_members_change() {
 #[test]
 fn a_node_that_nobody_can_call_gives_up_its_shards_though_it_gets_no_meta_log() {
     let (mut cluster, at) = (Cluster::start(3, "--shards 4 --tick 200ms"), 3);
-    let workload = Workload::start(&addresses(&cluster), 1);
+    let workload = Workload::start(&cluster, 1);
     // The fourth node has no vote in meta, so it cannot be the one that runs the clock.
     cluster.grow("");
     cluster.settle();
@@ -119,7 +115,7 @@ fn the_promises_hold_under_random_faults() {
     println!("seed {seed}");
     let mut random = fastrand::Rng::with_seed(seed);
     let mut cluster = Cluster::start(3, "--shards 4 --tick 100ms");
-    let workload = Workload::start(&addresses(&cluster), seed);
+    let workload = Workload::start(&cluster, seed);
     let (began, mut totals) = (Instant::now(), BTreeMap::<String, u64>::new());
     let mut count = |kind| *totals.entry(kind).or_default() += 1;
     for round in 0..faults as usize {
@@ -311,7 +307,7 @@ impl Drop for StopOnDrop<'_> {
 #[test]
 fn killing_every_node_at_once_loses_nothing_and_turns_no_time_back() {
     let mut cluster = Cluster::start(3, "--shards 4 --tick 100ms");
-    let workload = Workload::start(&addresses(&cluster), 2);
+    let workload = Workload::start(&cluster, 2);
     workload.await_progress();
     let before = cluster.status(0);
     (0..3).for_each(|at| cluster[at].kill());
@@ -356,4 +352,36 @@ fn a_wall_clock_that_is_an_hour_off_is_reported_and_changes_no_snapshot() {
         assert_eq!(cluster.digest(1, "before"), digest);
     }
     assert_eq!(cluster[0].text("get brief --at before").trim(), "value");
+}
+
+#[test]
+fn a_node_whose_clock_is_far_ahead_expires_nothing_and_hands_over_what_it_leads() {
+    let mut cluster = Cluster::start(3, "--shards 3 --tick 100ms");
+    let keys = ["a", "b", "c"];
+    keys.iter().for_each(|key| _ = cluster[0].run(&format!("put {key} value --ttl 30m")).exits(0));
+    let leaders = |cluster: &Cluster| {
+        cluster.status(0)["shards"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|shard| number(&shard["leader"]))
+            .collect::<Vec<_>>()
+    };
+    cluster[2].kill();
+    cluster[2].flags.push("--clock-offset=1h".into());
+    cluster.revive(2);
+
+    // With the others drained it has to lead, and goes by their time.
+    ["drain n0", "drain n1"]
+        .iter()
+        .for_each(|line| _ = cluster[2].run(&format!("cluster {line}")).exits(0));
+    assert_eq!(leaders(&cluster), [Some(2); 3]);
+    keys.iter().for_each(|key| assert_eq!(cluster[2].text(&format!("get {key}")).trim(), "value"));
+    assert_eq!(cluster[2].json("query --count")["count"], 3);
+
+    cluster[2].run("cluster rebalance").exits(0);
+    wait_until("it leads nothing", || {
+        leaders(&cluster).iter().all(|leader| leader.is_some_and(|at| at != 2))
+            && cluster.clock(0) != 2
+    });
 }

@@ -10,6 +10,7 @@ use asof_client::{Client, Condition, Error, Get, Op, Options, shard_of};
 
 use crate::common::{PATIENCE, Signal, eventually};
 use crate::rig::{Cluster, number};
+use crate::wire::Wire;
 
 /// A port of the switch that no node advertises.
 const FRONT: usize = 3;
@@ -44,18 +45,22 @@ impl Gap {
         let (cause, effect, behind) = (key(ahead), key(1 - ahead), leaders[1 - ahead]);
         let idle = 3 - clock - behind;
 
+        put(cluster, clock, &cause);
         let closing = cluster[clock].now() + 1;
         cluster.switch.cut(clock, behind);
         let _ticking = cluster[clock].spawn("query --count");
+        // A write would have the clock's node tell the idle one of the new epoch.
         let epoch = eventually("one shard is ahead", || {
-            Some(put(cluster, clock, &cause)).filter(|&epoch| epoch > closing)
+            cluster.status(idle)["shards"][ahead]["write_time"]
+                .as_u64()
+                .filter(|&epoch| epoch > closing)
         });
         Some(Self { epoch, clock, idle, behind, cause, effect })
     }
 
     /// Whether a write that follows from nothing still lands in the earlier epoch.
-    fn check_open(&self, cluster: &Cluster) -> Option<()> {
-        (put(cluster, self.idle, &self.effect) < self.epoch).then_some(())
+    fn check_open(&self, cluster: &Cluster, through: usize) -> Option<()> {
+        (put(cluster, through, &self.effect) < self.epoch).then_some(())
     }
 }
 
@@ -89,14 +94,11 @@ fn a_node_takes_its_floor_from_a_write_a_miss_and_a_refusal() {
     let mut cluster = start();
     for (cause, line, code) in [
         ("a write", "put KEY v", 0),
-        ("a miss", "get KEY", 1),
+        ("a miss", "get {KEY}missing", 1),
         ("a refusal", "put KEY v --if-absent", 3),
     ] {
         assert_effect_follows(&mut cluster, cause, |cluster, gap| {
-            if cause == "a miss" {
-                cluster[gap.clock].run(&format!("del {}", gap.cause)).exits(0);
-            }
-            gap.check_open(cluster)?;
+            gap.check_open(cluster, gap.idle)?;
             cluster[gap.idle].run(&line.replace("KEY", &gap.cause)).exits(code);
             Some(put(cluster, gap.idle, &gap.effect))
         });
@@ -112,7 +114,7 @@ fn a_client_carries_the_floor_of_a_write_a_miss_and_a_refusal_to_another_node() 
     for cause in ["a write", "a miss", "a refusal"] {
         assert_effect_follows(&mut cluster, cause, |cluster, gap| {
             cluster.switch.plug(FRONT, cluster[gap.clock].pid());
-            let mut options = Options::new([&front, &cluster[gap.idle].address]);
+            let mut options = Options::new([&front, &cluster[gap.behind].address]);
             (options.timeout, options.route_to_leaders, options.discover) =
                 (PATIENCE, false, false);
             let client = Client::new(options).unwrap();
@@ -121,8 +123,8 @@ fn a_client_carries_the_floor_of_a_write_a_miss_and_a_refusal_to_another_node() 
             match cause {
                 "a write" => _ = write(put(&gap.cause)).unwrap(),
                 "a miss" => {
-                    cluster[gap.clock].run(&format!("del {}", gap.cause)).exits(0);
-                    let get = Get { key: gap.cause.clone().into(), ..Get::default() };
+                    let get =
+                        Get { key: format!("{{{}}}missing", gap.cause).into(), ..Get::default() };
                     assert_eq!(runtime.block_on(client.get("default", get)), Ok(None));
                 }
                 _ => {
@@ -130,8 +132,8 @@ fn a_client_carries_the_floor_of_a_write_a_miss_and_a_refusal_to_another_node() 
                     assert!(matches!(refusal, Err(Error::Refused { .. })), "{refusal:?}");
                 }
             }
-            gap.check_open(cluster)?;
-            // The client loses its way to the clock's node, and a read finds it the idle one.
+            gap.check_open(cluster, gap.behind)?;
+            // The client loses its way to the clock's node, and a read finds it the one that was not told.
             cluster.switch.unplug(FRONT);
             runtime
                 .block_on(
@@ -147,7 +149,7 @@ fn a_client_carries_the_floor_of_a_write_a_miss_and_a_refusal_to_another_node() 
 fn a_node_that_restarts_takes_its_floor_from_the_meta_leader_and_waits_for_it() {
     let mut cluster = start();
     assert_effect_follows(&mut cluster, "a write and a restart", |cluster, gap| {
-        put(cluster, gap.idle, &gap.cause);
+        put(cluster, gap.clock, &gap.cause);
         cluster[gap.idle].kill();
         cluster.revive(gap.idle);
         // It may have won the clock meanwhile, and finished the tick.
@@ -157,7 +159,7 @@ fn a_node_that_restarts_takes_its_floor_from_the_meta_leader_and_waits_for_it() 
 
     // The node that the clock cannot call has a copy of meta from before the tick.
     assert_effect_follows(&mut cluster, "a write and a restart on old meta", |cluster, gap| {
-        gap.check_open(cluster)?;
+        gap.check_open(cluster, gap.idle)?;
         put(cluster, gap.behind, &gap.cause);
         cluster[gap.behind].kill();
         let Cluster { nodes, switch, .. } = cluster;
@@ -173,5 +175,15 @@ fn a_node_that_restarts_takes_its_floor_from_the_meta_leader_and_waits_for_it() 
             (answer.code == 0).then(|| answer.object()["arrived_at"].as_u64().unwrap())
         });
         Some(early.unwrap_or_else(|| put(cluster, gap.behind, &gap.effect)))
+    });
+}
+
+#[test]
+fn a_redis_client_that_moves_to_another_node_needs_no_floor_of_its_own() {
+    assert_effect_follows(&mut start(), "a Redis write", |cluster, gap| {
+        gap.check_open(cluster, gap.idle)?;
+        Wire::to(&cluster[gap.clock]).script(&format!("SET {} v -> +OK", gap.cause));
+        let version = Wire::to(&cluster[gap.idle]).ask(&format!("ASOF.SET {} v", gap.effect));
+        version.split_once("$arrived_at :").unwrap().1.split(' ').next().unwrap().parse().ok()
     });
 }

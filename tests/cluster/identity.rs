@@ -1,6 +1,7 @@
 //! A node is its folder: what happens when that is shared, wiped, or of another cluster.
 
 use std::fs;
+use std::process::Command;
 
 use crate::common::{Node, wait_until};
 use crate::rig::{Cluster, load};
@@ -54,6 +55,9 @@ fn a_wiped_node_is_refilled_if_it_joins_and_told_how_if_it_does_not() {
     wipe(&mut cluster);
     cluster.await_problem(1, "it belongs to another cluster");
     cluster.await_problem(0, "start it with --join");
+    for line in ["put row:7 lost", "get row:7", "query --count"] {
+        cluster[0].run(&format!("{line} --timeout 1s")).exits(5).says("start it with --join");
+    }
     wait_until("the others go on", || cluster[1].run("get row:7").code == 0);
 
     let seed = cluster[1].address.clone();
@@ -76,4 +80,26 @@ fn a_member_that_comes_back_at_another_address_is_found_there() {
     wait_until("both are up", || first.run("status").code == 0);
     assert_eq!(first.json("status")["nodes"][1]["address"], second.address);
     assert_eq!(second.text("get key").trim(), "value");
+}
+
+#[test]
+fn a_data_folder_is_for_its_owner_alone_and_one_that_is_not_is_tightened() {
+    let open_to_others = |node: &Node| {
+        let found = Command::new("find").arg(node.path("data")).args(["-perm", "/077"]).output();
+        String::from_utf8(found.unwrap().stdout).unwrap()
+    };
+    let mut node = Node::durable("");
+    assert_eq!(open_to_others(&node), "");
+    node.kill();
+    assert!(
+        Command::new("chmod")
+            .args(["-R", "a+rX"])
+            .arg(node.path("data"))
+            .status()
+            .unwrap()
+            .success()
+    );
+    assert!(open_to_others(&node).contains("node.json"));
+    node.start();
+    assert_eq!(open_to_others(&node), "");
 }

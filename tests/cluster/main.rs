@@ -4,6 +4,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../common/wire.rs"]
+mod wire;
 
 mod checker;
 mod disk;
@@ -11,8 +13,13 @@ mod faults;
 mod fixtures;
 mod floor;
 mod identity;
+mod idle;
+mod many_keys;
 mod memory;
+mod order;
 mod reshaping;
+mod restarts;
 mod rig;
+mod stale;
 mod switch;
 mod workload;

@@ -108,3 +108,14 @@ fn a_follower_that_is_full_stops_the_writes_of_its_leader() {
     apply(&cluster[0], (0..16_000).map(|n| Op::delete(format!("key:{n}"))));
     wait_until("writes resume", || cluster[0].run("put again yes").code == 0);
 }
+
+#[test]
+fn a_batch_whose_parts_each_fit_is_refused_if_they_do_not_fit_together() {
+    let node = Node::in_memory(LIMIT);
+    let Writer { client, runtime } = Writer::new(&node);
+    let ops = (0..1_500).map(|n| Op::put(format!("key:{n}"), vec![b'x'; 8 << 10])).collect();
+    let refusal = runtime.block_on(client.batch("default", Batch { ops, ..Batch::default() }));
+    assert!(matches!(refusal, Err(Error::Full(_))), "{refusal:?}");
+    assert_eq!(node.json("query --count")["count"], 0);
+    assert!(used(&node) <= LIMIT_BYTES);
+}

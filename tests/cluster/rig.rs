@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use crate::common::{Node, PATIENCE, eventually, wait_until};
 use crate::switch::Switch;
+use crate::wire::RESP;
 
 /// Elections go by timeouts, so clusters do not compete with each other for the machine.
 static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
@@ -47,7 +48,7 @@ impl Cluster {
         let at = self.nodes.len();
         let join = self.members.first().map(|&seed| format!("--join {}", self[seed].address));
         let (port, join) = (self.switch.port(at), join.unwrap_or_default());
-        let flags = format!("--name n{at} --advertise {port} {join} {} {flags}", self.flags);
+        let flags = format!("--name n{at} --advertise {port} {RESP} {join} {} {flags}", self.flags);
         let has_storage = flags.contains("--in-memory") || flags.contains("--data-dir");
         let storage = if has_storage { "" } else { "--data-dir data" };
         self.nodes.push(Node::stopped(&format!("{flags} {storage}")));

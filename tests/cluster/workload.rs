@@ -3,6 +3,7 @@
 //! - *Registers*: puts, conditional puts and reads of a few keys, for the linearizability check.
 //! - *Transfers*: batches that move money between accounts on different shards.
 //! - *A chain*: writes of 1, 2, 3 to keys on different shards, each after the reply to the last.
+//! - *Many keys*: Redis clients with batches and pipelines, for the linearizability check too.
 //! - *Readers* of whole snapshots, through any node.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,6 +21,8 @@ use tokio::task::JoinHandle;
 
 use crate::checker::{Call, Seen, Step};
 use crate::common::wait_until;
+use crate::many_keys;
+use crate::rig::Cluster;
 
 pub(crate) const ACCOUNTS: u64 = 12;
 /// A register is retired after this many calls, which keeps its check quick.
@@ -34,6 +37,7 @@ pub(crate) type Picture = BTreeMap<String, i64>;
 #[derive(Default)]
 pub(crate) struct Journal {
     pub(crate) calls: Vec<Call>,
+    pub(crate) many_keys: Vec<many_keys::Call>,
     /// What was seen at each epoch: one picture, unless P1 is broken.
     pub(crate) pictures: BTreeMap<Epoch, BTreeSet<Picture>>,
     pub(crate) snapshot_reads: usize,
@@ -56,6 +60,7 @@ struct Shared {
     began: Instant,
     stop: AtomicBool,
     calls: AtomicU64,
+    turns: AtomicU64,
     journal: Mutex<Journal>,
 }
 
@@ -66,10 +71,12 @@ pub(crate) struct Workload {
 }
 
 impl Workload {
-    pub(crate) fn start(addresses: &[String], seed: u64) -> Self {
+    pub(crate) fn start(cluster: &Cluster, seed: u64) -> Self {
+        let addresses: &Vec<_> =
+            &cluster.members.iter().map(|&at| cluster[at].address.clone()).collect();
         let runtime = Runtime::new().unwrap();
-        let (stop, calls, journal) = Default::default();
-        let shared = Arc::new(Shared { began: Instant::now(), stop, calls, journal });
+        let (stop, calls, turns, journal) = Default::default();
+        let shared = Arc::new(Shared { began: Instant::now(), stop, calls, turns, journal });
         let client = |endpoints: &[String], roams| {
             let mut options = Options::new(endpoints);
             options.timeout = Duration::from_secs(3);
@@ -88,6 +95,13 @@ impl Workload {
             tasks.push(tokio::spawn(transfers(shared.clone(), fixed.clone(), seed + n)));
             tasks.push(tokio::spawn(reader(shared.clone(), fixed)));
         }
+        for (n, &at) in (1..).zip(&cluster.members) {
+            let (shared, client) = (
+                shared.clone(),
+                many_keys::Client::new(cluster[at].resp.as_ref().unwrap(), seed + n),
+            );
+            tasks.push(tokio::task::spawn_blocking(move || redis_turns(&shared, client)));
+        }
         drop(entered);
         Self { shared, tasks, runtime }
     }
@@ -98,6 +112,7 @@ impl Workload {
             let journal = self.shared.journal.lock().unwrap();
             [
                 journal.calls.len(),
+                journal.many_keys.len(),
                 journal.transfers.0.len(),
                 journal.links.len(),
                 journal.snapshot_reads,
@@ -109,10 +124,17 @@ impl Workload {
         });
     }
 
-    pub(crate) fn finish(self) -> Journal {
+    pub(crate) fn finish(mut self) -> Journal {
         self.shared.stop.store(true, Relaxed);
-        self.tasks.into_iter().for_each(|task| self.runtime.block_on(task).unwrap());
+        self.tasks.drain(..).for_each(|task| self.runtime.block_on(task).unwrap());
         std::mem::take(&mut self.shared.journal.lock().unwrap())
+    }
+}
+
+/// The runtime waits for its threads, which must end when a test fails too.
+impl Drop for Workload {
+    fn drop(&mut self) {
+        self.shared.stop.store(true, Relaxed);
     }
 }
 
@@ -183,6 +205,14 @@ async fn registers(shared: Arc<Shared>, client: Client, seed: u64) {
             }
             Err(error) => shared.note_error(error),
         }
+    }
+}
+
+fn redis_turns(shared: &Shared, mut client: many_keys::Client) {
+    while !shared.stop.load(Relaxed) {
+        std::thread::sleep(PACE);
+        let calls = client.take_turn(shared.turns.fetch_add(1, Relaxed) + 1, || shared.now());
+        shared.note(|journal| journal.many_keys.extend(calls));
     }
 }
 

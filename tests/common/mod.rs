@@ -166,7 +166,7 @@ impl Ran {
 pub(crate) struct Node {
     /// Where it listens, which stays the same across restarts.
     pub(crate) address: String,
-    /// Where it speaks the Redis protocol, if it does.
+    /// Where it speaks the Redis protocol, if it does. That stays the same too.
     pub(crate) resp: Option<String>,
     /// What it is started with. A change takes effect at the next start.
     pub(crate) flags: Vec<String>,
@@ -215,13 +215,7 @@ impl Node {
         &mut self,
         spawned: impl FnOnce(u32),
     ) -> Result<(), ExitStatus> {
-        let log = File::options().create(true).append(true).open(self.path("node.log")).unwrap();
-        let mut command = asof();
-        command.arg("node").args(&self.flags).current_dir(&self.folder);
-        if !self.flags.iter().any(|flag| flag == "--listen") {
-            command.args(["--listen", &self.address]);
-        }
-        let mut process = Process(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
+        let mut process = self.launch();
         spawned(process.0.id());
         let ready = match process.lines().recv_timeout(PATIENCE) {
             Ok(line) => line,
@@ -233,7 +227,27 @@ impl Node {
         assert!(ready.starts_with("ready listen="), "{ready}");
         (self.address, self.resp) = (field("listen=").unwrap(), field("resp="));
         self.process = Some(process);
+        if let (Some(at), Some(resp)) =
+            (self.flags.iter().position(|flag| flag == "--resp-listen"), &self.resp)
+        {
+            self.flags[at + 1].clone_from(resp);
+        }
         Ok(())
+    }
+
+    /// Starts a node that has run before, and does not wait for it to be ready.
+    pub(crate) fn start_unready(&mut self) {
+        self.process = Some(self.launch());
+    }
+
+    fn launch(&self) -> Process {
+        let log = File::options().create(true).append(true).open(self.path("node.log")).unwrap();
+        let mut command = asof();
+        command.arg("node").args(&self.flags).current_dir(&self.folder);
+        if !self.flags.iter().any(|flag| flag == "--listen") {
+            command.args(["--listen", &self.address]);
+        }
+        Process(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap())
     }
 
     /// `kill -9`, and waits until the process is gone.

@@ -3,6 +3,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../common/wire.rs"]
+mod wire;
 
 mod clients;
 mod compared;
@@ -11,4 +13,3 @@ mod limits;
 mod plain;
 mod roles;
 mod transactions;
-mod wire;

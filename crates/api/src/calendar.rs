@@ -3,7 +3,7 @@
 //! These count from 1970 on the calendar. A `jiff::Timestamp` ends a day before the calendar does,
 //! and so cannot hold `9999-12-31`, which many tables use for "no end".
 
-use asof_core::WallTime;
+use asof_types::WallTime;
 use jiff::SignedDuration;
 use jiff::civil::{DateTime, date};
 use jiff::tz::Offset;

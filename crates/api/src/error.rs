@@ -1,6 +1,6 @@
 //! An [`Error`] as a gRPC status: a code for any client, and the error itself in the details.
 
-use asof_core::{Error, OutOfRange, Record, Result, Thing};
+use asof_types::{Error, OutOfRange, Record, Result, Thing};
 use bytes::Bytes;
 use prost::Message;
 use prost_types::Any;

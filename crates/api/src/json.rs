@@ -1,6 +1,6 @@
 //! The JSON that the HTTP interface and `--json` share. Times are RFC 3339, in UTC.
 
-use asof_core::{
+use asof_types::{
     Cache, Epoch, Group, Keep, NodeStatus, Record, ShardStatus, Snapshot, Status, WallTime,
 };
 use base64::Engine;

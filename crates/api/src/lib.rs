@@ -38,4 +38,4 @@ pub const EXCHANGE_BYTES: usize = 16 << 10;
 
 /// The longest request: a full batch, with room for what surrounds each key and value.
 pub const REQUEST_BYTES: usize =
-    asof_core::limits::BATCH_BYTES + asof_core::limits::BATCH_OPS * 128;
+    asof_types::limits::BATCH_BYTES + asof_types::limits::BATCH_OPS * 128;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use asof_core::Keep;
+use asof_types::Keep;
 use jiff::{SignedDuration, Span, SpanRelativeTo};
 
 /// A thousand years. A longer span is a slip, and would end at a time that has no spelling.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_api::error_of;
-use asof_core::{Error, Result};
+use asof_types::{Error, Result};
 use tokio::time::{Instant, sleep, sleep_until};
 use tonic::{Code, Status};
 

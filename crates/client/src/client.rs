@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_api::{Wire, error_of, v1};
-use asof_core::{
+use asof_types::{
     Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed, Diff,
     Difference, Direction, Epoch, Error, Get, History, HistoryPage, Lease, LeaseId, Moment,
     NewSnapshot, Op, Outcome, Record, Reshape, ReshapeProgress, Result, Scan, Snapshot, Status,

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use asof_api::v1::asof_client::AsofClient;
 use asof_api::{FLOOR, FLOOR_REFUSED, status_of};
-use asof_core::{Error, Result};
+use asof_types::{Error, Result};
 use encoding_rs_io::DecodeReaderBytes;
 use futures_util::future::BoxFuture;
 use http::{HeaderValue, Request, Response};

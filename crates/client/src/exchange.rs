@@ -8,7 +8,7 @@ use std::sync::Arc;
 use asof_api::v1::keys_client::KeysClient;
 use asof_api::v1::{self, exchange_request, exchange_response};
 use asof_api::{EXCHANGE_BYTES, Wire, error_of, status_of};
-use asof_core::Error;
+use asof_types::Error;
 use futures_util::stream;
 use prost::Message;
 use tokio::sync::mpsc;

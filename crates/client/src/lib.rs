@@ -49,7 +49,7 @@ pub use asof_api::calendar;
 pub use asof_api::json;
 #[doc(hidden)]
 pub use asof_api::span;
-pub use asof_core::{
+pub use asof_types::{
     Action, Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, CacheSettings,
     Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff, Difference, Direction, Epoch,
     Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals, Filter, Get, Group, History,

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use asof_core::{Error, Result};
+use asof_types::{Error, Result};
 use http::uri::{Authority, Scheme, Uri};
 
 /// How to reach a cluster. Start from [`Options::new`].

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use asof_api::{Wire, v1};
-use asof_core::{Diff, Difference, Epoch, Error, Moment, Page, Record, Result, Scan, Watch};
+use asof_types::{Diff, Difference, Epoch, Error, Moment, Page, Record, Result, Scan, Watch};
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use tokio::time::{Instant, sleep};

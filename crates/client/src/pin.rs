@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use asof_core::{Closed, Error, Lease, Result};
+use asof_types::{Closed, Error, Lease, Result};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use asof_api::{Wire, error_of, v1};
-use asof_core::{Error, Result, Topology, shard_of};
+use asof_types::{Error, Result, Topology, shard_of};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;

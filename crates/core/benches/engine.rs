@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use asof_core::shard::{Answer, Command, Entry, Loader, Ops, Query, Shard, View};
 use asof_core::{
-    CacheId, CacheRetention, CacheSettings, Closed, Comparison, Epoch, Filter, Layout, Op,
-    Retention, Selection, ShardId, WallTime, shard_of,
+    CacheId, CacheRetention, CacheSettings, Closed, Comparison, Epoch, Filter, FormatVersion,
+    Layout, Op, Retention, Selection, ShardId, WallTime, shard_of,
 };
 use bytes::Bytes;
 
@@ -246,7 +246,7 @@ impl Node {
         let [mut freeze, mut encode, mut load] = [(); 3].map(|()| Steps::default());
         let mut loaded = Vec::new();
         for (id, shard) in (0..).zip(&self.shards) {
-            let mut frozen = freeze.time(1, || shard.freeze());
+            let mut frozen = freeze.time(1, || shard.freeze(FormatVersion::NEWEST));
             let mut loader = Loader::new(ShardId(id), 1);
             while let Some(chunk) = encode.time(0, || frozen.next()) {
                 load.time(0, || loader.push(&chunk).unwrap());

@@ -11,24 +11,13 @@
 
 use std::collections::BTreeMap;
 
+pub use asof_format::shard::Ending;
+
 use crate::shard::{BatchId, Command, Ops, Reply};
-use crate::{CacheId, Committed, Epoch, Error, Op, Outcome, ShardId, Verdict, shard_of};
+use crate::{CacheId, Committed, Epoch, Error, Op, Outcome, ShardId, SlotMap, Verdict};
 
 /// Commands to commit to shards. Each must be answered once, even if it fails.
 pub type Calls = Vec<(ShardId, Command)>;
-
-/// How an attempt ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Ending {
-    /// It is applied.
-    Committed(Committed),
-    /// The operation at this index was refused or faulted.
-    Rejected(usize, Box<Outcome>),
-    /// It met another batch, or the clock lost patience. Nothing is applied; try again.
-    Collided,
-    /// Nothing is applied, unless the error is [`Error::Unknown`].
-    Failed(Error),
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
@@ -57,6 +46,8 @@ pub struct Coordinator {
     batch: BatchId,
     cache: CacheId,
     return_outcomes: bool,
+    /// In a flush, how many keys the shards have said that they will delete.
+    flushed: Option<u64>,
     home: ShardId,
     parts: BTreeMap<ShardId, Part>,
     phase: Phase,
@@ -68,17 +59,34 @@ pub struct Coordinator {
 
 impl Coordinator {
     /// Starts an attempt under an id that no other has had.
-    pub fn start(batch: BatchId, ops: Ops, shards: u16) -> (Self, Calls) {
+    pub fn start(batch: BatchId, ops: Ops, slots: &SlotMap) -> (Self, Calls) {
         let mut parts = BTreeMap::<_, Part>::new();
         for (place, op) in ops.ops.into_iter().enumerate() {
-            let part = parts.entry(shard_of(&op.key, shards)).or_default();
+            let part = parts.entry(slots.shard_of(&op.key)).or_default();
             part.places.push(place);
             part.ops.push(op);
         }
+        Self::begin(batch, ops.cache, ops.return_outcomes, None, parts)
+    }
+
+    /// Starts an attempt to delete every key of a cache.
+    pub fn flush(batch: BatchId, cache: CacheId, shards: u16) -> (Self, Calls) {
+        let parts = (0..shards).map(|shard| (ShardId(shard), Part::default())).collect();
+        Self::begin(batch, cache, false, Some(0), parts)
+    }
+
+    fn begin(
+        batch: BatchId,
+        cache: CacheId,
+        return_outcomes: bool,
+        flushed: Option<u64>,
+        parts: BTreeMap<ShardId, Part>,
+    ) -> (Self, Calls) {
         let mut this = Self {
             batch,
-            cache: ops.cache,
-            return_outcomes: ops.return_outcomes,
+            cache,
+            return_outcomes,
+            flushed,
             home: parts.keys().next().copied().unwrap_or_default(),
             parts,
             phase: Phase::PreparingHome,
@@ -94,6 +102,11 @@ impl Coordinator {
     /// How the attempt ended, once that is known. Calls that release locks may still be out.
     pub fn take_ending(&mut self) -> Option<Ending> {
         self.ending.take_if(|_| self.phase == Phase::Finishing)
+    }
+
+    /// How many keys a flush deletes.
+    pub fn flushed(&self) -> u64 {
+        self.flushed.unwrap_or_default()
     }
 
     /// Takes a shard's answer. An error other than [`Error::Unknown`] means it applied nothing.
@@ -112,6 +125,10 @@ impl Coordinator {
     }
 
     fn prepare(&mut self, shard: ShardId) -> (ShardId, Command) {
+        if self.flushed.is_some() {
+            let Self { batch, home, cache, .. } = *self;
+            return (shard, Command::PrepareFlush { batch, home, cache });
+        }
         let ops = std::mem::take(&mut self.parts.entry(shard).or_default().ops);
         let ops = Ops { cache: self.cache, ops, return_outcomes: self.return_outcomes };
         (shard, Command::Prepare { batch: self.batch, home: self.home, ops })
@@ -119,8 +136,15 @@ impl Coordinator {
 
     fn note_prepared(&mut self, shard: ShardId, answer: Result<Reply, Error>) {
         let part = self.parts.entry(shard).or_default();
-        part.prepared = matches!(answer, Ok(Reply::Done { .. }) | Err(Error::Unknown(_)));
+        // A flush holds its lock while it waits, however that wait ends.
+        part.prepared = self.flushed.is_some()
+            || matches!(answer, Ok(Reply::Done { .. }) | Err(Error::Unknown(_)));
         let ending = match answer {
+            Ok(Reply::FlushPrepared { write_time, keys }) => {
+                self.epoch = self.epoch.max(write_time);
+                self.flushed = self.flushed.map(|before| before.saturating_add(keys));
+                return;
+            }
             Ok(Reply::Done { write_time, outcomes }) => {
                 self.epoch = self.epoch.max(write_time);
                 self.outcomes.extend(part.places.iter().copied().zip(outcomes));

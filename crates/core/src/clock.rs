@@ -9,16 +9,21 @@
 //!
 //! The clock keeps nothing that meta does not have, so a new one finishes the tick that it finds.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::meta::{self, Meta};
 use crate::shard::{BatchId, Command, Pending, Reply};
-use crate::{Epoch, ShardId};
+use crate::{Epoch, FormatVersion, ShardId};
 
 /// The pause before a call that failed, or found a batch in the way, is made again.
 const PAUSE: Duration = Duration::from_millis(20);
 /// A batch that holds up a tick for this long is settled even if its coordinator is at work.
 const OVERDUE: Duration = Duration::from_secs(30);
+
+/// Every epoch is kept, so ticks on demand come no faster than this, once `BURST` of them have.
+const DEMAND_GAP: Duration = Duration::from_millis(10);
+const BURST: u32 = 200;
 
 /// A call that the clock wants made. Each must be answered once, even if it fails.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,7 +39,10 @@ pub enum Call {
 /// How far one shard has come in closing the epoch. Its calls go one at a time.
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Stage {
+    /// Tell it the closing time, and the horizons.
     Advance,
+    /// Tell it the closing time, and the whole retention.
+    AdvanceInFull,
     /// The last of the batches in the way is looked into.
     AskCoordinator(Vec<Pending>),
     AskHome(Vec<Pending>),
@@ -43,7 +51,7 @@ enum Stage {
     Closed,
 }
 
-/// When a line of calls may send its next.
+/// Allows one call in flight, and holds the earliest time for the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Turn {
     From(Duration),
@@ -66,6 +74,8 @@ pub struct Clock {
     tick: Duration,
     next_tick: Duration,
     demanded: Epoch,
+    /// When the ticks so far would have ended, had they come `DEMAND_GAP` apart.
+    paced_until: Duration,
     meta_turn: Turn,
     /// The epoch that the lanes are closing, and since when.
     closing: Option<(Epoch, Duration)>,
@@ -76,7 +86,15 @@ impl Clock {
     /// A clock that ticks every `tick`, and first at `now`.
     pub fn new(tick: Duration, now: Duration) -> Self {
         let meta_turn = Turn::From(now);
-        Self { tick, next_tick: now, demanded: Epoch(0), meta_turn, closing: None, lanes: vec![] }
+        Self {
+            tick,
+            next_tick: now,
+            demanded: Epoch(0),
+            paced_until: now,
+            meta_turn,
+            closing: None,
+            lanes: vec![],
+        }
     }
 
     /// Asks for ticks until read-time is `epoch`.
@@ -99,9 +117,13 @@ impl Clock {
         }
 
         if closed.epoch == read_time {
-            let due = now >= self.next_tick || self.demanded > read_time;
+            let due =
+                now >= self.next_tick || (self.demanded > read_time && now >= self.next_demand());
             if !due || !self.meta_turn.take(now) {
                 return Vec::new();
+            }
+            if now < self.next_tick {
+                self.paced_until = self.paced_until.max(now) + DEMAND_GAP;
             }
             return vec![Call::Meta(meta::Command::Open { epoch: read_time.next() })];
         }
@@ -119,7 +141,7 @@ impl Clock {
             return self.meta_turn.take(now).then_some(publish).into_iter().collect();
         }
 
-        let mut calls = Vec::new();
+        let (mut calls, mut horizons) = (Vec::new(), None);
         for (lane, (stage, turn)) in (0..).map(ShardId).zip(&mut self.lanes) {
             if *stage == Stage::Closed || !turn.take(now) {
                 continue;
@@ -136,15 +158,26 @@ impl Clock {
                 Stage::Tell(pending, fate) if let Some(&Pending { batch, .. }) = pending.last() => {
                     Call::Shard { lane, to: lane, command: Command::finish(batch, *fate) }
                 }
-                _ => {
+                _ if *stage == Stage::AdvanceInFull || meta.version < FormatVersion::V2 => {
                     *stage = Stage::Advance;
                     let retention = meta.retention.clone();
                     let command = Command::Advance { closed, read_time, retention };
                     Call::Shard { lane, to: lane, command }
                 }
+                _ => {
+                    *stage = Stage::Advance;
+                    let horizons =
+                        Arc::clone(horizons.get_or_insert_with(|| Arc::new(meta.horizons())));
+                    let command = Command::AdvanceHorizons { closed, read_time, horizons };
+                    Call::Shard { lane, to: lane, command }
+                }
             });
         }
         calls
+    }
+
+    fn next_demand(&self) -> Duration {
+        self.paced_until.saturating_sub(BURST * DEMAND_GAP)
     }
 
     /// When to poll again, if nothing else happens first.
@@ -155,7 +188,11 @@ impl Clock {
             Turn::From(from) => Some(*from),
             Turn::AwaitingAnswer => None,
         });
-        times.chain([self.next_tick]).filter(|&at| at > now).min().unwrap_or(now + self.tick)
+        times
+            .chain([self.next_tick, self.next_demand()])
+            .filter(|&at| at > now)
+            .min()
+            .unwrap_or(now + self.tick)
     }
 
     /// Takes the answer to a [`Call::Meta`].
@@ -172,6 +209,7 @@ impl Clock {
                 Stage::Closed
             }
             (Stage::Advance, Some(Reply::Advanced { pending })) => Stage::AskCoordinator(pending),
+            (Stage::Advance, Some(Reply::Behind)) => Stage::AdvanceInFull,
             (Stage::AskHome(pending), Some(Reply::Fate(fate))) => Stage::Tell(pending, fate),
             // A home that is down must not keep the other batches' keys locked.
             (Stage::AskHome(mut pending), _) => {

@@ -1,77 +1,14 @@
-//! The part of asof that needs no I/O: its vocabulary, its storage engine and its state machines.
+//! The engine of asof: its store, and the shard, meta, clock and batch state machines.
 //!
-//! The crate root holds the words that every other crate speaks: [`Epoch`], [`Record`], [`Op`],
-//! [`Scan`], [`Status`], [`Error`]. The hidden modules are the machinery that a node runs, and are
-//! no part of the interface that applications can rely on.
-//!
-//! # Code that outlives a release
-//!
-//! A later release may add fields to these structs and variants to these enums. It removes and
-//! changes none, and a new field's default leaves a request's meaning as it was. They are not
-//! `#[non_exhaustive]`, since that would forbid struct syntax. So, to go on compiling:
-//!
-//! - build a struct with its constructor, or end it with `..Default::default()`;
-//! - end a pattern of fields with `..`;
-//! - give a `match` a last arm for the rest.
-//!
-//! ```
-//! # use asof_core::{Error, Get, Record};
-//! let get = Get { key: "price".into(), ..Get::default() };
-//! let Record { value, version, .. } = Record::default();
-//! let try_again = |error: Error| match error {
-//!     Error::Unavailable(_) | Error::Refused { .. } => true,
-//!     _ => false,
-//! };
-//! ```
-//!
-//! The numbers such as [`Epoch`], [`Filter`], [`Relation`], [`Direction`] and the fields within a
-//! variant are complete, and will not grow.
-#![warn(missing_docs)]
+//! It does no I/O, and is handed the time and its random seeds. The crate root repeats the
+//! vocabulary of `asof-types`.
 
-mod admin;
-mod circle;
-mod error;
-mod filter;
-pub mod limits;
-mod names;
-mod read;
-mod record;
-mod retention;
-mod slot;
-mod status;
-mod store;
-mod units;
-mod write;
-
-#[doc(hidden)]
 pub mod batch;
-#[doc(hidden)]
 pub mod clock;
-#[doc(hidden)]
 pub mod meta;
-#[doc(hidden)]
 pub mod rows;
-#[doc(hidden)]
 pub mod shard;
+mod store;
 
-pub use admin::{
-    AuditEvent, Cache, CacheChange, CacheSettings, DEFAULT_CACHE, Eviction, Keep, Layout, Lease,
-    LeaseId, NewSnapshot, Reshape, ReshapeProgress, Role, Snapshot, Verified,
-};
-pub use circle::{Relation, SmallVersion};
-pub use error::{Error, OutOfRange, Result, Thing};
-pub use filter::{Comparison, Filter};
-pub use names::{check_cache_name, check_node_name, check_snapshot_name};
-pub use read::{
-    Activity, Aggregate, Bucket, Closed, Diff, Difference, Direction, FieldTotals, Get, Group,
-    History, HistoryPage, Moment, Page, Position, Scan, Selection, Totals, Validity, Watch,
-};
-pub use record::Record;
-#[doc(hidden)]
-pub use retention::{CacheRetention, Retention};
-pub use slot::{SLOTS, shard_of, slot_of};
-pub use status::{Memory, NodeStatus, ShardStatus, Status, TickStep, Topology, Traffic};
-pub use units::{CacheId, Epoch, NodeId, ShardId, Version, WallTime};
-pub use write::{
-    Action, Batch, Committed, Condition, Expiry, ExpiryRule, Fault, Op, Outcome, Verdict,
-};
+pub use asof_format::{CacheRetention, FormatVersion, Horizons, Retention, SlotMap};
+pub use asof_types::*;

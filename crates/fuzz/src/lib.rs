@@ -12,8 +12,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use asof_format::{Decode, Encode, FormatVersion};
 
 /// Inputs are a few kilobytes, so whatever takes more than this has believed a length in one.
 const MEMORY: u64 = 32 << 20;
@@ -78,16 +77,17 @@ pub fn store(path: &Path, input: &[u8]) {
     fs::write(path, input).expect("the file can be written");
 }
 
-/// A value in postcard.
-pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("the value can be written")
+/// A value in the newest format.
+pub fn encode(value: &impl Encode) -> Vec<u8> {
+    asof_format::encode(value, FormatVersion::NEWEST).expect("the value can be written")
 }
 
-/// Reads postcard, and checks that what is read stays the same when it is written and read again.
-pub fn decode<T: Serialize + DeserializeOwned>(input: &[u8]) -> Option<T> {
-    let value: T = postcard::from_bytes(input).ok()?;
+/// Reads the newest format, and checks that what is read stays the same when it is written and read
+/// again.
+pub fn decode<T: Encode + for<'a> Decode<'a>>(input: &[u8]) -> Option<T> {
+    let read = |bytes: &[u8]| asof_format::decode::<T>(bytes, FormatVersion::NEWEST);
+    let value = read(input).ok()?;
     let written = encode(&value);
-    let again: T = postcard::from_bytes(&written).expect("what was written can be read");
-    assert_eq!(encode(&again), written);
+    assert_eq!(encode(&read(&written).expect("what was written can be read")), written);
     Some(value)
 }

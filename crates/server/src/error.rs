@@ -6,7 +6,7 @@ pub enum StartError {
     /// The settings are wrong or do not fit the folder or the cluster, or the folder is unusable.
     #[error("{0}")]
     Refused(String),
-    /// The cluster to join could not be reached.
+    /// The cluster to join could not be reached, or the disk is full.
     #[error("{0}")]
     Unreachable(String),
     /// The host to listen on did not resolve, the machine lacks its address, or the port is taken.

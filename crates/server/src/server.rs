@@ -65,15 +65,14 @@ impl Server {
 
     async fn serve(&self, listener: TcpListener, resp: Option<Bound>) -> Result<(), StartError> {
         let node = self.service.node();
-        if node.topology().addresses.len() > 1 {
+        if node.reporter().topology().addresses.len() > 1 {
             self.service.security.allow_peers().map_err(Refused)?;
         }
         web::serve(&self.service, listener).map_err(Refused)?;
-        node.ready().await?;
         if let Some((listener, address)) = resp {
             resp::serve(&self.service, listener, address);
         }
-        Ok(())
+        Ok(node.ready().await?)
     }
 
     /// The node's name.
@@ -178,6 +177,7 @@ impl Setup {
         let ports = Ports::new(tls, machine::make_room_for(config.max_connections), budget);
         let options = Options {
             address: advertised(&config, listen),
+            address_is_fixed: wanted.port() != 0 || config.advertise.is_some(),
             name: config.name,
             data_dir,
             join: config.join,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use asof_core::{
+use asof_types::{
     AuditEvent, Cache, CacheChange, CacheSettings, Eviction, Keep, Layout, Lease, Memory,
     NewSnapshot, NodeStatus, Reshape, ReshapeProgress, Result, ShardStatus, Snapshot, Status,
     TickStep, Topology, Traffic, Verified,

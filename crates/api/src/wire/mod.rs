@@ -11,7 +11,7 @@ mod write;
 
 use std::time::Duration;
 
-use asof_core::{Epoch, Error, LeaseId, Result, ShardId, SmallVersion, Version, WallTime};
+use asof_types::{Epoch, Error, LeaseId, Result, ShardId, SmallVersion, Version, WallTime};
 use bytes::Bytes;
 use prost_types::Timestamp;
 
@@ -34,7 +34,7 @@ macro_rules! message {
                 wire
             }
 
-            fn from_wire(wire: $wire) -> asof_core::Result<Self> {
+            fn from_wire(wire: $wire) -> asof_types::Result<Self> {
                 Ok(Self {
                     $($field: $crate::Wire::from_wire(wire.$field)?,)*
                     $($($text: $crate::wire::join(wire.$text, wire.$raw)?,)*)?
@@ -52,7 +52,7 @@ macro_rules! always_there {
                 Some($crate::Wire::<$wire>::into_wire(self))
             }
 
-            fn from_wire(wire: Option<$wire>) -> asof_core::Result<Self> {
+            fn from_wire(wire: Option<$wire>) -> asof_types::Result<Self> {
                 $crate::Wire::<$wire>::from_wire(wire.unwrap_or_default())
             }
         }
@@ -67,7 +67,7 @@ macro_rules! variants {
                 match self { $(Self::$variant => <$wire>::$variant.into(),)* }
             }
 
-            fn from_wire(wire: i32) -> asof_core::Result<Self> {
+            fn from_wire(wire: i32) -> asof_types::Result<Self> {
                 match <$wire>::try_from(wire) {
                     $(Ok(<$wire>::$variant) => Ok(Self::$variant),)*
                     Err(_) => Err($crate::wire::invalid(&format!("{wire} is no {}", stringify!($own)))),

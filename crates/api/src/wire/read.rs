@@ -1,6 +1,6 @@
 //! Questions and their answers.
 
-use asof_core::{
+use asof_types::{
     Activity, Aggregate, Bucket, Closed, Comparison, Diff, Difference, Direction, Epoch,
     FieldTotals, Filter, Get, Group, History, HistoryPage, Moment, Page, Position, Record, Result,
     Scan, Selection, Totals, Validity, Watch,

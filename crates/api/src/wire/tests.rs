@@ -1,6 +1,6 @@
 use std::fmt::Debug;
 
-use asof_core::{
+use asof_types::{
     Action, Aggregate, Batch, CacheChange, Committed, Condition, Diff, Expiry, ExpiryRule, Fault,
     Get, History, Keep, Moment, NewSnapshot, Op, OutOfRange, Outcome, Record, Reshape, Scan,
     Selection, Thing, Verdict, Watch,

@@ -1,6 +1,6 @@
 //! Records, operations and their outcomes.
 
-use asof_core::{
+use asof_types::{
     Action, Batch, Committed, Condition, Error, Expiry, ExpiryRule, Fault, Op, Outcome, Record,
     Result, Verdict, Version,
 };

@@ -8,7 +8,11 @@ const OTHER: ShardId = ShardId(1);
 /// A batch whose first operation is on the other shard, and whose second is on the home.
 fn start() -> (Coordinator, Calls) {
     let ops = vec![Op::put("a", "v"), Op::put("b", "v")];
-    Coordinator::start(BATCH, Ops { cache: CacheId(0), ops, return_outcomes: false }, 2)
+    Coordinator::start(
+        BATCH,
+        Ops { cache: CacheId(0), ops, return_outcomes: false },
+        &SlotMap::even(2),
+    )
 }
 
 fn done(write_time: u64) -> Result<Reply, Error> {

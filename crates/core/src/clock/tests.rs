@@ -128,3 +128,32 @@ fn a_batch_whose_home_is_down_does_not_keep_others_from_being_settled() {
     }
     assert_eq!(rig.finish().0, 1);
 }
+
+#[test]
+fn a_shard_is_sent_only_the_horizons_until_it_says_that_it_is_behind() {
+    let mut rig = Rig::new();
+    rig.apply(meta::Command::Upgrade(FormatVersion::V2));
+    rig.commit();
+    assert!(matches!(rig.call(), Call::Shard { command: Command::AdvanceHorizons { .. }, .. }));
+    rig.clock.shard_answered(LANE, Some(Reply::Behind), rig.now);
+    rig.advance(Some(&[]));
+    rig.commit();
+    assert_eq!(rig.meta.timeline.read_time(), Epoch(1));
+}
+
+#[test]
+fn ticks_on_demand_come_at_once_at_first_and_then_a_hundred_a_second() {
+    let mut rig = Rig::new();
+    rig.clock.demand(Epoch(u64::MAX));
+    let mut tick = |count| {
+        for _ in 0..count {
+            rig.commit();
+            rig.advance(Some(&[]));
+            rig.commit();
+        }
+        rig.now
+    };
+    assert_eq!(tick(200), Duration::ZERO);
+    let began = tick(100);
+    assert_eq!(tick(500) - began, Duration::from_secs(5));
+}

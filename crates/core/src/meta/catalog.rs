@@ -3,56 +3,42 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use asof_format::meta::{self as stored, CacheEntry, Pin, Target};
 
-use super::{Target, Timeline};
+use super::Timeline;
 use crate::{
     CacheChange, CacheId, CacheRetention, CacheSettings, Closed, DEFAULT_CACHE, Epoch, Error,
-    Eviction, Keep, Lease, LeaseId, OutOfRange, Result, Retention, Snapshot, Thing, WallTime,
-    check_cache_name, check_snapshot_name,
+    Eviction, FormatVersion, Keep, Lease, LeaseId, OutOfRange, Result, Retention, Snapshot, Thing,
+    WallTime, check_cache_name, check_snapshot_name,
 };
 
-/// Every tick carries the caches and their pins to every shard, so their numbers are bounded.
+/// Every change to the caches or their pins carries all of them to every shard, so their numbers
+/// are bounded. Snapshots and leases each have `MOST_PINS`, so that readers cannot block a snapshot.
 const MOST_CACHES: usize = 1_000;
 const MOST_PINS: usize = 10_000;
-
-/// A cache that is live, or dropped but still pinned.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CacheEntry {
-    pub name: String,
-    pub settings: CacheSettings,
-    pub created: Epoch,
-    pub horizon: Epoch,
-    pub dropped: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Pin {
-    at: Closed,
-    caches: Vec<CacheId>,
-    created: WallTime,
-    /// How long it lasts, from `created`. Renewing a lease moves `created`.
-    term: Option<Duration>,
-}
-
-impl Pin {
-    fn expires_at(&self) -> Option<WallTime> {
-        self.term.map(|term| self.created.plus(term))
-    }
-
-    fn is_over(&self, now: WallTime) -> bool {
-        self.expires_at().is_some_and(|end| end <= now)
-    }
-}
+const MOST_LEASES_EACH: usize = 1_000;
 
 /// The caches, snapshots and leases of a cluster.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Catalog {
     caches: BTreeMap<CacheId, CacheEntry>,
     live: BTreeMap<String, CacheId>,
     next_cache: u32,
     snapshots: BTreeMap<String, Pin>,
     leases: BTreeMap<LeaseId, Pin>,
+}
+
+impl From<stored::Catalog> for Catalog {
+    fn from(stored: stored::Catalog) -> Self {
+        let stored::Catalog { caches, live, next_cache, snapshots, leases } = stored;
+        Self { caches, live, next_cache, snapshots, leases }
+    }
+}
+
+impl From<Catalog> for stored::Catalog {
+    fn from(Catalog { caches, live, next_cache, snapshots, leases }: Catalog) -> Self {
+        Self { caches, live, next_cache, snapshots, leases }
+    }
 }
 
 impl Catalog {
@@ -156,6 +142,14 @@ impl Catalog {
         Retention { index, caches: self.caches.iter().map(describe).collect() }
     }
 
+    /// Brings a retention up to `index`, when only horizons have changed.
+    pub(super) fn copy_horizons(&self, retention: &mut Retention, index: u64) {
+        retention.index = index;
+        for (id, kept) in &mut retention.caches {
+            kept.horizon = self.caches.get(id).map_or(kept.horizon, |cache| cache.horizon);
+        }
+    }
+
     pub(super) fn create(&mut self, name: &str, change: CacheChange, created: Epoch) -> Result<()> {
         check_cache_name(name)?;
         if self.live.contains_key(name) {
@@ -233,11 +227,40 @@ impl Catalog {
         closed.ok_or_else(|| Error::TooOld(range()))
     }
 
-    fn pin(&self, target: &Target, timeline: &Timeline, now: WallTime) -> Result<Pin> {
-        if self.snapshots.len() + self.leases.len() >= MOST_PINS {
-            let text = format!("a cluster has at most {MOST_PINS} snapshots and running exports");
-            return Err(Error::OverLimit(text));
+    /// Refuses one more pin of a kind that has `count`. In version 1 both kinds share the limit.
+    fn check_room(&self, count: usize, kind: &str, version: FormatVersion) -> Result<()> {
+        let count = if version < FormatVersion::V2 { self.pins().count() } else { count };
+        if count < MOST_PINS {
+            return Ok(());
         }
+        Err(Error::OverLimit(format!("a cluster has at most {MOST_PINS} {kind}")))
+    }
+
+    pub(super) fn check_new_snapshot(&self, name: &str, version: FormatVersion) -> Result<()> {
+        check_snapshot_name(name)?;
+        if self.snapshots.contains_key(name) {
+            return Err(Error::Exists(Thing::Snapshot, name.into()));
+        }
+        self.check_room(self.snapshots.len(), "snapshots", version)
+    }
+
+    pub(super) fn check_room_for_lease(&self, owner: &str, version: FormatVersion) -> Result<()> {
+        let held = self.leases.values().filter(|pin| pin.owner == owner).count();
+        if !owner.is_empty() && held >= MOST_LEASES_EACH {
+            return Err(Error::OverLimit(format!(
+                "{owner:?} holds {MOST_LEASES_EACH} pins, which is the limit for one caller; release some"
+            )));
+        }
+        self.check_room(self.leases.len(), "pins of running reads", version)
+    }
+
+    pub(super) fn pin(
+        &self,
+        target: &Target,
+        term: Option<Duration>,
+        timeline: &Timeline,
+        now: WallTime,
+    ) -> Result<Pin> {
         let read_time = timeline.read_time();
         let at = self.closed(target.epoch.unwrap_or(read_time), timeline)?;
         let mut caches = if target.caches.is_empty() {
@@ -248,22 +271,10 @@ impl Catalog {
         };
         caches.sort_unstable();
         caches.dedup();
-        Ok(Pin { at, caches, created: now, term: None })
+        Ok(Pin { at, caches, created: now, term, owner: String::new() })
     }
 
-    pub(super) fn create_snapshot(
-        &mut self,
-        name: &str,
-        target: &Target,
-        term: Option<Duration>,
-        timeline: &Timeline,
-        now: WallTime,
-    ) -> Result<Snapshot> {
-        check_snapshot_name(name)?;
-        if self.snapshots.contains_key(name) {
-            return Err(Error::Exists(Thing::Snapshot, name.into()));
-        }
-        let pin = Pin { term, ..self.pin(target, timeline, now)? };
+    pub(super) fn create_snapshot(&mut self, name: &str, pin: Pin) -> Result<Snapshot> {
         self.snapshots.insert(name.into(), pin);
         self.snapshot(name)
     }
@@ -275,32 +286,36 @@ impl Catalog {
         Ok(snapshot)
     }
 
-    pub(super) fn lease(
-        &mut self,
-        id: LeaseId,
-        target: &Target,
-        term: Duration,
-        timeline: &Timeline,
-        now: WallTime,
-    ) -> Result<Lease> {
-        let pin = Pin { term: Some(term), ..self.pin(target, timeline, now)? };
-        let lease = Lease { id, at: pin.at, term };
-        self.leases.insert(id, pin);
-        Ok(lease)
+    pub(super) fn lease(&mut self, id: LeaseId, pin: Pin, owner: &str) -> Lease {
+        let lease = Lease { id, at: pin.at, term: pin.term.unwrap_or_default() };
+        self.leases.insert(id, Pin { owner: owner.into(), ..pin });
+        lease
     }
 
-    pub(super) fn renew(&mut self, id: LeaseId, now: WallTime) -> Result<()> {
+    /// Refuses a change to another's lease. An empty `caller` is a node or an admin, who may.
+    fn check_owner(&self, id: LeaseId, caller: &str) -> Result<()> {
+        match self.leases.get(&id).map(|pin| pin.owner.as_str()) {
+            Some(owner) if !owner.is_empty() && !caller.is_empty() && owner != caller => {
+                Err(Error::Denied(format!("the pin {} belongs to another caller", id.0)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn renew(&mut self, id: LeaseId, caller: &str, now: WallTime) -> Result<()> {
+        self.check_owner(id, caller)?;
         let pin = self.leases.get_mut(&id);
         pin.ok_or_else(|| Error::NotFound(Thing::Lease, id.0.to_string()))?.created = now;
         Ok(())
     }
 
     /// Ends a lease, and says whether that can free memory.
-    pub(super) fn release(&mut self, id: LeaseId) -> bool {
-        let Some(pin) = self.leases.remove(&id) else { return false };
+    pub(super) fn release(&mut self, id: LeaseId, caller: &str) -> Result<bool> {
+        self.check_owner(id, caller)?;
+        let Some(pin) = self.leases.remove(&id) else { return Ok(false) };
         let frees = pin.caches.iter().any(|&cache| !self.covers(cache, pin.at.epoch));
         self.forget_dropped();
-        frees
+        Ok(frees)
     }
 
     /// Drops the pins whose time is over, and names the snapshots among them.

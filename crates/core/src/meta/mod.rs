@@ -6,34 +6,37 @@
 //! `Publish { epoch: 8 }` makes it read-time. Either command changes nothing if it comes again.
 
 mod catalog;
-mod command;
+mod checkpoint;
 mod plan;
 mod roster;
 #[cfg(test)]
 mod tests;
 mod timeline;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-pub use catalog::{CacheEntry, Catalog};
-pub use command::{Command, Entry, Reply, Target};
-pub use roster::{Group, Member, Placement, Roster, Standing};
+pub use asof_format::meta::{
+    CacheEntry, Command, Entry, Group, Member, Placement, Reply, Standing, Target,
+};
+pub use catalog::Catalog;
+pub use roster::Roster;
 pub use timeline::Timeline;
 
 use crate::{
-    AuditEvent, CacheChange, Closed, DEFAULT_CACHE, Epoch, Error, LeaseId, NodeId, OutOfRange,
-    Reshape, Result, Retention, WallTime,
+    AuditEvent, CacheChange, CacheId, Closed, DEFAULT_CACHE, Epoch, Error, FormatVersion, Horizons,
+    LeaseId, NodeId, OutOfRange, Reshape, Result, Retention, SlotMap, WallTime,
 };
 
 /// The audit log keeps this many events.
 const AUDIT_EVENTS: usize = 10_000;
 
 /// The state of the meta group.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Meta {
+    /// The newest format that the members may use. It rises once they all can read the next.
+    pub version: FormatVersion,
+    pub slots: SlotMap,
     pub timeline: Timeline,
     pub catalog: Catalog,
     pub roster: Roster,
@@ -41,6 +44,8 @@ pub struct Meta {
     pub audit: VecDeque<AuditEvent>,
     /// The catalog as shards need it.
     pub retention: Arc<Retention>,
+    /// The index of the last retention in which more than horizons changed.
+    retention_base: u64,
     /// The index of the last retention that shards should get without waiting for a tick.
     pub urgent: u64,
     /// The last node that had horizons raised early, and when.
@@ -50,6 +55,8 @@ pub struct Meta {
 /// What a command means for the shards.
 enum News {
     None,
+    /// Horizons may have risen, and nothing else has changed.
+    Horizons,
     /// A change of retention that can ride with the next tick.
     Routine,
     /// One that frees memory, that writes wait for, or that eviction must respect.
@@ -66,10 +73,15 @@ impl Meta {
     pub fn apply(&mut self, index: u64, entry: &Entry) -> Result<Reply> {
         let mut reply = Reply::Done;
         let news = self.carry_out(index, entry, &mut reply)?;
-        if !matches!(news, News::None) {
-            self.timeline.forget_below(self.catalog.horizon());
-            self.retention = Arc::new(self.catalog.retention(index));
+        match news {
+            News::None => return Ok(reply),
+            News::Horizons => self.catalog.copy_horizons(Arc::make_mut(&mut self.retention), index),
+            News::Routine | News::Urgent => {
+                self.retention = Arc::new(self.catalog.retention(index));
+                self.retention_base = index;
+            }
         }
+        self.timeline.forget_below(self.catalog.horizon());
         if matches!(news, News::Urgent) {
             self.urgent = index;
         }
@@ -78,10 +90,13 @@ impl Meta {
 
     fn carry_out(&mut self, index: u64, entry: &Entry, reply: &mut Reply) -> Result<News> {
         let now = entry.now;
+        // Before version 2, leases had no owners.
+        let caller = if self.version < FormatVersion::V2 { "" } else { &entry.actor };
         let (news, action) = match &entry.command {
             Command::Found { .. } if self.is_founded() => return Ok(News::None),
             Command::Found { id, member, shards, replicas, history } => {
                 self.roster = Roster::found(*id, member.clone(), *shards, *replicas)?;
+                self.slots = SlotMap::even(*shards);
                 self.timeline = Timeline::starting(now);
                 let settings = CacheChange { history: Some(*history), ..CacheChange::default() };
                 self.catalog.create(DEFAULT_CACHE, settings, Epoch(0))?;
@@ -94,7 +109,7 @@ impl Meta {
             Command::Publish { epoch } => {
                 self.timeline.publish(*epoch);
                 self.catalog.raise_horizons(&self.timeline, Epoch(0));
-                return Ok(News::Routine);
+                return Ok(News::Horizons);
             }
             Command::Shed { node, to } => {
                 self.catalog.raise_horizons(&self.timeline, *to);
@@ -121,7 +136,9 @@ impl Meta {
                 (News::Urgent, format!("cache drop {name}"))
             }
             Command::CreateSnapshot { name, target, ttl } => {
-                let made = self.catalog.create_snapshot(name, target, *ttl, &self.timeline, now)?;
+                self.catalog.check_new_snapshot(name, self.version)?;
+                let pin = self.catalog.pin(target, *ttl, &self.timeline, now)?;
+                let made = self.catalog.create_snapshot(name, pin)?;
                 let action = format!("snapshot create {name}, at epoch {}", made.at.epoch);
                 *reply = Reply::Snapshot(made);
                 (News::Urgent, action)
@@ -131,14 +148,17 @@ impl Meta {
                 (News::Urgent, format!("snapshot drop {name}"))
             }
             Command::Pin { target, term } => {
-                let id = LeaseId(index);
-                *reply =
-                    Reply::Lease(self.catalog.lease(id, target, *term, &self.timeline, now)?);
+                self.catalog.check_room_for_lease(caller, self.version)?;
+                let pin = self.catalog.pin(target, Some(*term), &self.timeline, now)?;
+                *reply = Reply::Lease(self.catalog.lease(LeaseId(index), pin, caller));
                 return Ok(News::Routine);
             }
-            Command::Renew(lease) => return self.catalog.renew(*lease, now).map(|()| News::None),
+            Command::Renew(lease) => {
+                return self.catalog.renew(*lease, caller, now).map(|()| News::None);
+            }
             Command::Release(lease) => {
-                return Ok(if self.catalog.release(*lease) { News::Urgent } else { News::Routine });
+                let frees = self.catalog.release(*lease, caller)?;
+                return Ok(if frees { News::Urgent } else { News::Routine });
             }
             Command::Join { id, .. } if self.roster.members.contains_key(id) => {
                 return Ok(News::None);
@@ -178,6 +198,10 @@ impl Meta {
                 self.roster.placed(*group, *generation);
                 return Ok(News::None);
             }
+            Command::Upgrade(version) => {
+                self.version = self.version.max(version.known().unwrap_or_default());
+                return Ok(News::None);
+            }
             Command::Record { action, epoch } => {
                 self.record(entry, action.clone(), *epoch);
                 return Ok(News::None);
@@ -194,6 +218,25 @@ impl Meta {
         let epoch = epoch.unwrap_or(self.timeline.write_time());
         let actor = entry.actor.clone();
         self.audit.push_back(AuditEvent { time: entry.now, epoch, actor, action });
+    }
+
+    /// The present retention, for a shard that has the last one that changed more than horizons.
+    pub fn horizons(&self) -> Horizons {
+        let mut raised = BTreeMap::<_, Vec<_>>::new();
+        for (&id, cache) in self.retention.caches.iter().filter(|(_, c)| c.horizon > c.created) {
+            raised.entry(cache.horizon).or_default().push(id);
+        }
+        Horizons { base: self.retention_base, index: self.retention.index, raised }
+    }
+
+    /// About how much memory it takes, apart from the closing times.
+    pub fn bytes(&self) -> u64 {
+        let event =
+            |event: &AuditEvent| size_of_val(event) + event.actor.len() + event.action.len();
+        let pins = self.retention.caches.values().map(|cache| cache.pins.len()).sum::<usize>();
+        // A pin of a cache stands in the catalog and in the retention.
+        (self.audit.iter().map(event).sum::<usize>()
+            + pins * (size_of::<Epoch>() + size_of::<CacheId>())) as u64
     }
 
     /// `epoch` with its closing time, if it is published and something can be read there.

@@ -4,9 +4,8 @@
 //! membership changes and then reports it `Placed`, so a move survives any interruption.
 
 use std::collections::BTreeMap;
-use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use asof_format::meta::{Group, Member, Placement, Standing};
 
 use super::plan;
 use crate::{Error, NodeId, Reshape, Result, ShardId, Thing, check_node_name, limits};
@@ -14,61 +13,8 @@ use crate::{Error, NodeId, Reshape, Result, ShardId, Thing, check_node_name, lim
 /// Meta has at least this many voters, if there are as many nodes, however few copies shards have.
 const META_VOTERS: usize = 3;
 
-/// A Raft group.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Group {
-    Meta,
-    Shard(ShardId),
-}
-
-impl fmt::Display for Group {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Meta => f.write_str("meta"),
-            Self::Shard(shard) => write!(f, "shard {shard}"),
-        }
-    }
-}
-
-/// A node of the cluster.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Member {
-    pub name: String,
-    pub address: String,
-    pub durable: bool,
-    pub standing: Standing,
-    /// Why it can take no more data.
-    pub full: Option<String>,
-}
-
-/// Whether a member is given copies.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Standing {
-    #[default]
-    Active,
-    /// It is to hold nothing, but stays a member.
-    Draining,
-    /// It is to hold nothing, and ceases to be a member once that is so.
-    Leaving,
-}
-
-/// Where a group's copies are, and where they should be.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Placement {
-    /// The voters that are wanted, the preferred leader first.
-    pub target: Vec<NodeId>,
-    /// Counts the changes of `target`.
-    pub generation: u64,
-    /// Every node that may hold a copy: those of each target since the group was last placed.
-    pub holders: Vec<NodeId>,
-    /// The voters when the group was last placed.
-    pub placed: Vec<NodeId>,
-    /// Whether the group's voters are known to be `target`.
-    pub settled: bool,
-}
-
 /// The members, and the placement of every group.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Roster {
     pub members: BTreeMap<NodeId, Member>,
     pub placements: BTreeMap<Group, Placement>,
@@ -230,21 +176,20 @@ impl Roster {
             let mut targets: Vec<_> = groups.iter().map(|(_, p)| p.target.clone()).collect();
             plan::spread(&mut targets, &nodes, copies);
             for ((_, placement), target) in groups.into_iter().zip(targets) {
-                placement.retarget(target);
+                retarget(placement, target);
             }
         }
         self.dismiss();
     }
 }
 
-impl Placement {
-    fn retarget(&mut self, target: Vec<NodeId>) {
-        if target.len() != self.target.len() || target.iter().any(|id| !self.target.contains(id)) {
-            self.generation = self.generation.wrapping_add(1);
-            self.settled = false;
-            let new: Vec<_> = target.iter().filter(|id| !self.holders.contains(id)).collect();
-            self.holders.extend(new);
-        }
-        self.target = target;
+fn retarget(placement: &mut Placement, target: Vec<NodeId>) {
+    let Placement { target: old, generation, holders, settled, .. } = placement;
+    if target.len() != old.len() || target.iter().any(|id| !old.contains(id)) {
+        *generation = generation.wrapping_add(1);
+        *settled = false;
+        let new: Vec<_> = target.iter().filter(|id| !holders.contains(id)).collect();
+        holders.extend(new);
     }
+    *old = target;
 }

@@ -222,3 +222,25 @@ fn no_cluster_is_founded_with_no_shards_or_too_many() {
         assert!(matches!(found, Err(Error::Invalid(_))) && !rig.meta.is_founded());
     }
 }
+
+#[test]
+fn a_lease_belongs_to_whoever_took_it_and_nobody_can_take_them_all() {
+    let mut rig = Rig::new();
+    rig.run(Command::Upgrade(FormatVersion::V2)).unwrap();
+    let mut run = |actor: &str, command| {
+        rig.index += 1;
+        rig.meta.apply(rig.index, &Entry { now: rig.now, actor: actor.into(), command })
+    };
+    let pin = || Command::Pin { target: Target { epoch: None, caches: vec![] }, term: SECOND };
+    let Ok(Reply::Lease(lease)) = run("ann", pin()) else { panic!("no lease") };
+    for change in [Command::Renew, Command::Release] {
+        assert!(matches!(run("bob", change(lease.id)), Err(Error::Denied(_))));
+    }
+    run("ann", Command::Renew(lease.id)).unwrap();
+
+    (1..1_000).for_each(|_| _ = run("ann", pin()).unwrap());
+    assert!(matches!(run("ann", pin()), Err(Error::OverLimit(_))));
+    run("bob", pin()).unwrap();
+    run("", Command::Release(lease.id)).unwrap();
+    run("ann", pin()).unwrap();
+}

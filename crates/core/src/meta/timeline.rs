@@ -2,13 +2,12 @@
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
+use asof_format::{FormatError, meta as stored};
 
 use crate::{Closed, Epoch, WallTime};
 
 /// The closing times from the lowest horizon up to the epoch before write-time.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "(Epoch, Epoch, VecDeque<WallTime>)")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Timeline {
     read_time: Epoch,
     first: Epoch,
@@ -17,17 +16,24 @@ pub struct Timeline {
 }
 
 /// Takes the stored fields, unless they are no timeline that the clock could have made.
-impl TryFrom<(Epoch, Epoch, VecDeque<WallTime>)> for Timeline {
-    type Error = &'static str;
+impl TryFrom<stored::Timeline> for Timeline {
+    type Error = FormatError;
 
-    fn try_from(fields: (Epoch, Epoch, VecDeque<WallTime>)) -> Result<Self, Self::Error> {
-        let (read_time, first, closing) = fields;
+    fn try_from(stored: stored::Timeline) -> Result<Self, FormatError> {
+        let stored::Timeline { read_time, first, closing } = stored;
         let unpublished = (read_time.0.checked_sub(first.0))
             .and_then(|published| (closing.len() as u64).checked_sub(published));
         let is_sound = matches!(unpublished, Some(1 | 2))
             && i64::try_from(read_time.0).is_ok()
             && closing.iter().is_sorted();
-        is_sound.then_some(Self { read_time, first, closing }).ok_or("the timeline is damaged")
+        let timeline = is_sound.then_some(Self { read_time, first, closing });
+        timeline.ok_or(FormatError::Invalid("the timeline is damaged"))
+    }
+}
+
+impl From<Timeline> for stored::Timeline {
+    fn from(Timeline { read_time, first, closing }: Timeline) -> Self {
+        Self { read_time, first, closing }
     }
 }
 
@@ -81,6 +87,11 @@ impl Timeline {
         Some(Epoch(self.first.0 + count.checked_sub(1)? as u64))
     }
 
+    /// The memory of the closing times.
+    pub fn bytes(&self) -> u64 {
+        (self.closing.capacity() * size_of::<WallTime>()) as u64
+    }
+
     pub(super) fn open(&mut self, epoch: Epoch, now: WallTime) {
         if epoch == self.write_time() && epoch == self.read_time.next() {
             self.closing.push_back(now.max(self.last_closed().closed_at));
@@ -97,5 +108,8 @@ impl Timeline {
         let horizon = horizon.min(self.read_time).max(self.first);
         self.closing.drain(..(horizon.0 - self.first.0) as usize);
         self.first = horizon;
+        if self.closing.len() < self.closing.capacity() / 4 {
+            self.closing.shrink_to(2 * self.closing.len());
+        }
     }
 }

@@ -3,15 +3,27 @@
 //! It tells replicas and backups apart by accident-proof odds, but is no defence against someone
 //! who picks rows in order to collide.
 
-use serde::{Deserialize, Serialize};
+use asof_format::shard::PartialDigest;
 
 use crate::WallTime;
 
 /// A hash of a set of rows that depends neither on their order nor on how they are sharded.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Digest {
     rows: u64,
     lanes: [u64; 4],
+}
+
+impl From<PartialDigest> for Digest {
+    fn from(PartialDigest { rows, lanes }: PartialDigest) -> Self {
+        Self { rows, lanes }
+    }
+}
+
+impl From<Digest> for PartialDigest {
+    fn from(Digest { rows, lanes }: Digest) -> Self {
+        Self { rows, lanes }
+    }
 }
 
 impl Digest {

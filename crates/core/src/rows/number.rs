@@ -5,7 +5,6 @@ use std::fmt;
 
 use bigdecimal::num_bigint::BigInt;
 use bigdecimal::{BigDecimal, RoundingMode, Zero};
-use serde::{Deserialize, Serialize};
 
 /// The most digits on either side of the point. Without a bound, the eleven bytes of
 /// `1e999999999` would ask for a gigabyte.
@@ -16,8 +15,7 @@ const MEAN_PLACES: i64 = 12;
 const CELL_BYTES: usize = 8 * DIGITS as usize;
 const THOUSANDS_MARKS: [char; 6] = [',', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(into = "String", try_from = "String")]
+#[derive(Clone, Debug)]
 pub(crate) enum Number {
     /// `units` / 10^`places`.
     Small {

@@ -2,26 +2,26 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use asof_format::shard::{FieldSum, GroupSums, PartialTotals};
 
 use super::Number;
 use super::fields::Field;
 use crate::{Error, FieldTotals, Group, Result, limits};
 
 /// Partial totals, which shards compute and a node merges.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     unnamed: Sums,
     named: BTreeMap<String, Sums>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct Sums {
     rows: u64,
     fields: Vec<Sum>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct Sum {
     numbers: u64,
     total: Number,
@@ -39,11 +39,11 @@ impl Tally {
         }
     }
 
-    /// Adds `other` to this. Fails past the limit on groups.
-    pub fn merge(&mut self, other: Self) -> Result<()> {
-        self.unnamed.merge(other.unnamed);
+    /// Adds a shard's totals to this. Fails past the limit on groups.
+    pub fn merge(&mut self, other: PartialTotals) -> Result<()> {
+        self.unnamed.merge(other.unnamed)?;
         for (name, sums) in other.named {
-            self.named.entry(name).or_default().merge(sums);
+            self.named.entry(name).or_default().merge(sums)?;
         }
         if self.named.len() + usize::from(self.unnamed.rows > 0) > limits::GROUPS {
             return Err(Error::OverLimit(
@@ -68,6 +68,22 @@ impl Tally {
     }
 }
 
+impl From<Tally> for PartialTotals {
+    fn from(tally: Tally) -> Self {
+        let field = |Sum { numbers, total, range }| FieldSum {
+            numbers,
+            total: total.into(),
+            range: range.map(|(least, greatest)| (least.into(), greatest.into())),
+        };
+        let group = |Sums { rows, fields }| GroupSums {
+            rows,
+            fields: fields.into_iter().map(field).collect(),
+        };
+        let named = tally.named.into_iter().map(|(name, sums)| (name, group(sums))).collect();
+        Self { unnamed: group(tally.unnamed), named }
+    }
+}
+
 impl Sums {
     fn add(&mut self, fields: &[Field]) {
         self.rows += 1;
@@ -79,14 +95,17 @@ impl Sums {
         }
     }
 
-    fn merge(&mut self, other: Self) {
+    fn merge(&mut self, other: GroupSums) -> Result<()> {
+        let number =
+            |text: String| Number::try_from(text).map_err(|why| Error::Damaged(why.into()));
         self.rows += other.rows;
         self.fields.resize_with(self.fields.len().max(other.fields.len()), Sum::default);
-        for (sum, other) in self.fields.iter_mut().zip(&other.fields) {
-            if let Some((least, greatest)) = &other.range {
-                sum.add(other.numbers, &other.total, least, greatest);
+        for (sum, other) in self.fields.iter_mut().zip(other.fields) {
+            if let Some((least, greatest)) = other.range {
+                sum.add(other.numbers, &number(other.total)?, &number(least)?, &number(greatest)?);
             }
         }
+        Ok(())
     }
 }
 
@@ -121,7 +140,7 @@ mod tests {
     fn tally(rows: &[(Option<&str>, Option<&str>)]) -> Tally {
         let mut tally = Tally::default();
         rows.iter().for_each(|(group, field)| tally.add(*group, &[field.map(Into::into)]));
-        postcard::from_bytes(&postcard::to_stdvec(&tally).unwrap()).unwrap()
+        tally
     }
 
     #[test]
@@ -138,7 +157,7 @@ mod tests {
         let expected = [Group { name: Some("a".into()), count: 6, fields: vec![totals] }];
         for split in 0..=rows.len() {
             let mut merged = tally(&rows[split..]);
-            merged.merge(tally(&rows[..split])).unwrap();
+            merged.merge(tally(&rows[..split]).into()).unwrap();
             assert_eq!(merged.finish(1, true), expected);
         }
     }
@@ -161,7 +180,10 @@ mod tests {
     fn one_group_past_the_limit_is_refused() {
         let mut full = Tally::default();
         (0..limits::GROUPS).for_each(|group| full.add(Some(&group.to_string()), &[]));
-        assert_eq!(full.merge(tally(&[(Some("0"), None)])), Ok(()));
-        assert!(matches!(full.merge(tally(&[(Some("new"), None)])), Err(Error::OverLimit(_))));
+        assert_eq!(full.merge(tally(&[(Some("0"), None)]).into()), Ok(()));
+        assert!(matches!(
+            full.merge(tally(&[(Some("new"), None)]).into()),
+            Err(Error::OverLimit(_))
+        ));
     }
 }

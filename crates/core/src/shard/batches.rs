@@ -3,38 +3,30 @@
 //! `Prepare` works out the exact versions and locks their keys. `Decide`, `Commit` and `Abort` all
 //! settle the batch, and the first to come wins. Its fate is then remembered until the epoch is
 //! published: the home answers from that, and any shard turns a repeated `Prepare` away.
+//!
+//! A flush is such a batch too. It locks its whole cache, and finds its keys when it commits.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use asof_format::shard::{Fate, Terms};
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
-use super::write::{Writes, commit};
+use super::rules::Clock;
+use super::write::{Writer, Writes, commit};
 use super::{BatchId, Ops, Pending, Reply, Shard};
 use crate::{CacheId, Epoch, ShardId, WallTime};
 
-/// Where a prepared batch belongs. Checkpoints store this by position.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Terms {
-    pub home: ShardId,
-    pub cache: CacheId,
-    /// The write-time when it was prepared, and so the earliest epoch that it can land in.
-    pub earliest: Epoch,
-}
+/// What a lock and a staged version take beside the key and the value.
+const STAGED_BYTES: usize = 256;
 
 #[derive(Clone)]
 pub(super) struct Prepared {
     pub terms: Terms,
     pub locks: Vec<Bytes>,
     pub writes: Writes,
-}
-
-/// How a batch ended, and in which epoch. Checkpoints store this by position.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Fate {
-    committed: bool,
-    epoch: Epoch,
+    /// Worked out when it is first asked for.
+    bytes: OnceLock<usize>,
 }
 
 #[derive(Clone, Default)]
@@ -43,7 +35,26 @@ pub(super) struct Batches {
     pub settled: BTreeMap<BatchId, Fate>,
 }
 
+impl Prepared {
+    pub(super) fn new(terms: Terms, locks: Vec<Bytes>, writes: Writes) -> Arc<Self> {
+        Arc::new(Self { terms, locks, writes, bytes: OnceLock::new() })
+    }
+
+    /// About how much memory it holds.
+    fn bytes(&self) -> usize {
+        let writes = self.writes.iter().map(|(key, draft)| key.len() + draft.value.len());
+        writes.sum::<usize>() + self.locks.len() * STAGED_BYTES
+    }
+}
+
 impl Batches {
+    pub(super) fn bytes(&self) -> u64 {
+        self.prepared
+            .values()
+            .map(|prepared| *prepared.bytes.get_or_init(|| prepared.bytes()) as u64)
+            .sum()
+    }
+
     /// The earliest epoch that a prepared batch can land in.
     pub(super) fn earliest(&self) -> Option<Epoch> {
         self.prepared.values().map(|prepared| prepared.terms.earliest).min()
@@ -76,14 +87,37 @@ impl Shard {
         if let Reply::Done { write_time, .. } = reply {
             let locks: Vec<_> = ops.ops.iter().map(|op| op.key.clone()).collect();
             writer.table.locks.extend(locks.iter().cloned());
-            let terms = Terms { home, cache: ops.cache, earliest: write_time };
-            self.batches.prepared.insert(batch, Arc::new(Prepared { terms, locks, writes }));
+            let terms = Terms { home, cache: ops.cache, earliest: write_time, flushes: false };
+            self.batches.prepared.insert(batch, Prepared::new(terms, locks, writes));
         }
         reply
     }
 
+    /// Takes the lock on a whole cache at once, so that no stream of batches can keep it out, and
+    /// is ready when those that came before it have been settled.
+    pub(super) fn prepare_flush(&mut self, batch: BatchId, home: ShardId, cache: CacheId) -> Reply {
+        let Some(table) = self.tables.get_mut(&cache).filter(|table| !table.retention.dropped)
+        else {
+            return Reply::NoCache;
+        };
+        let write_time = self.write_time;
+        match self.batches.prepared.get(&batch).map(|prepared| prepared.terms) {
+            Some(terms) if terms.flushes && terms.cache == cache => {}
+            None if !table.is_flushing && !self.batches.settled.contains_key(&batch) => {
+                table.is_flushing = true;
+                let terms = Terms { home, cache, earliest: write_time, flushes: true };
+                self.batches.prepared.insert(batch, Prepared::new(terms, Vec::new(), Vec::new()));
+            }
+            _ => return Reply::Locked,
+        }
+        match table.locks.is_empty() {
+            true => Reply::FlushPrepared { write_time, keys: table.usage().keys },
+            false => Reply::Draining,
+        }
+    }
+
     /// Commits a prepared batch in `epoch`, or aborts it. One that is not prepared keeps its fate.
-    pub(super) fn settle(&mut self, batch: BatchId, epoch: Option<Epoch>) -> Reply {
+    pub(super) fn settle(&mut self, batch: BatchId, epoch: Option<Epoch>, now: WallTime) -> Reply {
         let mut fate = Fate { committed: false, epoch: self.write_time };
         if let Some(prepared) = self.batches.prepared.remove(&batch) {
             if let Some(epoch) = epoch {
@@ -95,9 +129,14 @@ impl Shard {
                 if table.locks.is_empty() {
                     table.locks.shrink_to_fit();
                 }
+                table.is_flushing &= !prepared.terms.flushes;
                 // No pin of a dropped cache can see the batch, since its epoch has not closed.
                 if fate.committed && !table.retention.dropped {
                     commit(table, &prepared.writes, fate.epoch);
+                    if prepared.terms.flushes {
+                        let clock = Clock { now, epoch: fate.epoch, closed_at: self.closed_at };
+                        Writer { table, clock }.delete_all();
+                    }
                 }
             }
         }

@@ -1,80 +1,24 @@
-//! A shard as a stream of items that owes nothing to how memory is laid out.
-//!
-//! A chunk is the format's number and then whole items, each in postcard. `docs/storage.md` gives
-//! their order. Postcard numbers variants and fields by position, so any change but a new variant
-//! at the end is a new format.
+//! Writes a shard as the chunks of a checkpoint, while the shard itself goes on changing.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use asof_format::shard::{Item, Raw};
+use asof_format::{Encode, Encoder, FormatVersion};
 use bytes::Bytes;
-use serde::{Deserialize, Serialize, Serializer};
 
-use super::batches::{Batches, Fate, Prepared, Terms};
-use super::{BatchId, Shard};
-use crate::store::{Column, FrozenKeys, Segment, Stamp};
-use crate::{CacheId, Epoch, Retention, ShardId, WallTime};
+use super::Shard;
+use super::batches::{Batches, Prepared};
+use crate::store::{Column, FrozenKeys, Segment};
 
-pub(super) const FORMAT: u8 = 1;
 const CHUNK_BYTES: usize = 1 << 20;
-
-#[derive(Serialize, Deserialize)]
-pub(super) enum Item<'a> {
-    Shard {
-        id: ShardId,
-        write_time: Epoch,
-        closed_at: WallTime,
-        retention: Arc<Retention>,
-    },
-    Cache {
-        id: CacheId,
-        races_over: WallTime,
-    },
-    /// The cache's next key in byte order. Keys are numbered from 0.
-    Key(#[serde(borrow)] Raw<'a>),
-    /// The cache's next version in the order of arrival.
-    Version {
-        key: u32,
-        stamp: Stamp,
-        value: Raw<'a>,
-    },
-    Prepared {
-        batch: BatchId,
-        terms: Terms,
-    },
-    /// A key that the last `Prepared` locks.
-    Lock(Raw<'a>),
-    /// A version that it will write.
-    Staged {
-        key: Raw<'a>,
-        stamp: Stamp,
-        value: Raw<'a>,
-    },
-    Settled {
-        batch: BatchId,
-        fate: Fate,
-    },
-    /// How many items came before, so that a lost chunk shows.
-    End {
-        items: u64,
-    },
-}
-
-/// Bytes that are written at once. Serde would take a slice byte by byte.
-#[derive(Deserialize)]
-pub(super) struct Raw<'a>(pub &'a [u8]);
-
-impl Serialize for Raw<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(self.0)
-    }
-}
 
 /// A shard as it stood. Yields the chunks of a checkpoint, each about 1 MiB or one large value.
 pub struct Frozen {
     /// What is left to write. Each part lets go of its memory as it is written.
     parts: VecDeque<Part>,
     items: u64,
+    version: FormatVersion,
 }
 
 enum Part {
@@ -96,7 +40,7 @@ struct FrozenTable {
 
 impl Shard {
     /// The present state, sharing its memory, to be encoded on another thread.
-    pub fn freeze(&self) -> Frozen {
+    pub fn freeze(&self, version: FormatVersion) -> Frozen {
         let Self { id, write_time, closed_at, .. } = *self;
         let retention = Arc::clone(&self.retention);
         let mut parts = vec![Part::Item(Item::Shard { id, write_time, closed_at, retention })];
@@ -119,7 +63,7 @@ impl Shard {
             settled.iter().map(|(&batch, &fate)| Part::Item(Item::Settled { batch, fate })),
         );
         parts.push(Part::End);
-        Frozen { parts: parts.into(), items: 0 }
+        Frozen { parts: parts.into(), items: 0, version }
     }
 }
 
@@ -128,8 +72,11 @@ impl Iterator for Frozen {
 
     fn next(&mut self) -> Option<Bytes> {
         self.parts.front()?;
-        let mut chunk = Chunk { bytes: vec![FORMAT], items: &mut self.items };
-        while let Some(part) = self.parts.front_mut().filter(|_| chunk.bytes.len() < CHUNK_BYTES) {
+        let encoder = Encoder { version: self.version, bytes: vec![self.version.0 as u8] };
+        let mut chunk = Chunk { encoder, items: &mut self.items };
+        while let Some(part) =
+            self.parts.front_mut().filter(|_| chunk.encoder.bytes.len() < CHUNK_BYTES)
+        {
             let is_done = match part {
                 Part::Item(item) => {
                     chunk.push(item);
@@ -147,20 +94,20 @@ impl Iterator for Frozen {
             };
             self.parts.pop_front_if(|_| is_done);
         }
-        Some(chunk.bytes.into())
+        Some(chunk.encoder.bytes.into())
     }
 }
 
 struct Chunk<'a> {
-    bytes: Vec<u8>,
+    encoder: Encoder,
     items: &'a mut u64,
 }
 
 impl Chunk<'_> {
     fn push(&mut self, item: &Item) {
-        // Writing to memory cannot fail. If it did, the count would make the loader refuse.
         *self.items += 1;
-        _ = postcard::to_io(item, &mut self.bytes);
+        let written = item.encode(&mut self.encoder);
+        assert_eq!(written, Ok(()), "a shard holds only what its cluster's version can express");
     }
 }
 

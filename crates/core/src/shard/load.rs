@@ -4,10 +4,11 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use asof_format::shard::{Item, Raw};
+use asof_format::{Decode, Decoder, FormatVersion};
 use bytes::Bytes;
 
 use super::batches::Prepared;
-use super::checkpoint::{FORMAT, Item, Raw};
 use super::rules::Draft;
 use super::{BatchId, Shard};
 use crate::store::{KeyId, Seen, Stamp, Table, Value};
@@ -68,6 +69,11 @@ impl Loader {
         self.read(chunk).inspect_err(|_| self.section = Section::Failed)
     }
 
+    /// The memory that it has taken so far.
+    pub fn bytes(&self) -> u64 {
+        self.shard.usage().map(|(_, usage)| usage.bytes()).sum()
+    }
+
     /// The shard, if every chunk has come.
     pub fn finish(self) -> Result<Shard, Malformed> {
         check(matches!(self.section, Section::End), "the checkpoint is not complete")?;
@@ -75,14 +81,12 @@ impl Loader {
     }
 
     fn read(&mut self, chunk: &[u8]) -> Result<(), Malformed> {
-        let (&format, mut rest) =
-            chunk.split_first().ok_or(Malformed("a chunk is empty".into()))?;
-        if format != FORMAT {
-            return Err(Malformed(format!("it has format {format}, and this asof reads {FORMAT}")));
-        }
-        while !rest.is_empty() {
-            let item;
-            (item, rest) = postcard::take_from_bytes(rest)
+        let (&format, rest) = chunk.split_first().ok_or(Malformed("a chunk is empty".into()))?;
+        let version = FormatVersion(format.into()).known();
+        let version = version.map_err(|error| Malformed(error.to_string()))?;
+        let mut decoder = Decoder { version, rest };
+        while !decoder.rest.is_empty() {
+            let item = Item::decode(&mut decoder)
                 .map_err(|error| Malformed(format!("item {} is damaged: {error}", self.items)))?;
             self.take(item)?;
             self.items += 1;
@@ -178,8 +182,14 @@ impl Loader {
             }
             (Item::Prepared { batch, terms }, _) if has_caches => {
                 check(terms.earliest <= shard.write_time, "a batch lies beyond write-time")?;
-                let prepared = Prepared { terms, locks: Vec::new(), writes: Vec::new() };
-                let repeated = shard.batches.prepared.insert(batch, Arc::new(prepared));
+                if let Some(table) = shard.tables.get_mut(&terms.cache).filter(|_| terms.flushes) {
+                    check(
+                        !std::mem::replace(&mut table.is_flushing, true),
+                        "a cache is flushed twice",
+                    )?;
+                }
+                let prepared = Prepared::new(terms, Vec::new(), Vec::new());
+                let repeated = shard.batches.prepared.insert(batch, prepared);
                 check(repeated.is_none(), "a batch is prepared twice")?;
                 Ok(Section::Batch { id: batch, versions: BTreeMap::new() })
             }

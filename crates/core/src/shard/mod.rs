@@ -6,10 +6,8 @@
 
 mod batches;
 mod checkpoint;
-mod command;
 mod diff;
 mod load;
-mod query;
 mod read;
 mod rules;
 mod scan;
@@ -20,15 +18,17 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
+pub use asof_format::shard::{
+    Answer, BatchId, Command, Entry, Ops, Pending, Query, Reply, Usage, View,
+};
 pub use checkpoint::Frozen;
-pub use command::{BatchId, Command, Entry, Ops, Pending, Reply};
 pub use load::{Loader, Malformed};
-pub use query::{Answer, Obstacle, Query, View};
+pub use read::Obstacle;
+pub use rules::can_fail;
 
 use crate::store::Table;
-use crate::{CacheId, Epoch, Retention, ShardId, WallTime};
+use crate::{CacheId, Closed, Epoch, Horizons, Retention, ShardId, WallTime};
 use batches::Batches;
 use rules::Clock;
 use write::Writer;
@@ -52,28 +52,6 @@ pub struct Shard {
     /// The cache that was swept last, so that each gets its turn.
     swept: CacheId,
     batches: Batches,
-}
-
-/// What one cache holds in one shard. All of it is counted as it changes, never by a scan.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usage {
-    /// Keys whose latest version is a value.
-    pub keys: u64,
-    /// Versions held.
-    pub versions: u64,
-    /// Allocated bytes: the latest versions, with keys and indexes.
-    pub latest: u64,
-    /// Allocated bytes: replaced versions that are not swept yet, but for the pinned ones.
-    pub history: u64,
-    /// Allocated bytes: versions that a sweep kept only because of a pin.
-    pub pinned: u64,
-}
-
-impl Usage {
-    /// All its allocated bytes.
-    pub fn bytes(&self) -> u64 {
-        self.latest + self.history + self.pinned
-    }
 }
 
 impl Shard {
@@ -146,6 +124,23 @@ impl Shard {
         self.batches.earliest().unwrap_or(self.write_time).previous()
     }
 
+    /// The batches that are prepared here.
+    pub fn prepared(&self) -> Vec<Pending> {
+        self.batches.pending(Epoch(u64::MAX))
+    }
+
+    /// The memory that they hold.
+    pub fn prepared_bytes(&self) -> u64 {
+        self.batches.bytes()
+    }
+
+    /// Whether a `Write` of `ops` would now get past the checks for its cache and for locks.
+    pub fn accepts(&self, ops: &Ops) -> bool {
+        self.tables.get(&ops.cache).is_some_and(|table| {
+            !table.retention.dropped && !ops.ops.iter().any(|op| table.is_locked(&op.key))
+        })
+    }
+
     /// The retention in force.
     pub fn retention(&self) -> &Retention {
         &self.retention
@@ -209,16 +204,22 @@ impl Shard {
                 return self.writer(ops.cache, now).map_or(Reply::NoCache, |w| w.write(ops));
             }
             Command::Prepare { batch, home, ops } => return self.prepare(*batch, *home, ops, now),
-            Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch)),
-            Command::Abort { batch } => return self.settle(*batch, None),
-            Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch)),
+            Command::PrepareFlush { batch, home, cache } => {
+                return self.prepare_flush(*batch, *home, *cache);
+            }
+            Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch), now),
+            Command::Abort { batch } => return self.settle(*batch, None, now),
+            Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch), now),
             Command::Advance { closed, read_time, retention } => {
-                self.raise(closed.epoch.next());
                 self.retain(retention);
-                self.closed_at = self.closed_at.max(closed.closed_at);
-                self.tables.values_mut().for_each(|table| table.note_closing(self.closed_at));
-                self.batches.forget_published(*read_time);
-                return Reply::Advanced { pending: self.batches.pending(closed.epoch) };
+                return self.advance(*closed, *read_time);
+            }
+            Command::AdvanceHorizons { horizons, .. } if horizons.base > self.retention.index => {
+                return Reply::Behind;
+            }
+            Command::AdvanceHorizons { closed, read_time, horizons } => {
+                self.raise_horizons(horizons);
+                return self.advance(*closed, *read_time);
             }
             Command::Retain(retention) => self.retain(retention),
             Command::Expire { cache, keys } => {
@@ -239,6 +240,32 @@ impl Shard {
 
     fn raise(&mut self, write_time: Epoch) {
         self.write_time = self.write_time.max(write_time);
+    }
+
+    fn advance(&mut self, closed: Closed, read_time: Epoch) -> Reply {
+        self.raise(closed.epoch.next());
+        self.closed_at = self.closed_at.max(closed.closed_at);
+        self.tables.values_mut().for_each(|table| table.note_closing(self.closed_at));
+        self.batches.forget_published(read_time);
+        Reply::Advanced { pending: self.batches.pending(closed.epoch) }
+    }
+
+    fn raise_horizons(&mut self, horizons: &Horizons) {
+        if horizons.index <= self.retention.index {
+            return;
+        }
+        let retention = Arc::make_mut(&mut self.retention);
+        retention.index = horizons.index;
+        for (&horizon, caches) in &horizons.raised {
+            for cache in caches {
+                if let (Some(kept), Some(table)) =
+                    (retention.caches.get_mut(cache), self.tables.get_mut(cache))
+                {
+                    kept.horizon = kept.horizon.max(horizon);
+                    table.retention.horizon = kept.horizon;
+                }
+            }
+        }
     }
 
     fn retain(&mut self, retention: &Arc<Retention>) {

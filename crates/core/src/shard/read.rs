@@ -3,12 +3,27 @@
 use bytes::Bytes;
 
 use super::scan::{Budget, Lens, PAGE_BYTES, Walk};
-use super::{Answer, Obstacle, Query, Shard, View, diff, scan};
-use crate::store::{KeyId, Table};
+use super::{Answer, Query, Shard, View, diff, scan};
+use crate::store::{END, KeyId, Table};
 use crate::{
     CacheId, Direction, Epoch, HistoryPage, Position, Record, Selection, Validity, Version,
     WallTime,
 };
+
+/// Why a replica cannot answer a [`Query`] as it stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// Its retention lacks the cache, or the cache is dropped and the query is not at a pin.
+    NoCache,
+    /// It has not closed the epoch yet.
+    NotClosed,
+    /// Its retention no longer covers `epoch`.
+    TooOld { epoch: Epoch, horizon: Epoch },
+    /// A prepared batch has locked a key whose latest state is asked for.
+    Locked,
+    /// A latest value has expired, and the delete must be logged first.
+    Expired,
+}
 
 /// The most runs of epochs that `Activity` counts.
 const BUCKETS: u64 = 1 << 20;
@@ -35,6 +50,35 @@ impl Shard {
                     table.touch(id);
                 }
                 Answer::Record(record)
+            }
+            Query::GetMany { keys, now, value_limit } => {
+                let (lens, whole_after) = (lens(View::Latest(*now))?, table.whole_after());
+                let (mut records, mut found, mut bytes) = (Vec::new(), Vec::new(), 0);
+                for key in keys {
+                    let id = find(table, key, Some(*now))?;
+                    let entry = id.and_then(|id| lens.read(table, id, None));
+                    let record = entry.map(|entry| entry.record(key.clone(), *value_limit));
+                    bytes += record.as_ref().map_or(0, Record::size);
+                    records.push(record);
+                    found.extend(id);
+                    if bytes >= PAGE_BYTES {
+                        break;
+                    }
+                }
+                if let Some(table) = self.tables.get_mut(&cache) {
+                    found.into_iter().for_each(|id| table.touch(id));
+                }
+                Answer::Records { records, write_time: self.write_time, whole_after }
+            }
+            Query::ChangedSince { epoch, now } => {
+                // Business time moves on with the wall clock, and no write shows it.
+                let is_unchanged = !live(table)?.is_bitemporal()
+                    && table.retention.horizon <= *epoch
+                    && table.changes.between(*epoch, END).next().is_none()
+                    && table.locks.is_empty()
+                    && !table.is_flushing
+                    && table.expired(*now).next().is_none();
+                Answer::Changed(!is_unchanged)
             }
             Query::Version { key, version } => {
                 let id = find(live(table)?, key, None)?.filter(|&id| !table.is_forgotten(id));

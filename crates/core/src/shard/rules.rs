@@ -178,7 +178,7 @@ impl KeyState<'_> {
 }
 
 /// Whether `op` can be refused or fault, whatever its key holds.
-pub(super) fn can_fail(op: &Op, bitemporal: bool) -> bool {
+pub fn can_fail(op: &Op, bitemporal: bool) -> bool {
     let computes =
         !matches!(op.action, Action::Put(..) | Action::Delete | Action::Read | Action::Retract);
     computes || op.condition != Condition::Always || misfit(op, bitemporal).is_some()

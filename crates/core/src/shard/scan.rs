@@ -219,7 +219,7 @@ pub(super) fn tally(
             }
         }
     });
-    Answer::Tally { tally, next }
+    Answer::Tally { tally: tally.into(), next }
 }
 
 pub(super) fn digest(walk: &Walk, lens: Lens, cache: &str) -> Answer {
@@ -236,7 +236,7 @@ pub(super) fn digest(walk: &Walk, lens: Lens, cache: &str) -> Answer {
             budget.read(entry.value.bytes());
         }
     });
-    Answer::Digest { digest, next }
+    Answer::Digest { digest: digest.into(), next }
 }
 
 pub(super) fn held(walk: &Walk, pins: &[Epoch]) -> Answer {

@@ -9,6 +9,7 @@ use std::ops::Bound::{self, Excluded, Included};
 use bytes::Bytes;
 
 use super::rules::{Clock, Draft, KeyState, can_fail, minds_only_its_row};
+use super::scan::Walk;
 use super::{Ops, Reply};
 use crate::store::{END, KeyId, Lookup, Seen, Stamp, Table, Value};
 use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime, limits};
@@ -95,6 +96,19 @@ impl Writer<'_> {
         match self.run_all(ops, Some(&mut stage)) {
             done @ Reply::Done { .. } => (done, stage.writes),
             failed => (failed, Writes::new()),
+        }
+    }
+
+    /// Deletes every key, in the order of keys.
+    pub(super) fn delete_all(&mut self) {
+        let mut cursor = Some(None);
+        while let Some(after) = cursor {
+            let mut deletes = Vec::new();
+            let walk = Walk { by_row: false, ..Walk::rows(self.table, &[], after.as_ref()) };
+            let next =
+                walk.visit(|stop, _| deletes.push(Op::delete(Bytes::copy_from_slice(stop.key))));
+            deletes.iter().for_each(|delete| _ = self.run(delete, None, None, &mut 0));
+            cursor = next.map(Some);
         }
     }
 

@@ -10,8 +10,8 @@
 //! | 1+ | the value's length, or its number among the segment's large values | always |
 //! | 0+ | the value | unless it is large |
 
+pub(crate) use asof_format::shard::{Kind, Source, Stamp};
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::KeyId;
 use super::cells::CellId;
@@ -38,51 +38,6 @@ const VALID_FROM: u8 = 1 << 3;
 
 const _: () = assert!(STUB == KIND, "setting these bits must make a stub of any kind");
 const _: () = assert!(size_of::<SmallVersion>() == 2 && size_of::<KeyId>() == 4);
-
-/// What a version holds. Checkpoints store this by position.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Kind {
-    #[default]
-    Value,
-    Tombstone,
-    /// A tombstone that withdraws its business time.
-    Retraction,
-    /// What is left of a swept version, to tell when the one before it was superseded.
-    Stub,
-}
-
-/// A source version, and when it was set.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Source {
-    pub version: SmallVersion,
-    pub set_at: WallTime,
-}
-
-/// All of a version but its key and value. Checkpoints store this by position.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Stamp {
-    pub kind: Kind,
-    pub version: Version,
-    pub arrived_at: Epoch,
-    pub expires_at: Option<WallTime>,
-    pub source: Option<Source>,
-    pub valid_from: Option<WallTime>,
-}
-
-impl Stamp {
-    pub(crate) fn is_value(&self) -> bool {
-        self.kind == Kind::Value
-    }
-
-    /// Whether a read can land on this version, instead of passing on to an earlier business time.
-    pub(crate) fn is_row(&self) -> bool {
-        matches!(self.kind, Kind::Value | Kind::Tombstone)
-    }
-
-    pub(crate) fn expired_by(&self, now: WallTime) -> bool {
-        self.expires_at.is_some_and(|at| at <= now)
-    }
-}
 
 /// A value, which is empty unless its version is of [`Kind::Value`].
 #[derive(Clone, Copy)]

@@ -155,7 +155,9 @@ impl Table {
         for position in 0..self.histories.len(id) {
             self.release(id, position, false);
         }
-        latest.expires_at.map(|at| self.expiries.remove(&(at, id)));
+        if let Some(at) = latest.expires_at.filter(|&at| self.expiries.remove(&(at, id))) {
+            self.counts.expiries -= i128::from(at.0);
+        }
         let emptied = self.keys.remove(id);
         self.histories.clear(id, emptied);
         if let Some(timeline) = &mut self.timeline {

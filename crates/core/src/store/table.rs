@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use asof_format::shard::Usage;
 use bytes::Bytes;
 use foldhash::fast::FixedState;
 use hashbrown::HashSet;
@@ -13,7 +14,6 @@ use super::layout::Histories;
 use super::recency::Recency;
 use super::timeline::{LastRow, Timeline};
 use super::{END, Entry, KeyId, Kind, Seen, Stamp, tree_bytes};
-use crate::shard::Usage;
 use crate::{CacheRetention, Eviction, WallTime};
 
 pub(crate) struct Table {
@@ -22,6 +22,8 @@ pub(crate) struct Table {
     pub changes: Changes,
     /// The keys of prepared batches.
     pub locks: HashSet<Bytes, FixedState>,
+    /// Whether a prepared flush has locked every key, present or not.
+    pub is_flushing: bool,
     pub retention: CacheRetention,
     /// Source versions set by this time are past their race window. It only rises, even if the
     /// window is widened, since another replica may already have forgotten their keys.
@@ -47,6 +49,8 @@ pub(super) struct Counts {
     pub replaced: u64,
     /// The weight of those that a sweep kept for a pin.
     pub pinned: u64,
+    /// The sum of the times in the expiry index.
+    pub expiries: i128,
 }
 
 /// How a key stands before a write.
@@ -72,6 +76,7 @@ impl Table {
             journal: Journal::default(),
             changes: Changes::default(),
             locks: HashSet::with_hasher(FixedState::with_seed(seed)),
+            is_flushing: false,
             retention: retention.clone(),
             races_over: WallTime(i64::MIN),
             histories: Histories::new(settings.layout),
@@ -113,7 +118,7 @@ impl Table {
 
     #[inline]
     pub(crate) fn is_locked(&self, key: &[u8]) -> bool {
-        !self.locks.is_empty() && self.locks.contains(key)
+        self.is_flushing || !self.locks.is_empty() && self.locks.contains(key)
     }
 
     /// The version of a key that was written last.
@@ -165,6 +170,8 @@ impl Table {
         if expiry != expires_at {
             expiry.map(|at| self.expiries.remove(&(at, id)));
             self.expiries.extend(expires_at.map(|at| (at, id)));
+            let [old, new] = [expiry, expires_at].map(|at| at.map_or(0, |at| i128::from(at.0)));
+            self.counts.expiries += new - old;
         }
 
         let place = self.journal.append(id, seen);
@@ -198,7 +205,7 @@ impl Table {
 
     /// The keys that have expired by `now` and are not locked, earliest first.
     pub(crate) fn expired(&self, now: WallTime) -> impl Iterator<Item = &[u8]> {
-        let due = self.expiries.iter().take_while(move |(at, _)| *at <= now);
+        let due = self.expiries.iter().take_while(move |(at, _)| *at <= now && !self.is_flushing);
         due.map(|&(_, id)| self.keys.get(id)).filter(|key| !self.is_locked(key))
     }
 
@@ -211,18 +218,21 @@ impl Table {
             + self.recency.as_ref().map_or(0, Recency::bytes)
             + tree_bytes::<(WallTime, KeyId)>(self.expiries.len() + self.racing.len());
         let allocated = allocated as u64;
-        let Counts { live_keys, versions, replaced, pinned } = self.counts;
+        let Counts { live_keys, versions, replaced, pinned, expiries } = self.counts;
         if self.retention.dropped {
             return Usage { versions, pinned: allocated, ..Usage::default() };
         }
         let past = (replaced + self.changes.bytes() as u64).min(allocated);
-        let pinned = pinned.min(past);
+        let (pinned, expiring) = (pinned.min(past), self.expiries.len() as u64);
+        let mean = expiries.checked_div(expiring.into()).unwrap_or_default();
         Usage {
             keys: live_keys,
             versions,
             latest: allocated - past,
             history: past - pinned,
             pinned,
+            expiring,
+            mean_expiry: WallTime(mean as i64),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use asof_core::batch::{Coordinator, Ending};
 use asof_core::shard::{BatchId, Command, Obstacle, Pending, Reply, View};
-use asof_core::{Action, Epoch, Expiry, Op, Record, ShardId, Version, WallTime};
+use asof_core::{Action, Epoch, Expiry, Op, Record, ShardId, SlotMap, Version, WallTime};
 
 use crate::rig::{CACHE, Rig, bytes, ops, put};
 
@@ -111,7 +111,7 @@ fn the_outcomes_of_a_batch_across_shards_show_the_epoch_that_it_landed_in() {
     let old = rigs[0].write(put("b", "old"));
     let epoch = rigs[1].tick().epoch.next();
     let all = [put("b", "new").returning_previous(), Op::new("b", Action::Read), put("a", "new")];
-    let (mut coordinator, mut calls) = Coordinator::start(BATCH, ops(all), 2);
+    let (mut coordinator, mut calls) = Coordinator::start(BATCH, ops(all), &SlotMap::even(2));
     while let Some((shard, command)) = calls.pop() {
         calls.extend(coordinator.answered(shard, Ok(rigs[usize::from(shard.0)].apply(command))));
     }

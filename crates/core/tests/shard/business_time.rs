@@ -29,6 +29,7 @@ fn rate(rig: &mut Rig, at: Closed, year: i64) -> Option<Bytes> {
 fn digest(rig: &mut Rig) -> (u64, String) {
     let query = Query::Digest { at: rig.tick(), name: "rates".into(), after: None };
     let Ok(Answer::Digest { digest, .. }) = rig.ask(query) else { panic!() };
+    let digest = asof_core::rows::Digest::from(digest);
     (digest.rows(), digest.hex())
 }
 

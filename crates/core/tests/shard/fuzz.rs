@@ -6,9 +6,9 @@ use std::time::Duration;
 use asof_core::meta::{self, Group, Member, Meta, Target};
 use asof_core::shard::{BatchId, Command, Entry, Ops, Query, Shard, View};
 use asof_core::{
-    Action, CacheChange, CacheId, CacheSettings, Closed, Condition, Direction, Epoch, Expiry, Keep,
-    Layout, LeaseId, NodeId, Op, Position, Reshape, Retention, Selection, ShardId, SmallVersion,
-    Validity, Version, WallTime,
+    Action, CacheChange, CacheId, CacheSettings, Closed, Condition, Direction, Epoch, Expiry,
+    FormatVersion, Keep, Layout, LeaseId, NodeId, Op, Position, Reshape, Retention, Selection,
+    ShardId, SmallVersion, Validity, Version, WallTime,
 };
 use asof_fuzz::{decode, encode, fuzz, join, split};
 use bytes::Bytes;
@@ -61,15 +61,23 @@ fn exercise(mut meta: Meta, log: &[meta::Entry]) -> Meta {
         _ = (meta.closed(Epoch(1)), meta.closed_by(entry.now), meta.timeline.last_closed());
         _ = (meta.catalog.at("c", Epoch(0), read_time), meta.catalog.snapshots());
     }
-    assert_eq!(postcard::from_bytes(&postcard::to_stdvec(&meta).unwrap()).as_ref(), Ok(&meta));
+    assert_eq!(read_meta(&write_meta(meta.clone())).as_ref(), Some(&meta));
     meta
+}
+
+fn write_meta(meta: Meta) -> Vec<u8> {
+    meta.into_checkpoint(FormatVersion::NEWEST).unwrap()
+}
+
+fn read_meta(input: &[u8]) -> Option<Meta> {
+    Meta::from_checkpoint(input, FormatVersion::NEWEST).ok()
 }
 
 #[test]
 fn fuzz_meta_checkpoints() {
     let log = meta_log();
-    let samples = [1, 9, 16].map(|entries| encode(&exercise(Meta::default(), &log[..entries])));
-    fuzz(&samples, 1_000, |input| decode(input).map(|meta| exercise(meta, &log)).is_some());
+    let samples = [1, 9, 16].map(|entries| write_meta(exercise(Meta::default(), &log[..entries])));
+    fuzz(&samples, 1_000, |input| read_meta(input).map(|meta| exercise(meta, &log)).is_some());
 }
 
 #[test]
@@ -129,14 +137,15 @@ fn exercise_shard(mut shard: Shard, queries: &[Query]) {
         while shard.sweep() {}
     }
     _ = whole(&mut shard, scan(View::Latest(now), Selection::default()));
-    assert_eq!(try_load(&shard.freeze().collect::<Vec<_>>()).err(), None);
+    assert_eq!(try_load(&shard.freeze(FormatVersion::NEWEST).collect::<Vec<_>>()).err(), None);
 }
 
 #[test]
 fn fuzz_shard_checkpoints() {
     let mut plain = Rig::new(CacheSettings { layout: Layout::Split, ..CacheSettings::default() });
     plain.write_all([put("a", r#"{"n":1}"#), put("a", ""), Op::delete("a"), put("b", "v")]);
-    let (samples, queries) = ([sample(), plain].map(|rig| join(rig.shard.freeze())), queries());
+    let (samples, queries) =
+        ([sample(), plain].map(|rig| join(rig.shard.freeze(FormatVersion::NEWEST))), queries());
     fuzz(&samples, 3_000, |input| {
         let chunks: Vec<_> = split(input).into_iter().map(Bytes::copy_from_slice).collect();
         try_load(&chunks).map(|shard| exercise_shard(shard, &queries)).is_ok()
@@ -165,7 +174,7 @@ fn fuzz_shard_entries() {
         Command::Expire { cache: CACHE, keys: vec![key.clone()] },
         Command::Evict { cache: CACHE, keys: vec![(key, Version(1))] },
     ];
-    let checkpoint: Vec<_> = rig.shard.freeze().collect();
+    let checkpoint: Vec<_> = rig.shard.freeze(FormatVersion::NEWEST).collect();
     fuzz(&[encode(&Entry { now: rig.now, floor: epoch, commands })], 2_000, |input| {
         let Some(entry) = decode::<Entry>(input) else { return false };
         // Replicas differ in their seeds, and must not in their answers.
@@ -173,7 +182,7 @@ fn fuzz_shard_entries() {
             let mut shard = load(checkpoint.clone(), seed);
             let replies = shard.apply(&entry);
             while shard.sweep() {}
-            (replies, shard.freeze().collect::<Vec<_>>())
+            (replies, shard.freeze(FormatVersion::NEWEST).collect::<Vec<_>>())
         });
         assert_eq!(one.0.len(), entry.commands.len());
         assert_eq!(one, other);
@@ -187,7 +196,7 @@ fn fuzz_shard_queries() {
     rig.apply(Command::Commit { batch: BatchId(1), epoch: Epoch(4) });
     rig.write_all([put("f", r#"{"n":1.5,"g":"x"}"#), put("a", "unswept")]);
     rig.tick();
-    let mut restarted = load(rig.shard.freeze(), 1);
+    let mut restarted = load(rig.shard.freeze(FormatVersion::NEWEST), 1);
     while restarted.sweep() {}
     fuzz(&queries().iter().map(encode).collect::<Vec<_>>(), 3_000, |input| {
         let Some(query) = decode::<Query>(input) else { return false };

@@ -177,7 +177,7 @@ fn long_answers_come_in_pages_that_join_up() {
     let query = Query::Aggregate { at: full, selection, fields, group_by, after: None };
     assert!(matches!(rig.shard.query(CACHE, &query), Ok(Answer::Tally { next: Some(_), .. })));
     let Ok(Answer::Tally { tally, .. }) = rig.ask(query) else { panic!() };
-    let groups = tally.finish(1, true);
+    let groups = crate::rig::tally_of([tally]).finish(1, true);
     let totals: Vec<_> = groups.iter().map(|g| (g.count, g.fields[0].sum.as_str())).collect();
     assert_eq!(totals, [(5000, "24995000"), (5000, "25000000")]);
 }

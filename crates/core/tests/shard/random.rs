@@ -7,7 +7,8 @@ use std::time::Duration;
 use asof_core::shard::{Answer, BatchId, Command, Entry, Ops, Query, Reply, Shard, View};
 use asof_core::{
     Action, CacheRetention, CacheSettings, Closed, Condition, Direction, Epoch, Expiry, ExpiryRule,
-    Layout, Op, Position, Retention, Selection, ShardId, SmallVersion, Validity, Version, WallTime,
+    FormatVersion, Horizons, Layout, Op, Position, Retention, Selection, ShardId, SmallVersion,
+    Validity, Version, WallTime,
 };
 use bytes::Bytes;
 use fastrand::Rng;
@@ -31,6 +32,8 @@ struct Run {
     closings: Vec<WallTime>,
     read_time: Epoch,
     index: u64,
+    /// The index of the last retention in which more than the horizon changed.
+    base: u64,
     cache: CacheRetention,
     /// The batches that were prepared, and at what write-time.
     batches: Vec<(BatchId, Epoch)>,
@@ -78,6 +81,7 @@ impl Run {
             closings: vec![WallTime(0)],
             read_time: Epoch(0),
             index: 1,
+            base: 1,
             cache: CacheRetention { settings, created, horizon, ..Default::default() },
             batches: Vec::new(),
             keys: [1, 3, 8, 30][random.usize(..4)],
@@ -122,7 +126,9 @@ impl Run {
             match habit {
                 Habit::AlwaysSweeps => while shard.sweep() {},
                 Habit::SometimesSweeps | Habit::SweepsAndRestarts if sweeps => _ = shard.sweep(),
-                Habit::SweepsAndRestarts if restarts => *shard = load(shard.freeze(), self.index),
+                Habit::SweepsAndRestarts if restarts => {
+                    *shard = load(shard.freeze(FormatVersion::NEWEST), self.index)
+                }
                 _ => {}
             }
             expiring.push(expiring_keys(shard));
@@ -196,8 +202,14 @@ impl Run {
         self.now.0 += self.random.i64(-200..1500);
         self.closings.push(self.now.max(self.closings[self.closings.len() - 1]));
         let closed = self.closed(Epoch(self.closings.len() as u64 - 1));
-        let retention = self.retention(Layout::Marker);
-        self.apply(Command::Advance { closed, read_time: self.read_time, retention });
+        let (read_time, retention) = (self.read_time, self.retention(Layout::Marker));
+        let raised = [(self.cache.horizon, vec![CACHE])].into();
+        let horizons = Arc::new(Horizons { base: self.base, index: self.index, raised });
+        if self.one_in(3)
+            || self.apply(Command::AdvanceHorizons { closed, read_time, horizons }) == Reply::Behind
+        {
+            self.apply(Command::Advance { closed, read_time, retention });
+        }
         self.read_time = closed.epoch.min(self.model.closed());
     }
 
@@ -209,6 +221,7 @@ impl Run {
     }
 
     fn change_retention(&mut self) {
+        let before = self.cache.clone();
         let (cache, random) = (&mut self.cache, &mut self.random);
         let readable = Epoch(random.u64(cache.horizon.0..=self.read_time.max(cache.horizon).0));
         match random.u32(..100) {
@@ -225,6 +238,9 @@ impl Run {
             _ => cache.horizon = readable,
         }
         self.index += 1;
+        if self.cache != (CacheRetention { horizon: self.cache.horizon, ..before }) {
+            self.base = self.index;
+        }
         if self.random.bool() {
             self.apply(Command::Retain(self.retention(Layout::Marker)));
         }
@@ -262,9 +278,20 @@ impl Run {
                 let keys = vec![(key, Version(version - self.random.u64(..2)))];
                 Command::Evict { cache: CACHE, keys }
             }
+            53 => return self.flush(),
             _ => Command::Write(self.ops()),
         };
         self.apply(command);
+    }
+
+    /// A flush that has to wait is given up, as a coordinator does in the end.
+    fn flush(&mut self) {
+        let batch = BatchId(self.random.u128(20..25));
+        match self.apply(Command::PrepareFlush { batch, home: ShardId(0), cache: CACHE }) {
+            Reply::FlushPrepared { write_time, .. } => self.batches.push((batch, write_time)),
+            Reply::Draining => _ = self.apply(Command::Abort { batch }),
+            _ => {}
+        }
     }
 
     fn moment(&mut self) -> Closed {

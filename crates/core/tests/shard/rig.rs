@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use asof_core::rows::{Digest, Tally};
 use asof_core::shard::{
     Answer, BatchId, Command, Entry, Loader, Obstacle, Ops, Query, Reply, Shard, Usage, View,
 };
 use asof_core::{
-    CacheId, CacheRetention, CacheSettings, Closed, Epoch, Layout, Op, Outcome, Record, Retention,
-    Selection, ShardId, Verdict, WallTime,
+    CacheId, CacheRetention, CacheSettings, Closed, Epoch, FormatVersion, Layout, Op, Outcome,
+    Record, Retention, Selection, ShardId, Verdict, WallTime,
 };
+use asof_format::shard::PartialTotals;
 use bytes::Bytes;
 
 pub(crate) const CACHE: CacheId = CacheId(1);
@@ -99,13 +101,13 @@ fn join(first: Answer, second: Answer) -> Answer {
             page.records = both(a.records, page.records);
             Answer::History(page)
         }
-        (Answer::Tally { tally: a, .. }, Answer::Tally { mut tally, next }) => {
-            tally.merge(a).unwrap();
-            Answer::Tally { tally, next }
+        (Answer::Tally { tally: a, .. }, Answer::Tally { tally: b, next }) => {
+            Answer::Tally { tally: tally_of([a, b]).into(), next }
         }
-        (Answer::Digest { digest: a, .. }, Answer::Digest { mut digest, next }) => {
-            digest.merge(&a);
-            Answer::Digest { digest, next }
+        (Answer::Digest { digest: a, .. }, Answer::Digest { digest, next }) => {
+            let mut digest = Digest::from(digest);
+            digest.merge(&a.into());
+            Answer::Digest { digest: digest.into(), next }
         }
         (Answer::Held { bytes: a, .. }, Answer::Held { bytes, next }) => {
             Answer::Held { bytes: a.iter().zip(bytes).map(|(a, b)| a + b).collect(), next }
@@ -190,11 +192,11 @@ impl Rig {
 
     /// Checks that something holds before a sweep, after it, and after a restart.
     pub(crate) fn swept_or_not(&mut self, check: impl Fn(&mut Self)) {
-        let unswept = self.shard.freeze();
+        let unswept = self.shard.freeze(FormatVersion::NEWEST);
         check(self);
         self.shard = load(unswept, 8);
         self.sweep();
-        let swept = self.shard.freeze();
+        let swept = self.shard.freeze(FormatVersion::NEWEST);
         check(self);
         self.shard = load(swept, 9);
         check(self);
@@ -268,4 +270,10 @@ impl Rig {
     pub(crate) fn usage(&self) -> Usage {
         self.shard.usage().next().unwrap().1
     }
+}
+
+pub(crate) fn tally_of(parts: impl IntoIterator<Item = PartialTotals>) -> Tally {
+    let mut tally = Tally::default();
+    parts.into_iter().for_each(|part| tally.merge(part).unwrap());
+    tally
 }

@@ -37,7 +37,7 @@ fn fuzz_fields_and_numbers() {
             let (fields, group_by) = (vec![field.to_owned()], Some(field.to_owned()));
             let query = Query::Aggregate { at, selection, fields, group_by, after: None };
             let Ok(Answer::Tally { tally, .. }) = rig.ask(query) else { panic!("no totals") };
-            tally.finish(1, true).pop()
+            crate::rig::tally_of([tally]).finish(1, true).pop()
         };
         let group = total(Vec::new()).unwrap();
         assert_eq!(group.count, 2);

@@ -8,7 +8,7 @@ use std::fmt::Debug;
 
 use asof_core::meta::{self, Meta};
 use asof_core::shard::{self, Loader, Shard};
-use asof_core::{Epoch, Result, ShardId};
+use asof_core::{Epoch, FormatVersion, Result, ShardId};
 use bytes::Bytes;
 
 pub(crate) trait Machine {
@@ -29,11 +29,11 @@ impl Machine for Meta {
     }
 
     fn save(&self) -> Vec<Bytes> {
-        vec![postcard::to_stdvec(self).unwrap().into()]
+        vec![self.clone().into_checkpoint(FormatVersion::NEWEST).unwrap().into()]
     }
 
     fn load(checkpoint: &Checkpoint, _: u64) -> Self {
-        postcard::from_bytes(&checkpoint.chunks[0]).unwrap()
+        Self::from_checkpoint(&checkpoint.chunks[0], FormatVersion::NEWEST).unwrap()
     }
 }
 
@@ -47,7 +47,7 @@ impl Machine for Shard {
     }
 
     fn save(&self) -> Vec<Bytes> {
-        self.freeze().collect()
+        self.freeze(FormatVersion::NEWEST).collect()
     }
 
     fn load(checkpoint: &Checkpoint, seed: u64) -> Self {

@@ -7,7 +7,8 @@ use asof_core::batch::{Coordinator, Ending};
 use asof_core::meta::Meta;
 use asof_core::shard::{Answer, BatchId, Command, Ops, Query, Reply, View};
 use asof_core::{
-    CacheId, Closed, Committed, Epoch, Error, Moment, Record, Result, Selection, ShardId, shard_of,
+    CacheId, Closed, Committed, Epoch, Error, Moment, Record, Result, Selection, ShardId, SlotMap,
+    shard_of,
 };
 use bytes::Bytes;
 
@@ -76,7 +77,7 @@ impl Host {
         let batch = BatchId((self.id as u128) << 64 | u128::from(world.time.stamp()));
         self.batches.borrow_mut().insert(batch);
         let at_work = Rc::new(AtWork(self.clone(), batch));
-        let (mut coordinator, mut calls) = Coordinator::start(batch, ops, SHARDS);
+        let (mut coordinator, mut calls) = Coordinator::start(batch, ops, &SlotMap::even(SHARDS));
         let mut decides = 0;
         loop {
             for (shard, command) in calls {

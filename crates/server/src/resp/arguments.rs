@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::str::FromStr;
 
+use asof_core::WallTime;
 use asof_core::rows::integer;
 use bytes::Bytes;
 
@@ -112,4 +113,12 @@ impl Keyword {
     pub(super) fn as_str(&self) -> &str {
         str::from_utf8(&self.letters[..self.len]).unwrap_or_default()
     }
+}
+
+/// A command that was found, with the words after its name.
+pub(super) struct Call<'a> {
+    pub(super) name: &'static str,
+    pub(super) arguments: Arguments<'a>,
+    /// Reads the clock, which few commands need.
+    pub(super) now: &'a dyn Fn() -> WallTime,
 }

@@ -1,11 +1,11 @@
 //! The table of commands: their names, arities, roles and keys, and what carries each out.
 
 use asof_core::Role::{self, Read, Write};
-use asof_core::WallTime;
 
-use super::arguments::Arguments;
+use super::arguments::{Arguments, Call};
 use super::reply::{Failure, Reply, excerpt};
-use super::strings::{self, Timing};
+use super::strings;
+use super::timing::Timing;
 use super::versions;
 use super::work::Work;
 
@@ -38,14 +38,6 @@ impl Keys {
             Self::EveryOther => index % 2 == 1,
         }
     }
-}
-
-/// A command that was found, with the words after its name.
-pub(super) struct Call<'a> {
-    pub(super) name: &'static str,
-    pub(super) arguments: Arguments<'a>,
-    /// Reads the clock, which few commands need.
-    pub(super) now: &'a dyn Fn() -> WallTime,
 }
 
 #[derive(Clone, Copy)]

@@ -39,6 +39,7 @@ pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
         budget: &account.budget,
         patience: None,
         moved: 0,
+        behind_failure: 0,
     };
     if let Some(error) = refusal {
         let failure = Failure::new(format_args!("max number of clients reached: {error}"));
@@ -82,6 +83,8 @@ struct Wire<'a> {
     patience: Option<BoxFuture<'a, ()>>,
     /// The bytes that have moved since `patience` began. A trickle does not renew it.
     moved: usize,
+    /// The bytes that have been received while the session has been halted.
+    behind_failure: usize,
 }
 
 impl Wire<'_> {
@@ -91,6 +94,12 @@ impl Wire<'_> {
         context: &mut Context,
         stopping: Pin<&mut impl Future<Output = ()>>,
     ) -> Poll<io::Result<()>> {
+        if self.round == Round::Hungry
+            && self.session.is_halted()
+            && self.poll_rest_of_pipeline(context)?
+        {
+            return Poll::Ready(Ok(()));
+        }
         let blocked = self.poll_send(context)?.is_pending();
         let owes = blocked || !self.input.is_idle() || self.session.is_owed();
         if !owes || self.moved >= RESTING {
@@ -117,6 +126,24 @@ impl Wire<'_> {
         }
         let patience = self.patience.get_or_insert_with(|| self.budget.patience().boxed());
         patience.poll_unpin(context).map(|()| Err(ErrorKind::TimedOut.into()))
+    }
+
+    /// After a write has failed, takes in what was sent behind it before the client can see that, and
+    /// says whether there was more. A long pipeline may have more on its way than has arrived, and
+    /// only hanging up keeps that from being applied.
+    fn poll_rest_of_pipeline(&mut self, context: &mut Context) -> io::Result<bool> {
+        let before = self.moved;
+        if let Poll::Ready(true) = self.poll_receive(context)? {
+            self.behind_failure += self.moved - before;
+            return Ok(true);
+        }
+        if self.behind_failure >= RESTING {
+            self.round = Round::Last;
+        } else if self.input.is_idle() {
+            self.behind_failure = 0;
+            self.session.resume();
+        }
+        Ok(false)
     }
 
     fn poll_send(&mut self, context: &mut Context) -> Poll<io::Result<()>> {

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::sync::atomic::Ordering;
 
+use asof_cluster::{KeyCount, Overview};
 use asof_core::{Eviction, NodeStatus, Status, limits};
 use bytesize::ByteSize;
 
@@ -28,12 +29,7 @@ pub(super) async fn info(
     let asked =
         |name: &str| arguments.clone().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
     let all = arguments.len() == 0 || ["all", "default", "everything"].into_iter().any(asked);
-    // Clients ask for this on connecting, and must get it even while a shard cannot be counted.
-    let caches = match all || asked("keyspace") {
-        true => scope.caller.caches(None).await.unwrap_or_default(),
-        false => Vec::new(),
-    };
-    let status = scope.caller.status().await;
+    let Overview { status, caches } = scope.caller.overview().await;
     let (NodeStatus { memory, durable, .. }, ports) = (own(&status), &shared.service.ports);
     let mut sections = Vec::new();
     let mut section = |title: &str, fields: &[(&str, &dyn Display)]| {
@@ -84,7 +80,9 @@ pub(super) async fn info(
         ],
     );
     let databases = caches.iter().filter(|cache| cache.keys > 0).filter_map(|cache| {
-        Some((format!("db{}", keyspace::number_of(&cache.name)?), format!("keys={}", cache.keys)))
+        let KeyCount { keys, expiring, mean_ttl, .. } = cache;
+        let figures = format!("keys={keys},expires={expiring},avg_ttl={}", mean_ttl.as_millis());
+        Some((format!("db{}", keyspace::number_of(&cache.cache)?), figures))
     });
     let databases: Vec<_> = databases.collect();
     let fields = databases.iter().map(|(name, keys)| (name.as_str(), keys as &dyn Display));
@@ -108,7 +106,7 @@ pub(super) async fn config(
     limits::check_key(arguments.size())?;
     let patterns: Vec<_> = arguments.map(<[u8]>::to_ascii_lowercase).collect();
     let asked = |name: &str| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()));
-    let node = own(&scope.caller.status().await);
+    let node = own(&scope.caller.overview().await.status);
     let evicts = asked("maxmemory-policy") && {
         let caches = scope.caller.caches(None).await?;
         caches.iter().any(|c| c.name == scope.cache && c.settings.eviction == Eviction::Lru)

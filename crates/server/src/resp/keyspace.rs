@@ -3,16 +3,14 @@
 use std::pin::pin;
 
 use asof_core::{
-    Aggregate, Batch, CacheChange, DEFAULT_CACHE, Error, Moment, Op, Position, Scan, Selection,
-    Thing, check_cache_name, limits,
+    Aggregate, CacheChange, DEFAULT_CACHE, Error, Moment, Position, Scan, Selection, Thing,
+    check_cache_name, limits,
 };
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
-use parking_lot::Mutex;
 use tokio::task::coop::consume_budget;
 
 use super::arguments::Arguments;
-use super::cursors::Cursors;
 use super::glob;
 use super::reply::{Failure, Reply, SYNTAX, excerpt};
 use super::scope::Scope;
@@ -22,11 +20,6 @@ pub(super) const DATABASES: i64 = 16;
 /// A page of `SCAN` ends after this many keys, or bytes of them, whatever its `COUNT`.
 const PAGE_KEYS: u64 = 10_000;
 const PAGE_BYTES: usize = 1 << 20;
-/// The memory that the keys of one batch of a flush may take.
-const FLUSH_BYTES: usize = 32 << 20;
-
-pub(super) const WATCHING: Failure =
-    Failure::fixed("ERR a transaction stays in one cache and moment; send UNWATCH first");
 
 /// The number that `SELECT` knows a cache by.
 pub(super) fn number_of(cache: &str) -> Option<u32> {
@@ -42,7 +35,6 @@ fn cache_of(number: u32) -> String {
 pub(super) async fn select(
     scope: &mut Scope,
     mut arguments: Arguments<'_>,
-    watching: bool,
 ) -> Result<Reply, Failure> {
     const OUT_OF_RANGE: Failure = Failure::fixed("ERR DB index is out of range");
     let number = arguments.integer()?;
@@ -64,37 +56,33 @@ pub(super) async fn select(
             Err(error) => return Err(error.into()),
         }
     }
-    enter(scope, cache, watching).await
+    enter(scope, cache).await
 }
 
 /// `ASOF.USE`
 pub(super) async fn choose(
     scope: &mut Scope,
     mut arguments: Arguments<'_>,
-    watching: bool,
 ) -> Result<Reply, Failure> {
     let Some(cache) = arguments.next() else { return Ok(Reply::bulk(&scope.cache)) };
     arguments.end()?;
     let cache = String::from_utf8_lossy(&cache[..cache.len().min(limits::NAME_BYTES + 1)]);
     check_cache_name(&cache)?;
-    enter(scope, cache.into(), watching).await
+    enter(scope, cache.into()).await
 }
 
-async fn enter(scope: &mut Scope, cache: String, watching: bool) -> Result<Reply, Failure> {
+async fn enter(scope: &mut Scope, cache: String) -> Result<Reply, Failure> {
     if cache != scope.cache {
-        if watching {
-            return Err(WATCHING);
-        }
         scope.check(&cache, scope.moment()).await?;
         scope.cache = cache;
     }
     Ok(Reply::OK)
 }
 
-/// The keys of a cache in order, from just past `after`, that `pattern` may match.
+/// The keys in order, from just past `after`, that `pattern` may match.
 async fn list(
     scope: &Scope,
-    cache: &str,
+    at: Option<Moment>,
     pattern: &[u8],
     after: Option<Bytes>,
     limit: Option<u64>,
@@ -102,14 +90,14 @@ async fn list(
     limits::check_key(pattern.len())?;
     let prefix = Bytes::copy_from_slice(glob::prefix(pattern));
     let scan = Scan {
-        at: scope.moment(),
+        at,
         selection: Selection { prefix, ..Selection::default() },
         after: after.map(|key| Position { key, valid_from: None }),
         limit,
         value_limit: Some(0),
         ..Scan::default()
     };
-    let pages = scope.caller.scan(cache, scan).await?;
+    let pages = scope.caller.scan(&scope.cache, scan).await?;
     let keys = pages.map_ok(|page| stream::iter(page.rows.into_iter().map(|row| Ok(row.key))));
     Ok(keys.try_flatten().and_then(async |key| {
         consume_budget().await;
@@ -126,11 +114,7 @@ async fn matches(pattern: &[u8], key: &[u8]) -> bool {
 }
 
 /// `SCAN`
-pub(super) async fn scan(
-    scope: &Scope,
-    cursors: &Mutex<Cursors>,
-    mut arguments: Arguments<'_>,
-) -> Result<Reply, Failure> {
+pub(super) async fn scan(scope: &Scope, mut arguments: Arguments<'_>) -> Result<Reply, Failure> {
     let cursor: u64 = arguments.number().map_err(|_| Failure::fixed("ERR invalid cursor"))?;
     let (mut pattern, mut count, mut strings) = (&b"*"[..], 10, true);
     while let Some(option) = arguments.keyword() {
@@ -144,16 +128,19 @@ pub(super) async fn scan(
             return Err(SYNTAX);
         }
     }
-    let unknown = "ERR invalid cursor: it is from another node, or was forgotten; start again at 0";
-    let after = (cursor != 0).then(|| cursors.lock().follow(cursor).ok_or(Failure::fixed(unknown)));
+    let unknown = "ERR invalid cursor: it was forgotten, or its node is gone; start again at 0";
+    let (cursors, mut after) = (scope.caller.cursors(), None);
+    if cursor != 0 {
+        after = Some(cursors.follow(cursor).await.ok_or(Failure::fixed(unknown))?);
+    }
     let count = if strings { count.unsigned_abs().min(PAGE_KEYS) } else { 0 };
     // One more than the page, to tell whether it is the last.
-    let keys = list(scope, &scope.cache, pattern, after.transpose()?, Some(count + 1)).await?;
+    let keys = list(scope, scope.moment(), pattern, after, Some(count + 1)).await?;
     let (mut keys, mut page) = (pin!(keys), scope.gather());
     let (mut seen, mut bytes, mut last, mut next) = (0, 0, None::<Bytes>, 0);
     while let Some(key) = keys.try_next().await? {
         if seen == count || bytes >= PAGE_BYTES {
-            next = last.map_or(0, |last| cursors.lock().open(cursor, &last));
+            next = last.map_or(0, |last| cursors.open(cursor, &last));
             break;
         }
         (seen, bytes, last) = (seen + 1, bytes + key.len(), Some(key.clone()));
@@ -173,7 +160,8 @@ fn is_string(kind: &[u8]) -> Result<bool, Failure> {
 /// `KEYS`
 pub(super) async fn keys(scope: &Scope, mut arguments: Arguments<'_>) -> Result<Reply, Failure> {
     let (pattern, mut found) = (arguments.word()?, scope.gather());
-    let mut keys = pin!(list(scope, &scope.cache, pattern, None, None).await?);
+    let at = scope.moment_or_present().await?;
+    let mut keys = pin!(list(scope, Some(at), pattern, None, None).await?);
     while let Some(key) = keys.try_next().await? {
         if matches(pattern, &key).await {
             found.push(Reply::Bulk(key))?;
@@ -184,81 +172,40 @@ pub(super) async fn keys(scope: &Scope, mut arguments: Arguments<'_>) -> Result<
 
 /// `DBSIZE`
 pub(super) async fn size(scope: &Scope) -> Result<Reply, Failure> {
-    let count = Aggregate { at: scope.moment().unwrap_or(Moment::Now), ..Aggregate::default() };
+    let count = Aggregate { at: scope.moment_or_present().await?, ..Aggregate::default() };
     let totals = scope.caller.aggregate(&scope.cache, count).await?;
     Ok(Reply::count(totals.groups.iter().map(|group| group.count).sum::<u64>()))
 }
 
 /// `FLUSHDB`
 pub(super) async fn flush_one(scope: &Scope, arguments: Arguments<'_>) -> Result<Reply, Failure> {
-    Flush::new(scope, "FLUSHDB", arguments)?.run(vec![scope.cache.clone()]).await
+    check_flush_mode(arguments)?;
+    scope.in_order(scope.caller.flush(&scope.cache, "FLUSHDB")).await?;
+    Ok(Reply::OK)
 }
 
 /// `FLUSHALL`
 pub(super) async fn flush_all(scope: &Scope, arguments: Arguments<'_>) -> Result<Reply, Failure> {
-    let flush = Flush::new(scope, "FLUSHALL", arguments)?;
-    flush.run(scope.caller.caches(None).await?.into_iter().map(|cache| cache.name).collect()).await
+    check_flush_mode(arguments)?;
+    let mut deleted = 0;
+    for cache in scope.caller.caches(None).await? {
+        match scope.in_order(scope.caller.flush(&cache.name, "FLUSHALL")).await {
+            Ok(keys) => deleted += keys,
+            Err(Error::NotFound(Thing::Cache, _)) => {}
+            Err(error) if deleted == 0 => return Err(error.into()),
+            Err(error) => {
+                return Err(Failure::new(format!(
+                    "FLUSHALL stopped after deleting {deleted} keys: {error}"
+                )));
+            }
+        }
+    }
+    Ok(Reply::OK)
 }
 
-/// Deletes every key, in batches that the audit log names. An epoch is closed before and after
-/// each, so that reverting its epoch brings those keys back and undoes as little else as can be.
-struct Flush<'a> {
-    scope: &'a Scope,
-    name: &'static str,
-    deleted: usize,
-}
-
-impl<'a> Flush<'a> {
-    fn new(
-        scope: &'a Scope,
-        name: &'static str,
-        mut arguments: Arguments,
-    ) -> Result<Self, Failure> {
-        if arguments.keyword().is_some_and(|mode| !["SYNC", "ASYNC"].contains(&mode.as_str())) {
-            return Err(SYNTAX);
-        }
-        arguments.end().map(|()| Self { scope, name, deleted: 0 })
+fn check_flush_mode(mut arguments: Arguments) -> Result<(), Failure> {
+    if arguments.keyword().is_some_and(|mode| !["SYNC", "ASYNC"].contains(&mode.as_str())) {
+        return Err(SYNTAX);
     }
-
-    async fn run(mut self, caches: Vec<String>) -> Result<Reply, Failure> {
-        let mut result = Ok(());
-        for cache in caches {
-            result = self.empty(&cache).await;
-            if result.is_err() {
-                break;
-            }
-        }
-        let Self { scope, name, deleted } = self;
-        if deleted > 0 {
-            // The keys are gone, whether or not the clock can tick.
-            _ = scope.caller.resolve(Moment::Now).await;
-        }
-        result.map(|()| Reply::OK).map_err(|error| match deleted {
-            0 => error.into(),
-            _ => Failure::new(format!("{name} stopped after deleting {deleted} keys: {error}")),
-        })
-    }
-
-    async fn empty(&mut self, cache: &str) -> Result<(), Error> {
-        let Self { scope, name, .. } = *self;
-        let mut keys = pin!(list(scope, cache, b"*", None, None).await?);
-        let mut more = true;
-        while more {
-            let (mut ops, mut hold) = (Vec::new(), scope.account.hold());
-            while more && ops.len() < limits::BATCH_OPS && hold.bytes() < FLUSH_BYTES {
-                let key = keys.try_next().await?;
-                more = key.is_some();
-                hold.grow(size_of::<Op>() + key.as_ref().map_or(0, Bytes::len))?;
-                ops.extend(key.map(Op::delete));
-            }
-            if let count @ 1.. = ops.len() {
-                scope.caller.resolve(Moment::Now).await?;
-                let note = format!("{name} of {count} {}", if count == 1 { "key" } else { "keys" });
-                let batch = Batch { ops, return_outcomes: false, note: Some(note) };
-                scope.caller.batch(cache, batch).await?;
-                self.deleted += count;
-            }
-        }
-        Ok(())
-    }
+    arguments.end()
 }

@@ -7,16 +7,16 @@
 //! A plain `GET` or `SET` first tries a shorter way, in a `run`.
 
 mod arguments;
+mod client;
 mod command;
 mod connection;
-mod cursors;
 #[cfg(test)]
 mod fuzz;
 mod glob;
-mod greeting;
 mod info;
 mod input;
 mod keyspace;
+mod login;
 mod output;
 mod pipeline;
 mod reply;
@@ -26,6 +26,7 @@ mod session;
 mod strings;
 #[cfg(test)]
 mod tests;
+mod timing;
 mod transaction;
 mod versions;
 mod work;
@@ -35,10 +36,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::time::Instant;
 
-use parking_lot::Mutex;
 use tokio::net::TcpListener;
 
-use self::cursors::Cursors;
 use crate::budget::ALLOWANCE;
 use crate::service::Service;
 
@@ -52,7 +51,6 @@ struct Shared {
     started: Instant,
     /// How many connections there have been.
     connections: AtomicI64,
-    cursors: Mutex<Cursors>,
 }
 
 pub(crate) fn serve(service: &Arc<Service>, listener: TcpListener, listen: SocketAddr) {
@@ -61,7 +59,6 @@ pub(crate) fn serve(service: &Arc<Service>, listener: TcpListener, listen: Socke
         listen,
         started: Instant::now(),
         connections: AtomicI64::new(0),
-        cursors: Mutex::new(Cursors::new()),
     });
     service.ports.serve(listener, &[], move |client| connection::run(shared.clone(), client));
 }

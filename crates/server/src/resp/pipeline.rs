@@ -1,10 +1,9 @@
 //! Commands on single keys that wait to be carried out together.
 //!
-//! A run of writes goes to the shards as one command each, and a run of reads is made at the same
-//! time. A run ends before anything of another kind, so a connection always sees its own order.
+//! A run of writes is applied at one instant, and a run of reads is made at one. A run ends before
+//! anything of another kind. So a pipeline takes effect in its order, for other clients too (P10).
 
 use asof_core::Op;
-use futures_util::future::join_all;
 
 use super::output::Output;
 use super::reply::Reply;
@@ -39,12 +38,12 @@ impl Pipeline {
         self.ops.first().is_some_and(|op| !op.is_read())
     }
 
-    /// Whether `op` can join the run. Two reads of a key, made at once, could go back in time.
+    /// Whether `op` can join the run. One that is past a limit goes alone, so that it fails alone.
     pub(super) fn takes(&self, op: &Op) -> bool {
-        match op.is_read() {
-            true => !self.has_writes() && self.ops.iter().all(|earlier| earlier.key != op.key),
-            false => self.is_empty() || self.has_writes(),
-        }
+        let fits = |op: &Op| op.check_limits().is_ok();
+        self.ops
+            .first()
+            .is_none_or(|first| first.is_read() == op.is_read() && fits(first) && fits(op))
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -65,25 +64,38 @@ impl Pipeline {
     pub(super) async fn run(&mut self, scope: &Scope, output: &mut Output) {
         let writes = self.has_writes();
         let (mut ops, length) = (std::mem::take(&mut self.ops), self.wordings.len());
-        let wordings = self.wordings.drain(..);
+        let wordings = &self.wordings;
         self.bytes = 0;
-        let mut tell = |result: asof_core::Result<_>, wording: Wording| match result {
-            Ok(outcome) => output.send_after(true, &wording.tell(outcome, || scope.now())),
-            Err(error) => output.send(&Reply::Failure(error.into())),
+        let mut tell = |outcome, wording: &Wording| {
+            output.send_after(true, &wording.tell(outcome, || scope.now()))
         };
-        if !writes {
-            let reads = ops.into_iter().zip(wordings).map(|(op, how)| scope.read(op.key, how));
-            let replies = join_all(reads).await.into_iter().map(Reply::from);
-            let bytes: usize = replies.inspect(|reply| output.send(reply)).map(|r| r.size()).sum();
-            self.reads = if bytes < RUN_BYTES { (self.reads * 2).min(READS) } else { 1 };
-        } else if let Some(op) = ops.pop_if(|_| length == 1) {
-            self.ops = ops;
-            let result = scope.caller.write(&scope.cache, op).await;
-            wordings.zip([result]).for_each(|(wording, result)| tell(result, wording));
-        } else {
-            let results = scope.caller.write_each(&scope.cache, ops).await;
-            wordings.zip(results).for_each(|(wording, result)| tell(result, wording));
+        let done = match (writes, ops.pop_if(|_| length == 1)) {
+            (true, Some(op)) => {
+                self.ops = ops;
+                let outcome = scope.in_order(scope.caller.write(&scope.cache, op)).await;
+                outcome.map(|outcome| tell(outcome, &wordings[0])).map_err(Into::into)
+            }
+            (true, None) => {
+                let outcomes =
+                    Box::pin(scope.in_order(scope.caller.write_in_order(&scope.cache, ops))).await;
+                let tell_each = |all: Vec<_>| {
+                    all.into_iter().zip(wordings).for_each(|(one, how)| tell(one, how))
+                };
+                outcomes.map(tell_each).map_err(Into::into)
+            }
+            (false, only) => {
+                let keys = ops.into_iter().chain(only).map(|op| op.key).collect();
+                Box::pin(scope.read_many(keys, |place| wordings[place])).await.map(|replies| {
+                    replies.iter().for_each(|reply| output.send(reply));
+                    let bytes: usize = replies.iter().map(Reply::size).sum();
+                    self.reads = if bytes < RUN_BYTES { (self.reads * 2).min(READS) } else { 1 };
+                })
+            }
+        };
+        if let Err(failure) = done.map_err(Reply::Failure) {
+            (0..length).for_each(|_| output.send(&failure));
         }
+        self.wordings.clear();
         self.wordings.shrink_to(length);
         self.ops.shrink_to(1);
     }
@@ -96,10 +108,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_run_of_reads_takes_no_write_and_no_key_twice() {
+    fn a_run_of_reads_takes_no_write_and_no_key_that_is_too_long() {
         let read = |key: &'static str| Op::new(key, Action::Read);
         let pipeline = Pipeline { ops: vec![read("a"), read("b")], ..Pipeline::new() };
-        let takes = [read("c"), read("b"), Op::put("c", "v")].map(|op| pipeline.takes(&op));
+        let takes = [read("c"), Op::new(vec![0; 9000], Action::Read), Op::put("c", "v")]
+            .map(|op| pipeline.takes(&op));
         assert_eq!(takes, [true, false, false]);
     }
 }

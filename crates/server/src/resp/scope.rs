@@ -1,6 +1,7 @@
 //! Who a connection is, in which cache and at which moment; and work that is done on its own there.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asof_cluster::{Plain, Served};
 use asof_core::{
@@ -8,15 +9,15 @@ use asof_core::{
 };
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use tokio::task::coop::consume_budget;
 
-use super::command::Command;
 use super::reply::{Failure, Reply};
-use super::work::{Summary, Wording, Work};
+use super::work::{Aspect, Summary, Wording, Work};
 use crate::budget::{Account, Hold};
 use crate::service::Caller;
 
-/// How many keys of one command are read at a time.
+/// How many keys of a snapshot are read at a time.
 const READS: usize = 16;
 /// How often a write that depends on a read is tried, while others change the key in between.
 pub(super) const TRIES: usize = 32;
@@ -28,11 +29,13 @@ pub(super) struct Scope {
     pub(super) cache: String,
     pub(super) at: Option<Closed>,
     pub(super) account: Arc<Account>,
+    /// Set when a write has failed, or may have, until the commands that were sent behind it are answered.
+    pub(super) is_halted: AtomicBool,
 }
 
 impl Scope {
     pub(super) fn new(caller: Caller, account: Arc<Account>) -> Self {
-        Self { caller, cache: DEFAULT_CACHE.into(), at: None, account }
+        Self { caller, cache: DEFAULT_CACHE.into(), at: None, account, is_halted: false.into() }
     }
 
     pub(super) fn moment(&self) -> Option<Moment> {
@@ -46,12 +49,37 @@ impl Scope {
 
     /// Refuses a command that the role or the moment rules out.
     #[inline]
-    pub(super) fn permit(&self, command: &Command) -> Result<(), Failure> {
-        let Some(role @ Role::Write) = command.role else { return Ok(()) };
-        self.caller.require(role, command.name)?;
+    pub(super) fn permit(&self, name: &str, role: Option<Role>) -> Result<(), Failure> {
+        let Some(role @ Role::Write) = role else { return Ok(()) };
+        self.caller.require(role, name)?;
         let Some(Closed { epoch, .. }) = self.at else { return Ok(()) };
         let why = format!("this connection is at epoch {epoch}; to write, send ASOF.AT LATEST");
         Err(Failure::coded("READONLY", why))
+    }
+
+    /// The connection's moment, or else one at which its cache is as it is now.
+    pub(super) async fn moment_or_present(&self) -> Result<Moment, Error> {
+        match self.moment() {
+            Some(moment) => Ok(moment),
+            None => self.caller.present(&self.cache).await,
+        }
+    }
+
+    /// Makes a write, unless one ahead of it in the pipeline has failed for want of a quorum. Others
+    /// would otherwise see this one without that, or before it.
+    pub(super) async fn in_order<T>(
+        &self,
+        write: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        if self.is_halted.load(Relaxed) {
+            return Err(Error::Unavailable(
+                "a write ahead of this one in the pipeline has failed".into(),
+            ));
+        }
+        let result = write.await;
+        self.is_halted
+            .store(matches!(result, Err(Error::Unavailable(_) | Error::Unknown(_))), Relaxed);
+        result
     }
 
     /// Refuses a cache that cannot be read at a moment.
@@ -84,6 +112,62 @@ impl Scope {
         }
     }
 
+    /// Reads keys at one instant, and words each as it asks.
+    pub(super) async fn read_many(
+        &self,
+        keys: Vec<Bytes>,
+        wording: impl Fn(usize) -> Wording + Sync,
+    ) -> Result<Vec<Reply>, Failure> {
+        if let Some(replies) = self.try_read_many(&keys, &wording) {
+            return Ok(replies);
+        }
+        let mut replies = self.gather();
+        if self.at.is_some() || keys.len() == 1 {
+            let reads =
+                stream::iter(keys).enumerate().map(|(place, key)| self.read(key, wording(place)));
+            let mut reads = reads.buffered(READS);
+            while let Some(reply) = reads.next().await {
+                replies.push(reply?)?;
+                consume_budget().await;
+            }
+            return Ok(replies.finish());
+        }
+        let value_limit = (0..keys.len()).all(|place| !wording(place).needs_value()).then_some(0);
+        let hold = Mutex::new(self.account.hold());
+        let room = |bytes: usize| {
+            let mut hold = hold.lock();
+            let more = bytes.saturating_sub(hold.bytes());
+            hold.grow(more).map_err(|_| no_room_for_reply(hold.bytes()))
+        };
+        let records =
+            Box::pin(self.caller.get_many(&self.cache, &keys, value_limit, &room)).await?;
+        drop(hold);
+        for (place, record) in records.into_iter().enumerate() {
+            replies.push(self.tell_found(record, wording(place)))?;
+        }
+        Ok(replies.finish())
+    }
+
+    fn try_read_many(
+        &self,
+        keys: &[Bytes],
+        wording: &impl Fn(usize) -> Wording,
+    ) -> Option<Vec<Reply>> {
+        let (mut run, mut aspects) = ([Plain::default(); Plain::RUN], [Aspect::Whole; Plain::RUN]);
+        let run = run.get_mut(..keys.len()).filter(|_| self.at.is_none())?;
+        for (place, key) in keys.iter().enumerate() {
+            let Wording::Value(aspect) = wording(place) else { return None };
+            (run[place].key, aspects[place]) = (key, aspect);
+        }
+        let mut replies = Vec::with_capacity(keys.len());
+        self.caller.try_plain(&self.cache, run, |served| {
+            if let Served::Value(value) = served {
+                replies.push(aspects[replies.len()].of(value));
+            }
+        });
+        (replies.len() == keys.len()).then_some(replies)
+    }
+
     fn tell_found(&self, record: Option<Record>, wording: Wording) -> Reply {
         wording.tell(Outcome { verdict: Verdict::Unchanged, record, previous: None }, || self.now())
     }
@@ -93,25 +177,21 @@ impl Scope {
         let writes = work.writes();
         match work {
             Work::One(op, wording) if writes => {
-                Ok(wording.tell(caller.write(cache, op).await?, || self.now()))
+                Ok(wording.tell(self.in_order(caller.write(cache, op)).await?, || self.now()))
             }
             Work::One(op, wording) => self.read(op.key, wording).await,
             Work::Many(ops, summary) if writes => {
                 let batch = Batch { ops, return_outcomes: summary != Summary::Ok, note: None };
-                let outcomes = caller.batch(cache, batch).await?.outcomes.into_iter();
+                let outcomes =
+                    self.in_order(caller.batch(cache, batch)).await?.outcomes.into_iter();
                 Ok(summary.tell(outcomes.map(|o| summary.each().tell(o, || self.now())).collect()))
             }
             Work::Many(ops, summary) => {
-                let reads = stream::iter(ops).map(|op| self.read(op.key, summary.each()));
-                let (mut reads, mut each) = (reads.buffered(READS), self.gather());
-                while let Some(reply) = reads.next().await {
-                    each.push(reply?)?;
-                    consume_budget().await;
-                }
-                Ok(summary.tell(each.finish()))
+                let keys = ops.into_iter().map(|op| op.key).collect();
+                Ok(summary.tell(self.read_many(keys, |_| summary.each()).await?))
             }
             Work::AllAbsent(ops) => {
-                match caller.batch(cache, Batch { ops, ..Batch::default() }).await {
+                match self.in_order(caller.batch(cache, Batch { ops, ..Batch::default() })).await {
                     Ok(_) => Ok(Reply::Integer(1)),
                     Err(Error::Refused { .. }) => Ok(Reply::Integer(0)),
                     Err(error) => Err(error.into()),
@@ -133,8 +213,9 @@ impl Scope {
             else {
                 return Ok(self.tell_found(found, wording));
             };
-            let outcome =
-                self.caller.write(&self.cache, op.clone().when(equal.unchanged())).await?;
+            let outcome = self
+                .in_order(self.caller.write(&self.cache, op.clone().when(equal.unchanged())))
+                .await?;
             if outcome.verdict != Verdict::Refused {
                 return Ok(wording.tell(outcome, || self.now()));
             }
@@ -142,6 +223,12 @@ impl Scope {
         }
         Err(CONTENDED)
     }
+}
+
+fn no_room_for_reply(bytes: usize) -> Error {
+    Error::Unavailable(format!(
+        "the node's buffers have no room for a reply of over {bytes} bytes; ask for less, or try again"
+    ))
 }
 
 /// The items of a long reply, charged to the budget as they are found.
@@ -152,11 +239,9 @@ pub(super) struct Gathered {
 
 impl Gathered {
     pub(super) fn push(&mut self, reply: Reply) -> Result<(), Failure> {
-        self.hold.grow(size_of::<Reply>() + reply.size()).map_err(|_| {
-            let why = format!("no room for a reply of over {} bytes", self.hold.bytes());
-            let why = format!("the node's buffers have {why}; ask for less, or try again");
-            Failure::coded("TRYAGAIN", why)
-        })?;
+        self.hold
+            .grow(size_of::<Reply>() + reply.size())
+            .map_err(|_| no_room_for_reply(self.hold.bytes()))?;
         self.replies.push(reply);
         Ok(())
     }

@@ -2,14 +2,15 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use asof_cluster::Plain;
 use asof_core::Op;
 use tokio::task::coop::consume_budget;
 
-use super::arguments::Arguments;
-use super::command::{self, Alone, Aside, Call, Command, Control, Kind, Other};
-use super::greeting::Client;
+use super::arguments::{Arguments, Call};
+use super::client::Client;
+use super::command::{self, Alone, Aside, Command, Control, Kind, Other};
 use super::input::{Input, Request};
 use super::output::Output;
 use super::pipeline::Pipeline;
@@ -24,6 +25,9 @@ use crate::budget::Account;
 /// After this many commands or bytes of replies, other connections get their turn.
 const ROUND_COMMANDS: usize = 1024;
 const ROUND_BYTES: usize = 64 << 10;
+
+const WATCHING: Failure =
+    Failure::fixed("ERR a transaction stays at one moment; send UNWATCH first");
 
 /// How a round ended.
 #[derive(Clone, Copy, PartialEq)]
@@ -83,7 +87,25 @@ impl Session {
         self.scope.is_none() || self.transaction.is_large()
     }
 
+    /// Whether writes are refused, because one ahead of them in the pipeline has failed.
+    pub(super) fn is_halted(&self) -> bool {
+        self.scope.as_ref().is_some_and(|scope| scope.is_halted.load(Relaxed))
+    }
+
+    /// Takes writes again. Whatever comes now was sent after the client could see the failure.
+    pub(super) fn resume(&self) {
+        self.scope.iter().for_each(|scope| scope.is_halted.store(false, Relaxed));
+    }
+
     pub(super) async fn round(&mut self, input: &mut Input) -> Round {
+        let round = self.answer_some(input).await;
+        if let Some(scope) = &self.scope {
+            scope.caller.announce_floor().await;
+        }
+        round
+    }
+
+    async fn answer_some(&mut self, input: &mut Input) -> Round {
         let enough = self.output.unsent().len() + ROUND_BYTES;
         let mut round = Round::Busy;
         for _ in 0..ROUND_COMMANDS {
@@ -132,7 +154,8 @@ impl Session {
     /// Answers some of the plain requests, or else passes them on to the pipeline.
     async fn advance_run(&mut self) {
         let Some(scope) = &self.scope else { return };
-        if self.pipeline.is_empty() && self.run.serve(scope, &mut self.output) {
+        if self.pipeline.is_empty() && !self.is_halted() && self.run.serve(scope, &mut self.output)
+        {
             return;
         }
         self.run.hand_to(&mut self.pipeline);
@@ -179,7 +202,7 @@ impl Session {
             let (Kind::Other(other), None) = (kind, role) else { return Err(NO_TOKEN) };
             return Ok(Some(Step::Other(other, arguments)));
         };
-        scope.permit(command)?;
+        scope.permit(name, role)?;
         let queues = self.transaction.is_open();
         if matches!((name, arguments.len()), ("get", 1) | ("set", 2))
             && !queues
@@ -243,6 +266,7 @@ impl Session {
         let scope = self.scope.as_ref().ok_or(NO_TOKEN)?;
         match aside {
             Aside::Ping if arguments.len() > 1 => Err(Failure::arity("ping")),
+            Aside::Ping if let Err(why) = self.shared.service.check_serving() => Err(why.into()),
             Aside::Ping if arguments.len() == 0 => Ok(Reply::Status("PONG")),
             Aside::Ping | Aside::Echo => arguments.bytes().map(Reply::Bulk),
             Aside::Client => self.client.command(arguments, scope, self.output.protocol),
@@ -262,14 +286,14 @@ impl Session {
         match alone {
             Alone::Hello => self.hello(arguments),
             Alone::Auth => self.auth(arguments),
-            Alone::Select => keyspace::select(scope?, arguments, watching).await,
-            Alone::Use => keyspace::choose(scope?, arguments, watching).await,
-            Alone::Scan => keyspace::scan(scope?, &self.shared.cursors, arguments).await,
+            Alone::Select => keyspace::select(scope?, arguments).await,
+            Alone::Use => keyspace::choose(scope?, arguments).await,
+            Alone::Scan => keyspace::scan(scope?, arguments).await,
             Alone::Keys => keyspace::keys(scope?, arguments).await,
             Alone::DbSize => keyspace::size(scope?).await,
             Alone::FlushDb => keyspace::flush_one(scope?, arguments).await,
             Alone::FlushAll => keyspace::flush_all(scope?, arguments).await,
-            Alone::At if watching && arguments.len() > 0 => Err(keyspace::WATCHING),
+            Alone::At if watching && arguments.len() > 0 => Err(WATCHING),
             Alone::At => versions::at(scope?, arguments).await,
             Alone::Get => versions::get(scope?, arguments).await,
             Alone::History => versions::history(scope?, arguments).await,

@@ -8,7 +8,8 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use asof_core::{Action, Batch, Condition, Op, Outcome, Version, limits};
+use asof_cluster::Watched;
+use asof_core::{Action, Batch, Condition, Error, Op, Outcome, Version, limits};
 use bytes::Bytes;
 
 use super::arguments::{Arguments, Words};
@@ -45,7 +46,8 @@ impl Tally {
 }
 
 pub(super) struct Transaction {
-    watched: HashMap<Bytes, Condition>,
+    /// By cache, since the connection may choose another before `EXEC`.
+    watched: HashMap<String, HashMap<Bytes, Condition>>,
     /// Set from `MULTI` on.
     queue: Option<Vec<Queued>>,
     /// Whether a command was refused, so that `EXEC` will be.
@@ -120,11 +122,14 @@ impl Transaction {
         keys: Arguments<'_>,
     ) -> Result<(), Failure> {
         for key in keys.map(Bytes::copy_from_slice) {
-            if !self.watched.contains_key(&key) {
+            if !self.watched.get(&scope.cache).is_some_and(|keys| keys.contains_key(&key)) {
                 let missing = Condition::Version { version: Version::NONE, arrived_at: None };
                 let seen = scope.record(key.clone()).await?;
                 self.tally.add(1, key.len())?;
-                self.watched.insert(key, seen.map_or(missing, |record| record.unchanged()));
+                self.watched
+                    .entry(scope.cache.clone())
+                    .or_default()
+                    .insert(key, seen.map_or(missing, |record| record.unchanged()));
                 tokio::task::coop::consume_budget().await;
             }
         }
@@ -142,7 +147,17 @@ impl Transaction {
             let why = "EXECABORT Transaction discarded because of previous errors.";
             return Err(Failure::fixed(why));
         }
-        let mut draft = Draft { watched: &self.watched, queue: &queue, present: HashMap::new() };
+        let watched = self.watched.remove(&scope.cache).unwrap_or_default();
+        let elsewhere = self.watched.drain().flat_map(|(cache, keys)| {
+            keys.into_iter().map(move |(key, unchanged)| Watched {
+                cache: cache.clone(),
+                key,
+                unchanged,
+            })
+        });
+        let elsewhere = elsewhere.collect();
+        let mut draft =
+            Draft { watched: &watched, elsewhere, queue: &queue, present: HashMap::new() };
         let (outcomes, present) = match scope.at {
             Some(_) => Default::default(),
             None => match draft.apply(scope).await? {
@@ -150,7 +165,7 @@ impl Transaction {
                 None => return Ok(None),
             },
         };
-        let mut outcomes = outcomes.into_iter().skip(self.watched.len());
+        let mut outcomes = outcomes.into_iter().skip(watched.len());
         let (mut done, mut hold) = (Vec::with_capacity(queue.len()), scope.account.hold());
         for (place, queued) in queue.into_iter().enumerate() {
             let mut tell = |count, wording: Wording| -> Vec<_> {
@@ -194,6 +209,8 @@ pub(super) fn within_budget(reply: Reply, hold: &mut Hold) -> Reply {
 /// A batch in the making.
 struct Draft<'a> {
     watched: &'a HashMap<Bytes, Condition>,
+    /// The watched keys of other caches.
+    elsewhere: Vec<Watched>,
     queue: &'a [Queued],
     /// By its place in the queue, each `MSETNX` that is guessed to fail, and the key that stops it.
     present: HashMap<usize, Bytes>,
@@ -204,13 +221,18 @@ impl Draft<'_> {
     async fn apply(&mut self, scope: &Scope) -> Result<Option<Vec<Outcome>>, Failure> {
         for tries in 0.. {
             let (ops, guesses) = self.ops();
-            if ops.is_empty() {
+            if ops.is_empty() && self.elsewhere.is_empty() {
                 return Ok(Some(Vec::new()));
             }
             let batch = Batch { ops, return_outcomes: true, note: None };
-            let (index, key) = match scope.caller.try_batch(&scope.cache, batch).await? {
-                Ok(committed) => return Ok(Some(committed.outcomes)),
-                Err(rejected) => (rejected.index, rejected.key),
+            let (index, key) = match scope
+                .in_order(scope.caller.try_batch(&scope.cache, batch, &self.elsewhere))
+                .await
+            {
+                Ok(Ok(committed)) => return Ok(Some(committed.outcomes)),
+                Ok(Err(rejected)) => (rejected.index, rejected.key),
+                Err(Error::Refused { .. }) => return Ok(None),
+                Err(error) => return Err(error.into()),
             };
             let Some((place, _)) = guesses.iter().find(|(_, ops)| ops.contains(&index)) else {
                 return Ok(None);

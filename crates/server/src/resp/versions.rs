@@ -1,35 +1,17 @@
 //! The commands that Valkey lacks: versions, histories, conditions and moments.
 
-use asof_core::{
-    Action, Condition, Epoch, Expiry, Get, History, Moment, Op, Record, Version, WallTime,
-};
+use asof_core::{Action, Condition, Epoch, Expiry, Get, History, Moment, Op, Version, WallTime};
 
-use super::arguments::{Arguments, Keyword};
-use super::command::Call;
+use super::arguments::{Arguments, Call, Keyword};
 use super::reply::{Failure, Reply, SYNTAX, excerpt};
 use super::scope::Scope;
-use super::strings::Timing;
-use super::work::{Wording, Work};
+use super::timing::Timing;
+use super::work::{Wording, Work, describe};
 use crate::spelling;
 
 /// The versions that `ASOF.HISTORY` lists unless it is told a count.
 const HISTORY_COUNT: u32 = 100;
 const TIMES: &str = "a date, or a time such as 2026-03-25T16:30:00Z";
-
-/// A version, with its times in milliseconds since 1970.
-pub(super) fn describe(record: Record) -> Reply {
-    let time = |time: Option<WallTime>| time.map_or(Reply::Null, |time| Reply::Integer(time.0));
-    let source_version = record.source_version.map(|source| Reply::count(source.0));
-    Reply::Map(vec![
-        ("value", record.value.map_or(Reply::Null, Reply::Bulk)),
-        ("version", Reply::count(record.version.0)),
-        ("arrived_at", Reply::count(record.arrived_at.0)),
-        ("superseded_at", record.superseded_at.map_or(Reply::Null, |epoch| Reply::count(epoch.0))),
-        ("source_version", source_version.unwrap_or(Reply::Null)),
-        ("expires_at", time(record.expires_at)),
-        ("valid_from", time(record.valid_from)),
-    ])
-}
 
 fn moment(arguments: &mut Arguments) -> Result<Moment, Failure> {
     let text = excerpt(arguments.word()?);

@@ -5,8 +5,7 @@ use asof_core::{Fault, Op, Outcome, Record, Verdict, WallTime};
 use bytes::Bytes;
 
 use super::reply::{Failure, INFINITE, NO_ROOM, Reply};
-use super::strings::Timing;
-use super::versions;
+use super::timing::Timing;
 
 pub(super) enum Work {
     One(Op, Wording),
@@ -61,6 +60,14 @@ pub(super) enum Aspect {
 }
 
 impl Wording {
+    /// Whether it tells the bytes of a value, and not only that there is one, or how long.
+    pub(super) fn needs_value(self) -> bool {
+        !matches!(
+            self,
+            Self::Expiry(_) | Self::Value(Aspect::Length | Aspect::Exists | Aspect::Type)
+        )
+    }
+
     pub(super) fn tell(self, outcome: Outcome, now: impl FnOnce() -> WallTime) -> Reply {
         let written = match outcome.verdict {
             Verdict::Fault(Fault::Overflow) if self == Self::Value(Aspect::Decimal) => {
@@ -97,7 +104,7 @@ impl Wording {
                 value(record).map_or(Reply::Null, Reply::Bulk)
             }
             Self::Version => {
-                let record = record.map_or(Reply::Null, versions::describe);
+                let record = record.map_or(Reply::Null, describe);
                 Reply::Array(vec![Reply::Integer(written.into()), record])
             }
             Self::Value(aspect) => aspect.of(value(record).as_deref()),
@@ -153,4 +160,19 @@ impl Summary {
             }
         }
     }
+}
+
+/// A version, with its times in milliseconds since 1970.
+pub(super) fn describe(record: Record) -> Reply {
+    let time = |time: Option<WallTime>| time.map_or(Reply::Null, |time| Reply::Integer(time.0));
+    let source_version = record.source_version.map(|source| Reply::count(source.0));
+    Reply::Map(vec![
+        ("value", record.value.map_or(Reply::Null, Reply::Bulk)),
+        ("version", Reply::count(record.version.0)),
+        ("arrived_at", Reply::count(record.arrived_at.0)),
+        ("superseded_at", record.superseded_at.map_or(Reply::Null, |epoch| Reply::count(epoch.0))),
+        ("source_version", source_version.unwrap_or(Reply::Null)),
+        ("expires_at", time(record.expires_at)),
+        ("valid_from", time(record.valid_from)),
+    ])
 }

@@ -4,7 +4,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_cluster::{Node, Pages, Plain, Rejected, Served, with_deadline};
+use asof_cluster::{
+    Cursors, Node, Overview, Pages, Plain, Rejected, Served, Watched, with_deadline,
+};
 use asof_core::Role::{Admin, Read, Write};
 use asof_core::{
     Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed, Diff,
@@ -12,8 +14,9 @@ use asof_core::{
     NewSnapshot, Op, Outcome, Record, Reshape, ReshapeProgress, Result, Role, Scan, Snapshot,
     Status, Topology, Totals, Verified, WallTime, Watch, limits,
 };
+use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, timeout_at};
 
 use self::Effect::{Changes, Reads};
@@ -120,8 +123,19 @@ impl Caller {
                 result.unwrap_or_else(|_| Err(effect.cut_off()))
             }
         };
+        self.announce_floor().await;
         self.service.metrics.observe(name, began.elapsed(), result.as_ref().err());
         result
+    }
+
+    /// Must come between [`Caller::try_plain`] and its replies. All other requests do it themselves.
+    pub(crate) async fn announce_floor(&self) {
+        self.node().announce_floor().await;
+    }
+
+    /// Whose pins this caller may renew and end: its own, or as an admin anybody's.
+    fn pin_owner(&self) -> Option<&str> {
+        (self.role < Admin).then_some(&self.name)
     }
 
     /// Counts a stream against the limit for as long as it lives.
@@ -153,24 +167,24 @@ impl Caller {
     /// Applies one operation. A refusal or a fault is in the outcome.
     pub(crate) async fn write(&self, cache: &str, op: Op) -> Result<Outcome> {
         let request = ("write", role_for([&op]), Changes);
-        self.run(request, op.check_limits(), self.node().write(cache, op)).await
+        self.run(request, op.check_limits(), self.node().writer().write(cache, op)).await
     }
 
-    /// Applies independent operations, in order for each key. Each has a result of its own.
-    pub(crate) async fn write_each(&self, cache: &str, ops: Vec<Op>) -> Vec<Result<Outcome>> {
-        let allowed = self.require(role_for(&ops), "write");
-        if allowed.is_ok() && ops.iter().all(|op| op.check_limits().is_ok()) {
-            let began = Instant::now();
-            let results = self.node().write_each(cache, ops).await;
-            let errors = results.iter().filter_map(|result| result.as_ref().err());
-            self.service.metrics.observe("write_each", began.elapsed(), errors);
-            return results;
-        }
-        let mut results = Vec::with_capacity(ops.len());
-        for op in ops {
-            results.push(self.write(cache, op).boxed().await);
-        }
-        results
+    /// Applies operations in their order. A refusal or a fault is in its outcome.
+    pub(crate) async fn write_in_order(&self, cache: &str, ops: Vec<Op>) -> Result<Vec<Outcome>> {
+        let (request, within) =
+            (("write_each", role_for(&ops), Changes), ops.iter().try_for_each(Op::check_limits));
+        self.run(request, within, self.node().writer().write_in_order(cache, ops)).await
+    }
+
+    /// Deletes every key of a cache, and says how many. The audit log calls it `what`.
+    pub(crate) async fn flush(&self, cache: &str, what: &str) -> Result<u64> {
+        self.run(
+            ("flush", Write, Changes),
+            Ok(()),
+            self.node().flusher().flush(cache, what, &self.name),
+        )
+        .await
     }
 
     /// Serves the first of these requests, as far as they need no waiting, and says how many that
@@ -186,11 +200,11 @@ impl Caller {
         let is_fit = |plain: &&Plain| {
             plain.key.len() <= limits::KEY_BYTES && plain.value.is_none_or(may_put)
         };
-        self.node().try_plain(cache, &run[..run.iter().take_while(is_fit).count()], answer)
+        self.node().reader().try_plain(cache, &run[..run.iter().take_while(is_fit).count()], answer)
     }
 
     pub(crate) async fn batch(&self, cache: &str, batch: Batch) -> Result<Committed> {
-        let applied = self.try_batch(cache, batch).await?.map_err(Rejected::into_error);
+        let applied = self.try_batch(cache, batch, &[]).await?.map_err(Rejected::into_error);
         applied.inspect_err(|error| self.service.metrics.count(error))
     }
 
@@ -199,48 +213,91 @@ impl Caller {
         &self,
         cache: &str,
         mut batch: Batch,
+        watched: &[Watched],
     ) -> Result<Result<Committed, Rejected>> {
         if let Some(note) = &mut batch.note {
             note.truncate(note.floor_char_boundary(NOTE_BYTES));
         }
         let role = if batch.note.is_some() { Write } else { role_for(&batch.ops) };
         let request = ("batch", role, Changes);
-        self.run(request, batch.check_limits(), self.node().try_batch(cache, batch, &self.name))
-            .await
+        self.run(
+            request,
+            batch.check_limits(),
+            self.node().writer().batch(cache, batch, watched, &self.name),
+        )
+        .await
     }
 
     pub(crate) async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
         self.run(
             ("get", Read, Reads),
             limits::check_key(get.key.len()),
-            self.node().get(cache, get),
+            self.node().reader().get(cache, get),
         )
         .await
     }
 
+    /// The latest versions of several keys at one instant. `room` is asked as they take up memory.
+    pub(crate) async fn get_many(
+        &self,
+        cache: &str,
+        keys: &[Bytes],
+        value_limit: Option<u32>,
+        room: &(dyn Fn(usize) -> Result<()> + Sync),
+    ) -> Result<Vec<Option<Record>>> {
+        let within = keys.iter().try_for_each(|key| limits::check_key(key.len()));
+        let work = self.node().reader().get_many(cache, keys, value_limit, room);
+        self.run(("get_many", Read, Reads), within, work).await
+    }
+
+    /// A moment at which the cache is as it is now.
+    pub(crate) async fn present(&self, cache: &str) -> Result<Moment> {
+        self.run(("resolve", Read, Reads), Ok(()), self.node().reader().present(cache)).await
+    }
+
+    pub(crate) fn cursors(&self) -> &Cursors {
+        self.node().cursors()
+    }
+
     pub(crate) async fn history(&self, cache: &str, history: History) -> Result<HistoryPage> {
         let within = limits::check_key(history.key.len());
-        self.run(("history", Read, Reads), within, self.node().history(cache, history)).await
+        self.run(("history", Read, Reads), within, self.node().reader().history(cache, history))
+            .await
     }
 
     pub(crate) async fn scan(&self, cache: &str, scan: Scan) -> Result<Pages<Record>> {
         let (request, within) = (("scan", Read, Reads), check_terms(scan.selection.filters.len()));
-        self.run(request, within, self.stream(self.node().scan(cache, scan))).await
+        self.run(request, within, self.stream(self.node().reader().scan(cache, scan, &self.name)))
+            .await
     }
 
     pub(crate) async fn aggregate(&self, cache: &str, aggregate: Aggregate) -> Result<Totals> {
         let within = check_terms(aggregate.selection.filters.len() + aggregate.fields.len());
-        self.run(("aggregate", Read, Reads), within, self.node().aggregate(cache, aggregate)).await
+        self.run(
+            ("aggregate", Read, Reads),
+            within,
+            self.node().reader().aggregate(cache, aggregate, &self.name),
+        )
+        .await
     }
 
     pub(crate) async fn diff(&self, cache: &str, diff: Diff) -> Result<Pages<Difference>> {
-        self.run(("diff", Read, Reads), Ok(()), self.stream(self.node().diff(cache, diff))).await
+        self.run(
+            ("diff", Read, Reads),
+            Ok(()),
+            self.stream(self.node().reader().diff(cache, diff, &self.name)),
+        )
+        .await
     }
 
     /// When the node stops, the watch ends in an error that invites the client to resume elsewhere.
     pub(crate) async fn watch(&self, cache: &str, watch: Watch) -> Result<Pages<Record>> {
         let pages = self
-            .run(("watch", Read, Reads), Ok(()), self.stream(self.node().watch(cache, watch)))
+            .run(
+                ("watch", Read, Reads),
+                Ok(()),
+                self.stream(self.node().reader().watch(cache, watch)),
+            )
             .await?;
         let stopping = self.service.ports.stopping.clone();
         let pages = pages.take_until(stopping.clone().cancelled_owned());
@@ -252,7 +309,8 @@ impl Caller {
     }
 
     pub(crate) async fn activity(&self, cache: &str, activity: Activity) -> Result<Vec<Bucket>> {
-        self.run(("activity", Read, Reads), Ok(()), self.node().activity(cache, activity)).await
+        self.run(("activity", Read, Reads), Ok(()), self.node().reader().activity(cache, activity))
+            .await
     }
 
     pub(crate) async fn step(
@@ -261,64 +319,82 @@ impl Caller {
         from: Epoch,
         direction: Direction,
     ) -> Result<Option<Closed>> {
-        self.run(("step", Read, Reads), Ok(()), self.node().step(cache, from, direction)).await
+        self.run(("step", Read, Reads), Ok(()), self.node().reader().step(cache, from, direction))
+            .await
     }
 
     pub(crate) async fn resolve(&self, moment: Moment) -> Result<Closed> {
-        self.run(("resolve", Read, Reads), Ok(()), self.node().resolve(moment)).await
+        self.run(("resolve", Read, Reads), Ok(()), self.node().moments().resolve(&moment)).await
     }
 
     pub(crate) async fn closing_times(&self, epochs: &[Epoch]) -> Result<Vec<Option<WallTime>>> {
-        let work = async { Ok(self.node().closing_times(epochs)) };
+        let work = async { Ok(self.node().moments().closing_times(epochs)) };
         self.run(("closing_times", Read, Reads), Ok(()), work).await
     }
 
     pub(crate) async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Lease> {
-        self.run(("pin", Read, Reads), Ok(()), self.node().pin(moment, caches)).await
+        self.run(
+            ("pin", Read, Reads),
+            Ok(()),
+            self.node().moments().pin(moment, caches, &self.name),
+        )
+        .await
     }
 
     pub(crate) async fn renew(&self, lease: LeaseId) -> Result<()> {
-        self.run(("renew", Read, Reads), Ok(()), self.node().renew(lease)).await
+        self.run(
+            ("renew", Read, Reads),
+            Ok(()),
+            self.node().moments().renew(lease, self.pin_owner()),
+        )
+        .await
     }
 
     pub(crate) async fn release(&self, lease: LeaseId) -> Result<()> {
-        self.run(("release", Read, Reads), Ok(()), self.node().release(lease)).await
+        self.run(
+            ("release", Read, Reads),
+            Ok(()),
+            self.node().moments().release(lease, self.pin_owner()),
+        )
+        .await
     }
 
     pub(crate) async fn create_snapshot(&self, snapshot: NewSnapshot) -> Result<Snapshot> {
-        let work = self.node().create_snapshot(snapshot, &self.name);
+        let work = self.node().admin().create_snapshot(snapshot, &self.name);
         self.run(("create_snapshot", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
-        self.run(("list_snapshots", Read, Reads), Ok(()), self.node().snapshots(with_sizes)).await
+        self.run(("list_snapshots", Read, Reads), Ok(()), self.node().admin().snapshots(with_sizes))
+            .await
     }
 
     pub(crate) async fn drop_snapshot(&self, name: &str) -> Result<Snapshot> {
-        let work = self.node().drop_snapshot(name, &self.name);
+        let work = self.node().admin().drop_snapshot(name, &self.name);
         self.run(("drop_snapshot", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn verify(&self, moment: Moment) -> Result<Verified> {
-        self.run(("verify", Read, Reads), Ok(()), self.node().verify(moment)).await
+        self.run(("verify", Read, Reads), Ok(()), self.node().reader().verify(moment, &self.name))
+            .await
     }
 
     pub(crate) async fn create_cache(&self, name: &str, settings: CacheChange) -> Result<Cache> {
-        let work = self.node().create_cache(name, settings, &self.name);
+        let work = self.node().admin().create_cache(name, settings, &self.name);
         self.run(("create_cache", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn change_cache(&self, name: &str, change: CacheChange) -> Result<Cache> {
-        let work = self.node().change_cache(name, change, &self.name);
+        let work = self.node().admin().change_cache(name, change, &self.name);
         self.run(("change_cache", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn caches(&self, at: Option<Epoch>) -> Result<Vec<Cache>> {
-        self.run(("list_caches", Read, Reads), Ok(()), self.node().caches(at)).await
+        self.run(("list_caches", Read, Reads), Ok(()), self.node().admin().caches(at)).await
     }
 
     pub(crate) async fn drop_cache(&self, name: &str) -> Result<Cache> {
-        let work = self.node().drop_cache(name, &self.name);
+        let work = self.node().admin().drop_cache(name, &self.name);
         self.run(("drop_cache", Admin, Changes), Ok(()), work).await
     }
 
@@ -326,22 +402,26 @@ impl Caller {
         &self,
         reshape: Reshape,
     ) -> Result<BoxStream<'static, Result<ReshapeProgress>>> {
-        let work = self.node().reshape(reshape, &self.name);
+        let work = self.node().admin().reshape(reshape, &self.name);
         self.run(("reshape", Admin, Changes), Ok(()), work).await
     }
 
     pub(crate) async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
-        self.run(("audit", Admin, Reads), Ok(()), self.node().audit(limit)).await
+        self.run(("audit", Admin, Reads), Ok(()), self.node().admin().audit(limit)).await
     }
 
-    /// Like the two after it, this is for every role, and works while the node is starting.
+    /// Like those after it, this is for every role, and works while the node is starting.
     pub(crate) async fn status(&self) -> Status {
-        self.node().status().await
+        self.node().reporter().status().await
+    }
+
+    pub(crate) async fn overview(&self) -> Overview {
+        self.node().reporter().overview().await
     }
 
     /// The members and leaders, and the number that tells this cluster from others.
     pub(crate) fn topology(&self) -> (Topology, u64) {
-        (self.node().topology(), self.node().cluster_id())
+        (self.node().reporter().topology(), self.node().cluster_id())
     }
 
     pub(crate) async fn metrics(&self) -> String {

@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use asof_cluster::Node;
-use asof_core::{Epoch, Result, limits};
+use asof_core::{Epoch, Error, Result, limits};
 pub(crate) use caller::Caller;
 use tokio::sync::Semaphore;
 
@@ -37,9 +37,16 @@ impl Service {
         &self.node
     }
 
-    /// Whether this is a good node to send requests to.
+    /// Says why this is no good node to send requests to, if it is not.
+    pub(crate) fn check_serving(&self) -> Result<()> {
+        if self.ports.stopping.is_cancelled() {
+            return Err(Error::Unavailable(format!("{} is stopping", self.node.name())));
+        }
+        self.node.check_serving()
+    }
+
     pub(crate) fn is_serving(&self) -> bool {
-        !self.ports.stopping.is_cancelled() && self.node.is_serving()
+        self.check_serving().is_ok()
     }
 
     /// What to pass along in a reply. Take it after the request is done.

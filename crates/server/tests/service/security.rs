@@ -308,3 +308,26 @@ async fn with_tls_or_plaintext_a_node_with_tokens_serves_beyond_loopback() {
         assert_eq!(value(&client, "k").await, None);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reader_cannot_end_the_pin_of_another_but_an_admin_can() {
+    use asof_api::v1::asof_client::AsofClient;
+    use asof_api::v1::{LeaseRequest, PinRequest};
+
+    fn of<T>(role: &str, message: T) -> tonic::Request<T> {
+        let mut request = tonic::Request::new(message);
+        let token = format!("Bearer {role}-token").parse().unwrap();
+        request.metadata_mut().insert("authorization", token);
+        request
+    }
+    let node = Server::start(guarded()).await.unwrap();
+    let endpoint = tonic::transport::Endpoint::new(format!("http://{}", node.listen())).unwrap();
+    let mut api = AsofClient::new(endpoint.connect().await.unwrap());
+    let lease = LeaseRequest {
+        id: api.pin(of("write", PinRequest::default())).await.unwrap().into_inner().id,
+    };
+    assert_eq!(api.release(of("read", lease)).await.unwrap_err().code(), Code::PermissionDenied);
+    api.renew(of("write", lease)).await.unwrap();
+    api.release(of("admin", lease)).await.unwrap();
+    assert_eq!(api.renew(of("write", lease)).await.unwrap_err().code(), Code::NotFound);
+}

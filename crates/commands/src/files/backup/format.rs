@@ -298,8 +298,9 @@ mod tests {
         let ended = Row { value: None, expires_at_ms: None, valid_from_ms: Some(1), ..row("a") };
         let mut timed = frames(vec![ended]);
         timed[1] = Frame::Cache(Cache::new("d".into(), settings));
-        let samples = [frames(vec![row("a"), row("b")]), timed]
-            .map(|frames| asof_fuzz::join(frames.iter().map(asof_fuzz::encode)));
+        let samples = [frames(vec![row("a"), row("b")]), timed].map(|frames| {
+            asof_fuzz::join(frames.iter().map(|frame| postcard::to_stdvec(frame).unwrap()))
+        });
         asof_fuzz::fuzz(&samples, 3_000, |input| {
             let start = [MAGIC, &VERSION.to_le_bytes()].concat();
             assert!(decode(&[&start, input].concat()).is_err(), "a checksum was guessed");

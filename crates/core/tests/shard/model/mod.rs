@@ -7,7 +7,7 @@ mod writes;
 use std::collections::BTreeMap;
 
 use asof_core::shard::{BatchId, Command, Entry, Pending, Reply};
-use asof_core::{CacheRetention, Epoch, Record, Retention, ShardId, Version, WallTime};
+use asof_core::{CacheRetention, Epoch, Op, Record, Retention, ShardId, Version, WallTime};
 use bytes::Bytes;
 
 use crate::rig::CACHE;
@@ -23,6 +23,7 @@ struct Prepared {
     write_time: Epoch,
     locks: Vec<Bytes>,
     writes: Vec<Row>,
+    flushes: bool,
 }
 
 #[derive(Clone, Default)]
@@ -87,13 +88,27 @@ impl Model {
                 let (reply, writes) = self.attempt(ops, now);
                 if let Reply::Done { write_time, .. } = reply {
                     let locks = ops.ops.iter().map(|op| op.key.clone()).collect();
-                    self.prepared.insert(*batch, Prepared { write_time, locks, writes });
+                    self.prepared
+                        .insert(*batch, Prepared { write_time, locks, writes, flushes: false });
                 }
                 return reply;
             }
-            Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch)),
-            Command::Abort { batch } => return self.settle(*batch, None),
-            Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch)),
+            Command::PrepareFlush { batch, .. } => return self.prepare_flush(*batch),
+            Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch), now),
+            Command::Abort { batch } => return self.settle(*batch, None, now),
+            Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch), now),
+            Command::AdvanceHorizons { horizons, .. } if horizons.base > self.index => {
+                return Reply::Behind;
+            }
+            Command::AdvanceHorizons { closed, read_time, horizons } => {
+                let horizon = horizons.raised.keys().copied().next().unwrap_or(self.cache.horizon);
+                let caches = [(CACHE, CacheRetention { horizon, ..self.cache.clone() })].into();
+                let retention = Retention { index: horizons.index, caches }.into();
+                return self.run(
+                    &Command::Advance { closed: *closed, read_time: *read_time, retention },
+                    now,
+                );
+            }
             Command::Advance { closed, read_time, retention } => {
                 self.retain(retention);
                 self.write_time = self.write_time.max(closed.epoch.next());
@@ -124,13 +139,42 @@ impl Model {
         }
     }
 
-    fn settle(&mut self, batch: BatchId, epoch: Option<Epoch>) -> Reply {
+    fn prepare_flush(&mut self, batch: BatchId) -> Reply {
+        let is_mine = self.prepared.get(&batch).map(|prepared| prepared.flushes);
+        let is_taken =
+            self.settled.contains_key(&batch) || self.prepared.values().any(|p| p.flushes);
+        if self.cache.dropped {
+            return Reply::NoCache;
+        }
+        if !is_mine.unwrap_or(!is_taken) {
+            return Reply::Locked;
+        }
+        let write_time = self.write_time;
+        self.prepared.entry(batch).or_insert(Prepared {
+            write_time,
+            locks: vec![],
+            writes: vec![],
+            flushes: true,
+        });
+        match self.prepared.values().all(|prepared| prepared.locks.is_empty()) {
+            true => Reply::FlushPrepared { write_time, keys: self.live_keys() },
+            false => Reply::Draining,
+        }
+    }
+
+    fn settle(&mut self, batch: BatchId, epoch: Option<Epoch>, now: WallTime) -> Reply {
         let prepared = self.prepared.remove(&batch);
         let epoch = epoch.filter(|_| prepared.is_some());
         if let (Some(prepared), Some(epoch)) = (prepared, epoch) {
             self.write_time = self.write_time.max(epoch);
             if !self.cache.dropped {
                 prepared.writes.into_iter().for_each(|row| self.store(row, epoch));
+            }
+            if prepared.flushes {
+                let write_time = std::mem::replace(&mut self.write_time, epoch);
+                let deletes = crate::rig::ops(self.keys.keys().cloned().map(Op::delete));
+                self.run(&Command::Write(deletes), now);
+                self.write_time = write_time;
             }
         }
         Reply::Fate(
@@ -148,7 +192,7 @@ impl Model {
     }
 
     fn is_locked(&self, key: &Bytes) -> bool {
-        self.prepared.values().any(|prepared| prepared.locks.contains(key))
+        self.prepared.values().any(|prepared| prepared.flushes || prepared.locks.contains(key))
     }
 
     /// A cache keeps all of its first epoch until the horizon moves on.

@@ -1,0 +1,320 @@
+//! This node's replica of one Raft group: proposing, confirming reads, and bounding the log.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::meta::Group;
+use asof_core::{Error, NodeId};
+use asof_format::log::{Commands, Coverage, GroupState, Proposal, end};
+use asof_format::peer::{Leadership, RaftStatus, Refusal};
+use openraft::async_runtime::WatchReceiver;
+use openraft::errors::{ClientWriteError, RaftError};
+use openraft::{Config, Instant, Raft, ReadPolicy, ServerState, SnapshotPolicy};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_blocking;
+
+use super::convert::Convert;
+use super::log::LogStore;
+use super::machine::{Checkpoint, Machine, State};
+use super::network::Network;
+use super::types::{Output, Types};
+use crate::env::Env;
+use crate::rpc::Peers;
+use crate::state::Loaded;
+use crate::storage::{CheckpointFile, Folder, Recovered};
+
+/// A follower stands for election after `ELECTION_MS.end` (the leader's lease) plus a random time
+/// in that range, so a dead leader is replaced after 0.6 to 0.8 s.
+const HEARTBEAT_MS: u64 = 150;
+const ELECTION_MS: std::ops::Range<u64> = 300..420;
+/// A leader that has heard from no quorum for this long gives up waiting for its proposals.
+const ISOLATED: Duration = Duration::from_secs(3);
+/// The longest wait for a proposal, whatever else is the matter.
+const STALLED: Duration = Duration::from_secs(30);
+
+type Waiter = oneshot::Sender<Result<u64, Refusal>>;
+
+pub(crate) struct RaftGroup {
+    pub(crate) group: Group,
+    pub(super) env: Arc<Env>,
+    pub(super) raft: Raft<Types, Machine>,
+    pub(super) log: LogStore,
+    file: Option<Arc<CheckpointFile>>,
+    readers: mpsc::Sender<Waiter>,
+}
+
+impl RaftGroup {
+    /// Loads the checkpoint into `state`, and applies the committed log after it.
+    pub(crate) async fn open(
+        env: &Arc<Env>,
+        state: State,
+        folder: Option<&Folder>,
+        found: Recovered,
+        peers: &Arc<Peers>,
+    ) -> io::Result<Self> {
+        let group = match &state {
+            State::Meta(_) => Group::Meta,
+            State::Shard(cell) => Group::Shard(cell.id),
+        };
+        let file = folder.map(|folder| Arc::new(folder.checkpoint(group)));
+        let mut coverage = None;
+        if let Some(file) = file.clone() {
+            let needed = end(found.state.purged);
+            let load = move || {
+                file.load(needed, |version, chunks| Loaded::build(group, version, chunks, drop))
+            };
+            if let Some((covered, loaded)) = spawn_blocking(load).await?? {
+                state.replace(loaded, &covered).await?;
+                coverage = Some(covered);
+            }
+        }
+        let log = LogStore::new(group, folder.map(|folder| folder.log.clone()), found);
+        let machine = Machine::new(env.clone(), state, log.clone(), coverage, file.clone());
+        let network = Network { group, peers: peers.clone() };
+        let refilled = log.is_refilled();
+        let raft =
+            Raft::new(env.id.0, config(group, refilled)?, network, log.clone(), machine).await;
+        let raft = raft.map_err(io::Error::other)?;
+        if !refilled {
+            tokio::spawn(stand_once_refilled(raft.clone(), log.clone()));
+        }
+        let (readers, waiting) = mpsc::channel(4096);
+        tokio::spawn(confirm_reads(raft.clone(), waiting));
+        Ok(Self { group, env: env.clone(), raft, log, file, readers })
+    }
+
+    /// Makes this replica the only member of a new group, unless it has members already.
+    pub(crate) async fn found(&self) -> io::Result<()> {
+        if !self.raft.is_initialized().await.map_err(io::Error::other)? {
+            let members = std::collections::BTreeSet::from([self.env.id.0]);
+            self.raft.initialize(members).await.map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+
+    /// Calls `changed` with each leadership, and gives the reason if the group stops by itself.
+    pub(crate) async fn follow(&self, mut changed: impl FnMut(Leadership)) -> Option<String> {
+        let mut server = self.raft.server_metrics();
+        loop {
+            let (term, leader) = {
+                let seen = server.borrow_watched();
+                (seen.vote.leader_id.term, seen.current_leader.map(NodeId))
+            };
+            changed(Leadership { term, leader });
+            if server.changed().await.is_err() {
+                break;
+            }
+        }
+        let state = self.raft.metrics().borrow_watched().running_state.clone();
+        let fatal = state.err().filter(|fatal| *fatal != openraft::errors::Fatal::Stopped)?;
+        Some(format!("{} has stopped: {fatal}", self.group))
+    }
+
+    pub(crate) fn status(&self) -> RaftStatus {
+        let metrics = self.raft.metrics();
+        let metrics = metrics.borrow_watched();
+        let membership = metrics.committed_membership_config.membership();
+        RaftStatus {
+            term: metrics.current_term,
+            leading: self.led_within(&metrics, Duration::from_secs(1)),
+            voters: membership.voter_ids().map(NodeId).collect(),
+            learners: membership.non_write_voter_ids().map(NodeId).collect(),
+            applied: end(metrics.last_applied.convert()),
+        }
+    }
+
+    fn led_within(&self, metrics: &openraft::RaftMetrics<Types>, span: Duration) -> bool {
+        let sole = metrics.membership_config.voter_ids().eq([self.env.id.0]);
+        let heard = metrics.last_quorum_acked.is_some_and(|at| at.into_inner().elapsed() < span);
+        metrics.state == ServerState::Leader && (sole || heard)
+    }
+
+    /// Commits and applies an entry.
+    pub(crate) async fn propose(&self, commands: Commands) -> Result<Output, Refusal> {
+        let proposal = Proposal { version: self.env.version(), commands };
+        let unknown = |why| Refusal::Failed(Error::Unknown(format!("{} {why}", self.group)));
+        let hopeless = async {
+            let since = tokio::time::Instant::now();
+            tokio::time::sleep(ISOLATED).await;
+            while self.led_within(&self.raft.metrics().borrow_watched(), ISOLATED) {
+                if since.elapsed() > STALLED {
+                    return "has not committed it in 30 s";
+                }
+                tokio::time::sleep(Duration::from_millis(HEARTBEAT_MS)).await;
+            }
+            "lost its quorum before it confirmed the write"
+        };
+        let written = tokio::select! {
+            biased;
+            written = self.raft.client_write(proposal) => written,
+            why = hopeless => return Err(unknown(why)),
+        };
+        match written {
+            Ok(written) => Ok(written.data),
+            Err(RaftError::APIError(ClientWriteError::ForwardToLeader(to))) => {
+                Err(Refusal::Elsewhere(to.leader_id.map(NodeId)))
+            }
+            Err(RaftError::APIError(_)) => {
+                Err(unknown("changed its leader before it confirmed it"))
+            }
+            Err(RaftError::Fatal(_)) => Err(unknown("stopped before it confirmed the write")),
+        }
+    }
+
+    /// Waits until this replica is sure that it leads and has applied all that was committed when
+    /// this was called. Gives how many entries that is.
+    pub(crate) async fn confirm_read(&self) -> Result<u64, Refusal> {
+        let (waiter, confirmed) = oneshot::channel();
+        self.readers.send(waiter).await.map_err(|_| Refusal::Elsewhere(None))?;
+        confirmed.await.unwrap_or(Err(Refusal::Elsewhere(None)))
+    }
+
+    /// The weight of the log, and of the part of it that is in memory.
+    pub(crate) fn log_bytes(&self) -> (u64, u64) {
+        self.log.bytes()
+    }
+
+    /// The weight of the log from `index` on.
+    pub(crate) fn log_bytes_from(&self, index: u64) -> u64 {
+        self.log.bytes_from(index)
+    }
+
+    /// How many entries the checkpoint on disk stands for.
+    pub(crate) fn checkpointed(&self) -> Option<u64> {
+        self.file.as_ref().map(|file| file.covers())
+    }
+
+    /// Lets the entries before `index` leave memory, if they are on disk.
+    pub(crate) fn uncache_before(&self, index: u64) {
+        self.log.uncache_before(index);
+    }
+
+    /// How many entries have been purged.
+    pub(crate) fn purged(&self) -> u64 {
+        end(self.log.state().purged)
+    }
+
+    /// Writes the present state to this node's checkpoint file.
+    pub(crate) async fn checkpoint(&self) -> io::Result<()> {
+        let Some(file) = self.file.clone() else { return Ok(()) };
+        self.announce(self.status().applied).await?;
+        let snapshot = self.raft.get_snapshot().await.map_err(io::Error::other)?;
+        let Some(snapshot) = snapshot else { return Ok(()) };
+        let Checkpoint::Frozen(version, chunks) = snapshot.snapshot else { return Ok(()) };
+        let coverage: Coverage = snapshot.meta.convert();
+        let write = move || {
+            let mut draft = file.draft(&coverage, version)?;
+            for chunk in chunks {
+                draft.push(&chunk?)?;
+            }
+            draft.finish()?;
+            file.adopt(draft)
+        };
+        spawn_blocking(|| in_the_background(write)).await?
+    }
+
+    pub(crate) fn checkpoint_file(&self) -> Option<Arc<CheckpointFile>> {
+        self.file.clone()
+    }
+
+    /// Purges the entries before `index`, as far as they are applied and, on a durable node, in
+    /// the checkpoint file.
+    pub(crate) async fn compact(&self, index: u64) -> io::Result<()> {
+        let index = index.min(self.checkpointed().unwrap_or(u64::MAX)).min(self.status().applied);
+        if index > self.purged() {
+            self.announce(index).await?;
+            self.raft.trigger().purge_log(index - 1).await.map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+
+    /// Has openraft take note of a snapshot of at least `entries` entries.
+    async fn announce(&self, entries: u64) -> io::Result<()> {
+        let covers =
+            |metrics: &openraft::RaftMetrics<Types>| end(metrics.snapshot.convert()) >= entries;
+        if !covers(&self.raft.metrics().borrow_watched()) {
+            self.raft.trigger().snapshot().await.map_err(io::Error::other)?;
+            let wait = self.raft.wait(Some(ISOLATED));
+            wait.metrics(covers, "snapshot").await.map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn stop(&self) {
+        if let Err(error) = self.raft.shutdown().await {
+            tracing::warn!("{} did not stop cleanly: {error}", self.group);
+        }
+    }
+
+    /// Stops the replica and deletes its log and checkpoint.
+    pub(crate) async fn retire(&self) -> io::Result<GroupState> {
+        self.stop().await;
+        let state = self.log.retire().await?;
+        if let Some(file) = self.file.clone() {
+            spawn_blocking(move || file.retire()).await??;
+        }
+        Ok(state)
+    }
+}
+
+/// Runs `work` on a thread that gives way to requests, and still gets a tenth of a busy core.
+fn in_the_background(work: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, || {
+            // Only on Linux does a thread have a priority of its own.
+            if cfg!(target_os = "linux") {
+                _ = rustix::process::nice(10);
+            }
+            work()
+        })?;
+        thread.join().unwrap_or_else(|_| Err(io::Error::other("its writer panicked")))
+    })
+}
+
+fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {
+    let config = Config {
+        cluster_name: group.to_string(),
+        heartbeat_interval: HEARTBEAT_MS,
+        election_timeout_min: ELECTION_MS.start,
+        election_timeout_max: ELECTION_MS.end,
+        enable_elect,
+        enable_pre_vote: Some(true),
+        // A restarted leader that resumed without an election could reuse log ids.
+        enable_leader_restore: Some(false),
+        backoff: Some("20ms ...200ms".into()),
+        // The log is purged by `compact` alone.
+        snapshot_policy: SnapshotPolicy::Never,
+        max_in_snapshot_log_to_keep: u64::MAX,
+        api_channel_size: Some(4096),
+        notification_channel_size: Some(4096),
+        ..Config::default()
+    };
+    Ok(Arc::new(config.validate().map_err(io::Error::other)?))
+}
+
+/// A copy that is being refilled passes through old memberships, in which this node may have been
+/// the only voter. It must not stand for election on the strength of those.
+async fn stand_once_refilled(raft: Raft<Types, Machine>, log: LogStore) {
+    if raft.wait(None).metrics(|_| log.is_refilled(), "the log is refilled").await.is_ok() {
+        raft.runtime_config().elect(true);
+    }
+}
+
+/// Gives the reads that wait together one round of heartbeats. It never relies on a lease.
+async fn confirm_reads(raft: Raft<Types, Machine>, mut waiting: mpsc::Receiver<Waiter>) {
+    let mut readers = Vec::new();
+    while waiting.recv_many(&mut readers, 4096).await > 0 {
+        let round = raft.ensure_linearizable(ReadPolicy::ReadIndex);
+        let confirmed = match tokio::time::timeout(ISOLATED, round).await {
+            Ok(Ok(read)) => Ok(read.index() + 1),
+            _ => {
+                let leader = raft.server_metrics().borrow_watched().current_leader;
+                Err(Refusal::Elsewhere(leader.map(NodeId)))
+            }
+        };
+        for reader in readers.drain(..) {
+            _ = reader.send(confirmed.clone());
+        }
+    }
+}

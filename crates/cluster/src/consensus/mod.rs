@@ -1,0 +1,19 @@
+//! Everything that touches openraft. Its types stay in here, and out of every stored or sent format.
+
+mod convert;
+mod group;
+mod log;
+mod machine;
+mod membership;
+mod network;
+mod peer_calls;
+mod types;
+
+#[cfg(test)]
+pub(crate) use convert::Convert;
+pub(crate) use group::RaftGroup;
+pub(crate) use machine::{Checkpoint, State};
+pub(crate) use membership::Followers;
+pub(crate) use types::Output;
+#[cfg(test)]
+pub(crate) use types::Types;

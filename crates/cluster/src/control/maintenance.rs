@@ -1,0 +1,132 @@
+//! Looks after each replica: sweeps it and, if it leads, brings it a new retention, removes its
+//! expired keys, and settles its abandoned batches.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use asof_core::meta::Group;
+use asof_core::shard::Command;
+use asof_format::peer::Refusal;
+use futures_util::future::join_all;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::env::Env;
+use crate::replica::{Replica, Replicas};
+use crate::requests::TwoPhase;
+use crate::storage::DiskSpace;
+
+/// How often expired keys and abandoned batches are looked for.
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// A batch that has been prepared for this long is settled even if its coordinator is at work.
+const OVERDUE: Duration = Duration::from_secs(30);
+const AGAIN: Duration = Duration::from_millis(50);
+
+pub(crate) struct Maintenance {
+    pub(crate) env: Arc<Env>,
+    pub(crate) replicas: Arc<Replicas>,
+    pub(crate) two_phase: Arc<TwoPhase>,
+    pub(crate) disk: Arc<DiskSpace>,
+}
+
+impl Maintenance {
+    pub(crate) async fn run(self: Arc<Self>, mut started: mpsc::UnboundedReceiver<Arc<Replica>>) {
+        while let Some(replica) = started.recv().await {
+            let (this, stopped) = (self.clone(), replica.stopped.clone());
+            tokio::spawn(stopped.run_until_cancelled_owned(async move {
+                let replica = &*replica;
+                tokio::join!(
+                    this.sweep(replica),
+                    this.bring_retention(replica),
+                    this.expire(replica),
+                    this.settle_abandoned(replica),
+                );
+            }));
+        }
+    }
+
+    fn leads(&self, replica: &Replica) -> bool {
+        self.replicas.leaders.is_me(Group::Shard(replica.cell.id))
+    }
+
+    /// Only a new retention lets anything go. The lock is fair, so writes get their turn between steps.
+    async fn sweep(&self, replica: &Replica) {
+        loop {
+            let retention = replica.cell.progress().retention;
+            let step = || async {
+                let _step = self.replicas.steps.next().await;
+                replica.cell.lock().await.sweep()
+            };
+            while step().await {
+                tokio::task::yield_now().await;
+            }
+            replica.swept.store(retention, Relaxed);
+            replica.cell.until(|progress| progress.retention != retention).await;
+        }
+    }
+
+    /// Retention also travels with each tick. This is for news that cannot wait, or a clock that is stuck.
+    async fn bring_retention(&self, replica: &Replica) {
+        let meta = &self.replicas.meta;
+        loop {
+            meta.until(|meta| meta.urgent > replica.cell.progress().retention).await;
+            let retention = meta.read().retention.clone();
+            let index = retention.index;
+            if self.leads(replica) && replica.submit(Command::Retain(retention)).await.is_ok() {
+                continue;
+            }
+            _ = timeout(AGAIN, replica.cell.until(|progress| progress.retention >= index)).await;
+        }
+    }
+
+    async fn expire(&self, replica: &Replica) {
+        loop {
+            sleep(LOOK_EVERY).await;
+            _ = self.remove_expired(replica).await;
+        }
+    }
+
+    /// Goes on until no key that is due is left, however fast new keys arrive.
+    pub(crate) async fn remove_expired(&self, replica: &Replica) -> Result<(), Refusal> {
+        let mut last = Vec::new();
+        while self.leads(replica) && !self.disk.is_full() {
+            let commands = replica.cell.lock().await.expired(self.env.now());
+            // The same keys again: the wall clock has stepped back between finding and logging them.
+            if commands.is_empty() || commands == last {
+                break;
+            }
+            last.clone_from(&commands);
+            for command in commands {
+                replica.submit(command).await?;
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
+    /// The clock settles the batches that hold up a tick. This finds those that it does not reach,
+    /// because it is stuck at an earlier epoch or ticks seldom.
+    async fn settle_abandoned(&self, replica: &Replica) {
+        let mut first_seen = BTreeMap::new();
+        loop {
+            sleep(LOOK_EVERY).await;
+            let prepared =
+                if self.leads(replica) { replica.cell.lock().await.prepared() } else { Vec::new() };
+            let (now, before) = (Instant::now(), std::mem::take(&mut first_seen));
+            first_seen.extend(
+                prepared.iter().map(|p| (p.batch, before.get(&p.batch).copied().unwrap_or(now))),
+            );
+            let old = prepared
+                .into_iter()
+                .filter_map(|pending| Some((pending, *before.get(&pending.batch)?)));
+            let settle = old.map(|(pending, since): (_, Instant)| async move {
+                if now - since > OVERDUE || !self.two_phase.is_at_work(pending.batch).await {
+                    _ = self.two_phase.settle(replica.cell.id, pending).await;
+                }
+            });
+            join_all(settle.collect::<Vec<_>>()).await;
+        }
+    }
+}

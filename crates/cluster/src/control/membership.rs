@@ -1,0 +1,108 @@
+//! Keeps the node's picture of its peers current: from meta, from their pongs, and by looking for
+//! those that have moved.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use crate::env::Env;
+use crate::memory::MemoryBudget;
+use crate::routing::MetaClient;
+use crate::rpc::{Link, PING_EVERY, Peers};
+
+/// A node that was removed stays this long, to tell whoever removed it through it that it is done.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+pub(crate) struct PeerTracker {
+    pub(crate) env: Arc<Env>,
+    pub(crate) meta: Arc<MetaClient>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) budget: Arc<MemoryBudget>,
+}
+
+impl PeerTracker {
+    pub(crate) async fn run(self) {
+        tokio::join!(self.follow_meta(), self.follow_pongs(), self.greet_while_any_is_missing());
+    }
+
+    async fn follow_meta(&self) {
+        let mut changes = self.meta.cell().changes();
+        let mut addresses = BTreeMap::new();
+        let mut read_time = self.meta.read().timeline.read_time();
+        loop {
+            {
+                let meta = self.meta.read();
+                if std::mem::replace(&mut read_time, meta.timeline.read_time()) < read_time {
+                    self.meta.clock.note_moved();
+                }
+                let members = &meta.roster.members;
+                for (&id, member) in members {
+                    // A peer's own word on its address stands until meta has something newer to say.
+                    let known = addresses.insert(id, member.address.clone());
+                    let moved = known.is_some_and(|known| known != member.address);
+                    self.peers.learn(id, &member.address, moved);
+                }
+                if meta.is_founded() && *changes.borrow() >= self.env.admission.joined_at {
+                    addresses.retain(|id, _| members.contains_key(id));
+                    self.peers.prune(|id| members.contains_key(&id));
+                }
+                let is_full =
+                    members.iter().any(|(&id, member)| id != self.env.id && member.full.is_some());
+                self.budget.shedding.a_peer_is_full.store(is_full, Relaxed);
+            }
+            if changes.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn follow_pongs(&self) {
+        let leaders = &self.meta.locator.replicas.leaders;
+        loop {
+            self.peers.heard.notified().await;
+            for pong in self.peers.contacts().into_iter().map(|contact| contact.pong) {
+                for (group, news) in pong.leads {
+                    let known = leaders.get(group);
+                    if news.term > known.term || known.leader.is_none() {
+                        leaders.note(group, news);
+                    }
+                }
+                if !pong.is_member && pong.meta_applied >= self.env.admission.joined_at {
+                    self.env.life.note_removed();
+                    sleep(FAREWELL).await;
+                    self.env.life.fail(format!(
+                        "{} has been removed from its cluster; to bring it back, start it on an \
+                         empty folder with --join",
+                        self.env.name()
+                    ));
+                }
+            }
+        }
+    }
+
+    /// After a restart every member may have a new address, and then meta knows none of them. A
+    /// node at an address of `--join` learns this one's from the call, and calls back.
+    async fn greet_while_any_is_missing(&self) {
+        let options = &self.env.options;
+        let others: Vec<_> =
+            options.join.iter().filter(|&address| *address != options.address).collect();
+        if others.is_empty() {
+            return;
+        }
+        loop {
+            sleep(PING_EVERY).await;
+            let is_complete = {
+                let meta = self.meta.read();
+                meta.is_founded() && meta.roster.members.keys().all(|&id| self.peers.is_up(id))
+            };
+            if !is_complete {
+                let caller = self.peers.caller();
+                join_all(others.iter().map(|address| Link::open(&caller, address, None))).await;
+            }
+        }
+    }
+}

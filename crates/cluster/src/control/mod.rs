@@ -1,0 +1,17 @@
+//! What a node does without being asked. Each loop is a task that runs until the node stops.
+
+mod checkpoints;
+mod clock;
+mod maintenance;
+mod membership;
+mod placement;
+mod shedding;
+mod upgrade;
+
+pub(crate) use checkpoints::LogTrimmer;
+pub(crate) use clock::ClockDriver;
+pub(crate) use maintenance::Maintenance;
+pub(crate) use membership::PeerTracker;
+pub(crate) use placement::Placer;
+pub(crate) use shedding::Shedder;
+pub(crate) use upgrade::upgrade_when_all_can;

@@ -1,0 +1,160 @@
+//! Makes room when a node nears `max_memory`.
+//!
+//! It has meta raise the horizons, a step at a time. If the latest values alone are near the limit,
+//! LRU caches lose their coldest keys. A write that does not fit waits for this, and is refused once
+//! nothing more can be given up.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use asof_core::meta::{CacheEntry, Command, Group};
+use asof_core::{Epoch, Eviction, Result};
+use futures_util::future::join_all;
+use tokio::time::{sleep, timeout};
+
+use crate::env::{Env, Phase};
+use crate::memory::{NEAR, SLACK_ONE_IN, WriteAdmission};
+use crate::routing::MetaClient;
+
+/// Shedding aims for this share of the limit, in percent.
+const ROOMY: u64 = 80;
+const IDLE: Duration = Duration::from_millis(500);
+const BUSY: Duration = Duration::from_millis(100);
+/// How long one step of shedding is waited for.
+const STEP: Duration = Duration::from_secs(2);
+
+pub(crate) struct Shedder {
+    pub(crate) env: Arc<Env>,
+    pub(crate) meta: Arc<MetaClient>,
+    pub(crate) admission: Arc<WriteAdmission>,
+}
+
+impl Shedder {
+    pub(crate) async fn run(self) {
+        let (budget, shedding) = (&self.admission.budget, &self.admission.budget.shedding);
+        // The bytes of data when the horizons last reached read-time with nothing written meanwhile.
+        let mut exhausted_at = None;
+        let mut pause = IDLE;
+        loop {
+            _ = timeout(pause, shedding.wake.notified()).await;
+            budget.measure_meta();
+            pause = if budget.used() > budget.share(50) { BUSY } else { IDLE };
+            if self.env.life.phase() == Phase::Starting {
+                continue;
+            }
+            let wanted = shedding.wanted.swap(0, Relaxed).min(budget.share(50));
+            let mut can_free_more = self.evict(wanted).await;
+            let (memory, data) = (budget.memory(), budget.data());
+            if memory.used() + wanted <= budget.share(NEAR) {
+                shedding.is_full.store(false, Relaxed);
+            } else if memory.history > budget.share(1) / 2
+                && exhausted_at != Some((data, memory.history))
+            {
+                let excess = memory.used() + wanted - budget.share(ROOMY);
+                let (moved, to_the_end) = self.shed(excess, memory.history).await;
+                budget.measure_meta();
+                exhausted_at =
+                    (to_the_end && budget.data() == data).then(|| (data, budget.memory().history));
+                can_free_more |= moved && exhausted_at.is_none();
+            }
+            if can_free_more {
+                shedding.is_full.store(false, Relaxed);
+                shedding.wake.notify_one();
+            }
+            self.tell_meta(!can_free_more && budget.used() > budget.share(102)).await;
+            shedding.can_free_more.send_replace(can_free_more);
+        }
+    }
+
+    /// Raises the horizons by about what would free `excess` of the `history` bytes, and waits for
+    /// the sweep. Says whether they could be moved, and whether they went all the way.
+    async fn shed(&self, excess: u64, history: u64) -> (bool, bool) {
+        let range = || {
+            let meta = self.meta.read();
+            (meta.catalog.horizon(), meta.timeline.read_time())
+        };
+        let (horizon, read_time) = range();
+        // Writes come in bursts, so even a small excess passes over a good part of what is left.
+        let part = (excess as f64 / history as f64).clamp(1.0 / 16.0, 1.0);
+        let step = ((read_time.0.saturating_sub(horizon.0)) as f64 * part).ceil() as u64;
+        let to_the_end = horizon.0 + step >= read_time.0;
+        let raise = async {
+            if to_the_end {
+                // What was replaced in the open epoch can go only once that has closed.
+                _ = timeout(STEP / 2, self.meta.tick()).await;
+            }
+            let to = if to_the_end { range().1 } else { Epoch(horizon.0 + step) };
+            self.meta.commit("", Command::Shed { node: self.env.id, to }).await?;
+            let index = self.meta.read().urgent;
+            while self
+                .admission
+                .replicas
+                .all()
+                .iter()
+                .any(|replica| replica.swept.load(Relaxed) < index)
+            {
+                sleep(Duration::from_millis(1)).await;
+            }
+            Result::<()>::Ok(())
+        };
+        _ = timeout(STEP, raise).await;
+        (range().0 > horizon, to_the_end)
+    }
+
+    /// Evicts from the shards that this node leads, if what cannot be shed is near the limit here or
+    /// on a follower. An evicted value counts as history at once, and so as freed. Says whether any went.
+    async fn evict(&self, wanted: u64) -> bool {
+        let lru = |(_, cache): (_, &CacheEntry)| cache.settings.eviction == Eviction::Lru;
+        if !self.meta.read().catalog.live_caches().any(lru) {
+            return false;
+        }
+        let WriteAdmission { budget, replicas, .. } = &*self.admission;
+        let (memory, held) = (budget.memory(), replicas.all());
+        let firm =
+            (memory.used() + wanted).saturating_sub(memory.history + memory.history / SLACK_ONE_IN);
+        let excess = if firm > budget.share(NEAR) { firm - budget.share(NEAR - 5) } else { 0 };
+        let excess = excess / (SLACK_ONE_IN + 1) * SLACK_ONE_IN;
+        let led =
+            held.iter().filter(|replica| replicas.leaders.is_me(Group::Shard(replica.cell.id)));
+        let evictions = led.map(|replica| async {
+            let own = replica.cell.bytes();
+            let for_follower =
+                self.admission.full_follower(replica.cell.id).map_or(0, |_| own / 50);
+            let own_share = excess as f64 * own as f64 / budget.data().max(1) as f64;
+            let (mut left, mut any) = ((own_share as u64).max(for_follower), false);
+            while left > 0 {
+                let (commands, bytes) = replica.cell.lock().await.evictions(left);
+                let applied =
+                    join_all(commands.into_iter().map(|command| replica.submit(command))).await;
+                if bytes == 0 || applied.iter().any(Result::is_err) {
+                    break;
+                }
+                (any, left) = (true, left.saturating_sub(bytes));
+            }
+            any
+        });
+        let any = join_all(evictions).await.contains(&true);
+        if any && budget.shedding.a_peer_is_full.load(Relaxed) {
+            // The follower needs a moment to see the room, and to say so.
+            sleep(BUSY).await;
+        }
+        any
+    }
+
+    /// Tells the other nodes when this one is over its limit through their writes, and when no longer.
+    async fn tell_meta(&self, over: bool) {
+        let (id, budget) = (self.env.id, &self.admission.budget);
+        let (told, alone) = {
+            let members = &self.meta.read().roster.members;
+            (members.get(&id).is_some_and(|me| me.full.is_some()), members.len() == 1)
+        };
+        let reason = match (told, over && !alone) {
+            (false, true) => Some(budget.describe_full(None)),
+            (true, false) if budget.used() < budget.share(98) => None,
+            _ => return,
+        };
+        budget.shedding.is_full.store(reason.is_some(), Relaxed);
+        _ = timeout(STEP, self.meta.commit("", Command::Full { id, reason })).await;
+    }
+}

@@ -1,0 +1,86 @@
+//! How a node is set up, and why it may fail to start.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::Keep;
+
+/// Adds the proof of membership to the metadata of a call.
+pub type Signer = Arc<dyn Fn(&mut tonic::metadata::MetadataMap) + Send + Sync>;
+
+/// How a node reaches its peers.
+#[derive(Clone, Default)]
+pub struct Dialer {
+    /// The TLS settings, if the peers' ports use TLS.
+    pub tls: Option<tonic::transport::ClientTlsConfig>,
+    /// Runs on the metadata of each call to a peer, to add the proof of membership.
+    pub sign: Option<Signer>,
+}
+
+/// How a node is set up.
+#[derive(Clone)]
+pub struct Options {
+    /// Its name. By default the one that its folder has, or else the first free `node-N`.
+    pub name: Option<String>,
+    /// Where peers and clients reach it.
+    pub address: String,
+    /// Whether that address was chosen, and so may have belonged to a member of some cluster.
+    pub address_is_fixed: bool,
+    /// Its data folder, or `None` to keep nothing.
+    pub data_dir: Option<PathBuf>,
+    /// Members of the cluster to join. If there are none, a new node founds a cluster.
+    pub join: Vec<String>,
+    /// The shards of a new cluster (8 by default). An existing one must have as many.
+    pub shards: Option<u16>,
+    /// The copies of each shard (3 by default). Given to a member, it changes the cluster's.
+    pub replicas: Option<u16>,
+    /// How often the clock ticks while this node runs it.
+    pub tick: Duration,
+    /// The history of `default` in a new cluster, and of caches made through this node.
+    pub history: Keep,
+    /// The memory limit, in bytes.
+    pub max_memory: u64,
+    /// Writes are refused while the disk has fewer bytes free.
+    pub min_free_disk: u64,
+    /// How long a leased pin lasts without renewal.
+    pub lease: Duration,
+    /// Added to this node's wall clock, in milliseconds, to rehearse skew.
+    pub clock_offset_ms: i64,
+    /// How to reach peers.
+    pub dialer: Dialer,
+}
+
+/// Why a node could not start.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    /// The options do not fit the folder or the cluster, or the folder is in use or damaged.
+    #[error("{0}")]
+    Refused(String),
+    /// The cluster to join could not be reached, or the disk is full.
+    #[error("{0}")]
+    Unreachable(String),
+}
+
+#[cfg(test)]
+impl Options {
+    /// A node with no peers and no port, whose clock ticks only when it is asked to.
+    pub(crate) fn for_tests() -> Self {
+        Self {
+            name: None,
+            address: "127.0.0.1:0".into(),
+            address_is_fixed: false,
+            data_dir: None,
+            join: Vec::new(),
+            shards: Some(1),
+            replicas: None,
+            tick: Duration::from_secs(3600),
+            history: Keep::Forever,
+            max_memory: 1 << 30,
+            min_free_disk: 0,
+            lease: Duration::from_secs(30),
+            clock_offset_ms: 0,
+            dialer: Dialer::default(),
+        }
+    }
+}

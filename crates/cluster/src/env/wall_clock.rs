@@ -1,0 +1,80 @@
+//! The wall clock, by which keys expire and epochs close.
+//!
+//! An expiry cannot be taken back. So a node whose clock is far ahead of the cluster's goes by the
+//! cluster's. That time is carried forward on the monotonic clock between pings, which catches a
+//! clock that jumps at once.
+
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::SystemTime;
+
+use asof_core::WallTime;
+use tokio::time::Instant;
+
+/// Wall clocks that differ by no more than this are taken to agree.
+pub(crate) const SKEW_MS: i64 = 2_000;
+const NO_PEERS: i64 = i64::MIN;
+
+pub(crate) struct WallClock {
+    offset_ms: i64,
+    origin: Instant,
+    /// What the cluster's clock showed at `origin`.
+    cluster_origin: AtomicI64,
+}
+
+impl WallClock {
+    pub(crate) fn new(offset_ms: i64) -> Self {
+        Self { offset_ms, origin: Instant::now(), cluster_origin: NO_PEERS.into() }
+    }
+
+    /// What this machine's clock shows.
+    pub(crate) fn own(&self) -> WallTime {
+        WallTime(self.offset_ms).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+
+    pub(crate) fn now(&self) -> WallTime {
+        let own = self.own();
+        self.cluster_if_far_behind(own).unwrap_or(own)
+    }
+
+    pub(crate) fn is_far_ahead(&self) -> bool {
+        self.cluster_if_far_behind(self.own()).is_some()
+    }
+
+    fn cluster_if_far_behind(&self, own: WallTime) -> Option<WallTime> {
+        let origin =
+            Some(self.cluster_origin.load(Relaxed)).filter(|&origin| origin != NO_PEERS)?;
+        let cluster = WallTime(origin).plus(self.origin.elapsed());
+        (own.0.saturating_sub(cluster.0) > SKEW_MS).then_some(cluster)
+    }
+
+    /// Takes what each peer's clock last showed, and when. The cluster's clock is the median of all
+    /// nodes, should this one be the fastest; of two nodes, it is the slower.
+    pub(crate) fn follow(&self, peers: impl Iterator<Item = (WallTime, Instant)>) {
+        let origins = peers.map(|(time, at)| time.minus(at.saturating_duration_since(self.origin)));
+        let mut origins: Vec<_> = origins.collect();
+        origins.sort_unstable();
+        let median = origins.get(origins.len() / 2).map_or(NO_PEERS, |origin| origin.0);
+        self.cluster_origin.store(median, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HOUR: i64 = 3_600_000;
+
+    fn is_corrected(peer_offsets: &[i64]) -> bool {
+        let clock = WallClock::new(0);
+        let peer = |offset| (WallTime(clock.own().0 + offset), Instant::now());
+        clock.follow(peer_offsets.iter().copied().map(peer));
+        assert_eq!(clock.is_far_ahead(), clock.now().0 < clock.own().0 - HOUR / 2);
+        clock.is_far_ahead()
+    }
+
+    #[test]
+    fn only_a_clock_that_is_ahead_of_at_least_half_of_the_nodes_is_corrected() {
+        assert!(is_corrected(&[-HOUR]) && is_corrected(&[-HOUR, -HOUR]));
+        assert!(!is_corrected(&[]) && !is_corrected(&[HOUR, HOUR]) && !is_corrected(&[-HOUR, 0]));
+    }
+}

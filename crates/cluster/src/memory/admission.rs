@@ -1,0 +1,111 @@
+//! Lets a write into the log, has it wait for room, or refuses it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use asof_core::meta::Group;
+use asof_core::shard::Ops;
+use asof_core::{Action, Error, Op, Result, ShardId, limits};
+use tokio::time::timeout_at;
+
+use super::budget::{MemoryBudget, NEAR, Reservation, SLACK_ONE_IN};
+use crate::env::{Env, give_up_at};
+use crate::replica::Replicas;
+use crate::rpc::Peers;
+use crate::storage::DiskSpace;
+
+/// What a version takes beside its key and value.
+const VERSION_BYTES: usize = 32;
+/// A larger write is counted from when it is let in, so that several cannot take the same room.
+const LARGE_BYTES: u64 = 256 << 10;
+
+pub(crate) struct WriteAdmission {
+    pub(crate) env: Arc<Env>,
+    pub(crate) replicas: Arc<Replicas>,
+    pub(crate) peers: Arc<Peers>,
+    pub(crate) budget: Arc<MemoryBudget>,
+    pub(crate) disk: Arc<DiskSpace>,
+}
+
+fn copies_its_value(op: &Op) -> bool {
+    matches!(op.action, Action::Append(_) | Action::Expire(..))
+}
+
+fn cost(sizes: impl Iterator<Item = usize>) -> u64 {
+    sizes.map(|size| (size + VERSION_BYTES) as u64).sum()
+}
+
+impl WriteAdmission {
+    /// Lets operations into the log of a shard that this node leads, or says what is in their way.
+    /// Keep the reservation until they are applied.
+    pub(crate) async fn admit(&self, shard: ShardId, ops: &Ops) -> Result<Option<Reservation>> {
+        self.disk.check_not_full()?;
+        let copies = ops.ops.iter().any(copies_its_value);
+        let copied = if copies { Box::pin(self.copied_by(shard, ops)).await } else { None };
+        let growing = ops.ops.iter().filter(|op| {
+            !matches!(
+                op.action,
+                Action::Delete | Action::Read | Action::Retract | Action::Expire(..)
+            )
+        });
+        let stored = cost(growing.map(Op::size).chain(copied));
+        let bytes = if stored > LARGE_BYTES { stored + stored / SLACK_ONE_IN } else { stored };
+        if !self.has_room(bytes) {
+            Box::pin(self.wait_for_room(shard, bytes)).await?;
+        }
+        Ok((stored > LARGE_BYTES).then(|| self.budget.reserve(bytes)))
+    }
+
+    /// The bytes of stored values that `ops` would write again, if there are any.
+    async fn copied_by(&self, shard: ShardId, ops: &Ops) -> Option<usize> {
+        let (replica, now) = (self.replicas.get(shard)?, self.env.now());
+        let mut shard = replica.cell.lock().await;
+        let stored = |op: &Op| Some(shard.value(ops.cache, &op.key, now).ok()??.len());
+        let lengths = ops.ops.iter().filter(|op| copies_its_value(op)).filter_map(stored);
+        lengths.reduce(usize::saturating_add).map(|bytes| bytes.min(limits::REWRITTEN_BYTES))
+    }
+
+    /// Whether versions with keys and values of these sizes fit with nothing given up.
+    pub(crate) fn has_room_for(&self, sizes: impl Iterator<Item = usize>) -> bool {
+        self.has_room(cost(sizes))
+    }
+
+    fn has_room(&self, bytes: u64) -> bool {
+        bytes == 0
+            || self.budget.used() + bytes <= self.budget.share(NEAR)
+                && !self.budget.shedding.a_peer_is_full.load(Relaxed)
+                && !self.disk.is_low()
+    }
+
+    async fn wait_for_room(&self, shard: ShardId, bytes: u64) -> Result<()> {
+        if !self.replicas.leaders.is_me(Group::Shard(shard)) {
+            return Ok(());
+        }
+        if let Some(problem) = self.disk.problem().or_else(|| self.full_follower(shard)) {
+            return Err(Error::Full(problem));
+        }
+        let (budget, shedding, deadline) = (&self.budget, &self.budget.shedding, give_up_at());
+        let mut rounds = shedding.can_free_more.subscribe();
+        // The first round to end may have begun before this write was known.
+        let mut fruitless = 0;
+        while budget.used() + bytes > self.env.options.max_memory {
+            shedding.wanted.fetch_max(bytes, Relaxed);
+            shedding.wake.notify_one();
+            if fruitless == 2 || timeout_at(deadline, rounds.changed()).await.is_err() {
+                shedding.is_full.store(budget.used() > budget.share(NEAR), Relaxed);
+                return Err(Error::Full(budget.describe_full(Some(bytes))));
+            }
+            fruitless = if *rounds.borrow() { 0 } else { fruitless + 1 };
+        }
+        shedding.wake.notify_one();
+        Ok(())
+    }
+
+    /// Why a follower of a shard can take no more.
+    pub(crate) fn full_follower(&self, shard: ShardId) -> Option<String> {
+        let roster = &self.replicas.meta.read().roster;
+        let others = roster.placements.get(&Group::Shard(shard))?.target.iter();
+        let mut others = others.filter(|&&id| id != self.env.id && self.peers.is_up(id));
+        others.find_map(|id| roster.members.get(id)?.full.clone())
+    }
+}

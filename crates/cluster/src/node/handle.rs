@@ -1,0 +1,114 @@
+//! What the server holds of a node.
+
+use std::sync::Arc;
+
+use asof_core::meta::Group;
+use asof_core::{Epoch, Error, Result, WallTime};
+
+use super::parts::Parts;
+use super::peer_service;
+use crate::env::Phase;
+use crate::requests::{Admin, Cursors, Flusher, Moments, Reader, StatusReporter, Writer};
+
+/// A running member of a cluster, which takes any request and routes it.
+#[derive(Clone)]
+pub struct Node(pub(super) Arc<Parts>);
+
+impl Node {
+    pub fn reader(&self) -> &Arc<Reader> {
+        &self.0.reader
+    }
+
+    pub fn writer(&self) -> &Writer {
+        &self.0.writer
+    }
+
+    pub fn flusher(&self) -> &Flusher {
+        &self.0.flusher
+    }
+
+    pub fn moments(&self) -> &Arc<Moments> {
+        &self.0.reader.moments
+    }
+
+    pub fn admin(&self) -> &Admin {
+        &self.0.admin
+    }
+
+    pub fn reporter(&self) -> &StatusReporter {
+        &self.0.admin.status
+    }
+
+    pub fn cursors(&self) -> &Cursors {
+        &self.0.cursors
+    }
+
+    /// The routes of the internal gRPC service, `/asof.peer.v1.Peer/*`.
+    pub fn peer_service(&self) -> tonic::service::Routes {
+        peer_service::routes(self.0.clone())
+    }
+
+    /// Refuses, with the reason, unless the node is ready and in touch with a meta leader.
+    pub fn check_serving(&self) -> Result<()> {
+        let Parts { env, meta, .. } = &*self.0;
+        env.life.check_serving()?;
+        if env.life.phase() != Phase::Serving {
+            return Err(Error::Unavailable(format!("{} is stopping", env.name())));
+        }
+        match meta.locator.reaches_meta() {
+            true => Ok(()),
+            false => Err(Error::Unavailable(meta.locator.why_unavailable(Group::Meta))),
+        }
+    }
+
+    /// Resolves, with the reason, if the node must stop: it was removed, or its storage failed.
+    pub async fn failed(&self) -> String {
+        self.0.env.life.failure.wait().await.clone()
+    }
+
+    /// Its name.
+    pub fn name(&self) -> String {
+        self.0.env.name().into()
+    }
+
+    /// Tells its cluster from every other.
+    pub fn cluster_id(&self) -> u64 {
+        self.0.env.admission.cluster
+    }
+
+    /// The wall clock.
+    pub fn now(&self) -> WallTime {
+        self.0.env.now()
+    }
+
+    /// The highest epoch that this node has seen. Send it with every reply, errors too.
+    pub fn floor(&self) -> Epoch {
+        self.0.shards.floor().get()
+    }
+
+    /// Waits until the other nodes know the floor too. Call it before a reply about keys is sent.
+    pub async fn announce_floor(&self) {
+        self.0.announcer.announce().await;
+    }
+
+    /// Takes a client's floor, before its request. Refused if the clock never opened that epoch.
+    pub async fn raise_floor(&self, floor: Epoch) -> Result<()> {
+        if floor <= self.floor() {
+            return Ok(());
+        }
+        let write_time = || self.0.meta.read().timeline.write_time();
+        if floor > write_time() {
+            self.0.env.life.check_serving()?;
+            self.0.meta.catch_up().await?;
+        }
+        if floor > write_time() {
+            return Err(Error::Invalid(format!(
+                "the client has seen epoch {floor}, but this cluster's write-time is {}; \
+                 it must have been talking to another cluster",
+                write_time()
+            )));
+        }
+        self.0.shards.floor().raise(floor);
+        Ok(())
+    }
+}

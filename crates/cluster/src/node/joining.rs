@@ -1,0 +1,149 @@
+//! How a node comes by its place in a cluster: it founds one, joins one, or is a member already.
+
+use std::time::Duration;
+
+use asof_core::meta::Member;
+use asof_core::{Error, FormatVersion, NodeId, check_node_name, limits};
+use asof_format::folder::{Admission, Identity, Stage};
+use asof_format::peer::{Join, Welcome};
+use futures_util::future::try_join_all;
+use tokio::time::{Instant, sleep};
+
+use crate::env::{Options, PATIENCE, StartError};
+use crate::rpc::{Caller, Link, NoLink, PeerIdentity};
+use crate::storage::Folder;
+
+const SHARDS: u16 = 8;
+const FIRST_NAME: &str = "node-1";
+/// Nodes are often started together, so a newcomer keeps knocking for this long.
+const JOINING: Duration = Duration::from_secs(15);
+const KNOCK_EVERY: Duration = Duration::from_millis(200);
+
+pub(super) struct Place {
+    pub(super) id: NodeId,
+    pub(super) admission: Admission,
+    pub(super) format: FormatVersion,
+    pub(super) is_founding: bool,
+    /// The members that a newcomer was told of.
+    pub(super) members: Vec<(NodeId, String)>,
+}
+
+pub(super) fn refused(why: impl ToString) -> StartError {
+    StartError::Refused(why.to_string())
+}
+
+/// Each step is saved in the folder first, so that a start that is interrupted can be made again.
+pub(super) async fn find_place(
+    options: &Options,
+    folder: Option<&Folder>,
+    known: Option<Identity>,
+) -> Result<Place, StartError> {
+    let id = known.as_ref().map_or_else(|| NodeId(fastrand::u64(1..)), |known| known.node);
+    // A newcomer writes the oldest format until it hears that its cluster has a newer one.
+    let mut format = known.as_ref().map_or(FormatVersion::V1, |known| known.format);
+    let save = |format, stage| match folder {
+        Some(folder) => folder.identity.save(Identity { format, node: id, stage }).map_err(refused),
+        None => Ok(()),
+    };
+    let identity = PeerIdentity { cluster: None, node: id, address: options.address.clone() };
+    let mut caller = Caller { identity, oldest: format, dialer: options.dialer.clone() };
+    let mut members = Vec::new();
+    let (admission, is_founding) = match known.map(|known| known.stage) {
+        Some(Stage::Member(admission)) => (admission, false),
+        Some(Stage::Founding(admission)) => (admission, true),
+        Some(Stage::Joining) | None if options.join.is_empty() => {
+            let name = options.name.clone().unwrap_or_else(|| FIRST_NAME.into());
+            let shards = options.shards.unwrap_or(SHARDS);
+            let admission = Admission { cluster: fastrand::u64(..), name, shards, joined_at: 1 };
+            format = FormatVersion::NEWEST;
+            save(format, Stage::Founding(admission.clone()))?;
+            (admission, true)
+        }
+        Some(Stage::Joining) | None => {
+            save(format, Stage::Joining)?;
+            let welcome = join(&caller, options).await?;
+            save(format, Stage::Member(welcome.admission.clone()))?;
+            members = welcome.members;
+            (welcome.admission, false)
+        }
+    };
+    check_against(options, &admission)?;
+    caller.identity.cluster = Some(admission.cluster);
+    if members.is_empty() {
+        greet(&caller, options).await?;
+    }
+    Ok(Place { id, admission, format, is_founding, members })
+}
+
+pub(super) fn member(options: &Options, name: String) -> Member {
+    let (address, durable) = (options.address.clone(), options.data_dir.is_some());
+    Member { name, address, durable, ..Member::default() }
+}
+
+pub(super) fn check(options: &Options) -> Result<(), StartError> {
+    options.shards.map_or(Ok(()), limits::check_shards).map_err(refused)?;
+    if options.replicas == Some(0) || options.tick.is_zero() || options.lease.is_zero() {
+        return Err(refused("replicas, tick and lease must be more than zero"));
+    }
+    options.name.as_deref().map_or(Ok(()), check_node_name).map_err(refused)
+}
+
+fn check_against(options: &Options, admission: &Admission) -> Result<(), StartError> {
+    let Admission { name, shards, .. } = admission;
+    if let Some(asked) = options.shards.filter(|asked| asked != shards) {
+        return Err(refused(wrong_shards(*shards, asked)));
+    }
+    match options.name.as_ref().filter(|&asked| asked != name) {
+        Some(asked) => Err(refused(format!("this folder belongs to {name}, and not to {asked}"))),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn wrong_shards(shards: u16, asked: u16) -> String {
+    format!(
+        "the cluster has {shards} shards, not {asked}; that is fixed when it is made, so to change \
+         it, save a snapshot and load it into a new cluster"
+    )
+}
+
+/// Asks the nodes of `--join`, in turn, to take this one in.
+async fn join(caller: &Caller, options: &Options) -> Result<Welcome, StartError> {
+    let member = member(options, options.name.clone().unwrap_or_default());
+    let request = Join { id: caller.identity.node, member, shards: options.shards };
+    let deadline = Instant::now() + JOINING;
+    let mut addresses = options.join.iter().filter(|&address| *address != options.address).cycle();
+    loop {
+        let address = addresses.next().ok_or_else(|| refused("a node cannot join itself"))?;
+        let cannot = |why: &dyn std::fmt::Display| format!("cannot join through {address}: {why}");
+        let why = match Link::open(caller, address, None).await {
+            Err(NoLink::Refused(why)) => return Err(refused(cannot(&why))),
+            Err(why) => cannot(&why),
+            Ok(link) => match link.call(request.clone(), 2 * PATIENCE).await {
+                Ok(Ok(welcome)) => return Ok(welcome),
+                Ok(Err(why @ (Error::Unavailable(_) | Error::Unknown(_)))) => cannot(&why),
+                Ok(Err(why)) => return Err(refused(cannot(&why))),
+                Err(why) => cannot(&why),
+            },
+        };
+        if Instant::now() > deadline {
+            return Err(StartError::Unreachable(why));
+        }
+        sleep(KNOCK_EVERY).await;
+    }
+}
+
+/// A member needs no `--join`, but refuses one that points at another cluster. Those that answer
+/// learn its address.
+async fn greet(caller: &Caller, options: &Options) -> Result<(), StartError> {
+    let others = options.join.iter().filter(|&address| *address != options.address);
+    let greetings = others.map(|address| async move {
+        match Link::open(caller, address, None).await {
+            Err(NoLink::Refused(why)) => Err(refused(format!(
+                "cannot join through {address}: {why}. This node is a member of a cluster already; \
+                 start it without --join, or on an empty folder"
+            ))),
+            _ => Ok(()),
+        }
+    });
+    try_join_all(greetings).await.map(drop)
+}

@@ -1,0 +1,128 @@
+//! Answers each kind of call from a peer.
+
+use asof_core::meta::{Command, Standing};
+use asof_core::{Error, FormatVersion, NodeId, Result};
+use asof_format::FormatError;
+use asof_format::folder::Admission;
+use asof_format::peer::{
+    AskReport, Call, Coordinate, Farewell, FindCursor, IsCoordinating, Join, MetaCall, Ping, Pong,
+    Raft, RaiseFloor, Read, Refusal, Request, Submit, Welcome,
+};
+
+use super::joining::wrong_shards;
+use super::parts::Parts;
+use crate::env::Phase;
+
+impl Parts {
+    /// The reply, encoded in the version of its link.
+    pub(super) async fn answer(
+        &self,
+        from: NodeId,
+        request: Request,
+        version: FormatVersion,
+    ) -> Result<Vec<u8>, FormatError> {
+        let (floor, batches) = (self.shards.floor(), &self.writer.batches);
+        match request {
+            Request::Ping(_) => Ping::encode_reply(&self.pong(from), version),
+            Request::AskReport(_) => AskReport::encode_reply(&self.admin.status.report(), version),
+            Request::Join(join) => {
+                Join::encode_reply(&Box::pin(self.admit_member(join)).await, version)
+            }
+            Request::Raft(Raft { group, call }) => {
+                let reply = match Box::pin(self.replicas.raft_for_peer(group)).await {
+                    Some(raft) => raft.answer(call).await,
+                    None => None,
+                };
+                Raft::encode_reply(&reply, version)
+            }
+            Request::Submit(submit) => {
+                floor.raise(submit.floor);
+                self.env.raise_version(submit.version);
+                let reply = Box::pin(self.shards.local.submit(submit.shard, &submit.command)).await;
+                Submit::encode_reply(&floor.attach(reply), version)
+            }
+            Request::Read(mut read) => {
+                // Expiry goes by the clock of the node that would log it.
+                if let Some(now) = read.query.now_mut() {
+                    *now = self.env.now();
+                }
+                Read::encode_reply(
+                    &floor.attach(Box::pin(self.shards.local.read(&read)).await),
+                    version,
+                )
+            }
+            Request::MetaCall(call) => {
+                MetaCall::encode_reply(&Box::pin(self.meta.answer(call)).await, version)
+            }
+            Request::IsCoordinating(IsCoordinating(batch)) => {
+                IsCoordinating::encode_reply(&batches.two_phase.is_coordinating(batch), version)
+            }
+            Request::Farewell(_) => {
+                self.peers.see_off(from).await;
+                Farewell::encode_reply(&true, version)
+            }
+            Request::Coordinate(call) => {
+                floor.raise(call.floor);
+                let ending = match self.env.life.phase() {
+                    Phase::Serving => {
+                        Ok(Box::pin(batches.attempt_here(call.ops, Vec::new())).await)
+                    }
+                    _ => Err(Refusal::Elsewhere(None)),
+                };
+                Coordinate::encode_reply(&floor.attach(ending), version)
+            }
+            Request::RaiseFloor(RaiseFloor(epoch)) => {
+                floor.raise(epoch);
+                RaiseFloor::encode_reply(&true, version)
+            }
+            Request::FindCursor(FindCursor(cursor)) => {
+                FindCursor::encode_reply(&self.cursors.follow_own(cursor), version)
+            }
+        }
+    }
+
+    pub(super) fn pong(&self, to: NodeId) -> Pong {
+        let (meta_applied, leaders) = (self.meta.cell().applied(), &self.replicas.leaders);
+        // A newcomer that has yet to hear of the founding knows of no removal.
+        let is_member = {
+            let meta = self.meta.read();
+            !meta.is_founded() || meta.roster.members.contains_key(&to)
+        };
+        let leads = self.env.groups().filter(|&group| leaders.is_me(group));
+        Pong {
+            now: self.env.wall.own(),
+            willing: self.env.life.phase() == Phase::Serving && !self.meta.disk.is_full(),
+            clock_is_ahead: self.env.wall.is_far_ahead(),
+            linked: self.peers.is_up(to),
+            meta_applied,
+            is_member,
+            leads: leads.map(|group| (group, leaders.get(group))).collect(),
+        }
+    }
+
+    async fn admit_member(&self, Join { id, member, shards }: Join) -> Result<Welcome> {
+        let admission = &self.env.admission;
+        if let Some(asked) = shards.filter(|&asked| asked != admission.shards) {
+            return Err(Error::Invalid(wrong_shards(admission.shards, asked)));
+        }
+        self.meta.catch_up().await?;
+        // A node that lost its data comes back with a new id, under its old name or address.
+        let replaces = (self.meta.read().roster.members.iter())
+            .filter(|(_, old)| old.address == member.address || old.name == member.name)
+            .filter(|(old_id, old)| **old_id != id && old.standing != Standing::Leaving)
+            .map(|(old, _)| *old)
+            .filter(|&old| !self.peers.is_up(old))
+            .collect();
+        let actor = member.address.clone();
+        self.meta.commit(&actor, Command::Join { id, member, replaces }).await?;
+
+        let joined_at = self.meta.cell().applied();
+        let members = self.meta.read().roster.members.clone();
+        let behind = || Error::Unavailable("it is behind on the meta log".into());
+        let name = members.get(&id).ok_or_else(behind)?.name.clone();
+        Ok(Welcome {
+            admission: Admission { name, joined_at, ..admission.clone() },
+            members: members.into_iter().map(|(id, member)| (id, member.address)).collect(),
+        })
+    }
+}

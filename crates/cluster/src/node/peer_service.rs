@@ -1,0 +1,181 @@
+//! The answering end of the links: checks who calls, and hands each request to the node.
+
+use std::io;
+use std::sync::Arc;
+
+use asof_api::peer::peer_server::{Peer, PeerServer};
+use asof_api::peer::{Chunk, Frame};
+use asof_core::FormatVersion;
+use asof_format::peer::{CheckpointOffer, Request};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::metadata::MetadataMap;
+use tonic::{Response, Status, Streaming};
+
+use super::parts::Parts;
+use crate::consensus::Checkpoint;
+use crate::memory::Reservation;
+use crate::rpc::{MESSAGE_BYTES, PeerIdentity, agree, write_agreed};
+use crate::state::Loaded;
+use crate::storage::CheckpointFile;
+
+/// How many requests of one link are worked on at a time. Beyond that the link is not read.
+const AT_ONCE: usize = 16_384;
+
+pub(super) fn routes(parts: Arc<Parts>) -> tonic::service::Routes {
+    let server = PeerServer::new(Service(parts)).max_decoding_message_size(MESSAGE_BYTES);
+    tonic::service::Routes::new(server)
+}
+
+struct Service(Arc<Parts>);
+
+impl Service {
+    /// Who calls, and the version to speak.
+    fn check(&self, metadata: &MetadataMap) -> Result<(PeerIdentity, FormatVersion), Status> {
+        let Parts { env, peers, meta, has_founded, .. } = &*self.0;
+        let (caller, callee) = PeerIdentity::read(metadata)?;
+        if env.life.stopped.is_cancelled() {
+            return Err(Status::unavailable("it is stopping"));
+        }
+        if caller.cluster.is_some_and(|cluster| cluster != env.admission.cluster) {
+            if callee.is_some() {
+                let is_alone = meta.read().roster.members.len() == 1;
+                env.life.note_foreign_call(&caller.address, is_alone, *has_founded);
+            }
+            return Err(Status::failed_precondition("it belongs to another cluster"));
+        }
+        let version = agree(metadata, env.version())?;
+        if caller.cluster.is_some() {
+            peers.learn(caller.node, &caller.address, true);
+            if callee.is_some_and(|callee| callee != env.id) {
+                return Err(Status::failed_precondition("another node has taken its address"));
+            }
+        }
+        Ok((caller, version))
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for Service {
+    type LinkStream = BoxStream<'static, Result<Frame, Status>>;
+
+    async fn link(
+        &self,
+        request: tonic::Request<Streaming<Frame>>,
+    ) -> Result<Response<Self::LinkStream>, Status> {
+        let (caller, version) = self.check(request.metadata())?;
+        let (parts, mut frames) = (self.0.clone(), request.into_inner());
+        let (replies, outgoing) = mpsc::channel(AT_ONCE);
+        self.0.env.life.spawn(async move {
+            while let Ok(Some(Frame { id, payload })) = frames.message().await {
+                let Ok(request) = asof_format::decode(&payload, version) else { return };
+                drop(payload);
+                if caller.cluster.is_none() && !matches!(request, Request::Join(_)) {
+                    return;
+                }
+                let Ok(slot) = replies.clone().reserve_owned().await else { return };
+                let parts = parts.clone();
+                tokio::spawn(async move {
+                    // An empty payload reads as a lost reply.
+                    let payload = parts
+                        .answer(caller.node, request, version)
+                        .await
+                        .unwrap_or_default()
+                        .into();
+                    slot.send(Ok(Frame { id, payload }));
+                });
+            }
+        });
+        let stopped = self.0.env.life.stopped.clone().cancelled_owned();
+        let mut response = Response::new(ReceiverStream::new(outgoing).take_until(stopped).boxed());
+        write_agreed(version, response.metadata_mut());
+        Ok(response)
+    }
+
+    async fn checkpoint(
+        &self,
+        request: tonic::Request<Streaming<Chunk>>,
+    ) -> Result<Response<Chunk>, Status> {
+        let not_for_us = || Status::unavailable("it has no such replica");
+        let (caller, version) = self.check(request.metadata())?;
+        caller.cluster.ok_or_else(not_for_us)?;
+        let mut chunks = request.into_inner();
+        let offer = chunks.message().await?.unwrap_or_default().payload;
+        let offer: CheckpointOffer =
+            asof_format::decode(&offer, version).map_err(|_| not_for_us())?;
+        self.0.env.raise_version(offer.version);
+        let raft = self.0.replicas.raft_for_peer(offer.group).await.ok_or_else(not_for_us)?;
+
+        let (sender, receiver) = mpsc::channel(2);
+        let (file, wanted, room) =
+            (raft.checkpoint_file(), offer.clone(), self.0.budget.reserve(0));
+        let building = tokio::task::spawn_blocking(move || build(&wanted, file, receiver, room));
+        while let Some(Chunk { payload }) = chunks.message().await? {
+            if sender.send(payload).await.is_err() {
+                break;
+            }
+        }
+        drop(sender);
+        let (checkpoint, _room) =
+            building.await.map_err(io::Error::from)?.inspect_err(|error| {
+                tracing::warn!("could not take a checkpoint of {}: {error}", offer.group);
+            })?;
+        let vote = raft.install(offer, checkpoint).await.ok_or_else(not_for_us)?;
+        let payload = asof_format::encode(&vote, version).map_err(io::Error::from)?.into();
+        Ok(Response::new(Chunk { payload }))
+    }
+}
+
+/// Builds the state, and on a durable node its file, as the chunks come. Until it is installed, it
+/// is counted in `room`, beside the state that it will replace.
+fn build(
+    offer: &CheckpointOffer,
+    file: Option<Arc<CheckpointFile>>,
+    mut receiver: mpsc::Receiver<Bytes>,
+    mut room: Reservation,
+) -> io::Result<(Checkpoint, Reservation)> {
+    let mut draft = file.map(|file| file.draft(&offer.coverage, offer.version)).transpose()?;
+    let mut next = || {
+        let chunk = receiver.blocking_recv().ok_or(io::ErrorKind::UnexpectedEof)?;
+        draft.as_mut().map(|draft| draft.push(&chunk)).transpose()?;
+        Ok(Some(chunk).filter(|chunk| !chunk.is_empty()))
+    };
+    let mut chunks = std::iter::from_fn(|| next().transpose());
+    let loaded =
+        Loaded::build(offer.group, offer.version, &mut chunks, |bytes| room.resize(bytes))?;
+    draft.as_mut().map(|draft| draft.finish()).transpose()?;
+    Ok((Checkpoint::Received(loaded, draft), room))
+}
+
+#[cfg(test)]
+mod tests {
+    use asof_core::meta::Group;
+    use asof_core::{DEFAULT_CACHE, Op, ShardId};
+    use asof_format::log::{Coverage, Membership, Vote};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_checkpoint_counts_as_memory_while_it_is_received() {
+        let (node, version) = (crate::Node::for_tests(1).await, FormatVersion::NEWEST);
+        node.writer().write(DEFAULT_CACHE, Op::put("key", vec![0; 4 << 20])).await.unwrap();
+        let (sender, receiver) = mpsc::channel(16);
+        let chunks = node.0.replicas.all()[0].cell.lock().await.freeze(version);
+        chunks.chain([Bytes::new()]).for_each(|chunk| sender.try_send(chunk).unwrap());
+        let membership = Membership { voters: Vec::new(), learners: Vec::new() };
+        let coverage = Coverage { applied: None, membership_at: None, membership };
+        let vote = Vote { term: 1, node: 1, committed: true };
+        let offer = CheckpointOffer { group: Group::Shard(ShardId(0)), vote, coverage, version };
+
+        let (budget, room) = (&node.0.budget, node.0.budget.reserve(0));
+        let before = budget.used();
+        let built =
+            tokio::task::spawn_blocking(move || build(&offer, None, receiver, room)).await.unwrap();
+        assert!(budget.used() >= before + (4 << 20));
+        drop(built);
+        assert!(budget.used() < before + (1 << 20));
+    }
+}

@@ -1,0 +1,212 @@
+//! One shard on this node: packs the commands that wait into log entries, and answers reads.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use asof_core::shard::{Command, Reply};
+use asof_format::peer::Refusal;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::proposer::{Proposer, count_ops, stopping};
+use crate::consensus::RaftGroup;
+use crate::state::{ShardCell, ShardGuard};
+
+/// An entry takes commands until it weighs this much.
+const ENTRY_BYTES: usize = 1 << 20;
+/// The most that waits for an entry, unless one command is larger. Callers that go away leave their
+/// commands here, where nothing else counts them.
+const QUEUE_BYTES: usize = 4 * ENTRY_BYTES;
+/// A command that has waited this long for its turn is sent back.
+const QUEUE_TIME: Duration = Duration::from_secs(10);
+/// Enough tries at a lock to outlast a run of plain requests on another thread.
+const SPINS: usize = 200;
+
+struct Queued {
+    command: Command,
+    bytes: usize,
+    since: Instant,
+    done: oneshot::Sender<Result<Reply, Refusal>>,
+    _room: OwnedSemaphorePermit,
+}
+
+pub(crate) struct Replica {
+    pub(crate) raft: Arc<RaftGroup>,
+    pub(crate) cell: Arc<ShardCell>,
+    /// Cancelled when the replica is given up, or the node stops.
+    pub(crate) stopped: CancellationToken,
+    /// The index of the last retention that has been swept for.
+    pub(crate) swept: AtomicU64,
+    /// Held from stamping an entry until it is applied. It holds whether the last one was: after a
+    /// proposal has failed, its entry may still be on its way.
+    pub(super) proposing: tokio::sync::Mutex<bool>,
+    proposer: Arc<Proposer>,
+    queue: mpsc::UnboundedSender<Queued>,
+    /// The bytes that the queue can still take.
+    room: Arc<Semaphore>,
+    /// Whether this is the group's only member, and has applied its whole log. Nobody else can
+    /// then lead, so a read needs no confirming. If it also keeps nothing on disk, the log serves
+    /// no purpose, and commands go straight to the cell.
+    sole: AtomicBool,
+    /// Whether the group is about to get other members.
+    growing: Mutex<bool>,
+}
+
+impl Replica {
+    pub(super) fn start(
+        raft: RaftGroup,
+        cell: Arc<ShardCell>,
+        proposer: Arc<Proposer>,
+        stopped: CancellationToken,
+    ) -> Arc<Self> {
+        let (raft, room) = (Arc::new(raft), Arc::new(Semaphore::new(QUEUE_BYTES)));
+        let (queue, queued) = mpsc::unbounded_channel();
+        let ((sole, swept, growing), proposing) = (Default::default(), true.into());
+        let replica = Arc::new(Self {
+            raft,
+            cell,
+            stopped,
+            swept,
+            proposing,
+            proposer,
+            queue,
+            room,
+            sole,
+            growing,
+        });
+        tokio::spawn(
+            replica.stopped.clone().run_until_cancelled_owned(replica.clone().propose(queued)),
+        );
+        replica
+    }
+
+    /// Commits a command, if this replica leads.
+    pub(crate) async fn submit(&self, command: Command) -> Result<Reply, Refusal> {
+        if self.cell.is_direct() {
+            return self.apply_directly(command).await;
+        }
+        let (since, bytes) = (Instant::now(), command.weight());
+        let room = self.room_for(bytes).await.ok_or(Refusal::Elsewhere(None))?;
+        let (done, answer) = oneshot::channel();
+        let queued = Queued { command, bytes, since, done, _room: room };
+        self.queue.send(queued).map_err(|_| Refusal::Elsewhere(None))?;
+        self.proposer.group_commit.note_arrival();
+        answer.await.unwrap_or_else(|_| Err(stopping()))
+    }
+
+    async fn room_for(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let bytes = (bytes + size_of::<Queued>()).min(QUEUE_BYTES) as u32;
+        if let Ok(room) = self.room.clone().try_acquire_many_owned(bytes) {
+            return Some(room);
+        }
+        Box::pin(timeout(QUEUE_TIME, self.room.clone().acquire_many_owned(bytes))).await.ok()?.ok()
+    }
+
+    async fn apply_directly(&self, command: Command) -> Result<Reply, Refusal> {
+        let began = self.proposer.meter.is_due_for_timing().then(Instant::now);
+        let entry = self.proposer.stamp()(vec![command]);
+        let ops = count_ops(&entry);
+        let applied = self.cell.apply_directly(entry).await;
+        let mut replies = applied.map_err(|_| stopping())?.ok_or(Refusal::Elsewhere(None))?;
+        self.proposer.meter.wrote(ops, began);
+        replies.pop().ok_or_else(stopping)
+    }
+
+    /// Waits until a read here would see every write that was acknowledged before this call.
+    pub(crate) async fn confirm_read(&self) -> Result<(), Refusal> {
+        if self.is_sole() {
+            return Ok(());
+        }
+        self.raft.confirm_read().await?;
+        let growing = self.growing.lock();
+        if !*growing && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
+        {
+            self.sole.store(true, SeqCst);
+            self.cell.set_direct(self.raft.checkpointed().is_none());
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_sole(&self) -> bool {
+        self.sole.load(SeqCst)
+    }
+
+    /// The shard, if nobody else can lead it and it can be read within a few microseconds.
+    pub(crate) fn try_lock_alone(&self) -> Option<ShardGuard<'_>> {
+        let attempt = |_| {
+            let shard = self.cell.try_lock();
+            if shard.is_none() {
+                std::hint::spin_loop();
+            }
+            shard
+        };
+        let shard = (0..SPINS).take_while(|_| self.is_sole()).find_map(attempt);
+        shard.filter(|shard| !shard.is_fenced())
+    }
+
+    /// Gives up the short cuts of a group of one. This must come before any other member is added.
+    pub(crate) async fn prepare_to_grow(&self) -> io::Result<()> {
+        let in_memory = self.raft.checkpointed().is_none();
+        {
+            let mut growing = self.growing.lock();
+            *growing = true;
+            self.sole.store(false, SeqCst);
+            self.cell.set_direct(false);
+        }
+        // A joint write that is under way relies on there being no other member.
+        drop(self.proposing.lock().await);
+        if in_memory && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
+        {
+            // The log lacks what was applied directly, so no other replica may be built from it.
+            self.raft.cut_off_log().await?;
+        }
+        Ok(())
+    }
+
+    /// Allows the short cuts again, should the group have one member.
+    pub(crate) fn stop_growing(&self) {
+        *self.growing.lock() = false;
+    }
+
+    /// Proposes one entry at a time. What arrives until the next round makes up the next, so
+    /// entries grow with the load.
+    async fn propose(self: Arc<Self>, mut queue: mpsc::UnboundedReceiver<Queued>) {
+        while let Some(first) = queue.recv().await {
+            let mut is_applied = self.proposing.lock().await;
+            let _slot = self.proposer.group_commit.join().await;
+            let (began, oldest) = (Instant::now(), first.since);
+            let (mut commands, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+            let mut next = Some(first);
+            while let Some(Queued { command, bytes: weight, since, done, _room }) = next {
+                if began.saturating_duration_since(since) > QUEUE_TIME {
+                    _ = done.send(Err(Refusal::Elsewhere(None)));
+                } else {
+                    bytes += weight;
+                    commands.push(command);
+                    waiting.push(done);
+                }
+                next = if bytes < ENTRY_BYTES { queue.try_recv().ok() } else { None };
+            }
+            if commands.is_empty() {
+                continue;
+            }
+
+            let entry = self.proposer.stamp()(commands);
+            let committed = self.proposer.commit(&self.raft, entry, oldest).await;
+            *is_applied = committed.is_ok();
+            match committed {
+                Ok(replies) => waiting
+                    .into_iter()
+                    .zip(replies)
+                    .for_each(|(done, reply)| _ = done.send(Ok(reply))),
+                Err(refusal) => {
+                    waiting.into_iter().for_each(|done| _ = done.send(Err(refusal.clone())))
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! The replicas that a node holds: starting them, finding them, and giving them up.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use asof_core::ShardId;
+use asof_core::meta::Group;
+use futures_util::future::join_all;
+use parking_lot::{RwLock, RwLockReadGuard};
+use tokio::sync::mpsc;
+
+use super::leaders::Leaders;
+use super::proposer::Proposer;
+use super::running::Replica;
+use super::steps::StepLimiter;
+use crate::consensus::{RaftGroup, State};
+use crate::env::Env;
+use crate::rpc::Peers;
+use crate::state::{MetaCell, ShardCell};
+use crate::storage::{Folder, Recovered};
+
+pub(crate) struct Replicas {
+    env: Arc<Env>,
+    folder: Option<Arc<Folder>>,
+    peers: Arc<Peers>,
+    pub(crate) meta: Arc<MetaCell>,
+    pub(crate) meta_raft: Arc<RaftGroup>,
+    pub(crate) leaders: Arc<Leaders>,
+    pub(crate) proposer: Arc<Proposer>,
+    pub(crate) steps: StepLimiter,
+    /// By shard.
+    slots: Vec<RwLock<Option<Arc<Replica>>>>,
+    /// The logs of the shards that are not running here. Held while a replica starts or is given up.
+    dormant: tokio::sync::Mutex<BTreeMap<Group, Recovered>>,
+    started: mpsc::UnboundedSender<Arc<Replica>>,
+}
+
+impl Replicas {
+    /// Starts meta. Each shard's replica is sent to `started` as it starts.
+    pub(crate) async fn open(
+        env: Arc<Env>,
+        folder: Option<Arc<Folder>>,
+        mut logs: BTreeMap<Group, Recovered>,
+        peers: Arc<Peers>,
+        started: mpsc::UnboundedSender<Arc<Replica>>,
+    ) -> io::Result<Arc<Self>> {
+        let (meta, found) =
+            (Arc::<MetaCell>::default(), logs.remove(&Group::Meta).unwrap_or_default());
+        let meta_raft =
+            RaftGroup::open(&env, State::Meta(meta.clone()), folder.as_deref(), found, &peers);
+        let meta_raft = Arc::new(meta_raft.await?);
+        let leaders = Arc::new(Leaders::new(env.clone()));
+        leaders.follow(meta_raft.clone());
+        let proposer = Arc::new(Proposer::new(env.clone()));
+        let rounds = proposer.clone();
+        env.life.spawn(async move { rounds.group_commit.run().await });
+        let (slots, steps) =
+            (env.shards().map(|_| RwLock::default()).collect(), StepLimiter::default());
+        let dormant = logs.into();
+        Ok(Arc::new(Self {
+            env,
+            folder,
+            peers,
+            meta,
+            meta_raft,
+            leaders,
+            proposer,
+            steps,
+            slots,
+            dormant,
+            started,
+        }))
+    }
+
+    /// Starts the shards that the folder has, or `all` of them.
+    pub(crate) async fn start_shards(self: &Arc<Self>, all: bool) -> io::Result<()> {
+        let mut dormant = self.dormant.lock().await;
+        let starts = self.env.shards().filter_map(|shard| {
+            let group = Group::Shard(shard);
+            let held = all || dormant.get(&group)?.has_log();
+            let found = held.then(|| dormant.remove(&group).unwrap_or_default())?;
+            let replicas = self.clone();
+            // Each replays its log on a task of its own, so that a restart uses every core.
+            Some(tokio::spawn(async move { replicas.start(shard, found).await }))
+        });
+        join_all(starts.collect::<Vec<_>>()).await.into_iter().try_for_each(|started| started?)
+    }
+
+    /// Starts a replica from what the folder has of it, which may be nothing.
+    async fn start(&self, shard: ShardId, found: Recovered) -> io::Result<()> {
+        let slot = self.slots.get(usize::from(shard.0)).ok_or(io::ErrorKind::InvalidData)?;
+        let cell = Arc::new(ShardCell::new(shard, self.proposer.totals.clone()));
+        let (state, folder) = (State::Shard(cell.clone()), self.folder.as_deref());
+        let raft = RaftGroup::open(&self.env, state, folder, found, &self.peers).await?;
+        let replica =
+            Replica::start(raft, cell, self.proposer.clone(), self.env.life.stopped.child_token());
+        *slot.write() = Some(replica.clone());
+        self.leaders.follow(replica.raft.clone());
+        _ = self.started.send(replica);
+        Ok(())
+    }
+
+    /// A shard's replica, without counting a reference to it.
+    pub(crate) fn borrow(
+        &self,
+        shard: ShardId,
+    ) -> Option<RwLockReadGuard<'_, Option<Arc<Replica>>>> {
+        self.slots.get(usize::from(shard.0)).map(RwLock::read)
+    }
+
+    pub(crate) fn get(&self, shard: ShardId) -> Option<Arc<Replica>> {
+        self.borrow(shard)?.clone()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Replica>> {
+        self.env.shards().filter_map(|shard| self.get(shard)).collect()
+    }
+
+    pub(crate) fn raft(&self, group: Group) -> Option<Arc<RaftGroup>> {
+        match group {
+            Group::Meta => Some(self.meta_raft.clone()),
+            Group::Shard(shard) => Some(self.get(shard)?.raft.clone()),
+        }
+    }
+
+    pub(crate) fn rafts(&self) -> Vec<Arc<RaftGroup>> {
+        self.env.groups().filter_map(|group| self.raft(group)).collect()
+    }
+
+    /// The group that a peer calls. A shard that meta has placed here is started if need be.
+    pub(crate) async fn raft_for_peer(&self, group: Group) -> Option<Arc<RaftGroup>> {
+        let (None, Group::Shard(shard)) = (self.raft(group), group) else {
+            return self.raft(group);
+        };
+        let mut dormant = self.dormant.lock().await;
+        if self.raft(group).is_none()
+            && self.may_hold(group)
+            && !self.env.life.stopped.is_cancelled()
+        {
+            match self.start(shard, dormant.remove(&group).unwrap_or_default()).await {
+                Ok(()) => tracing::info!("taking a copy of {group}"),
+                Err(error) => self.env.life.fail(error.to_string()),
+            }
+        }
+        self.raft(group)
+    }
+
+    pub(crate) fn may_hold(&self, group: Group) -> bool {
+        let meta = self.meta.read();
+        meta.roster.placements.get(&group).is_some_and(|place| place.holders.contains(&self.env.id))
+    }
+
+    /// Deletes the copy of a shard, if that has settled elsewhere.
+    pub(crate) async fn give_up(&self, shard: ShardId) -> io::Result<()> {
+        let (group, mut dormant) = (Group::Shard(shard), self.dormant.lock().await);
+        let slot = self.slots.get(usize::from(shard.0)).filter(|_| !self.may_hold(group));
+        let Some(replica) = slot.and_then(|slot| slot.write().take()) else { return Ok(()) };
+        replica.stopped.cancel();
+        let state = replica.raft.retire().await?;
+        dormant.insert(group, Recovered { state, ..Recovered::default() });
+        tracing::info!("gave up the copy of {group}");
+        Ok(())
+    }
+
+    /// Deletes the checkpoints that a stop in the middle of [`Self::give_up`] has left behind.
+    pub(crate) async fn clear_given_up(&self) {
+        let Some(folder) = &self.folder else { return };
+        let _no_new_replicas = self.dormant.lock().await;
+        for group in self.env.groups().filter(|&g| self.raft(g).is_none() && !self.may_hold(g)) {
+            if let Err(error) = folder.checkpoint(group).retire() {
+                tracing::warn!("could not delete the checkpoint of {group}: {error}");
+            }
+        }
+    }
+
+    /// Stops every group, and closes the folder.
+    pub(crate) async fn stop(&self) {
+        let _no_new_replicas = self.dormant.lock().await;
+        join_all(self.rafts().iter().map(|raft| raft.stop())).await;
+        self.slots.iter().for_each(|slot| drop(slot.write().take()));
+        if let Some(folder) = self.folder.clone() {
+            _ = tokio::task::spawn_blocking(move || folder.close()).await;
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Caches, named snapshots and the audit log.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::meta::{CacheEntry, Command, Reply, Target};
+use asof_core::shard::{Answer, Query};
+use asof_core::{
+    AuditEvent, Cache, CacheChange, CacheId, Epoch, Error, NewSnapshot, Result, Snapshot, Thing,
+    check_snapshot_name,
+};
+use asof_format::peer::{Read, ReadConsistency};
+use tokio::time::timeout;
+
+use super::moments::Moments;
+use super::pages::unexpected;
+use super::status::StatusReporter;
+use crate::env::{Env, PATIENCE};
+use crate::routing::{MetaClient, ShardClient};
+
+/// How long a listing waits for what would only make it fresher or fuller.
+const NICETY: Duration = Duration::from_secs(2);
+
+/// Manages caches, snapshots and members.
+pub struct Admin {
+    pub(crate) env: Arc<Env>,
+    pub(crate) meta: Arc<MetaClient>,
+    pub(crate) shards: Arc<ShardClient>,
+    pub(crate) moments: Arc<Moments>,
+    pub(crate) status: Arc<StatusReporter>,
+}
+
+impl Admin {
+    pub(super) async fn commit(&self, actor: &str, command: Command) -> Result<Reply> {
+        self.env.life.check_serving()?;
+        self.meta.commit(actor, command).await
+    }
+
+    /// Brings this node's meta up to date for a listing, if there is a quorum to ask.
+    async fn freshen(&self) -> Result<()> {
+        self.env.life.check_past_is_readable().await?;
+        self.meta.freshen().await;
+        Ok(())
+    }
+
+    /// Makes a cache. What `settings` leaves out is this node's default.
+    pub async fn create_cache(
+        &self,
+        name: &str,
+        settings: CacheChange,
+        actor: &str,
+    ) -> Result<Cache> {
+        let history = settings.history.or(Some(self.env.options.history));
+        let settings = CacheChange { history, ..settings };
+        self.commit(actor, Command::CreateCache { name: name.into(), settings }).await?;
+        // Closing its first epoch gives it an empty past, so that its first load can be reverted.
+        _ = timeout(NICETY, self.meta.tick()).await;
+        self.cache(name).await
+    }
+
+    /// Changes a cache's settings.
+    pub async fn change_cache(
+        &self,
+        name: &str,
+        change: CacheChange,
+        actor: &str,
+    ) -> Result<Cache> {
+        self.commit(actor, Command::ChangeCache { name: name.into(), change }).await?;
+        self.cache(name).await
+    }
+
+    /// Drops a cache, and gives what it was.
+    pub async fn drop_cache(&self, name: &str, actor: &str) -> Result<Cache> {
+        let cache = self.cache(name).await?;
+        self.commit(actor, Command::DropCache { name: name.into() }).await?;
+        Ok(cache)
+    }
+
+    async fn cache(&self, name: &str) -> Result<Cache> {
+        let found = self.caches(None).await?.into_iter().find(|cache| cache.name == name);
+        found.ok_or_else(|| Error::NotFound(Thing::Cache, name.into()))
+    }
+
+    /// The live caches by name; or those readable at an epoch, dropped ones included.
+    pub async fn caches(&self, at: Option<Epoch>) -> Result<Vec<Cache>> {
+        self.freshen().await?;
+        let survey = self.status.survey().await;
+        let meta = self.meta.read();
+        let describe = |(id, entry): (CacheId, &CacheEntry)| {
+            let CacheEntry { name, settings, horizon, .. } = entry.clone();
+            let mut cache = Cache { name, settings, horizon, ..Cache::default() };
+            let usages = self.env.shards().filter_map(|shard| survey.foremost(shard));
+            for (_, usage) in usages.flat_map(|report| &report.usage).filter(|(of, _)| *of == id) {
+                cache.keys += usage.keys;
+                cache.versions += usage.versions;
+                cache.bytes += usage.bytes();
+            }
+            cache
+        };
+        let mut caches: Vec<_> = match at {
+            Some(epoch) => meta.catalog.readable(meta.closed(epoch)?.epoch).map(describe).collect(),
+            None => meta.catalog.live_caches().map(describe).collect(),
+        };
+        caches.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(caches)
+    }
+
+    /// Makes a named snapshot.
+    pub async fn create_snapshot(&self, snapshot: NewSnapshot, actor: &str) -> Result<Snapshot> {
+        let NewSnapshot { name, at, ttl, only } = snapshot;
+        check_snapshot_name(&name)?;
+        let target = Target { epoch: self.moments.to_pin(&at).await?, caches: only };
+        snapshot_of(self.commit(actor, Command::CreateSnapshot { name, target, ttl }).await?)
+    }
+
+    /// Drops a named snapshot, and gives what it was.
+    pub async fn drop_snapshot(&self, name: &str, actor: &str) -> Result<Snapshot> {
+        snapshot_of(self.commit(actor, Command::DropSnapshot { name: name.into() }).await?)
+    }
+
+    /// The snapshots, oldest epoch first. Their sizes cost a walk over the histories.
+    pub async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
+        self.freshen().await?;
+        let mut snapshots = self.meta.read().catalog.snapshots();
+        if with_sizes && let Ok(Ok(held)) = timeout(PATIENCE / 2, self.held(&snapshots)).await {
+            for (snapshot, caches) in &mut snapshots {
+                let parts =
+                    caches.iter().filter_map(|&cache| held.get(&(cache, snapshot.at.epoch)));
+                snapshot.bytes = Some(parts.sum());
+            }
+        }
+        Ok(snapshots.into_iter().map(|(snapshot, _)| snapshot).collect())
+    }
+
+    /// The audit log, newest first.
+    pub async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
+        self.freshen().await?;
+        Ok(self.meta.read().audit.iter().rev().take(limit as usize).cloned().collect())
+    }
+}
+
+fn snapshot_of(reply: Reply) -> Result<Snapshot> {
+    let Reply::Snapshot(snapshot) = reply else { return Err(unexpected()) };
+    Ok(snapshot)
+}
+
+impl Admin {
+    /// The bytes of replaced versions that each cache keeps for each snapshot's epoch.
+    async fn held(
+        &self,
+        snapshots: &[(Snapshot, Vec<CacheId>)],
+    ) -> Result<BTreeMap<(CacheId, Epoch), u64>> {
+        let mut pins = BTreeMap::<_, Vec<_>>::new();
+        for (snapshot, caches) in snapshots {
+            caches.iter().for_each(|&cache| pins.entry(cache).or_default().push(snapshot.at.epoch));
+        }
+        let mut held = BTreeMap::new();
+        for (cache, mut pins) in pins {
+            pins.dedup();
+            let consistency = ReadConsistency::Closed(pins.last().copied().unwrap_or_default());
+            for shard in self.env.shards() {
+                let mut cursor = Some(None);
+                while let Some(after) = cursor {
+                    let query = Query::Held { pins: pins.clone(), after };
+                    let answer =
+                        self.shards.read(Read { shard, cache, consistency, query }).await?;
+                    let Answer::Held { bytes, next } = answer else { return Err(unexpected()) };
+                    for (&epoch, bytes) in pins.iter().zip(bytes) {
+                        *held.entry((cache, epoch)).or_default() += bytes;
+                    }
+                    cursor = next.map(Some);
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        Ok(held)
+    }
+}

@@ -1,0 +1,15 @@
+//! Batches across shards: all or nothing, in one epoch.
+//!
+//! A batch goes to the leader of its first shard, and waits there in a `queue`, holding no lock,
+//! until no batch under way has any of its keys. Those that cannot be refused, such as `MSET`s and
+//! the writes of a pipeline, then share one *round*, in the order in which they came. A round is one
+//! joint write where this node is the only member of its shards, and otherwise one `two_phase`
+//! commit. A batch with conditions has a round of its own.
+
+mod queue;
+mod rounds;
+mod two_phase;
+
+pub(crate) use rounds::Batches;
+pub(crate) use two_phase::TwoPhase;
+pub use two_phase::Watched;

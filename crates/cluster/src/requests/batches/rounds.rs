@@ -1,0 +1,264 @@
+//! Takes batches to the node that is to coordinate them, and runs them there in rounds.
+
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::batch::Ending;
+use asof_core::meta::Group;
+use asof_core::shard::{Ops, Reply, can_fail};
+use asof_core::{Committed, Error, FormatVersion, Op, ShardId};
+use asof_format::peer::{Coordinate, Refusal};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use super::queue::{BatchQueue, ROUND_BYTES, SLOW_ROUND, Waiting};
+use super::two_phase::{Checks, TwoPhase, Watched};
+use crate::env::{Env, give_up_at, with_deadline};
+use crate::replica::{JointWriter, gather};
+use crate::routing::ShardClient;
+
+/// A heavier batch has its round to itself, on the node that took it.
+const SMALL_BYTES: usize = ROUND_BYTES / 2;
+/// A shared round that finds no leader for this long is broken up, so that only the batches which
+/// need that shard go on waiting.
+const SHARED_PATIENCE: Duration = Duration::from_secs(1);
+
+struct Queued {
+    ops: Arc<Ops>,
+    /// The shard of each operation.
+    shards: Vec<ShardId>,
+    watched: Vec<Watched>,
+    /// Whether it is small and nothing can refuse it, so that it needs no vote.
+    is_certain: bool,
+    deadline: Instant,
+    ended: oneshot::Sender<Ending>,
+}
+
+pub(crate) struct Batches {
+    env: Arc<Env>,
+    shards: Arc<ShardClient>,
+    pub(crate) two_phase: Arc<TwoPhase>,
+    joint: JointWriter,
+    arrivals: mpsc::UnboundedSender<Waiting<Queued>>,
+    hasher: foldhash::fast::RandomState,
+}
+
+impl Batches {
+    pub(crate) fn start(
+        env: Arc<Env>,
+        shards: Arc<ShardClient>,
+        two_phase: Arc<TwoPhase>,
+        joint: JointWriter,
+    ) -> Arc<Self> {
+        let (arrivals, arriving) = mpsc::unbounded_channel();
+        let batches =
+            Arc::new(Self { env, shards, two_phase, joint, arrivals, hasher: Default::default() });
+        batches.env.life.spawn(batches.clone().dispatch(arriving));
+        batches
+    }
+
+    /// Makes one attempt at a batch, at the leader of the shard `via`.
+    pub(crate) async fn attempt(
+        &self,
+        ops: &Arc<Ops>,
+        watched: &[Watched],
+        via: ShardId,
+    ) -> Ending {
+        let (locator, floor) = (&self.shards.locator, self.shards.floor());
+        let leader = locator.reachable_leader(Group::Shard(via)).filter(|&leader| {
+            locator.peers.version_of(leader) >= Some(FormatVersion::V2)
+                && watched.is_empty()
+                && ops.weight() <= SMALL_BYTES
+        });
+        if let Some(leader) = leader {
+            let call = Coordinate { floor: floor.get(), ops: ops.clone() };
+            match floor.detach(Box::pin(locator.write_call(leader, call)).await.flatten()) {
+                Ok(ending) => return ending,
+                Err(Refusal::Failed(error)) => return Ending::Failed(error),
+                Err(Refusal::Elsewhere(_)) => {}
+            }
+        }
+        self.attempt_here(ops.clone(), watched.to_vec()).await
+    }
+
+    pub(crate) async fn attempt_here(&self, ops: Arc<Ops>, watched: Vec<Watched>) -> Ending {
+        let (locator, cache, weight) = (&self.shards.locator, ops.cache, ops.weight());
+        let (shards, bitemporal) = {
+            let meta = locator.replicas.meta.read();
+            let shards: Vec<_> = ops.ops.iter().map(|op| meta.slots.shard_of(&op.key)).collect();
+            (shards, meta.catalog.cache(cache).map(|cache| cache.settings.bitemporal))
+        };
+        let can_stop_it = |op: &Op| !op.optional && bitemporal.is_none_or(|is| can_fail(op, is));
+        let is_certain =
+            weight <= SMALL_BYTES && watched.is_empty() && !ops.ops.iter().any(can_stop_it);
+        let (ended, ending) = oneshot::channel();
+        let batch = Queued { ops, shards, watched, is_certain, deadline: give_up_at(), ended };
+
+        // Without a log there is nothing to share, so there is no point in waiting for others.
+        let is_in_memory = self.env.options.data_dir.is_none();
+        let endings = if is_in_memory { self.write_jointly(&[&batch]).await } else { None };
+        let ending = match endings.and_then(|mut endings| endings.pop()) {
+            Some(ending) => ending,
+            None => {
+                let mut shards = batch.shards.clone();
+                shards.sort_unstable();
+                shards.dedup();
+                let is_led =
+                    |&shard: &ShardId| locator.reachable_leader(Group::Shard(shard)).is_some();
+                let can_share = is_certain && shards.iter().all(is_led);
+                let keys =
+                    batch.ops.ops.iter().map(|op| self.hasher.hash_one((cache, &op.key))).collect();
+                _ = self.arrivals.send(Waiting { batch, cache, keys, weight, can_share });
+                ending.await.unwrap_or_else(|_| {
+                    Ending::Failed(Error::Unknown("the node is stopping".into()))
+                })
+            }
+        };
+        if let Ending::Committed(committed) = &ending {
+            self.shards.floor().raise(committed.epoch);
+        }
+        ending
+    }
+
+    async fn dispatch(self: Arc<Self>, mut arriving: mpsc::UnboundedReceiver<Waiting<Queued>>) {
+        let (mut queue, mut rounds) = (BatchQueue::new(), JoinSet::new());
+        loop {
+            tokio::select! {
+                biased;
+                Some(Ok((round, to_retry))) = rounds.join_next() => {
+                    queue.finish(round);
+                    Vec::into_iter(to_retry).rev().for_each(|batch| queue.waiting.push_front(batch));
+                }
+                Some(batch) = arriving.recv() => queue.waiting.push_back(batch),
+                () = sleep(SLOW_ROUND), if !queue.waiting.is_empty() => {}
+            }
+            gather(|| arriving.len() as u64).await;
+            queue.waiting.extend(std::iter::from_fn(|| arriving.try_recv().ok()));
+
+            let now = Instant::now();
+            for round in queue.next_rounds(now) {
+                let batches = self.clone();
+                rounds.spawn(async move { (round.id, batches.run(round.members).await) });
+            }
+            for _ in 0..queue.waiting.len() {
+                match queue.waiting.pop_front() {
+                    Some(next) if next.batch.deadline > now && !next.batch.ended.is_closed() => {
+                        queue.waiting.push_back(next);
+                    }
+                    late => _ = late.map(|late| late.batch.ended.send(Ending::Collided)),
+                }
+            }
+        }
+    }
+
+    /// Runs a round and answers its members, but for those that are to be tried again, each alone.
+    async fn run(&self, members: Vec<Waiting<Queued>>) -> Vec<Waiting<Queued>> {
+        let batches: Vec<_> = members.iter().map(|member| &member.batch).collect();
+        let is_shared = batches.len() > 1;
+        let deadline = match batches[..] {
+            [only] => only.deadline,
+            _ => Instant::now() + SHARED_PATIENCE,
+        };
+        let round = async {
+            match self.write_jointly(&batches).await {
+                Some(endings) => endings,
+                None => self.commit_in_two_phases(&batches).await,
+            }
+        };
+        let endings = with_deadline(deadline, round).await;
+
+        let mut to_retry = Vec::new();
+        for (member, ending) in members.into_iter().zip(endings) {
+            match ending {
+                Ending::Failed(error) if is_shared && !matches!(error, Error::Unknown(_)) => {
+                    to_retry.push(Waiting { can_share: false, ..member });
+                }
+                ending => _ = member.batch.ended.send(ending),
+            }
+        }
+        to_retry
+    }
+
+    async fn commit_in_two_phases(&self, batches: &[&Queued]) -> Vec<Ending> {
+        let all = Ops {
+            cache: batches[0].ops.cache,
+            ops: batches.iter().flat_map(|batch| batch.ops.ops.iter().cloned()).collect(),
+            return_outcomes: batches.iter().any(|batch| batch.ops.return_outcomes),
+        };
+        let checks = Checks { watched: batches[0].watched.clone(), is_shared: batches.len() > 1 };
+        match self.two_phase.commit(all, checks).await {
+            Ending::Committed(Committed { epoch, outcomes }) => {
+                let mut outcomes = outcomes.into_iter();
+                let own = |batch: &&Queued| {
+                    let own = outcomes.by_ref().take(batch.ops.ops.len());
+                    let outcomes = own.filter(|_| batch.ops.return_outcomes).collect();
+                    Ending::Committed(Committed { epoch, outcomes })
+                };
+                batches.iter().map(own).collect()
+            }
+            ending => vec![ending; batches.len()],
+        }
+    }
+
+    /// The ending of each batch, or `None` if nothing was written and it takes two phases.
+    async fn write_jointly(&self, batches: &[&Queued]) -> Option<Vec<Ending>> {
+        let local = &self.shards.local;
+        // For each shard: its replica, and each batch's writes to it, with that batch's place.
+        let mut parts = BTreeMap::<ShardId, (_, Vec<Ops>, Vec<usize>)>::new();
+        for (place, batch) in batches.iter().enumerate() {
+            batch.is_certain.then_some(())?;
+            for (op, shard) in batch.ops.ops.iter().zip(&batch.shards) {
+                if !parts.contains_key(shard) {
+                    let replica = local
+                        .replicas
+                        .get(*shard)
+                        .filter(|replica| self.joint.can_write(replica))?;
+                    parts.insert(*shard, (replica, Vec::new(), Vec::new()));
+                }
+                let (_, writes, places) = parts.get_mut(shard)?;
+                if places.last() != Some(&place) {
+                    places.push(place);
+                    writes.push(Ops { ops: Vec::new(), ..*batch.ops });
+                }
+                writes.last_mut()?.ops.push(op.clone());
+            }
+        }
+        let mut reservations = Vec::new();
+        for (&shard, (_, writes, _)) in &parts {
+            for ops in writes {
+                match local.admission.admit(shard, ops).await {
+                    Ok(reservation) => reservations.extend(reservation),
+                    Err(error) => return Some(vec![Ending::Failed(error); batches.len()]),
+                }
+            }
+        }
+
+        let shards: Vec<_> = parts.keys().copied().collect();
+        let parts = parts.into_values().map(|(replica, writes, _)| (replica, writes)).collect();
+        let Ok(replies) = self.joint.write(parts).await? else {
+            let why = "the node did not confirm the batch; `asof status` may say why";
+            return Some(vec![Ending::Failed(Error::Unknown(why.into())); batches.len()]);
+        };
+        // Each shard's outcomes come in the order in which its operations were taken above.
+        let (mut epoch, mut outcomes) = (Default::default(), Vec::with_capacity(shards.len()));
+        for replies in replies {
+            let each = replies.into_iter().flat_map(|reply| match reply {
+                Reply::Done { write_time, outcomes } => {
+                    epoch = write_time;
+                    outcomes
+                }
+                _ => unreachable!("a shard has refused a write that it had accepted"),
+            });
+            outcomes.push(each.collect::<Vec<_>>().into_iter());
+        }
+        let own = |batch: &&Queued| {
+            let wanted = batch.shards.iter().filter(|_| batch.ops.return_outcomes);
+            let own = wanted.filter_map(|shard| outcomes[shards.binary_search(shard).ok()?].next());
+            Ending::Committed(Committed { epoch, outcomes: own.collect() })
+        };
+        Some(batches.iter().map(own).collect())
+    }
+}

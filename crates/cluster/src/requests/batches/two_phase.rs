@@ -1,0 +1,218 @@
+//! Drives the engine's coordinator through one two-phase commit, and settles abandoned ones.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::batch::{Calls, Coordinator, Ending};
+use asof_core::shard::{Answer, BatchId, Command, Ops, Pending, Query, Reply, View};
+use asof_core::{
+    CacheId, Condition, Error, Fault, NodeId, Outcome, Result, ShardId, Thing, Verdict, Version,
+};
+use asof_format::peer::{IsCoordinating, Read, ReadConsistency};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout};
+
+use crate::env::{Env, PATIENCE, give_up_at, with_deadline};
+use crate::routing::{MetaClient, ShardClient};
+use crate::rpc::Lane;
+
+/// A batch that is decided waits this long for its other shards before it is acknowledged.
+const FINISHING: Duration = Duration::from_secs(1);
+/// The log makes several copies of what is on its way through it, so a large batch is prepared
+/// about this much at a time.
+const PREPARING_BYTES: usize = 8 << 20;
+/// A batch holds its own locks while it reads a watched key, so it waits for others only this long.
+const WATCHED_LOCK: Duration = Duration::from_millis(100);
+const ASKING: Duration = Duration::from_secs(1);
+
+/// A key of another cache, which must not have changed if a batch is to be applied.
+#[derive(Clone)]
+pub struct Watched {
+    pub cache: String,
+    pub key: Bytes,
+    /// What [`asof_core::Record::unchanged`] gave, or that the key has no version.
+    pub unchanged: Condition,
+}
+
+/// What can stop a prepared batch from being decided.
+#[derive(Default)]
+pub(super) struct Checks {
+    pub(super) watched: Vec<Watched>,
+    /// Batches that share a round also share a shard's limits on the values returned and copied.
+    /// If those run out, none is applied, and the round ends as over the limit.
+    pub(super) is_shared: bool,
+}
+
+pub(crate) struct TwoPhase {
+    env: Arc<Env>,
+    meta: Arc<MetaClient>,
+    shards: Arc<ShardClient>,
+    at_work: Mutex<BTreeSet<BatchId>>,
+}
+
+impl TwoPhase {
+    pub(crate) fn new(env: Arc<Env>, meta: Arc<MetaClient>, shards: Arc<ShardClient>) -> Self {
+        Self { env, meta, shards, at_work: Mutex::default() }
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.at_work.lock().is_empty()
+    }
+
+    pub(crate) fn is_coordinating(&self, batch: BatchId) -> bool {
+        self.at_work.lock().contains(&batch)
+    }
+
+    /// The top half of a batch's id is the node that coordinates it.
+    fn new_id(&self) -> BatchId {
+        BatchId(u128::from(self.env.id.0) << 64 | u128::from(fastrand::u64(..)))
+    }
+
+    /// Whether the coordinator of a batch says that it is still at work.
+    pub(crate) async fn is_at_work(&self, batch: BatchId) -> bool {
+        match NodeId((batch.0 >> 64) as u64) {
+            node if node == self.env.id => self.is_coordinating(batch),
+            node => {
+                let peers = &self.shards.locator.peers;
+                peers.call(node, Lane::Control, IsCoordinating(batch), ASKING).await == Ok(true)
+            }
+        }
+    }
+
+    /// Has the home of a batch abort it unless it is decided, and tells `shard` the outcome.
+    pub(crate) async fn settle(
+        &self,
+        shard: ShardId,
+        Pending { batch, home }: Pending,
+    ) -> Result<()> {
+        if let Reply::Fate(fate) = self.shards.submit(home, Command::Abort { batch }).await? {
+            self.shards.submit(shard, Command::finish(batch, fate)).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes one attempt at a batch. Like [`Self::flush`], it must run on a task that does not end
+    /// with its caller, or its locks would be left behind.
+    pub(super) async fn commit(self: &Arc<Self>, ops: Ops, checks: Checks) -> Ending {
+        let batch = self.new_id();
+        let (mut coordinator, calls) = Coordinator::start(batch, ops, &self.meta.read().slots);
+        self.drive(batch, &mut coordinator, calls, checks).await
+    }
+
+    /// Makes one attempt to delete every key of a cache, and says how many those are.
+    pub(crate) async fn flush(self: &Arc<Self>, cache: CacheId) -> (Ending, u64) {
+        let batch = self.new_id();
+        let (mut coordinator, calls) = Coordinator::flush(batch, cache, self.env.admission.shards);
+        let ending = self.drive(batch, &mut coordinator, calls, Checks::default()).await;
+        (ending, coordinator.flushed())
+    }
+
+    async fn drive(
+        self: &Arc<Self>,
+        batch: BatchId,
+        coordinator: &mut Coordinator,
+        calls: Calls,
+        checks: Checks,
+    ) -> Ending {
+        self.at_work.lock().insert(batch);
+        let (mut unsent, mut sent) = (VecDeque::from(calls), FuturesUnordered::new());
+        let (mut bytes_out, mut is_checked, mut veto) = (0, false, None);
+        let ending = loop {
+            if let Some(&(home, Command::Decide { .. })) = unsent.front().filter(|_| !is_checked) {
+                is_checked = true;
+                if veto.is_none() {
+                    veto = self.check_watched(&checks.watched).await.err();
+                }
+                if veto.is_some() {
+                    // To the coordinator it is as if the home could not be reached, so it aborts.
+                    unsent =
+                        coordinator.answered(home, Err(Error::Unavailable(String::new()))).into();
+                }
+            }
+            if let Some(ending) = coordinator.take_ending() {
+                break veto.filter(|_| is_checked).unwrap_or(ending);
+            }
+            while let Some(call) = unsent.pop_front_if(|_| bytes_out < PREPARING_BYTES) {
+                bytes_out += call.1.weight();
+                sent.push(self.clone().send(call));
+            }
+            let Some((shard, bytes, answer)) = sent.next().await else {
+                break Ending::Failed(Error::Unknown(
+                    "the batch was left with nothing to wait for".into(),
+                ));
+            };
+            bytes_out -= bytes;
+            if let (true, Ok(Reply::Done { outcomes, .. })) = (checks.is_shared, &answer)
+                && outcomes.iter().any(met_a_limit)
+            {
+                veto = Some(Ending::Failed(Error::OverLimit(
+                    "the batches are too large together".into(),
+                )));
+            }
+            unsent.extend(coordinator.answered(shard, answer));
+        };
+
+        sent.extend(unsent.into_iter().map(|call| self.clone().send(call)));
+        let this = self.clone();
+        let mut finishing = Box::pin(async move {
+            sent.count().await;
+            this.at_work.lock().remove(&batch);
+        });
+        if timeout(FINISHING, &mut finishing).await.is_err() {
+            self.env.life.spawn(finishing);
+        }
+        ending
+    }
+
+    async fn send(
+        self: Arc<Self>,
+        (shard, command): (ShardId, Command),
+    ) -> (ShardId, usize, Result<Reply>) {
+        // Locks must go, however little time the caller has left.
+        let unlocks = matches!(command, Command::Commit { .. } | Command::Abort { .. });
+        let deadline = if unlocks { Instant::now() + PATIENCE } else { give_up_at() };
+        let bytes = command.weight();
+        (shard, bytes, with_deadline(deadline, self.shards.submit(shard, command)).await)
+    }
+
+    /// The batch's own keys are locked now. If no watched key has changed by the time that it is
+    /// read, then the batch can be said to happen at the first of these reads.
+    async fn check_watched(&self, watched: &[Watched]) -> Result<(), Ending> {
+        for Watched { cache, key, unchanged } in watched {
+            let read = async {
+                let (cache, shard) =
+                    (self.meta.live_cache(cache).await?, self.meta.cell().shard_of(key));
+                let query = Query::Get {
+                    key: key.clone(),
+                    view: View::Latest(self.env.now()),
+                    valid_at: None,
+                };
+                self.shards
+                    .read(Read { shard, cache, consistency: ReadConsistency::Latest, query })
+                    .await
+            };
+            let current = match timeout(WATCHED_LOCK, read).await {
+                Ok(Ok(Answer::Record(record))) => record,
+                Ok(Err(Error::NotFound(Thing::Cache, _))) => None,
+                _ => return Err(Ending::Collided),
+            };
+            let missing = Condition::Version { version: Version::NONE, arrived_at: None };
+            if current.as_ref().map_or(missing, |record| record.unchanged()) != *unchanged {
+                return Err(Ending::Failed(Error::Refused {
+                    key: key.clone(),
+                    current: current.map(Box::new),
+                }));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn met_a_limit(Outcome { verdict, record, previous }: &Outcome) -> bool {
+    *verdict == Verdict::Fault(Fault::TooLong)
+        || record.iter().chain(previous.as_deref()).any(|record| record.omitted > 0)
+}

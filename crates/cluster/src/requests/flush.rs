@@ -1,0 +1,102 @@
+//! Deletes every key of a cache.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use asof_core::batch::Ending;
+use asof_core::{Batch, Error, FormatVersion, Op, Result, Scan, limits};
+use futures_util::TryStreamExt;
+use tokio::sync::oneshot;
+
+use super::read::Reader;
+use super::write::{Rejected, Writer, unexpected, until_no_collision};
+use crate::env::{give_up_at, with_deadline};
+
+/// The bytes of keys in one batch, where a flush has to name them.
+const LISTED_BYTES: usize = 32 << 20;
+
+/// Empties caches.
+pub struct Flusher {
+    pub(crate) reader: Arc<Reader>,
+    pub(crate) writer: Arc<Writer>,
+}
+
+impl Flusher {
+    /// Deletes all keys at one instant, and says how many there were. The audit log calls it `what`.
+    ///
+    /// An epoch is closed before and after, so that reverting its epoch undoes as little else as can be.
+    pub async fn flush(&self, cache: &str, what: &str, actor: &str) -> Result<u64> {
+        self.writer.env.life.check_serving()?;
+        let note = |keys| format!("{what} of {keys} {}", if keys == 1 { "key" } else { "keys" });
+        let keys = match self.writer.env.version() {
+            FormatVersion::V1 => self.delete_listed_keys(cache, note, actor).await?,
+            _ => self.writer.meta.on_cache(cache, || self.flush_whole(cache, note, actor)).await?,
+        };
+        if keys > 0 {
+            // The keys are gone, whether or not the clock can tick.
+            _ = self.writer.meta.tick().await;
+        }
+        Ok(keys)
+    }
+
+    async fn flush_whole(
+        &self,
+        name: &str,
+        note: impl Fn(u64) -> String,
+        actor: &str,
+    ) -> Result<u64> {
+        let (cache, keys) = (self.writer.meta.live_cache(name).await?, &AtomicU64::new(0));
+        self.writer.meta.tick().await?;
+        let attempt = |_| async move {
+            let (two_phase, (ended, ending)) =
+                (self.writer.batches.two_phase.clone(), oneshot::channel());
+            let flush = async move { _ = ended.send(two_phase.flush(cache).await) };
+            self.writer.env.life.spawn(with_deadline(give_up_at(), flush));
+            let stopping = |_| (Ending::Failed(Error::Unknown("the node is stopping".into())), 0);
+            let (ending, flushed) = ending.await.unwrap_or_else(stopping);
+            keys.store(flushed, Relaxed);
+            ending
+        };
+        let epoch = until_no_collision(attempt).await?.map_err(|_| unexpected())?.epoch;
+        self.writer.shards.floor().raise(epoch);
+        let keys = keys.load(Relaxed);
+        if keys > 0 {
+            self.writer.audit(actor, &note(keys), name, epoch).await;
+        }
+        Ok(keys)
+    }
+
+    /// Version 1 has no command for a flush, so until an upgrade is over it is batches of deletes.
+    async fn delete_listed_keys(
+        &self,
+        cache: &str,
+        note: impl Fn(u64) -> String,
+        actor: &str,
+    ) -> Result<u64> {
+        let mut pages = self
+            .reader
+            .scan(cache, Scan { value_limit: Some(0), ..Scan::default() }, actor)
+            .await?;
+        let (mut listed, mut deleted, mut more) = (Vec::new(), 0, true);
+        while more || !listed.is_empty() {
+            while more
+                && listed.len() < limits::BATCH_OPS
+                && listed.iter().map(Op::size).sum::<usize>() < LISTED_BYTES
+            {
+                let page = pages.try_next().await?;
+                more = page.is_some();
+                listed.extend(
+                    page.into_iter().flat_map(|page| page.rows).map(|row| Op::delete(row.key)),
+                );
+            }
+            let ops: Vec<_> = listed.drain(..listed.len().min(limits::BATCH_OPS)).collect();
+            if let keys @ 1.. = ops.len() as u64 {
+                self.writer.meta.tick().await?;
+                let batch = Batch { ops, return_outcomes: false, note: Some(note(keys)) };
+                self.writer.batch(cache, batch, &[], actor).await?.map_err(Rejected::into_error)?;
+                deleted += keys;
+            }
+        }
+        Ok(deleted)
+    }
+}

@@ -1,0 +1,173 @@
+//! Reads the latest versions of several keys at one instant (P10).
+//!
+//! A shard reads its own keys at once. Where that is not all of them, every key is read twice. If no
+//! version has changed between the two passes, the first holds what was there when it ended. A key
+//! that a batch has locked is not read until that batch is settled, so no pass sees half of one.
+//! Keys that keep changing are read by a batch instead, which locks them.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use asof_core::shard::{Answer, Query};
+use asof_core::{
+    Action, Batch, CacheId, Epoch, FormatVersion, Get, Op, Record, Result, ShardId, limits,
+};
+use asof_format::peer::{Read, ReadConsistency};
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::pages::unexpected;
+use super::read::Reader;
+use super::write::Rejected;
+
+/// The most keys in one query.
+const PAGE_KEYS: usize = 1024;
+const TRIES: usize = 3;
+
+/// Refuses to let the records of one pass take this many bytes.
+type Room<'a> = &'a (dyn Fn(usize) -> Result<()> + Sync);
+
+/// What one pass found in one shard.
+struct Found {
+    records: Vec<Option<Record>>,
+    pages: usize,
+    /// The shard's write-time when the pass began.
+    write_time: Epoch,
+    /// When it ended, the shard had forgotten no key that was written after this epoch.
+    whole_after: Epoch,
+}
+
+impl Found {
+    fn is_confirmed_by(&self, later: &Self) -> bool {
+        self.records.iter().zip(&later.records).all(|pair| match pair {
+            (Some(first), Some(second)) => first.unchanged() == second.unchanged(),
+            // It could have been written, deleted and forgotten in between.
+            (None, None) => later.whole_after < self.write_time,
+            _ => false,
+        })
+    }
+}
+
+impl Reader {
+    /// The latest version of each key, be it a tombstone, with its value cut to `value_limit`. Where
+    /// that is not given, a value can still be left out as [`asof_core::Committed::outcomes`] says.
+    pub async fn get_many(
+        &self,
+        cache: &str,
+        keys: &[Bytes],
+        value_limit: Option<u32>,
+        room: Room<'_>,
+    ) -> Result<Vec<Option<Record>>> {
+        self.env.life.check_serving()?;
+        if self.env.version() == FormatVersion::V1 {
+            return self.get_each(cache, keys, room).await;
+        }
+        let mut parts = BTreeMap::<ShardId, Vec<Bytes>>::new();
+        let shards: Vec<_> = keys.iter().map(|key| self.meta.cell().shard_of(key)).collect();
+        shards
+            .iter()
+            .zip(keys)
+            .for_each(|(&shard, key)| parts.entry(shard).or_default().push(key.clone()));
+
+        let read = || async {
+            let id = self.meta.live_cache(cache).await?;
+            for _ in 0..TRIES {
+                let found = self.pass(id, &parts, value_limit, room).await?;
+                let is_one_query = found.iter().map(|found| found.pages).sum::<usize>() <= 1;
+                if is_one_query || {
+                    let later = self.pass(id, &parts, Some(0), &|_| Ok(())).await?;
+                    found.iter().zip(&later).all(|(found, later)| found.is_confirmed_by(later))
+                } {
+                    let records = found.into_iter().map(|found| found.records.into_iter());
+                    let mut records: BTreeMap<_, _> = parts.keys().zip(records).collect();
+                    return Ok(shards
+                        .iter()
+                        .map(|shard| records.get_mut(shard)?.next()?)
+                        .collect());
+                }
+            }
+            self.get_locked(cache, keys, room).await
+        };
+        self.meta.on_cache(cache, read).await
+    }
+
+    async fn pass(
+        &self,
+        cache: CacheId,
+        parts: &BTreeMap<ShardId, Vec<Bytes>>,
+        value_limit: Option<u32>,
+        room: Room<'_>,
+    ) -> Result<Vec<Found>> {
+        let bytes = &AtomicUsize::new(0);
+        let reads = parts.iter().map(|(&shard, keys)| async move {
+            let mut found = Found {
+                records: Vec::new(),
+                pages: 0,
+                write_time: Epoch(u64::MAX),
+                whole_after: Epoch(0),
+            };
+            while let Some(keys) = keys[found.records.len()..].chunks(PAGE_KEYS).next() {
+                let query =
+                    Query::GetMany { keys: keys.to_vec(), now: self.env.now(), value_limit };
+                let read = Read { shard, cache, consistency: ReadConsistency::Latest, query };
+                let Answer::Records { records, write_time, whole_after } =
+                    self.shards.read(read).await?
+                else {
+                    return Err(unexpected());
+                };
+                if !(1..=keys.len()).contains(&records.len()) {
+                    return Err(unexpected());
+                }
+                let size = size(&records);
+                room(bytes.fetch_add(size, Relaxed) + size)?;
+                found.records.extend(records);
+                found.pages += 1;
+                (found.write_time, found.whole_after) =
+                    (found.write_time.min(write_time), whole_after);
+                tokio::task::coop::consume_budget().await;
+            }
+            Ok(found)
+        });
+        try_join_all(reads.collect::<Vec<_>>()).await
+    }
+
+    async fn get_locked(
+        &self,
+        cache: &str,
+        keys: &[Bytes],
+        room: Room<'_>,
+    ) -> Result<Vec<Option<Record>>> {
+        limits::check_batch(keys.len(), keys.iter().map(Bytes::len).sum())?;
+        let ops = keys.iter().map(|key| Op::new(key.clone(), Action::Read)).collect();
+        let batch = Batch { ops, return_outcomes: true, note: None };
+        let committed = Box::pin(self.writer.batch(cache, batch, &[], ""))
+            .await?
+            .map_err(Rejected::into_error)?;
+        let records: Vec<_> =
+            committed.outcomes.into_iter().map(|outcome| outcome.record).collect();
+        room(size(&records)).map(|()| records)
+    }
+
+    /// Version 1 has no query for several keys, so until an upgrade is over each is read by itself.
+    async fn get_each(
+        &self,
+        cache: &str,
+        keys: &[Bytes],
+        room: Room<'_>,
+    ) -> Result<Vec<Option<Record>>> {
+        let get = |key| self.get(cache, Get { key, with_deleted: true, ..Get::default() });
+        let mut reads = stream::iter(keys.to_vec()).map(get).buffered(16).boxed();
+        let (mut records, mut bytes) = (Vec::new(), 0);
+        while let Some(record) = reads.try_next().await? {
+            bytes += size(std::slice::from_ref(&record));
+            room(bytes)?;
+            records.push(record);
+        }
+        Ok(records)
+    }
+}
+
+fn size(records: &[Option<Record>]) -> usize {
+    size_of_val(records) + records.iter().flatten().map(Record::size).sum::<usize>()
+}

@@ -1,0 +1,161 @@
+//! Merges the shards' rows, each in key order, into one stream of pages.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use asof_core::shard::{Answer, Query};
+use asof_core::{CacheId, Difference, Epoch, Page, Position, Record, Result, ShardId, WallTime};
+use asof_format::peer::{Read, ReadConsistency};
+use futures_util::future::try_join_all;
+
+use super::pages::{Pages, pages, unexpected};
+use super::read_pin::ReadPin;
+use crate::routing::ShardClient;
+
+/// A page ends once it has this many bytes.
+const PAGE_BYTES: usize = 1 << 20;
+
+/// A row that shards give in order.
+pub(super) trait Row: Sized + Send + Sync + 'static {
+    fn place(&self) -> (&[u8], Option<WallTime>);
+    fn bytes(&self) -> usize;
+    fn from_answer(answer: Answer) -> Option<(Vec<Self>, Option<Position>)>;
+}
+
+impl Row for Record {
+    fn place(&self) -> (&[u8], Option<WallTime>) {
+        (&self.key, self.valid_from)
+    }
+
+    fn bytes(&self) -> usize {
+        self.size() + 64
+    }
+
+    fn from_answer(answer: Answer) -> Option<(Vec<Self>, Option<Position>)> {
+        let Answer::Rows { rows, next } = answer else { return None };
+        Some((rows, next))
+    }
+}
+
+impl Row for Difference {
+    fn place(&self) -> (&[u8], Option<WallTime>) {
+        (&self.position.key, self.position.valid_from)
+    }
+
+    fn bytes(&self) -> usize {
+        self.before.iter().chain(&self.after).map(Row::bytes).sum()
+    }
+
+    fn from_answer(answer: Answer) -> Option<(Vec<Self>, Option<Position>)> {
+        let Answer::Differences { rows, next } = answer else { return None };
+        Some((rows, next))
+    }
+}
+
+struct Cursor<T> {
+    shard: ShardId,
+    rows: VecDeque<T>,
+    after: Option<Position>,
+    exhausted: bool,
+}
+
+impl<T> Cursor<T> {
+    /// Whether nothing can be said of the next row until this shard is asked again.
+    fn needs_refill(&self) -> bool {
+        self.rows.is_empty() && !self.exhausted
+    }
+}
+
+/// What to merge.
+pub(super) struct Source<Q> {
+    pub(super) cache: CacheId,
+    pub(super) consistency: ReadConsistency,
+    /// The epoch that the pages carry.
+    pub(super) epoch: Epoch,
+    pub(super) pins: Vec<ReadPin>,
+    pub(super) after: Option<Position>,
+    pub(super) reverse: bool,
+    pub(super) limit: u64,
+    /// The query for the rows after a position, of which this many are still wanted.
+    pub(super) query: Q,
+}
+
+struct Merge<T, Q> {
+    shards: Arc<ShardClient>,
+    source: Source<Q>,
+    cursors: Vec<Cursor<T>>,
+}
+
+/// The first page is read before this returns, so most errors come before any row.
+pub(super) async fn merged<T, Q>(shards: &Arc<ShardClient>, source: Source<Q>) -> Result<Pages<T>>
+where
+    T: Row,
+    Q: Fn(Option<Position>, u64) -> Query + Send + Sync + 'static,
+{
+    let cursor = |shard| Cursor {
+        shard,
+        rows: VecDeque::new(),
+        after: source.after.clone(),
+        exhausted: false,
+    };
+    let cursors = shards.locator.env.shards().map(cursor).collect();
+    let mut merge = Merge { shards: shards.clone(), source, cursors };
+    let first = merge.page().await?;
+    Ok(pages(first, merge, |mut merge| async move {
+        let more = merge.cursors.iter().any(|cursor| !cursor.exhausted || !cursor.rows.is_empty());
+        Ok(if more && merge.source.limit > 0 { Some((merge.page().await?, merge)) } else { None })
+    }))
+}
+
+impl<T: Row, Q: Fn(Option<Position>, u64) -> Query> Merge<T, Q> {
+    /// Takes a bounded number of steps, so a page can be empty where a filter lets little through.
+    async fn page(&mut self) -> Result<Page<T>> {
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        for _ in 0..2 * self.cursors.len() {
+            self.refill().await?;
+            while self.source.limit > 0 && bytes < PAGE_BYTES {
+                let Some(row) = self.next_row() else { break };
+                bytes += row.bytes();
+                self.source.limit -= 1;
+                rows.push(row);
+            }
+            if self.source.limit == 0 || !self.cursors.iter().any(Cursor::needs_refill) {
+                break;
+            }
+        }
+        Ok(Page { epoch: self.source.epoch, rows })
+    }
+
+    async fn refill(&mut self) -> Result<()> {
+        for pin in &mut self.source.pins {
+            pin.keep().await;
+        }
+        let Self { shards, source: Source { cache, consistency, limit, query, .. }, cursors } =
+            self;
+        let refills = cursors.iter_mut().filter(|cursor| cursor.needs_refill()).map(|cursor| {
+            let query = query(cursor.after.take(), *limit);
+            let read =
+                Read { shard: cursor.shard, cache: *cache, consistency: *consistency, query };
+            async {
+                let answer = shards.read(read).await?;
+                let (rows, next) = T::from_answer(answer).ok_or_else(unexpected)?;
+                (cursor.rows, cursor.exhausted) = (rows.into(), next.is_none());
+                cursor.after = next;
+                Result::<()>::Ok(())
+            }
+        });
+        try_join_all(refills.collect::<Vec<_>>()).await?;
+        tokio::task::yield_now().await;
+        Ok(())
+    }
+
+    fn next_row(&mut self) -> Option<T> {
+        if self.cursors.iter().any(Cursor::needs_refill) {
+            return None;
+        }
+        let heads = self.cursors.iter().enumerate();
+        let heads = heads.filter_map(|(at, cursor)| Some((cursor.rows.front()?.place(), at)));
+        let (_, at) = if self.source.reverse { heads.max() } else { heads.min() }?;
+        self.cursors[at].rows.pop_front()
+    }
+}

@@ -1,0 +1,163 @@
+//! Turns a moment into a closed epoch, and pins it for a client.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::meta::{Command, Group, Meta, Reply, Target};
+use asof_core::{CacheId, Closed, Epoch, Error, Lease, LeaseId, Moment, Result, WallTime};
+use tokio::time::timeout;
+
+use crate::env::{Env, Phase};
+use crate::routing::MetaClient;
+
+/// A time may be this far ahead of the node's clock, since the client has a clock of its own.
+const AHEAD: Duration = Duration::from_secs(2);
+/// Stands for the lease that a node cannot take while it is cut off from meta.
+const NO_LEASE: LeaseId = LeaseId(0);
+
+/// Resolves moments, and takes and ends leases on them.
+pub struct Moments {
+    pub(crate) env: Arc<Env>,
+    pub(crate) meta: Arc<MetaClient>,
+}
+
+/// Whether a moment means "the newest there is", so that any later epoch serves as well.
+pub(super) fn is_moving(moment: &Moment) -> bool {
+    matches!(moment, Moment::Now | Moment::ReadTime)
+}
+
+impl Moments {
+    /// The epoch that a moment names.
+    pub async fn resolve(&self, moment: &Moment) -> Result<Closed> {
+        self.env.life.check_past_is_readable().await?;
+        let epoch = match moment {
+            Moment::Now => {
+                self.env.life.check_serving()?;
+                Box::pin(self.meta.tick()).await?;
+                return Ok(self.meta.read().timeline.published());
+            }
+            Moment::ReadTime => return Ok(self.read_time()),
+            Moment::Snapshot(name) => {
+                // A name can be dropped and given to another epoch, so ask meta if it is there to ask.
+                Box::pin(self.meta.freshen()).await;
+                return self.meta.look_up(|meta| Ok(meta.catalog.snapshot(name)?.at)).await;
+            }
+            Moment::Epoch(epoch) => *epoch,
+            Moment::Time(time) => Box::pin(self.closed_by(*time)).await?,
+        };
+        self.meta.look_up(|meta| meta.closed(epoch)).await
+    }
+
+    /// A node that has outlived its peers may have heard of an epoch that one of its own replicas
+    /// never got to close. Then its read-time is the newest epoch that it can still give out.
+    fn read_time(&self) -> Closed {
+        let (locator, published) = (&self.meta.locator, self.meta.read().timeline.published());
+        if locator.reaches_meta() {
+            return published;
+        }
+        let last_copies = locator.replicas.all().into_iter().filter(|replica| {
+            locator.reachable_holders(Group::Shard(replica.cell.id)) == [self.env.id]
+        });
+        let closed = last_copies.map(|replica| replica.cell.progress().closed).min();
+        let closed = closed.filter(|&closed| closed < published.epoch);
+        closed.and_then(|closed| self.meta.read().timeline.closed(closed)).unwrap_or(published)
+    }
+
+    async fn closed_by(&self, time: WallTime) -> Result<Epoch> {
+        let last = self.meta.read().timeline.last_closed().closed_at;
+        if time > self.env.now().max(last).plus(AHEAD) {
+            return Err(Error::TooNew(self.meta.read().range("that time")));
+        }
+        if time >= last {
+            self.meta.catch_up().await?;
+        }
+        let epoch = self.meta.read().closed_by(time)?;
+        _ = timeout(AHEAD, self.meta.cell().until(|meta| meta.timeline.read_time() >= epoch)).await;
+        Ok(epoch)
+    }
+
+    /// The closing time of each epoch, where it has one and that is still kept.
+    pub fn closing_times(&self, epochs: &[Epoch]) -> Vec<Option<WallTime>> {
+        let meta = self.meta.read();
+        let closed =
+            |&epoch: &Epoch| meta.timeline.closed(epoch).or_else(|| meta.closed(epoch).ok());
+        epochs.iter().map(|epoch| Some(closed(epoch)?.closed_at)).collect()
+    }
+
+    /// The cache that `name` means at a moment, and that moment's epoch.
+    pub(super) async fn cache_at(&self, name: &str, moment: &Moment) -> Result<(CacheId, Closed)> {
+        let mut at = self.resolve(moment).await?;
+        if is_moving(moment) {
+            let cache = self.meta.live_cache(name).await?;
+            let created = self.meta.read().catalog.cache(cache).map(|cache| cache.created);
+            if created.is_some_and(|created| created <= at.epoch) {
+                return Ok((cache, at));
+            }
+            at = self.resolve(moment).await?;
+        }
+        let find = |meta: &Meta| meta.catalog.at(name, at.epoch, meta.timeline.read_time());
+        Ok((self.meta.look_up(find).await?, at))
+    }
+
+    /// The epoch to pin for a moment. One that moves is left to meta, since a horizon could pass it
+    /// on the way there.
+    pub(super) async fn to_pin(&self, moment: &Moment) -> Result<Option<Epoch>> {
+        let at = self.resolve(moment).await?;
+        Ok((!is_moving(moment)).then_some(at.epoch))
+    }
+
+    /// Whether meta can be asked for a lease.
+    pub(super) fn can_pin(&self) -> bool {
+        self.env.life.phase() != Phase::Starting && self.meta.locator.reaches_meta()
+    }
+
+    /// Pins a moment in the named caches, or in all that can be read at it if none are named.
+    pub async fn pin(&self, moment: Moment, caches: Vec<String>, owner: &str) -> Result<Lease> {
+        self.env.life.check_past_is_readable().await?;
+        if moment != Moment::Now && !self.can_pin() {
+            // What a survivor still has must be exportable. Shards check every page all the same.
+            let at = self.resolve(&moment).await?;
+            return Ok(Lease { id: NO_LEASE, at, term: self.env.options.lease });
+        }
+        self.lease(Target { epoch: self.to_pin(&moment).await?, caches }, owner).await
+    }
+
+    pub(super) async fn lease(&self, target: Target, owner: &str) -> Result<Lease> {
+        match self.meta.commit(owner, Command::Pin { target, term: self.env.options.lease }).await {
+            Ok(Reply::Lease(lease)) => Ok(lease),
+            // A lease that nobody knows of lapses, so this is as good as not applied.
+            Ok(_) | Err(Error::Unknown(_)) => Err(Error::Unavailable(self.meta.why_stuck())),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Starts a lease's term again. It must belong to `owner`, if one is given.
+    pub async fn renew(&self, lease: LeaseId, owner: Option<&str>) -> Result<()> {
+        self.change_lease(lease, owner, Command::Renew).await
+    }
+
+    /// Ends a lease. It must belong to `owner`, if one is given.
+    pub async fn release(&self, lease: LeaseId, owner: Option<&str>) -> Result<()> {
+        self.change_lease(lease, owner, Command::Release).await
+    }
+
+    async fn change_lease(
+        &self,
+        lease: LeaseId,
+        owner: Option<&str>,
+        change: fn(LeaseId) -> Command,
+    ) -> Result<()> {
+        if lease != NO_LEASE {
+            self.env.life.check_serving()?;
+            self.meta.commit(owner.unwrap_or_default(), change(lease)).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn release_soon(self: &Arc<Self>, lease: LeaseId) {
+        let moments = self.clone();
+        if tokio::runtime::Handle::try_current().is_ok() {
+            self.env.life.spawn(async move { _ = moments.release(lease, None).await });
+        }
+    }
+}

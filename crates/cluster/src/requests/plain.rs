@@ -1,0 +1,118 @@
+//! The read and write paths without their waiting, for gets of the latest value and plain puts.
+//!
+//! Where this node is a shard's only member, it answers from the caller's own buffers, with no
+//! allocation. It holds the locks of all the shards of a run, so the run happens at one instant.
+//! Whatever is less simple is left to [`Reader::get`] and [`Writer::write`](super::Writer::write).
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use asof_core::shard::Shard;
+use asof_core::{ShardId, SlotMap};
+use parking_lot::RwLockReadGuard;
+
+use super::read::Reader;
+use crate::replica::Replica;
+use crate::state::ShardGuard;
+
+/// A run ends after a value of this size, so that its caller can wait for room.
+const LARGE_BYTES: usize = 4 << 10;
+
+/// A get of a key's latest value, or a put with no condition and no expiry.
+#[derive(Clone, Copy, Default)]
+pub struct Plain<'a> {
+    /// The key.
+    pub key: &'a [u8],
+    /// What to put, or `None` to get.
+    pub value: Option<&'a [u8]>,
+}
+
+/// What came of a [`Plain`] request.
+pub enum Served<'a> {
+    /// The live value, if there is one.
+    Value(Option<&'a [u8]>),
+    /// A version was written.
+    Written,
+}
+
+impl Plain<'_> {
+    /// How many are served at a time. Their keys are fetched from memory together.
+    pub const RUN: usize = Shard::WARMED;
+}
+
+/// The shards of a run, each once, and for each request the place of its shard among them.
+struct Spread {
+    shards: [ShardId; Plain::RUN],
+    count: usize,
+    places: [usize; Plain::RUN],
+}
+
+impl Spread {
+    fn of(slots: &SlotMap, run: &[Plain]) -> Self {
+        let mut spread = Self { shards: Default::default(), count: 0, places: [0; Plain::RUN] };
+        for (place, plain) in spread.places.iter_mut().zip(run) {
+            let shard = slots.shard_of(plain.key);
+            spread.shards[spread.count] = shard;
+            *place = spread.shards.iter().position(|&known| known == shard).unwrap_or_default();
+            spread.count += usize::from(*place == spread.count);
+        }
+        spread
+    }
+}
+
+type Slot<'a> = RwLockReadGuard<'a, Option<Arc<Replica>>>;
+
+impl Reader {
+    /// Serves the first of these requests, in order, up to one that would have to wait or to fail.
+    /// Says how many that is.
+    pub fn try_plain(&self, cache: &str, run: &[Plain], mut answer: impl FnMut(Served)) -> usize {
+        let (local, meta) = (&self.shards.local, self.meta.read());
+        let (Ok(()), Ok(cache)) = (self.env.life.check_serving(), meta.catalog.live(cache)) else {
+            return 0;
+        };
+        let run = &run[..run.len().min(Plain::RUN)];
+        let puts = run.iter().filter_map(|plain| Some(plain.key.len() + plain.value?.len()));
+        let may_put = self.env.options.data_dir.is_none() && local.admission.has_room_for(puts);
+        let run = &run[..run.iter().take_while(|plain| may_put || plain.value.is_none()).count()];
+
+        let Spread { shards, count, places } = Spread::of(&meta.slots, run);
+        drop(meta);
+        let mut slots: [Option<Slot>; Plain::RUN] = Default::default();
+        for (slot, &shard) in slots.iter_mut().zip(&shards[..count]) {
+            *slot = local.replicas.borrow(shard);
+        }
+        let mut locked: [Option<(&Replica, ShardGuard)>; Plain::RUN] = Default::default();
+        for (locked, slot) in locked.iter_mut().zip(&slots[..count]) {
+            let replica = slot.as_ref().and_then(|slot| slot.as_deref());
+            *locked = replica.and_then(|replica| Some((replica, replica.try_lock_alone()?)));
+        }
+        if run.len() > 1 {
+            let keys = run.iter().zip(places).map(|(plain, place)| (&locked[place], plain.key));
+            Shard::warm(cache, keys.filter_map(|(locked, key)| Some((&*locked.as_ref()?.1, key))));
+        }
+
+        let (proposer, now) = (&local.replicas.proposer, self.env.now());
+        let began = proposer.meter.is_due_for_timing().then(Instant::now);
+        let (floor, mut reads, mut writes) = (proposer.floor().get(), 0, 0);
+        for (&Plain { key, value }, place) in run.iter().zip(places) {
+            let Some((replica, shard)) = &mut locked[place] else { break };
+            if let Some(value) = value {
+                if !replica.cell.is_direct() || !shard.put(cache, key, value, now, floor) {
+                    break;
+                }
+                writes += 1;
+                answer(Served::Written);
+            } else {
+                let Ok(value) = shard.value(cache, key, now) else { break };
+                reads += 1;
+                answer(Served::Value(value));
+                if value.is_some_and(|value| value.len() > LARGE_BYTES) {
+                    break;
+                }
+            }
+        }
+        proposer.meter.read(reads);
+        proposer.meter.wrote(writes, began);
+        reads + writes
+    }
+}

@@ -1,0 +1,263 @@
+//! The read path: one key, many in order, their differences and their totals.
+
+use std::sync::Arc;
+
+use asof_core::rows::Tally;
+use asof_core::shard::{Answer, Query, View};
+use asof_core::{
+    Aggregate, CacheId, Diff, Difference, Error, Fault, FormatVersion, Get, History, HistoryPage,
+    Moment, Position, Record, Result, Scan, Totals, Validity,
+};
+use asof_format::peer::Read;
+use asof_format::peer::ReadConsistency::{self, Closed, Latest};
+use futures_util::future::try_join_all;
+
+use super::merge::{Source, merged};
+use super::moments::{Moments, is_moving};
+use super::pages::{Pages, unexpected};
+use super::read_pin::ReadPin;
+use super::write::Writer;
+use crate::env::Env;
+use crate::routing::{MetaClient, ShardClient};
+
+/// A shard is asked for at most this many rows at a time.
+const SHARD_ROWS: u64 = 1_000;
+const HISTORY_ROWS: u32 = 10_000;
+/// How often a read of the newest epoch starts over because the horizon has passed it.
+const OVERTAKEN: usize = 3;
+
+/// Takes reads, of the latest state and of the past. A long one pins its epoch in the name of `owner`.
+pub struct Reader {
+    pub(crate) env: Arc<Env>,
+    pub(crate) meta: Arc<MetaClient>,
+    pub(crate) shards: Arc<ShardClient>,
+    pub(crate) moments: Arc<Moments>,
+    pub(crate) writer: Arc<Writer>,
+}
+
+impl Reader {
+    /// The cache that a read of the latest state goes to.
+    pub(super) async fn latest_cache(&self, name: &str) -> Result<CacheId> {
+        self.env.life.check_serving()?;
+        self.meta.live_cache(name).await
+    }
+
+    /// One version of a key.
+    pub async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
+        let Get { key, at, version, valid_at, with_deleted } = get;
+        if version.is_some() && (at.is_some() || valid_at.is_some()) {
+            return Err(Error::Invalid("ask for a version or for a moment, not for both".into()));
+        }
+        let read = || async {
+            let (cache, consistency, view) = match &at {
+                None => (self.latest_cache(cache).await?, Latest, View::Latest(self.env.now())),
+                Some(moment) => {
+                    let (cache, at) = self.moments.cache_at(cache, moment).await?;
+                    (cache, Closed(at.epoch), View::At(at))
+                }
+            };
+            self.check_validity(cache, valid_at.map_or(Validity::Current, Validity::At))?;
+            let query = match version {
+                Some(version) => Query::Version { key: key.clone(), version },
+                None => Query::Get { key: key.clone(), view, valid_at },
+            };
+            self.shards
+                .read(Read { shard: self.meta.cell().shard_of(&key), cache, consistency, query })
+                .await
+        };
+        let Answer::Record(record) =
+            self.meta.on_cache(cache, || newest(at.as_ref(), &read)).await?
+        else {
+            return Err(unexpected());
+        };
+        // A tombstone is forgotten in time, so a closed epoch that showed it would not stay the same.
+        let with_deleted = (with_deleted && at.is_none()) || version.is_some();
+        Ok(record.filter(|record| with_deleted || !record.is_deleted()))
+    }
+
+    /// A key's kept versions, newest first.
+    pub async fn history(&self, cache: &str, history: History) -> Result<HistoryPage> {
+        let History { key, before, limit, value_limit } = history;
+        let limit = limit.unwrap_or(HISTORY_ROWS).min(HISTORY_ROWS);
+        let read = || async {
+            let (cache, shard) = (self.latest_cache(cache).await?, self.meta.cell().shard_of(&key));
+            let query = Query::History {
+                key: key.clone(),
+                now: self.env.now(),
+                before,
+                limit,
+                value_limit,
+            };
+            self.shards.read(Read { shard, cache, consistency: Latest, query }).await
+        };
+        match self.meta.on_cache(cache, read).await? {
+            Answer::History(page) => Ok(page),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// A moment at which a cache is as it is now. That is `read-time` if nothing has changed since,
+    /// which saves closing an epoch.
+    pub async fn present(&self, cache: &str) -> Result<Moment> {
+        if self.env.version() == FormatVersion::V1 {
+            return Ok(Moment::Now);
+        }
+        let ask = || async {
+            let cache = self.latest_cache(cache).await?;
+            let epoch = self.meta.read().timeline.read_time();
+            self.ask_all(cache, Latest, Query::ChangedSince { epoch, now: self.env.now() }).await
+        };
+        let is_changed = self.meta.on_cache(cache, ask).await?.contains(&Answer::Changed(true));
+        Ok(if is_changed { Moment::Now } else { Moment::ReadTime })
+    }
+
+    pub(super) async fn ask_all(
+        &self,
+        cache: CacheId,
+        consistency: ReadConsistency,
+        query: Query,
+    ) -> Result<Vec<Answer>> {
+        let read =
+            |shard| self.shards.read(Read { shard, cache, consistency, query: query.clone() });
+        try_join_all(self.env.shards().map(read)).await
+    }
+
+    /// Rows in key order.
+    pub async fn scan(&self, cache: &str, scan: Scan, owner: &str) -> Result<Pages<Record>> {
+        let scan_once = || self.scan_once(cache, scan.clone(), owner);
+        self.meta.on_cache(cache, || newest(scan.at.as_ref(), &scan_once)).await
+    }
+
+    async fn scan_once(&self, cache: &str, scan: Scan, owner: &str) -> Result<Pages<Record>> {
+        let Scan { at, selection, after, reverse, limit, value_limit, with_deleted } = scan;
+        let limit = limit.unwrap_or(u64::MAX);
+        let (cache, consistency, epoch, view, pins) = match at {
+            Some(moment) => {
+                let pin =
+                    ReadPin::new(&self.moments, cache, &moment, owner, limit <= SHARD_ROWS).await?;
+                let ReadPin { cache, at, .. } = pin;
+                (cache, Closed(at.epoch), at.epoch, Some(View::At(at)), vec![pin])
+            }
+            None => {
+                let cache = self.latest_cache(cache).await?;
+                (cache, Latest, self.meta.read().timeline.read_time(), None, Vec::new())
+            }
+        };
+        self.check_validity(cache, selection.validity)?;
+        let (env, shards) = (self.env.clone(), u64::from(self.env.admission.shards));
+        let query = move |after, wanted: u64| Query::Scan {
+            view: view.unwrap_or_else(|| View::Latest(env.now())),
+            selection: selection.clone(),
+            after,
+            reverse,
+            // Twice a fair share, so that a short list seldom needs a second round.
+            limit: (wanted / shards).saturating_mul(2).saturating_add(8).min(SHARD_ROWS) as u32,
+            value_limit,
+            with_deleted,
+        };
+        merged(
+            &self.shards,
+            Source { cache, consistency, epoch, pins, after, reverse, limit, query },
+        )
+        .await
+    }
+
+    /// The rows that differ between two moments, in key order.
+    pub async fn diff(&self, cache: &str, diff: Diff, owner: &str) -> Result<Pages<Difference>> {
+        self.meta.on_cache(cache, || self.diff_once(cache, diff.clone(), owner)).await
+    }
+
+    async fn diff_once(&self, name: &str, diff: Diff, owner: &str) -> Result<Pages<Difference>> {
+        let Diff { from, to, prefix, after, by_version } = diff;
+        let pins = vec![
+            ReadPin::new(&self.moments, name, &from, owner, false).await?,
+            ReadPin::new(&self.moments, name, &to, owner, false).await?,
+        ];
+        let (cache, from, to) = (pins[0].cache, pins[0].at, pins[1].at);
+        if pins[1].cache != cache {
+            let why =
+                format!("the cache {name:?} was dropped and made again between those moments");
+            return Err(Error::Invalid(why));
+        }
+        let epoch = from.epoch.max(to.epoch);
+        let query =
+            move |after, _| Query::Diff { from, to, prefix: prefix.clone(), by_version, after };
+        let (consistency, limit) = (Closed(epoch), u64::MAX);
+        merged(
+            &self.shards,
+            Source { cache, consistency, epoch, pins, after, reverse: false, limit, query },
+        )
+        .await
+    }
+
+    /// Counts and totals, which each shard works out for its own rows.
+    pub async fn aggregate(
+        &self,
+        cache: &str,
+        aggregate: Aggregate,
+        owner: &str,
+    ) -> Result<Totals> {
+        self.meta.on_cache(cache, || self.aggregate_once(cache, &aggregate, owner)).await
+    }
+
+    async fn aggregate_once(
+        &self,
+        cache: &str,
+        aggregate: &Aggregate,
+        owner: &str,
+    ) -> Result<Totals> {
+        let Aggregate { at, selection, fields, group_by } = aggregate;
+        let mut pin = ReadPin::new(&self.moments, cache, at, owner, false).await?;
+        self.check_validity(pin.cache, selection.validity)?;
+        let (cache, at) = (pin.cache, pin.at);
+        let mut total = Tally::default();
+        let mut cursors: Vec<_> =
+            self.env.shards().map(|shard| (shard, None::<Position>)).collect();
+        while !cursors.is_empty() {
+            pin.keep().await;
+            let steps = cursors.drain(..).map(|(shard, after)| {
+                let (selection, fields, group_by) =
+                    (selection.clone(), fields.clone(), group_by.clone());
+                let query = Query::Aggregate { at, selection, fields, group_by, after };
+                let (shards, read) = (
+                    self.shards.clone(),
+                    Read { shard, cache, consistency: Closed(at.epoch), query },
+                );
+                // A task each, so that the shards of this node are read on all its cores.
+                tokio::spawn(async move { (shard, shards.read(read).await) })
+            });
+            let stopping = |_| Error::Unavailable("the node is stopping".into());
+            for (shard, answer) in try_join_all(steps).await.map_err(stopping)? {
+                let Answer::Tally { tally, next } = answer? else { return Err(unexpected()) };
+                total.merge(tally)?;
+                cursors.extend(next.map(|next| (shard, Some(next))));
+            }
+        }
+        Ok(Totals { epoch: at.epoch, groups: total.finish(fields.len(), group_by.is_some()) })
+    }
+
+    fn check_validity(&self, cache: CacheId, validity: Validity) -> Result<()> {
+        let plain =
+            || self.meta.read().catalog.cache(cache).is_some_and(|c| !c.settings.bitemporal);
+        if matches!(validity, Validity::At(_)) && plain() {
+            return Err(Error::Invalid(Fault::NotBitemporal.to_string()));
+        }
+        Ok(())
+    }
+}
+
+/// Runs a read that takes no pin. In a cache with no history the next tick can overtake it.
+async fn newest<T, F>(moment: Option<&Moment>, read: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<T>>,
+{
+    let mut tries = 0;
+    loop {
+        match read().await {
+            Err(Error::TooOld(_)) if tries < OVERTAKEN && moment.is_some_and(is_moving) => {
+                tries += 1
+            }
+            answer => return answer,
+        }
+    }
+}

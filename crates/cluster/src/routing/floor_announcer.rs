@@ -1,0 +1,42 @@
+//! Holds back the replies of a new epoch until the nodes that can be reached know of it.
+//!
+//! A Redis client carries no floor. Behind a load balancer it could write in epoch 9 through one
+//! node, and then in epoch 8 through another that has not heard of the tick.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_format::peer::RaiseFloor;
+
+use crate::rpc::Peers;
+use crate::state::{Floor, Totals};
+
+/// A peer that takes longer is not waited for. It is most likely frozen.
+const PATIENCE: Duration = Duration::from_millis(250);
+
+pub(crate) struct FloorAnnouncer {
+    totals: Arc<Totals>,
+    peers: Arc<Peers>,
+    announced: Floor,
+    one_at_a_time: tokio::sync::Mutex<()>,
+}
+
+impl FloorAnnouncer {
+    pub(crate) fn new(totals: Arc<Totals>, peers: Arc<Peers>) -> Self {
+        Self { totals, peers, announced: Floor::default(), one_at_a_time: Default::default() }
+    }
+
+    /// Returns when the peers have been told of the floor as it is now.
+    pub(crate) async fn announce(&self) {
+        let needed = self.totals.floor.get();
+        if needed <= self.announced.get() {
+            return;
+        }
+        let _alone = Box::pin(self.one_at_a_time.lock()).await;
+        if needed > self.announced.get() {
+            let floor = self.totals.floor.get();
+            Box::pin(self.peers.call_all(|| RaiseFloor(floor), PATIENCE)).await;
+            self.announced.raise(floor);
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Carries out a command or a query on this node's own replica, for a peer or for the node itself.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::meta::Meta;
+use asof_core::shard::{Answer, Command, Obstacle, Ops, Query, Reply};
+use asof_core::{Action, CacheId, Epoch, Error, Op, OutOfRange, ShardId, Thing};
+use asof_format::peer::{Read, ReadConsistency, Refusal};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::meta_client::MetaClient;
+use crate::env::give_up_at;
+use crate::memory::WriteAdmission;
+use crate::replica::{Replica, Replicas};
+
+/// How long a replica waits to close an epoch before it sends a reader elsewhere, or tells the
+/// clock of the batches that are in the way.
+const CLOSING: Duration = Duration::from_millis(250);
+
+pub(crate) struct LocalShards {
+    pub(crate) replicas: Arc<Replicas>,
+    pub(crate) meta: Arc<MetaClient>,
+    pub(crate) admission: Arc<WriteAdmission>,
+}
+
+impl LocalShards {
+    /// Commits a command, if this node leads the shard. Waits out the locks that are in its way.
+    pub(crate) async fn submit(&self, shard: ShardId, command: &Command) -> Result<Reply, Refusal> {
+        let replica = self.replicas.get(shard).ok_or(Refusal::Elsewhere(None))?;
+        let mut deadline = None;
+        loop {
+            let _room = match command {
+                Command::Write(ops) | Command::Prepare { ops, .. } => {
+                    self.admission.admit(shard, ops).await?
+                }
+                Command::PrepareFlush { .. } => {
+                    self.admission.disk.check_not_full().map(|()| None)?
+                }
+                _ => None,
+            };
+            let unlocks = replica.cell.progress().unlocks;
+            match (replica.submit(command.clone()).await?, command) {
+                (Reply::Locked, Command::Write(_)) | (Reply::Draining, _) => {
+                    Box::pin(until_unlocked(&replica, unlocks, &mut deadline)).await?;
+                }
+                (
+                    Reply::NoCache,
+                    Command::Write(Ops { cache, .. })
+                    | Command::Prepare { ops: Ops { cache, .. }, .. }
+                    | Command::PrepareFlush { cache, .. },
+                ) => Box::pin(self.introduce(*cache, &replica)).await?,
+                (
+                    Reply::Advanced { pending },
+                    Command::Advance { closed, .. } | Command::AdvanceHorizons { closed, .. },
+                ) if !pending.is_empty() => {
+                    let closing = replica.cell.until(|progress| progress.closed >= closed.epoch);
+                    let pending =
+                        Box::pin(timeout(CLOSING, closing)).await.map_or(pending, |()| Vec::new());
+                    return Ok(Reply::Advanced { pending });
+                }
+                (reply, _) => return Ok(reply),
+            }
+        }
+    }
+
+    /// Tells a shard of a cache that is newer than its retention; fails if the cache is gone.
+    async fn introduce(&self, cache: CacheId, replica: &Replica) -> Result<(), Refusal> {
+        let live = |meta: &Meta| match meta.catalog.cache(cache) {
+            Some(entry) if !entry.dropped => Ok(meta.retention.clone()),
+            _ => Err(gone(meta, cache)),
+        };
+        let mut retention = self.meta.look_up(live).await?;
+        if retention.index <= replica.cell.progress().retention {
+            self.meta.catch_up().await?;
+            retention = live(&self.meta.read())?;
+        }
+        // The caller's write has not been tried, whatever becomes of this one.
+        replica.submit(Command::Retain(retention)).await.map_err(|_| Refusal::Elsewhere(None))?;
+        Ok(())
+    }
+
+    pub(crate) async fn read(&self, read: &Read) -> Result<Answer, Refusal> {
+        let Read { shard, cache, consistency, query } = read;
+        let replica = self.replicas.get(*shard).ok_or(Refusal::Elsewhere(None))?;
+        match *consistency {
+            ReadConsistency::Latest => replica.confirm_read().await?,
+            ReadConsistency::Closed(epoch) | ReadConsistency::Changes { last: epoch, .. } => {
+                if replica.cell.progress().closed < epoch {
+                    let closing = replica.cell.until(|progress| progress.closed >= epoch);
+                    Box::pin(timeout(CLOSING, closing))
+                        .await
+                        .map_err(|_| Refusal::Elsewhere(None))?;
+                }
+            }
+        }
+        let mut deadline = None;
+        loop {
+            let is_short =
+                matches!(query, Query::Get { .. } | Query::GetMany { .. } | Query::Version { .. });
+            let step = if is_short { None } else { Some(self.replicas.steps.next().await) };
+            let mut shard = replica.cell.lock().await;
+            let unlocks = replica.cell.progress().unlocks;
+            let horizon = shard.retention().caches.get(cache).map(|cache| cache.horizon);
+            let answer = match (*consistency, horizon) {
+                (ReadConsistency::Latest, _) if shard.is_fenced() => Err(Obstacle::Locked),
+                (ReadConsistency::Changes { after, .. }, Some(horizon)) if after < horizon => {
+                    Err(Obstacle::TooOld { epoch: after, horizon })
+                }
+                _ => shard.query(*cache, query),
+            };
+            drop((shard, step));
+
+            match answer {
+                Ok(answer) => {
+                    if matches!(query, Query::Get { .. } | Query::GetMany { .. }) {
+                        self.replicas.proposer.meter.read(query.keys().len());
+                    }
+                    return Ok(answer);
+                }
+                Err(Obstacle::TooOld { epoch, horizon }) => {
+                    return Err(self.too_old(epoch, horizon));
+                }
+                Err(Obstacle::Locked) => {
+                    Box::pin(until_unlocked(&replica, unlocks, &mut deadline)).await?
+                }
+                Err(Obstacle::Expired) => {
+                    Box::pin(log_expiry(&replica, read, &mut deadline)).await?
+                }
+                Err(Obstacle::NoCache) => match *consistency {
+                    ReadConsistency::Latest => Box::pin(self.introduce(*cache, &replica)).await?,
+                    ReadConsistency::Closed(epoch)
+                    | ReadConsistency::Changes { last: epoch, .. } => {
+                        return Err(self.lacks_cache(*cache, epoch, &replica));
+                    }
+                },
+                Err(Obstacle::NotClosed) => return Err(Refusal::Elsewhere(None)),
+            }
+        }
+    }
+
+    fn too_old(&self, epoch: Epoch, horizon: Epoch) -> Refusal {
+        let read_time = self.meta.read().timeline.read_time().max(horizon);
+        Error::TooOld(OutOfRange::epoch(epoch, horizon, read_time)).into()
+    }
+
+    /// A replica lacks a cache because it has not heard of it yet, or because it is gone.
+    fn lacks_cache(&self, cache: CacheId, epoch: Epoch, replica: &Replica) -> Refusal {
+        let meta = self.meta.read();
+        let behind =
+            meta.timeline.read_time() < epoch || replica.cell.progress().retention < meta.urgent;
+        if behind || meta.catalog.cache(cache).is_some_and(|entry| !entry.dropped) {
+            return Refusal::Elsewhere(None);
+        }
+        gone(&meta, cache).into()
+    }
+}
+
+fn gone(meta: &Meta, cache: CacheId) -> Error {
+    let name = meta.catalog.cache(cache).map_or("of that name any more", |entry| &entry.name);
+    Error::NotFound(Thing::Cache, name.into())
+}
+
+/// Deletes the keys that a reader found expired, so that no slower clock can bring them back.
+async fn log_expiry(
+    replica: &Replica,
+    read: &Read,
+    deadline: &mut Option<Instant>,
+) -> Result<(), Refusal> {
+    let ops = read.query.keys().iter().map(|key| Op::new(key.clone(), Action::Read)).collect();
+    let touch = Command::Write(Ops { cache: read.cache, ops, return_outcomes: false });
+    if deadline.is_some() {
+        // The last try deleted nothing: the wall clock has stepped back since the read began.
+        sleep(CLOSING).await;
+    }
+    if Instant::now() > *deadline.get_or_insert_with(give_up_at) {
+        return Err(Refusal::Elsewhere(None));
+    }
+    // To the reader it makes no difference whether this was applied.
+    replica.submit(touch).await.map(drop).map_err(|_| Refusal::Elsewhere(None))
+}
+
+/// Waits until some batch has let go of its locks.
+async fn until_unlocked(
+    replica: &Replica,
+    unlocks: u64,
+    deadline: &mut Option<Instant>,
+) -> Result<(), Refusal> {
+    let deadline = *deadline.get_or_insert_with(give_up_at);
+    let unlocked = replica.cell.until(|progress| progress.unlocks != unlocks);
+    if Instant::now() < deadline && timeout_at(deadline, unlocked).await.is_ok() {
+        return Ok(());
+    }
+    let why = "the key is locked by a batch that has not finished; `asof status` may say why";
+    Err(Error::Unavailable(why.into()).into())
+}

@@ -1,0 +1,171 @@
+//! Finds the node that can answer for a group, or says why there is none.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::meta::{Group, Roster};
+use asof_core::{Error, NodeId, Result};
+use asof_format::peer::{Call, Refusal};
+use tokio::time::{Instant, sleep};
+
+use crate::env::{Env, give_up_at};
+use crate::replica::Replicas;
+use crate::rpc::{Lane, Peers, Undelivered};
+
+/// A peer that is alive answers a write sooner than this, one way or the other.
+const WRITE_CALL: Duration = Duration::from_secs(45);
+
+pub(crate) struct Locator {
+    pub(crate) env: Arc<Env>,
+    pub(crate) replicas: Arc<Replicas>,
+    pub(crate) peers: Arc<Peers>,
+}
+
+pub(crate) struct Search<'a> {
+    locator: &'a Locator,
+    group: Group,
+    /// Whether a follower will do.
+    any_replica: bool,
+    tries: u32,
+    deadline: Option<Instant>,
+    /// The leader, according to the last node that was tried.
+    hint: Option<NodeId>,
+}
+
+impl Search<'_> {
+    pub(crate) fn target(&mut self) -> NodeId {
+        let (Locator { env, replicas, peers }, group) = (self.locator, self.group);
+        if self.any_replica && self.tries == 0 && replicas.raft(group).is_some() {
+            return env.id;
+        }
+        let leader = self.hint.take().or(replicas.leaders.of(group));
+        // Every other try goes round the holders, which hear of a new leader before others do.
+        if let Some(leader) = leader.filter(|&id| self.tries.is_multiple_of(2) && peers.is_up(id)) {
+            return leader;
+        }
+        let holders = self.locator.reachable_holders(group);
+        let turn = (self.tries / 2) as usize % holders.len().max(1);
+        holders.get(turn).copied().or(leader).unwrap_or(env.id)
+    }
+
+    /// Waits for the next try, unless there is no point in one.
+    pub(crate) async fn again(&mut self, tried: NodeId, refusal: Refusal) -> Result<()> {
+        let Locator { env, peers, .. } = self.locator;
+        self.hint = match refusal {
+            Refusal::Failed(error) => return Err(error),
+            Refusal::Elsewhere(hint) => hint.filter(|&hint| hint != tried && peers.is_up(hint)),
+        };
+        let deadline = *self.deadline.get_or_insert_with(give_up_at);
+        if Instant::now() >= deadline || env.life.stopped.is_cancelled() {
+            return Err(Error::Unavailable(self.locator.why_unavailable(self.group)));
+        }
+        self.tries += 1;
+        if self.hint.is_some() {
+            self.tries += self.tries % 2;
+        }
+        if self.tries > 2 {
+            sleep(Duration::from_millis(self.tries.min(20).into())).await;
+        }
+        Ok(())
+    }
+}
+
+impl Locator {
+    pub(crate) fn search(&self, group: Group, any_replica: bool) -> Search<'_> {
+        Search { locator: self, group, any_replica, tries: 0, deadline: None, hint: None }
+    }
+
+    pub(crate) fn reachable_holders(&self, group: Group) -> Vec<NodeId> {
+        let meta = self.replicas.meta.read();
+        let holders = meta.roster.placements.get(&group).into_iter().flat_map(|p| &p.holders);
+        holders.copied().filter(|&id| self.peers.is_up(id)).collect()
+    }
+
+    /// The leader of a group, if one is known and can be reached.
+    pub(crate) fn reachable_leader(&self, group: Group) -> Option<NodeId> {
+        self.replicas.leaders.of(group).filter(|&id| self.peers.is_up(id))
+    }
+
+    pub(crate) fn reaches_meta(&self) -> bool {
+        self.reachable_leader(Group::Meta)
+            .is_some_and(|leader| leader != self.env.id || self.replicas.meta_raft.status().leading)
+    }
+
+    /// Makes a call that changes nothing, and so can be made again if it gets no reply.
+    pub(crate) async fn read_call<C: Call>(
+        &self,
+        to: NodeId,
+        call: C,
+        patience: Duration,
+    ) -> Result<C::Reply, Refusal> {
+        self.peers
+            .call(to, Lane::Requests, call, patience)
+            .await
+            .map_err(|_| Refusal::Elsewhere(None))
+    }
+
+    pub(crate) async fn write_call<C: Call>(
+        &self,
+        to: NodeId,
+        call: C,
+    ) -> Result<C::Reply, Refusal> {
+        self.peers.call(to, Lane::Requests, call, WRITE_CALL).await.map_err(|undelivered| {
+            if undelivered == Undelivered::NotSent {
+                return Refusal::Elsewhere(None);
+            }
+            let name = self.replicas.meta.read().roster.name(to);
+            Error::Unknown(format!("{name} took it, and then stopped answering")).into()
+        })
+    }
+
+    /// Why a request found nobody to answer for a group.
+    pub(crate) fn why_unavailable(&self, group: Group) -> String {
+        if self.env.life.stopped.is_cancelled() {
+            return format!("{} is stopping", self.env.name());
+        }
+        let why =
+            why_no_leader(&self.replicas.meta.read().roster, group, |id| self.peers.is_up(id));
+        format!("{group} has no leader: {why}")
+    }
+
+    /// A group most of whose voters cannot be reached from here; meta, if that is one.
+    pub(crate) fn group_without_quorum(&self) -> Option<Group> {
+        let meta = self.replicas.meta.read();
+        [Group::Meta].into_iter().chain(self.env.groups()).find(|&group| {
+            let voters = voters(&meta.roster, group);
+            voters.iter().filter(|&&id| self.peers.is_up(id)).count() * 2 <= voters.len()
+        })
+    }
+}
+
+fn voters(roster: &Roster, group: Group) -> &[NodeId] {
+    roster.placements.get(&group).map_or(&[], |placement| &placement.placed)
+}
+
+/// Why a group has no leader, given which nodes answer.
+pub(crate) fn why_no_leader(
+    roster: &Roster,
+    group: Group,
+    is_up: impl Fn(NodeId) -> bool,
+) -> String {
+    let voters = voters(roster, group);
+    let mut down: Vec<_> =
+        voters.iter().filter(|&&id| !is_up(id)).map(|&id| roster.name(id)).collect();
+    down.sort();
+    match down.len() {
+        lost if lost * 2 < voters.len() => "an election is under way".into(),
+        0 => "this node has not heard from its cluster yet".into(),
+        1 => format!("{} is down or cut off", list(down)),
+        _ => format!("{} are down or cut off", list(down)),
+    }
+}
+
+/// `a`, `a and b`, or `a, b and c`.
+pub(crate) fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    match items.split_last() {
+        Some((last, [])) => last.clone(),
+        Some((last, others)) => format!("{} and {last}", others.join(", ")),
+        None => String::new(),
+    }
+}

@@ -1,0 +1,73 @@
+//! Commits to a shard, or reads from it, wherever it is.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_core::meta::Group;
+use asof_core::shard::{Answer, Command, Reply};
+use asof_core::{NodeId, Result, ShardId};
+use asof_format::peer::{Read, ReadConsistency, Refusal, Submit};
+
+use super::local::LocalShards;
+use super::search::Locator;
+use crate::env::PATIENCE;
+use crate::state::Floor;
+
+/// A read at a closed epoch moves on to another replica after this long.
+const SNAPSHOT_CALL: Duration = Duration::from_secs(2);
+
+pub(crate) struct ShardClient {
+    pub(crate) locator: Arc<Locator>,
+    pub(crate) local: LocalShards,
+}
+
+impl ShardClient {
+    pub(crate) fn floor(&self) -> &Floor {
+        self.locator.replicas.proposer.floor()
+    }
+
+    pub(crate) async fn submit(&self, shard: ShardId, command: Command) -> Result<Reply> {
+        let (env, mut search) =
+            (&self.locator.env, self.locator.search(Group::Shard(shard), false));
+        loop {
+            let to = search.target();
+            let answer = if to == env.id {
+                self.local.submit(shard, &command).await
+            } else {
+                let (floor, version) = (self.floor().get(), env.version());
+                let call = Submit { shard, floor, command: command.clone(), version };
+                self.floor().detach(Box::pin(self.locator.write_call(to, call)).await.flatten())
+            };
+            match answer {
+                Ok(reply) => return Ok(reply),
+                Err(refusal) => Box::pin(search.again(to, refusal)).await?,
+            }
+        }
+    }
+
+    /// Asks the shard's leader for the latest state, and otherwise the nearest replica.
+    pub(crate) async fn read(&self, read: Read) -> Result<Answer> {
+        let any_replica = !matches!(read.consistency, ReadConsistency::Latest);
+        let mut search = self.locator.search(Group::Shard(read.shard), any_replica);
+        let patience = if any_replica { SNAPSHOT_CALL } else { PATIENCE };
+        loop {
+            let to = search.target();
+            match self.read_from(to, &read, patience).await {
+                Ok(answer) => return Ok(answer),
+                Err(refusal) => search.again(to, refusal).await?,
+            }
+        }
+    }
+
+    pub(crate) async fn read_from(
+        &self,
+        node: NodeId,
+        read: &Read,
+        patience: Duration,
+    ) -> Result<Answer, Refusal> {
+        if node == self.locator.env.id {
+            return self.local.read(read).await;
+        }
+        self.floor().detach(Box::pin(self.locator.read_call(node, read.clone(), patience)).await?)
+    }
+}

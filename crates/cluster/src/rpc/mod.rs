@@ -1,0 +1,9 @@
+//! Links to the other nodes, and typed calls over them. It knows nothing of Raft.
+
+mod identity;
+mod link;
+mod peers;
+
+pub(crate) use identity::{PeerIdentity, agree, write_agreed};
+pub(crate) use link::{Caller, Link, MESSAGE_BYTES, NoLink, Undelivered};
+pub(crate) use peers::{Contact, Lane, PING_EVERY, Peers, REDIAL};

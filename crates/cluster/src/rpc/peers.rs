@@ -1,0 +1,288 @@
+//! The peers of a node, and its links to each.
+//!
+//! A node keeps three links to each peer, so that a large entry delays neither a heartbeat nor a
+//! small request. It pings over one of them; if a ping goes unanswered it cuts all three. That
+//! fails the calls under way as *lost*, and later ones at once as *not sent*, which is safe to retry
+//! elsewhere. So one frozen node holds up nobody for long.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asof_api::peer::Chunk;
+use asof_core::{FormatVersion, NodeId, WallTime};
+use asof_format::log::Vote;
+use asof_format::peer::{Call, CheckpointOffer, Farewell, Ping, Pong};
+use bytes::Bytes;
+use futures_util::future::{join_all, select_all, try_join3};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, Semaphore, mpsc};
+use tokio::time::Instant;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+
+use super::identity::PeerIdentity;
+use super::link::{Caller, Link, NoLink, Undelivered};
+use crate::env::Env;
+
+pub(crate) const PING_EVERY: Duration = Duration::from_millis(500);
+const PING_PATIENCE: Duration = Duration::from_secs(2);
+pub(crate) const REDIAL: Duration = Duration::from_millis(250);
+/// How many checkpoints a node sends at a time.
+const TRANSFERS: usize = 2;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Lane {
+    /// Pings, heartbeats and votes.
+    Control,
+    /// Log entries.
+    Log,
+    /// Clients' requests.
+    Requests,
+}
+
+/// What is known of a peer that answers.
+#[derive(Clone, Debug)]
+pub(crate) struct Contact {
+    pub(crate) since: Instant,
+    pub(crate) pong: Pong,
+    /// How far its wall clock is ahead of ours.
+    pub(crate) skew_ms: i64,
+}
+
+struct Peer {
+    address: Mutex<String>,
+    links: RwLock<Option<Arc<[Link; 3]>>>,
+    contact: Mutex<Result<Contact, NoLink>>,
+    /// What its wall clock last showed, and when. It is kept while the peer is down.
+    clock: Mutex<Option<(WallTime, Instant)>>,
+    redial: Notify,
+    forgotten: CancellationToken,
+}
+
+pub(crate) struct Peers {
+    env: Arc<Env>,
+    peers: RwLock<BTreeMap<NodeId, Arc<Peer>>>,
+    /// Signalled after each pong.
+    pub(crate) heard: Notify,
+    transfers: Semaphore,
+}
+
+impl Peers {
+    pub(crate) fn new(env: Arc<Env>) -> Arc<Self> {
+        let (peers, heard) = Default::default();
+        Arc::new(Self { env, peers, heard, transfers: Semaphore::new(TRANSFERS) })
+    }
+
+    pub(crate) fn caller(&self) -> Caller {
+        let Env { id, admission, options, .. } = &*self.env;
+        let (cluster, address) = (Some(admission.cluster), options.address.clone());
+        let identity = PeerIdentity { cluster, node: *id, address };
+        Caller { identity, oldest: self.env.version(), dialer: options.dialer.clone() }
+    }
+
+    /// Starts keeping links to a node, unless it is known. Only `current` moves a known one.
+    pub(crate) fn learn(self: &Arc<Self>, id: NodeId, address: &str, current: bool) {
+        if id == self.env.id {
+            return;
+        }
+        let mut peers = self.peers.write();
+        let peer = peers.entry(id).or_insert_with(|| {
+            let peer = Arc::new(Peer {
+                address: Mutex::new(address.into()),
+                links: RwLock::default(),
+                contact: Mutex::new(Err(NoLink::Unreachable("it has not answered yet".into()))),
+                clock: Mutex::default(),
+                redial: Notify::new(),
+                forgotten: self.env.life.stopped.child_token(),
+            });
+            tokio::spawn(self.clone().keep_in_touch(id, peer.clone()));
+            peer
+        });
+        if current {
+            address.clone_into(&mut peer.address.lock());
+            peer.redial.notify_one();
+        }
+    }
+
+    /// Forgets the nodes that are neither wanted nor answering.
+    pub(crate) fn prune(&self, wanted: impl Fn(NodeId) -> bool) {
+        self.peers.write().retain(|&id, peer| {
+            let keep = wanted(id) || peer.contact.lock().is_ok();
+            if !keep {
+                peer.forgotten.cancel();
+            }
+            keep
+        });
+        self.compare_clocks();
+    }
+
+    fn compare_clocks(&self) {
+        self.env.wall.follow(self.peers.read().values().filter_map(|peer| *peer.clock.lock()));
+    }
+
+    fn peer(&self, id: NodeId) -> Option<Arc<Peer>> {
+        self.peers.read().get(&id).cloned()
+    }
+
+    pub(crate) fn contact(&self, id: NodeId) -> Result<Contact, NoLink> {
+        let unknown = || Err(NoLink::Unreachable("its address is not known".into()));
+        self.peer(id).map_or_else(unknown, |peer| peer.contact.lock().clone())
+    }
+
+    pub(crate) fn contacts(&self) -> Vec<Contact> {
+        self.peers.read().values().filter_map(|peer| peer.contact.lock().clone().ok()).collect()
+    }
+
+    /// Whether `id` is this node, or one that it has links to.
+    pub(crate) fn is_up(&self, id: NodeId) -> bool {
+        id == self.env.id || self.links(id).is_some()
+    }
+
+    fn links(&self, id: NodeId) -> Option<Arc<[Link; 3]>> {
+        self.peers.read().get(&id)?.links.read().clone()
+    }
+
+    /// The newest format that a peer knows, if there are links to it.
+    pub(crate) fn version_of(&self, id: NodeId) -> Option<FormatVersion> {
+        Some(self.links(id)?[Lane::Control as usize].version)
+    }
+
+    pub(crate) async fn call<C: Call>(
+        &self,
+        to: NodeId,
+        lane: Lane,
+        call: C,
+        patience: Duration,
+    ) -> Result<C::Reply, Undelivered> {
+        self.links(to).ok_or(Undelivered::NotSent)?[lane as usize].call(call, patience).await
+    }
+
+    /// Calls all peers at once, and gives the replies that come in time.
+    pub(crate) async fn call_all<C: Call>(
+        &self,
+        call: impl Fn() -> C,
+        patience: Duration,
+    ) -> Vec<(NodeId, C::Reply)> {
+        let ids: Vec<_> = self.peers.read().keys().copied().collect();
+        let calls = ids.iter().map(|&id| self.call(id, Lane::Control, call(), patience));
+        let replies = join_all(calls.collect::<Vec<_>>()).await;
+        ids.into_iter().zip(replies).filter_map(|(id, reply)| Some((id, reply.ok()?))).collect()
+    }
+
+    /// Tells the peers that this node is about to stop, and waits until they have done with it.
+    /// They could never learn the outcome of a write that is on its way when it stops.
+    pub(crate) async fn say_farewell(&self, patience: Duration) {
+        self.call_all(|| Farewell, patience).await;
+    }
+
+    /// Sends a peer no more requests of clients, and waits for those that are under way.
+    pub(crate) async fn see_off(&self, id: NodeId) {
+        if let Some(links) = self.links(id) {
+            let calls = &links[Lane::Requests as usize].calls;
+            calls.close();
+            calls.wait().await;
+        }
+    }
+
+    async fn keep_in_touch(self: Arc<Self>, id: NodeId, peer: Arc<Peer>) {
+        let keep = async {
+            loop {
+                let why = self.link_and_ping(id, &peer).await;
+                let was = std::mem::replace(&mut *peer.contact.lock(), Err(why.clone()));
+                let address = peer.address.lock().clone();
+                if was.is_ok()
+                    || (matches!(why, NoLink::Refused(_)) && was.err() != Some(why.clone()))
+                {
+                    tracing::warn!("no link to the node at {address}: {why}");
+                }
+                peer.cut_links();
+                _ = tokio::time::timeout(REDIAL, peer.redial.notified()).await;
+            }
+        };
+        peer.forgotten.run_until_cancelled(keep).await;
+        peer.cut_links();
+    }
+
+    /// Keeps the links to a peer for as long as it answers, and says why it stopped.
+    async fn link_and_ping(&self, id: NodeId, peer: &Peer) -> NoLink {
+        let (address, caller) = (peer.address.lock().clone(), self.caller());
+        let open = || Link::open(&caller, &address, Some(id));
+        let links = match try_join3(open(), open(), open()).await {
+            Ok(links) => Arc::<[Link; 3]>::new(links.into()),
+            Err(why) => return why,
+        };
+        *peer.links.write() = Some(links.clone());
+        let since = Instant::now();
+        let ping = async {
+            let control = &links[Lane::Control as usize];
+            loop {
+                let (sent, sent_at) = (self.env.wall.own(), Instant::now());
+                let Ok(pong) = control.call(Ping, PING_PATIENCE).await else {
+                    return;
+                };
+                if pong.willing {
+                    // A farewell that came late was from before the peer's restart.
+                    links[Lane::Requests as usize].calls.reopen();
+                }
+                let skew_ms = pong.now.0.saturating_sub(sent.0.midpoint(self.env.wall.own().0));
+                // It read its clock no earlier than this, so a slow reply never makes it look behind.
+                *peer.clock.lock() = Some((pong.now, sent_at));
+                self.compare_clocks();
+                *peer.contact.lock() = Ok(Contact { since, pong, skew_ms });
+                self.heard.notify_one();
+                tokio::time::sleep(PING_EVERY).await;
+            }
+        };
+        tokio::select! {
+            () = ping => NoLink::Unreachable("it stopped answering".into()),
+            _ = select_all(links.iter().map(|link| Box::pin(link.broken()))) => {
+                NoLink::Unreachable("the connection ended".into())
+            }
+        }
+    }
+
+    /// Streams a checkpoint to a replica, and gives the vote that it answers with. There is no
+    /// deadline: it takes as long as the data needs, and fails when the peer stops answering.
+    pub(crate) async fn send_checkpoint(
+        &self,
+        to: NodeId,
+        offer: CheckpointOffer,
+        chunks: Box<dyn Iterator<Item = io::Result<Bytes>> + Send>,
+    ) -> io::Result<Vote> {
+        let _turn = self.transfers.acquire().await.map_err(io::Error::other)?;
+        let (Some(peer), Some(links)) = (self.peer(to), self.links(to)) else {
+            return Err(io::Error::other(Undelivered::NotSent));
+        };
+        let address = peer.address.lock().clone();
+        let (caller, version) = (self.caller(), links[Lane::Control as usize].version);
+        let offer = asof_format::encode(&offer, version)?.into();
+        let (sender, outgoing) = mpsc::channel(2);
+        tokio::task::spawn_blocking(move || {
+            let chunks = chunks.filter(|chunk| !chunk.as_ref().is_ok_and(Bytes::is_empty));
+            for chunk in [Ok(offer)].into_iter().chain(chunks).chain([Ok(Bytes::new())]) {
+                sender.blocking_send(Chunk { payload: chunk.ok()? }).ok()?;
+            }
+            Some(())
+        });
+        let send = async {
+            let mut client = caller.connect(&address).await.map_err(io::Error::other)?;
+            let request = caller.request(Some(to), ReceiverStream::new(outgoing));
+            let reply = client.checkpoint(request).await.map_err(io::Error::other)?;
+            Ok(asof_format::decode(&reply.into_inner().payload, version)?)
+        };
+        tokio::select! {
+            vote = send => vote,
+            () = links[Lane::Control as usize].broken() => Err(io::Error::other(Undelivered::Lost)),
+        }
+    }
+}
+
+impl Peer {
+    fn cut_links(&self) {
+        if let Some(links) = self.links.write().take() {
+            links.iter().for_each(Link::cut);
+        }
+    }
+}

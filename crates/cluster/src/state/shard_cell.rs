@@ -1,0 +1,267 @@
+//! A shard as a node holds it: behind a lock, with figures and progress that can be read without.
+
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use asof_core::shard::{Command, Entry, Reply, Shard, Usage};
+use asof_core::{CacheId, Epoch, ShardId, WallTime};
+use parking_lot::Mutex;
+use tokio::sync::{MutexGuard, watch};
+
+use super::floor::Floor;
+
+/// An entry with more operations is applied on a thread of its own, so that heartbeats go on.
+const MANY_OPS: usize = 2_000;
+
+/// What the shards of a node keep current together.
+#[derive(Default)]
+pub(crate) struct Totals {
+    pub(crate) floor: Floor,
+    /// The memory of them all.
+    pub(crate) bytes: AtomicU64,
+}
+
+/// Shared by the shards of a joint write, and raised by the first that applies its part. From then
+/// on the others must not be read until they have applied theirs.
+#[derive(Clone, Default)]
+pub(crate) struct Fence(Arc<AtomicBool>);
+
+struct Guarded {
+    shard: Shard,
+    /// The fence of the next entry, if that is part of a joint write.
+    fence: Option<Fence>,
+}
+
+/// What others wait for in a shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Progress {
+    pub(crate) closed: Epoch,
+    /// The index of its retention.
+    pub(crate) retention: u64,
+    /// Counts the entries that may have released locks.
+    pub(crate) unlocks: u64,
+}
+
+/// A shard's figures, which can be read while it is busy.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Summary {
+    pub(crate) write_time: Epoch,
+    pub(crate) usage: Vec<(CacheId, Usage)>,
+    /// The memory of prepared batches.
+    pub(crate) prepared: u64,
+    bytes: u64,
+    /// What the cell last sent, so that a write need not take that lock too.
+    progress: Progress,
+}
+
+/// This node's copy of a shard.
+pub(crate) struct ShardCell {
+    pub(crate) id: ShardId,
+    /// A fair lock that does not block a thread, so a long entry holds up only its own shard.
+    shard: tokio::sync::Mutex<Guarded>,
+    progress: watch::Sender<Progress>,
+    summary: Mutex<Summary>,
+    totals: Arc<Totals>,
+    /// Whether commands may bypass the log.
+    direct: AtomicBool,
+}
+
+/// A locked shard. What has changed is published as it is let go.
+pub(crate) struct ShardGuard<'a> {
+    cell: &'a ShardCell,
+    guarded: MutexGuard<'a, Guarded>,
+    changed: bool,
+    /// Whether a batch may have let go of its locks.
+    unlocked: bool,
+}
+
+impl ShardCell {
+    pub(crate) fn new(id: ShardId, totals: Arc<Totals>) -> Self {
+        let shard = Guarded { shard: Shard::new(id, fastrand::u64(..)), fence: None }.into();
+        Self {
+            id,
+            shard,
+            progress: watch::Sender::default(),
+            summary: Mutex::default(),
+            totals,
+            direct: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) async fn lock(&self) -> ShardGuard<'_> {
+        self.guard(self.shard.lock().await)
+    }
+
+    pub(crate) fn try_lock(&self) -> Option<ShardGuard<'_>> {
+        Some(self.guard(self.shard.try_lock().ok()?))
+    }
+
+    fn guard<'a>(&'a self, guarded: MutexGuard<'a, Guarded>) -> ShardGuard<'a> {
+        ShardGuard { cell: self, guarded, changed: false, unlocked: false }
+    }
+
+    pub(crate) fn summary(&self) -> Summary {
+        self.summary.lock().clone()
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.summary.lock().bytes
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        *self.progress.borrow()
+    }
+
+    pub(crate) async fn until(&self, holds: impl Fn(&Progress) -> bool) {
+        _ = self.progress.subscribe().wait_for(holds).await;
+    }
+
+    /// Asked with the shard locked, the answer holds until it is let go: the checkpoint that a
+    /// second member starts from is taken under that lock too, and only after this has turned false.
+    pub(crate) fn is_direct(&self) -> bool {
+        self.direct.load(SeqCst)
+    }
+
+    pub(crate) fn set_direct(&self, direct: bool) {
+        self.direct.store(direct, SeqCst);
+    }
+
+    /// Applies an entry of the log.
+    pub(crate) async fn apply(self: &Arc<Self>, entry: Arc<Entry>) -> io::Result<Vec<Reply>> {
+        self.work(is_long(&entry), move |shard| shard.apply(&entry)).await
+    }
+
+    /// Applies an entry that is in no log, if that is still allowed.
+    pub(crate) async fn apply_directly(
+        self: &Arc<Self>,
+        entry: Entry,
+    ) -> io::Result<Option<Vec<Reply>>> {
+        let is_long = is_long(&entry);
+        self.work(is_long, move |shard| shard.cell.is_direct().then(|| shard.apply(&entry))).await
+    }
+
+    async fn work<T: Send + 'static>(
+        self: &Arc<Self>,
+        is_long: bool,
+        work: impl FnOnce(&mut ShardGuard) -> T + Send + 'static,
+    ) -> io::Result<T> {
+        if !is_long {
+            return Ok(work(&mut self.lock().await));
+        }
+        let cell = self.clone();
+        let work = move || work(&mut cell.guard(cell.shard.blocking_lock()));
+        Ok(tokio::task::spawn_blocking(work).await?)
+    }
+
+    pub(crate) async fn replace(&self, shard: Shard) {
+        let mut guard = self.lock().await;
+        let old = std::mem::replace(&mut *guard, shard);
+        (guard.changed, guard.unlocked) = (true, true);
+        tokio::task::spawn_blocking(move || drop(old));
+    }
+}
+
+/// Whether applying an entry can take long. How large a batch a commit stands for is not known.
+fn is_long(entry: &Entry) -> bool {
+    entry.commands.iter().any(|command| match command {
+        Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len() > MANY_OPS,
+        Command::Decide { .. } | Command::Commit { .. } => true,
+        _ => false,
+    })
+}
+
+impl Drop for ShardCell {
+    fn drop(&mut self) {
+        self.totals.bytes.fetch_sub(self.summary.get_mut().bytes, Relaxed);
+    }
+}
+
+impl ShardGuard<'_> {
+    pub(crate) fn set_fence(&mut self, fence: Fence) {
+        self.guarded.fence = Some(fence);
+    }
+
+    /// Whether another shard already shows its part of a write that this one has yet to apply.
+    pub(crate) fn is_fenced(&self) -> bool {
+        self.guarded.fence.as_ref().is_some_and(|fence| fence.0.load(SeqCst))
+    }
+
+    pub(crate) fn apply(&mut self, entry: &Entry) -> Vec<Reply> {
+        self.changed = true;
+        if let Some(fence) = self.guarded.fence.take() {
+            fence.0.store(true, SeqCst);
+            self.unlocked = true;
+        }
+        self.unlocked |= entry.commands.iter().any(|command| {
+            matches!(
+                command,
+                Command::Decide { .. } | Command::Commit { .. } | Command::Abort { .. }
+            )
+        });
+        self.guarded.shard.apply(entry)
+    }
+
+    pub(crate) fn put(
+        &mut self,
+        cache: CacheId,
+        key: &[u8],
+        value: &[u8],
+        now: WallTime,
+        floor: Epoch,
+    ) -> bool {
+        self.changed = true;
+        self.guarded.shard.put(cache, key, value, now, floor)
+    }
+
+    pub(crate) fn sweep(&mut self) -> bool {
+        self.changed = true;
+        self.guarded.shard.sweep()
+    }
+
+    fn publish(&self) {
+        let (cell, shard) = (self.cell, &self.guarded.shard);
+        cell.totals.floor.raise(shard.write_time());
+        let mut summary = cell.summary.lock();
+        summary.write_time = shard.write_time();
+        summary.usage.clear();
+        summary.usage.extend(shard.usage());
+        summary.prepared = shard.prepared_bytes();
+        let bytes =
+            summary.prepared + summary.usage.iter().map(|(_, cache)| cache.bytes()).sum::<u64>();
+        cell.totals.bytes.fetch_add(bytes.wrapping_sub(summary.bytes), Relaxed);
+        summary.bytes = bytes;
+
+        let unlocks = summary.progress.unlocks + u64::from(self.unlocked);
+        let progress =
+            Progress { closed: shard.closed(), retention: shard.retention().index, unlocks };
+        if std::mem::replace(&mut summary.progress, progress) != progress {
+            cell.progress.send_replace(progress);
+        }
+    }
+}
+
+impl Drop for ShardGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.changed {
+            self.publish();
+        }
+    }
+}
+
+impl Deref for ShardGuard<'_> {
+    type Target = Shard;
+
+    fn deref(&self) -> &Shard {
+        &self.guarded.shard
+    }
+}
+
+impl DerefMut for ShardGuard<'_> {
+    fn deref_mut(&mut self) -> &mut Shard {
+        &mut self.guarded.shard
+    }
+}

@@ -1,0 +1,177 @@
+//! A group's checkpoint file.
+//!
+//! It is `asofckpt`, the format as 4 bytes, and then frames of `length (4), CRC-32 (4), bytes`, all
+//! little-endian. The first frame names the group and how much of the log the file stands for, the
+//! next ones are the state machine's chunks, and an empty one ends the file.
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use asof_core::FormatVersion;
+use asof_core::meta::Group;
+use asof_format::log::{Coverage, end};
+use parking_lot::Mutex;
+
+use super::files::{damaged, naming, rename_durably, unreadable};
+use super::identity::IdentityFile;
+
+const MAGIC: &[u8; 8] = b"asofckpt";
+const DRAFT: &str = "draft";
+/// Syncing as it goes keeps one large flush from holding up the log's.
+const SYNC_EVERY: usize = 1 << 20;
+
+/// Makes the folder of checkpoints, and clears it of the drafts of an earlier run.
+pub(super) fn prepare(folder: &Path) -> io::Result<()> {
+    fs::create_dir_all(folder).map_err(|error| naming(folder, error))?;
+    for file in fs::read_dir(folder)? {
+        let path = file?.path();
+        if path.extension().is_some_and(|extension| extension == DRAFT) {
+            fs::remove_file(&path).map_err(|error| naming(&path, error))?;
+        }
+    }
+    Ok(())
+}
+
+pub(crate) struct CheckpointFile {
+    path: PathBuf,
+    group: Group,
+    identity: Arc<IdentityFile>,
+    /// How many entries the file stands for; `u64::MAX` once retired, so that no draft replaces it.
+    covers: Mutex<u64>,
+}
+
+/// A checkpoint that is being written. Unless it is adopted, it is deleted.
+pub(crate) struct Draft {
+    path: PathBuf,
+    file: File,
+    covers: u64,
+    unsynced: usize,
+}
+
+impl CheckpointFile {
+    pub(super) fn new(folder: &Path, group: Group, identity: Arc<IdentityFile>) -> Self {
+        let name = format!("{group}.checkpoint").replace(' ', "-");
+        Self { path: folder.join(name), group, identity, covers: Mutex::new(0) }
+    }
+
+    /// How many entries it stands for. While a draft is being adopted, none are promised.
+    pub(crate) fn covers(&self) -> u64 {
+        self.covers.try_lock().map_or(0, |covers| *covers)
+    }
+
+    /// Reads the file, which must stand for at least the `needed` entries that the log has purged.
+    /// `build` makes the state of the chunks.
+    pub(crate) fn load<T>(
+        &self,
+        needed: u64,
+        build: impl FnOnce(
+            FormatVersion,
+            &mut dyn Iterator<Item = io::Result<Vec<u8>>>,
+        ) -> io::Result<T>,
+    ) -> io::Result<Option<(Coverage, T)>> {
+        let unreadable = |error: io::Error| unreadable(&self.path, error);
+        let mut file = match File::open(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && needed == 0 => {
+                return Ok(None);
+            }
+            file => BufReader::new(file.map_err(unreadable)?),
+        };
+        if &read_array(&mut file).map_err(unreadable)? != MAGIC {
+            return Err(damaged(&self.path, "it is no checkpoint"));
+        }
+        let version = FormatVersion(u32::from_le_bytes(read_array(&mut file).map_err(unreadable)?));
+        version.known().map_err(|error| naming(&self.path, error))?;
+
+        let mut frames = std::iter::from_fn(|| read_frame(&mut file).transpose());
+        let head = frames.next().transpose().map_err(unreadable)?.unwrap_or_default();
+        let (group, coverage): (Group, Coverage) =
+            asof_format::decode(&head, version).map_err(|error| damaged(&self.path, error))?;
+        if group != self.group {
+            return Err(damaged(&self.path, format!("it belongs to {group}")));
+        }
+        let state = build(version, &mut frames).map_err(unreadable)?;
+        if end(coverage.applied) < needed {
+            return Err(damaged(&self.path, "it is older than the start of the log"));
+        }
+        *self.covers.lock() = end(coverage.applied);
+        Ok(Some((coverage, state)))
+    }
+
+    pub(crate) fn draft(&self, coverage: &Coverage, version: FormatVersion) -> io::Result<Draft> {
+        self.identity.raise_format(version)?;
+        let path = self.path.with_extension(format!("{:08x}.{DRAFT}", fastrand::u32(..)));
+        let file = File::create_new(&path).map_err(|error| naming(&path, error))?;
+        let mut draft = Draft { path, file, covers: end(coverage.applied), unsynced: 0 };
+        draft.file.write_all(&[&MAGIC[..], &version.0.to_le_bytes()].concat())?;
+        draft.push(&asof_format::encode(&(self.group, coverage), version)?)?;
+        Ok(draft)
+    }
+
+    /// Makes a finished draft the checkpoint, unless the one in place is newer.
+    pub(crate) fn adopt(&self, draft: Draft) -> io::Result<()> {
+        let mut covers = self.covers.lock();
+        if draft.covers > *covers {
+            rename_durably(&draft.path, &self.path).map_err(|error| naming(&self.path, error))?;
+            *covers = draft.covers;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn retire(&self) -> io::Result<()> {
+        *self.covers.lock() = u64::MAX;
+        match fs::remove_file(&self.path) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(naming(&self.path, error)),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Draft {
+    pub(crate) fn push(&mut self, chunk: &[u8]) -> io::Result<()> {
+        if chunk.is_empty() {
+            return Ok(());
+        }
+        let length = u32::try_from(chunk.len()).map_err(io::Error::other)?;
+        self.file
+            .write_all([length, crc32fast::hash(chunk)].map(u32::to_le_bytes).as_flattened())?;
+        self.file.write_all(chunk)?;
+        self.unsynced += chunk.len();
+        if self.unsynced >= SYNC_EVERY {
+            self.unsynced = 0;
+            self.file.sync_data()?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn finish(&mut self) -> io::Result<()> {
+        self.file.write_all(&[0; 8])?;
+        self.file.sync_all()
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.path);
+    }
+}
+
+fn read_array<const N: usize>(file: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    file.read_exact(&mut bytes).map(|()| bytes)
+}
+
+/// The next frame, or `None` for the empty one that ends the file.
+fn read_frame(file: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
+    let length = u32::from_le_bytes(read_array(file)?);
+    let checksum = u32::from_le_bytes(read_array(file)?);
+    let mut frame = Vec::with_capacity((length as usize).min(2 * SYNC_EVERY));
+    if file.take(length.into()).read_to_end(&mut frame)? < length as usize {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    if crc32fast::hash(&frame) != checksum {
+        return Err(io::Error::other("a checksum is wrong"));
+    }
+    Ok((length > 0).then_some(frame))
+}

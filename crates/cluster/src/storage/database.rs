@@ -1,0 +1,106 @@
+//! The fjall database that holds the logs of all groups.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
+
+use fjall::config::FilterPolicy;
+use fjall::{AbstractTree, Keyspace, KeyspaceCreateOptions, PersistMode, Slice};
+
+use super::records::RawKey;
+
+const MEMTABLE_BYTES: u64 = 4 << 20;
+/// Each commit to an oversize memtable puts a message in the queue of fjall's worker, which holds
+/// 1,000. The worker also sends to that queue, and would wait for ever if it were full.
+const MOST_OVERSIZE_COMMITS: u32 = 256;
+
+/// The values of a batch; `None` deletes. fjall gives no order to two writes of a key in one batch.
+pub(super) type Batch = BTreeMap<RawKey, Option<Slice>>;
+
+pub(super) struct Database {
+    database: fjall::Database,
+    pub(super) log: Keyspace,
+    oversize_commits: AtomicU32,
+}
+
+impl Database {
+    pub(super) fn open(path: &Path) -> fjall::Result<Self> {
+        // A log is written once and hardly ever read, so it gets little memory and no filters.
+        let database =
+            fjall::Database::builder(path).cache_size(1 << 20).worker_threads(1).open()?;
+        let options = || {
+            KeyspaceCreateOptions::default()
+                .max_memtable_size(MEMTABLE_BYTES)
+                .filter_policy(FilterPolicy::disabled())
+        };
+        let log = database.keyspace("log", options)?;
+        Ok(Self { database, log, oversize_commits: 0.into() })
+    }
+
+    pub(super) fn commit(&self, batch: &Batch, sync: bool) -> fjall::Result<()> {
+        self.let_the_worker_catch_up()?;
+        let mode = if sync { PersistMode::SyncData } else { PersistMode::Buffer };
+        let mut writes = self.database.batch().durability(Some(mode));
+        for (key, value) in batch {
+            match value {
+                Some(value) => writes.insert(&self.log, &key[..], value.clone()),
+                None => writes.remove(&self.log, &key[..]),
+            }
+        }
+        writes.commit()
+    }
+
+    fn let_the_worker_catch_up(&self) -> fjall::Result<()> {
+        while self.log.tree.active_memtable().size() > MEMTABLE_BYTES {
+            if self.oversize_commits.load(Relaxed) < MOST_OVERSIZE_COMMITS {
+                self.oversize_commits.fetch_add(1, Relaxed);
+                return Ok(());
+            }
+            // This fails if the worker has died.
+            self.database.persist(PersistMode::Buffer)?;
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.oversize_commits.store(0, Relaxed);
+        Ok(())
+    }
+}
+
+/// Keeps the kind of an error of the system, by which damage is told from other trouble.
+pub(super) fn io_error(error: fjall::Error) -> io::Error {
+    match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error,
+        fjall::Error::Locked => io::ErrorKind::ResourceBusy.into(),
+        error => io::Error::new(io::ErrorKind::InvalidData, format!("{error:?}")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// With no worker, nothing ever takes the messages off the queue.
+    #[test]
+    fn commits_are_held_back_before_they_can_fill_the_queue_of_a_busy_worker() {
+        let folder = tempfile::tempdir().unwrap();
+        drop(Database::open(folder.path()).unwrap());
+        let idle =
+            fjall::Database::builder(folder.path()).worker_threads_unchecked(0).open().unwrap();
+        let log = idle.keyspace("log", KeyspaceCreateOptions::default).unwrap();
+        let database = Database { database: idle, log, oversize_commits: 0.into() };
+        let batch = |bytes| Batch::from([([0; 11], Some(vec![0; bytes].into()))]);
+        database.commit(&batch(MEMTABLE_BYTES as usize + 1), false).unwrap();
+        (0..MOST_OVERSIZE_COMMITS).for_each(|_| database.commit(&batch(1), false).unwrap());
+
+        std::thread::scope(|scope| {
+            let held = scope.spawn(|| {
+                database.commit(&batch(1), false).unwrap();
+                database.log.sealed_memtable_count()
+            });
+            assert_eq!(database.oversize_commits.load(Relaxed), MOST_OVERSIZE_COMMITS);
+            database.log.rotate_memtable().unwrap();
+            assert_eq!(held.join().unwrap(), 1, "it came after the rotation");
+        });
+    }
+}

@@ -1,0 +1,46 @@
+//! Small operations on files, and errors that name the file.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+/// The bytes that this user can still write on the disk of `path`.
+pub(super) fn free_bytes(path: &Path) -> u64 {
+    rustix::fs::statvfs(path).map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+pub(super) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to)?;
+    File::open(to.parent().unwrap_or(to))?.sync_all()
+}
+
+pub(super) fn naming(path: &Path, error: impl Into<io::Error>) -> io::Error {
+    let error = error.into();
+    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+pub(super) fn damaged(path: &Path, why: impl std::fmt::Display) -> io::Error {
+    io::Error::other(format!(
+        "{} is damaged: {why}. The node will not start with less than it acknowledged. If it has \
+         peers, move its folder away and start it again with --join; if not, load a backup into a \
+         new folder",
+        path.display()
+    ))
+}
+
+/// Whether an error in reading a file is the fault of what the file holds, or of its absence. What
+/// the system refuses, for want of space, permission or descriptors, says nothing about the data.
+pub(super) fn is_damage(error: &io::Error) -> bool {
+    use ErrorKind::{InvalidData, NotFound, Other, UnexpectedEof};
+    matches!(error.kind(), InvalidData | NotFound | Other | UnexpectedEof)
+}
+
+/// The error for a file that could not be read. Only for damage does it advise a new folder.
+pub(super) fn unreadable(path: &Path, error: impl Into<io::Error>) -> io::Error {
+    match error.into() {
+        error if !is_damage(&error) => naming(path, error),
+        error if error.kind() == ErrorKind::UnexpectedEof => damaged(path, "it is cut short"),
+        error if error.kind() == ErrorKind::NotFound => damaged(path, "it is missing"),
+        error => damaged(path, error),
+    }
+}

@@ -1,0 +1,69 @@
+//! `node.json`: who the node is, and the format of its folder.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use asof_core::FormatVersion;
+use asof_format::folder::Identity;
+use parking_lot::Mutex;
+use serde::Deserialize;
+
+use super::files::{damaged, naming, rename_durably};
+
+pub(super) const NAME: &str = "node.json";
+pub(super) const DRAFT: &str = "node.json.new";
+
+pub(crate) struct IdentityFile {
+    path: PathBuf,
+    stored: Mutex<Option<Identity>>,
+}
+
+impl IdentityFile {
+    pub(crate) fn open(folder: &Path) -> io::Result<Self> {
+        let path = folder.join(NAME);
+        Ok(Self { stored: read(&path)?.into(), path })
+    }
+
+    pub(crate) fn get(&self) -> Option<Identity> {
+        self.stored.lock().clone()
+    }
+
+    pub(crate) fn save(&self, mut identity: Identity) -> io::Result<()> {
+        let mut stored = self.stored.lock();
+        identity.format = stored.iter().map(|old| old.format).fold(identity.format, Ord::max);
+        let draft = self.path.with_file_name(DRAFT);
+        let write = || {
+            let mut file = File::create(&draft)?;
+            serde_json::to_writer_pretty(&mut file, &identity)?;
+            file.write_all(b"\n")?;
+            file.sync_all()?;
+            rename_durably(&draft, &self.path)
+        };
+        write().map_err(|error| naming(&self.path, error))?;
+        *stored = Some(identity);
+        Ok(())
+    }
+
+    /// Must come before anything of that format is written in the folder. An older release then
+    /// refuses the folder as too new, and does not take it for damaged.
+    pub(super) fn raise_format(&self, format: FormatVersion) -> io::Result<()> {
+        let older = self.stored.lock().as_ref().filter(|old| old.format < format).cloned();
+        older.map_or(Ok(()), |older| self.save(Identity { format, ..older }))
+    }
+}
+
+pub(super) fn read(path: &Path) -> io::Result<Option<Identity>> {
+    #[derive(Deserialize)]
+    struct Format {
+        format: FormatVersion,
+    }
+
+    let text = match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        text => text.map_err(|error| naming(path, error))?,
+    };
+    let Format { format } = serde_json::from_slice(&text).map_err(|error| damaged(path, error))?;
+    format.known().map_err(|error| naming(path, error))?;
+    serde_json::from_slice(&text).map_err(|error| damaged(path, error))
+}

@@ -1,0 +1,29 @@
+//! A durable node's folder.
+//!
+//! ```text
+//! node.json      who the node is, and the version of everything below
+//! lock           held while a node runs here
+//! log/           the Raft logs of all groups, in one fjall database
+//! log.synced     how far that database is known to reach
+//! checkpoints/   a file for each group, which stands for the start of its log
+//! ```
+
+mod checkpoint;
+mod database;
+mod files;
+mod folder;
+#[cfg(test)]
+mod fuzz;
+mod identity;
+mod log_writer;
+mod records;
+mod recovery;
+mod space;
+
+pub(crate) use checkpoint::{CheckpointFile, Draft};
+pub(crate) use folder::{Contents, Folder};
+#[cfg(test)]
+pub(crate) use identity::IdentityFile;
+pub(crate) use log_writer::{Change, LogWriter, Ticket, Urgency};
+pub(crate) use recovery::Recovered;
+pub(crate) use space::DiskSpace;

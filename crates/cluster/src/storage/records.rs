@@ -1,0 +1,99 @@
+//! The keys and values of the log's database, and the mark that is kept beside it.
+//!
+//! A key is `group (2 bytes), kind (1), index (8)`, big-endian, so a group's state sorts before its
+//! entries and those sort by index.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use asof_core::ShardId;
+use asof_core::meta::Group;
+use asof_format::{Decode, Encode, FormatError, FormatVersion};
+
+const META: u16 = 0xFFFE;
+const COUNTS: u16 = 0xFFFF;
+
+pub(super) type RawKey = [u8; 11];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Key {
+    State(Group),
+    Entry(Group, u64),
+    Counts,
+}
+
+/// Reads a value. An entry names its own version, and the other values are the same in all.
+pub(super) fn decode<T: for<'a> Decode<'a>>(value: &[u8]) -> Result<T, FormatError> {
+    asof_format::decode(value, FormatVersion::NEWEST)
+}
+
+pub(super) fn encode(value: &impl Encode) -> Result<fjall::Slice, FormatError> {
+    asof_format::encode(value, FormatVersion::NEWEST).map(Into::into)
+}
+
+impl Key {
+    pub(super) fn encode(self) -> RawKey {
+        let number = |group| match group {
+            Group::Meta => META,
+            Group::Shard(ShardId(shard)) => shard,
+        };
+        let (group, kind, index) = match self {
+            Self::State(group) => (number(group), 0, 0),
+            Self::Entry(group, index) => (number(group), 1, index),
+            Self::Counts => (COUNTS, 0, 0),
+        };
+        let mut key = [kind; 11];
+        key[..2].copy_from_slice(&group.to_be_bytes());
+        key[3..].copy_from_slice(&index.to_be_bytes());
+        key
+    }
+
+    pub(super) fn decode(key: &[u8]) -> Option<Self> {
+        let [high, low, kind, index @ ..] = RawKey::try_from(key).ok()?;
+        let group = match u16::from_be_bytes([high, low]) {
+            COUNTS => None,
+            META => Some(Group::Meta),
+            shard => Some(Group::Shard(ShardId(shard))),
+        };
+        match (group, kind, u64::from_be_bytes(index)) {
+            (None, 0, 0) => Some(Self::Counts),
+            (Some(group), 0, 0) => Some(Self::State(group)),
+            (Some(group), 1, index) => Some(Self::Entry(group, index)),
+            _ => None,
+        }
+    }
+}
+
+/// The number of the last batch that was synced.
+///
+/// fjall takes any record that it cannot parse for the torn end of its journal, and drops all that
+/// follows. The mark tells the two apart. It is written after each sync and before any reply, and
+/// needs no sync of its own: a stale mark is only a weaker bound.
+pub(super) struct Mark(File);
+
+impl Mark {
+    pub(super) fn create(path: &Path) -> io::Result<Self> {
+        let mark = Self(File::create(path)?);
+        mark.set(0)?;
+        mark.0.sync_all()?;
+        Ok(mark)
+    }
+
+    pub(super) fn open(path: &Path) -> io::Result<(Self, u64)> {
+        let file = File::options().read(true).write(true).open(path)?;
+        let (mut batches, mut checksum) = ([0; 8], [0; 4]);
+        file.read_exact_at(&mut batches, 0)?;
+        file.read_exact_at(&mut checksum, 8)?;
+        if crc32fast::hash(&batches).to_le_bytes() != checksum {
+            return Err(io::Error::other("its checksum is wrong"));
+        }
+        Ok((Self(file), u64::from_le_bytes(batches)))
+    }
+
+    pub(super) fn set(&self, batches: u64) -> io::Result<()> {
+        let batches = batches.to_le_bytes();
+        self.0.write_all_at(&[&batches[..], &crc32fast::hash(&batches).to_le_bytes()].concat(), 0)
+    }
+}

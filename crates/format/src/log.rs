@@ -1,0 +1,166 @@
+//! The Raft log and its bookkeeping. No type of openraft is in it, so upgrading that changes no byte.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Arc;
+
+use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, FormatVersion, layout};
+use crate::{meta, shard};
+
+/// What an entry takes in memory beside its commands.
+const ENTRY_BYTES: usize = 256;
+
+/// Names a log entry. The order of the fields is the order of recency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LogId {
+    pub term: u64,
+    pub leader: u64,
+    pub index: u64,
+}
+
+/// The index after `id`: how many entries there have been up to it.
+pub fn end(id: Option<LogId>) -> u64 {
+    id.map_or(0, |id| id.index.saturating_add(1))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vote {
+    pub term: u64,
+    pub node: u64,
+    pub committed: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Membership {
+    /// One set of voters, or two while they change.
+    pub voters: Vec<BTreeSet<u64>>,
+    pub learners: Vec<u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub id: LogId,
+    pub payload: Payload,
+}
+
+#[derive(Clone, Debug)]
+pub enum Payload {
+    Blank,
+    Membership(Membership),
+    Proposal(Proposal),
+}
+
+/// Commands for a state machine. They are always written in the version that they were proposed
+/// in, whatever the version of the file or message around them.
+#[derive(Clone)]
+pub struct Proposal {
+    pub version: FormatVersion,
+    pub commands: Commands,
+}
+
+#[derive(Clone)]
+pub enum Commands {
+    Meta(Arc<meta::Entry>),
+    Shard(Arc<shard::Entry>),
+}
+
+/// What a group keeps beside its entries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct GroupState {
+    pub vote: Option<Vote>,
+    pub committed: Option<LogId>,
+    pub purged: Option<LogId>,
+    /// The last entry of a copy that this node once gave up. It still votes for nobody who lacks
+    /// that entry, or a lagging replica could win with the vote of an empty one.
+    pub retired_at: Option<LogId>,
+}
+
+/// Written with every batch of the log's database, so that a batch that goes missing is noticed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LogCounts {
+    pub batches: u64,
+    /// The entries of all groups that are not purged.
+    pub entries: u64,
+}
+
+/// How much of the log a checkpoint stands for.
+#[derive(Clone, Debug)]
+pub struct Coverage {
+    pub applied: Option<LogId>,
+    pub membership_at: Option<LogId>,
+    pub membership: Membership,
+}
+
+layout!(struct LogId { term, leader, index });
+layout!(struct Vote { term, node, committed });
+layout!(struct Membership { voters, learners });
+layout!(struct Entry { id, payload });
+layout!(enum Payload { 0 Blank, 1 Membership(membership), 2 Proposal(proposal) });
+layout!(enum Commands { 0 Meta(entry), 1 Shard(entry) });
+layout!(struct GroupState { vote, committed, purged, retired_at });
+layout!(struct LogCounts { batches, entries });
+layout!(struct Coverage { applied, membership_at, membership });
+
+/// From version 2 on, the version comes first. Version 1 starts with the tag of its commands, which
+/// is 0 or 1, so the first number tells them apart.
+impl Encode for Proposal {
+    fn encode(&self, to: &mut Encoder) -> Result<(), FormatError> {
+        to.require(self.version.0, "such log entries")?;
+        if self.version > FormatVersion::V1 {
+            self.version.encode(to)?;
+        }
+        let around = std::mem::replace(&mut to.version, self.version);
+        let encoded = self.commands.encode(to);
+        to.version = around;
+        encoded
+    }
+}
+
+impl Decode<'_> for Proposal {
+    fn decode(from: &mut Decoder) -> Result<Self, FormatError> {
+        let mut inner = Decoder { version: FormatVersion::V1, rest: from.rest };
+        let first = FormatVersion::decode(from)?;
+        if first > FormatVersion::V1 {
+            inner = Decoder { version: first.known()?, rest: from.rest };
+        }
+        let commands = Commands::decode(&mut inner)?;
+        from.rest = inner.rest;
+        Ok(Self { version: inner.version, commands })
+    }
+}
+
+impl Entry {
+    /// The oldest format that can hold it.
+    pub fn version(&self) -> FormatVersion {
+        match &self.payload {
+            Payload::Proposal(proposal) => proposal.version,
+            _ => FormatVersion::V1,
+        }
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> usize {
+        match &self.payload {
+            Payload::Proposal(Proposal { commands: Commands::Shard(entry), .. }) => {
+                ENTRY_BYTES + entry.commands.iter().map(shard::Command::weight).sum::<usize>()
+            }
+            _ => ENTRY_BYTES,
+        }
+    }
+}
+
+/// openraft prints entries in its diagnostics, and users' data does not belong there.
+impl fmt::Display for Proposal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.commands {
+            Commands::Meta(_) => f.write_str("a meta command"),
+            Commands::Shard(entry) => write!(f, "{} shard commands", entry.commands.len()),
+        }
+    }
+}
+
+impl fmt::Debug for Proposal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,9 @@
+//! Meta's log entries and its checkpoint.
+
+mod checkpoint;
+mod command;
+mod roster;
+
+pub use checkpoint::{CacheEntry, Catalog, Checkpoint, Pin, Timeline};
+pub use command::{Command, Entry, Reply, Target};
+pub use roster::{Group, Member, Placement, Standing};

@@ -1,0 +1,9 @@
+//! What nodes ask of each other. Each call is a type, which names the type of its reply.
+
+mod calls;
+mod raft;
+mod reports;
+
+pub use calls::*;
+pub use raft::{CheckpointOffer, RaftCall, RaftReply};
+pub use reports::{Leadership, Pong, RaftStatus, ReplicaReport, Report};

@@ -1,0 +1,74 @@
+//! What a node tells its peers about itself.
+
+use std::time::Duration;
+
+use asof_types::{CacheId, Epoch, Memory, NodeId, ShardId, Traffic, WallTime};
+
+use crate::codec::layout;
+use crate::meta::Group;
+use crate::shard::Usage;
+
+/// What a node tells each of its peers twice a second.
+#[derive(Clone, Debug, Default)]
+pub struct Pong {
+    /// Its wall clock, uncorrected.
+    pub now: WallTime,
+    /// Whether it can lead a group: it serves, and its disk is not full.
+    pub willing: bool,
+    /// Whether it has links of its own to the caller. A firewall can block one way only.
+    pub linked: bool,
+    /// How many meta entries it has applied.
+    pub meta_applied: u64,
+    /// Whether the caller is a member as of those.
+    pub is_member: bool,
+    /// The groups that it leads.
+    pub leads: Vec<(Group, Leadership)>,
+    /// Whether its wall clock is far ahead, so that it should lead only where nobody else can.
+    pub clock_is_ahead: bool,
+}
+
+/// Who leads a group, as one replica sees it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Leadership {
+    pub term: u64,
+    pub leader: Option<NodeId>,
+}
+
+/// What a node tells for a status.
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    pub memory: Memory,
+    pub traffic: Traffic,
+    pub meta: RaftStatus,
+    pub shards: Vec<ReplicaReport>,
+    /// While it runs the clock: how often it ticks, and how long the last tick's steps took.
+    pub clock: Option<(Duration, [Duration; 3])>,
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ReplicaReport {
+    pub shard: ShardId,
+    pub raft: RaftStatus,
+    pub write_time: Epoch,
+    pub closed: Epoch,
+    pub usage: Vec<(CacheId, Usage)>,
+}
+
+/// A replica's place in its group.
+#[derive(Clone, Debug, Default)]
+pub struct RaftStatus {
+    pub term: u64,
+    /// Whether it leads, and is in touch with a quorum.
+    pub leading: bool,
+    pub voters: Vec<NodeId>,
+    pub learners: Vec<NodeId>,
+    /// How many entries it has applied.
+    pub applied: u64,
+}
+
+layout!(struct Pong { now, willing, linked, meta_applied, is_member, leads, clock_is_ahead hint 2 });
+layout!(struct Leadership { term, leader });
+layout!(struct Report { memory, traffic, meta, shards, clock, problems });
+layout!(struct ReplicaReport { shard, raft, write_time, closed, usage });
+layout!(struct RaftStatus { term, leading, voters, learners, applied });

@@ -1,0 +1,58 @@
+//! What shards must keep: the caches, their horizons and their pins, as one value.
+//!
+//! Meta stamps each retention with its log index, and a shard replaces its own only by one with a
+//! higher index, so a late message can neither bring back a horizon nor take away a pin.
+
+use std::collections::BTreeMap;
+
+use asof_types::{CacheId, CacheSettings, Epoch};
+
+use crate::codec::layout;
+
+/// The caches of a cluster and what is readable in each.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Retention {
+    /// The meta log index at which this was so.
+    pub index: u64,
+    /// Every cache that is live, or dropped but still pinned.
+    pub caches: BTreeMap<CacheId, CacheRetention>,
+}
+
+layout!(struct Retention { index, caches });
+
+/// What is readable in one cache.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct CacheRetention {
+    /// The cache's settings.
+    pub settings: CacheSettings,
+    /// The write-time when it was made. No write to it lands in an earlier epoch.
+    pub created: Epoch,
+    /// The oldest epoch that is readable without a pin.
+    pub horizon: Epoch,
+    /// The pinned epochs, ascending, each once.
+    pub pins: Vec<Epoch>,
+    /// A dropped cache takes no writes, and is readable only at its pins.
+    pub dropped: bool,
+}
+
+layout!(struct CacheRetention { settings, created, horizon, pins, dropped });
+
+impl CacheRetention {
+    /// Whether the versions visible at `epoch` are kept.
+    pub fn covers(&self, epoch: Epoch) -> bool {
+        (!self.dropped && epoch >= self.horizon) || self.pins.binary_search(&epoch).is_ok()
+    }
+}
+
+/// A retention, told as its difference from an earlier one that has the same caches and pins.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Horizons {
+    /// The index of the last retention in which more than horizons changed.
+    pub base: u64,
+    /// The index of the retention that this stands for.
+    pub index: u64,
+    /// The caches whose horizons have ever risen, grouped by horizon.
+    pub raised: BTreeMap<Epoch, Vec<CacheId>>,
+}
+
+layout!(struct Horizons { base, index, raised });

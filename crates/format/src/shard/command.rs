@@ -1,0 +1,174 @@
+//! What a shard's log holds, and what applying it answers.
+
+use std::sync::Arc;
+
+use asof_types::{
+    CacheId, Closed, Committed, Epoch, Error, Op, Outcome, ShardId, Version, WallTime,
+};
+use bytes::Bytes;
+
+use crate::codec::layout;
+use crate::{Horizons, Retention};
+
+/// What an operation takes in memory beside its key and value.
+const OP_BYTES: usize = 160;
+
+/// One log entry: the commands of many callers, applied in order.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Entry {
+    /// The leader's wall time, by which expiry is judged.
+    pub now: WallTime,
+    /// The highest epoch that any of the callers has seen. Write-time is raised to it first.
+    pub floor: Epoch,
+    /// The commands.
+    pub commands: Vec<Command>,
+}
+
+/// Names one attempt at a batch across shards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BatchId(pub u128);
+
+/// Operations on the keys of one cache in one shard: all or nothing, but for the optional ones.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ops {
+    /// The cache.
+    pub cache: CacheId,
+    /// The operations. Each sees what the ones before it did.
+    pub ops: Vec<Op>,
+    /// Whether the reply carries their outcomes.
+    pub return_outcomes: bool,
+}
+
+impl Ops {
+    /// About how much memory they take.
+    pub fn weight(&self) -> usize {
+        self.ops.iter().map(|op| OP_BYTES + op.size()).sum()
+    }
+}
+
+/// A change to a shard.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Applies operations now. Answers `Done`, `Rejected`, `Locked` or `NoCache`.
+    Write(Ops),
+    /// Checks operations and locks their keys, to be committed later. Answers as `Write` does.
+    Prepare { batch: BatchId, home: ShardId, ops: Ops },
+    /// On the home: if the batch is still prepared, records the decision and commits. Answers `Fate`.
+    Decide { batch: BatchId, epoch: Epoch },
+    /// Applies a prepared batch in `epoch`. If it is not prepared, a late `Prepare` is turned away.
+    /// Answers `Ack`.
+    Commit { batch: BatchId, epoch: Epoch },
+    /// Drops a prepared batch. On the home this aborts it unless it is decided. Answers `Fate`.
+    Abort { batch: BatchId },
+    /// Raises write-time past `closed`. Answers `Advanced`.
+    Advance { closed: Closed, read_time: Epoch, retention: Arc<Retention> },
+    /// Replaces the retention if this one is newer. Answers `Ack`.
+    Retain(Arc<Retention>),
+    /// Deletes those of these keys that have expired and are not locked. Answers `Ack`.
+    Expire { cache: CacheId, keys: Vec<Bytes> },
+    /// Deletes those of these keys that are still at that version and not locked. Answers `Ack`.
+    Evict { cache: CacheId, keys: Vec<(Bytes, Version)> },
+    /// An `Advance` for a shard that knows the caches and pins. Answers `Advanced` or `Behind`.
+    AdvanceHorizons { closed: Closed, read_time: Epoch, horizons: Arc<Horizons> },
+    /// Locks a whole cache, for a batch whose commit deletes every key. Answers `FlushPrepared`,
+    /// `Draining`, `Locked` or `NoCache`.
+    PrepareFlush { batch: BatchId, home: ShardId, cache: CacheId },
+}
+
+impl Command {
+    /// Tells a participant the fate of a batch.
+    pub fn finish(batch: BatchId, fate: Option<Epoch>) -> Self {
+        fate.map_or(Self::Abort { batch }, |epoch| Self::Commit { batch, epoch })
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Write(ops) | Self::Prepare { ops, .. } => ops.weight(),
+            Self::Expire { keys, .. } => keys.iter().map(|key| OP_BYTES + key.len()).sum(),
+            Self::Evict { keys, .. } => keys.iter().map(|(key, _)| OP_BYTES + key.len()).sum(),
+            Self::Advance { retention, .. } | Self::Retain(retention) => {
+                retention.caches.values().map(|cache| OP_BYTES + 8 * cache.pins.len()).sum()
+            }
+            _ => OP_BYTES,
+        }
+    }
+}
+
+/// A batch that is prepared on a shard, and so holds up the closing of an epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pending {
+    /// The batch.
+    pub batch: BatchId,
+    /// The shard that decides it.
+    pub home: ShardId,
+}
+
+/// The answer to a [`Command`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reply {
+    /// The operations were applied or prepared at this write-time.
+    Done { write_time: Epoch, outcomes: Vec<Outcome> },
+    /// The operation at this index was refused or faulted, so none was applied.
+    Rejected { index: u32, outcome: Box<Outcome> },
+    /// A key is locked by a prepared batch, so nothing was applied.
+    Locked,
+    /// The shard's retention has no such live cache, so nothing was applied.
+    NoCache,
+    /// The epoch in which the batch was decided to commit, or `None` if it never will be.
+    Fate(Option<Epoch>),
+    /// The batches that can still land in the epoch to be closed. With none, it is closed.
+    Advanced { pending: Vec<Pending> },
+    /// There is nothing to tell.
+    Ack,
+    /// The shard's retention is older than the base of those horizons, so nothing was applied.
+    Behind,
+    /// The cache is locked, but batches that came earlier are not settled yet. Ask again.
+    Draining,
+    /// The cache is locked, with this many live keys.
+    FlushPrepared { write_time: Epoch, keys: u64 },
+}
+
+/// How an attempt at a batch ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It is applied.
+    Committed(Committed),
+    /// The operation at this index was refused or faulted.
+    Rejected(usize, Box<Outcome>),
+    /// It met another batch, or the clock lost patience. Nothing is applied; try again.
+    Collided,
+    /// Nothing is applied, unless the error is [`Error::Unknown`].
+    Failed(Error),
+}
+
+layout!(struct Entry { now, floor, commands });
+layout!(newtype BatchId);
+layout!(struct Ops { cache, ops, return_outcomes });
+layout!(enum Command {
+    0 Write(ops),
+    1 Prepare { batch, home, ops },
+    2 Decide { batch, epoch },
+    3 Commit { batch, epoch },
+    4 Abort { batch },
+    5 Advance { closed, read_time, retention },
+    6 Retain(retention),
+    7 Expire { cache, keys },
+    8 Evict { cache, keys },
+    9 AdvanceHorizons { closed, read_time, horizons } since 2,
+    10 PrepareFlush { batch, home, cache } since 2,
+});
+layout!(struct Pending { batch, home });
+layout!(enum Reply {
+    0 Done { write_time, outcomes },
+    1 Rejected { index, outcome },
+    2 Locked,
+    3 NoCache,
+    4 Fate(epoch),
+    5 Advanced { pending },
+    6 Ack,
+    7 Behind since 2,
+    8 Draining since 2,
+    9 FlushPrepared { write_time, keys } since 2,
+});
+layout!(enum Ending { 0 Committed(committed), 1 Rejected(index, outcome), 2 Collided, 3 Failed(error) });

@@ -1,0 +1,208 @@
+//! What can be read from a shard. Each query does a bounded amount of work and says where to go on.
+
+use bytes::Bytes;
+
+use crate::codec::layout;
+use asof_types::{
+    Closed, Difference, Direction, Epoch, HistoryPage, Position, Record, Selection, Version,
+    WallTime,
+};
+
+/// Which state of a shard to read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum View {
+    /// The latest state, with expiry and business time judged by this wall time.
+    Latest(WallTime),
+    /// A closed epoch.
+    At(Closed),
+}
+
+/// A question about one cache.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Query {
+    /// The visible version of a key, be it a tombstone. Answers `Record`.
+    Get { key: Bytes, view: View, valid_at: Option<WallTime> },
+    /// The kept version with this number. Answers `Record`.
+    Version { key: Bytes, version: Version },
+    /// Kept versions, newest first, at most `limit` and about 1 MiB. Answers `History`.
+    History {
+        key: Bytes,
+        now: WallTime,
+        before: Option<Version>,
+        limit: u32,
+        value_limit: Option<u32>,
+    },
+    /// At most `limit` rows and about 1 MiB. Answers `Rows`.
+    Scan {
+        view: View,
+        selection: Selection,
+        after: Option<Position>,
+        reverse: bool,
+        limit: u32,
+        value_limit: Option<u32>,
+        with_deleted: bool,
+    },
+    /// Totals of the next stretch of rows. Answers `Tally`.
+    Aggregate {
+        at: Closed,
+        selection: Selection,
+        fields: Vec<String>,
+        group_by: Option<String>,
+        after: Option<Position>,
+    },
+    /// The next rows that differ, in key order. Answers `Differences`.
+    Diff { from: Closed, to: Closed, prefix: Bytes, by_version: bool, after: Option<Position> },
+    /// The versions that arrived in `epoch`, in the order of the log, with no `superseded_at`.
+    /// `epoch` must be above the horizon. Answers `Changes`.
+    Changes {
+        epoch: Epoch,
+        prefix: Bytes,
+        value_limit: Option<u32>,
+        after: Option<(Bytes, Version)>,
+    },
+    /// How many versions arrived in each run of `width` epochs from `first` to `last`. Epochs at or
+    /// below the horizon count as none. Answers `Counts`.
+    Activity { first: Epoch, last: Epoch, width: u64 },
+    /// The nearest epoch beyond `from`, above the horizon and up to `last`, in which a version
+    /// arrived. Answers `Epoch`.
+    Step { from: Epoch, direction: Direction, last: Epoch },
+    /// The digest of the next stretch of rows, all business times included. Answers `Digest`.
+    Digest { at: Closed, name: String, after: Option<Position> },
+    /// For each of `pins`, the bytes of replaced versions visible at it, in the next stretch of
+    /// keys. Answers `Held`.
+    Held { pins: Vec<Epoch>, after: Option<Position> },
+    /// The latest versions of the first of these keys, up to about 1 MiB. Answers `Records`.
+    GetMany { keys: Vec<Bytes>, now: WallTime, value_limit: Option<u32> },
+    /// Whether the latest state may differ from that of `epoch`. Answers `Changed`.
+    ChangedSince { epoch: Epoch, now: WallTime },
+}
+
+impl Query {
+    /// The time by which a query of the latest state judges expiry.
+    pub fn now_mut(&mut self) -> Option<&mut WallTime> {
+        match self {
+            Self::Get { view: View::Latest(now), .. }
+            | Self::History { now, .. }
+            | Self::GetMany { now, .. }
+            | Self::ChangedSince { now, .. } => Some(now),
+            _ => None,
+        }
+    }
+
+    /// The keys that it names.
+    pub fn keys(&self) -> &[Bytes] {
+        match self {
+            Self::Get { key, .. } | Self::Version { key, .. } | Self::History { key, .. } => {
+                std::slice::from_ref(key)
+            }
+            Self::GetMany { keys, .. } => keys,
+            _ => &[],
+        }
+    }
+}
+
+/// The answer to a [`Query`]. `next` is where to go on, or `None` at the end; it can lie beyond
+/// the last row, since a query also stops when it has looked at enough keys.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Answer {
+    Record(Option<Record>),
+    History(HistoryPage),
+    Rows {
+        rows: Vec<Record>,
+        next: Option<Position>,
+    },
+    Tally {
+        tally: PartialTotals,
+        next: Option<Position>,
+    },
+    Differences {
+        rows: Vec<Difference>,
+        next: Option<Position>,
+    },
+    Changes {
+        rows: Vec<Record>,
+        next: Option<(Bytes, Version)>,
+    },
+    Counts(Vec<u64>),
+    Epoch(Option<Epoch>),
+    Digest {
+        digest: PartialDigest,
+        next: Option<Position>,
+    },
+    Held {
+        bytes: Vec<u64>,
+        next: Option<Position>,
+    },
+    /// No key that was written after the epoch `whole_after` has been forgotten.
+    Records {
+        records: Vec<Option<Record>>,
+        write_time: Epoch,
+        whole_after: Epoch,
+    },
+    Changed(bool),
+}
+
+/// Counts and exact totals of some rows.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PartialTotals {
+    /// The rows that belong to no group.
+    pub unnamed: GroupSums,
+    pub named: Vec<(String, GroupSums)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct GroupSums {
+    pub rows: u64,
+    pub fields: Vec<FieldSum>,
+}
+
+/// The numbers are decimals, written out.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct FieldSum {
+    pub numbers: u64,
+    pub total: String,
+    /// The least and the greatest.
+    pub range: Option<(String, String)>,
+}
+
+/// The number of some live rows, and the sum of their hashes in four lanes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PartialDigest {
+    pub rows: u64,
+    pub lanes: [u64; 4],
+}
+
+layout!(enum View { 0 Latest(now), 1 At(closed) });
+layout!(enum Query {
+    0 Get { key, view, valid_at },
+    1 Version { key, version },
+    2 History { key, now, before, limit, value_limit },
+    3 Scan { view, selection, after, reverse, limit, value_limit, with_deleted },
+    4 Aggregate { at, selection, fields, group_by, after },
+    5 Diff { from, to, prefix, by_version, after },
+    6 Changes { epoch, prefix, value_limit, after },
+    7 Activity { first, last, width },
+    8 Step { from, direction, last },
+    9 Digest { at, name, after },
+    10 Held { pins, after },
+    11 GetMany { keys, now, value_limit } since 2,
+    12 ChangedSince { epoch, now } since 2,
+});
+layout!(enum Answer {
+    0 Record(record),
+    1 History(page),
+    2 Rows { rows, next },
+    3 Tally { tally, next },
+    4 Differences { rows, next },
+    5 Changes { rows, next },
+    6 Counts(counts),
+    7 Epoch(epoch),
+    8 Digest { digest, next },
+    9 Held { bytes, next },
+    10 Records { records, write_time, whole_after } since 2,
+    11 Changed(changed) since 2,
+});
+layout!(struct PartialTotals { unnamed, named });
+layout!(struct GroupSums { rows, fields });
+layout!(struct FieldSum { numbers, total, range });
+layout!(struct PartialDigest { rows, lanes });

@@ -1,0 +1,113 @@
+//! The bytes of the public types, wherever they are stored or sent between nodes.
+
+use asof_types::{
+    Action, AuditEvent, CacheChange, CacheId, CacheSettings, Closed, Committed, Comparison,
+    Condition, Difference, Direction, Epoch, Error, Eviction, Expiry, ExpiryRule, Fault, Filter,
+    HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId, Op, OutOfRange, Outcome, Position,
+    Record, Reshape, Selection, ShardId, SmallVersion, Snapshot, Thing, Traffic, Validity, Verdict,
+    Version, WallTime,
+};
+
+use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, layout};
+
+layout!(newtype Epoch, Version, SmallVersion, WallTime, ShardId, CacheId, NodeId, LeaseId);
+
+// `Op` is not exhaustive outside its crate, so a field that is added there must be added here.
+impl Encode for Op {
+    fn encode(&self, to: &mut Encoder) -> Result<(), FormatError> {
+        (&self.key, &self.action).encode(to)?;
+        (self.condition, self.valid_from).encode(to)?;
+        (self.return_previous, self.optional).encode(to)
+    }
+}
+
+impl Decode<'_> for Op {
+    fn decode(from: &mut Decoder) -> Result<Self, FormatError> {
+        let mut op = Self::new(bytes::Bytes::decode(from)?, Action::decode(from)?);
+        (op.condition, op.valid_from) = Decode::decode(from)?;
+        (op.return_previous, op.optional) = Decode::decode(from)?;
+        Ok(op)
+    }
+}
+
+layout!(enum Action {
+    0 Put(value, expiry),
+    1 Delete,
+    2 Read,
+    3 Increment(by),
+    4 IncrementDecimal(by),
+    5 Append(tail),
+    6 Expire(expiry, rule),
+    7 Retract,
+});
+layout!(enum Expiry { 0 Never, 1 At(time), 2 After(span), 3 Keep });
+layout!(struct ExpiryRule { if_expiring, if_later });
+layout!(enum Condition {
+    0 Always,
+    1 Absent,
+    2 Present,
+    3 Version { version, arrived_at },
+    4 Newer(version),
+});
+layout!(struct Outcome { verdict, record, previous });
+layout!(struct Committed { epoch, outcomes });
+layout!(enum Verdict { 0 Written, 1 Unchanged, 2 Refused, 3 Fault(fault) });
+layout!(enum Fault {
+    0 NotAnInteger,
+    1 NotANumber,
+    2 Overflow,
+    3 TooLong,
+    4 NotBitemporal,
+    5 Bitemporal,
+});
+
+layout!(struct Record {
+    key, value, version, arrived_at, superseded_at, source_version, expires_at, valid_from,
+    retracted, omitted,
+});
+layout!(struct Closed { epoch, closed_at });
+layout!(struct HistoryPage { records, more });
+layout!(struct Position { key, valid_from });
+layout!(struct Difference { position, before, after });
+layout!(enum Direction { 0 Earlier, 1 Later });
+layout!(struct Selection { prefix, key_contains, filters, validity });
+layout!(enum Validity { 0 Current, 1 At(time), 2 Timeline });
+layout!(struct Filter { field, comparison, value });
+layout!(enum Comparison {
+    0 Equal,
+    1 NotEqual,
+    2 Less,
+    3 LessOrEqual,
+    4 Greater,
+    5 GreaterOrEqual,
+    6 Contains,
+});
+
+layout!(struct CacheSettings { layout, bitemporal, history, eviction, race_window });
+layout!(struct CacheChange { layout, bitemporal, history, eviction, race_window });
+layout!(enum Layout { 0 Marker, 1 Split });
+layout!(enum Keep { 0 For(span), 1 Forever });
+layout!(enum Eviction { 0 None, 1 Lru });
+layout!(struct Snapshot { name, at, created, expires_at, caches, bytes });
+layout!(struct Lease { id, at, term });
+layout!(enum Reshape { 0 Drain(name), 1 Remove(name), 2 Rebalance });
+layout!(struct AuditEvent { time, epoch, actor, action });
+layout!(struct Memory { latest, history, pinned, overhead, limit });
+layout!(struct Traffic { reads, writes, write_p50, write_p99 });
+
+layout!(enum Error {
+    0 NotFound(thing, name),
+    1 Exists(thing, name),
+    2 Invalid(why),
+    3 Refused { key, current },
+    4 TooOld(range),
+    5 TooNew(range),
+    6 Unavailable(why),
+    7 Unknown(why),
+    8 Denied(why),
+    9 OverLimit(why),
+    10 Full(why),
+    11 Damaged(why),
+});
+layout!(enum Thing { 0 Key, 1 Version, 2 Cache, 3 Snapshot, 4 Lease, 5 Node });
+layout!(struct OutOfRange { asked, horizon, read_time });

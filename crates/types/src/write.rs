@@ -1,0 +1,265 @@
+//! What can be asked of a key, under which conditions, and what comes of it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Epoch, Error, Record, Result, SmallVersion, Version, WallTime, limits};
+
+/// One operation on one key.
+///
+/// ```
+/// # use asof_types::{Condition, Op};
+/// let create_once = Op::put("greeting", "hello").when(Condition::Absent);
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Op {
+    /// The key.
+    pub key: Bytes,
+    /// What to do.
+    pub action: Action,
+    /// What must hold for it to be done.
+    pub condition: Condition,
+    /// In a bitemporal cache, the business time; by default the shard's last closing time.
+    pub valid_from: Option<WallTime>,
+    /// Whether [`Outcome::previous`] is wanted.
+    pub return_previous: bool,
+    /// In a batch, whether the rest goes ahead when this operation is refused or faults.
+    pub optional: bool,
+}
+
+/// What an [`Op`] does.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    /// Writes a value.
+    Put(Bytes, Expiry),
+    /// Writes a tombstone. With no live value it writes nothing, except under [`Condition::Newer`]
+    /// or with a business time of its own.
+    Delete,
+    /// Writes nothing, and returns the latest version, be it a tombstone.
+    Read,
+    /// Adds to a value that is a 64-bit integer in decimal, or missing. Keeps the expiry.
+    Increment(i64),
+    /// Adds a decimal number, given as text, to a value that is one, or missing. Keeps the expiry.
+    IncrementDecimal(String),
+    /// Adds bytes to the end of the value. Keeps the expiry.
+    Append(Bytes),
+    /// Writes the live value again with another expiry; a time that has passed deletes it.
+    Expire(Expiry, ExpiryRule),
+    /// In a bitemporal cache, withdraws the version with exactly this business time.
+    Retract,
+}
+
+/// When a value expires.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Expiry {
+    /// Never.
+    #[default]
+    Never,
+    /// At this wall time.
+    At(WallTime),
+    /// This long after the shard's leader takes the write.
+    After(Duration),
+    /// When the value that it replaces would have.
+    Keep,
+}
+
+/// Which present expiries [`Action::Expire`] replaces. No expiry counts as the latest of all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ExpiryRule {
+    /// Only if the value has (`true`) or lacks (`false`) an expiry.
+    pub if_expiring: Option<bool>,
+    /// Only if the new expiry is later (`true`) or earlier (`false`) than the present one.
+    pub if_later: Option<bool>,
+}
+
+/// What must hold for an [`Op`] to be carried out.
+///
+/// In a bitemporal cache a condition looks at the version in force at the operation's business
+/// time, except that `Absent` with a `valid_from` asks only that no value starts at just that time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Condition {
+    /// Nothing.
+    #[default]
+    Always,
+    /// The key has no live value.
+    Absent,
+    /// The key has a live value.
+    Present,
+    /// The latest version, be it a tombstone, has this number, or it is [`Version::NONE`] and the
+    /// key has no version.
+    Version {
+        /// The full version.
+        version: Version,
+        /// When it arrived, which tells it from the same number of a key forgotten and made again.
+        arrived_at: Option<Epoch>,
+    },
+    /// The key has no source version, or this one is newer. It becomes the source version.
+    Newer(SmallVersion),
+}
+
+impl Op {
+    /// An unconditional operation.
+    pub fn new(key: impl Into<Bytes>, action: Action) -> Self {
+        Self {
+            key: key.into(),
+            action,
+            condition: Condition::Always,
+            valid_from: None,
+            return_previous: false,
+            optional: false,
+        }
+    }
+
+    /// Whether it only reads.
+    pub fn is_read(&self) -> bool {
+        matches!(self.action, Action::Read)
+    }
+
+    /// Writes a value that does not expire.
+    pub fn put(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Self {
+        Self::new(key, Action::Put(value.into(), Expiry::Never))
+    }
+
+    /// Deletes a key.
+    pub fn delete(key: impl Into<Bytes>) -> Self {
+        Self::new(key, Action::Delete)
+    }
+
+    /// Sets the condition.
+    #[must_use]
+    pub fn when(self, condition: Condition) -> Self {
+        Self { condition, ..self }
+    }
+
+    /// Sets the business time.
+    #[must_use]
+    pub fn valid_from(self, valid_from: Option<WallTime>) -> Self {
+        Self { valid_from, ..self }
+    }
+
+    /// Asks for the version that the write replaces.
+    #[must_use]
+    pub fn returning_previous(self) -> Self {
+        Self { return_previous: true, ..self }
+    }
+
+    /// Lets the rest of a batch go ahead if this operation does not.
+    #[must_use]
+    pub fn optional(self) -> Self {
+        Self { optional: true, ..self }
+    }
+
+    /// The bytes of key and value, as the limit on a batch counts them.
+    pub fn size(&self) -> usize {
+        self.key.len() + self.operand_size()
+    }
+
+    /// Refuses an operation whose key or value is too long.
+    pub fn check_limits(&self) -> Result<()> {
+        limits::check_key(self.key.len())?;
+        limits::check_value(self.operand_size())
+    }
+
+    fn operand_size(&self) -> usize {
+        match &self.action {
+            Action::Put(value, _) | Action::Append(value) => value.len(),
+            Action::IncrementDecimal(number) => number.len(),
+            _ => 0,
+        }
+    }
+}
+
+/// What came of an [`Op`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outcome {
+    /// Whether a version was written, and if not, why.
+    pub verdict: Verdict,
+    /// The version written; or else the current one, which may be a tombstone.
+    pub record: Option<Record>,
+    /// The version that the write replaced, if that was asked for.
+    pub previous: Option<Box<Record>>,
+}
+
+/// Whether an [`Op`] wrote a version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    /// It did.
+    Written,
+    /// There was nothing to write: a read, a delete of what is missing, an expiry left alone.
+    Unchanged,
+    /// The condition did not hold.
+    Refused,
+    /// The action does not fit the value or the cache.
+    Fault(Fault),
+}
+
+/// Why an action could not be carried out. Every replica finds the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Fault {
+    /// An increment met something else than an integer.
+    #[error("the value is not a 64-bit integer")]
+    NotAnInteger,
+    /// A decimal increment met something else than a number.
+    #[error("the value is not a number")]
+    NotANumber,
+    /// An increment left the range of its type.
+    #[error("the increment would overflow")]
+    Overflow,
+    /// An append would pass the limit on values, or a batch that on rewriting them.
+    #[error("the value would grow past the limit of 16 MiB, or its batch rewrite over 256 MiB")]
+    TooLong,
+    /// A business time was given in a cache that has none.
+    #[error("this cache has no business time; make one that has with `cache create --bitemporal`")]
+    NotBitemporal,
+    /// An expiry or a source version was given in a bitemporal cache.
+    #[error("a bitemporal cache has no expiry and no if-newer")]
+    Bitemporal,
+}
+
+impl Outcome {
+    /// Turns a refusal or a fault of the operation on `key` into its error.
+    pub fn accepted(self, key: &Bytes) -> Result<Self> {
+        match self.verdict {
+            Verdict::Written | Verdict::Unchanged => Ok(self),
+            Verdict::Refused => {
+                Err(Error::Refused { key: key.clone(), current: self.record.map(Box::new) })
+            }
+            Verdict::Fault(fault @ Fault::TooLong) => Err(Error::OverLimit(fault.to_string())),
+            Verdict::Fault(fault) => Err(Error::Invalid(fault.to_string())),
+        }
+    }
+}
+
+/// Operations on one cache that are applied whole or not at all, in order, in one epoch.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Batch {
+    /// The operations. Each sees what the ones before it did.
+    pub ops: Vec<Op>,
+    /// Whether [`Committed::outcomes`] is wanted.
+    pub return_outcomes: bool,
+    /// What to call this batch in the audit log, such as `import prices.csv`. Without it, the
+    /// batch is not logged there.
+    pub note: Option<String>,
+}
+
+impl Batch {
+    /// Refuses a batch that is past a limit.
+    pub fn check_limits(&self) -> Result<()> {
+        limits::check_batch(self.ops.len(), self.ops.iter().map(Op::size).sum())?;
+        self.ops.iter().try_for_each(Op::check_limits)
+    }
+}
+
+/// A [`Batch`] that was applied.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Committed {
+    /// The epoch that holds all its writes.
+    pub epoch: Epoch,
+    /// One for each operation, in their order, if they were asked for. A shard returns at most
+    /// 64 MiB of values for one batch. A value that does not fit is left empty, with its length in
+    /// [`Record::omitted`], and can be read by its version.
+    pub outcomes: Vec<Outcome>,
+}
