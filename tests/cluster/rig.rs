@@ -10,7 +10,9 @@ use serde_json::Value;
 
 use crate::common::{Node, PATIENCE, eventually, wait_until};
 use crate::switch::Switch;
-use crate::wire::RESP;
+
+/// The switch takes the one port of a node on 127.0.0.1 for that of its peers.
+const RESP: &str = "--resp-listen 127.0.0.2:0";
 
 /// Elections go by timeouts, so clusters do not compete with each other for the machine.
 static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());

@@ -89,7 +89,7 @@ fn connect(caller: TcpStream, to: usize, shared: &Shared) -> Option<()> {
     let from = nodes.iter().find(|(_, pid)| owns(**pid, &socket)).map(|(&node, _)| node);
     let pid = *nodes.get(&to)?;
     let mut listeners = sockets().take_while(|row| row.contains(" 0A "));
-    let listener = listeners.find(|row| owns(pid, row))?;
+    let listener = listeners.find(|row| row.contains(" 0100007F:") && owns(pid, row))?;
     let (_, port) = listener.split_whitespace().nth(1)?.split_once(':')?;
     let port = u16::from_str_radix(port, 16).ok()?;
     let callee = TcpStream::connect(("127.0.0.1", port)).ok()?;

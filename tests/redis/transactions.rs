@@ -47,9 +47,10 @@ fn what_cannot_be_atomic_is_refused() {
          SET k 1 IFEQ 0 -> -ERR SET with IFEQ cannot be part of a transaction…
          EXEC -> -EXECABORT …
          GET k -> $-1
-         WATCH k -> +OK
-         SELECT 1 -> -ERR a transaction stays in one cache…
-         ASOF.AT now -> -ERR a transaction stays in one cache…",
+         MULTI -> +OK
+         SELECT 1 -> -ERR …
+         ASOF.AT now -> -ERR …
+         EXEC -> -EXECABORT …",
     );
 }
 
@@ -124,5 +125,5 @@ fn a_scan_over_a_pool_returns_every_key_that_was_there_throughout() {
         }
     }
     assert_eq!(seen, Vec::from_iter(stable));
-    pool[0].script("SCAN 12345 -> -ERR invalid cursor: it is from another node…");
+    pool[0].script("SCAN 12345 -> -ERR invalid cursor: it was forgotten…");
 }

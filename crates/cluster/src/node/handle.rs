@@ -96,16 +96,15 @@ impl Node {
         if floor <= self.floor() {
             return Ok(());
         }
-        let write_time = || self.0.meta.read().timeline.write_time();
-        if floor > write_time() {
+        let mut write_time = self.0.meta.read().timeline.write_time();
+        if floor > write_time {
             self.0.env.life.check_serving()?;
-            self.0.meta.catch_up().await?;
+            write_time = self.0.meta.write_time_of_leader().await?;
         }
-        if floor > write_time() {
+        if floor > write_time {
             return Err(Error::Invalid(format!(
-                "the client has seen epoch {floor}, but this cluster's write-time is {}; \
-                 it must have been talking to another cluster",
-                write_time()
+                "the client has seen epoch {floor}, but this cluster's write-time is {write_time}; \
+                 it must have been talking to another cluster"
             )));
         }
         self.0.shards.floor().raise(floor);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::meta::{Command, Entry, Group, Meta, Reply};
-use asof_core::{CacheId, Error, Result, Thing};
+use asof_core::{CacheId, Epoch, Error, Result, Thing};
 use asof_format::log::Commands;
 use asof_format::peer::{MetaAnswer, MetaCall, Refusal};
 use parking_lot::RwLockReadGuard;
@@ -94,6 +94,11 @@ impl MetaClient {
                 env.options.address
             ))
         })
+    }
+
+    /// The cluster's write-time, even if this node is not getting the meta log.
+    pub(crate) async fn write_time_of_leader(&self) -> Result<Epoch> {
+        Ok(self.ask(MetaCall::Confirm).await?.write_time)
     }
 
     /// Catches up if that is quick, and otherwise leaves it.
