@@ -1,4 +1,4 @@
-//! The gRPC protocol of asof, and how the vocabulary of `asof-core` is written on the wire.
+//! The gRPC protocol of asof, and how the vocabulary of `asof-types` is written on the wire.
 //!
 //! `proto/asof.proto` is the interface for every language. The code in `generated` is made from it
 //! by tonic-prost-build, and committed so that building needs no protobuf compiler.
@@ -6,6 +6,7 @@
 pub mod calendar;
 mod error;
 pub mod json;
+pub mod moment;
 pub mod span;
 mod wire;
 

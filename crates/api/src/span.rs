@@ -24,6 +24,13 @@ pub fn parse_span(text: &str) -> Result<Duration, String> {
     Duration::try_from(parse_signed(text)?).map_err(|_| "the span cannot be negative".into())
 }
 
+/// Reads a span that must not be over at once: a lifetime, a timeout or a tick.
+pub fn parse_interval(text: &str) -> Result<Duration, String> {
+    Some(parse_span(text)?)
+        .filter(|span| span.as_millis() > 0)
+        .ok_or_else(|| "the span must be at least 1ms".into())
+}
+
 /// Reads how long history is kept: a span, or `forever`.
 pub fn parse_keep(text: &str) -> Result<Keep, String> {
     if text.trim().eq_ignore_ascii_case("forever") {

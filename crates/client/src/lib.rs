@@ -44,11 +44,9 @@ mod pages;
 mod pin;
 mod pool;
 
-#[doc(hidden)]
-pub use asof_api::calendar;
 pub use asof_api::json;
 #[doc(hidden)]
-pub use asof_api::span;
+pub use asof_api::{calendar, moment, span};
 pub use asof_types::{
     Action, Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, CacheSettings,
     Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff, Difference, Direction, Epoch,

@@ -5,96 +5,31 @@
 
 use std::time::Duration;
 
-pub use asof_client::span::{parse_keep, parse_span};
-use asof_client::{Epoch, Keep, Moment, WallTime, calendar, check_snapshot_name};
+use asof_client::moment as grammar;
+pub use asof_client::span::{parse_interval, parse_keep, parse_span};
+use asof_client::{Keep, Moment, WallTime, calendar};
+use jiff::Timestamp;
 use jiff::civil::Time;
-use jiff::fmt::temporal::Pieces;
-use jiff::tz::{AmbiguousOffset, TimeZone};
-use jiff::{Span, Timestamp, ZonedDateTime};
-
-const TIMES: &str = r#""5m ago", 16:30, 2026-03-25, "2026-03-25 16:30" or RFC 3339"#;
+use jiff::tz::TimeZone;
 
 /// The wall clock of this machine.
 pub fn now() -> WallTime {
-    wall(Timestamp::now())
+    WallTime(Timestamp::now().as_millisecond())
 }
 
 /// Reads `now`, `read-time`, an epoch, a snapshot's name or a local time.
 pub fn parse_moment(text: &str) -> Result<Moment, String> {
-    let text = text.trim();
-    match text.to_ascii_lowercase().as_str() {
-        "now" | "live" | "latest" => return Ok(Moment::Now),
-        "read-time" => return Ok(Moment::ReadTime),
-        _ => {}
-    }
-    if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
-        let epoch = text.parse().map_err(|_| format!("{text} is too large for an epoch"))?;
-        return Ok(Moment::Epoch(Epoch(epoch)));
-    }
-    if check_snapshot_name(text).is_ok() {
-        return Ok(Moment::Snapshot(text.into()));
-    }
-    parse_in(text, &ZonedDateTime::now()).map(Moment::Time).ok_or_else(|| {
-        format!("{text:?} is no moment; give now, read-time, an epoch, a snapshot, {TIMES}")
-    })
-}
-
-/// Reads a span that must not be over at once: a lifetime or a timeout.
-pub fn parse_interval(text: &str) -> Result<Duration, String> {
-    Some(parse_span(text)?)
-        .filter(|span| span.as_millis() > 0)
-        .ok_or_else(|| "the span must be at least 1ms".into())
+    grammar::parse_moment(text, Some(&TimeZone::system()))
 }
 
 /// Reads a business time, which is in UTC unless it has an offset.
 pub fn parse_business_time(text: &str) -> Result<WallTime, String> {
-    parse_in(text.trim(), &Timestamp::now().to_zoned_datetime(TimeZone::UTC))
-        .ok_or_else(|| format!("{text:?} is no time; give {TIMES}"))
+    grammar::parse_time(text, Some(&TimeZone::UTC))
 }
 
-fn parse_in(text: &str, now: &ZonedDateTime) -> Option<WallTime> {
-    if text.eq_ignore_ascii_case("now") {
-        return Some(wall(now.timestamp()));
-    }
-    if let Some(span) = text.strip_suffix("ago") {
-        let span: Span = span.trim().parse().ok().filter(|span: &Span| !span.is_negative())?;
-        return Some(wall(now.checked_sub(span).ok()?.timestamp()));
-    }
-    let zone = now.time_zone();
-    let clock = match text.find(':') {
-        Some(1) => format!("0{text}"),
-        Some(2) => text.to_owned(),
-        _ => return parse_iso(text, zone),
-    };
-    // An offset after a bare time of day would be dropped in silence.
-    if !clock.bytes().all(|byte| byte.is_ascii_digit() || b":.".contains(&byte)) {
-        return None;
-    }
-    let time: Time = clock.parse().ok()?;
-    zone.to_timestamp(now.date().to_datetime(time)).ok().map(wall)
-}
-
-/// Reads an ISO 8601 date, with or without a time and an offset.
-pub(crate) fn parse_iso(text: &str, zone: &TimeZone) -> Option<WallTime> {
-    let pieces = Pieces::parse(text).ok()?;
-    let civil = pieces.date().to_datetime(pieces.time().unwrap_or_default());
-    let offset = match pieces.to_numeric_offset() {
-        Some(offset) => offset,
-        None => {
-            let zone = pieces.to_time_zone().ok()?.unwrap_or_else(|| zone.clone());
-            match zone.to_ambiguous_timestamp(civil).offset() {
-                AmbiguousOffset::Unambiguous { offset } => offset,
-                AmbiguousOffset::Gap { before, .. } | AmbiguousOffset::Fold { before, .. } => {
-                    before
-                }
-            }
-        }
-    };
-    calendar::at_offset(civil, offset)
-}
-
-fn wall(time: Timestamp) -> WallTime {
-    WallTime(time.as_millisecond())
+/// Reads an ISO 8601 date in a file, which is in UTC unless it has an offset.
+pub(crate) fn parse_iso(text: &str) -> Option<WallTime> {
+    grammar::parse_iso(text, Some(&TimeZone::UTC))
 }
 
 /// The local date and time: `2026-03-25 16:30:00`.
@@ -172,40 +107,6 @@ pub fn moment(moment: &Moment) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn two_hours_east(text: &str) -> Option<String> {
-        let now: Timestamp = "2026-03-25T15:00:00Z".parse().unwrap();
-        parse_in(text, &now.to_zoned_datetime(TimeZone::fixed(jiff::tz::offset(2)))).map(business)
-    }
-
-    #[test]
-    fn every_spelling_of_a_time_is_read_in_its_zone() {
-        for (text, utc) in [
-            ("5m ago", "2026-03-25T14:55:00Z"),
-            ("2 days ago", "2026-03-23T15:00:00Z"),
-            ("16:30", "2026-03-25T14:30:00Z"),
-            ("9:05:07", "2026-03-25T07:05:07Z"),
-            ("2026-03-25", "2026-03-24T22:00:00Z"),
-            ("2026-03-25 16:30", "2026-03-25T14:30:00Z"),
-            ("2026-03-25T16:30:00.25Z", "2026-03-25T16:30:00.25Z"),
-            ("2026-03-25T16:30:00-05:00", "2026-03-25T21:30:00Z"),
-        ] {
-            assert_eq!(two_hours_east(text).as_deref(), Some(utc), "{text}");
-        }
-        for text in ["", "25:00", "16:30+01:00", "2026-02-30", "-5m ago", "03/04/2026", "5m"] {
-            assert_eq!(two_hours_east(text), None, "{text}");
-        }
-    }
-
-    #[test]
-    fn a_moment_is_a_word_a_number_a_name_or_a_time() {
-        assert_eq!(parse_moment("NOW"), Ok(Moment::Now));
-        assert_eq!(parse_moment("read-time"), Ok(Moment::ReadTime));
-        assert_eq!(parse_moment("20260325"), Ok(Moment::Epoch(Epoch(20_260_325))));
-        assert_eq!(parse_moment("chicago"), Ok(Moment::Snapshot("chicago".into())));
-        assert_eq!(parse_moment("1970-01-01T00:00:01Z"), Ok(Moment::Time(WallTime(1000))));
-        assert!(parse_moment("99999999999999999999").unwrap_err().contains("too large"));
-    }
 
     #[test]
     fn fuzz_moments_times_and_spans() {

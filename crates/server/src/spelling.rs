@@ -1,14 +1,10 @@
 //! Parses the values in settings and in requests: addresses, spans, sizes, times and moments.
 
-use std::time::Duration;
-
-use asof_api::calendar;
-pub(crate) use asof_api::span::parse_keep as keep;
-use asof_api::span::{parse_signed, parse_span};
-use asof_core::{Epoch, Error, Moment, WallTime, check_node_name, check_snapshot_name};
+use asof_api::moment::{parse_moment, parse_time};
+use asof_api::span::parse_signed;
+pub(crate) use asof_api::span::{parse_interval as interval, parse_keep as keep};
+use asof_core::{Error, Moment, WallTime, check_node_name};
 use http::uri::Authority;
-use jiff::fmt::temporal::Pieces;
-use jiff::tz::Offset;
 
 pub(crate) fn address(text: &str) -> Result<String, String> {
     let text = text.trim();
@@ -39,13 +35,6 @@ pub(crate) fn node_name(text: &str) -> Result<String, Error> {
     check_node_name(text).map(|()| text.into())
 }
 
-/// A span that a timer can be set to.
-pub(crate) fn interval(text: &str) -> Result<Duration, String> {
-    Some(parse_span(text)?)
-        .filter(|span| *span >= Duration::from_millis(1))
-        .ok_or_else(|| "the span must be at least 1ms".into())
-}
-
 pub(crate) fn offset_ms(text: &str) -> Result<i64, String> {
     i64::try_from(parse_signed(text)?.as_millis()).map_err(|_| "the span is too long".into())
 }
@@ -56,25 +45,16 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
         .map_err(|_| "a size is a number with a unit, such as 512MiB or 2GB".into())
 }
 
-/// RFC 3339, or a date for its midnight in UTC.
+/// A time in an HTTP request.
 pub(crate) fn time(text: &str) -> Result<WallTime, String> {
-    let time = Pieces::parse(text).ok().and_then(|pieces| {
-        let (date, offset) = (pieces.date(), pieces.to_numeric_offset());
-        let offset = if date.to_string() == text { Offset::UTC } else { offset? };
-        calendar::at_offset(date.to_datetime(pieces.time().unwrap_or_default()), offset)
-    });
-    time.ok_or_else(|| "give a date, or a time such as 2026-03-25T16:30:00Z (with + as %2B)".into())
+    parse_time(text, None).map_err(in_a_url)
 }
 
+/// A moment in an HTTP request.
 pub(crate) fn moment(text: &str) -> Result<Moment, String> {
-    match text {
-        "now" => Ok(Moment::Now),
-        "read-time" => Ok(Moment::ReadTime),
-        _ if check_snapshot_name(text).is_ok() => Ok(Moment::Snapshot(text.to_owned())),
-        _ => text.parse().map(|epoch| Moment::Epoch(Epoch(epoch))).or_else(|_| {
-            time(text)
-                .map(Moment::Time)
-                .map_err(|why| format!("{why}, or now, read-time, an epoch or a snapshot"))
-        }),
-    }
+    parse_moment(text, None).map_err(in_a_url)
+}
+
+fn in_a_url(why: String) -> String {
+    why + " (in a URL, with + as %2B)"
 }

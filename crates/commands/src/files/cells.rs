@@ -8,7 +8,6 @@ use asof_client::{WallTime, calendar};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
-use jiff::tz::TimeZone;
 
 use crate::{Failure, Result, text, time};
 
@@ -47,7 +46,7 @@ pub(super) fn encode_expiry(time: WallTime) -> String {
 
 pub(super) fn decode_expiry(cell: &str) -> Result<WallTime> {
     let far = cell.parse().ok().map(WallTime).filter(|&time| calendar::utc(time).is_none());
-    far.or_else(|| time::parse_iso(cell, &TimeZone::UTC)).ok_or_else(|| {
+    far.or_else(|| time::parse_iso(cell)).ok_or_else(|| {
         let shown = text::excerpt(cell.as_bytes(), 40);
         Failure::invalid(format!(
             "\"{shown}\" in {EXPIRES_AT} is no time such as 2026-03-25T16:30:00Z"

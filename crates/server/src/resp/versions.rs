@@ -1,5 +1,6 @@
 //! The commands that Valkey lacks: versions, histories, conditions and moments.
 
+use asof_api::moment::{parse_moment, parse_time};
 use asof_core::{Action, Condition, Epoch, Expiry, Get, History, Moment, Op, Version, WallTime};
 
 use super::arguments::{Arguments, Call, Keyword};
@@ -7,24 +8,16 @@ use super::reply::{Failure, Reply, SYNTAX, excerpt};
 use super::scope::Scope;
 use super::timing::Timing;
 use super::work::{Wording, Work, describe};
-use crate::spelling;
 
 /// The versions that `ASOF.HISTORY` lists unless it is told a count.
 const HISTORY_COUNT: u32 = 100;
-const TIMES: &str = "a date, or a time such as 2026-03-25T16:30:00Z";
 
 fn moment(arguments: &mut Arguments) -> Result<Moment, Failure> {
-    let text = excerpt(arguments.word()?);
-    let named = ["now", "read-time"].into_iter().find(|name| name.eq_ignore_ascii_case(&text));
-    spelling::moment(named.unwrap_or(&text)).map_err(|_| {
-        let moments = "now, read-time, an epoch, a snapshot";
-        Failure::new(format!("'{text}' is no moment; give {moments}, {TIMES}"))
-    })
+    parse_moment(&excerpt(arguments.word()?), None).map_err(Failure::new)
 }
 
 fn time(arguments: &mut Arguments) -> Result<WallTime, Failure> {
-    let text = excerpt(arguments.word()?);
-    spelling::time(&text).map_err(|_| Failure::new(format!("'{text}' is no time; give {TIMES}")))
+    parse_time(&excerpt(arguments.word()?), None).map_err(Failure::new)
 }
 
 /// Sets an option that may be given once.

@@ -6,7 +6,7 @@
 
 use asof_client::{WallTime, calendar};
 use jiff::fmt::strtime;
-use jiff::tz::{Offset, TimeZone};
+use jiff::tz::Offset;
 
 use super::cell::Cell;
 use crate::grammar::DateOrder::{self, Dmy, Mdy};
@@ -117,7 +117,7 @@ pub(crate) struct Dates {
 
 impl Dates {
     pub(crate) fn see(&mut self, line: u64, cell: &str) -> Result<()> {
-        if parse_iso(cell.trim(), &TimeZone::UTC).is_some() {
+        if parse_iso(cell.trim()).is_some() {
             return Ok(());
         }
         let kind = match (parse_date(cell, Dmy), parse_date(cell, Mdy)) {
@@ -167,7 +167,7 @@ impl Dates {
 /// Reads a date, with or without a time. It is in UTC unless it has an offset.
 pub(crate) fn parse_date(cell: &str, order: DateOrder) -> Result<WallTime> {
     let cell = cell.trim();
-    let iso = |text: &str| parse_iso(text, &TimeZone::UTC);
+    let iso = |text: &str| parse_iso(text);
     iso(cell).or_else(|| iso(&respell(cell, order)?)).ok_or_else(|| unreadable(cell, order))
 }
 
