@@ -23,9 +23,14 @@ const CRATES: &[&str] = &[
     "crates/api/src/lib.rs",
     "crates/cli/main.rs",
     "crates/client/src/lib.rs",
+    "crates/cluster/src/lib.rs",
     "crates/commands/src/lib.rs",
     "crates/console/src/lib.rs",
+    "crates/core/src/lib.rs",
+    "crates/format/src/lib.rs",
     "crates/fuzz/src/lib.rs",
+    "crates/server/src/lib.rs",
+    "crates/types/src/lib.rs",
 ];
 
 /// What the crate root is called among the top-level modules.

@@ -43,7 +43,7 @@ enum Stage {
     Advance,
     /// Tell it the closing time, and the whole retention.
     AdvanceInFull,
-    /// The last of the batches in the way is looked into.
+    /// Ask about the last of the batches that hold it up.
     AskCoordinator(Vec<Pending>),
     AskHome(Vec<Pending>),
     /// Tell the shard the fate of the last batch.
@@ -53,14 +53,14 @@ enum Stage {
 
 /// Allows one call in flight, and holds the earliest time for the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Turn {
-    From(Duration),
+enum CallSlot {
+    FreeFrom(Duration),
     AwaitingAnswer,
 }
 
-impl Turn {
+impl CallSlot {
     fn take(&mut self, now: Duration) -> bool {
-        let due = matches!(*self, Self::From(from) if from <= now);
+        let due = matches!(*self, Self::FreeFrom(from) if from <= now);
         if due {
             *self = Self::AwaitingAnswer;
         }
@@ -76,22 +76,22 @@ pub struct Clock {
     demanded: Epoch,
     /// When the ticks so far would have ended, had they come `DEMAND_GAP` apart.
     paced_until: Duration,
-    meta_turn: Turn,
+    meta_slot: CallSlot,
     /// The epoch that the lanes are closing, and since when.
     closing: Option<(Epoch, Duration)>,
-    lanes: Vec<(Stage, Turn)>,
+    lanes: Vec<(Stage, CallSlot)>,
 }
 
 impl Clock {
     /// A clock that ticks every `tick`, and first at `now`.
     pub fn new(tick: Duration, now: Duration) -> Self {
-        let meta_turn = Turn::From(now);
+        let meta_slot = CallSlot::FreeFrom(now);
         Self {
             tick,
             next_tick: now,
             demanded: Epoch(0),
             paced_until: now,
-            meta_turn,
+            meta_slot,
             closing: None,
             lanes: vec![],
         }
@@ -106,7 +106,7 @@ impl Clock {
     /// [`Clock::wake_at`].
     pub fn poll(&mut self, meta: &Meta, now: Duration) -> Vec<Call> {
         let (closed, read_time) = (meta.timeline.last_closed(), meta.timeline.read_time());
-        let idle = self.lanes.iter().all(|(_, turn)| *turn != Turn::AwaitingAnswer);
+        let idle = self.lanes.iter().all(|(_, slot)| *slot != CallSlot::AwaitingAnswer);
         if self.closing.is_some_and(|(epoch, _)| epoch <= read_time) {
             // Answers name no epoch, so a new round starts only when the last has had all of its.
             if !idle {
@@ -119,7 +119,7 @@ impl Clock {
         if closed.epoch == read_time {
             let due =
                 now >= self.next_tick || (self.demanded > read_time && now >= self.next_demand());
-            if !due || !self.meta_turn.take(now) {
+            if !due || !self.meta_slot.take(now) {
                 return Vec::new();
             }
             if now < self.next_tick {
@@ -130,20 +130,21 @@ impl Clock {
 
         if self.closing.is_none() {
             self.closing = Some((closed.epoch, now));
-            self.lanes = vec![(Stage::Advance, Turn::From(now)); meta.roster.shards().into()];
-            // Keep the beat if this tick came on time; start a new one if it was early or late.
+            self.lanes =
+                vec![(Stage::Advance, CallSlot::FreeFrom(now)); meta.roster.shards().into()];
+            // A tick that came on time keeps the schedule. An early or late one restarts it.
             let beat = self.next_tick + self.tick;
             self.next_tick =
                 if (self.next_tick..beat).contains(&now) { beat } else { now + self.tick };
         }
         if self.lanes.iter().all(|(stage, _)| *stage == Stage::Closed) {
             let publish = Call::Meta(meta::Command::Publish { epoch: closed.epoch });
-            return self.meta_turn.take(now).then_some(publish).into_iter().collect();
+            return self.meta_slot.take(now).then_some(publish).into_iter().collect();
         }
 
         let (mut calls, mut horizons) = (Vec::new(), None);
-        for (lane, (stage, turn)) in (0..).map(ShardId).zip(&mut self.lanes) {
-            if *stage == Stage::Closed || !turn.take(now) {
+        for (lane, (stage, slot)) in (0..).map(ShardId).zip(&mut self.lanes) {
+            if *stage == Stage::Closed || !slot.take(now) {
                 continue;
             }
             calls.push(match stage {
@@ -183,10 +184,10 @@ impl Clock {
     /// When to poll again, if nothing else happens first.
     pub fn wake_at(&self, now: Duration) -> Duration {
         let lanes = self.lanes.iter().filter(|(stage, _)| *stage != Stage::Closed);
-        let turns = lanes.map(|(_, turn)| turn).chain([&self.meta_turn]);
-        let times = turns.filter_map(|turn| match turn {
-            Turn::From(from) => Some(*from),
-            Turn::AwaitingAnswer => None,
+        let slots = lanes.map(|(_, slot)| slot).chain([&self.meta_slot]);
+        let times = slots.filter_map(|slot| match slot {
+            CallSlot::FreeFrom(from) => Some(*from),
+            CallSlot::AwaitingAnswer => None,
         });
         times
             .chain([self.next_tick, self.next_demand()])
@@ -197,13 +198,13 @@ impl Clock {
 
     /// Takes the answer to a [`Call::Meta`].
     pub fn meta_answered(&mut self, committed: bool, now: Duration) {
-        self.meta_turn = Turn::From(if committed { now } else { now + PAUSE });
+        self.meta_slot = CallSlot::FreeFrom(if committed { now } else { now + PAUSE });
     }
 
     /// Takes the answer to a [`Call::Shard`]: `None` if it failed.
     pub fn shard_answered(&mut self, lane: ShardId, reply: Option<Reply>, now: Duration) {
-        let Some((stage, turn)) = self.lanes.get_mut(usize::from(lane.0)) else { return };
-        *turn = Turn::From(now);
+        let Some((stage, slot)) = self.lanes.get_mut(usize::from(lane.0)) else { return };
+        *slot = CallSlot::FreeFrom(now);
         *stage = match (std::mem::replace(stage, Stage::Advance), reply) {
             (Stage::Advance, Some(Reply::Advanced { pending })) if pending.is_empty() => {
                 Stage::Closed
@@ -214,7 +215,7 @@ impl Clock {
             // A home that is down must not keep the other batches' keys locked.
             (Stage::AskHome(mut pending), _) => {
                 pending.pop();
-                *turn = Turn::From(now + PAUSE);
+                *slot = CallSlot::FreeFrom(now + PAUSE);
                 Stage::AskCoordinator(pending)
             }
             (Stage::Tell(mut pending, _), Some(_)) => {
@@ -222,7 +223,7 @@ impl Clock {
                 Stage::AskCoordinator(pending)
             }
             _ => {
-                *turn = Turn::From(now + PAUSE);
+                *slot = CallSlot::FreeFrom(now + PAUSE);
                 Stage::Advance
             }
         };
@@ -231,14 +232,14 @@ impl Clock {
     /// Takes the answer to a [`Call::Coordinator`]: `false` if it could not be asked.
     pub fn coordinator_answered(&mut self, lane: ShardId, at_work: bool, now: Duration) {
         let overdue = self.closing.is_some_and(|(_, since)| now >= since + OVERDUE);
-        let Some((stage, turn)) = self.lanes.get_mut(usize::from(lane.0)) else { return };
+        let Some((stage, slot)) = self.lanes.get_mut(usize::from(lane.0)) else { return };
         let Stage::AskCoordinator(pending) = stage else { return };
         if at_work && !overdue {
             pending.pop();
-            *turn = Turn::From(now + PAUSE);
+            *slot = CallSlot::FreeFrom(now + PAUSE);
         } else {
             *stage = Stage::AskHome(std::mem::take(pending));
-            *turn = Turn::From(now);
+            *slot = CallSlot::FreeFrom(now);
         }
     }
 }

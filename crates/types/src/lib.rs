@@ -27,6 +27,7 @@
 
 mod admin;
 mod circle;
+mod condition;
 mod error;
 mod filter;
 pub mod limits;
@@ -43,6 +44,7 @@ pub use admin::{
     LeaseId, NewSnapshot, Reshape, ReshapeProgress, Role, Snapshot, Verified,
 };
 pub use circle::{Relation, SmallVersion};
+pub use condition::Condition;
 pub use error::{Error, OutOfRange, Result, Thing};
 pub use filter::{Comparison, Filter};
 pub use names::{check_cache_name, check_node_name, check_snapshot_name};
@@ -54,6 +56,4 @@ pub use record::Record;
 pub use slot::{SLOTS, shard_of, slot_of};
 pub use status::{Memory, NodeStatus, ShardStatus, Status, TickStep, Topology, Traffic};
 pub use units::{CacheId, Epoch, NodeId, ShardId, Version, WallTime};
-pub use write::{
-    Action, Batch, Committed, Condition, Expiry, ExpiryRule, Fault, Op, Outcome, Verdict,
-};
+pub use write::{Action, Batch, Committed, Expiry, ExpiryRule, Fault, Op, Outcome, Verdict};

@@ -48,7 +48,7 @@ pub struct Get {
     pub version: Option<Version>,
     /// The business time; by default now, or the closing time of `at`.
     pub valid_at: Option<WallTime>,
-    /// Return a tombstone instead of nothing.
+    /// Return a tombstone instead of nothing. At a moment, a deleted key is always missing.
     pub with_deleted: bool,
 }
 

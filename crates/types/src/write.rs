@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Error, Record, Result, SmallVersion, Version, WallTime, limits};
+use crate::{Condition, Epoch, Error, Record, Result, WallTime, limits};
 
 /// One operation on one key.
 ///
@@ -73,31 +73,6 @@ pub struct ExpiryRule {
     pub if_expiring: Option<bool>,
     /// Only if the new expiry is later (`true`) or earlier (`false`) than the present one.
     pub if_later: Option<bool>,
-}
-
-/// What must hold for an [`Op`] to be carried out.
-///
-/// In a bitemporal cache a condition looks at the version in force at the operation's business
-/// time, except that `Absent` with a `valid_from` asks only that no value starts at just that time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Condition {
-    /// Nothing.
-    #[default]
-    Always,
-    /// The key has no live value.
-    Absent,
-    /// The key has a live value.
-    Present,
-    /// The latest version, be it a tombstone, has this number, or it is [`Version::NONE`] and the
-    /// key has no version.
-    Version {
-        /// The full version.
-        version: Version,
-        /// When it arrived, which tells it from the same number of a key forgotten and made again.
-        arrived_at: Option<Epoch>,
-    },
-    /// The key has no source version, or this one is newer. It becomes the source version.
-    Newer(SmallVersion),
 }
 
 impl Op {

@@ -362,7 +362,7 @@ pub struct GetRequest {
     /// In a bitemporal cache, the business time; by default now, or the closing time of `at`.
     #[prost(message, optional, tag = "6")]
     pub valid_at: ::core::option::Option<::prost_types::Timestamp>,
-    /// Return a tombstone instead of nothing.
+    /// Return a tombstone instead of nothing. With `at`, a deleted key is always missing.
     #[prost(bool, tag = "7")]
     pub with_deleted: bool,
 }

@@ -57,7 +57,7 @@ enum News {
     None,
     /// Horizons may have risen, and nothing else has changed.
     Horizons,
-    /// A change of retention that can ride with the next tick.
+    /// A change of retention that can wait for the next tick.
     Routine,
     /// One that frees memory, that writes wait for, or that eviction must respect.
     Urgent,

@@ -36,7 +36,7 @@ fn move_a_copy(groups: &mut [Vec<NodeId>], load: &mut BTreeMap<NodeId, usize>) -
     }
     let candidates = groups.iter_mut().filter(|group| !group.contains(&to));
     let places = candidates.flat_map(|group| group.iter_mut().enumerate());
-    // A follower's copy moves more quietly than a leader's.
+    // Moving a follower's copy needs no election, so it is preferred.
     let Some((_, place)) = places.filter(|(_, node)| **node == from).max_by_key(|(rank, _)| *rank)
     else {
         return false;

@@ -1,6 +1,6 @@
 //! A fingerprint of rows: the sum, in four 64-bit lanes, of the BLAKE3 hash of each.
 //!
-//! It tells replicas and backups apart by accident-proof odds, but is no defence against someone
+//! It detects accidental differences between replicas or backups. It is no defence against someone
 //! who picks rows in order to collide.
 
 use asof_format::shard::PartialDigest;

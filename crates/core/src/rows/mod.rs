@@ -6,11 +6,11 @@ mod digest;
 mod fields;
 mod integer;
 mod number;
-mod sieve;
+mod row_filter;
 mod tally;
 
 pub use digest::Digest;
 pub use integer::integer;
 pub(crate) use number::Number;
-pub(crate) use sieve::Sieve;
+pub(crate) use row_filter::RowFilter;
 pub use tally::Tally;

@@ -1,4 +1,4 @@
-//! Which rows a selection lets through.
+//! Tests rows against the filters of a selection.
 
 use std::cmp::Ordering;
 
@@ -7,14 +7,14 @@ use super::fields::{Field, Fields};
 use crate::{Comparison, Filter, Selection};
 
 /// Tests rows against a selection, and picks further fields from those that pass.
-pub(crate) struct Sieve<'a> {
+pub(crate) struct RowFilter<'a> {
     key_contains: &'a [u8],
     /// Each filter, with its value as a number if it is one.
     filters: Vec<(&'a Filter, Option<Number>)>,
     fields: Fields<'a>,
 }
 
-impl<'a> Sieve<'a> {
+impl<'a> RowFilter<'a> {
     pub(crate) fn new(selection: &'a Selection, picked: impl Iterator<Item = &'a String>) -> Self {
         let filters = selection.filters.iter();
         let names = filters.clone().map(|filter| &filter.field).chain(picked);
@@ -25,7 +25,7 @@ impl<'a> Sieve<'a> {
         }
     }
 
-    /// Whether [`Sieve::pass`] parses values.
+    /// Whether [`RowFilter::pass`] parses values.
     pub(crate) fn parses(&self) -> bool {
         !self.fields.is_empty()
     }
@@ -86,7 +86,7 @@ mod tests {
         let passes = |&comparison: &Comparison| {
             let filters = vec![Filter { field: "f".into(), comparison, value: value.into() }];
             let selection = Selection { filters, ..Selection::default() };
-            Sieve::new(&selection, [].iter()).pass(row.as_bytes()).is_some()
+            RowFilter::new(&selection, [].iter()).pass(row.as_bytes()).is_some()
         };
         all.into_iter().filter(passes).collect()
     }

@@ -50,7 +50,7 @@ impl Shard {
                 keys: Some(table.keys.freeze()),
                 numbers: Column::default(),
                 numbered: 0,
-                segments: table.journal.segments().map(|(_, segment)| segment.clone()).collect(),
+                segments: table.arena.segments().map(|(_, segment)| segment.clone()).collect(),
                 offset: 0,
             })));
         }

@@ -4,7 +4,7 @@
 //! are few, the change index and the segments' expiry ranges name them, and no key is scanned.
 
 use super::Answer;
-use super::scan::{Budget, Lens, Stop, Walk};
+use super::scan::{Budget, ReadView, Stop, Walk};
 use crate::store::Entry;
 use crate::{Difference, Position};
 
@@ -13,7 +13,7 @@ const CANDIDATES: u64 = 32_768;
 /// How many of them, the first in key order, a page goes on to compare.
 const COMPARED: usize = 2048;
 
-pub(super) fn differences(walk: &Walk, sides: [Lens; 2], by_version: bool) -> Answer {
+pub(super) fn differences(walk: &Walk, sides: [ReadView; 2], by_version: bool) -> Answer {
     let mut rows = Vec::new();
     let mut compare = |stop: Stop, budget: &mut Budget| {
         let [before, after] = sides.map(|side| side.read(walk.table, stop.id, stop.row));
@@ -37,14 +37,14 @@ pub(super) fn differences(walk: &Walk, sides: [Lens; 2], by_version: bool) -> An
 }
 
 /// Every row that may differ, in no order, unless a scan is the cheaper way or the only one.
-fn candidates<'a>(walk: &Walk<'a>, [a, b]: [Lens; 2]) -> Option<Vec<Stop<'a>>> {
+fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>>> {
     let table = walk.table;
     if a.epoch.min(b.epoch) < table.whole_after() {
         return None;
     }
     let (start, end) = (a.now.min(b.now), a.now.max(b.now));
     let written = || table.changes.between(a.epoch.min(b.epoch), a.epoch.max(b.epoch));
-    let expiring = || table.journal.segments().filter(|(_, s)| s.may_expire(start, end));
+    let expiring = || table.arena.segments().filter(|(_, s)| s.may_expire(start, end));
     let mut counts =
         written().map(|s| u64::from(s.count)).chain(expiring().map(|(_, s)| s.entries()));
     let count = counts.try_fold(0, |sum, count| Some(sum + count).filter(|&n| n <= CANDIDATES))?;
@@ -53,7 +53,7 @@ fn candidates<'a>(walk: &Walk<'a>, [a, b]: [Lens; 2]) -> Option<Vec<Stop<'a>>> {
         return None;
     }
 
-    let written = written().flat_map(|stretch| stretch.entries(&table.journal, None));
+    let written = written().flat_map(|range| range.entries(&table.arena, None));
     let expired = expiring().flat_map(|(_, segment)| segment.live()).map(|(_, entry)| entry);
     let expired = expired.filter(|e| e.stamp.expired_by(end) && !e.stamp.expired_by(start));
     let stop = |e: Entry| Stop { id: e.key, key: table.keys.get(e.key), row: e.stamp.valid_from };

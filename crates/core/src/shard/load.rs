@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::batches::Prepared;
 use super::rules::Draft;
 use super::{BatchId, Shard};
-use crate::store::{KeyId, Seen, Stamp, Table, Value};
+use crate::store::{KeyId, Stamp, Table, Value, VersionRef};
 use crate::{CacheId, ShardId, Version, limits};
 
 /// No key is written this often, and counting on from here cannot overflow.
@@ -116,7 +116,7 @@ impl Loader {
                 check_version(table, &stamp, value, &last.unwrap_or_default())?;
                 check(stamp.arrived_at <= shard.write_time, "a version lies beyond write-time")?;
                 *bare -= usize::from(last.is_none());
-                table.append(key, &Seen { stamp, value: Value::Inline(value) });
+                table.append(key, &VersionRef { stamp, value: Value::Inline(value) });
                 Ok(())
             }
             (Item::Lock(Raw(key)), Section::Batch { id, .. }) => {

@@ -1,7 +1,7 @@
 //! A shard: a deterministic state machine over the caches' tables.
 //!
-//! Answers change only through [`Shard::apply`], and [`Shard::put`], which is a short way to the
-//! same. Replicas that applied the same entries give the same answers, whatever each has swept, and
+//! Answers change only through [`Shard::apply`], and [`Shard::put`], which is a faster path to the
+//! same result. Replicas that applied the same entries give the same answers, whatever each has swept, and
 //! whether or not it came from a checkpoint.
 
 mod batches;
@@ -186,7 +186,7 @@ impl Shard {
         let mut held: u64 = tables.iter().map(|(_, table)| table.usage().latest).sum();
         let (mut commands, mut freed) = (Vec::new(), 0);
         for (cache, table) in &mut tables {
-            // Each cache gives in proportion to its size, and makes up for those before it.
+            // Each cache frees in proportion to its size, plus what earlier caches fell short by.
             let size = table.usage().latest;
             let wanted = u128::from(bytes.saturating_sub(freed)) * u128::from(size);
             let share = wanted.div_ceil(held.max(1).into()) as u64;

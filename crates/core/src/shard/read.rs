@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::scan::{Budget, Lens, PAGE_BYTES, Walk};
+use super::scan::{Budget, PAGE_BYTES, ReadView, Walk};
 use super::{Answer, Query, Shard, View, diff, scan};
 use crate::store::{END, KeyId, Table};
 use crate::{
@@ -32,18 +32,18 @@ impl Shard {
     /// Answers a query. It changes nothing but how recently a key was used.
     pub fn query(&mut self, cache: CacheId, query: &Query) -> Result<Answer, Obstacle> {
         let table = self.tables.get(&cache).ok_or(Obstacle::NoCache)?;
-        let lens = |view| self.lens(table, view);
+        let read_view = |view| self.read_view(table, view);
         Ok(match query {
             Query::Get { key, view, valid_at } => {
-                let lens = lens(*view)?;
+                let read_view = read_view(*view)?;
                 let is_latest = matches!(view, View::Latest(_));
                 let id = if is_latest {
-                    find(table, key, Some(lens.now))?
+                    find(table, key, Some(read_view.now))?
                 } else {
                     table.keys.find(key)
                 };
-                let lens = lens.with(valid_at.map_or(Validity::Current, Validity::At));
-                let entry = id.and_then(|id| lens.read(table, id, None));
+                let read_view = read_view.with(valid_at.map_or(Validity::Current, Validity::At));
+                let entry = id.and_then(|id| read_view.read(table, id, None));
                 let record = entry.map(|entry| entry.record(key.clone(), None));
                 if let (Some(id), Some(table), true) = (id, self.tables.get_mut(&cache), is_latest)
                 {
@@ -52,11 +52,12 @@ impl Shard {
                 Answer::Record(record)
             }
             Query::GetMany { keys, now, value_limit } => {
-                let (lens, whole_after) = (lens(View::Latest(*now))?, table.whole_after());
+                let (read_view, whole_after) =
+                    (read_view(View::Latest(*now))?, table.whole_after());
                 let (mut records, mut found, mut bytes) = (Vec::new(), Vec::new(), 0);
                 for key in keys {
                     let id = find(table, key, Some(*now))?;
-                    let entry = id.and_then(|id| lens.read(table, id, None));
+                    let entry = id.and_then(|id| read_view.read(table, id, None));
                     let record = entry.map(|entry| entry.record(key.clone(), *value_limit));
                     bytes += record.as_ref().map_or(0, Record::size);
                     records.push(record);
@@ -99,21 +100,23 @@ impl Shard {
             }
             Query::Scan { view, selection, after, reverse, limit, value_limit, with_deleted } => {
                 let walk = Walk { reverse: *reverse, ..walk(table, selection, after.as_ref()) };
-                let lens = lens(*view)?.with(selection.validity);
-                scan::rows(&walk, lens, selection, *limit, *value_limit, *with_deleted)
+                let read_view = read_view(*view)?.with(selection.validity);
+                scan::rows(&walk, read_view, selection, *limit, *value_limit, *with_deleted)
             }
             Query::Aggregate { at, selection, fields, group_by, after } => {
-                let lens = lens(View::At(*at))?.with(selection.validity);
+                let read_view = read_view(View::At(*at))?.with(selection.validity);
                 let walk = walk(table, selection, after.as_ref());
-                scan::tally(&walk, lens, selection, fields, group_by.as_ref())
+                scan::tally(&walk, read_view, selection, fields, group_by.as_ref())
             }
             Query::Diff { from, to, prefix, by_version, after } => {
-                let sides = [lens(View::At(*from))?, lens(View::At(*to))?];
+                let sides = [read_view(View::At(*from))?, read_view(View::At(*to))?];
                 diff::differences(&Walk::rows(table, prefix, after.as_ref()), sides, *by_version)
             }
-            Query::Digest { at, name, after } => {
-                scan::digest(&Walk::rows(table, &[], after.as_ref()), lens(View::At(*at))?, name)
-            }
+            Query::Digest { at, name, after } => scan::digest(
+                &Walk::rows(table, &[], after.as_ref()),
+                read_view(View::At(*at))?,
+                name,
+            ),
             Query::Held { pins, after } => {
                 scan::held(&Walk::rows(table, &[], after.as_ref()), pins)
             }
@@ -138,7 +141,7 @@ impl Shard {
                     }
                     Direction::Later => changes.between(start.max(*from), *last).next(),
                 };
-                Answer::Epoch(nearest.map(|stretch| stretch.epoch))
+                Answer::Epoch(nearest.map(|range| range.epoch))
             }
         })
     }
@@ -153,16 +156,16 @@ impl Shard {
         let table = self.tables.get_mut(&cache).ok_or(Obstacle::NoCache)?;
         let Some(id) = find(live(table)?, key, None)? else { return Ok(None) };
         table.touch(id);
-        let lens = Lens::latest(now, self.closed_at);
-        match table.in_force(id, lens.epoch, lens.valid_at) {
+        let read_view = ReadView::latest(now, self.closed_at);
+        match table.in_force(id, read_view.epoch, read_view.valid_at) {
             Some(entry) if entry.stamp.expired_by(now) => Err(Obstacle::Expired),
             entry => Ok(entry.and_then(|entry| entry.live())),
         }
     }
 
-    fn lens(&self, table: &Table, view: View) -> Result<Lens, Obstacle> {
+    fn read_view(&self, table: &Table, view: View) -> Result<ReadView, Obstacle> {
         let at = match view {
-            View::Latest(now) => return live(table).map(|_| Lens::latest(now, self.closed_at)),
+            View::Latest(now) => return live(table).map(|_| ReadView::latest(now, self.closed_at)),
             View::At(at) => at,
         };
         if !table.retention.covers(at.epoch) {
@@ -171,7 +174,7 @@ impl Shard {
                 horizon: live(table)?.retention.horizon,
             });
         }
-        self.check_closed(at.epoch).map(|()| Lens::at(at))
+        self.check_closed(at.epoch).map(|()| ReadView::at(at))
     }
 
     fn check_closed(&self, epoch: Epoch) -> Result<(), Obstacle> {
@@ -224,8 +227,8 @@ fn changes(
 ) -> Answer {
     let (mut rows, mut budget) = (Vec::new(), Budget::default());
     let start = after.and_then(|(key, version)| table.place_of(table.keys.find(key)?, *version));
-    let stretch = table.changes.between(epoch.previous(), epoch).next();
-    let entries = stretch.into_iter().flat_map(|stretch| stretch.entries(&table.journal, start));
+    let range = table.changes.between(epoch.previous(), epoch).next();
+    let entries = range.into_iter().flat_map(|range| range.entries(&table.arena, start));
     for entry in entries.skip(start.is_some().into()) {
         let key = table.keys.get(entry.key);
         if key.starts_with(prefix) {
@@ -242,9 +245,9 @@ fn changes(
 fn activity(table: &Table, first: Epoch, last: Epoch, width: u64) -> Vec<u64> {
     let Some(span) = last.0.checked_sub(first.0) else { return Vec::new() };
     let mut counts = vec![0; (span / width).min(BUCKETS - 1) as usize + 1];
-    for stretch in table.changes.between(table.whole_after().max(first.previous()), last) {
-        if let Some(count) = counts.get_mut(((stretch.epoch.0 - first.0) / width) as usize) {
-            *count += u64::from(stretch.count);
+    for range in table.changes.between(table.whole_after().max(first.previous()), last) {
+        if let Some(count) = counts.get_mut(((range.epoch.0 - first.0) / width) as usize) {
+            *count += u64::from(range.count);
         }
     }
     counts

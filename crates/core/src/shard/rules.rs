@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::rows::{Number, integer};
-use crate::store::{Kind, Seen, Source, Stamp, Value};
+use crate::store::{Kind, Source, Stamp, Value, VersionRef};
 use crate::{
     Action, Condition, Epoch, Expiry, ExpiryRule, Fault, Op, Relation, SmallVersion, Verdict,
     Version, WallTime, limits,
@@ -32,8 +32,8 @@ pub(super) struct Draft<'a> {
 
 impl Draft<'_> {
     #[inline]
-    pub(super) fn seen(&self) -> Seen<'_> {
-        Seen { stamp: self.stamp, value: Value::Shared(&self.value) }
+    pub(super) fn seen(&self) -> VersionRef<'_> {
+        VersionRef { stamp: self.stamp, value: Value::Shared(&self.value) }
     }
 
     /// The bytes of its value, if that was computed and not given.
@@ -62,7 +62,7 @@ impl Draft<'_> {
 /// A key as an operation finds it.
 pub(super) struct KeyState<'a> {
     /// The version in force, which has not expired.
-    pub current: Option<Seen<'a>>,
+    pub current: Option<VersionRef<'a>>,
     /// The highest number that the key has used.
     pub last: Version,
     /// The operation's business time, if the cache is bitemporal.
@@ -111,7 +111,7 @@ impl KeyState<'_> {
                     Some(_) if new.is_some_and(|at| at <= self.clock.now) => {
                         without_value(Kind::Tombstone)
                     }
-                    Some(Seen { value, .. }) => {
+                    Some(VersionRef { value, .. }) => {
                         (Kind::Value, Cow::Owned(value.first(value.bytes().len())), new)
                     }
                 }
@@ -133,7 +133,7 @@ impl KeyState<'_> {
 
     #[inline]
     fn live(&self) -> Option<&[u8]> {
-        self.current.as_ref().and_then(Seen::live)
+        self.current.as_ref().and_then(VersionRef::live)
     }
 
     #[inline]

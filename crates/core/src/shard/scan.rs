@@ -5,8 +5,8 @@ use std::ops::Bound::{Excluded, Unbounded};
 use bytes::Bytes;
 
 use super::Answer;
-use crate::rows::{Digest, Sieve, Tally};
-use crate::store::{END, Entry, KeyId, Seen, Table};
+use crate::rows::{Digest, RowFilter, Tally};
+use crate::store::{END, Entry, KeyId, Table, VersionRef};
 use crate::{Closed, Epoch, Position, Record, Selection, Validity, WallTime};
 
 pub(super) const PAGE_BYTES: usize = 1 << 20;
@@ -38,7 +38,12 @@ impl Budget {
     }
 
     /// Makes a record for the answer, and counts it.
-    pub(super) fn record(&mut self, key: &[u8], seen: &Seen, value_limit: Option<u32>) -> Record {
+    pub(super) fn record(
+        &mut self,
+        key: &[u8],
+        seen: &VersionRef,
+        value_limit: Option<u32>,
+    ) -> Record {
         let record = seen.record(Bytes::copy_from_slice(key), value_limit);
         self.work += 1;
         self.returned += record.size();
@@ -46,16 +51,16 @@ impl Budget {
     }
 }
 
-/// The times through which a read looks at a table.
+/// The epoch, wall time and business time at which a read is evaluated.
 #[derive(Clone, Copy)]
-pub(super) struct Lens {
+pub(super) struct ReadView {
     pub epoch: Epoch,
     /// What expiry is judged by.
     pub now: WallTime,
     pub valid_at: WallTime,
 }
 
-impl Lens {
+impl ReadView {
     /// A write's default business time is the last closing time, so a reader whose wall clock is
     /// behind that must not look any earlier.
     #[inline]
@@ -168,26 +173,26 @@ impl<'a> Walk<'a> {
 
 pub(super) fn rows(
     walk: &Walk,
-    lens: Lens,
+    read_view: ReadView,
     selection: &Selection,
     limit: u32,
     value_limit: Option<u32>,
     with_deleted: bool,
 ) -> Answer {
     let with_deleted = with_deleted || walk.by_row && walk.table.is_bitemporal();
-    let (mut rows, mut sieve) = (Vec::new(), Sieve::new(selection, [].iter()));
+    let (mut rows, mut row_filter) = (Vec::new(), RowFilter::new(selection, [].iter()));
     if limit == 0 {
         return Answer::Rows { rows, next: None };
     }
     let next = walk.visit(|stop, budget| {
-        if sieve.takes_key(stop.key)
-            && let Some(entry) = lens.read(walk.table, stop.id, stop.row)
+        if row_filter.takes_key(stop.key)
+            && let Some(entry) = read_view.read(walk.table, stop.id, stop.row)
             && (with_deleted || entry.stamp.is_value())
         {
-            if sieve.parses() {
+            if row_filter.parses() {
                 budget.read(entry.value.bytes());
             }
-            if sieve.pass(entry.value.bytes()).is_some() {
+            if row_filter.pass(entry.value.bytes()).is_some() {
                 rows.push(budget.record(stop.key, &entry, value_limit));
                 budget.is_full = rows.len() >= limit as usize;
             }
@@ -198,21 +203,23 @@ pub(super) fn rows(
 
 pub(super) fn tally(
     walk: &Walk,
-    lens: Lens,
+    read_view: ReadView,
     selection: &Selection,
     fields: &[String],
     group_by: Option<&String>,
 ) -> Answer {
     let mut tally = Tally::default();
-    let mut sieve = Sieve::new(selection, fields.iter().chain(group_by));
+    let mut row_filter = RowFilter::new(selection, fields.iter().chain(group_by));
     let next = walk.visit(|stop, budget| {
-        if sieve.takes_key(stop.key)
-            && let Some(value) = lens.read(walk.table, stop.id, stop.row).and_then(|e| e.live())
+        if row_filter.takes_key(stop.key)
+            && let Some(value) =
+                read_view.read(walk.table, stop.id, stop.row).and_then(|e| e.live())
         {
-            if sieve.parses() {
+            if row_filter.parses() {
                 budget.read(value);
             }
-            if let Some((totalled, group)) = sieve.pass(value).map(|all| all.split_at(fields.len()))
+            if let Some((totalled, group)) =
+                row_filter.pass(value).map(|all| all.split_at(fields.len()))
             {
                 tally.add(group.first().and_then(Option::as_deref), totalled);
                 budget.work += totalled.len() + group.len();
@@ -222,13 +229,13 @@ pub(super) fn tally(
     Answer::Tally { tally: tally.into(), next }
 }
 
-pub(super) fn digest(walk: &Walk, lens: Lens, cache: &str) -> Answer {
+pub(super) fn digest(walk: &Walk, read_view: ReadView, cache: &str) -> Answer {
     let (table, mut digest) = (walk.table, Digest::default());
     let next = walk.visit(|stop, budget| {
-        let Some(entry) = lens.read(table, stop.id, stop.row) else { return };
+        let Some(entry) = read_view.read(table, stop.id, stop.row) else { return };
         // A tombstone is part of the data only where it ends a value.
         let ends_value = |row| {
-            let before = table.in_force_up_to(stop.id, lens.epoch, Excluded(row));
+            let before = table.in_force_up_to(stop.id, read_view.epoch, Excluded(row));
             before.is_some_and(|before| before.stamp.is_value())
         };
         if entry.stamp.is_value() || stop.row.is_some_and(ends_value) {

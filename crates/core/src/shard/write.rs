@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::rules::{Clock, Draft, KeyState, can_fail, minds_only_its_row};
 use super::scan::Walk;
 use super::{Ops, Reply};
-use crate::store::{END, KeyId, Lookup, Seen, Stamp, Table, Value};
+use crate::store::{END, KeyId, Lookup, Stamp, Table, Value, VersionRef};
 use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime, limits};
 
 /// Versions that are decided but not stored, in the order of their operations.
@@ -33,19 +33,19 @@ impl<'o> Stage<'o> {
         self.writes.push((key.clone(), draft.into_owned()));
     }
 
-    fn latest(&self, key: &[u8]) -> Option<Seen<'_>> {
+    fn latest(&self, key: &[u8]) -> Option<VersionRef<'_>> {
         self.keys.get(key).map(|&index| self.writes[index].1.seen())
     }
 
     /// The key's last row up to `end`, and its last write.
-    fn row(&self, key: &[u8], end: Bound<WallTime>) -> Option<(WallTime, Seen<'_>)> {
+    fn row(&self, key: &[u8], end: Bound<WallTime>) -> Option<(WallTime, VersionRef<'_>)> {
         let rows = (Included((key, WallTime(i64::MIN))), end.map(|row| (key, row)));
         let (&(_, row), &index) = self.rows.range(rows).next_back()?;
         Some((row, self.writes[index].1.seen()))
     }
 }
 
-/// A small batch can read a large value many times over, so what it is told is bounded.
+/// Bounds the values in a reply, since a small batch can read a large value many times over.
 struct Outcomes {
     all: Vec<Outcome>,
     /// The bytes of values that still fit.
@@ -53,7 +53,7 @@ struct Outcomes {
 }
 
 impl Outcomes {
-    fn record(&mut self, op: &Op, seen: &Seen) -> Record {
+    fn record(&mut self, op: &Op, seen: &VersionRef) -> Record {
         let left = self.room.checked_sub(seen.value.bytes().len());
         self.room = left.unwrap_or(self.room);
         seen.record(op.key.clone(), left.is_none().then_some(0))
@@ -86,7 +86,7 @@ impl Writer<'_> {
         }
         let (version, arrived_at) = (Version(old.version.0 + 1), self.clock.epoch);
         let stamp = Stamp { version, arrived_at, source: old.source, ..Stamp::default() };
-        self.table.write(key, lookup, &Seen { stamp, value: Value::Inline(value) });
+        self.table.write(key, lookup, &VersionRef { stamp, value: Value::Inline(value) });
         true
     }
 
@@ -214,10 +214,10 @@ impl Writer<'_> {
         id: Option<KeyId>,
         valid_at: WallTime,
         stage: Option<&'a Stage>,
-    ) -> Option<Seen<'a>> {
+    ) -> Option<VersionRef<'a>> {
         let (key, mut end) = (&op.key[..], Included(valid_at));
         if minds_only_its_row(op) {
-            // Looking further back could mean stepping over a long stretch of retracted rows.
+            // Looking further back could mean stepping over a long range of retracted rows.
             let staged = stage.and_then(|stage| stage.row(key, end)).filter(|s| s.0 == valid_at);
             let stored = || Some(self.table.in_row(id?, Some(valid_at), END)?.seen);
             return staged.map(|s| s.1).or_else(stored).filter(|seen| seen.stamp.is_row());

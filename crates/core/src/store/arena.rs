@@ -9,9 +9,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::changes::Stretch;
 use super::entry::{DEAD, HEADER_BYTES, Header, INLINE_BYTES, PINNED, STUB};
-use super::{BUFFER_OVERHEAD, Entry, KeyId, Kind, Seen, Value, buffer_size, resized};
+use super::{BUFFER_OVERHEAD, Entry, KeyId, Kind, Value, VersionRef, buffer_size, resized};
 use crate::{Epoch, WallTime};
 
 const OFFSET_BITS: u32 = 15;
@@ -98,7 +97,7 @@ impl Segment {
 }
 
 #[derive(Default)]
-pub(crate) struct Journal {
+pub(crate) struct VersionArena {
     segments: Vec<Segment>,
     vacant: Vec<u32>,
     head: Option<u32>,
@@ -108,7 +107,7 @@ pub(crate) struct Journal {
     held_bytes: usize,
 }
 
-impl Journal {
+impl VersionArena {
     #[inline(always)]
     pub(crate) fn get(&self, place: Place) -> Entry<'_> {
         self.segment(place.segment()).entry(place.offset())
@@ -144,7 +143,7 @@ impl Journal {
 
     /// Adds an entry at the end, with a copy of its value.
     #[inline]
-    pub(super) fn append(&mut self, key: KeyId, seen: &Seen) -> Place {
+    pub(super) fn append(&mut self, key: KeyId, seen: &VersionRef) -> Place {
         let value = seen.value.bytes();
         // The caller's buffer may be far larger than the value, and sharing it would hold it all.
         let large = (value.len() > INLINE_BYTES).then(|| Bytes::copy_from_slice(value));
@@ -195,11 +194,12 @@ impl Journal {
         }
     }
 
-    /// The deadest segment that has at least `quarters` dead, and that the change index no longer
-    /// points into. The oldest stretch may be passing through what a late batch wrote.
-    pub(super) fn most_due(&self, quarters: u32, unswept: Option<Stretch>) -> Option<u32> {
-        let is_swept = |number: u32, unswept: Stretch| {
-            self.segment(number).newest < unswept.epoch && number != unswept.first.segment()
+    /// The segment with the most dead bytes, if at least `quarters` of it are dead and the change
+    /// index no longer points into it. `unswept` is the index's oldest epoch and its first place,
+    /// which can lie in a segment that holds only the writes of a late batch.
+    pub(super) fn most_due(&self, quarters: u32, unswept: Option<(Epoch, Place)>) -> Option<u32> {
+        let is_swept = |number: u32, (epoch, first): (Epoch, Place)| {
+            self.segment(number).newest < epoch && number != first.segment()
         };
         let mut due = self.due.range((quarters, 0)..).rev().map(|&(_, number)| number);
         due.find(|&number| unswept.is_none_or(|unswept| is_swept(number, unswept)))
@@ -244,7 +244,7 @@ impl Journal {
         &mut self,
         next: Option<u32>,
         key: KeyId,
-        seen: &Seen,
+        seen: &VersionRef,
         large: Option<Bytes>,
     ) -> Place {
         let inline = if large.is_some() { &[] } else { seen.value.bytes() };

@@ -1,16 +1,16 @@
-//! The change index: for each epoch not yet swept, the stretch of the journal that holds its writes.
+//! The change index: for each epoch not yet swept, the range of the arena that holds its writes.
 //!
-//! Stretches can overlap, since a batch may commit into an earlier epoch. A segment is compacted
+//! Ranges can overlap, since a batch may commit into an earlier epoch. A segment is compacted
 //! only when this index no longer points into it, so the places here never move.
 
 use std::collections::VecDeque;
 
 use super::Entry;
-use super::journal::{Journal, Place};
+use super::arena::{Place, VersionArena};
 use crate::Epoch;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Stretch {
+pub(crate) struct EpochRange {
     pub epoch: Epoch,
     /// How many versions arrived in the epoch.
     pub count: u32,
@@ -18,20 +18,20 @@ pub(crate) struct Stretch {
     pub(super) last: Place,
 }
 
-const _: () = assert!(size_of::<Stretch>() == 24);
+const _: () = assert!(size_of::<EpochRange>() == 24);
 
-impl Stretch {
+impl EpochRange {
     /// The epoch's versions in the order of the log, from the one at `start` or else the first.
     pub(crate) fn entries(
         self,
-        journal: &Journal,
+        arena: &VersionArena,
         start: Option<Place>,
     ) -> impl Iterator<Item = Entry<'_>> {
         let mut next = Some(start.unwrap_or(self.first));
         let all = std::iter::from_fn(move || {
             let place = next?;
-            let entry = journal.get(place);
-            next = journal.after(place, &entry).filter(|_| place != self.last);
+            let entry = arena.get(place);
+            next = arena.after(place, &entry).filter(|_| place != self.last);
             Some(entry)
         });
         all.filter(move |entry| entry.stamp.arrived_at == self.epoch)
@@ -40,23 +40,23 @@ impl Stretch {
 
 #[derive(Default)]
 pub(crate) struct Changes {
-    stretches: VecDeque<Stretch>,
+    ranges: VecDeque<EpochRange>,
 }
 
 impl Changes {
     #[inline]
     pub(super) fn note(&mut self, epoch: Epoch, place: Place) {
-        let index = match self.stretches.back() {
-            Some(last) if last.epoch == epoch => self.stretches.len() - 1,
-            _ => self.stretches.partition_point(|stretch| stretch.epoch < epoch),
+        let index = match self.ranges.back() {
+            Some(last) if last.epoch == epoch => self.ranges.len() - 1,
+            _ => self.ranges.partition_point(|range| range.epoch < epoch),
         };
-        match self.stretches.get_mut(index) {
-            Some(stretch) if stretch.epoch == epoch => {
-                stretch.count = stretch.count.saturating_add(1);
-                stretch.last = place;
+        match self.ranges.get_mut(index) {
+            Some(range) if range.epoch == epoch => {
+                range.count = range.count.saturating_add(1);
+                range.last = place;
             }
             _ => {
-                self.stretches.insert(index, Stretch { epoch, count: 1, first: place, last: place })
+                self.ranges.insert(index, EpochRange { epoch, count: 1, first: place, last: place })
             }
         }
     }
@@ -66,28 +66,28 @@ impl Changes {
         &self,
         start: Epoch,
         end: Epoch,
-    ) -> impl DoubleEndedIterator<Item = Stretch> {
-        let past = |epoch| self.stretches.partition_point(|stretch| stretch.epoch <= epoch);
-        self.stretches.range(past(start.min(end))..past(end)).copied()
+    ) -> impl DoubleEndedIterator<Item = EpochRange> {
+        let past = |epoch| self.ranges.partition_point(|range| range.epoch <= epoch);
+        self.ranges.range(past(start.min(end))..past(end)).copied()
     }
 
-    pub(super) fn oldest(&self) -> Option<Stretch> {
-        self.stretches.front().copied()
+    pub(super) fn oldest(&self) -> Option<EpochRange> {
+        self.ranges.front().copied()
     }
 
-    /// Shortens the oldest stretch so that it starts at `rest`, or drops it if nothing is left.
+    /// Shortens the oldest range so that it starts at `rest`, or drops it if nothing is left.
     pub(super) fn swept_up_to(&mut self, rest: Option<Place>) {
-        if let (Some(oldest), Some(rest)) = (self.stretches.front_mut(), rest) {
+        if let (Some(oldest), Some(rest)) = (self.ranges.front_mut(), rest) {
             oldest.first = rest;
             return;
         }
-        self.stretches.pop_front();
-        if self.stretches.len() * 4 < self.stretches.capacity() {
-            self.stretches.shrink_to(self.stretches.len() * 2);
+        self.ranges.pop_front();
+        if self.ranges.len() * 4 < self.ranges.capacity() {
+            self.ranges.shrink_to(self.ranges.len() * 2);
         }
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.stretches.capacity() * size_of::<Stretch>()
+        self.ranges.capacity() * size_of::<EpochRange>()
     }
 }

@@ -1,4 +1,4 @@
-//! A version as the journal holds it. Whatever has its usual value takes no room:
+//! A version as the arena holds it. Whatever has its usual value takes no room:
 //!
 //! | Bytes | Field | Present |
 //! |---|---|---|
@@ -64,14 +64,14 @@ impl<'a> Value<'a> {
     }
 }
 
-/// A version, wherever it lies.
+/// A borrowed version, which is stored in the arena or staged by a batch.
 #[derive(Clone, Copy)]
-pub(crate) struct Seen<'a> {
+pub(crate) struct VersionRef<'a> {
     pub stamp: Stamp,
     pub value: Value<'a>,
 }
 
-impl<'a> Seen<'a> {
+impl<'a> VersionRef<'a> {
     /// The value, unless this is a tombstone.
     #[inline]
     pub(crate) fn live(&self) -> Option<&'a [u8]> {
@@ -104,11 +104,11 @@ impl<'a> Seen<'a> {
     }
 }
 
-/// A version in the journal.
+/// A version in the arena.
 #[derive(Clone, Copy)]
 pub(crate) struct Entry<'a> {
     pub key: KeyId,
-    pub seen: Seen<'a>,
+    pub seen: VersionRef<'a>,
     flags: u8,
     /// The value's length, or past [`INLINE_BYTES`] its number among the large values.
     body: u32,
@@ -117,9 +117,9 @@ pub(crate) struct Entry<'a> {
 }
 
 impl<'a> std::ops::Deref for Entry<'a> {
-    type Target = Seen<'a>;
+    type Target = VersionRef<'a>;
 
-    fn deref(&self) -> &Seen<'a> {
+    fn deref(&self) -> &VersionRef<'a> {
         &self.seen
     }
 }
@@ -155,7 +155,7 @@ impl<'a> Entry<'a> {
             Some(number) => (Value::Shared(&large[number]), reader.at),
         };
         let key = CellId(u32::from_le_bytes([a, b, c, d]));
-        Self { key, seen: Seen { stamp, value }, flags, body: body as u32, size: size as u32 }
+        Self { key, seen: VersionRef { stamp, value }, flags, body: body as u32, size: size as u32 }
     }
 
     /// Whether it is swept, and only waits for its segment to be compacted.

@@ -6,11 +6,11 @@
 //! ```
 //!
 //! `marker` has one entry for each version. `split` spends five more bytes on each key, so that
-//! reading the latest version never touches a history. Both only point into the journal.
+//! reading the latest version never touches a history. Both only point into the arena.
 
 use super::KeyId;
+use super::arena::Place;
 use super::cells::Column;
-use super::journal::Place;
 use super::runs::Runs;
 use crate::Layout;
 

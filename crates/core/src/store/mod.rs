@@ -1,22 +1,23 @@
 //! The storage engine: one [`Table`] for each cache in each shard.
 //!
-//! A key is stored once, and known everywhere else by a 4-byte id. Versions go into a journal in
+//! A key is stored once, and known everywhere else by a 4-byte id. Versions go into an arena in
 //! the order they arrive, and are known by a 5-byte place. The rest is indexes over those two:
 //!
 //! ```text
 //! hash index ──┐                                        change index: epoch → places
 //!              ├─► key id ─► layout: its places ─┐            │
 //! order index ─┘     ▲                           ▼            ▼
-//!                    └───────────────────── journal: [entry][entry][entry]…
+//!                    └───────────────────── arena: [entry][entry][entry]…
 //! ```
 //!
 //! `docs/storage.md` has the byte counts.
 
+mod arena;
 mod cells;
 mod changes;
 mod entry;
+mod eviction;
 mod hash;
-mod journal;
 mod keep;
 mod keys;
 mod layout;
@@ -29,9 +30,9 @@ mod timeline;
 mod visible;
 mod warm;
 
+pub(crate) use arena::Segment;
 pub(crate) use cells::{CellId as KeyId, Column};
-pub(crate) use entry::{Entry, Kind, Seen, Source, Stamp, Value};
-pub(crate) use journal::Segment;
+pub(crate) use entry::{Entry, Kind, Source, Stamp, Value, VersionRef};
 pub(crate) use keys::FrozenKeys;
 pub(crate) use table::{Lookup, Table};
 

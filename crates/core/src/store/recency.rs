@@ -1,31 +1,23 @@
-//! Which keys are cold. This is one replica's own view: it is in no checkpoint and no answer, and
-//! reaches the other replicas only as logged deletes.
-//!
-//! Each key has the tick of its last use. Eviction draws a sample and offers its coldest keys.
+//! When each key was last used. This is one replica's own view: it is in no checkpoint and no
+//! answer, and reaches the other replicas only as logged deletes.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use bytes::Bytes;
-
+use super::KeyId;
 use super::cells::Column;
-use super::{KeyId, Table};
-use crate::{Version, WallTime};
-
-const SAMPLE: usize = 1024;
-/// What a key costs in the indexes.
-const INDEX_BYTES: u64 = 16;
-/// A delete that has not come back through the log after this long is taken to be lost.
-const PATIENCE: Duration = Duration::from_secs(30);
+use crate::WallTime;
 
 #[derive(Default)]
 pub(super) struct Recency {
-    used_at: Column<u32>,
-    tick: u32,
-    uses: usize,
-    draws: u64,
+    /// The tick of each key's last use.
+    pub(super) used_at: Column<u32>,
+    pub(super) tick: u32,
+    /// The uses since the tick began.
+    pub(super) uses: usize,
+    /// How many keys have been sampled, which seeds the next sample.
+    pub(super) draws: u64,
     /// The keys whose deletes are on their way, and since when.
-    offered: BTreeMap<KeyId, WallTime>,
+    pub(super) offered: BTreeMap<KeyId, WallTime>,
 }
 
 impl Recency {
@@ -39,63 +31,5 @@ impl Recency {
 
     pub(super) fn bytes(&self) -> usize {
         self.used_at.bytes()
-    }
-}
-
-impl Table {
-    pub(crate) fn evicts(&self) -> bool {
-        self.recency.is_some()
-    }
-
-    /// Notes that a key was used.
-    #[inline]
-    pub(crate) fn touch(&mut self, id: KeyId) {
-        let Some(recency) = &mut self.recency else { return };
-        // A sample cannot tell finer ages apart, and a slower tick takes longer to wrap.
-        recency.uses += 1;
-        if recency.uses > self.keys.len() / SAMPLE {
-            (recency.uses, recency.tick) = (0, recency.tick.wrapping_add(1));
-        }
-        recency.used_at.set(id, recency.tick);
-    }
-
-    /// Cold keys that hold about `wanted` bytes, and how many they do hold.
-    pub(crate) fn coldest(&mut self, wanted: u64, now: WallTime) -> (Vec<(Bytes, Version)>, u64) {
-        let (mut chosen, mut freed) = (Vec::new(), 0);
-        let Some(mut recency) = self.recency.take() else { return (chosen, freed) };
-        let is_whole = self.keys.len() <= SAMPLE;
-        let sample: Vec<_> = if is_whole {
-            self.keys.walk(|_| false, false).collect()
-        } else {
-            recency.draws += SAMPLE as u64;
-            (0..SAMPLE as u64).filter_map(|draw| self.keys.pick(recency.draws + draw)).collect()
-        };
-        let mut sample: Vec<_> = sample
-            .into_iter()
-            .filter(|id| recency.offered.get(id).is_none_or(|&at| now.since(at) > PATIENCE))
-            .filter_map(|id| self.latest(id))
-            .filter(|entry| {
-                entry.stamp.is_value() && self.pin_from(entry.stamp.arrived_at).is_none()
-            })
-            .filter(|entry| !self.is_locked(self.keys.get(entry.key)))
-            .map(|entry| {
-                let age = recency.tick.wrapping_sub(recency.used_at.get(entry.key));
-                (std::cmp::Reverse(age), entry.key, entry.stamp.version, entry.weight())
-            })
-            .collect();
-        sample.sort_unstable();
-        sample.dedup();
-        let cold = if is_whole { sample.len() } else { sample.len().div_ceil(4) };
-        for (_, id, version, weight) in sample.into_iter().take(cold) {
-            if freed >= wanted {
-                break;
-            }
-            let key = self.keys.get(id);
-            freed += weight + key.len() as u64 + INDEX_BYTES;
-            chosen.push((Bytes::copy_from_slice(key), version));
-            recency.offered.insert(id, now);
-        }
-        self.recency = Some(recency);
-        (chosen, freed)
     }
 }

@@ -7,8 +7,8 @@
 use std::collections::VecDeque;
 
 use super::KeyId;
+use super::arena::Place;
 use super::cells::{CellId, Cells, Column};
-use super::journal::Place;
 
 const PLACE: usize = size_of::<Place>();
 const SHORT_PLACES: usize = 128;

@@ -4,7 +4,7 @@
 //! write that superseded it (the change index), a pin goes (the segments marked for it), or a race
 //! window ends (the queue of those). Compaction then gives the memory back.
 
-use super::journal::Place;
+use super::arena::Place;
 use super::keep::Claim;
 use super::{KeyId, Kind, Table};
 use crate::Version;
@@ -19,27 +19,28 @@ impl Table {
         let reviewed = self.review_unpinned();
         let busy = self.follow_changes() | self.end_races() | reviewed;
         // While entries are still dying, copying a half-live segment would mostly be wasted.
-        let due = self.journal.most_due(if busy { 3 } else { 1 }, self.changes.oldest());
+        let unswept = self.changes.oldest().map(|oldest| (oldest.epoch, oldest.first));
+        let due = self.arena.most_due(if busy { 3 } else { 1 }, unswept);
         due.inspect(|&segment| self.compact(segment)).is_some() || busy
     }
 
     /// Frees some of a table that is no longer read, and says whether much is left.
     pub(crate) fn shed(&mut self) -> bool {
-        self.journal.shed()
+        self.arena.shed()
     }
 
     fn follow_changes(&mut self) -> bool {
         for step in 0..STEP {
-            let Some(stretch) = self.changes.oldest().filter(|s| s.epoch <= self.whole_after())
+            let Some(range) = self.changes.oldest().filter(|s| s.epoch <= self.whole_after())
             else {
                 return step > 0;
             };
-            let entry = self.journal.get(stretch.first);
-            let rest = self.journal.after(stretch.first, &entry);
-            if !entry.is_dead() && entry.stamp.arrived_at == stretch.epoch {
+            let entry = self.arena.get(range.first);
+            let rest = self.arena.after(range.first, &entry);
+            if !entry.is_dead() && entry.stamp.arrived_at == range.epoch {
                 self.passed(entry.key, entry.stamp.version);
             }
-            self.changes.swept_up_to(rest.filter(|_| stretch.first != stretch.last));
+            self.changes.swept_up_to(rest.filter(|_| range.first != range.last));
         }
         true
     }
@@ -67,7 +68,7 @@ impl Table {
 
     fn review_unpinned(&mut self) -> bool {
         let Some(number) = self.unpinned.pop_first() else { return false };
-        let held = self.journal.segment(number).live();
+        let held = self.arena.segment(number).live();
         let held = held.filter(|(_, entry)| entry.is_pinned() || self.retention.dropped);
         let held: Vec<_> = held.map(|(_, entry)| (entry.key, entry.stamp.version)).collect();
         for (id, version) in held {
@@ -104,7 +105,7 @@ impl Table {
             Some(Claim::History) => {}
             Some(Claim::Pin(until)) => {
                 self.counts.pinned += if entry.is_pinned() { 0 } else { entry.weight() };
-                self.journal.pin(place, until);
+                self.arena.pin(place, until);
             }
             None => {
                 let is_stub = |position| self.at(id, position).stamp.kind == Kind::Stub;
@@ -122,10 +123,10 @@ impl Table {
         }
     }
 
-    /// Takes a version out of the counts, the timeline and the journal, but not out of its run.
+    /// Takes a version out of the counts, the timeline and the arena, but not out of its run.
     fn release(&mut self, id: KeyId, position: usize, leave_stub: bool) {
         let place = self.histories.get(id, position);
-        let entry = self.journal.get(place);
+        let entry = self.arena.get(place);
         let stamp = entry.stamp;
         if stamp.kind != Kind::Stub {
             let replaced = self.successor(id, position, &stamp).is_some();
@@ -138,7 +139,7 @@ impl Table {
         {
             timeline.remove(id, row, stamp.version);
         }
-        self.journal.release(place, leave_stub);
+        self.arena.release(place, leave_stub);
     }
 
     fn forget_if_due(&mut self, id: KeyId) {
@@ -169,10 +170,10 @@ impl Table {
     }
 
     fn compact(&mut self, number: u32) {
-        let segment = self.journal.segment(number).clone();
+        let segment = self.arena.segment(number).clone();
         let unpinned = self.unpinned.remove(&number);
         for (offset, entry) in segment.live() {
-            let place = self.journal.rescue(number, &entry);
+            let place = self.arena.rescue(number, &entry);
             let is_latest = self.histories.latest(entry.key) == Some(Place::new(number, offset));
             let position = if is_latest {
                 Some(self.histories.len(entry.key) - 1)
@@ -186,6 +187,6 @@ impl Table {
                 self.unpinned.insert(place.segment());
             }
         }
-        self.journal.remove(number);
+        self.arena.remove(number);
     }
 }

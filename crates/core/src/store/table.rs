@@ -7,18 +7,18 @@ use bytes::Bytes;
 use foldhash::fast::FixedState;
 use hashbrown::HashSet;
 
+use super::arena::VersionArena;
 use super::changes::Changes;
-use super::journal::Journal;
 use super::keys::Keys;
 use super::layout::Histories;
 use super::recency::Recency;
 use super::timeline::{LastRow, Timeline};
-use super::{END, Entry, KeyId, Kind, Seen, Stamp, tree_bytes};
+use super::{END, Entry, KeyId, Kind, Stamp, VersionRef, tree_bytes};
 use crate::{CacheRetention, Eviction, WallTime};
 
 pub(crate) struct Table {
     pub keys: Keys,
-    pub journal: Journal,
+    pub arena: VersionArena,
     pub changes: Changes,
     /// The keys of prepared batches.
     pub locks: HashSet<Bytes, FixedState>,
@@ -73,7 +73,7 @@ impl Table {
         let settings = retention.settings;
         let mut table = Self {
             keys: Keys::new(seed),
-            journal: Journal::default(),
+            arena: VersionArena::default(),
             changes: Changes::default(),
             locks: HashSet::with_hasher(FixedState::with_seed(seed)),
             is_flushing: false,
@@ -96,9 +96,9 @@ impl Table {
         let old = std::mem::replace(&mut self.retention, retention.clone());
         let lost = old.pins.iter().find(|pin| retention.pins.binary_search(pin).is_err());
         if retention.dropped && (lost.is_some() || !old.dropped) {
-            self.unpinned.extend(self.journal.segments().map(|(number, _)| number));
+            self.unpinned.extend(self.arena.segments().map(|(number, _)| number));
         } else if let Some(&pin) = lost.filter(|&&pin| pin < old.horizon) {
-            let held = self.journal.segments().filter(|(_, segment)| segment.pinned_until > pin);
+            let held = self.arena.segments().filter(|(_, segment)| segment.pinned_until > pin);
             self.unpinned.extend(held.map(|(number, _)| number));
         }
         let evicts = retention.settings.eviction == Eviction::Lru
@@ -124,7 +124,7 @@ impl Table {
     /// The version of a key that was written last.
     #[inline(always)]
     pub(crate) fn latest(&self, id: KeyId) -> Option<Entry<'_>> {
-        Some(self.journal.get(self.histories.latest(id)?))
+        Some(self.arena.get(self.histories.latest(id)?))
     }
 
     /// Finds a key with the keep rule applied, and its last-written version.
@@ -141,7 +141,7 @@ impl Table {
 
     /// Adds a version to a key that has just been looked up.
     #[inline]
-    pub(crate) fn write(&mut self, key: &[u8], lookup: Lookup, seen: &Seen) {
+    pub(crate) fn write(&mut self, key: &[u8], lookup: Lookup, seen: &VersionRef) {
         if let Lookup::Forgotten(id) = lookup {
             // The old versions may be many, so they are left to the sweep, under the old id.
             self.keys.unlist(id);
@@ -156,7 +156,7 @@ impl Table {
 
     /// Adds a version with a higher number than the key has, and no earlier arrival.
     #[inline]
-    pub(crate) fn append(&mut self, id: KeyId, seen: &Seen) {
+    pub(crate) fn append(&mut self, id: KeyId, seen: &VersionRef) {
         let stamp = &seen.stamp;
         let replaced = self.last_in_row(id, stamp.valid_from, END);
         let replaced = replaced.filter(|old| old.stamp.kind != Kind::Stub);
@@ -174,7 +174,7 @@ impl Table {
             self.counts.expiries += new - old;
         }
 
-        let place = self.journal.append(id, seen);
+        let place = self.arena.append(id, seen);
         self.histories.push(id, place);
         self.changes.note(stamp.arrived_at, place);
         let (was_live, is_live) = match stamp.valid_from {
@@ -212,7 +212,7 @@ impl Table {
     pub(crate) fn usage(&self) -> Usage {
         let allocated = self.keys.bytes()
             + self.histories.bytes()
-            + self.journal.bytes()
+            + self.arena.bytes()
             + self.changes.bytes()
             + self.timeline.as_ref().map_or(0, Timeline::bytes)
             + self.recency.as_ref().map_or(0, Recency::bytes)

@@ -5,7 +5,7 @@
 
 use std::ops::Bound::{self, Excluded, Included};
 
-use super::journal::Place;
+use super::arena::Place;
 use super::{Entry, KeyId, Stamp, Table};
 use crate::{Epoch, Version, WallTime};
 
@@ -13,7 +13,7 @@ impl Table {
     /// The version at a position in a key's history.
     #[inline]
     pub(super) fn at(&self, id: KeyId, position: usize) -> Entry<'_> {
-        self.journal.get(self.histories.get(id, position))
+        self.arena.get(self.histories.get(id, position))
     }
 
     /// How many of a key's versions, from the oldest on, pass the test.
@@ -37,7 +37,7 @@ impl Table {
             .or_else(|| Some(self.count_while(id, |stamp| stamp.version < version)).filter(holds))
     }
 
-    /// Where a version lies in the journal.
+    /// Where a version lies in the arena.
     pub(crate) fn place_of(&self, id: KeyId, version: Version) -> Option<Place> {
         self.position_of(id, version).map(|position| self.histories.get(id, position))
     }
@@ -71,7 +71,7 @@ impl Table {
 
     fn row_up_to(&self, id: KeyId, row: WallTime, limit: Version) -> Option<Entry<'_>> {
         let version = self.timeline.as_ref()?.at_most(id, row, limit)?;
-        self.place_of(id, version).map(|place| self.journal.get(place))
+        self.place_of(id, version).map(|place| self.arena.get(place))
     }
 
     /// The value or tombstone that a row shows at `epoch`.

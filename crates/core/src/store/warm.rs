@@ -49,7 +49,7 @@ fn warm(ids: [Option<(&Table, KeyId)>; Table::GROUP]) {
         *place = table.histories.latest(id).map(|place| (table, place));
     }
     for &(table, place) in places.iter().flatten() {
-        read ^= table.journal.peek(place);
+        read ^= table.arena.peek(place);
     }
     black_box(read);
 }
