@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import subprocess
 import time
-from statistics import median
+from statistics import median, median_low
 
-from loads import asof_bench
+from loads import RUNS, SET, asof_bench, rate
 from servers import MIB, MILLION, Lab, Node, wait_until
 
 
@@ -63,6 +63,58 @@ def level(lab: Lab) -> None:
         raise RuntimeError("the writer was refused")
 
 
+def idle(lab: Lab) -> None:
+    """What an idle durable node writes, with nothing and with 50 caches and 365 snapshots."""
+    bare, busy = lab.node("--data-dir data"), lab.node("--data-dir data")
+    for n in range(50):
+        busy.run(f"cache create cache-{n}")
+    for n in range(365):
+        busy.run(f"snapshot create day-{n}")
+    time.sleep(10)
+    before = [node.written() for node in (bare, busy)]
+    time.sleep(30)
+    none, many = ((n.written() - was) / 30 for n, was in zip((bare, busy), before, strict=True))
+    print(f"{none:,.0f} bytes a second with none, and {many:,.0f} with them: {many / none:.2f}x")
+
+
+def large_batch(lab: Lab) -> None:
+    """The peak of resident memory during a batch of 64 MiB, on nodes that just have room for it."""
+    limit, allowed = 256, 256 + 96
+    shapes = {"100,000 values": (100_000, 640), "63 values": (63, MIB)}
+    for size in (1, 3):
+        for shape, (count, length) in shapes.items():
+            flags = f"--max-memory {limit}MiB"
+            nodes = lab.cluster(flags) if size == 3 else [lab.node(f"--data-dir data {flags}")]
+            file = nodes[0].folder / "batch.jsonl"
+            with file.open("w") as out:
+                for n in range(count):
+                    value = os.urandom(length // 2).hex()
+                    out.write(f'{{"op": "put", "key": "key:{n}", "value": "{value}"}}\n')
+            nodes[0].run(f"batch {file} --timeout 60s")
+            time.sleep(5)
+            peak = max(node.resident("VmHWM") for node in nodes) / MIB
+            print(f"{shape} on {size}: {peak:.0f} MiB, of {allowed} with the buffers")
+            for node in nodes:
+                node.kill()
+
+
+def many_keys(lab: Lab) -> None:
+    """Commands a second on eight keys each, and in pipelines, on one durable node and on three."""
+    keys = [f"key:{n}:__rand_int__" for n in range(8)]
+    loads = {
+        "MSET": ("MSET " + " ".join(f"{key} __data__" for key in keys), 1),
+        "MGET": ("MGET " + " ".join(keys), 1),
+        "SET, 16 deep": (SET, 16),
+    }
+    for size in (1, 3):
+        nodes = lab.cluster() if size == 3 else [lab.node("--data-dir data")]
+        for name, (command, depth) in loads.items():
+            runs = [rate(nodes[0], command, 5000 * depth, f"-P {depth}") for _ in range(RUNS)]
+            print(f"{name} on {size}: {median_low(runs)}", flush=True)
+        for node in nodes:
+            node.kill()
+
+
 def files(lab: Lab) -> None:
     """Importing and exporting rows of four columns, on a durable node."""
 
@@ -86,4 +138,4 @@ def files(lab: Lab) -> None:
         node.kill()
 
 
-PARTS = (cluster, failover, level, files)
+PARTS = (cluster, failover, level, idle, large_batch, many_keys, files)

@@ -72,6 +72,11 @@ class Process:
         lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
 
+    def written(self) -> int:
+        """The bytes that it has handed to files and sockets."""
+        lines = Path(f"/proc/{self.process.pid}/io").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith("wchar"))
+
     def disk(self) -> int:
         usage = subprocess.run(["du", "-sk", self.folder], capture_output=True, check=False)
         return int(usage.stdout.split()[0]) * 1024
@@ -135,11 +140,12 @@ class Node(Server):
         return epoch
 
     def is_even(self) -> bool:
-        """Whether the cluster is healthy, with every copy in place and every node leading."""
+        """Whether the cluster is healthy, with every copy in place and the leaders spread."""
         status = self.http("status")
         shards, nodes = status["shards"], len(status["nodes"])
         placed = all(len(shard["replicas"]) == nodes for shard in shards)
-        return status["healthy"] and placed and len({s["leader"] for s in shards}) == nodes
+        spread = len({shard["leader"] for shard in shards}) == min(nodes, len(shards))
+        return status["healthy"] and placed and spread
 
 
 class Etcd(Process):
