@@ -79,10 +79,9 @@ def idle(lab: Lab) -> None:
 
 def large_batch(lab: Lab) -> None:
     """The peak of resident memory during a batch of 64 MiB, on nodes that just have room for it."""
-    limit, allowed = 256, 256 + 96
-    shapes = {"100,000 values": (100_000, 640), "63 values": (63, MIB)}
+    shapes = {"100,000 values": (100_000, 640, 208), "63 values": (63, MIB, 168)}
     for size in (1, 3):
-        for shape, (count, length) in shapes.items():
+        for shape, (count, length, limit) in shapes.items():
             flags = f"--max-memory {limit}MiB"
             nodes = lab.cluster(flags) if size == 3 else [lab.node(f"--data-dir data {flags}")]
             file = nodes[0].folder / "batch.jsonl"
@@ -91,9 +90,9 @@ def large_batch(lab: Lab) -> None:
                     value = os.urandom(length // 2).hex()
                     out.write(f'{{"op": "put", "key": "key:{n}", "value": "{value}"}}\n')
             nodes[0].run(f"batch {file} --timeout 60s")
-            time.sleep(5)
+            time.sleep(2)
             peak = max(node.resident("VmHWM") for node in nodes) / MIB
-            print(f"{shape} on {size}: {peak:.0f} MiB, of {allowed} with the buffers")
+            print(f"{shape} on {size}: {peak:.0f} MiB, of {limit + 96} with the buffers")
             for node in nodes:
                 node.kill()
 

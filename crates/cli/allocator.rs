@@ -1,9 +1,50 @@
 //! The allocator, set up so that resident memory follows what is in use.
 
-use libmimalloc_sys::{mi_option_set_default, mi_option_t};
+use std::alloc::{GlobalAlloc, Layout};
+
+use libmimalloc_sys::{mi_collect, mi_option_set_default, mi_option_t};
+use mimalloc::MiMalloc;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Allocator = Allocator;
+
+/// A block of this size goes back to the system as soon as it is freed. Otherwise the copies that a
+/// batch of 64 MiB leaves behind on its way through the log add 70 MiB to the node's peak.
+const LARGE_BYTES: usize = 4 << 20;
+
+struct Allocator;
+
+// SAFETY: every call is passed to mimalloc unchanged. `mi_collect` may be called at any time, on any
+// thread, and touches only memory that has been freed.
+#[expect(unsafe_code)]
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        unsafe { MiMalloc.alloc(layout) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        unsafe { MiMalloc.alloc_zeroed(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        unsafe { MiMalloc.dealloc(block, layout) };
+        if layout.size() >= LARGE_BYTES {
+            unsafe { mi_collect(true) };
+        }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        let resized = unsafe { MiMalloc.realloc(block, layout, size) };
+        if layout.size() >= LARGE_BYTES {
+            unsafe { mi_collect(true) };
+        }
+        resized
+    }
+}
 
 /// `mi_option_purge_delay` in `mimalloc.h`, for which the bindings have no constant.
 const PURGE_DELAY: mi_option_t = 15;

@@ -6,6 +6,9 @@ pub struct Frame {
     pub id: u64,
     #[prost(bytes = "bytes", tag = "2")]
     pub payload: ::prost::bytes::Bytes,
+    /// From version 2, a long payload is cut into pieces. This many of its bytes are in the next frames.
+    #[prost(uint32, tag = "3")]
+    pub remaining: u32,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Chunk {

@@ -9,7 +9,7 @@ use asof_core::FormatVersion;
 use asof_format::peer::{CheckpointOffer, Request};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::metadata::MetadataMap;
@@ -18,7 +18,7 @@ use tonic::{Response, Status, Streaming};
 use super::parts::Parts;
 use crate::consensus::Checkpoint;
 use crate::memory::Reservation;
-use crate::rpc::{MESSAGE_BYTES, PeerIdentity, agree, write_agreed};
+use crate::rpc::{MESSAGE_BYTES, Message, PeerIdentity, agree, write_agreed};
 use crate::state::Loaded;
 use crate::storage::CheckpointFile;
 
@@ -70,7 +70,7 @@ impl Peer for Service {
         let (parts, mut frames) = (self.0.clone(), request.into_inner());
         let (replies, outgoing) = mpsc::channel(AT_ONCE);
         self.0.env.life.spawn(async move {
-            while let Ok(Some(Frame { id, payload })) = frames.message().await {
+            while let Some(Message { id, payload }) = Message::receive(&mut frames).await {
                 let Ok(request) = asof_format::decode(&payload, version) else { return };
                 drop(payload);
                 if caller.cluster.is_none() && !matches!(request, Request::Join(_)) {
@@ -85,12 +85,14 @@ impl Peer for Service {
                         .await
                         .unwrap_or_default()
                         .into();
-                    slot.send(Ok(Frame { id, payload }));
+                    slot.send(Message { id, payload });
                 });
             }
         });
         let stopped = self.0.env.life.stopped.clone().cancelled_owned();
-        let mut response = Response::new(ReceiverStream::new(outgoing).take_until(stopped).boxed());
+        let frames = move |reply: Message| stream::iter(reply.into_frames(version).map(Ok));
+        let outgoing = ReceiverStream::new(outgoing).flat_map(frames).take_until(stopped);
+        let mut response = Response::new(outgoing.boxed());
         write_agreed(version, response.metadata_mut());
         Ok(response)
     }

@@ -1,16 +1,15 @@
 //! One connection to a peer, which carries many calls at once as frames of one gRPC stream.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use asof_api::peer::Frame;
 use asof_api::peer::peer_client::PeerClient;
 use asof_core::{FormatVersion, NodeId};
 use asof_format::peer::Call;
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
+use futures_util::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
@@ -20,11 +19,10 @@ use tokio_util::task::TaskTracker;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
+use super::frames::{MESSAGE_BYTES, Message};
 use super::identity::{PeerIdentity, read_agreed};
 use crate::env::Dialer;
 
-/// Room for the largest batch, or its outcomes, and what wraps them.
-pub(crate) const MESSAGE_BYTES: usize = 256 << 20;
 const WINDOW_BYTES: u32 = 4 << 20;
 const CONNECT: Duration = Duration::from_secs(2);
 /// A link is probed after this much silence, and cut after as much again. Pings watch only one of
@@ -109,7 +107,7 @@ type Waiting = Mutex<HashMap<u64, oneshot::Sender<Bytes>>>;
 
 pub(crate) struct Link {
     pub(super) version: FormatVersion,
-    frames: mpsc::Sender<Frame>,
+    messages: mpsc::Sender<Message>,
     waiting: Arc<Waiting>,
     next_id: AtomicU64,
     /// The calls under way. While it is closed, no new one is sent.
@@ -124,21 +122,29 @@ impl Link {
         address: &str,
         callee: Option<NodeId>,
     ) -> Result<Self, NoLink> {
-        let (frames, outgoing) = mpsc::channel(QUEUE);
+        let (messages, outgoing) = mpsc::channel::<Message>(QUEUE);
         let broken = CancellationToken::new();
-        let outgoing = ReceiverStream::new(outgoing).take_until(broken.clone().cancelled_owned());
+        // Nothing is sent before the handshake has settled this.
+        let agreed = Arc::<OnceLock<FormatVersion>>::default();
+        let version = agreed.clone();
+        let frames = move |message: Message| {
+            stream::iter(message.into_frames(version.get().copied().unwrap_or_default()))
+        };
+        let outgoing = ReceiverStream::new(outgoing).flat_map(frames);
+        let outgoing = outgoing.take_until(broken.clone().cancelled_owned());
         let handshake = async {
             let mut client = caller.connect(address).await?;
             Ok::<_, NoLink>(client.link(caller.request(callee, outgoing)).await?)
         };
         let silent = |_| NoLink::Unreachable("it does not answer".into());
         let accepted = tokio::time::timeout(CONNECT, handshake).await.map_err(silent)??;
-        let (version, mut incoming) = (read_agreed(accepted.metadata()), accepted.into_inner());
+        let version = *agreed.get_or_init(|| read_agreed(accepted.metadata()));
+        let mut incoming = accepted.into_inner();
 
         let waiting = Arc::<Waiting>::default();
         let link = Self {
             version,
-            frames,
+            messages,
             waiting: waiting.clone(),
             next_id: 0.into(),
             calls: TaskTracker::new(),
@@ -146,7 +152,7 @@ impl Link {
         };
         tokio::spawn(async move {
             let deliver = async {
-                while let Ok(Some(Frame { id, payload })) = incoming.message().await {
+                while let Some(Message { id, payload }) = Message::receive(&mut incoming).await {
                     waiting.lock().remove(&id).map(|caller| caller.send(payload));
                 }
             };
@@ -171,7 +177,7 @@ impl Link {
         let payload = asof_format::encode(&call.into(), self.version)
             .map_err(|_| Undelivered::NotSent)?
             .into();
-        let Ok(Ok(slot)) = timeout_at(deadline, self.frames.reserve()).await else {
+        let Ok(Ok(slot)) = timeout_at(deadline, self.messages.reserve()).await else {
             return Err(Undelivered::NotSent);
         };
         let id = self.next_id.fetch_add(1, Relaxed);
@@ -182,7 +188,7 @@ impl Link {
         if self.broken.is_cancelled() {
             return Err(Undelivered::NotSent);
         }
-        slot.send(Frame { id, payload });
+        slot.send(Message { id, payload });
         let Ok(Ok(reply)) = timeout_at(deadline, answered).await else {
             return Err(Undelivered::Lost);
         };

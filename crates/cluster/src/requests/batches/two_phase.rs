@@ -25,6 +25,8 @@ const FINISHING: Duration = Duration::from_secs(1);
 /// The log makes several copies of what is on its way through it, so a large batch is prepared
 /// about this much at a time.
 const PREPARING_BYTES: usize = 8 << 20;
+/// A shard holds its part twice while it commits, so a large batch commits on this many at a time.
+const COMMITTING_SHARDS: usize = 2;
 /// A batch holds its own locks while it reads a watched key, so it waits for others only this long.
 const WATCHED_LOCK: Duration = Duration::from_millis(100);
 const ASKING: Duration = Duration::from_secs(1);
@@ -120,7 +122,7 @@ impl TwoPhase {
     ) -> Ending {
         self.at_work.lock().insert(batch);
         let (mut unsent, mut sent) = (VecDeque::from(calls), FuturesUnordered::new());
-        let (mut bytes_out, mut is_checked, mut veto) = (0, false, None);
+        let (mut bytes_out, mut bytes_done, mut is_checked, mut veto) = (0, 0, false, None);
         let ending = loop {
             if let Some(&(home, Command::Decide { .. })) = unsent.front().filter(|_| !is_checked) {
                 is_checked = true;
@@ -145,7 +147,7 @@ impl TwoPhase {
                     "the batch was left with nothing to wait for".into(),
                 ));
             };
-            bytes_out -= bytes;
+            (bytes_out, bytes_done) = (bytes_out - bytes, bytes_done + bytes);
             if let (true, Ok(Reply::Done { outcomes, .. })) = (checks.is_shared, &answer)
                 && outcomes.iter().any(met_a_limit)
             {
@@ -156,10 +158,17 @@ impl TwoPhase {
             unsent.extend(coordinator.answered(shard, answer));
         };
 
-        sent.extend(unsent.into_iter().map(|call| self.clone().send(call)));
+        let at_once = if bytes_done > PREPARING_BYTES { COMMITTING_SHARDS } else { usize::MAX };
         let this = self.clone();
         let mut finishing = Box::pin(async move {
-            sent.count().await;
+            loop {
+                while let Some(call) = unsent.pop_front_if(|_| sent.len() < at_once) {
+                    sent.push(this.clone().send(call));
+                }
+                if sent.next().await.is_none() {
+                    break;
+                }
+            }
             this.at_work.lock().remove(&batch);
         });
         if timeout(FINISHING, &mut finishing).await.is_err() {
