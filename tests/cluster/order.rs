@@ -177,10 +177,34 @@ fn no_write_of_a_pipeline_goes_ahead_of_one_that_failed_and_ping_fails_without_a
         "{replies:?}"
     );
     assert_eq!(replies[3], "$-1");
+    let guarded = [format!("WATCH {data}"), "MULTI".into(), format!("SET {flag} 1"), "EXEC".into()];
+    let replies = pipeline(&mut wire, guarded);
+    assert!(replies[3].contains("ahead of this one"), "{replies:?}");
     wire.script(&format!("SET {flag} 2 -> +OK"));
 
     cluster[1].kill();
     wait_until("PING fails", || wire.ask("PING").starts_with("-TRYAGAIN meta has no leader"));
+}
+
+#[test]
+fn a_transaction_that_reads_more_than_a_link_carries_is_answered_through_every_node() {
+    let cluster = Cluster::start(2, "--in-memory --replicas 1");
+    let (mut wire, value) = (Wire::to(&cluster[0]), "v".repeat(1 << 20));
+    let key_in = |shard| {
+        (0..)
+            .map(|n| format!("key:{n}"))
+            .find(|key| shard_of(key.as_bytes(), 8).0 == shard)
+            .unwrap()
+    };
+    let keys: Vec<_> = (0..5).map(key_in).collect();
+    keys.iter().for_each(|key| assert_eq!(wire.call(&["SET", key, &value]), "+OK"));
+    let reads = keys.iter().flat_map(|key| vec![format!("STRLEN {key}"); 54]);
+    let commands: Vec<_> =
+        ["MULTI".into()].into_iter().chain(reads).chain(["INCR n".into(), "EXEC".into()]).collect();
+    for node in 0..2 {
+        let reply = pipeline(&mut Wire::to(&cluster[node]), commands.clone()).pop().unwrap();
+        assert_eq!(reply, format!("*271{} :{}", " :1048576".repeat(270), node + 1));
+    }
 }
 
 #[test]

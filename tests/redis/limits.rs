@@ -1,6 +1,6 @@
 //! Input past a limit, other protocols, and clients that are slow or never read.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::Shutdown;
 
 use asof_client::limits::{BATCH_OPS, KEY_BYTES, REDIS_ARGUMENTS, VALUE_BYTES};
@@ -69,6 +69,40 @@ fn a_long_reply_is_never_a_cut_one() {
     let values: Vec<_> = reply.split(' ').filter(|word| word.starts_with('$')).collect();
     assert!(!values.is_empty() && values.iter().all(|value| value.len() == VALUE_BYTES + 1));
     assert!(reply.ends_with(&format!("its reply has no room :{VALUE_BYTES}")));
+}
+
+#[test]
+fn the_commands_of_a_pipeline_do_not_share_the_limits_of_a_batch() {
+    let node = node("--history 0");
+    let (mut wire, value) = (Wire::to(&node), "v".repeat(4 << 20));
+    assert_eq!(wire.call(&["SET", "{a}k", &value]), "+OK");
+    wire.send("PERSIST {a}k\r\n".repeat(16) + "INCR {a}n\r\n");
+    (0..16).for_each(|_| assert_eq!(wire.reply(), ":0"));
+    assert_eq!(wire.reply(), ":1");
+
+    wire.send("APPEND {a}k v\r\n".repeat(70) + "GETDEL {a}k\r\n");
+    (1..=70).for_each(|n| assert_eq!(wire.reply(), format!(":{}", value.len() + n)));
+    assert!(wire.reply() == format!("${value}{}", "v".repeat(70)));
+}
+
+#[test]
+fn a_write_behind_one_that_found_the_buffers_full_is_not_applied() {
+    let node = node("--max-memory 256MiB");
+    let large = encode(&["SET", "data", &"v".repeat(VALUE_BYTES)]);
+    let mut stalled = Vec::new();
+    eventually("the buffers are full", || {
+        stalled.push(Wire::to(&node));
+        // The node may hang up on either of these before it has read all.
+        _ = stalled.last_mut()?.0.get_mut().write_all(&large[..15 << 20]);
+        let (mut wire, flag) = (Wire::to(&node), format!("flag:{}", stalled.len()));
+        _ = wire.0.get_mut().write_all(&[&large[..], &encode(&["SET", &flag, "1"])].concat());
+        _ = wire.0.get_mut().shutdown(Shutdown::Write);
+        let mut replies = String::new();
+        _ = wire.0.read_to_string(&mut replies);
+        replies.starts_with("-TRYAGAIN").then(|| {
+            assert_eq!(Wire::to(&node).ask(&format!("EXISTS {flag}")), ":0", "{replies}");
+        })
+    });
 }
 
 #[test]

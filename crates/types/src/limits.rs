@@ -13,6 +13,8 @@ pub const BATCH_BYTES: usize = 64 << 20;
 /// The most bytes of stored values that a batch may copy in one shard, by appending to them or
 /// changing their expiry. Each such operation writes the whole value again.
 pub const REWRITTEN_BYTES: usize = 256 << 20;
+/// A value of up to this length, such as a counter, is never left out of the outcomes of a batch.
+pub const SHORT_BYTES: usize = 32;
 /// The deepest nesting of JSON.
 pub const JSON_DEPTH: usize = 128;
 /// The most arguments of a Redis command, its name included.

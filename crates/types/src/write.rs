@@ -234,7 +234,8 @@ pub struct Committed {
     /// The epoch that holds all its writes.
     pub epoch: Epoch,
     /// One for each operation, in their order, if they were asked for. A shard returns at most
-    /// 64 MiB of values for one batch. A value that does not fit is left empty, with its length in
-    /// [`Record::omitted`], and can be read by its version.
+    /// 64 MiB of values for one batch, and several nodes may return no more than 192 MiB in all. A
+    /// value that does not fit is left empty, with its length in [`Record::omitted`], and can be
+    /// read by its version.
     pub outcomes: Vec<Outcome>,
 }

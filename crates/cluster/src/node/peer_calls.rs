@@ -64,9 +64,7 @@ impl Parts {
             Request::Coordinate(call) => {
                 floor.raise(call.floor);
                 let ending = match self.env.life.phase() {
-                    Phase::Serving => {
-                        Ok(Box::pin(batches.attempt_here(call.ops, Vec::new())).await)
-                    }
+                    Phase::Serving => Ok(Box::pin(batches.attempt_for_peer(call.ops)).await),
                     _ => Err(Refusal::Elsewhere(None)),
                 };
                 Coordinate::encode_reply(&floor.attach(ending), version)

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use asof_core::shard::{Answer, Query};
 use asof_core::{
-    Action, Batch, CacheId, Epoch, FormatVersion, Get, Op, Record, Result, ShardId, limits,
+    Action, Batch, CacheId, Epoch, Error, FormatVersion, Get, Op, Record, Result, ShardId, limits,
 };
 use asof_format::peer::{Read, ReadConsistency};
 use bytes::Bytes;
@@ -50,8 +50,7 @@ impl Found {
 }
 
 impl Reader {
-    /// The latest version of each key, be it a tombstone, with its value cut to `value_limit`. Where
-    /// that is not given, a value can still be left out as [`asof_core::Committed::outcomes`] says.
+    /// The latest version of each key, be it a tombstone, with its value cut to `value_limit`.
     pub async fn get_many(
         &self,
         cache: &str,
@@ -87,7 +86,7 @@ impl Reader {
                         .collect());
                 }
             }
-            self.get_locked(cache, keys, room).await
+            self.get_locked(cache, keys, value_limit, room).await
         };
         self.meta.on_cache(cache, read).await
     }
@@ -136,16 +135,29 @@ impl Reader {
         &self,
         cache: &str,
         keys: &[Bytes],
+        value_limit: Option<u32>,
         room: Room<'_>,
     ) -> Result<Vec<Option<Record>>> {
-        limits::check_batch(keys.len(), keys.iter().map(Bytes::len).sum())?;
+        let too_many =
+            || Error::Unavailable("the keys kept changing, and are too much to lock".into());
+        limits::check_batch(keys.len(), keys.iter().map(Bytes::len).sum())
+            .map_err(|_| too_many())?;
         let ops = keys.iter().map(|key| Op::new(key.clone(), Action::Read)).collect();
         let batch = Batch { ops, return_outcomes: true, note: None };
         let committed = Box::pin(self.writer.batch(cache, batch, &[], ""))
             .await?
             .map_err(Rejected::into_error)?;
-        let records: Vec<_> =
+        let mut records: Vec<_> =
             committed.outcomes.into_iter().map(|outcome| outcome.record).collect();
+        for Record { value, omitted, .. } in records.iter_mut().flatten() {
+            let Some(value) = value else { continue };
+            let whole = value.len() + *omitted as usize;
+            let wanted = value_limit.map_or(whole, |limit| whole.min(limit as usize));
+            if value.len() < wanted {
+                return Err(too_many());
+            }
+            (*value, *omitted) = (value.slice(..wanted), (whole - wanted) as u32);
+        }
         room(size(&records)).map(|()| records)
     }
 

@@ -54,7 +54,8 @@ struct Outcomes {
 
 impl Outcomes {
     fn record(&mut self, op: &Op, seen: &VersionRef) -> Record {
-        let left = self.room.checked_sub(seen.value.bytes().len());
+        let length = Some(seen.value.bytes().len()).filter(|&length| length > limits::SHORT_BYTES);
+        let left = self.room.checked_sub(length.unwrap_or(0));
         self.room = left.unwrap_or(self.room);
         seen.record(op.key.clone(), left.is_none().then_some(0))
     }

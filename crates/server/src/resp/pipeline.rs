@@ -3,12 +3,13 @@
 //! A run of writes is applied at one instant, and a run of reads is made at one. A run ends before
 //! anything of another kind. So a pipeline takes effect in its order, for other clients too (P10).
 
-use asof_core::Op;
+use asof_core::limits::{BATCH_BYTES, REWRITTEN_BYTES, VALUE_BYTES};
+use asof_core::{Action, Condition, Op};
 
 use super::output::Output;
 use super::reply::Reply;
 use super::scope::Scope;
-use super::work::Wording;
+use super::work::{Aspect, Wording};
 
 const WRITES: usize = 256;
 const READS: usize = 64;
@@ -21,13 +22,36 @@ pub(super) struct Pipeline {
     ops: Vec<Op>,
     wordings: Vec<Wording>,
     bytes: usize,
+    /// The most that the run can copy, and that its outcomes can hold. A batch has a limit on each.
+    worst_case: WorstCase,
     /// How many reads make a run. It grows while their replies are small.
     reads: usize,
 }
 
+#[derive(Clone, Copy, Default)]
+struct WorstCase {
+    rewritten: usize,
+    returned: usize,
+}
+
+impl WorstCase {
+    /// With `op` added, if every stored value that it meets is of the greatest length.
+    fn with(self, op: &Op) -> Self {
+        let rewrites = matches!(op.action, Action::Append(_) | Action::Expire(..));
+        let replaces = matches!(op.action, Action::Put(..) | Action::Delete);
+        let shows_stored = !replaces || op.condition != Condition::Always;
+        let values = usize::from(shows_stored) + usize::from(op.return_previous);
+        Self {
+            rewritten: self.rewritten + usize::from(rewrites) * VALUE_BYTES,
+            returned: self.returned + values * VALUE_BYTES + op.size(),
+        }
+    }
+}
+
 impl Pipeline {
     pub(super) fn new() -> Self {
-        Self { ops: Vec::new(), wordings: Vec::new(), bytes: 0, reads: FIRST_READS }
+        let (ops, wordings, bytes, worst_case) = Default::default();
+        Self { ops, wordings, bytes, worst_case, reads: FIRST_READS }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -39,11 +63,23 @@ impl Pipeline {
     }
 
     /// Whether `op` can join the run. One that is past a limit goes alone, so that it fails alone.
-    pub(super) fn takes(&self, op: &Op) -> bool {
+    pub(super) fn takes(&self, op: &Op, wording: Wording) -> bool {
+        let Some(first) = self.ops.first() else { return true };
         let fits = |op: &Op| op.check_limits().is_ok();
-        self.ops
-            .first()
-            .is_none_or(|first| first.is_read() == op.is_read() && fits(first) && fits(op))
+        first.is_read() == op.is_read()
+            && fits(first)
+            && fits(op)
+            && (op.is_read() || self.has_room_for(op, wording))
+    }
+
+    /// Whether a write gets the answer that it would get alone, whatever the keys hold.
+    fn has_room_for(&self, op: &Op, wording: Wording) -> bool {
+        let WorstCase { rewritten, returned } = self.worst_case.with(op);
+        let tells_a_long_value = matches!(
+            wording,
+            Wording::Before | Wording::Version | Wording::Value(Aspect::Whole | Aspect::Decimal)
+        );
+        rewritten <= REWRITTEN_BYTES && (returned <= BATCH_BYTES || !tells_a_long_value)
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -56,7 +92,7 @@ impl Pipeline {
             // The last run is the best guess at this one's length.
             self.ops.reserve_exact(self.wordings.capacity().max(1));
         }
-        self.bytes += op.size();
+        (self.bytes, self.worst_case) = (self.bytes + op.size(), self.worst_case.with(&op));
         self.ops.push(op);
         self.wordings.push(wording);
     }
@@ -65,7 +101,7 @@ impl Pipeline {
         let writes = self.has_writes();
         let (mut ops, length) = (std::mem::take(&mut self.ops), self.wordings.len());
         let wordings = &self.wordings;
-        self.bytes = 0;
+        (self.bytes, self.worst_case) = Default::default();
         let mut tell = |outcome, wording: &Wording| {
             output.send_after(true, &wording.tell(outcome, || scope.now()))
         };
@@ -103,8 +139,6 @@ impl Pipeline {
 
 #[cfg(test)]
 mod tests {
-    use asof_core::Action;
-
     use super::*;
 
     #[test]
@@ -112,7 +146,7 @@ mod tests {
         let read = |key: &'static str| Op::new(key, Action::Read);
         let pipeline = Pipeline { ops: vec![read("a"), read("b")], ..Pipeline::new() };
         let takes = [read("c"), Op::new(vec![0; 9000], Action::Read), Op::put("c", "v")]
-            .map(|op| pipeline.takes(&op));
+            .map(|op| pipeline.takes(&op, Wording::Ok));
         assert_eq!(takes, [true, false, false]);
     }
 }

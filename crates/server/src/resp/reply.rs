@@ -85,6 +85,11 @@ impl Failure {
         Self::new(format_args!("wrong number of arguments for '{command}' command"))
     }
 
+    /// Whether the command was not carried out only because of the node's state, or may not have been.
+    pub(super) fn is_passing(&self) -> bool {
+        self.0.starts_with("TRYAGAIN") || self.0.starts_with("UNKNOWN")
+    }
+
     pub(super) fn line(&self) -> &str {
         &self.0
     }

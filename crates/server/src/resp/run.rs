@@ -70,7 +70,7 @@ impl Run {
                 None => (Op::new(key, Action::Read), Wording::Value(Aspect::Whole)),
                 Some(value) => (Op::put(key, Bytes::copy_from_slice(value)), Wording::Ok),
             };
-            if !pipeline.takes(&op) {
+            if !pipeline.takes(&op, wording) {
                 break;
             }
             pipeline.push(op, wording);

@@ -92,6 +92,15 @@ impl Session {
         self.scope.as_ref().is_some_and(|scope| scope.is_halted.load(Relaxed))
     }
 
+    /// Refuses the writes behind a command that they depend on, if its failure is a passing one.
+    fn halt_after(&self, failure: Option<&Failure>) {
+        if let Some(scope) =
+            self.scope.as_ref().filter(|_| failure.is_some_and(Failure::is_passing))
+        {
+            scope.is_halted.store(true, Relaxed);
+        }
+    }
+
     /// Takes writes again. Whatever comes now was sent after the client could see the failure.
     pub(super) fn resume(&self) {
         self.scope.iter().for_each(|scope| scope.is_halted.store(false, Relaxed));
@@ -133,7 +142,10 @@ impl Session {
                     Step::Run(op, wording) => self.pipeline.push(op, wording),
                     Step::Work(work) => Box::pin(self.perform(work)).await,
                     Step::Other(other, arguments) => Box::pin(self.other(other, arguments)).await,
-                    Step::Fail(failure) => self.output.send(&Reply::Failure(failure)),
+                    Step::Fail(failure) => {
+                        self.halt_after(Some(&failure));
+                        self.output.send(&Reply::Failure(failure));
+                    }
                     Step::Close(failure) => {
                         failure.into_iter().for_each(|why| self.output.send(&Reply::Failure(why)));
                         self.closing = true;
@@ -235,7 +247,7 @@ impl Session {
 
     #[inline]
     fn join(&mut self, op: Op, wording: Wording) -> Option<Step<'static>> {
-        if !self.run.is_empty() || !self.pipeline.takes(&op) {
+        if !self.run.is_empty() || !self.pipeline.takes(&op, wording) {
             return Some(Step::Run(op, wording));
         }
         self.pipeline.push(op, wording);
@@ -245,6 +257,7 @@ impl Session {
     async fn perform(&mut self, work: Work) {
         let writes = work.writes();
         let reply = async { self.scope.as_ref().ok_or(NO_TOKEN)?.perform(work).await }.await;
+        self.halt_after(reply.as_ref().err().filter(|_| writes));
         self.output.send_after(writes && reply.is_ok(), &reply.into());
     }
 
@@ -255,6 +268,12 @@ impl Session {
             Other::Alone(alone) => self.alone(alone, arguments).await,
             Other::Control(control) => self.control(control, arguments).await,
         };
+        let bears_on_writes = matches!(
+            other,
+            Other::Control(Control::Watch)
+                | Other::Alone(Alone::Select | Alone::Use | Alone::FlushDb | Alone::FlushAll)
+        );
+        self.halt_after(reply.as_ref().err().filter(|_| writes || bears_on_writes));
         self.output.send_after(writes && reply.is_ok(), &reply.into());
     }
 

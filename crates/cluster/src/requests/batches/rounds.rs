@@ -8,7 +8,7 @@ use std::time::Duration;
 use asof_core::batch::Ending;
 use asof_core::meta::Group;
 use asof_core::shard::{Ops, Reply, can_fail};
-use asof_core::{Committed, Error, FormatVersion, Op, ShardId};
+use asof_core::{Committed, Error, FormatVersion, Op, Outcome, ShardId, limits};
 use asof_format::peer::{Coordinate, Refusal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -19,9 +19,12 @@ use super::two_phase::{Checks, TwoPhase, Watched};
 use crate::env::{Env, give_up_at, with_deadline};
 use crate::replica::{JointWriter, gather};
 use crate::routing::ShardClient;
+use crate::rpc::MESSAGE_BYTES;
 
 /// A heavier batch has its round to itself, on the node that took it.
 const SMALL_BYTES: usize = ROUND_BYTES / 2;
+/// The values that a batch returns to the node that passed it on, from all shards together.
+const RETURNED_BYTES: usize = MESSAGE_BYTES / 4 * 3;
 /// A shared round that finds no leader for this long is broken up, so that only the batches which
 /// need that shard go on waiting.
 const SHARED_PATIENCE: Duration = Duration::from_secs(1);
@@ -84,7 +87,26 @@ impl Batches {
         self.attempt_here(ops.clone(), watched.to_vec()).await
     }
 
-    pub(crate) async fn attempt_here(&self, ops: Arc<Ops>, watched: Vec<Watched>) -> Ending {
+    /// Makes an attempt for another node. Values are left out as far as the reply needs to fit a link.
+    pub(crate) async fn attempt_for_peer(&self, ops: Arc<Ops>) -> Ending {
+        let mut ending = self.attempt_here(ops, Vec::new()).await;
+        if let Ending::Committed(Committed { outcomes, .. }) = &mut ending {
+            let mut room = RETURNED_BYTES;
+            for Outcome { record, previous, .. } in outcomes {
+                for record in previous.as_deref_mut().into_iter().chain(record) {
+                    let Some(value) = record.value.as_mut() else { continue };
+                    match room.checked_sub(value.len()) {
+                        Some(left) => room = left,
+                        None if value.len() <= limits::SHORT_BYTES => {}
+                        None => record.omitted += std::mem::take(value).len() as u32,
+                    }
+                }
+            }
+        }
+        ending
+    }
+
+    async fn attempt_here(&self, ops: Arc<Ops>, watched: Vec<Watched>) -> Ending {
         let (locator, cache, weight) = (&self.shards.locator, ops.cache, ops.weight());
         let (shards, bitemporal) = {
             let meta = locator.replicas.meta.read();
