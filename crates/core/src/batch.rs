@@ -6,8 +6,8 @@
 //! 2. `Decide { epoch: 9 }` on the home. Once that is in its log the batch has happened.
 //! 3. `Commit { epoch: 9 }` on shard 5.
 //!
-//! The coordinator keeps nothing durable. If it dies, the clock asks the home: with no decision on
-//! record, the batch is aborted. That is why the home must prepare first.
+//! The coordinator keeps no durable state. If it dies, the home is asked for the outcome, and
+//! aborts the batch if it has recorded no decision. That is why the home must prepare first.
 
 use std::collections::BTreeMap;
 
@@ -23,7 +23,7 @@ pub type Calls = Vec<(ShardId, Command)>;
 enum Phase {
     PreparingHome,
     PreparingOthers,
-    /// `doubt`: an earlier `Decide` may have been applied.
+    /// `doubt` is set if an earlier `Decide` may already have been applied.
     Deciding {
         doubt: bool,
     },
@@ -33,7 +33,7 @@ enum Phase {
 /// One shard's share of the batch.
 #[derive(Debug, Default)]
 struct Part {
-    /// Where each of its operations stands in the batch.
+    /// The index of each of its operations in the whole batch.
     places: Vec<usize>,
     ops: Vec<Op>,
     /// Whether it may hold locks.
@@ -46,7 +46,7 @@ pub struct Coordinator {
     batch: BatchId,
     cache: CacheId,
     return_outcomes: bool,
-    /// In a flush, how many keys the shards have said that they will delete.
+    /// For a flush, the number of keys that the shards have reported they will delete.
     flushed: Option<u64>,
     home: ShardId,
     parts: BTreeMap<ShardId, Part>,
@@ -58,7 +58,7 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    /// Starts an attempt under an id that no other has had.
+    /// Starts an attempt. `batch` must be an id that no other attempt has used.
     pub fn start(batch: BatchId, ops: Ops, slots: &SlotMap) -> (Self, Calls) {
         let mut parts = BTreeMap::<_, Part>::new();
         for (place, op) in ops.ops.into_iter().enumerate() {
@@ -99,7 +99,8 @@ impl Coordinator {
         (this, calls)
     }
 
-    /// How the attempt ended, once that is known. Calls that release locks may still be out.
+    /// The result of the attempt, once it is known. Calls that release locks may still be in
+    /// flight.
     pub fn take_ending(&mut self) -> Option<Ending> {
         self.ending.take_if(|_| self.phase == Phase::Finishing)
     }
@@ -109,7 +110,8 @@ impl Coordinator {
         self.flushed.unwrap_or_default()
     }
 
-    /// Takes a shard's answer. An error other than [`Error::Unknown`] means it applied nothing.
+    /// Handles a shard's answer. Any error but [`Error::Unknown`] means that the shard applied
+    /// nothing.
     pub fn answered(&mut self, shard: ShardId, answer: Result<Reply, Error>) -> Calls {
         self.unanswered -= 1;
         let calls = match self.phase {
@@ -136,7 +138,7 @@ impl Coordinator {
 
     fn note_prepared(&mut self, shard: ShardId, answer: Result<Reply, Error>) {
         let part = self.parts.entry(shard).or_default();
-        // A flush holds its lock while it waits, however that wait ends.
+        // A flush takes its lock before it waits, so it may hold the lock whatever the answer is.
         part.prepared = self.flushed.is_some()
             || matches!(answer, Ok(Reply::Done { .. }) | Err(Error::Unknown(_)));
         let ending = match answer {
@@ -154,7 +156,7 @@ impl Coordinator {
                 let place = part.places.get(index as usize).copied().unwrap_or_default();
                 Ending::Rejected(place, outcome)
             }
-            // Whatever became of that prepare, the batch will not be decided.
+            // Whether or not that prepare was applied, this attempt will not commit.
             Ok(_) | Err(Error::Unknown(_)) => Ending::Collided,
             Err(error) => Ending::Failed(error),
         };
@@ -200,7 +202,8 @@ impl Coordinator {
                             outcomes: landed_in(epoch, outcomes),
                         }))
                     }
-                    // A home forgets a decision once its epoch is published.
+                    // The home forgets a decision once its epoch is published, so the earlier
+                    // `Decide` may have committed.
                     None if doubt => unknown(format!("shard {} lost its leader", self.home)),
                     None => Some(Ending::Collided),
                 };
@@ -211,7 +214,7 @@ impl Coordinator {
                 self.ending = Some(Ending::Failed(error));
                 self.finish(None)
             }
-            // Only the home knows, so the locks are left for the clock to settle.
+            // Only the home knows the outcome, so the locks stay until the batch is resolved there.
             _ => {
                 self.ending = unknown(format!("shard {} did not confirm the batch", self.home));
                 self.phase = Phase::Finishing;
@@ -227,8 +230,9 @@ impl Coordinator {
     }
 }
 
-/// A shard reports what it prepared as arriving at its own write-time. Corrects that to the batch's
-/// epoch, so that a caller can use these records in a condition.
+/// Sets `arrived_at` and `superseded_at` in the outcomes to the epoch that the batch committed in.
+/// Each shard reported its own write-time when it prepared, and a caller needs the real epoch to
+/// use these records in a condition.
 fn landed_in(epoch: Epoch, mut outcomes: Vec<Outcome>) -> Vec<Outcome> {
     let mut first_written = BTreeMap::new();
     for Outcome { verdict, record, previous } in &mut outcomes {

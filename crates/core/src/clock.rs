@@ -1,4 +1,5 @@
-//! The cluster clock, as a pure state machine: time and answers in, calls out.
+//! The cluster clock, as a pure state machine: it takes the time and answers, and returns the calls
+//! to make.
 //!
 //! It runs on the meta leader. A tick is three steps:
 //!
@@ -7,7 +8,8 @@
 //!    it up; if its coordinator is gone, the clock has the batch's home settle it.
 //! 3. `Publish` in meta: W is the read-time.
 //!
-//! The clock keeps nothing that meta does not have, so a new one finishes the tick that it finds.
+//! All of the clock's durable state is in meta, so after a change of leader the new clock finishes
+//! any tick in progress.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,37 +18,41 @@ use crate::meta::{self, Meta};
 use crate::shard::{BatchId, Command, Pending, Reply};
 use crate::{Epoch, FormatVersion, ShardId};
 
-/// The pause before a call that failed, or found a batch in the way, is made again.
+/// The delay before retrying a call that failed or was blocked by a batch.
 const PAUSE: Duration = Duration::from_millis(20);
-/// A batch that holds up a tick for this long is settled even if its coordinator is at work.
+/// A batch that blocks a tick for this long is resolved even if its coordinator is still working on
+/// it.
 const OVERDUE: Duration = Duration::from_secs(30);
 
-/// Every epoch is kept, so ticks on demand come no faster than this, once `BURST` of them have.
+/// Every epoch takes memory, so ticks on demand are rate-limited: `BURST` at once, then one per
+/// `DEMAND_GAP`.
 const DEMAND_GAP: Duration = Duration::from_millis(10);
 const BURST: u32 = 200;
 
-/// A call that the clock wants made. Each must be answered once, even if it fails.
+/// A call for the clock's driver to make. Each must be answered once, even if it fails.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Call {
     /// Commit this to meta, and answer with [`Clock::meta_answered`].
     Meta(meta::Command),
-    /// Commit `command` to the shard `to`, and answer with [`Clock::shard_answered`].
+    /// Commit `command` to the shard `to`, and answer with [`Clock::shard_answered`]. `lane` is the
+    /// shard whose epoch this call helps to close.
     Shard { lane: ShardId, to: ShardId, command: Command },
-    /// Ask whether the batch's coordinator is at work, and answer with [`Clock::coordinator_answered`].
+    /// Ask whether the batch's coordinator is still working on it, and answer with
+    /// [`Clock::coordinator_answered`].
     Coordinator { lane: ShardId, batch: BatchId },
 }
 
-/// How far one shard has come in closing the epoch. Its calls go one at a time.
+/// The next step in closing the epoch on one shard. Each shard has at most one call in flight.
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Stage {
-    /// Tell it the closing time, and the horizons.
+    /// Send the closing time and the horizons.
     Advance,
-    /// Tell it the closing time, and the whole retention.
+    /// Send the closing time and the whole retention.
     AdvanceInFull,
-    /// Ask about the last of the batches that hold it up.
+    /// Ask the coordinator about the last of the batches that block the shard.
     AskCoordinator(Vec<Pending>),
     AskHome(Vec<Pending>),
-    /// Tell the shard the fate of the last batch.
+    /// Tell the shard whether the last of those batches committed.
     Tell(Vec<Pending>, Option<Epoch>),
     Closed,
 }
@@ -74,10 +80,11 @@ pub struct Clock {
     tick: Duration,
     next_tick: Duration,
     demanded: Epoch,
-    /// When the ticks so far would have ended, had they come `DEMAND_GAP` apart.
+    /// The rate limiter's state: when the ticks so far would have ended, had they come `DEMAND_GAP`
+    /// apart.
     paced_until: Duration,
     meta_slot: CallSlot,
-    /// The epoch that the lanes are closing, and since when.
+    /// The epoch that the shards are closing, and when they began.
     closing: Option<(Epoch, Duration)>,
     lanes: Vec<(Stage, CallSlot)>,
 }
@@ -108,7 +115,8 @@ impl Clock {
         let (closed, read_time) = (meta.timeline.last_closed(), meta.timeline.read_time());
         let idle = self.lanes.iter().all(|(_, slot)| *slot != CallSlot::AwaitingAnswer);
         if self.closing.is_some_and(|(epoch, _)| epoch <= read_time) {
-            // Answers name no epoch, so a new round starts only when the last has had all of its.
+            // Answers carry no epoch, so wait for all those of the last tick before starting
+            // another.
             if !idle {
                 return Vec::new();
             }
@@ -196,12 +204,12 @@ impl Clock {
             .unwrap_or(now + self.tick)
     }
 
-    /// Takes the answer to a [`Call::Meta`].
+    /// Handles the answer to a [`Call::Meta`].
     pub fn meta_answered(&mut self, committed: bool, now: Duration) {
         self.meta_slot = CallSlot::FreeFrom(if committed { now } else { now + PAUSE });
     }
 
-    /// Takes the answer to a [`Call::Shard`]: `None` if it failed.
+    /// Handles the answer to a [`Call::Shard`]: `None` if it failed.
     pub fn shard_answered(&mut self, lane: ShardId, reply: Option<Reply>, now: Duration) {
         let Some((stage, slot)) = self.lanes.get_mut(usize::from(lane.0)) else { return };
         *slot = CallSlot::FreeFrom(now);
@@ -229,7 +237,8 @@ impl Clock {
         };
     }
 
-    /// Takes the answer to a [`Call::Coordinator`]: `false` if it could not be asked.
+    /// Handles the answer to a [`Call::Coordinator`]. `at_work` is `false` if it could not be
+    /// reached.
     pub fn coordinator_answered(&mut self, lane: ShardId, at_work: bool, now: Duration) {
         let overdue = self.closing.is_some_and(|(_, since)| now >= since + OVERDUE);
         let Some((stage, slot)) = self.lanes.get_mut(usize::from(lane.0)) else { return };

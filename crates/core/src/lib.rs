@@ -1,7 +1,7 @@
 //! The engine of asof: its store, and the shard, meta, clock and batch state machines.
 //!
-//! It does no I/O, and is handed the time and its random seeds. The crate root repeats the
-//! vocabulary of `asof-types`.
+//! It does no I/O: the caller supplies the time and the random seeds. The crate root re-exports
+//! `asof-types`.
 
 pub mod batch;
 pub mod clock;

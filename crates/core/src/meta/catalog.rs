@@ -1,4 +1,4 @@
-//! The caches with their horizons, and the pins that reach below those horizons.
+//! The caches and their horizons, and the pins that keep epochs below those horizons readable.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,8 +12,9 @@ use crate::{
     WallTime, check_cache_name, check_snapshot_name,
 };
 
-/// Every change to the caches or their pins carries all of them to every shard, so their numbers
-/// are bounded. Snapshots and leases each have `MOST_PINS`, so that readers cannot block a snapshot.
+/// Every change to a cache or a pin sends the full list to every shard, so their numbers are
+/// limited. `MOST_PINS` applies to snapshots and leases separately, so that readers' leases cannot
+/// prevent a snapshot.
 const MOST_CACHES: usize = 1_000;
 const MOST_PINS: usize = 10_000;
 const MOST_LEASES_EACH: usize = 1_000;
@@ -142,7 +143,7 @@ impl Catalog {
         Retention { index, caches: self.caches.iter().map(describe).collect() }
     }
 
-    /// Brings a retention up to `index`, when only horizons have changed.
+    /// Updates a retention to `index`, when only horizons have changed.
     pub(super) fn copy_horizons(&self, retention: &mut Retention, index: u64) {
         retention.index = index;
         for (id, kept) in &mut retention.caches {
@@ -205,7 +206,8 @@ impl Catalog {
             .retain(|id, cache| !cache.dropped || pins.clone().any(|pin| pin.caches.contains(id)));
     }
 
-    /// Raises each horizon as far as the cache's `history` asks, and at least to `at_least`.
+    /// Raises each horizon as far as the cache's `history` setting allows, and at least to
+    /// `at_least`.
     pub(super) fn raise_horizons(&mut self, timeline: &Timeline, at_least: Epoch) {
         let Closed { epoch: read_time, closed_at } = timeline.published();
         for cache in self.caches.values_mut().filter(|cache| !cache.dropped) {
@@ -227,7 +229,8 @@ impl Catalog {
         closed.ok_or_else(|| Error::TooOld(range()))
     }
 
-    /// Refuses one more pin of a kind that has `count`. In version 1 both kinds share the limit.
+    /// Fails if no more pins of this kind are allowed, given that `count` exist. In format version
+    /// 1, snapshots and leases share one limit.
     fn check_room(&self, count: usize, kind: &str, version: FormatVersion) -> Result<()> {
         let count = if version < FormatVersion::V2 { self.pins().count() } else { count };
         if count < MOST_PINS {
@@ -292,7 +295,8 @@ impl Catalog {
         lease
     }
 
-    /// Refuses a change to another's lease. An empty `caller` is a node or an admin, who may.
+    /// Refuses a change to another caller's lease. An empty `caller` is a node or an admin, and may
+    /// change any lease.
     fn check_owner(&self, id: LeaseId, caller: &str) -> Result<()> {
         match self.leases.get(&id).map(|pin| pin.owner.as_str()) {
             Some(owner) if !owner.is_empty() && !caller.is_empty() && owner != caller => {
@@ -309,7 +313,7 @@ impl Catalog {
         Ok(())
     }
 
-    /// Ends a lease, and says whether that can free memory.
+    /// Ends a lease, and returns whether that can free memory.
     pub(super) fn release(&mut self, id: LeaseId, caller: &str) -> Result<bool> {
         self.check_owner(id, caller)?;
         let Some(pin) = self.leases.remove(&id) else { return Ok(false) };
@@ -318,7 +322,7 @@ impl Catalog {
         Ok(frees)
     }
 
-    /// Drops the pins whose time is over, and names the snapshots among them.
+    /// Drops the expired pins, and returns the names of the snapshots among them.
     pub(super) fn lapse(&mut self, now: WallTime) -> Vec<String> {
         self.leases.retain(|_, pin| {
             // A lease stamped by a clock that ran ahead would otherwise outlive its holder.

@@ -6,7 +6,7 @@ use asof_format::{FormatError, FormatVersion, decode_meta, encode};
 use super::{Meta, Roster};
 
 impl Meta {
-    /// The checkpoint, in a version that is at least the cluster's.
+    /// Encodes the checkpoint in `format`, which must be at least the cluster's format version.
     pub fn into_checkpoint(self, format: FormatVersion) -> Result<Vec<u8>, FormatError> {
         let Self {
             version,

@@ -1,9 +1,9 @@
 //! Meta: the state machine that every node follows. It holds the clock's two times, the caches
 //! and their pins, the members and their placement, and the audit log.
 //!
-//! A tick passes through it twice. With write-time 8 and read-time 7, `Open { epoch: 8 }` stamps
-//! epoch 8 with its closing time and makes write-time 9. Once every shard has closed 8,
-//! `Publish { epoch: 8 }` makes it read-time. Either command changes nothing if it comes again.
+//! A tick applies two commands to it. With write-time 8 and read-time 7, `Open { epoch: 8 }`
+//! records the closing time of epoch 8 and makes write-time 9. Once every shard has closed 8,
+//! `Publish { epoch: 8 }` makes read-time 8. Both commands are idempotent.
 
 mod catalog;
 mod checkpoint;
@@ -42,29 +42,31 @@ pub struct Meta {
     pub roster: Roster,
     /// Oldest first.
     pub audit: VecDeque<AuditEvent>,
-    /// The catalog as shards need it.
+    /// The part of the catalog that shards need.
     pub retention: Arc<Retention>,
-    /// The index of the last retention in which more than horizons changed.
+    /// The log index of the last retention change that affected more than horizons.
     retention_base: u64,
-    /// The index of the last retention that shards should get without waiting for a tick.
+    /// The log index of the last retention change that shards should get without waiting for a
+    /// tick.
     pub urgent: u64,
-    /// The last node that had horizons raised early, and when.
+    /// The last node that had horizons raised early to free memory, and when.
     pub shed: Option<(NodeId, WallTime)>,
 }
 
-/// What a command means for the shards.
+/// How a command changed the retention, which decides when the shards are told.
 enum News {
     None,
     /// Horizons may have risen, and nothing else has changed.
     Horizons,
     /// A change of retention that can wait for the next tick.
     Routine,
-    /// One that frees memory, that writes wait for, or that eviction must respect.
+    /// A change that must be sent at once: it frees memory, writes are waiting for it, or eviction
+    /// must respect it.
     Urgent,
 }
 
 impl Meta {
-    /// Whether the cluster has been made.
+    /// Whether the cluster has been created.
     pub fn is_founded(&self) -> bool {
         !self.roster.placements.is_empty()
     }
@@ -220,7 +222,8 @@ impl Meta {
         self.audit.push_back(AuditEvent { time: entry.now, epoch, actor, action });
     }
 
-    /// The present retention, for a shard that has the last one that changed more than horizons.
+    /// The current retention as a delta: enough for a shard that already has the one at
+    /// `retention_base`.
     pub fn horizons(&self) -> Horizons {
         let mut raised = BTreeMap::<_, Vec<_>>::new();
         for (&id, cache) in self.retention.caches.iter().filter(|(_, c)| c.horizon > c.created) {
@@ -229,12 +232,12 @@ impl Meta {
         Horizons { base: self.retention_base, index: self.retention.index, raised }
     }
 
-    /// About how much memory it takes, apart from the closing times.
+    /// The approximate memory use, not counting the closing times.
     pub fn bytes(&self) -> u64 {
         let event =
             |event: &AuditEvent| size_of_val(event) + event.actor.len() + event.action.len();
         let pins = self.retention.caches.values().map(|cache| cache.pins.len()).sum::<usize>();
-        // A pin of a cache stands in the catalog and in the retention.
+        // Each pin of a cache is stored twice: in the catalog and in the retention.
         (self.audit.iter().map(event).sum::<usize>()
             + pins * (size_of::<Epoch>() + size_of::<CacheId>())) as u64
     }
@@ -246,7 +249,8 @@ impl Meta {
 
     /// The last epoch closed by `time`, which need not be published yet.
     pub fn closed_by(&self, time: WallTime) -> Result<Epoch> {
-        // Below the horizon only a pin's own closing time is known, and not when the next closed.
+        // Below the horizon, only pinned epochs have a known closing time. The next epoch's is
+        // unknown, so only an exact match is certain.
         let pinned = || self.catalog.pinned().filter(|at| at.closed_at == time).map(|at| at.epoch);
         (self.timeline.closed_by(time).or_else(|| pinned().max()))
             .ok_or_else(|| Error::TooOld(self.range("that time")))

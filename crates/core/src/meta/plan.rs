@@ -1,11 +1,12 @@
-//! Spreads copies and leaders evenly over nodes, moving few.
+//! Spreads replicas and leaders evenly over the nodes, with few moves.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use crate::NodeId;
 
-/// Gives each group `copies` of `nodes` (or all, if there are fewer), its leader first. No node
-/// then has two copies more than another, and leaders are as even as those copies allow.
+/// Assigns `copies` nodes to each group (or all nodes, if there are fewer), with the leader first.
+/// Afterwards the nodes' replica counts differ by at most one, and leaders are as even as that
+/// placement allows.
 pub(super) fn spread(groups: &mut [Vec<NodeId>], nodes: &[NodeId], copies: usize) {
     let copies = copies.min(nodes.len());
     let mut load: BTreeMap<NodeId, usize> = nodes.iter().map(|&node| (node, 0)).collect();
@@ -46,12 +47,14 @@ fn move_a_copy(groups: &mut [Vec<NodeId>], load: &mut BTreeMap<NodeId, usize>) -
     true
 }
 
-/// Passes one leadership from a busy node to an idle one, through others if they share no group.
+/// Moves one leadership from a node to another that leads at least two fewer groups. If they share
+/// no group, a breadth-first search finds a chain of hand-overs: A to B in one group, then B to C
+/// in another.
 fn move_a_leader(groups: &mut [Vec<NodeId>], nodes: &[NodeId]) -> bool {
     let leads = |node: NodeId| groups.iter().filter(|group| group.first() == Some(&node)).count();
     let leads: BTreeMap<NodeId, usize> = nodes.iter().map(|&node| (node, leads(node))).collect();
     for &busy in nodes {
-        // For each node reached, the hand-overs (group, new leader's place) that lead to it.
+        // For each node reached, the hand-overs (group, new leader's index) that lead to it.
         let mut paths = BTreeMap::from([(busy, Vec::new())]);
         let mut queue = VecDeque::from([busy]);
         while let Some(node) = queue.pop_front() {

@@ -1,7 +1,7 @@
 //! The members of a cluster, and which of them should hold each group.
 //!
-//! Meta only records what is wanted. Each group's leader works toward it through Raft's own
-//! membership changes and then reports it `Placed`, so a move survives any interruption.
+//! Meta records only the desired placement. Each group's leader moves toward it with Raft
+//! membership changes and then reports `Placed`, so a move resumes after any interruption.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,8 @@ use asof_format::meta::{Group, Member, Placement, Standing};
 use super::plan;
 use crate::{Error, NodeId, Reshape, Result, ShardId, Thing, check_node_name, limits};
 
-/// Meta has at least this many voters, if there are as many nodes, however few copies shards have.
+/// Meta has at least this many voters, if there are enough nodes, even when shards have fewer
+/// replicas.
 const META_VOTERS: usize = 3;
 
 /// The members, and the placement of every group.
@@ -18,7 +19,7 @@ const META_VOTERS: usize = 3;
 pub struct Roster {
     pub members: BTreeMap<NodeId, Member>,
     pub placements: BTreeMap<Group, Placement>,
-    /// How many copies of a shard are wanted.
+    /// The desired number of replicas of each shard.
     pub replicas: u16,
 }
 
@@ -33,7 +34,8 @@ impl Roster {
         self.members.get(&id).map_or_else(|| format!("node {:016x}", id.0), |m| m.name.clone())
     }
 
-    /// The member of this name. While a successor takes over a name, that is the successor.
+    /// The member with this name. While a node is being replaced by one of the same name, returns
+    /// the replacement.
     pub fn find(&self, name: &str) -> Result<NodeId> {
         let named = self.members.iter().filter(|(_, member)| member.name == name);
         let found = named.min_by_key(|(_, member)| member.standing == Standing::Leaving);
@@ -126,7 +128,8 @@ impl Roster {
         self.adopt(next, down)
     }
 
-    /// Takes on `next`, planned anew, unless some group would be left without a quorum on the way.
+    /// Plans the placements of `next` and switches to it, unless a group would lose its quorum
+    /// during the move.
     fn adopt(&mut self, mut next: Self, down: &[NodeId]) -> Result<()> {
         next.plan();
         for (group, placement) in next.placements.iter().filter(|(_, p)| !p.settled) {
@@ -156,7 +159,7 @@ impl Roster {
         }
     }
 
-    /// Ends the membership of the leaving nodes that hold nothing.
+    /// Removes the leaving members that no longer hold a replica.
     fn dismiss(&mut self) {
         let holds = |id: &NodeId| self.placements.values().any(|p| p.holders.contains(id));
         self.members.retain(|id, member| member.standing != Standing::Leaving || holds(id));

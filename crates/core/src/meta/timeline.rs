@@ -11,11 +11,11 @@ use crate::{Closed, Epoch, WallTime};
 pub struct Timeline {
     read_time: Epoch,
     first: Epoch,
-    /// Never empty, and never falling.
+    /// Never empty, and sorted in ascending order.
     closing: VecDeque<WallTime>,
 }
 
-/// Takes the stored fields, unless they are no timeline that the clock could have made.
+/// Validates a stored timeline, and rejects one that the clock could not have produced.
 impl TryFrom<stored::Timeline> for Timeline {
     type Error = FormatError;
 

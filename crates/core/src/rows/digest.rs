@@ -27,7 +27,7 @@ impl From<Digest> for PartialDigest {
 }
 
 impl Digest {
-    /// Adds a value, or with `None` the tombstone that ends one in business time.
+    /// Adds a row. A `value` of `None` is a tombstone that ends a value in business time.
     pub(crate) fn add(
         &mut self,
         cache: &str,

@@ -46,7 +46,8 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// Follows a dotted path. At each level, a member with the whole remaining name comes first.
+/// Follows a dotted path such as `a.b.c`. At each level, a member named with the whole remaining
+/// path (`b.c`) takes precedence.
 fn nested<'a>(mut json: &'a str, mut path: &str) -> Option<&'a RawValue> {
     let member = |json, name| {
         let mut found = [None];
@@ -71,7 +72,8 @@ fn text_of(member: &RawValue) -> Field<'_> {
     }
 }
 
-/// serde_json skips what is not wanted without minding its depth, so valid JSON is measured here.
+/// Checks the nesting depth of valid JSON. serde_json applies no depth limit to the values that it
+/// skips.
 fn is_too_deep(json: &[u8]) -> bool {
     if json.len() <= 2 * JSON_DEPTH
         || memchr::memchr2_iter(b'{', b'[', json).nth(JSON_DEPTH).is_none()
@@ -92,7 +94,7 @@ fn is_too_deep(json: &[u8]) -> bool {
     false
 }
 
-/// Fills in the members that have these names, and says whether `json` is an object.
+/// Stores the members with these names in `found`, and returns whether `json` is an object.
 fn find_members<'a>(json: &'a str, names: &[&str], found: &mut [Option<&'a RawValue>]) -> bool {
     let mut parser = serde_json::Deserializer::from_str(json);
     parser.deserialize_map(Object { names, found }).and_then(|()| parser.end()).is_ok()
@@ -124,7 +126,7 @@ impl<'a> Visitor<'a> for Object<'_, 'a> {
     }
 }
 
-/// Reads a member's name, and gives it back if it is one of these.
+/// Deserializes a member's name, and returns it if it is one of the wanted names.
 struct Wanted<'n>(&'n [&'n str]);
 
 impl<'a, 'n> DeserializeSeed<'a> for Wanted<'n> {

@@ -1,6 +1,6 @@
-//! Integers as counters hold them, and as Redis commands give them.
+//! Parses the integers in counters and in Redis arguments.
 
-/// Reads an integer in its shortest spelling, the only one that Valkey takes: no `+1`, `01` or `-0`.
+/// Parses an integer in canonical form, the only form that Valkey accepts: no `+1`, `01` or `-0`.
 #[inline]
 pub fn integer(text: &[u8]) -> Option<i64> {
     let (sign, digits) = match text {

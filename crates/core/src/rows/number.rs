@@ -1,4 +1,5 @@
-//! Exact decimals. Nearly all fit in 128 bits, and only the others pay for big arithmetic.
+//! Exact decimals. Nearly all fit in 128 bits, and only the rest use arbitrary-precision
+//! arithmetic.
 
 use std::cmp::Ordering;
 use std::fmt;
@@ -9,9 +10,9 @@ use bigdecimal::{BigDecimal, RoundingMode, Zero};
 /// The most digits on either side of the point. Without a bound, the eleven bytes of
 /// `1e999999999` would ask for a gigabyte.
 const DIGITS: i64 = 1000;
-/// The places that a mean gets beyond those of its sum, if it does not end.
+/// A non-terminating mean is rounded to this many more decimal places than its sum has.
 const MEAN_PLACES: i64 = 12;
-/// No number within [`DIGITS`] takes more, however it is shown.
+/// An upper bound on the length of a number within [`DIGITS`], in any accepted notation.
 const CELL_BYTES: usize = 8 * DIGITS as usize;
 const THOUSANDS_MARKS: [char; 6] = [',', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
@@ -84,17 +85,20 @@ impl Number {
         self.big().with_scale_round(places, RoundingMode::HalfEven).into()
     }
 
-    /// This sum over `count`, which is not zero: exact if that ends, and otherwise rounded.
+    /// Divides this sum by `count`, which must not be zero. The result is exact if it terminates,
+    /// and rounded otherwise.
     pub(super) fn mean(&self, count: u64) -> Self {
         let (units, places) = self.big().normalized().into_bigint_and_exponent();
-        // A count has fewer than 64 factors of two or five, so a quotient that ends does by then.
+        // A count has fewer than 64 factors of two or five, so a terminating quotient needs at most
+        // 64 more places.
         let units = units * BigInt::from(10).pow(64 + places.min(0).unsigned_abs() as u32);
         let places = places.max(0);
         let mean = Self::from(BigDecimal::new(&units / count, places + 64));
         if (units % count).is_zero() { mean } else { mean.rounded(places + MEAN_PLACES) }
     }
 
-    /// The units of both numbers at the same places, if they fit.
+    /// Both numbers' units, scaled to the same number of places. `None` if they do not fit in 128
+    /// bits.
     fn aligned(&self, other: &Self) -> Option<(i128, i128, u32)> {
         let (&Self::Small { units: a, places: p }, &Self::Small { units: b, places: q }) =
             (self, other)
@@ -126,7 +130,7 @@ fn narrow(c: char) -> char {
     }
 }
 
-/// `-5` for the `(5)` and `5-` of accounts.
+/// Converts the accounting forms `(5)` and `5-` to `-5`.
 fn with_plain_sign(text: String) -> String {
     let bracketed = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
     match bracketed.or_else(|| text.strip_suffix('-')) {
@@ -135,7 +139,7 @@ fn with_plain_sign(text: String) -> String {
     }
 }
 
-/// A number without its thousands marks, if they are all alike and where such marks go.
+/// Removes thousands separators, if they are all the same character and correctly placed.
 fn ungrouped(text: &str) -> Option<String> {
     let is_digit = |c: char| c.is_ascii_digit();
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
@@ -166,7 +170,7 @@ impl From<BigDecimal> for Number {
     }
 }
 
-/// With no exponent and no trailing zeros, so that equal numbers print alike.
+/// Prints no exponent and no trailing zeros, so that equal numbers print the same.
 impl fmt::Display for Number {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.big().normalized().write_plain_string(f)

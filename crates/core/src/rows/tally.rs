@@ -25,7 +25,7 @@ struct Sums {
 struct Sum {
     numbers: u64,
     total: Number,
-    /// The least and the greatest.
+    /// The minimum and the maximum.
     range: Option<(Number, Number)>,
 }
 

@@ -1,10 +1,12 @@
 //! A shard's side of two-phase commit.
 //!
-//! `Prepare` works out the exact versions and locks their keys. `Decide`, `Commit` and `Abort` all
-//! settle the batch, and the first to come wins. Its fate is then remembered until the epoch is
-//! published: the home answers from that, and any shard turns a repeated `Prepare` away.
+//! `Prepare` computes the exact versions to write and locks their keys. `Decide`, `Commit` and
+//! `Abort` each *settle* (commit or abort) the batch, and the first to arrive wins. The result, the
+//! batch's *fate*, is kept until its epoch is published. The home uses it to answer questions about
+//! the batch, and every shard uses it to reject a repeated `Prepare`.
 //!
-//! A flush is such a batch too. It locks its whole cache, and finds its keys when it commits.
+//! A flush is also such a batch. It locks its whole cache, and finds the keys to delete when it
+//! commits.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
@@ -17,7 +19,7 @@ use super::write::{Writer, Writes, commit};
 use super::{BatchId, Ops, Pending, Reply, Shard};
 use crate::{CacheId, Epoch, ShardId, WallTime};
 
-/// What a lock and a staged version take beside the key and the value.
+/// The memory overhead of a lock and a staged version, on top of the key and the value.
 const STAGED_BYTES: usize = 256;
 
 #[derive(Clone)]
@@ -25,7 +27,7 @@ pub(super) struct Prepared {
     pub terms: Terms,
     pub locks: Vec<Bytes>,
     pub writes: Writes,
-    /// Worked out when it is first asked for.
+    /// The memory use, computed on first request.
     bytes: OnceLock<usize>,
 }
 
@@ -93,8 +95,8 @@ impl Shard {
         reply
     }
 
-    /// Takes the lock on a whole cache at once, so that no stream of batches can keep it out, and
-    /// is ready when those that came before it have been settled.
+    /// Locks a whole cache immediately, so that a stream of new batches cannot starve the flush.
+    /// Replies `Draining` until the batches prepared before it have been settled.
     pub(super) fn prepare_flush(&mut self, batch: BatchId, home: ShardId, cache: CacheId) -> Reply {
         let Some(table) = self.tables.get_mut(&cache).filter(|table| !table.retention.dropped)
         else {
@@ -116,7 +118,8 @@ impl Shard {
         }
     }
 
-    /// Commits a prepared batch in `epoch`, or aborts it. One that is not prepared keeps its fate.
+    /// Commits a prepared batch in `epoch`, or aborts it if that is `None`. A batch that is already
+    /// settled keeps its result, and an unknown one is recorded as aborted.
     pub(super) fn settle(&mut self, batch: BatchId, epoch: Option<Epoch>, now: WallTime) -> Reply {
         let mut fate = Fate { committed: false, epoch: self.write_time };
         if let Some(prepared) = self.batches.prepared.remove(&batch) {

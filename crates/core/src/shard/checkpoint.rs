@@ -13,9 +13,9 @@ use crate::store::{Column, FrozenKeys, Segment};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
-/// A shard as it stood. Yields the chunks of a checkpoint, each about 1 MiB or one large value.
+/// A point-in-time copy of a shard. Yields checkpoint chunks, each about 1 MiB or one large value.
 pub struct Frozen {
-    /// What is left to write. Each part lets go of its memory as it is written.
+    /// What is left to write. Each part releases its memory as it is written.
     parts: VecDeque<Part>,
     items: u64,
     version: FormatVersion,
@@ -24,14 +24,15 @@ pub struct Frozen {
 enum Part {
     Item(Item<'static>),
     Table(Box<FrozenTable>),
-    /// A batch, and how many of its locks and writes are done.
+    /// A batch, and how many of its locks and writes have been encoded.
     Batch(Arc<Prepared>, usize),
     End,
 }
 
 struct FrozenTable {
     keys: Option<FrozenKeys>,
-    /// One more than each key's number. A forgotten key that is not yet swept has none.
+    /// Each key's number in the checkpoint, plus one. Zero for a key that is no longer in the
+    /// indexes but has not been swept yet.
     numbers: Column<u32>,
     numbered: u32,
     segments: VecDeque<Segment>,
@@ -39,7 +40,7 @@ struct FrozenTable {
 }
 
 impl Shard {
-    /// The present state, sharing its memory, to be encoded on another thread.
+    /// Takes a copy-on-write copy of the current state, to be encoded on another thread.
     pub fn freeze(&self, version: FormatVersion) -> Frozen {
         let Self { id, write_time, closed_at, .. } = *self;
         let retention = Arc::clone(&self.retention);
@@ -112,7 +113,7 @@ impl Chunk<'_> {
 }
 
 impl FrozenTable {
-    /// Writes at most one item, and says whether there was anything left to look at.
+    /// Writes at most one item. Returns `false` once the table is finished.
     fn step(&mut self, chunk: &mut Chunk) -> bool {
         if let Some((id, key)) = self.keys.as_mut().and_then(FrozenKeys::next_key) {
             self.numbered += 1;

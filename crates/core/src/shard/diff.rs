@@ -1,7 +1,8 @@
 //! The rows that differ between two epochs.
 //!
-//! A row can differ only if it was written between them or expired between them. When those rows
-//! are few, the change index and the segments' expiry ranges name them, and no key is scanned.
+//! A row can differ only if it was written or expired between the two epochs. If there are few such
+//! rows, they are found from the change index and the segments' expiry ranges, without a scan of
+//! the keys.
 
 use super::Answer;
 use super::scan::{Budget, ReadView, Stop, Walk};
@@ -10,7 +11,7 @@ use crate::{Difference, Position};
 
 /// The most entries that a page reads in search of candidates.
 const CANDIDATES: u64 = 32_768;
-/// How many of them, the first in key order, a page goes on to compare.
+/// The most candidates that one page compares. It takes the first in key order.
 const COMPARED: usize = 2048;
 
 pub(super) fn differences(walk: &Walk, sides: [ReadView; 2], by_version: bool) -> Answer {
@@ -36,7 +37,8 @@ pub(super) fn differences(walk: &Walk, sides: [ReadView; 2], by_version: bool) -
     Answer::Differences { rows, next }
 }
 
-/// Every row that may differ, in no order, unless a scan is the cheaper way or the only one.
+/// Every row that may differ, unordered. `None` if a scan is cheaper, or if the change index does
+/// not cover both epochs.
 fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>>> {
     let table = walk.table;
     if a.epoch.min(b.epoch) < table.whole_after() {
@@ -48,7 +50,8 @@ fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>
     let mut counts =
         written().map(|s| u64::from(s.count)).chain(expiring().map(|(_, s)| s.entries()));
     let count = counts.try_fold(0, |sum, count| Some(sum + count).filter(|&n| n <= CANDIDATES))?;
-    // Each page reads all the candidates again, at about a quarter of what a scan pays for a key.
+    // Each page rereads all the candidates, and one costs about a quarter as much as scanning a
+    // key.
     if count * count.div_ceil(COMPARED as u64) > 4 * table.keys.len() as u64 {
         return None;
     }
@@ -58,11 +61,11 @@ fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>
     let expired = expired.filter(|e| e.stamp.expired_by(end) && !e.stamp.expired_by(start));
     let stop = |e: Entry| Stop { id: e.key, key: table.keys.get(e.key), row: e.stamp.valid_from };
     let is_left = |stop: &Stop| {
-        // Without business time a key is one row, whatever the cursor says.
+        // Without business time a key is a single row, so the cursor's `valid_from` has no effect.
         let cursor = walk.after.map(|after| (&after.key[..], after.valid_from));
         stop.key.starts_with(walk.prefix) && cursor < Some((stop.key, stop.row))
     };
-    // A forgotten key that waits for the sweep can share its bytes with one that is known.
+    // A forgotten key that is not swept yet can have the same bytes as a newer, live key.
     let expired = expired.filter(|entry| !table.is_forgotten(entry.key));
     Some(written.chain(expired).map(stop).filter(is_left).collect())
 }

@@ -1,4 +1,4 @@
-//! Builds a shard from a checkpoint, and checks everything that the engine takes for granted.
+//! Builds a shard from a checkpoint, and validates every invariant that the engine relies on.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -14,7 +14,7 @@ use super::{BatchId, Shard};
 use crate::store::{KeyId, Stamp, Table, Value, VersionRef};
 use crate::{CacheId, ShardId, Version, limits};
 
-/// No key is written this often, and counting on from here cannot overflow.
+/// A limit that no real key reaches, and low enough that further increments cannot overflow.
 const MAX_VERSION: Version = Version(1 << 62);
 
 /// Builds a shard from the chunks of a checkpoint.
@@ -45,7 +45,7 @@ enum Section {
     Failed,
 }
 
-/// Why chunks do not make a shard.
+/// Why a checkpoint is invalid.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Malformed(pub String);
@@ -156,7 +156,7 @@ impl Loader {
         }
     }
 
-    /// Begins the section that `item` heads.
+    /// Starts the section whose header is `item`.
     fn open(&mut self, item: Item) -> Result<Section, Malformed> {
         let shard = &mut self.shard;
         let has_caches = self.caches == shard.tables.len();

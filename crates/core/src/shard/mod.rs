@@ -1,8 +1,8 @@
 //! A shard: a deterministic state machine over the caches' tables.
 //!
-//! Answers change only through [`Shard::apply`], and [`Shard::put`], which is a faster path to the
-//! same result. Replicas that applied the same entries give the same answers, whatever each has swept, and
-//! whether or not it came from a checkpoint.
+//! Query results change only through [`Shard::apply`] and its fast path, [`Shard::put`]. Replicas
+//! that have applied the same entries give the same results, regardless of how far each has swept
+//! and of whether it was loaded from a checkpoint.
 
 mod batches;
 mod checkpoint;
@@ -42,14 +42,14 @@ pub struct Shard {
     id: ShardId,
     seed: u64,
     write_time: Epoch,
-    /// The last closing time that an `Advance` told.
+    /// The closing time from the last `Advance`.
     closed_at: WallTime,
     retention: Arc<Retention>,
     /// A table for each cache of the retention.
     tables: BTreeMap<CacheId, Table>,
     /// Tables that have left the retention, and are being freed.
     discarded: Vec<Table>,
-    /// The cache that was swept last, so that each gets its turn.
+    /// The cache that was swept last. Caches are swept round-robin.
     swept: CacheId,
     batches: Batches,
 }
@@ -58,7 +58,7 @@ impl Shard {
     /// How many keys [`Shard::warm`] takes.
     pub const WARMED: usize = Table::GROUP;
 
-    /// An empty shard at write-time 1. `seed` keys its hash tables, and shows in no answer.
+    /// An empty shard at write-time 1. `seed` seeds its hash tables, and affects no query result.
     pub fn new(id: ShardId, seed: u64) -> Self {
         Self {
             id,
@@ -75,8 +75,8 @@ impl Shard {
 
     /// Applies a log entry, and answers each of its commands.
     ///
-    /// The outcomes of a `Prepare` show this shard's write-time. What the batch writes arrives in
-    /// the epoch that it commits in, which can be a later one.
+    /// The outcomes of a `Prepare` carry this shard's write-time. The batch's versions actually
+    /// arrive in the epoch that it commits in, which can be later.
     pub fn apply(&mut self, entry: &Entry) -> Vec<Reply> {
         self.raise(entry.floor);
         let mut replies = Vec::with_capacity(entry.commands.len());
@@ -93,8 +93,9 @@ impl Shard {
         replies
     }
 
-    /// Does what an entry with one put does, if that has no condition and no expiry. Says `false`,
-    /// with nothing written, where there is more to it: a lock, an expired key, business time.
+    /// The fast path for an entry with one put that has no condition and no expiry. Returns `false`
+    /// and writes nothing if the general path is needed, as for a locked key, an expired key or a
+    /// bitemporal cache.
     #[inline]
     pub fn put(
         &mut self,
@@ -108,8 +109,8 @@ impl Shard {
         self.writer(cache, now).is_some_and(|writer| writer.put(key, value))
     }
 
-    /// Fetches keys, each of its own shard, into the processor's cache at once, so that reading
-    /// them one by one does not wait for memory each time. It changes no answer.
+    /// Prefetches several keys, each from its own shard, into the CPU cache, so that the reads that
+    /// follow do not each wait for memory. It affects no query result.
     pub fn warm<'a>(cache: CacheId, keys: impl Iterator<Item = (&'a Self, &'a [u8])>) {
         Table::warm_keys(keys.filter_map(|(shard, key)| Some((shard.tables.get(&cache)?, key))));
     }
@@ -129,12 +130,12 @@ impl Shard {
         self.batches.pending(Epoch(u64::MAX))
     }
 
-    /// The memory that they hold.
+    /// The memory that the prepared batches hold.
     pub fn prepared_bytes(&self) -> u64 {
         self.batches.bytes()
     }
 
-    /// Whether a `Write` of `ops` would now get past the checks for its cache and for locks.
+    /// Whether a `Write` of `ops` would now find its cache live and none of its keys locked.
     pub fn accepts(&self, ops: &Ops) -> bool {
         self.tables.get(&ops.cache).is_some_and(|table| {
             !table.retention.dropped && !ops.ops.iter().any(|op| table.is_locked(&op.key))
@@ -151,7 +152,8 @@ impl Shard {
         self.tables.iter().map(|(&cache, table)| (cache, table.usage()))
     }
 
-    /// Frees a little of what the keep rule lets go, and says if more is left.
+    /// Frees a few of the versions that the keep rule no longer keeps. Returns `false` if there was
+    /// nothing to do.
     pub fn sweep(&mut self) -> bool {
         if !self.discarded.is_empty() {
             self.discarded.pop_if(|table| !table.shed());
@@ -179,8 +181,8 @@ impl Shard {
         .collect()
     }
 
-    /// `Evict` commands for cold, unpinned keys of LRU caches that hold about `bytes` (less if one
-    /// bounded step finds no more), and the bytes that they will free.
+    /// `Evict` commands for cold, unpinned keys of LRU caches, and the bytes that they will free.
+    /// The target is `bytes`, but the search is bounded and may find less.
     pub fn evictions(&mut self, bytes: u64) -> (Vec<Command>, u64) {
         let mut tables: Vec<_> = self.tables.iter_mut().filter(|(_, t)| t.evicts()).collect();
         let mut held: u64 = tables.iter().map(|(_, table)| table.usage().latest).sum();

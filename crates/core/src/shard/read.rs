@@ -1,4 +1,5 @@
-//! Answers queries: checks that this replica may, then reads single keys and the change index.
+//! Answers queries: checks that this replica can answer, then reads single keys or the change
+//! index.
 
 use bytes::Bytes;
 
@@ -10,7 +11,7 @@ use crate::{
     WallTime,
 };
 
-/// Why a replica cannot answer a [`Query`] as it stands.
+/// Why a replica cannot answer a [`Query`] in its current state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
     /// Its retention lacks the cache, or the cache is dropped and the query is not at a pin.
@@ -25,7 +26,7 @@ pub enum Obstacle {
     Expired,
 }
 
-/// The most runs of epochs that `Activity` counts.
+/// The most buckets (ranges of epochs) in an `Activity` query.
 const BUCKETS: u64 = 1 << 20;
 
 impl Shard {
@@ -72,7 +73,7 @@ impl Shard {
                 Answer::Records { records, write_time: self.write_time, whole_after }
             }
             Query::ChangedSince { epoch, now } => {
-                // Business time moves on with the wall clock, and no write shows it.
+                // A bitemporal cache's current values can change as time passes, without any write.
                 let is_unchanged = !live(table)?.is_bitemporal()
                     && table.retention.horizon <= *epoch
                     && table.changes.between(*epoch, END).next().is_none()
@@ -187,7 +188,7 @@ fn live(table: &Table) -> Result<&Table, Obstacle> {
     if table.retention.dropped { Err(Obstacle::NoCache) } else { Ok(table) }
 }
 
-/// Finds a key whose latest state is to be read, and with `now` checks that it has not expired.
+/// Finds a key for a read of its latest state. Fails if it is locked or, given `now`, has expired.
 #[inline]
 fn find(table: &Table, key: &[u8], now: Option<WallTime>) -> Result<Option<KeyId>, Obstacle> {
     if table.is_locked(key) {

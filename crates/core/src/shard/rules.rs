@@ -36,7 +36,8 @@ impl Draft<'_> {
         VersionRef { stamp: self.stamp, value: Value::Shared(&self.value) }
     }
 
-    /// The bytes of its value, if that was computed and not given.
+    /// The length of its value if that was computed from a stored one, or zero if the request
+    /// supplied it.
     #[inline]
     pub(super) fn copied(&self) -> usize {
         if let Cow::Owned(value) = &self.value { value.len() } else { 0 }
@@ -59,11 +60,11 @@ impl Draft<'_> {
     }
 }
 
-/// A key as an operation finds it.
+/// The state of a key just before an operation.
 pub(super) struct KeyState<'a> {
     /// The version in force, which has not expired.
     pub current: Option<VersionRef<'a>>,
-    /// The highest number that the key has used.
+    /// The highest version number that the key has used.
     pub last: Version,
     /// The operation's business time, if the cache is bitemporal.
     pub row: Option<WallTime>,
@@ -72,7 +73,8 @@ pub(super) struct KeyState<'a> {
 }
 
 impl KeyState<'_> {
-    /// The version that `op` writes, or why it writes none. It may copy `room` bytes of a value.
+    /// The version that `op` writes, or why it writes none. It may copy at most `room` bytes of a
+    /// stored value.
     #[inline(always)]
     pub(super) fn decide<'o>(&self, op: &'o Op, room: usize) -> Result<Draft<'o>, Verdict> {
         if let Some(fault) = misfit(op, self.row.is_some()) {
@@ -126,7 +128,7 @@ impl KeyState<'_> {
         Ok(Draft { stamp, value })
     }
 
-    /// Whether the version in force starts at just the operation's business time.
+    /// Whether the version in force starts exactly at the operation's business time.
     pub(super) fn is_own_row(&self) -> bool {
         self.current.is_some_and(|current| current.stamp.valid_from == self.row)
     }
@@ -177,14 +179,15 @@ impl KeyState<'_> {
     }
 }
 
-/// Whether `op` can be refused or fault, whatever its key holds.
+/// Whether `op` could be refused or could fault, judged without looking at the key.
 pub fn can_fail(op: &Op, bitemporal: bool) -> bool {
     let computes =
         !matches!(op.action, Action::Put(..) | Action::Delete | Action::Read | Action::Retract);
     computes || op.condition != Condition::Always || misfit(op, bitemporal).is_some()
 }
 
-/// Whether neither the effect of `op` nor its outcome can depend on an earlier business time.
+/// Whether `op` depends only on the row at its own business time, so that earlier rows need not be
+/// read.
 pub(super) fn minds_only_its_row(op: &Op) -> bool {
     op.valid_from.is_some()
         && matches!(op.action, Action::Put(_, Expiry::Never) | Action::Delete)
@@ -192,7 +195,7 @@ pub(super) fn minds_only_its_row(op: &Op) -> bool {
         && !op.return_previous
 }
 
-/// Why `op` does not fit this kind of cache.
+/// The fault, if `op` uses a feature that this kind of cache lacks.
 #[inline]
 fn misfit(op: &Op, bitemporal: bool) -> Option<Fault> {
     if !bitemporal {

@@ -1,4 +1,5 @@
-//! Queries that walk the keys in order. Each stops when its budget is spent, and says where.
+//! Queries that walk the keys in order. Each stops when its work budget is spent, and returns the
+//! position to resume from.
 
 use std::ops::Bound::{Excluded, Unbounded};
 
@@ -19,12 +20,12 @@ const END_OF_KEY: WallTime = WallTime(i64::MAX);
 pub(super) struct Budget {
     work: usize,
     returned: usize,
-    /// Set to end the page after the present row.
+    /// Set to end the page after the current row.
     is_full: bool,
 }
 
 impl Budget {
-    /// Counts a row that was looked at, and says whether to stop.
+    /// Counts one row visited, and returns whether to stop.
     #[inline]
     pub(super) fn step(&mut self) -> bool {
         self.work += 1;
@@ -55,14 +56,14 @@ impl Budget {
 #[derive(Clone, Copy)]
 pub(super) struct ReadView {
     pub epoch: Epoch,
-    /// What expiry is judged by.
+    /// The time against which expiries are compared.
     pub now: WallTime,
     pub valid_at: WallTime,
 }
 
 impl ReadView {
-    /// A write's default business time is the last closing time, so a reader whose wall clock is
-    /// behind that must not look any earlier.
+    /// The view for a read of the latest state. Writes default to the last closing time as their
+    /// business time, so the read uses at least that, even if this node's wall clock is behind.
     #[inline]
     pub(super) fn latest(now: WallTime, closed_at: WallTime) -> Self {
         Self { epoch: END, now, valid_at: now.max(closed_at) }
@@ -76,14 +77,15 @@ impl ReadView {
         if let Validity::At(valid_at) = validity { Self { valid_at, ..self } } else { self }
     }
 
-    /// The value or tombstone of one row, or without a `row` the one in force.
+    /// The value or tombstone of `row`, or of the row in force if `row` is `None`.
     #[inline(always)]
     pub(super) fn read(self, table: &Table, id: KeyId, row: Option<WallTime>) -> Option<Entry<'_>> {
         let entry = match row {
             Some(_) => table.in_row(id, row, self.epoch),
             None => table.in_force(id, self.epoch, self.valid_at),
         }?;
-        // A key that still shows a value cannot have been forgotten.
+        // A key with a visible value cannot have been forgotten, so only tombstones need that
+        // check.
         let is_gone = if entry.stamp.is_value() {
             entry.stamp.expired_by(self.now)
         } else {
@@ -93,7 +95,7 @@ impl ReadView {
     }
 }
 
-/// A key, or one business time of a key.
+/// One step of a [`Walk`]: a key, or one row (business time) of a key.
 #[derive(Clone, Copy)]
 pub(super) struct Stop<'a> {
     pub id: KeyId,
@@ -113,7 +115,7 @@ pub(super) struct Walk<'a> {
     pub prefix: &'a [u8],
     pub after: Option<&'a Position>,
     pub reverse: bool,
-    /// Whether to stop at each business time of a key, if the table has those.
+    /// In a bitemporal table, whether to visit each row of a key separately.
     pub by_row: bool,
 }
 
@@ -123,7 +125,8 @@ impl<'a> Walk<'a> {
         Self { table, prefix, after, reverse: false, by_row: true }
     }
 
-    /// Visits stops until the budget is spent, and then says where to go on.
+    /// Visits stops until the budget is spent. Returns the position to resume from, or `None` at
+    /// the end.
     #[inline]
     pub(super) fn visit(&self, mut visit: impl FnMut(Stop<'a>, &mut Budget)) -> Option<Position> {
         let Self { table, prefix, after, reverse, .. } = *self;

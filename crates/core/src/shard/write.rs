@@ -1,7 +1,8 @@
-//! Runs a list of operations against a table: all of them, or none.
+//! Applies a list of operations to a table atomically.
 //!
-//! Most lists cannot fail once they have begun to write, and go straight into the table. The
-//! others, and every batch that is prepared, write to a stage that lies over the table.
+//! Most lists cannot fail after their first write, so they write directly to the table. The others,
+//! and all prepared batches, write to a *stage*: an overlay that later operations in the list can
+//! read, and that is copied to the table on commit.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included};
@@ -14,7 +15,7 @@ use super::{Ops, Reply};
 use crate::store::{END, KeyId, Lookup, Stamp, Table, Value, VersionRef};
 use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime, limits};
 
-/// Versions that are decided but not stored, in the order of their operations.
+/// Versions that are computed but not yet stored, in the order of their operations.
 pub(super) type Writes = Vec<(Bytes, Draft<'static>)>;
 
 #[derive(Default)]
@@ -45,7 +46,8 @@ impl<'o> Stage<'o> {
     }
 }
 
-/// Bounds the values in a reply, since a small batch can read a large value many times over.
+/// Collects outcomes and limits the total size of their values, since a small batch can read one
+/// large value many times.
 struct Outcomes {
     all: Vec<Outcome>,
     /// The bytes of values that still fit.
@@ -77,7 +79,8 @@ impl Writer<'_> {
         reply
     }
 
-    /// Writes a value that does not expire, and says whether that was all there was to do.
+    /// Writes a value with no expiry. Returns `false` and writes nothing if the general path is
+    /// needed.
     pub(super) fn put(self, key: &[u8], value: &[u8]) -> bool {
         let (lookup, latest) = self.table.lookup(key);
         let old = latest.map_or(Stamp { version: Version::NONE, ..Stamp::default() }, |l| l.stamp);
@@ -91,7 +94,7 @@ impl Writer<'_> {
         true
     }
 
-    /// Works out what `ops` would write, which is nothing unless the reply is `Done`.
+    /// Computes what `ops` would write. The list is empty unless the reply is `Done`.
     pub(super) fn stage(&mut self, ops: &Ops) -> (Reply, Writes) {
         let mut stage = Stage::default();
         match self.run_all(ops, Some(&mut stage)) {
@@ -141,7 +144,7 @@ impl Writer<'_> {
             let wanted = ops.return_outcomes.then_some(&mut outcomes);
             let verdict = self.run(op, stage.as_deref_mut(), wanted, &mut room);
             if matches!(verdict, Verdict::Refused | Verdict::Fault(_)) && !op.optional {
-                // What was staged will never exist, so the caller is shown what is stored.
+                // The staged writes are discarded, so report the stored version.
                 let read = Op::new(op.key.clone(), Action::Read).valid_from(op.valid_from);
                 let (_, stored) = self.key_state(&read, None);
                 let record = stored.current.map(|current| current.record(op.key.clone(), None));
@@ -163,7 +166,8 @@ impl Writer<'_> {
         let Clock { now, epoch, .. } = self.clock;
         let (lookup, state) = self.key_state(op, stage.as_deref());
         if let Some(expired) = state.current.filter(|current| current.stamp.expired_by(now)) {
-            // The delete stands even if the operations are rejected, unless they wrote the value.
+            // Delete the expired value directly, so that the delete persists even if the list is
+            // rejected. If the list itself wrote that value, stage the delete instead.
             let tombstone = Draft::removal(&expired.stamp, epoch);
             match stage.as_deref_mut().filter(|stage| stage.latest(&op.key).is_some()) {
                 Some(stage) => stage.push(&op.key, tombstone),
@@ -248,7 +252,8 @@ impl Writer<'_> {
 /// Stores staged versions as arriving in `epoch`.
 pub(super) fn commit(table: &mut Table, writes: &Writes, epoch: Epoch) {
     for (key, draft) in writes {
-        // The horizon may have passed since, so the keep rule is applied anew.
+        // The horizon may have risen since staging, so look the key up again: it may be forgotten
+        // by now.
         let (lookup, _) = table.lookup(key);
         let mut seen = draft.seen();
         seen.stamp.arrived_at = epoch;

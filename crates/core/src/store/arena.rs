@@ -1,8 +1,15 @@
-//! Every version of a table, in the order of arrival, in a chain of segments.
+//! Stores every version of a table, in arrival order, in a linked list of segments.
 //!
-//! Sweeping only marks an entry dead. Once a quarter of a segment is dead, the rest moves to the
-//! end of the segment before it, so the order holds and small segments merge. A segment is copied
-//! on write, so a checkpoint can share it.
+//! A sweep only marks entries dead. Once a quarter of a segment is dead, compaction appends its
+//! live entries to the previous segment (or a new one, if that is full) and frees it. This keeps
+//! the order and merges small segments. With `x` for a dead entry:
+//!
+//! ```text
+//! before   [a b] → [c x x d] → [e f]
+//! after    [a b c d] → [e f]
+//! ```
+//!
+//! Segments are copy-on-write, so a checkpoint can share them.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -15,10 +22,10 @@ use crate::{Epoch, WallTime};
 
 const OFFSET_BITS: u32 = 15;
 const SEGMENT_BYTES: usize = (1 << OFFSET_BITS) - BUFFER_OVERHEAD;
-/// What a large value costs beyond its bytes: its handle, and the count of those who share it.
+/// The overhead of a large value: its `Bytes` handle and its reference count.
 const LARGE_OVERHEAD: usize = size_of::<Bytes>() + 32;
 
-/// Where an entry lies: a segment and an offset, in 39 bits.
+/// The address of an entry: a segment number and an offset, in 39 bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Place(pub(super) [u8; 5]);
 
@@ -46,13 +53,14 @@ impl Place {
 pub(crate) struct Segment {
     bytes: Arc<[u8]>,
     large: Arc<Vec<Bytes>>,
-    /// The epoch that its entries count their arrival from.
+    /// The base epoch. Entries store `arrived_at` as a difference from it.
     base: Epoch,
     newest: Epoch,
     len: u32,
     entries: u32,
     garbage: u32,
-    /// No pin at or after this epoch is what keeps an entry here.
+    /// Only pins before this epoch keep entries in this segment, so dropping a later pin frees
+    /// nothing here.
     pub(super) pinned_until: Epoch,
     /// The earliest and the latest expiry among its entries.
     expiries: Option<(WallTime, WallTime)>,
@@ -66,7 +74,7 @@ impl Segment {
         Entry::decode(&self.bytes[offset as usize..], self.base, &self.large)
     }
 
-    /// The entry at `offset`, dead or not, and moves `offset` past it.
+    /// Returns the entry at `offset`, even a dead one, and advances `offset` past it.
     #[inline]
     pub(crate) fn read(&self, offset: &mut u32) -> Option<Entry<'_>> {
         let entry = (*offset < self.len).then(|| self.entry(*offset))?;
@@ -113,7 +121,7 @@ impl VersionArena {
         self.segment(place.segment()).entry(place.offset())
     }
 
-    /// A byte made from the first two cache lines of an entry.
+    /// Prefetches the first two cache lines of an entry. The returned byte has no meaning.
     #[inline]
     pub(super) fn peek(&self, place: Place) -> u8 {
         let bytes = &self.segment(place.segment()).bytes[place.offset() as usize..];
@@ -131,7 +139,7 @@ impl VersionArena {
             .map(|number| (number, self.segment(number)))
     }
 
-    /// The place that follows `entry`, which lies at `place`.
+    /// The place of the entry after `entry`, which is at `place`.
     #[inline]
     pub(super) fn after(&self, place: Place, entry: &Entry) -> Option<Place> {
         let segment = self.segment(place.segment());
@@ -145,12 +153,13 @@ impl VersionArena {
     #[inline]
     pub(super) fn append(&mut self, key: KeyId, seen: &VersionRef) -> Place {
         let value = seen.value.bytes();
-        // The caller's buffer may be far larger than the value, and sharing it would hold it all.
+        // Copy the value: the caller's buffer may be much larger, and sharing would keep all of it
+        // alive.
         let large = (value.len() > INLINE_BYTES).then(|| Bytes::copy_from_slice(value));
         self.insert(None, key, seen, large)
     }
 
-    /// Copies an entry of the segment `from` to just before that segment.
+    /// For compaction: copies an entry of the segment `from` to the end of the segment before it.
     pub(super) fn rescue(&mut self, from: u32, entry: &Entry) -> Place {
         let large = match entry.value {
             Value::Shared(value) if !value.is_empty() => Some(value.clone()),
@@ -163,7 +172,7 @@ impl VersionArena {
         place
     }
 
-    /// Notes that only pins before `until` keep this entry.
+    /// Marks an entry as kept only by pins before `until`.
     pub(super) fn pin(&mut self, place: Place, until: Epoch) {
         let pinned = self.get(place).is_pinned();
         let segment = &mut self.segments[place.segment() as usize];
@@ -173,7 +182,7 @@ impl VersionArena {
         }
     }
 
-    /// Lets go of an entry, or with `leave_stub` only of its value.
+    /// Marks an entry dead. With `leave_stub`, drops only its value and keeps its header as a stub.
     pub(super) fn release(&mut self, place: Place, leave_stub: bool) {
         let entry = self.get(place);
         let value = if entry.stamp.kind == Kind::Stub { 0 } else { entry.inline_bytes() };
@@ -194,9 +203,12 @@ impl VersionArena {
         }
     }
 
-    /// The segment with the most dead bytes, if at least `quarters` of it are dead and the change
-    /// index no longer points into it. `unswept` is the index's oldest epoch and its first place,
-    /// which can lie in a segment that holds only the writes of a late batch.
+    /// The best segment to compact: the one with the largest dead fraction, provided that at least
+    /// `quarters` quarters of it are dead and the change index no longer points into it.
+    ///
+    /// `unswept` is the change index's oldest epoch and that epoch's first place. The place is
+    /// checked too, because it can be in a segment that holds only the writes of a batch that
+    /// committed late, into an older epoch.
     pub(super) fn most_due(&self, quarters: u32, unswept: Option<(Epoch, Place)>) -> Option<u32> {
         let is_swept = |number: u32, (epoch, first): (Epoch, Place)| {
             self.segment(number).newest < epoch && number != first.segment()
@@ -205,7 +217,7 @@ impl VersionArena {
         due.find(|&number| unswept.is_none_or(|unswept| is_swept(number, unswept)))
     }
 
-    /// Frees a segment, and the room that rescuing its entries left unused in the one before.
+    /// Frees a segment, and trims the unused space that compaction left in the previous one.
     pub(super) fn remove(&mut self, number: u32) {
         let segment = std::mem::take(&mut self.segments[number as usize]);
         self.held_bytes -= segment.bytes.len();
@@ -225,7 +237,7 @@ impl VersionArena {
         }
     }
 
-    /// Frees a few segments of a table that is no longer read, and says whether any are left.
+    /// Frees a few segments of a discarded table, and returns whether any are left.
     pub(super) fn shed(&mut self) -> bool {
         let mut work = 0;
         while let Some(segment) = self.segments.pop_if(|_| work < 1024) {

@@ -1,8 +1,8 @@
-//! Small byte strings with no overhead of their own.
+//! A slab allocator for small byte strings, with no overhead per string.
 //!
-//! Strings of one length share a page, so a cell needs neither a length nor a pointer: its id is
-//! a page and an index. Cells never move. Pages start small, are freed when they empty, and are
-//! copied on write, so a clone is cheap.
+//! Strings of the same length share a page, so a *cell* (one string) needs neither a length nor a
+//! pointer: its id is a page number and an index. Cells never move. Pages start small, are freed
+//! when empty, and are copy-on-write, so a clone is cheap.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ const INDEX_BITS: u32 = 10;
 const PAGE_CELLS: usize = 1 << INDEX_BITS;
 const PAGE_BYTES: usize = 64 << 10;
 
-/// Names a cell for as long as it is in use.
+/// Identifies a cell until it is freed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct CellId(pub(super) u32);
 
@@ -72,7 +72,8 @@ impl Cells {
         &mut Arc::make_mut(&mut page.bytes)[span]
     }
 
-    /// A cell of `width` bytes, which may hold anything. The width is at most that of a key.
+    /// Allocates an uninitialised cell of `width` bytes. `width` must not exceed the key size
+    /// limit.
     pub(super) fn allocate(&mut self, width: usize) -> CellId {
         let number = self.open_page(width as u16);
         let page = &mut self.pages[number as usize];
@@ -91,7 +92,7 @@ impl Cells {
         CellId(number << INDEX_BITS | u32::from(index))
     }
 
-    /// Gives a cell back, and says whether it was the last of its page.
+    /// Frees a cell, and returns whether its page is now empty.
     pub(super) fn free(&mut self, id: CellId) -> bool {
         let number = id.page() as u32;
         let page = &mut self.pages[id.page()];
@@ -126,7 +127,8 @@ impl Cells {
     }
 }
 
-/// One value for each cell, kept apart from the cells so that it costs nothing where it is unused.
+/// One value for each cell. It is stored apart from the cells, so a table that does not use it pays
+/// nothing.
 #[derive(Default)]
 pub(crate) struct Column<T> {
     pages: Vec<Vec<T>>,
@@ -154,7 +156,8 @@ impl<T: Copy + Default> Column<T> {
         page[id.index()] = value;
     }
 
-    /// Resets the value of a freed cell, or lets go of its whole page if that has `emptied`.
+    /// Resets the value of a freed cell. If the cell's page is now `emptied`, frees the matching
+    /// page here.
     pub(super) fn clear(&mut self, id: CellId, emptied: bool) {
         let Some(page) = self.pages.get_mut(id.page()) else { return };
         if emptied {

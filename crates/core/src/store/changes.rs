@@ -21,7 +21,7 @@ pub(crate) struct EpochRange {
 const _: () = assert!(size_of::<EpochRange>() == 24);
 
 impl EpochRange {
-    /// The epoch's versions in the order of the log, from the one at `start` or else the first.
+    /// The epoch's versions in log order, starting at `start` or else at the first.
     pub(crate) fn entries(
         self,
         arena: &VersionArena,

@@ -1,4 +1,4 @@
-//! A version as the arena holds it. Whatever has its usual value takes no room:
+//! The encoding of a version in the arena. A field with its default value takes no space:
 //!
 //! | Bytes | Field | Present |
 //! |---|---|---|
@@ -19,7 +19,7 @@ use crate::{Epoch, Record, SmallVersion, Version, WallTime};
 
 /// Longer values get an allocation of their own, which readers share instead of copying.
 pub(super) const INLINE_BYTES: usize = 1024;
-/// No header is longer.
+/// The maximum size of a header.
 pub(super) const HEADER_BYTES: usize = 64;
 
 const KIND: u8 = 0b11;
@@ -78,7 +78,7 @@ impl<'a> VersionRef<'a> {
         self.stamp.is_value().then(|| self.value.bytes())
     }
 
-    /// This version as the interfaces show it, with no `superseded_at`.
+    /// Converts this version to a public [`Record`], with no `superseded_at`.
     pub(crate) fn record(&self, key: Bytes, value_limit: Option<u32>) -> Record {
         let len = self.value.bytes().len();
         let shown = value_limit.map_or(len, |limit| len.min(limit as usize));
@@ -96,7 +96,8 @@ impl<'a> VersionRef<'a> {
         }
     }
 
-    /// The bytes that keeping this version costs, with a typical header and its place in a run.
+    /// The estimated memory cost of this version: its value, a typical header and its index
+    /// entries.
     pub(crate) fn weight(&self) -> u64 {
         let Stamp { expires_at, source, valid_from, .. } = self.stamp;
         let extras = expires_at.map_or(0, |_| 9) + source.map_or(0, |_| 11);
@@ -110,7 +111,8 @@ pub(crate) struct Entry<'a> {
     pub key: KeyId,
     pub seen: VersionRef<'a>,
     flags: u8,
-    /// The value's length, or past [`INLINE_BYTES`] its number among the large values.
+    /// The value's length. Above [`INLINE_BYTES`], it instead encodes an index into the segment's
+    /// large values.
     body: u32,
     /// The bytes that it takes in its segment.
     pub(super) size: u32,
@@ -158,7 +160,7 @@ impl<'a> Entry<'a> {
         Self { key, seen: VersionRef { stamp, value }, flags, body: body as u32, size: size as u32 }
     }
 
-    /// Whether it is swept, and only waits for its segment to be compacted.
+    /// Whether it has been swept. Its space is reclaimed when its segment is compacted.
     pub(crate) fn is_dead(&self) -> bool {
         self.flags & DEAD != 0
     }
@@ -168,7 +170,7 @@ impl<'a> Entry<'a> {
         self.flags & PINNED != 0
     }
 
-    /// Its number among its segment's large values.
+    /// The index of its value among the segment's large values, if it is large.
     pub(super) fn large(&self) -> Option<usize> {
         (self.body as usize).checked_sub(INLINE_BYTES + 1)
     }

@@ -1,4 +1,4 @@
-//! Chooses the keys that an LRU cache gives up: the least recently used of a random sample.
+//! Chooses the keys that an LRU cache evicts: the least recently used of a random sample.
 
 use std::time::Duration;
 
@@ -10,7 +10,8 @@ use crate::{Version, WallTime};
 const SAMPLE: usize = 1024;
 /// What a key costs in the indexes.
 const INDEX_BYTES: u64 = 16;
-/// A delete that has not come back through the log after this long is taken to be lost.
+/// If an eviction has not been applied after this long, it is assumed lost and the key can be
+/// chosen again.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 impl Table {
@@ -22,7 +23,8 @@ impl Table {
     #[inline]
     pub(crate) fn touch(&mut self, id: KeyId) {
         let Some(recency) = &mut self.recency else { return };
-        // A sample cannot tell finer ages apart, and a slower tick takes longer to wrap.
+        // Advance the tick only once per `len / SAMPLE` uses. A sample cannot distinguish finer
+        // ages, and a slower tick takes longer to wrap.
         recency.uses += 1;
         if recency.uses > self.keys.len() / SAMPLE {
             (recency.uses, recency.tick) = (0, recency.tick.wrapping_add(1));
@@ -30,7 +32,7 @@ impl Table {
         recency.used_at.set(id, recency.tick);
     }
 
-    /// Cold keys that hold about `wanted` bytes, and how many they do hold.
+    /// Chooses cold keys that add up to about `wanted` bytes. Returns them with their actual total.
     pub(crate) fn coldest(&mut self, wanted: u64, now: WallTime) -> (Vec<(Bytes, Version)>, u64) {
         let (mut chosen, mut freed) = (Vec::new(), 0);
         let Some(mut recency) = self.recency.take() else { return (chosen, freed) };

@@ -1,11 +1,16 @@
-//! The hash index: from a key's hash to its id, in one cache line and about seven bytes a key.
+//! The hash index: maps a key's hash to its id, with one cache line read and about seven bytes per
+//! key.
 //!
-//! A directory routes each hash to a *part*, which is small enough to rebuild without a stall. A
-//! part grows by a third or a half, and splits in two once it is large (extendible hashing). Parts
-//! with equal shares would all grow at once, and memory would jump. So routes are skewed: the
-//! busiest part fills twice as fast as the quietest, and bytes a key stay level.
+//! It uses extendible hashing. A directory routes each hash to a *part*, a table small enough to
+//! rebuild without a noticeable pause. A full part grows by a third or a half, and a large one
+//! splits in two.
 //!
-//! A general-purpose table would cost a second cache miss and, since it doubles, two bytes a key.
+//! If all parts got equal shares of the keys, they would all grow at the same time and memory use
+//! would jump. Routing is therefore skewed: the busiest part fills twice as fast as the quietest,
+//! which keeps the bytes per key steady.
+//!
+//! A general-purpose hash table would cost a second cache miss and, because it doubles when it
+//! grows, two more bytes per key.
 
 use super::KeyId;
 use super::cells::CellId;
@@ -20,7 +25,8 @@ const MAX_DEPTH: u32 = 24;
 struct Bucket {
     /// A byte of each key's hash, or 0 for a free slot.
     tags: [u8; SLOTS],
-    /// How many keys found this bucket full and lie in a later one.
+    /// How many keys overflowed from this bucket into a later one. A search stops at a bucket where
+    /// this is zero.
     passed: u32,
     ids: [KeyId; SLOTS],
 }
@@ -51,14 +57,15 @@ fn tag(hash: u64) -> u8 {
     ((hash >> 56) as u8).max(1)
 }
 
-/// The first `depth` bits of x(x + 2)/3, where x in [0, 1) is bits that a part itself does not use.
+/// The directory index for a hash: the first `depth` bits of x(x + 2)/3, the curve that skews the
+/// routing. x is in [0, 1), and is made from hash bits that are not used inside a part.
 #[inline]
 fn route(hash: u64, depth: u32) -> usize {
     let x = (hash >> 24) & ((1 << 31) - 1);
     ((x * (x + (2 << 31)) / 3) >> (62 - depth)) as usize
 }
 
-/// How many keys these buckets take before searches get long.
+/// The most keys that this many buckets may hold. Above a load of 7/8, probes get long.
 fn capacity(buckets: usize) -> usize {
     buckets * SLOTS * 7 / 8
 }
@@ -67,7 +74,7 @@ fn capacity(buckets: usize) -> usize {
 struct Part {
     buckets: Box<[Bucket]>,
     len: usize,
-    /// How many leading bits of their routes its keys share.
+    /// The local depth: how many leading route bits all of its keys share.
     depth: u32,
 }
 
@@ -82,7 +89,7 @@ impl Part {
         part
     }
 
-    /// Every bucket, starting with the one in which `hash` belongs.
+    /// The probe sequence: every bucket index, starting at the home bucket of `hash`.
     #[inline]
     fn probe(&self, hash: u64) -> impl Iterator<Item = usize> + use<> {
         let len = self.buckets.len();
@@ -128,7 +135,7 @@ impl Part {
         true
     }
 
-    /// Hashing in a loop of its own lets the processor fetch many keys at once.
+    /// Every id with its hash. Hashing in a separate loop lets the CPU fetch many keys in parallel.
     fn hashed(&self, hash_of: impl Fn(KeyId) -> u64) -> Vec<(u64, KeyId)> {
         let mut keys = Vec::with_capacity(self.len);
         let slots = self.buckets.iter().flat_map(|bucket| bucket.tags.iter().zip(bucket.ids));
@@ -157,7 +164,7 @@ impl HashIndex {
         part.find(hash, is_it).map(|(bucket, slot)| part.buckets[bucket].ids[slot])
     }
 
-    /// A byte of the bucket that a search for `hash` starts in.
+    /// Prefetches the home bucket of `hash`. The returned byte has no meaning.
     #[inline]
     pub(super) fn peek(&self, hash: u64) -> u8 {
         let part = &self.parts[self.part_of(hash)];
@@ -173,7 +180,7 @@ impl HashIndex {
         self.parts[number].insert(hash, id);
     }
 
-    /// Removes `id`, and says whether it was there.
+    /// Removes `id`, and returns whether it was there.
     pub(super) fn remove(&mut self, hash: u64, id: KeyId, hash_of: impl Fn(KeyId) -> u64) -> bool {
         let number = self.part_of(hash);
         let part = &mut self.parts[number];
@@ -194,7 +201,7 @@ impl HashIndex {
         self.directory[route(hash, self.depth)] as usize
     }
 
-    /// Gives the part of `hash` the size that fits its keys, or splits it.
+    /// Resizes the part that holds `hash` to fit its keys, or splits it.
     fn rebuild(&mut self, hash: u64, hash_of: impl Fn(KeyId) -> u64) {
         let number = self.part_of(hash);
         let old = std::mem::take(&mut self.parts[number]);

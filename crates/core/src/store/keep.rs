@@ -1,4 +1,5 @@
-//! The keep rule: which versions exist, whether or not the sweep has come by.
+//! The keep rule: decides which versions logically exist, whether or not the sweep has freed the
+//! rest.
 //!
 //! A version is kept while it is the latest, or was superseded after the horizon, or is visible at
 //! a pin. With the horizon at 50 and a pin at 15:
@@ -9,8 +10,9 @@
 //! after      v1    stub         v4    v5
 //! ```
 //!
-//! v1 stays for the pin, and the stub of v2 tells that it was superseded at 20. Whatever this rule
-//! lets go never comes back: horizons only rise, and no new pin lies below one.
+//! v1 stays because the pin sees it. v2 becomes a *stub*, a header without a value, which records
+//! that v1 was superseded at 20. A version that this rule drops can never be needed again: horizons
+//! only rise, and no new pin is placed below one.
 
 use std::ops::Bound::Unbounded;
 
@@ -30,8 +32,8 @@ pub(super) enum Claim {
 pub(crate) type Kept<'a> = (Entry<'a>, Option<Epoch>);
 
 impl Table {
-    /// The epoch after which every write is kept. That is the horizon, except that a new cache's
-    /// horizon is its first epoch, which is still being written.
+    /// The epoch after which every write is kept. Normally this is the horizon. A new cache's
+    /// horizon is its first epoch, whose writes must all be kept, so there it is the epoch before.
     pub(crate) fn whole_after(&self) -> Epoch {
         match &self.retention {
             cache if cache.dropped => END,
@@ -50,7 +52,8 @@ impl Table {
         let dropped = self.retention.dropped;
         match stamp.kind {
             Kind::Stub => None,
-            // No read sees a retraction. The last one stays, because it holds the key's counter.
+            // No read sees a retraction. One that is the key's last version is kept, because it
+            // holds the highest version number.
             Kind::Retraction => {
                 let is_last = position + 1 == self.histories.len(id) && !dropped;
                 (is_last || stamp.arrived_at > self.whole_after()).then_some(Claim::History)
@@ -67,7 +70,8 @@ impl Table {
         }
     }
 
-    /// Whether all that is kept of a key is tombstones at or below the horizon, past any race.
+    /// Whether a key is forgotten: all that is kept of it is tombstones at or below the horizon,
+    /// and its race window is over.
     pub(crate) fn is_forgotten(&self, id: KeyId) -> bool {
         let Some(Entry { seen, .. }) = self.latest(id) else { return true };
         let mut pins = self.retention.pins.iter().copied();
@@ -114,7 +118,8 @@ impl Table {
                     return Some(kept);
                 }
                 if !self.is_bitemporal() {
-                    // From here on only pins keep anything, so jump over what is not yet swept.
+                    // Older versions are kept only by pins, so skip to the next one that a pin
+                    // sees.
                     let arrived_at = self.at(id, left).stamp.arrived_at;
                     let pin = *self.retention.pins.iter().rfind(|&&pin| pin < arrived_at)?;
                     left = self.count_while(id, |stamp| stamp.arrived_at <= pin);

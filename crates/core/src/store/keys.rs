@@ -52,13 +52,13 @@ impl Keys {
         hash(&self.hasher, key)
     }
 
-    /// A byte of what [`Keys::guess`] reads first.
+    /// Prefetches what [`Keys::guess`] reads first.
     #[inline]
     pub(super) fn peek(&self, hash: u64) -> u8 {
         self.index.peek(hash)
     }
 
-    /// Most likely the key with this hash, if there is one.
+    /// The id that probably has this hash. It does not compare keys, so it can be wrong.
     #[inline]
     pub(super) fn guess(&self, hash: u64) -> Option<KeyId> {
         self.index.find(hash, |_| true)
@@ -69,7 +69,8 @@ impl Keys {
         self.order.last().map(|id| self.get(id))
     }
 
-    /// The ids that follow the keys that are `before`, or in `reverse` the ids of those keys.
+    /// Iterates from a split point in key order. `before` must be true for exactly the keys before
+    /// that point. Yields the ids after it or, in `reverse`, the ids before it.
     pub(crate) fn walk(
         &self,
         before: impl Fn(&[u8]) -> bool,
@@ -84,7 +85,7 @@ impl Keys {
         self.order.pick(self.hasher.hash_one(draw))
     }
 
-    /// Adds a key that is not there yet.
+    /// Adds a key, which must not be present.
     pub(crate) fn insert(&mut self, key: &[u8]) -> KeyId {
         let Self { cells, index, order, hasher } = self;
         let id = cells.allocate(key.len());
@@ -94,7 +95,7 @@ impl Keys {
         id
     }
 
-    /// Takes a key out of both indexes, if it is still in them. Its id stays in use.
+    /// Removes a key from both indexes, if it is still in them, but keeps its id allocated.
     pub(super) fn unlist(&mut self, id: KeyId) {
         let Self { cells, index, order, hasher } = self;
         let hash_of = |id| hash(hasher, cells.get(id));
@@ -103,7 +104,7 @@ impl Keys {
         }
     }
 
-    /// Removes a key, and says whether that emptied its page.
+    /// Removes a key, and returns whether that emptied its page.
     pub(super) fn remove(&mut self, id: KeyId) -> bool {
         self.unlist(id);
         self.cells.free(id)
@@ -122,7 +123,7 @@ impl Keys {
     }
 }
 
-/// The keys as they stood at one time, sharing their memory with the table.
+/// A point-in-time, copy-on-write copy of the keys.
 pub(crate) struct FrozenKeys {
     cells: Cells,
     order: Order,

@@ -48,7 +48,7 @@ impl Histories {
         }
     }
 
-    /// A byte of what [`Histories::latest`] reads first.
+    /// Prefetches what [`Histories::latest`] reads first.
     #[inline]
     pub(super) fn peek(&self, key: KeyId) -> u8 {
         match self {
@@ -75,7 +75,7 @@ impl Histories {
         self.versions_mut().push(key, place);
     }
 
-    /// Notes that a version has moved.
+    /// Updates the place of a version that compaction has moved.
     pub(super) fn set(&mut self, key: KeyId, position: usize, place: Place) {
         if let Self::Split { latest, versioned } = self
             && position + 1 == versioned.len(key)
@@ -90,7 +90,7 @@ impl Histories {
         self.versions_mut().remove(key, position);
     }
 
-    /// Removes every version of a key, whose page may have `emptied` with it.
+    /// Removes every version of a key. `emptied` says whether removing the key emptied its page.
     pub(super) fn clear(&mut self, key: KeyId, emptied: bool) {
         if let Self::Split { latest, .. } = self {
             latest.clear(key, emptied);

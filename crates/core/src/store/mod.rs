@@ -1,7 +1,8 @@
 //! The storage engine: one [`Table`] for each cache in each shard.
 //!
-//! A key is stored once, and known everywhere else by a 4-byte id. Versions go into an arena in
-//! the order they arrive, and are known by a 5-byte place. The rest is indexes over those two:
+//! A key is stored once, and referred to everywhere else by a 4-byte id. Versions are appended to
+//! an arena in arrival order, and referred to by a 5-byte address, their *place*. Everything else
+//! is an index over those two:
 //!
 //! ```text
 //! hash index ──┐                                        change index: epoch → places
@@ -43,12 +44,12 @@ use crate::Epoch;
 /// An epoch later than any other, at which a read sees the latest state.
 pub(crate) const END: Epoch = Epoch(u64::MAX);
 
-/// What a buffer takes besides its bytes: the two counts of its `Arc`, and as much again, which
-/// mimalloc adds to a large request in order to align it. Buffers leave room for both, so that the
-/// whole is a power of two. One byte more would be rounded up by a quarter.
+/// The overhead of a buffer: the two reference counts of its `Arc`, plus the same again, which
+/// mimalloc adds to align a large allocation. Buffers are sized so that the total is a power of
+/// two, because the allocator would round one more byte up by a quarter.
 const BUFFER_OVERHEAD: usize = 4 * size_of::<usize>();
 
-/// What an item of a `BTreeSet` costs, given that nodes are half full when items come in order.
+/// The estimated memory of a `BTreeSet`. Its nodes are half full when items are inserted in order.
 const fn tree_bytes<T>(items: usize) -> usize {
     items * size_of::<T>() * 2
 }
@@ -60,7 +61,7 @@ fn resized(used: &[u8], size: usize) -> Arc<[u8]> {
     buffer
 }
 
-/// The smallest buffer that holds `bytes` and fills a power of two.
+/// The smallest buffer size of at least `bytes` that, with its overhead, is a power of two.
 fn buffer_size(bytes: usize) -> usize {
     (bytes + BUFFER_OVERHEAD).next_power_of_two() - BUFFER_OVERHEAD
 }

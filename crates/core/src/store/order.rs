@@ -17,7 +17,7 @@ struct Chunk {
     ids: Arc<Vec<KeyId>>,
 }
 
-/// A gap between two ids.
+/// A position between two ids.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Cursor {
     chunk: usize,
@@ -37,12 +37,13 @@ impl Order {
         self.len
     }
 
-    /// The gap after the keys that are `before` it, which must come first in the order.
+    /// The position just after the keys for which `before` is true. Those keys must all come first
+    /// in the order.
     pub(super) fn seek(&self, cells: &Cells, before: impl Fn(&[u8]) -> bool) -> Cursor {
         let after = self.chunks.partition_point(|chunk| before(cells.get(chunk.first)));
         let Some(chunk) = after.checked_sub(1) else { return Cursor::default() };
-        // The keys of a chunk lie all over memory. Each round fetches several at once, where a
-        // binary search would wait for one after another.
+        // The keys of a chunk are scattered in memory. This 8-way search fetches its pivots in
+        // parallel, whereas a binary search would wait for one cache miss after another.
         let (mut ids, mut index) = (&self.chunks[chunk].ids[..], 0);
         while !ids.is_empty() {
             let step = ids.len() / (PIVOTS + 1) + 1;

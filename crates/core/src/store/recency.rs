@@ -1,5 +1,5 @@
-//! When each key was last used. This is one replica's own view: it is in no checkpoint and no
-//! answer, and reaches the other replicas only as logged deletes.
+//! When each key was last used, for LRU eviction. This is local to one replica: it is not
+//! checkpointed and affects no query. Other replicas see only the resulting deletes in the log.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ pub(super) struct Recency {
     pub(super) uses: usize,
     /// How many keys have been sampled, which seeds the next sample.
     pub(super) draws: u64,
-    /// The keys whose deletes are on their way, and since when.
+    /// The keys chosen for eviction whose deletes are not applied yet, and when each was chosen.
     pub(super) offered: BTreeMap<KeyId, WallTime>,
 }
 

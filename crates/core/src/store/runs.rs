@@ -1,8 +1,15 @@
 //! For each key, the places of its versions by position, oldest first.
 //!
-//! A key has five bytes here. With one version they are its place. With more they name a *run*,
-//! whose first slot is reserved for the latest version; a replaced version moves from there to its
-//! own position. Short runs live in cells that double in size, and long ones in chunks.
+//! Each key has a five-byte head. If the key has one version, the head is that version's place.
+//! Otherwise it points to a *run*: an array whose first slot is reserved for the latest version. A
+//! write moves the previous latest version to the end:
+//!
+//! ```text
+//! before writing v4   [v3 | v1 v2]
+//! after               [v4 | v1 v2 v3]
+//! ```
+//!
+//! A short run is one cell, which doubles in size as needed. A long run is a list of chunks.
 
 use std::collections::VecDeque;
 
@@ -101,7 +108,8 @@ impl Long {
         self.older += 1;
     }
 
-    /// Closes the gap from the nearer end. That is nearly always the front, where sweeping works.
+    /// Removes a place by shifting the shorter side. That is nearly always the front, since the
+    /// sweep removes the oldest versions.
     fn remove(&mut self, position: usize) {
         if position <= self.older / 2 {
             (0..position).rev().for_each(|at| self.set(at + 1, self.get(at)));
@@ -121,7 +129,7 @@ impl Long {
     }
 }
 
-/// Where in a short run's cell the place at `position` lies.
+/// The byte range of the place at `position` in a short run's cell.
 #[inline]
 fn slot(cell: &[u8], position: usize) -> std::ops::Range<usize> {
     let slot = if position + 1 == usize::from(cell[0]) { 0 } else { position + 1 };
@@ -155,7 +163,7 @@ impl Runs {
         }
     }
 
-    /// A byte of what [`Runs::latest`] reads first.
+    /// Prefetches what [`Runs::latest`] reads first.
     #[inline]
     pub(super) fn peek(&self, key: KeyId) -> u8 {
         self.heads.get(key).0[0]
@@ -236,7 +244,7 @@ impl Runs {
         }
     }
 
-    /// Drops all the places of a key, whose page may have `emptied` with it.
+    /// Drops all the places of a key. `emptied` says whether removing the key emptied its page.
     pub(super) fn clear(&mut self, key: KeyId, emptied: bool) {
         self.free(self.run(key));
         self.heads.clear(key, emptied);
@@ -251,7 +259,8 @@ impl Runs {
         self.heads.get(key).unpack()
     }
 
-    /// Moves a run of at most [`SHORT_PLACES`] to the room that fits it, with one place more or not.
+    /// Reallocates a run of at most [`SHORT_PLACES`] at the size that fits it, appending `added` if
+    /// given.
     fn rebuild(&mut self, key: KeyId, added: Option<Place>) {
         let mut places = [Place::default(); SHORT_PLACES + 1];
         let mut len = 0;

@@ -1,8 +1,13 @@
-//! Frees what the keep rule has let go, a little at a time and without a scan.
+//! Garbage collection: incrementally frees the versions that the keep rule no longer keeps, without
+//! a full scan.
 //!
-//! A version loses its claim in one of three ways, and each leaves a trail: the horizon passes the
-//! write that superseded it (the change index), a pin goes (the segments marked for it), or a race
-//! window ends (the queue of those). Compaction then gives the memory back.
+//! A version stops being kept for one of three reasons, and each has an index that finds it:
+//!
+//! - The horizon passes the write that superseded it. The change index lists those writes.
+//! - A pin is dropped. `Table::unpinned` lists the segments that it may have kept entries in.
+//! - A deleted key's race window ends. `Table::racing` lists those keys by time.
+//!
+//! Compaction then reclaims the memory.
 
 use super::arena::Place;
 use super::keep::Claim;
@@ -13,18 +18,19 @@ use crate::Version;
 const STEP: usize = 512;
 
 impl Table {
-    /// Does one step of work, and says whether there was any.
+    /// Does one bounded step, and returns whether there was any work.
     pub(crate) fn sweep(&mut self) -> bool {
-        // The two take turns, so that neither can starve the other.
+        // Every kind of work gets a step, so that none can starve the others.
         let reviewed = self.review_unpinned();
         let busy = self.follow_changes() | self.end_races() | reviewed;
-        // While entries are still dying, copying a half-live segment would mostly be wasted.
+        // While the sweep is still marking entries dead, compact only segments that are mostly
+        // dead. Copies from the others would often be wasted.
         let unswept = self.changes.oldest().map(|oldest| (oldest.epoch, oldest.first));
         let due = self.arena.most_due(if busy { 3 } else { 1 }, unswept);
         due.inspect(|&segment| self.compact(segment)).is_some() || busy
     }
 
-    /// Frees some of a table that is no longer read, and says whether much is left.
+    /// Frees part of a discarded table, and returns whether its arena still has segments.
     pub(crate) fn shed(&mut self) -> bool {
         self.arena.shed()
     }
@@ -45,7 +51,7 @@ impl Table {
         true
     }
 
-    /// The horizon has passed the arrival of this version.
+    /// Frees what is no longer needed now that the horizon has passed this version's arrival.
     fn passed(&mut self, id: KeyId, version: Version) {
         if let Some(position) = self.position_of(id, version) {
             let is_latest = position + 1 == self.histories.len(id);
@@ -54,7 +60,8 @@ impl Table {
                 self.settle(id, replaced);
             }
             if self.is_bitemporal() {
-                // A retraction needs no successor to lose its claim: any later write will do.
+                // A retraction stops being kept after any later write to the key, not only one to
+                // its own row.
                 self.settle_version(id, Version(version.0 - 1));
             }
             if !stamp.is_value() || self.retention.dropped {
@@ -96,8 +103,9 @@ impl Table {
         }
     }
 
-    /// Applies the keep rule to one version. What follows a version that is still whole is never
-    /// removed, only made a stub, so that `superseded_at` stays true.
+    /// Applies the keep rule to one version. A version whose predecessor is not a stub becomes a
+    /// stub instead of being removed, because its `arrived_at` is the predecessor's
+    /// `superseded_at`.
     fn settle(&mut self, id: KeyId, position: usize) {
         let entry = self.at(id, position);
         let (stamp, place) = (entry.stamp, self.histories.get(id, position));
@@ -145,7 +153,7 @@ impl Table {
     fn forget_if_due(&mut self, id: KeyId) {
         let Some(latest) = self.latest(id).map(|entry| entry.stamp) else { return };
         if self.changes.oldest().is_some_and(|unswept| unswept.epoch < latest.arrived_at) {
-            // It may still have many versions, and following the changes will come back to it.
+            // The key may still have many versions. `follow_changes` will reach it again later.
             return;
         }
         if !self.is_forgotten(id) {

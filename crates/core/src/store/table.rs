@@ -25,17 +25,17 @@ pub(crate) struct Table {
     /// Whether a prepared flush has locked every key, present or not.
     pub is_flushing: bool,
     pub retention: CacheRetention,
-    /// Source versions set by this time are past their race window. It only rises, even if the
-    /// window is widened, since another replica may already have forgotten their keys.
+    /// A source version set at or before this time is past its race window. This never goes back,
+    /// even if the window is widened, since another replica may already have forgotten those keys.
     pub races_over: WallTime,
     pub(super) histories: Histories,
     pub(super) timeline: Option<Timeline>,
     /// The keys whose latest version expires.
     pub(super) expiries: BTreeSet<(WallTime, KeyId)>,
     pub(super) recency: Option<Recency>,
-    /// Deleted keys that wait for a race window to end, by when it began.
+    /// Deleted keys that are kept until their race window ends, ordered by when it began.
     pub(super) racing: BTreeSet<(WallTime, KeyId)>,
-    /// The segments in which a pin that has gone may have kept something.
+    /// Segments to sweep again, because a dropped pin may have kept entries in them.
     pub(super) unpinned: BTreeSet<u32>,
     pub(super) counts: Counts,
 }
@@ -45,15 +45,15 @@ pub(super) struct Counts {
     pub live_keys: u64,
     /// Versions other than stubs.
     pub versions: u64,
-    /// The weight of those that are superseded.
+    /// The total weight (estimated bytes) of the superseded versions.
     pub replaced: u64,
-    /// The weight of those that a sweep kept for a pin.
+    /// The total weight of the versions that the sweep kept only for a pin.
     pub pinned: u64,
-    /// The sum of the times in the expiry index.
+    /// The sum of the times in the expiry index, for computing their mean.
     pub expiries: i128,
 }
 
-/// How a key stands before a write.
+/// The result of looking up a key before a write.
 #[derive(Clone, Copy)]
 pub(crate) enum Lookup {
     Missing,
@@ -91,7 +91,7 @@ impl Table {
         table
     }
 
-    /// Takes on a newer retention.
+    /// Switches to a newer retention.
     pub(crate) fn retain(&mut self, retention: &CacheRetention) {
         let old = std::mem::replace(&mut self.retention, retention.clone());
         let lost = old.pins.iter().find(|pin| retention.pins.binary_search(pin).is_err());
@@ -107,7 +107,7 @@ impl Table {
         self.recency = evicts.then(|| self.recency.take().unwrap_or_default());
     }
 
-    /// Learns the shard's last closing time.
+    /// Ends the race windows that are over by the shard's last closing time.
     pub(crate) fn note_closing(&mut self, closed_at: WallTime) {
         self.races_over = self.races_over.max(closed_at.minus(self.retention.settings.race_window));
     }
@@ -154,7 +154,8 @@ impl Table {
         self.touch(id);
     }
 
-    /// Adds a version with a higher number than the key has, and no earlier arrival.
+    /// Appends a version. Its number must be higher than the key's last, and its arrival no
+    /// earlier.
     #[inline]
     pub(crate) fn append(&mut self, id: KeyId, seen: &VersionRef) {
         let stamp = &seen.stamp;
@@ -165,7 +166,7 @@ impl Table {
         });
         self.counts.replaced += weight;
         self.counts.versions += u64::from(stamp.kind != Kind::Stub);
-        // A stub that comes from a checkpoint still has the expiry of the value that it was.
+        // A stub loaded from a checkpoint still carries the expiry of its former value.
         let expires_at = stamp.expires_at.filter(|_| stamp.is_value());
         if expiry != expires_at {
             expiry.map(|at| self.expiries.remove(&(at, id)));
@@ -184,7 +185,8 @@ impl Table {
         self.counts.live_keys = self.counts.live_keys + u64::from(is_live) - u64::from(was_live);
     }
 
-    /// Says whether the key's last row held a value before this version, and whether it does now.
+    /// Adds a version to the timeline. Returns whether the key's last row held a value before, and
+    /// whether it does now.
     fn index_row(&mut self, id: KeyId, row: WallTime, stamp: &Stamp) -> (bool, bool) {
         let Some(timeline) = &mut self.timeline else { return (false, false) };
         timeline.insert(id, row, stamp.version);

@@ -13,7 +13,7 @@ type Item = (KeyId, WallTime, Version);
 const FIRST: Version = Version(0);
 const LAST: Version = Version(u64::MAX);
 
-/// A key's last row, retracted ones aside.
+/// A key's last row that is not retracted.
 #[derive(Clone, Copy)]
 pub(super) struct LastRow {
     pub valid_from: WallTime,

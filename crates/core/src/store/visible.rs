@@ -1,7 +1,7 @@
-//! Which version a read sees.
+//! Finds the version that a read sees.
 //!
-//! Along a key's history, arrivals never fall and full versions always rise, so both are found by
-//! binary search on position. Small versions are never compared.
+//! Along a key's history, `arrived_at` never decreases and the full version number always
+//! increases, so a binary search on position works for both. Small versions are never compared.
 
 use std::ops::Bound::{self, Excluded, Included};
 
@@ -26,7 +26,8 @@ impl Table {
         low
     }
 
-    /// The position of a version. Numbers have no gaps until some are swept, so first guess.
+    /// The position of a version. Numbers are consecutive until some are swept, so this tries the
+    /// computed position before a binary search.
     pub(super) fn position_of(&self, id: KeyId, version: Version) -> Option<usize> {
         let back = self.latest(id)?.stamp.version.0.checked_sub(version.0)?;
         let last = self.histories.len(id) - 1;

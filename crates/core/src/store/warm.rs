@@ -1,8 +1,8 @@
-//! Fetches ahead of use.
+//! Prefetches keys and versions into the CPU cache.
 //!
-//! Reaching a version takes four reads from memory, each of which waits for the one before. For a
-//! group of keys, making all the first reads, then all the second, lets the processor overlap
-//! them. The reads are thrown away; what counts is that they leave their lines in its cache.
+//! Reaching a version takes four dependent memory reads. For a group of keys, doing all the first
+//! reads, then all the second and so on, lets the CPU overlap the cache misses. The values read are
+//! discarded.
 
 use std::hint::black_box;
 
