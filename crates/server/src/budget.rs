@@ -1,9 +1,9 @@
-//! The bound on the memory that requests and replies take while they are on their way.
+//! Limits the memory used by requests and replies in flight.
 //!
-//! Bytes are charged as they arrive, never for a length that is only declared, so holding memory
-//! costs a client as much traffic. Nothing waits for room, because what waits is buffered too.
-//! When the budget is spent, large transfers are refused, each connection keeps a small allowance
-//! so that ordinary requests go on, and those who have stalled with bytes on hold are cut off.
+//! Bytes are charged as they arrive, not when a length is declared, so a client must actually send
+//! as much data as it ties up. Nothing waits for room, because a waiting request uses memory too.
+//! When the budget is exhausted, large transfers are refused and stalled clients that hold memory
+//! are disconnected. Each connection keeps a small allowance, so ordinary requests still work.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -38,12 +38,13 @@ impl Budget {
         self.held.load(Ordering::Relaxed)
     }
 
-    /// Resolves when somebody is next refused for lack of room.
+    /// Resolves the next time that a request for memory is refused.
     pub(crate) async fn wanted(&self) {
         self.refused.notified().await;
     }
 
-    /// Resolves when a transfer that has stood still since now is to be given up.
+    /// The stall timer. Resolves after `stall_timeout`, or sooner if memory runs out after
+    /// [`GRACE`] has passed.
     pub(crate) async fn patience(&self) {
         let short = async {
             sleep(GRACE).await;
@@ -67,7 +68,7 @@ impl Account {
         Arc::new(Self { budget, held: AtomicUsize::new(0) })
     }
 
-    /// A hold on nothing so far.
+    /// Creates a hold of zero bytes.
     pub(crate) fn hold(self: &Arc<Self>) -> Hold {
         Hold { account: self.clone(), bytes: 0 }
     }
@@ -96,7 +97,7 @@ impl Hold {
         Ok(())
     }
 
-    /// Makes the hold this large, room or not.
+    /// Sets the size of the hold, even if that exceeds the budget.
     pub(crate) fn set(&mut self, bytes: usize) {
         let change = bytes.wrapping_sub(self.bytes);
         self.account.held.fetch_add(change, Ordering::Relaxed);

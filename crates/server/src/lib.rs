@@ -1,9 +1,9 @@
 //! The asof service, with its gRPC, HTTP and Redis-protocol adapters.
 //!
-//! A connection comes in through a `port`, which counts it and speaks TLS. An adapter reads
-//! requests from it within the node's `budget`, and has the `service` admit their sender. Only the
-//! `Caller` that this gives can reach the data, so limits and roles hold on every protocol alike.
-//! gRPC and HTTP share a port, and `web` has what they have in common.
+//! A `port` accepts each connection, counts it and handles TLS. A protocol adapter reads requests
+//! from it, within the node's memory `budget`, and has the `service` authenticate the sender. That
+//! returns a `Caller`, which is the only way to reach the data, so the same limits and roles apply
+//! on every protocol. gRPC and HTTP share a port, and `web` holds their common code.
 
 mod budget;
 mod config;

@@ -1,9 +1,9 @@
-//! What the machine allows a node.
+//! The machine's limits on memory and open files.
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
 
-/// The descriptors that are kept back from clients, for the log, checkpoints and peers.
+/// File descriptors reserved for the log, checkpoints and peers.
 const OWN_FILES: u64 = 512;
 
 /// The memory of the machine, or of this process's cgroup if that has less.
@@ -19,7 +19,7 @@ pub(crate) fn memory() -> Option<u64> {
     cgroup.into_iter().chain([system.total_memory()]).filter(|bytes| *bytes > 0).min()
 }
 
-/// Raises the limit on open files, and tells how many of the `wanted` connections then fit.
+/// Raises the limit on open files, and returns how many of the `wanted` connections then fit.
 pub(crate) fn make_room_for(wanted: usize) -> usize {
     let limit = getrlimit(Resource::Nofile);
     let needed = (wanted as u64 + OWN_FILES).min(limit.maximum.unwrap_or(u64::MAX));

@@ -1,5 +1,5 @@
-//! Figures for Prometheus. Requests are measured as they end; the rest is read from the status
-//! at each scrape, so it costs nothing in between.
+//! Prometheus metrics. Each request is recorded when it ends. Everything else is read from the
+//! status at scrape time, so it costs nothing in between.
 
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;

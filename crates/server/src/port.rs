@@ -1,4 +1,5 @@
-//! Accepts connections for any protocol: limits their number, speaks TLS, and closes them on a stop.
+//! Accepts connections for any protocol: limits their number, handles TLS, and closes them at
+//! shutdown.
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -20,9 +21,10 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use crate::budget::{Account, Budget, GRACE};
 use crate::error::StartError;
 
-/// How many connections past the limit are still accepted, to send a client the error or admit a peer.
+/// How many connections over the limit are still accepted, in order to send a client the error or
+/// to let a peer in.
 const SPARE: usize = 64;
-/// How long a client whose machine has vanished keeps its connection.
+/// How long a connection stays open after the client's machine stops responding.
 const DEAD_AFTER: Duration = Duration::from_secs(300);
 /// How many keepalive probes must go unanswered within that time.
 const PROBES: u32 = 6;
@@ -37,9 +39,9 @@ pub(crate) struct Connection {
     pub(crate) io: Box<dyn Io>,
     pub(crate) address: SocketAddr,
     pub(crate) account: Arc<Account>,
-    /// Set if the node has too many connections. Answer with this, and hang up soon.
+    /// Set if the node has too many connections. The handler should send this error and close soon.
     pub(crate) refusal: Option<Error>,
-    /// A stopping node waits, for a while, until this is dropped.
+    /// Shutdown waits, up to a limit, for this to be dropped.
     pub(crate) in_use: TaskTrackerToken,
 }
 
@@ -50,15 +52,16 @@ pub(crate) struct Ports {
     slots: Arc<Semaphore>,
     spare: Arc<Semaphore>,
     pub(crate) budget: Arc<Budget>,
-    /// No more connections are taken. Those that are open finish their requests and hang up.
+    /// Cancelled when shutdown begins. No new connections are accepted, and open ones finish their
+    /// requests and close.
     pub(crate) stopping: CancellationToken,
-    /// Whatever is still open is dropped.
+    /// Cancelled when shutdown ends. Any connection that is still open is dropped.
     pub(crate) stopped: CancellationToken,
     in_use: TaskTracker,
     tasks: TaskTracker,
 }
 
-/// Listens at `address`. An error names `flag` as the way to choose another.
+/// Listens on `address`. An error message suggests `flag` for choosing another address.
 pub(crate) fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener, StartError> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {
@@ -90,7 +93,8 @@ fn detect_dead_clients(listener: &TcpSocket) -> io::Result<()> {
         .with_interval(PROBE_INTERVAL)
         .with_retries(PROBES);
     let socket = SockRef::from(listener);
-    // No probes are sent while a reply is unacknowledged, so that needs a limit of its own.
+    // TCP sends no keepalive probes while data is unacknowledged, so that case needs its own
+    // timeout.
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(DEAD_AFTER))?;
     socket.set_tcp_keepalive(&keepalive)
@@ -116,7 +120,7 @@ impl Ports {
         self.limit - self.slots.available_permits()
     }
 
-    /// Runs `handle` in a task of its own for each connection. TLS offers the `protocols`.
+    /// Runs `handle` in a separate task for each connection. `protocols` are offered in TLS's ALPN.
     pub(crate) fn serve<F: Future<Output = ()> + Send + 'static>(
         self: &Arc<Self>,
         listener: TcpListener,

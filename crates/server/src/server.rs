@@ -18,7 +18,7 @@ use crate::{machine, resp, web};
 /// How long a stopping node waits for its clients: a little longer than any request can take.
 const DRAIN: Duration = Duration::from_secs(10);
 
-/// A node that serves. Dropping it stops it as [`Server::abort`] does, without waiting.
+/// A running node. Dropping it stops it as [`Server::abort`] does, without waiting.
 pub struct Server {
     service: Arc<Service>,
     listen: SocketAddr,
@@ -26,7 +26,7 @@ pub struct Server {
     running: bool,
 }
 
-/// A node that has opened its data folder and bound its ports, and answers nobody yet.
+/// A node that has opened its data folder and bound its ports, but does not serve requests yet.
 pub struct Opened {
     server: Server,
     listener: TcpListener,
@@ -95,8 +95,8 @@ impl Server {
         self.service.node().failed().await
     }
 
-    /// Hands its leaderships over, sends its clients elsewhere, lets the requests under way finish,
-    /// and stops.
+    /// Stops gracefully: transfers its leaderships, sends its clients to other nodes, and lets
+    /// requests in flight finish.
     pub async fn shutdown(mut self) {
         self.service.node().hand_over().await;
         self.service.ports.drain(DRAIN).await;
@@ -195,7 +195,8 @@ impl Setup {
     }
 }
 
-/// Even "no such host" may pass, since a container's name often appears after it has started.
+/// Resolves an address to listen on. Even "no such host" is treated as temporary, since a
+/// container's name often appears only after it has started.
 async fn resolve(address: &str) -> Result<SocketAddr, StartError> {
     let found = tokio::net::lookup_host(address).await;
     let found =
@@ -204,7 +205,7 @@ async fn resolve(address: &str) -> Result<SocketAddr, StartError> {
     first.ok_or_else(|| CannotListen(format!("{address} has no IP address")))
 }
 
-/// Whether listening on one address would always keep the node from listening on the other.
+/// Whether two listen addresses conflict, so that they can never both be bound.
 fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
     let any = a.is_ipv4() == b.is_ipv4() && (a.ip().is_unspecified() || b.ip().is_unspecified());
     a.port() != 0 && a.port() == b.port() && (any || a.ip() == b.ip())
@@ -234,7 +235,7 @@ fn advertised(config: &Config, bound: SocketAddr) -> String {
         tracing::warn!("nodes on other machines cannot join this one unless it has --advertise");
         return SocketAddr::from((Ipv4Addr::LOCALHOST, bound.port())).to_string();
     }
-    // A host name is kept, since a certificate may be for it, and its IP address may change.
+    // Keep the host name: a certificate may be issued for it, and its IP address may change.
     let host = config.listen.rsplit_once(':').map_or("", |(host, _)| host);
     format!("{host}:{}", bound.port())
 }

@@ -22,7 +22,7 @@ pub(crate) fn address(text: &str) -> Result<String, String> {
     }
 }
 
-/// A host's name. A port after it is left off, since callers are checked by the name alone.
+/// Parses a host name. Any port is dropped, since the host check compares only names.
 pub(crate) fn host(text: &str) -> Result<String, String> {
     let authority = text.trim().parse::<Authority>().ok();
     let host = authority.as_ref().map(|authority| authority.host().trim_end_matches('.'));

@@ -17,7 +17,8 @@ pub struct NodeArgs {
     /// Read settings from this TOML file
     #[arg(long, env = "ASOF_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
-    // These two exclude each other only within one source, so clap is not told their variables.
+    // These two conflict only when they come from the same source, so clap does not read their
+    // environment variables.
     /// Keep the data in this folder [env: ASOF_DATA_DIR]
     #[arg(long, value_name = "DIR", conflicts_with = "in_memory")]
     pub data_dir: Option<PathBuf>,
@@ -106,7 +107,7 @@ pub struct NodeArgs {
 }
 
 impl NodeArgs {
-    /// These settings, with the gaps filled from `fallback`.
+    /// These settings, with any unset ones taken from `fallback`.
     pub(super) fn or(self, fallback: Self) -> Self {
         let list = |own: Vec<String>, other| if own.is_empty() { other } else { own };
         let (data_dir, in_memory) = if self.data_dir.is_some() || self.in_memory {
@@ -146,7 +147,7 @@ impl NodeArgs {
 
     /// The two variables that clap does not read.
     pub(super) fn storage_from_environment() -> Result<Self, String> {
-        // Taking an unknown word for "yes" would throw the data away at the next restart.
+        // Reject unknown values. Reading one as "yes" would lose the data at the next restart.
         let in_memory = variable("ASOF_IN_MEMORY").map(|value| {
             let parsed = BoolishValueParser::new().parse_ref(&Command::new("asof"), None, &value);
             parsed.map_err(|_| format!("ASOF_IN_MEMORY is true or false, not {value:?}"))

@@ -10,8 +10,8 @@ pub fn variable(name: impl AsRef<OsStr>) -> Option<OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
-/// Detaches the flags of `command` and its subcommands from their variables where those are empty.
-/// clap would take the empty text for the flag's value.
+/// Makes the flags of `command` and its subcommands ignore environment variables that are empty.
+/// clap would otherwise use the empty string as the flag's value.
 pub fn ignore_empty(command: Command) -> Command {
     let is_empty = |name: &OsStr| std::env::var_os(name).is_some() && variable(name).is_none();
     command

@@ -21,7 +21,7 @@ pub(super) fn read(path: &Path) -> Result<(NodeArgs, serde_json::Value), String>
     let line_at = |offset| text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
     let fault =
         |offset, why: &str| format!("{}, line {}: {why}", path.display(), 1 + line_at(offset));
-    // Only the message is shown: the line itself could be a secret pasted in the wrong file.
+    // Show the error but not the line, which could be a secret pasted into the wrong file.
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
         let hint = match text.lines().nth(line_at(offset)).unwrap_or_default() {
@@ -43,7 +43,8 @@ pub(super) fn read(path: &Path) -> Result<(NodeArgs, serde_json::Value), String>
     for (key, value) in entries {
         let here = |why: String| fault(key.span().start, &why);
         if key.get_ref() == CONSOLE {
-            // A line added at the end of the file lands in this table, where it would do nothing.
+            // A setting appended to the end of the file ends up in this table, where it would be
+            // ignored.
             let is_flag = |key: &&String| flags.get_arguments().any(|flag| flag.get_id() == *key);
             if let Some(stray) = value.as_table().and_then(|table| table.keys().find(is_flag)) {
                 return Err(here(format!(

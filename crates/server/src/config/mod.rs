@@ -1,4 +1,4 @@
-//! How a node is set up. A flag beats the environment, which beats the file, which beats the default.
+//! A node's configuration. In order of precedence: flags, environment, file, defaults.
 
 mod args;
 pub mod environment;
@@ -20,7 +20,7 @@ use crate::error::StartError;
 pub enum Storage {
     /// In this folder.
     Folder(PathBuf),
-    /// Nowhere but in memory.
+    /// In memory only.
     Memory,
 }
 
@@ -39,7 +39,7 @@ pub struct Tls {
 #[derive(Clone, Debug)]
 #[allow(missing_docs)]
 pub struct Config {
-    /// `None` if no source chose. The caller must then choose before it starts the node.
+    /// `None` if no source set it. The caller must then set it before starting the node.
     pub storage: Option<Storage>,
     pub name: Option<String>,
     pub listen: String,
@@ -56,7 +56,7 @@ pub struct Config {
     pub lease: Duration,
     pub max_connections: usize,
     pub stall_timeout: Duration,
-    /// With none, every caller is an administrator.
+    /// If empty, every caller is an administrator.
     pub tokens: Vec<Token>,
     pub cluster_secret: Option<Secret>,
     pub tls: Option<Tls>,
@@ -102,7 +102,7 @@ impl Config {
     /// Where a node listens unless it is told otherwise.
     pub const DEFAULT_LISTEN: &str = "127.0.0.1:7420";
 
-    /// A node that keeps nothing, on a free port of loopback.
+    /// An in-memory node on a free loopback port.
     pub fn throwaway() -> Self {
         Self { storage: Some(Storage::Memory), listen: "127.0.0.1:0".into(), ..Self::default() }
     }

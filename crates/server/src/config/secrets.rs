@@ -1,4 +1,4 @@
-//! Tokens and the cluster secret. No message made here quotes what the files hold.
+//! Tokens and the cluster secret. Error messages never quote the contents of their files.
 
 use std::fmt;
 use std::path::Path;
@@ -23,7 +23,7 @@ impl Secret {
         &self.0
     }
 
-    /// Compares in a time that depends on nothing but the length of `offered`.
+    /// A constant-time comparison: the time depends only on the length of `offered`.
     pub(crate) fn matches(&self, offered: &[u8]) -> bool {
         let own = self.0.as_bytes();
         let pairs = offered.iter().zip(own.iter().cycle());
@@ -45,7 +45,7 @@ impl fmt::Debug for Secret {
 /// A client's credential.
 #[derive(Clone, Debug)]
 pub struct Token {
-    /// Who holds it, as the audit log will say.
+    /// The holder's name, as shown in the audit log.
     pub name: String,
     /// What the holder may do.
     pub role: Role,

@@ -20,8 +20,8 @@ pub fn read_text(path: &Path) -> Result<String, String> {
     }
 }
 
-/// A PEM file without the blanks around its lines, since the parser skips an indented block. The
-/// remarks between the blocks may be in any encoding.
+/// Reads a PEM file and trims each line, since the parser skips an indented block. Comments between
+/// the blocks may be in any encoding.
 pub(crate) fn read_pem(path: &Path) -> Result<Vec<u8>, String> {
     Ok(decode(path)?.lines().map(str::trim).collect::<Vec<_>>().join("\n").into())
 }

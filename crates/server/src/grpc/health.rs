@@ -1,4 +1,4 @@
-//! The standard gRPC health check. It says what `/readyz` says.
+//! The standard gRPC health check. It reports the same as `/readyz`.
 
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ impl Health for Probe {
         Ok(Response::new(HealthCheckResponse { status: status.into() }))
     }
 
-    // The protocol lets a server decline this, and its clients then do without.
+    // The protocol makes `Watch` optional, and clients handle its absence.
     async fn watch(&self, _: Request<HealthCheckRequest>) -> Answer<Self::WatchStream> {
         Err(Status::unimplemented("use Check"))
     }

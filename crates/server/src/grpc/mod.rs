@@ -1,4 +1,5 @@
-//! The gRPC adapter: each call is one method of a `Caller`, between two conversions.
+//! The gRPC adapter. Each call converts its request, calls one method of `Caller`, and converts the
+//! reply.
 
 mod health;
 
@@ -64,7 +65,7 @@ pub(crate) async fn get(caller: Caller, mut request: v1::GetRequest) -> Result<v
     Ok(v1::GetResponse { record: record.into_wire() })
 }
 
-/// A write whose refusal or fault is an error.
+/// Runs a write, and turns a refusal or a fault into an error.
 async fn insist(caller: Caller, mut request: v1::WriteRequest) -> Result<v1::Outcome> {
     let op = Op::from_wire(request.op)?;
     let key = op.key.clone();

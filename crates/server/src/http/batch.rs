@@ -93,7 +93,8 @@ fn parse(body: &[u8]) -> Result<Batch> {
         let why = "the batch is not UTF-8; other bytes go in key_base64 and value_base64";
         return Err(Error::Invalid(why.into()));
     }
-    // A few bytes of an operation decode to hundreds, so they are counted first, without memory.
+    // A few bytes of JSON decode to an operation of hundreds of bytes, so count the operations
+    // first, without allocating.
     limits::check_batch(from_json::<IgnoredAny>(&text)?.ops.len(), 0)?;
     let BatchJson { ops, return_outcomes, note } = from_json::<OpJson>(&text)?;
     let ops = ops.into_iter().enumerate().map(|(index, op)| {
@@ -186,7 +187,7 @@ impl OpJson {
     }
 }
 
-/// The one that is given, or else the default.
+/// Returns the only choice given, or the default if there is none. More than one is an error.
 fn at_most_one<T: Default>(
     choices: impl IntoIterator<Item = Option<T>>,
     what: &str,
@@ -231,7 +232,8 @@ fn outcome_json(outcome: &Outcome) -> Value {
     object
 }
 
-/// A value that did not fit in the outcomes is left out, so that it is not taken for an empty one.
+/// Leaves out a value that did not fit in the outcomes, so that it is not mistaken for an empty
+/// one.
 fn record_json(record: &Record) -> Value {
     let mut object = json::record(record);
     if let Some(fields) = object.as_object_mut().filter(|_| record.omitted > 0) {
@@ -254,7 +256,7 @@ mod tests {
 
     #[test]
     fn fuzz_http_batch() {
-        // Most edits break the JSON. With long strings, enough of them do not.
+        // Most mutations make the JSON invalid. Long strings leave enough of them valid.
         let long = "AAAA".repeat(30);
         let samples = [
             json!({ "op": "put", "key": long, "value_base64": long, "ttl": "1h", "if_absent": true }),

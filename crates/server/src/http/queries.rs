@@ -104,8 +104,8 @@ pub(super) async fn diff(request: HttpRequest) -> Result<Response> {
     ok(json!({ "from": from_epoch, "to": to_epoch, "differences": differences, "more": more }))
 }
 
-/// The epoch of a moment, and a moment that will go on meaning that epoch. A snapshot keeps its
-/// name, since it may cover a cache that has been dropped.
+/// Resolves a moment to its epoch, and to a moment that will always mean that epoch. A snapshot
+/// keeps its name, since it may cover a cache that has been dropped.
 async fn fix(caller: &Caller, moment: Moment) -> Result<(Epoch, Moment)> {
     let epoch = match moment {
         Moment::Epoch(epoch) => epoch,
@@ -125,7 +125,8 @@ fn difference_json(difference: &Difference) -> Value {
     object
 }
 
-/// Streams a line for each page. The status has been sent by then, so an error is the last line.
+/// Streams one line per page. The HTTP status is already sent, so an error is reported as the last
+/// line.
 pub(super) async fn watch(request: HttpRequest) -> Result<Response> {
     let watch = Watch {
         from: request.one("from", moment)?.unwrap_or_default(),

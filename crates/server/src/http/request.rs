@@ -19,7 +19,8 @@ pub(super) struct HttpRequest {
     parameters: Vec<(String, Bytes)>,
 }
 
-/// A version's ETag. With its epoch, it differs from that of a key forgotten and made again.
+/// A version's ETag. It includes the epoch, because version numbers restart when a key is forgotten
+/// and written again.
 pub(super) fn etag(record: &Record) -> String {
     format!("\"{}-{}\"", record.version, record.arrived_at)
 }
@@ -67,7 +68,8 @@ impl HttpRequest {
         self.segment(5)
     }
 
-    /// Refuses a body, for a route where one would be taken for settings and then ignored.
+    /// Refuses a request body, on routes where a user might put settings in it and have them
+    /// silently ignored.
     pub(super) fn refuse_body(&self) -> Result<()> {
         if self.body.is_empty() {
             return Ok(());

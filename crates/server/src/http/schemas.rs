@@ -1,4 +1,4 @@
-//! The JSON Schemas of request and response bodies. A test holds real responses to them.
+//! The JSON Schemas of request and response bodies. A test validates real responses against them.
 
 use asof_core::{Eviction, Layout};
 use utoipa::openapi::schema::{Array, ObjectBuilder, OneOfBuilder, SchemaType};
@@ -25,11 +25,11 @@ pub(super) fn components() -> [(&'static str, ObjectBuilder); 13] {
 
 /// Shorter ways to build a schema.
 pub(super) trait SchemaExt {
-    /// Adds a field that is always there.
+    /// Adds a required field.
     fn field(self, name: &str, schema: impl Into<RefOr<Schema>>) -> Self;
-    /// Adds such fields, all of one type.
+    /// Adds several required fields of one type.
     fn fields(self, names: &[&str], schema: fn() -> ObjectBuilder) -> Self;
-    /// Adds the fields `name` and `name_base64`, of which one is there.
+    /// Adds the fields `name` and `name_base64`. A body has one of the two.
     fn bytes(self, name: &str) -> Self;
     fn about(self, description: &str) -> Self;
 }

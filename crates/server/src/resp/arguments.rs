@@ -1,4 +1,4 @@
-//! The words of a command, read in place from left to right.
+//! Reads the arguments of a command from left to right, without copying them.
 
 use std::ops::Range;
 use std::str::FromStr;
@@ -38,7 +38,8 @@ impl<'a> Arguments<'a> {
         self.next().ok_or(SYNTAX)
     }
 
-    /// A copy, since a log entry or a stored value must not keep the connection's buffer alive.
+    /// Copies the next argument. A log entry or a stored value must not keep the connection's
+    /// buffer alive.
     pub(super) fn bytes(&mut self) -> Result<Bytes, Failure> {
         self.word().map(Bytes::copy_from_slice)
     }
@@ -51,7 +52,7 @@ impl<'a> Arguments<'a> {
         integer(self.word()?).ok_or(NOT_AN_INTEGER)
     }
 
-    /// A number of a type that may be narrower or wider than [`Self::integer`].
+    /// Parses the next argument as a `T`, whose range may differ from that of [`Self::integer`].
     pub(super) fn number<T: FromStr>(&mut self) -> Result<T, Failure> {
         self.text()?.parse().map_err(|_| NOT_AN_INTEGER)
     }
@@ -64,13 +65,13 @@ impl<'a> Arguments<'a> {
         self.next().map_or(Ok(()), |_| Err(SYNTAX))
     }
 
-    /// The bytes of the words that are left.
+    /// The total length of the remaining arguments, in bytes.
     pub(super) fn size(&self) -> usize {
         self.spans.iter().map(Range::len).sum()
     }
 }
 
-/// Words that outlive the buffer they came in.
+/// An owned copy of a command's arguments, which can outlive the input buffer.
 #[derive(Default)]
 pub(super) struct Words {
     bytes: Vec<u8>,
@@ -95,7 +96,8 @@ impl<T: AsRef<[u8]>> FromIterator<T> for Words {
     }
 }
 
-/// A word in capitals, to match on. One that is too long to be a keyword is empty.
+/// An argument in upper case, for use in a `match`. It is empty if the argument is too long to be a
+/// keyword.
 pub(super) struct Keyword {
     letters: [u8; 16],
     len: usize,
@@ -115,10 +117,11 @@ impl Keyword {
     }
 }
 
-/// A command that was found, with the words after its name.
+/// A known command and its arguments.
 pub(super) struct Call<'a> {
     pub(super) name: &'static str,
     pub(super) arguments: Arguments<'a>,
-    /// Reads the clock, which few commands need.
+    /// Returns the current time. It is a function so that only the few commands that need the time
+    /// read the clock.
     pub(super) now: &'a dyn Fn() -> WallTime,
 }

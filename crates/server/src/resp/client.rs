@@ -1,4 +1,4 @@
-//! What a client says about itself: `CLIENT`.
+//! The `CLIENT` command, and the details that a client reports about itself.
 
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
@@ -20,7 +20,8 @@ pub(super) struct Client {
     library_version: String,
 }
 
-/// A name for the client or its library, which must stay one word in `CLIENT INFO`.
+/// Validates a client or library name. It must have no spaces, since `CLIENT INFO` separates fields
+/// with them.
 pub(super) fn label(word: &[u8], what: &str) -> Result<String, Failure> {
     if !word.iter().all(u8::is_ascii_graphic) {
         let why = format!("{what} cannot contain spaces, newlines or special characters.");
@@ -62,7 +63,7 @@ impl Client {
                     _ => return Err(Failure::new(format!("Unrecognized option '{name}'"))),
                 } = label(value, &name)?;
             }
-            // A client says what it could handle, and nothing of the kind is ever sent.
+            // The client lists optional features that it supports. This server uses none of them.
             ("CAPA", 1..) => {}
             (known @ ("ID" | "GETNAME" | "INFO" | "LIST" | "SETNAME" | "SETINFO" | "CAPA"), _) => {
                 return Err(Failure::arity(&format!("client|{}", known.to_lowercase())));

@@ -1,4 +1,4 @@
-//! The table of commands: their names, arities, roles and keys, and what carries each out.
+//! The command table: each command's name, arity, required role, key positions and handler.
 
 use asof_core::Role::{self, Read, Write};
 
@@ -11,9 +11,9 @@ use super::work::Work;
 
 pub(super) struct Command {
     pub(super) name: &'static str,
-    /// How many words it has with its name; if negative, how many at least.
+    /// The number of words, including the name. A negative arity -N means at least N.
     pub(super) arity: i8,
-    /// `None` for those that come before a token.
+    /// The role that it requires. `None` if it is allowed before authentication.
     pub(super) role: Option<Role>,
     pub(super) keys: Keys,
     pub(super) kind: Kind,
@@ -49,11 +49,11 @@ pub(super) enum Kind {
 
 #[derive(Clone, Copy)]
 pub(super) enum Other {
-    /// It touches no data, so a transaction can run it after its batch.
+    /// Reads and writes no keys, so a transaction can run it after its batch.
     Aside(Aside),
-    /// It cannot be part of a batch.
+    /// Cannot be part of a batch, and so not of a transaction.
     Alone(Alone),
-    /// It runs at once, even in a transaction.
+    /// Runs immediately, even inside a transaction.
     Control(Control),
 }
 
@@ -111,7 +111,7 @@ const fn keyed(name: &'static str, arity: i8, keys: Keys, other: Other) -> Comma
     Command { name, arity, role: Some(Read), keys, kind: Kind::Other(other) }
 }
 
-/// The most used come first, since a name is looked for from the top.
+/// Lookup is a linear search, so the most common commands come first.
 pub(super) static COMMANDS: &[Command] = &[
     work("get", 2, Read, Keys::First, strings::get),
     work("set", -3, Write, Keys::First, strings::set),
@@ -177,7 +177,7 @@ pub(super) fn find(name: &[u8]) -> Option<&'static Command> {
     COMMANDS.iter().find(|command| command.name.as_bytes().eq_ignore_ascii_case(name))
 }
 
-/// Takes the name off `arguments`, and checks how many are left.
+/// Removes the name from `arguments`, looks up the command and checks its arity.
 pub(super) fn take(arguments: &mut Arguments) -> Result<&'static Command, Failure> {
     let (words, name) = (arguments.len(), arguments.word()?);
     let command = find(name).ok_or_else(|| unknown(name, arguments.clone()))?;
@@ -201,7 +201,7 @@ pub(super) fn unknown_subcommand(command: &str, word: &[u8], known: &str) -> Fai
     Failure::new(format!("unknown subcommand '{}'. {command} here has {known}.", excerpt(word)))
 }
 
-/// `COMMAND`, from which clients learn where the keys are.
+/// `COMMAND`, which tells clients which arguments of each command are keys.
 pub(super) fn describe(mut arguments: Arguments) -> Result<Reply, Failure> {
     let all = || Reply::Array(COMMANDS.iter().map(Command::describe).collect());
     let Some(word) = arguments.next() else { return Ok(all()) };

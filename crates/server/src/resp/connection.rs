@@ -1,8 +1,8 @@
 //! Moves bytes between a socket and its session.
 //!
-//! It goes on reading while it cannot write, since many clients send a whole pipeline before they
-//! read any of it. A timer runs only while the client owes something: the rest of a command, a
-//! token, or room for its replies.
+//! Reading continues while writing is blocked, because many clients send a whole pipeline before
+//! they read any reply. The stall timer runs only while the server is waiting for the client: to
+//! finish a command, to authenticate, to end a large transaction, or to read its replies.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -25,7 +25,7 @@ use crate::port::{Connection, Io};
 
 pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
     let Connection { io, address, account, refusal, in_use } = connection;
-    // A token of its own, so that polling it contends with no other connection.
+    // Each connection polls its own child token, so connections do not contend for one lock.
     let stopping = shared.service.ports.stopping.child_token();
     let mut stopping = pin!(stopping.cancelled());
     let mut wire = Wire {
@@ -59,7 +59,7 @@ pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
     }
     let mut io = wire.io;
     drop((wire.input, wire.session, in_use));
-    // Closing with unread input resets the connection, which can take the last replies with it.
+    // Closing a socket with unread input resets the connection, and the last replies can be lost.
     let linger = async {
         io.shutdown().await?;
         tokio::io::copy(&mut io, &mut tokio::io::sink()).await
@@ -73,22 +73,24 @@ struct Wire<'a> {
     session: Session,
     /// How the last round ended.
     round: Round,
-    /// Whether the client has said that it will send no more.
+    /// Whether the client has closed its sending side.
     ended: bool,
-    /// Whether a read filled the buffer, so that the next would not wait and give others a turn.
+    /// Whether the last read filled the buffer. The next read would then probably not block, so the
+    /// task must yield to let other connections run.
     flooded: bool,
-    /// Whether TLS may still hold bytes that it has taken.
+    /// Whether the TLS layer may still have written bytes in its buffer.
     unflushed: bool,
     budget: &'a Budget,
     patience: Option<BoxFuture<'a, ()>>,
-    /// The bytes that have moved since `patience` began. A trickle does not renew it.
+    /// Bytes sent or received since the stall timer, `patience`, started. The timer restarts only
+    /// after `RESTING` bytes, so a client cannot hold it off with a few bytes at a time.
     moved: usize,
-    /// The bytes that have been received while the session has been halted.
+    /// Bytes received since a failed write halted the session.
     behind_failure: usize,
 }
 
 impl Wire<'_> {
-    /// Ready when there is a round to run, or after the last one when all has been sent.
+    /// Ready when the session has a round to run or, after the last round, when all output is sent.
     fn poll(
         &mut self,
         context: &mut Context,
@@ -128,9 +130,11 @@ impl Wire<'_> {
         patience.poll_unpin(context).map(|()| Err(ErrorKind::TimedOut.into()))
     }
 
-    /// After a write has failed, takes in what was sent behind it before the client can see that, and
-    /// says whether there was more. A long pipeline may have more on its way than has arrived, and
-    /// only hanging up keeps that from being applied.
+    /// After a write fails, reads the rest of the pipeline before the failure is sent, so that the
+    /// later writes are refused too. Returns whether anything was read.
+    ///
+    /// If the pipeline is long, part of it may still be in transit. Closing the connection is then
+    /// the only way to keep that part from being applied.
     fn poll_rest_of_pipeline(&mut self, context: &mut Context) -> io::Result<bool> {
         let before = self.moved;
         if let Poll::Ready(true) = self.poll_receive(context)? {
@@ -167,7 +171,8 @@ impl Wire<'_> {
         Poll::Ready(Ok(()))
     }
 
-    /// Reads once, and says whether anything came. Nothing does at the end, or without room.
+    /// Reads once, and returns whether any bytes arrived. Returns `false` at the end of the stream,
+    /// or if the buffer is full and cannot grow.
     fn poll_receive(&mut self, context: &mut Context) -> Poll<io::Result<bool>> {
         let Some(space) = self.input.space().filter(|_| !self.ended) else {
             return Poll::Ready(Ok(false));

@@ -1,4 +1,4 @@
-//! Commands with any arguments, on a running node; and patterns of any spelling.
+//! Fuzzes command arguments against a running node, and fuzzes glob patterns.
 
 use std::time::Duration;
 
@@ -54,12 +54,12 @@ fn fuzz_redis_commands() {
         let mut replies = Vec::new();
         runtime.block_on(async {
             let mut stream = TcpStream::connect(node.resp_listen().unwrap()).await.unwrap();
-            // Or a long run would use up the machine's ports.
+            // Without this, a long run would use up the machine's ports.
             stream.set_zero_linger().unwrap();
             stream.write_all(&encode(&commands)).await.unwrap();
             stream.read_to_end(&mut replies).await.unwrap();
         });
-        // Each command has exactly one reply, and a healthy node knows the fate of every write.
+        // Each command gets exactly one reply, and a healthy node never reports an unknown outcome.
         let last = commands.iter().position(|words| words[0].eq_ignore_ascii_case(b"quit"));
         let (mut rest, mut refused) = (&replies[..], 0);
         for _ in 0..=last.unwrap() {
@@ -80,7 +80,7 @@ fn fuzz_redis_patterns() {
         let [pattern, text] = split(input)[..] else { return false };
         let escaped: Vec<u8> = text.iter().flat_map(|&byte| [b'\\', byte]).collect();
         assert!(glob::matches(&escaped, text));
-        // A scan reads only the keys with the prefix, so it must miss no match.
+        // A scan reads only keys that have the prefix, so every match must start with it.
         let matches = glob::matches(pattern, text);
         assert!(!matches || text.starts_with(glob::prefix(pattern)));
         assert!(!matches || glob::matches(&[b"*", pattern].concat(), &[b"ab", text].concat()));

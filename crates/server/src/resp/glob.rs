@@ -1,13 +1,14 @@
 //! Valkey's patterns, over bytes: `*`, `?`, `[a-z]`, `[^a]` and `\`.
 //!
-//! The glob crates read paths in UTF-8 and refuse what Valkey takes, such as an open bracket.
+//! The glob crates are not used: they match UTF-8 paths, and reject patterns that Valkey accepts,
+//! such as an unclosed bracket.
 
-/// What every match starts with.
+/// The literal prefix that every match starts with.
 pub(super) fn prefix(pattern: &[u8]) -> &[u8] {
     pattern.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default()
 }
 
-/// Only the last star is ever tried again, so this takes at most the product of the lengths.
+/// Backtracks only to the last `*`, so the worst case is O(pattern length × text length).
 pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     let mut star = None;
     loop {

@@ -1,4 +1,5 @@
-//! What the node says about itself, in the words that Redis tools look for: `INFO` and `CONFIG GET`.
+//! `INFO` and `CONFIG GET`: the node's status and settings, under the names that Redis tools
+//! expect.
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering;
@@ -13,7 +14,7 @@ use super::reply::{Failure, Reply};
 use super::scope::Scope;
 use super::{Shared, glob, keyspace};
 
-/// The version of Redis whose commands these are. Clients choose what to send by it.
+/// The Redis version reported to clients, which use it to decide what commands they can send.
 pub(super) const COMPATIBLE_WITH: &str = "7.2.4";
 
 fn own(status: &Status) -> NodeStatus {

@@ -1,10 +1,13 @@
-//! Cuts the bytes that a client sends into commands.
+//! Splits the bytes that a client sends into commands.
 //!
-//! A request is a flat array of strings, or a line of words. The decoders of the `redis-protocol`
-//! crate are made for replies: they nest without a bound, know no lines, start over on each read and
-//! tell a declared length only once all of it is there. This one keeps its place, and checks each
-//! length as soon as it is declared. A command that is past a limit is refused at once and the rest
-//! of it is skipped unbuffered, so the client can read why, and keep its connection.
+//! A request is a flat array of strings, or an inline command (a line of words). The decoders of
+//! the `redis-protocol` crate are designed for replies and do not fit: they allow unlimited
+//! nesting, cannot parse inline commands, restart on each read, and report a declared length only
+//! after all the data has arrived.
+//!
+//! This decoder resumes where it stopped, and checks each length as soon as it is declared. A
+//! command over a limit is refused at once and the rest of it is discarded without buffering, so
+//! the client gets an error reply and keeps its connection.
 
 use std::ops::Range;
 
@@ -16,23 +19,24 @@ use super::reply::Failure;
 use super::{RESTING, command};
 use crate::budget::Hold;
 
-/// The longest command: a full batch, and the lengths of its arguments.
+/// The size limit of a command: a full batch, plus the length headers of its arguments.
 const COMMAND_BYTES: usize = limits::BATCH_BYTES + 16 * limits::REDIS_ARGUMENTS;
 const LINE_BYTES: usize = 64 << 10;
-/// The longest line that declares a length.
+/// The size limit of a length header, such as `$5\r\n`.
 const HEADER_BYTES: usize = 24;
-/// Past this, as in Valkey, a length is taken for garbage.
+/// As in Valkey, a declared length from this value up is a protocol error.
 const PLAUSIBLE: i64 = 512 << 20;
-/// What is enough to show a token.
+/// Limits for a client that has not authenticated. They are large enough to send a token.
 const STRANGER_ARGUMENTS: usize = 10;
 const STRANGER_BYTES: usize = 16 << 10;
 const TLS_HANDSHAKE: u8 = 0x16;
 
 pub(super) enum Request<'a> {
     Command(Arguments<'a>),
-    /// A command that will not be read. Others may follow.
+    /// A command that was refused unread. The connection can continue with the next one.
     Refused(Failure),
-    /// Nothing after this can be trusted. Another protocol gets no answer.
+    /// The stream cannot be parsed any further. `None` if the client speaks another protocol, in
+    /// which case it gets no reply.
     Broken(Option<Failure>),
 }
 
@@ -55,14 +59,15 @@ enum Stop {
 
 pub(super) struct Input {
     buffer: Vec<u8>,
-    /// Where the present command starts, and how far it has been read.
+    /// The offset at which the current command starts, and the offset up to which it has been
+    /// parsed.
     start: usize,
     at: usize,
-    /// Its arguments so far, counted from `start`.
+    /// The current command's arguments so far, as offsets from `start`.
     spans: Vec<Range<usize>>,
     line: Words,
     state: State,
-    /// Why the buffer could not grow for the present command.
+    /// Why the buffer could not grow for the current command.
     crowded: Option<Error>,
     hold: Hold,
 }
@@ -81,12 +86,12 @@ impl Input {
         }
     }
 
-    /// Whether nothing that has come is waiting to be run or completed.
+    /// Whether the input holds no command, complete or partial.
     pub(super) fn is_idle(&self) -> bool {
         self.state == State::Between && self.start == self.buffer.len()
     }
 
-    /// Whether the next command starts as a `GET` or a `SET` without options does.
+    /// Whether the first bytes of the next command look like a `GET` or a `SET` without options.
     #[inline]
     pub(super) fn plain_may_follow(&self) -> bool {
         let Some([b'*', b'2' | b'3', b'\r', b'\n', b'$', b'3', b'\r', b'\n', name @ ..]) =
@@ -97,7 +102,8 @@ impl Input {
         matches!(name, [b'g' | b'G' | b's' | b'S', b'e' | b'E', b't' | b'T'])
     }
 
-    /// The buffer, with spare capacity to read into, unless no more may be held.
+    /// Returns the buffer with spare capacity to read into, or `None` if it is full and may not
+    /// grow.
     pub(super) fn space(&mut self) -> Option<&mut Vec<u8>> {
         let kept = self.buffer.len() - self.start;
         if kept <= self.start {
@@ -129,7 +135,8 @@ impl Input {
         Some(&mut self.buffer)
     }
 
-    /// The next request, if all of it is there. A stranger has yet to show a token.
+    /// Returns the next request, if it is complete. `stranger` means that the client has not
+    /// authenticated, so lower limits apply.
     pub(super) fn next(&mut self, stranger: bool) -> Option<Request<'_>> {
         let stop = loop {
             if let Err(stop) = self.step(stranger) {
@@ -179,7 +186,7 @@ impl Input {
         }
     }
 
-    /// The number that the line at `at` declares, and where that line ends.
+    /// Parses the length header at `at`. Returns the length and the offset just past the header.
     #[inline]
     fn header(&self, kind: &str, least: i64) -> Result<(usize, usize), Stop> {
         let rest = &self.buffer[self.at..];
@@ -248,7 +255,7 @@ impl Input {
         Ok(())
     }
 
-    /// Refuses the next argument by its length alone.
+    /// Checks the next argument's declared length against the limits, before its bytes arrive.
     fn check(&self, span: &Range<usize>) -> Result<(), Error> {
         let name = Arguments::new(&self.buffer[self.start..], &self.spans).next();
         let is_key = || name.and_then(command::find).is_some_and(|c| c.keys.has(self.spans.len()));
@@ -303,7 +310,8 @@ impl Input {
     }
 }
 
-/// A web page can make a browser post to this port, and the lines of the body would be commands.
+/// Detects an HTTP request. A web page can make a browser post to this port, and each line of the
+/// body would otherwise run as a command.
 fn is_http(line: &[u8]) -> bool {
     let mut words = line.split(u8::is_ascii_whitespace);
     let [first, second, third] = [(); 3].map(|()| words.next().unwrap_or_default());
@@ -313,7 +321,8 @@ fn is_http(line: &[u8]) -> bool {
         || (third.starts_with(b"HTTP/") && (is_target || command::find(first).is_none()))
 }
 
-/// Splits a line at spaces, but for those in quotes. Double quotes know `\n` and `\x0a`.
+/// Splits an inline command at spaces outside quotes. Double quotes allow escapes such as `\n` and
+/// `\x0a`.
 fn split(mut line: &[u8]) -> Option<Vec<Vec<u8>>> {
     let hex = |digit: &u8| char::from(*digit).to_digit(16).map(|value| value as u8);
     let mut words = Vec::new();

@@ -15,13 +15,14 @@ use super::glob;
 use super::reply::{Failure, Reply, SYNTAX, excerpt};
 use super::scope::Scope;
 
-/// The numbers that Valkey has by default. Their caches are made when they are first selected.
+/// The number of databases in Valkey by default. The cache for each is created on its first
+/// `SELECT`.
 pub(super) const DATABASES: i64 = 16;
 /// A page of `SCAN` ends after this many keys, or bytes of them, whatever its `COUNT`.
 const PAGE_KEYS: u64 = 10_000;
 const PAGE_BYTES: usize = 1 << 20;
 
-/// The number that `SELECT` knows a cache by.
+/// The database number that `SELECT` uses for a cache: 0 for `default`, N for `dbN`.
 pub(super) fn number_of(cache: &str) -> Option<u32> {
     let number = cache.strip_prefix("db").map_or(Some(0), |digits| digits.parse().ok())?;
     (cache == cache_of(number)).then_some(number)
@@ -79,7 +80,7 @@ async fn enter(scope: &mut Scope, cache: String) -> Result<Reply, Failure> {
     Ok(Reply::OK)
 }
 
-/// The keys in order, from just past `after`, that `pattern` may match.
+/// Streams the keys after `after` that start with the literal prefix of `pattern`, in order.
 async fn list(
     scope: &Scope,
     at: Option<Moment>,
@@ -105,7 +106,7 @@ async fn list(
     }))
 }
 
-/// A long pattern on a long key can take milliseconds, so others get a turn first.
+/// Matching a long pattern against a long key can take milliseconds, so this yields first.
 async fn matches(pattern: &[u8], key: &[u8]) -> bool {
     if pattern.len() * key.len() > 1 << 14 {
         tokio::task::yield_now().await;
@@ -134,7 +135,7 @@ pub(super) async fn scan(scope: &Scope, mut arguments: Arguments<'_>) -> Result<
         after = Some(cursors.follow(cursor).await.ok_or(Failure::fixed(unknown))?);
     }
     let count = if strings { count.unsigned_abs().min(PAGE_KEYS) } else { 0 };
-    // One more than the page, to tell whether it is the last.
+    // Ask for one extra key, to find out whether this is the last page.
     let keys = list(scope, scope.moment(), pattern, after, Some(count + 1)).await?;
     let (mut keys, mut page) = (pin!(keys), scope.gather());
     let (mut seen, mut bytes, mut last, mut next) = (0, 0, None::<Bytes>, 0);

@@ -1,4 +1,4 @@
-//! `HELLO` and `AUTH`: the protocol that a connection speaks, and its token.
+//! `HELLO` and `AUTH`: protocol negotiation and authentication.
 
 use asof_core::rows::integer;
 
@@ -57,7 +57,7 @@ impl Session {
         ]))
     }
 
-    /// `AUTH`. The token alone says who the client is, so a user's name before it is not read.
+    /// `AUTH`. The token alone identifies the client, so a user name is ignored.
     pub(super) fn auth(&mut self, arguments: Arguments) -> Result<Reply, Failure> {
         match arguments.len() {
             1 if self.shared.service.security.is_open() => Err(Failure::fixed(

@@ -1,10 +1,13 @@
 //! The Redis protocol, RESP2 and RESP3.
 //!
-//! Only `connection` sees a socket. It fills an `Input`, lets the `session` run a round of the
-//! commands in it, and sends the `Output`: one read and one write for a whole pipeline. The table in
-//! `command` says what each name means. Most become `work`, which is operations on keys with a way
-//! to word their outcomes, so the same command can run alone, in a `pipeline` or in a `transaction`.
-//! A plain `GET` or `SET` first tries a shorter way, in a `run`.
+//! Only `connection` touches the socket. It fills an `Input`, has the `session` execute a *round*
+//! (a bounded number of the buffered commands), and sends the `Output`. A whole pipeline can
+//! therefore take one read and one write.
+//!
+//! The table in `command` maps each name to its handler. Most commands become `work`: operations on
+//! keys, plus a rule that turns their outcomes into a reply. The same work can execute alone, in a
+//! `pipeline` or in a `transaction`. A `GET` or `SET` without options first tries the fast path in
+//! `run`.
 
 mod arguments;
 mod client;
@@ -41,15 +44,16 @@ use tokio::net::TcpListener;
 use crate::budget::ALLOWANCE;
 use crate::service::Service;
 
-/// The size of each of a connection's two buffers, unless the budget has granted more.
+/// The initial size of a connection's input buffer and of its output buffer. Growth beyond this is
+/// charged to the budget.
 const RESTING: usize = ALLOWANCE / 2;
 
-/// What the connections of the port share.
+/// State shared by all Redis connections.
 struct Shared {
     service: Arc<Service>,
     listen: SocketAddr,
     started: Instant,
-    /// How many connections there have been.
+    /// The number of connections accepted since the node started.
     connections: AtomicI64,
 }
 

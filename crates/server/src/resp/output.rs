@@ -1,10 +1,11 @@
-//! Spells replies in the connection's protocol, and keeps them, within the budget, until they go.
+//! Encodes replies as RESP2 or RESP3, and buffers them, within the budget, until they are sent.
 
 use super::RESTING;
 use super::reply::{Failure, Reply};
 use crate::budget::{ALLOWANCE, Hold};
 
-/// A client may send a whole pipeline before it reads, so commands run on until this much waits.
+/// A client may send a whole pipeline before it reads, so commands keep executing until this many
+/// bytes of replies are unsent.
 const BACKLOG: usize = 8 << 20;
 /// A reply up to this size is never refused.
 const SMALL: usize = 512;
@@ -43,7 +44,8 @@ impl Output {
         }
     }
 
-    /// Whether to run another command, or to wait for the client to read.
+    /// Whether there is room for another reply. If not, the client must read before more commands
+    /// run.
     pub(super) fn has_room(&mut self) -> bool {
         self.unsent().len() < BACKLOG && self.reserve(SMALL, false)
     }
@@ -53,14 +55,15 @@ impl Output {
         self.send_after(false, reply);
     }
 
-    /// Answers a command. If the reply has no room, the client must still learn that it `wrote`.
+    /// Answers a command. If the reply does not fit, sends an error instead, which tells the client
+    /// whether the command `wrote`.
     pub(super) fn send_after(&mut self, wrote: bool, reply: &Reply) {
         if self.admit(reply.size(), wrote) {
             self.spell(reply);
         }
     }
 
-    /// Answers with a value that is only borrowed.
+    /// Answers with a borrowed value, without first copying it into a [`Reply`].
     #[inline]
     pub(super) fn send_value(&mut self, value: Option<&[u8]>) {
         match value {

@@ -1,7 +1,9 @@
-//! Commands on single keys that wait to be carried out together.
+//! Groups consecutive single-key commands so that they execute together.
 //!
-//! A run of writes is applied at one instant, and a run of reads is made at one. A run ends before
-//! anything of another kind. So a pipeline takes effect in its order, for other clients too (P10).
+//! A *run* is a sequence of only reads or only writes, and it executes atomically. Any other kind
+//! of command ends the run. So a pipeline takes effect in order, also as other clients see it
+//! (promise P10). For example, `SET a 1; SET b 2; GET a; GET b; SET c 3` is three runs: two writes,
+//! two reads and one write.
 
 use asof_core::limits::{BATCH_BYTES, REWRITTEN_BYTES, VALUE_BYTES};
 use asof_core::{Action, Condition, Op};
@@ -13,18 +15,19 @@ use super::work::{Aspect, Wording};
 
 const WRITES: usize = 256;
 const READS: usize = 64;
-/// Enough for a first run of reads: the budget has room for this many of the longest values.
+/// The length of the first run of reads. The budget has room for this many values of the maximum
+/// size.
 const FIRST_READS: usize = 4;
-/// The bytes that a run should carry, at most.
+/// The target size of a run, in bytes.
 const RUN_BYTES: usize = 256 << 10;
 
 pub(super) struct Pipeline {
     ops: Vec<Op>,
     wordings: Vec<Wording>,
     bytes: usize,
-    /// The most that the run can copy, and that its outcomes can hold. A batch has a limit on each.
+    /// Upper bounds on the bytes that the run can copy and return. A batch limits both.
     worst_case: WorstCase,
-    /// How many reads make a run. It grows while their replies are small.
+    /// The current length limit for a run of reads. It doubles while the replies are small.
     reads: usize,
 }
 
@@ -35,7 +38,7 @@ struct WorstCase {
 }
 
 impl WorstCase {
-    /// With `op` added, if every stored value that it meets is of the greatest length.
+    /// The bounds after adding `op`, assuming that every stored value has the maximum size.
     fn with(self, op: &Op) -> Self {
         let rewrites = matches!(op.action, Action::Append(_) | Action::Expire(..));
         let replaces = matches!(op.action, Action::Put(..) | Action::Delete);
@@ -62,7 +65,8 @@ impl Pipeline {
         self.ops.first().is_some_and(|op| !op.is_read())
     }
 
-    /// Whether `op` can join the run. One that is past a limit goes alone, so that it fails alone.
+    /// Whether `op` can join the run. An operation over a limit runs alone, so that it does not
+    /// fail the others.
     pub(super) fn takes(&self, op: &Op, wording: Wording) -> bool {
         let Some(first) = self.ops.first() else { return true };
         let fits = |op: &Op| op.check_limits().is_ok();
@@ -72,7 +76,8 @@ impl Pipeline {
             && (op.is_read() || self.has_room_for(op, wording))
     }
 
-    /// Whether a write gets the answer that it would get alone, whatever the keys hold.
+    /// Whether the write would get the same reply in this run as on its own, whatever the stored
+    /// values are.
     fn has_room_for(&self, op: &Op, wording: Wording) -> bool {
         let WorstCase { rewritten, returned } = self.worst_case.with(op);
         let tells_a_long_value = matches!(
@@ -89,7 +94,7 @@ impl Pipeline {
 
     pub(super) fn push(&mut self, op: Op, wording: Wording) {
         if self.ops.capacity() == 0 {
-            // The last run is the best guess at this one's length.
+            // Assume that this run is as long as the last one.
             self.ops.reserve_exact(self.wordings.capacity().max(1));
         }
         (self.bytes, self.worst_case) = (self.bytes + op.size(), self.worst_case.with(&op));

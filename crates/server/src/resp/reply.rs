@@ -1,4 +1,4 @@
-//! What a command answers, before it is spelled in RESP2 or RESP3.
+//! A command's reply, before it is encoded as RESP2 or RESP3.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -11,7 +11,7 @@ pub(super) enum Reply {
     Failure(Failure),
     Integer(i64),
     Bulk(Bytes),
-    /// Lines for people to read.
+    /// Human-readable text.
     Text(String),
     Null,
     NullArray,
@@ -31,7 +31,7 @@ impl Reply {
         Self::Integer(count.try_into().unwrap_or(i64::MAX))
     }
 
-    /// No fewer bytes than it takes on the wire.
+    /// An upper bound on the encoded size, in bytes.
     pub(super) fn size(&self) -> usize {
         const FRAMING: usize = 24;
         FRAMING
@@ -55,7 +55,8 @@ impl From<Result<Reply, Failure>> for Reply {
     }
 }
 
-/// An error reply: a code in capitals, and a sentence. It is one line, whatever it quotes.
+/// An error reply: an upper-case code and a message. Control characters are replaced, so it is
+/// always one line.
 #[derive(Debug, PartialEq)]
 pub(super) struct Failure(Cow<'static, str>);
 
@@ -85,7 +86,8 @@ impl Failure {
         Self::new(format_args!("wrong number of arguments for '{command}' command"))
     }
 
-    /// Whether the command was not carried out only because of the node's state, or may not have been.
+    /// Whether the failure is transient: the node could not run the command just now, or its
+    /// outcome is unknown.
     pub(super) fn is_passing(&self) -> bool {
         self.0.starts_with("TRYAGAIN") || self.0.starts_with("UNKNOWN")
     }
@@ -121,7 +123,7 @@ impl From<Fault> for Failure {
     }
 }
 
-/// The start of a word that a client sent, to quote in an error.
+/// The first 128 bytes of an argument, for quoting in an error.
 pub(super) fn excerpt(word: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(&word[..word.len().min(128)])
 }

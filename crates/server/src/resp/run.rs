@@ -1,4 +1,4 @@
-//! Plain `GET`s and `SET`s that wait to be served together, by the node's short way.
+//! Queues `GET`s and `SET`s without options, to serve them together on the node's fast path.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -13,10 +13,10 @@ use super::reply::Reply;
 use super::scope::Scope;
 use super::work::{Aspect, Wording};
 
-/// The most bytes of key and value in one request. For more, the usual way costs little extra.
+/// The size limit for a request's key plus value. Larger requests gain little from the fast path.
 const REQUEST_BYTES: usize = 1 << 10;
 
-/// Where a request's key and value lie.
+/// The offsets of a request's key and value in the queue's buffer.
 type Spans = (Range<usize>, Option<Range<usize>>);
 
 #[derive(Default)]
@@ -48,7 +48,8 @@ impl Run {
         true
     }
 
-    /// Answers those at the front that need no waiting, and says whether there were any.
+    /// Answers requests from the front of the queue until one would have to wait. Returns whether
+    /// it answered any.
     pub(super) fn serve(&mut self, scope: &Scope, output: &mut Output) -> bool {
         let mut run = [Plain::default(); Plain::RUN];
         run.iter_mut().zip(&self.requests).for_each(|(plain, spans)| *plain = self.plain(spans));
@@ -61,7 +62,7 @@ impl Run {
         served > 0
     }
 
-    /// Moves those at the front to the pipeline, as far as it takes them.
+    /// Moves requests from the front of the queue to the pipeline, for as long as it accepts them.
     pub(super) fn hand_to(&mut self, pipeline: &mut Pipeline) {
         while let Some(spans) = self.requests.front().filter(|_| !pipeline.is_full()) {
             let Plain { key, value } = self.plain(spans);

@@ -1,4 +1,5 @@
-//! Who a connection is, in which cache and at which moment; and work that is done on its own there.
+//! A connection's caller, selected cache and selected moment, and the reads and writes that it
+//! makes outside a pipeline or a transaction.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,7 +20,7 @@ use crate::service::Caller;
 
 /// How many keys of a snapshot are read at a time.
 const READS: usize = 16;
-/// How often a write that depends on a read is tried, while others change the key in between.
+/// The number of attempts at a read-then-write while other clients keep changing the key.
 pub(super) const TRIES: usize = 32;
 pub(super) const CONTENDED: Failure =
     Failure::fixed("TRYAGAIN the keys kept changing, and nothing was written");
@@ -29,7 +30,8 @@ pub(super) struct Scope {
     pub(super) cache: String,
     pub(super) at: Option<Closed>,
     pub(super) account: Arc<Account>,
-    /// Set when a write has failed, or may have, until the commands that were sent behind it are answered.
+    /// Set when a write has failed or its outcome is unknown. Cleared once the commands pipelined
+    /// after it have been answered.
     pub(super) is_halted: AtomicBool,
 }
 
@@ -47,7 +49,7 @@ impl Scope {
         self.at.map_or_else(|| self.caller.now(), |at| at.closed_at)
     }
 
-    /// Refuses a command that the role or the moment rules out.
+    /// Refuses a write command if the caller lacks the role, or the connection is at a past epoch.
     #[inline]
     pub(super) fn permit(&self, name: &str, role: Option<Role>) -> Result<(), Failure> {
         let Some(role @ Role::Write) = role else { return Ok(()) };
@@ -57,7 +59,7 @@ impl Scope {
         Err(Failure::coded("READONLY", why))
     }
 
-    /// The connection's moment, or else one at which its cache is as it is now.
+    /// The connection's selected moment, or else a moment that shows the cache's current state.
     pub(super) async fn moment_or_present(&self) -> Result<Moment, Error> {
         match self.moment() {
             Some(moment) => Ok(moment),
@@ -65,8 +67,9 @@ impl Scope {
         }
     }
 
-    /// Makes a write, unless one ahead of it in the pipeline has failed for want of a quorum. Others
-    /// would otherwise see this one without that, or before it.
+    /// Runs a write, unless an earlier write in the pipeline failed as unavailable or has an
+    /// unknown outcome. Other clients could otherwise see this write without the earlier one, or
+    /// before it.
     pub(super) async fn in_order<T>(
         &self,
         write: impl Future<Output = Result<T, Error>>,
@@ -82,7 +85,7 @@ impl Scope {
         result
     }
 
-    /// Refuses a cache that cannot be read at a moment.
+    /// Fails if `cache` cannot be read at `at`.
     pub(super) async fn check(&self, cache: &str, at: Option<Moment>) -> Result<(), Error> {
         self.caller.get(cache, Get { at, ..Get::default() }).await.map(drop)
     }
@@ -91,7 +94,7 @@ impl Scope {
         Gathered { replies: Vec::new(), hold: self.account.hold() }
     }
 
-    /// A key's version, be it a tombstone.
+    /// Reads a key's version, which may be a tombstone.
     pub(super) async fn record(&self, key: Bytes) -> Result<Option<Record>, Error> {
         let get = Get { key, at: self.moment(), with_deleted: true, ..Get::default() };
         self.caller.get(&self.cache, get).await
@@ -112,7 +115,7 @@ impl Scope {
         }
     }
 
-    /// Reads keys at one instant, and words each as it asks.
+    /// Reads keys atomically. `wording` gives the reply format for the key at each index.
     pub(super) async fn read_many(
         &self,
         keys: Vec<Bytes>,

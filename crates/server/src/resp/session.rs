@@ -1,4 +1,5 @@
-//! One connection's conversation: takes commands from the input, and puts replies in the output.
+//! The protocol state of one connection: takes commands from the input, and puts replies in the
+//! output.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use super::work::{Wording, Work};
 use super::{Shared, info, keyspace, versions};
 use crate::budget::Account;
 
-/// After this many commands or bytes of replies, other connections get their turn.
+/// A round ends after this many commands, or bytes of replies, so that other connections can run.
 const ROUND_COMMANDS: usize = 1024;
 const ROUND_BYTES: usize = 64 << 10;
 
@@ -32,11 +33,11 @@ const WATCHING: Failure =
 /// How a round ended.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Round {
-    /// The input has no whole command left.
+    /// The input has no complete command left.
     Hungry,
-    /// It may have more.
+    /// The input may have more commands.
     Busy,
-    /// Send what there is, and hang up.
+    /// Send the remaining output, then close the connection.
     Last,
 }
 
@@ -45,23 +46,23 @@ pub(super) struct Session {
     pub(super) shared: Arc<Shared>,
     pub(super) client: Client,
     pub(super) account: Arc<Account>,
-    /// `None` until the client has shown a token, if it needs one.
+    /// `None` until the client has authenticated, if the node requires that.
     pub(super) scope: Option<Scope>,
     pipeline: Pipeline,
-    /// What comes after the pipeline.
+    /// Fast-path requests. They arrived after everything in `pipeline`.
     run: Run,
     transaction: Transaction,
     closing: bool,
 }
 
-/// What is to be done about a request, once those before it are answered.
+/// What to do for a request, once all earlier requests have been answered.
 enum Step<'a> {
-    /// The start of another run of the pipeline.
+    /// Start a new run in the pipeline with this operation.
     Run(Op, Wording),
     Work(Work),
     Other(Other, Arguments<'a>),
     Fail(Failure),
-    /// Hanging up, with or without a last word.
+    /// Close the connection, after sending the error if there is one.
     Close(Option<Failure>),
 }
 
@@ -82,7 +83,8 @@ impl Session {
         }
     }
 
-    /// Whether the client may not fall silent: it has shown no token, or holds much memory.
+    /// Whether the stall timer applies even between commands: the client has not authenticated, or
+    /// has a large transaction open.
     pub(super) fn is_owed(&self) -> bool {
         self.scope.is_none() || self.transaction.is_large()
     }
@@ -92,7 +94,8 @@ impl Session {
         self.scope.as_ref().is_some_and(|scope| scope.is_halted.load(Relaxed))
     }
 
-    /// Refuses the writes behind a command that they depend on, if its failure is a passing one.
+    /// Halts the session if `failure` is transient, since later writes in the pipeline may depend
+    /// on the failed command.
     fn halt_after(&self, failure: Option<&Failure>) {
         if let Some(scope) =
             self.scope.as_ref().filter(|_| failure.is_some_and(Failure::is_passing))
@@ -101,7 +104,8 @@ impl Session {
         }
     }
 
-    /// Takes writes again. Whatever comes now was sent after the client could see the failure.
+    /// Accepts writes again. Any command that arrives now was sent after the client could see the
+    /// failure.
     pub(super) fn resume(&self) {
         self.scope.iter().for_each(|scope| scope.is_halted.store(false, Relaxed));
     }
@@ -163,7 +167,7 @@ impl Session {
         round
     }
 
-    /// Answers some of the plain requests, or else passes them on to the pipeline.
+    /// Answers queued fast-path requests if it can, and otherwise moves them to the pipeline.
     async fn advance_run(&mut self) {
         let Some(scope) = &self.scope else { return };
         if self.pipeline.is_empty() && !self.is_halted() && self.run.serve(scope, &mut self.output)
@@ -182,7 +186,8 @@ impl Session {
         }
     }
 
-    /// Does what can be done without waiting, and returns the rest.
+    /// Handles a request as far as is possible without waiting. Returns the step that remains, if
+    /// any.
     #[inline]
     fn take<'a>(&mut self, request: Request<'a>) -> Option<Step<'a>> {
         let failure = match request {

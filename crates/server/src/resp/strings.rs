@@ -1,6 +1,6 @@
-//! Valkey's commands on strings and keys, each read into the work that it means.
+//! Parses Valkey's string and key commands into [`Work`].
 //!
-//! Where a command has several faults, they are found in the order in which Valkey finds them.
+//! If a command has several errors, the one reported is the one that Valkey would report.
 
 use std::collections::HashSet;
 
@@ -142,7 +142,8 @@ pub(super) fn set_many(call: Call) -> Planned {
 
 pub(super) fn set_many_if_absent(call: Call) -> Planned {
     let mut seen = HashSet::new();
-    // A key that is named twice finds the command's own first value.
+    // Only a key's first occurrence gets the condition. A repeat would see the value that this
+    // command has just written.
     let guard = |op: Op| if seen.insert(op.key.clone()) { op.when(Condition::Absent) } else { op };
     Ok(Work::AllAbsent(pairs(call)?.into_iter().map(guard).collect()))
 }

@@ -1,4 +1,4 @@
-//! The framing, without a socket: against the `redis-protocol` crate, and under garbage.
+//! Tests the request parser without a socket: against the `redis-protocol` crate, and on garbage.
 
 use std::time::Duration;
 
@@ -12,10 +12,10 @@ use super::input::{Input, Request};
 use super::reply::Failure;
 use crate::budget::{Account, Budget};
 
-/// A command's words, or the line of its refusal.
+/// A command's arguments, or the error that refused it.
 type Seen = Result<Vec<Vec<u8>>, String>;
 
-/// What comes of `bytes` when they arrive in pieces of the sizes that `piece` gives.
+/// Decodes `bytes`, delivered in pieces whose sizes come from `piece`.
 fn decode(mut input: Input, mut bytes: &[u8], mut piece: impl FnMut() -> usize) -> Vec<Seen> {
     let mut seen = Vec::new();
     while !bytes.is_empty() {

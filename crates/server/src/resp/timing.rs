@@ -1,4 +1,4 @@
-//! The units in which commands give and tell expiries.
+//! The units in which commands accept and report expiry times.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use asof_core::{Expiry, WallTime};
 use super::arguments::Call;
 use super::reply::{Failure, NOT_AN_INTEGER};
 
-/// How a time is given: in which unit, and from 1970 or from now.
+/// A time's unit, and whether it counts from 1970 or from now.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Timing {
     unit_ms: i64,
@@ -31,13 +31,13 @@ impl Timing {
         }
     }
 
-    /// The time that a value expires, to the nearest unit.
+    /// Converts an expiry time for a reply, rounded to the nearest unit.
     pub(super) fn tell(self, at: WallTime, now: WallTime) -> i64 {
         let ms = if self.absolute { at.0 } else { at.0.saturating_sub(now.0) };
         ms.max(0).saturating_add(self.unit_ms / 2) / self.unit_ms
     }
 
-    /// The expiry of a value that is being written, which must be positive.
+    /// Parses the expiry of a value that is being written. The number must be positive.
     pub(super) fn positive(self, word: &[u8], call: &Call) -> Result<Expiry, Failure> {
         self.read(word, 1, call)
     }
@@ -51,7 +51,8 @@ impl Timing {
             return Ok(Expiry::At(WallTime(ms)));
         }
         let at = WallTime((call.now)().0.checked_add(ms).ok_or_else(invalid)?);
-        // A span is counted on the clock of the shard's leader, which is the one that ends it.
+        // A relative expiry stays relative. The shard's leader resolves it with its own clock,
+        // which is also the clock that expires the key.
         Ok(u64::try_from(ms).map_or(Expiry::At(at), |ms| Expiry::After(Duration::from_millis(ms))))
     }
 }

@@ -1,9 +1,17 @@
-//! `MULTI` to `EXEC`, as one batch.
+//! Executes the commands between `MULTI` and `EXEC` as one batch.
 //!
 //! The batch starts with a guard for each watched key: a read, on the condition that the version is
-//! still the one that `WATCH` saw. The queued operations are optional, since in Valkey one that
-//! fails does not undo the others. `MSETNX` is all or nothing within that, so the batch carries a
-//! guess at whether it succeeds, with conditions that refuse a wrong guess, which is then changed.
+//! still the one that `WATCH` saw. The queued operations are marked optional, because in Valkey a
+//! failed command does not undo the others.
+//!
+//! `MSETNX` must still write all of its keys or none. The batch therefore assumes an outcome for
+//! each `MSETNX`, with conditions that reject the batch if the assumption is wrong. It is then
+//! retried with the opposite assumption. For `MSETNX a 1 b 2` when `b` exists:
+//!
+//! ```text
+//! first attempt    put a if absent, put b if absent    rejected at b
+//! second attempt   read b if present                   applied; MSETNX replies 0
+//! ```
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -25,11 +33,12 @@ const OP_BYTES: usize = size_of::<Queued>() + 64;
 pub(super) enum Queued {
     Work(Work),
     Aside(Aside, Words),
-    /// A command whose arguments are wrong, which Valkey tells only when it runs it.
+    /// A command with invalid arguments. Valkey reports that error at `EXEC`, not when the command
+    /// is queued.
     Failed(Failure),
 }
 
-/// Counts what a connection has asked the node to remember until `EXEC`.
+/// Counts the watched keys and queued commands against the batch limits and the budget.
 struct Tally {
     ops: usize,
     bytes: usize,
@@ -46,16 +55,16 @@ impl Tally {
 }
 
 pub(super) struct Transaction {
-    /// By cache, since the connection may choose another before `EXEC`.
+    /// The watched keys, grouped by cache, since the connection may switch caches before `EXEC`.
     watched: HashMap<String, HashMap<Bytes, Condition>>,
-    /// Set from `MULTI` on.
+    /// `Some` between `MULTI` and `EXEC`.
     queue: Option<Vec<Queued>>,
-    /// Whether a command was refused, so that `EXEC` will be.
+    /// Whether a command was refused while queueing, which makes `EXEC` fail.
     spoiled: bool,
     tally: Tally,
 }
 
-/// What `EXEC` has left to do once its batch is applied.
+/// A queued command after the batch is applied: either its reply, or a command that has yet to run.
 pub(super) enum Done {
     Reply(Reply),
     Aside(Aside, Words),
@@ -75,7 +84,7 @@ impl Transaction {
         !self.watched.is_empty()
     }
 
-    /// Whether it holds more memory than a connection may keep for as long as it likes.
+    /// Whether it holds more memory than a connection may keep indefinitely.
     pub(super) fn is_large(&self) -> bool {
         self.tally.hold.bytes() > ALLOWANCE
     }
@@ -140,7 +149,8 @@ impl Transaction {
         self.queue.iter().flatten().any(|queued| matches!(queued, Queued::Work(w) if w.writes()))
     }
 
-    /// Carries out the queue, unless a watched key has changed. Clear it afterwards.
+    /// Executes the queue, or returns `None` if a watched key has changed. The caller must call
+    /// `clear` afterwards.
     pub(super) async fn execute(&mut self, scope: &Scope) -> Result<Option<Vec<Done>>, Failure> {
         let queue = self.queue.take().unwrap_or_default();
         if self.spoiled {
@@ -178,7 +188,7 @@ impl Transaction {
                     continue;
                 }
                 Queued::Failed(failure) => Reply::Failure(failure),
-                // A snapshot stands still, so its reads need no batch.
+                // A past epoch never changes, so reads of it need no batch.
                 Queued::Work(work) if scope.at.is_some() => scope.perform(work).await?,
                 Queued::Work(Work::One(_, wording) | Work::IfEqual(_, _, wording)) => {
                     tell(1, wording).pop().unwrap_or(Reply::Null)
@@ -198,7 +208,8 @@ impl Transaction {
     }
 }
 
-/// The batch has been applied, so a reply without room gives way to an error in its place.
+/// Replaces a reply that exceeds the budget with an error. The batch is already applied, so `EXEC`
+/// as a whole must not fail.
 pub(super) fn within_budget(reply: Reply, hold: &mut Hold) -> Reply {
     match reply.size() {
         size if size <= OP_BYTES || hold.grow(size).is_ok() => reply,
@@ -206,18 +217,19 @@ pub(super) fn within_budget(reply: Reply, hold: &mut Hold) -> Reply {
     }
 }
 
-/// A batch in the making.
+/// Builds the batch for a transaction, and retries it.
 struct Draft<'a> {
     watched: &'a HashMap<Bytes, Condition>,
     /// The watched keys of other caches.
     elsewhere: Vec<Watched>,
     queue: &'a [Queued],
-    /// By its place in the queue, each `MSETNX` that is guessed to fail, and the key that stops it.
+    /// Each `MSETNX` that is assumed to fail, by queue index, with the existing key that makes it
+    /// fail.
     present: HashMap<usize, Bytes>,
 }
 
 impl Draft<'_> {
-    /// The outcomes, or nothing if a watched key has changed.
+    /// Returns the outcomes, or `None` if a watched key has changed.
     async fn apply(&mut self, scope: &Scope) -> Result<Option<Vec<Outcome>>, Failure> {
         for tries in 0.. {
             let (ops, guesses) = self.ops();
@@ -247,7 +259,7 @@ impl Draft<'_> {
         Err(CONTENDED)
     }
 
-    /// The operations, and which of them are the guess for each `MSETNX`.
+    /// The batch's operations, and for each `MSETNX` its queue index and its range of operations.
     fn ops(&self) -> (Vec<Op>, Vec<(usize, Range<usize>)>) {
         let guard = |key: &Bytes, condition| Op::new(key.clone(), Action::Read).when(condition);
         let mut ops: Vec<_> = self.watched.iter().map(|(key, &seen)| guard(key, seen)).collect();

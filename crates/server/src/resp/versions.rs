@@ -1,4 +1,4 @@
-//! The commands that Valkey lacks: versions, histories, conditions and moments.
+//! The `ASOF.*` commands: versions, histories, conditions and moments.
 
 use asof_api::moment::{parse_moment, parse_time};
 use asof_core::{Action, Condition, Epoch, Expiry, Get, History, Moment, Op, Version, WallTime};
@@ -9,7 +9,7 @@ use super::scope::Scope;
 use super::timing::Timing;
 use super::work::{Wording, Work, describe};
 
-/// The versions that `ASOF.HISTORY` lists unless it is told a count.
+/// The default `COUNT` of `ASOF.HISTORY`.
 const HISTORY_COUNT: u32 = 100;
 
 fn moment(arguments: &mut Arguments) -> Result<Moment, Failure> {

@@ -1,4 +1,4 @@
-//! A command on keys, as operations and a way to word what came of them.
+//! A command on keys, expressed as operations plus a rule that turns their outcomes into a reply.
 
 use asof_core::rows::integer;
 use asof_core::{Fault, Op, Outcome, Record, Verdict, WallTime};
@@ -30,20 +30,20 @@ impl Work {
     }
 }
 
-/// How the outcome of one operation is told.
+/// How the outcome of one operation becomes a reply.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Wording {
     /// `OK`, or null if nothing was written.
     Ok,
     /// 1, or 0 if nothing was written.
     Written,
-    /// The value that the operation found.
+    /// The value before the operation.
     Before,
     /// When the value expires.
     Expiry(Timing),
     /// Whether a version was written, and the latest version.
     Version,
-    /// Something of the value that the operation left.
+    /// A property of the value after the operation.
     Value(Aspect),
 }
 
@@ -55,12 +55,12 @@ pub(super) enum Aspect {
     Length,
     Exists,
     Type,
-    /// From one byte to another, both included. Negative numbers count from the end.
+    /// An inclusive byte range. Negative offsets count from the end.
     Range(i64, i64),
 }
 
 impl Wording {
-    /// Whether it tells the bytes of a value, and not only that there is one, or how long.
+    /// Whether the reply needs the value's bytes, and not only its existence, length or expiry.
     pub(super) fn needs_value(self) -> bool {
         !matches!(
             self,
@@ -98,7 +98,8 @@ impl Wording {
             Self::Value(aspect @ (Aspect::Exists | Aspect::Type)) => {
                 aspect.of(value(record).as_deref())
             }
-            // A batch returns only so many bytes, and part of a value must not pass for all of it.
+            // A batch truncates values beyond its size limit. Never return a truncated value as if
+            // it were whole.
             _ if omitted > 0 => Reply::Failure(NO_ROOM),
             Self::Before | Self::Value(Aspect::Whole) => {
                 value(record).map_or(Reply::Null, Reply::Bulk)
@@ -132,7 +133,7 @@ impl Aspect {
     }
 }
 
-/// How the outcomes of many operations are told.
+/// How the outcomes of several operations become one reply.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Summary {
     Ok,
@@ -150,7 +151,7 @@ impl Summary {
         }
     }
 
-    /// Sums up replies that were worded by [`Self::each`].
+    /// Combines the replies that were built with [`Self::each`].
     pub(super) fn tell(self, each: Vec<Reply>) -> Reply {
         match self {
             Self::Ok => Reply::OK,

@@ -1,4 +1,5 @@
-//! Who may call: clients by their tokens, peers by the cluster secret, and no web page at all.
+//! Authentication: clients by token, and peers by the cluster secret. Requests from web pages are
+//! refused.
 
 mod tls;
 
@@ -20,12 +21,13 @@ const SECRET_HEADER: &str = "asof-cluster-secret";
 pub(crate) struct Security {
     tokens: Vec<Token>,
     cluster_secret: Option<Secret>,
-    /// The names that the node may be called by, or `None` for any.
+    /// The host names that requests may use for this node, or `None` for any.
     hosts: Option<Vec<String>>,
 }
 
 impl Security {
-    /// Refuses settings that would leave the node open. `exposed` is an address beyond loopback.
+    /// Refuses insecure settings. `exposed` is a non-loopback address that the node listens on, if
+    /// any.
     pub(crate) fn new(config: &Config, exposed: Option<SocketAddr>) -> Result<Self, String> {
         let open = config.tokens.is_empty();
         if let Some(address) = exposed.filter(|_| open && !config.insecure) {
@@ -115,7 +117,8 @@ impl Security {
     }
 
     /// Refuses requests from web pages. A browser marks a cross-site request with `Origin` or
-    /// `Sec-Fetch-Site`. After DNS rebinding it does not, but then `Host` names the page's site.
+    /// `Sec-Fetch-Site`. After DNS rebinding it does not, but then `Host` is the page's own site,
+    /// which the host check refuses.
     pub(crate) fn check_sender<B>(&self, request: &Request<B>) -> Result<()> {
         let headers = request.headers();
         if headers.contains_key(ORIGIN)

@@ -14,7 +14,7 @@ use crate::config::text::read_pem;
 /// The TLS settings of a node's ports.
 pub(crate) fn server_tls(tls: &Tls) -> Result<ServerConfig, String> {
     let chain = certificates(&tls.cert, &read_pem(&tls.cert)?)?;
-    // The parser's own message could quote a line of the key.
+    // Discard the parser's message, which could quote a line of the key.
     let key = PrivateKeyDer::from_pem_slice(&read_pem(&tls.key)?)
         .map_err(|_| unusable(&tls.key, "it has no PEM private key without a passphrase"))?;
     ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
@@ -29,7 +29,7 @@ pub(crate) fn server_tls(tls: &Tls) -> Result<ServerConfig, String> {
 pub(super) fn peer_tls(tls: &Tls) -> Result<ClientTlsConfig, String> {
     let Some(path) = &tls.ca else { return Ok(ClientTlsConfig::new().with_native_roots()) };
     let pem = read_pem(path)?;
-    // tonic would only fail at the first call, and not name the file.
+    // Validate now: tonic would fail only at the first call, without naming the file.
     certificates(path, &pem)?;
     Ok(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)))
 }

@@ -1,4 +1,4 @@
-//! All that a client can do, each with the role that it takes and the limits that it has.
+//! Every request that a client can make, each with its role check and its limits.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -22,12 +22,12 @@ use tokio::time::{Instant, timeout_at};
 use self::Effect::{Changes, Reads};
 use super::Service;
 
-/// The longest note of a batch. Every node keeps it in its audit log.
+/// The size limit of a batch's note, which every node keeps in its audit log.
 const NOTE_BYTES: usize = 1 << 10;
-/// The most filters, and the most fields to total. Each is work for every row.
+/// The limit on a query's filters plus aggregated fields. Each adds work for every row.
 const TERMS: usize = 256;
 
-/// Somebody who has been admitted.
+/// An authenticated client.
 #[derive(Clone)]
 pub(crate) struct Caller {
     service: Arc<Service>,
@@ -38,13 +38,14 @@ pub(crate) struct Caller {
 
 #[derive(Clone, Copy)]
 struct Deadline {
-    /// The node stops waiting for a leader or a tick, and says what it was waiting for.
+    /// When the node stops waiting for a leader or a tick, and reports what it was waiting for.
     give_up: Instant,
-    /// Work that is still under way is dropped.
+    /// When any work that is still running is cancelled.
     cut_off: Instant,
 }
 
-/// What a request does, which decides what to say if its deadline cuts it off.
+/// Whether a request can write. If it times out, a read is reported as unavailable and a write as
+/// unknown.
 #[derive(Clone, Copy)]
 enum Effect {
     Reads,
@@ -79,7 +80,7 @@ impl Caller {
         Self { service, name, role, deadline: None }
     }
 
-    /// Has requests end a little before `timeout` is over, so that the answer still arrives.
+    /// Makes requests end a little before `timeout`, so that the client still receives the error.
     pub(crate) fn with_timeout(self, timeout: Duration) -> Self {
         let margin = (timeout / 10).min(Duration::from_millis(300));
         let before = |margin| Instant::now().checked_add(timeout - margin);
@@ -128,17 +129,19 @@ impl Caller {
         result
     }
 
-    /// Must come between [`Caller::try_plain`] and its replies. All other requests do it themselves.
+    /// Call this after [`Caller::try_plain`] and before sending its replies. All other requests
+    /// call it themselves.
     pub(crate) async fn announce_floor(&self) {
         self.node().announce_floor().await;
     }
 
-    /// Whose pins this caller may renew and end: its own, or as an admin anybody's.
+    /// The owner whose pins this caller may renew and release. `None` for an admin, who may do so
+    /// for any pin.
     fn pin_owner(&self) -> Option<&str> {
         (self.role < Admin).then_some(&self.name)
     }
 
-    /// Counts a stream against the limit for as long as it lives.
+    /// Opens a stream, and counts it against the limit on streams until it is dropped.
     async fn stream<T: 'static>(
         &self,
         open: impl Future<Output = Result<BoxStream<'static, T>>>,
@@ -156,7 +159,7 @@ impl Caller {
         Ok(open.await?.map(seated).boxed())
     }
 
-    /// Takes the floor that the client passed along. Call it before the request.
+    /// Raises the node's floor to the one that the client sent. Call it before the request.
     pub(crate) async fn raise_floor(&self, floor: Epoch) -> Result<()> {
         if floor <= self.node().floor() {
             return Ok(());
@@ -177,7 +180,7 @@ impl Caller {
         self.run(request, within, self.node().writer().write_in_order(cache, ops)).await
     }
 
-    /// Deletes every key of a cache, and says how many. The audit log calls it `what`.
+    /// Deletes every key of a cache, and returns how many. `what` is the name for the audit log.
     pub(crate) async fn flush(&self, cache: &str, what: &str) -> Result<u64> {
         self.run(
             ("flush", Write, Changes),
@@ -187,8 +190,8 @@ impl Caller {
         .await
     }
 
-    /// Serves the first of these requests, as far as they need no waiting, and says how many that
-    /// is. The others, and any that have an error to tell, are for [`Caller::get`] and the like.
+    /// The fast path. Serves requests from the start of `run` until one would have to wait or would
+    /// fail, and returns how many it served. The rest must go through [`Caller::get`] and the like.
     pub(crate) fn try_plain(
         &self,
         cache: &str,
@@ -208,7 +211,7 @@ impl Caller {
         applied.inspect_err(|error| self.service.metrics.count(error))
     }
 
-    /// Like [`Caller::batch`], but tells which operation stopped it.
+    /// Like [`Caller::batch`], but reports which operation was rejected.
     pub(crate) async fn try_batch(
         &self,
         cache: &str,
@@ -237,7 +240,8 @@ impl Caller {
         .await
     }
 
-    /// The latest versions of several keys at one instant. `room` is asked as they take up memory.
+    /// Reads the latest versions of several keys atomically. `room` is called with the bytes read
+    /// so far, and can fail the read.
     pub(crate) async fn get_many(
         &self,
         cache: &str,
@@ -250,7 +254,7 @@ impl Caller {
         self.run(("get_many", Read, Reads), within, work).await
     }
 
-    /// A moment at which the cache is as it is now.
+    /// A moment that shows the cache's current state.
     pub(crate) async fn present(&self, cache: &str) -> Result<Moment> {
         self.run(("resolve", Read, Reads), Ok(()), self.node().reader().present(cache)).await
     }
@@ -410,7 +414,7 @@ impl Caller {
         self.run(("audit", Admin, Reads), Ok(()), self.node().admin().audit(limit)).await
     }
 
-    /// Like those after it, this is for every role, and works while the node is starting.
+    /// This and the methods below need no particular role, and work while the node is starting.
     pub(crate) async fn status(&self) -> Status {
         self.node().reporter().status().await
     }
@@ -419,7 +423,7 @@ impl Caller {
         self.node().reporter().overview().await
     }
 
-    /// The members and leaders, and the number that tells this cluster from others.
+    /// The members and leaders, and the cluster's id.
     pub(crate) fn topology(&self) -> (Topology, u64) {
         (self.node().reporter().topology(), self.node().cluster_id())
     }

@@ -1,7 +1,7 @@
 //! The one service behind every protocol.
 //!
-//! An adapter hands [`Service::admit`] the token that it was shown, and gets a [`Caller`]. That has
-//! a method for each thing a client can do, and each checks the caller's role and the limits.
+//! An adapter passes the client's token to [`Service::admit`], and gets a [`Caller`]. That has one
+//! method for each kind of request, which checks the caller's role and the limits.
 
 mod caller;
 
@@ -37,7 +37,7 @@ impl Service {
         &self.node
     }
 
-    /// Says why this is no good node to send requests to, if it is not.
+    /// Fails, with the reason, if clients should not send requests to this node now.
     pub(crate) fn check_serving(&self) -> Result<()> {
         if self.ports.stopping.is_cancelled() {
             return Err(Error::Unavailable(format!("{} is stopping", self.node.name())));
@@ -49,12 +49,12 @@ impl Service {
         self.check_serving().is_ok()
     }
 
-    /// What to pass along in a reply. Take it after the request is done.
+    /// The floor to send in a reply. Read it after the request is done.
     pub(crate) fn floor(&self) -> Epoch {
         self.node.floor()
     }
 
-    /// The caller who presents `token` from `address`, unless the node does not know it.
+    /// Authenticates a client. Fails if the node requires a token and `token` is not a known one.
     pub(crate) fn admit(
         self: &Arc<Self>,
         token: Option<&[u8]>,

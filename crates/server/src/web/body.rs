@@ -11,17 +11,17 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use crate::budget::{Budget, Hold};
 
-/// The health checks of load balancers. They take no token, and reveal only up or down.
+/// The health checks for load balancers. They need no token, and reveal only up or down.
 pub(super) const PROBES: [&str; 3] = ["/healthz", "/readyz", "/grpc.health.v1.Health/Check"];
 const BATCH: &str = "/asof.v1.Asof/Batch";
 /// A gRPC message starts with a flag and its length.
 pub(super) const PREFIX: usize = 5;
 /// How much must arrive for a client to count as making progress.
 const PROGRESS_BYTES: usize = 256 << 10;
-/// All that one call may ask of reflection.
+/// The total size limit of the requests in one gRPC reflection call.
 const REFLECTION_BYTES: usize = 16 << 10;
 
-/// The most bytes that a route takes, and how an error states that limit.
+/// A route's body size limit, and the text that describes it in an error.
 fn limit(head: &Parts, is_grpc: bool) -> (usize, &'static str) {
     let value = "a value is at most 16 MiB";
     match head.uri.path() {
@@ -79,7 +79,7 @@ pub(super) async fn read(
             check(declared(&buffer).unwrap_or(0) as u64)?;
         }
     }
-    // tonic would allocate whatever length a second message declares.
+    // Reject a second message: tonic would allocate whatever length it declares.
     if is_grpc && declared(&buffer).map(|length| length + PREFIX) != Some(buffer.len()) {
         return Err(Error::Invalid("the call must carry exactly one whole message".into()));
     }
@@ -103,7 +103,8 @@ pub(super) fn declared(message: &[u8]) -> Option<usize> {
     Some(message.get(1..PREFIX)?.get_u32() as usize)
 }
 
-/// Counts the operations of a batch before it is decoded: two bytes of it can decode to hundreds.
+/// Counts the operations of a batch without decoding it. Two bytes can decode to an operation of
+/// hundreds of bytes.
 fn count_ops(mut message: Bytes) -> usize {
     const OPS_FIELD: u32 = 2;
     let mut ops = 0;

@@ -25,11 +25,11 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use crate::budget::{ALLOWANCE, Account, GRACE, Hold};
 use crate::port::{self, Ports};
 
-/// A client that has been admitted may idle this many times as long as one may stall.
+/// An authenticated client may be idle for this many times the stall timeout.
 const IDLE_FACTOR: u32 = 10;
-/// How long a client that was result to go away may do nothing before it is dropped.
+/// How long a client that has been told to disconnect may stay inactive before it is dropped.
 const CLOSE_GRACE: Duration = Duration::from_secs(1);
-/// Room for a key of 8 KiB in a URL, twice and escaped.
+/// The size limit of a request's head: enough for two percent-encoded 8 KiB keys in the URL.
 const HEAD_BYTES: usize = 60 << 10;
 
 pub(super) struct Connection {
@@ -45,12 +45,13 @@ struct State {
     authenticated: bool,
     /// Requests that have no response yet.
     busy: usize,
-    /// Responses that have more to come.
+    /// Responses whose bodies are not finished.
     replying: usize,
-    /// Bytes of responses that the client has not taken.
+    /// Bytes of responses that are not yet written to the socket.
     unsent: usize,
     active_at: Instant,
-    /// Since when `unsent` has been over the allowance without the client taking a large chunk.
+    /// When `unsent` went over the allowance, or the client last read a large chunk if that is
+    /// later.
     backlog_since: Option<Instant>,
 }
 
@@ -109,7 +110,7 @@ pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
     }
 }
 
-/// Runs the requests of a connection, and ends them with it.
+/// Spawns a connection's request tasks, and cancels them when the connection closes.
 #[derive(Clone)]
 struct RequestExecutor(CancellationToken);
 
@@ -125,7 +126,8 @@ impl Connection {
         state.in_use.is_some() && state.busy == 0 && state.active_at.elapsed() >= span
     }
 
-    /// A watch with nothing to send is not idle. One whose client does not read is.
+    /// Whether to close the connection as idle. A watch with nothing to send is not idle, but one
+    /// whose client has stopped reading is.
     fn is_idle(&self, idle_timeout: Duration) -> bool {
         let state = self.state.lock();
         let (watching, authenticated) =
@@ -137,14 +139,15 @@ impl Connection {
                 && self.is_quiet(idle_timeout * if authenticated { IDLE_FACTOR } else { 1 }))
     }
 
-    /// Resolves when others are refused the memory that this client's unread replies take.
+    /// Resolves when another request is refused memory while this client has had a backlog of
+    /// unread replies for at least `GRACE`.
     async fn starves_others(&self) {
         loop {
             self.account.budget.wanted().await;
             if self.state.lock().backlog_since.is_some_and(|since| since.elapsed() >= GRACE) {
                 return;
             }
-            // However often others are refused, this wakes only now and then.
+            // Limits how often this task wakes when refusals are frequent.
             sleep(GRACE / 10).await;
         }
     }
@@ -163,8 +166,8 @@ impl Connection {
         BusyGuard(self.clone())
     }
 
-    /// Charges each piece of a response to the budget until it has been written out. The first piece
-    /// takes over `request`, so there is always room to confirm a write.
+    /// Charges each chunk of a response to the budget until it has been written. The first chunk
+    /// reuses the request's hold, so there is always room to acknowledge a write.
     pub(super) fn meter(self: &Arc<Self>, response: Response, request: Hold) -> Response {
         self.state.lock().replying += 1;
         response.map(|body| {
@@ -172,10 +175,11 @@ impl Connection {
         })
     }
 
-    /// Turns `hold` into one on a piece of a response, which lasts until that has been written out.
+    /// Resizes `hold` to cover a chunk of a response, and keeps it until that chunk has been
+    /// written.
     pub(super) fn charge(self: &Arc<Self>, bytes: Bytes, mut hold: Hold) -> Result<Bytes, Error> {
-        // The piece is in memory already, so it is refused only if the budget is all but spent.
-        // Asking for its full size could refuse a large one for ever.
+        // The chunk is already in memory, so refuse it only if the budget is nearly exhausted.
+        // Requiring room for its full size could starve a large chunk forever.
         if bytes.len() > hold.bytes() + ALLOWANCE {
             hold.grow(ALLOWANCE + 1)?;
         }
@@ -242,7 +246,7 @@ impl Drop for MeteredBody {
     }
 }
 
-/// A piece of a response. hyper drops it once it has all been written.
+/// A chunk of a response. hyper drops it once all of it has been written.
 struct UnsentChunk {
     bytes: Bytes,
     connection: Arc<Connection>,

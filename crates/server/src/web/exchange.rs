@@ -1,8 +1,8 @@
 //! The gRPC call `Keys.Exchange`, which stays open and carries one small request after another.
 //!
-//! Opening and ending a call costs more than a read does. This module reads the messages itself,
-//! because tonic would buffer them outside the memory budget while a reply waits for its client.
-//! When the node ends the call, no request that lacks a reply has been executed.
+//! Opening and closing a call costs more than a read does. This module decodes the messages itself,
+//! because tonic would buffer them outside the memory budget while a reply waits for the client.
+//! When the node ends the call, every request that has no reply was not executed.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -35,7 +35,7 @@ pub(super) const PATH: &str = "/asof.v1.Keys/Exchange";
 /// How much a client may send ahead of its replies.
 const UNREAD_BYTES: usize = 4 * EXCHANGE_BYTES;
 
-/// An error in place of a frame breaks the call off, which leaves the last outcome unknown.
+/// Sending an error instead of a frame aborts the call, which leaves the last outcome unknown.
 type Replies = mpsc::Sender<Result<Frame<Bytes>>>;
 
 /// Starts answering. `call` is the memory charged for the call while it stays open.
@@ -74,7 +74,7 @@ async fn serve(
     mut reader: RequestReader,
     replies: &Replies,
 ) -> Option<Error> {
-    // A token of its own, so that polling it contends with no other call.
+    // Each call polls its own child token, so calls do not contend for one lock.
     let stopping = service.ports.stopping.child_token();
     let (budget, patience) = (&service.ports.budget, service.ports.budget.stall_timeout);
     let (mut stopping, mut idle) = (pin!(stopping.cancelled()), pin!(sleep(patience)));
@@ -133,7 +133,7 @@ fn framed(message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(PREFIX + length);
     bytes.put_u8(0);
     bytes.put_u32(length as u32);
-    // A vector has room for any message.
+    // Encoding into a `Vec` cannot fail.
     _ = message.encode(&mut bytes);
     bytes.into()
 }
@@ -177,7 +177,7 @@ impl RequestReader {
         }
     }
 
-    /// Goes on receiving until `work` is done.
+    /// Runs `work`, and keeps receiving requests in the meantime.
     async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
         loop {

@@ -1,7 +1,8 @@
 //! The port that gRPC, HTTP and the peers share, and the steps that every request on it goes through.
 //!
-//! The sender is checked before a byte of the body is read, the body is read within its limit, the
-//! floor is raised, and only then does an adapter see the request, with its `Caller` attached.
+//! In order: the sender is authenticated before any of the body is read, the body is read within
+//! its size limit, and the floor is raised. Only then does an adapter get the request, with its
+//! `Caller` attached.
 
 mod body;
 mod connection;
@@ -103,7 +104,7 @@ impl Web {
         connection.meter(response, hold)
     }
 
-    /// The caller, or `None` for a probe, which anyone may send.
+    /// Returns the caller, or `None` for a health check, which needs no token.
     fn authenticate(
         &self,
         connection: &Connection,
