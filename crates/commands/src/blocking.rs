@@ -1,4 +1,4 @@
-//! File work, kept off the runtime's threads.
+//! Runs file I/O on blocking threads, off the async runtime.
 
 use std::io;
 
@@ -22,7 +22,8 @@ async fn joined<T>(task: JoinHandle<Result<T>>) -> Result<T> {
     }
 }
 
-/// Items made on a blocking thread, a little ahead of their reader. Dropping it stops the thread.
+/// Items produced on a blocking thread, slightly ahead of their consumer. Dropping it stops the
+/// thread.
 pub(crate) struct Feed<T> {
     items: mpsc::Receiver<T>,
     task: Option<JoinHandle<Result<()>>>,
@@ -37,7 +38,7 @@ impl<T: Send + 'static> Feed<T> {
         Self { items, task: Some(tokio::task::spawn_blocking(move || make(&send))) }
     }
 
-    /// The next item, or at the end the thread's own verdict.
+    /// The next item. At the end, returns `None`, or the thread's error if it failed.
     pub(crate) async fn next(&mut self) -> Result<Option<T>> {
         let item = self.items.recv().await;
         if let Some(task) = self.task.take_if(|_| item.is_none()) {
@@ -47,7 +48,7 @@ impl<T: Send + 'static> Feed<T> {
     }
 }
 
-/// A failure of a temporary file.
+/// Converts an I/O error on a temporary file.
 pub(crate) fn no_scratch(error: io::Error) -> Failure {
     let folder = std::env::temp_dir();
     Failure::io(format_args!("use a temporary file in {}", folder.display()), &error)

@@ -25,7 +25,7 @@ impl<T: Send + 'static> Cursor<T> {
         self.next_if(|_| true).await
     }
 
-    /// The next row if it is `wanted`; otherwise it stays the next.
+    /// Takes the next row if it is `wanted`, and otherwise leaves it in place.
     pub(crate) async fn next_if(&mut self, wanted: impl FnOnce(&T) -> bool) -> Result<Option<T>> {
         while self.rows.is_empty() {
             let Some(page) = self.pages.try_next().await? else { break };

@@ -16,16 +16,16 @@ pub enum Failure {
     /// A request failed, or was refused before it was sent.
     #[error(transparent)]
     Request(#[from] Error),
-    /// Something is wrong with the cluster, as the output has said.
+    /// The cluster is unhealthy. The output has already given the details.
     #[error("the cluster has a problem")]
     Unhealthy,
-    /// The person said no.
+    /// The user declined the confirmation.
     #[error("cancelled; nothing was changed")]
     Declined,
-    /// Nobody reads the output any longer.
+    /// The reader of the output has closed it.
     #[error("the output was closed")]
     OutputClosed,
-    /// A failure about which there is more to say than its kind does.
+    /// A failure with specific advice, instead of the default advice for its kind.
     #[error("{cause}")]
     Advised {
         /// What happened.

@@ -1,4 +1,4 @@
-//! The little that a command needs from whoever runs it.
+//! The interface between a command and the front end that runs it.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -17,24 +17,24 @@ pub struct Session {
     pub client: Client,
     /// The cache that commands on keys work in.
     pub cache: String,
-    /// Whether to answer with a JSON object to a line, instead of words and tables.
+    /// Whether to print one JSON object per line, instead of text and tables.
     pub json: bool,
     /// Whether to go ahead without asking.
     pub yes: bool,
-    /// Who shows the answers.
+    /// The front end that shows the output.
     pub frontend: Arc<dyn Frontend>,
 }
 
 /// Shows a command's answers and asks its questions.
 pub trait Frontend: Send + Sync {
-    /// Shows a piece of the answer. The command waits for this, so a slow reader slows it down,
-    /// and [`Failure::OutputClosed`] ends it.
+    /// Shows part of the output. The command waits for this, so a slow reader slows it down.
+    /// Returning [`Failure::OutputClosed`] ends the command.
     fn show(&self, output: Output) -> BoxFuture<'_, Result<()>>;
 
-    /// Says something beside the answer. The text is safe to print.
+    /// Shows a note, separately from the output. The text is safe to print.
     fn note(&self, text: String);
 
-    /// Reports how far long work has come. It is called often, and from any thread.
+    /// Reports the progress of a long operation. It is called often, and from any thread.
     fn progress(&self, _progress: Progress) {}
 
     /// Asks for a yes or a no. `None` means that there is nobody to ask.
@@ -42,12 +42,12 @@ pub trait Frontend: Send + Sync {
         Box::pin(async { None })
     }
 
-    /// The columns that a table should fit in. Without a width, nothing is cut.
+    /// The width that a table should fit in, in columns. With `None`, nothing is truncated.
     fn width(&self) -> Option<usize> {
         None
     }
 
-    /// What `-` reads, if there is such a thing. It is read off the runtime's threads.
+    /// The input for the file name `-`, if there is one. It is read on a blocking thread.
     fn stdin(&self) -> Option<Box<dyn Read + Send>> {
         None
     }
@@ -109,7 +109,7 @@ impl Tone {
     }
 }
 
-/// How far one stage of long work has come.
+/// The progress of one stage of a long operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Progress {
     /// The stage, such as `checking` or `writing`.
@@ -131,12 +131,12 @@ pub enum Unit {
     Steps,
 }
 
-/// What is asked before data is destroyed.
+/// A confirmation prompt, shown before data is destroyed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Question {
     /// What would happen, line by line. It may be empty.
     pub preview: Vec<Vec<Span>>,
-    /// The question, which says how much is at stake. It is safe to print.
+    /// The question, which states how much data is affected. It is safe to print.
     pub text: String,
 }
 
@@ -148,7 +148,7 @@ impl Session {
     pub(crate) async fn show_json(&self, objects: impl IntoIterator<Item = Value>) -> Result<()> {
         let mut lines = Vec::new();
         for object in objects {
-            // A `Value` always has a spelling, and a `Vec` always has room.
+            // Serializing a `Value` into a `Vec` cannot fail.
             let _ = serde_json::to_writer(&mut lines, &object);
             lines.push(b'\n');
         }
@@ -163,7 +163,7 @@ impl Session {
         self.show(vec![vec![Tone::Plain.on(sentence)]]).await
     }
 
-    /// What must follow a suggested command for it to work in `cache`.
+    /// The `--cache` flag to append to a suggested command. Empty for the default cache.
     pub(crate) fn cache_flag(cache: &str) -> String {
         if cache == DEFAULT_CACHE { String::new() } else { format!(" --cache {cache}") }
     }
@@ -182,7 +182,7 @@ impl Session {
         self.frontend.progress(Progress { stage, done, total, unit });
     }
 
-    /// Asks first. With nobody to ask, goes ahead only if `unattended` allows it.
+    /// Asks for confirmation. If there is nobody to ask, goes ahead only if `unattended` is set.
     pub(crate) async fn ask(
         &self,
         preview: Vec<Vec<Span>>,

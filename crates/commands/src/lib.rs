@@ -1,12 +1,12 @@
-//! What the command line and the console of asof both do.
+//! The commands that the command line and the console of asof share.
 //!
 //! A [`Command`] is parsed from arguments or from one typed [`Line`], and [`run`] in a [`Session`].
-//! All that it has to say or ask goes through the session's [`Frontend`], so the same code serves
-//! a pipe, a terminal and a pane of the console. Commands that change many keys first make a
-//! [`plan::Plan`], which can be shown and trimmed before it is applied.
+//! All output and prompts go through the session's [`Frontend`], so the same code serves a pipe, a
+//! terminal and a pane of the console. Commands that change many keys first make a [`plan::Plan`],
+//! which can be previewed and have keys excluded before it is applied.
 //!
-//! Every future here is `Send`, does its file work off the runtime's threads, and may be dropped
-//! at any point: its pins lapse and its temporary files go.
+//! Every future here is `Send`, does its file I/O on blocking threads, and can be dropped at any
+//! point: its pins then expire and its temporary files are deleted.
 
 mod blocking;
 mod cursor;

@@ -1,4 +1,4 @@
-//! The small questions that many commands ask on their way.
+//! Lookups that many commands share.
 
 use std::collections::HashMap;
 
@@ -26,7 +26,7 @@ impl Session {
         found.ok_or_else(|| Error::NotFound(Thing::Cache, name.into()).into())
     }
 
-    /// Every row of a cache at an epoch, with every business time if it has those.
+    /// Every row of a cache at an epoch. For a bitemporal cache, that includes every business time.
     pub(crate) async fn timeline(
         &self,
         cache: &str,
@@ -47,7 +47,8 @@ impl Session {
         Ok(rows.next().await?.is_none())
     }
 
-    /// The closing times of some epochs. They are ornament, so a failure only leaves them out.
+    /// The closing times of some epochs. They are only for display, so on an error they are left
+    /// out.
     pub(crate) async fn stamps(&self, mut epochs: Vec<Epoch>) -> Stamps {
         epochs.sort_unstable();
         epochs.dedup();

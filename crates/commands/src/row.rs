@@ -1,7 +1,7 @@
 //! Values seen as rows: a JSON object has a field for each member.
 //!
-//! Members are never turned into floats on the way, so `9007199254740993` and `1.10` stay as they
-//! were written.
+//! Numbers are never converted to floats, so `9007199254740993` and `1.10` stay as they were
+//! written.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -52,7 +52,7 @@ pub fn fields(value: &[u8]) -> Option<Vec<Field<'_>>> {
     serde_json::from_slice::<Fields<'_>>(value).ok().map(|fields| fields.0)
 }
 
-/// The JSON at a dotted path in an object. A member with the whole name comes first.
+/// The JSON at a dotted path in an object. A member named with the whole path takes precedence.
 pub(crate) fn member<'a>(object: &'a str, path: &str) -> Option<&'a str> {
     let fields = fields(object.as_bytes())?;
     let whole = fields.iter().find(|field| field.name == path).map(|field| field.json);
@@ -172,7 +172,7 @@ pub struct Columns {
 }
 
 impl Columns {
-    /// The place of the column of this name, which is added if it is new.
+    /// Returns the index of the column with this name, adding it if it is new.
     pub fn add(&mut self, name: &str) -> usize {
         self.places.get(name).copied().unwrap_or_else(|| {
             self.places.insert(name.to_owned(), self.names.len());
@@ -186,7 +186,7 @@ impl Columns {
         &self.names
     }
 
-    /// A row's text under each column, and nothing where it lacks the field.
+    /// A row's text for each column, which is empty if the row lacks that field.
     pub fn cells<'a>(&self, fields: &[Field<'a>]) -> Vec<Cow<'a, str>> {
         let mut cells = vec![Cow::Borrowed(""); self.names.len()];
         for field in fields {

@@ -2,7 +2,8 @@
 
 use crate::{Span, Tone, text};
 
-/// Where nothing is cut, a longer cell pushes its own row out of line rather than pad all others.
+/// When cells are not truncated, a column is padded to at most this width. A longer cell misaligns
+/// only its own row.
 const WIDEST_PADDING: usize = 100;
 const NARROWEST: usize = 6;
 const GAP: &str = "  ";
@@ -17,7 +18,7 @@ pub(crate) struct Table {
 struct Column {
     heading: Span,
     width: usize,
-    /// Numbers stand to the right, and are never cut.
+    /// Numbers are right-aligned, and never truncated.
     numeric: bool,
 }
 
@@ -50,7 +51,7 @@ impl Table {
         }
     }
 
-    /// The lines of the next rows. Columns only ever grow, so that later rows mostly line up.
+    /// Formats the next rows. Column widths never shrink, so later rows mostly line up.
     pub(crate) fn lines(&mut self, rows: Vec<Vec<Span>>) -> Vec<Vec<Span>> {
         for row in &rows {
             for (column, cell) in self.columns.iter_mut().zip(row) {

@@ -1,4 +1,4 @@
-//! Bytes from outside, made safe and measurable for a terminal.
+//! Escapes and measures untrusted bytes for display in a terminal.
 //!
 //! Nothing that could move the cursor, change colours or reorder a line gets through: `ESC [ 2 J`
 //! is shown as `\x1b[2J`, and a byte that is not UTF-8 as `\xff`.
@@ -24,7 +24,7 @@ pub fn visible(bytes: &[u8]) -> Cow<'_, str> {
                 '\r' => text.write_str("\\r"),
                 '\t' => text.write_str("\\t"),
                 '\0'..' ' => write!(text, "\\x{:02x}", u32::from(c)),
-                // These can stand raw in JSON, which stays JSON with this spelling.
+                // These may appear unescaped in JSON. Using JSON's escape keeps it valid.
                 _ if is_unsafe(c) => write!(text, "\\u{:04x}", u32::from(c)),
                 _ => text.write_char(c),
             };

@@ -1,7 +1,7 @@
 //! Moments, times and spans, as people type and read them.
 //!
-//! A time without an offset is in the local zone, except for a business time: that is a fact about
-//! the data, so it is in UTC and means the same on every desk.
+//! A time without an offset is in the local zone. The exception is a business time: it is part of
+//! the data, so it is in UTC and means the same on every machine.
 
 use std::time::Duration;
 
@@ -62,7 +62,7 @@ pub fn business(time: WallTime) -> String {
 pub fn span(span: Duration) -> String {
     let units = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
     let mut left = span.as_millis();
-    // One day reads better as the 24h that people type.
+    // Below two days, use hours: `24h` is more familiar than `1d`.
     let units = &units[usize::from(left < 2 * 86_400_000)..];
     let mut text = String::new();
     for (name, length) in units {

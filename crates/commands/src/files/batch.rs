@@ -70,7 +70,7 @@ pub(crate) async fn batch(session: &Session, batch: &grammar::Batch) -> Result<(
 pub(super) fn operation(item: &str) -> Result<Op> {
     let fields = json::object(item)?.into_iter().filter(|field| field.json != "null");
     let members: Vec<_> = fields.map(Cell::from).collect();
-    // A misspelt condition must not turn into no condition.
+    // Reject unknown fields, or a misspelt condition would make the write unconditional.
     if let Some(unknown) = members.iter().find(|m| !MEMBERS.split(' ').any(|name| name == m.name)) {
         let known: Vec<_> = MEMBERS.split(' ').map(String::from).collect();
         let nearest = text::nearest(&unknown.name, &known).map_or("", String::as_str);

@@ -1,6 +1,6 @@
-//! The spellings that `export` and `import` agree on, so that any row survives the trip.
+//! The reserved columns and cell encodings that let any row survive `export` and then `import`.
 //!
-//! What does not fit in a row's own fields travels in columns whose names start with `asof.`.
+//! Anything that a row's own fields cannot express goes in a column whose name starts with `asof.`.
 
 use std::borrow::Cow;
 
@@ -12,11 +12,11 @@ use bytes::Bytes;
 use crate::{Failure, Result, text, time};
 
 pub(super) const RESERVED: &str = "asof.";
-/// The key, where no columns spell it.
+/// The key, if it cannot be built from the row's own columns.
 pub(super) const KEY: &str = "asof.key";
-/// The business time, where no column spells it.
+/// The business time, if none of the row's own columns holds it.
 pub(super) const VALID_FROM: &str = "asof.valid_from";
-/// The whole value, where the cells alone would not give it back.
+/// The whole value, if it cannot be rebuilt from the cells.
 pub(super) const VALUE: &str = "asof.value";
 /// `true` where the key has no value from this business time on.
 pub(super) const DELETED: &str = "asof.deleted";
@@ -25,7 +25,7 @@ pub(super) const EXPIRES_AT: &str = "asof.expires_at";
 /// `true` where [`guard`] has changed a cell of the row.
 pub(super) const ESCAPED: &str = "asof.escaped";
 
-/// What joins the columns of a key.
+/// The separator between the parts of a key that has several columns.
 pub(super) const JOINT: &str = ":";
 
 const BASE64: &str = "base64:";
@@ -54,7 +54,8 @@ pub(super) fn decode_expiry(cell: &str) -> Result<WallTime> {
     })
 }
 
-/// Bytes for a reserved column: as they are if they are visible text, and otherwise in base64.
+/// Encodes bytes for a reserved column: unchanged if they are non-blank text, and otherwise in
+/// base64.
 pub(super) fn encode(bytes: &[u8]) -> Cow<'_, str> {
     match str::from_utf8(bytes) {
         Ok(text)
@@ -78,7 +79,7 @@ pub(super) fn from_base64(encoded: &str) -> Result<Bytes> {
     decoded.map(Bytes::from).map_err(|error| Failure::invalid(format!("bad base64: {error}")))
 }
 
-/// Whether a spreadsheet would run the cell, or would have before someone put quotes in front.
+/// Whether a spreadsheet would evaluate the cell as a formula, ignoring any leading `'`.
 pub(super) fn is_formula(cell: &str) -> bool {
     let cell = cell.trim_start_matches('\'');
     let is_number =

@@ -1,8 +1,8 @@
 //! `export`: rows in a form that people can use and `import` reads back.
 //!
-//! The rows are scanned twice under one pin. The first pass learns the columns, and whether they
-//! spell the key and the business time. So a file that was imported comes out as it went in, and
-//! the reserved columns appear only where something would otherwise be lost.
+//! The rows are scanned twice under one pin. The first pass finds the columns, and whether the key
+//! and the business time can be built from them. An imported file is therefore exported with the
+//! same columns, and reserved columns are added only if something would otherwise be lost.
 
 use std::path::Path;
 

@@ -1,4 +1,5 @@
-//! Any file is refused as bad input, or read to rows that stay the same in another format.
+//! Fuzzes file input. Each file must either be refused as invalid, or give rows that survive
+//! conversion to another format.
 
 use std::sync::Arc;
 
@@ -150,7 +151,7 @@ fn fuzz_batch_files() {
             assert_eq!(ops.len(), items.len());
             for (op, item) in ops.iter().zip(items) {
                 assert!(item["key"].as_str().is_none_or(|key| op.key == key));
-                // No condition may pass for none.
+                // A condition in the input must never be dropped.
                 let guards = ["if_version", "if_newer"].iter().any(|name| !item[name].is_null());
                 let guarded = guards || item["if_absent"] == true || item["if_absent"] == "true";
                 assert_eq!(op.condition != Default::default(), guarded);

@@ -1,7 +1,8 @@
-//! `import`: holds a file's rows against the cache, and plans the writes that make them equal.
+//! `import`: compares a file's rows with the cache, and plans the writes that make the cache match.
 //!
-//! The file is read twice and never held. All that stays in memory is a 16-byte fingerprint for
-//! each row, sorted, which finds repeated keys and tells `--replace` what the file lacks.
+//! The file is streamed twice and never loaded whole. Memory holds only a sorted 16-byte
+//! fingerprint of each row's key, which detects duplicate keys and tells `--replace` which keys the
+//! file lacks.
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
@@ -34,7 +35,7 @@ impl Plan {
     }
 }
 
-/// A file whose every line has been read once.
+/// A file that has passed the first, validating pass.
 pub(crate) struct Checked {
     file: Arc<Rows>,
     replace: bool,
@@ -44,7 +45,7 @@ pub(crate) struct Checked {
 struct Rows {
     source: Source,
     shape: Shape,
-    /// Keyed at random, so that no file can be made to collide.
+    /// Randomly seeded, so that a file cannot be crafted to cause collisions.
     hashers: [RandomState; 2],
 }
 
@@ -116,7 +117,7 @@ impl Checked {
                     }
                     (_, wanted) => wanted,
                 };
-                // A row that has expired is one that the file lacks, which only --replace removes.
+                // An expired row counts as absent from the file, so only --replace removes its key.
                 let seen = seen.filter(|_| self.replace || !plan.has_lapsed(&wanted));
                 plan.reconcile(position, seen.as_ref(), wanted).await?;
             }
@@ -180,7 +181,7 @@ impl Rows {
         half(&self.hashers[0]) << 64 | half(&self.hashers[1])
     }
 
-    /// Sorts the fingerprints. If one is there twice, goes back to the file for its lines.
+    /// Sorts the fingerprints. On a duplicate, rereads the file to report both line numbers.
     fn refuse_repeats(&self, mut fingerprints: Vec<u128>) -> Result<Vec<u128>> {
         fingerprints.sort_unstable();
         let runs = fingerprints.chunk_by(|a, b| a == b);
@@ -224,14 +225,14 @@ async fn look_up(session: &Session, positions: &[&Position]) -> Result<Vec<Optio
     let outcomes = match session.client.batch(&session.cache, batch).await {
         Ok(read) if read.outcomes.len() == positions.len() => read.outcomes,
         Ok(_) => return Err(Error::Unavailable("the node answered only some reads".into()).into()),
-        // These were only reads, so their fate does not matter.
+        // These were only reads, so an unknown outcome is safe to retry.
         Err(Error::Unknown(why)) => return Err(Error::Unavailable(why).into()),
         Err(error) => return Err(error.into()),
     };
     let mut found = Vec::with_capacity(outcomes.len());
     for (outcome, at) in outcomes.into_iter().zip(positions) {
         found.push(match outcome.record {
-            // A batch cuts the values of its answer once they add up to too much.
+            // A batch truncates values once its reply is too large, so read this one separately.
             Some(cut) if cut.omitted > 0 => {
                 let get = Get {
                     key: cut.key,

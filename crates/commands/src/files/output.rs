@@ -1,4 +1,4 @@
-//! Writes an export or a backup, so that nobody finds half of one.
+//! Writes an export or a backup atomically, so that a partial file never appears.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -18,13 +18,14 @@ impl NewFile {
     pub(super) async fn create(path: &Path) -> Result<Self> {
         let given = path.to_owned();
         blocking(move || {
-            // Following a link keeps it a link; renaming over a device would destroy that.
+            // Resolve symlinks, so that the rename replaces the target and not the link. Refuse
+            // devices, which the rename would destroy.
             let path = given.canonicalize().unwrap_or(given);
             if path.exists() && !path.is_file() {
                 return Err(Failure::invalid(format!("{} is not a plain file", path.display())));
             }
             let draft = tempfile::Builder::new().prefix(".asof-").tempfile_in(folder(&path));
-            // The draft's own name would only confuse.
+            // Leave the temporary file's name out of the error.
             let draft = draft.map_err(|error| unwritable(&path, &error.kind().into()))?;
             Ok(Self { draft, path })
         })

@@ -1,7 +1,7 @@
 //! How the cells of an imported row become a key, a business time and a value.
 //!
-//! Some of that can only be told from a whole column, so a [`Shape`] comes from a first pass over
-//! the file, and the second pass applies it.
+//! Some decisions, such as the date order, need a whole column. So a first pass over the file
+//! builds a [`Shape`], and the second pass applies it.
 
 use asof_client::{Position, limits};
 use bytes::Bytes;
@@ -21,11 +21,11 @@ pub(super) struct Shape {
     keys: Vec<String>,
     valid_from: Option<String>,
     dates: DateReader,
-    /// The columns whose numbers are rewritten: the place of each, and its decimal mark.
+    /// The columns whose numbers are rewritten: each one's index and decimal mark.
     numbers: Vec<(usize, char)>,
     /// The line of a row of totals that is left out.
     total: Option<u64>,
-    /// Whether the file says when its values expire, so that a blank there means never.
+    /// Whether the file has an expiry column. If it does, a blank cell there means no expiry.
     pub(super) has_expiries: bool,
     pub(super) rows: usize,
     pub(super) notes: Vec<String>,
@@ -50,7 +50,8 @@ impl Shape {
         let is_open = import.date_format.is_none() && import.date_order.is_none();
         let (mut dates, mut totals) = (is_open.then(Dates::default), Totals::new(columns.len()));
         let mut marks = vec![Marks::default(); columns.len()];
-        // A row of totals may lack a key or a date, which is a fault only if it is kept.
+        // A row of totals may lack a key or a date. That is an error only if the row is imported,
+        // so it is deferred.
         let mut held = Ok(());
         shape.notes = source.rows("checking", &mut |line, cells| {
             if shape.rows == 0 {
@@ -146,7 +147,8 @@ impl Shape {
         self.keys.len() > 1
     }
 
-    /// Takes the file's own spelling of the columns that were named, which is quicker to look up.
+    /// Replaces the column names from the flags with the file's exact spelling, which is faster to
+    /// look up.
     fn spell_as(&mut self, cells: &[Cell<'_>]) -> Result<()> {
         if self.valid_from.is_none() && cells.iter().any(|cell| cell.name == VALID_FROM) {
             self.valid_from = Some(VALID_FROM.into());
@@ -185,7 +187,7 @@ impl Shape {
         Ok(key)
     }
 
-    /// Reads the file again, and hands on where each row goes and what it holds.
+    /// Reads the file again, and calls `take` with each row's line, position and state.
     pub(super) fn each_row(
         &self,
         source: &Source,

@@ -11,9 +11,10 @@ use crate::grammar::{DateOrder, Format};
 use crate::row::{self, Columns, Field};
 use crate::{Failure, Result, text, time};
 
-/// As many as a spreadsheet opens. Further fields travel in the whole value.
+/// About as many columns as a spreadsheet can open. Further fields are exported only as part of
+/// `asof.value`.
 const MOST_COLUMNS: usize = 16_000;
-/// A key is looked for in at most this many columns, joined.
+/// The most columns that are tried as the parts of a key.
 const KEY_PARTS: usize = 4;
 
 /// What the first pass over the rows learns.
@@ -21,22 +22,25 @@ pub(super) struct Survey {
     format: Format,
     pub(super) rows: u64,
     columns: Columns,
-    /// The ways in which the fields of every row so far spell its key, and its business time.
+    /// The lists of fields that make up the key in every row so far. `times` has the fields that
+    /// match the business time.
     keys: Vec<Vec<String>>,
     times: Vec<String>,
     bitemporal: bool,
     tombstones: bool,
     expiries: bool,
-    /// Whether a spreadsheet would run some key, and anything else that is written.
+    /// Whether a spreadsheet would take any key for a formula. `formulas` is the same for the other
+    /// cells.
     formula_keys: bool,
     formulas: bool,
-    /// Whether the lines of some cell could pass for rows.
+    /// Whether any multi-line cell could be mistaken for several rows.
     row_like_lines: bool,
-    /// Whether the last row so far could pass for a total.
+    /// Whether the last row so far could be mistaken for a total.
     ends_like_total: bool,
     /// What each column's numbers look like.
     marks: Vec<Marks>,
-    /// The fewest fields of any row that its cells alone give back; `None` once one does not.
+    /// The smallest number of fields in any row. `None` once some value cannot be rebuilt from its
+    /// cells.
     narrowest: Option<usize>,
 }
 
@@ -113,7 +117,8 @@ impl Survey {
         }
     }
 
-    /// The fields of a value that can be columns, and whether they alone give it back.
+    /// The fields of a value that can be columns, and whether the value can be rebuilt from them
+    /// alone.
     fn fields<'a>(&self, record: &'a Record) -> (Vec<Field<'a>>, bool) {
         let fields = record.value.as_deref().and_then(row::fields);
         let Some(mut fields) = fields.filter(|fields| row::repeated(fields).is_none()) else {
@@ -134,7 +139,7 @@ impl Survey {
         if !csv && !readable() {
             return (Vec::new(), false);
         }
-        // A row of the columns' own names would be taken for the header again.
+        // On import, a row whose cells are the column names would be skipped as a repeated header.
         let is_name = |cell: &str| fields.iter().any(|f| f.name.eq_ignore_ascii_case(cell.trim()));
         let is_header = csv && all > 0 && fields.iter().all(|field| is_name(&field.text()));
         let exact = fields.len() == all && readable() && !is_header;
@@ -170,7 +175,7 @@ impl Survey {
                 (ESCAPED, escapes),
             ];
             let names = lead.into_iter().chain(own).chain(trail).filter(|(_, shown)| *shown);
-            // Quotes in the header tell `import` that those below are no stray ones.
+            // A quoted header tells `import` that the quotes in the rows are intentional.
             let style =
                 if self.row_like_lines { QuoteStyle::Always } else { QuoteStyle::Necessary };
             let mut writer = WriterBuilder::new().quote_style(style).from_writer(&mut bytes);
@@ -217,7 +222,7 @@ impl Survey {
         )
     }
 
-    /// The flags with which `import` finds the key and the business time, and leaves the cells alone.
+    /// The flags that `import` needs to read this export back unchanged.
     pub(super) fn flags(&self) -> String {
         let keys = self.keys.first().into_iter().flatten().map(|name| ("key", name));
         let flags = keys.chain(self.times.first().map(|name| ("valid-from", name)));
@@ -248,12 +253,12 @@ fn unwritable(error: csv::Error) -> Failure {
     Failure::invalid(format!("cannot write CSV: {error}"))
 }
 
-/// A field as `import` would take it into a key.
+/// The text that a field would contribute to a key on import.
 fn key_part(field: &Field<'_>) -> Option<String> {
     (!field.json.starts_with(['[', '{'])).then(|| field.text().trim().to_owned())
 }
 
-/// Finds a few lists of fields that, joined, spell `rest`.
+/// Searches, within limits, for lists of fields whose texts, joined with `:`, equal `rest`.
 fn spellings(
     rest: &str,
     fields: &[Field<'_>],

@@ -1,4 +1,4 @@
-//! The value that an imported row's own cells make.
+//! Builds the JSON value of an imported row from its cells.
 
 use bytes::Bytes;
 
@@ -6,7 +6,7 @@ use super::cells::VALUE;
 use super::read::Cell;
 use crate::{Failure, Result, row};
 
-/// The cells as a JSON object, spelt the same whatever the format and the spacing of the file.
+/// The cells as a compact JSON object. The result does not depend on the file's format or spacing.
 pub(super) fn object<'c, 'a: 'c>(cells: impl Iterator<Item = &'c Cell<'a>>) -> Bytes {
     let mut object = Vec::with_capacity(128);
     object.push(b'{');
@@ -14,7 +14,7 @@ pub(super) fn object<'c, 'a: 'c>(cells: impl Iterator<Item = &'c Cell<'a>>) -> B
         if object.len() > 1 {
             object.push(b',');
         }
-        // A string always has a spelling, and a `Vec` always has room.
+        // Serializing a string into a `Vec` cannot fail.
         let _ = serde_json::to_writer(&mut object, &cell.name);
         object.push(b':');
         match cell.json {
@@ -26,7 +26,8 @@ pub(super) fn object<'c, 'a: 'c>(cells: impl Iterator<Item = &'c Cell<'a>>) -> B
     object.into()
 }
 
-/// A value that an export wrote out whole, with the cells that someone has changed beside it since.
+/// Takes a value from the `asof.value` column, and applies any edits made to the row's other cells
+/// since the export.
 pub(super) fn with_edits<'c, 'a: 'c>(
     whole: Bytes,
     mut cells: impl Iterator<Item = &'c Cell<'a>>,
@@ -46,7 +47,7 @@ pub(super) fn with_edits<'c, 'a: 'c>(
         if place.map_or("", |place| &merged[place].text) == cell.text {
             continue;
         }
-        // A number that is changed into another stays a number.
+        // If a number is edited into another number, it stays a JSON number.
         let was_typed = place.is_some_and(|place| merged[place].json.is_some());
         let is_json = || serde_json::from_str::<serde::de::IgnoredAny>(&cell.text).is_ok();
         let json = cell.json.or_else(|| (was_typed && is_json()).then_some(&*cell.text));

@@ -154,7 +154,7 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// The same choice, as a request states it.
+    /// These flags as the [`Selection`] of a request.
     pub fn selection(&self) -> Selection {
         Selection {
             prefix: self.prefix.bytes.clone(),

@@ -1,4 +1,4 @@
-//! Sends a plan's batches, and accounts for whatever was not done.
+//! Sends a plan's batches, and reports any writes that were not made.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -10,14 +10,15 @@ use super::spool::Step;
 use super::{Applied, Counts, Plan, name_spared};
 use crate::{Result, Session, Unit, text};
 
-/// A stuck clock must not hold up writes, which do not need it.
+/// How long to wait for an epoch to close. Writes do not need the clock, so a stuck clock must not
+/// block them.
 const CLOSING_WAIT: Duration = Duration::from_secs(3);
 
 impl Plan {
-    /// Makes the writes, but for those to the `excluded` keys.
+    /// Applies the writes, except those to the `excluded` keys.
     ///
-    /// If a key was written since the plan was made, an atomic plan fails as refused and changes
-    /// nothing. A revert, and a plan of several batches, leave that key alone and name it.
+    /// If a key was written after the plan was made, an atomic plan is refused and changes nothing.
+    /// A revert, or a plan of several batches, instead skips that key and reports it.
     pub async fn apply(mut self, session: &Session, excluded: &[Bytes]) -> Result<Applied> {
         if let Some(settings) = self.create {
             match session.client.create_cache(&self.cache, settings).await {
@@ -38,7 +39,8 @@ impl Plan {
         let mut account = Account { session, cache: &self.cache, total, applied, sending: false };
         let excluded: HashSet<&Bytes> = excluded.iter().collect();
 
-        // With an epoch closed on either side, `revert EPOCH` undoes this and as little else as can be.
+        // Close an epoch before and after, so that `revert EPOCH` undoes these writes and as few
+        // others as possible.
         close_epoch(session).await;
         for number in 1..=batches {
             let mut steps = self.spool.next().await?.unwrap_or_default();
@@ -87,13 +89,14 @@ impl Applied {
     }
 }
 
-/// What has been done so far. Dropped midway, by a failure or by Ctrl-C, it says so.
+/// The progress so far. If it is dropped early, by an error or by Ctrl-C, it reports how much was
+/// written.
 struct Account<'a> {
     session: &'a Session,
     cache: &'a str,
     total: u64,
     applied: Applied,
-    /// Whether a batch is out whose fate is not known.
+    /// Whether a batch has been sent and its outcome is not known.
     sending: bool,
 }
 

@@ -1,4 +1,4 @@
-//! Tells a value that has run out from one that somebody deleted. Both leave a tombstone.
+//! Distinguishes a value that expired from one that was deleted. Both leave a tombstone.
 
 use std::collections::HashMap;
 
@@ -8,7 +8,7 @@ use crate::Session;
 
 pub(super) struct Expiries<'a> {
     session: &'a Session,
-    /// The later side of the differences.
+    /// The later epoch of the diff.
     now: Epoch,
     closings: HashMap<Epoch, Option<WallTime>>,
 }
@@ -18,8 +18,9 @@ impl<'a> Expiries<'a> {
         Self { session, now, closings: HashMap::new() }
     }
 
-    /// Whether an expiry is all there is to a difference: the value's next version is a tombstone,
-    /// from an epoch by whose end it had expired. In doubt it is not.
+    /// Whether a difference is due only to expiry: the value's next version is a tombstone, and the
+    /// value had expired by the time that the tombstone's epoch closed. Returns `false` if that
+    /// cannot be determined.
     pub(super) async fn explain(&mut self, Difference { before, after, .. }: &Difference) -> bool {
         let Some(value) = before.as_ref().filter(|value| value.expires_at.is_some()) else {
             return false;

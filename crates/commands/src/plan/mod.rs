@@ -1,10 +1,12 @@
-//! Changes to many keys, worked out first and applied after.
+//! Plans for changing many keys: all writes are computed first, and applied afterwards.
 //!
-//! `import`, `revert`, `restore`, `snapshot load` and `cache purge` differ only in where they learn
-//! what each row should be. Each hands the plan the version that it saw and the state
-//! that it wants. The write that follows is guarded by that version, so one that races with it is
-//! never overwritten unseen. Writes wait in a temporary file, so a plan of any size takes little
-//! memory, and nothing is applied until the whole input has been read.
+//! `import`, `revert`, `restore`, `snapshot load` and `cache purge` differ only in how they decide
+//! what each row should be. Each gives the plan the version that it read and the state that it
+//! wants. The write is conditional on that version, so a concurrent write is never silently
+//! overwritten.
+//!
+//! Writes are spooled to a temporary file, so a plan of any size takes little memory, and nothing
+//! is applied until the whole input has been read.
 
 mod apply;
 mod expiries;
@@ -22,7 +24,7 @@ pub use self::undo::is_revertible;
 use crate::grammar::KeyFilter;
 use crate::{Result, Session, text, time};
 
-/// How many rows a preview lists, and how many spared keys are named.
+/// The most rows in a preview, and the most skipped keys that are listed.
 const LISTED: usize = 10_000;
 /// How much of a value a preview keeps.
 const PREVIEW_BYTES: usize = 4 << 10;
@@ -76,14 +78,14 @@ impl Counts {
     }
 }
 
-/// What came of a plan.
+/// The result of applying a plan.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Applied {
     /// What was done.
     pub counts: Counts,
     /// The first and the last epoch written to, if anything was written.
     pub epochs: Option<(Epoch, Epoch)>,
-    /// The first of the keys that were left alone because they were written since.
+    /// The keys that were skipped because they were written after being read, up to 10,000.
     pub spared: Vec<Bytes>,
 }
 
@@ -121,7 +123,7 @@ impl State {
     }
 }
 
-/// Guarded writes that are yet to be made.
+/// Conditional writes that have not been applied yet.
 #[derive(Debug)]
 pub struct Plan {
     cache: String,
@@ -129,14 +131,15 @@ pub struct Plan {
     label: String,
     /// The settings with which to make the cache, if it is missing.
     create: Option<CacheChange>,
-    /// Whether a key written in the meantime is simply left out, even of an atomic plan.
+    /// Whether a concurrently written key is skipped, even in an atomic plan, instead of failing
+    /// the plan.
     yields: bool,
-    /// Rows with any other key are neither written nor counted.
+    /// Rows whose keys do not match are neither written nor counted.
     keys: KeyFilter,
     made: WallTime,
     spool: Spool,
     counts: Counts,
-    /// How many values stay away because their expiry has passed since.
+    /// How many values are not written because they have already expired.
     lapsed: u64,
     preview: Vec<Planned>,
     spared: Vec<Bytes>,
@@ -208,7 +211,8 @@ impl Plan {
             State::Missing if position.valid_from.is_some() => Action::Retract,
             State::Missing | State::Ended => Action::Delete,
         };
-        // A tombstone may be forgotten at any time, so its number would make a poor guard.
+        // A tombstone may be forgotten at any time, so the condition is "absent" and not its
+        // version number.
         let guard = seen.filter(|_| present != State::Missing);
         let op = Op::new(position.key, action)
             .when(guard.map_or(Condition::Absent, Record::unchanged))
@@ -227,7 +231,7 @@ impl Plan {
         matches!(state, State::Value(_, Some(end)) if *end <= self.made)
     }
 
-    /// Says how many values stay away because they have expired.
+    /// Tells the user how many values were not written because they had expired.
     pub(crate) fn note_lapsed(&self, session: &Session) {
         if self.lapsed > 0 {
             let values = text::counted(self.lapsed, "value");

@@ -1,4 +1,4 @@
-//! Makes a cache equal to rows that come in order, by walking its own rows beside them.
+//! Makes a cache match a sorted stream of rows, by merge-joining that with the stored rows.
 
 use asof_client::{Position, Record};
 

@@ -1,4 +1,4 @@
-//! A plan's writes, cut into batches and parked in a temporary file.
+//! A plan's writes, split into batches and stored in a temporary file.
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Seek, Write};
@@ -12,10 +12,11 @@ use super::Change;
 use crate::Result;
 use crate::blocking::{blocking, no_scratch};
 
-/// Once a plan cannot be atomic anyway, small batches hold locks and the clock up for less long.
+/// The batch size for a plan that is too large to be atomic. Small batches hold their locks, and
+/// delay the clock, for less time.
 const SMALL_OPS: usize = 10_000;
 const SMALL_BYTES: usize = 4 << 20;
-/// A small plan never touches the disk.
+/// The spool stays in memory up to this size.
 const IN_MEMORY: usize = 1 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -54,7 +55,7 @@ impl Spool {
         Ok(())
     }
 
-    /// Ends the writing, and turns to the first batch.
+    /// Writes the last batch, and rewinds for reading.
     pub(super) async fn seal(&mut self) -> Result<()> {
         let last = mem::take(&mut self.open);
         if !last.is_empty() {

@@ -1,4 +1,4 @@
-//! Plans that take a cache back: `revert`, `restore` and `cache purge`.
+//! Plans for `revert`, `restore` and `cache purge`.
 
 use std::collections::HashSet;
 
@@ -17,7 +17,7 @@ pub fn is_revertible(row: &Difference) -> bool {
 }
 
 impl Plan {
-    /// Undoes what changed between two moments, but for the rows written since the second.
+    /// Undoes the changes between two moments, except in rows that were written after the second.
     pub async fn revert(session: &Session, revert: &Revert) -> Result<Self> {
         let (from, to) = match &revert.to {
             Some(to) => (session.pin(revert.from.clone()).await?, session.pin(to.clone()).await?),
@@ -73,7 +73,8 @@ impl Plan {
         plan.sealed().await
     }
 
-    /// Makes the latest state equal to a moment's. A cache dropped since is made again.
+    /// Makes the latest state equal to the state at a moment. Recreates the cache if it has been
+    /// dropped.
     pub async fn restore(session: &Session, restore: &Restore) -> Result<Self> {
         let then = session.pin(restore.at.clone()).await?;
         let (epoch, prefix) = (then.at().epoch, &restore.prefix.bytes);
@@ -83,7 +84,7 @@ impl Plan {
             let now = session.pin(Moment::Now).await?;
             match writes_between(session, epoch, now.at().epoch, prefix).await {
                 Ok(written) => plan.undo(session, written).await?,
-                // A cache that was dropped and made again has no diff with the one before it.
+                // A cache that was dropped and recreated cannot be diffed against the earlier one.
                 Err(Failure::Request(Error::Invalid(_))) => {
                     let is_timed = async |at| -> Result<bool> {
                         Ok(session.cache(&session.cache, at).await?.settings.bitemporal)
@@ -117,7 +118,7 @@ impl Plan {
         Ok(())
     }
 
-    /// Puts the rows of `epoch` in the place of the `stored` ones.
+    /// Replaces the `stored` rows with the rows at `epoch`.
     async fn copy(
         &mut self,
         session: &Session,
@@ -133,7 +134,7 @@ impl Plan {
         self.remove_before(&mut stored, None).await
     }
 
-    /// Retracts the rows that make no difference to any business time from `before` on.
+    /// Retracts the rows that affect no read at a business time of `before` or later.
     pub(crate) async fn purge(session: &Session, before: WallTime) -> Result<Self> {
         let cache = &session.cache;
         if !session.cache(cache, None).await?.settings.bitemporal {
@@ -152,7 +153,8 @@ impl Plan {
             if row.as_ref().is_some_and(|row| !begun(row)) {
                 continue;
             }
-            // A tombstone goes after the values that it hides, so an interruption revives nothing.
+            // Retract a tombstone only after the values that it ends, so that an interruption
+            // cannot bring one back.
             if let Some(earlier) = standing.take()
                 && (earlier.is_deleted() || row.as_ref().is_some_and(|row| row.key == earlier.key))
             {

@@ -14,19 +14,19 @@ use crate::lookup::stamped;
 use crate::plan::{Applied, Counts, Plan, close_epoch};
 use crate::{Failure, Result, Session, Span, Tone, text, time};
 
-/// How often a plan is made anew when other writers keep getting in between.
+/// How many times to plan and apply, if concurrent writes keep invalidating the plan.
 const ATTEMPTS: u32 = 3;
-/// How many rows a question shows.
+/// How many rows a confirmation prompt shows.
 const ASKED_ROWS: usize = 20;
 
-/// How one command talks about its plan.
+/// How one command confirms and reports its plan.
 struct Manner<'a> {
     dry_run: bool,
     /// What to ask first, if anything.
     question: &'a (dyn Fn(Counts) -> Option<String> + Sync),
     /// Whether it goes ahead when there is nobody to ask.
     unattended: bool,
-    /// Whether keys that were left alone are part of its job, and so no failure.
+    /// Whether skipping concurrently written keys is expected. If not, it is reported as a failure.
     spares: bool,
     summary: fn(Counts) -> (Value, String),
 }
@@ -138,7 +138,7 @@ pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Resul
             Ok(applied)
         };
         let applied = write.await.map_err(|failure| stopped_at(&names, place, failure))?;
-        // Neither a closed output nor a key that was left alone keeps the other caches from loading.
+        // A closed output or a skipped key does not stop the other caches from loading.
         let reported = report(session, &manner, &applied).await;
         if matches!(ended, Ok(()) | Err(Failure::OutputClosed)) {
             ended = reported;
@@ -147,7 +147,7 @@ pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Resul
     ended
 }
 
-/// Adds how far the load of several caches has come.
+/// Adds to a failure which caches were loaded, and which were not.
 fn stopped_at(caches: &[String], place: usize, failure: Failure) -> Failure {
     if caches.len() == 1 {
         return failure;
@@ -213,7 +213,8 @@ async fn report(session: &Session, manner: &Manner<'_>, applied: &Applied) -> Re
     let epoch: Option<Epoch> = match applied.epochs {
         Some((_, last)) => Some(last),
         None if manner.dry_run => None,
-        // The epoch in which the writes would have been, so that reverting it undoes no others.
+        // Nothing was written, so report a newly closed epoch: reverting an older one would undo
+        // other writes.
         None => close_epoch(session).await,
     };
     object["epoch"] = json!(epoch);

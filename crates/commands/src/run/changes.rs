@@ -113,7 +113,7 @@ pub(super) fn change_lines(table: &mut Table, changes: &[Planned]) -> Vec<Vec<Sp
     table.lines(rows)
 }
 
-/// A whole value in brief: of a row, the start of its cells without their names.
+/// A short form of a value. For a JSON object, that is its first field values without their names.
 fn outline(value: Option<&Bytes>) -> Vec<u8> {
     let value = value.map_or(&[][..], |value| value);
     match row::fields(value).filter(|fields| !fields.is_empty()) {

@@ -12,11 +12,12 @@ use crate::lookup::stamped;
 use crate::table::Table;
 use crate::{Failure, Result, Session, Span, Tone, Unit, text, time};
 
-/// A frozen node accepts a connection and says nothing, and the status must not wait for it.
+/// The timeout of a health check. A frozen node accepts connections but never replies, and must not
+/// block `status`.
 const HEALTH_WAIT: Duration = Duration::from_millis(700);
 
-/// The status, and for each of its nodes what that says of itself. A node that is not `up` and yet
-/// not `Down` is running, but cut off from its peers.
+/// The cluster's status, and each node's own report of its health. A node that is neither `up` nor
+/// `Down` is running, but cut off from its peers.
 pub async fn status(client: &Client) -> Result<(Status, Vec<Health>)> {
     let mut status = client.status().await?;
     let healths = join_all(status.nodes.iter().map(async |node| {

@@ -55,7 +55,7 @@ fn no_key(key: &[u8]) -> Failure {
     Error::NotFound(Thing::Key, String::from_utf8_lossy(key).into()).into()
 }
 
-/// What only some versions have.
+/// A version's optional attributes: business time, expiry and source version.
 fn remarks(record: &Record) -> Vec<String> {
     let remarks = [
         record.valid_from.map(|from| format!("valid from {}", time::business(from))),
@@ -65,7 +65,7 @@ fn remarks(record: &Record) -> Vec<String> {
     remarks.into_iter().flatten().collect()
 }
 
-/// A version's value for a table, after whatever else is to be said of it.
+/// A version's value as a table cell, preceded by its optional attributes.
 pub(super) fn value_cell(table: &Table, record: &Record) -> Span {
     let mut cell = match &record.value {
         Some(value) => table.cell(Tone::Plain, value),

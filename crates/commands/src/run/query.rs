@@ -10,7 +10,8 @@ use crate::row::{self, Columns};
 use crate::table::Table;
 use crate::{Result, Session, Span, Tone, text, time};
 
-/// A table is laid out after this many rows, so that its first screens line up.
+/// This many rows are buffered before a table is printed, so that the columns of its first screens
+/// line up.
 const LAYOUT_ROWS: usize = 1000;
 
 pub(super) async fn query(session: &Session, query: Query) -> Result<()> {
@@ -69,7 +70,7 @@ struct Listing {
 }
 
 impl Listing {
-    // No field's name can collide with these, as long as it is meant for people.
+    // The NUL prefix keeps these from colliding with any realistic field name.
     const VALUE: &str = "\0value";
     const VALID_FROM: &str = "\0valid from";
 
@@ -205,7 +206,8 @@ fn group_table(
     table.lines(rows)
 }
 
-/// An empty answer is more often a misspelt field than the truth, so look at a few rows.
+/// Warns of fields that the first rows lack. An empty result is often caused by a misspelt field
+/// name.
 async fn point_out_unknown(session: &Session, epoch: Epoch, rows: &Rows, mut fields: Vec<&str>) {
     if fields.is_empty() {
         return;

@@ -1,10 +1,11 @@
 //! The bytes of a backup, version 1.
 //!
-//! After `MAGIC` and a version come frames: a length, a [`Frame`] in postcard, and a checksum of
-//! the whole file up to there. So a frame that is changed, dropped or moved is caught where it
-//! happens, and a file that is cut short lacks its [`Frame::End`].
+//! The file is `MAGIC`, a version and then frames. Each frame is a length, a [`Frame`] in postcard,
+//! and a checksum of the whole file up to that point. So a changed, missing or reordered frame is
+//! detected where it occurs, and a truncated file lacks its [`Frame::End`].
 //!
-//! These types are the format. They repeat the vocabulary on purpose, so that it can move on.
+//! These types define the format. They deliberately duplicate the public types, so that those can
+//! change without changing the format.
 
 use std::io::Read;
 use std::time::Duration;
@@ -31,7 +32,8 @@ pub(super) enum Frame {
         epoch: u64,
         closed_at_ms: i64,
     },
-    /// The rows up to the next cache are this one's. Caches come in the order of their names.
+    /// Starts a cache. The rows up to the next `Cache` frame belong to it. Caches are sorted by
+    /// name.
     Cache(Cache),
     /// Rows in the order of key and business time.
     Rows(Vec<Row>),
@@ -126,7 +128,7 @@ impl Row {
 pub(super) struct Encoder(blake3::Hasher);
 
 impl Encoder {
-    /// The next bytes of the file.
+    /// Encodes the next frame, preceded by the file's header if it is the first.
     pub(super) fn encode(&mut self, frame: &Frame) -> Result<Vec<u8>, postcard::Error> {
         let mut bytes =
             if self.0.count() == 0 { [MAGIC, &VERSION.to_le_bytes()].concat() } else { Vec::new() };
@@ -139,7 +141,7 @@ impl Encoder {
     }
 }
 
-/// Reads frames, and lets none through that is damaged or out of place.
+/// Reads frames, and rejects any that is damaged or out of order.
 pub(super) struct Decoder<R> {
     reader: R,
     hasher: blake3::Hasher,
@@ -151,7 +153,7 @@ pub(super) struct Decoder<R> {
 }
 
 impl<R: Read> Decoder<R> {
-    /// Its errors complete a sentence that starts with the file's name.
+    /// Error messages are written to follow the file's name, as in "is not an asof backup".
     pub(super) fn new(reader: R) -> Result<Self, String> {
         let hasher = blake3::Hasher::new();
         let mut decoder =
@@ -179,7 +181,8 @@ impl<R: Read> Decoder<R> {
         if self.take(CHECKSUM_BYTES)? != self.hasher.finalize().as_bytes()[..CHECKSUM_BYTES] {
             return Err(damaged("the checksum does not match"));
         }
-        // The count of rows is checked first, since each takes far more memory than file.
+        // Check the row count before decoding, since a row takes far more space in memory than in
+        // the file.
         let too_many = matches!(postcard::from_bytes::<(u32, u64)>(&body), Ok((2, rows)) if rows > FULL_ROWS as u64);
         let frame = (!too_many).then(|| postcard::take_from_bytes::<Frame>(&body).ok()).flatten();
         let Some((frame, [])) = frame else { return Err(damaged("the frame cannot be read")) };
@@ -220,7 +223,8 @@ impl<R: Read> Decoder<R> {
         self.take(length).inspect(|bytes| _ = self.hasher.update(bytes))
     }
 
-    /// Grows with what is really there, so that a false length costs nothing.
+    /// Reads `length` bytes. The buffer grows only as data arrives, so a corrupt length cannot
+    /// cause a large allocation.
     fn take(&mut self, length: usize) -> Result<Vec<u8>, String> {
         let mut bytes = Vec::new();
         let read = self.reader.by_ref().take(length as u64).read_to_end(&mut bytes);
@@ -304,7 +308,7 @@ mod tests {
         asof_fuzz::fuzz(&samples, 3_000, |input| {
             let start = [MAGIC, &VERSION.to_le_bytes()].concat();
             assert!(decode(&[&start, input].concat()).is_err(), "a checksum was guessed");
-            // So each piece is given a sound one.
+            // Random bytes never pass the checksum, so give each piece a valid one.
             let (mut file, mut hashed) = (start.clone(), start);
             for body in asof_fuzz::split(input) {
                 let frame = [&(body.len() as u32).to_le_bytes(), body].concat();

@@ -90,7 +90,7 @@ async fn fill(records: &mut Cursor<Record>) -> Result<Option<Vec<Row>>> {
 /// What loading a backup does to one cache.
 pub(crate) struct Load {
     pub(crate) cache: String,
-    /// The settings that a cache which exists takes from the backup, if there are any.
+    /// The change to an existing cache's settings, if the backup calls for one.
     pub(crate) settings: Option<CacheChange>,
     pub(crate) plan: Plan,
 }
@@ -136,7 +136,8 @@ fn read(input: &Input, stage: &'static str, take: &dyn Fn(Frame) -> Result<()>) 
     Ok(())
 }
 
-/// Takes a backup's settings, but for those that cannot change or would cost the cache its data.
+/// The settings that an existing cache takes from a backup. It keeps its layout. If it has data, it
+/// also does not get a shorter history or turn eviction on, since either would lose data.
 fn adopted(session: &Session, present: &Cache, mut saved: CacheSettings) -> Option<CacheChange> {
     let (own, has_data) = (present.settings, present.versions > 0);
     let keeps = |what: &str| session.note(format!("the cache {} keeps its {what}", present.name));
@@ -159,7 +160,7 @@ fn adopted(session: &Session, present: &Cache, mut saved: CacheSettings) -> Opti
     (saved != own).then(|| CacheChange { layout: None, bitemporal: None, ..saved.into() })
 }
 
-/// Walks the rows of one cache in the backup and in the cluster, side by side.
+/// Merge-joins the rows of one cache in the backup with those in the cluster.
 struct Merge {
     load: Load,
     stored: Cursor<Record>,

@@ -10,11 +10,12 @@ use zip::ZipArchive;
 use crate::blocking::no_scratch;
 use crate::{Failure, Result, text};
 
-/// Tables shrink to a fifth or a twentieth; a file made to fill a disk shrinks to a thousandth.
+/// The limit on the compression ratio. Real tables compress 5 to 20 times, and a decompression bomb
+/// about 1,000 times.
 const RATIO: u64 = 200;
 const ALWAYS_ALLOWED: u64 = 64 << 20;
 
-/// The most that an archive of this size may hold.
+/// The limit on the unpacked size of an archive of `size` bytes.
 pub(super) fn most_unpacked(size: u64) -> u64 {
     size.saturating_mul(RATIO).max(ALWAYS_ALLOWED)
 }

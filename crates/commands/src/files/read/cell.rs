@@ -1,4 +1,4 @@
-//! The cells of a row, and how a name that was typed finds one.
+//! The cells of a row, and finding one by a column name that the user typed.
 
 use std::borrow::Cow;
 
@@ -11,10 +11,10 @@ use crate::{Failure, Result};
 pub(crate) struct Cell<'a> {
     pub(crate) name: Cow<'a, str>,
     pub(crate) text: Cow<'a, str>,
-    /// In JSON input, a value that is no string, as it was written.
+    /// For JSON input, the original JSON if the value is not a string.
     pub(crate) json: Option<&'a str>,
-    /// Whether a workbook holds it as a number or a date. Its text is then asof's own spelling,
-    /// which no flag about the file's spelling applies to.
+    /// Whether a workbook stores it as a number or a date. asof then produced the text itself, so
+    /// flags such as `--decimal` do not apply to it.
     pub(crate) typed: bool,
 }
 
@@ -33,7 +33,7 @@ impl<'a> From<Field<'a>> for Cell<'a> {
     }
 }
 
-/// Takes a row and the line on which it starts.
+/// A callback that gets each row and the line on which it starts.
 pub(super) type Visit<'v> = &'v mut dyn FnMut(u64, &mut [Cell<'_>]) -> Result<()>;
 
 /// The cell of the column that `wanted` names, or else the member at that dotted path.
@@ -64,7 +64,8 @@ pub(crate) fn require_cell<'c>(cells: &'c [Cell<'_>], wanted: &str) -> Result<Ce
     })
 }
 
-/// The place of the column that `wanted` names: exactly, or else but for case and spacing.
+/// The index of the column named `wanted`. An exact match wins; otherwise case, spaces, `_` and `-`
+/// are ignored.
 pub(super) fn find_column<'a>(
     names: impl Iterator<Item = &'a str> + Clone,
     wanted: &str,

@@ -1,7 +1,8 @@
 //! Splits delimited text into rows and cells.
 //!
-//! `csv_core` does the parsing. It is driven a field at a time because it forgives everything: a
-//! quote that is never closed would swallow the rest of the file without a word.
+//! `csv_core` does the parsing, but it never reports an error: an unclosed quote would silently
+//! swallow the rest of the file. So this module drives it one field at a time and checks each
+//! field.
 
 use std::borrow::Cow;
 use std::io::BufRead;
@@ -23,7 +24,7 @@ pub(super) struct Dialect {
     pub(super) separator: u8,
     /// Whether a space follows each separator.
     pub(super) spaced: bool,
-    /// What encloses a cell, if anything does.
+    /// The quote character, or `None` if quotes are ordinary text.
     pub(super) quote: Option<u8>,
     /// What `--escape` says.
     pub(super) escape: Option<Escape>,
@@ -34,8 +35,8 @@ impl Dialect {
         [self.separator, b'\r', b'\n'].contains(byte)
     }
 
-    /// The text of a cell that starts with a quote. It stands in the file as `raw`, and `csv_core`
-    /// made `parsed` of it.
+    /// The text of a cell that starts with a quote. `raw` is the cell as it is in the file, and
+    /// `parsed` is what `csv_core` returned for it.
     fn unquote<'a>(&self, quote: u8, raw: &'a [u8], parsed: &'a [u8]) -> Result<Cow<'a, [u8]>> {
         let quotes = |bytes| memchr::memchr_iter(quote, bytes).count();
         let solid = raw.trim_ascii_end();
@@ -64,8 +65,8 @@ impl Dialect {
     }
 }
 
-/// What is between a cell's quotes without its escapes, or `None` if a quote there has none.
-/// `csv_core` drops every backslash, which would turn `C:\temp` into `C:temp`.
+/// Unescapes the text between a cell's quotes. Returns `None` if it contains an unescaped quote.
+/// `csv_core` cannot do this: it drops every backslash, which would turn `C:\temp` into `C:temp`.
 fn unescape(mut inner: &[u8], quote: u8) -> Option<Vec<u8>> {
     let mut text = Vec::with_capacity(inner.len());
     loop {
@@ -89,7 +90,8 @@ pub(super) struct CsvRows<'t, R> {
     dialect: Dialect,
     line: u64,
     last_byte: u8,
-    /// The present field as it stands in the file if it starts with a quote, and as it reads.
+    /// The raw bytes of the current field, if it starts with a quote. `field` holds the parsed
+    /// bytes.
     quoted: Vec<u8>,
     field: Vec<u8>,
 }
@@ -106,7 +108,7 @@ impl<'t, R: BufRead> CsvRows<'t, R> {
         Self { input, reader, parser, dialect, line: 1, last_byte: 0, quoted, field }
     }
 
-    /// Reads the next row that is not blank, and says whether there was one.
+    /// Reads the next row that is not blank, and returns whether there was one.
     pub(super) fn next(&mut self, row: &mut RawRow) -> Result<bool> {
         loop {
             while self.skip(|byte| matches!(byte, b'\r' | b'\n'))? {}
@@ -125,7 +127,8 @@ impl<'t, R: BufRead> CsvRows<'t, R> {
         }
     }
 
-    /// Adds a field to the row, and says whether it is the last. At the file's end, `None`.
+    /// Adds a field to the row, and returns whether it is the row's last. `None` at the end of the
+    /// file.
     fn field(&mut self, row: &mut RawRow) -> Result<Option<bool>> {
         let (line, dialect, mut length) = (self.line, self.dialect, 0);
         let quote = self.peek()?.filter(|&first| Some(first) == dialect.quote);

@@ -1,8 +1,8 @@
-//! Business times as spreadsheets spell them.
+//! Parses business times in the formats that spreadsheets write.
 //!
-//! `03/04/2026` has two readings. Another date in its column, such as `25/12/2026`, settles which
-//! is meant; with none, the import stops rather than guess. Any other spelling needs
-//! `--date-format`.
+//! `03/04/2026` is ambiguous. Another date in the same column, such as `25/12/2026`, decides
+//! whether the day comes first. If there is none, the import fails instead of guessing. Other
+//! formats need `--date-format`.
 
 use asof_client::{WallTime, calendar};
 use jiff::fmt::strtime;
@@ -31,7 +31,7 @@ const MONTHS: [&str; 12] = [
 const WEEKDAYS: [&str; 7] =
     ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
 
-/// Formats that a message offers for a cell that they can read.
+/// Formats that an error message suggests, if they can parse the cell.
 const OFFERED: [&str; 12] = [
     "%m/%Y",
     "%m-%Y",
@@ -77,7 +77,8 @@ impl DateReader {
 fn parse_as(format: &str, text: &str) -> Result<WallTime, String> {
     let millis = match format {
         "unix-ms" => text.parse::<i64>().ok(),
-        // Before March 1900, spreadsheets count a leap day that never was.
+        // Spreadsheets count a 29 February 1900 that did not exist, so earlier serial numbers are
+        // refused.
         "excel" => (text.replace(',', ".").parse::<f64>().ok().filter(|days| *days >= 61.0))
             .map(|days| ((days - SERIAL_1970) * 86_400_000.0).round() as i64),
         _ => return strptime(format, text).map_err(|error| error.to_string())?.ok_or_else(too_far),
@@ -90,7 +91,7 @@ fn too_far() -> String {
     "it is past the year 9999".into()
 }
 
-/// A format without a day or a month means the first.
+/// Parses with a `strptime` format. A missing day or month defaults to 1.
 fn strptime(format: &str, text: &str) -> Result<Option<WallTime>, jiff::Error> {
     let mut parts = strtime::parse(format, text)?;
     if let Some(instant) = parts.timestamp() {
@@ -107,7 +108,8 @@ fn strptime(format: &str, text: &str) -> Result<Option<WallTime>, jiff::Error> {
     Ok(calendar::at_offset(parts.to_datetime()?, parts.offset().unwrap_or(Offset::UTC)))
 }
 
-/// What a column has shown of its order: the first line and cell of each kind.
+/// Evidence of a column's date order: the first line and cell that must be day-first, that must be
+/// month-first, and that could be either.
 #[derive(Default)]
 pub(crate) struct Dates {
     day_first: Option<(u64, String)>,
@@ -123,7 +125,7 @@ impl Dates {
         let kind = match (parse_date(cell, Dmy), parse_date(cell, Mdy)) {
             (Err(failure), Err(_)) => return Err(failure),
             (Ok(one), Ok(other)) if one == other => return Ok(()),
-            // Nobody writes the month first with points.
+            // A date with dots, such as `03.04.2026`, always has the day first.
             (Ok(_), Ok(_)) if cell.trim().split(' ').next().is_some_and(|d| d.contains('.')) => {
                 &mut self.day_first
             }
@@ -142,7 +144,7 @@ impl Dates {
         Ok(())
     }
 
-    /// The order of the whole column, or the line and the cause if nothing settles it.
+    /// The column's date order. If it is ambiguous, returns the line and the error.
     pub(crate) fn order(&self) -> Result<DateOrder, (u64, Failure)> {
         match self {
             Self { month_first: Some(_), .. } => Ok(Mdy),
@@ -171,7 +173,7 @@ pub(crate) fn parse_date(cell: &str, order: DateOrder) -> Result<WallTime> {
     iso(cell).or_else(|| iso(&respell(cell, order)?)).ok_or_else(|| unreadable(cell, order))
 }
 
-/// Why a cell is no date, and the formats that would read it.
+/// The error for a cell that is not a date, with any formats that would parse it.
 fn unreadable(cell: &str, order: DateOrder) -> Failure {
     if cell.is_empty() {
         return Failure::invalid("the business time is empty");
@@ -203,7 +205,7 @@ fn unreadable(cell: &str, order: DateOrder) -> Failure {
         })
 }
 
-/// The same time in ISO 8601, which then has to pass as that.
+/// Rewrites a date in ISO 8601. The result is not validated here.
 fn respell(cell: &str, order: DateOrder) -> Option<String> {
     let cell = cell.to_lowercase().replace(['\u{a0}', '\u{202f}'], " ");
     let (date, time) = match cell.find(':') {

@@ -1,9 +1,9 @@
 //! Columns of numbers that are written with decimal commas or thousands marks.
 //!
-//! One cell proves nothing: `1,234` is a thousand to some and little more than one to others. So a
-//! column is judged whole, and with the separator that the same program chose. A query reads a
-//! point as the decimal mark and a comma as a thousands mark, so a column that means the opposite
-//! has to be rewritten.
+//! One cell is not enough to decide: `1,234` can mean 1234 or 1.234. So the decision is made for a
+//! whole column, and takes the file's cell separator into account. Queries read a point as the
+//! decimal mark and a comma as a thousands separator, so a column with the opposite convention must
+//! be rewritten.
 
 use crate::Failure;
 use crate::grammar::Decimal;
@@ -12,7 +12,7 @@ use crate::text::excerpt;
 /// The line and the text of the first cell of some kind.
 type First = Option<(u64, String)>;
 
-/// What one column has shown so far.
+/// The kinds of cell seen so far in one column.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Marks {
     /// Numbers that can only have a decimal comma, such as `3,80`.
@@ -24,7 +24,7 @@ pub(crate) struct Marks {
     /// Numbers such as `1.234` or `1.234.567`.
     doubtful_point: First,
     numbers: u64,
-    /// Digits and marks that are no number, such as `1,2,3` or `10.0.0.1`.
+    /// Cells of digits, commas and points that are not numbers, such as `1,2,3` or `10.0.0.1`.
     codes: u64,
     /// Other cells with a digit, such as `3 kg`, and cells without one.
     mixed: u64,
@@ -37,7 +37,7 @@ pub(crate) enum Treatment {
     Unchanged,
     /// Unchanged, though they may be numbers with decimal commas.
     CommasStayText,
-    /// Stored plainly, from numbers with this decimal mark.
+    /// Rewritten in plain form (`1234.5`), from numbers with this decimal mark.
     Rewritten(char),
 }
 
@@ -59,7 +59,7 @@ impl Marks {
                 *(if is_code { &mut self.codes } else { &mut self.mixed }) += 1;
                 return;
             }
-            // This may as well be a pair, such as `(3,4)`.
+            // This could also be a pair, such as `(3,4)`.
             (Some((_, Some(_))), _) if cell.starts_with('(') => Some(&mut self.doubtful_comma),
             (Some((_, Some(_))), None) => Some(&mut self.comma),
             (None, Some(_)) => Some(&mut self.point),
@@ -84,7 +84,7 @@ impl Marks {
         self.numbers >= self.codes + self.mixed + self.words
     }
 
-    /// What to do with the column, or the line and the cause if it can be read in two ways.
+    /// Decides how to treat the column. If it is ambiguous, returns the line and the error.
     ///
     /// `separator` is `None` in a workbook. `commas_nearby` says that some column of the file has
     /// decimal commas.
@@ -99,7 +99,8 @@ impl Marks {
             |mark, so| if so { Treatment::Rewritten(mark) } else { Treatment::Unchanged };
         let only_doubtful = comma.is_none() && point.is_none();
         let has_points = doubtful_point.is_some() && self.codes == 0;
-        // Where commas also separate cells, `1,5` is how an export writes that text.
+        // In a comma-separated file, `1,5` is not taken for a decimal, since an export writes such
+        // text unchanged.
         let may_have_commas = separator != Some(b',');
         let doubt = match given {
             _ if !self.is_numeric() => None,

@@ -1,7 +1,8 @@
-//! CSV and its kin: finds the separator, and makes sure that no stray quote swallows rows.
+//! Reads CSV and similar formats: detects the separator, and checks that no stray quote merges
+//! rows.
 //!
-//! Many programs write cells as they are, without quoting. If one title starts with `"` and a later
-//! one ends with it, as `12"` does, everything between them is one well-formed quoted cell.
+//! Many programs write cells without quoting them. If one cell starts with `"` and a later one ends
+//! with it, as `12"` does, everything between them parses as one valid quoted cell.
 
 use std::io::Read;
 
@@ -21,14 +22,14 @@ pub(crate) struct Delimited {
     pub(super) text: Text,
     pub(super) table: Table,
     dialect: Dialect,
-    /// Whether `--quote` or the header has settled that quotes enclose cells.
+    /// Whether `--quote` or the header has shown that this file quotes its cells.
     quoting_settled: bool,
 }
 
-/// A row whose quotes, taken for text, would leave whole rows.
+/// A suspicious row: if its quotes were ordinary text, it would parse as one or more complete rows.
 struct Swallow {
     line: u64,
-    /// How many lines it spans that are not blank, and how many of them would be whole rows.
+    /// How many non-blank lines it spans, and how many of them would be complete rows.
     lines: usize,
     whole: usize,
 }
@@ -103,7 +104,8 @@ impl Delimited {
         }
     }
 
-    /// Counts the cells that each line of a row would have if its quotes were text.
+    /// Detects a [`Swallow`], by counting the cells that each line of the row would have if its
+    /// quotes were ordinary text.
     fn swallow(&self, raw: &RawRow) -> Option<Swallow> {
         let (separator, header) = (char::from(self.dialect.separator), &self.table.header);
         let is_whole = |cells| (header.names.len()..=header.raw.length()).contains(&cells);

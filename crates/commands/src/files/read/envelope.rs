@@ -1,8 +1,9 @@
 //! Finds the rows in JSON.
 //!
-//! Most often each item of the file is a row. Otherwise an item holds them: in a list, as
-//! `{"result": {"records": [{...}]}}` does, or as members, as `{"AED": {...}, "JPY": {...}}` does.
-//! The key's columns show which is meant, and `--rows` chooses if they fit more than one place.
+//! Usually each top-level item is a row. Otherwise an item contains the rows: in a list, as in
+//! `{"result": {"records": [{...}]}}`, or as members, as in `{"AED": {...}, "JPY": {...}}`. The
+//! rows are wherever the key columns are found, and `--rows` chooses if that is more than one
+//! place.
 
 use super::cell::{Cell, Visit, find_cell};
 use super::json::{self, breaks, object};
@@ -14,14 +15,14 @@ use crate::{Failure, Result};
 
 /// The path of an item itself.
 const ROOT: &str = ".";
-/// How many objects deep the rows are looked for, and how many places are weighed.
+/// Limits on the search for rows: the nesting depth, and the number of candidate places.
 const SEARCHED_DEPTH: usize = 4;
 const SEARCHED_PLACES: usize = 100;
 
 pub(crate) struct JsonRows {
     pub(super) text: Text,
     keys: Vec<String>,
-    /// Where each item holds its rows, unless it is a row.
+    /// The path to the rows inside each item. `None` if each item is itself a row.
     path: Option<String>,
     /// Whether `--rows` gave the path.
     chosen: bool,
@@ -83,7 +84,7 @@ impl JsonRows {
         Ok(())
     }
 
-    /// Visits one object, under the key that its name in an object of objects gives it.
+    /// Visits one row. `key` is its member name, if the rows are the members of an object.
     fn row(&self, line: u64, item: &str, key: Option<&str>, visit: Visit<'_>) -> Result<()> {
         let fields = object(item).map_err(|failure| self.text.input.place(line, failure))?;
         let key = key.map(|key| Cell::new(KEY, cells::encode(key.as_bytes())));
@@ -103,8 +104,8 @@ fn first_item(text: &Text) -> Result<(Option<(u64, String)>, bool)> {
     if more { Ok((first, true)) } else { read.map(|()| (first, false)) }
 }
 
-/// Where the rows are in a file's first item, or `None` if that is a row. It is `alone` if it is
-/// the whole file.
+/// The path to the rows in a file's first item, or `None` if that item is itself a row. `alone`
+/// means that the item is the whole file.
 fn locate(item: &str, keys: &[String], alone: bool) -> Result<Option<String>> {
     let is_row = has_keys(item, keys);
     if is_row && (!alone || keys == [KEY]) {
@@ -129,7 +130,7 @@ fn locate(item: &str, keys: &[String], alone: bool) -> Result<Option<String>> {
         ([only], _) => Ok(Some(only.path.clone())),
         ([_, _, ..], _) => choose(&fitting, format!("the rows may be in {}", paths(&fitting))),
         ([], []) => Ok(None),
-        // If the key is wrong, reading the rows says which columns they have.
+        // The key is probably wrong. Read the rows anyway, so that the error lists their columns.
         ([], [only]) if alone && (only.is_list || only.path == ROOT) => Ok(Some(only.path.clone())),
         ([], [root, ..]) if root.path == ROOT && members_are_alike(item) => Ok(Some(ROOT.into())),
         ([], _) if alone && keys == [KEY] => {
@@ -151,7 +152,8 @@ fn has_keys(object: &str, keys: &[String]) -> bool {
     keys.iter().all(|key| !matches!(find_cell(&cells, key), Ok(None)))
 }
 
-/// Whether the first two members of an object share a field, as rows do and `meta` and `data` do not.
+/// Whether the first two members of an object have a field in common. Rows do, whereas `meta` and
+/// `data` do not.
 fn members_are_alike(object: &str) -> bool {
     let members = row::fields(object.as_bytes()).unwrap_or_default();
     let mut rows = members.iter().filter_map(|member| row::fields(member.json.as_bytes()));

@@ -1,7 +1,7 @@
 //! Finds the header among the top rows of a table.
 //!
-//! The key columns are the clue. The header is the first row that names them all and is as wide
-//! as the row after it, which passes over titles, export details and a `sep=;` line alike.
+//! The header is the first row that contains every key column's name and is at least as wide as the
+//! row after it. That skips titles, export details and a `sep=;` line.
 
 use std::cmp::Reverse;
 use std::collections::HashSet;
@@ -12,9 +12,9 @@ use super::cell::{find_column, no_column};
 use crate::files::cells::{self, ESCAPED, KEY, VALUE};
 use crate::{Failure, Result};
 
-/// How far down the header can be.
+/// How many rows are searched for the header.
 pub(super) const SEARCHED_ROWS: usize = 100;
-/// Room for the largest value, even when an export has spelt it out twice.
+/// The size limit of a row: enough for the largest value, even if an export has written it twice.
 pub(super) const ROW_BYTES: usize = 3 * limits::VALUE_BYTES;
 
 /// The cells of one row, before they have names.
@@ -24,7 +24,7 @@ pub(super) struct RawRow {
     pub(super) line: u64,
     /// Whether a space followed every separator.
     pub(super) spaced: bool,
-    /// Whether it ended as Windows ends a line.
+    /// Whether it ended with a carriage return, as on Windows.
     pub(super) carriage_return: bool,
     /// Whether its first cell was in quotes.
     pub(super) starts_quoted: bool,
@@ -32,7 +32,7 @@ pub(super) struct RawRow {
     pub(super) needs_quotes: bool,
     /// Whether a backslash came before the quote that closed a cell.
     pub(super) backslash_quote: bool,
-    /// The places of the cells that a workbook holds as numbers or dates.
+    /// The indexes of the cells that a workbook stores as numbers or dates.
     pub(super) typed: Vec<usize>,
     text: String,
     ends: Vec<usize>,
@@ -79,11 +79,11 @@ impl RawRow {
 pub(super) struct Header {
     pub(super) raw: RawRow,
     pub(super) names: Vec<String>,
-    /// Whether asof wrote the file, as its columns or `--strip-apostrophes` say.
+    /// Whether asof exported the file, judging by its columns or by `--strip-apostrophes`.
     pub(super) exported: bool,
 }
 
-/// How likely a row is to be the header. Of two, the greater wins.
+/// How likely a row is to be the header. Fields are compared in order, and the greater rank wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Rank {
     pub(super) names_the_keys: bool,
@@ -117,7 +117,8 @@ impl Header {
             rows.iter().enumerate().filter(|(_, raw)| eligible(raw)).map(|(place, raw)| {
                 let (header, width) = (Self::new(raw, exported), raw.width());
                 let names_the_keys = keys.iter().all(|key| !matches!(header.find(key), Ok(None)));
-                // Below a likely header, a row in the midst of its equals is data, whatever it holds.
+                // Below a likely header, a row that is no wider than the one above it is data,
+                // whatever it contains.
                 let is_data = named_above && rows[place - 1].width() >= width;
                 named_above |= names_the_keys && width > 1;
                 let fits = !is_data && rows.get(place + 1).is_none_or(|next| next.width() <= width);
@@ -137,7 +138,7 @@ impl Header {
         find_column(self.names.iter().map(String::as_str), wanted)
     }
 
-    /// Makes sure that it has the key's columns, and no name twice.
+    /// Checks that the header has every key column, and no duplicate names.
     pub(super) fn check(&self, keys: &[String]) -> Result<()> {
         for key in keys {
             self.find(key)?.ok_or_else(|| no_column(key, &self.names))?;

@@ -1,5 +1,5 @@
-//! Bytes that can be read more than once: a file, or a copy of a URL, a pipe, stdin or what a gzip
-//! file holds.
+//! An input that can be read more than once. A regular file is read in place. A URL, a pipe, stdin
+//! or the contents of a gzip file is first copied to a temporary file.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -18,19 +18,20 @@ use crate::{Failure, Frontend, Progress, Result, Session, Unit};
 const STALL: Duration = Duration::from_secs(30);
 
 pub(crate) struct Input {
-    /// What to call it. A URL's password and query, which may be secrets, are left out.
+    /// The name for messages. A URL's password and query are left out, since they may be secret.
     pub(crate) name: String,
-    /// The worksheet that is being read, whose rows a message names in place of lines.
+    /// The worksheet being read, if any. Messages then say "row" instead of "line".
     pub(super) sheet: Option<String>,
     file: File,
     stamp: (u64, Option<SystemTime>),
     frontend: Arc<dyn Frontend>,
-    /// Shared with the command that reads this, so that a pass can tell when that is gone.
+    /// Cancellation: the command holds the strong reference, and reading stops once that is
+    /// dropped.
     wanted: std::sync::Weak<()>,
 }
 
 impl Input {
-    /// Opens a path, a URL or `-`. Passes over it stop once the returned token is dropped.
+    /// Opens a path, a URL or `-`. Reading fails once the returned token is dropped.
     pub(crate) async fn open(
         session: &Session,
         source: &Path,
@@ -91,7 +92,7 @@ impl Input {
         self.file.try_clone().map_err(|error| self.unreadable(&error))
     }
 
-    /// Fails once the command that reads this is gone.
+    /// Fails if the command has been cancelled.
     pub(super) fn check_wanted(&self) -> io::Result<()> {
         match self.wanted.strong_count() {
             0 => Err(io::Error::other("the command was interrupted")),
@@ -113,7 +114,7 @@ impl Input {
         Failure::io(format_args!("read {}", self.name), error)
     }
 
-    /// What a message calls a line of this file.
+    /// `line N`, or `row N` for a worksheet.
     pub(crate) fn line(&self, line: u64) -> String {
         format!("{} {line}", if self.sheet.is_some() { "row" } else { "line" })
     }
@@ -123,7 +124,7 @@ impl Input {
         self.place(line, Failure::invalid(why.to_string()))
     }
 
-    /// Says on which line of this file a failure arose.
+    /// Adds the file's name and a line number to a failure.
     pub(crate) fn place(&self, line: u64, failure: Failure) -> Failure {
         let sheet = self.sheet.as_ref().map(|sheet| format!(", sheet {sheet:?}"));
         let here =

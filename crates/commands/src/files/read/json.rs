@@ -33,7 +33,7 @@ pub(crate) fn object(item: &str) -> Result<Vec<Field<'_>>> {
     }
 }
 
-/// Reads each value of a sequence of JSON values, or each element if they are arrays.
+/// Calls `take` for each top-level JSON value or, if a value is an array, for each of its elements.
 pub(crate) fn items(text: &Text, mut reader: impl BufRead, take: Take<'_>) -> Result<()> {
     let meter = Meter { line: Shared::new(1), last_byte: Shared::new(0), spent: Shared::new(0) };
     let unreadable = |error| text.input.unreadable(&error);
@@ -96,11 +96,12 @@ pub(super) fn breaks(text: &str) -> u64 {
     breaks
 }
 
-/// How far the parser has read. It reads a byte at a time, and not past the end of an object.
+/// Tracks the parser's position. The parser reads a byte at a time, and never past the end of an
+/// object.
 struct Meter {
     line: Shared<u64>,
     last_byte: Shared<u8>,
-    /// The bytes of the present item.
+    /// The bytes read for the current item.
     spent: Shared<usize>,
 }
 
@@ -125,7 +126,8 @@ impl<R: Read> Read for Metered<'_, R> {
     }
 }
 
-/// Hands items on, and carries a failure past the parser, which only knows its own.
+/// A serde visitor that passes each item to `take`. It stores any [`Failure`] separately, since the
+/// parser can return only its own error type.
 struct Each<'a> {
     take: Take<'a>,
     meter: &'a Meter,
@@ -135,7 +137,8 @@ struct Each<'a> {
 impl Each<'_> {
     fn take<E: de::Error>(&mut self, item: &RawValue) -> Result<(), E> {
         self.meter.spent.set(0);
-        // Only to find the end of a number does the parser read on, perhaps onto the next line.
+        // The parser reads ahead only to find the end of a number, which may take it onto the next
+        // line.
         let past = matches!(self.meter.last_byte.get(), b'\r' | b'\n');
         let line = self.meter.line.get() - breaks(item.get()) - u64::from(past);
         *self.failure = (self.take)(line, item.get()).err();

@@ -1,11 +1,11 @@
-//! Reads rows from files as people really save them.
+//! Reads rows from CSV, JSON and workbook files.
 //!
-//! An [`Input`] is bytes that can be read more than once, a [`Text`] knows their encoding, and a
-//! [`Source`] their format. Everything here blocks, and holds no more than one row at a time, but
-//! for a JSON object around the rows and a workbook's table of strings.
+//! An [`Input`] is bytes that can be read more than once, a [`Text`] adds their encoding, and a
+//! [`Source`] their format. All of this code blocks. It holds one row in memory at a time, except
+//! for a JSON object that wraps the rows, and a workbook's shared strings.
 //!
-//! Where a file can be read in two ways, reading it fails with the line, both readings and the flag
-//! that chooses.
+//! If a file is ambiguous, the error gives the line, both interpretations and the flag that chooses
+//! between them.
 
 mod archive;
 mod cell;

@@ -1,4 +1,4 @@
-//! What a file's first bytes say that it is.
+//! Detects a file's type from its first bytes.
 
 use crate::{Failure, Result};
 
@@ -9,7 +9,8 @@ const DUMP: &str = "a Redis or Valkey dump (RDB), which asof does not read";
 const FROM_DUMP: &str = "load it into such a server, and save its keys as CSV or JSON Lines";
 const PACKED: &str = "unpack it first; gzip is the only compression that is read";
 
-/// Files that people mistake for rows: how they start, what they are, and the way out.
+/// Unsupported formats that users may try to import: the magic bytes, a description, and what to do
+/// instead.
 const FOREIGN: [(&[u8], &str, &str); 16] = [
     (b"REDIS00", DUMP, FROM_DUMP),
     (b"VALKEY0", DUMP, FROM_DUMP),
@@ -41,7 +42,7 @@ pub(super) fn is_zip(start: &[u8]) -> bool {
     start.starts_with(b"PK\x03\x04")
 }
 
-/// Refuses a file that is known to be no text of rows, and says what it is.
+/// Refuses a file in a known unsupported format, and names that format.
 pub(super) fn refuse_foreign(name: &str, start: &[u8]) -> Result<()> {
     let starts =
         |magic: &[u8]| start.get(..magic.len()).is_some_and(|s| s.eq_ignore_ascii_case(magic));

@@ -1,4 +1,4 @@
-//! A file of rows, in whichever format.
+//! A file of rows, in any supported format.
 
 use super::cell::Visit;
 use super::delimited::Delimited;
@@ -63,7 +63,7 @@ impl Source {
         }
     }
 
-    /// Whether it is a table that shows itself to be an export.
+    /// Whether it is a table that asof exported.
     pub(crate) fn is_export(&self) -> bool {
         match self {
             Self::Delimited(delimited) => delimited.table.header.exported,

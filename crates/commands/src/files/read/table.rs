@@ -1,4 +1,4 @@
-//! The rows below a header, from delimited text and from a worksheet alike.
+//! Reads the rows below a header, for both delimited text and worksheets.
 
 use super::cell::{Cell, Visit};
 use super::header::{Header, RawRow};
@@ -31,9 +31,9 @@ impl Occurrences {
 pub(super) struct Pass<'a> {
     table: &'a Table,
     input: &'a Input,
-    /// The place of the column that says which rows an export has escaped.
+    /// The index of the `asof.escaped` column, if there is one.
     escaped: Option<usize>,
-    /// The most cells that a row may have, once the first has shown it.
+    /// The most cells that a row may have, which is set by the header and the first data row.
     room: Option<usize>,
     has_title: bool,
     short: Occurrences,
@@ -107,9 +107,10 @@ impl Pass<'_> {
         visit(line, &mut row)
     }
 
-    /// Whether a row is the header again, as where files were joined.
+    /// Whether a row repeats the header, as happens when files are concatenated.
     fn repeats_header(&self, raw: &RawRow) -> Result<bool> {
-        /// A file that was appended may have brought its byte-order mark, which hides a quote.
+        /// Strips quotes and the byte-order mark of an appended file, which keeps the parser from
+        /// seeing the opening quote.
         fn bare(cell: &str) -> &str {
             cell.trim().trim_matches(['\u{feff}', '"'])
         }
@@ -141,7 +142,8 @@ impl Pass<'_> {
     fn check_length(&mut self, raw: &RawRow) -> Result<()> {
         let header = &self.table.header;
         let (length, columns) = (raw.length(), header.names.len());
-        // Blank cells past the last column are a habit of every row, or else a stray separator.
+        // Trailing blank cells are allowed if the header or the first row has them too. Otherwise
+        // they indicate a stray separator.
         let room = *self.room.get_or_insert(length.max(header.raw.length()));
         if raw.width() <= columns && length <= room && (length > 1 || columns <= 2) {
             return Ok(());

@@ -12,7 +12,7 @@ use crate::{Failure, Result};
 
 const PIECE: usize = 64 << 10;
 
-/// An input whose every byte is known to decode.
+/// An input that has been checked to decode without errors.
 pub(crate) struct Text {
     pub(crate) input: Input,
     /// The encoding of a file that has no byte-order mark.
@@ -84,7 +84,8 @@ impl Text {
         Ok(BufReader::with_capacity(PIECE, decoded.map_err(|error| self.input.unreadable(&error))?))
     }
 
-    /// Whether it is JSON, by its first character and, where that could mislead, by its name.
+    /// Whether it is JSON, judged by its first characters or, if they are ambiguous, by its file
+    /// extension.
     pub(super) fn is_json(&self) -> Result<bool> {
         let name = self.input.name.to_lowercase();
         let name = name.strip_suffix(".gz").unwrap_or(&name);
@@ -106,7 +107,7 @@ impl Text {
     }
 }
 
-/// The word that has the byte before `end`.
+/// The word that contains the byte just before `end`, for an error message.
 fn word_at(bytes: &[u8], end: usize) -> &[u8] {
     let is_letter = |byte: &&u8| !byte.is_ascii() || byte.is_ascii_alphanumeric();
     let before = bytes[..end].iter().rev().take(12).take_while(is_letter).count();

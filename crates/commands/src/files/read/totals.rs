@@ -1,4 +1,4 @@
-//! A row of totals at the end of a table, which would double every sum if it were imported.
+//! Detects a row of totals at the end of a table. Importing it would double every sum.
 
 use super::cell::Cell;
 use super::decimals::plain_number;
@@ -11,7 +11,8 @@ const LABELS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 pub(crate) struct Totals {
     /// The sum of each column so far, read with a decimal point and with a decimal comma.
     sums: Vec<[f64; 2]>,
-    /// The line of the latest row if it has a total's label, and a cell of it that is a sum.
+    /// If the last row seen has a label such as "Total": its line, and any cell that equals its
+    /// column's sum.
     last: Option<(u64, Option<String>)>,
 }
 
@@ -25,7 +26,7 @@ impl Totals {
         LABELS.iter().any(|label| text.eq_ignore_ascii_case(label))
     }
 
-    /// Takes the next row, and says whether it has a total's label.
+    /// Adds the next row, and returns whether it has a label such as "Total".
     pub(crate) fn see(&mut self, line: u64, cells: &[Cell<'_>]) -> bool {
         let labelled = !self.sums.is_empty() && cells.iter().any(|cell| Self::is_label(&cell.text));
         let mut adds_up = None;
@@ -38,7 +39,7 @@ impl Totals {
                     cell.text.parse().ok().filter(|_| mark == '.' || !cell.text.contains('.'));
                 let number = plain.or_else(|| plain_number(&cell.text, mark)?.parse::<f64>().ok());
                 let Some(number) = number else { continue };
-                // A total is often of numbers that are shown rounded.
+                // Allow 0.1% of error, since the cells are often rounded and the total is not.
                 if labelled && number != 0.0 && (number - *sum).abs() <= number.abs() * 1e-3 {
                     adds_up = Some(excerpt(cell.text.as_bytes(), 40));
                 }
@@ -49,7 +50,8 @@ impl Totals {
         labelled
     }
 
-    /// The line of the last row if it is to be left out, or why that cannot be told.
+    /// The line of the total row to skip, if any. Fails if the last row looks like a total and
+    /// `--total-row` was not given.
     pub(crate) fn left_out(&self, given: Option<Keeping>) -> Result<Option<u64>, (u64, Failure)> {
         match (&self.last, given) {
             (Some((line, _)), Some(Keeping::Skip)) => Ok(Some(*line)),

@@ -1,7 +1,7 @@
 //! The rows of one worksheet of an `.xlsx` workbook, with each cell as text.
 //!
-//! Cells are streamed, since a sheet with one stray cell far from its table would be huge as a
-//! grid.
+//! Cells are streamed. Loaded as a grid, a sheet with one stray cell far from its table would be
+//! huge.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -152,7 +152,8 @@ fn sheet_flags<'a>(sheets: impl Iterator<Item = &'a String>) -> String {
     format!("nothing was changed; give {}", flags.join(" or "))
 }
 
-/// Finds the area of the table whose header is on `line`, and refuses a formula without a result.
+/// Finds the area of the table whose header is on `line`. Fails on a formula that has no saved
+/// result.
 fn survey(input: &Input, workbook: &mut Workbook, sheet: String, line: u64) -> Result<Area> {
     let failed = |error| unreadable(input, &error);
     let merged = workbook.merge_cells_by_sheet_name(&sheet).map_err(failed)?;
@@ -179,7 +180,7 @@ fn survey(input: &Input, workbook: &mut Workbook, sheet: String, line: u64) -> R
     Ok(Area { sheet, first_column, width: 0, merged })
 }
 
-/// Hands on each row that is not blank.
+/// Calls `take` for each row that is not blank.
 fn read(
     input: &Input,
     workbook: &mut Workbook,
@@ -188,9 +189,11 @@ fn read(
 ) -> Result<()> {
     let failed = |error| unreadable(input, &error);
     let mut cells = workbook.worksheet_cells_reader(&area.sheet).map_err(failed)?;
-    // Many cells can share one string, so their text can be far more than the file unpacks to.
+    // Many cells can share one string, so their total text can far exceed the unpacked size of the
+    // file.
     let (most, mut spent) = (archive::most_unpacked(input.size()), 0);
-    // By column: the text, whether it is typed, and the last row that it holds for.
+    // By column: the text, whether it is typed, and the last row that it covers (a merged cell
+    // covers several).
     let mut open: BTreeMap<u32, (String, bool, u32)> = BTreeMap::new();
     let (mut raw, mut row, mut row_bytes) = (RawRow::default(), 0, 0);
     loop {
@@ -258,7 +261,8 @@ fn spell(value: &DataRef<'_>, style: Option<&Style>) -> (String, bool) {
     }
 }
 
-/// A number in full, whatever its format shows, but with the zeros of a format such as `00000`.
+/// Formats a number at full precision, ignoring its display format except for zero padding such as
+/// `00000`.
 fn number(value: f64, format: &str) -> String {
     if value.fract() == 0.0 {
         let digits = if format.bytes().all(|byte| byte == b'0') { format.len() } else { 0 };
