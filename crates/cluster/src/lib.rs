@@ -26,6 +26,8 @@ mod replica;
 mod requests;
 mod routing;
 mod rpc;
+#[cfg(test)]
+mod simulation;
 mod state;
 mod storage;
 

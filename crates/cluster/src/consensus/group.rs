@@ -12,14 +12,13 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
 use openraft::{Config, Instant, Raft, ReadPolicy, ServerState, SnapshotPolicy};
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::spawn_blocking;
 
 use super::convert::Convert;
 use super::log::LogStore;
 use super::machine::{Checkpoint, Machine, State};
 use super::network::Network;
 use super::types::{Output, Types};
-use crate::env::Env;
+use crate::env::{Env, run_at_low_priority, spawn, spawn_blocking};
 use crate::rpc::Peers;
 use crate::state::Loaded;
 use crate::storage::{CheckpointFile, Folder, Recovered};
@@ -61,8 +60,8 @@ impl RaftGroup {
         let mut coverage = None;
         if let Some(file) = file.clone() {
             let needed = end(found.state.purged);
-            let load = move || {
-                file.load(needed, |version, chunks| Loaded::build(group, version, chunks, drop))
+            let load = async move {
+                file.load(needed, |version, chunks| Loaded::build(group, version, chunks))
             };
             if let Some((covered, loaded)) = spawn_blocking(load).await?? {
                 state.replace(loaded, &covered).await?;
@@ -77,10 +76,10 @@ impl RaftGroup {
             Raft::new(env.id.0, config(group, refilled)?, network, log.clone(), machine).await;
         let raft = raft.map_err(io::Error::other)?;
         if !refilled {
-            tokio::spawn(stand_once_refilled(raft.clone(), log.clone()));
+            spawn(stand_once_refilled(raft.clone(), log.clone()));
         }
         let (readers, waiting) = mpsc::channel(4096);
-        tokio::spawn(confirm_reads(raft.clone(), waiting));
+        spawn(confirm_reads(raft.clone(), waiting));
         Ok(Self { group, env: env.clone(), raft, log, file, readers })
     }
 
@@ -211,7 +210,7 @@ impl RaftGroup {
             draft.finish()?;
             file.adopt(draft)
         };
-        spawn_blocking(|| in_the_background(write)).await?
+        run_at_low_priority(write).await
     }
 
     pub(crate) fn checkpoint_file(&self) -> Option<Arc<CheckpointFile>> {
@@ -252,24 +251,10 @@ impl RaftGroup {
         self.stop().await;
         let state = self.log.retire().await?;
         if let Some(file) = self.file.clone() {
-            spawn_blocking(move || file.retire()).await??;
+            spawn_blocking(async move { file.retire() }).await??;
         }
         Ok(state)
     }
-}
-
-/// Runs `work` on a thread that gives way to requests, and still gets a tenth of a busy core.
-fn in_the_background(work: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().spawn_scoped(scope, || {
-            // Only on Linux does a thread have a priority of its own.
-            if cfg!(target_os = "linux") {
-                _ = rustix::process::nice(10);
-            }
-            work()
-        })?;
-        thread.join().unwrap_or_else(|_| Err(io::Error::other("its writer panicked")))
-    })
 }
 
 fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {

@@ -253,6 +253,8 @@ impl RaftLogStorage<Types> for LogStore {
         let done = Urgency::Synced(Box::new(|| callback.io_completed(Ok(()))));
         let ticket = self.write(vec![Change::Append(entries.clone())], done);
         for entry in entries {
+            let is_next = log.weights.is_empty() || entry.id.index == end(log.last);
+            assert!(is_next, "the log of {} would have a gap", self.group);
             let weight = entry.weight() as u32;
             log.last = Some(entry.id);
             log.weights.push_back(weight);
@@ -264,7 +266,10 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
-        let cut = self.log.lock().cut_after(last.convert());
+        let (last, committed) = (last.convert(), self.state().committed);
+        let cut = self.log.lock().cut_after(last);
+        let is_safe = cut.is_empty() || cut.start >= end(committed);
+        assert!(is_safe, "the log of {} would lose an entry that is committed", self.group);
         self.write(vec![Change::Remove(cut)], Urgency::WithTheNext);
         Ok(())
     }

@@ -18,7 +18,7 @@ use openraft::{EntryPayload, OptionalSend, RaftSnapshotBuilder};
 use super::convert::Convert;
 use super::log::LogStore;
 use super::types::{Output, Types};
-use crate::env::Env;
+use crate::env::{Env, spawn_blocking};
 use crate::state::{Loaded, MetaCell, ShardCell};
 use crate::storage::{CheckpointFile, Draft};
 
@@ -155,7 +155,7 @@ impl RaftStateMachine<Types> for Machine {
                 // Entries that contradict the checkpoint have been cut off, but perhaps not yet on
                 // disk. Were they found beside it after a crash, the store would pass for corrupt.
                 self.log.sync().await?;
-                tokio::task::spawn_blocking(move || file.adopt(draft)).await??;
+                spawn_blocking(async move { file.adopt(draft) }).await??;
             }
             self.state.replace(loaded, &coverage).await?;
         }
@@ -192,7 +192,7 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::storage::{Folder, IdentityFile, LogWriter, Recovered};
+    use crate::storage::{Folder, IdentityFile, LocalDisk, LogWriter, Recovered};
     use asof_core::NodeId;
     use asof_core::meta::Group;
     use asof_format::folder::{Identity, Stage};
@@ -207,8 +207,11 @@ mod tests {
     impl StoreBuilder<Types, LogStore, Machine, TempDir> for Stores {
         async fn build(&self) -> Result<(TempDir, LogStore, Machine), StorageError<Types>> {
             let folder = tempfile::tempdir().unwrap();
-            let identity = Arc::new(IdentityFile::open(folder.path()).unwrap());
-            let writer = self.durable.then(|| LogWriter::create(folder.path(), identity).unwrap());
+            let identity =
+                Arc::new(IdentityFile::open(Arc::new(LocalDisk), folder.path()).unwrap());
+            let writer = self
+                .durable
+                .then(|| LogWriter::create(Arc::new(LocalDisk), folder.path(), identity).unwrap());
             let log = LogStore::new(Group::Meta, writer, Recovered::default());
             let (state, env) = (State::Meta(Arc::default()), Env::for_tests());
             Ok((folder, log.clone(), Machine::new(env, state, log, None, None)))
@@ -229,7 +232,7 @@ mod tests {
     #[tokio::test]
     async fn entries_that_contradict_a_checkpoint_leave_the_disk_before_it_arrives() {
         let (path, crashed) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-        let (folder, _) = Folder::open(path.path()).unwrap();
+        let (folder, _) = Folder::open(Arc::new(LocalDisk), path.path()).unwrap();
         folder
             .identity
             .save(Identity {
@@ -257,7 +260,7 @@ mod tests {
         let copied =
             Command::new("cp").arg("-a").arg(path.path().join(".")).arg(crashed.path()).status();
         assert!(copied.unwrap().success());
-        let (_, found) = Folder::open(crashed.path()).unwrap();
+        let (_, found) = Folder::open(Arc::new(LocalDisk), crashed.path()).unwrap();
         assert_eq!(found.groups[&Group::Meta].last, Some(id(1, 2)));
     }
 }

@@ -7,6 +7,7 @@ mod machine;
 mod membership;
 mod network;
 mod peer_calls;
+mod runtime;
 mod types;
 
 #[cfg(test)]

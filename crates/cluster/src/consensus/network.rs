@@ -195,6 +195,7 @@ impl RaftNetworkV2<Types> for Connection {
         let coverage = snapshot.meta.convert();
         let offer = CheckpointOffer { group: self.group, vote: vote.convert(), coverage, version };
         tokio::select! {
+            biased;
             closed = cancel => Err(closed.into()),
             vote = self.peers.send_checkpoint(self.to, offer, chunks) => {
                 Ok(SnapshotResponse::new(vote.map_err(unreachable)?.convert()))

@@ -4,9 +4,12 @@ use std::fmt;
 
 use asof_core::{meta, shard};
 use asof_format::log::Proposal;
+use openraft::impls::EmptyNode;
+
+use super::runtime::Runtime;
 
 openraft::declare_raft_types!(
-    pub(crate) Types: D = Proposal, R = Output, Node = openraft::impls::EmptyNode
+    pub(crate) Types: D = Proposal, R = Output, Node = EmptyNode, AsyncRuntime = Runtime
 );
 
 /// What applying an entry gives its proposer.

@@ -12,19 +12,12 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 
 use crate::consensus::RaftGroup;
-use crate::env::Env;
+use crate::env::{Env, spawn};
 use crate::memory::MemoryBudget;
 use crate::replica::Replicas;
 use crate::rpc::Peers;
 use crate::storage::DiskSpace;
 
-/// A log on disk that is lighter than this is not worth a checkpoint.
-const LIGHT_ON_DISK: u64 = 4 << 20;
-const LIGHT_IN_MEMORY: u64 = 64 << 10;
-/// A durable leader keeps this much in memory for followers that are behind.
-const CACHED_FOR_FOLLOWERS: u64 = 2 << 20;
-/// However small the state, this much log is kept for a follower that answers.
-const KEPT_FOR_FOLLOWERS: u64 = 128 << 20;
 const IDLE: Duration = Duration::from_millis(500);
 const BUSY: Duration = Duration::from_millis(50);
 const AFTER_A_FAILURE: Duration = Duration::from_secs(5);
@@ -40,7 +33,7 @@ pub(crate) struct LogTrimmer {
 impl LogTrimmer {
     pub(crate) async fn run(self: Arc<Self>) {
         let mut checkpointing: Option<JoinHandle<()>> = None;
-        let mut pause = IDLE;
+        let (limits, mut pause) = (self.env.platform.log_limits, IDLE);
         let mut cached_before = 0;
         loop {
             _ = timeout(pause, self.replicas.proposer.log_has_grown.notified()).await;
@@ -49,7 +42,7 @@ impl LogTrimmer {
             let rafts = self.replicas.rafts();
             let cached = || rafts.iter().map(|raft| raft.log_bytes().1).sum::<u64>();
             // Followers get no signal when their logs grow.
-            pause = if cached() > cached_before + LIGHT_IN_MEMORY { BUSY } else { IDLE };
+            pause = if cached() > cached_before + limits.light_in_memory { BUSY } else { IDLE };
             for raft in &rafts {
                 self.trim(raft).await;
             }
@@ -60,7 +53,7 @@ impl LogTrimmer {
             if checkpointing.as_ref().is_none_or(JoinHandle::is_finished)
                 && let Some(raft) = overweight.max_by_key(|raft| raft.log_bytes().0)
             {
-                checkpointing = Some(tokio::spawn(self.clone().checkpoint(raft.clone())));
+                checkpointing = Some(spawn(self.clone().checkpoint(raft.clone())));
             }
         }
     }
@@ -72,7 +65,7 @@ impl LogTrimmer {
 
     fn wants_checkpoint(&self, raft: &RaftGroup) -> bool {
         let Some(covered) = raft.checkpointed() else { return false };
-        let heavy = self.state_bytes(raft.group).max(LIGHT_ON_DISK);
+        let heavy = self.state_bytes(raft.group).max(self.env.platform.log_limits.light_on_disk);
         raft.log_bytes().0 > heavy && raft.log_bytes_from(covered) > heavy
     }
 
@@ -91,9 +84,9 @@ impl LogTrimmer {
 
     /// Drops the entries that neither a restart nor a follower needs.
     async fn trim(&self, raft: &RaftGroup) {
-        let (kept, cached) = raft.log_bytes();
+        let ((kept, cached), limits) = (raft.log_bytes(), self.env.platform.log_limits);
         let durable = raft.checkpointed().is_some();
-        if !durable && kept < LIGHT_IN_MEMORY {
+        if !durable && kept < limits.light_in_memory {
             return;
         }
         let applied = raft.status().applied;
@@ -102,8 +95,8 @@ impl LogTrimmer {
         let answering = matched.into_iter().filter(|&(id, _)| self.peers.is_up(id));
         let needed = answering.map(|(_, matched)| matched).min().unwrap_or(applied).min(applied);
 
-        raft.uncache_before(if cached < CACHED_FOR_FOLLOWERS { needed } else { applied });
-        let mut most = (2 * self.state_bytes(raft.group)).max(KEPT_FOR_FOLLOWERS);
+        raft.uncache_before(if cached < limits.cached_for_followers { needed } else { applied });
+        let mut most = (2 * self.state_bytes(raft.group)).max(limits.kept_for_followers);
         if !durable {
             // All groups together keep at most a quarter of the memory.
             most = most.min(self.env.options.max_memory / 4 / self.env.groups().count() as u64);

@@ -45,6 +45,7 @@ impl ClockDriver {
             }
             tracing::info!("{} runs the clock", self.env.name());
             tokio::select! {
+                biased;
                 () = self.keep_time() => {}
                 () = self.lapse_pins() => {}
                 () = replicas.leaders.until(Group::Meta, false) => {}
@@ -55,16 +56,16 @@ impl ClockDriver {
     async fn keep_time(&self) {
         let origin = Instant::now();
         let mut clock = Clock::new(self.env.options.tick, Duration::ZERO);
-        let (mut demands, mut changes) =
-            (self.meta.clock.demanded.subscribe(), self.meta.cell().changes());
+        let mut demands = self.meta.clock.demanded.subscribe();
         let opened = Mutex::new(origin);
         let mut calls = FuturesUnordered::new();
         loop {
             clock.demand(*demands.borrow_and_update());
-            let now = origin.elapsed();
+            let (now, meta_changed) = (origin.elapsed(), self.meta.cell().next_change());
             let due = clock.poll(&self.meta.read(), now);
             calls.extend(due.into_iter().map(|call| self.make(call, &opened)));
             tokio::select! {
+                biased;
                 Some(answer) = calls.next() => match answer {
                     Answer::Meta(committed) => clock.meta_answered(committed, origin.elapsed()),
                     Answer::Shard(lane, reply) => clock.shard_answered(lane, reply, origin.elapsed()),
@@ -73,7 +74,7 @@ impl ClockDriver {
                     }
                 },
                 _ = demands.changed() => {}
-                _ = changes.changed() => {}
+                () = meta_changed => {}
                 () = sleep_until(origin + clock.wake_at(now)) => {}
             }
         }

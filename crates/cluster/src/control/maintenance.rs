@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::env::Env;
+use crate::env::{Env, spawn};
 use crate::replica::{Replica, Replicas};
 use crate::requests::TwoPhase;
 use crate::storage::DiskSpace;
@@ -35,7 +35,7 @@ impl Maintenance {
     pub(crate) async fn run(self: Arc<Self>, mut started: mpsc::UnboundedReceiver<Arc<Replica>>) {
         while let Some(replica) = started.recv().await {
             let (this, stopped) = (self.clone(), replica.stopped.clone());
-            tokio::spawn(stopped.run_until_cancelled_owned(async move {
+            spawn(stopped.run_until_cancelled_owned(async move {
                 let replica = &*replica;
                 tokio::join!(
                     this.sweep(replica),

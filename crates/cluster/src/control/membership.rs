@@ -30,10 +30,10 @@ impl PeerTracker {
     }
 
     async fn follow_meta(&self) {
-        let mut changes = self.meta.cell().changes();
         let mut addresses = BTreeMap::new();
         let mut read_time = self.meta.read().timeline.read_time();
         loop {
+            let applied = self.meta.cell().applied();
             {
                 let meta = self.meta.read();
                 if std::mem::replace(&mut read_time, meta.timeline.read_time()) < read_time {
@@ -46,7 +46,7 @@ impl PeerTracker {
                     let moved = known.is_some_and(|known| known != member.address);
                     self.peers.learn(id, &member.address, moved);
                 }
-                if meta.is_founded() && *changes.borrow() >= self.env.admission.joined_at {
+                if meta.is_founded() && applied >= self.env.admission.joined_at {
                     addresses.retain(|id, _| members.contains_key(id));
                     self.peers.prune(|id| members.contains_key(&id));
                 }
@@ -54,9 +54,7 @@ impl PeerTracker {
                     members.iter().any(|(&id, member)| id != self.env.id && member.full.is_some());
                 self.budget.shedding.a_peer_is_full.store(is_full, Relaxed);
             }
-            if changes.changed().await.is_err() {
-                return;
-            }
+            self.meta.cell().until_applied(applied + 1).await;
         }
     }
 

@@ -46,13 +46,13 @@ pub(crate) struct Placer {
 
 impl Placer {
     pub(crate) async fn run(self: Arc<Self>) {
-        let mut changes = self.meta.cell().changes();
         loop {
+            let meta_changed = self.meta.cell().next_change();
             let busy = join_all(self.env.groups().map(|group| self.advance(group))).await;
             if busy.contains(&true) {
                 sleep(BUSY).await;
             } else {
-                _ = timeout(IDLE, changes.changed()).await;
+                _ = timeout(IDLE, meta_changed).await;
             }
         }
     }

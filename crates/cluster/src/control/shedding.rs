@@ -63,7 +63,8 @@ impl Shedder {
                 shedding.wake.notify_one();
             }
             self.tell_meta(!can_free_more && budget.used() > budget.share(102)).await;
-            shedding.can_free_more.send_replace(can_free_more);
+            shedding.can_free_more.store(can_free_more, Relaxed);
+            shedding.round_ended.notify_waiters();
         }
     }
 

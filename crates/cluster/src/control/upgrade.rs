@@ -31,6 +31,7 @@ pub(crate) async fn upgrade_when_all_can(meta: Arc<MetaClient>) {
             }
         }
         tokio::select! {
+            biased;
             () = tokio::time::sleep(PING_EVERY) => {}
             () = locator.replicas.leaders.until(Group::Meta, true), if !locator.replicas.leaders.is_me(Group::Meta) => {}
         }

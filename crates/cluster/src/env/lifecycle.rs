@@ -138,7 +138,7 @@ impl Lifecycle {
 
     /// Runs a task until it ends or the node stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
+        super::tasks::spawn(self.stopped.clone().run_until_cancelled_owned(task));
     }
 
     /// Says that the node must stop.

@@ -1,8 +1,15 @@
-//! What every part of a node may know: who the node is, what time it is, and whether it runs.
+//! What every part of a node may know: who the node is, and whether it runs. This is also its only
+//! way to tasks, the wall clock, the disk and the network, so that those can be simulated.
+//!
+//! Monotonic time is tokio's and randomness is fastrand's, both of which a simulation can set.
 
 mod deadline;
+mod disk;
 mod lifecycle;
+mod network;
 mod options;
+mod platform;
+mod tasks;
 mod wall_clock;
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -13,14 +20,19 @@ use asof_format::folder::Admission;
 
 pub use deadline::with_deadline;
 pub(crate) use deadline::{PATIENCE, give_up_at};
+pub(crate) use disk::{Batch, Database, Disk, File, FolderLock, RawKey, Records, Slice};
 pub(crate) use lifecycle::{Lifecycle, Phase};
+pub(crate) use network::{Incoming, Network, NoLink};
 pub use options::{Dialer, Options, Signer, StartError};
-pub(crate) use wall_clock::{SKEW_MS, WallClock};
+pub(crate) use platform::{LogLimits, Platform};
+pub(crate) use tasks::{Priority, Thread, run_at_low_priority, spawn, spawn_blocking};
+pub(crate) use wall_clock::{SKEW_MS, WallClock, system_clock};
 
 pub(crate) struct Env {
     pub(crate) id: NodeId,
     pub(crate) admission: Admission,
     pub(crate) options: Options,
+    pub(crate) platform: Platform,
     pub(crate) wall: WallClock,
     pub(crate) life: Lifecycle,
     version: AtomicU32,
@@ -31,11 +43,12 @@ impl Env {
         id: NodeId,
         admission: Admission,
         options: Options,
+        platform: Platform,
         version: FormatVersion,
     ) -> Self {
         let (wall, life) =
-            (WallClock::new(options.clock_offset_ms), Lifecycle::new(&admission.name));
-        Self { id, admission, options, wall, life, version: version.0.into() }
+            (WallClock::new(platform.clock.clone()), Lifecycle::new(&admission.name));
+        Self { id, admission, options, platform, wall, life, version: version.0.into() }
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -71,7 +84,9 @@ impl Env {
 impl Env {
     pub(crate) fn for_tests() -> std::sync::Arc<Self> {
         let admission = Admission { cluster: 1, name: "test".into(), shards: 1, joined_at: 1 };
-        Self::new(NodeId(1), admission, Options::for_tests(), FormatVersion::NEWEST).into()
+        let options = Options::for_tests();
+        let platform = crate::node::this_machine(&options);
+        Self::new(NodeId(1), admission, options, platform, FormatVersion::NEWEST).into()
     }
 }
 

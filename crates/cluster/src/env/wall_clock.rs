@@ -4,31 +4,40 @@
 //! cluster's. That time is carried forward on the monotonic clock between pings, which catches a
 //! clock that jumps at once.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use asof_core::WallTime;
 use tokio::time::Instant;
 
+use super::platform::SystemClock;
+
 /// Wall clocks that differ by no more than this are taken to agree.
 pub(crate) const SKEW_MS: i64 = 2_000;
 const NO_PEERS: i64 = i64::MIN;
 
+/// This machine's clock, set forward by `offset_ms`.
+#[expect(clippy::disallowed_methods, reason = "this is the one place")]
+pub(crate) fn system_clock(offset_ms: i64) -> SystemClock {
+    Arc::new(move || WallTime(offset_ms).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()))
+}
+
 pub(crate) struct WallClock {
-    offset_ms: i64,
+    system: SystemClock,
     origin: Instant,
     /// What the cluster's clock showed at `origin`.
     cluster_origin: AtomicI64,
 }
 
 impl WallClock {
-    pub(crate) fn new(offset_ms: i64) -> Self {
-        Self { offset_ms, origin: Instant::now(), cluster_origin: NO_PEERS.into() }
+    pub(crate) fn new(system: SystemClock) -> Self {
+        Self { system, origin: Instant::now(), cluster_origin: NO_PEERS.into() }
     }
 
     /// What this machine's clock shows.
     pub(crate) fn own(&self) -> WallTime {
-        WallTime(self.offset_ms).plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+        (self.system)()
     }
 
     pub(crate) fn now(&self) -> WallTime {
@@ -65,7 +74,7 @@ mod tests {
     const HOUR: i64 = 3_600_000;
 
     fn is_corrected(peer_offsets: &[i64]) -> bool {
-        let clock = WallClock::new(0);
+        let clock = WallClock::new(system_clock(0));
         let peer = |offset| (WallTime(clock.own().0 + offset), Instant::now());
         clock.follow(peer_offsets.iter().copied().map(peer));
         assert_eq!(clock.is_far_ahead(), clock.now().0 < clock.own().0 - HOUR / 2);

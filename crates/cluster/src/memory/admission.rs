@@ -85,17 +85,17 @@ impl WriteAdmission {
             return Err(Error::Full(problem));
         }
         let (budget, shedding, deadline) = (&self.budget, &self.budget.shedding, give_up_at());
-        let mut rounds = shedding.can_free_more.subscribe();
         // The first round to end may have begun before this write was known.
         let mut fruitless = 0;
         while budget.used() + bytes > self.env.options.max_memory {
+            let round_ended = shedding.round_ended.notified();
             shedding.wanted.fetch_max(bytes, Relaxed);
             shedding.wake.notify_one();
-            if fruitless == 2 || timeout_at(deadline, rounds.changed()).await.is_err() {
+            if fruitless == 2 || timeout_at(deadline, round_ended).await.is_err() {
                 shedding.is_full.store(budget.used() > budget.share(NEAR), Relaxed);
                 return Err(Error::Full(budget.describe_full(Some(bytes))));
             }
-            fruitless = if *rounds.borrow() { 0 } else { fruitless + 1 };
+            fruitless = if shedding.can_free_more.load(Relaxed) { 0 } else { fruitless + 1 };
         }
         shedding.wake.notify_one();
         Ok(())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use asof_core::Memory;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
 use crate::env::{Env, size};
 use crate::replica::Replicas;
@@ -36,8 +36,9 @@ pub(crate) struct Shedding {
     pub(crate) wake: Notify,
     /// The size of the largest write that waits.
     pub(crate) wanted: AtomicU64,
-    /// Sent after each round.
-    pub(crate) can_free_more: watch::Sender<bool>,
+    pub(crate) round_ended: Notify,
+    /// What the last round found.
+    pub(crate) can_free_more: AtomicBool,
     /// Whether there is nothing left to shed, and writes are being refused.
     pub(crate) is_full: AtomicBool,
     pub(crate) a_peer_is_full: AtomicBool,

@@ -6,7 +6,7 @@ use asof_core::meta::Group;
 use asof_core::{Epoch, Error, Result, WallTime};
 
 use super::parts::Parts;
-use super::peer_service;
+use super::peer_service::PeerService;
 use crate::env::Phase;
 use crate::requests::{Admin, Cursors, Flusher, Moments, Reader, StatusReporter, Writer};
 
@@ -45,7 +45,7 @@ impl Node {
 
     /// The routes of the internal gRPC service, `/asof.peer.v1.Peer/*`.
     pub fn peer_service(&self) -> tonic::service::Routes {
-        peer_service::routes(self.0.clone())
+        PeerService(self.0.clone()).into_routes()
     }
 
     /// Refuses, with the reason, unless the node is ready and in touch with a meta leader.
@@ -109,5 +109,25 @@ impl Node {
         }
         self.0.shards.floor().raise(floor);
         Ok(())
+    }
+}
+
+/// What the simulation looks at, and calls in place of a port.
+#[cfg(test)]
+impl Node {
+    pub(crate) fn replicas(&self) -> &crate::replica::Replicas {
+        &self.0.replicas
+    }
+
+    pub(crate) fn locator(&self) -> &crate::routing::Locator {
+        &self.0.meta.locator
+    }
+
+    pub(crate) fn has_room_on_disk(&self) -> bool {
+        self.0.meta.disk.problem().is_none()
+    }
+
+    pub(crate) fn listener(&self) -> PeerService {
+        PeerService(self.0.clone())
     }
 }

@@ -1,5 +1,6 @@
 //! How a node comes by its place in a cluster: it founds one, joins one, or is a member already.
 
+use std::io;
 use std::time::Duration;
 
 use asof_core::meta::Member;
@@ -9,8 +10,8 @@ use asof_format::peer::{Join, Welcome};
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep};
 
-use crate::env::{Options, PATIENCE, StartError};
-use crate::rpc::{Caller, Link, NoLink, PeerIdentity};
+use crate::env::{NoLink, Options, PATIENCE, Platform, StartError};
+use crate::rpc::{Caller, Link, PeerIdentity};
 use crate::storage::Folder;
 
 const SHARDS: u16 = 8;
@@ -28,6 +29,13 @@ pub(super) struct Place {
     pub(super) members: Vec<(NodeId, String)>,
 }
 
+/// A lack of space may pass, so it is worth another start.
+pub(super) fn failed(error: io::Error) -> StartError {
+    let may_pass =
+        matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
+    if may_pass { StartError::Unreachable(error.to_string()) } else { refused(error) }
+}
+
 pub(super) fn refused(why: impl ToString) -> StartError {
     StartError::Refused(why.to_string())
 }
@@ -35,6 +43,7 @@ pub(super) fn refused(why: impl ToString) -> StartError {
 /// Each step is saved in the folder first, so that a start that is interrupted can be made again.
 pub(super) async fn find_place(
     options: &Options,
+    platform: &Platform,
     folder: Option<&Folder>,
     known: Option<Identity>,
 ) -> Result<Place, StartError> {
@@ -42,11 +51,12 @@ pub(super) async fn find_place(
     // A newcomer writes the oldest format until it hears that its cluster has a newer one.
     let mut format = known.as_ref().map_or(FormatVersion::V1, |known| known.format);
     let save = |format, stage| match folder {
-        Some(folder) => folder.identity.save(Identity { format, node: id, stage }).map_err(refused),
+        Some(folder) => folder.identity.save(Identity { format, node: id, stage }).map_err(failed),
         None => Ok(()),
     };
     let identity = PeerIdentity { cluster: None, node: id, address: options.address.clone() };
-    let mut caller = Caller { identity, oldest: format, dialer: options.dialer.clone() };
+    let (network, sign) = (platform.network.clone(), options.dialer.sign.clone());
+    let mut caller = Caller { identity, oldest: format, network, sign };
     let mut members = Vec::new();
     let (admission, is_founding) = match known.map(|known| known.stage) {
         Some(Stage::Member(admission)) => (admission, false),

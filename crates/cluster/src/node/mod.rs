@@ -12,3 +12,5 @@ mod start;
 mod tests;
 
 pub use handle::Node;
+#[cfg(test)]
+pub(crate) use start::this_machine;

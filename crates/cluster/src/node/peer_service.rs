@@ -8,8 +8,7 @@ use asof_api::peer::{Chunk, Frame};
 use asof_core::FormatVersion;
 use asof_format::peer::{CheckpointOffer, Request};
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::metadata::MetadataMap;
@@ -17,22 +16,41 @@ use tonic::{Response, Status, Streaming};
 
 use super::parts::Parts;
 use crate::consensus::Checkpoint;
+use crate::env::{Incoming, spawn, spawn_blocking};
 use crate::memory::Reservation;
 use crate::rpc::{MESSAGE_BYTES, Message, PeerIdentity, agree, write_agreed};
-use crate::state::Loaded;
+use crate::state::Loading;
 use crate::storage::CheckpointFile;
 
 /// How many requests of one link are worked on at a time. Beyond that the link is not read.
 const AT_ONCE: usize = 16_384;
 
-pub(super) fn routes(parts: Arc<Parts>) -> tonic::service::Routes {
-    let server = PeerServer::new(Service(parts)).max_decoding_message_size(MESSAGE_BYTES);
-    tonic::service::Routes::new(server)
+pub(crate) struct PeerService(pub(super) Arc<Parts>);
+
+#[tonic::async_trait]
+impl Peer for PeerService {
+    type LinkStream = Incoming<Frame>;
+
+    async fn link(
+        &self,
+        request: tonic::Request<Streaming<Frame>>,
+    ) -> Result<Response<Self::LinkStream>, Status> {
+        self.accept_link(request.map(StreamExt::boxed))
+    }
+
+    async fn checkpoint(
+        &self,
+        request: tonic::Request<Streaming<Chunk>>,
+    ) -> Result<Response<Chunk>, Status> {
+        self.receive_checkpoint(request.map(StreamExt::boxed)).await.map(Response::new)
+    }
 }
 
-struct Service(Arc<Parts>);
+impl PeerService {
+    pub(super) fn into_routes(self) -> tonic::service::Routes {
+        tonic::service::Routes::new(PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES))
+    }
 
-impl Service {
     /// Who calls, and the version to speak.
     fn check(&self, metadata: &MetadataMap) -> Result<(PeerIdentity, FormatVersion), Status> {
         let Parts { env, peers, meta, has_founded, .. } = &*self.0;
@@ -56,16 +74,11 @@ impl Service {
         }
         Ok((caller, version))
     }
-}
 
-#[tonic::async_trait]
-impl Peer for Service {
-    type LinkStream = BoxStream<'static, Result<Frame, Status>>;
-
-    async fn link(
+    pub(crate) fn accept_link(
         &self,
-        request: tonic::Request<Streaming<Frame>>,
-    ) -> Result<Response<Self::LinkStream>, Status> {
+        request: tonic::Request<Incoming<Frame>>,
+    ) -> Result<Response<Incoming<Frame>>, Status> {
         let (caller, version) = self.check(request.metadata())?;
         let (parts, mut frames) = (self.0.clone(), request.into_inner());
         let (replies, outgoing) = mpsc::channel(AT_ONCE);
@@ -78,7 +91,7 @@ impl Peer for Service {
                 }
                 let Ok(slot) = replies.clone().reserve_owned().await else { return };
                 let parts = parts.clone();
-                tokio::spawn(async move {
+                spawn(async move {
                     // An empty payload reads as a lost reply.
                     let payload = parts
                         .answer(caller.node, request, version)
@@ -97,25 +110,24 @@ impl Peer for Service {
         Ok(response)
     }
 
-    async fn checkpoint(
+    pub(crate) async fn receive_checkpoint(
         &self,
-        request: tonic::Request<Streaming<Chunk>>,
-    ) -> Result<Response<Chunk>, Status> {
+        request: tonic::Request<Incoming<Chunk>>,
+    ) -> Result<Chunk, Status> {
         let not_for_us = || Status::unavailable("it has no such replica");
         let (caller, version) = self.check(request.metadata())?;
         caller.cluster.ok_or_else(not_for_us)?;
         let mut chunks = request.into_inner();
-        let offer = chunks.message().await?.unwrap_or_default().payload;
+        let offer = chunks.try_next().await?.unwrap_or_default().payload;
         let offer: CheckpointOffer =
             asof_format::decode(&offer, version).map_err(|_| not_for_us())?;
         self.0.env.raise_version(offer.version);
         let raft = self.0.replicas.raft_for_peer(offer.group).await.ok_or_else(not_for_us)?;
 
         let (sender, receiver) = mpsc::channel(2);
-        let (file, wanted, room) =
-            (raft.checkpoint_file(), offer.clone(), self.0.budget.reserve(0));
-        let building = tokio::task::spawn_blocking(move || build(&wanted, file, receiver, room));
-        while let Some(Chunk { payload }) = chunks.message().await? {
+        let (file, room) = (raft.checkpoint_file(), self.0.budget.reserve(0));
+        let building = spawn_blocking(build(offer.clone(), file, receiver, room));
+        while let Some(Chunk { payload }) = chunks.try_next().await? {
             if sender.send(payload).await.is_err() {
                 break;
             }
@@ -127,27 +139,30 @@ impl Peer for Service {
             })?;
         let vote = raft.install(offer, checkpoint).await.ok_or_else(not_for_us)?;
         let payload = asof_format::encode(&vote, version).map_err(io::Error::from)?.into();
-        Ok(Response::new(Chunk { payload }))
+        Ok(Chunk { payload })
     }
 }
 
 /// Builds the state, and on a durable node its file, as the chunks come. Until it is installed, it
 /// is counted in `room`, beside the state that it will replace.
-fn build(
-    offer: &CheckpointOffer,
+async fn build(
+    offer: CheckpointOffer,
     file: Option<Arc<CheckpointFile>>,
     mut receiver: mpsc::Receiver<Bytes>,
     mut room: Reservation,
 ) -> io::Result<(Checkpoint, Reservation)> {
     let mut draft = file.map(|file| file.draft(&offer.coverage, offer.version)).transpose()?;
-    let mut next = || {
-        let chunk = receiver.blocking_recv().ok_or(io::ErrorKind::UnexpectedEof)?;
+    let mut loading = Loading::new(offer.group, offer.version);
+    loop {
+        let chunk = receiver.recv().await.ok_or(io::ErrorKind::UnexpectedEof)?;
+        if chunk.is_empty() {
+            break;
+        }
         draft.as_mut().map(|draft| draft.push(&chunk)).transpose()?;
-        Ok(Some(chunk).filter(|chunk| !chunk.is_empty()))
-    };
-    let mut chunks = std::iter::from_fn(|| next().transpose());
-    let loaded =
-        Loaded::build(offer.group, offer.version, &mut chunks, |bytes| room.resize(bytes))?;
+        loading.push(&chunk)?;
+        room.resize(loading.bytes());
+    }
+    let loaded = loading.finish()?;
     draft.as_mut().map(|draft| draft.finish()).transpose()?;
     Ok((Checkpoint::Received(loaded, draft), room))
 }
@@ -174,8 +189,7 @@ mod tests {
 
         let (budget, room) = (&node.0.budget, node.0.budget.reserve(0));
         let before = budget.used();
-        let built =
-            tokio::task::spawn_blocking(move || build(&offer, None, receiver, room)).await.unwrap();
+        let built = build(offer, None, receiver, room).await.unwrap();
         assert!(budget.used() >= before + (4 << 20));
         drop(built);
         assert!(budget.used() < before + (1 << 20));

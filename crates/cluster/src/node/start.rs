@@ -8,15 +8,16 @@ use asof_core::FormatVersion;
 use asof_core::meta::Command;
 use asof_format::folder::{Identity, Stage};
 use futures_util::future::{join_all, try_join_all};
-use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::handle::Node;
-use super::joining::{Place, check, find_place, member, refused};
+use super::joining::{Place, check, failed, find_place, member, refused};
 use super::parts::Parts;
-use crate::env::{Env, Options, PATIENCE, Phase, StartError};
-use crate::rpc::{PING_EVERY, REDIAL};
-use crate::storage::{Contents, Folder};
+use crate::env::{
+    Env, LogLimits, Options, PATIENCE, Phase, Platform, StartError, spawn_blocking, system_clock,
+};
+use crate::rpc::{Grpc, PING_EVERY, REDIAL};
+use crate::storage::{Contents, Folder, LocalDisk};
 
 const REPLICAS: u16 = 3;
 /// How long a node that could serve waits for its shards to be in order before it says so.
@@ -29,10 +30,16 @@ impl Node {
     /// Opens the folder, joins if need be, and starts the groups. Serve [`Node::peer_service`],
     /// then await [`Node::ready`].
     pub async fn open(options: Options) -> Result<Self, StartError> {
+        Self::open_on(this_machine(&options), options).await
+    }
+
+    pub(crate) async fn open_on(platform: Platform, options: Options) -> Result<Self, StartError> {
         check(&options)?;
         let (folder, Contents { identity, groups }) = match options.data_dir.clone() {
             Some(path) => {
-                let opened = spawn_blocking(move || Folder::open(&path)).await.map_err(refused)?;
+                let disk = platform.disk.clone();
+                let opening = spawn_blocking(async move { Folder::open(disk, &path) });
+                let opened = opening.await.map_err(refused)?;
                 opened
                     .map(|(folder, contents)| (Some(Arc::new(folder)), contents))
                     .map_err(failed)?
@@ -40,8 +47,8 @@ impl Node {
             None => (None, Contents::default()),
         };
         let Place { id, admission, format, is_founding, members } =
-            find_place(&options, folder.as_deref(), identity).await?;
-        let env = Arc::new(Env::new(id, admission, options, format));
+            find_place(&options, &platform, folder.as_deref(), identity).await?;
+        let env = Arc::new(Env::new(id, admission, options, platform, format));
         let parts = Parts::build(env, folder, groups, is_founding).await.map_err(failed)?;
         members.iter().for_each(|(id, address)| parts.peers.learn(*id, address, true));
         if let Err(error) = parts.start_groups().await {
@@ -61,6 +68,7 @@ impl Node {
             env.life.open_the_past();
         });
         tokio::select! {
+            biased;
             () = self.0.get_ready() => Ok(()),
             why = self.failed() => Err(refused(why)),
         }
@@ -88,6 +96,7 @@ impl Node {
                 peers.say_farewell(PATIENCE).await;
             };
             tokio::select! {
+                biased;
                 () = part => {}
                 () = keep_handing_over => {}
             }
@@ -103,11 +112,14 @@ impl Node {
     }
 }
 
-/// A lack of space may pass, so it is worth another start.
-fn failed(error: io::Error) -> StartError {
-    let may_pass =
-        matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
-    if may_pass { StartError::Unreachable(error.to_string()) } else { refused(error) }
+/// The machine that this process runs on.
+pub(crate) fn this_machine(options: &Options) -> Platform {
+    Platform {
+        disk: Arc::new(LocalDisk),
+        network: Arc::new(Grpc { tls: options.dialer.tls.clone() }),
+        clock: system_clock(options.clock_offset_ms),
+        log_limits: LogLimits::default(),
+    }
 }
 
 impl Parts {

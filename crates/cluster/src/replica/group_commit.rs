@@ -84,6 +84,7 @@ mod tests {
             next.await;
         };
         tokio::select! {
+            biased;
             () = rounds.run() => unreachable!("it runs for ever"),
             () = shards => {}
         }

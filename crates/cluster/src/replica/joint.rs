@@ -7,12 +7,12 @@
 //! are applied with all the shards locked.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use asof_core::meta::Group;
 use asof_core::shard::{Command, Ops, Reply, Shard};
 use asof_format::peer::Refusal;
 use futures_util::future::join_all;
+use tokio::time::Instant;
 
 use super::proposer::{Proposer, count_ops};
 use super::running::Replica;

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Instant;
 
 use asof_core::Error;
 use asof_core::shard::{Command, Entry, Reply};
 use asof_format::log::Commands;
 use asof_format::peer::Refusal;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::group_commit::GroupCommit;
 use super::traffic::TrafficMeter;

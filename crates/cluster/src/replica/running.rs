@@ -3,17 +3,18 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use asof_core::shard::{Command, Reply};
 use asof_format::peer::Refusal;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::proposer::{Proposer, count_ops, stopping};
 use crate::consensus::RaftGroup;
+use crate::env::spawn;
 use crate::state::{ShardCell, ShardGuard};
 
 /// An entry takes commands until it weighs this much.
@@ -78,9 +79,7 @@ impl Replica {
             sole,
             growing,
         });
-        tokio::spawn(
-            replica.stopped.clone().run_until_cancelled_owned(replica.clone().propose(queued)),
-        );
+        spawn(replica.stopped.clone().run_until_cancelled_owned(replica.clone().propose(queued)));
         replica
     }
 

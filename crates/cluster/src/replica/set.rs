@@ -15,7 +15,7 @@ use super::proposer::Proposer;
 use super::running::Replica;
 use super::steps::StepLimiter;
 use crate::consensus::{RaftGroup, State};
-use crate::env::Env;
+use crate::env::{Env, spawn};
 use crate::rpc::Peers;
 use crate::state::{MetaCell, ShardCell};
 use crate::storage::{Folder, Recovered};
@@ -82,7 +82,7 @@ impl Replicas {
             let found = held.then(|| dormant.remove(&group).unwrap_or_default())?;
             let replicas = self.clone();
             // Each replays its log on a task of its own, so that a restart uses every core.
-            Some(tokio::spawn(async move { replicas.start(shard, found).await }))
+            Some(spawn(async move { replicas.start(shard, found).await }))
         });
         join_all(starts.collect::<Vec<_>>()).await.into_iter().try_for_each(|started| started?)
     }
@@ -179,8 +179,8 @@ impl Replicas {
         let _no_new_replicas = self.dormant.lock().await;
         join_all(self.rafts().iter().map(|raft| raft.stop())).await;
         self.slots.iter().for_each(|slot| drop(slot.write().take()));
-        if let Some(folder) = self.folder.clone() {
-            _ = tokio::task::spawn_blocking(move || folder.close()).await;
+        if let Some(folder) = &self.folder {
+            folder.close().await;
         }
     }
 }

@@ -5,10 +5,13 @@
 //! runtime has looked at its sockets.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
+
+use crate::env::spawn;
 
 /// A shorter step is like any other request. A watch takes many of those.
 const LONG: Duration = Duration::from_micros(100);
@@ -35,11 +38,9 @@ impl StepLimiter {
 
 impl Drop for Step {
     fn drop(&mut self) {
-        if self.began.elapsed() > LONG
-            && let Ok(runtime) = Handle::try_current()
-        {
+        if self.began.elapsed() > LONG && Handle::try_current().is_ok() {
             let permit = self.permit.take();
-            runtime.spawn(async move {
+            spawn(async move {
                 tokio::task::yield_now().await;
                 drop(permit);
             });

@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use asof_core::Traffic;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 const SAMPLES: usize = 512;
 const TIME_ONE_IN: u64 = 64;

@@ -7,9 +7,8 @@ use asof_core::meta::{Group, Roster, Standing};
 use asof_core::{FormatVersion, NodeId, Status};
 
 use super::survey::Survey;
-use crate::env::{Env, Phase, SKEW_MS};
+use crate::env::{Env, NoLink, Phase, SKEW_MS};
 use crate::routing::{MetaClient, list, why_no_leader};
-use crate::rpc::NoLink;
 
 /// Read-time is stuck once a tick is this late.
 const STUCK: Duration = Duration::from_secs(2);

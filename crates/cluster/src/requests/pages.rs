@@ -4,6 +4,8 @@ use asof_core::{Error, Page, Result};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::env::spawn;
+
 /// A streamed answer. It reads on only as it is polled, and dropping it releases its pin.
 pub type Pages<T> = BoxStream<'static, Result<Page<T>>>;
 
@@ -18,7 +20,7 @@ where
     F: Future<Output = Result<Option<(Page<T>, S)>>> + Send + 'static,
 {
     let rest = stream::try_unfold(state, move |state| async move {
-        let page = AbortOnDropHandle::new(tokio::spawn(next(state))).await;
+        let page = AbortOnDropHandle::new(spawn(next(state))).await;
         page.map_err(|_| Error::Unavailable("the node is stopping".into()))?
     });
     stream::iter([Ok(first)]).chain(rest).boxed()

@@ -5,11 +5,11 @@
 //! Whatever is less simple is left to [`Reader::get`] and [`Writer::write`](super::Writer::write).
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use asof_core::shard::Shard;
 use asof_core::{ShardId, SlotMap};
 use parking_lot::RwLockReadGuard;
+use tokio::time::Instant;
 
 use super::read::Reader;
 use crate::replica::Replica;

@@ -17,7 +17,7 @@ use super::moments::{Moments, is_moving};
 use super::pages::{Pages, unexpected};
 use super::read_pin::ReadPin;
 use super::write::Writer;
-use crate::env::Env;
+use crate::env::{Env, spawn};
 use crate::routing::{MetaClient, ShardClient};
 
 /// A shard is asked for at most this many rows at a time.
@@ -224,7 +224,7 @@ impl Reader {
                     Read { shard, cache, consistency: Closed(at.epoch), query },
                 );
                 // A task each, so that the shards of this node are read on all its cores.
-                tokio::spawn(async move { (shard, shards.read(read).await) })
+                spawn(async move { (shard, shards.read(read).await) })
             });
             let stopping = |_| Error::Unavailable("the node is stopping".into());
             for (shard, answer) in try_join_all(steps).await.map_err(stopping)? {

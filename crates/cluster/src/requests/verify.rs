@@ -19,6 +19,7 @@ impl Reader {
     pub async fn verify(&self, moment: Moment, owner: &str) -> Result<Verified> {
         let lease = self.moments.pin(moment, Vec::new(), owner).await?;
         let verified = tokio::select! {
+            biased;
             verified = self.compare_copies(lease.at) => verified,
             lapsed = self.keep_renewing(lease) => Err(lapsed),
         };

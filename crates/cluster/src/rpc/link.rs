@@ -1,11 +1,10 @@
-//! One connection to a peer, which carries many calls at once as frames of one gRPC stream.
+//! One connection to a peer, which carries many calls at once as frames of one stream.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use asof_api::peer::peer_client::PeerClient;
 use asof_core::{FormatVersion, NodeId};
 use asof_format::peer::Call;
 use bytes::Bytes;
@@ -16,18 +15,12 @@ use tokio::time::{Instant, timeout_at};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Status};
 
-use super::frames::{MESSAGE_BYTES, Message};
+use super::frames::Message;
 use super::identity::{PeerIdentity, read_agreed};
-use crate::env::Dialer;
+use crate::env::{Network, NoLink, Signer, spawn};
 
-const WINDOW_BYTES: u32 = 4 << 20;
-const CONNECT: Duration = Duration::from_secs(2);
-/// A link is probed after this much silence, and cut after as much again. Pings watch only one of
-/// a peer's links, and a network can drop another alone.
-const SILENCE: Duration = Duration::from_secs(10);
+pub(super) const CONNECT: Duration = Duration::from_secs(2);
 const QUEUE: usize = 1024;
 
 /// Why a call has no reply.
@@ -39,71 +32,28 @@ pub(crate) enum Undelivered {
     Lost,
 }
 
-/// Why there is no link.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum NoLink {
-    #[error("{0}")]
-    Unreachable(String),
-    /// Something answered, and said no.
-    #[error("{0}")]
-    Refused(String),
-}
-
-impl From<Status> for NoLink {
-    fn from(status: Status) -> Self {
-        match status.code() {
-            Code::FailedPrecondition | Code::PermissionDenied | Code::Unauthenticated => {
-                Self::Refused(status.message().into())
-            }
-            Code::Unimplemented => Self::Refused("it is no node of asof".into()),
-            _ => Self::Unreachable(status.message().into()),
-        }
-    }
-}
-
 /// All that it takes to call a node.
 #[derive(Clone)]
 pub(crate) struct Caller {
     pub(crate) identity: PeerIdentity,
     /// The oldest format that the callee may answer in.
     pub(crate) oldest: FormatVersion,
-    pub(crate) dialer: Dialer,
+    pub(crate) network: Arc<dyn Network>,
+    pub(crate) sign: Option<Signer>,
 }
 
 impl Caller {
-    pub(super) async fn connect(&self, address: &str) -> Result<PeerClient<Channel>, NoLink> {
-        let unreachable = |error: tonic::transport::Error| {
-            let causes =
-                std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
-            NoLink::Unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
-        };
-        let scheme = if self.dialer.tls.is_some() { "https" } else { "http" };
-        let authority = address.split_once("://").map_or(address, |(_, authority)| authority);
-        let endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"));
-        let mut endpoint = (endpoint.map_err(|_| NoLink::Refused("that is no address".into()))?)
-            .connect_timeout(CONNECT)
-            .http2_keep_alive_interval(SILENCE)
-            .keep_alive_timeout(SILENCE)
-            .initial_stream_window_size(WINDOW_BYTES)
-            .initial_connection_window_size(WINDOW_BYTES);
-        if let Some(tls) = self.dialer.tls.clone() {
-            endpoint = endpoint.tls_config(tls).map_err(unreachable)?;
-        }
-        let channel = endpoint.connect().await.map_err(unreachable)?;
-        Ok(PeerClient::new(channel).max_decoding_message_size(MESSAGE_BYTES))
-    }
-
     pub(super) fn request<S: Stream>(&self, callee: Option<NodeId>, body: S) -> tonic::Request<S> {
         let mut request = tonic::Request::new(body);
         self.identity.write(callee, self.oldest, request.metadata_mut());
-        if let Some(sign) = &self.dialer.sign {
+        if let Some(sign) = &self.sign {
             sign(request.metadata_mut());
         }
         request
     }
 }
 
-type Waiting = Mutex<HashMap<u64, oneshot::Sender<Bytes>>>;
+type Waiting = Mutex<BTreeMap<u64, oneshot::Sender<Bytes>>>;
 
 pub(crate) struct Link {
     pub(super) version: FormatVersion,
@@ -132,10 +82,7 @@ impl Link {
         };
         let outgoing = ReceiverStream::new(outgoing).flat_map(frames);
         let outgoing = outgoing.take_until(broken.clone().cancelled_owned());
-        let handshake = async {
-            let mut client = caller.connect(address).await?;
-            Ok::<_, NoLink>(client.link(caller.request(callee, outgoing)).await?)
-        };
+        let handshake = caller.network.link(address, caller.request(callee, outgoing.boxed()));
         let silent = |_| NoLink::Unreachable("it does not answer".into());
         let accepted = tokio::time::timeout(CONNECT, handshake).await.map_err(silent)??;
         let version = *agreed.get_or_init(|| read_agreed(accepted.metadata()));
@@ -150,7 +97,7 @@ impl Link {
             calls: TaskTracker::new(),
             broken: broken.clone(),
         };
-        tokio::spawn(async move {
+        spawn(async move {
             let deliver = async {
                 while let Some(Message { id, payload }) = Message::receive(&mut incoming).await {
                     waiting.lock().remove(&id).map(|caller| caller.send(payload));

@@ -15,6 +15,7 @@ use asof_core::{FormatVersion, NodeId, WallTime};
 use asof_format::log::Vote;
 use asof_format::peer::{Call, CheckpointOffer, Farewell, Ping, Pong};
 use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::future::{join_all, select_all, try_join3};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore, mpsc};
@@ -23,8 +24,8 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 
 use super::identity::PeerIdentity;
-use super::link::{Caller, Link, NoLink, Undelivered};
-use crate::env::Env;
+use super::link::{Caller, Link, Undelivered};
+use crate::env::{Env, NoLink, spawn, spawn_blocking};
 
 pub(crate) const PING_EVERY: Duration = Duration::from_millis(500);
 const PING_PATIENCE: Duration = Duration::from_secs(2);
@@ -76,10 +77,11 @@ impl Peers {
     }
 
     pub(crate) fn caller(&self) -> Caller {
-        let Env { id, admission, options, .. } = &*self.env;
+        let Env { id, admission, options, platform, .. } = &*self.env;
         let (cluster, address) = (Some(admission.cluster), options.address.clone());
         let identity = PeerIdentity { cluster, node: *id, address };
-        Caller { identity, oldest: self.env.version(), dialer: options.dialer.clone() }
+        let (network, sign) = (platform.network.clone(), options.dialer.sign.clone());
+        Caller { identity, oldest: self.env.version(), network, sign }
     }
 
     /// Starts keeping links to a node, unless it is known. Only `current` moves a known one.
@@ -97,7 +99,7 @@ impl Peers {
                 redial: Notify::new(),
                 forgotten: self.env.life.stopped.child_token(),
             });
-            tokio::spawn(self.clone().keep_in_touch(id, peer.clone()));
+            spawn(self.clone().keep_in_touch(id, peer.clone()));
             peer
         });
         if current {
@@ -236,6 +238,7 @@ impl Peers {
             }
         };
         tokio::select! {
+            biased;
             () = ping => NoLink::Unreachable("it stopped answering".into()),
             _ = select_all(links.iter().map(|link| Box::pin(link.broken()))) => {
                 NoLink::Unreachable("the connection ended".into())
@@ -259,20 +262,20 @@ impl Peers {
         let (caller, version) = (self.caller(), links[Lane::Control as usize].version);
         let offer = asof_format::encode(&offer, version)?.into();
         let (sender, outgoing) = mpsc::channel(2);
-        tokio::task::spawn_blocking(move || {
+        spawn_blocking(async move {
             let chunks = chunks.filter(|chunk| !chunk.as_ref().is_ok_and(Bytes::is_empty));
             for chunk in [Ok(offer)].into_iter().chain(chunks).chain([Ok(Bytes::new())]) {
-                sender.blocking_send(Chunk { payload: chunk.ok()? }).ok()?;
+                sender.send(Chunk { payload: chunk.ok()? }).await.ok()?;
             }
             Some(())
         });
         let send = async {
-            let mut client = caller.connect(&address).await.map_err(io::Error::other)?;
-            let request = caller.request(Some(to), ReceiverStream::new(outgoing));
-            let reply = client.checkpoint(request).await.map_err(io::Error::other)?;
-            Ok(asof_format::decode(&reply.into_inner().payload, version)?)
+            let request = caller.request(Some(to), ReceiverStream::new(outgoing).boxed());
+            let reply = caller.network.send_checkpoint(&address, request).await;
+            Ok(asof_format::decode(&reply.map_err(io::Error::other)?.payload, version)?)
         };
         tokio::select! {
+            biased;
             vote = send => vote,
             () = links[Lane::Control as usize].broken() => Err(io::Error::other(Undelivered::Lost)),
         }

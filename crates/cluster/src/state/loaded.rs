@@ -12,27 +12,58 @@ pub(crate) enum Loaded {
     Shard(Box<Shard>),
 }
 
+/// A state of which more chunks are to come.
+pub(crate) enum Loading {
+    Meta(FormatVersion, Vec<u8>),
+    Shard(Box<Loader>),
+}
+
 impl Loaded {
-    /// After each chunk, `taken` is told how much memory the state has taken so far.
     pub(crate) fn build<C: AsRef<[u8]>>(
         group: Group,
         version: FormatVersion,
         chunks: &mut dyn Iterator<Item = io::Result<C>>,
-        mut taken: impl FnMut(u64),
     ) -> io::Result<Self> {
-        let Group::Shard(id) = group else {
-            let mut bytes = Vec::new();
-            for chunk in chunks {
-                bytes.extend_from_slice(chunk?.as_ref());
-                taken(bytes.len() as u64);
-            }
-            return Ok(Self::Meta(Box::new(Meta::from_checkpoint(&bytes, version)?)));
-        };
-        let mut loader = Loader::new(id, fastrand::u64(..));
+        let mut loading = Loading::new(group, version);
         for chunk in chunks {
-            loader.push(chunk?.as_ref()).map_err(io::Error::other)?;
-            taken(loader.bytes());
+            loading.push(chunk?.as_ref())?;
         }
-        Ok(Self::Shard(Box::new(loader.finish().map_err(io::Error::other)?)))
+        loading.finish()
+    }
+}
+
+impl Loading {
+    pub(crate) fn new(group: Group, version: FormatVersion) -> Self {
+        match group {
+            Group::Meta => Self::Meta(version, Vec::new()),
+            Group::Shard(id) => Self::Shard(Box::new(Loader::new(id, fastrand::u64(..)))),
+        }
+    }
+
+    pub(crate) fn push(&mut self, chunk: &[u8]) -> io::Result<()> {
+        match self {
+            Self::Meta(_, bytes) => bytes.extend_from_slice(chunk),
+            Self::Shard(loader) => loader.push(chunk).map_err(io::Error::other)?,
+        }
+        Ok(())
+    }
+
+    /// The memory that it has taken so far.
+    pub(crate) fn bytes(&self) -> u64 {
+        match self {
+            Self::Meta(_, bytes) => bytes.len() as u64,
+            Self::Shard(loader) => loader.bytes(),
+        }
+    }
+
+    pub(crate) fn finish(self) -> io::Result<Loaded> {
+        Ok(match self {
+            Self::Meta(version, bytes) => {
+                Loaded::Meta(Box::new(Meta::from_checkpoint(&bytes, version)?))
+            }
+            Self::Shard(loader) => {
+                Loaded::Shard(Box::new(loader.finish().map_err(io::Error::other)?))
+            }
+        })
     }
 }

@@ -6,6 +6,6 @@ mod meta_cell;
 mod shard_cell;
 
 pub(crate) use floor::Floor;
-pub(crate) use loaded::Loaded;
+pub(crate) use loaded::{Loaded, Loading};
 pub(crate) use meta_cell::MetaCell;
 pub(crate) use shard_cell::{Fence, ShardCell, ShardGuard, Totals};

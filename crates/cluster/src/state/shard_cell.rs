@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, watch};
 
 use super::floor::Floor;
+use crate::env::spawn_blocking;
 
 /// An entry with more operations is applied on a thread of its own, so that heartbeats go on.
 const MANY_OPS: usize = 2_000;
@@ -152,15 +153,14 @@ impl ShardCell {
             return Ok(work(&mut self.lock().await));
         }
         let cell = self.clone();
-        let work = move || work(&mut cell.guard(cell.shard.blocking_lock()));
-        Ok(tokio::task::spawn_blocking(work).await?)
+        Ok(spawn_blocking(async move { work(&mut cell.lock().await) }).await?)
     }
 
     pub(crate) async fn replace(&self, shard: Shard) {
         let mut guard = self.lock().await;
         let old = std::mem::replace(&mut *guard, shard);
         (guard.changed, guard.unlocked) = (true, true);
-        tokio::task::spawn_blocking(move || drop(old));
+        spawn_blocking(async { drop(old) });
     }
 }
 
@@ -225,6 +225,11 @@ impl ShardGuard<'_> {
         let (cell, shard) = (self.cell, &self.guarded.shard);
         cell.totals.floor.raise(shard.write_time());
         let mut summary = cell.summary.lock();
+        let (before, closed, retention) =
+            (summary.progress, shard.closed(), shard.retention().index);
+        let is_in_order = summary.write_time <= shard.write_time() && before.closed <= closed;
+        assert!(is_in_order, "the time of shard {} has gone back", cell.id);
+        assert!(before.retention <= retention, "shard {} has taken an old retention", cell.id);
         summary.write_time = shard.write_time();
         summary.usage.clear();
         summary.usage.extend(shard.usage());
@@ -234,10 +239,10 @@ impl ShardGuard<'_> {
         cell.totals.bytes.fetch_add(bytes.wrapping_sub(summary.bytes), Relaxed);
         summary.bytes = bytes;
 
-        let unlocks = summary.progress.unlocks + u64::from(self.unlocked);
-        let progress =
-            Progress { closed: shard.closed(), retention: shard.retention().index, unlocks };
-        if std::mem::replace(&mut summary.progress, progress) != progress {
+        let unlocks = before.unlocks + u64::from(self.unlocked);
+        let progress = Progress { closed, retention, unlocks };
+        if progress != before {
+            summary.progress = progress;
             cell.progress.send_replace(progress);
         }
     }
@@ -248,6 +253,8 @@ impl Drop for ShardGuard<'_> {
     fn drop(&mut self) {
         if self.changed {
             self.publish();
+            #[cfg(test)]
+            crate::simulation::observe_shard(self.cell.id, &mut self.guarded.shard);
         }
     }
 }

@@ -4,7 +4,6 @@
 //! little-endian. The first frame names the group and how much of the log the file stands for, the
 //! next ones are the state machine's chunks, and an empty one ends the file.
 
-use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,8 +13,9 @@ use asof_core::meta::Group;
 use asof_format::log::{Coverage, end};
 use parking_lot::Mutex;
 
-use super::files::{damaged, naming, rename_durably, unreadable};
+use super::errors::{damaged, naming, unreadable};
 use super::identity::IdentityFile;
+use crate::env::{Disk, File};
 
 const MAGIC: &[u8; 8] = b"asofckpt";
 const DRAFT: &str = "draft";
@@ -23,18 +23,18 @@ const DRAFT: &str = "draft";
 const SYNC_EVERY: usize = 1 << 20;
 
 /// Makes the folder of checkpoints, and clears it of the drafts of an earlier run.
-pub(super) fn prepare(folder: &Path) -> io::Result<()> {
-    fs::create_dir_all(folder).map_err(|error| naming(folder, error))?;
-    for file in fs::read_dir(folder)? {
-        let path = file?.path();
+pub(super) fn prepare(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
+    disk.create_folder(folder).map_err(|error| naming(folder, error))?;
+    for path in disk.list(folder)? {
         if path.extension().is_some_and(|extension| extension == DRAFT) {
-            fs::remove_file(&path).map_err(|error| naming(&path, error))?;
+            disk.remove(&path).map_err(|error| naming(&path, error))?;
         }
     }
     Ok(())
 }
 
 pub(crate) struct CheckpointFile {
+    disk: Arc<dyn Disk>,
     path: PathBuf,
     group: Group,
     identity: Arc<IdentityFile>,
@@ -44,16 +44,22 @@ pub(crate) struct CheckpointFile {
 
 /// A checkpoint that is being written. Unless it is adopted, it is deleted.
 pub(crate) struct Draft {
+    disk: Arc<dyn Disk>,
     path: PathBuf,
-    file: File,
+    file: Box<dyn File>,
     covers: u64,
     unsynced: usize,
 }
 
 impl CheckpointFile {
-    pub(super) fn new(folder: &Path, group: Group, identity: Arc<IdentityFile>) -> Self {
+    pub(super) fn new(
+        disk: Arc<dyn Disk>,
+        folder: &Path,
+        group: Group,
+        identity: Arc<IdentityFile>,
+    ) -> Self {
         let name = format!("{group}.checkpoint").replace(' ', "-");
-        Self { path: folder.join(name), group, identity, covers: Mutex::new(0) }
+        Self { disk, path: folder.join(name), group, identity, covers: Mutex::new(0) }
     }
 
     /// How many entries it stands for. While a draft is being adopted, none are promised.
@@ -72,7 +78,7 @@ impl CheckpointFile {
         ) -> io::Result<T>,
     ) -> io::Result<Option<(Coverage, T)>> {
         let unreadable = |error: io::Error| unreadable(&self.path, error);
-        let mut file = match File::open(&self.path) {
+        let mut file = match self.disk.read(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && needed == 0 => {
                 return Ok(None);
             }
@@ -101,9 +107,10 @@ impl CheckpointFile {
 
     pub(crate) fn draft(&self, coverage: &Coverage, version: FormatVersion) -> io::Result<Draft> {
         self.identity.raise_format(version)?;
-        let path = self.path.with_extension(format!("{:08x}.{DRAFT}", fastrand::u32(..)));
-        let file = File::create_new(&path).map_err(|error| naming(&path, error))?;
-        let mut draft = Draft { path, file, covers: end(coverage.applied), unsynced: 0 };
+        let path = self.path.with_extension(format!("{:016x}.{DRAFT}", fastrand::u64(..)));
+        let file = self.disk.create(&path).map_err(|error| naming(&path, error))?;
+        let (disk, covers) = (self.disk.clone(), end(coverage.applied));
+        let mut draft = Draft { disk, path, file, covers, unsynced: 0 };
         draft.file.write_all(&[&MAGIC[..], &version.0.to_le_bytes()].concat())?;
         draft.push(&asof_format::encode(&(self.group, coverage), version)?)?;
         Ok(draft)
@@ -113,7 +120,9 @@ impl CheckpointFile {
     pub(crate) fn adopt(&self, draft: Draft) -> io::Result<()> {
         let mut covers = self.covers.lock();
         if draft.covers > *covers {
-            rename_durably(&draft.path, &self.path).map_err(|error| naming(&self.path, error))?;
+            self.disk
+                .rename_durably(&draft.path, &self.path)
+                .map_err(|error| naming(&self.path, error))?;
             *covers = draft.covers;
         }
         Ok(())
@@ -121,7 +130,7 @@ impl CheckpointFile {
 
     pub(crate) fn retire(&self) -> io::Result<()> {
         *self.covers.lock() = u64::MAX;
-        match fs::remove_file(&self.path) {
+        match self.disk.remove(&self.path) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(naming(&self.path, error)),
             _ => Ok(()),
         }
@@ -140,20 +149,20 @@ impl Draft {
         self.unsynced += chunk.len();
         if self.unsynced >= SYNC_EVERY {
             self.unsynced = 0;
-            self.file.sync_data()?;
+            self.file.sync()?;
         }
         Ok(())
     }
 
     pub(crate) fn finish(&mut self) -> io::Result<()> {
         self.file.write_all(&[0; 8])?;
-        self.file.sync_all()
+        self.file.sync()
     }
 }
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        _ = fs::remove_file(&self.path);
+        _ = self.disk.remove(&self.path);
     }
 }
 

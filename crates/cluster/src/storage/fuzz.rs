@@ -15,7 +15,7 @@ use openraft::type_config::alias::{EntryOf, SnapshotMetaOf};
 
 use super::records::Key;
 use super::recovery::Inventory;
-use super::{CheckpointFile, IdentityFile, identity};
+use super::{CheckpointFile, IdentityFile, LocalDisk, identity};
 use crate::consensus::{Convert, Types};
 use crate::state::Loaded;
 
@@ -41,7 +41,8 @@ fn fuzz_node_json() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let read = |text: &[u8]| {
         store(file.path(), text);
-        identity::read(file.path()).map(|identity| serde_json::to_vec(&identity.unwrap()).unwrap())
+        identity::read(&LocalDisk, file.path())
+            .map(|identity| serde_json::to_vec(&identity.unwrap()).unwrap())
     };
     fuzz(&samples, 1_000, |input| {
         read(input)
@@ -112,12 +113,13 @@ fn fuzz_checkpoint_files() {
         join([head(SHARD), join(Shard::new(ShardId(0), 1).freeze(NEWEST)), Vec::new()]),
     ];
     let folder = tempfile::tempdir().unwrap();
-    let identity = Arc::new(IdentityFile::open(folder.path()).unwrap());
+    let identity = Arc::new(IdentityFile::open(Arc::new(LocalDisk), folder.path()).unwrap());
     let load = |group: Group, frames: &[u8]| {
         let name = format!("{group}.checkpoint").replace(' ', "-");
         store(&folder.path().join(&name), &[b"asofckpt\x02\0\0\0", frames].concat());
-        let loaded = CheckpointFile::new(folder.path(), group, identity.clone())
-            .load(4, |version, chunks| Loaded::build(group, version, chunks, drop));
+        let loaded =
+            CheckpointFile::new(Arc::new(LocalDisk), folder.path(), group, identity.clone())
+                .load(4, |version, chunks| Loaded::build(group, version, chunks));
         loaded.inspect_err(|error| assert!(error.to_string().contains(&name), "{error}")).ok()?
     };
     fuzz(&samples, 500, |input| {
@@ -137,7 +139,7 @@ fn fuzz_checkpoint_files() {
             Loaded::Meta(meta) => vec![meta.into_checkpoint(NEWEST).unwrap().into()],
             Loaded::Shard(shard) => shard.freeze(NEWEST).collect(),
         };
-        Loaded::build(group, NEWEST, &mut chunks.into_iter().map(Ok), drop).unwrap();
+        Loaded::build(group, NEWEST, &mut chunks.into_iter().map(Ok)).unwrap();
         true
     });
 }

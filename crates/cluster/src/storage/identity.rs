@@ -1,28 +1,30 @@
 //! `node.json`: who the node is, and the format of its folder.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use asof_core::FormatVersion;
 use asof_format::folder::Identity;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::files::{damaged, naming, rename_durably};
+use super::errors::{damaged, naming};
+use crate::env::Disk;
 
 pub(super) const NAME: &str = "node.json";
 pub(super) const DRAFT: &str = "node.json.new";
 
 pub(crate) struct IdentityFile {
+    disk: Arc<dyn Disk>,
     path: PathBuf,
     stored: Mutex<Option<Identity>>,
 }
 
 impl IdentityFile {
-    pub(crate) fn open(folder: &Path) -> io::Result<Self> {
+    pub(crate) fn open(disk: Arc<dyn Disk>, folder: &Path) -> io::Result<Self> {
         let path = folder.join(NAME);
-        Ok(Self { stored: read(&path)?.into(), path })
+        Ok(Self { stored: read(&*disk, &path)?.into(), disk, path })
     }
 
     pub(crate) fn get(&self) -> Option<Identity> {
@@ -34,11 +36,11 @@ impl IdentityFile {
         identity.format = stored.iter().map(|old| old.format).fold(identity.format, Ord::max);
         let draft = self.path.with_file_name(DRAFT);
         let write = || {
-            let mut file = File::create(&draft)?;
+            let mut file = self.disk.create(&draft)?;
             serde_json::to_writer_pretty(&mut file, &identity)?;
             file.write_all(b"\n")?;
-            file.sync_all()?;
-            rename_durably(&draft, &self.path)
+            file.sync()?;
+            self.disk.rename_durably(&draft, &self.path)
         };
         write().map_err(|error| naming(&self.path, error))?;
         *stored = Some(identity);
@@ -53,15 +55,16 @@ impl IdentityFile {
     }
 }
 
-pub(super) fn read(path: &Path) -> io::Result<Option<Identity>> {
+pub(super) fn read(disk: &dyn Disk, path: &Path) -> io::Result<Option<Identity>> {
     #[derive(Deserialize)]
     struct Format {
         format: FormatVersion,
     }
 
-    let text = match fs::read(path) {
+    let mut text = Vec::new();
+    match disk.read(path).and_then(|mut file| file.read_to_end(&mut text)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        text => text.map_err(|error| naming(path, error))?,
+        read => read.map_err(|error| naming(path, error))?,
     };
     let Format { format } = serde_json::from_slice(&text).map_err(|error| damaged(path, error))?;
     format.known().map_err(|error| naming(path, error))?;

@@ -7,25 +7,26 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use asof_core::FormatVersion;
 use asof_core::meta::Group;
 use asof_format::FormatError;
 use asof_format::log::{Entry, GroupState, LogCounts, Payload};
-use parking_lot::{Condvar, Mutex, RwLock};
-use tokio::sync::SetOnce;
+use futures_util::FutureExt;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, SetOnce};
+use tokio::time::sleep;
 
-use super::database::{Batch, Database, io_error};
-use super::files::{damaged, free_bytes, naming, unreadable};
+use super::errors::{damaged, naming, unreadable};
 use super::identity::IdentityFile;
 use super::records::{Key, Mark, decode, encode};
 use super::recovery::{Inventory, Recovered, recover};
+use crate::env::{Batch, Database, Disk, Priority, Thread, spawn, spawn_blocking};
 
 pub(super) const DATABASE: &str = "log";
 pub(super) const MARK: &str = "log.synced";
@@ -72,14 +73,17 @@ struct Queue {
 }
 
 struct Shared {
+    disk: Arc<dyn Disk>,
     path: PathBuf,
     queue: Mutex<Queue>,
-    wake: Condvar,
+    wake: Notify,
     /// `None` while the disk is full, and once closed.
-    store: RwLock<Option<Database>>,
+    store: RwLock<Option<Box<dyn Database>>>,
     written: AtomicU64,
     stalled: AtomicBool,
     failure: SetOnce<String>,
+    /// Set when the writer has let go of the database.
+    ended: SetOnce<()>,
 }
 
 impl Shared {
@@ -95,52 +99,60 @@ impl Shared {
 
 pub(crate) struct LogWriter {
     shared: Arc<Shared>,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    thread: Thread,
 }
 
 impl LogWriter {
     /// Starts the log of a folder that has no identity yet, and so has acknowledged nothing.
-    pub(crate) fn create(folder: &Path, identity: Arc<IdentityFile>) -> io::Result<Arc<Self>> {
+    pub(crate) fn create(
+        disk: Arc<dyn Disk>,
+        folder: &Path,
+        identity: Arc<IdentityFile>,
+    ) -> io::Result<Arc<Self>> {
         let (path, mark) = (folder.join(DATABASE), folder.join(MARK));
-        if Mark::open(&mark).is_ok_and(|(_, batches)| batches > 0) {
+        if Mark::open(&*disk, &mark).is_ok_and(|(_, batches)| batches > 0) {
             return Err(damaged(folder, "it has a log, but no node.json"));
         }
-        let mark = Mark::create(&mark).map_err(|error| naming(&mark, error))?;
-        let store = Database::open(&path).map_err(|error| naming(&path, io_error(error)))?;
-        Self::start(path, store, mark, identity, Inventory::default())
+        let mark = Mark::create(&*disk, &mark).map_err(|error| naming(&mark, error))?;
+        let store = disk.open_database(&path).map_err(|error| naming(&path, error))?;
+        Self::start(disk, path, store, mark, identity, Inventory::default())
     }
 
     pub(super) fn open(
+        disk: Arc<dyn Disk>,
         folder: &Path,
         identity: Arc<IdentityFile>,
     ) -> io::Result<(Arc<Self>, BTreeMap<Group, Recovered>)> {
         let (path, mark) = (folder.join(DATABASE), folder.join(MARK));
-        let (mark, synced) = Mark::open(&mark).map_err(|error| unreadable(&mark, error))?;
-        let (store, mut inventory) = recover(&path, synced)?;
+        let (mark, synced) = Mark::open(&*disk, &mark).map_err(|error| unreadable(&mark, error))?;
+        let (store, mut inventory) = recover(&*disk, &path, synced)?;
         let groups = std::mem::take(&mut inventory.groups);
-        Ok((Self::start(path, store, mark, identity, inventory)?, groups))
+        Ok((Self::start(disk, path, store, mark, identity, inventory)?, groups))
     }
 
     fn start(
+        disk: Arc<dyn Disk>,
         path: PathBuf,
-        store: Database,
+        store: Box<dyn Database>,
         mark: Mark,
         identity: Arc<IdentityFile>,
         inventory: Inventory,
     ) -> io::Result<Arc<Self>> {
         let shared = Arc::new(Shared {
+            disk,
             path,
             queue: Mutex::default(),
-            wake: Condvar::new(),
+            wake: Notify::new(),
             store: RwLock::new(Some(store)),
             written: AtomicU64::new(0),
             stalled: AtomicBool::new(false),
             failure: SetOnce::new(),
+            ended: SetOnce::new(),
         });
         let Inventory { counts, garbage, .. } = inventory;
         let writer = Writer { shared: shared.clone(), mark, identity, counts, garbage };
-        let thread = thread::Builder::new().name("asof-log".into()).spawn(|| writer.run())?;
-        Ok(Arc::new(Self { shared, thread: Mutex::new(Some(thread)) }))
+        let thread = Thread::start("asof-log", Priority::Normal, writer.run())?;
+        Ok(Arc::new(Self { shared, thread }))
     }
 
     pub(crate) fn write(&self, group: Group, changes: Vec<Change>, urgency: Urgency) -> Ticket {
@@ -164,7 +176,7 @@ impl LogWriter {
         queue.changes.extend(changes.into_iter().map(|change| (group, change)));
         if !matches!(urgency, Urgency::WithTheNext) && !queue.due && !queue.gathering {
             queue.gathering = true;
-            tokio::spawn(self.shared.clone().wake_soon());
+            spawn(self.shared.clone().wake_soon());
         }
         if let Urgency::Synced(done) = urgency {
             queue.waiting.push(done);
@@ -193,19 +205,18 @@ impl LogWriter {
             Key::Entry(group, indexes.start).encode()..Key::Entry(group, indexes.end).encode();
         loop {
             let (shared, keys) = (self.shared.clone(), keys.clone());
-            let read = move || {
+            let read = async move {
                 let store = shared.store.read();
-                let entries = store.as_ref()?.log.range(keys).map(|item| {
-                    let value =
-                        item.value().map_err(|error| unreadable(&shared.path, io_error(error)))?;
+                let entries = store.as_ref()?.range(keys).map(|record| {
+                    let (_, value) = record.map_err(|error| unreadable(&shared.path, error))?;
                     decode(&value).map_err(|error| damaged(&shared.path, error))
                 });
                 Some(entries.collect())
             };
-            match tokio::task::spawn_blocking(read).await? {
+            match spawn_blocking(read).await? {
                 Some(entries) => return entries,
                 None if self.shared.queue.lock().closed => return Err(io::Error::other("closed")),
-                None => tokio::time::sleep(RETRY).await,
+                None => sleep(RETRY).await,
             }
         }
     }
@@ -220,18 +231,22 @@ impl LogWriter {
         self.shared.failure.wait().await.clone()
     }
 
-    pub(crate) fn close(&self) {
+    /// Writes out what is queued, and closes the database.
+    pub(crate) async fn close(&self) {
+        self.begin_to_close();
+        self.shared.ended.wait().await;
+    }
+
+    fn begin_to_close(&self) {
         self.shared.queue.lock().closed = true;
         self.shared.wake.notify_one();
-        if let Some(thread) = self.thread.lock().take() {
-            _ = thread.join();
-        }
     }
 }
 
 impl Drop for LogWriter {
     fn drop(&mut self) {
-        self.close();
+        self.begin_to_close();
+        self.thread.join();
     }
 }
 
@@ -244,8 +259,8 @@ struct Writer {
 }
 
 impl Writer {
-    fn run(mut self) {
-        let written = catch_unwind(AssertUnwindSafe(|| self.write_until_closed()));
+    async fn run(mut self) {
+        let written = AssertUnwindSafe(self.write_until_closed()).catch_unwind().await;
         if let Err(error) = written.unwrap_or_else(|_| Err(io::Error::other("its writer panicked")))
         {
             let error = naming(&self.shared.path, error);
@@ -259,25 +274,35 @@ impl Writer {
         };
         drop(abandoned);
         self.shared.store.write().take();
+        _ = self.shared.ended.set(());
     }
 
-    fn write_until_closed(&mut self) -> io::Result<()> {
-        loop {
-            let mut queue = self.shared.queue.lock();
-            while !queue.closed
-                && (!queue.awaited.is_empty() || !queue.due && self.garbage.is_empty())
-            {
-                self.shared.wake.wait(&mut queue);
+    /// Takes what is queued, if it is time to write that.
+    fn take_due(&self) -> Option<Queue> {
+        let mut queue = self.shared.queue.lock();
+        let is_due = queue.awaited.is_empty() && (queue.due || !self.garbage.is_empty());
+        (is_due || queue.closed).then(|| {
+            queue.due = false;
+            Queue {
+                changes: std::mem::take(&mut queue.changes),
+                waiting: std::mem::take(&mut queue.waiting),
+                awaited: queue.awaited.clone(),
+                ..*queue
             }
+        })
+    }
+
+    async fn write_until_closed(&mut self) -> io::Result<()> {
+        loop {
+            let Some(Queue { changes, waiting, tickets, awaited, closed, .. }) = self.take_due()
+            else {
+                self.shared.wake.notified().await;
+                continue;
+            };
             // Nothing in the queue has been acknowledged, and part of a joint write must not stay.
-            if !queue.awaited.is_empty() {
+            if !awaited.is_empty() {
                 return Ok(());
             }
-            let changes = std::mem::take(&mut queue.changes);
-            let waiting = std::mem::take(&mut queue.waiting);
-            let (tickets, closed) = (queue.tickets, queue.closed);
-            queue.due = false;
-            drop(queue);
             // A log that was never used must stay so, or its folder would pass for a damaged one.
             if closed && changes.is_empty() && self.counts.batches == 0 {
                 return Ok(());
@@ -290,7 +315,7 @@ impl Writer {
             let version = appends.map(Entry::version).max().unwrap_or_default();
             let batch = self.encode(changes)?;
             let sync = closed || !waiting.is_empty();
-            self.commit(&batch, version, sync)?;
+            self.commit(&batch, version, sync).await?;
             if sync {
                 self.mark.set(self.counts.batches)?;
             }
@@ -344,14 +369,18 @@ impl Writer {
     }
 
     /// Writes a batch. If the disk is full, it waits for room and writes it again.
-    fn commit(&self, batch: &Batch, version: FormatVersion, sync: bool) -> io::Result<()> {
-        let Shared { path, store, stalled, queue, .. } = &*self.shared;
+    async fn commit(
+        &mut self,
+        batch: &Batch,
+        version: FormatVersion,
+        sync: bool,
+    ) -> io::Result<()> {
+        let Shared { disk, path, store, stalled, queue, .. } = &*self.shared;
+        let has_room = || disk.free_bytes(path) >= ROOM_TO_RESUME;
         let mut attempt = self.attempt(batch, version, sync);
         while let Err(error) = attempt {
-            let full =
-                matches!(&error, fjall::Error::Io(e) if e.kind() == io::ErrorKind::StorageFull);
-            if !full && free_bytes(path) >= ROOM_TO_RESUME && !self.may_have_been_full(&error) {
-                return Err(io::Error::other(format!("{error:?}")));
+            if has_room() && !self.may_have_been_full(&error) {
+                return Err(error);
             }
             if !stalled.swap(true, Ordering::Relaxed) {
                 tracing::error!("the disk of {} is full; writes wait for room", path.display());
@@ -359,15 +388,15 @@ impl Writer {
             // After a failed write fjall takes no other until it is opened again.
             store.write().take();
             loop {
-                thread::sleep(RETRY);
+                sleep(RETRY).await;
                 if queue.lock().closed {
                     return Err(io::ErrorKind::StorageFull.into());
                 }
-                if free_bytes(path) >= ROOM_TO_RESUME {
+                if has_room() {
                     break;
                 }
             }
-            attempt = Database::open(path).and_then(|opened| {
+            attempt = disk.open_database(path).and_then(|opened| {
                 *store.write() = Some(opened);
                 self.attempt(batch, version, sync)
             });
@@ -378,13 +407,17 @@ impl Writer {
         Ok(())
     }
 
-    /// A background flush that fails does not say why, so it gets one new start.
-    fn may_have_been_full(&self, error: &fjall::Error) -> bool {
-        matches!(error, fjall::Error::Poisoned) && !self.shared.stalled.load(Ordering::Relaxed)
+    fn may_have_been_full(&self, error: &io::Error) -> bool {
+        match error.kind() {
+            io::ErrorKind::StorageFull => true,
+            // A background flush that fails does not say why, so it gets one new start.
+            io::ErrorKind::BrokenPipe => !self.shared.stalled.load(Ordering::Relaxed),
+            _ => false,
+        }
     }
 
-    fn attempt(&self, batch: &Batch, version: FormatVersion, sync: bool) -> fjall::Result<()> {
+    fn attempt(&self, batch: &Batch, version: FormatVersion, sync: bool) -> io::Result<()> {
         self.identity.raise_format(version)?;
-        self.shared.store.read().as_ref().ok_or(fjall::Error::Poisoned)?.commit(batch, sync)
+        self.shared.store.read().as_ref().ok_or(io::ErrorKind::BrokenPipe)?.commit(batch, sync)
     }
 }

@@ -9,12 +9,12 @@
 //! ```
 
 mod checkpoint;
-mod database;
-mod files;
+mod errors;
 mod folder;
 #[cfg(test)]
 mod fuzz;
 mod identity;
+mod local;
 mod log_writer;
 mod records;
 mod recovery;
@@ -24,6 +24,7 @@ pub(crate) use checkpoint::{CheckpointFile, Draft};
 pub(crate) use folder::{Contents, Folder};
 #[cfg(test)]
 pub(crate) use identity::IdentityFile;
+pub(crate) use local::LocalDisk;
 pub(crate) use log_writer::{Change, LogWriter, Ticket, Urgency};
 pub(crate) use recovery::Recovered;
 pub(crate) use space::DiskSpace;

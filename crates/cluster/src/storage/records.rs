@@ -3,19 +3,17 @@
 //! A key is `group (2 bytes), kind (1), index (8)`, big-endian, so a group's state sorts before its
 //! entries and those sort by index.
 
-use std::fs::File;
-use std::io;
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read};
 use std::path::Path;
 
 use asof_core::ShardId;
 use asof_core::meta::Group;
 use asof_format::{Decode, Encode, FormatError, FormatVersion};
 
+use crate::env::{Disk, File, RawKey, Slice};
+
 const META: u16 = 0xFFFE;
 const COUNTS: u16 = 0xFFFF;
-
-pub(super) type RawKey = [u8; 11];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Key {
@@ -29,7 +27,7 @@ pub(super) fn decode<T: for<'a> Decode<'a>>(value: &[u8]) -> Result<T, FormatErr
     asof_format::decode(value, FormatVersion::NEWEST)
 }
 
-pub(super) fn encode(value: &impl Encode) -> Result<fjall::Slice, FormatError> {
+pub(super) fn encode(value: &impl Encode) -> Result<Slice, FormatError> {
     asof_format::encode(value, FormatVersion::NEWEST).map(Into::into)
 }
 
@@ -71,29 +69,29 @@ impl Key {
 /// fjall takes any record that it cannot parse for the torn end of its journal, and drops all that
 /// follows. The mark tells the two apart. It is written after each sync and before any reply, and
 /// needs no sync of its own: a stale mark is only a weaker bound.
-pub(super) struct Mark(File);
+pub(super) struct Mark(Box<dyn File>);
 
 impl Mark {
-    pub(super) fn create(path: &Path) -> io::Result<Self> {
-        let mark = Self(File::create(path)?);
+    pub(super) fn create(disk: &dyn Disk, path: &Path) -> io::Result<Self> {
+        let mut mark = Self(disk.create(path)?);
         mark.set(0)?;
-        mark.0.sync_all()?;
+        mark.0.sync()?;
         Ok(mark)
     }
 
-    pub(super) fn open(path: &Path) -> io::Result<(Self, u64)> {
-        let file = File::options().read(true).write(true).open(path)?;
+    pub(super) fn open(disk: &dyn Disk, path: &Path) -> io::Result<(Self, u64)> {
+        let mut file = disk.read(path)?;
         let (mut batches, mut checksum) = ([0; 8], [0; 4]);
-        file.read_exact_at(&mut batches, 0)?;
-        file.read_exact_at(&mut checksum, 8)?;
+        file.read_exact(&mut batches)?;
+        file.read_exact(&mut checksum)?;
         if crc32fast::hash(&batches).to_le_bytes() != checksum {
             return Err(io::Error::other("its checksum is wrong"));
         }
-        Ok((Self(file), u64::from_le_bytes(batches)))
+        Ok((Self(disk.overwrite(path)?), u64::from_le_bytes(batches)))
     }
 
-    pub(super) fn set(&self, batches: u64) -> io::Result<()> {
+    pub(super) fn set(&mut self, batches: u64) -> io::Result<()> {
         let batches = batches.to_le_bytes();
-        self.0.write_all_at(&[&batches[..], &crc32fast::hash(&batches).to_le_bytes()].concat(), 0)
+        self.0.write_at_start(&[&batches[..], &crc32fast::hash(&batches).to_le_bytes()].concat())
     }
 }

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asof_core::{Error, Result};
 
-use super::files::free_bytes;
 use super::folder::Folder;
 use crate::env::{Env, size};
 
@@ -21,7 +20,7 @@ impl DiskSpace {
     }
 
     pub(crate) fn measure(&self) {
-        let free = self.folder.as_ref().map_or(u64::MAX, |folder| free_bytes(&folder.path));
+        let free = self.folder.as_ref().map_or(u64::MAX, |folder| folder.free_bytes());
         self.is_low.store(free < self.env.options.min_free_disk, Relaxed);
     }
 
@@ -45,8 +44,7 @@ impl DiskSpace {
             ));
         }
         self.is_low().then(|| {
-            let (free, least) =
-                (size(free_bytes(&folder.path)), size(self.env.options.min_free_disk));
+            let (free, least) = (size(folder.free_bytes()), size(self.env.options.min_free_disk));
             format!(
                 "the disk of {name} has {free} free at {path}, less than its min_free_disk of \
                  {least}; it takes only deletes until there is room"

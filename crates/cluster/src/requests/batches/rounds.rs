@@ -10,13 +10,15 @@ use asof_core::meta::Group;
 use asof_core::shard::{Ops, Reply, can_fail};
 use asof_core::{Committed, Error, FormatVersion, Op, Outcome, ShardId, limits};
 use asof_format::peer::{Coordinate, Refusal};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::queue::{BatchQueue, ROUND_BYTES, SLOW_ROUND, Waiting};
 use super::two_phase::{Checks, TwoPhase, Watched};
-use crate::env::{Env, give_up_at, with_deadline};
+use crate::env::{Env, give_up_at, spawn, with_deadline};
 use crate::replica::{JointWriter, gather};
 use crate::routing::ShardClient;
 use crate::rpc::MESSAGE_BYTES;
@@ -146,11 +148,11 @@ impl Batches {
     }
 
     async fn dispatch(self: Arc<Self>, mut arriving: mpsc::UnboundedReceiver<Waiting<Queued>>) {
-        let (mut queue, mut rounds) = (BatchQueue::new(), JoinSet::new());
+        let (mut queue, mut rounds) = (BatchQueue::new(), FuturesUnordered::new());
         loop {
             tokio::select! {
                 biased;
-                Some(Ok((round, to_retry))) = rounds.join_next() => {
+                Some(Ok((round, to_retry))) = rounds.next() => {
                     queue.finish(round);
                     Vec::into_iter(to_retry).rev().for_each(|batch| queue.waiting.push_front(batch));
                 }
@@ -163,7 +165,8 @@ impl Batches {
             let now = Instant::now();
             for round in queue.next_rounds(now) {
                 let batches = self.clone();
-                rounds.spawn(async move { (round.id, batches.run(round.members).await) });
+                let run = async move { (round.id, batches.run(round.members).await) };
+                rounds.push(AbortOnDropHandle::new(spawn(run)));
             }
             for _ in 0..queue.waiting.len() {
                 match queue.waiting.pop_front() {

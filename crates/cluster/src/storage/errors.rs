@@ -1,18 +1,7 @@
-//! Small operations on files, and errors that name the file.
+//! Errors that name the file, and tell damage from other trouble.
 
-use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::Path;
-
-/// The bytes that this user can still write on the disk of `path`.
-pub(super) fn free_bytes(path: &Path) -> u64 {
-    rustix::fs::statvfs(path).map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
-}
-
-pub(super) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
-    fs::rename(from, to)?;
-    File::open(to.parent().unwrap_or(to))?.sync_all()
-}
 
 pub(super) fn naming(path: &Path, error: impl Into<io::Error>) -> io::Error {
     let error = error.into();
@@ -43,4 +32,8 @@ pub(super) fn unreadable(path: &Path, error: impl Into<io::Error>) -> io::Error 
         error if error.kind() == ErrorKind::NotFound => damaged(path, "it is missing"),
         error => damaged(path, error),
     }
+}
+
+pub(super) fn invalid(why: impl Into<String>) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, why.into())
 }

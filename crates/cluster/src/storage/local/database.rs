@@ -1,31 +1,28 @@
 //! The fjall database that holds the logs of all groups.
 
-use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use fjall::config::FilterPolicy;
-use fjall::{AbstractTree, Keyspace, KeyspaceCreateOptions, PersistMode, Slice};
+use fjall::{AbstractTree, Keyspace, KeyspaceCreateOptions, PersistMode};
 
-use super::records::RawKey;
+use crate::env::{Batch, Database, RawKey, Records};
 
 const MEMTABLE_BYTES: u64 = 4 << 20;
 /// Each commit to an oversize memtable puts a message in the queue of fjall's worker, which holds
 /// 1,000. The worker also sends to that queue, and would wait for ever if it were full.
 const MOST_OVERSIZE_COMMITS: u32 = 256;
 
-/// The values of a batch; `None` deletes. fjall gives no order to two writes of a key in one batch.
-pub(super) type Batch = BTreeMap<RawKey, Option<Slice>>;
-
-pub(super) struct Database {
+pub(super) struct Fjall {
     database: fjall::Database,
-    pub(super) log: Keyspace,
+    log: Keyspace,
     oversize_commits: AtomicU32,
 }
 
-impl Database {
+impl Fjall {
     pub(super) fn open(path: &Path) -> fjall::Result<Self> {
         // A log is written once and hardly ever read, so it gets little memory and no filters.
         let database =
@@ -39,7 +36,11 @@ impl Database {
         Ok(Self { database, log, oversize_commits: 0.into() })
     }
 
-    pub(super) fn commit(&self, batch: &Batch, sync: bool) -> fjall::Result<()> {
+    pub(super) fn all(&self) -> Records<'_> {
+        records(self.log.iter())
+    }
+
+    fn write(&self, batch: &Batch, sync: bool) -> fjall::Result<()> {
         self.let_the_worker_catch_up()?;
         let mode = if sync { PersistMode::SyncData } else { PersistMode::Buffer };
         let mut writes = self.database.batch().durability(Some(mode));
@@ -67,6 +68,25 @@ impl Database {
     }
 }
 
+impl Database for Fjall {
+    fn commit(&self, batch: &Batch, sync: bool) -> io::Result<()> {
+        self.write(batch, sync).map_err(|error| match error {
+            fjall::Error::Poisoned => {
+                io::Error::new(io::ErrorKind::BrokenPipe, "an earlier write has failed")
+            }
+            error => io_error(error),
+        })
+    }
+
+    fn range(&self, keys: Range<RawKey>) -> Records<'_> {
+        records(self.log.range(keys))
+    }
+}
+
+fn records(found: fjall::Iter) -> Records<'static> {
+    Box::new(found.map(|record| record.into_inner().map_err(io_error)))
+}
+
 /// Keeps the kind of an error of the system, by which damage is told from other trouble.
 pub(super) fn io_error(error: fjall::Error) -> io::Error {
     match error {
@@ -84,11 +104,11 @@ mod tests {
     #[test]
     fn commits_are_held_back_before_they_can_fill_the_queue_of_a_busy_worker() {
         let folder = tempfile::tempdir().unwrap();
-        drop(Database::open(folder.path()).unwrap());
+        drop(Fjall::open(folder.path()).unwrap());
         let idle =
             fjall::Database::builder(folder.path()).worker_threads_unchecked(0).open().unwrap();
         let log = idle.keyspace("log", KeyspaceCreateOptions::default).unwrap();
-        let database = Database { database: idle, log, oversize_commits: 0.into() };
+        let database = Fjall { database: idle, log, oversize_commits: 0.into() };
         let batch = |bytes| Batch::from([([0; 11], Some(vec![0; bytes].into()))]);
         database.commit(&batch(MEMTABLE_BYTES as usize + 1), false).unwrap();
         (0..MOST_OVERSIZE_COMMITS).for_each(|_| database.commit(&batch(1), false).unwrap());

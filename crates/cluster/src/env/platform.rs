@@ -1,0 +1,43 @@
+//! The machine that a node runs on: a real one, or a simulated one.
+
+use std::sync::Arc;
+
+use asof_core::WallTime;
+
+use super::disk::Disk;
+use super::network::Network;
+
+pub(crate) type SystemClock = Arc<dyn Fn() -> WallTime + Send + Sync>;
+
+#[derive(Clone)]
+pub(crate) struct Platform {
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) network: Arc<dyn Network>,
+    pub(crate) clock: SystemClock,
+    pub(crate) log_limits: LogLimits,
+}
+
+/// How much of a group's log is kept, in bytes. The simulation lowers these, so that its short runs
+/// write and send checkpoints.
+#[derive(Clone, Copy)]
+pub(crate) struct LogLimits {
+    /// A log on disk that is lighter than this is not worth a checkpoint.
+    pub(crate) light_on_disk: u64,
+    /// A log in memory that is lighter than this is not worth trimming.
+    pub(crate) light_in_memory: u64,
+    /// A durable leader keeps this much in memory for followers that are behind.
+    pub(crate) cached_for_followers: u64,
+    /// However small the state, this much is kept for a follower that answers.
+    pub(crate) kept_for_followers: u64,
+}
+
+impl Default for LogLimits {
+    fn default() -> Self {
+        Self {
+            light_on_disk: 4 << 20,
+            light_in_memory: 64 << 10,
+            cached_for_followers: 2 << 20,
+            kept_for_followers: 128 << 20,
+        }
+    }
+}

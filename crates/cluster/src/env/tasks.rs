@@ -1,0 +1,80 @@
+//! Starts tasks and threads. All of a node's go through here, so that the simulation can run them
+//! in an order of its own, and end them all at once.
+
+use std::io;
+
+use tokio::runtime::{Builder, Handle};
+use tokio::task::JoinHandle;
+
+#[cfg(test)]
+use crate::simulation::{Work, intercept};
+
+/// Runs a task on the node's runtime.
+#[expect(clippy::disallowed_methods, reason = "this is the one place")]
+pub(crate) fn spawn<T: Send + 'static>(
+    task: impl Future<Output = T> + Send + 'static,
+) -> JoinHandle<T> {
+    #[cfg(test)]
+    let task = match intercept(Work::Task, task) {
+        Ok(simulated) => return simulated,
+        Err(task) => task,
+    };
+    tokio::spawn(task)
+}
+
+/// Runs a task that blocks, or computes for long, on a thread where that holds up no other task.
+#[expect(clippy::disallowed_methods, reason = "this is the one place")]
+pub(crate) fn spawn_blocking<T: Send + 'static>(
+    task: impl Future<Output = T> + Send + 'static,
+) -> JoinHandle<T> {
+    #[cfg(test)]
+    let task = match intercept(Work::Blocking, task) {
+        Ok(simulated) => return simulated,
+        Err(task) => task,
+    };
+    tokio::task::spawn_blocking(move || Handle::current().block_on(task))
+}
+
+/// Runs `work` on a thread that gives way to requests, and still gets a tenth of a busy core.
+pub(crate) async fn run_at_low_priority(
+    work: impl FnOnce() -> io::Result<()> + Send + 'static,
+) -> io::Result<()> {
+    let (done, result) = tokio::sync::oneshot::channel();
+    Thread::start("asof-checkpoint", Priority::Low, async { _ = done.send(work()) })?;
+    result.await.map_err(|_| io::Error::other("its thread panicked"))?
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Priority {
+    Normal,
+    Low,
+}
+
+/// A thread that runs one task, which may block. Dropping this leaves the thread running.
+pub(crate) struct Thread(Option<std::thread::JoinHandle<()>>);
+
+impl Thread {
+    #[expect(clippy::disallowed_methods, reason = "this is the one place")]
+    pub(crate) fn start(
+        name: &str,
+        priority: Priority,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) -> io::Result<Self> {
+        #[cfg(test)]
+        let Err(task) = intercept(Work::Blocking, task) else { return Ok(Self(None)) };
+        let runtime = Builder::new_current_thread().enable_time().build()?;
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
+            // Only on Linux does a thread have a priority of its own.
+            if priority == Priority::Low && cfg!(target_os = "linux") {
+                _ = rustix::process::nice(10);
+            }
+            runtime.block_on(task);
+        })?;
+        Ok(Self(Some(thread)))
+    }
+
+    /// Blocks until the thread has ended.
+    pub(crate) fn join(&mut self) {
+        _ = self.0.take().map(std::thread::JoinHandle::join);
+    }
+}

@@ -1,0 +1,79 @@
+//! The real network: each call is a gRPC stream on a connection of its own.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use asof_api::peer::peer_client::PeerClient;
+use asof_api::peer::{Chunk, Frame};
+use futures_util::stream::BoxStream;
+use futures_util::{Stream, StreamExt};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use tonic::{Request, Response};
+
+use super::frames::MESSAGE_BYTES;
+use super::link::CONNECT;
+use crate::env::{Incoming, Network, NoLink};
+
+const WINDOW_BYTES: u32 = 4 << 20;
+/// A link is probed after this much silence, and cut after as much again. Pings watch only one of
+/// a peer's links, and a network can drop another alone.
+const SILENCE: Duration = Duration::from_secs(10);
+
+pub(crate) struct Grpc {
+    pub(crate) tls: Option<ClientTlsConfig>,
+}
+
+#[tonic::async_trait]
+impl Network for Grpc {
+    async fn link(
+        &self,
+        address: &str,
+        requests: Request<BoxStream<'static, Frame>>,
+    ) -> Result<Response<Incoming<Frame>>, NoLink> {
+        Ok(self.connect(address).await?.link(requests.map(Outgoing)).await?.map(StreamExt::boxed))
+    }
+
+    async fn send_checkpoint(
+        &self,
+        address: &str,
+        chunks: Request<BoxStream<'static, Chunk>>,
+    ) -> Result<Chunk, NoLink> {
+        Ok(self.connect(address).await?.checkpoint(chunks.map(Outgoing)).await?.into_inner())
+    }
+}
+
+impl Grpc {
+    async fn connect(&self, address: &str) -> Result<PeerClient<Channel>, NoLink> {
+        let unreachable = |error: tonic::transport::Error| {
+            let causes =
+                std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
+            NoLink::Unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
+        };
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let authority = address.split_once("://").map_or(address, |(_, authority)| authority);
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"));
+        let mut endpoint = (endpoint.map_err(|_| NoLink::Refused("that is no address".into()))?)
+            .connect_timeout(CONNECT)
+            .http2_keep_alive_interval(SILENCE)
+            .keep_alive_timeout(SILENCE)
+            .initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES);
+        if let Some(tls) = self.tls.clone() {
+            endpoint = endpoint.tls_config(tls).map_err(unreachable)?;
+        }
+        let channel = endpoint.connect().await.map_err(unreachable)?;
+        Ok(PeerClient::new(channel).max_decoding_message_size(MESSAGE_BYTES))
+    }
+}
+
+/// Hides the lifetime of a boxed stream, across which rustc cannot tell that tonic's futures are `Send`.
+struct Outgoing<T>(BoxStream<'static, T>);
+
+impl<T> Stream for Outgoing<T> {
+    type Item = T;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<T>> {
+        self.0.poll_next_unpin(context)
+    }
+}

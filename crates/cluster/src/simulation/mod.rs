@@ -1,0 +1,88 @@
+//! Real nodes on simulated time, network and disks, in one thread, with every choice drawn from a seed.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `executor`, `network`, `disk` | what the nodes run on |
+//! | `scenario`, `world`, `machine`, `faults` | the machines of a run, and what goes wrong with them |
+//! | `client`, `writes`, `reads`, `operator` | the users, who note what they are told |
+//! | `observer`, `ledger` | watch every replica, and note what each epoch holds |
+//! | `check` | holds all that against the promises |
+//! | `run`, `directed` | the script of a random run, and runs that steer into one rare state |
+//!
+//! `docs/promises.md` says how to run more seeds, and how to replay one.
+
+mod chance;
+mod check;
+mod client;
+mod coverage;
+mod directed;
+mod disk;
+mod executor;
+mod faults;
+mod history;
+mod ledger;
+mod machine;
+mod network;
+mod observer;
+mod operator;
+mod reads;
+mod run;
+mod scenario;
+mod trace;
+mod world;
+mod writes;
+
+use std::panic::catch_unwind;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+
+pub(crate) use executor::{Work, intercept};
+pub(crate) use observer::{observe_meta, observe_shard};
+use parking_lot::Mutex;
+
+use self::coverage::{Counts, PATHS};
+
+const SEEDS: u64 = 200;
+/// No more seeds are started once this many have failed.
+const MOST_FAILURES: usize = 8;
+
+fn setting(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number, not {text:?}")))
+}
+
+#[test]
+fn the_promises_hold_under_faults() {
+    let first = setting("ASOF_SEED");
+    let count = setting("ASOF_SEEDS").unwrap_or(if first.is_some() { 1 } else { SEEDS });
+    let (next, end) = (AtomicU64::new(first.unwrap_or(0)), first.unwrap_or(0) + count);
+    let (reached, failed) = (Mutex::new(Counts::new()), Mutex::new(Vec::new()));
+    let work = || {
+        let seeds = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
+        for seed in seeds.take_while(|&seed| seed < end && failed.lock().len() < MOST_FAILURES) {
+            if catch_unwind(|| run::run(seed)).is_err() {
+                eprintln!("replay: ASOF_SEED={seed} cargo test -p asof-cluster the_promises_hold");
+                failed.lock().push(seed);
+            }
+            let mut reached = reached.lock();
+            coverage::take().into_keys().for_each(|path| *reached.entry(path).or_default() += 1);
+        }
+    };
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| (0..cores).for_each(|_| _ = scope.spawn(work)));
+
+    let (reached, failed) = (reached.into_inner(), failed.into_inner());
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+    println!("of {count} seeds, so many reached each path:");
+    reached.iter().for_each(|(path, seeds)| println!("{seeds:>8}  {path}"));
+    let is_rare = |path: &&&str| reached.get(**path).is_none_or(|seeds| seeds * 100 < count);
+    let rare: Vec<_> = PATHS.iter().filter(is_rare).collect();
+    assert!(count < SEEDS || rare.is_empty(), "the runs hardly reach {rare:?}");
+}
+
+#[test]
+fn a_seed_replays_the_same_run() {
+    let schedules = [1, 2, 3].map(run::run);
+    assert_eq!([1, 2, 3].map(run::run), schedules);
+    assert_ne!(schedules[0], schedules[1]);
+}

@@ -1,0 +1,173 @@
+//! One run: a storm of faults, a calm in which every request must succeed, and the checks.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use asof_core::{Action, Batch, CacheChange, DEFAULT_CACHE, Eviction, Keep, Layout, Op};
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+
+use super::chance::{millis, one_in, pick};
+use super::client::Client;
+use super::executor::{self, Stalls, set_stalls};
+use super::faults::Storm;
+use super::history::Handle;
+use super::ledger::WORN;
+use super::scenario::Scenario;
+use super::world::{CACHES, KEYS, LRU_CACHE, World, eventually, require};
+use super::writes::Way;
+use super::{check, machine, observer, trace};
+
+/// How long clients are at work under faults.
+const STORM: Duration = Duration::from_secs(4);
+
+/// Gives a hash of all that happened.
+pub(super) fn run(seed: u64) -> u64 {
+    play(seed, Scenario::draw, async |world| {
+        storm(world).await;
+        calm(world).await;
+        check::calls(world);
+        eventually(|| check::stored(world)).await;
+        drop_pins(world).await;
+        eventually(|| check::stored(world)).await;
+    })
+}
+
+/// Starts the machines of a scenario, and runs until `script` ends.
+pub(super) fn play(
+    seed: u64,
+    scenario: impl FnOnce() -> Scenario,
+    script: impl AsyncFnOnce(&Rc<World>) + 'static,
+) -> u64 {
+    executor::run(seed, || {
+        let world = World::new(scenario());
+        async move {
+            let (_trace, _observing) = (trace::start(), observer::observe(&world));
+            tracing::info!("{:?}", world.scenario);
+            set_stalls(Stalls { disk: world.scenario.disk_latency, ..Stalls::default() });
+            (0..world.scenario.nodes).for_each(|number| machine::start(&world, number));
+            script(&world).await;
+        }
+    })
+}
+
+/// Waits until the clock has ticked unasked, and the cluster is in order.
+pub(super) async fn settle(world: &World) {
+    let write_time = world.meta().timeline.write_time();
+    eventually(|| {
+        machine::is_settled(world)?;
+        require(world.read_time() > write_time, "the clock stands still")
+    })
+    .await;
+}
+
+async fn storm(world: &Rc<World>) {
+    if !world.scenario.strikes_early {
+        settle(world).await;
+        if world.scenario.has_worn_key {
+            wear_a_key(world).await;
+        }
+    }
+    let storm = Storm::new(world);
+    let work = async {
+        let (began, mut operator) = (Instant::now(), Client::new(world));
+        let (layout, eviction) = (Some(Layout::Split), Some(Eviction::Lru));
+        while world.meta().catalog.live(LRU_CACHE).is_err() {
+            if began.elapsed() > 2 * STORM {
+                storm.end.cancel();
+            }
+            assert!(began.elapsed() < 20 * STORM, "no cache can be made, long after the faults");
+            let settings = CacheChange { layout, eviction, ..CacheChange::default() };
+            _ = Client::new(world).create_cache(LRU_CACHE.into(), settings).await;
+            sleep(Duration::from_millis(20)).await;
+        }
+        let administer = async {
+            while !storm.end.is_cancelled() {
+                operator.wander();
+                operator.administer().await;
+                sleep(millis(1..=200)).await;
+            }
+        };
+        let clients = join_all((0..world.scenario.clients).map(|_| keep_busy(world, &storm)));
+        let end = async {
+            sleep(STORM).await;
+            storm.end.cancel();
+        };
+        tokio::join!(biased; administer, clients, end);
+    };
+    tokio::join!(biased; storm.rage(), work);
+    settle(world).await;
+}
+
+async fn keep_busy(world: &Rc<World>, storm: &Storm) {
+    let mut client = Client::new(world);
+    while !storm.end.is_cancelled() {
+        client.wander();
+        if one_in(5) {
+            client.look_back().await
+        } else {
+            client.send_any().await
+        }
+        // A burst leaves the floor no time to travel in any other way.
+        sleep(millis(1..=if one_in(2) { 1 } else { world.scenario.rest })).await;
+    }
+}
+
+/// Writes a key until its small version is about to wrap (P8).
+async fn wear_a_key(world: &Rc<World>) {
+    world.is_calm.set(true);
+    let batch =
+        Batch { ops: vec![Op::put(pick(&KEYS[..3]), WORN.0); WORN.1 as usize], ..Batch::default() };
+    let wear = async |node: crate::Node| node.writer().batch(DEFAULT_CACHE, batch, &[], "").await;
+    assert!(Client::new(world).request(wear).await.unwrap().is_ok());
+    world.is_calm.set(false);
+}
+
+/// Batches contend for the same keys, and all that should have outlasted the storm is read.
+async fn calm(world: &Rc<World>) {
+    // A node measures the room on its disk only now and then.
+    let has_room = |machine| world.node(machine).is_some_and(|node| node.has_room_on_disk());
+    eventually(|| require(world.started().into_iter().all(has_room), "a disk passes for full"))
+        .await;
+    world.is_calm.set(true);
+
+    let contend = async |keys: &[bytes::Bytes]| {
+        let mut client = Client::new(world);
+        for _ in 0..3 {
+            let ops = keys.iter().map(|key| Op::put(key.clone(), client.new_value())).collect();
+            client.wander();
+            client.send(Way::Batch, DEFAULT_CACHE, ops).await;
+        }
+    };
+    join_all([&KEYS[0..3], &KEYS[1..3], &KEYS[0..2]].map(contend)).await;
+
+    let mut client = Client::new(world);
+    let live: Vec<_> =
+        world.meta().catalog.live_caches().map(|(_, cache)| cache.name.clone()).collect();
+    for cache in live {
+        client.set_history(cache, Keep::For(Duration::ZERO)).await.unwrap();
+    }
+    for cache in CACHES {
+        let reads = KEYS.iter().map(|key| Op::new(key.clone(), Action::Read)).collect();
+        client.send(Way::GetMany, cache, reads).await;
+    }
+    client.verify().await.unwrap();
+    // The ledger gets the last writes when their epoch closes.
+    settle(world).await;
+    let pins = world.history.borrow().pins.clone();
+    for pin in &pins {
+        client.wander();
+        client.read_pin(pin, &pick(&pin.caches)).await;
+    }
+}
+
+/// Drops the snapshots, and lets the leases lapse, among them those whose replies were lost.
+async fn drop_pins(world: &Rc<World>) {
+    let snapshots = world.meta().catalog.snapshots();
+    for (snapshot, _) in snapshots {
+        _ = Client::new(world).drop_pin(Handle::Snapshot(snapshot.name)).await;
+    }
+    let later = world.skew_range.get().1 + machine::LEASE.as_millis() as i64 * 3 / 4;
+    (0..world.machines.len()).for_each(|number| world.set_skew(number, later));
+    eventually(|| require(world.meta().catalog.pinned().count() == 0, "P9: a pin is left")).await;
+}

@@ -1,0 +1,73 @@
+//! Keeps a data folder to one node and to one user.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use rustix::fs::Mode;
+
+use crate::storage::errors::naming;
+
+const LOCK: &str = "lock";
+/// The permissions of the group and of others.
+const SHARED: u32 = 0o077;
+
+/// Makes the folder if need be, and gives the file that is locked.
+pub(super) fn claim(folder: &Path, own_names: &[&str]) -> io::Result<File> {
+    // fjall makes its files itself, so only the mask of the process can set their mode.
+    let mask = rustix::process::umask(Mode::RWXG | Mode::RWXO);
+    rustix::process::umask(mask | Mode::RWXG | Mode::RWXO);
+    create_durably(folder).map_err(|error| naming(folder, error))?;
+    let lock = File::create(folder.join(LOCK)).map_err(|error| naming(folder, error))?;
+    if let Err(error) = lock.try_lock() {
+        return Err(io::Error::other(match error {
+            fs::TryLockError::WouldBlock => format!(
+                "another node is running on {}; stop it, or give this one a folder of its own",
+                folder.display()
+            ),
+            fs::TryLockError::Error(error) => naming(folder, error).to_string(),
+        }));
+    }
+    if let Err(error) = keep_to_owner(folder, own_names) {
+        tracing::warn!("other users may be able to read {}: {error}", folder.display());
+    }
+    Ok(lock)
+}
+
+/// A power cut can take a new folder away, with all that is in it, until its parent is synced.
+fn create_durably(folder: &Path) -> io::Result<()> {
+    let folder = std::path::absolute(folder)?;
+    let missing = folder.ancestors().take_while(|path| !path.exists()).count();
+    fs::create_dir_all(&folder)?;
+    // A parent that this user may write in but not read cannot be opened, and so not be synced.
+    let parents = folder.ancestors().skip(1).take(missing);
+    parents.flat_map(File::open).try_for_each(|parent| parent.sync_all())
+}
+
+/// Takes the node's files from other users, and the folder too unless it holds anything of theirs.
+fn keep_to_owner(folder: &Path, own_names: &[&str]) -> io::Result<()> {
+    let mut is_shared = false;
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        match own_names.iter().chain([&LOCK]).any(|&name| entry.file_name() == name) {
+            true => restrict_tree(&entry.path())?,
+            false => is_shared |= entry.file_name() != "lost+found",
+        }
+    }
+    if is_shared { Ok(()) } else { restrict(folder) }
+}
+
+fn restrict_tree(path: &Path) -> io::Result<()> {
+    if !path.is_symlink() && path.is_dir() {
+        fs::read_dir(path)?.try_for_each(|entry| restrict_tree(&entry?.path()))?;
+    }
+    restrict(path)
+}
+
+fn restrict(path: &Path) -> io::Result<()> {
+    match fs::metadata(path)?.permissions().mode() {
+        mode if mode & SHARED == 0 => Ok(()),
+        mode => fs::set_permissions(path, PermissionsExt::from_mode(mode & !SHARED)),
+    }
+}
