@@ -68,6 +68,8 @@ pub(crate) fn failure(error: StartError) -> Failure {
     match error {
         StartError::Unreachable(why) => Failure::from(Error::Unavailable(why))
             .advise("check the address in --join, and that a majority of the cluster is up"),
+        StartError::NoSpace(why) => Failure::from(Error::Unavailable(why))
+            .advise("free some space on that disk, and start the node again"),
         StartError::CannotListen(why) => Failure::from(Error::Unavailable(why))
             .advise("if the address is right, start the node again once it is available"),
         StartError::Refused(why) => Failure::invalid(why),

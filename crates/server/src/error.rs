@@ -6,9 +6,12 @@ pub enum StartError {
     /// The settings are wrong or do not fit the folder or the cluster, or the folder is unusable.
     #[error("{0}")]
     Refused(String),
-    /// The cluster to join could not be reached, or the disk is full.
+    /// The cluster to join could not be reached, or cannot take a member yet.
     #[error("{0}")]
     Unreachable(String),
+    /// The disk of the data folder is full.
+    #[error("{0}")]
+    NoSpace(String),
     /// The host to listen on did not resolve, the machine lacks its address, or the port is taken.
     #[error("{0}")]
     CannotListen(String),
@@ -19,6 +22,7 @@ impl From<asof_cluster::StartError> for StartError {
         match error {
             asof_cluster::StartError::Refused(why) => Self::Refused(why),
             asof_cluster::StartError::Unreachable(why) => Self::Unreachable(why),
+            asof_cluster::StartError::NoSpace(why) => Self::NoSpace(why),
         }
     }
 }

@@ -57,9 +57,12 @@ pub enum StartError {
     /// The options do not fit the folder or the cluster, or the folder is in use or damaged.
     #[error("{0}")]
     Refused(String),
-    /// The cluster to join could not be reached, or the disk is full.
+    /// The cluster to join could not be reached, or cannot take a member yet.
     #[error("{0}")]
     Unreachable(String),
+    /// The disk of the data folder is full.
+    #[error("{0}")]
+    NoSpace(String),
 }
 
 #[cfg(test)]

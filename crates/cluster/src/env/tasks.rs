@@ -62,13 +62,13 @@ impl Thread {
     ) -> io::Result<Self> {
         #[cfg(test)]
         let Err(task) = intercept(Work::Blocking, task) else { return Ok(Self(None)) };
-        let runtime = Builder::new_current_thread().enable_time().build()?;
         let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
             // Only on Linux does a thread have a priority of its own.
             if priority == Priority::Low && cfg!(target_os = "linux") {
                 _ = rustix::process::nice(10);
             }
-            runtime.block_on(task);
+            let runtime = Builder::new_current_thread().enable_time().build();
+            runtime.expect("only a runtime's I/O driver can fail to start").block_on(task);
         })?;
         Ok(Self(Some(thread)))
     }

@@ -29,11 +29,13 @@ pub(super) struct Place {
     pub(super) members: Vec<(NodeId, String)>,
 }
 
-/// A lack of space may pass, so it is worth another start.
 pub(super) fn failed(error: io::Error) -> StartError {
-    let may_pass =
-        matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
-    if may_pass { StartError::Unreachable(error.to_string()) } else { refused(error) }
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            StartError::NoSpace(error.to_string())
+        }
+        _ => refused(error),
+    }
 }
 
 pub(super) fn refused(why: impl ToString) -> StartError {
@@ -130,7 +132,7 @@ async fn join(caller: &Caller, options: &Options) -> Result<Welcome, StartError>
             Err(why) => cannot(&why),
             Ok(link) => match link.call(request.clone(), 2 * PATIENCE).await {
                 Ok(Ok(welcome)) => return Ok(welcome),
-                Ok(Err(why @ (Error::Unavailable(_) | Error::Unknown(_)))) => cannot(&why),
+                Ok(Err(why @ (Error::Unavailable(_) | Error::Unknown(_) | Error::Full(_)))) => cannot(&why),
                 Ok(Err(why)) => return Err(refused(cannot(&why))),
                 Err(why) => cannot(&why),
             },

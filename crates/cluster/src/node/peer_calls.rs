@@ -22,6 +22,7 @@ impl Parts {
         version: FormatVersion,
     ) -> Result<Vec<u8>, FormatError> {
         let (floor, batches) = (self.shards.floor(), &self.writer.batches);
+        floor.raise(request.floor());
         match request {
             Request::Ping(_) => Ping::encode_reply(&self.pong(from), version),
             Request::AskReport(_) => AskReport::encode_reply(&self.admin.status.report(), version),
@@ -36,7 +37,6 @@ impl Parts {
                 Raft::encode_reply(&reply, version)
             }
             Request::Submit(submit) => {
-                floor.raise(submit.floor);
                 self.env.raise_version(submit.version);
                 let reply = Box::pin(self.shards.local.submit(submit.shard, &submit.command)).await;
                 Submit::encode_reply(&floor.attach(reply), version)
@@ -62,17 +62,13 @@ impl Parts {
                 Farewell::encode_reply(&true, version)
             }
             Request::Coordinate(call) => {
-                floor.raise(call.floor);
                 let ending = match self.env.life.phase() {
                     Phase::Serving => Ok(Box::pin(batches.attempt_for_peer(call.ops)).await),
                     _ => Err(Refusal::Elsewhere(None)),
                 };
                 Coordinate::encode_reply(&floor.attach(ending), version)
             }
-            Request::RaiseFloor(RaiseFloor(epoch)) => {
-                floor.raise(epoch);
-                RaiseFloor::encode_reply(&true, version)
-            }
+            Request::RaiseFloor(_) => RaiseFloor::encode_reply(&true, version),
             Request::FindCursor(FindCursor(cursor)) => {
                 FindCursor::encode_reply(&self.cursors.follow_own(cursor), version)
             }

@@ -58,7 +58,6 @@ impl Flusher {
             ending
         };
         let epoch = until_no_collision(attempt).await?.map_err(|_| unexpected())?.epoch;
-        self.writer.shards.floor().raise(epoch);
         let keys = keys.load(Relaxed);
         if keys > 0 {
             self.writer.audit(actor, &note(keys), name, epoch).await;

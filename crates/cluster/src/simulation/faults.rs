@@ -159,7 +159,8 @@ impl Storm {
         let led =
             node.replicas().rafts().into_iter().filter_map(|raft| Some((raft.followers()?, raft)));
         let moves = led.flat_map(|(followers, raft)| {
-            followers.voters.into_iter().map(move |successor| (raft.clone(), successor))
+            let others = followers.matched.into_keys();
+            others.filter(move |id| followers.voters.contains(id)).map(move |id| (raft.clone(), id))
         });
         if let Some((raft, successor)) = fastrand::choice(moves.collect::<Vec<_>>()) {
             process.run(async move { raft.hand_over(successor).await }).await;

@@ -66,13 +66,13 @@ fn new_process(world: &World, number: usize) -> Arc<Process> {
     process
 }
 
-/// One life of a node, as `asof serve` leads it. Gives the reason if it ends with an error that a new
+/// One life of a node, as `asof node` leads it. Gives the reason if it ends with an error that a new
 /// start would not mend.
 async fn live(world: Rc<World>, number: usize, process: Arc<Process>) -> Option<String> {
     let (machine, platform) = (&world.machines[number], platform(&world, number, &process));
     let node = match Node::open_on(platform, options(&world, number)).await {
         Ok(node) => node,
-        Err(StartError::Unreachable(_)) => return None,
+        Err(StartError::Unreachable(_) | StartError::NoSpace(_)) => return None,
         Err(StartError::Refused(why)) => return Some(why),
     };
     world.switch.listen(number, process, node.clone());

@@ -4,8 +4,12 @@
 //! writes. Say a client writes to shard 1, which a tick has moved to epoch 9, and then to shard 2,
 //! which is still in 8. The first write raises the floor to 9, so the second lands in 9 as well.
 //!
-//! It rises in three ways. A shard of this node raises it whenever its write-time moves, before
-//! anybody can see that. Calls between nodes carry it both ways. A client may bring its own.
+//! A node takes its first floor from the meta leader, as it starts. After that the floor rises in
+//! three ways, and no request has to raise it itself:
+//!
+//! - A shard of this node raises it whenever its write-time moves, before anybody can see that.
+//! - Calls between nodes about shards carry it both ways.
+//! - A client may bring its own.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 

@@ -10,6 +10,7 @@ use asof_format::folder::Identity;
 use parking_lot::Mutex;
 
 use super::checkpoint::{self, CheckpointFile};
+use super::errors::naming;
 use super::identity::{self, IdentityFile};
 use super::log_writer::{self, LogWriter};
 use super::recovery::Recovered;
@@ -44,6 +45,11 @@ impl Folder {
             None => (LogWriter::create(disk.clone(), path, identity.clone())?, BTreeMap::new()),
         };
         checkpoint::prepare(&*disk, &path.join(CHECKPOINTS))?;
+        // A process that was killed may have renamed a file without syncing its folder. This one is
+        // about to rely on that file, so a power cut must not undo the rename.
+        for folder in [path, &path.join(CHECKPOINTS)] {
+            disk.sync_folder(folder).map_err(|error| naming(folder, error))?;
+        }
         let contents = Contents { identity: identity.get(), groups };
         Ok((Self { path: path.into(), identity, log, disk, lock }, contents))
     }

@@ -62,6 +62,18 @@ calls! {
     11 FindCursor -> Option<Bytes>, since 2;
 }
 
+impl Request {
+    /// The caller's floor, or epoch 0 if the call carries none.
+    pub fn floor(&self) -> Epoch {
+        match *self {
+            Self::Submit(Submit { floor, .. })
+            | Self::Coordinate(Coordinate { floor, .. })
+            | Self::RaiseFloor(RaiseFloor(floor)) => floor,
+            _ => Epoch(0),
+        }
+    }
+}
+
 /// An answer, with the floor of the node that gave it.
 pub type WithFloor<T> = Result<(T, Epoch), Refusal>;
 

@@ -124,7 +124,7 @@ impl Batches {
         // Without a log there is nothing to share, so there is no point in waiting for others.
         let is_in_memory = self.env.options.data_dir.is_none();
         let endings = if is_in_memory { self.write_jointly(&[&batch]).await } else { None };
-        let ending = match endings.and_then(|mut endings| endings.pop()) {
+        match endings.and_then(|mut endings| endings.pop()) {
             Some(ending) => ending,
             None => {
                 let mut shards = batch.shards.clone();
@@ -140,11 +140,7 @@ impl Batches {
                     Ending::Failed(Error::Unknown("the node is stopping".into()))
                 })
             }
-        };
-        if let Ending::Committed(committed) = &ending {
-            self.shards.floor().raise(committed.epoch);
         }
-        ending
     }
 
     async fn dispatch(self: Arc<Self>, mut arriving: mpsc::UnboundedReceiver<Waiting<Queued>>) {

@@ -13,8 +13,18 @@ const LOCK: &str = "lock";
 /// The permissions of the group and of others.
 const SHARED: u32 = 0o077;
 
-/// Makes the folder if need be, and gives the file that is locked.
-pub(super) fn claim(folder: &Path, own_names: &[&str]) -> io::Result<File> {
+/// A locked file. Closing it would not unlock it while a child process that is being started has a
+/// copy of its descriptor.
+pub(super) struct Lock(File);
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        _ = self.0.unlock();
+    }
+}
+
+/// Makes the folder if need be, and locks it.
+pub(super) fn claim(folder: &Path, own_names: &[&str]) -> io::Result<Lock> {
     // fjall makes its files itself, so only the mask of the process can set their mode.
     let mask = rustix::process::umask(Mode::RWXG | Mode::RWXO);
     rustix::process::umask(mask | Mode::RWXG | Mode::RWXO);
@@ -32,7 +42,7 @@ pub(super) fn claim(folder: &Path, own_names: &[&str]) -> io::Result<File> {
     if let Err(error) = keep_to_owner(folder, own_names) {
         tracing::warn!("other users may be able to read {}: {error}", folder.display());
     }
-    Ok(lock)
+    Ok(Lock(lock))
 }
 
 /// A power cut can take a new folder away, with all that is in it, until its parent is synced.
