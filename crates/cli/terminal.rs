@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
 /// Work that is over sooner than this shows no bar at all.
-const PATIENCE: Duration = Duration::from_millis(300);
+const PROGRESS_DELAY: Duration = Duration::from_millis(300);
 
 pub(crate) struct Terminal {
     stdout_is_terminal: bool,
@@ -75,7 +75,7 @@ impl Frontend for Terminal {
     }
 
     fn progress(&self, progress: Progress) {
-        if !self.stderr_is_terminal || self.started.elapsed() < PATIENCE {
+        if !self.stderr_is_terminal || self.started.elapsed() < PROGRESS_DELAY {
             return;
         }
         let mut shown = self.bar.lock();

@@ -6,7 +6,7 @@ use asof_client::{Get, Moment};
 use porcupine_rs::{Model, Operation, check_operations};
 
 use crate::rig::Cluster;
-use crate::workload::{Journal, LINKS, Picture, picture, seen};
+use crate::workload::{LINKS, Observations, SnapshotState, seen, snapshot_state};
 
 /// A register's version and value; both 0 before its first write.
 pub(crate) type Seen = (u64, i64);
@@ -82,26 +82,26 @@ fn is_linearizable(calls: &[&Call]) -> bool {
     check_operations(&calls.iter().map(operation).collect::<Vec<_>>())
 }
 
-fn total(picture: &Picture, kind: &str) -> i64 {
-    picture.iter().filter(|(key, _)| key.contains(kind)).map(|(_, value)| value).sum()
+fn total(state: &SnapshotState, kind: &str) -> i64 {
+    state.iter().filter(|(key, _)| key.contains(kind)).map(|(_, value)| value).sum()
 }
 
-/// Checks that each epoch has one picture (P1), in which no batch is split (P7), no link is without
+/// Checks that each epoch has one state (P1), in which no batch is split (P7), no link is without
 /// those before it (P3), and nothing that was acknowledged is missing (P5).
-fn check_pictures(journal: &Journal) {
-    let (mut acknowledged, unknown) = journal.transfers.clone();
+fn check_snapshots(observations: &Observations) {
+    let (mut acknowledged, unknown) = observations.transfers.clone();
     acknowledged.sort_unstable();
-    let mut links: Vec<_> = journal.links.iter().map(|&(link, epoch)| (epoch, link)).collect();
+    let mut links: Vec<_> = observations.links.iter().map(|&(link, epoch)| (epoch, link)).collect();
     links.sort_unstable();
     let mut links = links.into_iter().peekable();
     // The transfers of unknown outcome that were applied. They cannot make up for one that is lost.
     let mut applied = 0;
-    for (&epoch, pictures) in &journal.pictures {
-        assert_eq!(pictures.len(), 1, "P1: epoch {epoch} differs: {pictures:?}");
-        let picture = pictures.first().unwrap();
-        assert_eq!(total(picture, "account"), 0, "epoch {epoch} splits a transfer: {picture:?}");
+    for (&epoch, snapshots) in &observations.snapshots {
+        assert_eq!(snapshots.len(), 1, "P1: epoch {epoch} differs: {snapshots:?}");
+        let state = snapshots.first().unwrap();
+        assert_eq!(total(state, "account"), 0, "epoch {epoch} splits a transfer: {state:?}");
         let known = acknowledged.partition_point(|&at| at <= epoch) as i64;
-        let more = total(picture, "transfers") - known;
+        let more = total(state, "transfers") - known;
         assert!(
             (applied..=unknown as i64).contains(&more),
             "epoch {epoch} has {more} transfers beyond the {known} acknowledged; an earlier epoch \
@@ -109,7 +109,7 @@ fn check_pictures(journal: &Journal) {
         );
         applied = more;
 
-        let chain = picture.iter().filter(|(key, _)| key.contains("link")).map(|(_, &link)| link);
+        let chain = state.iter().filter(|(key, _)| key.contains("link")).map(|(_, &link)| link);
         let mut chain: Vec<_> = chain.collect();
         chain.sort_unstable();
         let last = chain.last().copied().unwrap_or(0);
@@ -122,16 +122,16 @@ fn check_pictures(journal: &Journal) {
 }
 
 /// Checks a finished run on a cluster that is whole again.
-pub(crate) fn check(cluster: &Cluster, mut journal: Journal) {
-    assert_eq!(journal.surprises, [], "errors that no fault explains");
+pub(crate) fn check(cluster: &Cluster, mut observations: Observations) {
+    assert_eq!(observations.surprises, [], "errors that no fault explains");
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let _entered = runtime.enter();
     let clients: Vec<_> = cluster.members.iter().map(|&at| cluster[at].client()).collect();
 
     // P5: a last look at everything shows whatever was acknowledged and then lost.
-    journal.saw(runtime.block_on(picture(&clients[0], Moment::Now)).unwrap());
+    observations.saw(runtime.block_on(snapshot_state(&clients[0], Moment::Now)).unwrap());
     let mut registers = BTreeMap::<_, Vec<_>>::new();
-    journal.calls.iter().for_each(|call| registers.entry(&call.key).or_default().push(call));
+    observations.calls.iter().for_each(|call| registers.entry(&call.key).or_default().push(call));
     for (key, calls) in registers {
         let get = Get { key: key.clone().into(), ..Get::default() };
         let last = runtime.block_on(clients[0].get("default", get)).unwrap();
@@ -141,29 +141,30 @@ pub(crate) fn check(cluster: &Cluster, mut journal: Journal) {
         assert!(is_linearizable(&calls), "P4: {key} is not linearizable: {calls:#?}");
     }
 
-    crate::many_keys::check(&journal.many_keys);
-    check_pictures(&journal);
+    crate::many_keys::check(&observations.many_keys);
+    check_snapshots(&observations);
     let mut reread = 0;
-    let stride = journal.pictures.len().div_ceil(40).min(20);
-    for (&epoch, then) in journal.pictures.iter().step_by(stride) {
+    let stride = observations.snapshots.len().div_ceil(40).min(20);
+    for (&epoch, then) in observations.snapshots.iter().step_by(stride) {
         for client in &clients {
-            let (_, again) = runtime.block_on(picture(client, Moment::Epoch(epoch))).unwrap();
+            let (_, again) =
+                runtime.block_on(snapshot_state(client, Moment::Epoch(epoch))).unwrap();
             assert_eq!(Some(&again), then.first(), "P1: epoch {epoch} has changed");
         }
         reread += 1;
     }
-    let unknown = journal.calls.iter().filter(|call| call.step.version().is_none()).count();
+    let unknown = observations.calls.iter().filter(|call| call.step.version().is_none()).count();
     println!(
         "checked {} register calls ({unknown} unknown), {} Redis calls on several keys, \
          {} batches ({} unknown), {} chained writes \
          and {} snapshot reads of {} epochs, {reread} of them again through every node",
-        journal.calls.len(),
-        journal.many_keys.len(),
-        journal.transfers.0.len(),
-        journal.transfers.1,
-        journal.links.len(),
-        journal.snapshot_reads,
-        journal.pictures.len()
+        observations.calls.len(),
+        observations.many_keys.len(),
+        observations.transfers.0.len(),
+        observations.transfers.1,
+        observations.links.len(),
+        observations.snapshot_reads,
+        observations.snapshots.len()
     );
 }
 

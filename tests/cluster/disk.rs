@@ -20,13 +20,13 @@ fn killed_node() -> (Node, PathBuf, Vec<u8>) {
     (0..3).for_each(|round| load(&node, &format!("row:{round}:"), 10));
     node.run(&format!("put last '{LAST}'")).exits(0);
     node.kill();
-    let journal = node.path("data/log/0.jnl");
-    let mut bytes = fs::read(&journal).unwrap();
+    let observations = node.path("data/log/0.jnl");
+    let mut bytes = fs::read(&observations).unwrap();
     // The file is made long in advance, and is all zeros behind its last record.
     let last = find(&bytes, LAST).unwrap();
     bytes.truncate(last + (64 << 10));
     bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1);
-    (node, journal, bytes)
+    (node, observations, bytes)
 }
 
 #[track_caller]
@@ -51,8 +51,8 @@ fn flipped(bytes: &[u8], at: usize) -> Vec<u8> {
 
 #[test]
 fn half_a_record_at_the_end_of_the_log_loses_nothing() {
-    let (mut node, journal, bytes) = killed_node();
-    fs::write(journal, [&bytes[..], &bytes[..40]].concat()).unwrap();
+    let (mut node, observations, bytes) = killed_node();
+    fs::write(observations, [&bytes[..], &bytes[..40]].concat()).unwrap();
     assert_whole(&mut node, 31);
     node.run("put after that").exits(0);
     node.kill();
@@ -61,17 +61,17 @@ fn half_a_record_at_the_end_of_the_log_loses_nothing() {
 
 #[test]
 fn damage_in_the_middle_of_the_log_is_refused_by_name_and_not_made_worse() {
-    let (mut node, journal, bytes) = killed_node();
+    let (mut node, observations, bytes) = killed_node();
     let row = find(&bytes, "row:1:0").unwrap();
     // fjall notices a changed value by itself, but takes a changed tag for the end of its journal.
     let batch = bytes[..row].windows(4).rposition(|window| window == b"FJL\x03").unwrap() + 4;
     for damaged in [flipped(&bytes, row), flipped(&bytes, batch), bytes[..bytes.len() / 2].to_vec()]
     {
-        fs::write(&journal, &damaged).unwrap();
-        assert_refused(&mut node, &journal);
-        assert!(fs::read(&journal).unwrap() == damaged, "the journal was cut");
+        fs::write(&observations, &damaged).unwrap();
+        assert_refused(&mut node, &observations);
+        assert!(fs::read(&observations).unwrap() == damaged, "the journal was cut");
     }
-    fs::write(&journal, bytes).unwrap();
+    fs::write(&observations, bytes).unwrap();
     let mark = node.path("data/log.synced");
     let whole = fs::read(&mark).unwrap();
     fs::write(&mark, flipped(&whole, 0)).unwrap();
@@ -82,18 +82,18 @@ fn damage_in_the_middle_of_the_log_is_refused_by_name_and_not_made_worse() {
 
 #[test]
 fn a_hole_in_what_was_not_synced_is_no_damage_but_one_in_what_was_is() {
-    let (mut node, journal, _) = killed_node();
+    let (mut node, observations, _) = killed_node();
     let mark = node.path("data/log.synced");
     node.start();
     let before = fs::read(&mark).unwrap();
     node.feed("put torn -", "t".repeat(20 << 10)).exits(0);
     node.kill();
-    let mut bytes = fs::read(&journal).unwrap();
+    let mut bytes = fs::read(&observations).unwrap();
     let page = find(&bytes, &"t".repeat(100)).unwrap().next_multiple_of(4096);
     bytes[page..page + 4096].fill(0);
-    fs::write(&journal, &bytes).unwrap();
-    assert_refused(&mut node, &journal);
-    assert!(fs::read(&journal).unwrap() == bytes, "the journal was cut");
+    fs::write(&observations, &bytes).unwrap();
+    assert_refused(&mut node, &observations);
+    assert!(fs::read(&observations).unwrap() == bytes, "the journal was cut");
 
     // As if the power had failed before that write was synced, and so before its reply.
     fs::write(&mark, before).unwrap();
@@ -105,8 +105,8 @@ fn a_hole_in_what_was_not_synced_is_no_damage_but_one_in_what_was_is() {
 
 #[test]
 fn an_error_that_is_no_damage_does_not_advise_giving_up_the_folder() {
-    let (mut node, journal, bytes) = killed_node();
-    fs::write(&journal, &bytes).unwrap();
+    let (mut node, observations, bytes) = killed_node();
+    fs::write(&observations, &bytes).unwrap();
     // The system refuses to write a copy of the journal, and to read the mark or a checkpoint.
     for name in ["log/0.unverified", "log.synced", "checkpoints/meta.checkpoint"] {
         let (file, aside) = (node.path("data").join(name), node.path("aside"));

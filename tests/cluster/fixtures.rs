@@ -222,9 +222,9 @@ fn write_the_fixtures() {
     assert!(heir.stop(Signal::TERM).success());
 
     // fjall makes its journal 64 MiB long in advance.
-    let journal = heir.path("data/log/0.jnl");
-    let bytes = fs::read(&journal).unwrap();
-    fs::write(journal, &bytes[..=bytes.iter().rposition(|&byte| byte != 0).unwrap()]).unwrap();
+    let observations = heir.path("data/log/0.jnl");
+    let bytes = fs::read(&observations).unwrap();
+    fs::write(observations, &bytes[..=bytes.iter().rposition(|&byte| byte != 0).unwrap()]).unwrap();
     let release = Path::new(FIXTURES).join(env!("CARGO_PKG_VERSION"));
     _ = fs::remove_dir_all(&release);
     copy(&heir.path("data"), &release.join("data"));

@@ -32,14 +32,14 @@ pub(crate) const LINKS: u64 = 7;
 const PACE: Duration = Duration::from_millis(15);
 
 /// The accounts and the chain at one epoch.
-pub(crate) type Picture = BTreeMap<String, i64>;
+pub(crate) type SnapshotState = BTreeMap<String, i64>;
 
 #[derive(Default)]
-pub(crate) struct Journal {
+pub(crate) struct Observations {
     pub(crate) calls: Vec<Call>,
     pub(crate) many_keys: Vec<many_keys::Call>,
-    /// What was seen at each epoch: one picture, unless P1 is broken.
-    pub(crate) pictures: BTreeMap<Epoch, BTreeSet<Picture>>,
+    /// What was seen at each epoch: one state, unless P1 is broken.
+    pub(crate) snapshots: BTreeMap<Epoch, BTreeSet<SnapshotState>>,
     pub(crate) snapshot_reads: usize,
     /// The epochs of the acknowledged transfers, and how many more may have been applied.
     pub(crate) transfers: (Vec<Epoch>, u64),
@@ -49,9 +49,9 @@ pub(crate) struct Journal {
     pub(crate) surprises: Vec<Error>,
 }
 
-impl Journal {
-    pub(crate) fn saw(&mut self, (epoch, picture): (Epoch, Picture)) {
-        self.pictures.entry(epoch).or_default().insert(picture);
+impl Observations {
+    pub(crate) fn saw(&mut self, (epoch, state): (Epoch, SnapshotState)) {
+        self.snapshots.entry(epoch).or_default().insert(state);
         self.snapshot_reads += 1;
     }
 }
@@ -61,7 +61,7 @@ struct Shared {
     stop: AtomicBool,
     calls: AtomicU64,
     turns: AtomicU64,
-    journal: Mutex<Journal>,
+    observations: Mutex<Observations>,
 }
 
 pub(crate) struct Workload {
@@ -75,8 +75,8 @@ impl Workload {
         let addresses: &Vec<_> =
             &cluster.members.iter().map(|&at| cluster[at].address.clone()).collect();
         let runtime = Runtime::new().unwrap();
-        let (stop, calls, turns, journal) = Default::default();
-        let shared = Arc::new(Shared { began: Instant::now(), stop, calls, turns, journal });
+        let (stop, calls, turns, observations) = Default::default();
+        let shared = Arc::new(Shared { began: Instant::now(), stop, calls, turns, observations });
         let client = |endpoints: &[String], roams| {
             let mut options = Options::new(endpoints);
             options.timeout = Duration::from_secs(3);
@@ -109,13 +109,13 @@ impl Workload {
     /// Waits until each kind of client has got somewhere.
     pub(crate) fn await_progress(&self) {
         let counts = || {
-            let journal = self.shared.journal.lock().unwrap();
+            let observations = self.shared.observations.lock().unwrap();
             [
-                journal.calls.len(),
-                journal.many_keys.len(),
-                journal.transfers.0.len(),
-                journal.links.len(),
-                journal.snapshot_reads,
+                observations.calls.len(),
+                observations.many_keys.len(),
+                observations.transfers.0.len(),
+                observations.links.len(),
+                observations.snapshot_reads,
             ]
         };
         let before = counts();
@@ -124,10 +124,10 @@ impl Workload {
         });
     }
 
-    pub(crate) fn finish(mut self) -> Journal {
+    pub(crate) fn finish(mut self) -> Observations {
         self.shared.stop.store(true, Relaxed);
         self.tasks.drain(..).for_each(|task| self.runtime.block_on(task).unwrap());
-        std::mem::take(&mut self.shared.journal.lock().unwrap())
+        std::mem::take(&mut self.shared.observations.lock().unwrap())
     }
 }
 
@@ -148,13 +148,13 @@ impl Shared {
         self.began.elapsed().as_nanos() as i64
     }
 
-    fn note(&self, write: impl FnOnce(&mut Journal)) {
-        write(&mut self.journal.lock().unwrap());
+    fn note(&self, write: impl FnOnce(&mut Observations)) {
+        write(&mut self.observations.lock().unwrap());
     }
 
     fn note_error(&self, error: Error) {
         if !matches!(error, Error::Unavailable(_)) {
-            self.note(|journal| journal.surprises.push(error));
+            self.note(|observations| observations.surprises.push(error));
         }
     }
 }
@@ -201,7 +201,9 @@ async fn registers(shared: Arc<Shared>, client: Client, seed: u64) {
             Ok(step) => {
                 versions.extend(step.version().map(|version| (key.clone(), version)));
                 let answered = shared.now();
-                shared.note(|journal| journal.calls.push(Call { key, sent, answered, step }));
+                shared.note(|observations| {
+                    observations.calls.push(Call { key, sent, answered, step })
+                });
             }
             Err(error) => shared.note_error(error),
         }
@@ -212,7 +214,7 @@ fn redis_turns(shared: &Shared, mut client: many_keys::Client) {
     while !shared.stop.load(Relaxed) {
         std::thread::sleep(PACE);
         let calls = client.take_turn(shared.turns.fetch_add(1, Relaxed) + 1, || shared.now());
-        shared.note(|journal| journal.many_keys.extend(calls));
+        shared.note(|observations| observations.many_keys.extend(calls));
     }
 }
 
@@ -228,8 +230,10 @@ async fn transfers(shared: Arc<Shared>, client: Client, seed: u64) {
             add(format!("seen:transfers:{from}"), 1),
         ];
         match client.batch("default", Batch { ops, ..Batch::default() }).await {
-            Ok(committed) => shared.note(|journal| journal.transfers.0.push(committed.epoch)),
-            Err(Error::Unknown(_)) => shared.note(|journal| journal.transfers.1 += 1),
+            Ok(committed) => {
+                shared.note(|observations| observations.transfers.0.push(committed.epoch))
+            }
+            Err(Error::Unknown(_)) => shared.note(|observations| observations.transfers.1 += 1),
             Err(error) => shared.note_error(error),
         }
     }
@@ -253,7 +257,7 @@ async fn chain(shared: Arc<Shared>, client: Client) {
                 continue;
             }
         };
-        shared.note(|journal| journal.links.push((link, record.arrived_at)));
+        shared.note(|observations| observations.links.push((link, record.arrived_at)));
         (link, versions[at]) = (link + 1, record.version.0);
     }
 }
@@ -264,18 +268,21 @@ async fn reader(shared: Arc<Shared>, client: Client) {
         if !shared.go_on().await {
             return;
         }
-        match picture(&client, moment).await {
-            Ok(picture) => shared.note(|journal| journal.saw(picture)),
+        match snapshot_state(&client, moment).await {
+            Ok(state) => shared.note(|observations| observations.saw(state)),
             Err(error) => shared.note_error(error),
         }
     }
 }
 
-pub(crate) async fn picture(client: &Client, moment: Moment) -> Result<(Epoch, Picture), Error> {
+pub(crate) async fn snapshot_state(
+    client: &Client,
+    moment: Moment,
+) -> Result<(Epoch, SnapshotState), Error> {
     let selection = Selection { prefix: "seen:".into(), ..Selection::default() };
     let scan = Scan { at: Some(moment), selection, limit: Some(1000), ..Scan::default() };
     let pages: Vec<_> = client.scan("default", scan).await?.try_collect().await?;
     let rows = pages.iter().flat_map(|page| &page.rows);
-    let picture = rows.map(|row| (String::from_utf8_lossy(&row.key).into(), number(row)));
-    Ok((pages[0].epoch, picture.collect()))
+    let state = rows.map(|row| (String::from_utf8_lossy(&row.key).into(), number(row)));
+    Ok((pages[0].epoch, state.collect()))
 }

@@ -12,7 +12,7 @@ use crate::connection::Transport;
 use crate::pool::{Link, Pool};
 
 /// Further off than this, a deadline could overflow the clock.
-const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// What repeating a request would do.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,7 +27,7 @@ pub(crate) enum Kind {
 
 impl Pool {
     pub(crate) fn deadline(&self) -> Instant {
-        Instant::now() + self.options.timeout.min(LONGEST)
+        Instant::now() + self.options.timeout.min(MAX_TIMEOUT)
     }
 
     /// Runs `request` on one node after another, until it is answered or may not be repeated.
@@ -52,7 +52,7 @@ impl Pool {
                     }
                     let began = Instant::now();
                     match self
-                        .attend(kind, &link, Some(deadline), request(link.transport(deadline)))
+                        .await_reply(kind, &link, Some(deadline), request(link.transport(deadline)))
                         .await
                     {
                         Ok(answer) => return Ok((answer, link)),
@@ -70,7 +70,7 @@ impl Pool {
                 _ => false,
             };
             // An attempt that the deadline cut short would trade this error for a vaguer one.
-            let needed = pause + self.options.timeout.min(LONGEST) / 10;
+            let needed = pause + self.options.timeout.min(MAX_TIMEOUT) / 10;
             if !passing || Instant::now() + needed >= deadline {
                 return Err(error);
             }
@@ -80,7 +80,7 @@ impl Pool {
     }
 
     /// Waits for one answer from the node of `link`, and shuns the node if it fails to give one.
-    pub(crate) async fn attend<T>(
+    pub(crate) async fn await_reply<T>(
         &self,
         kind: Kind,
         link: &Link,
@@ -103,12 +103,12 @@ impl Pool {
             () = async { sleep_until(deadline.unwrap_or_else(Instant::now)).await }, if deadline.is_some() => {
                 no_answer(format!("{node} did not answer within {:?}", self.options.timeout))
             }
-            () = async { Box::pin(self.outlived(link)).await }, if kind != Kind::Write => {
+            () = async { Box::pin(self.until_unresponsive(link)).await }, if kind != Kind::Write => {
                 no_answer(format!("{node} is frozen or cut off"))
             }
         };
         if matches!(error, Error::Unavailable(_) | Error::Unknown(_)) {
-            link.shun();
+            link.mark_failed();
         }
         Err(error)
     }

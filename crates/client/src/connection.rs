@@ -141,7 +141,7 @@ impl Connection {
         !self.sender.is_closed()
     }
 
-    pub(crate) fn transport(self: &Arc<Self>, terms: Option<Terms>) -> Transport {
+    pub(crate) fn transport(self: &Arc<Self>, terms: Option<CallMetadata>) -> Transport {
         Transport { connection: self.clone(), terms }
     }
 
@@ -158,12 +158,12 @@ impl Connection {
 
 /// What goes with every call but a greeting.
 #[derive(Clone)]
-pub(crate) struct Terms {
+pub(crate) struct CallMetadata {
     pub(crate) floor: Arc<AtomicU64>,
     pub(crate) deadline: Instant,
 }
 
-impl Terms {
+impl CallMetadata {
     /// The floor, and the time that is left.
     pub(crate) fn now(&self) -> (u64, Duration) {
         (self.floor.load(Ordering::Acquire), self.deadline.duration_since(Instant::now()))
@@ -174,7 +174,7 @@ impl Terms {
 #[derive(Clone)]
 pub(crate) struct Transport {
     pub(crate) connection: Arc<Connection>,
-    pub(crate) terms: Option<Terms>,
+    pub(crate) terms: Option<CallMetadata>,
 }
 
 impl Transport {
@@ -184,7 +184,7 @@ impl Transport {
 
     /// Takes the floor of a reply. There is none if the node refused the floor that was `sent`.
     pub(crate) fn take_floor(&self, sent: u64, seen: Option<u64>) -> Result<(), Status> {
-        let Some(Terms { floor, .. }) = &self.terms else { return Ok(()) };
+        let Some(CallMetadata { floor, .. }) = &self.terms else { return Ok(()) };
         let Some(seen) = seen else {
             // The epochs that the floor stood for are gone, and with them the order it kept.
             floor.compare_exchange(sent, 0, Ordering::AcqRel, Ordering::Acquire).ok();
@@ -203,7 +203,7 @@ impl Transport {
         let headers = request.headers_mut();
         headers.extend(token.clone().map(|token| (http::header::AUTHORIZATION, token)));
         let mut sent_floor = 0;
-        if let Some((floor, left)) = self.terms.as_ref().map(Terms::now) {
+        if let Some((floor, left)) = self.terms.as_ref().map(CallMetadata::now) {
             sent_floor = floor;
             headers.insert(FLOOR, sent_floor.into());
             // gRPC allows eight digits.
@@ -227,7 +227,7 @@ impl Transport {
                 let returned = failure.take_message().is_some();
                 let error = failure.into_error();
                 let dropped = error.is_canceled() && !left.load(Ordering::Acquire);
-                return Err(if returned || dropped || turned_away(&error) {
+                return Err(if returned || dropped || was_refused_unprocessed(&error) {
                     unsent("closed the connection")
                 } else {
                     Status::unknown(root_cause(&error))
@@ -257,7 +257,7 @@ impl tonic::codegen::Service<Request<Body>> for Transport {
 }
 
 /// Whether HTTP/2 promises that the node did not look at the request (RFC 9113, section 8.7).
-fn turned_away(error: &hyper::Error) -> bool {
+fn was_refused_unprocessed(error: &hyper::Error) -> bool {
     let cause =
         std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<h2::Error>());
     cause.filter(|cause| cause.is_remote()).is_some_and(|cause| match cause.reason() {

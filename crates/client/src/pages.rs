@@ -22,7 +22,7 @@ use crate::pool::{Link, Pool};
 pub type Pages<T> = BoxStream<'static, Result<Page<T>>>;
 
 /// How often in a row a stream may break without having delivered anything.
-const RESUMES: u32 = 8;
+const MAX_RESUMES: u32 = 8;
 
 type Opened<M> = Result<Response<Streaming<M>>, Status>;
 
@@ -107,12 +107,13 @@ where
         let (epoch, mut resumes) = (self.epoch, 0);
         loop {
             let deadline = (!C::WAITS).then(|| self.pool.deadline());
-            let answer = self.pool.attend(Kind::Read, &self.link, deadline, self.stream.message());
+            let answer =
+                self.pool.await_reply(Kind::Read, &self.link, deadline, self.stream.message());
             let late = || deadline.is_some_and(|deadline| deadline <= Instant::now());
             let page = match answer.await {
                 Ok(Some(message)) => self.accept(message)?,
                 Ok(None) => return Ok(None),
-                Err(Error::Unavailable(_)) if resumes < RESUMES && !late() => {
+                Err(Error::Unavailable(_)) if resumes < MAX_RESUMES && !late() => {
                     sleep(Duration::from_millis(50) * resumes).await;
                     resumes += 1;
                     self.resume().await?

@@ -18,13 +18,13 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::Options;
-use crate::connection::{Connection, Dialer, Terms, Transport};
+use crate::connection::{CallMetadata, Connection, Dialer, Transport};
 use crate::options::Address;
 
 /// How long a greeting vouches for a node.
-const TRUST: Duration = Duration::from_secs(3);
+const PROBE_TTL: Duration = Duration::from_secs(3);
 /// How often a node in use is greeted, and how long one that failed is passed over.
-const REFRESH: Duration = Duration::from_secs(1);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 /// The head start of each node over the next.
 const STAGGER: Duration = Duration::from_millis(500);
 
@@ -53,12 +53,12 @@ struct Node {
 
 #[derive(Default)]
 struct NodeState {
-    greeting: Option<Arc<Greeting>>,
+    probed: Option<Arc<Probe>>,
     refreshed: Option<Instant>,
     failed: Option<Instant>,
 }
 
-struct Greeting {
+struct Probe {
     connection: Arc<Connection>,
     at: Instant,
     cluster: u64,
@@ -69,13 +69,13 @@ struct Greeting {
 /// A node that answers, chosen for one attempt.
 pub(crate) struct Link {
     node: Arc<Node>,
-    greeting: Arc<Greeting>,
+    probed: Arc<Probe>,
     pub(crate) floor: Arc<AtomicU64>,
 }
 
 impl Link {
     pub(crate) fn transport(&self, deadline: Instant) -> Transport {
-        self.greeting.connection.transport(Some(Terms { floor: self.floor.clone(), deadline }))
+        self.probed.connection.transport(Some(CallMetadata { floor: self.floor.clone(), deadline }))
     }
 
     pub(crate) fn address(&self) -> &Address {
@@ -83,15 +83,15 @@ impl Link {
     }
 
     pub(crate) fn cluster(&self) -> u64 {
-        self.greeting.cluster
+        self.probed.cluster
     }
 
     pub(crate) fn is_serving(&self) -> bool {
-        self.greeting.serving
+        self.probed.serving
     }
 
     /// Sends the next requests elsewhere, if there is anywhere else.
-    pub(crate) fn shun(&self) {
+    pub(crate) fn mark_failed(&self) {
         self.node.state.lock().failed = Some(Instant::now());
     }
 }
@@ -101,33 +101,33 @@ impl Node {
         Arc::new(Self { address, state: Mutex::default(), turn: tokio::sync::Mutex::default() })
     }
 
-    fn is_shunned(&self) -> bool {
-        self.state.lock().failed.is_some_and(|at| at.elapsed() < REFRESH)
+    fn has_failed(&self) -> bool {
+        self.state.lock().failed.is_some_and(|at| at.elapsed() < REFRESH_INTERVAL)
     }
 
     /// The last greeting, if it is no older than `age` and nothing has failed since.
-    fn greeted(&self, age: Duration) -> Option<Arc<Greeting>> {
+    fn last_probe(&self, age: Duration) -> Option<Arc<Probe>> {
         let state = self.state.lock();
-        state.greeting.clone().filter(|greeting| {
-            greeting.connection.is_open()
-                && greeting.at.elapsed() < age
-                && state.failed.is_none_or(|failed| failed < greeting.at)
+        state.probed.clone().filter(|probed| {
+            probed.connection.is_open()
+                && probed.at.elapsed() < age
+                && state.failed.is_none_or(|failed| failed < probed.at)
         })
     }
 
-    async fn greet(&self, dialer: &Dialer) -> Result<Arc<Greeting>> {
+    async fn probe(&self, dialer: &Dialer) -> Result<Arc<Probe>> {
         let _turn = self.turn.lock().await;
-        if let Some(greeting) = self.greeted(REFRESH / 10) {
-            return Ok(greeting);
+        if let Some(probed) = self.last_probe(REFRESH_INTERVAL / 10) {
+            return Ok(probed);
         }
-        let known = self.state.lock().greeting.as_ref().map(|last| last.connection.clone());
+        let known = self.state.lock().probed.as_ref().map(|last| last.connection.clone());
         // The network may have dropped the connection without a word.
         if let Some(connection) = known
-            && let Ok(Ok(greeting)) = timeout(REFRESH, self.greet_on(connection)).await
+            && let Ok(Ok(probed)) = timeout(REFRESH_INTERVAL, self.probe_on(connection)).await
         {
-            return Ok(greeting);
+            return Ok(probed);
         }
-        self.state.lock().greeting = None;
+        self.state.lock().probed = None;
         let connection = dialer.dial(&self.address).await.map_err(|error| {
             self.unreachable(&match error.kind() {
                 ErrorKind::ConnectionRefused => "nothing is listening".into(),
@@ -137,10 +137,10 @@ impl Node {
                 _ => error.to_string(),
             })
         })?;
-        self.greet_on(connection).await
+        self.probe_on(connection).await
     }
 
-    async fn greet_on(&self, connection: Arc<Connection>) -> Result<Arc<Greeting>> {
+    async fn probe_on(&self, connection: Arc<Connection>) -> Result<Arc<Probe>> {
         let answer = connection.transport(None).rpc().topology(v1::Empty {}).await.map_err(|status| {
             match error_of(&status) {
                 Some(Error::Unavailable(_)) | None => self.unreachable(if self.address.tls {
@@ -154,10 +154,9 @@ impl Node {
         let answer = answer.into_inner();
         let (cluster, serving) = (answer.cluster, answer.serving);
         let topology = Wire::from_wire(answer)?;
-        let greeting =
-            Arc::new(Greeting { connection, at: Instant::now(), cluster, serving, topology });
-        self.state.lock().greeting = Some(greeting.clone());
-        Ok(greeting)
+        let probed = Arc::new(Probe { connection, at: Instant::now(), cluster, serving, topology });
+        self.state.lock().probed = Some(probed.clone());
+        Ok(probed)
     }
 
     fn unreachable(&self, why: &str) -> Error {
@@ -201,30 +200,29 @@ impl Pool {
         let shard = key.map(|key| shard_of(key, view.leaders.len() as u16));
         let leader = shard.and_then(|shard| view.leaders.get(usize::from(shard.0))?.as_ref());
         leader.into_iter().chain([&view.home]).find_map(|node| {
-            let greeting = node.greeted(TRUST);
-            if greeting.is_some() || !Arc::ptr_eq(node, &view.home) {
+            let probed = node.last_probe(PROBE_TTL);
+            if probed.is_some() || !Arc::ptr_eq(node, &view.home) {
                 self.refresh(node);
             }
-            let fit =
-                |greeting: &Arc<Greeting>| greeting.serving && greeting.cluster == view.cluster;
-            let greeting = greeting.filter(fit).filter(|_| !node.is_shunned())?;
-            Some(Link { node: node.clone(), greeting, floor: view.floor.clone() })
+            let fit = |probed: &Arc<Probe>| probed.serving && probed.cluster == view.cluster;
+            let probed = probed.filter(fit).filter(|_| !node.has_failed())?;
+            Some(Link { node: node.clone(), probed, floor: view.floor.clone() })
         })
     }
 
     fn refresh(self: &Arc<Self>, node: &Arc<Node>) {
         let mut state = node.state.lock();
-        let last = state.refreshed.max(state.greeting.as_ref().map(|greeting| greeting.at));
-        if last.is_some_and(|last| last.elapsed() < REFRESH) {
+        let last = state.refreshed.max(state.probed.as_ref().map(|probed| probed.at));
+        if last.is_some_and(|last| last.elapsed() < REFRESH_INTERVAL) {
             return;
         }
         state.refreshed = Some(Instant::now());
         let (pool, node) = (self.clone(), node.clone());
         tokio::spawn(async move {
-            if let Ok(Ok(greeting)) = timeout(TRUST, node.greet(&pool.dialer)).await {
+            if let Ok(Ok(probed)) = timeout(PROBE_TTL, node.probe(&pool.dialer)).await {
                 let mut view = pool.view.lock();
-                if greeting.cluster == view.cluster && greeting.serving {
-                    pool.learn(&mut view, &node, &greeting.topology);
+                if probed.cluster == view.cluster && probed.serving {
+                    pool.learn(&mut view, &node, &probed.topology);
                 }
             }
         });
@@ -241,7 +239,7 @@ impl Pool {
         let (mut fallback, mut refusal, mut failures) = (None, None, Vec::new());
         loop {
             racing.extend(
-                waiting.next().map(|node| async { (node.greet(&self.dialer).await, node) }),
+                waiting.next().map(|node| async { (node.probe(&self.dialer).await, node) }),
             );
             let (result, node) = tokio::select! {
                 first = racing.next() => match first { Some(first) => first, None => break },
@@ -251,21 +249,21 @@ impl Pool {
             silent.retain(|other| !Arc::ptr_eq(other, &node));
             let given = self.endpoints.iter().any(|endpoint| Arc::ptr_eq(endpoint, &node));
             match result {
-                Ok(greeting) if !given && greeting.cluster != cluster => {
+                Ok(probed) if !given && probed.cluster != cluster => {
                     failures.push(format!("{} (no longer a member)", node.address));
                 }
-                Ok(greeting) if greeting.serving => return Ok(self.settle(node, greeting)),
-                Ok(greeting) => {
+                Ok(probed) if probed.serving => return Ok(self.settle(node, probed)),
+                Ok(probed) => {
                     deadline = deadline.min(Instant::now() + stagger * silent.len() as u32);
-                    fallback.get_or_insert((node, greeting));
+                    fallback.get_or_insert((node, probed));
                 }
                 Err(Error::Unavailable(why)) => failures.push(why),
                 Err(error @ Error::Denied(_)) if given => return Err(error),
                 Err(error) => refusal = Some(error),
             }
         }
-        if let Some((node, greeting)) = fallback.filter(|_| except.is_none()) {
-            return Ok(self.settle(node, greeting));
+        if let Some((node, probed)) = fallback.filter(|_| except.is_none()) {
+            return Ok(self.settle(node, probed));
         }
         failures.extend(silent.iter().map(|node| format!("{} (no answer in time)", node.address)));
         Err(refusal.unwrap_or_else(|| {
@@ -284,20 +282,20 @@ impl Pool {
                 nodes.push(node.clone());
             }
         }
-        nodes.sort_by_cached_key(|node| node.is_shunned());
+        nodes.sort_by_cached_key(|node| node.has_failed());
         (view.cluster, nodes)
     }
 
-    fn settle(&self, node: Arc<Node>, greeting: Arc<Greeting>) -> Link {
+    fn settle(&self, node: Arc<Node>, probed: Arc<Probe>) -> Link {
         let mut view = self.view.lock();
-        if greeting.cluster != view.cluster {
-            *view = View::new(greeting.cluster, node.clone());
+        if probed.cluster != view.cluster {
+            *view = View::new(probed.cluster, node.clone());
         }
         view.home = node.clone();
-        if greeting.serving || view.members.is_empty() {
-            self.learn(&mut view, &node, &greeting.topology);
+        if probed.serving || view.members.is_empty() {
+            self.learn(&mut view, &node, &probed.topology);
         }
-        Link { node, greeting, floor: view.floor.clone() }
+        Link { node, probed, floor: view.floor.clone() }
     }
 
     fn learn(&self, view: &mut View, source: &Node, topology: &Topology) {
@@ -315,14 +313,13 @@ impl Pool {
     }
 
     /// Resolves once the node of `link` is frozen or cut off while another one serves.
-    pub(crate) async fn outlived(&self, link: &Link) {
+    pub(crate) async fn until_unresponsive(&self, link: &Link) {
         loop {
-            sleep(REFRESH + STAGGER).await;
-            let greeting = timeout(REFRESH, link.node.greet(&self.dialer)).await;
+            sleep(REFRESH_INTERVAL + STAGGER).await;
+            let probed = timeout(REFRESH_INTERVAL, link.node.probe(&self.dialer)).await;
             // If the connection is lost or closing, the request itself finds out.
-            let fine =
-                greeting.is_ok_and(|greeting| greeting.map_or(true, |greeting| greeting.serving));
-            if !fine && self.search(Some(&link.node), Instant::now() + TRUST).await.is_ok() {
+            let fine = probed.is_ok_and(|probed| probed.map_or(true, |probed| probed.serving));
+            if !fine && self.search(Some(&link.node), Instant::now() + PROBE_TTL).await.is_ok() {
                 return;
             }
         }

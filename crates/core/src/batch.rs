@@ -11,7 +11,7 @@
 
 use std::collections::BTreeMap;
 
-pub use asof_format::shard::Ending;
+pub use asof_format::shard::BatchResult;
 
 use crate::shard::{BatchId, Command, Ops, Reply};
 use crate::{CacheId, Committed, Epoch, Error, Op, Outcome, ShardId, SlotMap, Verdict};
@@ -54,7 +54,7 @@ pub struct Coordinator {
     unanswered: usize,
     epoch: Epoch,
     outcomes: Vec<(usize, Outcome)>,
-    ending: Option<Ending>,
+    result: Option<BatchResult>,
 }
 
 impl Coordinator {
@@ -93,7 +93,7 @@ impl Coordinator {
             unanswered: 1,
             epoch: Epoch(0),
             outcomes: Vec::new(),
-            ending: None,
+            result: None,
         };
         let calls = vec![this.prepare(this.home)];
         (this, calls)
@@ -101,8 +101,8 @@ impl Coordinator {
 
     /// The result of the attempt, once it is known. Calls that release locks may still be in
     /// flight.
-    pub fn take_ending(&mut self) -> Option<Ending> {
-        self.ending.take_if(|_| self.phase == Phase::Finishing)
+    pub fn take_result(&mut self) -> Option<BatchResult> {
+        self.result.take_if(|_| self.phase == Phase::Finishing)
     }
 
     /// How many keys a flush deletes.
@@ -141,7 +141,7 @@ impl Coordinator {
         // A flush takes its lock before it waits, so it may hold the lock whatever the answer is.
         part.prepared = self.flushed.is_some()
             || matches!(answer, Ok(Reply::Done { .. }) | Err(Error::Unknown(_)));
-        let ending = match answer {
+        let result = match answer {
             Ok(Reply::FlushPrepared { write_time, keys }) => {
                 self.epoch = self.epoch.max(write_time);
                 self.flushed = self.flushed.map(|before| before.saturating_add(keys));
@@ -154,25 +154,25 @@ impl Coordinator {
             }
             Ok(Reply::Rejected { index, outcome }) => {
                 let place = part.places.get(index as usize).copied().unwrap_or_default();
-                Ending::Rejected(place, outcome)
+                BatchResult::Rejected(place, outcome)
             }
             // Whether or not that prepare was applied, this attempt will not commit.
-            Ok(_) | Err(Error::Unknown(_)) => Ending::Collided,
-            Err(error) => Ending::Failed(error),
+            Ok(_) | Err(Error::Unknown(_)) => BatchResult::Collided,
+            Err(error) => BatchResult::Failed(error),
         };
         // Report the first operation that was refused, and try again only if nothing else is wrong.
-        let rank = |ending: &Ending| match ending {
-            Ending::Rejected(place, _) => *place,
-            Ending::Collided => usize::MAX,
+        let rank = |result: &BatchResult| match result {
+            BatchResult::Rejected(place, _) => *place,
+            BatchResult::Collided => usize::MAX,
             _ => usize::MAX - 1,
         };
-        if self.ending.as_ref().is_none_or(|known| rank(&ending) < rank(known)) {
-            self.ending = Some(ending);
+        if self.result.as_ref().is_none_or(|known| rank(&result) < rank(known)) {
+            self.result = Some(result);
         }
     }
 
     fn after_preparing(&mut self) -> Calls {
-        if self.ending.is_some() {
+        if self.result.is_some() {
             return self.finish(None);
         }
         if self.phase == Phase::PreparingHome && self.parts.len() > 1 {
@@ -189,15 +189,15 @@ impl Coordinator {
     }
 
     fn after_deciding(&mut self, answer: Result<Reply, Error>, doubt: bool) -> Calls {
-        let unknown = |why: String| Some(Ending::Failed(Error::Unknown(why)));
+        let unknown = |why: String| Some(BatchResult::Failed(Error::Unknown(why)));
         match answer {
-            Ok(Reply::Fate(fate)) => {
+            Ok(Reply::Decision(decision)) => {
                 self.parts.remove(&self.home);
-                self.ending = match fate {
+                self.result = match decision {
                     Some(epoch) => {
                         self.outcomes.sort_unstable_by_key(|(place, _)| *place);
                         let outcomes = self.outcomes.drain(..).map(|(_, o)| o).collect();
-                        Some(Ending::Committed(Committed {
+                        Some(BatchResult::Committed(Committed {
                             epoch,
                             outcomes: landed_in(epoch, outcomes),
                         }))
@@ -205,28 +205,28 @@ impl Coordinator {
                     // The home forgets a decision once its epoch is published, so the earlier
                     // `Decide` may have committed.
                     None if doubt => unknown(format!("shard {} lost its leader", self.home)),
-                    None => Some(Ending::Collided),
+                    None => Some(BatchResult::Collided),
                 };
-                self.finish(fate)
+                self.finish(decision)
             }
             Ok(_) | Err(Error::Unknown(_)) if !doubt => self.decide(true),
             Err(error) if !doubt => {
-                self.ending = Some(Ending::Failed(error));
+                self.result = Some(BatchResult::Failed(error));
                 self.finish(None)
             }
             // Only the home knows the outcome, so the locks stay until the batch is resolved there.
             _ => {
-                self.ending = unknown(format!("shard {} did not confirm the batch", self.home));
+                self.result = unknown(format!("shard {} did not confirm the batch", self.home));
                 self.phase = Phase::Finishing;
                 Vec::new()
             }
         }
     }
 
-    fn finish(&mut self, fate: Option<Epoch>) -> Calls {
+    fn finish(&mut self, decision: Option<Epoch>) -> Calls {
         self.phase = Phase::Finishing;
         let prepared = self.parts.iter().filter(|(_, part)| part.prepared);
-        prepared.map(|(&shard, _)| (shard, Command::finish(self.batch, fate))).collect()
+        prepared.map(|(&shard, _)| (shard, Command::finish(self.batch, decision))).collect()
     }
 }
 

@@ -19,10 +19,10 @@ use crate::shard::{BatchId, Command, Pending, Reply};
 use crate::{Epoch, FormatVersion, ShardId};
 
 /// The delay before retrying a call that failed or was blocked by a batch.
-const PAUSE: Duration = Duration::from_millis(20);
+const RETRY_DELAY: Duration = Duration::from_millis(20);
 /// A batch that blocks a tick for this long is resolved even if its coordinator is still working on
 /// it.
-const OVERDUE: Duration = Duration::from_secs(30);
+const BATCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Every epoch takes memory, so ticks on demand are rate-limited: `BURST` at once, then one per
 /// `DEMAND_GAP`.
@@ -164,8 +164,10 @@ impl Clock {
                 Stage::AskHome(pending) if let Some(&Pending { batch, home }) = pending.last() => {
                     Call::Shard { lane, to: home, command: Command::Abort { batch } }
                 }
-                Stage::Tell(pending, fate) if let Some(&Pending { batch, .. }) = pending.last() => {
-                    Call::Shard { lane, to: lane, command: Command::finish(batch, *fate) }
+                Stage::Tell(pending, decision)
+                    if let Some(&Pending { batch, .. }) = pending.last() =>
+                {
+                    Call::Shard { lane, to: lane, command: Command::finish(batch, *decision) }
                 }
                 _ if *stage == Stage::AdvanceInFull || meta.version < FormatVersion::V2 => {
                     *stage = Stage::Advance;
@@ -206,7 +208,7 @@ impl Clock {
 
     /// Handles the answer to a [`Call::Meta`].
     pub fn meta_answered(&mut self, committed: bool, now: Duration) {
-        self.meta_slot = CallSlot::FreeFrom(if committed { now } else { now + PAUSE });
+        self.meta_slot = CallSlot::FreeFrom(if committed { now } else { now + RETRY_DELAY });
     }
 
     /// Handles the answer to a [`Call::Shard`]: `None` if it failed.
@@ -219,11 +221,13 @@ impl Clock {
             }
             (Stage::Advance, Some(Reply::Advanced { pending })) => Stage::AskCoordinator(pending),
             (Stage::Advance, Some(Reply::Behind)) => Stage::AdvanceInFull,
-            (Stage::AskHome(pending), Some(Reply::Fate(fate))) => Stage::Tell(pending, fate),
+            (Stage::AskHome(pending), Some(Reply::Decision(decision))) => {
+                Stage::Tell(pending, decision)
+            }
             // A home that is down must not keep the other batches' keys locked.
             (Stage::AskHome(mut pending), _) => {
                 pending.pop();
-                *slot = CallSlot::FreeFrom(now + PAUSE);
+                *slot = CallSlot::FreeFrom(now + RETRY_DELAY);
                 Stage::AskCoordinator(pending)
             }
             (Stage::Tell(mut pending, _), Some(_)) => {
@@ -231,7 +235,7 @@ impl Clock {
                 Stage::AskCoordinator(pending)
             }
             _ => {
-                *slot = CallSlot::FreeFrom(now + PAUSE);
+                *slot = CallSlot::FreeFrom(now + RETRY_DELAY);
                 Stage::Advance
             }
         };
@@ -240,12 +244,12 @@ impl Clock {
     /// Handles the answer to a [`Call::Coordinator`]. `at_work` is `false` if it could not be
     /// reached.
     pub fn coordinator_answered(&mut self, lane: ShardId, at_work: bool, now: Duration) {
-        let overdue = self.closing.is_some_and(|(_, since)| now >= since + OVERDUE);
+        let overdue = self.closing.is_some_and(|(_, since)| now >= since + BATCH_TIMEOUT);
         let Some((stage, slot)) = self.lanes.get_mut(usize::from(lane.0)) else { return };
         let Stage::AskCoordinator(pending) = stage else { return };
         if at_work && !overdue {
             pending.pop();
-            *slot = CallSlot::FreeFrom(now + PAUSE);
+            *slot = CallSlot::FreeFrom(now + RETRY_DELAY);
         } else {
             *stage = Stage::AskHome(std::mem::take(pending));
             *slot = CallSlot::FreeFrom(now);

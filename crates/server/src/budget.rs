@@ -69,18 +69,18 @@ impl Account {
     }
 
     /// Creates a hold of zero bytes.
-    pub(crate) fn hold(self: &Arc<Self>) -> Hold {
-        Hold { account: self.clone(), bytes: 0 }
+    pub(crate) fn hold(self: &Arc<Self>) -> Reservation {
+        Reservation { account: self.clone(), bytes: 0 }
     }
 }
 
 /// Bytes that are charged until this is dropped.
-pub(crate) struct Hold {
+pub(crate) struct Reservation {
     account: Arc<Account>,
     bytes: usize,
 }
 
-impl Hold {
+impl Reservation {
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }
@@ -106,7 +106,7 @@ impl Hold {
     }
 }
 
-impl Drop for Hold {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.set(0);
     }

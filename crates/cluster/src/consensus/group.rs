@@ -28,9 +28,9 @@ use crate::storage::{CheckpointFile, Folder, Recovered};
 const HEARTBEAT_MS: u64 = 150;
 const ELECTION_MS: std::ops::Range<u64> = 300..420;
 /// A leader that has heard from no quorum for this long gives up waiting for its proposals.
-const ISOLATED: Duration = Duration::from_secs(3);
+const QUORUM_TIMEOUT: Duration = Duration::from_secs(3);
 /// The longest wait for a proposal, whatever else is the matter.
-const STALLED: Duration = Duration::from_secs(30);
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Waiter = oneshot::Sender<Result<u64, Refusal>>;
 
@@ -76,7 +76,7 @@ impl RaftGroup {
             Raft::new(env.id.0, config(group, refilled)?, network, log.clone(), machine).await;
         let raft = raft.map_err(io::Error::other)?;
         if !refilled {
-            spawn(stand_once_refilled(raft.clone(), log.clone()));
+            spawn(enable_elections_once_refilled(raft.clone(), log.clone()));
         }
         let (readers, waiting) = mpsc::channel(4096);
         spawn(confirm_reads(raft.clone(), waiting));
@@ -133,11 +133,11 @@ impl RaftGroup {
     pub(crate) async fn propose(&self, commands: Commands) -> Result<Output, Refusal> {
         let proposal = Proposal { version: self.env.version(), commands };
         let unknown = |why| Refusal::Failed(Error::Unknown(format!("{} {why}", self.group)));
-        let hopeless = async {
+        let timed_out = async {
             let since = tokio::time::Instant::now();
-            tokio::time::sleep(ISOLATED).await;
-            while self.led_within(&self.raft.metrics().borrow_watched(), ISOLATED) {
-                if since.elapsed() > STALLED {
+            tokio::time::sleep(QUORUM_TIMEOUT).await;
+            while self.led_within(&self.raft.metrics().borrow_watched(), QUORUM_TIMEOUT) {
+                if since.elapsed() > COMMIT_TIMEOUT {
                     return "has not committed it in 30 s";
                 }
                 tokio::time::sleep(Duration::from_millis(HEARTBEAT_MS)).await;
@@ -147,7 +147,7 @@ impl RaftGroup {
         let written = tokio::select! {
             biased;
             written = self.raft.client_write(proposal) => written,
-            why = hopeless => return Err(unknown(why)),
+            why = timed_out => return Err(unknown(why)),
         };
         match written {
             Ok(written) => Ok(written.data),
@@ -234,7 +234,7 @@ impl RaftGroup {
             |metrics: &openraft::RaftMetrics<Types>| end(metrics.snapshot.convert()) >= entries;
         if !covers(&self.raft.metrics().borrow_watched()) {
             self.raft.trigger().snapshot().await.map_err(io::Error::other)?;
-            let wait = self.raft.wait(Some(ISOLATED));
+            let wait = self.raft.wait(Some(QUORUM_TIMEOUT));
             wait.metrics(covers, "snapshot").await.map_err(io::Error::other)?;
         }
         Ok(())
@@ -280,7 +280,7 @@ fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {
 
 /// A copy that is being refilled passes through old memberships, in which this node may have been
 /// the only voter. It must not stand for election on the strength of those.
-async fn stand_once_refilled(raft: Raft<Types, Machine>, log: LogStore) {
+async fn enable_elections_once_refilled(raft: Raft<Types, Machine>, log: LogStore) {
     if raft.wait(None).metrics(|_| log.is_refilled(), "the log is refilled").await.is_ok() {
         raft.runtime_config().elect(true);
     }
@@ -291,7 +291,7 @@ async fn confirm_reads(raft: Raft<Types, Machine>, mut waiting: mpsc::Receiver<W
     let mut readers = Vec::new();
     while waiting.recv_many(&mut readers, 4096).await > 0 {
         let round = raft.ensure_linearizable(ReadPolicy::ReadIndex);
-        let confirmed = match tokio::time::timeout(ISOLATED, round).await {
+        let confirmed = match tokio::time::timeout(QUORUM_TIMEOUT, round).await {
             Ok(Ok(read)) => Ok(read.index() + 1),
             _ => {
                 let leader = raft.server_metrics().borrow_watched().current_leader;

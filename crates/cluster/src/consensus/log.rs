@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 
 use super::convert::Convert;
 use super::types::Types;
-use crate::storage::{Change, LogWriter, Recovered, Ticket, Urgency};
+use crate::storage::{Change, FlushPolicy, LogWriter, Recovered, Ticket};
 
 /// A message to a follower carries about this much, or one entry.
 const APPEND_BYTES: u64 = 2 << 20;
@@ -134,10 +134,10 @@ impl LogStore {
         self.write_and_wait(vec![state]).await
     }
 
-    fn write(&self, changes: Vec<Change>, urgency: Urgency) -> Ticket {
+    fn write(&self, changes: Vec<Change>, urgency: FlushPolicy) -> Ticket {
         match (&self.writer, urgency) {
             (Some(writer), urgency) => return writer.write(self.group, changes, urgency),
-            (None, Urgency::Synced(done)) => done(),
+            (None, FlushPolicy::Synced(done)) => done(),
             (None, _) => {}
         }
         Ticket::default()
@@ -145,7 +145,7 @@ impl LogStore {
 
     async fn write_and_wait(&self, changes: Vec<Change>) -> io::Result<()> {
         let (done, written) = oneshot::channel();
-        self.write(changes, Urgency::Synced(Box::new(|| _ = done.send(()))));
+        self.write(changes, FlushPolicy::Synced(Box::new(|| _ = done.send(()))));
         written.await.map_err(|_| io::Error::other("the log has stopped"))
     }
 
@@ -234,7 +234,8 @@ impl RaftLogStorage<Types> for LogStore {
     async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
         let change = self.change_state(|state| state.committed = committed.convert());
         // A node that restarts without a quorum shows meta as of this mark, so it should be fresh.
-        let urgency = if self.group == Group::Meta { Urgency::Soon } else { Urgency::WithTheNext };
+        let urgency =
+            if self.group == Group::Meta { FlushPolicy::Soon } else { FlushPolicy::WithTheNext };
         self.write(vec![change], urgency);
         Ok(())
     }
@@ -250,7 +251,7 @@ impl RaftLogStorage<Types> for LogStore {
         let entries: Vec<Entry> = entries.into_iter().map(Convert::convert).collect();
         // Held across the write: the callback can start a read of these entries.
         let mut log = self.log.lock();
-        let done = Urgency::Synced(Box::new(|| callback.io_completed(Ok(()))));
+        let done = FlushPolicy::Synced(Box::new(|| callback.io_completed(Ok(()))));
         let ticket = self.write(vec![Change::Append(entries.clone())], done);
         for entry in entries {
             let is_next = log.weights.is_empty() || entry.id.index == end(log.last);
@@ -270,7 +271,7 @@ impl RaftLogStorage<Types> for LogStore {
         let cut = self.log.lock().cut_after(last);
         let is_safe = cut.is_empty() || cut.start >= end(committed);
         assert!(is_safe, "the log of {} would lose an entry that is committed", self.group);
-        self.write(vec![Change::Remove(cut)], Urgency::WithTheNext);
+        self.write(vec![Change::Remove(cut)], FlushPolicy::WithTheNext);
         Ok(())
     }
 
@@ -287,7 +288,7 @@ impl RaftLogStorage<Types> for LogStore {
         if log.weights.is_empty() {
             log.last = log.state.purged;
         }
-        self.write(vec![Change::State(log.state), Change::Purge(purged)], Urgency::Soon);
+        self.write(vec![Change::State(log.state), Change::Purge(purged)], FlushPolicy::Soon);
         Ok(())
     }
 }

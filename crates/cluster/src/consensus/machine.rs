@@ -129,7 +129,7 @@ impl RaftStateMachine<Types> for Machine {
                 (EntryPayload::Blank, _) => {}
             }
             if let State::Meta(cell) = &self.state {
-                cell.reach(index + 1);
+                cell.set_applied(index + 1);
             }
             self.covered.last_log_id = Some(entry.log_id);
             if let Some(responder) = responder {

@@ -14,7 +14,7 @@ use super::convert::Convert;
 use super::group::RaftGroup;
 
 /// A change that takes longer has lost its quorum. Whoever leads next picks it up.
-const CHANGE: Duration = Duration::from_secs(10);
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A group as its leader sees it.
 pub(crate) struct Followers {
@@ -64,7 +64,8 @@ impl RaftGroup {
     }
 
     async fn change(&self, change: ChangeMembers<u64, EmptyNode>) -> io::Result<()> {
-        let changed = tokio::time::timeout(CHANGE, self.raft.change_membership(change, true));
+        let changed =
+            tokio::time::timeout(CHANGE_TIMEOUT, self.raft.change_membership(change, true));
         changed.await?.map(drop).map_err(io::Error::other)
     }
 
@@ -77,14 +78,14 @@ impl RaftGroup {
         taken.await.map(drop).map_err(io::Error::other)
     }
 
-    pub(crate) fn stand_for_election(&self, willing: bool) {
+    pub(crate) fn set_elections_enabled(&self, willing: bool) {
         self.raft.runtime_config().elect(willing);
     }
 
     /// Purges the whole log, so that any other replica must start from a checkpoint.
-    pub(crate) async fn cut_off_log(&self) -> io::Result<()> {
+    pub(crate) async fn purge_whole_log(&self) -> io::Result<()> {
         let index = self.raft.write_blank().await.map_err(io::Error::other)?.log_id.index;
-        let wait = self.raft.wait(Some(CHANGE));
+        let wait = self.raft.wait(Some(CHANGE_TIMEOUT));
         wait.applied_index_at_least(Some(index), "the blank").await.map_err(io::Error::other)?;
         self.compact(index + 1).await?;
         let purged = wait.metrics(|m| m.purged.is_some_and(|id| id.index >= index), "the purge");

@@ -28,9 +28,9 @@ use super::types::Types;
 use crate::rpc::{Lane, Peers};
 
 /// A dead peer fails its calls through its link. This only ends a call to a live one that is stuck.
-const STUCK: Duration = Duration::from_secs(60);
+const APPEND_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long the news of a commit waits for an entry to go with.
-const NEXT_ENTRY: Duration = Duration::from_millis(20);
+const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(20);
 
 pub(super) struct Network {
     pub(super) group: Group,
@@ -68,18 +68,19 @@ fn unreachable(why: impl ToString) -> Unreachable<Types> {
 
 impl Connection {
     async fn call(&self, lane: Lane, call: RaftCall) -> Result<RaftReply, RPCError<Types>> {
-        let reply = self.peers.call(self.to, lane, Raft { group: self.group, call }, STUCK).await;
+        let reply =
+            self.peers.call(self.to, lane, Raft { group: self.group, call }, APPEND_TIMEOUT).await;
         Ok(reply.map_err(unreachable)?.ok_or_else(|| unreachable("it has no such replica"))?)
     }
 
     async fn ask_vote(
         &self,
         request: VoteRequest<Types>,
-        trial: bool,
+        is_pre_vote: bool,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let (vote, last) = (request.vote.convert(), request.last_log_id.convert());
         let handed_over = request.leadership_transfer_from.is_some();
-        let call = RaftCall::Vote { vote, last, trial, handed_over };
+        let call = RaftCall::Vote { vote, last, is_pre_vote, handed_over };
         let RaftReply::Voted { vote, granted, last } = self.call(Lane::Control, call).await? else {
             return Err(unreachable("it answered something else").into());
         };
@@ -104,7 +105,7 @@ fn without_bare_commits(
         let mut append = appends.next().await?;
         if can_wait
             && append.entries.is_empty()
-            && let Ok(Some(next)) = timeout(NEXT_ENTRY, appends.next()).await
+            && let Ok(Some(next)) = timeout(COMMIT_NOTICE_DELAY, appends.next()).await
         {
             append = next;
         }

@@ -31,13 +31,13 @@ impl RaftGroup {
                 }
             }
             RaftCall::Vote { last, .. } if last < self.log.state().retired_at => return None,
-            RaftCall::Vote { vote, last, trial, handed_over } => {
+            RaftCall::Vote { vote, last, is_pre_vote, handed_over } => {
                 let mut request = VoteRequest::<Types>::new(vote.convert(), last.convert());
                 // A hand-over overrides the lease only of the leader of the term before.
                 let followed = self.raft.server_metrics().borrow_watched().vote;
                 let follows_on = request.vote.leader_id.term == followed.leader_id.term + 1;
                 request.leadership_transfer_from = (handed_over && follows_on).then_some(followed);
-                let answer = match trial {
+                let answer = match is_pre_vote {
                     true => self.raft.pre_vote(request).await,
                     false => self.raft.vote(request).await,
                 };

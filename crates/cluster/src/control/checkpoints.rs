@@ -18,9 +18,9 @@ use crate::replica::Replicas;
 use crate::rpc::Peers;
 use crate::storage::DiskSpace;
 
-const IDLE: Duration = Duration::from_millis(500);
-const BUSY: Duration = Duration::from_millis(50);
-const AFTER_A_FAILURE: Duration = Duration::from_secs(5);
+const IDLE_INTERVAL: Duration = Duration::from_millis(500);
+const BUSY_INTERVAL: Duration = Duration::from_millis(50);
+const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 pub(crate) struct LogTrimmer {
     pub(crate) env: Arc<Env>,
@@ -33,7 +33,7 @@ pub(crate) struct LogTrimmer {
 impl LogTrimmer {
     pub(crate) async fn run(self: Arc<Self>) {
         let mut checkpointing: Option<JoinHandle<()>> = None;
-        let (limits, mut pause) = (self.env.platform.log_limits, IDLE);
+        let (limits, mut pause) = (self.env.platform.log_limits, IDLE_INTERVAL);
         let mut cached_before = 0;
         loop {
             _ = timeout(pause, self.replicas.proposer.log_has_grown.notified()).await;
@@ -42,7 +42,11 @@ impl LogTrimmer {
             let rafts = self.replicas.rafts();
             let cached = || rafts.iter().map(|raft| raft.log_bytes().1).sum::<u64>();
             // Followers get no signal when their logs grow.
-            pause = if cached() > cached_before + limits.light_in_memory { BUSY } else { IDLE };
+            pause = if cached() > cached_before + limits.light_in_memory {
+                BUSY_INTERVAL
+            } else {
+                IDLE_INTERVAL
+            };
             for raft in &rafts {
                 self.trim(raft).await;
             }
@@ -76,7 +80,7 @@ impl LogTrimmer {
             Err(_) if self.env.life.stopped.is_cancelled() => {}
             Err(error) => {
                 tracing::warn!("could not write the checkpoint of {}: {error}", raft.group);
-                tokio::time::sleep(AFTER_A_FAILURE).await;
+                tokio::time::sleep(RETRY_DELAY).await;
             }
         }
         self.replicas.proposer.log_has_grown.notify_one();

@@ -18,7 +18,7 @@ use crate::requests::TwoPhase;
 use crate::routing::{MetaClient, ShardClient};
 
 /// How often pins are checked for the end of their time, whether or not the clock moves.
-const LAPSING: Duration = Duration::from_secs(1);
+const PIN_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct ClockDriver {
     pub(crate) env: Arc<Env>,
@@ -46,14 +46,14 @@ impl ClockDriver {
             tracing::info!("{} runs the clock", self.env.name());
             tokio::select! {
                 biased;
-                () = self.keep_time() => {}
+                () = self.run_ticks() => {}
                 () = self.lapse_pins() => {}
                 () = replicas.leaders.until(Group::Meta, false) => {}
             }
         }
     }
 
-    async fn keep_time(&self) {
+    async fn run_ticks(&self) {
         let origin = Instant::now();
         let mut clock = Clock::new(self.env.options.tick, Duration::ZERO);
         let mut demands = self.meta.clock.demanded.subscribe();
@@ -69,8 +69,8 @@ impl ClockDriver {
                 Some(answer) = calls.next() => match answer {
                     Answer::Meta(committed) => clock.meta_answered(committed, origin.elapsed()),
                     Answer::Shard(lane, reply) => clock.shard_answered(lane, reply, origin.elapsed()),
-                    Answer::Coordinator(lane, at_work) => {
-                        clock.coordinator_answered(lane, at_work, origin.elapsed());
+                    Answer::Coordinator(lane, active) => {
+                        clock.coordinator_answered(lane, active, origin.elapsed());
                     }
                 },
                 _ = demands.changed() => {}
@@ -97,7 +97,7 @@ impl ClockDriver {
                 Answer::Shard(lane, self.shards.submit(to, command).await.ok())
             }
             Call::Coordinator { lane, batch } => {
-                Answer::Coordinator(lane, self.two_phase.is_at_work(batch).await)
+                Answer::Coordinator(lane, self.two_phase.is_coordinator_active(batch).await)
             }
         }
     }
@@ -109,7 +109,8 @@ impl ClockDriver {
 
     async fn lapse_pins(&self) {
         loop {
-            sleep(LAPSING.min(self.env.options.tick.max(LAPSING / 10))).await;
+            sleep(PIN_EXPIRY_INTERVAL.min(self.env.options.tick.max(PIN_EXPIRY_INTERVAL / 10)))
+                .await;
             if self.meta.read().catalog.has_lapsed(self.env.now()) {
                 self.commit_here(Command::Lapse).await;
             }

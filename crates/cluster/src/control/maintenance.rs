@@ -19,10 +19,10 @@ use crate::requests::TwoPhase;
 use crate::storage::DiskSpace;
 
 /// How often expired keys and abandoned batches are looked for.
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A batch that has been prepared for this long is settled even if its coordinator is at work.
-const OVERDUE: Duration = Duration::from_secs(30);
-const AGAIN: Duration = Duration::from_millis(50);
+const BATCH_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 pub(crate) struct Maintenance {
     pub(crate) env: Arc<Env>,
@@ -39,7 +39,7 @@ impl Maintenance {
                 let replica = &*replica;
                 tokio::join!(
                     this.sweep(replica),
-                    this.bring_retention(replica),
+                    this.propagate_retention(replica),
                     this.expire(replica),
                     this.settle_abandoned(replica),
                 );
@@ -68,7 +68,7 @@ impl Maintenance {
     }
 
     /// Retention also travels with each tick. This is for news that cannot wait, or a clock that is stuck.
-    async fn bring_retention(&self, replica: &Replica) {
+    async fn propagate_retention(&self, replica: &Replica) {
         let meta = &self.replicas.meta;
         loop {
             meta.until(|meta| meta.urgent > replica.cell.progress().retention).await;
@@ -77,13 +77,14 @@ impl Maintenance {
             if self.leads(replica) && replica.submit(Command::Retain(retention)).await.is_ok() {
                 continue;
             }
-            _ = timeout(AGAIN, replica.cell.until(|progress| progress.retention >= index)).await;
+            _ = timeout(RETRY_DELAY, replica.cell.until(|progress| progress.retention >= index))
+                .await;
         }
     }
 
     async fn expire(&self, replica: &Replica) {
         loop {
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
             _ = self.remove_expired(replica).await;
         }
     }
@@ -111,7 +112,7 @@ impl Maintenance {
     async fn settle_abandoned(&self, replica: &Replica) {
         let mut first_seen = BTreeMap::new();
         loop {
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
             let prepared =
                 if self.leads(replica) { replica.cell.lock().await.prepared() } else { Vec::new() };
             let (now, before) = (Instant::now(), std::mem::take(&mut first_seen));
@@ -122,7 +123,9 @@ impl Maintenance {
                 .into_iter()
                 .filter_map(|pending| Some((pending, *before.get(&pending.batch)?)));
             let settle = old.map(|(pending, since): (_, Instant)| async move {
-                if now - since > OVERDUE || !self.two_phase.is_at_work(pending.batch).await {
+                if now - since > BATCH_TIMEOUT
+                    || !self.two_phase.is_coordinator_active(pending.batch).await
+                {
                     _ = self.two_phase.settle(replica.cell.id, pending).await;
                 }
             });

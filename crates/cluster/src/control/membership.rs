@@ -12,10 +12,10 @@ use tokio::time::sleep;
 use crate::env::Env;
 use crate::memory::MemoryBudget;
 use crate::routing::MetaClient;
-use crate::rpc::{Link, PING_EVERY, Peers};
+use crate::rpc::{Link, PING_INTERVAL, Peers};
 
 /// A node that was removed stays this long, to tell whoever removed it through it that it is done.
-const FAREWELL: Duration = Duration::from_secs(2);
+const REMOVAL_GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct PeerTracker {
     pub(crate) env: Arc<Env>,
@@ -26,7 +26,7 @@ pub(crate) struct PeerTracker {
 
 impl PeerTracker {
     pub(crate) async fn run(self) {
-        tokio::join!(self.follow_meta(), self.follow_pongs(), self.greet_while_any_is_missing());
+        tokio::join!(self.follow_meta(), self.follow_pongs(), self.dial_seeds_while_any_is_down());
     }
 
     async fn follow_meta(&self) {
@@ -71,7 +71,7 @@ impl PeerTracker {
                 }
                 if !pong.is_member && pong.meta_applied >= self.env.admission.joined_at {
                     self.env.life.note_removed();
-                    sleep(FAREWELL).await;
+                    sleep(REMOVAL_GRACE).await;
                     self.env.life.fail(format!(
                         "{} has been removed from its cluster; to bring it back, start it on an \
                          empty folder with --join",
@@ -84,7 +84,7 @@ impl PeerTracker {
 
     /// After a restart every member may have a new address, and then meta knows none of them. A
     /// node at an address of `--join` learns this one's from the call, and calls back.
-    async fn greet_while_any_is_missing(&self) {
+    async fn dial_seeds_while_any_is_down(&self) {
         let options = &self.env.options;
         let others: Vec<_> =
             options.join.iter().filter(|&address| *address != options.address).collect();
@@ -92,7 +92,7 @@ impl PeerTracker {
             return;
         }
         loop {
-            sleep(PING_EVERY).await;
+            sleep(PING_INTERVAL).await;
             let is_complete = {
                 let meta = self.meta.read();
                 meta.is_founded() && meta.roster.members.keys().all(|&id| self.peers.is_up(id))

@@ -20,11 +20,11 @@ use crate::routing::MetaClient;
 use crate::rpc::{Contact, Peers};
 
 /// A follower that is at most this many entries behind has caught up.
-const NEARLY: u64 = 32;
+const MAX_CAUGHT_UP_LAG: u64 = 32;
 /// A node gets its leaderships back only when it has been up this long, in case it is flapping.
-const STEADY: Duration = Duration::from_secs(1);
-const BUSY: Duration = Duration::from_millis(20);
-const IDLE: Duration = Duration::from_millis(500);
+const MIN_UPTIME: Duration = Duration::from_secs(1);
+const BUSY_INTERVAL: Duration = Duration::from_millis(20);
+const IDLE_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Debug)]
 enum Step {
@@ -50,9 +50,9 @@ impl Placer {
             let meta_changed = self.meta.cell().next_change();
             let busy = join_all(self.env.groups().map(|group| self.advance(group))).await;
             if busy.contains(&true) {
-                sleep(BUSY).await;
+                sleep(BUSY_INTERVAL).await;
             } else {
-                _ = timeout(IDLE, meta_changed).await;
+                _ = timeout(IDLE_INTERVAL, meta_changed).await;
             }
         }
     }
@@ -84,7 +84,7 @@ impl Placer {
             && !self.replicas.may_hold(raft.group)
         {
             if self.meta.catch_up().await.is_ok()
-                && let Err(error) = self.replicas.give_up(shard).await
+                && let Err(error) = self.replicas.remove_replica(shard).await
             {
                 self.env.life.fail(error.to_string());
             }
@@ -137,12 +137,12 @@ impl Placer {
         let Group::Shard(shard) = raft.group else { return None };
         self.replicas.get(shard)?.stop_growing();
         let steady =
-            |id: &NodeId| self.peers.contact(*id).is_ok_and(|c| c.since.elapsed() > STEADY);
+            |id: &NodeId| self.peers.contact(*id).is_ok_and(|c| c.since.elapsed() > MIN_UPTIME);
         let preferred: Vec<_> = target
             .into_iter()
             .take(1)
             .filter(steady)
-            .filter(|&id| self.keeps_good_time(id))
+            .filter(|&id| self.has_sane_clock(id))
             .collect();
         self.successor(followers, &preferred).map(Step::HandOver)
     }
@@ -164,7 +164,8 @@ impl Placer {
     }
 
     fn is_caught_up(&self, followers: &Followers, id: NodeId) -> bool {
-        let close = |&matched: &u64| matched > 0 && matched + NEARLY >= followers.applied;
+        let close =
+            |&matched: &u64| matched > 0 && matched + MAX_CAUGHT_UP_LAG >= followers.applied;
         self.peers.is_up(id) && followers.matched.get(&id).is_some_and(close)
     }
 
@@ -180,7 +181,7 @@ impl Placer {
         })
     }
 
-    fn keeps_good_time(&self, id: NodeId) -> bool {
+    fn has_sane_clock(&self, id: NodeId) -> bool {
         self.peers.contact(id).is_ok_and(|contact| !contact.pong.clock_is_ahead)
     }
 
@@ -192,12 +193,13 @@ impl Placer {
         }
         if self.env.wall.is_far_ahead() {
             let mut wanted = self.meta.read().roster.placements.get(&group)?.target.clone();
-            wanted.retain(|&id| self.keeps_good_time(id));
+            wanted.retain(|&id| self.has_sane_clock(id));
             return self.successor(followers, &wanted);
         }
         let contacts =
             followers.voters.iter().filter_map(|&id| Some((id, self.peers.contact(id).ok()?)));
-        let deaf = |contact: &Contact| !contact.pong.linked && contact.since.elapsed() > 2 * STEADY;
+        let deaf =
+            |contact: &Contact| !contact.pong.linked && contact.since.elapsed() > 2 * MIN_UPTIME;
         let mut fit =
             contacts.clone().filter(|(id, c)| c.pong.willing && self.is_caught_up(followers, *id));
         fit.next().map(|(id, _)| id).filter(|_| contacts.clone().all(|(_, contact)| deaf(&contact)))
@@ -230,8 +232,8 @@ impl Placer {
     pub(crate) async fn step_down(&self, group: Group) {
         debug_assert_ne!(self.env.life.phase(), Phase::Serving);
         let Some(raft) = self.replicas.raft(group) else { return };
-        raft.stand_for_election(false);
-        let deadline = Instant::now() + 3 * STEADY;
+        raft.set_elections_enabled(false);
+        let deadline = Instant::now() + 3 * MIN_UPTIME;
         while let Some(followers) = raft.followers().filter(|_| Instant::now() < deadline) {
             let mut others: Vec<_> =
                 followers.voters.iter().copied().filter(|&id| id != self.env.id).collect();
@@ -242,7 +244,7 @@ impl Placer {
             fastrand::shuffle(&mut others);
             match self.successor(&followers, &others) {
                 Some(successor) => _ = raft.hand_over(successor).await,
-                None => sleep(BUSY).await,
+                None => sleep(BUSY_INTERVAL).await,
             }
         }
     }

@@ -14,15 +14,15 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use crate::env::{Env, Phase};
-use crate::memory::{NEAR, SLACK_ONE_IN, WriteAdmission};
+use crate::memory::{DATA_PER_SLACK_BYTE, SHED_AT_PERCENT, WriteAdmission};
 use crate::routing::MetaClient;
 
 /// Shedding aims for this share of the limit, in percent.
-const ROOMY: u64 = 80;
-const IDLE: Duration = Duration::from_millis(500);
-const BUSY: Duration = Duration::from_millis(100);
+const TARGET_PERCENT: u64 = 80;
+const IDLE_INTERVAL: Duration = Duration::from_millis(500);
+const BUSY_INTERVAL: Duration = Duration::from_millis(100);
 /// How long one step of shedding is waited for.
-const STEP: Duration = Duration::from_secs(2);
+const STEP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Shedder {
     pub(crate) env: Arc<Env>,
@@ -35,23 +35,23 @@ impl Shedder {
         let (budget, shedding) = (&self.admission.budget, &self.admission.budget.shedding);
         // The bytes of data when the horizons last reached read-time with nothing written meanwhile.
         let mut exhausted_at = None;
-        let mut pause = IDLE;
+        let mut pause = IDLE_INTERVAL;
         loop {
             _ = timeout(pause, shedding.wake.notified()).await;
             budget.measure_meta();
-            pause = if budget.used() > budget.share(50) { BUSY } else { IDLE };
+            pause = if budget.used() > budget.share(50) { BUSY_INTERVAL } else { IDLE_INTERVAL };
             if self.env.life.phase() == Phase::Starting {
                 continue;
             }
             let wanted = shedding.wanted.swap(0, Relaxed).min(budget.share(50));
             let mut can_free_more = self.evict(wanted).await;
             let (memory, data) = (budget.memory(), budget.data());
-            if memory.used() + wanted <= budget.share(NEAR) {
+            if memory.used() + wanted <= budget.share(SHED_AT_PERCENT) {
                 shedding.is_full.store(false, Relaxed);
             } else if memory.history > budget.share(1) / 2
                 && exhausted_at != Some((data, memory.history))
             {
-                let excess = memory.used() + wanted - budget.share(ROOMY);
+                let excess = memory.used() + wanted - budget.share(TARGET_PERCENT);
                 let (moved, to_the_end) = self.shed(excess, memory.history).await;
                 budget.measure_meta();
                 exhausted_at =
@@ -83,7 +83,7 @@ impl Shedder {
         let raise = async {
             if to_the_end {
                 // What was replaced in the open epoch can go only once that has closed.
-                _ = timeout(STEP / 2, self.meta.tick()).await;
+                _ = timeout(STEP_TIMEOUT / 2, self.meta.tick()).await;
             }
             let to = if to_the_end { range().1 } else { Epoch(horizon.0 + step) };
             self.meta.commit("", Command::Shed { node: self.env.id, to }).await?;
@@ -99,7 +99,7 @@ impl Shedder {
             }
             Result::<()>::Ok(())
         };
-        _ = timeout(STEP, raise).await;
+        _ = timeout(STEP_TIMEOUT, raise).await;
         (range().0 > horizon, to_the_end)
     }
 
@@ -112,10 +112,14 @@ impl Shedder {
         }
         let WriteAdmission { budget, replicas, .. } = &*self.admission;
         let (memory, held) = (budget.memory(), replicas.all());
-        let firm =
-            (memory.used() + wanted).saturating_sub(memory.history + memory.history / SLACK_ONE_IN);
-        let excess = if firm > budget.share(NEAR) { firm - budget.share(NEAR - 5) } else { 0 };
-        let excess = excess / (SLACK_ONE_IN + 1) * SLACK_ONE_IN;
+        let firm = (memory.used() + wanted)
+            .saturating_sub(memory.history + memory.history / DATA_PER_SLACK_BYTE);
+        let excess = if firm > budget.share(SHED_AT_PERCENT) {
+            firm - budget.share(SHED_AT_PERCENT - 5)
+        } else {
+            0
+        };
+        let excess = excess / (DATA_PER_SLACK_BYTE + 1) * DATA_PER_SLACK_BYTE;
         let led =
             held.iter().filter(|replica| replicas.leaders.is_me(Group::Shard(replica.cell.id)));
         let evictions = led.map(|replica| async {
@@ -138,7 +142,7 @@ impl Shedder {
         let any = join_all(evictions).await.contains(&true);
         if any && budget.shedding.a_peer_is_full.load(Relaxed) {
             // The follower needs a moment to see the room, and to say so.
-            sleep(BUSY).await;
+            sleep(BUSY_INTERVAL).await;
         }
         any
     }
@@ -156,6 +160,6 @@ impl Shedder {
             _ => return,
         };
         budget.shedding.is_full.store(reason.is_some(), Relaxed);
-        _ = timeout(STEP, self.meta.commit("", Command::Full { id, reason })).await;
+        _ = timeout(STEP_TIMEOUT, self.meta.commit("", Command::Full { id, reason })).await;
     }
 }

@@ -7,7 +7,7 @@ use asof_core::meta::{Command, Group};
 use asof_format::peer::MetaCall;
 
 use crate::routing::MetaClient;
-use crate::rpc::PING_EVERY;
+use crate::rpc::PING_INTERVAL;
 
 pub(crate) async fn upgrade_when_all_can(meta: Arc<MetaClient>) {
     let locator = &meta.locator;
@@ -32,7 +32,7 @@ pub(crate) async fn upgrade_when_all_can(meta: Arc<MetaClient>) {
         }
         tokio::select! {
             biased;
-            () = tokio::time::sleep(PING_EVERY) => {}
+            () = tokio::time::sleep(PING_INTERVAL) => {}
             () = locator.replicas.leaders.until(Group::Meta, true), if !locator.replicas.leaders.is_me(Group::Meta) => {}
         }
     }

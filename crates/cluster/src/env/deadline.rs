@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// The wait for a leader, a lock, a tick or room, unless the caller has less time.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(6);
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(6);
 
 tokio::task_local! {
     static DEADLINE: Instant;
@@ -18,6 +18,6 @@ pub async fn with_deadline<F: Future>(deadline: Instant, request: F) -> F::Outpu
 
 /// When a wait that starts now should end.
 pub(crate) fn give_up_at() -> Instant {
-    let patience = Instant::now() + PATIENCE;
+    let patience = Instant::now() + REQUEST_TIMEOUT;
     DEADLINE.try_with(|&deadline| deadline.min(patience)).unwrap_or(patience)
 }

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 /// How long a call from another cluster stays a problem.
-const FOREIGN_CALL_LASTS: Duration = Duration::from_secs(5);
+const FOREIGN_CALL_TTL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -67,10 +67,10 @@ impl Lifecycle {
     /// Phases only move forward.
     pub(crate) fn enter(&self, phase: Phase) {
         self.phase.fetch_max(phase as u8, SeqCst);
-        self.open_the_past();
+        self.allow_snapshot_reads();
     }
 
-    pub(crate) fn open_the_past(&self) {
+    pub(crate) fn allow_snapshot_reads(&self) {
         _ = self.past_is_readable.set(());
     }
 
@@ -89,7 +89,7 @@ impl Lifecycle {
 
     /// Refuses a read of a closed epoch. That needs no quorum, but a node that is about to get one
     /// knows more epochs then, so just after the start this waits.
-    pub(crate) async fn check_past_is_readable(&self) -> Result<()> {
+    pub(crate) async fn check_snapshot_reads(&self) -> Result<()> {
         self.past_is_readable.wait().await;
         self.check_running()
     }
@@ -107,7 +107,7 @@ impl Lifecycle {
     /// so it stops serving: while the calls go on, or for good if its cluster `is_new`.
     pub(crate) fn note_foreign_call(&self, from: &str, is_alone: bool, is_new: bool) {
         self.yields.store(is_alone, SeqCst);
-        let until = (!(is_alone && is_new)).then(|| Instant::now() + FOREIGN_CALL_LASTS);
+        let until = (!(is_alone && is_new)).then(|| Instant::now() + FOREIGN_CALL_TTL);
         let first = self.foreign_call.lock().replace(ForeignCall { from: from.into(), until });
         if let (None, Some(problem)) = (first, self.foreign_call_problem()) {
             tracing::error!("{problem}");

@@ -19,10 +19,10 @@ use asof_core::{FormatVersion, NodeId, ShardId, WallTime};
 use asof_format::folder::Admission;
 
 pub use deadline::with_deadline;
-pub(crate) use deadline::{PATIENCE, give_up_at};
+pub(crate) use deadline::{REQUEST_TIMEOUT, give_up_at};
 pub(crate) use disk::{Batch, Database, Disk, File, FolderLock, RawKey, Records, Slice};
 pub(crate) use lifecycle::{Lifecycle, Phase};
-pub(crate) use network::{Incoming, Network, NoLink};
+pub(crate) use network::{Incoming, LinkError, Network};
 pub use options::{Dialer, Options, Signer, StartError};
 pub(crate) use platform::{LogLimits, Platform};
 pub(crate) use tasks::{Priority, Thread, run_at_low_priority, spawn, spawn_blocking};

@@ -14,19 +14,19 @@ pub(crate) trait Network: Send + Sync {
         &self,
         address: &str,
         requests: Request<BoxStream<'static, Frame>>,
-    ) -> Result<Response<Incoming<Frame>>, NoLink>;
+    ) -> Result<Response<Incoming<Frame>>, LinkError>;
 
     /// Streams a checkpoint to a node, and gives its answer.
     async fn send_checkpoint(
         &self,
         address: &str,
         chunks: Request<BoxStream<'static, Chunk>>,
-    ) -> Result<Chunk, NoLink>;
+    ) -> Result<Chunk, LinkError>;
 }
 
 /// Why there is no link.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum NoLink {
+pub(crate) enum LinkError {
     #[error("{0}")]
     Unreachable(String),
     /// Something answered, and said no.
@@ -34,7 +34,7 @@ pub(crate) enum NoLink {
     Refused(String),
 }
 
-impl From<Status> for NoLink {
+impl From<Status> for LinkError {
     fn from(status: Status) -> Self {
         match status.code() {
             Code::FailedPrecondition | Code::PermissionDenied | Code::Unauthenticated => {

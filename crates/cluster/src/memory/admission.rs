@@ -8,7 +8,7 @@ use asof_core::shard::Ops;
 use asof_core::{Action, Error, Op, Result, ShardId, limits};
 use tokio::time::timeout_at;
 
-use super::budget::{MemoryBudget, NEAR, Reservation, SLACK_ONE_IN};
+use super::budget::{DATA_PER_SLACK_BYTE, MemoryBudget, Reservation, SHED_AT_PERCENT};
 use crate::env::{Env, give_up_at};
 use crate::replica::Replicas;
 use crate::rpc::Peers;
@@ -49,7 +49,8 @@ impl WriteAdmission {
             )
         });
         let stored = cost(growing.map(Op::size).chain(copied));
-        let bytes = if stored > LARGE_BYTES { stored + stored / SLACK_ONE_IN } else { stored };
+        let bytes =
+            if stored > LARGE_BYTES { stored + stored / DATA_PER_SLACK_BYTE } else { stored };
         if !self.has_room(bytes) {
             Box::pin(self.wait_for_room(shard, bytes)).await?;
         }
@@ -72,7 +73,7 @@ impl WriteAdmission {
 
     fn has_room(&self, bytes: u64) -> bool {
         bytes == 0
-            || self.budget.used() + bytes <= self.budget.share(NEAR)
+            || self.budget.used() + bytes <= self.budget.share(SHED_AT_PERCENT)
                 && !self.budget.shedding.a_peer_is_full.load(Relaxed)
                 && !self.disk.is_low()
     }
@@ -92,7 +93,7 @@ impl WriteAdmission {
             shedding.wanted.fetch_max(bytes, Relaxed);
             shedding.wake.notify_one();
             if fruitless == 2 || timeout_at(deadline, round_ended).await.is_err() {
-                shedding.is_full.store(budget.used() > budget.share(NEAR), Relaxed);
+                shedding.is_full.store(budget.used() > budget.share(SHED_AT_PERCENT), Relaxed);
                 return Err(Error::Full(budget.describe_full(Some(bytes))));
             }
             fruitless = if shedding.can_free_more.load(Relaxed) { 0 } else { fruitless + 1 };

@@ -11,9 +11,9 @@ use crate::env::{Env, size};
 use crate::replica::Replicas;
 
 /// Shedding starts at this share of the limit, in percent.
-pub(crate) const NEAR: u64 = 90;
+pub(crate) const SHED_AT_PERCENT: u64 = 90;
 /// Under churn, the allocator holds one byte in part-used and just-freed pages for this many of data.
-pub(crate) const SLACK_ONE_IN: u64 = 4;
+pub(crate) const DATA_PER_SLACK_BYTE: u64 = 4;
 /// What the process takes with no data, and what the log's database takes on top.
 const PROCESS_BYTES: u64 = 24 << 20;
 const DATABASE_BYTES: u64 = 56 << 20;
@@ -98,7 +98,7 @@ impl MemoryBudget {
             PROCESS_BYTES + if self.env.options.data_dir.is_some() { DATABASE_BYTES } else { 0 };
         let growing = self.meta_bytes.load(Relaxed) + self.reserved.load(Relaxed);
         (fixed + self.log_bytes.load(Relaxed)).min(self.share(50))
-            + self.data() / SLACK_ONE_IN
+            + self.data() / DATA_PER_SLACK_BYTE
             + growing
     }
 

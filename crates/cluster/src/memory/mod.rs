@@ -5,4 +5,4 @@ mod admission;
 mod budget;
 
 pub(crate) use admission::WriteAdmission;
-pub(crate) use budget::{MemoryBudget, NEAR, Reservation, SLACK_ONE_IN};
+pub(crate) use budget::{DATA_PER_SLACK_BYTE, MemoryBudget, Reservation, SHED_AT_PERCENT};

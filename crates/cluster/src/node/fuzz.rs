@@ -6,10 +6,10 @@ use asof_core::shard::{Answer, Command, Ops, Query, Reply, View};
 use asof_core::{CacheId, Epoch, Error, FormatVersion, NodeId, Op, Record, ShardId, WallTime};
 use asof_format::log::{Entry, LogId, Payload, Vote};
 use asof_format::peer::{
-    CheckpointOffer, Coordinate, Join, MetaAnswer, MetaCall, Pong, Raft, RaftCall, RaftReply, Read,
-    ReadConsistency, Refusal, Report, Request, Submit, Welcome, WithFloor as Answered,
+    CheckpointOffer, Coordinate, Join, JoinReply, MetaAnswer, MetaCall, Pong, Raft, RaftCall,
+    RaftReply, Read, ReadConsistency, Refusal, Report, Request, Submit, WithFloor as Answered,
 };
-use asof_format::shard::{Ending, FieldSum, GroupSums, PartialTotals};
+use asof_format::shard::{BatchResult, FieldSum, GroupSums, PartialTotals};
 use asof_fuzz::{decode, encode, fuzz};
 
 #[test]
@@ -56,9 +56,9 @@ fn fuzz_peer_messages() {
             answer.is_some(),
             decode::<Answered<Reply>>(input).is_some(),
             decode::<Result<MetaAnswer, Refusal>>(input).is_some(),
-            decode::<Result<Welcome, Error>>(input).is_some(),
+            decode::<Result<JoinReply, Error>>(input).is_some(),
             decode::<Option<RaftReply>>(input).is_some(),
-            decode::<Answered<Ending>>(input).is_some(),
+            decode::<Answered<BatchResult>>(input).is_some(),
             decode::<CheckpointOffer>(input).is_some(),
             decode::<Pong>(input).is_some(),
             decode::<Report>(input).is_some(),

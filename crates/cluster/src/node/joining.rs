@@ -6,21 +6,21 @@ use std::time::Duration;
 use asof_core::meta::Member;
 use asof_core::{Error, FormatVersion, NodeId, check_node_name, limits};
 use asof_format::folder::{Admission, Identity, Stage};
-use asof_format::peer::{Join, Welcome};
+use asof_format::peer::{Join, JoinReply};
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep};
 
-use crate::env::{NoLink, Options, PATIENCE, Platform, StartError};
+use crate::env::{LinkError, Options, Platform, REQUEST_TIMEOUT, StartError};
 use crate::rpc::{Caller, Link, PeerIdentity};
 use crate::storage::Folder;
 
 const SHARDS: u16 = 8;
 const FIRST_NAME: &str = "node-1";
 /// Nodes are often started together, so a newcomer keeps knocking for this long.
-const JOINING: Duration = Duration::from_secs(15);
-const KNOCK_EVERY: Duration = Duration::from_millis(200);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
+const JOIN_RETRY_DELAY: Duration = Duration::from_millis(200);
 
-pub(super) struct Place {
+pub(super) struct Bootstrap {
     pub(super) id: NodeId,
     pub(super) admission: Admission,
     pub(super) format: FormatVersion,
@@ -43,12 +43,12 @@ pub(super) fn refused(why: impl ToString) -> StartError {
 }
 
 /// Each step is saved in the folder first, so that a start that is interrupted can be made again.
-pub(super) async fn find_place(
+pub(super) async fn bootstrap(
     options: &Options,
     platform: &Platform,
     folder: Option<&Folder>,
     known: Option<Identity>,
-) -> Result<Place, StartError> {
+) -> Result<Bootstrap, StartError> {
     let id = known.as_ref().map_or_else(|| NodeId(fastrand::u64(1..)), |known| known.node);
     // A newcomer writes the oldest format until it hears that its cluster has a newer one.
     let mut format = known.as_ref().map_or(FormatVersion::V1, |known| known.format);
@@ -73,18 +73,18 @@ pub(super) async fn find_place(
         }
         Some(Stage::Joining) | None => {
             save(format, Stage::Joining)?;
-            let welcome = join(&caller, options).await?;
-            save(format, Stage::Member(welcome.admission.clone()))?;
-            members = welcome.members;
-            (welcome.admission, false)
+            let joined = join(&caller, options).await?;
+            save(format, Stage::Member(joined.admission.clone()))?;
+            members = joined.members;
+            (joined.admission, false)
         }
     };
     check_against(options, &admission)?;
     caller.identity.cluster = Some(admission.cluster);
     if members.is_empty() {
-        greet(&caller, options).await?;
+        check_seeds(&caller, options).await?;
     }
-    Ok(Place { id, admission, format, is_founding, members })
+    Ok(Bootstrap { id, admission, format, is_founding, members })
 }
 
 pub(super) fn member(options: &Options, name: String) -> Member {
@@ -119,20 +119,22 @@ pub(super) fn wrong_shards(shards: u16, asked: u16) -> String {
 }
 
 /// Asks the nodes of `--join`, in turn, to take this one in.
-async fn join(caller: &Caller, options: &Options) -> Result<Welcome, StartError> {
+async fn join(caller: &Caller, options: &Options) -> Result<JoinReply, StartError> {
     let member = member(options, options.name.clone().unwrap_or_default());
     let request = Join { id: caller.identity.node, member, shards: options.shards };
-    let deadline = Instant::now() + JOINING;
+    let deadline = Instant::now() + JOIN_TIMEOUT;
     let mut addresses = options.join.iter().filter(|&address| *address != options.address).cycle();
     loop {
         let address = addresses.next().ok_or_else(|| refused("a node cannot join itself"))?;
         let cannot = |why: &dyn std::fmt::Display| format!("cannot join through {address}: {why}");
         let why = match Link::open(caller, address, None).await {
-            Err(NoLink::Refused(why)) => return Err(refused(cannot(&why))),
+            Err(LinkError::Refused(why)) => return Err(refused(cannot(&why))),
             Err(why) => cannot(&why),
-            Ok(link) => match link.call(request.clone(), 2 * PATIENCE).await {
-                Ok(Ok(welcome)) => return Ok(welcome),
-                Ok(Err(why @ (Error::Unavailable(_) | Error::Unknown(_) | Error::Full(_)))) => cannot(&why),
+            Ok(link) => match link.call(request.clone(), 2 * REQUEST_TIMEOUT).await {
+                Ok(Ok(joined)) => return Ok(joined),
+                Ok(Err(why @ (Error::Unavailable(_) | Error::Unknown(_) | Error::Full(_)))) => {
+                    cannot(&why)
+                }
                 Ok(Err(why)) => return Err(refused(cannot(&why))),
                 Err(why) => cannot(&why),
             },
@@ -140,22 +142,22 @@ async fn join(caller: &Caller, options: &Options) -> Result<Welcome, StartError>
         if Instant::now() > deadline {
             return Err(StartError::Unreachable(why));
         }
-        sleep(KNOCK_EVERY).await;
+        sleep(JOIN_RETRY_DELAY).await;
     }
 }
 
 /// A member needs no `--join`, but refuses one that points at another cluster. Those that answer
 /// learn its address.
-async fn greet(caller: &Caller, options: &Options) -> Result<(), StartError> {
+async fn check_seeds(caller: &Caller, options: &Options) -> Result<(), StartError> {
     let others = options.join.iter().filter(|&address| *address != options.address);
-    let greetings = others.map(|address| async move {
+    let checks = others.map(|address| async move {
         match Link::open(caller, address, None).await {
-            Err(NoLink::Refused(why)) => Err(refused(format!(
+            Err(LinkError::Refused(why)) => Err(refused(format!(
                 "cannot join through {address}: {why}. This node is a member of a cluster already; \
                  start it without --join, or on an empty folder"
             ))),
             _ => Ok(()),
         }
     });
-    try_join_all(greetings).await.map(drop)
+    try_join_all(checks).await.map(drop)
 }

@@ -1,12 +1,12 @@
 //! Answers each kind of call from a peer.
 
-use asof_core::meta::{Command, Standing};
+use asof_core::meta::{Command, MemberState};
 use asof_core::{Error, FormatVersion, NodeId, Result};
 use asof_format::FormatError;
 use asof_format::folder::Admission;
 use asof_format::peer::{
-    AskReport, Call, Coordinate, Farewell, FindCursor, IsCoordinating, Join, MetaCall, Ping, Pong,
-    Raft, RaiseFloor, Read, Refusal, Request, Submit, Welcome,
+    AskReport, Call, Coordinate, FindCursor, IsCoordinating, Join, JoinReply, MetaCall, Ping, Pong,
+    Raft, RaiseFloor, Read, Refusal, Request, ShuttingDown, Submit,
 };
 
 use super::joining::wrong_shards;
@@ -57,16 +57,16 @@ impl Parts {
             Request::IsCoordinating(IsCoordinating(batch)) => {
                 IsCoordinating::encode_reply(&batches.two_phase.is_coordinating(batch), version)
             }
-            Request::Farewell(_) => {
-                self.peers.see_off(from).await;
-                Farewell::encode_reply(&true, version)
+            Request::ShuttingDown(_) => {
+                self.peers.drain_peer(from).await;
+                ShuttingDown::encode_reply(&true, version)
             }
             Request::Coordinate(call) => {
-                let ending = match self.env.life.phase() {
+                let result = match self.env.life.phase() {
                     Phase::Serving => Ok(Box::pin(batches.attempt_for_peer(call.ops)).await),
                     _ => Err(Refusal::Elsewhere(None)),
                 };
-                Coordinate::encode_reply(&floor.attach(ending), version)
+                Coordinate::encode_reply(&floor.attach(result), version)
             }
             Request::RaiseFloor(_) => RaiseFloor::encode_reply(&true, version),
             Request::FindCursor(FindCursor(cursor)) => {
@@ -94,7 +94,7 @@ impl Parts {
         }
     }
 
-    async fn admit_member(&self, Join { id, member, shards }: Join) -> Result<Welcome> {
+    async fn admit_member(&self, Join { id, member, shards }: Join) -> Result<JoinReply> {
         let admission = &self.env.admission;
         if let Some(asked) = shards.filter(|&asked| asked != admission.shards) {
             return Err(Error::Invalid(wrong_shards(admission.shards, asked)));
@@ -103,7 +103,7 @@ impl Parts {
         // A node that lost its data comes back with a new id, under its old name or address.
         let replaces = (self.meta.read().roster.members.iter())
             .filter(|(_, old)| old.address == member.address || old.name == member.name)
-            .filter(|(old_id, old)| **old_id != id && old.standing != Standing::Leaving)
+            .filter(|(old_id, old)| **old_id != id && old.standing != MemberState::Leaving)
             .map(|(old, _)| *old)
             .filter(|&old| !self.peers.is_up(old))
             .collect();
@@ -114,7 +114,7 @@ impl Parts {
         let members = self.meta.read().roster.members.clone();
         let behind = || Error::Unavailable("it is behind on the meta log".into());
         let name = members.get(&id).ok_or_else(behind)?.name.clone();
-        Ok(Welcome {
+        Ok(JoinReply {
             admission: Admission { name, joined_at, ..admission.clone() },
             members: members.into_iter().map(|(id, member)| (id, member.address)).collect(),
         })

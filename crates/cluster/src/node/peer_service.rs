@@ -23,7 +23,7 @@ use crate::state::Loading;
 use crate::storage::CheckpointFile;
 
 /// How many requests of one link are worked on at a time. Beyond that the link is not read.
-const AT_ONCE: usize = 16_384;
+const MAX_CONCURRENT_CALLS: usize = 16_384;
 
 pub(crate) struct PeerService(pub(super) Arc<Parts>);
 
@@ -81,7 +81,7 @@ impl PeerService {
     ) -> Result<Response<Incoming<Frame>>, Status> {
         let (caller, version) = self.check(request.metadata())?;
         let (parts, mut frames) = (self.0.clone(), request.into_inner());
-        let (replies, outgoing) = mpsc::channel(AT_ONCE);
+        let (replies, outgoing) = mpsc::channel(MAX_CONCURRENT_CALLS);
         self.0.env.life.spawn(async move {
             while let Some(Message { id, payload }) = Message::receive(&mut frames).await {
                 let Ok(request) = asof_format::decode(&payload, version) else { return };

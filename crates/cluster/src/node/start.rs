@@ -11,20 +11,21 @@ use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::handle::Node;
-use super::joining::{Place, check, failed, find_place, member, refused};
+use super::joining::{Bootstrap, bootstrap, check, failed, member, refused};
 use super::parts::Parts;
 use crate::env::{
-    Env, LogLimits, Options, PATIENCE, Phase, Platform, StartError, spawn_blocking, system_clock,
+    Env, LogLimits, Options, Phase, Platform, REQUEST_TIMEOUT, StartError, spawn_blocking,
+    system_clock,
 };
-use crate::rpc::{Grpc, PING_EVERY, REDIAL};
+use crate::rpc::{Grpc, PING_INTERVAL, REDIAL_DELAY};
 use crate::storage::{Contents, Folder, LocalDisk};
 
 const REPLICAS: u16 = 3;
 /// How long a node that could serve waits for its shards to be in order before it says so.
-const SETTLING: Duration = Duration::from_secs(5);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long reads of the past wait for a node that has just started to reach its quorum.
-const WITHOUT_QUORUM: Duration = Duration::from_secs(2);
-const AGAIN: Duration = Duration::from_millis(20);
+const QUORUM_WAIT: Duration = Duration::from_secs(2);
+const RETRY_DELAY: Duration = Duration::from_millis(20);
 
 impl Node {
     /// Opens the folder, joins if need be, and starts the groups. Serve [`Node::peer_service`],
@@ -46,8 +47,8 @@ impl Node {
             }
             None => (None, Contents::default()),
         };
-        let Place { id, admission, format, is_founding, members } =
-            find_place(&options, &platform, folder.as_deref(), identity).await?;
+        let Bootstrap { id, admission, format, is_founding, members } =
+            bootstrap(&options, &platform, folder.as_deref(), identity).await?;
         let env = Arc::new(Env::new(id, admission, options, platform, format));
         let parts = Parts::build(env, folder, groups, is_founding).await.map_err(failed)?;
         members.iter().for_each(|(id, address)| parts.peers.learn(*id, address, true));
@@ -64,8 +65,8 @@ impl Node {
     pub async fn ready(&self) -> Result<(), StartError> {
         let env = self.0.env.clone();
         self.0.env.life.spawn(async move {
-            sleep(WITHOUT_QUORUM).await;
-            env.life.open_the_past();
+            sleep(QUORUM_WAIT).await;
+            env.life.allow_snapshot_reads();
         });
         tokio::select! {
             biased;
@@ -88,12 +89,12 @@ impl Node {
             let keep_handing_over = async {
                 loop {
                     self.hand_over().await;
-                    sleep(AGAIN).await;
+                    sleep(RETRY_DELAY).await;
                 }
             };
             let part = async {
-                sleep(PING_EVERY).await;
-                peers.say_farewell(PATIENCE).await;
+                sleep(PING_INTERVAL).await;
+                peers.announce_shutdown(REQUEST_TIMEOUT).await;
             };
             tokio::select! {
                 biased;
@@ -104,7 +105,7 @@ impl Node {
         // Locks that this node's batches hold would otherwise stay until others settle them.
         let idle = async {
             while !writer.batches.two_phase.is_idle() {
-                sleep(AGAIN).await;
+                sleep(RETRY_DELAY).await;
             }
         };
         _ = timeout(Duration::from_secs(1), idle).await;
@@ -147,20 +148,20 @@ impl Parts {
         let began = Instant::now();
         while let Err(error) = self.announce().await {
             tracing::warn!("waiting for the cluster: {error}");
-            sleep(AGAIN).await;
+            sleep(RETRY_DELAY).await;
         }
         if self.has_founded && self.env.options.address_is_fixed {
             // If this node has lost its folder, its old peers call within this time.
-            sleep_until(began + 2 * REDIAL).await;
+            sleep_until(began + 2 * REDIAL_DELAY).await;
         }
         self.shards.floor().raise(self.meta.read().timeline.write_time());
         self.env.life.enter(Phase::Serving);
-        self.replicas.clear_given_up().await;
+        self.replicas.clear_removed().await;
 
         // A script that starts a node and then looks at `status` should find it healthy.
-        let deadline = Instant::now() + SETTLING;
+        let deadline = Instant::now() + SETTLE_TIMEOUT;
         while Instant::now() < deadline && !self.is_settled() {
-            sleep(AGAIN).await;
+            sleep(RETRY_DELAY).await;
         }
         let held = self.replicas.all();
         _ = timeout_at(deadline, join_all(held.iter().map(|replica| replica.confirm_read()))).await;

@@ -13,9 +13,9 @@ use tokio::task::yield_now;
 use tokio::time::timeout;
 
 /// How long a round waits for a shard that is slower than the others.
-const STRAGGLER: Duration = Duration::from_millis(3);
+const STRAGGLER_TIMEOUT: Duration = Duration::from_millis(3);
 /// How often the sockets are looked at again while requests keep coming.
-const GATHERINGS: usize = 8;
+const MAX_YIELDS: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct GroupCommit {
@@ -51,14 +51,14 @@ impl GroupCommit {
             gather(|| self.arrivals.load(Relaxed)).await;
             let round = std::mem::take(&mut *self.next.lock());
             round.send_replace(true);
-            _ = timeout(STRAGGLER, round.closed()).await;
+            _ = timeout(STRAGGLER_TIMEOUT, round.closed()).await;
         }
     }
 }
 
 /// Lets other tasks run for as long as they keep adding to `arrivals`, within a bound.
 pub(crate) async fn gather(arrivals: impl Fn() -> u64) {
-    for _ in 0..GATHERINGS {
+    for _ in 0..MAX_YIELDS {
         let before = arrivals();
         yield_now().await;
         if arrivals() == before {

@@ -23,7 +23,7 @@ const ENTRY_BYTES: usize = 1 << 20;
 /// commands here, where nothing else counts them.
 const QUEUE_BYTES: usize = 4 * ENTRY_BYTES;
 /// A command that has waited this long for its turn is sent back.
-const QUEUE_TIME: Duration = Duration::from_secs(10);
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough tries at a lock to outlast a run of plain requests on another thread.
 const SPINS: usize = 200;
 
@@ -102,7 +102,10 @@ impl Replica {
         if let Ok(room) = self.room.clone().try_acquire_many_owned(bytes) {
             return Some(room);
         }
-        Box::pin(timeout(QUEUE_TIME, self.room.clone().acquire_many_owned(bytes))).await.ok()?.ok()
+        Box::pin(timeout(QUEUE_TIMEOUT, self.room.clone().acquire_many_owned(bytes)))
+            .await
+            .ok()?
+            .ok()
     }
 
     async fn apply_directly(&self, command: Command) -> Result<Reply, Refusal> {
@@ -161,7 +164,7 @@ impl Replica {
         if in_memory && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
         {
             // The log lacks what was applied directly, so no other replica may be built from it.
-            self.raft.cut_off_log().await?;
+            self.raft.purge_whole_log().await?;
         }
         Ok(())
     }
@@ -181,7 +184,7 @@ impl Replica {
             let (mut commands, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
             let mut next = Some(first);
             while let Some(Queued { command, bytes: weight, since, done, _room }) = next {
-                if began.saturating_duration_since(since) > QUEUE_TIME {
+                if began.saturating_duration_since(since) > QUEUE_TIMEOUT {
                     _ = done.send(Err(Refusal::Elsewhere(None)));
                 } else {
                     bytes += weight;

@@ -152,7 +152,7 @@ impl Replicas {
     }
 
     /// Deletes the copy of a shard, if that has settled elsewhere.
-    pub(crate) async fn give_up(&self, shard: ShardId) -> io::Result<()> {
+    pub(crate) async fn remove_replica(&self, shard: ShardId) -> io::Result<()> {
         let (group, mut dormant) = (Group::Shard(shard), self.dormant.lock().await);
         let slot = self.slots.get(usize::from(shard.0)).filter(|_| !self.may_hold(group));
         let Some(replica) = slot.and_then(|slot| slot.write().take()) else { return Ok(()) };
@@ -163,8 +163,8 @@ impl Replicas {
         Ok(())
     }
 
-    /// Deletes the checkpoints that a stop in the middle of [`Self::give_up`] has left behind.
-    pub(crate) async fn clear_given_up(&self) {
+    /// Deletes the checkpoints that a stop in the middle of [`Self::remove_replica`] has left behind.
+    pub(crate) async fn clear_removed(&self) {
         let Some(folder) = &self.folder else { return };
         let _no_new_replicas = self.dormant.lock().await;
         for group in self.env.groups().filter(|&g| self.raft(g).is_none() && !self.may_hold(g)) {

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::env::spawn;
 
 /// A shorter step is like any other request. A watch takes many of those.
-const LONG: Duration = Duration::from_micros(100);
+const LONG_STEP: Duration = Duration::from_micros(100);
 
 pub(crate) struct StepLimiter(Arc<Semaphore>);
 
@@ -38,7 +38,7 @@ impl StepLimiter {
 
 impl Drop for Step {
     fn drop(&mut self) {
-        if self.began.elapsed() > LONG && Handle::try_current().is_ok() {
+        if self.began.elapsed() > LONG_STEP && Handle::try_current().is_ok() {
             let permit = self.permit.take();
             spawn(async move {
                 tokio::task::yield_now().await;

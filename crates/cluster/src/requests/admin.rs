@@ -16,11 +16,11 @@ use tokio::time::timeout;
 use super::moments::Moments;
 use super::pages::unexpected;
 use super::status::StatusReporter;
-use crate::env::{Env, PATIENCE};
+use crate::env::{Env, REQUEST_TIMEOUT};
 use crate::routing::{MetaClient, ShardClient};
 
 /// How long a listing waits for what would only make it fresher or fuller.
-const NICETY: Duration = Duration::from_secs(2);
+const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Manages caches, snapshots and members.
 pub struct Admin {
@@ -38,9 +38,9 @@ impl Admin {
     }
 
     /// Brings this node's meta up to date for a listing, if there is a quorum to ask.
-    async fn freshen(&self) -> Result<()> {
-        self.env.life.check_past_is_readable().await?;
-        self.meta.freshen().await;
+    async fn try_catch_up(&self) -> Result<()> {
+        self.env.life.check_snapshot_reads().await?;
+        self.meta.try_catch_up().await;
         Ok(())
     }
 
@@ -55,7 +55,7 @@ impl Admin {
         let settings = CacheChange { history, ..settings };
         self.commit(actor, Command::CreateCache { name: name.into(), settings }).await?;
         // Closing its first epoch gives it an empty past, so that its first load can be reverted.
-        _ = timeout(NICETY, self.meta.tick()).await;
+        _ = timeout(LISTING_TIMEOUT, self.meta.tick()).await;
         self.cache(name).await
     }
 
@@ -84,13 +84,13 @@ impl Admin {
 
     /// The live caches by name; or those readable at an epoch, dropped ones included.
     pub async fn caches(&self, at: Option<Epoch>) -> Result<Vec<Cache>> {
-        self.freshen().await?;
+        self.try_catch_up().await?;
         let survey = self.status.survey().await;
         let meta = self.meta.read();
         let describe = |(id, entry): (CacheId, &CacheEntry)| {
             let CacheEntry { name, settings, horizon, .. } = entry.clone();
             let mut cache = Cache { name, settings, horizon, ..Cache::default() };
-            let usages = self.env.shards().filter_map(|shard| survey.foremost(shard));
+            let usages = self.env.shards().filter_map(|shard| survey.most_advanced(shard));
             for (_, usage) in usages.flat_map(|report| &report.usage).filter(|(of, _)| *of == id) {
                 cache.keys += usage.keys;
                 cache.versions += usage.versions;
@@ -121,9 +121,11 @@ impl Admin {
 
     /// The snapshots, oldest epoch first. Their sizes cost a walk over the histories.
     pub async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
-        self.freshen().await?;
+        self.try_catch_up().await?;
         let mut snapshots = self.meta.read().catalog.snapshots();
-        if with_sizes && let Ok(Ok(held)) = timeout(PATIENCE / 2, self.held(&snapshots)).await {
+        if with_sizes
+            && let Ok(Ok(held)) = timeout(REQUEST_TIMEOUT / 2, self.held(&snapshots)).await
+        {
             for (snapshot, caches) in &mut snapshots {
                 let parts =
                     caches.iter().filter_map(|&cache| held.get(&(cache, snapshot.at.epoch)));
@@ -135,7 +137,7 @@ impl Admin {
 
     /// The audit log, newest first.
     pub async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
-        self.freshen().await?;
+        self.try_catch_up().await?;
         Ok(self.meta.read().audit.iter().rev().take(limit as usize).cloned().collect())
     }
 }

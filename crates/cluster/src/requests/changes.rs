@@ -13,7 +13,7 @@ use bytes::Bytes;
 use super::pages::{Pages, pages, unexpected};
 use super::read::Reader;
 
-const MOST_BUCKETS: u32 = 4_096;
+const MAX_BUCKETS: u32 = 4_096;
 
 impl Reader {
     /// The first page is empty and has the epoch of `from`; at least one follows each tick.
@@ -45,7 +45,7 @@ impl Reader {
         if horizon > last {
             return Ok(Vec::new());
         }
-        let buckets = u64::from(activity.buckets.clamp(1, MOST_BUCKETS));
+        let buckets = u64::from(activity.buckets.clamp(1, MAX_BUCKETS));
         let (first, width) = (horizon, (last.0 - horizon.0 + 1).div_ceil(buckets));
         let query = Query::Activity { first, last, width };
         let mut writes = vec![0; (last.0 - first.0 + 1).div_ceil(width) as usize];

@@ -15,10 +15,10 @@ use parking_lot::Mutex;
 use crate::rpc::Peers;
 
 /// The oldest cursors are forgotten when all of them take more than this.
-const BYTES: usize = 8 << 20;
+const MAX_BYTES: usize = 8 << 20;
 const OVERHEAD: usize = 128;
 
-const ASKING: Duration = Duration::from_secs(1);
+const PEER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The open cursors of the Redis protocol's `SCAN`.
 pub struct Cursors {
@@ -42,7 +42,7 @@ impl Cursors {
             return Some(after);
         }
         self.peers
-            .call_all(|| FindCursor(cursor), ASKING)
+            .call_all(|| FindCursor(cursor), PEER_TIMEOUT)
             .await
             .into_iter()
             .find_map(|(_, after)| after)
@@ -83,7 +83,7 @@ impl Table {
         self.last += 1;
         self.bytes += OVERHEAD + after.len();
         self.places.insert(self.last, Place { after: Bytes::copy_from_slice(after), previous });
-        while self.bytes > BYTES
+        while self.bytes > MAX_BYTES
             && let Some((&oldest, _)) = self.places.first_key_value()
         {
             self.forget(oldest);
@@ -104,7 +104,7 @@ mod tests {
     fn a_long_scan_does_not_push_out_a_slow_one() {
         let mut cursors = Table::new();
         let (slow, mut fast) = (cursors.open(0, b"slow"), cursors.open(0, b"fast"));
-        for _ in 0..2 * BYTES / 8192 {
+        for _ in 0..2 * MAX_BYTES / 8192 {
             cursors.follow(fast).unwrap();
             let next = cursors.open(fast, &[0; 8192]);
             assert!(cursors.follow(fast).is_some(), "a page can be asked for again");
@@ -117,8 +117,9 @@ mod tests {
     #[test]
     fn abandoned_scans_are_forgotten_oldest_first() {
         let mut cursors = Table::new();
-        let opened: Vec<_> = (0..2 * BYTES / 8192).map(|_| cursors.open(0, &[0; 8192])).collect();
-        assert!(cursors.places.len() <= BYTES / 8192);
+        let opened: Vec<_> =
+            (0..2 * MAX_BYTES / 8192).map(|_| cursors.open(0, &[0; 8192])).collect();
+        assert!(cursors.places.len() <= MAX_BYTES / 8192);
         assert!(cursors.follow(opened[0]).is_none());
         assert!(cursors.follow(opened[opened.len() - 1]).is_some());
     }

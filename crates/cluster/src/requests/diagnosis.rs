@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use asof_core::meta::{Group, Roster, Standing};
+use asof_core::meta::{Group, MemberState, Roster};
 use asof_core::{FormatVersion, NodeId, Status};
 
-use super::survey::Survey;
-use crate::env::{Env, NoLink, Phase, SKEW_MS};
+use super::survey::NodeReports;
+use crate::env::{Env, LinkError, Phase, SKEW_MS};
 use crate::routing::{MetaClient, list, why_no_leader};
 
 /// Read-time is stuck once a tick is this late.
-const STUCK: Duration = Duration::from_secs(2);
+const CLOCK_STUCK_AFTER: Duration = Duration::from_secs(2);
 /// For how long the status tells that history was cut short.
-const SHEDDING: Duration = Duration::from_secs(60);
+const RECENT_SHED: Duration = Duration::from_secs(60);
 
 /// `shard 3 has`, or `shards 3 and 5 have`.
 fn shards_have(ids: &[impl ToString]) -> String {
@@ -25,7 +25,7 @@ pub(super) struct Diagnosis<'a> {
     pub(super) env: &'a Env,
     pub(super) meta: &'a MetaClient,
     pub(super) status: &'a Status,
-    pub(super) survey: &'a Survey,
+    pub(super) survey: &'a NodeReports,
     pub(super) roster: &'a Roster,
 }
 
@@ -50,7 +50,9 @@ impl Diagnosis<'_> {
         let down = roster.members.iter().filter(|(id, _)| !survey.is_up(**id));
         let describe = |(id, member): (&NodeId, &asof_core::meta::Member)| {
             let state = match self.meta.locator.peers.contact(*id) {
-                Err(NoLink::Refused(why)) => format!("is gone: the node at its address says {why}"),
+                Err(LinkError::Refused(why)) => {
+                    format!("is gone: the node at its address says {why}")
+                }
                 _ => "is down or cut off".into(),
             };
             let held = roster.placements.iter().filter_map(|(group, placement)| match group {
@@ -60,7 +62,7 @@ impl Diagnosis<'_> {
             let held: Vec<_> = held.collect();
             let meaning = match (held.is_empty(), member.standing) {
                 (true, _) => "it holds no data".into(),
-                (_, Standing::Leaving) => "its copies are being made again elsewhere".into(),
+                (_, MemberState::Leaving) => "its copies are being made again elsewhere".into(),
                 _ => format!("{} one copy fewer until it is back or removed", shards_have(&held)),
             };
             format!("{} ({}) {state}; {meaning}", member.name, member.address)
@@ -73,7 +75,7 @@ impl Diagnosis<'_> {
     pub(super) fn notes(&self) -> Vec<String> {
         let Self { status, roster, .. } = *self;
         let mut notes = Vec::new();
-        let shed = self.meta.read().shed.filter(|&(_, at)| self.env.now().since(at) < SHEDDING);
+        let shed = self.meta.read().shed.filter(|&(_, at)| self.env.now().since(at) < RECENT_SHED);
         if let Some((node, _)) = shed {
             notes.push(format!(
                 "{} is near its memory limit, so history is being given up early; it now starts at epoch {}",
@@ -118,7 +120,7 @@ impl Diagnosis<'_> {
 }
 
 /// What keeps read-time from moving, or soon will.
-fn time_problems(status: &Status, survey: &Survey, roster: &Roster) -> Vec<String> {
+fn time_problems(status: &Status, survey: &NodeReports, roster: &Roster) -> Vec<String> {
     let why = |group| why_no_leader(roster, group, |id| survey.is_up(id));
     let mut leaderless = BTreeMap::<_, Vec<_>>::new();
     for shard in status.shards.iter().filter(|shard| shard.leader.is_none()) {
@@ -132,7 +134,7 @@ fn time_problems(status: &Status, survey: &Survey, roster: &Roster) -> Vec<Strin
     if status.clock.is_none() {
         problems.insert(0, format!("no node runs the clock: {}", why(Group::Meta)));
     }
-    if status.clock_lag > status.tick + STUCK {
+    if status.clock_lag > status.tick + CLOCK_STUCK_AFTER {
         let open = status.shards.iter().filter(|shard| shard.closed <= status.read_time);
         let open: Vec<_> = open.map(|shard| shard.id).collect();
         let cause = match problems.is_empty() {

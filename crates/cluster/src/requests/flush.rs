@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use asof_core::batch::Ending;
+use asof_core::batch::BatchResult;
 use asof_core::{Batch, Error, FormatVersion, Op, Result, Scan, limits};
 use futures_util::TryStreamExt;
 use tokio::sync::oneshot;
@@ -48,14 +48,15 @@ impl Flusher {
         let (cache, keys) = (self.writer.meta.live_cache(name).await?, &AtomicU64::new(0));
         self.writer.meta.tick().await?;
         let attempt = |_| async move {
-            let (two_phase, (ended, ending)) =
+            let (two_phase, (ended, result)) =
                 (self.writer.batches.two_phase.clone(), oneshot::channel());
             let flush = async move { _ = ended.send(two_phase.flush(cache).await) };
             self.writer.env.life.spawn(with_deadline(give_up_at(), flush));
-            let stopping = |_| (Ending::Failed(Error::Unknown("the node is stopping".into())), 0);
-            let (ending, flushed) = ending.await.unwrap_or_else(stopping);
+            let stopping =
+                |_| (BatchResult::Failed(Error::Unknown("the node is stopping".into())), 0);
+            let (result, flushed) = result.await.unwrap_or_else(stopping);
             keys.store(flushed, Relaxed);
-            ending
+            result
         };
         let epoch = until_no_collision(attempt).await?.map_err(|_| unexpected())?.epoch;
         let keys = keys.load(Relaxed);

@@ -11,7 +11,7 @@ use crate::env::{Env, Phase};
 use crate::routing::MetaClient;
 
 /// A time may be this far ahead of the node's clock, since the client has a clock of its own.
-const AHEAD: Duration = Duration::from_secs(2);
+const MAX_CLIENT_SKEW: Duration = Duration::from_secs(2);
 /// Stands for the lease that a node cannot take while it is cut off from meta.
 const NO_LEASE: LeaseId = LeaseId(0);
 
@@ -29,7 +29,7 @@ pub(super) fn is_moving(moment: &Moment) -> bool {
 impl Moments {
     /// The epoch that a moment names.
     pub async fn resolve(&self, moment: &Moment) -> Result<Closed> {
-        self.env.life.check_past_is_readable().await?;
+        self.env.life.check_snapshot_reads().await?;
         let epoch = match moment {
             Moment::Now => {
                 self.env.life.check_serving()?;
@@ -39,7 +39,7 @@ impl Moments {
             Moment::ReadTime => return Ok(self.read_time()),
             Moment::Snapshot(name) => {
                 // A name can be dropped and given to another epoch, so ask meta if it is there to ask.
-                Box::pin(self.meta.freshen()).await;
+                Box::pin(self.meta.try_catch_up()).await;
                 return self.meta.look_up(|meta| Ok(meta.catalog.snapshot(name)?.at)).await;
             }
             Moment::Epoch(epoch) => *epoch,
@@ -65,14 +65,18 @@ impl Moments {
 
     async fn closed_by(&self, time: WallTime) -> Result<Epoch> {
         let last = self.meta.read().timeline.last_closed().closed_at;
-        if time > self.env.now().max(last).plus(AHEAD) {
+        if time > self.env.now().max(last).plus(MAX_CLIENT_SKEW) {
             return Err(Error::TooNew(self.meta.read().range("that time")));
         }
         if time >= last {
             self.meta.catch_up().await?;
         }
         let epoch = self.meta.read().closed_by(time)?;
-        _ = timeout(AHEAD, self.meta.cell().until(|meta| meta.timeline.read_time() >= epoch)).await;
+        _ = timeout(
+            MAX_CLIENT_SKEW,
+            self.meta.cell().until(|meta| meta.timeline.read_time() >= epoch),
+        )
+        .await;
         Ok(epoch)
     }
 
@@ -113,7 +117,7 @@ impl Moments {
 
     /// Pins a moment in the named caches, or in all that can be read at it if none are named.
     pub async fn pin(&self, moment: Moment, caches: Vec<String>, owner: &str) -> Result<Lease> {
-        self.env.life.check_past_is_readable().await?;
+        self.env.life.check_snapshot_reads().await?;
         if moment != Moment::Now && !self.can_pin() {
             // What a survivor still has must be exportable. Shards check every page all the same.
             let at = self.resolve(&moment).await?;

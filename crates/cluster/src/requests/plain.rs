@@ -41,22 +41,22 @@ impl Plain<'_> {
 }
 
 /// The shards of a run, each once, and for each request the place of its shard among them.
-struct Spread {
+struct RunShards {
     shards: [ShardId; Plain::RUN],
     count: usize,
     places: [usize; Plain::RUN],
 }
 
-impl Spread {
+impl RunShards {
     fn of(slots: &SlotMap, run: &[Plain]) -> Self {
-        let mut spread = Self { shards: Default::default(), count: 0, places: [0; Plain::RUN] };
-        for (place, plain) in spread.places.iter_mut().zip(run) {
+        let mut run_shards = Self { shards: Default::default(), count: 0, places: [0; Plain::RUN] };
+        for (place, plain) in run_shards.places.iter_mut().zip(run) {
             let shard = slots.shard_of(plain.key);
-            spread.shards[spread.count] = shard;
-            *place = spread.shards.iter().position(|&known| known == shard).unwrap_or_default();
-            spread.count += usize::from(*place == spread.count);
+            run_shards.shards[run_shards.count] = shard;
+            *place = run_shards.shards.iter().position(|&known| known == shard).unwrap_or_default();
+            run_shards.count += usize::from(*place == run_shards.count);
         }
-        spread
+        run_shards
     }
 }
 
@@ -75,7 +75,7 @@ impl Reader {
         let may_put = self.env.options.data_dir.is_none() && local.admission.has_room_for(puts);
         let run = &run[..run.iter().take_while(|plain| may_put || plain.value.is_none()).count()];
 
-        let Spread { shards, count, places } = Spread::of(&meta.slots, run);
+        let RunShards { shards, count, places } = RunShards::of(&meta.slots, run);
         drop(meta);
         let mut slots: [Option<Slot>; Plain::RUN] = Default::default();
         for (slot, &shard) in slots.iter_mut().zip(&shards[..count]) {

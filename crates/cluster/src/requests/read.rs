@@ -24,7 +24,7 @@ use crate::routing::{MetaClient, ShardClient};
 const SHARD_ROWS: u64 = 1_000;
 const HISTORY_ROWS: u32 = 10_000;
 /// How often a read of the newest epoch starts over because the horizon has passed it.
-const OVERTAKEN: usize = 3;
+const MAX_RESTARTS: usize = 3;
 
 /// Takes reads, of the latest state and of the past. A long one pins its epoch in the name of `owner`.
 pub struct Reader {
@@ -254,7 +254,7 @@ where
     let mut tries = 0;
     loop {
         match read().await {
-            Err(Error::TooOld(_)) if tries < OVERTAKEN && moment.is_some_and(is_moving) => {
+            Err(Error::TooOld(_)) if tries < MAX_RESTARTS && moment.is_some_and(is_moving) => {
                 tries += 1
             }
             answer => return answer,

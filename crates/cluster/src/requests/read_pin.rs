@@ -14,9 +14,9 @@ use tokio::time::{Instant, timeout};
 use super::moments::{Moments, is_moving};
 
 /// A read that is over sooner than this is not worth two entries in the meta log.
-const BRIEF: Duration = Duration::from_millis(200);
+const LEASE_AFTER: Duration = Duration::from_millis(200);
 /// Snapshot reads go on without a meta quorum, so they wait only this long for a lease.
-const PINNING: Duration = Duration::from_millis(500);
+const PIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(super) struct ReadPin {
     moments: Arc<Moments>,
@@ -39,7 +39,7 @@ impl ReadPin {
     ) -> Result<Self> {
         let (cache, at) = moments.cache_at(name, moment).await?;
         let horizon = moments.meta.read().catalog.cache(cache).map(|cache| cache.horizon);
-        let (moments, due) = (moments.clone(), Instant::now() + BRIEF);
+        let (moments, due) = (moments.clone(), Instant::now() + LEASE_AFTER);
         let mut pin =
             Self { moments, name: name.into(), owner: owner.into(), cache, at, lease: None, due };
         if !short && horizon.is_some_and(|horizon| horizon.0 + 2 > at.epoch.0) {
@@ -55,7 +55,7 @@ impl ReadPin {
         }
         let Some(lease) = self.lease else { return self.take_lease(Some(self.at.epoch)).await };
         if let Ok(Err(Error::NotFound(..))) =
-            timeout(PINNING, self.moments.renew(lease, None)).await
+            timeout(PIN_TIMEOUT, self.moments.renew(lease, None)).await
         {
             // It lapsed while the reader paused, but the epoch may still be there.
             self.lease = None;
@@ -67,7 +67,8 @@ impl ReadPin {
     async fn take_lease(&mut self, epoch: Option<Epoch>) {
         let target = Target { epoch, caches: vec![self.name.clone()] };
         if self.moments.can_pin()
-            && let Ok(Ok(lease)) = timeout(PINNING, self.moments.lease(target, &self.owner)).await
+            && let Ok(Ok(lease)) =
+                timeout(PIN_TIMEOUT, self.moments.lease(target, &self.owner)).await
         {
             (self.lease, self.at) = (Some(lease.id), lease.at);
         }

@@ -13,9 +13,9 @@ use tokio::time::{Instant, sleep};
 use super::admin::Admin;
 use crate::routing::Locator;
 
-const LOOK_EVERY: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A report goes out at least this often, so that a long move does not look like a dead node.
-const REPORT_EVERY: Duration = Duration::from_secs(1);
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Admin {
     /// Starts a change, which goes on if the caller goes away, and reports until it is done.
@@ -60,13 +60,13 @@ struct Progress {
 
 impl Progress {
     async fn report(&mut self) -> ReshapeProgress {
-        let due = Instant::now() + REPORT_EVERY;
+        let due = Instant::now() + REPORT_INTERVAL;
         loop {
             let report = self.look();
             if !report.moved.is_empty() || report.remaining == 0 || Instant::now() > due {
                 return report;
             }
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 

@@ -4,21 +4,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::meta::{Group, Roster, Standing};
+use asof_core::meta::{Group, MemberState, Roster};
 use asof_core::{NodeId, NodeStatus, ShardId, ShardStatus, Status, TickStep, Topology};
 use asof_format::peer::{AskReport, ReplicaReport, Report};
 use tokio::time::Instant;
 
 use super::diagnosis::Diagnosis;
-use super::survey::Survey;
+use super::survey::NodeReports;
 use crate::env::Env;
 use crate::memory::MemoryBudget;
 use crate::routing::MetaClient;
 
 /// A node that takes longer to report counts as down.
-const REPORTING: Duration = Duration::from_secs(1);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 /// How old the peers' reports in an overview may be.
-const RECENT: Duration = Duration::from_secs(5);
+const REPORT_TTL: Duration = Duration::from_secs(5);
 
 type Reports = Vec<(NodeId, Report)>;
 
@@ -66,7 +66,7 @@ impl StatusReporter {
             let mut copies = survey.replicas(shard);
             let own =
                 copies.find(|(node, copy)| *node == self.env.id && copy.raft.voters.contains(node));
-            let copy = own.map(|(_, copy)| copy).or_else(|| survey.foremost(shard));
+            let copy = own.map(|(_, copy)| copy).or_else(|| survey.most_advanced(shard));
             for (cache, usage) in copy.into_iter().flat_map(|copy| &copy.usage) {
                 let (keys, expiring, ttl) = counts.entry(*cache).or_default();
                 (*keys, *expiring) = (*keys + usage.keys, *expiring + usage.expiring);
@@ -82,7 +82,10 @@ impl StatusReporter {
         Overview { status, caches: caches.collect() }
     }
 
-    async fn status_from(&self, survey: impl Future<Output = Survey>) -> (Status, Survey) {
+    async fn status_from(
+        &self,
+        survey: impl Future<Output = NodeReports>,
+    ) -> (Status, NodeReports) {
         let Self { env, meta, .. } = self;
         let peers = &meta.locator.peers;
         // Read first, so that no shard is shown behind a read-time that it has reached.
@@ -111,7 +114,7 @@ impl StatusReporter {
                     name: member.name.clone(),
                     address: member.address.clone(),
                     up: report.is_some(),
-                    draining: member.standing != Standing::Active,
+                    draining: member.standing != MemberState::Active,
                     durable: member.durable,
                     skew_ms: peers.contact(*id).map_or(0, |contact| contact.skew_ms),
                     memory: report.map(|report| report.memory).unwrap_or_default(),
@@ -157,30 +160,30 @@ impl StatusReporter {
                     .clone(),
             )
         };
-        let staying = members.values().filter(|member| member.standing != Standing::Leaving);
+        let staying = members.values().filter(|member| member.standing != MemberState::Leaving);
         Topology {
             addresses: staying.map(|member| member.address.clone()).collect(),
             leaders: self.env.shards().map(leader).collect(),
         }
     }
 
-    pub(super) async fn survey(&self) -> Survey {
-        self.with_own_report(self.meta.locator.peers.call_all(|| AskReport, REPORTING).await)
+    pub(super) async fn survey(&self) -> NodeReports {
+        self.with_own_report(self.meta.locator.peers.call_all(|| AskReport, REPORT_TIMEOUT).await)
     }
 
-    async fn recent_survey(&self) -> Survey {
+    async fn recent_survey(&self) -> NodeReports {
         let (peers, mut recent) = (&self.meta.locator.peers, self.recent.lock().await);
-        let reports = match recent.take().filter(|(asked, _)| asked.elapsed() < RECENT) {
+        let reports = match recent.take().filter(|(asked, _)| asked.elapsed() < REPORT_TTL) {
             Some(reports) => reports,
-            None => (Instant::now(), peers.call_all(|| AskReport, REPORTING).await),
+            None => (Instant::now(), peers.call_all(|| AskReport, REPORT_TIMEOUT).await),
         };
         let reports = recent.insert(reports).1.iter().filter(|(id, _)| peers.is_up(*id));
         self.with_own_report(reports.cloned().collect())
     }
 
-    fn with_own_report(&self, mut reports: Reports) -> Survey {
+    fn with_own_report(&self, mut reports: Reports) -> NodeReports {
         reports.retain(|(id, _)| self.meta.read().roster.members.contains_key(id));
-        Survey(reports.into_iter().chain([(self.env.id, self.report())]).collect())
+        NodeReports(reports.into_iter().chain([(self.env.id, self.report())]).collect())
     }
 
     pub(crate) fn report(&self) -> Report {
@@ -211,7 +214,7 @@ impl StatusReporter {
     }
 }
 
-fn shard_status(id: ShardId, survey: &Survey, roster: &Roster) -> ShardStatus {
+fn shard_status(id: ShardId, survey: &NodeReports, roster: &Roster) -> ShardStatus {
     let names = |nodes: &[NodeId]| {
         let mut names: Vec<_> = nodes.iter().map(|&node| roster.name(node)).collect();
         names.sort();
@@ -219,7 +222,7 @@ fn shard_status(id: ShardId, survey: &Survey, roster: &Roster) -> ShardStatus {
     };
     let placement = roster.placements.get(&Group::Shard(id)).cloned().unwrap_or_default();
     let leader = survey.leader(Group::Shard(id));
-    let foremost = survey.foremost(id).cloned().unwrap_or_default();
+    let foremost = survey.most_advanced(id).cloned().unwrap_or_default();
     let voters = if leader.is_some() { foremost.raft.voters } else { placement.placed };
     let joining: Vec<_> = placement.target.into_iter().filter(|n| !voters.contains(n)).collect();
     let applied = survey.replicas(id).filter(|(node, _)| voters.contains(node));

@@ -7,9 +7,9 @@ use asof_core::{NodeId, ShardId};
 use asof_format::peer::{ReplicaReport, Report};
 
 /// The reports of the nodes that answered.
-pub(super) struct Survey(pub(super) BTreeMap<NodeId, Report>);
+pub(super) struct NodeReports(pub(super) BTreeMap<NodeId, Report>);
 
-impl Survey {
+impl NodeReports {
     pub(super) fn is_up(&self, node: NodeId) -> bool {
         self.0.contains_key(&node)
     }
@@ -34,7 +34,7 @@ impl Survey {
     }
 
     /// The leader's replica, or else the one that is furthest ahead.
-    pub(super) fn foremost(&self, shard: ShardId) -> Option<&ReplicaReport> {
+    pub(super) fn most_advanced(&self, shard: ShardId) -> Option<&ReplicaReport> {
         let replicas = self.replicas(shard).map(|(_, replica)| replica);
         replicas.max_by_key(|r| (r.raft.leading, r.raft.term, r.raft.applied))
     }

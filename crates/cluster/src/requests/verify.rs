@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::pages::unexpected;
 use super::read::Reader;
-use crate::env::{PATIENCE, give_up_at};
+use crate::env::{REQUEST_TIMEOUT, give_up_at};
 
 impl Reader {
     /// Compares every replica of every shard at a moment.
@@ -74,7 +74,7 @@ impl Reader {
                     consistency: ReadConsistency::Closed(at.epoch),
                     query,
                 };
-                let answer = self.insist(node, &read).await?;
+                let answer = self.read_from_replica(node, &read).await?;
                 let Answer::Digest { digest, next } = answer else { return Err(unexpected()) };
                 whole.merge(&digest.into());
                 cursor = next.map(Some);
@@ -85,10 +85,10 @@ impl Reader {
     }
 
     /// Asks one replica and no other, giving it time to catch up.
-    async fn insist(&self, node: NodeId, read: &Read) -> Result<Answer> {
+    async fn read_from_replica(&self, node: NodeId, read: &Read) -> Result<Answer> {
         let (shard, deadline) = (read.shard, give_up_at());
         loop {
-            match self.shards.read_from(node, read, PATIENCE).await {
+            match self.shards.read_from(node, read, REQUEST_TIMEOUT).await {
                 Ok(answer) => return Ok(answer),
                 Err(Refusal::Failed(error)) => return Err(error),
                 Err(_) if self.shards.locator.peers.is_up(node) && Instant::now() < deadline => {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::batch::Ending;
+use asof_core::batch::BatchResult;
 use asof_core::shard::{Command, Ops, Reply};
 use asof_core::{Batch, Committed, Epoch, Error, Op, Outcome, Result, ShardId, meta};
 use bytes::Bytes;
@@ -14,7 +14,7 @@ use crate::env::{Env, give_up_at};
 use crate::routing::{MetaClient, ShardClient};
 
 /// A batch that is applied waits this long for its line in the audit log.
-const AUDITING: Duration = Duration::from_secs(1);
+const AUDIT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Takes writes, and has the shards apply them.
 pub struct Writer {
@@ -96,7 +96,12 @@ impl Writer {
         Ok(Ok(committed))
     }
 
-    async fn attempt(&self, ops: &Arc<Ops>, watched: &[Watched], has_collided: bool) -> Ending {
+    async fn attempt(
+        &self,
+        ops: &Arc<Ops>,
+        watched: &[Watched],
+        has_collided: bool,
+    ) -> BatchResult {
         let (first, last) = {
             let slots = &self.meta.read().slots;
             let shards =
@@ -110,11 +115,13 @@ impl Writer {
         }
         match self.shards.submit(first, Command::Write(Ops::clone(ops))).await {
             Ok(Reply::Done { write_time, outcomes }) => {
-                Ending::Committed(Committed { epoch: write_time, outcomes })
+                BatchResult::Committed(Committed { epoch: write_time, outcomes })
             }
-            Ok(Reply::Rejected { index, outcome }) => Ending::Rejected(index as usize, outcome),
-            Ok(_) => Ending::Failed(unexpected()),
-            Err(error) => Ending::Failed(error),
+            Ok(Reply::Rejected { index, outcome }) => {
+                BatchResult::Rejected(index as usize, outcome)
+            }
+            Ok(_) => BatchResult::Failed(unexpected()),
+            Err(error) => BatchResult::Failed(error),
         }
     }
 
@@ -122,27 +129,27 @@ impl Writer {
     pub(super) async fn audit(&self, actor: &str, note: &str, cache: &str, epoch: Epoch) {
         let record =
             meta::Command::Record { action: format!("{note} (cache {cache})"), epoch: Some(epoch) };
-        if !matches!(timeout(AUDITING, self.meta.commit(actor, record)).await, Ok(Ok(_))) {
+        if !matches!(timeout(AUDIT_TIMEOUT, self.meta.commit(actor, record)).await, Ok(Ok(_))) {
             tracing::warn!("the audit log may lack {note:?}, in epoch {epoch}");
         }
     }
 }
 
 /// Makes attempts until one meets no other batch. Each is told whether one before it has.
-pub(super) async fn until_no_collision<F: Future<Output = Ending>>(
+pub(super) async fn until_no_collision<F: Future<Output = BatchResult>>(
     attempt: impl Fn(bool) -> F,
 ) -> Result<Result<Committed, (usize, Box<Outcome>)>> {
     let (deadline, mut collisions) = (give_up_at(), 0);
     loop {
         match attempt(collisions > 0).await {
-            Ending::Committed(committed) => return Ok(Ok(committed)),
-            Ending::Rejected(index, outcome) => return Ok(Err((index, outcome))),
-            Ending::Failed(error) => return Err(error),
-            Ending::Collided if Instant::now() > deadline => {
+            BatchResult::Committed(committed) => return Ok(Ok(committed)),
+            BatchResult::Rejected(index, outcome) => return Ok(Err((index, outcome))),
+            BatchResult::Failed(error) => return Err(error),
+            BatchResult::Collided if Instant::now() > deadline => {
                 let why = "the batch kept meeting other batches on its keys, and was not applied";
                 return Err(Error::Unavailable(why.into()));
             }
-            Ending::Collided => {
+            BatchResult::Collided => {
                 collisions += 1;
                 sleep(Duration::from_millis(fastrand::u64(..=1 << collisions.min(6)))).await;
             }

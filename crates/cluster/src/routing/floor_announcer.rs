@@ -12,7 +12,7 @@ use crate::rpc::Peers;
 use crate::state::{Floor, Totals};
 
 /// A peer that takes longer is not waited for. It is most likely frozen.
-const PATIENCE: Duration = Duration::from_millis(250);
+const ANNOUNCE_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(crate) struct FloorAnnouncer {
     totals: Arc<Totals>,
@@ -35,7 +35,7 @@ impl FloorAnnouncer {
         let _alone = Box::pin(self.one_at_a_time.lock()).await;
         if needed > self.announced.get() {
             let floor = self.totals.floor.get();
-            Box::pin(self.peers.call_all(|| RaiseFloor(floor), PATIENCE)).await;
+            Box::pin(self.peers.call_all(|| RaiseFloor(floor), ANNOUNCE_TIMEOUT)).await;
             self.announced.raise(floor);
         }
     }

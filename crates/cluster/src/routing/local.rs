@@ -16,7 +16,7 @@ use crate::replica::{Replica, Replicas};
 
 /// How long a replica waits to close an epoch before it sends a reader elsewhere, or tells the
 /// clock of the batches that are in the way.
-const CLOSING: Duration = Duration::from_millis(250);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(crate) struct LocalShards {
     pub(crate) replicas: Arc<Replicas>,
@@ -49,14 +49,15 @@ impl LocalShards {
                     Command::Write(Ops { cache, .. })
                     | Command::Prepare { ops: Ops { cache, .. }, .. }
                     | Command::PrepareFlush { cache, .. },
-                ) => Box::pin(self.introduce(*cache, &replica)).await?,
+                ) => Box::pin(self.sync_retention(*cache, &replica)).await?,
                 (
                     Reply::Advanced { pending },
                     Command::Advance { closed, .. } | Command::AdvanceHorizons { closed, .. },
                 ) if !pending.is_empty() => {
                     let closing = replica.cell.until(|progress| progress.closed >= closed.epoch);
-                    let pending =
-                        Box::pin(timeout(CLOSING, closing)).await.map_or(pending, |()| Vec::new());
+                    let pending = Box::pin(timeout(CLOSE_TIMEOUT, closing))
+                        .await
+                        .map_or(pending, |()| Vec::new());
                     return Ok(Reply::Advanced { pending });
                 }
                 (reply, _) => return Ok(reply),
@@ -65,7 +66,7 @@ impl LocalShards {
     }
 
     /// Tells a shard of a cache that is newer than its retention; fails if the cache is gone.
-    async fn introduce(&self, cache: CacheId, replica: &Replica) -> Result<(), Refusal> {
+    async fn sync_retention(&self, cache: CacheId, replica: &Replica) -> Result<(), Refusal> {
         let live = |meta: &Meta| match meta.catalog.cache(cache) {
             Some(entry) if !entry.dropped => Ok(meta.retention.clone()),
             _ => Err(gone(meta, cache)),
@@ -88,7 +89,7 @@ impl LocalShards {
             ReadConsistency::Closed(epoch) | ReadConsistency::Changes { last: epoch, .. } => {
                 if replica.cell.progress().closed < epoch {
                     let closing = replica.cell.until(|progress| progress.closed >= epoch);
-                    Box::pin(timeout(CLOSING, closing))
+                    Box::pin(timeout(CLOSE_TIMEOUT, closing))
                         .await
                         .map_err(|_| Refusal::Elsewhere(None))?;
                 }
@@ -128,7 +129,9 @@ impl LocalShards {
                     Box::pin(log_expiry(&replica, read, &mut deadline)).await?
                 }
                 Err(Obstacle::NoCache) => match *consistency {
-                    ReadConsistency::Latest => Box::pin(self.introduce(*cache, &replica)).await?,
+                    ReadConsistency::Latest => {
+                        Box::pin(self.sync_retention(*cache, &replica)).await?
+                    }
                     ReadConsistency::Closed(epoch)
                     | ReadConsistency::Changes { last: epoch, .. } => {
                         return Err(self.lacks_cache(*cache, epoch, &replica));
@@ -171,7 +174,7 @@ async fn log_expiry(
     let touch = Command::Write(Ops { cache: read.cache, ops, return_outcomes: false });
     if deadline.is_some() {
         // The last try deleted nothing: the wall clock has stepped back since the read began.
-        sleep(CLOSING).await;
+        sleep(CLOSE_TIMEOUT).await;
     }
     if Instant::now() > *deadline.get_or_insert_with(give_up_at) {
         return Err(Refusal::Elsewhere(None));

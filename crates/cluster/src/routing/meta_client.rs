@@ -13,16 +13,16 @@ use tokio::time::{timeout, timeout_at};
 use super::clock_handle::ClockHandle;
 use super::search::Locator;
 use crate::consensus::Output;
-use crate::env::{PATIENCE, give_up_at};
+use crate::env::{REQUEST_TIMEOUT, give_up_at};
 use crate::state::MetaCell;
 use crate::storage::DiskSpace;
 
 /// How long this node's own copy is given to show a command that was committed.
-const APPLYING: Duration = Duration::from_secs(2);
+const APPLY_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a catch-up is waited for, where it would only make an answer fresher.
-const FRESHENING: Duration = Duration::from_millis(500);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(500);
 /// If a request for a tick is not met in this time, it is made again, in case the clock has moved.
-const REMIND: Duration = Duration::from_millis(300);
+const TICK_RETRY_DELAY: Duration = Duration::from_millis(300);
 
 pub(crate) struct MetaClient {
     pub(crate) locator: Arc<Locator>,
@@ -67,7 +67,7 @@ impl MetaClient {
             let answer = match call.clone() {
                 call if to == self.locator.env.id => self.answer(call).await,
                 call @ MetaCall::Submit { .. } => self.locator.write_call(to, call).await.flatten(),
-                call => self.locator.read_call(to, call, PATIENCE).await.flatten(),
+                call => self.locator.read_call(to, call, REQUEST_TIMEOUT).await.flatten(),
             };
             match answer {
                 Ok(answer) => return Ok(answer),
@@ -79,14 +79,14 @@ impl MetaClient {
     /// Commits a command, and gives this node's own copy a moment to show it.
     pub(crate) async fn commit(&self, actor: &str, command: Command) -> Result<Reply> {
         let answer = self.ask(MetaCall::Submit { actor: actor.into(), command }).await?;
-        _ = timeout(APPLYING, self.cell().until_applied(answer.applied)).await;
+        _ = timeout(APPLY_TIMEOUT, self.cell().until_applied(answer.applied)).await;
         Ok(answer.reply)
     }
 
     /// Waits until this node's meta has all that was committed when this was called.
     pub(crate) async fn catch_up(&self) -> Result<()> {
         let applied = self.ask(MetaCall::Confirm).await?.applied;
-        timeout(PATIENCE, self.cell().until_applied(applied)).await.map_err(|_| {
+        timeout(REQUEST_TIMEOUT, self.cell().until_applied(applied)).await.map_err(|_| {
             let env = &self.locator.env;
             Error::Unavailable(format!(
                 "{} is not getting the meta log; check that its peers can reach it at {}",
@@ -102,9 +102,9 @@ impl MetaClient {
     }
 
     /// Catches up if that is quick, and otherwise leaves it.
-    pub(crate) async fn freshen(&self) {
+    pub(crate) async fn try_catch_up(&self) {
         if self.locator.reaches_meta() {
-            _ = timeout(FRESHENING, self.catch_up()).await;
+            _ = timeout(CATCH_UP_TIMEOUT, self.catch_up()).await;
         }
     }
 
@@ -146,7 +146,7 @@ impl MetaClient {
         let published = async {
             let epoch = self.ask(MetaCall::Tick).await?.write_time;
             let reached = || self.cell().until(move |meta| meta.timeline.read_time() >= epoch);
-            while timeout(REMIND, reached()).await.is_err() {
+            while timeout(TICK_RETRY_DELAY, reached()).await.is_err() {
                 if self.read().timeline.write_time() <= epoch {
                     self.ask(MetaCall::Tick).await?;
                 }

@@ -13,7 +13,7 @@ use crate::replica::Replicas;
 use crate::rpc::{Lane, Peers, Undelivered};
 
 /// A peer that is alive answers a write sooner than this, one way or the other.
-const WRITE_CALL: Duration = Duration::from_secs(45);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(45);
 
 pub(crate) struct Locator {
     pub(crate) env: Arc<Env>,
@@ -109,7 +109,7 @@ impl Locator {
         to: NodeId,
         call: C,
     ) -> Result<C::Reply, Refusal> {
-        self.peers.call(to, Lane::Requests, call, WRITE_CALL).await.map_err(|undelivered| {
+        self.peers.call(to, Lane::Requests, call, WRITE_TIMEOUT).await.map_err(|undelivered| {
             if undelivered == Undelivered::NotSent {
                 return Refusal::Elsewhere(None);
             }

@@ -10,11 +10,11 @@ use asof_format::peer::{Read, ReadConsistency, Refusal, Submit};
 
 use super::local::LocalShards;
 use super::search::Locator;
-use crate::env::PATIENCE;
+use crate::env::REQUEST_TIMEOUT;
 use crate::state::Floor;
 
 /// A read at a closed epoch moves on to another replica after this long.
-const SNAPSHOT_CALL: Duration = Duration::from_secs(2);
+const SNAPSHOT_READ_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct ShardClient {
     pub(crate) locator: Arc<Locator>,
@@ -49,7 +49,7 @@ impl ShardClient {
     pub(crate) async fn read(&self, read: Read) -> Result<Answer> {
         let any_replica = !matches!(read.consistency, ReadConsistency::Latest);
         let mut search = self.locator.search(Group::Shard(read.shard), any_replica);
-        let patience = if any_replica { SNAPSHOT_CALL } else { PATIENCE };
+        let patience = if any_replica { SNAPSHOT_READ_TIMEOUT } else { REQUEST_TIMEOUT };
         loop {
             let to = search.target();
             match self.read_from(to, &read, patience).await {

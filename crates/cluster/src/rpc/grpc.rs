@@ -12,13 +12,13 @@ use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Response};
 
 use super::frames::MESSAGE_BYTES;
-use super::link::CONNECT;
-use crate::env::{Incoming, Network, NoLink};
+use super::link::CONNECT_TIMEOUT;
+use crate::env::{Incoming, LinkError, Network};
 
 const WINDOW_BYTES: u32 = 4 << 20;
 /// A link is probed after this much silence, and cut after as much again. Pings watch only one of
 /// a peer's links, and a network can drop another alone.
-const SILENCE: Duration = Duration::from_secs(10);
+const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Grpc {
     pub(crate) tls: Option<ClientTlsConfig>,
@@ -30,7 +30,7 @@ impl Network for Grpc {
         &self,
         address: &str,
         requests: Request<BoxStream<'static, Frame>>,
-    ) -> Result<Response<Incoming<Frame>>, NoLink> {
+    ) -> Result<Response<Incoming<Frame>>, LinkError> {
         Ok(self.connect(address).await?.link(requests.map(Outgoing)).await?.map(StreamExt::boxed))
     }
 
@@ -38,27 +38,28 @@ impl Network for Grpc {
         &self,
         address: &str,
         chunks: Request<BoxStream<'static, Chunk>>,
-    ) -> Result<Chunk, NoLink> {
+    ) -> Result<Chunk, LinkError> {
         Ok(self.connect(address).await?.checkpoint(chunks.map(Outgoing)).await?.into_inner())
     }
 }
 
 impl Grpc {
-    async fn connect(&self, address: &str) -> Result<PeerClient<Channel>, NoLink> {
+    async fn connect(&self, address: &str) -> Result<PeerClient<Channel>, LinkError> {
         let unreachable = |error: tonic::transport::Error| {
             let causes =
                 std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
-            NoLink::Unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
+            LinkError::Unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
         };
         let scheme = if self.tls.is_some() { "https" } else { "http" };
         let authority = address.split_once("://").map_or(address, |(_, authority)| authority);
         let endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"));
-        let mut endpoint = (endpoint.map_err(|_| NoLink::Refused("that is no address".into()))?)
-            .connect_timeout(CONNECT)
-            .http2_keep_alive_interval(SILENCE)
-            .keep_alive_timeout(SILENCE)
-            .initial_stream_window_size(WINDOW_BYTES)
-            .initial_connection_window_size(WINDOW_BYTES);
+        let mut endpoint = (endpoint
+            .map_err(|_| LinkError::Refused("that is no address".into()))?)
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(KEEPALIVE_TIMEOUT)
+        .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES);
         if let Some(tls) = self.tls.clone() {
             endpoint = endpoint.tls_config(tls).map_err(unreachable)?;
         }

@@ -18,10 +18,10 @@ use tokio_util::task::TaskTracker;
 
 use super::frames::Message;
 use super::identity::{PeerIdentity, read_agreed};
-use crate::env::{Network, NoLink, Signer, spawn};
+use crate::env::{LinkError, Network, Signer, spawn};
 
-pub(super) const CONNECT: Duration = Duration::from_secs(2);
-const QUEUE: usize = 1024;
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const QUEUE_CAPACITY: usize = 1024;
 
 /// Why a call has no reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -71,8 +71,8 @@ impl Link {
         caller: &Caller,
         address: &str,
         callee: Option<NodeId>,
-    ) -> Result<Self, NoLink> {
-        let (messages, outgoing) = mpsc::channel::<Message>(QUEUE);
+    ) -> Result<Self, LinkError> {
+        let (messages, outgoing) = mpsc::channel::<Message>(QUEUE_CAPACITY);
         let broken = CancellationToken::new();
         // Nothing is sent before the handshake has settled this.
         let agreed = Arc::<OnceLock<FormatVersion>>::default();
@@ -83,8 +83,8 @@ impl Link {
         let outgoing = ReceiverStream::new(outgoing).flat_map(frames);
         let outgoing = outgoing.take_until(broken.clone().cancelled_owned());
         let handshake = caller.network.link(address, caller.request(callee, outgoing.boxed()));
-        let silent = |_| NoLink::Unreachable("it does not answer".into());
-        let accepted = tokio::time::timeout(CONNECT, handshake).await.map_err(silent)??;
+        let silent = |_| LinkError::Unreachable("it does not answer".into());
+        let accepted = tokio::time::timeout(CONNECT_TIMEOUT, handshake).await.map_err(silent)??;
         let version = *agreed.get_or_init(|| read_agreed(accepted.metadata()));
         let mut incoming = accepted.into_inner();
 

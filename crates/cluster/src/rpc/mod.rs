@@ -10,4 +10,4 @@ pub(crate) use frames::{MESSAGE_BYTES, Message};
 pub(crate) use grpc::Grpc;
 pub(crate) use identity::{PeerIdentity, agree, write_agreed};
 pub(crate) use link::{Caller, Link, Undelivered};
-pub(crate) use peers::{Contact, Lane, PING_EVERY, Peers, REDIAL};
+pub(crate) use peers::{Contact, Lane, PING_INTERVAL, Peers, REDIAL_DELAY};

@@ -13,7 +13,7 @@ use std::time::Duration;
 use asof_api::peer::Chunk;
 use asof_core::{FormatVersion, NodeId, WallTime};
 use asof_format::log::Vote;
-use asof_format::peer::{Call, CheckpointOffer, Farewell, Ping, Pong};
+use asof_format::peer::{Call, CheckpointOffer, Ping, Pong, ShuttingDown};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::{join_all, select_all, try_join3};
@@ -25,13 +25,13 @@ use tokio_util::sync::CancellationToken;
 
 use super::identity::PeerIdentity;
 use super::link::{Caller, Link, Undelivered};
-use crate::env::{Env, NoLink, spawn, spawn_blocking};
+use crate::env::{Env, LinkError, spawn, spawn_blocking};
 
-pub(crate) const PING_EVERY: Duration = Duration::from_millis(500);
-const PING_PATIENCE: Duration = Duration::from_secs(2);
-pub(crate) const REDIAL: Duration = Duration::from_millis(250);
+pub(crate) const PING_INTERVAL: Duration = Duration::from_millis(500);
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
+pub(crate) const REDIAL_DELAY: Duration = Duration::from_millis(250);
 /// How many checkpoints a node sends at a time.
-const TRANSFERS: usize = 2;
+const MAX_TRANSFERS: usize = 2;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Lane {
@@ -55,7 +55,7 @@ pub(crate) struct Contact {
 struct Peer {
     address: Mutex<String>,
     links: RwLock<Option<Arc<[Link; 3]>>>,
-    contact: Mutex<Result<Contact, NoLink>>,
+    contact: Mutex<Result<Contact, LinkError>>,
     /// What its wall clock last showed, and when. It is kept while the peer is down.
     clock: Mutex<Option<(WallTime, Instant)>>,
     redial: Notify,
@@ -73,7 +73,7 @@ pub(crate) struct Peers {
 impl Peers {
     pub(crate) fn new(env: Arc<Env>) -> Arc<Self> {
         let (peers, heard) = Default::default();
-        Arc::new(Self { env, peers, heard, transfers: Semaphore::new(TRANSFERS) })
+        Arc::new(Self { env, peers, heard, transfers: Semaphore::new(MAX_TRANSFERS) })
     }
 
     pub(crate) fn caller(&self) -> Caller {
@@ -94,12 +94,12 @@ impl Peers {
             let peer = Arc::new(Peer {
                 address: Mutex::new(address.into()),
                 links: RwLock::default(),
-                contact: Mutex::new(Err(NoLink::Unreachable("it has not answered yet".into()))),
+                contact: Mutex::new(Err(LinkError::Unreachable("it has not answered yet".into()))),
                 clock: Mutex::default(),
                 redial: Notify::new(),
                 forgotten: self.env.life.stopped.child_token(),
             });
-            spawn(self.clone().keep_in_touch(id, peer.clone()));
+            spawn(self.clone().maintain_links(id, peer.clone()));
             peer
         });
         if current {
@@ -128,8 +128,8 @@ impl Peers {
         self.peers.read().get(&id).cloned()
     }
 
-    pub(crate) fn contact(&self, id: NodeId) -> Result<Contact, NoLink> {
-        let unknown = || Err(NoLink::Unreachable("its address is not known".into()));
+    pub(crate) fn contact(&self, id: NodeId) -> Result<Contact, LinkError> {
+        let unknown = || Err(LinkError::Unreachable("its address is not known".into()));
         self.peer(id).map_or_else(unknown, |peer| peer.contact.lock().clone())
     }
 
@@ -175,12 +175,12 @@ impl Peers {
 
     /// Tells the peers that this node is about to stop, and waits until they have done with it.
     /// They could never learn the outcome of a write that is on its way when it stops.
-    pub(crate) async fn say_farewell(&self, patience: Duration) {
-        self.call_all(|| Farewell, patience).await;
+    pub(crate) async fn announce_shutdown(&self, patience: Duration) {
+        self.call_all(|| ShuttingDown, patience).await;
     }
 
     /// Sends a peer no more requests of clients, and waits for those that are under way.
-    pub(crate) async fn see_off(&self, id: NodeId) {
+    pub(crate) async fn drain_peer(&self, id: NodeId) {
         if let Some(links) = self.links(id) {
             let calls = &links[Lane::Requests as usize].calls;
             calls.close();
@@ -188,19 +188,19 @@ impl Peers {
         }
     }
 
-    async fn keep_in_touch(self: Arc<Self>, id: NodeId, peer: Arc<Peer>) {
+    async fn maintain_links(self: Arc<Self>, id: NodeId, peer: Arc<Peer>) {
         let keep = async {
             loop {
                 let why = self.link_and_ping(id, &peer).await;
                 let was = std::mem::replace(&mut *peer.contact.lock(), Err(why.clone()));
                 let address = peer.address.lock().clone();
                 if was.is_ok()
-                    || (matches!(why, NoLink::Refused(_)) && was.err() != Some(why.clone()))
+                    || (matches!(why, LinkError::Refused(_)) && was.err() != Some(why.clone()))
                 {
                     tracing::warn!("no link to the node at {address}: {why}");
                 }
                 peer.cut_links();
-                _ = tokio::time::timeout(REDIAL, peer.redial.notified()).await;
+                _ = tokio::time::timeout(REDIAL_DELAY, peer.redial.notified()).await;
             }
         };
         peer.forgotten.run_until_cancelled(keep).await;
@@ -208,7 +208,7 @@ impl Peers {
     }
 
     /// Keeps the links to a peer for as long as it answers, and says why it stopped.
-    async fn link_and_ping(&self, id: NodeId, peer: &Peer) -> NoLink {
+    async fn link_and_ping(&self, id: NodeId, peer: &Peer) -> LinkError {
         let (address, caller) = (peer.address.lock().clone(), self.caller());
         let open = || Link::open(&caller, &address, Some(id));
         let links = match try_join3(open(), open(), open()).await {
@@ -221,7 +221,7 @@ impl Peers {
             let control = &links[Lane::Control as usize];
             loop {
                 let (sent, sent_at) = (self.env.wall.own(), Instant::now());
-                let Ok(pong) = control.call(Ping, PING_PATIENCE).await else {
+                let Ok(pong) = control.call(Ping, PING_TIMEOUT).await else {
                     return;
                 };
                 if pong.willing {
@@ -234,14 +234,14 @@ impl Peers {
                 self.compare_clocks();
                 *peer.contact.lock() = Ok(Contact { since, pong, skew_ms });
                 self.heard.notify_one();
-                tokio::time::sleep(PING_EVERY).await;
+                tokio::time::sleep(PING_INTERVAL).await;
             }
         };
         tokio::select! {
             biased;
-            () = ping => NoLink::Unreachable("it stopped answering".into()),
+            () = ping => LinkError::Unreachable("it stopped answering".into()),
             _ = select_all(links.iter().map(|link| Box::pin(link.broken()))) => {
-                NoLink::Unreachable("the connection ended".into())
+                LinkError::Unreachable("the connection ended".into())
             }
         }
     }

@@ -39,7 +39,7 @@ impl Client {
     }
 
     /// Goes to any node, now and then.
-    pub(super) fn wander(&mut self) {
+    pub(super) fn maybe_switch_node(&mut self) {
         if one_in(if self.session.is_some() { 2 } else { 8 }) {
             self.machine = pick(&self.world.started());
         }
@@ -47,7 +47,8 @@ impl Client {
 
     /// The chains that its next call is on.
     pub(super) fn chains(&self) -> Vec<Chain> {
-        let cluster = (self.announces_floor && self.world.is_calm.get()).then_some(Chain::Cluster);
+        let cluster =
+            (self.announces_floor && self.world.is_healed.get()).then_some(Chain::Cluster);
         let own = [Some(Chain::Machine(self.machine)), self.session.map(Chain::Session), cluster];
         own.into_iter().flatten().collect()
     }
@@ -65,9 +66,9 @@ impl Client {
         &mut self,
         serve: impl AsyncFnOnce(Node) -> Result<T> + 'static,
     ) -> Result<T> {
-        let is_calm = self.world.is_calm.get();
+        let is_healed = self.world.is_healed.get();
         let patience =
-            if is_calm { 60_000 } else { pick(&[20, 500, 1500, 1500, 1500, 1500, 8000, 8000]) };
+            if is_healed { 60_000 } else { pick(&[20, 500, 1500, 1500, 1500, 1500, 8000, 8000]) };
         let answer = timeout(millis(patience / 2..=patience), self.exchange(serve)).await;
         let answer = answer.unwrap_or_else(|_| Err(Error::Unknown("the client hung up".into())));
 
@@ -75,12 +76,12 @@ impl Client {
         let is_disk_fault = |fault: &Fault| matches!(fault, Fault::FullDisk | Fault::LowDisk);
         match &answer {
             Err(error @ (Error::Unavailable(_) | Error::Unknown(_))) => {
-                assert!(!is_calm, "a request failed after the faults had stopped: {error}");
+                assert!(!is_healed, "a request failed after the faults had stopped: {error}");
             }
             Err(Error::Full(_)) if scenario.is_memory_tight => note("memory: a write was refused"),
-            Err(Error::Full(_)) if scenario.faults.iter().any(is_disk_fault) && !is_calm => {}
+            Err(Error::Full(_)) if scenario.faults.iter().any(is_disk_fault) && !is_healed => {}
             Err(error @ (Error::Full(_) | Error::Damaged(_))) => panic!("{error}"),
-            _ if one_in(4) && world.strikes(scenario.sudden_death) => world.kill(self.machine),
+            _ if one_in(4) && world.injects(scenario.crash_odds) => world.kill(self.machine),
             _ => {}
         }
         answer

@@ -11,12 +11,12 @@ use tokio::time::sleep;
 
 use super::client::Client;
 use super::executor;
-use super::history::Told;
+use super::history::Response;
 use super::network::{carries_meta_entries, is_advance};
 use super::run::{play, settle};
 use super::scenario::{SHARDS, Scenario};
 use super::world::{KEYS, World, eventually, require};
-use super::writes::Way;
+use super::writes::Method;
 
 const SEEDS: std::ops::Range<u64> = 0..2;
 
@@ -71,15 +71,15 @@ impl Gap {
     async fn send_ahead(
         &self,
         mut client: Client,
-        way: Way,
+        method: Method,
         op: impl FnOnce(Bytes) -> Op,
     ) -> Client {
-        client.send(way, DEFAULT_CACHE, vec![op(self.ahead.key())]).await;
+        client.send(method, DEFAULT_CACHE, vec![op(self.ahead.key())]).await;
         client
     }
 
     async fn put_ahead(&self, client: Client) -> Client {
-        self.send_ahead(client, Way::Write, |key| Op::put(key, "first")).await
+        self.send_ahead(client, Method::Write, |key| Op::put(key, "first")).await
     }
 
     fn at_ahead(&self) -> Client {
@@ -100,7 +100,7 @@ fn assert_lag(lag: u64, first: impl AsyncFn(&Gap) -> Client + Copy + 'static) {
             || Scenario::quiet(1),
             async move |world| {
                 let [ahead, behind, _] = between_ticks(world).await[..] else { unreachable!() };
-                world.is_calm.set(true);
+                world.is_healed.set(true);
                 world.switch.hold(move |(_, to), request| {
                     to == behind.machine && (is_advance(request) || carries_meta_entries(request))
                 });
@@ -110,12 +110,14 @@ fn assert_lag(lag: u64, first: impl AsyncFn(&Gap) -> Client + Copy + 'static) {
                 .await;
 
                 let mut client = first(&Gap { world: world.clone(), ahead, behind }).await;
-                client.send(Way::Write, DEFAULT_CACHE, vec![Op::put(behind.key(), "second")]).await;
-                match &world.history.borrow().calls.last().unwrap().told {
-                    Told::Done(Some(epoch), _) => {
+                client
+                    .send(Method::Write, DEFAULT_CACHE, vec![Op::put(behind.key(), "second")])
+                    .await;
+                match &world.history.borrow().calls.last().unwrap().response {
+                    Response::Done(Some(epoch), _) => {
                         assert_eq!(ahead.write_time(world).0 - epoch.0, lag)
                     }
-                    told => panic!("the write was told {told:?}"),
+                    response => panic!("the write was told {response:?}"),
                 }
             },
         );
@@ -162,7 +164,7 @@ fn a_write_raises_the_floor() {
 #[test]
 fn a_miss_raises_the_floor() {
     assert_lag(0, async |gap| {
-        gap.send_ahead(gap.at_behind(), Way::Get, |key| Op::new(key, Action::Read)).await
+        gap.send_ahead(gap.at_behind(), Method::Get, |key| Op::new(key, Action::Read)).await
     });
 }
 
@@ -170,7 +172,7 @@ fn a_miss_raises_the_floor() {
 fn a_refusal_raises_the_floor() {
     assert_lag(0, async |gap| {
         gap.put_ahead(gap.at_ahead()).await;
-        gap.send_ahead(gap.at_behind(), Way::Batch, |key| {
+        gap.send_ahead(gap.at_behind(), Method::Batch, |key| {
             Op::put(key, "lost").when(Condition::Absent)
         })
         .await
@@ -224,11 +226,13 @@ fn a_node_that_is_behind_does_not_call_a_new_cache_gone() {
             };
             world.switch.hold(move |(_, to), request| is_held(to, request));
             hand_over(preferred.machine, late).await;
-            world.is_calm.set(true);
+            world.is_healed.set(true);
             let mut client = client(world, clock.machine);
             let created = world.meta().timeline.write_time();
             client.create_cache("new".into(), CacheChange::default()).await.unwrap();
-            client.send(Way::Write, DEFAULT_CACHE, vec![Op::put(preferred.key(), "closes")]).await;
+            client
+                .send(Method::Write, DEFAULT_CACHE, vec![Op::put(preferred.key(), "closes")])
+                .await;
 
             world.switch.hold(move |(_, to), request| {
             let is_append = matches!(request, Request::Raft(Raft { call: RaftCall::Append { entries, .. }, .. }) if !entries.is_empty());
@@ -240,7 +244,7 @@ fn a_node_that_is_behind_does_not_call_a_new_cache_gone() {
             let replica = world.node(late).unwrap().replicas().get(preferred.shard).unwrap();
             assert!(replica.cell.progress().closed >= created);
 
-            world.is_calm.set(false);
+            world.is_healed.set(false);
             let (process, node) = world.switch.listener(clock.machine).unwrap();
             let verify = async move { node.reader().verify(Moment::Epoch(created), "").await };
             let verified = process.run(verify).await.unwrap();

@@ -117,7 +117,7 @@ pub(super) enum Crash {
 
 /// A crash that is to come in the middle of the node's work on the disk.
 #[derive(Clone, Copy)]
-pub(super) struct Fuse {
+pub(super) struct CrashPoint {
     pub(super) crash: Crash,
     /// How many more steps succeed.
     pub(super) steps: u32,
@@ -131,7 +131,7 @@ pub(super) struct Drive {
     files: Vec<Volatile<Vec<u8>, Sector>>,
     database: Volatile<Table, Batch>,
     pub(super) space: Space,
-    pub(super) fuse: Option<Fuse>,
+    pub(super) crash_point: Option<CrashPoint>,
 }
 
 impl Drive {
@@ -190,17 +190,21 @@ impl Mount {
     /// Begins a change or a sync, unless the fuse blows first.
     fn step(&self, is_commit: bool) -> io::Result<MutexGuard<'_, Drive>> {
         let mut drive = self.drive()?;
-        let Some(fuse) = drive.fuse.as_mut().filter(|fuse| fuse.counts_commits || !is_commit)
+        let Some(crash_point) = drive
+            .crash_point
+            .as_mut()
+            .filter(|crash_point| crash_point.counts_commits || !is_commit)
         else {
             return Ok(drive);
         };
-        if let Some(left) = fuse.steps.checked_sub(1) {
-            fuse.steps = left;
+        if let Some(left) = crash_point.steps.checked_sub(1) {
+            crash_point.steps = left;
             return Ok(drive);
         }
         note("fault: crash between two steps on the disk");
         self.process.kill();
-        if drive.fuse.take().is_some_and(|fuse| fuse.crash == Crash::PowerCut) {
+        if drive.crash_point.take().is_some_and(|crash_point| crash_point.crash == Crash::PowerCut)
+        {
             drive.lose_power();
         }
         Err(dead())

@@ -23,7 +23,7 @@ use tokio::time::{Instant, Sleep, sleep_until};
 use super::chance::{Odds, millis, some_delay};
 
 /// A run that polls this often at one instant is in a busy loop.
-const MOST_POLLS_AT_ONCE: u64 = 500_000;
+const MAX_POLLS_AT_ONE_INSTANT: u64 = 500_000;
 
 thread_local! {
     static EXECUTOR: RefCell<Option<Executor>> = const { RefCell::new(None) };
@@ -278,7 +278,7 @@ pub(super) fn run<F: Future<Output = ()> + 'static>(seed: u64, main: impl FnOnce
     let drive = std::future::poll_fn(|context| {
         busy = (Instant::now(), if busy.0 == Instant::now() { busy.1 } else { 0 });
         busy.1 += poll_some(context, origin);
-        assert!(busy.1 < MOST_POLLS_AT_ONCE, "liveness: a task is in a busy loop");
+        assert!(busy.1 < MAX_POLLS_AT_ONE_INSTANT, "liveness: a task is in a busy loop");
         if Rc::strong_count(&running) == 1 { Poll::Ready(()) } else { Poll::Pending }
     });
     let drive = tokio::task::coop::unconstrained(drive);

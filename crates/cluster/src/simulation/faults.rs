@@ -13,29 +13,29 @@ use tokio_util::sync::CancellationToken;
 use super::chance::{LONGEST_DELAY, millis, one_in, pick};
 use super::client::Client;
 use super::coverage::{note, note_if};
-use super::disk::{Crash, Drive, Fuse, Space};
+use super::disk::{Crash, CrashPoint, Drive, Space};
 use super::executor::{Stalls, set_stalls};
 use super::machine;
 use super::network::Route;
 use super::scenario::Fault;
 use super::world::World;
 
-pub(super) struct Storm {
+pub(super) struct FaultInjector {
     world: Rc<World>,
     pub(super) end: CancellationToken,
     has_lost_a_disk: Cell<bool>,
 }
 
-impl Storm {
+impl FaultInjector {
     pub(super) fn new(world: &Rc<World>) -> Self {
         Self { world: world.clone(), end: CancellationToken::new(), has_lost_a_disk: false.into() }
     }
 
     /// Strikes until `end` is cancelled, and then mends all that can be mended.
-    pub(super) async fn rage(&self) {
+    pub(super) async fn inject(&self) {
         let (world, scenario) = (&self.world, &self.world.scenario);
         let disk = scenario.disk_latency;
-        world.is_stormy.set(true);
+        world.is_faulty.set(true);
         world.switch.set_delays(Some(scenario.delays));
         set_stalls(Stalls { odds: scenario.stalls, disk });
 
@@ -47,23 +47,23 @@ impl Storm {
                 Some(()) = lasting.next() => {}
                 () = &mut next => {
                     note_if(!lasting.is_empty(), "fault: several at once");
-                    lasting.push(self.strike(pick(&scenario.faults), pick(&world.started())));
+                    lasting.push(self.inject_one(pick(&scenario.faults), pick(&world.started())));
                     next = Box::pin(sleep(millis(0..=scenario.fault_gap)));
                 }
             }
         }
-        world.is_stormy.set(false);
+        world.is_faulty.set(false);
         world.switch.set_delays(None);
         set_stalls(Stalls { disk, ..Stalls::default() });
         lasting.count().await;
         for (number, machine) in world.machines.iter().enumerate() {
-            machine.drive.lock().fuse = None;
+            machine.drive.lock().crash_point = None;
             world.set_skew(number, world.skew_range.get().1);
         }
         sleep(LONGEST_DELAY).await;
     }
 
-    async fn strike(&self, fault: Fault, number: usize) {
+    async fn inject_one(&self, fault: Fault, number: usize) {
         let (world, machine) = (&self.world, &self.world.machines[number]);
         let span = millis(1..=pick(&[100, 1000, 3000]));
         let a_while = || self.end.run_until_cancelled(sleep(span));
@@ -77,7 +77,8 @@ impl Storm {
             }
             Fault::CrashOnDisk => {
                 let (crash, steps) = (pick(&[Crash::Kill, Crash::PowerCut]), fastrand::u32(..12));
-                machine.drive.lock().fuse = Some(Fuse { crash, steps, counts_commits: one_in(3) });
+                machine.drive.lock().crash_point =
+                    Some(CrashPoint { crash, steps, counts_commits: one_in(3) });
             }
             Fault::Restart => machine.stop.borrow().cancel(),
             Fault::FullDisk | Fault::LowDisk => {

@@ -21,7 +21,7 @@ pub(super) struct Call {
     pub(super) ops: Vec<Op>,
     /// A flush is a delete of every key, of which it is not told which wrote a tombstone.
     pub(super) is_flush: bool,
-    pub(super) told: Told,
+    pub(super) response: Response,
 }
 
 /// A way in which the floor passes from one call to the next.
@@ -34,25 +34,25 @@ pub(super) enum Chain {
 }
 
 #[derive(Debug)]
-pub(super) enum Told {
+pub(super) enum Response {
     /// What came of each operation and, if the call is told that, its epoch.
-    Done(Option<Epoch>, Vec<(Verdict, Shown)>),
+    Done(Option<Epoch>, Vec<(Verdict, Observed)>),
     /// This operation was refused, and that stopped the others.
-    Refused(usize, Shown),
+    Refused(usize, Observed),
     NotApplied,
     Unknown,
 }
 
 /// What a call was shown of a key's latest version.
 #[derive(Debug)]
-pub(super) enum Shown {
+pub(super) enum Observed {
     Record(Record),
     Value(Bytes),
     /// The key was never written, or is deleted.
     Absent,
 }
 
-impl From<Option<Record>> for Shown {
+impl From<Option<Record>> for Observed {
     fn from(record: Option<Record>) -> Self {
         record.map_or(Self::Absent, Self::Record)
     }

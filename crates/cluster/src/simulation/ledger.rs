@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::scenario::SHARDS;
 
 /// The value that wears a key's small version down, and how often it is written.
-pub(super) const WORN: (&str, u64) = ("worn", 65_534);
+pub(super) const FILLER: (&str, u64) = ("worn", 65_534);
 
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -28,8 +28,8 @@ pub(super) struct Ledger {
 }
 
 /// Whether a version is one of those that wear a key down, before the last. They are not noted.
-pub(super) fn is_wear(record: &Record) -> bool {
-    record.version.0 < WORN.1 && record.value.as_deref() == Some(WORN.0.as_bytes())
+pub(super) fn is_filler(record: &Record) -> bool {
+    record.version.0 < FILLER.1 && record.value.as_deref() == Some(FILLER.0.as_bytes())
 }
 
 impl Ledger {
@@ -80,7 +80,7 @@ impl Ledger {
                 |version: &&Record| after < version.arrived_at && version.arrived_at <= last;
             let expected: Vec<_> = self.versions(cache, key).iter().filter(is_wanted).collect();
             let shown: Vec<_> =
-                shown.iter().filter(|row| row.key == key && !is_wear(row)).collect();
+                shown.iter().filter(|row| row.key == key && !is_filler(row)).collect();
             assert_eq!(
                 shown, expected,
                 "P1: the writes to cache {cache} after epoch {after} up to {last}"

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::meta::{Group, Standing};
+use asof_core::meta::{Group, MemberState};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
@@ -136,7 +136,10 @@ pub(super) fn is_settled(world: &World) -> Result<(), String> {
         let node = node.ok_or_else(|| format!("{} is not ready", name(number)))?;
         let locator = node.locator();
         let standing = members.get(&locator.env.id).map(|member| member.standing);
-        require(standing.is_some_and(|is| is != Standing::Leaving), "a removed node still runs")?;
+        require(
+            standing.is_some_and(|is| is != MemberState::Leaving),
+            "a removed node still runs",
+        )?;
         require(members.keys().all(|&id| locator.peers.is_up(id)), "a member cannot be reached")?;
         for (&group, placement) in placements {
             let leader = locator.reachable_leader(group);

@@ -44,7 +44,7 @@ use self::coverage::{Counts, PATHS};
 
 const SEEDS: u64 = 200;
 /// No more seeds are started once this many have failed.
-const MOST_FAILURES: usize = 8;
+const MAX_FAILURES: usize = 8;
 
 fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
@@ -59,7 +59,7 @@ fn the_promises_hold_under_faults() {
     let (reached, failed) = (Mutex::new(Counts::new()), Mutex::new(Vec::new()));
     let work = || {
         let seeds = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-        for seed in seeds.take_while(|&seed| seed < end && failed.lock().len() < MOST_FAILURES) {
+        for seed in seeds.take_while(|&seed| seed < end && failed.lock().len() < MAX_FAILURES) {
             if catch_unwind(|| run::run(seed)).is_err() {
                 eprintln!("replay: ASOF_SEED={seed} cargo test -p asof-cluster the_promises_hold");
                 failed.lock().push(seed);

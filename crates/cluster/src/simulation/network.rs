@@ -25,7 +25,7 @@ use super::chance::{Odds, millis, some_delay};
 use super::coverage::note;
 use super::executor::{self, Process};
 use crate::Node;
-use crate::env::{Incoming, Network, NoLink};
+use crate::env::{Incoming, LinkError, Network};
 use crate::rpc::Message;
 
 /// From one machine to another, by their numbers.
@@ -49,7 +49,7 @@ pub(super) struct Delays {
 }
 
 impl Delays {
-    fn strikes(self, request: &Request) -> bool {
+    fn injects(self, request: &Request) -> bool {
         let of_its_kind = match request {
             _ if is_advance(request) => self.clock,
             _ if carries_meta_entries(request) => self.meta,
@@ -175,7 +175,7 @@ impl Switch {
             let is_free = move |state: &State| !state.held.iter().any(|held| held(route, &request));
             return Some(async move { switch.until(is_free).await }.boxed());
         }
-        delays?.strikes(&request).then(|| {
+        delays?.injects(&request).then(|| {
             note("fault: a request is delayed");
             sleep(some_delay()).boxed()
         })
@@ -242,12 +242,12 @@ struct Connection {
 }
 
 impl Port {
-    async fn connect(&self, to: &str) -> Result<Connection, NoLink> {
+    async fn connect(&self, to: &str) -> Result<Connection, LinkError> {
         let (switch, from) = (&self.switch, self.machine);
         let to = (0..switch.machines).find(|&machine| address(machine) == to).expect("an address");
         switch.travel((from, to), switch.arrival()).await;
         switch.travel((to, from), switch.arrival()).await;
-        let refused = || NoLink::Unreachable("connection refused".into());
+        let refused = || LinkError::Unreachable("connection refused".into());
         let ((callee, node), reset) =
             (switch.listener(to).ok_or_else(refused)?, CancellationToken::new());
         switch.state.lock().connections.push(((from, to), reset.clone()));
@@ -258,14 +258,14 @@ impl Port {
         &self,
         (route, reset): (Route, CancellationToken),
         answer: impl Future<Output = Option<Result<T, Status>>>,
-    ) -> Result<T, NoLink> {
+    ) -> Result<T, LinkError> {
         let answer = async {
             let answer = answer.await;
             self.switch.travel(route, self.switch.arrival()).await;
             answer
         };
         let answer = reset.run_until_cancelled(answer).await.flatten();
-        Ok(answer.ok_or_else(|| NoLink::Unreachable("connection reset".into()))??)
+        Ok(answer.ok_or_else(|| LinkError::Unreachable("connection reset".into()))??)
     }
 }
 
@@ -275,7 +275,7 @@ impl Network for Port {
         &self,
         address: &str,
         requests: tonic::Request<BoxStream<'static, Frame>>,
-    ) -> Result<Response<Incoming<Frame>>, NoLink> {
+    ) -> Result<Response<Incoming<Frame>>, LinkError> {
         let Connection { out, back, callee, node } = self.connect(address).await?;
         let (switch, route) = (self.switch.clone(), out.0);
         let holdup = move |message: &Message| switch.holdup(route, message);
@@ -295,7 +295,7 @@ impl Network for Port {
         &self,
         address: &str,
         chunks: tonic::Request<BoxStream<'static, Chunk>>,
-    ) -> Result<Chunk, NoLink> {
+    ) -> Result<Chunk, LinkError> {
         let Connection { out, back, callee, node } = self.connect(address).await?;
         let chunks = chunks
             .map(|sent| self.switch.carry(out, &self.process, sent, |_| None).map(Ok).boxed());

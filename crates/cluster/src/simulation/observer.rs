@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::chance::{one_in, pick};
 use super::coverage::{note, note_if};
 use super::executor;
-use super::ledger::is_wear;
+use super::ledger::is_filler;
 use super::scenario::SHARDS;
 use super::world::{KEYS, World};
 
@@ -149,7 +149,7 @@ impl Observer {
             let decided = &*ledger.metas[&(index + 1)].retention;
             assert_eq!(shard.retention(), decided, "P6: shard {id} has a retention of its own");
         }
-        if index > *newest && !self.world.scenario.has_worn_key && one_in(4) {
+        if index > *newest && !self.world.scenario.has_key_near_wrap && one_in(4) {
             compare_with_a_swept_copy(id, shard);
         }
         *newest = index.max(*newest);
@@ -194,7 +194,7 @@ impl Observer {
         for pending in
             before.iter().chain(now).filter(|&one| before.contains(one) != now.contains(one))
         {
-            if world.strikes(world.scenario.sudden_death)
+            if world.injects(world.scenario.crash_odds)
                 && let Some(coordinator) = world.machine_of(NodeId((pending.batch.0 >> 64) as u64))
             {
                 note(match (now.contains(pending), pending.home == id) {
@@ -227,7 +227,7 @@ fn changes(shard: &mut Shard, cache: CacheId, epoch: Epoch) -> Result<Vec<Record
     while let Some(after) = cursor {
         let query = Query::Changes { epoch, prefix: Bytes::new(), value_limit: None, after };
         let Answer::Changes { rows, next } = shard.query(cache, &query)? else { unreachable!() };
-        all.extend(rows.into_iter().filter(|row| !is_wear(row)));
+        all.extend(rows.into_iter().filter(|row| !is_filler(row)));
         cursor = next.map(Some);
     }
     Ok(all)

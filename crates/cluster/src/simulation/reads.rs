@@ -18,7 +18,7 @@ async fn whole(pages: Pages<Record>) -> Result<Page<Record>> {
 }
 
 impl Client {
-    pub(super) async fn look_back(&mut self) {
+    pub(super) async fn read_the_past(&mut self) {
         let pin = fastrand::choice(self.world.history.borrow().pins.clone());
         if let Some(pin) = pin.filter(|_| one_in(2)) {
             return self.read_pin(&pin, &pick(&pin.caches)).await;

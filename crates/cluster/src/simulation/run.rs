@@ -10,22 +10,22 @@ use tokio::time::{Instant, sleep};
 use super::chance::{millis, one_in, pick};
 use super::client::Client;
 use super::executor::{self, Stalls, set_stalls};
-use super::faults::Storm;
+use super::faults::FaultInjector;
 use super::history::Handle;
-use super::ledger::WORN;
+use super::ledger::FILLER;
 use super::scenario::Scenario;
 use super::world::{CACHES, KEYS, LRU_CACHE, World, eventually, require};
-use super::writes::Way;
+use super::writes::Method;
 use super::{check, machine, observer, trace};
 
 /// How long clients are at work under faults.
-const STORM: Duration = Duration::from_secs(4);
+const FAULT_PHASE: Duration = Duration::from_secs(4);
 
 /// Gives a hash of all that happened.
 pub(super) fn run(seed: u64) -> u64 {
     play(seed, Scenario::draw, async |world| {
-        storm(world).await;
-        calm(world).await;
+        fault_phase(world).await;
+        healed_phase(world).await;
         check::calls(world);
         eventually(|| check::stored(world)).await;
         drop_pins(world).await;
@@ -61,50 +61,53 @@ pub(super) async fn settle(world: &World) {
     .await;
 }
 
-async fn storm(world: &Rc<World>) {
-    if !world.scenario.strikes_early {
+async fn fault_phase(world: &Rc<World>) {
+    if !world.scenario.faults_start_early {
         settle(world).await;
-        if world.scenario.has_worn_key {
-            wear_a_key(world).await;
+        if world.scenario.has_key_near_wrap {
+            bring_a_key_near_its_wrap(world).await;
         }
     }
-    let storm = Storm::new(world);
+    let injector = FaultInjector::new(world);
     let work = async {
         let (began, mut operator) = (Instant::now(), Client::new(world));
         let (layout, eviction) = (Some(Layout::Split), Some(Eviction::Lru));
         while world.meta().catalog.live(LRU_CACHE).is_err() {
-            if began.elapsed() > 2 * STORM {
-                storm.end.cancel();
+            if began.elapsed() > 2 * FAULT_PHASE {
+                injector.end.cancel();
             }
-            assert!(began.elapsed() < 20 * STORM, "no cache can be made, long after the faults");
+            assert!(
+                began.elapsed() < 20 * FAULT_PHASE,
+                "no cache can be made, long after the faults"
+            );
             let settings = CacheChange { layout, eviction, ..CacheChange::default() };
             _ = Client::new(world).create_cache(LRU_CACHE.into(), settings).await;
             sleep(Duration::from_millis(20)).await;
         }
         let administer = async {
-            while !storm.end.is_cancelled() {
-                operator.wander();
+            while !injector.end.is_cancelled() {
+                operator.maybe_switch_node();
                 operator.administer().await;
                 sleep(millis(1..=200)).await;
             }
         };
-        let clients = join_all((0..world.scenario.clients).map(|_| keep_busy(world, &storm)));
+        let clients = join_all((0..world.scenario.clients).map(|_| keep_busy(world, &injector)));
         let end = async {
-            sleep(STORM).await;
-            storm.end.cancel();
+            sleep(FAULT_PHASE).await;
+            injector.end.cancel();
         };
         tokio::join!(biased; administer, clients, end);
     };
-    tokio::join!(biased; storm.rage(), work);
+    tokio::join!(biased; injector.inject(), work);
     settle(world).await;
 }
 
-async fn keep_busy(world: &Rc<World>, storm: &Storm) {
+async fn keep_busy(world: &Rc<World>, injector: &FaultInjector) {
     let mut client = Client::new(world);
-    while !storm.end.is_cancelled() {
-        client.wander();
+    while !injector.end.is_cancelled() {
+        client.maybe_switch_node();
         if one_in(5) {
-            client.look_back().await
+            client.read_the_past().await
         } else {
             client.send_any().await
         }
@@ -114,29 +117,31 @@ async fn keep_busy(world: &Rc<World>, storm: &Storm) {
 }
 
 /// Writes a key until its small version is about to wrap (P8).
-async fn wear_a_key(world: &Rc<World>) {
-    world.is_calm.set(true);
-    let batch =
-        Batch { ops: vec![Op::put(pick(&KEYS[..3]), WORN.0); WORN.1 as usize], ..Batch::default() };
-    let wear = async |node: crate::Node| node.writer().batch(DEFAULT_CACHE, batch, &[], "").await;
-    assert!(Client::new(world).request(wear).await.unwrap().is_ok());
-    world.is_calm.set(false);
+async fn bring_a_key_near_its_wrap(world: &Rc<World>) {
+    world.is_healed.set(true);
+    let batch = Batch {
+        ops: vec![Op::put(pick(&KEYS[..3]), FILLER.0); FILLER.1 as usize],
+        ..Batch::default()
+    };
+    let fill = async |node: crate::Node| node.writer().batch(DEFAULT_CACHE, batch, &[], "").await;
+    assert!(Client::new(world).request(fill).await.unwrap().is_ok());
+    world.is_healed.set(false);
 }
 
 /// Batches contend for the same keys, and all that should have outlasted the storm is read.
-async fn calm(world: &Rc<World>) {
+async fn healed_phase(world: &Rc<World>) {
     // A node measures the room on its disk only now and then.
     let has_room = |machine| world.node(machine).is_some_and(|node| node.has_room_on_disk());
     eventually(|| require(world.started().into_iter().all(has_room), "a disk passes for full"))
         .await;
-    world.is_calm.set(true);
+    world.is_healed.set(true);
 
     let contend = async |keys: &[bytes::Bytes]| {
         let mut client = Client::new(world);
         for _ in 0..3 {
             let ops = keys.iter().map(|key| Op::put(key.clone(), client.new_value())).collect();
-            client.wander();
-            client.send(Way::Batch, DEFAULT_CACHE, ops).await;
+            client.maybe_switch_node();
+            client.send(Method::Batch, DEFAULT_CACHE, ops).await;
         }
     };
     join_all([&KEYS[0..3], &KEYS[1..3], &KEYS[0..2]].map(contend)).await;
@@ -149,14 +154,14 @@ async fn calm(world: &Rc<World>) {
     }
     for cache in CACHES {
         let reads = KEYS.iter().map(|key| Op::new(key.clone(), Action::Read)).collect();
-        client.send(Way::GetMany, cache, reads).await;
+        client.send(Method::GetMany, cache, reads).await;
     }
     client.verify().await.unwrap();
     // The ledger gets the last writes when their epoch closes.
     settle(world).await;
     let pins = world.history.borrow().pins.clone();
     for pin in &pins {
-        client.wander();
+        client.maybe_switch_node();
         client.read_pin(pin, &pick(&pin.caches)).await;
     }
 }

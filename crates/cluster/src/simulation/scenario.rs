@@ -55,17 +55,17 @@ pub(super) struct Scenario {
     /// which the floor travels, and is what a partition takes away.
     pub(super) announces_floor: bool,
     /// Whether a key starts with a small version that is about to wrap.
-    pub(super) has_worn_key: bool,
+    pub(super) has_key_near_wrap: bool,
 
     pub(super) faults: Vec<Fault>,
     /// Whether they begin while the cluster is still being formed.
-    pub(super) strikes_early: bool,
+    pub(super) faults_start_early: bool,
     /// The most milliseconds between two faults.
     pub(super) fault_gap: u64,
     pub(super) delays: Delays,
     pub(super) stalls: Odds,
     /// That a node dies after a step of a batch that it coordinates, or just after it has answered.
-    pub(super) sudden_death: Odds,
+    pub(super) crash_odds: Odds,
 }
 
 impl Scenario {
@@ -83,7 +83,7 @@ impl Scenario {
         let always = pick(&faults);
         faults.retain(|&fault| fault == always || one_in(3));
 
-        let strikes_early = one_in(4);
+        let faults_start_early = one_in(4);
         Self {
             nodes,
             replicas: pick(&[1, 2, 3, 3, 3]),
@@ -97,9 +97,9 @@ impl Scenario {
             keys: fastrand::usize(3..=6),
             rest: pick(&[10, 30, 60]) * clients as u64,
             announces_floor: one_in(2),
-            has_worn_key: !is_memory_tight && !strikes_early && one_in(24),
+            has_key_near_wrap: !is_memory_tight && !faults_start_early && one_in(24),
             faults,
-            strikes_early,
+            faults_start_early,
             fault_gap: pick(&[400, 1000, 2000]),
             delays: Delays {
                 any: odds(&[40, 200, Odds::NEVER]),
@@ -108,7 +108,7 @@ impl Scenario {
                 batch: odds(&[5, 20, Odds::NEVER]),
             },
             stalls: odds(&[400, 2000, Odds::NEVER]),
-            sudden_death: if is_durable {
+            crash_odds: if is_durable {
                 odds(&[20, 80, Odds::NEVER, Odds::NEVER])
             } else {
                 Odds::default()
@@ -124,12 +124,12 @@ impl Scenario {
             is_durable: true,
             is_memory_tight: false,
             announces_floor: false,
-            has_worn_key: false,
+            has_key_near_wrap: false,
             faults: Vec::new(),
-            strikes_early: false,
+            faults_start_early: false,
             delays: Delays::default(),
             stalls: Odds::default(),
-            sudden_death: Odds::default(),
+            crash_odds: Odds::default(),
             ..Self::draw()
         }
     }

@@ -62,9 +62,9 @@ pub(super) struct World {
     pub(super) history: RefCell<History>,
     pub(super) ledger: RefCell<Ledger>,
     /// Whether faults strike.
-    pub(super) is_stormy: Cell<bool>,
+    pub(super) is_faulty: Cell<bool>,
     /// Whether the cluster has got over them, so that every request must succeed.
-    pub(super) is_calm: Cell<bool>,
+    pub(super) is_healed: Cell<bool>,
     /// The least and the greatest skew that any wall clock has had.
     pub(super) skew_range: Cell<(i64, i64)>,
     origin: Instant,
@@ -79,16 +79,16 @@ impl World {
             scenario,
             history: RefCell::default(),
             ledger: RefCell::default(),
-            is_stormy: false.into(),
-            is_calm: false.into(),
+            is_faulty: false.into(),
+            is_healed: false.into(),
             skew_range: Cell::default(),
             origin: Instant::now(),
         })
     }
 
     /// Whether a fault with these odds happens now.
-    pub(super) fn strikes(&self, odds: Odds) -> bool {
-        self.is_stormy.get() && odds.hit()
+    pub(super) fn injects(&self, odds: Odds) -> bool {
+        self.is_faulty.get() && odds.hit()
     }
 
     /// The machines that were ever started.

@@ -11,12 +11,12 @@ use tokio::time::Instant;
 use super::chance::{one_in, pick};
 use super::client::Client;
 use super::coverage::note_if;
-use super::history::{Call, Shown, Told};
+use super::history::{Call, Observed, Response};
 use super::world::{CACHES, KEYS};
 use crate::{Node, Plain, Served};
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Way {
+pub(super) enum Method {
     Get,
     GetMany,
     Write,
@@ -30,19 +30,19 @@ pub(super) enum Way {
 
 impl Client {
     pub(super) async fn send_any(&mut self) {
-        use Way::*;
-        let way = pick(&[
+        use Method::*;
+        let method = pick(&[
             Get, Get, GetMany, GetMany, Write, Write, Write, Batch, Batch, Batch, InOrder, Plain,
         ]);
-        let (way, cache) = (if one_in(150) { Flush } else { way }, self.any_cache());
+        let (method, cache) = (if one_in(150) { Flush } else { method }, self.any_cache());
         let mut keys = KEYS[..self.world.scenario.keys].to_vec();
         fastrand::shuffle(&mut keys);
-        match way {
+        match method {
             Get | Write => keys.truncate(1),
             Flush => {}
             _ => keys.truncate(fastrand::usize(2..=3)),
         }
-        let op = |key| match way {
+        let op = |key| match method {
             Get | GetMany => Op::new(key, Action::Read),
             Plain if one_in(2) => Op::new(key, Action::Read),
             Plain => Op::put(key, self.new_value()),
@@ -50,7 +50,7 @@ impl Client {
             Write | Batch | InOrder => self.any_op(&cache, key),
         };
         let ops = keys.into_iter().map(op).collect();
-        self.send(way, &cache, ops).await;
+        self.send(method, &cache, ops).await;
     }
 
     pub(super) fn new_value(&self) -> Bytes {
@@ -80,101 +80,113 @@ impl Client {
 
     /// Sends operations, and adds the call to the history. A cache that comes and goes is left out of
     /// that, since its last epoch never closes.
-    pub(super) async fn send(&mut self, way: Way, cache: &str, mut ops: Vec<Op>) {
+    pub(super) async fn send(&mut self, method: Method, cache: &str, mut ops: Vec<Op>) {
         let world = self.world.clone();
         let (sent, began, chains) =
             (world.history.borrow_mut().stamp(), Instant::now(), self.chains());
         let lasting = CACHES.into_iter().find(|&name| name == cache);
         let (name, asked) = (cache.to_owned(), ops.clone());
-        let told = match self.request(async move |node| serve(&node, way, &name, asked).await).await
-        {
-            Ok(told) => told,
-            Err(Error::Unknown(_)) => Told::Unknown,
-            Err(Error::Unavailable(_) | Error::Full(_)) => Told::NotApplied,
-            Err(Error::NotFound(Thing::Cache, _)) if lasting.is_none() => Told::NotApplied,
-            Err(error) => panic!("{ops:?} in {cache} failed: {error}"),
-        };
+        let response =
+            match self.request(async move |node| serve(&node, method, &name, asked).await).await {
+                Ok(response) => response,
+                Err(Error::Unknown(_)) => Response::Unknown,
+                Err(Error::Unavailable(_) | Error::Full(_)) => Response::NotApplied,
+                Err(Error::NotFound(Thing::Cache, _)) if lasting.is_none() => Response::NotApplied,
+                Err(error) => panic!("{ops:?} in {cache} failed: {error}"),
+            };
         let history = &mut *world.history.borrow_mut();
-        if let Told::Done(epoch, shown) = &told {
-            ops.truncate(shown.len());
-            note_if(way == Way::Plain && !ops.is_empty(), "call: took the short cut");
-            note_if(way == Way::Flush, "call: flushed a cache");
+        if let Response::Done(epoch, observed) = &response {
+            ops.truncate(observed.len());
+            note_if(method == Method::Plain && !ops.is_empty(), "call: took the short cut");
+            note_if(method == Method::Flush, "call: flushed a cache");
             history.acknowledged = history.acknowledged.max(epoch.unwrap_or_default());
-            for (_, shown) in shown {
-                if let Shown::Record(record) = shown {
+            for (_, observed) in observed {
+                if let Observed::Record(record) = observed {
                     self.seen.insert((cache.into(), record.key.clone()), record.unchanged());
                 }
             }
         }
         let Some(cache) = lasting else { return };
-        ops.iter_mut().for_each(|op| op.optional = matches!(way, Way::Write | Way::InOrder));
+        ops.iter_mut()
+            .for_each(|op| op.optional = matches!(method, Method::Write | Method::InOrder));
         let (answered, not_before) = (history.stamp(), world.wall(began, world.skew_range.get().0));
-        let is_flush = way == Way::Flush;
-        history.calls.push(Call { sent, answered, not_before, chains, cache, ops, is_flush, told });
+        let is_flush = method == Method::Flush;
+        history.calls.push(Call {
+            sent,
+            answered,
+            not_before,
+            chains,
+            cache,
+            ops,
+            is_flush,
+            response,
+        });
     }
 }
 
-async fn serve(node: &Node, way: Way, cache: &str, mut ops: Vec<Op>) -> Result<Told> {
+async fn serve(node: &Node, method: Method, cache: &str, mut ops: Vec<Op>) -> Result<Response> {
     let (reader, writer) = (node.reader(), node.writer());
     let mut keys: Vec<_> = ops.iter().map(|op| op.key.clone()).collect();
-    let records = match way {
-        Way::Get => {
+    let records = match method {
+        Method::Get => {
             let get = Get { key: keys.remove(0), with_deleted: one_in(2), ..Get::default() };
             vec![reader.get(cache, get).await?]
         }
-        Way::GetMany => reader.get_many(cache, &keys, None, &|_| Ok(())).await?,
-        Way::Flush => {
+        Method::GetMany => reader.get_many(cache, &keys, None, &|_| Ok(())).await?,
+        Method::Flush => {
             node.flusher().flush(cache, "flush", "").await.map(|_| vec![None; keys.len()])?
         }
-        Way::Plain => return Ok(serve_plainly(node, cache, &ops)),
-        Way::Write => return Ok(done(vec![writer.write(cache, ops.remove(0)).await?])),
-        Way::InOrder => return Ok(done(writer.write_in_order(cache, ops).await?)),
-        Way::Batch => {
+        Method::Plain => return Ok(serve_plainly(node, cache, &ops)),
+        Method::Write => return Ok(done(vec![writer.write(cache, ops.remove(0)).await?])),
+        Method::InOrder => return Ok(done(writer.write_in_order(cache, ops).await?)),
+        Method::Batch => {
             let batch = Batch { ops, return_outcomes: true, note: None };
             return Ok(match writer.batch(cache, batch, &[], "").await? {
-                Ok(committed) => Told::Done(Some(committed.epoch), shown(committed.outcomes)),
+                Ok(committed) => {
+                    Response::Done(Some(committed.epoch), observed(committed.outcomes))
+                }
                 Err(rejected) => match (rejected.index, rejected.into_error()) {
                     (index, Error::Refused { current, .. }) => {
-                        Told::Refused(index, current.map(|record| *record).into())
+                        Response::Refused(index, current.map(|record| *record).into())
                     }
                     (_, error) => return Err(error),
                 },
             });
         }
     };
-    Ok(Told::Done(
+    Ok(Response::Done(
         None,
         records.into_iter().map(|found| (Verdict::Unchanged, found.into())).collect(),
     ))
 }
 
-fn shown(outcomes: Vec<Outcome>) -> Vec<(Verdict, Shown)> {
+fn observed(outcomes: Vec<Outcome>) -> Vec<(Verdict, Observed)> {
     outcomes.into_iter().map(|outcome| (outcome.verdict, outcome.record.into())).collect()
 }
 
-fn done(outcomes: Vec<Outcome>) -> Told {
+fn done(outcomes: Vec<Outcome>) -> Response {
     let written = outcomes.iter().find(|outcome| outcome.verdict == Verdict::Written);
-    Told::Done(
+    Response::Done(
         written.and_then(|outcome| Some(outcome.record.as_ref()?.arrived_at)),
-        shown(outcomes),
+        observed(outcomes),
     )
 }
 
-fn serve_plainly(node: &Node, cache: &str, ops: &[Op]) -> Told {
+fn serve_plainly(node: &Node, cache: &str, ops: &[Op]) -> Response {
     fn plain(op: &Op) -> Plain<'_> {
         let value = if let Action::Put(value, _) = &op.action { Some(&value[..]) } else { None };
         Plain { key: &op.key, value }
     }
-    let (run, mut shown) = (Vec::from_iter(ops.iter().map(plain)), Vec::new());
+    let (run, mut observed) = (Vec::from_iter(ops.iter().map(plain)), Vec::new());
     node.reader().try_plain(cache, &run, |served| {
         let (verdict, value) = match served {
             Served::Value(value) => (Verdict::Unchanged, value),
-            Served::Written => (Verdict::Written, run[shown.len()].value),
+            Served::Written => (Verdict::Written, run[observed.len()].value),
         };
-        shown.push((
+        observed.push((
             verdict,
-            value.map_or(Shown::Absent, |value| Shown::Value(value.to_vec().into())),
+            value.map_or(Observed::Absent, |value| Observed::Value(value.to_vec().into())),
         ));
     });
-    Told::Done(None, shown)
+    Response::Done(None, observed)
 }

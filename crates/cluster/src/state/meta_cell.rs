@@ -61,7 +61,7 @@ impl MetaCell {
         reply
     }
 
-    pub(crate) fn reach(&self, entries: u64) {
+    pub(crate) fn set_applied(&self, entries: u64) {
         self.applied.store(entries, SeqCst);
         self.changed.notify_waiters();
         #[cfg(test)]
@@ -70,6 +70,6 @@ impl MetaCell {
 
     pub(crate) fn replace(&self, meta: Meta, entries: u64) {
         *self.meta.write() = meta;
-        self.reach(entries);
+        self.set_applied(entries);
     }
 }

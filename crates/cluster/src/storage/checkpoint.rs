@@ -13,7 +13,7 @@ use asof_core::meta::Group;
 use asof_format::log::{Coverage, end};
 use parking_lot::Mutex;
 
-use super::errors::{damaged, naming, unreadable};
+use super::errors::{damaged, unreadable, with_path};
 use super::identity::IdentityFile;
 use crate::env::{Disk, File};
 
@@ -24,10 +24,10 @@ const SYNC_EVERY: usize = 1 << 20;
 
 /// Makes the folder of checkpoints, and clears it of the drafts of an earlier run.
 pub(super) fn prepare(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
-    disk.create_folder(folder).map_err(|error| naming(folder, error))?;
+    disk.create_folder(folder).map_err(|error| with_path(folder, error))?;
     for path in disk.list(folder)? {
         if path.extension().is_some_and(|extension| extension == DRAFT) {
-            disk.remove(&path).map_err(|error| naming(&path, error))?;
+            disk.remove(&path).map_err(|error| with_path(&path, error))?;
         }
     }
     Ok(())
@@ -88,7 +88,7 @@ impl CheckpointFile {
             return Err(damaged(&self.path, "it is no checkpoint"));
         }
         let version = FormatVersion(u32::from_le_bytes(read_array(&mut file).map_err(unreadable)?));
-        version.known().map_err(|error| naming(&self.path, error))?;
+        version.known().map_err(|error| with_path(&self.path, error))?;
 
         let mut frames = std::iter::from_fn(|| read_frame(&mut file).transpose());
         let head = frames.next().transpose().map_err(unreadable)?.unwrap_or_default();
@@ -108,7 +108,7 @@ impl CheckpointFile {
     pub(crate) fn draft(&self, coverage: &Coverage, version: FormatVersion) -> io::Result<Draft> {
         self.identity.raise_format(version)?;
         let path = self.path.with_extension(format!("{:016x}.{DRAFT}", fastrand::u64(..)));
-        let file = self.disk.create(&path).map_err(|error| naming(&path, error))?;
+        let file = self.disk.create(&path).map_err(|error| with_path(&path, error))?;
         let (disk, covers) = (self.disk.clone(), end(coverage.applied));
         let mut draft = Draft { disk, path, file, covers, unsynced: 0 };
         draft.file.write_all(&[&MAGIC[..], &version.0.to_le_bytes()].concat())?;
@@ -122,7 +122,7 @@ impl CheckpointFile {
         if draft.covers > *covers {
             self.disk
                 .rename_durably(&draft.path, &self.path)
-                .map_err(|error| naming(&self.path, error))?;
+                .map_err(|error| with_path(&self.path, error))?;
             *covers = draft.covers;
         }
         Ok(())
@@ -131,7 +131,9 @@ impl CheckpointFile {
     pub(crate) fn retire(&self) -> io::Result<()> {
         *self.covers.lock() = u64::MAX;
         match self.disk.remove(&self.path) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(naming(&self.path, error)),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(with_path(&self.path, error))
+            }
             _ => Ok(()),
         }
     }

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-pub(super) fn naming(path: &Path, error: impl Into<io::Error>) -> io::Error {
+pub(super) fn with_path(path: &Path, error: impl Into<io::Error>) -> io::Error {
     let error = error.into();
     io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
@@ -27,7 +27,7 @@ pub(super) fn is_damage(error: &io::Error) -> bool {
 /// The error for a file that could not be read. Only for damage does it advise a new folder.
 pub(super) fn unreadable(path: &Path, error: impl Into<io::Error>) -> io::Error {
     match error.into() {
-        error if !is_damage(&error) => naming(path, error),
+        error if !is_damage(&error) => with_path(path, error),
         error if error.kind() == ErrorKind::UnexpectedEof => damaged(path, "it is cut short"),
         error if error.kind() == ErrorKind::NotFound => damaged(path, "it is missing"),
         error => damaged(path, error),

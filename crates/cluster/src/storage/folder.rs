@@ -10,7 +10,7 @@ use asof_format::folder::Identity;
 use parking_lot::Mutex;
 
 use super::checkpoint::{self, CheckpointFile};
-use super::errors::naming;
+use super::errors::with_path;
 use super::identity::{self, IdentityFile};
 use super::log_writer::{self, LogWriter};
 use super::recovery::Recovered;
@@ -18,7 +18,7 @@ use crate::env::{Disk, FolderLock};
 
 const CHECKPOINTS: &str = "checkpoints";
 const OWN_NAMES: [&str; 5] =
-    [identity::NAME, identity::DRAFT, log_writer::DATABASE, log_writer::MARK, CHECKPOINTS];
+    [identity::NAME, identity::DRAFT, log_writer::DATABASE, log_writer::SYNC_MARKER, CHECKPOINTS];
 
 pub(crate) struct Folder {
     pub(crate) path: PathBuf,
@@ -48,7 +48,7 @@ impl Folder {
         // A process that was killed may have renamed a file without syncing its folder. This one is
         // about to rely on that file, so a power cut must not undo the rename.
         for folder in [path, &path.join(CHECKPOINTS)] {
-            disk.sync_folder(folder).map_err(|error| naming(folder, error))?;
+            disk.sync_folder(folder).map_err(|error| with_path(folder, error))?;
         }
         let contents = Contents { identity: identity.get(), groups };
         Ok((Self { path: path.into(), identity, log, disk, lock }, contents))

@@ -9,7 +9,7 @@ use asof_format::folder::Identity;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::errors::{damaged, naming};
+use super::errors::{damaged, with_path};
 use crate::env::Disk;
 
 pub(super) const NAME: &str = "node.json";
@@ -42,7 +42,7 @@ impl IdentityFile {
             file.sync()?;
             self.disk.rename_durably(&draft, &self.path)
         };
-        write().map_err(|error| naming(&self.path, error))?;
+        write().map_err(|error| with_path(&self.path, error))?;
         *stored = Some(identity);
         Ok(())
     }
@@ -64,9 +64,9 @@ pub(super) fn read(disk: &dyn Disk, path: &Path) -> io::Result<Option<Identity>>
     let mut text = Vec::new();
     match disk.read(path).and_then(|mut file| file.read_to_end(&mut text)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        read => read.map_err(|error| naming(path, error))?,
+        read => read.map_err(|error| with_path(path, error))?,
     };
     let Format { format } = serde_json::from_slice(&text).map_err(|error| damaged(path, error))?;
-    format.known().map_err(|error| naming(path, error))?;
+    format.known().map_err(|error| with_path(path, error))?;
     serde_json::from_slice(&text).map_err(|error| damaged(path, error))
 }

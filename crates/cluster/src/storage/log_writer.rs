@@ -22,19 +22,19 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, SetOnce};
 use tokio::time::sleep;
 
-use super::errors::{damaged, naming, unreadable};
+use super::errors::{damaged, unreadable, with_path};
 use super::identity::IdentityFile;
-use super::records::{Key, Mark, decode, encode};
+use super::records::{Key, SyncMarker, decode, encode};
 use super::recovery::{Inventory, Recovered, recover};
 use crate::env::{Batch, Database, Disk, Priority, Thread, spawn, spawn_blocking};
 
 pub(super) const DATABASE: &str = "log";
-pub(super) const MARK: &str = "log.synced";
+pub(super) const SYNC_MARKER: &str = "log.synced";
 /// fjall has no range delete, so purged entries go this many to a batch, which stalls nobody.
 const DELETES_AT_ONCE: usize = 256;
 /// After the disk was full, the database is opened again when this much is free.
 const ROOM_TO_RESUME: u64 = 8 << 20;
-const RETRY: Duration = Duration::from_millis(200);
+const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 /// A change to one group's log.
 pub(crate) enum Change {
@@ -47,7 +47,7 @@ pub(crate) enum Change {
 }
 
 /// When changes must be written. They always are in the order in which they were queued.
-pub(crate) enum Urgency {
+pub(crate) enum FlushPolicy {
     /// At once and synced, after which this is called.
     Synced(Box<dyn FnOnce() + Send>),
     /// At once, with no need for a sync.
@@ -109,12 +109,12 @@ impl LogWriter {
         folder: &Path,
         identity: Arc<IdentityFile>,
     ) -> io::Result<Arc<Self>> {
-        let (path, mark) = (folder.join(DATABASE), folder.join(MARK));
-        if Mark::open(&*disk, &mark).is_ok_and(|(_, batches)| batches > 0) {
+        let (path, mark) = (folder.join(DATABASE), folder.join(SYNC_MARKER));
+        if SyncMarker::open(&*disk, &mark).is_ok_and(|(_, batches)| batches > 0) {
             return Err(damaged(folder, "it has a log, but no node.json"));
         }
-        let mark = Mark::create(&*disk, &mark).map_err(|error| naming(&mark, error))?;
-        let store = disk.open_database(&path).map_err(|error| naming(&path, error))?;
+        let mark = SyncMarker::create(&*disk, &mark).map_err(|error| with_path(&mark, error))?;
+        let store = disk.open_database(&path).map_err(|error| with_path(&path, error))?;
         Self::start(disk, path, store, mark, identity, Inventory::default())
     }
 
@@ -123,8 +123,9 @@ impl LogWriter {
         folder: &Path,
         identity: Arc<IdentityFile>,
     ) -> io::Result<(Arc<Self>, BTreeMap<Group, Recovered>)> {
-        let (path, mark) = (folder.join(DATABASE), folder.join(MARK));
-        let (mark, synced) = Mark::open(&*disk, &mark).map_err(|error| unreadable(&mark, error))?;
+        let (path, mark) = (folder.join(DATABASE), folder.join(SYNC_MARKER));
+        let (mark, synced) =
+            SyncMarker::open(&*disk, &mark).map_err(|error| unreadable(&mark, error))?;
         let (store, mut inventory) = recover(&*disk, &path, synced)?;
         let groups = std::mem::take(&mut inventory.groups);
         Ok((Self::start(disk, path, store, mark, identity, inventory)?, groups))
@@ -134,7 +135,7 @@ impl LogWriter {
         disk: Arc<dyn Disk>,
         path: PathBuf,
         store: Box<dyn Database>,
-        mark: Mark,
+        mark: SyncMarker,
         identity: Arc<IdentityFile>,
         inventory: Inventory,
     ) -> io::Result<Arc<Self>> {
@@ -155,7 +156,7 @@ impl LogWriter {
         Ok(Arc::new(Self { shared, thread }))
     }
 
-    pub(crate) fn write(&self, group: Group, changes: Vec<Change>, urgency: Urgency) -> Ticket {
+    pub(crate) fn write(&self, group: Group, changes: Vec<Change>, urgency: FlushPolicy) -> Ticket {
         let mut queue = self.shared.queue.lock();
         queue.tickets += 1;
         if queue.closed {
@@ -174,11 +175,11 @@ impl LogWriter {
             self.shared.wake.notify_one();
         }
         queue.changes.extend(changes.into_iter().map(|change| (group, change)));
-        if !matches!(urgency, Urgency::WithTheNext) && !queue.due && !queue.gathering {
+        if !matches!(urgency, FlushPolicy::WithTheNext) && !queue.due && !queue.gathering {
             queue.gathering = true;
             spawn(self.shared.clone().wake_soon());
         }
-        if let Urgency::Synced(done) = urgency {
+        if let FlushPolicy::Synced(done) = urgency {
             queue.waiting.push(done);
         }
         Ticket(queue.tickets)
@@ -216,7 +217,7 @@ impl LogWriter {
             match spawn_blocking(read).await? {
                 Some(entries) => return entries,
                 None if self.shared.queue.lock().closed => return Err(io::Error::other("closed")),
-                None => sleep(RETRY).await,
+                None => sleep(RETRY_DELAY).await,
             }
         }
     }
@@ -252,7 +253,7 @@ impl Drop for LogWriter {
 
 struct Writer {
     shared: Arc<Shared>,
-    mark: Mark,
+    mark: SyncMarker,
     identity: Arc<IdentityFile>,
     counts: LogCounts,
     garbage: VecDeque<(Group, Range<u64>)>,
@@ -263,7 +264,7 @@ impl Writer {
         let written = AssertUnwindSafe(self.write_until_closed()).catch_unwind().await;
         if let Err(error) = written.unwrap_or_else(|_| Err(io::Error::other("its writer panicked")))
         {
-            let error = naming(&self.shared.path, error);
+            let error = with_path(&self.shared.path, error);
             _ = self.shared.failure.set(format!("the log cannot be written: {error}"));
         }
         // Dropping the callbacks tells their owners that nothing more will be written.
@@ -388,7 +389,7 @@ impl Writer {
             // After a failed write fjall takes no other until it is opened again.
             store.write().take();
             loop {
-                sleep(RETRY).await;
+                sleep(RETRY_DELAY).await;
                 if queue.lock().closed {
                     return Err(io::ErrorKind::StorageFull.into());
                 }

@@ -25,6 +25,6 @@ pub(crate) use folder::{Contents, Folder};
 #[cfg(test)]
 pub(crate) use identity::IdentityFile;
 pub(crate) use local::LocalDisk;
-pub(crate) use log_writer::{Change, LogWriter, Ticket, Urgency};
+pub(crate) use log_writer::{Change, FlushPolicy, LogWriter, Ticket};
 pub(crate) use recovery::Recovered;
 pub(crate) use space::DiskSpace;

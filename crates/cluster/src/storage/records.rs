@@ -69,9 +69,9 @@ impl Key {
 /// fjall takes any record that it cannot parse for the torn end of its journal, and drops all that
 /// follows. The mark tells the two apart. It is written after each sync and before any reply, and
 /// needs no sync of its own: a stale mark is only a weaker bound.
-pub(super) struct Mark(Box<dyn File>);
+pub(super) struct SyncMarker(Box<dyn File>);
 
-impl Mark {
+impl SyncMarker {
     pub(super) fn create(disk: &dyn Disk, path: &Path) -> io::Result<Self> {
         let mut mark = Self(disk.create(path)?);
         mark.set(0)?;

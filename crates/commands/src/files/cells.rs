@@ -26,7 +26,7 @@ pub(super) const EXPIRES_AT: &str = "asof.expires_at";
 pub(super) const ESCAPED: &str = "asof.escaped";
 
 /// The separator between the parts of a key that has several columns.
-pub(super) const JOINT: &str = ":";
+pub(super) const KEY_SEPARATOR: &str = ":";
 
 const BASE64: &str = "base64:";
 

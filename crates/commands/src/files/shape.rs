@@ -6,12 +6,12 @@
 use asof_client::{Position, limits};
 use bytes::Bytes;
 
-use super::cells::{self, DELETED, EXPIRES_AT, JOINT, KEY, VALID_FROM, VALUE};
+use super::cells::{self, DELETED, EXPIRES_AT, KEY, KEY_SEPARATOR, VALID_FROM, VALUE};
 use super::read::{
     Cell, DateReader, Dates, Marks, Source, Totals, Treatment, plain_number, require_cell,
 };
 use super::value::{object, with_edits};
-use crate::grammar::{DateOrder, Import, Keeping};
+use crate::grammar::{DateOrder, Import, RowPolicy};
 use crate::plan::State;
 use crate::text::{excerpt, flag};
 use crate::{Failure, Result, row};
@@ -69,7 +69,7 @@ impl Shape {
             Ok(())
         })?;
         let placed = |(line, failure)| input.place(line, failure);
-        let total_row = import.total_row.or(source.is_export().then_some(Keeping::Keep));
+        let total_row = import.total_row.or(source.is_export().then_some(RowPolicy::Keep));
         shape.total = totals.left_out(total_row).map_err(placed)?;
         held.or_else(|(line, failure)| match Some(line) == shape.total {
             true => Ok(()),
@@ -175,7 +175,7 @@ impl Shape {
                 });
             }
             is_blank &= cell.text.trim().is_empty();
-            key += if place == 0 { "" } else { JOINT };
+            key += if place == 0 { "" } else { KEY_SEPARATOR };
             key += if column == KEY { &cell.text } else { cell.text.trim() };
         }
         if is_blank {

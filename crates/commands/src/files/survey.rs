@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use asof_client::Record;
 use csv::{QuoteStyle, WriterBuilder};
 
-use super::cells::{self, DELETED, ESCAPED, EXPIRES_AT, JOINT, KEY, VALID_FROM, VALUE};
+use super::cells::{self, DELETED, ESCAPED, EXPIRES_AT, KEY, KEY_SEPARATOR, VALID_FROM, VALUE};
 use super::read::{Marks, Totals, parse_date};
 use crate::grammar::{DateOrder, Format};
 use crate::row::{self, Columns, Field};
@@ -13,7 +13,7 @@ use crate::{Failure, Result, text, time};
 
 /// About as many columns as a spreadsheet can open. Further fields are exported only as part of
 /// `asof.value`.
-const MOST_COLUMNS: usize = 16_000;
+const MAX_COLUMNS: usize = 16_000;
 /// The most columns that are tried as the parts of a key.
 const KEY_PARTS: usize = 4;
 
@@ -81,7 +81,7 @@ impl Survey {
                 .iter()
                 .map(|name| key_part(fields.iter().find(|field| field.name == *name)?));
             parts.collect::<Option<Vec<_>>>().is_some_and(|parts| {
-                parts.iter().any(|part| !part.is_empty()) && parts.join(JOINT) == record.key
+                parts.iter().any(|part| !part.is_empty()) && parts.join(KEY_SEPARATOR) == record.key
             })
         });
         self.times.retain(|name| {
@@ -106,13 +106,13 @@ impl Survey {
                 self.formulas |= cells::is_formula(&field.name) || cells::is_formula(&cell);
                 self.row_like_lines |=
                     cell.contains(['\r', '\n']) && (cell.contains(',') || fields.len() == 1);
-                if self.columns.names().len() < MOST_COLUMNS {
+                if self.columns.names().len() < MAX_COLUMNS {
                     let place = self.columns.add(&field.name);
                     self.marks.resize_with(self.columns.names().len(), Marks::default);
                     self.marks[place].see(self.rows, &cell);
                 }
             }
-            let fits = exact && self.columns.names().len() < MOST_COLUMNS;
+            let fits = exact && self.columns.names().len() < MAX_COLUMNS;
             self.narrowest = self.narrowest.filter(|_| fits).map(|least| least.min(fields.len()));
         }
     }
@@ -184,7 +184,7 @@ impl Survey {
         let mut writer = csv::Writer::from_writer(bytes);
         for record in rows {
             let (fields, exact) = self.fields(record);
-            let exact = exact && fields.len() == width && width < MOST_COLUMNS;
+            let exact = exact && fields.len() == width && width < MAX_COLUMNS;
             let whole = record.value.as_deref().filter(|_| !exact).map(cells::encode);
             let flag = |set| Cow::from(if set { "true" } else { "" });
             let expiry = record.expires_at.map(cells::encode_expiry);
@@ -268,10 +268,10 @@ fn spellings(
     let parts =
         fields.iter().filter_map(|field| Some((field, rest.strip_prefix(&key_part(field)?)?)));
     for (field, after) in
-        parts.filter(|(_, after)| after.is_empty() || after.starts_with(JOINT)).take(8)
+        parts.filter(|(_, after)| after.is_empty() || after.starts_with(KEY_SEPARATOR)).take(8)
     {
         used.push(field.name.to_string());
-        match after.strip_prefix(JOINT) {
+        match after.strip_prefix(KEY_SEPARATOR) {
             None if found.len() < 64 => found.push(used.clone()),
             Some(rest) if used.len() < KEY_PARTS => spellings(rest, fields, used, found),
             _ => {}

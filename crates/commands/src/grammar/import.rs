@@ -51,10 +51,10 @@ pub struct Import {
     pub date_format: Option<String>,
     /// What to do with a row that equals the header [default: skip, if it has several cells]
     #[arg(long, value_name = "ACTION", help_heading = READING)]
-    pub repeated_header: Option<Keeping>,
+    pub repeated_header: Option<RowPolicy>,
     /// What to do with a last row that is called Total
     #[arg(long, value_name = "ACTION", help_heading = READING)]
-    pub total_row: Option<Keeping>,
+    pub total_row: Option<RowPolicy>,
     /// Take off the ' that an export of asof 0.1.0 put before = + - and @
     #[arg(long, help_heading = READING)]
     pub strip_apostrophes: bool,
@@ -126,7 +126,7 @@ pub enum Escape {
 
 /// What becomes of a row that may be no data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Keeping {
+pub enum RowPolicy {
     /// Leave it out
     Skip,
     /// Import it as a row

@@ -20,7 +20,7 @@ const ATTEMPTS: u32 = 3;
 const ASKED_ROWS: usize = 20;
 
 /// How one command confirms and reports its plan.
-struct Manner<'a> {
+struct PlanOptions<'a> {
     dry_run: bool,
     /// What to ask first, if anything.
     question: &'a (dyn Fn(Counts) -> Option<String> + Sync),
@@ -32,7 +32,7 @@ struct Manner<'a> {
 }
 
 pub(super) async fn revert(session: &Session, revert: &Revert) -> Result<()> {
-    let manner = Manner {
+    let plan_options = PlanOptions {
         dry_run: revert.dry_run,
         question: &|counts| {
             let keys = text::counted(counts.writes(), "key");
@@ -47,11 +47,11 @@ pub(super) async fn revert(session: &Session, revert: &Revert) -> Result<()> {
             (json!({ "reverted": reverted, "skipped": skipped }), words)
         },
     };
-    carry_out(session, &manner, || Plan::revert(session, revert).boxed()).await
+    carry_out(session, &plan_options, || Plan::revert(session, revert).boxed()).await
 }
 
 pub(super) async fn restore(session: &Session, restore: &Restore) -> Result<()> {
-    let manner = Manner {
+    let plan_options = PlanOptions {
         dry_run: restore.dry_run,
         question: &|counts| {
             let (cache, at) = (&session.cache, time::moment(&restore.at));
@@ -64,11 +64,11 @@ pub(super) async fn restore(session: &Session, restore: &Restore) -> Result<()> 
             (json!({ "added": added, "changed": changed, "removed": removed }), tally(counts))
         },
     };
-    carry_out(session, &manner, || Plan::restore(session, restore).boxed()).await
+    carry_out(session, &plan_options, || Plan::restore(session, restore).boxed()).await
 }
 
 pub(super) async fn purge(session: &Session, before: WallTime, dry_run: bool) -> Result<()> {
-    let manner = Manner {
+    let plan_options = PlanOptions {
         dry_run,
         question: &|counts| {
             let (rows, before) = (text::counted(counts.removed, "row"), time::business(before));
@@ -81,19 +81,19 @@ pub(super) async fn purge(session: &Session, before: WallTime, dry_run: bool) ->
             (json!({ "purged": counts.removed }), words)
         },
     };
-    carry_out(session, &manner, || Plan::purge(session, before).boxed()).await
+    carry_out(session, &plan_options, || Plan::purge(session, before).boxed()).await
 }
 
 pub(super) async fn import(session: &Session, import: &Import) -> Result<()> {
     let checked = Checked::read(session, import).await?;
-    let manner = Manner {
+    let plan_options = PlanOptions {
         dry_run: import.dry_run,
         question: &|counts| removal(counts, &session.cache, "file"),
         unattended: true,
         spares: false,
         summary: loaded,
     };
-    carry_out(session, &manner, || checked.plan(session).boxed()).await
+    carry_out(session, &plan_options, || checked.plan(session).boxed()).await
 }
 
 fn removal(counts: Counts, cache: &str, source: &str) -> Option<String> {
@@ -118,7 +118,7 @@ pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Resul
             session.ask(preview(session, &load.plan, ASKED_ROWS), &question, true).await?;
         }
     }
-    let manner = Manner {
+    let plan_options = PlanOptions {
         dry_run: false,
         question: &|_| None,
         unattended: true,
@@ -139,7 +139,7 @@ pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Resul
         };
         let applied = write.await.map_err(|failure| stopped_at(&names, place, failure))?;
         // A closed output or a skipped key does not stop the other caches from loading.
-        let reported = report(session, &manner, &applied).await;
+        let reported = report(session, &plan_options, &applied).await;
         if matches!(ended, Ok(()) | Err(Failure::OutputClosed)) {
             ended = reported;
         }
@@ -164,7 +164,7 @@ fn stopped_at(caches: &[String], place: usize, failure: Failure) -> Failure {
 
 async fn carry_out<'a>(
     session: &Session,
-    manner: &Manner<'_>,
+    plan_options: &PlanOptions<'_>,
     plan: impl Fn() -> BoxFuture<'a, Result<Plan>>,
 ) -> Result<()> {
     let mut attempt = 1;
@@ -172,18 +172,20 @@ async fn carry_out<'a>(
         let plan = plan().await?;
         let counts = plan.counts();
         plan.note_lapsed(session);
-        if manner.dry_run {
+        if plan_options.dry_run {
             if !session.json {
                 session.show(preview(session, &plan, usize::MAX)).await?;
             }
             let would = Applied { counts, epochs: None, spared: plan.spared().to_vec() };
-            return report(session, manner, &would).await;
+            return report(session, plan_options, &would).await;
         }
-        if let Some(question) = (manner.question)(counts) {
-            session.ask(preview(session, &plan, ASKED_ROWS), &question, manner.unattended).await?;
+        if let Some(question) = (plan_options.question)(counts) {
+            session
+                .ask(preview(session, &plan, ASKED_ROWS), &question, plan_options.unattended)
+                .await?;
         }
         match plan.apply(session, &[]).await {
-            Ok(applied) => return report(session, manner, &applied).await,
+            Ok(applied) => return report(session, plan_options, &applied).await,
             Err(Failure::Request(Error::Refused { key, .. })) if attempt < ATTEMPTS => {
                 let key = text::excerpt(&key, 80);
                 session.note(format!("{key} was written in the meantime; comparing again"));
@@ -208,11 +210,15 @@ fn preview(session: &Session, plan: &Plan, rows: usize) -> Vec<Vec<Span>> {
     lines
 }
 
-async fn report(session: &Session, manner: &Manner<'_>, applied: &Applied) -> Result<()> {
-    let (mut object, words) = (manner.summary)(applied.counts);
+async fn report(
+    session: &Session,
+    plan_options: &PlanOptions<'_>,
+    applied: &Applied,
+) -> Result<()> {
+    let (mut object, words) = (plan_options.summary)(applied.counts);
     let epoch: Option<Epoch> = match applied.epochs {
         Some((_, last)) => Some(last),
-        None if manner.dry_run => None,
+        None if plan_options.dry_run => None,
         // Nothing was written, so report a newly closed epoch: reverting an older one would undo
         // other writes.
         None => close_epoch(session).await,
@@ -220,7 +226,7 @@ async fn report(session: &Session, manner: &Manner<'_>, applied: &Applied) -> Re
     object["epoch"] = json!(epoch);
     object["cache"] = json!(session.cache);
     let place = match applied.epochs {
-        None if manner.dry_run => "; a dry run, so nothing was changed".into(),
+        None if plan_options.dry_run => "; a dry run, so nothing was changed".into(),
         None => "; nothing was written".into(),
         Some((first, last)) if first == last => {
             format!(", in epoch {}", stamped(last, time::now()))
@@ -230,7 +236,7 @@ async fn report(session: &Session, manner: &Manner<'_>, applied: &Applied) -> Re
     if let Some((first, _)) = applied.epochs {
         object["first_epoch"] = json!(first);
     }
-    if manner.spares || !applied.spared.is_empty() {
+    if plan_options.spares || !applied.spared.is_empty() {
         object["spared"] = applied.spared.iter().map(|key| String::from_utf8_lossy(key)).collect();
     }
     session.answer(object, format!("{}: {words}{place}", session.cache)).await?;
@@ -246,7 +252,7 @@ async fn report(session: &Session, manner: &Manner<'_>, applied: &Applied) -> Re
         session.note(format!("to undo this: {undo}"));
     }
     match applied.spared.first() {
-        Some(key) if !manner.spares => {
+        Some(key) if !plan_options.spares => {
             let get =
                 asof_client::Get { key: key.clone(), with_deleted: true, ..Default::default() };
             let current = session.client.get(&session.cache, get).await?.map(Box::new);

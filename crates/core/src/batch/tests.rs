@@ -38,8 +38,8 @@ fn deciding() -> Coordinator {
     coordinator
 }
 
-fn is_unknown(ending: Option<Ending>) -> bool {
-    matches!(ending, Some(Ending::Failed(Error::Unknown(_))))
+fn is_unknown(result: Option<BatchResult>) -> bool {
+    matches!(result, Some(BatchResult::Failed(Error::Unknown(_))))
 }
 
 #[test]
@@ -53,11 +53,11 @@ fn the_home_prepares_before_the_others() {
 #[test]
 fn a_batch_lands_in_the_highest_write_time_once_the_home_has_decided() {
     let (mut coordinator, epoch) = (deciding(), Epoch(9));
-    assert_eq!(coordinator.take_ending(), None);
-    let calls = coordinator.answered(HOME, Ok(Reply::Fate(Some(epoch))));
+    assert_eq!(coordinator.take_result(), None);
+    let calls = coordinator.answered(HOME, Ok(Reply::Decision(Some(epoch))));
     assert_eq!(calls, [(OTHER, Command::Commit { batch: BATCH, epoch })]);
     let committed = Committed { epoch, outcomes: Vec::new() };
-    assert_eq!(coordinator.take_ending(), Some(Ending::Committed(committed)));
+    assert_eq!(coordinator.take_result(), Some(BatchResult::Committed(committed)));
 }
 
 #[test]
@@ -66,7 +66,7 @@ fn a_lock_or_a_lost_prepare_releases_all_that_may_be_held() {
         let (mut coordinator, _) = start();
         coordinator.answered(HOME, done(8));
         assert_eq!(coordinator.answered(OTHER, answer), aborts(held));
-        assert_eq!(coordinator.take_ending(), Some(Ending::Collided));
+        assert_eq!(coordinator.take_result(), Some(BatchResult::Collided));
     }
 }
 
@@ -77,19 +77,19 @@ fn a_refusal_names_its_place_in_the_whole_batch() {
     let (mut coordinator, _) = start();
     let rejected = Reply::Rejected { index: 0, outcome: outcome.clone() };
     assert_eq!(coordinator.answered(HOME, Ok(rejected)), []);
-    assert_eq!(coordinator.take_ending(), Some(Ending::Rejected(1, outcome)));
+    assert_eq!(coordinator.take_result(), Some(BatchResult::Rejected(1, outcome)));
 }
 
 #[test]
 fn no_decision_on_record_means_try_again_unless_one_may_have_been_forgotten() {
     let mut coordinator = deciding();
-    assert_eq!(coordinator.answered(HOME, Ok(Reply::Fate(None))), aborts(&[OTHER]));
-    assert_eq!(coordinator.take_ending(), Some(Ending::Collided));
+    assert_eq!(coordinator.answered(HOME, Ok(Reply::Decision(None))), aborts(&[OTHER]));
+    assert_eq!(coordinator.take_result(), Some(BatchResult::Collided));
 
     let mut coordinator = deciding();
     assert_eq!(coordinator.answered(HOME, lost()), decide());
-    coordinator.answered(HOME, Ok(Reply::Fate(None)));
-    assert!(is_unknown(coordinator.take_ending()));
+    coordinator.answered(HOME, Ok(Reply::Decision(None)));
+    assert!(is_unknown(coordinator.take_result()));
 }
 
 #[test]
@@ -97,5 +97,5 @@ fn a_batch_that_may_be_decided_is_never_aborted() {
     let mut coordinator = deciding();
     coordinator.answered(HOME, lost());
     assert_eq!(coordinator.answered(HOME, Err(Error::Unavailable(String::new()))), []);
-    assert!(is_unknown(coordinator.take_ending()));
+    assert!(is_unknown(coordinator.take_result()));
 }

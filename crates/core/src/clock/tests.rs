@@ -89,17 +89,17 @@ fn a_new_clock_finishes_the_open_tick_and_waits_for_a_shard_that_fails() {
     rig.clock = Clock::new(TICK, rig.now);
     rig.advance(None);
     rig.advance(None);
-    assert_eq!(rig.finish(), (1, 2 * PAUSE));
+    assert_eq!(rig.finish(), (1, 2 * RETRY_DELAY));
 }
 
 #[test]
 fn a_batch_whose_coordinator_is_gone_gets_the_fate_that_its_home_tells() {
-    for fate in [None, Some(Epoch(1))] {
+    for decision in [None, Some(Epoch(1))] {
         let (mut rig, batch) = (Rig::new(), STUCK.batch);
         rig.commit();
         rig.ask_coordinator(false);
-        rig.settle(STUCK.home, Command::Abort { batch }, Reply::Fate(fate));
-        rig.settle(LANE, Command::finish(batch, fate), Reply::Ack);
+        rig.settle(STUCK.home, Command::Abort { batch }, Reply::Decision(decision));
+        rig.settle(LANE, Command::finish(batch, decision), Reply::Ack);
         assert_eq!(rig.finish().0, 1);
     }
 }
@@ -108,10 +108,10 @@ fn a_batch_whose_coordinator_is_gone_gets_the_fate_that_its_home_tells() {
 fn a_coordinator_that_is_at_work_is_left_alone_until_it_is_overdue() {
     let mut rig = Rig::new();
     rig.commit();
-    while rig.now < OVERDUE {
+    while rig.now < BATCH_TIMEOUT {
         rig.ask_coordinator(true);
     }
-    rig.settle(STUCK.home, Command::Abort { batch: STUCK.batch }, Reply::Fate(None));
+    rig.settle(STUCK.home, Command::Abort { batch: STUCK.batch }, Reply::Decision(None));
 }
 
 #[test]

@@ -13,11 +13,11 @@ use crate::{
 };
 
 /// Every change to a cache or a pin sends the full list to every shard, so their numbers are
-/// limited. `MOST_PINS` applies to snapshots and leases separately, so that readers' leases cannot
+/// limited. `MAX_PINS` applies to snapshots and leases separately, so that readers' leases cannot
 /// prevent a snapshot.
-const MOST_CACHES: usize = 1_000;
-const MOST_PINS: usize = 10_000;
-const MOST_LEASES_EACH: usize = 1_000;
+const MAX_CACHES: usize = 1_000;
+const MAX_PINS: usize = 10_000;
+const MAX_LEASES_PER_OWNER: usize = 1_000;
 
 /// The caches, snapshots and leases of a cluster.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -156,8 +156,8 @@ impl Catalog {
         if self.live.contains_key(name) {
             return Err(Error::Exists(Thing::Cache, name.into()));
         }
-        if self.caches.len() >= MOST_CACHES || self.next_cache == u32::MAX {
-            return Err(Error::OverLimit(format!("a cluster has at most {MOST_CACHES} caches")));
+        if self.caches.len() >= MAX_CACHES || self.next_cache == u32::MAX {
+            return Err(Error::OverLimit(format!("a cluster has at most {MAX_CACHES} caches")));
         }
         let settings = changed(CacheSettings::default(), change)?;
         let id = CacheId(self.next_cache);
@@ -233,10 +233,10 @@ impl Catalog {
     /// 1, snapshots and leases share one limit.
     fn check_room(&self, count: usize, kind: &str, version: FormatVersion) -> Result<()> {
         let count = if version < FormatVersion::V2 { self.pins().count() } else { count };
-        if count < MOST_PINS {
+        if count < MAX_PINS {
             return Ok(());
         }
-        Err(Error::OverLimit(format!("a cluster has at most {MOST_PINS} {kind}")))
+        Err(Error::OverLimit(format!("a cluster has at most {MAX_PINS} {kind}")))
     }
 
     pub(super) fn check_new_snapshot(&self, name: &str, version: FormatVersion) -> Result<()> {
@@ -249,9 +249,9 @@ impl Catalog {
 
     pub(super) fn check_room_for_lease(&self, owner: &str, version: FormatVersion) -> Result<()> {
         let held = self.leases.values().filter(|pin| pin.owner == owner).count();
-        if !owner.is_empty() && held >= MOST_LEASES_EACH {
+        if !owner.is_empty() && held >= MAX_LEASES_PER_OWNER {
             return Err(Error::OverLimit(format!(
-                "{owner:?} holds {MOST_LEASES_EACH} pins, which is the limit for one caller; release some"
+                "{owner:?} holds {MAX_LEASES_PER_OWNER} pins, which is the limit for one caller; release some"
             )));
         }
         self.check_room(self.leases.len(), "pins of running reads", version)

@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 pub use asof_format::meta::{
-    CacheEntry, Command, Entry, Group, Member, Placement, Reply, Standing, Target,
+    CacheEntry, Command, Entry, Group, Member, MemberState, Placement, Reply, Target,
 };
 pub use catalog::Catalog;
 pub use roster::Roster;
@@ -54,7 +54,7 @@ pub struct Meta {
 }
 
 /// How a command changed the retention, which decides when the shards are told.
-enum News {
+enum RetentionChange {
     None,
     /// Horizons may have risen, and nothing else has changed.
     Horizons,
@@ -76,66 +76,73 @@ impl Meta {
         let mut reply = Reply::Done;
         let news = self.carry_out(index, entry, &mut reply)?;
         match news {
-            News::None => return Ok(reply),
-            News::Horizons => self.catalog.copy_horizons(Arc::make_mut(&mut self.retention), index),
-            News::Routine | News::Urgent => {
+            RetentionChange::None => return Ok(reply),
+            RetentionChange::Horizons => {
+                self.catalog.copy_horizons(Arc::make_mut(&mut self.retention), index)
+            }
+            RetentionChange::Routine | RetentionChange::Urgent => {
                 self.retention = Arc::new(self.catalog.retention(index));
                 self.retention_base = index;
             }
         }
         self.timeline.forget_below(self.catalog.horizon());
-        if matches!(news, News::Urgent) {
+        if matches!(news, RetentionChange::Urgent) {
             self.urgent = index;
         }
         Ok(reply)
     }
 
-    fn carry_out(&mut self, index: u64, entry: &Entry, reply: &mut Reply) -> Result<News> {
+    fn carry_out(
+        &mut self,
+        index: u64,
+        entry: &Entry,
+        reply: &mut Reply,
+    ) -> Result<RetentionChange> {
         let now = entry.now;
         // Before version 2, leases had no owners.
         let caller = if self.version < FormatVersion::V2 { "" } else { &entry.actor };
         let (news, action) = match &entry.command {
-            Command::Found { .. } if self.is_founded() => return Ok(News::None),
+            Command::Found { .. } if self.is_founded() => return Ok(RetentionChange::None),
             Command::Found { id, member, shards, replicas, history } => {
                 self.roster = Roster::found(*id, member.clone(), *shards, *replicas)?;
                 self.slots = SlotMap::even(*shards);
                 self.timeline = Timeline::starting(now);
                 let settings = CacheChange { history: Some(*history), ..CacheChange::default() };
                 self.catalog.create(DEFAULT_CACHE, settings, Epoch(0))?;
-                (News::Urgent, format!("found the cluster, with {shards} shards"))
+                (RetentionChange::Urgent, format!("found the cluster, with {shards} shards"))
             }
             Command::Open { epoch } => {
                 self.timeline.open(*epoch, now);
-                return Ok(News::None);
+                return Ok(RetentionChange::None);
             }
             Command::Publish { epoch } => {
                 self.timeline.publish(*epoch);
                 self.catalog.raise_horizons(&self.timeline, Epoch(0));
-                return Ok(News::Horizons);
+                return Ok(RetentionChange::Horizons);
             }
             Command::Shed { node, to } => {
                 self.catalog.raise_horizons(&self.timeline, *to);
                 self.shed = Some((*node, now));
-                return Ok(News::Urgent);
+                return Ok(RetentionChange::Urgent);
             }
             Command::Lapse => {
                 for name in self.catalog.lapse(now) {
                     self.record(entry, format!("snapshot drop {name}, whose time was over"), None);
                 }
-                return Ok(News::Urgent);
+                return Ok(RetentionChange::Urgent);
             }
             Command::CreateCache { name, settings } => {
                 self.catalog.create(name, *settings, self.timeline.write_time())?;
-                (News::Urgent, format!("cache create {name}"))
+                (RetentionChange::Urgent, format!("cache create {name}"))
             }
             Command::ChangeCache { name, change } => {
                 self.catalog.change(name, *change)?;
                 self.catalog.raise_horizons(&self.timeline, Epoch(0));
-                (News::Urgent, format!("cache set {name}"))
+                (RetentionChange::Urgent, format!("cache set {name}"))
             }
             Command::DropCache { name } => {
                 self.catalog.drop_cache(name)?;
-                (News::Urgent, format!("cache drop {name}"))
+                (RetentionChange::Urgent, format!("cache drop {name}"))
             }
             Command::CreateSnapshot { name, target, ttl } => {
                 self.catalog.check_new_snapshot(name, self.version)?;
@@ -143,49 +150,52 @@ impl Meta {
                 let made = self.catalog.create_snapshot(name, pin)?;
                 let action = format!("snapshot create {name}, at epoch {}", made.at.epoch);
                 *reply = Reply::Snapshot(made);
-                (News::Urgent, action)
+                (RetentionChange::Urgent, action)
             }
             Command::DropSnapshot { name } => {
                 *reply = Reply::Snapshot(self.catalog.drop_snapshot(name)?);
-                (News::Urgent, format!("snapshot drop {name}"))
+                (RetentionChange::Urgent, format!("snapshot drop {name}"))
             }
             Command::Pin { target, term } => {
                 self.catalog.check_room_for_lease(caller, self.version)?;
                 let pin = self.catalog.pin(target, Some(*term), &self.timeline, now)?;
                 *reply = Reply::Lease(self.catalog.lease(LeaseId(index), pin, caller));
-                return Ok(News::Routine);
+                return Ok(RetentionChange::Routine);
             }
             Command::Renew(lease) => {
-                return self.catalog.renew(*lease, caller, now).map(|()| News::None);
+                return self.catalog.renew(*lease, caller, now).map(|()| RetentionChange::None);
             }
             Command::Release(lease) => {
                 let frees = self.catalog.release(*lease, caller)?;
-                return Ok(if frees { News::Urgent } else { News::Routine });
+                return Ok(if frees { RetentionChange::Urgent } else { RetentionChange::Routine });
             }
             Command::Join { id, .. } if self.roster.members.contains_key(id) => {
-                return Ok(News::None);
+                return Ok(RetentionChange::None);
             }
             Command::Join { id, member, replaces } => {
                 self.roster.join(*id, member.clone(), replaces)?;
                 let how = if replaces.is_empty() { "" } else { ", in place of a lost node" };
-                (News::None, format!("join {} at {}{how}", self.roster.name(*id), member.address))
+                (
+                    RetentionChange::None,
+                    format!("join {} at {}{how}", self.roster.name(*id), member.address),
+                )
             }
             Command::Announce { id, address, replicas } => {
                 if let Some(member) = self.roster.members.get_mut(id) {
                     member.address.clone_from(address);
                 }
                 let Some(replicas) = replicas.filter(|&count| count != self.roster.replicas) else {
-                    return Ok(News::None);
+                    return Ok(RetentionChange::None);
                 };
                 self.roster.replicas = replicas;
                 self.roster.plan();
-                (News::None, format!("set replicas to {replicas}"))
+                (RetentionChange::None, format!("set replicas to {replicas}"))
             }
             Command::Full { id, reason } => {
                 if let Some(member) = self.roster.members.get_mut(id) {
                     member.full.clone_from(reason);
                 }
-                return Ok(News::None);
+                return Ok(RetentionChange::None);
             }
             Command::Reshape { reshape, down } => {
                 self.roster.reshape(reshape, down)?;
@@ -194,19 +204,19 @@ impl Meta {
                     Reshape::Remove(name) => format!("cluster remove {name}"),
                     Reshape::Rebalance => "cluster rebalance".into(),
                 };
-                (News::None, action)
+                (RetentionChange::None, action)
             }
             Command::Placed { group, generation } => {
                 self.roster.placed(*group, *generation);
-                return Ok(News::None);
+                return Ok(RetentionChange::None);
             }
             Command::Upgrade(version) => {
                 self.version = self.version.max(version.known().unwrap_or_default());
-                return Ok(News::None);
+                return Ok(RetentionChange::None);
             }
             Command::Record { action, epoch } => {
                 self.record(entry, action.clone(), *epoch);
-                return Ok(News::None);
+                return Ok(RetentionChange::None);
             }
         };
         self.record(entry, action, None);

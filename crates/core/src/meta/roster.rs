@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use asof_format::meta::{Group, Member, Placement, Standing};
+use asof_format::meta::{Group, Member, MemberState, Placement};
 
 use super::plan;
 use crate::{Error, NodeId, Reshape, Result, ShardId, Thing, check_node_name, limits};
@@ -38,7 +38,7 @@ impl Roster {
     /// the replacement.
     pub fn find(&self, name: &str) -> Result<NodeId> {
         let named = self.members.iter().filter(|(_, member)| member.name == name);
-        let found = named.min_by_key(|(_, member)| member.standing == Standing::Leaving);
+        let found = named.min_by_key(|(_, member)| member.standing == MemberState::Leaving);
         found.map(|(id, _)| *id).ok_or_else(|| Error::NotFound(Thing::Node, name.into()))
     }
 
@@ -89,12 +89,12 @@ impl Roster {
             _ => self.name_for(member.name)?,
         };
         let mut staying = (self.members.iter())
-            .filter(|(id, other)| !replaces.contains(id) && other.standing != Standing::Leaving);
+            .filter(|(id, other)| !replaces.contains(id) && other.standing != MemberState::Leaving);
         if staying.any(|(_, other)| other.name == member.name) {
             return Err(Error::Exists(Thing::Node, member.name));
         }
         for (_, old) in self.members.iter_mut().filter(|(id, _)| replaces.contains(id)) {
-            old.standing = Standing::Leaving;
+            old.standing = MemberState::Leaving;
             old.full = None;
         }
         self.members.insert(id, member);
@@ -105,18 +105,20 @@ impl Roster {
     pub(super) fn reshape(&mut self, reshape: &Reshape, down: &[NodeId]) -> Result<()> {
         let mut next = self.clone();
         let (name, standing) = match reshape {
-            Reshape::Drain(name) => (name, Standing::Draining),
-            Reshape::Remove(name) => (name, Standing::Leaving),
+            Reshape::Drain(name) => (name, MemberState::Draining),
+            Reshape::Remove(name) => (name, MemberState::Leaving),
             Reshape::Rebalance => {
-                for member in next.members.values_mut().filter(|m| m.standing == Standing::Draining)
+                for member in
+                    next.members.values_mut().filter(|m| m.standing == MemberState::Draining)
                 {
-                    member.standing = Standing::Active;
+                    member.standing = MemberState::Active;
                 }
                 return self.adopt(next, down);
             }
         };
         let id = self.find(name)?;
-        if let Some(member) = next.members.get_mut(&id).filter(|m| m.standing != Standing::Leaving)
+        if let Some(member) =
+            next.members.get_mut(&id).filter(|m| m.standing != MemberState::Leaving)
         {
             member.standing = standing;
             member.full = None;
@@ -155,18 +157,19 @@ impl Roster {
             placement.settled = true;
             placement.holders.clone_from(&placement.target);
             placement.placed.clone_from(&placement.target);
-            self.dismiss();
+            self.remove_departed();
         }
     }
 
     /// Removes the leaving members that no longer hold a replica.
-    fn dismiss(&mut self) {
+    fn remove_departed(&mut self) {
         let holds = |id: &NodeId| self.placements.values().any(|p| p.holders.contains(id));
-        self.members.retain(|id, member| member.standing != Standing::Leaving || holds(id));
+        self.members.retain(|id, member| member.standing != MemberState::Leaving || holds(id));
     }
 
     fn active(&self) -> Vec<NodeId> {
-        let active = self.members.iter().filter(|(_, member)| member.standing == Standing::Active);
+        let active =
+            self.members.iter().filter(|(_, member)| member.standing == MemberState::Active);
         active.map(|(id, _)| *id).collect()
     }
 
@@ -182,7 +185,7 @@ impl Roster {
                 retarget(placement, target);
             }
         }
-        self.dismiss();
+        self.remove_departed();
     }
 }
 

@@ -11,7 +11,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use asof_format::shard::{Fate, Terms};
+use asof_format::shard::{Decision, PrepareHeader};
 use bytes::Bytes;
 
 use super::rules::Clock;
@@ -24,7 +24,7 @@ const STAGED_BYTES: usize = 256;
 
 #[derive(Clone)]
 pub(super) struct Prepared {
-    pub terms: Terms,
+    pub header: PrepareHeader,
     pub locks: Vec<Bytes>,
     pub writes: Writes,
     /// The memory use, computed on first request.
@@ -34,12 +34,12 @@ pub(super) struct Prepared {
 #[derive(Clone, Default)]
 pub(super) struct Batches {
     pub prepared: BTreeMap<BatchId, Arc<Prepared>>,
-    pub settled: BTreeMap<BatchId, Fate>,
+    pub settled: BTreeMap<BatchId, Decision>,
 }
 
 impl Prepared {
-    pub(super) fn new(terms: Terms, locks: Vec<Bytes>, writes: Writes) -> Arc<Self> {
-        Arc::new(Self { terms, locks, writes, bytes: OnceLock::new() })
+    pub(super) fn new(header: PrepareHeader, locks: Vec<Bytes>, writes: Writes) -> Arc<Self> {
+        Arc::new(Self { header, locks, writes, bytes: OnceLock::new() })
     }
 
     /// About how much memory it holds.
@@ -59,17 +59,17 @@ impl Batches {
 
     /// The earliest epoch that a prepared batch can land in.
     pub(super) fn earliest(&self) -> Option<Epoch> {
-        self.prepared.values().map(|prepared| prepared.terms.earliest).min()
+        self.prepared.values().map(|prepared| prepared.header.earliest).min()
     }
 
     /// The batches that can still land in `epoch`.
     pub(super) fn pending(&self, epoch: Epoch) -> Vec<Pending> {
-        let early = self.prepared.iter().filter(|(_, prepared)| prepared.terms.earliest <= epoch);
-        early.map(|(&batch, prepared)| Pending { batch, home: prepared.terms.home }).collect()
+        let early = self.prepared.iter().filter(|(_, prepared)| prepared.header.earliest <= epoch);
+        early.map(|(&batch, prepared)| Pending { batch, home: prepared.header.home }).collect()
     }
 
     pub(super) fn forget_published(&mut self, read_time: Epoch) {
-        self.settled.retain(|_, fate| fate.epoch > read_time);
+        self.settled.retain(|_, decision| decision.epoch > read_time);
     }
 }
 
@@ -89,8 +89,9 @@ impl Shard {
         if let Reply::Done { write_time, .. } = reply {
             let locks: Vec<_> = ops.ops.iter().map(|op| op.key.clone()).collect();
             writer.table.locks.extend(locks.iter().cloned());
-            let terms = Terms { home, cache: ops.cache, earliest: write_time, flushes: false };
-            self.batches.prepared.insert(batch, Prepared::new(terms, locks, writes));
+            let header =
+                PrepareHeader { home, cache: ops.cache, earliest: write_time, flushes: false };
+            self.batches.prepared.insert(batch, Prepared::new(header, locks, writes));
         }
         reply
     }
@@ -103,12 +104,12 @@ impl Shard {
             return Reply::NoCache;
         };
         let write_time = self.write_time;
-        match self.batches.prepared.get(&batch).map(|prepared| prepared.terms) {
-            Some(terms) if terms.flushes && terms.cache == cache => {}
+        match self.batches.prepared.get(&batch).map(|prepared| prepared.header) {
+            Some(header) if header.flushes && header.cache == cache => {}
             None if !table.is_flushing && !self.batches.settled.contains_key(&batch) => {
                 table.is_flushing = true;
-                let terms = Terms { home, cache, earliest: write_time, flushes: true };
-                self.batches.prepared.insert(batch, Prepared::new(terms, Vec::new(), Vec::new()));
+                let header = PrepareHeader { home, cache, earliest: write_time, flushes: true };
+                self.batches.prepared.insert(batch, Prepared::new(header, Vec::new(), Vec::new()));
             }
             _ => return Reply::Locked,
         }
@@ -121,29 +122,29 @@ impl Shard {
     /// Commits a prepared batch in `epoch`, or aborts it if that is `None`. A batch that is already
     /// settled keeps its result, and an unknown one is recorded as aborted.
     pub(super) fn settle(&mut self, batch: BatchId, epoch: Option<Epoch>, now: WallTime) -> Reply {
-        let mut fate = Fate { committed: false, epoch: self.write_time };
+        let mut decision = Decision { committed: false, epoch: self.write_time };
         if let Some(prepared) = self.batches.prepared.remove(&batch) {
             if let Some(epoch) = epoch {
-                fate = Fate { committed: true, epoch: epoch.max(prepared.terms.earliest) };
-                self.raise(fate.epoch);
+                decision = Decision { committed: true, epoch: epoch.max(prepared.header.earliest) };
+                self.raise(decision.epoch);
             }
-            if let Some(table) = self.tables.get_mut(&prepared.terms.cache) {
+            if let Some(table) = self.tables.get_mut(&prepared.header.cache) {
                 prepared.locks.iter().for_each(|key| _ = table.locks.remove(key));
                 if table.locks.is_empty() {
                     table.locks.shrink_to_fit();
                 }
-                table.is_flushing &= !prepared.terms.flushes;
+                table.is_flushing &= !prepared.header.flushes;
                 // No pin of a dropped cache can see the batch, since its epoch has not closed.
-                if fate.committed && !table.retention.dropped {
-                    commit(table, &prepared.writes, fate.epoch);
-                    if prepared.terms.flushes {
-                        let clock = Clock { now, epoch: fate.epoch, closed_at: self.closed_at };
+                if decision.committed && !table.retention.dropped {
+                    commit(table, &prepared.writes, decision.epoch);
+                    if prepared.header.flushes {
+                        let clock = Clock { now, epoch: decision.epoch, closed_at: self.closed_at };
                         Writer { table, clock }.delete_all();
                     }
                 }
             }
         }
-        let fate = self.batches.settled.entry(batch).or_insert(fate);
-        Reply::Fate(fate.committed.then_some(fate.epoch))
+        let decision = self.batches.settled.entry(batch).or_insert(decision);
+        Reply::Decision(decision.committed.then_some(decision.epoch))
     }
 }

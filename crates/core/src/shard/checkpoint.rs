@@ -57,11 +57,11 @@ impl Shard {
         }
         let Batches { prepared, settled } = &self.batches;
         for (&batch, prepared) in prepared {
-            parts.push(Part::Item(Item::Prepared { batch, terms: prepared.terms }));
+            parts.push(Part::Item(Item::Prepared { batch, header: prepared.header }));
             parts.push(Part::Batch(Arc::clone(prepared), 0));
         }
         parts.extend(
-            settled.iter().map(|(&batch, &fate)| Part::Item(Item::Settled { batch, fate })),
+            settled.iter().map(|(&batch, &decision)| Part::Item(Item::Settled { batch, decision })),
         );
         parts.push(Part::End);
         Frozen { parts: parts.into(), items: 0, version }

@@ -122,7 +122,7 @@ impl Loader {
             (Item::Lock(Raw(key)), Section::Batch { id, .. }) => {
                 let prepared = shard.batches.prepared.get_mut(id).ok_or_else(misplaced)?;
                 let key = Bytes::copy_from_slice(key);
-                if let Some(table) = shard.tables.get_mut(&prepared.terms.cache) {
+                if let Some(table) = shard.tables.get_mut(&prepared.header.cache) {
                     table.locks.insert(key.clone());
                 }
                 Arc::make_mut(prepared).locks.push(key);
@@ -135,7 +135,7 @@ impl Loader {
                 let prepared = shard.batches.prepared.get_mut(id).ok_or_else(misplaced)?;
                 let key = Bytes::copy_from_slice(key);
                 let staged = versions.insert(key.clone(), stamp.version);
-                let table = shard.tables.get(&prepared.terms.cache);
+                let table = shard.tables.get(&prepared.header.cache);
                 if let Some(table) = table.filter(|table| !table.retention.dropped) {
                     let mut last =
                         table.lookup(&key).1.map(|entry| entry.stamp).unwrap_or_default();
@@ -143,7 +143,7 @@ impl Loader {
                     check_version(table, &stamp, value, &last)?;
                     let fits = key.len() <= limits::KEY_BYTES
                         && table.is_locked(&key)
-                        && stamp.arrived_at == prepared.terms.earliest;
+                        && stamp.arrived_at == prepared.header.earliest;
                     check(fits, "a staged version does not fit its batch")?;
                 }
                 let draft = Draft { stamp, value: Cow::Owned(Bytes::copy_from_slice(value)) };
@@ -180,21 +180,22 @@ impl Loader {
                 self.caches += 1;
                 Ok(Section::Cache { id, keys: Vec::new(), bare: 0 })
             }
-            (Item::Prepared { batch, terms }, _) if has_caches => {
-                check(terms.earliest <= shard.write_time, "a batch lies beyond write-time")?;
-                if let Some(table) = shard.tables.get_mut(&terms.cache).filter(|_| terms.flushes) {
+            (Item::Prepared { batch, header }, _) if has_caches => {
+                check(header.earliest <= shard.write_time, "a batch lies beyond write-time")?;
+                if let Some(table) = shard.tables.get_mut(&header.cache).filter(|_| header.flushes)
+                {
                     check(
                         !std::mem::replace(&mut table.is_flushing, true),
                         "a cache is flushed twice",
                     )?;
                 }
-                let prepared = Prepared::new(terms, Vec::new(), Vec::new());
+                let prepared = Prepared::new(header, Vec::new(), Vec::new());
                 let repeated = shard.batches.prepared.insert(batch, prepared);
                 check(repeated.is_none(), "a batch is prepared twice")?;
                 Ok(Section::Batch { id: batch, versions: BTreeMap::new() })
             }
-            (Item::Settled { batch, fate }, _) if has_caches => {
-                shard.batches.settled.insert(batch, fate);
+            (Item::Settled { batch, decision }, _) if has_caches => {
+                shard.batches.settled.insert(batch, decision);
                 Ok(Section::Settled)
             }
             (Item::End { items }, _) if has_caches => {

@@ -156,7 +156,7 @@ impl Shard {
     /// nothing to do.
     pub fn sweep(&mut self) -> bool {
         if !self.discarded.is_empty() {
-            self.discarded.pop_if(|table| !table.shed());
+            self.discarded.pop_if(|table| !table.free_some());
             return true;
         }
         let turns = [(Excluded(self.swept), Unbounded), (Unbounded, Included(self.swept))];

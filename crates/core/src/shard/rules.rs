@@ -77,7 +77,7 @@ impl KeyState<'_> {
     /// stored value.
     #[inline(always)]
     pub(super) fn decide<'o>(&self, op: &'o Op, room: usize) -> Result<Draft<'o>, Verdict> {
-        if let Some(fault) = misfit(op, self.row.is_some()) {
+        if let Some(fault) = unsupported_op(op, self.row.is_some()) {
             return Err(Verdict::Fault(fault));
         }
         if !self.holds(op) {
@@ -183,12 +183,12 @@ impl KeyState<'_> {
 pub fn can_fail(op: &Op, bitemporal: bool) -> bool {
     let computes =
         !matches!(op.action, Action::Put(..) | Action::Delete | Action::Read | Action::Retract);
-    computes || op.condition != Condition::Always || misfit(op, bitemporal).is_some()
+    computes || op.condition != Condition::Always || unsupported_op(op, bitemporal).is_some()
 }
 
 /// Whether `op` depends only on the row at its own business time, so that earlier rows need not be
 /// read.
-pub(super) fn minds_only_its_row(op: &Op) -> bool {
+pub(super) fn is_row_local(op: &Op) -> bool {
     op.valid_from.is_some()
         && matches!(op.action, Action::Put(_, Expiry::Never) | Action::Delete)
         && matches!(op.condition, Condition::Always | Condition::Absent)
@@ -197,7 +197,7 @@ pub(super) fn minds_only_its_row(op: &Op) -> bool {
 
 /// The fault, if `op` uses a feature that this kind of cache lacks.
 #[inline]
-fn misfit(op: &Op, bitemporal: bool) -> Option<Fault> {
+fn unsupported_op(op: &Op, bitemporal: bool) -> Option<Fault> {
     if !bitemporal {
         let needs_business_time = op.valid_from.is_some() || matches!(op.action, Action::Retract);
         return needs_business_time.then_some(Fault::NotBitemporal);

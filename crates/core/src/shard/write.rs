@@ -9,7 +9,7 @@ use std::ops::Bound::{self, Excluded, Included};
 
 use bytes::Bytes;
 
-use super::rules::{Clock, Draft, KeyState, can_fail, minds_only_its_row};
+use super::rules::{Clock, Draft, KeyState, can_fail, is_row_local};
 use super::scan::Walk;
 use super::{Ops, Reply};
 use crate::store::{END, KeyId, Lookup, Stamp, Table, Value, VersionRef};
@@ -221,7 +221,7 @@ impl Writer<'_> {
         stage: Option<&'a Stage>,
     ) -> Option<VersionRef<'a>> {
         let (key, mut end) = (&op.key[..], Included(valid_at));
-        if minds_only_its_row(op) {
+        if is_row_local(op) {
             // Looking further back could mean stepping over a long range of retracted rows.
             let staged = stage.and_then(|stage| stage.row(key, end)).filter(|s| s.0 == valid_at);
             let stored = || Some(self.table.in_row(id?, Some(valid_at), END)?.seen);

@@ -160,7 +160,7 @@ impl VersionArena {
     }
 
     /// For compaction: copies an entry of the segment `from` to the end of the segment before it.
-    pub(super) fn rescue(&mut self, from: u32, entry: &Entry) -> Place {
+    pub(super) fn relocate(&mut self, from: u32, entry: &Entry) -> Place {
         let large = match entry.value {
             Value::Shared(value) if !value.is_empty() => Some(value.clone()),
             _ => None,
@@ -238,7 +238,7 @@ impl VersionArena {
     }
 
     /// Frees a few segments of a discarded table, and returns whether any are left.
-    pub(super) fn shed(&mut self) -> bool {
+    pub(super) fn free_some(&mut self) -> bool {
         let mut work = 0;
         while let Some(segment) = self.segments.pop_if(|_| work < 1024) {
             work += 16 + segment.large.len();

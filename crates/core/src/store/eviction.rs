@@ -12,7 +12,7 @@ const SAMPLE: usize = 1024;
 const INDEX_BYTES: u64 = 16;
 /// If an eviction has not been applied after this long, it is assumed lost and the key can be
 /// chosen again.
-const PATIENCE: Duration = Duration::from_secs(30);
+const OFFER_TTL: Duration = Duration::from_secs(30);
 
 impl Table {
     pub(crate) fn evicts(&self) -> bool {
@@ -45,7 +45,7 @@ impl Table {
         };
         let mut sample: Vec<_> = sample
             .into_iter()
-            .filter(|id| recency.offered.get(id).is_none_or(|&at| now.since(at) > PATIENCE))
+            .filter(|id| recency.offered.get(id).is_none_or(|&at| now.since(at) > OFFER_TTL))
             .filter_map(|id| self.latest(id))
             .filter(|entry| {
                 entry.stamp.is_value() && self.pin_from(entry.stamp.arrived_at).is_none()

@@ -21,7 +21,7 @@ use crate::{Epoch, Version};
 
 /// Why a version is kept.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Claim {
+pub(super) enum KeepReason {
     /// It is the latest, or part of the history above the horizon.
     History,
     /// A pin before this epoch sees it.
@@ -48,7 +48,12 @@ impl Table {
         pins.get(pins.partition_point(|&pin| pin < epoch)).copied()
     }
 
-    pub(super) fn claim(&self, id: KeyId, position: usize, stamp: &Stamp) -> Option<Claim> {
+    pub(super) fn keep_reason(
+        &self,
+        id: KeyId,
+        position: usize,
+        stamp: &Stamp,
+    ) -> Option<KeepReason> {
         let dropped = self.retention.dropped;
         match stamp.kind {
             Kind::Stub => None,
@@ -56,15 +61,15 @@ impl Table {
             // holds the highest version number.
             Kind::Retraction => {
                 let is_last = position + 1 == self.histories.len(id) && !dropped;
-                (is_last || stamp.arrived_at > self.whole_after()).then_some(Claim::History)
+                (is_last || stamp.arrived_at > self.whole_after()).then_some(KeepReason::History)
             }
             Kind::Value | Kind::Tombstone => {
                 match self.superseded_at(id, position, stamp).or(dropped.then_some(END)) {
                     Some(until) if until <= self.whole_after() => {
                         let pin = self.pin_from(stamp.arrived_at);
-                        pin.filter(|&pin| pin < until).map(|_| Claim::Pin(until))
+                        pin.filter(|&pin| pin < until).map(|_| KeepReason::Pin(until))
                     }
-                    _ => Some(Claim::History),
+                    _ => Some(KeepReason::History),
                 }
             }
         }
@@ -130,7 +135,7 @@ impl Table {
 
     fn kept_at(&self, id: KeyId, position: usize) -> Option<Kept<'_>> {
         let entry = self.at(id, position);
-        self.claim(id, position, &entry.stamp)?;
+        self.keep_reason(id, position, &entry.stamp)?;
         Some((entry, self.superseded_at(id, position, &entry.stamp)))
     }
 }

@@ -10,7 +10,7 @@
 //! Compaction then reclaims the memory.
 
 use super::arena::Place;
-use super::keep::Claim;
+use super::keep::KeepReason;
 use super::{KeyId, Kind, Table};
 use crate::Version;
 
@@ -31,8 +31,8 @@ impl Table {
     }
 
     /// Frees part of a discarded table, and returns whether its arena still has segments.
-    pub(crate) fn shed(&mut self) -> bool {
-        self.arena.shed()
+    pub(crate) fn free_some(&mut self) -> bool {
+        self.arena.free_some()
     }
 
     fn follow_changes(&mut self) -> bool {
@@ -109,9 +109,9 @@ impl Table {
     fn settle(&mut self, id: KeyId, position: usize) {
         let entry = self.at(id, position);
         let (stamp, place) = (entry.stamp, self.histories.get(id, position));
-        match self.claim(id, position, &stamp) {
-            Some(Claim::History) => {}
-            Some(Claim::Pin(until)) => {
+        match self.keep_reason(id, position, &stamp) {
+            Some(KeepReason::History) => {}
+            Some(KeepReason::Pin(until)) => {
                 self.counts.pinned += if entry.is_pinned() { 0 } else { entry.weight() };
                 self.arena.pin(place, until);
             }
@@ -181,7 +181,7 @@ impl Table {
         let segment = self.arena.segment(number).clone();
         let unpinned = self.unpinned.remove(&number);
         for (offset, entry) in segment.live() {
-            let place = self.arena.rescue(number, &entry);
+            let place = self.arena.relocate(number, &entry);
             let is_latest = self.histories.latest(entry.key) == Some(Place::new(number, offset));
             let position = if is_latest {
                 Some(self.histories.len(entry.key) - 1)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use asof_core::batch::{Coordinator, Ending};
+use asof_core::batch::{BatchResult, Coordinator};
 use asof_core::shard::{BatchId, Command, Obstacle, Pending, Reply, View};
 use asof_core::{Action, Epoch, Expiry, Op, Record, ShardId, SlotMap, Version, WallTime};
 
@@ -50,7 +50,7 @@ fn a_locked_key_turns_everything_away_at_once() {
         assert_eq!(rig.shard.expired(rig.now), []);
         rig.apply(Command::Expire { cache: CACHE, keys: vec![bytes("k")] });
         rig.apply(Command::Evict { cache: CACHE, keys: vec![(bytes("k"), Version(1))] });
-        assert_eq!(rig.apply(Command::Abort { batch: BATCH }), Reply::Fate(None));
+        assert_eq!(rig.apply(Command::Abort { batch: BATCH }), Reply::Decision(None));
         assert_eq!(rig.value("k"), Err(Obstacle::Expired));
     });
 }
@@ -60,14 +60,14 @@ fn the_home_keeps_its_decision_until_the_epoch_is_published() {
     let mut rig = rig();
     let epoch = rig.shard.write_time().next();
     rig.prepare(1, increment());
-    assert_eq!(rig.apply(Command::Decide { batch: BATCH, epoch }), Reply::Fate(Some(epoch)));
+    assert_eq!(rig.apply(Command::Decide { batch: BATCH, epoch }), Reply::Decision(Some(epoch)));
     assert_eq!(rig.shard.write_time(), epoch);
     while rig.tick().epoch <= epoch {
         rig.swept_or_not(|rig| {
-            assert_eq!(rig.apply(Command::Abort { batch: BATCH }), Reply::Fate(Some(epoch)));
+            assert_eq!(rig.apply(Command::Abort { batch: BATCH }), Reply::Decision(Some(epoch)));
         });
     }
-    assert_eq!(rig.apply(Command::Abort { batch: BATCH }), Reply::Fate(None));
+    assert_eq!(rig.apply(Command::Abort { batch: BATCH }), Reply::Decision(None));
     assert_eq!(rig.value("k"), Ok(Some(bytes("1"))));
 }
 
@@ -77,7 +77,7 @@ fn an_aborted_batch_can_be_neither_decided_nor_prepared_again() {
     rig.prepare(1, increment());
     rig.apply(Command::Abort { batch: BATCH });
     assert_eq!(rig.prepare(1, increment()), Reply::Locked);
-    assert_eq!(rig.apply(Command::Decide { batch: BATCH, epoch: Epoch(2) }), Reply::Fate(None));
+    assert_eq!(rig.apply(Command::Decide { batch: BATCH, epoch: Epoch(2) }), Reply::Decision(None));
     assert_eq!(rig.value("k"), Ok(None));
 }
 
@@ -115,7 +115,7 @@ fn the_outcomes_of_a_batch_across_shards_show_the_epoch_that_it_landed_in() {
     while let Some((shard, command)) = calls.pop() {
         calls.extend(coordinator.answered(shard, Ok(rigs[usize::from(shard.0)].apply(command))));
     }
-    let Some(Ending::Committed(committed)) = coordinator.take_ending() else { panic!() };
+    let Some(BatchResult::Committed(committed)) = coordinator.take_result() else { panic!() };
     let stored = rigs[0].get("b", View::Latest(WallTime(0))).unwrap();
     let [written, read, _] = &committed.outcomes[..] else { panic!() };
     assert_eq!((committed.epoch, &written.record, &read.record), (epoch, &stored, &stored));

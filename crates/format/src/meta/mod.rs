@@ -6,4 +6,4 @@ mod roster;
 
 pub use checkpoint::{CacheEntry, Catalog, Checkpoint, Pin, Timeline};
 pub use command::{Command, Entry, Reply, Target};
-pub use roster::{Group, Member, Placement, Standing};
+pub use roster::{Group, Member, MemberState, Placement};

@@ -28,14 +28,14 @@ pub struct Member {
     pub name: String,
     pub address: String,
     pub durable: bool,
-    pub standing: Standing,
+    pub standing: MemberState,
     /// Why it can take no more data.
     pub full: Option<String>,
 }
 
 /// Whether a member is given copies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Standing {
+pub enum MemberState {
     #[default]
     Active,
     /// It is to hold nothing, but stays a member.
@@ -61,5 +61,5 @@ pub struct Placement {
 
 layout!(enum Group { 0 Meta, 1 Shard(shard) });
 layout!(struct Member { name, address, durable, standing, full });
-layout!(enum Standing { 0 Active, 1 Draining, 2 Leaving });
+layout!(enum MemberState { 0 Active, 1 Draining, 2 Leaving });
 layout!(struct Placement { target, generation, holders, placed, settled });

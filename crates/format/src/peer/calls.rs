@@ -10,7 +10,7 @@ use super::reports::{Pong, Report};
 use crate::codec::{Decode, Encode, FormatError, FormatVersion, decode, encode, layout};
 use crate::folder::Admission;
 use crate::meta::{self, Group, Member};
-use crate::shard::{Answer, BatchId, Command, Ending, Ops, Query, Reply};
+use crate::shard::{Answer, BatchId, BatchResult, Command, Ops, Query, Reply};
 
 pub trait Call: Into<Request> {
     type Reply: Encode + for<'a> Decode<'a>;
@@ -50,14 +50,14 @@ macro_rules! calls {
 calls! {
     0 Ping -> Pong;
     1 AskReport -> Report;
-    2 Join -> Result<Welcome, Error>;
+    2 Join -> Result<JoinReply, Error>;
     3 Raft -> Option<RaftReply>;
     4 Submit -> WithFloor<Reply>;
     5 Read -> WithFloor<Answer>;
     6 MetaCall -> Result<MetaAnswer, Refusal>;
     7 IsCoordinating -> bool;
-    8 Farewell -> bool;
-    9 Coordinate -> WithFloor<Ending>, since 2;
+    8 ShuttingDown -> bool;
+    9 Coordinate -> WithFloor<BatchResult>, since 2;
     10 RaiseFloor -> bool, since 2;
     11 FindCursor -> Option<Bytes>, since 2;
 }
@@ -107,7 +107,7 @@ pub struct Join {
 }
 
 #[derive(Clone, Debug)]
-pub struct Welcome {
+pub struct JoinReply {
     pub admission: Admission,
     pub members: Vec<(NodeId, String)>,
 }
@@ -176,7 +176,7 @@ pub struct IsCoordinating(pub BatchId);
 /// The caller is about to stop. The reply comes once the node has no client's request under way to
 /// it, and will send no more.
 #[derive(Debug)]
-pub struct Farewell;
+pub struct ShuttingDown;
 
 /// Has the node make one attempt at a batch across shards, together with others that wait there.
 #[derive(Debug)]
@@ -201,7 +201,7 @@ layout!(
     struct AskReport {}
 );
 layout!(struct Join { id, member, shards });
-layout!(struct Welcome { admission, members });
+layout!(struct JoinReply { admission, members });
 layout!(struct Raft { group, call });
 layout!(struct Submit { shard, floor, command, version since 2 });
 layout!(struct Read { shard, cache, consistency, query });
@@ -211,5 +211,5 @@ layout!(struct MetaAnswer { applied, write_time, reply });
 layout!(struct Coordinate { floor, ops });
 layout!(newtype IsCoordinating, RaiseFloor, FindCursor);
 layout!(
-    struct Farewell {}
+    struct ShuttingDown {}
 );

@@ -12,11 +12,11 @@ pub enum RaftCall {
         entries: Vec<Entry>,
         commit: Option<LogId>,
     },
-    /// `trial` is a pre-vote. `handed_over`: the leader told the candidate to stand.
+    /// `is_pre_vote` is a pre-vote. `handed_over`: the leader told the candidate to stand.
     Vote {
         vote: Vote,
         last: Option<LogId>,
-        trial: bool,
+        is_pre_vote: bool,
         handed_over: bool,
     },
     HandOver {
@@ -48,7 +48,7 @@ pub struct CheckpointOffer {
 
 layout!(enum RaftCall {
     0 Append { vote, previous, entries, commit },
-    1 Vote { vote, last, trial, handed_over },
+    1 Vote { vote, last, is_pre_vote, handed_over },
     2 HandOver { from, to, last },
 });
 layout!(enum RaftReply {

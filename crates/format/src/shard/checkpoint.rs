@@ -32,7 +32,7 @@ pub enum Item<'a> {
     },
     Prepared {
         batch: BatchId,
-        terms: Terms,
+        header: PrepareHeader,
     },
     /// A key that the last `Prepared` locks.
     Lock(Raw<'a>),
@@ -44,7 +44,7 @@ pub enum Item<'a> {
     },
     Settled {
         batch: BatchId,
-        fate: Fate,
+        decision: Decision,
     },
     /// How many items came before, so that a lost chunk shows.
     End {
@@ -102,7 +102,7 @@ impl Stamp {
 
 /// Where a prepared batch belongs.
 #[derive(Clone, Copy)]
-pub struct Terms {
+pub struct PrepareHeader {
     pub home: ShardId,
     pub cache: CacheId,
     /// The write-time when it was prepared, and so the earliest epoch that it can land in.
@@ -113,7 +113,7 @@ pub struct Terms {
 
 /// How a batch ended, and in which epoch.
 #[derive(Clone, Copy)]
-pub struct Fate {
+pub struct Decision {
     pub committed: bool,
     pub epoch: Epoch,
 }
@@ -123,14 +123,14 @@ layout!(enum Item<'a> {
     1 Cache { id, races_over },
     2 Key(key),
     3 Version { key, stamp, value },
-    4 Prepared { batch, terms },
+    4 Prepared { batch, header },
     5 Lock(key),
     6 Staged { key, stamp, value },
-    7 Settled { batch, fate },
+    7 Settled { batch, decision },
     8 End { items },
 });
 layout!(enum Kind { 0 Value, 1 Tombstone, 2 Retraction, 3 Stub });
 layout!(struct Source { version, set_at });
 layout!(struct Stamp { kind, version, arrived_at, expires_at, source, valid_from });
-layout!(struct Terms { home, cache, earliest, flushes since 2 });
-layout!(struct Fate { committed, epoch });
+layout!(struct PrepareHeader { home, cache, earliest, flushes since 2 });
+layout!(struct Decision { committed, epoch });

@@ -53,12 +53,12 @@ pub enum Command {
     Write(Ops),
     /// Checks operations and locks their keys, to be committed later. Answers as `Write` does.
     Prepare { batch: BatchId, home: ShardId, ops: Ops },
-    /// On the home: if the batch is still prepared, records the decision and commits. Answers `Fate`.
+    /// On the home: if the batch is still prepared, records the decision and commits. Answers `Decision`.
     Decide { batch: BatchId, epoch: Epoch },
     /// Applies a prepared batch in `epoch`. If it is not prepared, a late `Prepare` is turned away.
     /// Answers `Ack`.
     Commit { batch: BatchId, epoch: Epoch },
-    /// Drops a prepared batch. On the home this aborts it unless it is decided. Answers `Fate`.
+    /// Drops a prepared batch. On the home this aborts it unless it is decided. Answers `Decision`.
     Abort { batch: BatchId },
     /// Raises write-time past `closed`. Answers `Advanced`.
     Advance { closed: Closed, read_time: Epoch, retention: Arc<Retention> },
@@ -77,8 +77,8 @@ pub enum Command {
 
 impl Command {
     /// Tells a participant the fate of a batch.
-    pub fn finish(batch: BatchId, fate: Option<Epoch>) -> Self {
-        fate.map_or(Self::Abort { batch }, |epoch| Self::Commit { batch, epoch })
+    pub fn finish(batch: BatchId, decision: Option<Epoch>) -> Self {
+        decision.map_or(Self::Abort { batch }, |epoch| Self::Commit { batch, epoch })
     }
 
     /// About how much memory it takes.
@@ -116,7 +116,7 @@ pub enum Reply {
     /// The shard's retention has no such live cache, so nothing was applied.
     NoCache,
     /// The epoch in which the batch was decided to commit, or `None` if it never will be.
-    Fate(Option<Epoch>),
+    Decision(Option<Epoch>),
     /// The batches that can still land in the epoch to be closed. With none, it is closed.
     Advanced { pending: Vec<Pending> },
     /// There is nothing to tell.
@@ -131,7 +131,7 @@ pub enum Reply {
 
 /// How an attempt at a batch ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum BatchResult {
     /// It is applied.
     Committed(Committed),
     /// The operation at this index was refused or faulted.
@@ -164,11 +164,11 @@ layout!(enum Reply {
     1 Rejected { index, outcome },
     2 Locked,
     3 NoCache,
-    4 Fate(epoch),
+    4 Decision(epoch),
     5 Advanced { pending },
     6 Ack,
     7 Behind since 2,
     8 Draining since 2,
     9 FlushPrepared { write_time, keys } since 2,
 });
-layout!(enum Ending { 0 Committed(committed), 1 Rejected(index, outcome), 2 Collided, 3 Failed(error) });
+layout!(enum BatchResult { 0 Committed(committed), 1 Rejected(index, outcome), 2 Collided, 3 Failed(error) });

@@ -5,8 +5,8 @@ mod command;
 mod query;
 mod usage;
 
-pub use checkpoint::{Fate, Item, Kind, Source, Stamp, Terms};
-pub use command::{BatchId, Command, Ending, Entry, Ops, Pending, Reply};
+pub use checkpoint::{Decision, Item, Kind, PrepareHeader, Source, Stamp};
+pub use command::{BatchId, BatchResult, Command, Entry, Ops, Pending, Reply};
 pub use query::{Answer, FieldSum, GroupSums, PartialDigest, PartialTotals, Query, View};
 pub use usage::Usage;
 

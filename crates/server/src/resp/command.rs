@@ -50,15 +50,15 @@ pub(super) enum Kind {
 #[derive(Clone, Copy)]
 pub(super) enum Other {
     /// Reads and writes no keys, so a transaction can run it after its batch.
-    Aside(Aside),
+    Keyless(Keyless),
     /// Cannot be part of a batch, and so not of a transaction.
-    Alone(Alone),
+    NotInTransaction(NotInTransaction),
     /// Runs immediately, even inside a transaction.
     Control(Control),
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Aside {
+pub(super) enum Keyless {
     Ping,
     Echo,
     Client,
@@ -69,7 +69,7 @@ pub(super) enum Aside {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Alone {
+pub(super) enum NotInTransaction {
     Hello,
     Auth,
     Select,
@@ -147,29 +147,29 @@ pub(super) static COMMANDS: &[Command] = &[
     work("type", 2, Read, Keys::First, strings::kind),
     work("asof.set", -3, Write, Keys::First, versions::set),
     work("asof.del", -2, Write, Keys::First, versions::delete),
-    keyed("asof.get", -2, Keys::First, Other::Alone(Alone::Get)),
-    keyed("asof.history", -2, Keys::First, Other::Alone(Alone::History)),
-    other("asof.use", -1, Some(Read), Other::Alone(Alone::Use)),
-    other("asof.at", -1, Some(Read), Other::Alone(Alone::At)),
+    keyed("asof.get", -2, Keys::First, Other::NotInTransaction(NotInTransaction::Get)),
+    keyed("asof.history", -2, Keys::First, Other::NotInTransaction(NotInTransaction::History)),
+    other("asof.use", -1, Some(Read), Other::NotInTransaction(NotInTransaction::Use)),
+    other("asof.at", -1, Some(Read), Other::NotInTransaction(NotInTransaction::At)),
     other("multi", 1, Some(Read), Other::Control(Control::Multi)),
     other("exec", 1, Some(Read), Other::Control(Control::Exec)),
     other("discard", 1, Some(Read), Other::Control(Control::Discard)),
     keyed("watch", -2, Keys::All, Other::Control(Control::Watch)),
-    other("unwatch", 1, Some(Read), Other::Aside(Aside::Unwatch)),
-    other("scan", -2, Some(Read), Other::Alone(Alone::Scan)),
-    other("keys", 2, Some(Read), Other::Alone(Alone::Keys)),
-    other("dbsize", 1, Some(Read), Other::Alone(Alone::DbSize)),
-    other("flushdb", -1, Some(Write), Other::Alone(Alone::FlushDb)),
-    other("flushall", -1, Some(Write), Other::Alone(Alone::FlushAll)),
-    other("select", 2, Some(Read), Other::Alone(Alone::Select)),
-    other("ping", -1, Some(Read), Other::Aside(Aside::Ping)),
-    other("echo", 2, Some(Read), Other::Aside(Aside::Echo)),
-    other("client", -2, Some(Read), Other::Aside(Aside::Client)),
-    other("command", -1, Some(Read), Other::Aside(Aside::Command)),
-    other("config", -2, Some(Read), Other::Aside(Aside::Config)),
-    other("info", -1, Some(Read), Other::Aside(Aside::Info)),
-    other("hello", -1, None, Other::Alone(Alone::Hello)),
-    other("auth", -2, None, Other::Alone(Alone::Auth)),
+    other("unwatch", 1, Some(Read), Other::Keyless(Keyless::Unwatch)),
+    other("scan", -2, Some(Read), Other::NotInTransaction(NotInTransaction::Scan)),
+    other("keys", 2, Some(Read), Other::NotInTransaction(NotInTransaction::Keys)),
+    other("dbsize", 1, Some(Read), Other::NotInTransaction(NotInTransaction::DbSize)),
+    other("flushdb", -1, Some(Write), Other::NotInTransaction(NotInTransaction::FlushDb)),
+    other("flushall", -1, Some(Write), Other::NotInTransaction(NotInTransaction::FlushAll)),
+    other("select", 2, Some(Read), Other::NotInTransaction(NotInTransaction::Select)),
+    other("ping", -1, Some(Read), Other::Keyless(Keyless::Ping)),
+    other("echo", 2, Some(Read), Other::Keyless(Keyless::Echo)),
+    other("client", -2, Some(Read), Other::Keyless(Keyless::Client)),
+    other("command", -1, Some(Read), Other::Keyless(Keyless::Command)),
+    other("config", -2, Some(Read), Other::Keyless(Keyless::Config)),
+    other("info", -1, Some(Read), Other::Keyless(Keyless::Info)),
+    other("hello", -1, None, Other::NotInTransaction(NotInTransaction::Hello)),
+    other("auth", -2, None, Other::NotInTransaction(NotInTransaction::Auth)),
     other("quit", -1, None, Other::Control(Control::Quit)),
 ];
 

@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use super::input::Input;
 use super::reply::{Failure, Reply};
 use super::session::{Round, Session};
-use super::{RESTING, Shared};
+use super::{IDLE_BUFFER_BYTES, Shared};
 use crate::budget::{Budget, GRACE};
 use crate::port::{Connection, Io};
 
@@ -32,7 +32,7 @@ pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
         io,
         input: Input::new(account.hold()),
         session: Session::new(shared.clone(), address, account.clone()),
-        round: Round::Hungry,
+        round: Round::NeedsInput,
         ended: false,
         flooded: false,
         unflushed: false,
@@ -83,7 +83,7 @@ struct Wire<'a> {
     budget: &'a Budget,
     patience: Option<BoxFuture<'a, ()>>,
     /// Bytes sent or received since the stall timer, `patience`, started. The timer restarts only
-    /// after `RESTING` bytes, so a client cannot hold it off with a few bytes at a time.
+    /// after `IDLE_BUFFER_BYTES` bytes, so a client cannot hold it off with a few bytes at a time.
     moved: usize,
     /// Bytes received since a failed write halted the session.
     behind_failure: usize,
@@ -96,24 +96,24 @@ impl Wire<'_> {
         context: &mut Context,
         stopping: Pin<&mut impl Future<Output = ()>>,
     ) -> Poll<io::Result<()>> {
-        if self.round == Round::Hungry
+        if self.round == Round::NeedsInput
             && self.session.is_halted()
             && self.poll_rest_of_pipeline(context)?
         {
             return Poll::Ready(Ok(()));
         }
         let blocked = self.poll_send(context)?.is_pending();
-        let owes = blocked || !self.input.is_idle() || self.session.is_owed();
-        if !owes || self.moved >= RESTING {
+        let owes = blocked || !self.input.is_idle() || self.session.has_pending_reply();
+        if !owes || self.moved >= IDLE_BUFFER_BYTES {
             (self.patience, self.moved) = (None, 0);
         }
-        let drained = self.ended && self.round == Round::Hungry;
+        let drained = self.ended && self.round == Round::NeedsInput;
         if self.round != Round::Last && (drained || stopping.poll(context).is_ready()) {
             self.round = Round::Last;
         }
         let ready = match self.round {
             Round::Last => !blocked,
-            Round::Hungry => self.poll_receive(context)?.is_ready(),
+            Round::NeedsInput => self.poll_receive(context)?.is_ready(),
             Round::Busy if !blocked || self.session.output.has_room() => true,
             Round::Busy => {
                 while let Poll::Ready(true) = self.poll_receive(context)? {}
@@ -141,7 +141,7 @@ impl Wire<'_> {
             self.behind_failure += self.moved - before;
             return Ok(true);
         }
-        if self.behind_failure >= RESTING {
+        if self.behind_failure >= IDLE_BUFFER_BYTES {
             self.round = Round::Last;
         } else if self.input.is_idle() {
             self.behind_failure = 0;
@@ -164,7 +164,7 @@ impl Wire<'_> {
         if self.unflushed {
             ready!(Pin::new(&mut self.io).poll_flush(context))?;
             self.unflushed = false;
-            if !self.session.is_owed() {
+            if !self.session.has_pending_reply() {
                 self.patience = None;
             }
         }

@@ -16,8 +16,8 @@ use asof_core::{Error, limits};
 
 use super::arguments::{Arguments, Words};
 use super::reply::Failure;
-use super::{RESTING, command};
-use crate::budget::Hold;
+use super::{IDLE_BUFFER_BYTES, command};
+use crate::budget::Reservation;
 
 /// The size limit of a command: a full batch, plus the length headers of its arguments.
 const COMMAND_BYTES: usize = limits::BATCH_BYTES + 16 * limits::REDIS_ARGUMENTS;
@@ -25,10 +25,10 @@ const LINE_BYTES: usize = 64 << 10;
 /// The size limit of a length header, such as `$5\r\n`.
 const HEADER_BYTES: usize = 24;
 /// As in Valkey, a declared length from this value up is a protocol error.
-const PLAUSIBLE: i64 = 512 << 20;
+const MAX_BULK_LENGTH: i64 = 512 << 20;
 /// Limits for a client that has not authenticated. They are large enough to send a token.
-const STRANGER_ARGUMENTS: usize = 10;
-const STRANGER_BYTES: usize = 16 << 10;
+const UNAUTHENTICATED_ARGUMENTS: usize = 10;
+const UNAUTHENTICATED_BYTES: usize = 16 << 10;
 const TLS_HANDSHAKE: u8 = 0x16;
 
 pub(super) enum Request<'a> {
@@ -49,7 +49,7 @@ enum State {
 
 /// Why the decoder stops.
 enum Stop {
-    Hungry,
+    NeedsInput,
     Array,
     Line,
     Refused(Error),
@@ -69,13 +69,13 @@ pub(super) struct Input {
     state: State,
     /// Why the buffer could not grow for the current command.
     crowded: Option<Error>,
-    hold: Hold,
+    hold: Reservation,
 }
 
 impl Input {
-    pub(super) fn new(hold: Hold) -> Self {
+    pub(super) fn new(hold: Reservation) -> Self {
         Self {
-            buffer: Vec::with_capacity(RESTING),
+            buffer: Vec::with_capacity(IDLE_BUFFER_BYTES),
             start: 0,
             at: 0,
             spans: Vec::new(),
@@ -109,8 +109,8 @@ impl Input {
         if kept <= self.start {
             self.buffer.drain(..self.start);
             (self.at, self.start) = (self.at - self.start, 0);
-            if kept < RESTING / 2 && self.hold.bytes() > 0 {
-                self.buffer.shrink_to(RESTING);
+            if kept < IDLE_BUFFER_BYTES / 2 && self.hold.bytes() > 0 {
+                self.buffer.shrink_to(IDLE_BUFFER_BYTES);
                 self.hold.set(0);
             }
             if self.state == State::Between {
@@ -124,8 +124,9 @@ impl Input {
             if kept > COMMAND_BYTES + HEADER_BYTES {
                 return None;
             }
-            let more = RESTING.max(self.buffer.len() / 4);
-            let wanted = self.buffer.len() + more + size_of_val(&self.spans[..]) - RESTING;
+            let more = IDLE_BUFFER_BYTES.max(self.buffer.len() / 4);
+            let wanted =
+                self.buffer.len() + more + size_of_val(&self.spans[..]) - IDLE_BUFFER_BYTES;
             if let Err(error) = self.hold.grow(wanted.saturating_sub(self.hold.bytes())) {
                 self.crowded = Some(error);
                 return None;
@@ -135,25 +136,25 @@ impl Input {
         Some(&mut self.buffer)
     }
 
-    /// Returns the next request, if it is complete. `stranger` means that the client has not
+    /// Returns the next request, if it is complete. `is_unauthenticated` means that the client has not
     /// authenticated, so lower limits apply.
-    pub(super) fn next(&mut self, stranger: bool) -> Option<Request<'_>> {
+    pub(super) fn next(&mut self, is_unauthenticated: bool) -> Option<Request<'_>> {
         let stop = loop {
-            if let Err(stop) = self.step(stranger) {
+            if let Err(stop) = self.step(is_unauthenticated) {
                 break stop;
             }
         };
         let crowded = self.crowded.take();
         let start = self.start;
         let request = match (stop, crowded, self.state) {
-            (Stop::Hungry, Some(error), State::Reading { left }) => {
+            (Stop::NeedsInput, Some(error), State::Reading { left }) => {
                 self.state = State::Skipping { left, bytes: 0 };
                 Request::Refused(error.into())
             }
-            (Stop::Hungry, Some(error), State::Between) if self.at - start > HEADER_BYTES => {
+            (Stop::NeedsInput, Some(error), State::Between) if self.at - start > HEADER_BYTES => {
                 Request::Broken(Some(error.into()))
             }
-            (Stop::Hungry, ..) => return None,
+            (Stop::NeedsInput, ..) => return None,
             (Stop::Array, ..) => {
                 Request::Command(Arguments::new(&self.buffer[start..], &self.spans))
             }
@@ -169,11 +170,11 @@ impl Input {
     }
 
     #[inline]
-    fn step(&mut self, stranger: bool) -> Result<(), Stop> {
+    fn step(&mut self, is_unauthenticated: bool) -> Result<(), Stop> {
         match self.state {
             State::Between => match self.buffer.get(self.start) {
-                None => Err(Stop::Hungry),
-                Some(b'*') => self.count(stranger),
+                None => Err(Stop::NeedsInput),
+                Some(b'*') => self.count(is_unauthenticated),
                 Some(&TLS_HANDSHAKE) => Err(Stop::Foreign),
                 Some(_) => self.words(),
             },
@@ -181,7 +182,7 @@ impl Input {
                 self.state = State::Between;
                 Err(Stop::Array)
             }
-            State::Reading { left } => self.argument(left, stranger),
+            State::Reading { left } => self.argument(left, is_unauthenticated),
             State::Skipping { left, bytes } => self.skip(left, bytes),
         }
     }
@@ -192,11 +193,11 @@ impl Input {
         let rest = &self.buffer[self.at..];
         let invalid = || Stop::Broken(format!("invalid {kind} length"));
         let Some(end) = rest.iter().take(HEADER_BYTES).position(|&byte| byte == b'\n') else {
-            return Err(if rest.len() < HEADER_BYTES { Stop::Hungry } else { invalid() });
+            return Err(if rest.len() < HEADER_BYTES { Stop::NeedsInput } else { invalid() });
         };
         let [_, digits @ .., b'\r'] = &rest[..end] else { return Err(invalid()) };
         match integer(digits).filter(|&number| number >= least).ok_or_else(invalid)? {
-            PLAUSIBLE.. => Err(Stop::Broken(format!(
+            MAX_BULK_LENGTH.. => Err(Stop::Broken(format!(
                 "invalid {kind} length: the limits are 16 MiB for a value and 200,001 arguments"
             ))),
             number => Ok((number.max(0) as usize, self.at + end + 1)),
@@ -214,9 +215,9 @@ impl Input {
     }
 
     #[inline]
-    fn count(&mut self, stranger: bool) -> Result<(), Stop> {
+    fn count(&mut self, is_unauthenticated: bool) -> Result<(), Stop> {
         let (left, end) = self.header("multibulk", i64::MIN)?;
-        if stranger && left > STRANGER_ARGUMENTS {
+        if is_unauthenticated && left > UNAUTHENTICATED_ARGUMENTS {
             return Err(Stop::Broken("unauthenticated multibulk length".into()));
         }
         self.at = end;
@@ -234,9 +235,9 @@ impl Input {
     }
 
     #[inline]
-    fn argument(&mut self, left: usize, stranger: bool) -> Result<(), Stop> {
+    fn argument(&mut self, left: usize, is_unauthenticated: bool) -> Result<(), Stop> {
         let (length, from) = self.length()?;
-        if stranger && length > STRANGER_BYTES {
+        if is_unauthenticated && length > UNAUTHENTICATED_BYTES {
             return Err(Stop::Broken("unauthenticated bulk length".into()));
         }
         let span = from - self.start..from - self.start + length;
@@ -247,7 +248,7 @@ impl Input {
             return Err(Stop::Refused(error));
         }
         let end = from + length + 2;
-        if self.buffer.get(end - 2..end).ok_or(Stop::Hungry)? != b"\r\n" {
+        if self.buffer.get(end - 2..end).ok_or(Stop::NeedsInput)? != b"\r\n" {
             return Err(Stop::Broken("invalid CRLF in request".into()));
         }
         self.spans.push(span);
@@ -275,7 +276,7 @@ impl Input {
         self.start = self.at;
         self.state = State::Skipping { left, bytes: bytes - skipped };
         if skipped < bytes {
-            return Err(Stop::Hungry);
+            return Err(Stop::NeedsInput);
         }
         self.state = match left {
             0 => State::Between,
@@ -295,7 +296,7 @@ impl Input {
         if line.len() > LINE_BYTES {
             return Err(Stop::Broken("too big inline request".into()));
         }
-        end.ok_or(Stop::Hungry)?;
+        end.ok_or(Stop::NeedsInput)?;
         if is_http(line) {
             return Err(Stop::Foreign);
         }

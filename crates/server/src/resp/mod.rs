@@ -46,7 +46,7 @@ use crate::service::Service;
 
 /// The initial size of a connection's input buffer and of its output buffer. Growth beyond this is
 /// charged to the budget.
-const RESTING: usize = ALLOWANCE / 2;
+const IDLE_BUFFER_BYTES: usize = ALLOWANCE / 2;
 
 /// State shared by all Redis connections.
 struct Shared {

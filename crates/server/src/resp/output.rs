@@ -1,8 +1,8 @@
 //! Encodes replies as RESP2 or RESP3, and buffers them, within the budget, until they are sent.
 
-use super::RESTING;
+use super::IDLE_BUFFER_BYTES;
 use super::reply::{Failure, Reply};
-use crate::budget::{ALLOWANCE, Hold};
+use crate::budget::{ALLOWANCE, Reservation};
 
 /// A client may send a whole pipeline before it reads, so commands keep executing until this many
 /// bytes of replies are unsent.
@@ -20,12 +20,17 @@ pub(super) struct Output {
     pub(super) protocol: Protocol,
     buffer: Vec<u8>,
     sent: usize,
-    hold: Hold,
+    hold: Reservation,
 }
 
 impl Output {
-    pub(super) fn new(hold: Hold) -> Self {
-        Self { protocol: Protocol::Resp2, buffer: Vec::with_capacity(RESTING), sent: 0, hold }
+    pub(super) fn new(hold: Reservation) -> Self {
+        Self {
+            protocol: Protocol::Resp2,
+            buffer: Vec::with_capacity(IDLE_BUFFER_BYTES),
+            sent: 0,
+            hold,
+        }
     }
 
     pub(super) fn unsent(&self) -> &[u8] {
@@ -39,7 +44,7 @@ impl Output {
             self.sent = 0;
         }
         if self.buffer.is_empty() && self.hold.bytes() > 0 {
-            self.buffer = Vec::with_capacity(RESTING);
+            self.buffer = Vec::with_capacity(IDLE_BUFFER_BYTES);
             self.hold.set(0);
         }
     }

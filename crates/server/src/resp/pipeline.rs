@@ -11,7 +11,7 @@ use asof_core::{Action, Condition, Op};
 use super::output::Output;
 use super::reply::Reply;
 use super::scope::Scope;
-use super::work::{Aspect, Wording};
+use super::work::{Aspect, ReplyFormat};
 
 const WRITES: usize = 256;
 const READS: usize = 64;
@@ -23,7 +23,7 @@ const RUN_BYTES: usize = 256 << 10;
 
 pub(super) struct Pipeline {
     ops: Vec<Op>,
-    wordings: Vec<Wording>,
+    formats: Vec<ReplyFormat>,
     bytes: usize,
     /// Upper bounds on the bytes that the run can copy and return. A batch limits both.
     worst_case: WorstCase,
@@ -53,8 +53,8 @@ impl WorstCase {
 
 impl Pipeline {
     pub(super) fn new() -> Self {
-        let (ops, wordings, bytes, worst_case) = Default::default();
-        Self { ops, wordings, bytes, worst_case, reads: FIRST_READS }
+        let (ops, formats, bytes, worst_case) = Default::default();
+        Self { ops, formats, bytes, worst_case, reads: FIRST_READS }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -67,22 +67,24 @@ impl Pipeline {
 
     /// Whether `op` can join the run. An operation over a limit runs alone, so that it does not
     /// fail the others.
-    pub(super) fn takes(&self, op: &Op, wording: Wording) -> bool {
+    pub(super) fn takes(&self, op: &Op, reply_format: ReplyFormat) -> bool {
         let Some(first) = self.ops.first() else { return true };
         let fits = |op: &Op| op.check_limits().is_ok();
         first.is_read() == op.is_read()
             && fits(first)
             && fits(op)
-            && (op.is_read() || self.has_room_for(op, wording))
+            && (op.is_read() || self.has_room_for(op, reply_format))
     }
 
     /// Whether the write would get the same reply in this run as on its own, whatever the stored
     /// values are.
-    fn has_room_for(&self, op: &Op, wording: Wording) -> bool {
+    fn has_room_for(&self, op: &Op, reply_format: ReplyFormat) -> bool {
         let WorstCase { rewritten, returned } = self.worst_case.with(op);
         let tells_a_long_value = matches!(
-            wording,
-            Wording::Before | Wording::Version | Wording::Value(Aspect::Whole | Aspect::Decimal)
+            reply_format,
+            ReplyFormat::Before
+                | ReplyFormat::Version
+                | ReplyFormat::Value(Aspect::Whole | Aspect::Decimal)
         );
         rewritten <= REWRITTEN_BYTES && (returned <= BATCH_BYTES || !tells_a_long_value)
     }
@@ -92,41 +94,41 @@ impl Pipeline {
         self.ops.len() >= most || self.bytes >= RUN_BYTES
     }
 
-    pub(super) fn push(&mut self, op: Op, wording: Wording) {
+    pub(super) fn push(&mut self, op: Op, reply_format: ReplyFormat) {
         if self.ops.capacity() == 0 {
             // Assume that this run is as long as the last one.
-            self.ops.reserve_exact(self.wordings.capacity().max(1));
+            self.ops.reserve_exact(self.formats.capacity().max(1));
         }
         (self.bytes, self.worst_case) = (self.bytes + op.size(), self.worst_case.with(&op));
         self.ops.push(op);
-        self.wordings.push(wording);
+        self.formats.push(reply_format);
     }
 
     pub(super) async fn run(&mut self, scope: &Scope, output: &mut Output) {
         let writes = self.has_writes();
-        let (mut ops, length) = (std::mem::take(&mut self.ops), self.wordings.len());
-        let wordings = &self.wordings;
+        let (mut ops, length) = (std::mem::take(&mut self.ops), self.formats.len());
+        let formats = &self.formats;
         (self.bytes, self.worst_case) = Default::default();
-        let mut tell = |outcome, wording: &Wording| {
-            output.send_after(true, &wording.tell(outcome, || scope.now()))
+        let mut send = |outcome, reply_format: &ReplyFormat| {
+            output.send_after(true, &reply_format.to_reply(outcome, || scope.now()))
         };
         let done = match (writes, ops.pop_if(|_| length == 1)) {
             (true, Some(op)) => {
                 self.ops = ops;
                 let outcome = scope.in_order(scope.caller.write(&scope.cache, op)).await;
-                outcome.map(|outcome| tell(outcome, &wordings[0])).map_err(Into::into)
+                outcome.map(|outcome| send(outcome, &formats[0])).map_err(Into::into)
             }
             (true, None) => {
                 let outcomes =
                     Box::pin(scope.in_order(scope.caller.write_in_order(&scope.cache, ops))).await;
                 let tell_each = |all: Vec<_>| {
-                    all.into_iter().zip(wordings).for_each(|(one, how)| tell(one, how))
+                    all.into_iter().zip(formats).for_each(|(one, how)| send(one, how))
                 };
                 outcomes.map(tell_each).map_err(Into::into)
             }
             (false, only) => {
                 let keys = ops.into_iter().chain(only).map(|op| op.key).collect();
-                Box::pin(scope.read_many(keys, |place| wordings[place])).await.map(|replies| {
+                Box::pin(scope.read_many(keys, |place| formats[place])).await.map(|replies| {
                     replies.iter().for_each(|reply| output.send(reply));
                     let bytes: usize = replies.iter().map(Reply::size).sum();
                     self.reads = if bytes < RUN_BYTES { (self.reads * 2).min(READS) } else { 1 };
@@ -136,8 +138,8 @@ impl Pipeline {
         if let Err(failure) = done.map_err(Reply::Failure) {
             (0..length).for_each(|_| output.send(&failure));
         }
-        self.wordings.clear();
-        self.wordings.shrink_to(length);
+        self.formats.clear();
+        self.formats.shrink_to(length);
         self.ops.shrink_to(1);
     }
 }
@@ -151,7 +153,7 @@ mod tests {
         let read = |key: &'static str| Op::new(key, Action::Read);
         let pipeline = Pipeline { ops: vec![read("a"), read("b")], ..Pipeline::new() };
         let takes = [read("c"), Op::new(vec![0; 9000], Action::Read), Op::put("c", "v")]
-            .map(|op| pipeline.takes(&op, Wording::Ok));
+            .map(|op| pipeline.takes(&op, ReplyFormat::Ok));
         assert_eq!(takes, [true, false, false]);
     }
 }

@@ -88,7 +88,7 @@ impl Failure {
 
     /// Whether the failure is transient: the node could not run the command just now, or its
     /// outcome is unknown.
-    pub(super) fn is_passing(&self) -> bool {
+    pub(super) fn is_transient(&self) -> bool {
         self.0.starts_with("TRYAGAIN") || self.0.starts_with("UNKNOWN")
     }
 

@@ -11,7 +11,7 @@ use super::output::Output;
 use super::pipeline::Pipeline;
 use super::reply::Reply;
 use super::scope::Scope;
-use super::work::{Aspect, Wording};
+use super::work::{Aspect, ReplyFormat};
 
 /// The size limit for a request's key plus value. Larger requests gain little from the fast path.
 const REQUEST_BYTES: usize = 1 << 10;
@@ -67,14 +67,14 @@ impl Run {
         while let Some(spans) = self.requests.front().filter(|_| !pipeline.is_full()) {
             let Plain { key, value } = self.plain(spans);
             let key = Bytes::copy_from_slice(key);
-            let (op, wording) = match value {
-                None => (Op::new(key, Action::Read), Wording::Value(Aspect::Whole)),
-                Some(value) => (Op::put(key, Bytes::copy_from_slice(value)), Wording::Ok),
+            let (op, reply_format) = match value {
+                None => (Op::new(key, Action::Read), ReplyFormat::Value(Aspect::Whole)),
+                Some(value) => (Op::put(key, Bytes::copy_from_slice(value)), ReplyFormat::Ok),
             };
-            if !pipeline.takes(&op, wording) {
+            if !pipeline.takes(&op, reply_format) {
                 break;
             }
-            pipeline.push(op, wording);
+            pipeline.push(op, reply_format);
             self.forget(1);
         }
     }

@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use tokio::task::coop::consume_budget;
 
 use super::reply::{Failure, Reply};
-use super::work::{Aspect, Summary, Wording, Work};
-use crate::budget::{Account, Hold};
+use super::work::{Aspect, ReplyFormat, Summary, Work};
+use crate::budget::{Account, Reservation};
 use crate::service::Caller;
 
 /// How many keys of a snapshot are read at a time.
@@ -100,9 +100,13 @@ impl Scope {
         self.caller.get(&self.cache, get).await
     }
 
-    pub(super) async fn read(&self, key: Bytes, wording: Wording) -> Result<Reply, Failure> {
+    pub(super) async fn read(
+        &self,
+        key: Bytes,
+        reply_format: ReplyFormat,
+    ) -> Result<Reply, Failure> {
         let mut reply = None;
-        if let (Wording::Value(aspect), None) = (wording, self.at) {
+        if let (ReplyFormat::Value(aspect), None) = (reply_format, self.at) {
             self.caller.try_plain(&self.cache, &[Plain { key: &key, value: None }], |served| {
                 if let Served::Value(value) = served {
                     reply = Some(aspect.of(value));
@@ -111,23 +115,24 @@ impl Scope {
         }
         match reply {
             Some(reply) => Ok(reply),
-            None => Ok(self.tell_found(Box::pin(self.record(key)).await?, wording)),
+            None => Ok(self.reply_with(Box::pin(self.record(key)).await?, reply_format)),
         }
     }
 
-    /// Reads keys atomically. `wording` gives the reply format for the key at each index.
+    /// Reads keys atomically. `reply_format` gives the reply format for the key at each index.
     pub(super) async fn read_many(
         &self,
         keys: Vec<Bytes>,
-        wording: impl Fn(usize) -> Wording + Sync,
+        reply_format: impl Fn(usize) -> ReplyFormat + Sync,
     ) -> Result<Vec<Reply>, Failure> {
-        if let Some(replies) = self.try_read_many(&keys, &wording) {
+        if let Some(replies) = self.try_read_many(&keys, &reply_format) {
             return Ok(replies);
         }
         let mut replies = self.gather();
         if self.at.is_some() || keys.len() == 1 {
-            let reads =
-                stream::iter(keys).enumerate().map(|(place, key)| self.read(key, wording(place)));
+            let reads = stream::iter(keys)
+                .enumerate()
+                .map(|(place, key)| self.read(key, reply_format(place)));
             let mut reads = reads.buffered(READS);
             while let Some(reply) = reads.next().await {
                 replies.push(reply?)?;
@@ -135,7 +140,8 @@ impl Scope {
             }
             return Ok(replies.finish());
         }
-        let value_limit = (0..keys.len()).all(|place| !wording(place).needs_value()).then_some(0);
+        let value_limit =
+            (0..keys.len()).all(|place| !reply_format(place).needs_value()).then_some(0);
         let hold = Mutex::new(self.account.hold());
         let room = |bytes: usize| {
             let mut hold = hold.lock();
@@ -146,7 +152,7 @@ impl Scope {
             Box::pin(self.caller.get_many(&self.cache, &keys, value_limit, &room)).await?;
         drop(hold);
         for (place, record) in records.into_iter().enumerate() {
-            replies.push(self.tell_found(record, wording(place)))?;
+            replies.push(self.reply_with(record, reply_format(place)))?;
         }
         Ok(replies.finish())
     }
@@ -154,12 +160,12 @@ impl Scope {
     fn try_read_many(
         &self,
         keys: &[Bytes],
-        wording: &impl Fn(usize) -> Wording,
+        reply_format: &impl Fn(usize) -> ReplyFormat,
     ) -> Option<Vec<Reply>> {
         let (mut run, mut aspects) = ([Plain::default(); Plain::RUN], [Aspect::Whole; Plain::RUN]);
         let run = run.get_mut(..keys.len()).filter(|_| self.at.is_none())?;
         for (place, key) in keys.iter().enumerate() {
-            let Wording::Value(aspect) = wording(place) else { return None };
+            let ReplyFormat::Value(aspect) = reply_format(place) else { return None };
             (run[place].key, aspects[place]) = (key, aspect);
         }
         let mut replies = Vec::with_capacity(keys.len());
@@ -171,27 +177,33 @@ impl Scope {
         (replies.len() == keys.len()).then_some(replies)
     }
 
-    fn tell_found(&self, record: Option<Record>, wording: Wording) -> Reply {
-        wording.tell(Outcome { verdict: Verdict::Unchanged, record, previous: None }, || self.now())
+    fn reply_with(&self, record: Option<Record>, reply_format: ReplyFormat) -> Reply {
+        reply_format
+            .to_reply(Outcome { verdict: Verdict::Unchanged, record, previous: None }, || {
+                self.now()
+            })
     }
 
     pub(super) async fn perform(&self, work: Work) -> Result<Reply, Failure> {
         let Self { caller, cache, .. } = self;
         let writes = work.writes();
         match work {
-            Work::One(op, wording) if writes => {
-                Ok(wording.tell(self.in_order(caller.write(cache, op)).await?, || self.now()))
+            Work::One(op, reply_format) if writes => {
+                Ok(reply_format
+                    .to_reply(self.in_order(caller.write(cache, op)).await?, || self.now()))
             }
-            Work::One(op, wording) => self.read(op.key, wording).await,
+            Work::One(op, reply_format) => self.read(op.key, reply_format).await,
             Work::Many(ops, summary) if writes => {
                 let batch = Batch { ops, return_outcomes: summary != Summary::Ok, note: None };
                 let outcomes =
                     self.in_order(caller.batch(cache, batch)).await?.outcomes.into_iter();
-                Ok(summary.tell(outcomes.map(|o| summary.each().tell(o, || self.now())).collect()))
+                Ok(summary.to_reply(
+                    outcomes.map(|o| summary.each().to_reply(o, || self.now())).collect(),
+                ))
             }
             Work::Many(ops, summary) => {
                 let keys = ops.into_iter().map(|op| op.key).collect();
-                Ok(summary.tell(self.read_many(keys, |_| summary.each()).await?))
+                Ok(summary.to_reply(self.read_many(keys, |_| summary.each()).await?))
             }
             Work::AllAbsent(ops) => {
                 match self.in_order(caller.batch(cache, Batch { ops, ..Batch::default() })).await {
@@ -200,7 +212,9 @@ impl Scope {
                     Err(error) => Err(error.into()),
                 }
             }
-            Work::IfEqual(value, op, wording) => self.write_if_equal(value, op, wording).await,
+            Work::IfEqual(value, op, reply_format) => {
+                self.write_if_equal(value, op, reply_format).await
+            }
         }
     }
 
@@ -208,19 +222,19 @@ impl Scope {
         &self,
         value: Bytes,
         op: Op,
-        wording: Wording,
+        reply_format: ReplyFormat,
     ) -> Result<Reply, Failure> {
         let mut found = self.record(op.key.clone()).await?;
         for _ in 0..TRIES {
             let Some(equal) = found.as_ref().filter(|found| found.value.as_ref() == Some(&value))
             else {
-                return Ok(self.tell_found(found, wording));
+                return Ok(self.reply_with(found, reply_format));
             };
             let outcome = self
                 .in_order(self.caller.write(&self.cache, op.clone().when(equal.unchanged())))
                 .await?;
             if outcome.verdict != Verdict::Refused {
-                return Ok(wording.tell(outcome, || self.now()));
+                return Ok(reply_format.to_reply(outcome, || self.now()));
             }
             found = outcome.record;
         }
@@ -237,7 +251,7 @@ fn no_room_for_reply(bytes: usize) -> Error {
 /// The items of a long reply, charged to the budget as they are found.
 pub(super) struct Gathered {
     replies: Vec<Reply>,
-    hold: Hold,
+    hold: Reservation,
 }
 
 impl Gathered {

@@ -11,7 +11,7 @@ use tokio::task::coop::consume_budget;
 
 use super::arguments::{Arguments, Call};
 use super::client::Client;
-use super::command::{self, Alone, Aside, Command, Control, Kind, Other};
+use super::command::{self, Command, Control, Keyless, Kind, NotInTransaction, Other};
 use super::input::{Input, Request};
 use super::output::Output;
 use super::pipeline::Pipeline;
@@ -19,7 +19,7 @@ use super::reply::{Failure, NO_TOKEN, Reply};
 use super::run::Run;
 use super::scope::Scope;
 use super::transaction::{Done, Queued, Transaction, within_budget};
-use super::work::{Wording, Work};
+use super::work::{ReplyFormat, Work};
 use super::{Shared, info, keyspace, versions};
 use crate::budget::Account;
 
@@ -34,7 +34,7 @@ const WATCHING: Failure =
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Round {
     /// The input has no complete command left.
-    Hungry,
+    NeedsInput,
     /// The input may have more commands.
     Busy,
     /// Send the remaining output, then close the connection.
@@ -58,7 +58,7 @@ pub(super) struct Session {
 /// What to do for a request, once all earlier requests have been answered.
 enum Step<'a> {
     /// Start a new run in the pipeline with this operation.
-    Run(Op, Wording),
+    Run(Op, ReplyFormat),
     Work(Work),
     Other(Other, Arguments<'a>),
     Fail(Failure),
@@ -85,7 +85,7 @@ impl Session {
 
     /// Whether the stall timer applies even between commands: the client has not authenticated, or
     /// has a large transaction open.
-    pub(super) fn is_owed(&self) -> bool {
+    pub(super) fn has_pending_reply(&self) -> bool {
         self.scope.is_none() || self.transaction.is_large()
     }
 
@@ -98,7 +98,7 @@ impl Session {
     /// on the failed command.
     fn halt_after(&self, failure: Option<&Failure>) {
         if let Some(scope) =
-            self.scope.as_ref().filter(|_| failure.is_some_and(Failure::is_passing))
+            self.scope.as_ref().filter(|_| failure.is_some_and(Failure::is_transient))
         {
             scope.is_halted.store(true, Relaxed);
         }
@@ -131,7 +131,7 @@ impl Session {
             }
             let Some(request) = input.next(self.scope.is_none()) else {
                 if self.run.is_empty() {
-                    round = Round::Hungry;
+                    round = Round::NeedsInput;
                     break;
                 }
                 self.advance_run().await;
@@ -143,7 +143,7 @@ impl Session {
                 }
                 self.run_pipeline().await;
                 match step {
-                    Step::Run(op, wording) => self.pipeline.push(op, wording),
+                    Step::Run(op, reply_format) => self.pipeline.push(op, reply_format),
                     Step::Work(work) => Box::pin(self.perform(work)).await,
                     Step::Other(other, arguments) => Box::pin(self.other(other, arguments)).await,
                     Step::Fail(failure) => {
@@ -204,7 +204,7 @@ impl Session {
             let why = format!("Transaction discarded because of: {why}");
             return Some(Step::Fail(Failure::coded("EXECABORT", why)));
         }
-        self.transaction.spoil();
+        self.transaction.mark_aborted();
         Some(Step::Fail(failure))
     }
 
@@ -233,13 +233,15 @@ impl Session {
         let queued = match kind {
             Kind::Work(plan) => match plan(Call { name, arguments, now: &|| scope.now() }) {
                 Ok(work) if queues => Queued::Work(work),
-                Ok(Work::One(op, wording)) => return Ok(self.join(op, wording)),
+                Ok(Work::One(op, reply_format)) => return Ok(self.join(op, reply_format)),
                 Ok(work) => return Ok(Some(Step::Work(work))),
                 Err(failure) if queues => Queued::Failed(failure),
                 Err(failure) => return Err(failure),
             },
-            Kind::Other(Other::Aside(aside)) if queues => Queued::Aside(aside, arguments.collect()),
-            Kind::Other(Other::Alone(_)) if queues => {
+            Kind::Other(Other::Keyless(aside)) if queues => {
+                Queued::Keyless(aside, arguments.collect())
+            }
+            Kind::Other(Other::NotInTransaction(_)) if queues => {
                 let name = name.to_uppercase();
                 return Err(Failure::new(format!("{name} cannot be part of a transaction")));
             }
@@ -251,11 +253,11 @@ impl Session {
     }
 
     #[inline]
-    fn join(&mut self, op: Op, wording: Wording) -> Option<Step<'static>> {
-        if !self.run.is_empty() || !self.pipeline.takes(&op, wording) {
-            return Some(Step::Run(op, wording));
+    fn join(&mut self, op: Op, reply_format: ReplyFormat) -> Option<Step<'static>> {
+        if !self.run.is_empty() || !self.pipeline.takes(&op, reply_format) {
+            return Some(Step::Run(op, reply_format));
         }
-        self.pipeline.push(op, wording);
+        self.pipeline.push(op, reply_format);
         None
     }
 
@@ -269,58 +271,67 @@ impl Session {
     async fn other(&mut self, other: Other, arguments: Arguments<'_>) {
         let writes = matches!(other, Other::Control(Control::Exec)) && self.transaction.writes();
         let reply = match other {
-            Other::Aside(aside) => self.aside(aside, arguments).await,
-            Other::Alone(alone) => self.alone(alone, arguments).await,
+            Other::Keyless(aside) => self.keyless(aside, arguments).await,
+            Other::NotInTransaction(alone) => self.alone(alone, arguments).await,
             Other::Control(control) => self.control(control, arguments).await,
         };
         let bears_on_writes = matches!(
             other,
             Other::Control(Control::Watch)
-                | Other::Alone(Alone::Select | Alone::Use | Alone::FlushDb | Alone::FlushAll)
+                | Other::NotInTransaction(
+                    NotInTransaction::Select
+                        | NotInTransaction::Use
+                        | NotInTransaction::FlushDb
+                        | NotInTransaction::FlushAll
+                )
         );
         self.halt_after(reply.as_ref().err().filter(|_| writes || bears_on_writes));
         self.output.send_after(writes && reply.is_ok(), &reply.into());
     }
 
-    async fn aside(
+    async fn keyless(
         &mut self,
-        aside: Aside,
+        aside: Keyless,
         mut arguments: Arguments<'_>,
     ) -> Result<Reply, Failure> {
         let scope = self.scope.as_ref().ok_or(NO_TOKEN)?;
         match aside {
-            Aside::Ping if arguments.len() > 1 => Err(Failure::arity("ping")),
-            Aside::Ping if let Err(why) = self.shared.service.check_serving() => Err(why.into()),
-            Aside::Ping if arguments.len() == 0 => Ok(Reply::Status("PONG")),
-            Aside::Ping | Aside::Echo => arguments.bytes().map(Reply::Bulk),
-            Aside::Client => self.client.command(arguments, scope, self.output.protocol),
-            Aside::Command => command::describe(arguments),
-            Aside::Config => info::config(&self.shared, scope, arguments).await,
-            Aside::Info => info::info(&self.shared, scope, arguments).await,
-            Aside::Unwatch => {
+            Keyless::Ping if arguments.len() > 1 => Err(Failure::arity("ping")),
+            Keyless::Ping if let Err(why) = self.shared.service.check_serving() => Err(why.into()),
+            Keyless::Ping if arguments.len() == 0 => Ok(Reply::Status("PONG")),
+            Keyless::Ping | Keyless::Echo => arguments.bytes().map(Reply::Bulk),
+            Keyless::Client => self.client.command(arguments, scope, self.output.protocol),
+            Keyless::Command => command::describe(arguments),
+            Keyless::Config => info::config(&self.shared, scope, arguments).await,
+            Keyless::Info => info::info(&self.shared, scope, arguments).await,
+            Keyless::Unwatch => {
                 self.transaction.clear();
                 Ok(Reply::OK)
             }
         }
     }
 
-    async fn alone(&mut self, alone: Alone, arguments: Arguments<'_>) -> Result<Reply, Failure> {
+    async fn alone(
+        &mut self,
+        alone: NotInTransaction,
+        arguments: Arguments<'_>,
+    ) -> Result<Reply, Failure> {
         let (watching, scope) =
             (self.transaction.is_watching(), self.scope.as_mut().ok_or(NO_TOKEN));
         match alone {
-            Alone::Hello => self.hello(arguments),
-            Alone::Auth => self.auth(arguments),
-            Alone::Select => keyspace::select(scope?, arguments).await,
-            Alone::Use => keyspace::choose(scope?, arguments).await,
-            Alone::Scan => keyspace::scan(scope?, arguments).await,
-            Alone::Keys => keyspace::keys(scope?, arguments).await,
-            Alone::DbSize => keyspace::size(scope?).await,
-            Alone::FlushDb => keyspace::flush_one(scope?, arguments).await,
-            Alone::FlushAll => keyspace::flush_all(scope?, arguments).await,
-            Alone::At if watching && arguments.len() > 0 => Err(WATCHING),
-            Alone::At => versions::at(scope?, arguments).await,
-            Alone::Get => versions::get(scope?, arguments).await,
-            Alone::History => versions::history(scope?, arguments).await,
+            NotInTransaction::Hello => self.hello(arguments),
+            NotInTransaction::Auth => self.auth(arguments),
+            NotInTransaction::Select => keyspace::select(scope?, arguments).await,
+            NotInTransaction::Use => keyspace::choose(scope?, arguments).await,
+            NotInTransaction::Scan => keyspace::scan(scope?, arguments).await,
+            NotInTransaction::Keys => keyspace::keys(scope?, arguments).await,
+            NotInTransaction::DbSize => keyspace::size(scope?).await,
+            NotInTransaction::FlushDb => keyspace::flush_one(scope?, arguments).await,
+            NotInTransaction::FlushAll => keyspace::flush_all(scope?, arguments).await,
+            NotInTransaction::At if watching && arguments.len() > 0 => Err(WATCHING),
+            NotInTransaction::At => versions::at(scope?, arguments).await,
+            NotInTransaction::Get => versions::get(scope?, arguments).await,
+            NotInTransaction::History => versions::history(scope?, arguments).await,
         }
     }
 
@@ -337,7 +348,7 @@ impl Session {
             (Control::Exec, false) => return Err(Failure::fixed("ERR EXEC without MULTI")),
             (Control::Discard, false) => return Err(Failure::fixed("ERR DISCARD without MULTI")),
             (Control::Multi | Control::Watch, true) => {
-                self.transaction.spoil();
+                self.transaction.mark_aborted();
                 let name = if matches!(control, Control::Multi) { "multi" } else { "watch" };
                 return Err(Failure::new(inside(name)));
             }
@@ -353,9 +364,9 @@ impl Session {
         for one in done {
             replies.push(match one {
                 Done::Reply(reply) => reply,
-                Done::Aside(aside, words) => {
+                Done::Keyless(aside, words) => {
                     consume_budget().await;
-                    within_budget(self.aside(aside, words.arguments()).await.into(), &mut hold)
+                    within_budget(self.keyless(aside, words.arguments()).await.into(), &mut hold)
                 }
             });
         }

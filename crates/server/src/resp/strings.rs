@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::arguments::{Call, Keyword};
 use super::reply::{Failure, INFINITE, NOT_A_FLOAT, SYNTAX, excerpt};
 use super::timing::Timing;
-use super::work::{Aspect, Summary, Wording, Work};
+use super::work::{Aspect, ReplyFormat, Summary, Work};
 
 type Planned = Result<Work, Failure>;
 
@@ -48,8 +48,8 @@ impl<'a> Lifetime<'a> {
     }
 }
 
-fn read(mut call: Call, wording: Wording) -> Planned {
-    Ok(Work::One(Op::new(call.arguments.bytes()?, Action::Read), wording))
+fn read(mut call: Call, reply_format: ReplyFormat) -> Planned {
+    Ok(Work::One(Op::new(call.arguments.bytes()?, Action::Read), reply_format))
 }
 
 fn each(call: Call, action: Action, summary: Summary) -> Planned {
@@ -72,24 +72,24 @@ fn pairs(mut call: Call) -> Result<Vec<Op>, Failure> {
 }
 
 pub(super) fn get(call: Call) -> Planned {
-    read(call, Wording::Value(Aspect::Whole))
+    read(call, ReplyFormat::Value(Aspect::Whole))
 }
 
 pub(super) fn length(call: Call) -> Planned {
-    read(call, Wording::Value(Aspect::Length))
+    read(call, ReplyFormat::Value(Aspect::Length))
 }
 
 pub(super) fn kind(call: Call) -> Planned {
-    read(call, Wording::Value(Aspect::Type))
+    read(call, ReplyFormat::Value(Aspect::Type))
 }
 
 pub(super) fn expiry(call: Call, timing: Timing) -> Planned {
-    read(call, Wording::Expiry(timing))
+    read(call, ReplyFormat::Expiry(timing))
 }
 
 pub(super) fn range(Call { mut arguments, .. }: Call) -> Planned {
     let op = Op::new(arguments.bytes()?, Action::Read);
-    Ok(Work::One(op, Wording::Value(Aspect::Range(arguments.integer()?, arguments.integer()?))))
+    Ok(Work::One(op, ReplyFormat::Value(Aspect::Range(arguments.integer()?, arguments.integer()?))))
 }
 
 pub(super) fn get_many(call: Call) -> Planned {
@@ -107,33 +107,33 @@ pub(super) fn delete(call: Call) -> Planned {
 pub(super) fn set(mut call: Call) -> Planned {
     let (key, value) = (call.arguments.bytes()?, call.arguments.bytes()?);
     let (mut condition, mut equal) = (Condition::Always, None);
-    let (mut lifetime, mut wording) = (Lifetime::default(), Wording::Ok);
+    let (mut lifetime, mut reply_format) = (Lifetime::default(), ReplyFormat::Ok);
     while let Some(option) = call.arguments.keyword() {
         match (option.as_str(), condition, &equal) {
             ("NX", Condition::Always | Condition::Absent, None) => condition = Condition::Absent,
             ("XX", Condition::Always | Condition::Present, None) => condition = Condition::Present,
             ("IFEQ", Condition::Always, None) => equal = Some(call.arguments.bytes()?),
-            ("GET", ..) => wording = Wording::Before,
+            ("GET", ..) => reply_format = ReplyFormat::Before,
             (option, ..) => lifetime.choose(option, &mut call)?,
         }
     }
     let expiry = lifetime.expiry(&call)?.unwrap_or_default();
     let mut op = Op::new(key, Action::Put(value, expiry)).when(condition);
-    op.return_previous = wording == Wording::Before;
+    op.return_previous = reply_format == ReplyFormat::Before;
     Ok(match equal {
-        None => Work::One(op, wording),
-        Some(value) => Work::IfEqual(value, op, wording),
+        None => Work::One(op, reply_format),
+        Some(value) => Work::IfEqual(value, op, reply_format),
     })
 }
 
 pub(super) fn set_if_absent(mut call: Call) -> Planned {
-    Ok(Work::One(put(&mut call)?.when(Condition::Absent), Wording::Written))
+    Ok(Work::One(put(&mut call)?.when(Condition::Absent), ReplyFormat::Written))
 }
 
 pub(super) fn set_expiring(mut call: Call, timing: Timing) -> Planned {
     let key = call.arguments.bytes()?;
     let expiry = timing.positive(call.arguments.word()?, &call)?;
-    Ok(Work::One(Op::new(key, Action::Put(call.arguments.bytes()?, expiry)), Wording::Ok))
+    Ok(Work::One(Op::new(key, Action::Put(call.arguments.bytes()?, expiry)), ReplyFormat::Ok))
 }
 
 pub(super) fn set_many(call: Call) -> Planned {
@@ -149,11 +149,11 @@ pub(super) fn set_many_if_absent(call: Call) -> Planned {
 }
 
 pub(super) fn get_and_set(mut call: Call) -> Planned {
-    Ok(Work::One(put(&mut call)?.returning_previous(), Wording::Before))
+    Ok(Work::One(put(&mut call)?.returning_previous(), ReplyFormat::Before))
 }
 
 pub(super) fn get_and_delete(mut call: Call) -> Planned {
-    Ok(Work::One(Op::delete(call.arguments.bytes()?).returning_previous(), Wording::Before))
+    Ok(Work::One(Op::delete(call.arguments.bytes()?).returning_previous(), ReplyFormat::Before))
 }
 
 pub(super) fn get_and_expire(mut call: Call) -> Planned {
@@ -163,19 +163,19 @@ pub(super) fn get_and_expire(mut call: Call) -> Planned {
     }
     let expire = |expiry| Action::Expire(expiry, ExpiryRule::default());
     let action = lifetime.expiry(&call)?.map_or(Action::Read, expire);
-    Ok(Work::One(Op::new(key, action).returning_previous(), Wording::Before))
+    Ok(Work::One(Op::new(key, action).returning_previous(), ReplyFormat::Before))
 }
 
 pub(super) fn append(Call { mut arguments, .. }: Call) -> Planned {
     let op = Op::new(arguments.bytes()?, Action::Append(arguments.bytes()?));
-    Ok(Work::One(op, Wording::Value(Aspect::Length)))
+    Ok(Work::One(op, ReplyFormat::Value(Aspect::Length)))
 }
 
 pub(super) fn increment(Call { mut arguments, .. }: Call, sign: i64) -> Planned {
     let key = arguments.bytes()?;
     let step = if arguments.len() == 0 { 1 } else { arguments.integer()? };
     let by = step.checked_mul(sign).ok_or(Failure::fixed("ERR decrement would overflow"))?;
-    Ok(Work::One(Op::new(key, Action::Increment(by)), Wording::Value(Aspect::Integer)))
+    Ok(Work::One(Op::new(key, Action::Increment(by)), ReplyFormat::Value(Aspect::Integer)))
 }
 
 pub(super) fn increment_decimal(Call { mut arguments, .. }: Call) -> Planned {
@@ -185,7 +185,7 @@ pub(super) fn increment_decimal(Call { mut arguments, .. }: Call) -> Planned {
         return Err(INFINITE);
     }
     let op = Op::new(key, Action::IncrementDecimal(by.into()));
-    Ok(Work::One(op, Wording::Value(Aspect::Decimal)))
+    Ok(Work::One(op, ReplyFormat::Value(Aspect::Decimal)))
 }
 
 pub(super) fn expire(mut call: Call, timing: Timing) -> Planned {
@@ -211,10 +211,10 @@ pub(super) fn expire(mut call: Call, timing: Timing) -> Planned {
     let rule =
         ExpiryRule { if_expiring: (nx || xx).then_some(xx), if_later: (gt || lt).then_some(gt) };
     let action = Action::Expire(timing.read(time, i64::MIN, &call)?, rule);
-    Ok(Work::One(Op::new(key, action), Wording::Written))
+    Ok(Work::One(Op::new(key, action), ReplyFormat::Written))
 }
 
 pub(super) fn persist(mut call: Call) -> Planned {
     let action = Action::Expire(Expiry::Never, ExpiryRule::default());
-    Ok(Work::One(Op::new(call.arguments.bytes()?, action), Wording::Written))
+    Ok(Work::One(Op::new(call.arguments.bytes()?, action), ReplyFormat::Written))
 }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use redis_protocol::resp2::encode::extend_encode;
 use redis_protocol::resp2::types::BytesFrame;
 
-use super::RESTING;
+use super::IDLE_BUFFER_BYTES;
 use super::input::{Input, Request};
 use super::reply::Failure;
 use crate::budget::{Account, Budget};
@@ -62,8 +62,8 @@ fn commands(rng: &mut Rng, longest: usize) -> Vec<Vec<Vec<u8>>> {
 fn commands_come_out_whole_however_they_are_cut() {
     for seed in 0..100 {
         let mut rng = Rng::with_seed(seed);
-        let commands = commands(&mut rng, 3 * RESTING);
-        let most = rng.choice([3, 100, RESTING]).unwrap();
+        let commands = commands(&mut rng, 3 * IDLE_BUFFER_BYTES);
+        let most = rng.choice([3, 100, IDLE_BUFFER_BYTES]).unwrap();
         let seen = decode(input(), &encode(&commands), || rng.usize(1..most));
         assert!(seen.into_iter().eq(commands.into_iter().map(Ok)), "seed {seed}");
     }

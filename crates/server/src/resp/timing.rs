@@ -32,7 +32,7 @@ impl Timing {
     }
 
     /// Converts an expiry time for a reply, rounded to the nearest unit.
-    pub(super) fn tell(self, at: WallTime, now: WallTime) -> i64 {
+    pub(super) fn to_number(self, at: WallTime, now: WallTime) -> i64 {
         let ms = if self.absolute { at.0 } else { at.0.saturating_sub(now.0) };
         ms.max(0).saturating_add(self.unit_ms / 2) / self.unit_ms
     }

@@ -21,18 +21,18 @@ use asof_core::{Action, Batch, Condition, Error, Op, Outcome, Version, limits};
 use bytes::Bytes;
 
 use super::arguments::{Arguments, Words};
-use super::command::Aside;
+use super::command::Keyless;
 use super::reply::{Failure, NO_ROOM, Reply};
 use super::scope::{CONTENDED, Scope, TRIES};
-use super::work::{Wording, Work};
-use crate::budget::{ALLOWANCE, Hold};
+use super::work::{ReplyFormat, Work};
+use crate::budget::{ALLOWANCE, Reservation};
 
 /// The memory that an operation takes beyond its key and value.
 const OP_BYTES: usize = size_of::<Queued>() + 64;
 
 pub(super) enum Queued {
     Work(Work),
-    Aside(Aside, Words),
+    Keyless(Keyless, Words),
     /// A command with invalid arguments. Valkey reports that error at `EXEC`, not when the command
     /// is queued.
     Failed(Failure),
@@ -42,7 +42,7 @@ pub(super) enum Queued {
 struct Tally {
     ops: usize,
     bytes: usize,
-    hold: Hold,
+    hold: Reservation,
 }
 
 impl Tally {
@@ -67,11 +67,11 @@ pub(super) struct Transaction {
 /// A queued command after the batch is applied: either its reply, or a command that has yet to run.
 pub(super) enum Done {
     Reply(Reply),
-    Aside(Aside, Words),
+    Keyless(Keyless, Words),
 }
 
 impl Transaction {
-    pub(super) fn new(hold: Hold) -> Self {
+    pub(super) fn new(hold: Reservation) -> Self {
         let tally = Tally { ops: 0, bytes: 0, hold };
         Self { watched: HashMap::new(), queue: None, spoiled: false, tally }
     }
@@ -100,7 +100,7 @@ impl Transaction {
         self.tally.hold.set(0);
     }
 
-    pub(super) fn spoil(&mut self) {
+    pub(super) fn mark_aborted(&mut self) {
         if self.is_open() {
             self.clear();
             self.open();
@@ -115,7 +115,7 @@ impl Transaction {
                 return Err(Failure::fixed(why));
             }
             Queued::Work(work) => (work.ops().len(), work.ops().iter().map(Op::size).sum()),
-            Queued::Aside(_, words) => (words.arguments().len().max(1), words.arguments().size()),
+            Queued::Keyless(_, words) => (words.arguments().len().max(1), words.arguments().size()),
             Queued::Failed(failure) => (1, failure.line().len()),
         };
         if let (Some(queue), false) = (&mut self.queue, self.spoiled) {
@@ -178,23 +178,23 @@ impl Transaction {
         let mut outcomes = outcomes.into_iter().skip(watched.len());
         let (mut done, mut hold) = (Vec::with_capacity(queue.len()), scope.account.hold());
         for (place, queued) in queue.into_iter().enumerate() {
-            let mut tell = |count, wording: Wording| -> Vec<_> {
+            let mut replies_for = |count, reply_format: ReplyFormat| -> Vec<_> {
                 let outcomes = outcomes.by_ref().take(count);
-                outcomes.map(|outcome| wording.tell(outcome, || scope.now())).collect()
+                outcomes.map(|outcome| reply_format.to_reply(outcome, || scope.now())).collect()
             };
             let reply = match queued {
-                Queued::Aside(aside, words) => {
-                    done.push(Done::Aside(aside, words));
+                Queued::Keyless(aside, words) => {
+                    done.push(Done::Keyless(aside, words));
                     continue;
                 }
                 Queued::Failed(failure) => Reply::Failure(failure),
                 // A past epoch never changes, so reads of it need no batch.
                 Queued::Work(work) if scope.at.is_some() => scope.perform(work).await?,
-                Queued::Work(Work::One(_, wording) | Work::IfEqual(_, _, wording)) => {
-                    tell(1, wording).pop().unwrap_or(Reply::Null)
+                Queued::Work(Work::One(_, reply_format) | Work::IfEqual(_, _, reply_format)) => {
+                    replies_for(1, reply_format).pop().unwrap_or(Reply::Null)
                 }
                 Queued::Work(Work::Many(ops, summary)) => {
-                    summary.tell(tell(ops.len(), summary.each()))
+                    summary.to_reply(replies_for(ops.len(), summary.each()))
                 }
                 Queued::Work(Work::AllAbsent(ops)) => {
                     let written = !present.contains_key(&place);
@@ -210,7 +210,7 @@ impl Transaction {
 
 /// Replaces a reply that exceeds the budget with an error. The batch is already applied, so `EXEC`
 /// as a whole must not fail.
-pub(super) fn within_budget(reply: Reply, hold: &mut Hold) -> Reply {
+pub(super) fn within_budget(reply: Reply, hold: &mut Reservation) -> Reply {
     match reply.size() {
         size if size <= OP_BYTES || hold.grow(size).is_ok() => reply,
         _ => Reply::Failure(NO_ROOM),
@@ -275,7 +275,7 @@ impl Draft<'_> {
                     guesses.push((place, start..ops.len()));
                 }
                 Queued::Work(work) => ops.extend(work.ops().iter().cloned().map(Op::optional)),
-                Queued::Aside(..) | Queued::Failed(_) => {}
+                Queued::Keyless(..) | Queued::Failed(_) => {}
             }
         }
         (ops, guesses)

@@ -7,7 +7,7 @@ use super::arguments::{Arguments, Call, Keyword};
 use super::reply::{Failure, Reply, SYNTAX, excerpt};
 use super::scope::Scope;
 use super::timing::Timing;
-use super::work::{Wording, Work, describe};
+use super::work::{ReplyFormat, Work, describe};
 
 /// The default `COUNT` of `ASOF.HISTORY`.
 const HISTORY_COUNT: u32 = 100;
@@ -71,7 +71,7 @@ fn conditional(mut op: Op, mut call: Call) -> Result<Work, Failure> {
         (Action::Put(_, place), Some(expiry)) => *place = expiry,
         (_, Some(_)) => return Err(SYNTAX),
     }
-    Ok(Work::One(op, Wording::Version))
+    Ok(Work::One(op, ReplyFormat::Version))
 }
 
 /// `ASOF.GET`

@@ -8,13 +8,13 @@ use super::reply::{Failure, INFINITE, NO_ROOM, Reply};
 use super::timing::Timing;
 
 pub(super) enum Work {
-    One(Op, Wording),
+    One(Op, ReplyFormat),
     /// Reads, or writes that are applied together.
     Many(Vec<Op>, Summary),
     /// Puts that are applied only if none of their keys has a value.
     AllAbsent(Vec<Op>),
     /// A put that is applied only if the key has this value.
-    IfEqual(Bytes, Op, Wording),
+    IfEqual(Bytes, Op, ReplyFormat),
 }
 
 impl Work {
@@ -32,7 +32,7 @@ impl Work {
 
 /// How the outcome of one operation becomes a reply.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Wording {
+pub(super) enum ReplyFormat {
     /// `OK`, or null if nothing was written.
     Ok,
     /// 1, or 0 if nothing was written.
@@ -59,7 +59,7 @@ pub(super) enum Aspect {
     Range(i64, i64),
 }
 
-impl Wording {
+impl ReplyFormat {
     /// Whether the reply needs the value's bytes, and not only its existence, length or expiry.
     pub(super) fn needs_value(self) -> bool {
         !matches!(
@@ -68,7 +68,7 @@ impl Wording {
         )
     }
 
-    pub(super) fn tell(self, outcome: Outcome, now: impl FnOnce() -> WallTime) -> Reply {
+    pub(super) fn to_reply(self, outcome: Outcome, now: impl FnOnce() -> WallTime) -> Reply {
         let written = match outcome.verdict {
             Verdict::Fault(Fault::Overflow) if self == Self::Value(Aspect::Decimal) => {
                 return Reply::Failure(INFINITE);
@@ -88,7 +88,7 @@ impl Wording {
             Self::Written => Reply::Integer(written.into()),
             Self::Expiry(timing) => Reply::Integer(match record {
                 Some(Record { value: Some(_), expires_at, .. }) => {
-                    expires_at.map_or(-1, |at| timing.tell(at, now()))
+                    expires_at.map_or(-1, |at| timing.to_number(at, now()))
                 }
                 _ => -2,
             }),
@@ -143,16 +143,16 @@ pub(super) enum Summary {
 }
 
 impl Summary {
-    pub(super) fn each(self) -> Wording {
+    pub(super) fn each(self) -> ReplyFormat {
         match self {
-            Self::Ok | Self::Written => Wording::Written,
-            Self::Values => Wording::Value(Aspect::Whole),
-            Self::Existing => Wording::Value(Aspect::Exists),
+            Self::Ok | Self::Written => ReplyFormat::Written,
+            Self::Values => ReplyFormat::Value(Aspect::Whole),
+            Self::Existing => ReplyFormat::Value(Aspect::Exists),
         }
     }
 
     /// Combines the replies that were built with [`Self::each`].
-    pub(super) fn tell(self, each: Vec<Reply>) -> Reply {
+    pub(super) fn to_reply(self, each: Vec<Reply>) -> Reply {
         match self {
             Self::Ok => Reply::OK,
             Self::Values => Reply::Array(each),

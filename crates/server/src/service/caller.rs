@@ -146,17 +146,17 @@ impl Caller {
         &self,
         open: impl Future<Output = Result<BoxStream<'static, T>>>,
     ) -> Result<BoxStream<'static, T>> {
-        let seat = self.service.streams.clone().try_acquire_owned().map_err(|_| {
+        let permit = self.service.streams.clone().try_acquire_owned().map_err(|_| {
             let limit = limits::CONNECTIONS;
             Error::OverLimit(format!(
                 "the node has {limit} scans and watches open, which is its limit"
             ))
         })?;
-        let seated = move |item| {
-            let _seat = &seat;
+        let holding_permit = move |item| {
+            let _permit = &permit;
             item
         };
-        Ok(open.await?.map(seated).boxed())
+        Ok(open.await?.map(holding_permit).boxed())
     }
 
     /// Raises the node's floor to the one that the client sent. Call it before the request.

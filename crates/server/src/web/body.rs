@@ -9,7 +9,7 @@ use hyper::body::{Body as _, Incoming};
 use prost::encoding::{DecodeContext, decode_key, skip_field};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
-use crate::budget::{Budget, Hold};
+use crate::budget::{Budget, Reservation};
 
 /// The health checks for load balancers. They need no token, and reveal only up or down.
 pub(super) const PROBES: [&str; 3] = ["/healthz", "/readyz", "/grpc.health.v1.Health/Check"];
@@ -42,7 +42,7 @@ pub(super) async fn read(
     head: &Parts,
     is_grpc: bool,
     mut body: Incoming,
-    hold: &mut Hold,
+    hold: &mut Reservation,
     budget: &Budget,
 ) -> Result<Body> {
     if is_grpc && head.uri.path().starts_with("/grpc.reflection.") {

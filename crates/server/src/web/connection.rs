@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use crate::budget::{ALLOWANCE, Account, GRACE, Hold};
+use crate::budget::{ALLOWANCE, Account, GRACE, Reservation};
 use crate::port::{self, Ports};
 
 /// An authenticated client may be idle for this many times the stall timeout.
@@ -168,7 +168,7 @@ impl Connection {
 
     /// Charges each chunk of a response to the budget until it has been written. The first chunk
     /// reuses the request's hold, so there is always room to acknowledge a write.
-    pub(super) fn meter(self: &Arc<Self>, response: Response, request: Hold) -> Response {
+    pub(super) fn meter(self: &Arc<Self>, response: Response, request: Reservation) -> Response {
         self.state.lock().replying += 1;
         response.map(|body| {
             Body::new(MeteredBody { body, connection: self.clone(), request: Some(request) })
@@ -177,7 +177,11 @@ impl Connection {
 
     /// Resizes `hold` to cover a chunk of a response, and keeps it until that chunk has been
     /// written.
-    pub(super) fn charge(self: &Arc<Self>, bytes: Bytes, mut hold: Hold) -> Result<Bytes, Error> {
+    pub(super) fn charge(
+        self: &Arc<Self>,
+        bytes: Bytes,
+        mut hold: Reservation,
+    ) -> Result<Bytes, Error> {
         // The chunk is already in memory, so refuse it only if the budget is nearly exhausted.
         // Requiring room for its full size could starve a large chunk forever.
         if bytes.len() > hold.bytes() + ALLOWANCE {
@@ -206,7 +210,7 @@ impl Drop for BusyGuard {
 struct MeteredBody {
     body: Body,
     connection: Arc<Connection>,
-    request: Option<Hold>,
+    request: Option<Reservation>,
 }
 
 impl MeteredBody {
@@ -250,7 +254,7 @@ impl Drop for MeteredBody {
 struct UnsentChunk {
     bytes: Bytes,
     connection: Arc<Connection>,
-    _hold: Hold,
+    _hold: Reservation,
 }
 
 impl AsRef<[u8]> for UnsentChunk {

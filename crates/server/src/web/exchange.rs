@@ -27,7 +27,7 @@ use tonic::Status;
 use super::body::{PREFIX, declared, interrupted, too_slow};
 use super::connection::Connection;
 use super::rejection::{Rejection, raise_floor};
-use crate::budget::{Budget, Hold};
+use crate::budget::{Budget, Reservation};
 use crate::grpc;
 use crate::service::{Caller, Service};
 
@@ -44,7 +44,7 @@ pub(super) fn open(
     connection: Arc<Connection>,
     caller: Caller,
     body: Incoming,
-    call: Hold,
+    call: Reservation,
 ) -> Response {
     let (replies, outgoing) = mpsc::channel(1);
     tokio::spawn(async move {
@@ -143,7 +143,7 @@ struct RequestReader {
     /// `Err` once nothing more will be read: with the cause, or `None` if the client has finished.
     body: Result<Incoming, Option<Error>>,
     unread: Vec<u8>,
-    hold: Hold,
+    hold: Reservation,
 }
 
 impl RequestReader {

@@ -27,7 +27,7 @@ use tower::ServiceExt;
 use self::body::PROBES;
 use self::connection::Connection;
 use self::rejection::{Rejection, raise_floor};
-use crate::budget::Hold;
+use crate::budget::Reservation;
 use crate::service::{Caller, Service};
 use crate::{grpc, http as rest};
 
@@ -131,7 +131,7 @@ impl Web {
         request: Request<Incoming>,
         is_grpc: bool,
         caller: Option<Caller>,
-        hold: &mut Hold,
+        hold: &mut Reservation,
     ) -> Result<Request<Body>, Rejection> {
         let (mut head, body) = request.into_parts();
         let body = body::read(&head, is_grpc, body, hold, &self.service.ports.budget).await?;

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::batch::Ending;
+use asof_core::batch::BatchResult;
 use asof_core::meta::Group;
 use asof_core::shard::{Ops, Reply, can_fail};
 use asof_core::{Committed, Error, FormatVersion, Op, Outcome, ShardId, limits};
@@ -29,7 +29,7 @@ const SMALL_BYTES: usize = ROUND_BYTES / 2;
 const RETURNED_BYTES: usize = MESSAGE_BYTES / 4 * 3;
 /// A shared round that finds no leader for this long is broken up, so that only the batches which
 /// need that shard go on waiting.
-const SHARED_PATIENCE: Duration = Duration::from_secs(1);
+const SHARED_ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
 struct Queued {
     ops: Arc<Ops>,
@@ -39,7 +39,7 @@ struct Queued {
     /// Whether it is small and nothing can refuse it, so that it needs no vote.
     is_certain: bool,
     deadline: Instant,
-    ended: oneshot::Sender<Ending>,
+    ended: oneshot::Sender<BatchResult>,
 }
 
 pub(crate) struct Batches {
@@ -71,7 +71,7 @@ impl Batches {
         ops: &Arc<Ops>,
         watched: &[Watched],
         via: ShardId,
-    ) -> Ending {
+    ) -> BatchResult {
         let (locator, floor) = (&self.shards.locator, self.shards.floor());
         let leader = locator.reachable_leader(Group::Shard(via)).filter(|&leader| {
             locator.peers.version_of(leader) >= Some(FormatVersion::V2)
@@ -81,8 +81,8 @@ impl Batches {
         if let Some(leader) = leader {
             let call = Coordinate { floor: floor.get(), ops: ops.clone() };
             match floor.detach(Box::pin(locator.write_call(leader, call)).await.flatten()) {
-                Ok(ending) => return ending,
-                Err(Refusal::Failed(error)) => return Ending::Failed(error),
+                Ok(result) => return result,
+                Err(Refusal::Failed(error)) => return BatchResult::Failed(error),
                 Err(Refusal::Elsewhere(_)) => {}
             }
         }
@@ -90,9 +90,9 @@ impl Batches {
     }
 
     /// Makes an attempt for another node. Values are left out as far as the reply needs to fit a link.
-    pub(crate) async fn attempt_for_peer(&self, ops: Arc<Ops>) -> Ending {
-        let mut ending = self.attempt_here(ops, Vec::new()).await;
-        if let Ending::Committed(Committed { outcomes, .. }) = &mut ending {
+    pub(crate) async fn attempt_for_peer(&self, ops: Arc<Ops>) -> BatchResult {
+        let mut result = self.attempt_here(ops, Vec::new()).await;
+        if let BatchResult::Committed(Committed { outcomes, .. }) = &mut result {
             let mut room = RETURNED_BYTES;
             for Outcome { record, previous, .. } in outcomes {
                 for record in previous.as_deref_mut().into_iter().chain(record) {
@@ -105,10 +105,10 @@ impl Batches {
                 }
             }
         }
-        ending
+        result
     }
 
-    async fn attempt_here(&self, ops: Arc<Ops>, watched: Vec<Watched>) -> Ending {
+    async fn attempt_here(&self, ops: Arc<Ops>, watched: Vec<Watched>) -> BatchResult {
         let (locator, cache, weight) = (&self.shards.locator, ops.cache, ops.weight());
         let (shards, bitemporal) = {
             let meta = locator.replicas.meta.read();
@@ -118,14 +118,14 @@ impl Batches {
         let can_stop_it = |op: &Op| !op.optional && bitemporal.is_none_or(|is| can_fail(op, is));
         let is_certain =
             weight <= SMALL_BYTES && watched.is_empty() && !ops.ops.iter().any(can_stop_it);
-        let (ended, ending) = oneshot::channel();
+        let (ended, result) = oneshot::channel();
         let batch = Queued { ops, shards, watched, is_certain, deadline: give_up_at(), ended };
 
         // Without a log there is nothing to share, so there is no point in waiting for others.
         let is_in_memory = self.env.options.data_dir.is_none();
-        let endings = if is_in_memory { self.write_jointly(&[&batch]).await } else { None };
-        match endings.and_then(|mut endings| endings.pop()) {
-            Some(ending) => ending,
+        let results = if is_in_memory { self.write_jointly(&[&batch]).await } else { None };
+        match results.and_then(|mut results| results.pop()) {
+            Some(result) => result,
             None => {
                 let mut shards = batch.shards.clone();
                 shards.sort_unstable();
@@ -136,8 +136,8 @@ impl Batches {
                 let keys =
                     batch.ops.ops.iter().map(|op| self.hasher.hash_one((cache, &op.key))).collect();
                 _ = self.arrivals.send(Waiting { batch, cache, keys, weight, can_share });
-                ending.await.unwrap_or_else(|_| {
-                    Ending::Failed(Error::Unknown("the node is stopping".into()))
+                result.await.unwrap_or_else(|_| {
+                    BatchResult::Failed(Error::Unknown("the node is stopping".into()))
                 })
             }
         }
@@ -169,7 +169,7 @@ impl Batches {
                     Some(next) if next.batch.deadline > now && !next.batch.ended.is_closed() => {
                         queue.waiting.push_back(next);
                     }
-                    late => _ = late.map(|late| late.batch.ended.send(Ending::Collided)),
+                    late => _ = late.map(|late| late.batch.ended.send(BatchResult::Collided)),
                 }
             }
         }
@@ -181,29 +181,29 @@ impl Batches {
         let is_shared = batches.len() > 1;
         let deadline = match batches[..] {
             [only] => only.deadline,
-            _ => Instant::now() + SHARED_PATIENCE,
+            _ => Instant::now() + SHARED_ROUND_TIMEOUT,
         };
         let round = async {
             match self.write_jointly(&batches).await {
-                Some(endings) => endings,
+                Some(results) => results,
                 None => self.commit_in_two_phases(&batches).await,
             }
         };
-        let endings = with_deadline(deadline, round).await;
+        let results = with_deadline(deadline, round).await;
 
         let mut to_retry = Vec::new();
-        for (member, ending) in members.into_iter().zip(endings) {
-            match ending {
-                Ending::Failed(error) if is_shared && !matches!(error, Error::Unknown(_)) => {
+        for (member, result) in members.into_iter().zip(results) {
+            match result {
+                BatchResult::Failed(error) if is_shared && !matches!(error, Error::Unknown(_)) => {
                     to_retry.push(Waiting { can_share: false, ..member });
                 }
-                ending => _ = member.batch.ended.send(ending),
+                result => _ = member.batch.ended.send(result),
             }
         }
         to_retry
     }
 
-    async fn commit_in_two_phases(&self, batches: &[&Queued]) -> Vec<Ending> {
+    async fn commit_in_two_phases(&self, batches: &[&Queued]) -> Vec<BatchResult> {
         let all = Ops {
             cache: batches[0].ops.cache,
             ops: batches.iter().flat_map(|batch| batch.ops.ops.iter().cloned()).collect(),
@@ -211,21 +211,21 @@ impl Batches {
         };
         let checks = Checks { watched: batches[0].watched.clone(), is_shared: batches.len() > 1 };
         match self.two_phase.commit(all, checks).await {
-            Ending::Committed(Committed { epoch, outcomes }) => {
+            BatchResult::Committed(Committed { epoch, outcomes }) => {
                 let mut outcomes = outcomes.into_iter();
                 let own = |batch: &&Queued| {
                     let own = outcomes.by_ref().take(batch.ops.ops.len());
                     let outcomes = own.filter(|_| batch.ops.return_outcomes).collect();
-                    Ending::Committed(Committed { epoch, outcomes })
+                    BatchResult::Committed(Committed { epoch, outcomes })
                 };
                 batches.iter().map(own).collect()
             }
-            ending => vec![ending; batches.len()],
+            result => vec![result; batches.len()],
         }
     }
 
     /// The ending of each batch, or `None` if nothing was written and it takes two phases.
-    async fn write_jointly(&self, batches: &[&Queued]) -> Option<Vec<Ending>> {
+    async fn write_jointly(&self, batches: &[&Queued]) -> Option<Vec<BatchResult>> {
         let local = &self.shards.local;
         // For each shard: its replica, and each batch's writes to it, with that batch's place.
         let mut parts = BTreeMap::<ShardId, (_, Vec<Ops>, Vec<usize>)>::new();
@@ -252,7 +252,7 @@ impl Batches {
             for ops in writes {
                 match local.admission.admit(shard, ops).await {
                     Ok(reservation) => reservations.extend(reservation),
-                    Err(error) => return Some(vec![Ending::Failed(error); batches.len()]),
+                    Err(error) => return Some(vec![BatchResult::Failed(error); batches.len()]),
                 }
             }
         }
@@ -261,7 +261,7 @@ impl Batches {
         let parts = parts.into_values().map(|(replica, writes, _)| (replica, writes)).collect();
         let Ok(replies) = self.joint.write(parts).await? else {
             let why = "the node did not confirm the batch; `asof status` may say why";
-            return Some(vec![Ending::Failed(Error::Unknown(why.into())); batches.len()]);
+            return Some(vec![BatchResult::Failed(Error::Unknown(why.into())); batches.len()]);
         };
         // Each shard's outcomes come in the order in which its operations were taken above.
         let (mut epoch, mut outcomes) = (Default::default(), Vec::with_capacity(shards.len()));
@@ -278,7 +278,7 @@ impl Batches {
         let own = |batch: &&Queued| {
             let wanted = batch.shards.iter().filter(|_| batch.ops.return_outcomes);
             let own = wanted.filter_map(|shard| outcomes[shards.binary_search(shard).ok()?].next());
-            Ending::Committed(Committed { epoch, outcomes: own.collect() })
+            BatchResult::Committed(Committed { epoch, outcomes: own.collect() })
         };
         Some(batches.iter().map(own).collect())
     }

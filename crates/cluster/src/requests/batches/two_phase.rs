@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::batch::{Calls, Coordinator, Ending};
+use asof_core::batch::{BatchResult, Calls, Coordinator};
 use asof_core::shard::{Answer, BatchId, Command, Ops, Pending, Query, Reply, View};
 use asof_core::{
     CacheId, Condition, Error, Fault, NodeId, Outcome, Result, ShardId, Thing, Verdict, Version,
@@ -16,20 +16,20 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use crate::env::{Env, PATIENCE, give_up_at, with_deadline};
+use crate::env::{Env, REQUEST_TIMEOUT, give_up_at, with_deadline};
 use crate::routing::{MetaClient, ShardClient};
 use crate::rpc::Lane;
 
 /// A batch that is decided waits this long for its other shards before it is acknowledged.
-const FINISHING: Duration = Duration::from_secs(1);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
 /// The log makes several copies of what is on its way through it, so a large batch is prepared
 /// about this much at a time.
 const PREPARING_BYTES: usize = 8 << 20;
 /// A shard holds its part twice while it commits, so a large batch commits on this many at a time.
 const COMMITTING_SHARDS: usize = 2;
 /// A batch holds its own locks while it reads a watched key, so it waits for others only this long.
-const WATCHED_LOCK: Duration = Duration::from_millis(100);
-const ASKING: Duration = Duration::from_secs(1);
+const WATCHED_READ_TIMEOUT: Duration = Duration::from_millis(100);
+const PEER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A key of another cache, which must not have changed if a batch is to be applied.
 #[derive(Clone)]
@@ -53,20 +53,20 @@ pub(crate) struct TwoPhase {
     env: Arc<Env>,
     meta: Arc<MetaClient>,
     shards: Arc<ShardClient>,
-    at_work: Mutex<BTreeSet<BatchId>>,
+    active: Mutex<BTreeSet<BatchId>>,
 }
 
 impl TwoPhase {
     pub(crate) fn new(env: Arc<Env>, meta: Arc<MetaClient>, shards: Arc<ShardClient>) -> Self {
-        Self { env, meta, shards, at_work: Mutex::default() }
+        Self { env, meta, shards, active: Mutex::default() }
     }
 
     pub(crate) fn is_idle(&self) -> bool {
-        self.at_work.lock().is_empty()
+        self.active.lock().is_empty()
     }
 
     pub(crate) fn is_coordinating(&self, batch: BatchId) -> bool {
-        self.at_work.lock().contains(&batch)
+        self.active.lock().contains(&batch)
     }
 
     /// The top half of a batch's id is the node that coordinates it.
@@ -75,12 +75,13 @@ impl TwoPhase {
     }
 
     /// Whether the coordinator of a batch says that it is still at work.
-    pub(crate) async fn is_at_work(&self, batch: BatchId) -> bool {
+    pub(crate) async fn is_coordinator_active(&self, batch: BatchId) -> bool {
         match NodeId((batch.0 >> 64) as u64) {
             node if node == self.env.id => self.is_coordinating(batch),
             node => {
                 let peers = &self.shards.locator.peers;
-                peers.call(node, Lane::Control, IsCoordinating(batch), ASKING).await == Ok(true)
+                peers.call(node, Lane::Control, IsCoordinating(batch), PEER_TIMEOUT).await
+                    == Ok(true)
             }
         }
     }
@@ -91,26 +92,28 @@ impl TwoPhase {
         shard: ShardId,
         Pending { batch, home }: Pending,
     ) -> Result<()> {
-        if let Reply::Fate(fate) = self.shards.submit(home, Command::Abort { batch }).await? {
-            self.shards.submit(shard, Command::finish(batch, fate)).await?;
+        if let Reply::Decision(decision) =
+            self.shards.submit(home, Command::Abort { batch }).await?
+        {
+            self.shards.submit(shard, Command::finish(batch, decision)).await?;
         }
         Ok(())
     }
 
     /// Makes one attempt at a batch. Like [`Self::flush`], it must run on a task that does not end
     /// with its caller, or its locks would be left behind.
-    pub(super) async fn commit(self: &Arc<Self>, ops: Ops, checks: Checks) -> Ending {
+    pub(super) async fn commit(self: &Arc<Self>, ops: Ops, checks: Checks) -> BatchResult {
         let batch = self.new_id();
         let (mut coordinator, calls) = Coordinator::start(batch, ops, &self.meta.read().slots);
         self.drive(batch, &mut coordinator, calls, checks).await
     }
 
     /// Makes one attempt to delete every key of a cache, and says how many those are.
-    pub(crate) async fn flush(self: &Arc<Self>, cache: CacheId) -> (Ending, u64) {
+    pub(crate) async fn flush(self: &Arc<Self>, cache: CacheId) -> (BatchResult, u64) {
         let batch = self.new_id();
         let (mut coordinator, calls) = Coordinator::flush(batch, cache, self.env.admission.shards);
-        let ending = self.drive(batch, &mut coordinator, calls, Checks::default()).await;
-        (ending, coordinator.flushed())
+        let result = self.drive(batch, &mut coordinator, calls, Checks::default()).await;
+        (result, coordinator.flushed())
     }
 
     async fn drive(
@@ -119,11 +122,11 @@ impl TwoPhase {
         coordinator: &mut Coordinator,
         calls: Calls,
         checks: Checks,
-    ) -> Ending {
-        self.at_work.lock().insert(batch);
+    ) -> BatchResult {
+        self.active.lock().insert(batch);
         let (mut unsent, mut sent) = (VecDeque::from(calls), FuturesUnordered::new());
         let (mut bytes_out, mut bytes_done, mut is_checked, mut veto) = (0, 0, false, None);
-        let ending = loop {
+        let result = loop {
             if let Some(&(home, Command::Decide { .. })) = unsent.front().filter(|_| !is_checked) {
                 is_checked = true;
                 if veto.is_none() {
@@ -135,23 +138,23 @@ impl TwoPhase {
                         coordinator.answered(home, Err(Error::Unavailable(String::new()))).into();
                 }
             }
-            if let Some(ending) = coordinator.take_ending() {
-                break veto.filter(|_| is_checked).unwrap_or(ending);
+            if let Some(result) = coordinator.take_result() {
+                break veto.filter(|_| is_checked).unwrap_or(result);
             }
             while let Some(call) = unsent.pop_front_if(|_| bytes_out < PREPARING_BYTES) {
                 bytes_out += call.1.weight();
                 sent.push(self.clone().send(call));
             }
             let Some((shard, bytes, answer)) = sent.next().await else {
-                break Ending::Failed(Error::Unknown(
+                break BatchResult::Failed(Error::Unknown(
                     "the batch was left with nothing to wait for".into(),
                 ));
             };
             (bytes_out, bytes_done) = (bytes_out - bytes, bytes_done + bytes);
             if let (true, Ok(Reply::Done { outcomes, .. })) = (checks.is_shared, &answer)
-                && outcomes.iter().any(met_a_limit)
+                && outcomes.iter().any(exceeded_a_limit)
             {
-                veto = Some(Ending::Failed(Error::OverLimit(
+                veto = Some(BatchResult::Failed(Error::OverLimit(
                     "the batches are too large together".into(),
                 )));
             }
@@ -169,12 +172,12 @@ impl TwoPhase {
                     break;
                 }
             }
-            this.at_work.lock().remove(&batch);
+            this.active.lock().remove(&batch);
         });
-        if timeout(FINISHING, &mut finishing).await.is_err() {
+        if timeout(FINISH_TIMEOUT, &mut finishing).await.is_err() {
             self.env.life.spawn(finishing);
         }
-        ending
+        result
     }
 
     async fn send(
@@ -183,14 +186,14 @@ impl TwoPhase {
     ) -> (ShardId, usize, Result<Reply>) {
         // Locks must go, however little time the caller has left.
         let unlocks = matches!(command, Command::Commit { .. } | Command::Abort { .. });
-        let deadline = if unlocks { Instant::now() + PATIENCE } else { give_up_at() };
+        let deadline = if unlocks { Instant::now() + REQUEST_TIMEOUT } else { give_up_at() };
         let bytes = command.weight();
         (shard, bytes, with_deadline(deadline, self.shards.submit(shard, command)).await)
     }
 
     /// The batch's own keys are locked now. If no watched key has changed by the time that it is
     /// read, then the batch can be said to happen at the first of these reads.
-    async fn check_watched(&self, watched: &[Watched]) -> Result<(), Ending> {
+    async fn check_watched(&self, watched: &[Watched]) -> Result<(), BatchResult> {
         for Watched { cache, key, unchanged } in watched {
             let read = async {
                 let (cache, shard) =
@@ -204,14 +207,14 @@ impl TwoPhase {
                     .read(Read { shard, cache, consistency: ReadConsistency::Latest, query })
                     .await
             };
-            let current = match timeout(WATCHED_LOCK, read).await {
+            let current = match timeout(WATCHED_READ_TIMEOUT, read).await {
                 Ok(Ok(Answer::Record(record))) => record,
                 Ok(Err(Error::NotFound(Thing::Cache, _))) => None,
-                _ => return Err(Ending::Collided),
+                _ => return Err(BatchResult::Collided),
             };
             let missing = Condition::Version { version: Version::NONE, arrived_at: None };
             if current.as_ref().map_or(missing, |record| record.unchanged()) != *unchanged {
-                return Err(Ending::Failed(Error::Refused {
+                return Err(BatchResult::Failed(Error::Refused {
                     key: key.clone(),
                     current: current.map(Box::new),
                 }));
@@ -221,7 +224,7 @@ impl TwoPhase {
     }
 }
 
-fn met_a_limit(Outcome { verdict, record, previous }: &Outcome) -> bool {
+fn exceeded_a_limit(Outcome { verdict, record, previous }: &Outcome) -> bool {
     *verdict == Verdict::Fault(Fault::TooLong)
         || record.iter().chain(previous.as_deref()).any(|record| record.omitted > 0)
 }

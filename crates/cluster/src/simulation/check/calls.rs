@@ -11,7 +11,7 @@ use asof_core::{Action, CacheId, Condition, Epoch, Op, Record, Verdict};
 use bytes::Bytes;
 
 use crate::simulation::coverage::note;
-use crate::simulation::history::{Call, Chain, Shown, Told};
+use crate::simulation::history::{Call, Chain, Observed, Response};
 use crate::simulation::ledger::Ledger;
 
 pub(super) type Key = (CacheId, Bytes);
@@ -19,7 +19,7 @@ pub(super) type Key = (CacheId, Bytes);
 #[derive(Default)]
 pub(super) struct Trace {
     /// For each key that it was shown, the first and the last place that fit.
-    pub(super) shown: Vec<(Key, usize, usize)>,
+    pub(super) observed: Vec<(Key, usize, usize)>,
     /// The places of the versions that it wrote, known to it or not.
     pub(super) wrote: Vec<(Key, usize)>,
     /// The epoch of those versions.
@@ -44,7 +44,7 @@ pub(super) fn trace_all(calls: &[Call], ledger: &Ledger) -> Vec<Trace> {
     for (is_answer, index) in events(calls) {
         let (call, trace) = (&calls[index], &mut traces[index]);
         if is_answer {
-            for (key, place, _) in &trace.shown {
+            for (key, place, _) in &trace.observed {
                 let known = known.entry(key.clone()).or_default();
                 *known = (*known).max(*place);
             }
@@ -65,22 +65,24 @@ pub(super) fn trace_all(calls: &[Call], ledger: &Ledger) -> Vec<Trace> {
                 "P3: a snapshot holds {call:#?} without what was shown to {cause:#?}"
             );
         }
-        note(match (&call.told, trace.epoch) {
-            (Told::Done(..), _) => "call: done",
-            (Told::Refused(..), _) => "call: refused",
-            (Told::NotApplied, _) => "call: failed",
-            (Told::Unknown, Some(_)) => "call: outcome unknown, and applied",
-            (Told::Unknown, None) => "call: outcome unknown, and no put applied",
+        note(match (&call.response, trace.epoch) {
+            (Response::Done(..), _) => "call: done",
+            (Response::Refused(..), _) => "call: refused",
+            (Response::NotApplied, _) => "call: failed",
+            (Response::Unknown, Some(_)) => "call: outcome unknown, and applied",
+            (Response::Unknown, None) => "call: outcome unknown, and no put applied",
         });
     }
     traces
 }
 
-fn fits(shown: &Shown, version: Option<&Record>) -> bool {
-    match shown {
-        Shown::Record(record) => version == Some(record),
-        Shown::Value(value) => version.is_some_and(|version| version.value.as_ref() == Some(value)),
-        Shown::Absent => version.is_none_or(Record::is_deleted),
+fn fits(observed: &Observed, version: Option<&Record>) -> bool {
+    match observed {
+        Observed::Record(record) => version == Some(record),
+        Observed::Value(value) => {
+            version.is_some_and(|version| version.value.as_ref() == Some(value))
+        }
+        Observed::Absent => version.is_none_or(Record::is_deleted),
     }
 }
 
@@ -92,26 +94,27 @@ impl Trace {
             let (versions, known) =
                 (ledger.versions(key.0, &key.1), known.get(&key).copied().unwrap_or(0));
             let at = |place: usize| place.checked_sub(1).map(|index| &versions[index]);
-            let told = match &call.told {
-                Told::Done(_, all) => Some((all[index].0, &all[index].1)),
-                Told::Refused(refused, shown) if *refused == index => {
-                    Some((Verdict::Refused, shown))
+            let response = match &call.response {
+                Response::Done(_, all) => Some((all[index].0, &all[index].1)),
+                Response::Refused(refused, observed) if *refused == index => {
+                    Some((Verdict::Refused, observed))
                 }
                 _ => None,
             };
 
             let mut wrote = None;
-            if let Some((verdict, shown)) = told {
-                let mut places = (known..=versions.len()).filter(|&place| fits(shown, at(place)));
+            if let Some((verdict, observed)) = response {
+                let mut places =
+                    (known..=versions.len()).filter(|&place| fits(observed, at(place)));
                 let Some(place) = places.next() else {
                     panic!("P4, P5: {call:#?} fits nowhere from place {known} on in {versions:#?}");
                 };
-                trace.shown.push((key.clone(), place, places.next_back().unwrap_or(place)));
+                trace.observed.push((key.clone(), place, places.next_back().unwrap_or(place)));
                 trace.saw = trace.saw.max(at(place).map_or(Epoch(0), |version| version.arrived_at));
                 if verdict == Verdict::Written {
                     wrote = Some(place);
                 } else {
-                    let seen = at(place).filter(|_| !matches!(shown, Shown::Absent));
+                    let seen = at(place).filter(|_| !matches!(observed, Observed::Absent));
                     check_unwritten(call, op, verdict, seen, versions.get(place));
                 }
             }
@@ -120,7 +123,7 @@ impl Trace {
                     versions.iter().position(|version| version.value.as_ref() == Some(value));
                 let found = found.map(|index| index + 1);
                 assert!(
-                    told.is_none() || found == wrote,
+                    response.is_none() || found == wrote,
                     "P4: {op:?} is at {found:?}, for {call:#?}"
                 );
                 let may_be_passed_over = op.optional && op.condition != Condition::Always;
@@ -139,12 +142,12 @@ impl Trace {
                 trace.wrote.push((key, place));
             }
         }
-        let is_as_told = match call.told {
-            Told::Done(epoch, _) => {
-                epoch.zip(trace.epoch).is_none_or(|(told, landed)| told == landed)
+        let is_as_told = match call.response {
+            Response::Done(epoch, _) => {
+                epoch.zip(trace.epoch).is_none_or(|(response, landed)| response == landed)
             }
-            Told::Refused(..) | Told::NotApplied => trace.wrote.is_empty(),
-            Told::Unknown => trace.wrote.is_empty() || !is_any_put_lost,
+            Response::Refused(..) | Response::NotApplied => trace.wrote.is_empty(),
+            Response::Unknown => trace.wrote.is_empty() || !is_any_put_lost,
         };
         assert!(is_as_told, "P5, P7: {call:#?} wrote {:?}", trace.wrote);
         trace
@@ -168,7 +171,7 @@ fn check_unwritten(
     assert!(is_right, "P4: {op:?} was {verdict:?} on {seen:?}");
     let expiry = seen.and_then(|seen| seen.expires_at);
     assert!(expiry.is_none_or(|at| at > call.not_before), "P4: {call:#?} saw an expired value");
-    if let (Told::Done(Some(epoch), _), Some(seen)) = (&call.told, seen) {
+    if let (Response::Done(Some(epoch), _), Some(seen)) = (&call.response, seen) {
         let stood = seen.arrived_at <= *epoch && next.is_none_or(|next| next.arrived_at >= *epoch);
         assert!(stood, "P7: {call:#?} read what did not stand in its epoch");
     }

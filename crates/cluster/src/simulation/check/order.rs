@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::calls::{Key, Trace, events};
-use crate::simulation::history::{Call, Told};
+use crate::simulation::history::{Call, Response};
 use crate::simulation::ledger::Ledger;
 
 /// Its first points are the calls. The others are instants, and versions whose writer is not known.
@@ -61,7 +61,7 @@ pub(super) fn find(
     for (is_answer, call) in events(calls) {
         if !is_answer {
             graph.order(now, call);
-        } else if !matches!(calls[call].told, Told::Unknown) {
+        } else if !matches!(calls[call].response, Response::Unknown) {
             let next = graph.add_point();
             graph.order(std::mem::replace(&mut now, next), next);
             graph.order(call, next);
@@ -76,7 +76,7 @@ pub(super) fn find(
         }
     }
     for (call, trace) in traces.iter().enumerate() {
-        for (key, first, last) in &trace.shown {
+        for (key, first, last) in &trace.observed {
             points.get(&(key.clone(), *first)).inspect(|&&writer| graph.order(writer, call));
             points.get(&(key.clone(), last + 1)).inspect(|&&writer| graph.order(call, writer));
         }

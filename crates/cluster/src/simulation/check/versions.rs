@@ -6,14 +6,15 @@ use asof_core::{Action, Record, Version, shard_of};
 
 use super::calls::Key;
 use crate::simulation::coverage::{note, note_if};
-use crate::simulation::history::{Call, Told};
-use crate::simulation::ledger::WORN;
+use crate::simulation::history::{Call, Response};
+use crate::simulation::ledger::FILLER;
 use crate::simulation::scenario::SHARDS;
 use crate::simulation::world::{CACHES, KEYS, LRU_CACHE, World};
 
 /// Whether a call's deletes may have written tombstones that it was not shown.
 fn may_delete_unseen(call: &Call) -> bool {
-    matches!(call.told, Told::Unknown) || (call.is_flush && matches!(call.told, Told::Done(..)))
+    matches!(call.response, Response::Unknown)
+        || (call.is_flush && matches!(call.response, Response::Done(..)))
 }
 
 pub(super) fn account_for_all(world: &World, writers: &BTreeMap<(Key, usize), usize>) {
@@ -28,7 +29,7 @@ pub(super) fn account_for_all(world: &World, writers: &BTreeMap<(Key, usize), us
         let versions = ledger.versions(cache, key);
         for (index, new) in versions.iter().enumerate() {
             let old = index.checked_sub(1).map(|index| &versions[index]);
-            if old.is_none() && new.version.0 == WORN.1 {
+            if old.is_none() && new.version.0 == FILLER.1 {
                 continue;
             }
             check_number(old, new);

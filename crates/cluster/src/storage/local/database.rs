@@ -14,7 +14,7 @@ use crate::env::{Batch, Database, RawKey, Records};
 const MEMTABLE_BYTES: u64 = 4 << 20;
 /// Each commit to an oversize memtable puts a message in the queue of fjall's worker, which holds
 /// 1,000. The worker also sends to that queue, and would wait for ever if it were full.
-const MOST_OVERSIZE_COMMITS: u32 = 256;
+const MAX_OVERSIZE_COMMITS: u32 = 256;
 
 pub(super) struct Fjall {
     database: fjall::Database,
@@ -41,7 +41,7 @@ impl Fjall {
     }
 
     fn write(&self, batch: &Batch, sync: bool) -> fjall::Result<()> {
-        self.let_the_worker_catch_up()?;
+        self.wait_for_flush()?;
         let mode = if sync { PersistMode::SyncData } else { PersistMode::Buffer };
         let mut writes = self.database.batch().durability(Some(mode));
         for (key, value) in batch {
@@ -53,9 +53,9 @@ impl Fjall {
         writes.commit()
     }
 
-    fn let_the_worker_catch_up(&self) -> fjall::Result<()> {
+    fn wait_for_flush(&self) -> fjall::Result<()> {
         while self.log.tree.active_memtable().size() > MEMTABLE_BYTES {
-            if self.oversize_commits.load(Relaxed) < MOST_OVERSIZE_COMMITS {
+            if self.oversize_commits.load(Relaxed) < MAX_OVERSIZE_COMMITS {
                 self.oversize_commits.fetch_add(1, Relaxed);
                 return Ok(());
             }
@@ -111,14 +111,14 @@ mod tests {
         let database = Fjall { database: idle, log, oversize_commits: 0.into() };
         let batch = |bytes| Batch::from([([0; 11], Some(vec![0; bytes].into()))]);
         database.commit(&batch(MEMTABLE_BYTES as usize + 1), false).unwrap();
-        (0..MOST_OVERSIZE_COMMITS).for_each(|_| database.commit(&batch(1), false).unwrap());
+        (0..MAX_OVERSIZE_COMMITS).for_each(|_| database.commit(&batch(1), false).unwrap());
 
         std::thread::scope(|scope| {
             let held = scope.spawn(|| {
                 database.commit(&batch(1), false).unwrap();
                 database.log.sealed_memtable_count()
             });
-            assert_eq!(database.oversize_commits.load(Relaxed), MOST_OVERSIZE_COMMITS);
+            assert_eq!(database.oversize_commits.load(Relaxed), MAX_OVERSIZE_COMMITS);
             database.log.rotate_memtable().unwrap();
             assert_eq!(held.join().unwrap(), 1, "it came after the rotation");
         });

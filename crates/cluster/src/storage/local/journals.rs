@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::database::{Fjall, io_error};
 use crate::env::Records;
-use crate::storage::errors::{damaged, invalid, is_damage, naming, unreadable};
+use crate::storage::errors::{damaged, invalid, is_damage, unreadable, with_path};
 
 /// If this fails, the journals are left as they were found.
 pub(super) fn recover(
@@ -23,7 +23,7 @@ pub(super) fn recover(
         if let Err(error) = fs::copy(journal, copy_of(journal)) {
             remove_copies();
             let why = format!("it cannot be copied, as it must be before it is checked: {error}");
-            return Err(naming(journal, io::Error::new(error.kind(), why)));
+            return Err(with_path(journal, io::Error::new(error.kind(), why)));
         }
     }
 
@@ -46,7 +46,7 @@ pub(super) fn recover(
         let names: Vec<_> = journals.iter().map(|j| j.display().to_string()).collect();
         match is_damage(&error) {
             true => damaged(path, format!("{error} (its journal is {})", names.join(" and "))),
-            false => naming(path, error),
+            false => with_path(path, error),
         }
     })
 }

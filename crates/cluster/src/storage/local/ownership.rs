@@ -7,7 +7,7 @@ use std::path::Path;
 
 use rustix::fs::Mode;
 
-use crate::storage::errors::naming;
+use crate::storage::errors::with_path;
 
 const LOCK: &str = "lock";
 /// The permissions of the group and of others.
@@ -28,15 +28,15 @@ pub(super) fn claim(folder: &Path, own_names: &[&str]) -> io::Result<Lock> {
     // fjall makes its files itself, so only the mask of the process can set their mode.
     let mask = rustix::process::umask(Mode::RWXG | Mode::RWXO);
     rustix::process::umask(mask | Mode::RWXG | Mode::RWXO);
-    create_durably(folder).map_err(|error| naming(folder, error))?;
-    let lock = File::create(folder.join(LOCK)).map_err(|error| naming(folder, error))?;
+    create_durably(folder).map_err(|error| with_path(folder, error))?;
+    let lock = File::create(folder.join(LOCK)).map_err(|error| with_path(folder, error))?;
     if let Err(error) = lock.try_lock() {
         return Err(io::Error::other(match error {
             fs::TryLockError::WouldBlock => format!(
                 "another node is running on {}; stop it, or give this one a folder of its own",
                 folder.display()
             ),
-            fs::TryLockError::Error(error) => naming(folder, error).to_string(),
+            fs::TryLockError::Error(error) => with_path(folder, error).to_string(),
         }));
     }
     if let Err(error) = keep_to_owner(folder, own_names) {

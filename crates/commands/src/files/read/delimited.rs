@@ -27,7 +27,7 @@ pub(crate) struct Delimited {
 }
 
 /// A suspicious row: if its quotes were ordinary text, it would parse as one or more complete rows.
-struct Swallow {
+struct SuspectRow {
     line: u64,
     /// How many non-blank lines it spans, and how many of them would be complete rows.
     lines: usize,
@@ -87,7 +87,7 @@ impl Delimited {
         let (mut doubtful, mut quotes_elsewhere) = (None, false);
         while reader.next(&mut raw)? {
             if raw.needs_quotes && !self.quoting_settled && raw.line > self.table.header.raw.line {
-                match self.swallow(&raw) {
+                match self.suspect_row(&raw) {
                     // One or two lines of an address or a note may look like rows by chance.
                     Some(swallow) if swallow.whole > 2 && swallow.whole == swallow.lines => {
                         return Err(self.ambiguous(&swallow));
@@ -104,9 +104,9 @@ impl Delimited {
         }
     }
 
-    /// Detects a [`Swallow`], by counting the cells that each line of the row would have if its
+    /// Detects a [`SuspectRow`], by counting the cells that each line of the row would have if its
     /// quotes were ordinary text.
-    fn swallow(&self, raw: &RawRow) -> Option<Swallow> {
+    fn suspect_row(&self, raw: &RawRow) -> Option<SuspectRow> {
         let (separator, header) = (char::from(self.dialect.separator), &self.table.header);
         let is_whole = |cells| (header.names.len()..=header.raw.length()).contains(&cells);
         if is_whole(raw.length()) && !raw.cells().any(|cell| cell.contains(['\r', '\n'])) {
@@ -116,10 +116,10 @@ impl Delimited {
         let lines = text.split(['\r', '\n']).filter(|line| !line.is_empty());
         let whole = lines.clone().filter(|line| is_whole(line.split(separator).count())).count();
         let lines = lines.count();
-        (whole * 2 > lines).then_some(Swallow { line: raw.line, lines, whole })
+        (whole * 2 > lines).then_some(SuspectRow { line: raw.line, lines, whole })
     }
 
-    fn ambiguous(&self, swallow: &Swallow) -> Failure {
+    fn ambiguous(&self, swallow: &SuspectRow) -> Failure {
         let as_text = match swallow.lines {
             1 => "the row has all its cells".into(),
             lines => format!("they are {}", counted(lines as u64, "row")),

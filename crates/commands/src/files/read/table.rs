@@ -4,13 +4,13 @@ use super::cell::{Cell, Visit};
 use super::header::{Header, RawRow};
 use super::input::Input;
 use crate::files::cells::{self, ESCAPED};
-use crate::grammar::{Import, Keeping};
+use crate::grammar::{Import, RowPolicy};
 use crate::text::{counted, excerpt};
 use crate::{Failure, Result};
 
 pub(super) struct Table {
     pub(super) header: Header,
-    repeated_header: Option<Keeping>,
+    repeated_header: Option<RowPolicy>,
 }
 
 /// How many rows had some oddity, and the line of the first.
@@ -116,7 +116,7 @@ impl Pass<'_> {
         }
         let Table { header, repeated_header } = self.table;
         let columns = header.names.len();
-        if *repeated_header == Some(Keeping::Keep) || raw.width() != columns {
+        if *repeated_header == Some(RowPolicy::Keep) || raw.width() != columns {
             return Ok(false);
         }
         let [ours, theirs] = [&header.raw, raw].map(|row| row.cells().take(columns).map(bare));

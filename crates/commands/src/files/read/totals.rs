@@ -3,7 +3,7 @@
 use super::cell::Cell;
 use super::decimals::plain_number;
 use crate::Failure;
-use crate::grammar::Keeping;
+use crate::grammar::RowPolicy;
 use crate::text::excerpt;
 
 const LABELS: [&str; 4] = ["total", "totals", "grand total", "sum"];
@@ -52,9 +52,9 @@ impl Totals {
 
     /// The line of the total row to skip, if any. Fails if the last row looks like a total and
     /// `--total-row` was not given.
-    pub(crate) fn left_out(&self, given: Option<Keeping>) -> Result<Option<u64>, (u64, Failure)> {
+    pub(crate) fn left_out(&self, given: Option<RowPolicy>) -> Result<Option<u64>, (u64, Failure)> {
         match (&self.last, given) {
-            (Some((line, _)), Some(Keeping::Skip)) => Ok(Some(*line)),
+            (Some((line, _)), Some(RowPolicy::Skip)) => Ok(Some(*line)),
             (Some((line, Some(sum))), None) => {
                 let why = format!(
                     "this may be a row, or the table's total: {sum} is the sum of its column"

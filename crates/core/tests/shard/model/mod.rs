@@ -177,7 +177,7 @@ impl Model {
                 self.write_time = write_time;
             }
         }
-        Reply::Fate(
+        Reply::Decision(
             self.settled.entry(batch).or_insert((epoch, epoch.unwrap_or(self.write_time))).0,
         )
     }
