@@ -24,7 +24,7 @@ PARTS = {part.__name__: part for part in (*USUAL, soak)}
 
 
 def build() -> Path:
-    targets = ["--bin", "asof", "--example", "grpc_load", "--target-dir", "target"]
+    targets = ["-p", "asof", "--bin", "asof", "--example", "grpc_load", "--target-dir", "target"]
     subprocess.run(["cargo", "build", "--release", "--locked", *targets], cwd=ROOT, check=True)
     return ROOT / "target/release/asof"
 

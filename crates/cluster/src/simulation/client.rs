@@ -61,7 +61,7 @@ impl Client {
     }
 
     /// Has its node serve a request. Under faults it may lose patience and hang up, which cancels the
-    /// request wherever that is. In the calm, the request must not fail for want of a node.
+    /// request wherever that is. Once the faults are over, the request must not fail for want of a node.
     pub(super) async fn request<T: 'static>(
         &mut self,
         serve: impl AsyncFnOnce(Node) -> Result<T> + 'static,

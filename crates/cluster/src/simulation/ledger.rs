@@ -10,8 +10,8 @@ use bytes::Bytes;
 
 use super::scenario::SHARDS;
 
-/// The value that wears a key's small version down, and how often it is written.
-pub(super) const FILLER: (&str, u64) = ("worn", 65_534);
+/// The value that brings a key's small version near its wrap, and how often it is written.
+pub(super) const FILLER: (&str, u64) = ("fill", 65_534);
 
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -27,7 +27,7 @@ pub(super) struct Ledger {
     pub(super) versions: BTreeMap<(CacheId, Bytes), Vec<Record>>,
 }
 
-/// Whether a version is one of those that wear a key down, before the last. They are not noted.
+/// Whether a version is a filler other than the last. The ledger leaves those out.
 pub(super) fn is_filler(record: &Record) -> bool {
     record.version.0 < FILLER.1 && record.value.as_deref() == Some(FILLER.0.as_bytes())
 }

@@ -1,4 +1,4 @@
-//! One run: a storm of faults, a calm in which every request must succeed, and the checks.
+//! One run: a phase of faults, a healed phase in which every request must succeed, and the checks.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -128,7 +128,7 @@ async fn bring_a_key_near_its_wrap(world: &Rc<World>) {
     world.is_healed.set(false);
 }
 
-/// Batches contend for the same keys, and all that should have outlasted the storm is read.
+/// Batches contend for the same keys, and all that should have outlasted the faults is read.
 async fn healed_phase(world: &Rc<World>) {
     // A node measures the room on its disk only now and then.
     let has_room = |machine| world.node(machine).is_some_and(|node| node.has_room_on_disk());

@@ -41,7 +41,7 @@ pub(super) struct Scenario {
     pub(super) tick: Duration,
     /// Whether a node has room for only a few dozen values.
     pub(super) is_memory_tight: bool,
-    /// The weight of log, in bytes, that is worth a checkpoint.
+    /// The bytes of log below which no checkpoint is made.
     pub(super) light_log: u64,
     /// The most milliseconds that a message takes, and that a step on the disk does.
     pub(super) latency: u64,
