@@ -1,4 +1,4 @@
-//! Where the rest of the node meets the loop that runs the clock.
+//! State shared with the clock loop (`control/clock.rs`): tick requests and tick timings.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 pub(crate) struct ClockHandle {
     pub(crate) demanded: watch::Sender<Epoch>,
-    /// How long Open, Advance and Publish last took.
+    /// The durations of the last tick's Open, Advance and Publish steps.
     pub(crate) steps: Mutex<[Duration; 3]>,
     moved_at: Mutex<Instant>,
 }
@@ -22,7 +22,7 @@ impl Default for ClockHandle {
 }
 
 impl ClockHandle {
-    /// Asks for ticks until `epoch` is published.
+    /// Requests ticks until `epoch` is published.
     pub(crate) fn demand(&self, epoch: Epoch) {
         self.demanded
             .send_if_modified(|demanded| std::mem::replace(demanded, epoch.max(*demanded)) < epoch);

@@ -1,4 +1,4 @@
-//! Holds back the replies of a new epoch until the nodes that can be reached know of it.
+//! Delays replies in a new epoch until every reachable node has been sent the new floor.
 //!
 //! A Redis client carries no floor. Behind a load balancer it could write in epoch 9 through one
 //! node, and then in epoch 8 through another that has not heard of the tick.
@@ -11,7 +11,7 @@ use asof_format::peer::RaiseFloor;
 use crate::rpc::Peers;
 use crate::state::{Floor, Totals};
 
-/// A peer that takes longer is not waited for. It is most likely frozen.
+/// How long to wait for a peer. One that takes longer is most likely frozen.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(crate) struct FloorAnnouncer {
@@ -26,7 +26,7 @@ impl FloorAnnouncer {
         Self { totals, peers, announced: Floor::default(), one_at_a_time: Default::default() }
     }
 
-    /// Returns when the peers have been told of the floor as it is now.
+    /// Returns once each peer has acknowledged the current floor or timed out.
     pub(crate) async fn announce(&self) {
         let needed = self.totals.floor.get();
         if needed <= self.announced.get() {

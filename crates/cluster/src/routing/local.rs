@@ -1,4 +1,4 @@
-//! Carries out a command or a query on this node's own replica, for a peer or for the node itself.
+//! Executes a command or a query on this node's own replica, for a peer or for the node itself.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +14,8 @@ use crate::env::give_up_at;
 use crate::memory::WriteAdmission;
 use crate::replica::{Replica, Replicas};
 
-/// How long a replica waits to close an epoch before it sends a reader elsewhere, or tells the
-/// clock of the batches that are in the way.
+/// How long a replica waits for an epoch to close before it redirects a read, or reports to the
+/// clock the prepared batches that keep the epoch open.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(crate) struct LocalShards {
@@ -25,7 +25,7 @@ pub(crate) struct LocalShards {
 }
 
 impl LocalShards {
-    /// Commits a command, if this node leads the shard. Waits out the locks that are in its way.
+    /// Commits a command, if this node leads the shard. A write waits for its keys to be unlocked.
     pub(crate) async fn submit(&self, shard: ShardId, command: &Command) -> Result<Reply, Refusal> {
         let replica = self.replicas.get(shard).ok_or(Refusal::Elsewhere(None))?;
         let mut deadline = None;
@@ -65,7 +65,8 @@ impl LocalShards {
         }
     }
 
-    /// Tells a shard of a cache that is newer than its retention; fails if the cache is gone.
+    /// Sends the current retention to a shard that does not know `cache` yet. Fails if the cache
+    /// has been dropped.
     async fn sync_retention(&self, cache: CacheId, replica: &Replica) -> Result<(), Refusal> {
         let live = |meta: &Meta| match meta.catalog.cache(cache) {
             Some(entry) if !entry.dropped => Ok(meta.retention.clone()),
@@ -76,7 +77,7 @@ impl LocalShards {
             self.meta.catch_up().await?;
             retention = live(&self.meta.read())?;
         }
-        // The caller's write has not been tried, whatever becomes of this one.
+        // The caller's write was not applied, so it is safe to retry however this proposal ends.
         replica.submit(Command::Retain(retention)).await.map_err(|_| Refusal::Elsewhere(None))?;
         Ok(())
     }
@@ -147,7 +148,7 @@ impl LocalShards {
         Error::TooOld(OutOfRange::epoch(epoch, horizon, read_time)).into()
     }
 
-    /// A replica lacks a cache because it has not heard of it yet, or because it is gone.
+    /// The refusal for an unknown cache: retry elsewhere if this node lags, or else not found.
     fn lacks_cache(&self, cache: CacheId, epoch: Epoch, replica: &Replica) -> Refusal {
         let meta = self.meta.read();
         let behind =
@@ -164,7 +165,8 @@ fn gone(meta: &Meta, cache: CacheId) -> Error {
     Error::NotFound(Thing::Cache, name.into())
 }
 
-/// Deletes the keys that a reader found expired, so that no slower clock can bring them back.
+/// Commits the deletion of keys that a read found expired, so that a node with a slower wall clock
+/// cannot show them again.
 async fn log_expiry(
     replica: &Replica,
     read: &Read,
@@ -179,11 +181,11 @@ async fn log_expiry(
     if Instant::now() > *deadline.get_or_insert_with(give_up_at) {
         return Err(Refusal::Elsewhere(None));
     }
-    // To the reader it makes no difference whether this was applied.
+    // The read is safe to retry whether or not this was applied.
     replica.submit(touch).await.map(drop).map_err(|_| Refusal::Elsewhere(None))
 }
 
-/// Waits until some batch has let go of its locks.
+/// Waits until any batch releases its locks, or fails at the deadline.
 async fn until_unlocked(
     replica: &Replica,
     unlocks: u64,

@@ -17,11 +17,11 @@ use crate::env::{REQUEST_TIMEOUT, give_up_at};
 use crate::state::MetaCell;
 use crate::storage::DiskSpace;
 
-/// How long this node's own copy is given to show a command that was committed.
+/// How long to wait for this node's meta replica to apply a committed command.
 const APPLY_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a catch-up is waited for, where it would only make an answer fresher.
+/// The timeout of an optional catch-up, which would only make an answer fresher.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(500);
-/// If a request for a tick is not met in this time, it is made again, in case the clock has moved.
+/// A tick request is repeated after this long, in case the meta leader has changed.
 const TICK_RETRY_DELAY: Duration = Duration::from_millis(300);
 
 pub(crate) struct MetaClient {
@@ -39,7 +39,7 @@ impl MetaClient {
         self.cell().read()
     }
 
-    /// Carries out a call if this node leads meta.
+    /// Executes a call if this node leads meta.
     pub(crate) async fn answer(&self, call: MetaCall) -> Result<MetaAnswer, Refusal> {
         let (raft, ticks) = (&self.locator.replicas.meta_raft, matches!(call, MetaCall::Tick));
         let reply = match call {
@@ -76,14 +76,14 @@ impl MetaClient {
         }
     }
 
-    /// Commits a command, and gives this node's own copy a moment to show it.
+    /// Commits a command, and waits up to `APPLY_TIMEOUT` for this node's replica to apply it.
     pub(crate) async fn commit(&self, actor: &str, command: Command) -> Result<Reply> {
         let answer = self.ask(MetaCall::Submit { actor: actor.into(), command }).await?;
         _ = timeout(APPLY_TIMEOUT, self.cell().until_applied(answer.applied)).await;
         Ok(answer.reply)
     }
 
-    /// Waits until this node's meta has all that was committed when this was called.
+    /// Waits until this node's meta has applied everything committed before this call.
     pub(crate) async fn catch_up(&self) -> Result<()> {
         let applied = self.ask(MetaCall::Confirm).await?.applied;
         timeout(REQUEST_TIMEOUT, self.cell().until_applied(applied)).await.map_err(|_| {
@@ -101,7 +101,7 @@ impl MetaClient {
         Ok(self.ask(MetaCall::Confirm).await?.write_time)
     }
 
-    /// Catches up if that is quick, and otherwise leaves it.
+    /// A best-effort catch-up: skipped without a meta leader, and limited to `CATCH_UP_TIMEOUT`.
     pub(crate) async fn try_catch_up(&self) {
         if self.locator.reaches_meta() {
             _ = timeout(CATCH_UP_TIMEOUT, self.catch_up()).await;
@@ -123,8 +123,8 @@ impl MetaClient {
         self.look_up(|meta| meta.catalog.live(name)).await
     }
 
-    /// Runs a request on the cache `name`, and once more if it finds the cache gone. This node may
-    /// not have heard yet that the name has passed to a new cache.
+    /// Runs a request on the cache `name`, and retries once if the cache is not found. It may have
+    /// been dropped and created again before this node's meta has caught up.
     pub(crate) async fn on_cache<T, F>(&self, name: &str, request: impl Fn() -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
@@ -141,7 +141,7 @@ impl MetaClient {
         Err(Error::NotFound(Thing::Cache, name.into()))
     }
 
-    /// Waits until read-time has reached the write-time of the moment of this call.
+    /// Requests a tick, and waits until the epoch that is open at this call has been published.
     pub(crate) async fn tick(&self) -> Result<()> {
         let published = async {
             let epoch = self.ask(MetaCall::Tick).await?.write_time;
@@ -164,7 +164,7 @@ impl MetaClient {
         )))
     }
 
-    /// Why the clock does not tick, from what this node knows without asking.
+    /// Why the clock does not tick, judged from local state only.
     pub(crate) fn why_stuck(&self) -> String {
         let leaderless = self.locator.group_without_quorum();
         (leaderless

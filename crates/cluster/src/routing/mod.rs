@@ -1,7 +1,7 @@
-//! Takes a command or a query to a node that can carry it out: this one if it can, or else a peer.
+//! Routes a command or a query to a node that can execute it: this one if it can, or else a peer.
 //!
-//! A request is tried again only when it is known to have done nothing. A write whose reply is lost
-//! is reported as unknown.
+//! A request is retried only when it is known to have had no effect. A write whose reply is lost is
+//! reported as unknown.
 //!
 //! A future is as large as its largest branch, and is copied each time it is wrapped in another. So
 //! the branches that a local request seldom takes are boxed.

@@ -12,7 +12,7 @@ use crate::env::{Env, give_up_at};
 use crate::replica::Replicas;
 use crate::rpc::{Lane, Peers, Undelivered};
 
-/// A peer that is alive answers a write sooner than this, one way or the other.
+/// A live peer answers a forwarded write within this time, with a result or an error.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(45);
 
 pub(crate) struct Locator {
@@ -24,7 +24,7 @@ pub(crate) struct Locator {
 pub(crate) struct Search<'a> {
     locator: &'a Locator,
     group: Group,
-    /// Whether a follower will do.
+    /// Whether a follower may answer.
     any_replica: bool,
     tries: u32,
     deadline: Option<Instant>,
@@ -39,7 +39,7 @@ impl Search<'_> {
             return env.id;
         }
         let leader = self.hint.take().or(replicas.leaders.of(group));
-        // Every other try goes round the holders, which hear of a new leader before others do.
+        // Alternate tries cycle through the replicas, which learn of a new leader first.
         if let Some(leader) = leader.filter(|&id| self.tries.is_multiple_of(2) && peers.is_up(id)) {
             return leader;
         }
@@ -48,7 +48,7 @@ impl Search<'_> {
         holders.get(turn).copied().or(leader).unwrap_or(env.id)
     }
 
-    /// Waits for the next try, unless there is no point in one.
+    /// Backs off before a retry. Fails on a final error, at the deadline, or if the node stops.
     pub(crate) async fn again(&mut self, tried: NodeId, refusal: Refusal) -> Result<()> {
         let Locator { env, peers, .. } = self.locator;
         self.hint = match refusal {
@@ -91,7 +91,7 @@ impl Locator {
             .is_some_and(|leader| leader != self.env.id || self.replicas.meta_raft.status().leading)
     }
 
-    /// Makes a call that changes nothing, and so can be made again if it gets no reply.
+    /// Makes a call without side effects, which is safe to retry if it gets no reply.
     pub(crate) async fn read_call<C: Call>(
         &self,
         to: NodeId,
@@ -118,7 +118,7 @@ impl Locator {
         })
     }
 
-    /// Why a request found nobody to answer for a group.
+    /// Why no node could answer for a group.
     pub(crate) fn why_unavailable(&self, group: Group) -> String {
         if self.env.life.stopped.is_cancelled() {
             return format!("{} is stopping", self.env.name());
@@ -128,7 +128,7 @@ impl Locator {
         format!("{group} has no leader: {why}")
     }
 
-    /// A group most of whose voters cannot be reached from here; meta, if that is one.
+    /// The first group, starting with meta, whose quorum is unreachable from this node.
     pub(crate) fn group_without_quorum(&self) -> Option<Group> {
         let meta = self.replicas.meta.read();
         [Group::Meta].into_iter().chain(self.env.groups()).find(|&group| {

@@ -1,4 +1,4 @@
-//! Commits to a shard, or reads from it, wherever it is.
+//! Sends commands and reads to a shard, on this node or on a peer.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use super::search::Locator;
 use crate::env::REQUEST_TIMEOUT;
 use crate::state::Floor;
 
-/// A read at a closed epoch moves on to another replica after this long.
+/// A read at a closed epoch is retried on another replica after this long.
 const SNAPSHOT_READ_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct ShardClient {
@@ -45,7 +45,7 @@ impl ShardClient {
         }
     }
 
-    /// Asks the shard's leader for the latest state, and otherwise the nearest replica.
+    /// Reads the latest state from the leader, and a closed epoch from any replica, local first.
     pub(crate) async fn read(&self, read: Read) -> Result<Answer> {
         let any_replica = !matches!(read.consistency, ReadConsistency::Latest);
         let mut search = self.locator.search(Group::Shard(read.shard), any_replica);
