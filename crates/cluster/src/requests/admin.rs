@@ -19,7 +19,7 @@ use super::status::StatusReporter;
 use crate::env::{Env, REQUEST_TIMEOUT};
 use crate::routing::{MetaClient, ShardClient};
 
-/// How long a listing waits for what would only make it fresher or fuller.
+/// How long `create_cache` waits for the tick that closes the new cache's first epoch.
 const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Manages caches, snapshots and members.
@@ -44,7 +44,7 @@ impl Admin {
         Ok(())
     }
 
-    /// Makes a cache. What `settings` leaves out is this node's default.
+    /// Creates a cache. If `settings` has no history, this node's default applies.
     pub async fn create_cache(
         &self,
         name: &str,
@@ -54,7 +54,7 @@ impl Admin {
         let history = settings.history.or(Some(self.env.options.history));
         let settings = CacheChange { history, ..settings };
         self.commit(actor, Command::CreateCache { name: name.into(), settings }).await?;
-        // Closing its first epoch gives it an empty past, so that its first load can be reverted.
+        // Close an epoch in which the cache is empty, so that its first load can be reverted.
         _ = timeout(LISTING_TIMEOUT, self.meta.tick()).await;
         self.cache(name).await
     }
@@ -70,7 +70,7 @@ impl Admin {
         self.cache(name).await
     }
 
-    /// Drops a cache, and gives what it was.
+    /// Drops a cache, and returns its last description.
     pub async fn drop_cache(&self, name: &str, actor: &str) -> Result<Cache> {
         let cache = self.cache(name).await?;
         self.commit(actor, Command::DropCache { name: name.into() }).await?;
@@ -114,12 +114,12 @@ impl Admin {
         snapshot_of(self.commit(actor, Command::CreateSnapshot { name, target, ttl }).await?)
     }
 
-    /// Drops a named snapshot, and gives what it was.
+    /// Drops a named snapshot, and returns its description.
     pub async fn drop_snapshot(&self, name: &str, actor: &str) -> Result<Snapshot> {
         snapshot_of(self.commit(actor, Command::DropSnapshot { name: name.into() }).await?)
     }
 
-    /// The snapshots, oldest epoch first. Their sizes cost a walk over the histories.
+    /// The snapshots, oldest epoch first. Computing their sizes scans the version histories.
     pub async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
         self.try_catch_up().await?;
         let mut snapshots = self.meta.read().catalog.snapshots();
@@ -148,7 +148,7 @@ fn snapshot_of(reply: Reply) -> Result<Snapshot> {
 }
 
 impl Admin {
-    /// The bytes of replaced versions that each cache keeps for each snapshot's epoch.
+    /// The bytes of superseded versions that each cache keeps for each snapshot's epoch.
     async fn held(
         &self,
         snapshots: &[(Snapshot, Vec<CacheId>)],

@@ -1,4 +1,4 @@
-//! What changed, epoch by epoch: watching, charting and stepping. None of it needs a scan.
+//! Changes by epoch: watches, write counts, and stepping to the next change. None needs a scan.
 
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ impl Reader {
         }))
     }
 
-    /// A cache's writes over its kept history.
+    /// Counts a cache's writes over its kept history, in buckets of epochs.
     pub async fn activity(&self, cache: &str, activity: Activity) -> Result<Vec<Bucket>> {
         self.meta.on_cache(cache, || self.activity_once(cache, &activity)).await
     }
@@ -106,7 +106,8 @@ impl Reader {
     }
 }
 
-/// A watch. It holds no rows and no pin: a reader that falls behind the horizon gets an error.
+/// The state of a watch. It holds no rows and no pin, so a reader that falls behind the horizon
+/// gets an error.
 struct Feed {
     reader: Arc<Reader>,
     cache: CacheId,
@@ -116,7 +117,7 @@ struct Feed {
     reading: Option<Reading>,
 }
 
-/// How far the delivery of an epoch has come. Shards go in the order of their ids.
+/// The position within the epoch being delivered. Shards are read in order of id.
 struct Reading {
     epoch: Epoch,
     shard: ShardId,
@@ -151,7 +152,7 @@ impl Feed {
         Ok(Page { epoch: self.done, rows })
     }
 
-    /// Waits for read-time to move, and passes over the epochs in which nothing changed.
+    /// Waits for read-time to advance, and skips the epochs in which nothing changed.
     async fn find_next_epoch(&mut self) -> Result<()> {
         let (reader, after) = (&self.reader, self.done);
         reader.meta.cell().until(|meta| meta.timeline.read_time() > after).await;

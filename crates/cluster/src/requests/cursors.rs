@@ -1,8 +1,9 @@
-//! The places at which scans go on. Clients take a cursor for a number, so it cannot hold the key.
+//! Maps Redis `SCAN` cursors to the keys at which the scans resume. Clients parse a cursor as an
+//! integer, so it cannot contain the key.
 //!
-//! A pool sends each page on any of its connections, and a load balancer to any node. So a node that
-//! does not know a cursor asks the others. A scan keeps two: the one that it was last given, and the
-//! one that it last sent, in case it sends that again.
+//! A connection pool or a load balancer may send each page's request to a different node, so a node
+//! that does not know a cursor asks its peers. Two cursors are kept for each scan: the last one
+//! returned, and the last one received, in case the client retries.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use parking_lot::Mutex;
 
 use crate::rpc::Peers;
 
-/// The oldest cursors are forgotten when all of them take more than this.
+/// The oldest cursors are evicted when the table exceeds this size.
 const MAX_BYTES: usize = 8 << 20;
 const OVERHEAD: usize = 128;
 
@@ -31,12 +32,12 @@ impl Cursors {
         Self { peers, own: Table::new().into() }
     }
 
-    /// A new cursor just past the key `after`, for the page that follows that of `previous`.
+    /// Creates a cursor that resumes after the key `after`. `previous` is the scan's last cursor.
     pub fn open(&self, previous: u64, after: &[u8]) -> u64 {
         self.own.lock().open(previous, after)
     }
 
-    /// The key that a cursor of any node stands just past.
+    /// The key after which a cursor resumes. Asks the peers if this node does not know the cursor.
     pub async fn follow(&self, cursor: u64) -> Option<Bytes> {
         if let Some(after) = self.follow_own(cursor) {
             return Some(after);
@@ -66,8 +67,8 @@ struct Place {
 }
 
 impl Table {
-    /// Numbers start at random, so that they differ from those of another node or an earlier life,
-    /// and below 2^52, so that they stay exact in a client whose numbers are doubles.
+    /// Cursor numbers start at random, so that they differ between nodes and across restarts, and
+    /// below 2^52, so that they stay exact in a client whose numbers are doubles.
     fn new() -> Self {
         Self { places: BTreeMap::new(), last: fastrand::u64(..1 << 52), bytes: 0 }
     }

@@ -12,7 +12,7 @@ use crate::routing::{MetaClient, list, why_no_leader};
 
 /// Read-time is stuck once a tick is this late.
 const CLOCK_STUCK_AFTER: Duration = Duration::from_secs(2);
-/// For how long the status tells that history was cut short.
+/// How long the status keeps reporting that history was shed.
 const RECENT_SHED: Duration = Duration::from_secs(60);
 
 /// `shard 3 has`, or `shards 3 and 5 have`.
@@ -148,7 +148,7 @@ fn time_problems(status: &Status, survey: &NodeReports, roster: &Roster) -> Vec<
     problems
 }
 
-/// The nodes whose wall clocks are far from the middle one.
+/// Reports the nodes whose wall clocks are far from the median.
 fn skew_problems(status: &Status) -> Vec<String> {
     let up = || status.nodes.iter().filter(|node| node.up);
     let mut skews: Vec<_> = up().map(|node| node.skew_ms).collect();

@@ -12,7 +12,7 @@ use super::read::Reader;
 use super::write::{Rejected, Writer, unexpected, until_no_collision};
 use crate::env::{give_up_at, with_deadline};
 
-/// The bytes of keys in one batch, where a flush has to name them.
+/// The approximate limit on key bytes in one batch, when a flush must list its keys (format 1).
 const LISTED_BYTES: usize = 32 << 20;
 
 /// Empties caches.
@@ -22,9 +22,9 @@ pub struct Flusher {
 }
 
 impl Flusher {
-    /// Deletes all keys at one instant, and says how many there were. The audit log calls it `what`.
+    /// Deletes all keys atomically and returns their count. The audit log records it as `what`.
     ///
-    /// An epoch is closed before and after, so that reverting its epoch undoes as little else as can be.
+    /// It ticks before and after, so that reverting its epoch undoes few other writes.
     pub async fn flush(&self, cache: &str, what: &str, actor: &str) -> Result<u64> {
         self.writer.env.life.check_serving()?;
         let note = |keys| format!("{what} of {keys} {}", if keys == 1 { "key" } else { "keys" });
@@ -66,7 +66,7 @@ impl Flusher {
         Ok(keys)
     }
 
-    /// Version 1 has no command for a flush, so until an upgrade is over it is batches of deletes.
+    /// Format 1 has no flush command, so until the cluster is upgraded this deletes in batches.
     async fn delete_listed_keys(
         &self,
         cache: &str,

@@ -1,9 +1,9 @@
 //! Reads the latest versions of several keys at one instant (P10).
 //!
-//! A shard reads its own keys at once. Where that is not all of them, every key is read twice. If no
-//! version has changed between the two passes, the first holds what was there when it ended. A key
-//! that a batch has locked is not read until that batch is settled, so no pass sees half of one.
-//! Keys that keep changing are read by a batch instead, which locks them.
+//! One query to one shard is atomic. If more queries are needed, every key is read twice. If no
+//! version has changed between the two passes, the first pass is the state at the instant it ended.
+//! A read of a key that a batch has locked waits for that batch, so no pass sees half of one. Keys
+//! that keep changing are read by a batch instead, which locks them.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -25,7 +25,7 @@ use super::write::Rejected;
 const PAGE_KEYS: usize = 1024;
 const TRIES: usize = 3;
 
-/// Refuses to let the records of one pass take this many bytes.
+/// A memory check, called with the total bytes that a pass has read. An error aborts the read.
 type Room<'a> = &'a (dyn Fn(usize) -> Result<()> + Sync);
 
 /// What one pass found in one shard.
@@ -34,7 +34,7 @@ struct Found {
     pages: usize,
     /// The shard's write-time when the pass began.
     write_time: Epoch,
-    /// When it ended, the shard had forgotten no key that was written after this epoch.
+    /// At the end of the pass, the shard had forgotten no key written after this epoch.
     whole_after: Epoch,
 }
 
@@ -50,7 +50,7 @@ impl Found {
 }
 
 impl Reader {
-    /// The latest version of each key, be it a tombstone, with its value cut to `value_limit`.
+    /// The latest version of each key, tombstones included, with values cut to `value_limit`.
     pub async fn get_many(
         &self,
         cache: &str,
@@ -161,7 +161,7 @@ impl Reader {
         room(size(&records)).map(|()| records)
     }
 
-    /// Version 1 has no query for several keys, so until an upgrade is over each is read by itself.
+    /// Format 1 has no multi-key query, so until the cluster is upgraded each key is read alone.
     async fn get_each(
         &self,
         cache: &str,

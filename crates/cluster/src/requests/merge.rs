@@ -15,7 +15,7 @@ use crate::routing::ShardClient;
 /// A page ends once it has this many bytes.
 const PAGE_BYTES: usize = 1 << 20;
 
-/// A row that shards give in order.
+/// A row type that shards return in key order.
 pub(super) trait Row: Sized + Send + Sync + 'static {
     fn place(&self) -> (&[u8], Option<WallTime>);
     fn bytes(&self) -> usize;
@@ -60,7 +60,7 @@ struct Cursor<T> {
 }
 
 impl<T> Cursor<T> {
-    /// Whether nothing can be said of the next row until this shard is asked again.
+    /// Whether the merge must fetch more rows from this shard before it can pick the next row.
     fn needs_refill(&self) -> bool {
         self.rows.is_empty() && !self.exhausted
     }
@@ -76,7 +76,7 @@ pub(super) struct Source<Q> {
     pub(super) after: Option<Position>,
     pub(super) reverse: bool,
     pub(super) limit: u64,
-    /// The query for the rows after a position, of which this many are still wanted.
+    /// Builds a shard's query from the position to resume after and the count of rows still wanted.
     pub(super) query: Q,
 }
 
@@ -108,7 +108,7 @@ where
 }
 
 impl<T: Row, Q: Fn(Option<Position>, u64) -> Query> Merge<T, Q> {
-    /// Takes a bounded number of steps, so a page can be empty where a filter lets little through.
+    /// Does a bounded amount of work, so a page can be empty if a filter matches few rows.
     async fn page(&mut self) -> Result<Page<T>> {
         let (mut rows, mut bytes) = (Vec::new(), 0);
         for _ in 0..2 * self.cursors.len() {

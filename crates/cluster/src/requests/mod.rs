@@ -1,4 +1,4 @@
-//! What clients can ask of a node, by kind.
+//! The handlers of client requests, one module for each kind.
 
 mod admin;
 mod batches;

@@ -10,18 +10,19 @@ use tokio::time::timeout;
 use crate::env::{Env, Phase};
 use crate::routing::MetaClient;
 
-/// A time may be this far ahead of the node's clock, since the client has a clock of its own.
+/// A requested time may be this far ahead of the node's wall clock, to allow for client clock skew.
 const MAX_CLIENT_SKEW: Duration = Duration::from_secs(2);
-/// Stands for the lease that a node cannot take while it is cut off from meta.
+/// The placeholder id returned when meta is unreachable. It pins nothing, and renewing or releasing
+/// it is a no-op.
 const NO_LEASE: LeaseId = LeaseId(0);
 
-/// Resolves moments, and takes and ends leases on them.
+/// Resolves moments, and takes, renews and releases leases on them.
 pub struct Moments {
     pub(crate) env: Arc<Env>,
     pub(crate) meta: Arc<MetaClient>,
 }
 
-/// Whether a moment means "the newest there is", so that any later epoch serves as well.
+/// Whether a moment means the newest epoch, so that any later epoch satisfies it too.
 pub(super) fn is_moving(moment: &Moment) -> bool {
     matches!(moment, Moment::Now | Moment::ReadTime)
 }
@@ -38,7 +39,7 @@ impl Moments {
             }
             Moment::ReadTime => return Ok(self.read_time()),
             Moment::Snapshot(name) => {
-                // A name can be dropped and given to another epoch, so ask meta if it is there to ask.
+                // The name may have been reused for another epoch, so catch up if possible.
                 Box::pin(self.meta.try_catch_up()).await;
                 return self.meta.look_up(|meta| Ok(meta.catalog.snapshot(name)?.at)).await;
             }
@@ -48,8 +49,8 @@ impl Moments {
         self.meta.look_up(|meta| meta.closed(epoch)).await
     }
 
-    /// A node that has outlived its peers may have heard of an epoch that one of its own replicas
-    /// never got to close. Then its read-time is the newest epoch that it can still give out.
+    /// The published read-time. Without a meta leader, it is capped at the last epoch closed by
+    /// every shard whose only reachable replica is on this node, so that it stays readable.
     fn read_time(&self) -> Closed {
         let (locator, published) = (&self.meta.locator, self.meta.read().timeline.published());
         if locator.reaches_meta() {
@@ -103,8 +104,8 @@ impl Moments {
         Ok((self.meta.look_up(find).await?, at))
     }
 
-    /// The epoch to pin for a moment. One that moves is left to meta, since a horizon could pass it
-    /// on the way there.
+    /// The epoch to pin for a moment. `None` for `now` and `read-time`: meta picks the epoch when
+    /// it applies the pin, since a horizon could pass one that was picked here.
     pub(super) async fn to_pin(&self, moment: &Moment) -> Result<Option<Epoch>> {
         let at = self.resolve(moment).await?;
         Ok((!is_moving(moment)).then_some(at.epoch))
@@ -119,7 +120,7 @@ impl Moments {
     pub async fn pin(&self, moment: Moment, caches: Vec<String>, owner: &str) -> Result<Lease> {
         self.env.life.check_snapshot_reads().await?;
         if moment != Moment::Now && !self.can_pin() {
-            // What a survivor still has must be exportable. Shards check every page all the same.
+            // A node without a quorum must still allow exports. Shards check retention per page.
             let at = self.resolve(&moment).await?;
             return Ok(Lease { id: NO_LEASE, at, term: self.env.options.lease });
         }
@@ -129,13 +130,13 @@ impl Moments {
     pub(super) async fn lease(&self, target: Target, owner: &str) -> Result<Lease> {
         match self.meta.commit(owner, Command::Pin { target, term: self.env.options.lease }).await {
             Ok(Reply::Lease(lease)) => Ok(lease),
-            // A lease that nobody knows of lapses, so this is as good as not applied.
+            // An unrenewed lease expires, so an unknown outcome can be reported as not applied.
             Ok(_) | Err(Error::Unknown(_)) => Err(Error::Unavailable(self.meta.why_stuck())),
             Err(error) => Err(error),
         }
     }
 
-    /// Starts a lease's term again. It must belong to `owner`, if one is given.
+    /// Renews a lease for a full term. It must belong to `owner`, if one is given.
     pub async fn renew(&self, lease: LeaseId, owner: Option<&str>) -> Result<()> {
         self.change_lease(lease, owner, Command::Renew).await
     }

@@ -6,13 +6,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::env::spawn;
 
-/// A streamed answer. It reads on only as it is polled, and dropping it releases its pin.
+/// A streamed answer. It advances only when polled, and dropping it releases its pin.
 pub type Pages<T> = BoxStream<'static, Result<Page<T>>>;
 
-/// `first`, and then what `next` makes, each time that a page is asked for.
+/// Yields `first`, and then one page from `next` each time the reader asks for one.
 ///
-/// Each page is made on a task of its own. Made in place, it would stand still whenever the reader
-/// does, and keep whichever shard's lock or step it was in line for.
+/// Each page is built on its own task. Built inline, it would stop being polled whenever the reader
+/// stalls, and block the shard lock or step permit that it was queued for.
 pub(super) fn pages<T, S, F>(first: Page<T>, state: S, next: fn(S) -> F) -> Pages<T>
 where
     T: Send + 'static,

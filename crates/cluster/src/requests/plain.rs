@@ -1,8 +1,9 @@
-//! The read and write paths without their waiting, for gets of the latest value and plain puts.
+//! The non-blocking fast path for gets of the latest value and unconditional puts.
 //!
 //! Where this node is a shard's only member, it answers from the caller's own buffers, with no
-//! allocation. It holds the locks of all the shards of a run, so the run happens at one instant.
-//! Whatever is less simple is left to [`Reader::get`] and [`Writer::write`](super::Writer::write).
+//! allocation. A *run* is a few consecutive requests. It holds the locks of all its shards, so it
+//! is atomic. Everything else goes through [`Reader::get`] and
+//! [`Writer::write`](super::Writer::write).
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use super::read::Reader;
 use crate::replica::Replica;
 use crate::state::ShardGuard;
 
-/// A run ends after a value of this size, so that its caller can wait for room.
+/// A run ends after reading a larger value, so that its caller can apply backpressure.
 const LARGE_BYTES: usize = 4 << 10;
 
 /// A get of a key's latest value, or a put with no condition and no expiry.
@@ -27,7 +28,7 @@ pub struct Plain<'a> {
     pub value: Option<&'a [u8]>,
 }
 
-/// What came of a [`Plain`] request.
+/// The result of a [`Plain`] request.
 pub enum Served<'a> {
     /// The live value, if there is one.
     Value(Option<&'a [u8]>),
@@ -36,11 +37,11 @@ pub enum Served<'a> {
 }
 
 impl Plain<'_> {
-    /// How many are served at a time. Their keys are fetched from memory together.
+    /// The most requests in one run. Their keys are prefetched into the CPU cache together.
     pub const RUN: usize = Shard::WARMED;
 }
 
-/// The shards of a run, each once, and for each request the place of its shard among them.
+/// The distinct shards of a run, and for each request the index of its shard among them.
 struct RunShards {
     shards: [ShardId; Plain::RUN],
     count: usize,
@@ -63,8 +64,8 @@ impl RunShards {
 type Slot<'a> = RwLockReadGuard<'a, Option<Arc<Replica>>>;
 
 impl Reader {
-    /// Serves the first of these requests, in order, up to one that would have to wait or to fail.
-    /// Says how many that is.
+    /// Serves requests in order, and stops before the first that would have to wait or would fail.
+    /// Returns how many it served.
     pub fn try_plain(&self, cache: &str, run: &[Plain], mut answer: impl FnMut(Served)) -> usize {
         let (local, meta) = (&self.shards.local, self.meta.read());
         let (Ok(()), Ok(cache)) = (self.env.life.check_serving(), meta.catalog.live(cache)) else {

@@ -1,4 +1,4 @@
-//! The read path: one key, many in order, their differences and their totals.
+//! The read path: gets, histories, scans, diffs and aggregates.
 
 use std::sync::Arc;
 
@@ -23,10 +23,10 @@ use crate::routing::{MetaClient, ShardClient};
 /// A shard is asked for at most this many rows at a time.
 const SHARD_ROWS: u64 = 1_000;
 const HISTORY_ROWS: u32 = 10_000;
-/// How often a read of the newest epoch starts over because the horizon has passed it.
+/// How many times a read at `now` or `read-time` restarts because the horizon has passed its epoch.
 const MAX_RESTARTS: usize = 3;
 
-/// Takes reads, of the latest state and of the past. A long one pins its epoch in the name of `owner`.
+/// Serves reads of the latest state and of the past. A long read takes a lease held by `owner`.
 pub struct Reader {
     pub(crate) env: Arc<Env>,
     pub(crate) meta: Arc<MetaClient>,
@@ -70,7 +70,7 @@ impl Reader {
         else {
             return Err(unexpected());
         };
-        // A tombstone is forgotten in time, so a closed epoch that showed it would not stay the same.
+        // Tombstones are eventually forgotten, so a read at an epoch hides them to stay repeatable.
         let with_deleted = (with_deleted && at.is_none()) || version.is_some();
         Ok(record.filter(|record| with_deleted || !record.is_deleted()))
     }
@@ -96,8 +96,8 @@ impl Reader {
         }
     }
 
-    /// A moment at which a cache is as it is now. That is `read-time` if nothing has changed since,
-    /// which saves closing an epoch.
+    /// A moment that shows the cache's current state: `read-time` if nothing has changed since
+    /// then, which saves a tick, or else `now`.
     pub async fn present(&self, cache: &str) -> Result<Moment> {
         if self.env.version() == FormatVersion::V1 {
             return Ok(Moment::Now);
@@ -150,7 +150,7 @@ impl Reader {
             selection: selection.clone(),
             after,
             reverse,
-            // Twice a fair share, so that a short list seldom needs a second round.
+            // Twice the mean per shard, so that a short scan seldom needs a second round trip.
             limit: (wanted / shards).saturating_mul(2).saturating_add(8).min(SHARD_ROWS) as u32,
             value_limit,
             with_deleted,
@@ -246,7 +246,8 @@ impl Reader {
     }
 }
 
-/// Runs a read that takes no pin. In a cache with no history the next tick can overtake it.
+/// Retries a read at `now` or `read-time` if the horizon passes its epoch. In a cache with no
+/// history, the next tick can do that to an unpinned read.
 async fn newest<T, F>(moment: Option<&Moment>, read: impl Fn() -> F) -> Result<T>
 where
     F: Future<Output = Result<T>>,

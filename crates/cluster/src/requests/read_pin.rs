@@ -1,8 +1,8 @@
 //! Keeps a moment of a cache readable while it is being read, page by page.
 //!
 //! It takes a lease once the read turns out to be long, or at once if the horizon is close behind.
-//! The lease is renewed only as pages are taken, so a reader that stalls lets go of it. Shards check
-//! every page against their own retention, so a lost lease means an error and no worse.
+//! The lease is renewed only as pages are read, so it expires if the reader stalls. Shards check
+//! every page against their own retention, so a lost lease can cause an error but never wrong data.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +13,9 @@ use tokio::time::{Instant, timeout};
 
 use super::moments::{Moments, is_moving};
 
-/// A read that is over sooner than this is not worth two entries in the meta log.
+/// A shorter read takes no lease, which would cost two entries in the meta log.
 const LEASE_AFTER: Duration = Duration::from_millis(200);
-/// Snapshot reads go on without a meta quorum, so they wait only this long for a lease.
+/// Snapshot reads must work without a meta quorum, so they wait only this long for a lease.
 const PIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(super) struct ReadPin {
@@ -29,7 +29,7 @@ pub(super) struct ReadPin {
 }
 
 impl ReadPin {
-    /// `short`: the read is known to take one round of pages.
+    /// `short`: the read is expected to need only one page from each shard.
     pub(super) async fn new(
         moments: &Arc<Moments>,
         name: &str,
@@ -48,7 +48,7 @@ impl ReadPin {
         Ok(pin)
     }
 
-    /// To be called before each page.
+    /// Takes or renews the lease if that is due. Call it before each page.
     pub(super) async fn keep(&mut self) {
         if Instant::now() < self.due {
             return;
@@ -57,7 +57,7 @@ impl ReadPin {
         if let Ok(Err(Error::NotFound(..))) =
             timeout(PIN_TIMEOUT, self.moments.renew(lease, None)).await
         {
-            // It lapsed while the reader paused, but the epoch may still be there.
+            // The lease expired while the reader paused, but the epoch may still be readable.
             self.lease = None;
             return self.take_lease(Some(self.at.epoch)).await;
         }

@@ -1,4 +1,4 @@
-//! Draining, removing and rebalancing: tells meta, and reports as the groups follow.
+//! Drain, remove and rebalance: commits the change to meta, and reports progress as groups move.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Admin {
-    /// Starts a change, which goes on if the caller goes away, and reports until it is done.
+    /// Starts a change and streams its progress. The change continues if the caller disconnects.
     pub async fn reshape(
         &self,
         reshape: Reshape,
@@ -52,7 +52,7 @@ impl Admin {
 struct Progress {
     locator: Arc<Locator>,
     before: Roster,
-    /// Who led each group at the start.
+    /// The leader of each group at the start.
     leaders: Vec<Option<NodeId>>,
     leaving: Option<NodeId>,
     left: BTreeSet<Group>,
@@ -74,7 +74,7 @@ impl Progress {
         let locator = self.locator.clone();
         let Locator { env, replicas, peers } = &*locator;
         let roster = replicas.meta.read().roster.clone();
-        // A node that is removed hears of it from its peers, and gets no more of the meta log.
+        // A removed node gets no more of the meta log, and learns of its removal from its peers.
         let removed_here = self.leaving == Some(env.id) && env.life.is_removed();
         let mut moved = Vec::new();
         for (group, led) in env.groups().zip(self.leaders.clone()) {

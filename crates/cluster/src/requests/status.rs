@@ -17,33 +17,33 @@ use crate::routing::MetaClient;
 
 /// A node that takes longer to report counts as down.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
-/// How old the peers' reports in an overview may be.
+/// The maximum age of the cached peer reports that an overview uses.
 const REPORT_TTL: Duration = Duration::from_secs(5);
 
 type Reports = Vec<(NodeId, Report)>;
 
-/// Says how the cluster is.
+/// Reports the cluster's status and topology.
 pub struct StatusReporter {
     env: Arc<Env>,
     meta: Arc<MetaClient>,
     budget: Arc<MemoryBudget>,
-    /// The peers' reports for overviews, and when they were asked for.
+    /// The cached peer reports for overviews, and when they were requested.
     recent: tokio::sync::Mutex<Option<(Instant, Reports)>>,
 }
 
-/// A status that is cheap to ask for, and the keys of each live cache.
+/// A status built from cached reports, and the key counts of each live cache.
 pub struct Overview {
     pub status: Status,
     pub caches: Vec<KeyCount>,
 }
 
-/// The keys of one cache.
+/// The key counts of one cache.
 pub struct KeyCount {
     pub cache: String,
     pub keys: u64,
     /// How many of them expire.
     pub expiring: u64,
-    /// How long those have left, on average.
+    /// The mean time to live of those that expire.
     pub mean_ttl: Duration,
 }
 
@@ -57,7 +57,7 @@ impl StatusReporter {
         self.status_from(self.survey()).await.0
     }
 
-    /// Has this node's present figures, and those that its peers gave within the last few seconds.
+    /// Combines this node's current figures with peer reports up to a few seconds old.
     pub async fn overview(&self) -> Overview {
         let (status, survey) = self.status_from(self.recent_survey()).await;
         let (meta, now) = (self.meta.read(), self.env.now());

@@ -23,7 +23,7 @@ impl NodeReports {
         })
     }
 
-    /// The node that leads a group with a quorum behind it.
+    /// The node that reports leading a group with a quorum, in the highest term.
     pub(super) fn leader(&self, group: Group) -> Option<NodeId> {
         let groups: Vec<_> = match group {
             Group::Meta => self.0.iter().map(|(&node, report)| (node, &report.meta)).collect(),

@@ -1,4 +1,4 @@
-//! Compares the copies of every shard at one epoch.
+//! Compares the replicas of every shard at one epoch.
 
 use std::time::Duration;
 
@@ -105,7 +105,7 @@ impl Reader {
     }
 }
 
-/// The digest that all copies have. `names` are those of their nodes.
+/// The digest that all replicas share, or an error if they differ. `names` are their nodes' names.
 fn agreed(
     shard: ShardId,
     epoch: Epoch,

@@ -13,10 +13,10 @@ use super::batches::{Batches, Watched};
 use crate::env::{Env, give_up_at};
 use crate::routing::{MetaClient, ShardClient};
 
-/// A batch that is applied waits this long for its line in the audit log.
+/// How long a committed batch waits for its audit log entry.
 const AUDIT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Takes writes, and has the shards apply them.
+/// Routes writes and batches to their shards.
 pub struct Writer {
     pub(crate) env: Arc<Env>,
     pub(crate) meta: Arc<MetaClient>,
@@ -26,7 +26,7 @@ pub struct Writer {
 
 /// The operation whose refusal or fault stopped a batch.
 pub struct Rejected {
-    /// Its place in the batch.
+    /// Its index in the batch.
     pub index: usize,
     /// Its key.
     pub key: Bytes,
@@ -56,15 +56,15 @@ impl Writer {
         }
     }
 
-    /// Applies operations in their order, so that nobody sees one without those before it. A refusal
-    /// or a fault is in its outcome, and stops no other.
+    /// Applies operations in order, so that no reader sees one without those before it. A refusal
+    /// or a fault is reported in that operation's outcome, and does not stop the others.
     pub async fn write_in_order(&self, cache: &str, ops: Vec<Op>) -> Result<Vec<Outcome>> {
         let ops = ops.into_iter().map(Op::optional).collect();
         let batch = Batch { ops, return_outcomes: true, note: None };
         Ok(self.batch(cache, batch, &[], "").await?.map_err(Rejected::into_error)?.outcomes)
     }
 
-    /// Applies all of a batch or none, and tells which operation stopped it. If a `watched` key has
+    /// Applies a batch atomically, or returns the operation that stopped it. If a `watched` key has
     /// changed, the error is [`Error::Refused`].
     pub async fn batch(
         &self,
@@ -109,7 +109,7 @@ impl Writer {
             shards.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or_default()
         };
         if first != last || !watched.is_empty() {
-            // Batches that have met others all go to one node, whose queue keeps them apart.
+            // After a conflict, batches go to shard 0's leader, whose queue serializes them.
             let via = if has_collided { ShardId(0) } else { first };
             return self.batches.attempt(ops, watched, via).await;
         }
@@ -125,7 +125,7 @@ impl Writer {
         }
     }
 
-    /// The batch has happened, whether or not meta can be told.
+    /// Records a committed batch in the audit log. A failure only logs a warning.
     pub(super) async fn audit(&self, actor: &str, note: &str, cache: &str, epoch: Epoch) {
         let record =
             meta::Command::Record { action: format!("{note} (cache {cache})"), epoch: Some(epoch) };
@@ -135,7 +135,8 @@ impl Writer {
     }
 }
 
-/// Makes attempts until one meets no other batch. Each is told whether one before it has.
+/// Retries with randomized backoff, until the deadline, while the batch conflicts with others.
+/// `attempt` is told whether an earlier attempt conflicted.
 pub(super) async fn until_no_collision<F: Future<Output = BatchResult>>(
     attempt: impl Fn(bool) -> F,
 ) -> Result<Result<Committed, (usize, Box<Outcome>)>> {

@@ -1,10 +1,10 @@
 //! Batches across shards: all or nothing, in one epoch.
 //!
 //! A batch goes to the leader of its first shard, and waits there in a `queue`, holding no lock,
-//! until no batch under way has any of its keys. Those that cannot be refused, such as `MSET`s and
-//! the writes of a pipeline, then share one *round*, in the order in which they came. A round is one
-//! joint write where this node is the only member of its shards, and otherwise one `two_phase`
-//! commit. A batch with conditions has a round of its own.
+//! until no batch in flight has any of its keys. Batches that cannot be refused, such as `MSET`s
+//! and the writes of a pipeline, then commit together in arrival order, as one *round*. A round is
+//! one atomic log write (a joint write) if this node is the only member of its shards, and
+//! otherwise one `two_phase` commit. A batch with conditions has a round of its own.
 
 mod queue;
 mod rounds;

@@ -1,4 +1,4 @@
-//! Decides which of the waiting batches go next, and which of them go together.
+//! Schedules waiting batches: which ones start next, and which ones share a round.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -7,9 +7,9 @@ use asof_core::CacheId;
 use foldhash::{HashMap, HashSet};
 use tokio::time::Instant;
 
-/// The most weight that batches may have together in one round.
+/// The limit on the total estimated bytes (`Ops::weight`) of the batches that share a round.
 pub(super) const ROUND_BYTES: usize = 1 << 20;
-/// While a cache has a shared round under way, the next fills up, but for no longer than this.
+/// How long, at most, batches accumulate while their cache has a shared round in flight.
 pub(super) const SLOW_ROUND: Duration = Duration::from_millis(50);
 
 pub(super) struct Waiting<T> {
@@ -18,7 +18,7 @@ pub(super) struct Waiting<T> {
     /// The hashes of its keys.
     pub(super) keys: Vec<u64>,
     pub(super) weight: usize,
-    /// Whether it may share a round, and with that its fate.
+    /// Whether it may share a round, whose batches commit or abort together.
     pub(super) can_share: bool,
 }
 
@@ -30,9 +30,9 @@ pub(super) struct Round<T> {
 
 pub(super) struct BatchQueue<T> {
     pub(super) waiting: VecDeque<Waiting<T>>,
-    /// The keys of the rounds under way, each with its round.
+    /// The key hashes of the rounds in flight, each with its round's id.
     busy: HashMap<u64, u64>,
-    /// Each cache's newest shared round, if that is under way, and when it began.
+    /// The id and start time of each cache's newest shared round, while that is in flight.
     sharing: HashMap<CacheId, (u64, Instant)>,
     rounds: u64,
 }
@@ -43,7 +43,7 @@ impl<T> BatchQueue<T> {
         Self { waiting, busy, sharing, rounds: 0 }
     }
 
-    /// The rounds that can start now. No batch overtakes one that waits for one of its keys.
+    /// The rounds that can start now. Batches that wait for the same key start in arrival order.
     pub(super) fn next_rounds(&mut self, now: Instant) -> Vec<Round<T>> {
         let (mut rounds, mut wanted) = (Vec::<Round<T>>::new(), HashSet::default());
         for _ in 0..self.waiting.len() {
@@ -79,7 +79,7 @@ impl<T> BatchQueue<T> {
         rounds
     }
 
-    /// Lets go of the keys of a round that has ended.
+    /// Releases the keys of a round that has ended.
     pub(super) fn finish(&mut self, round: u64) {
         self.busy.retain(|_, by| *by != round);
         self.busy.shrink_to(1 << 14);

@@ -1,4 +1,4 @@
-//! Takes batches to the node that is to coordinate them, and runs them there in rounds.
+//! Forwards batches to their coordinator node, and runs them there in rounds.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
@@ -23,12 +23,12 @@ use crate::replica::{JointWriter, gather};
 use crate::routing::ShardClient;
 use crate::rpc::MESSAGE_BYTES;
 
-/// A heavier batch has its round to itself, on the node that took it.
+/// A larger batch is not forwarded, and gets a round of its own.
 const SMALL_BYTES: usize = ROUND_BYTES / 2;
-/// The values that a batch returns to the node that passed it on, from all shards together.
+/// The limit on value bytes, over all shards, in the reply to a forwarded batch.
 const RETURNED_BYTES: usize = MESSAGE_BYTES / 4 * 3;
-/// A shared round that finds no leader for this long is broken up, so that only the batches which
-/// need that shard go on waiting.
+/// A shared round that finds no leader for this long is split into single batches, so that only
+/// those that need the leaderless shard keep waiting.
 const SHARED_ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
 struct Queued {
@@ -36,7 +36,7 @@ struct Queued {
     /// The shard of each operation.
     shards: Vec<ShardId>,
     watched: Vec<Watched>,
-    /// Whether it is small and nothing can refuse it, so that it needs no vote.
+    /// Whether it is small and cannot be refused, so it may share a round or be a joint write.
     is_certain: bool,
     deadline: Instant,
     ended: oneshot::Sender<BatchResult>,
@@ -89,7 +89,7 @@ impl Batches {
         self.attempt_here(ops.clone(), watched.to_vec()).await
     }
 
-    /// Makes an attempt for another node. Values are left out as far as the reply needs to fit a link.
+    /// Makes an attempt for another node. Omits values as needed to fit the reply in one message.
     pub(crate) async fn attempt_for_peer(&self, ops: Arc<Ops>) -> BatchResult {
         let mut result = self.attempt_here(ops, Vec::new()).await;
         if let BatchResult::Committed(Committed { outcomes, .. }) = &mut result {
@@ -121,7 +121,7 @@ impl Batches {
         let (ended, result) = oneshot::channel();
         let batch = Queued { ops, shards, watched, is_certain, deadline: give_up_at(), ended };
 
-        // Without a log there is nothing to share, so there is no point in waiting for others.
+        // Without a disk there is no fsync to share, so try a joint write without queueing.
         let is_in_memory = self.env.options.data_dir.is_none();
         let results = if is_in_memory { self.write_jointly(&[&batch]).await } else { None };
         match results.and_then(|mut results| results.pop()) {
@@ -175,7 +175,7 @@ impl Batches {
         }
     }
 
-    /// Runs a round and answers its members, but for those that are to be tried again, each alone.
+    /// Runs a round and answers its batches. Returns those that must be retried individually.
     async fn run(&self, members: Vec<Waiting<Queued>>) -> Vec<Waiting<Queued>> {
         let batches: Vec<_> = members.iter().map(|member| &member.batch).collect();
         let is_shared = batches.len() > 1;
@@ -224,10 +224,10 @@ impl Batches {
         }
     }
 
-    /// The ending of each batch, or `None` if nothing was written and it takes two phases.
+    /// The result of each batch, or `None` if nothing was written and two-phase commit is needed.
     async fn write_jointly(&self, batches: &[&Queued]) -> Option<Vec<BatchResult>> {
         let local = &self.shards.local;
-        // For each shard: its replica, and each batch's writes to it, with that batch's place.
+        // For each shard: its replica, each batch's writes to it, and those batches' indexes.
         let mut parts = BTreeMap::<ShardId, (_, Vec<Ops>, Vec<usize>)>::new();
         for (place, batch) in batches.iter().enumerate() {
             batch.is_certain.then_some(())?;

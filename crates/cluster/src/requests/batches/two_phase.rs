@@ -1,4 +1,4 @@
-//! Drives the engine's coordinator through one two-phase commit, and settles abandoned ones.
+//! Drives the engine's coordinator through one two-phase commit, and resolves abandoned ones.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -22,12 +22,13 @@ use crate::rpc::Lane;
 
 /// A batch that is decided waits this long for its other shards before it is acknowledged.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
-/// The log makes several copies of what is on its way through it, so a large batch is prepared
-/// about this much at a time.
+/// The limit, roughly, on prepare bytes in flight for one batch. The log holds several copies of
+/// each entry while it is in flight.
 const PREPARING_BYTES: usize = 8 << 20;
-/// A shard holds its part twice while it commits, so a large batch commits on this many at a time.
+/// A large batch commits on this many shards at a time, since each holds its part in memory twice
+/// while it commits.
 const COMMITTING_SHARDS: usize = 2;
-/// A batch holds its own locks while it reads a watched key, so it waits for others only this long.
+/// A batch holds its locks while it reads a watched key, so this timeout prevents deadlock.
 const WATCHED_READ_TIMEOUT: Duration = Duration::from_millis(100);
 const PEER_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -36,16 +37,16 @@ const PEER_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Watched {
     pub cache: String,
     pub key: Bytes,
-    /// What [`asof_core::Record::unchanged`] gave, or that the key has no version.
+    /// From [`asof_core::Record::unchanged`], or the condition that the key has no version.
     pub unchanged: Condition,
 }
 
-/// What can stop a prepared batch from being decided.
+/// Checks that can abort a batch after it is prepared and before it is decided.
 #[derive(Default)]
 pub(super) struct Checks {
     pub(super) watched: Vec<Watched>,
-    /// Batches that share a round also share a shard's limits on the values returned and copied.
-    /// If those run out, none is applied, and the round ends as over the limit.
+    /// Batches that share a round also share a shard's limits on the bytes returned and copied. If
+    /// one is exceeded, no batch is applied, and the round fails with `Error::OverLimit`.
     pub(super) is_shared: bool,
 }
 
@@ -69,12 +70,12 @@ impl TwoPhase {
         self.active.lock().contains(&batch)
     }
 
-    /// The top half of a batch's id is the node that coordinates it.
+    /// The high 64 bits of a batch's id are the id of its coordinator node.
     fn new_id(&self) -> BatchId {
         BatchId(u128::from(self.env.id.0) << 64 | u128::from(fastrand::u64(..)))
     }
 
-    /// Whether the coordinator of a batch says that it is still at work.
+    /// Whether the coordinator of a batch confirms that it is still running the batch.
     pub(crate) async fn is_coordinator_active(&self, batch: BatchId) -> bool {
         match NodeId((batch.0 >> 64) as u64) {
             node if node == self.env.id => self.is_coordinating(batch),
@@ -86,7 +87,7 @@ impl TwoPhase {
         }
     }
 
-    /// Has the home of a batch abort it unless it is decided, and tells `shard` the outcome.
+    /// Aborts a batch on its home shard unless it is decided, and sends the decision to `shard`.
     pub(crate) async fn settle(
         &self,
         shard: ShardId,
@@ -108,7 +109,7 @@ impl TwoPhase {
         self.drive(batch, &mut coordinator, calls, checks).await
     }
 
-    /// Makes one attempt to delete every key of a cache, and says how many those are.
+    /// Makes one attempt to delete every key of a cache, and returns the result and the key count.
     pub(crate) async fn flush(self: &Arc<Self>, cache: CacheId) -> (BatchResult, u64) {
         let batch = self.new_id();
         let (mut coordinator, calls) = Coordinator::flush(batch, cache, self.env.admission.shards);
@@ -133,7 +134,7 @@ impl TwoPhase {
                     veto = self.check_watched(&checks.watched).await.err();
                 }
                 if veto.is_some() {
-                    // To the coordinator it is as if the home could not be reached, so it aborts.
+                    // Report the home shard as unreachable, which makes the coordinator abort.
                     unsent =
                         coordinator.answered(home, Err(Error::Unavailable(String::new()))).into();
                 }
@@ -184,15 +185,15 @@ impl TwoPhase {
         self: Arc<Self>,
         (shard, command): (ShardId, Command),
     ) -> (ShardId, usize, Result<Reply>) {
-        // Locks must go, however little time the caller has left.
+        // Commits and aborts release locks, so they ignore the caller's deadline.
         let unlocks = matches!(command, Command::Commit { .. } | Command::Abort { .. });
         let deadline = if unlocks { Instant::now() + REQUEST_TIMEOUT } else { give_up_at() };
         let bytes = command.weight();
         (shard, bytes, with_deadline(deadline, self.shards.submit(shard, command)).await)
     }
 
-    /// The batch's own keys are locked now. If no watched key has changed by the time that it is
-    /// read, then the batch can be said to happen at the first of these reads.
+    /// Runs while the batch's own keys are locked. If every watched key is unchanged when it is
+    /// read, the batch can be linearized at the first of these reads.
     async fn check_watched(&self, watched: &[Watched]) -> Result<(), BatchResult> {
         for Watched { cache, key, unchanged } in watched {
             let read = async {
