@@ -1,7 +1,7 @@
-//! Keeps the logs short, in memory and on disk, and watches the room on the disk.
+//! Compacts the Raft logs, in memory and on disk, and monitors free disk space.
 //!
-//! A group is checkpointed when its log outweighs its state, so the disk holds a small multiple of
-//! the data, and each byte is written a bounded number of times. One group goes at a time.
+//! A group is checkpointed when its log is larger than its state, so the disk holds a small
+//! multiple of the data, and write amplification is bounded. One checkpoint is written at a time.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -41,7 +41,7 @@ impl LogTrimmer {
 
             let rafts = self.replicas.rafts();
             let cached = || rafts.iter().map(|raft| raft.log_bytes().1).sum::<u64>();
-            // Followers get no signal when their logs grow.
+            // Followers are not notified when their logs grow, so poll faster while they do.
             pause = if cached() > cached_before + limits.light_in_memory {
                 BUSY_INTERVAL
             } else {
@@ -94,7 +94,7 @@ impl LogTrimmer {
             return;
         }
         let applied = raft.status().applied;
-        // A follower that is taking a checkpoint needs the log that follows it, or it must start over.
+        // A follower that is receiving a checkpoint needs the log after it, or it must start over.
         let matched = raft.followers().map(|followers| followers.matched).unwrap_or_default();
         let answering = matched.into_iter().filter(|&(id, _)| self.peers.is_up(id));
         let needed = answering.map(|(_, matched)| matched).min().unwrap_or(applied).min(applied);

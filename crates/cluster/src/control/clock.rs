@@ -17,7 +17,7 @@ use crate::env::Env;
 use crate::requests::TwoPhase;
 use crate::routing::{MetaClient, ShardClient};
 
-/// How often pins are checked for the end of their time, whether or not the clock moves.
+/// The longest interval between checks for expired pins, which run even if the clock is stuck.
 const PIN_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct ClockDriver {
@@ -38,7 +38,7 @@ impl ClockDriver {
         let replicas = &self.meta.locator.replicas;
         loop {
             replicas.leaders.until(Group::Meta, true).await;
-            // A new leader must first see the tick that its predecessor left open.
+            // A new leader must first apply the log, to see any tick that was left unfinished.
             if replicas.meta_raft.confirm_read().await.is_err() {
                 sleep(Duration::from_millis(20)).await;
                 continue;
@@ -102,7 +102,7 @@ impl ClockDriver {
         }
     }
 
-    /// Never forwarded: a clock that has been deposed must commit nothing.
+    /// Commits only if this node leads meta, and never forwards: a deposed leader must not tick.
     async fn commit_here(&self, command: Command) -> bool {
         self.meta.answer(MetaCall::Submit { actor: "the clock".into(), command }).await.is_ok()
     }

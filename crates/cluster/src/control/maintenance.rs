@@ -1,5 +1,5 @@
-//! Looks after each replica: sweeps it and, if it leads, brings it a new retention, removes its
-//! expired keys, and settles its abandoned batches.
+//! Background work for each replica: the sweep and, on the leader, propagating retention, deleting
+//! expired keys, and resolving abandoned batches.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use crate::storage::DiskSpace;
 
 /// How often expired keys and abandoned batches are looked for.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// A batch that has been prepared for this long is settled even if its coordinator is at work.
+/// A batch prepared for this long is aborted, unless decided, even if its coordinator is active.
 const BATCH_TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 
@@ -51,7 +51,8 @@ impl Maintenance {
         self.replicas.leaders.is_me(Group::Shard(replica.cell.id))
     }
 
-    /// Only a new retention lets anything go. The lock is fair, so writes get their turn between steps.
+    /// Sweeps after each retention change, since nothing else makes versions collectable. The lock
+    /// is fair, so writes run between steps.
     async fn sweep(&self, replica: &Replica) {
         loop {
             let retention = replica.cell.progress().retention;
@@ -67,7 +68,8 @@ impl Maintenance {
         }
     }
 
-    /// Retention also travels with each tick. This is for news that cannot wait, or a clock that is stuck.
+    /// Each tick also carries the retention. This sends urgent changes without waiting for a tick,
+    /// which may be stuck.
     async fn propagate_retention(&self, replica: &Replica) {
         let meta = &self.replicas.meta;
         loop {
@@ -89,12 +91,12 @@ impl Maintenance {
         }
     }
 
-    /// Goes on until no key that is due is left, however fast new keys arrive.
+    /// Continues until no expired key is left, however fast new keys arrive.
     pub(crate) async fn remove_expired(&self, replica: &Replica) -> Result<(), Refusal> {
         let mut last = Vec::new();
         while self.leads(replica) && !self.disk.is_full() {
             let commands = replica.cell.lock().await.expired(self.env.now());
-            // The same keys again: the wall clock has stepped back between finding and logging them.
+            // The same keys again: the wall clock stepped back between finding and logging them.
             if commands.is_empty() || commands == last {
                 break;
             }
@@ -107,8 +109,8 @@ impl Maintenance {
         Ok(())
     }
 
-    /// The clock settles the batches that hold up a tick. This finds those that it does not reach,
-    /// because it is stuck at an earlier epoch or ticks seldom.
+    /// The clock resolves the batches that block a tick. This resolves those that it does not
+    /// reach, because it is stuck at an earlier epoch or ticks rarely.
     async fn settle_abandoned(&self, replica: &Replica) {
         let mut first_seen = BTreeMap::new();
         loop {

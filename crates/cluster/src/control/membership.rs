@@ -1,5 +1,5 @@
-//! Keeps the node's picture of its peers current: from meta, from their pongs, and by looking for
-//! those that have moved.
+//! Keeps this node's view of its peers current: from meta, from ping replies, and by dialing the
+//! `--join` addresses to find peers whose address has changed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,7 +14,8 @@ use crate::memory::MemoryBudget;
 use crate::routing::MetaClient;
 use crate::rpc::{Link, PING_INTERVAL, Peers};
 
-/// A node that was removed stays this long, to tell whoever removed it through it that it is done.
+/// How long a removed node keeps running, so that it can finish answering the removal request if
+/// that came through this node.
 const REMOVAL_GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct PeerTracker {
@@ -41,7 +42,7 @@ impl PeerTracker {
                 }
                 let members = &meta.roster.members;
                 for (&id, member) in members {
-                    // A peer's own word on its address stands until meta has something newer to say.
+                    // An address that a peer reported itself is kept until meta's entry changes.
                     let known = addresses.insert(id, member.address.clone());
                     let moved = known.is_some_and(|known| known != member.address);
                     self.peers.learn(id, &member.address, moved);
@@ -82,8 +83,8 @@ impl PeerTracker {
         }
     }
 
-    /// After a restart every member may have a new address, and then meta knows none of them. A
-    /// node at an address of `--join` learns this one's from the call, and calls back.
+    /// After a restart every member may have a new address, so all those in meta are stale. A node
+    /// at a `--join` address learns this node's address from the connection, and connects back.
     async fn dial_seeds_while_any_is_down(&self) {
         let options = &self.env.options;
         let others: Vec<_> =

@@ -1,4 +1,4 @@
-//! What a node does without being asked. Each loop is a task that runs until the node stops.
+//! The background loops. Each is a task that runs at most until the node stops.
 
 mod checkpoints;
 mod clock;

@@ -1,8 +1,8 @@
-//! Moves the groups that this node leads to where meta wants them, one step at a time.
+//! Moves the groups that this node leads to their target placement in meta, one step at a time.
 //!
 //! To replace C by D: add D as a learner, wait until it has caught up, make it a voter in place of
-//! C, drop C, and tell meta. Only then does C delete its copy. Each step is chosen afresh from the
-//! group's present membership, so whoever leads next carries on.
+//! C, remove C, and tell meta. Only then does C delete its replica. Each step is derived from the
+//! group's current membership, so a new leader can continue the move.
 
 use std::io;
 use std::sync::Arc;
@@ -33,7 +33,7 @@ enum Step {
     RemoveLearners(Vec<NodeId>),
     HandOver(NodeId),
     Report(u64),
-    /// Someone has yet to catch up.
+    /// A replica has yet to catch up, or a membership change to commit.
     Wait,
 }
 
@@ -57,7 +57,7 @@ impl Placer {
         }
     }
 
-    /// Takes one step for a group, and says whether there may be more.
+    /// Takes one step for a group, and returns whether there may be more.
     async fn advance(&self, group: Group) -> bool {
         let Some(raft) = self.replicas.raft(group) else { return false };
         let Some(step) = self.choose(&raft).await else { return false };
@@ -72,7 +72,7 @@ impl Placer {
 
     async fn choose(&self, raft: &RaftGroup) -> Option<Step> {
         let followers = raft.followers();
-        // This comes before all that catches up on meta, which such a node cannot do.
+        // First, because the steps below catch up on meta, which an unfit leader may fail to do.
         if let Some(successor) =
             followers.as_ref().and_then(|all| self.successor_if_unfit(raft.group, all))
         {
@@ -153,7 +153,7 @@ impl Placer {
         if !target.iter().all(ready) {
             return Step::Wait;
         }
-        // A leader that is to go stays a voter until one of the new ones can take over from it.
+        // An outgoing leader stays a voter until one of the new voters can take over.
         if !target.contains(&self.env.id) {
             target.push(self.env.id);
             if !followers.joint && followers.voters == target.iter().copied().collect() {
@@ -169,7 +169,7 @@ impl Placer {
         self.peers.is_up(id) && followers.matched.get(&id).is_some_and(close)
     }
 
-    /// The first of `candidates` that is fit to lead.
+    /// The first of `candidates` that is a caught-up voter, able to lead, and linked both ways.
     fn successor(&self, followers: &Followers, candidates: &[NodeId]) -> Option<NodeId> {
         candidates.iter().copied().find(|&id| {
             followers.voters.contains(&id)
@@ -185,8 +185,8 @@ impl Placer {
         self.peers.contact(id).is_ok_and(|contact| !contact.pong.clock_is_ahead)
     }
 
-    /// A leader that keeps its quorum must still go if its disk is full, its clock is far ahead, or
-    /// no follower can call it.
+    /// The node to transfer leadership to if this leader, though it has a quorum, has a full disk,
+    /// a wall clock that is far ahead, or no follower that can connect to it.
     fn successor_if_unfit(&self, group: Group, followers: &Followers) -> Option<NodeId> {
         if self.meta.disk.is_full() {
             return self.successor(followers, &Vec::from_iter(followers.voters.iter().copied()));
@@ -228,7 +228,8 @@ impl Placer {
         }
     }
 
-    /// Hands a group to another voter because this node is about to stop, and sees that it stays there.
+    /// Transfers leadership to another voter before this node stops, and disables elections here so
+    /// that it cannot win the group back.
     pub(crate) async fn step_down(&self, group: Group) {
         debug_assert_ne!(self.env.life.phase(), Phase::Serving);
         let Some(raft) = self.replicas.raft(group) else { return };

@@ -1,8 +1,8 @@
-//! Makes room when a node nears `max_memory`.
+//! Frees memory when a node nears `max_memory`.
 //!
-//! It has meta raise the horizons, a step at a time. If the latest values alone are near the limit,
-//! LRU caches lose their coldest keys. A write that does not fit waits for this, and is refused once
-//! nothing more can be given up.
+//! It sheds history by having meta raise the horizons, a step at a time. If the latest values alone
+//! are near the limit, LRU caches evict their least recently used keys. A write that does not fit
+//! waits for this, and is refused once nothing more can be freed.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,7 +21,7 @@ use crate::routing::MetaClient;
 const TARGET_PERCENT: u64 = 80;
 const IDLE_INTERVAL: Duration = Duration::from_millis(500);
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
-/// How long one step of shedding is waited for.
+/// The timeout of one shedding step.
 const STEP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Shedder {
@@ -33,7 +33,8 @@ pub(crate) struct Shedder {
 impl Shedder {
     pub(crate) async fn run(self) {
         let (budget, shedding) = (&self.admission.budget, &self.admission.budget.shedding);
-        // The bytes of data when the horizons last reached read-time with nothing written meanwhile.
+        // The data and history bytes when the horizons last reached read-time with no write
+        // meanwhile. Shedding again is useless until they change.
         let mut exhausted_at = None;
         let mut pause = IDLE_INTERVAL;
         loop {
@@ -68,21 +69,21 @@ impl Shedder {
         }
     }
 
-    /// Raises the horizons by about what would free `excess` of the `history` bytes, and waits for
-    /// the sweep. Says whether they could be moved, and whether they went all the way.
+    /// Raises the horizons by about enough to free `excess` of the `history` bytes, and waits for
+    /// the sweep. Returns whether the horizon moved, and whether the target was read-time.
     async fn shed(&self, excess: u64, history: u64) -> (bool, bool) {
         let range = || {
             let meta = self.meta.read();
             (meta.catalog.horizon(), meta.timeline.read_time())
         };
         let (horizon, read_time) = range();
-        // Writes come in bursts, so even a small excess passes over a good part of what is left.
+        // Writes come in bursts, so even a small excess skips at least 1/16 of the kept epochs.
         let part = (excess as f64 / history as f64).clamp(1.0 / 16.0, 1.0);
         let step = ((read_time.0.saturating_sub(horizon.0)) as f64 * part).ceil() as u64;
         let to_the_end = horizon.0 + step >= read_time.0;
         let raise = async {
             if to_the_end {
-                // What was replaced in the open epoch can go only once that has closed.
+                // Versions superseded in the open epoch can be freed only once it has closed.
                 _ = timeout(STEP_TIMEOUT / 2, self.meta.tick()).await;
             }
             let to = if to_the_end { range().1 } else { Epoch(horizon.0 + step) };
@@ -103,8 +104,9 @@ impl Shedder {
         (range().0 > horizon, to_the_end)
     }
 
-    /// Evicts from the shards that this node leads, if what cannot be shed is near the limit here or
-    /// on a follower. An evicted value counts as history at once, and so as freed. Says whether any went.
+    /// Evicts from the shards that this node leads, if its memory other than history is near the
+    /// limit or a follower is full. An evicted value becomes history at once, and so counts as
+    /// freed. Returns whether any key was evicted.
     async fn evict(&self, wanted: u64) -> bool {
         let lru = |(_, cache): (_, &CacheEntry)| cache.settings.eviction == Eviction::Lru;
         if !self.meta.read().catalog.live_caches().any(lru) {
@@ -141,13 +143,14 @@ impl Shedder {
         });
         let any = join_all(evictions).await.contains(&true);
         if any && budget.shedding.a_peer_is_full.load(Relaxed) {
-            // The follower needs a moment to see the room, and to say so.
+            // Give the follower time to see the freed memory and report that it is no longer full.
             sleep(BUSY_INTERVAL).await;
         }
         any
     }
 
-    /// Tells the other nodes when this one is over its limit through their writes, and when no longer.
+    /// Records in meta that this node is over its limit, or no longer is. While it is, the leaders
+    /// of its shards refuse writes that need memory.
     async fn tell_meta(&self, over: bool) {
         let (id, budget) = (self.env.id, &self.admission.budget);
         let (told, alone) = {

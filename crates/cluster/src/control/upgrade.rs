@@ -18,7 +18,7 @@ pub(crate) async fn upgrade_when_all_can(meta: Arc<MetaClient>) {
         meta.is_founded() && others.all(|&id| locator.peers.version_of(id) == Some(newest))
     };
     while meta.read().version < newest {
-        // A new leader must first see every member that has joined.
+        // A new leader must first apply the log, so that it knows every member.
         if locator.replicas.leaders.is_me(Group::Meta)
             && meta.answer(MetaCall::Confirm).await.is_ok()
             && all_can()
