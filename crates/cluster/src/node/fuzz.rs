@@ -1,4 +1,4 @@
-//! Whatever a peer sends is refused, or can be passed on as it is.
+//! Fuzzes peer messages: any input is rejected, or decodes to a value that can be re-encoded.
 
 use asof_core::meta::{Group, Member};
 use asof_core::rows::Tally;

@@ -1,4 +1,4 @@
-//! What the server holds of a node.
+//! The handle through which the server uses a node.
 
 use std::sync::Arc;
 
@@ -48,7 +48,7 @@ impl Node {
         PeerService(self.0.clone()).into_routes()
     }
 
-    /// Refuses, with the reason, unless the node is ready and in touch with a meta leader.
+    /// Fails, with the reason, unless the node is ready and can reach a meta leader.
     pub fn check_serving(&self) -> Result<()> {
         let Parts { env, meta, .. } = &*self.0;
         env.life.check_serving()?;
@@ -71,7 +71,7 @@ impl Node {
         self.0.env.name().into()
     }
 
-    /// Tells its cluster from every other.
+    /// The unique id of its cluster.
     pub fn cluster_id(&self) -> u64 {
         self.0.env.admission.cluster
     }
@@ -91,7 +91,7 @@ impl Node {
         self.0.announcer.announce().await;
     }
 
-    /// Takes a client's floor, before its request. Refused if the clock never opened that epoch.
+    /// Raises the floor to a client's, before its request. Fails if that epoch was never opened.
     pub async fn raise_floor(&self, floor: Epoch) -> Result<()> {
         if floor <= self.floor() {
             return Ok(());
@@ -112,7 +112,7 @@ impl Node {
     }
 }
 
-/// What the simulation looks at, and calls in place of a port.
+/// Access for the simulator: internal state, and the peer service without a socket.
 #[cfg(test)]
 impl Node {
     pub(crate) fn replicas(&self) -> &crate::replica::Replicas {

@@ -1,4 +1,4 @@
-//! How a node comes by its place in a cluster: it founds one, joins one, or is a member already.
+//! Bootstrap: a node creates a cluster, joins one, or restarts as an existing member.
 
 use std::io;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use crate::storage::Folder;
 
 const SHARDS: u16 = 8;
 const FIRST_NAME: &str = "node-1";
-/// Nodes are often started together, so a newcomer keeps knocking for this long.
+/// Nodes are often started together, so a new node retries its join for this long.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
 const JOIN_RETRY_DELAY: Duration = Duration::from_millis(200);
 
@@ -25,7 +25,7 @@ pub(super) struct Bootstrap {
     pub(super) admission: Admission,
     pub(super) format: FormatVersion,
     pub(super) is_founding: bool,
-    /// The members that a newcomer was told of.
+    /// The members listed in the join reply. Empty unless the node has just joined.
     pub(super) members: Vec<(NodeId, String)>,
 }
 
@@ -42,7 +42,7 @@ pub(super) fn refused(why: impl ToString) -> StartError {
     StartError::Refused(why.to_string())
 }
 
-/// Each step is saved in the folder first, so that a start that is interrupted can be made again.
+/// Each stage is saved in the data folder first, so that an interrupted start can be retried.
 pub(super) async fn bootstrap(
     options: &Options,
     platform: &Platform,
@@ -50,7 +50,7 @@ pub(super) async fn bootstrap(
     known: Option<Identity>,
 ) -> Result<Bootstrap, StartError> {
     let id = known.as_ref().map_or_else(|| NodeId(fastrand::u64(1..)), |known| known.node);
-    // A newcomer writes the oldest format until it hears that its cluster has a newer one.
+    // A new node writes the oldest format until it learns that its cluster uses a newer one.
     let mut format = known.as_ref().map_or(FormatVersion::V1, |known| known.format);
     let save = |format, stage| match folder {
         Some(folder) => folder.identity.save(Identity { format, node: id, stage }).map_err(failed),
@@ -118,7 +118,7 @@ pub(super) fn wrong_shards(shards: u16, asked: u16) -> String {
     )
 }
 
-/// Asks the nodes of `--join`, in turn, to take this one in.
+/// Sends a join request to each `--join` address in turn, until one accepts or refuses for good.
 async fn join(caller: &Caller, options: &Options) -> Result<JoinReply, StartError> {
     let member = member(options, options.name.clone().unwrap_or_default());
     let request = Join { id: caller.identity.node, member, shards: options.shards };
@@ -146,8 +146,8 @@ async fn join(caller: &Caller, options: &Options) -> Result<JoinReply, StartErro
     }
 }
 
-/// A member needs no `--join`, but refuses one that points at another cluster. Those that answer
-/// learn its address.
+/// An existing member needs no `--join`, but refuses to start if it points at another cluster. The
+/// nodes that answer learn this node's address.
 async fn check_seeds(caller: &Caller, options: &Options) -> Result<(), StartError> {
     let others = options.join.iter().filter(|&address| *address != options.address);
     let checks = others.map(|address| async move {

@@ -1,4 +1,4 @@
-//! Builds the parts of a node, handing each the others that it uses, and starts the loops.
+//! Builds the parts of a node, passes each its dependencies, and starts the background loops.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -20,7 +20,7 @@ use crate::routing::{ClockHandle, FloorAnnouncer, LocalShards, Locator, MetaClie
 use crate::rpc::Peers;
 use crate::storage::{DiskSpace, Folder, Recovered};
 
-/// Only this module and its neighbours see the whole.
+/// All the parts of a node. Only the `node` module has access to all of them.
 pub(super) struct Parts {
     pub(super) env: Arc<Env>,
     pub(super) folder: Option<Arc<Folder>>,
@@ -37,7 +37,7 @@ pub(super) struct Parts {
     pub(super) cursors: Cursors,
     pub(super) placer: Arc<Placer>,
     pub(super) maintenance: Arc<Maintenance>,
-    /// Whether its cluster was made when this process started.
+    /// Whether this process created the cluster at startup.
     pub(super) has_founded: bool,
 }
 

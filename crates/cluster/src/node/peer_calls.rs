@@ -42,7 +42,7 @@ impl Parts {
                 Submit::encode_reply(&floor.attach(reply), version)
             }
             Request::Read(mut read) => {
-                // Expiry goes by the clock of the node that would log it.
+                // Expiry is judged by the wall clock of the node that would log the deletion.
                 if let Some(now) = read.query.now_mut() {
                     *now = self.env.now();
                 }
@@ -77,7 +77,7 @@ impl Parts {
 
     pub(super) fn pong(&self, to: NodeId) -> Pong {
         let (meta_applied, leaders) = (self.meta.cell().applied(), &self.replicas.leaders);
-        // A newcomer that has yet to hear of the founding knows of no removal.
+        // A new node that has not applied meta's `Found` entry must not report anyone as removed.
         let is_member = {
             let meta = self.meta.read();
             !meta.is_founded() || meta.roster.members.contains_key(&to)

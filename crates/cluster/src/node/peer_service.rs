@@ -1,4 +1,4 @@
-//! The answering end of the links: checks who calls, and hands each request to the node.
+//! The server side of peer links: checks the caller, and passes each request to the node.
 
 use std::io;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use crate::rpc::{MESSAGE_BYTES, Message, PeerIdentity, agree, write_agreed};
 use crate::state::Loading;
 use crate::storage::CheckpointFile;
 
-/// How many requests of one link are worked on at a time. Beyond that the link is not read.
+/// The most requests in flight on one link. Beyond that the link is not read, as backpressure.
 const MAX_CONCURRENT_CALLS: usize = 16_384;
 
 pub(crate) struct PeerService(pub(super) Arc<Parts>);
@@ -51,7 +51,7 @@ impl PeerService {
         tonic::service::Routes::new(PeerServer::new(self).max_decoding_message_size(MESSAGE_BYTES))
     }
 
-    /// Who calls, and the version to speak.
+    /// Validates the caller, and returns its identity and the negotiated format version.
     fn check(&self, metadata: &MetadataMap) -> Result<(PeerIdentity, FormatVersion), Status> {
         let Parts { env, peers, meta, has_founded, .. } = &*self.0;
         let (caller, callee) = PeerIdentity::read(metadata)?;
@@ -92,7 +92,7 @@ impl PeerService {
                 let Ok(slot) = replies.clone().reserve_owned().await else { return };
                 let parts = parts.clone();
                 spawn(async move {
-                    // An empty payload reads as a lost reply.
+                    // The caller treats an empty payload as a lost reply.
                     let payload = parts
                         .answer(caller.node, request, version)
                         .await
@@ -143,8 +143,8 @@ impl PeerService {
     }
 }
 
-/// Builds the state, and on a durable node its file, as the chunks come. Until it is installed, it
-/// is counted in `room`, beside the state that it will replace.
+/// Builds the state, and on a durable node its file, as the chunks arrive. Until it is installed,
+/// its memory is charged to the returned reservation, on top of the state that it will replace.
 async fn build(
     offer: CheckpointOffer,
     file: Option<Arc<CheckpointFile>>,

@@ -21,9 +21,9 @@ use crate::rpc::{Grpc, PING_INTERVAL, REDIAL_DELAY};
 use crate::storage::{Contents, Folder, LocalDisk};
 
 const REPLICAS: u16 = 3;
-/// How long a node that could serve waits for its shards to be in order before it says so.
+/// How long `ready` waits, once the node is serving, for every group to be placed and led.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long reads of the past wait for a node that has just started to reach its quorum.
+/// How long snapshot reads wait for a newly started node to reach its quorum.
 const QUORUM_WAIT: Duration = Duration::from_secs(2);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
 
@@ -75,7 +75,7 @@ impl Node {
         }
     }
 
-    /// Hands its leaderships to other nodes. It goes on routing requests.
+    /// Transfers its leaderships to other nodes. It continues to route requests.
     pub async fn hand_over(&self) {
         self.0.env.life.enter(Phase::Leaving);
         join_all(self.0.env.groups().map(|group| self.0.placer.step_down(group))).await;
@@ -85,7 +85,7 @@ impl Node {
     pub async fn shutdown(&self) {
         let Parts { env, peers, writer, .. } = &*self.0;
         if env.life.phase() == Phase::Leaving && !peers.contacts().is_empty() {
-            // A peer that has yet to hear that this node is leaving may hand it a group.
+            // A peer that does not yet know this node is leaving may transfer leadership to it.
             let keep_handing_over = async {
                 loop {
                     self.hand_over().await;
@@ -102,7 +102,7 @@ impl Node {
                 () = keep_handing_over => {}
             }
         }
-        // Locks that this node's batches hold would otherwise stay until others settle them.
+        // Let batches in flight finish, or their locks stay until other nodes resolve them.
         let idle = async {
             while !writer.batches.two_phase.is_idle() {
                 sleep(RETRY_DELAY).await;
@@ -113,7 +113,7 @@ impl Node {
     }
 }
 
-/// The machine that this process runs on.
+/// The real disk, network and wall clock, as opposed to simulated ones.
 pub(crate) fn this_machine(options: &Options) -> Platform {
     Platform {
         disk: Arc::new(LocalDisk),
@@ -151,7 +151,7 @@ impl Parts {
             sleep(RETRY_DELAY).await;
         }
         if self.has_founded && self.env.options.address_is_fixed {
-            // If this node has lost its folder, its old peers call within this time.
+            // If this node has lost its data folder, its old peers reconnect within this time.
             sleep_until(began + 2 * REDIAL_DELAY).await;
         }
         self.shards.floor().raise(self.meta.read().timeline.write_time());

@@ -1,4 +1,4 @@
-//! Rules of a node that only show at an instant which no client can choose.
+//! Tests of invariants that depend on interleavings which a client cannot force.
 
 use std::time::Duration;
 
@@ -55,7 +55,7 @@ async fn a_prepare_that_meets_a_lock_is_turned_away_while_a_write_waits() {
 async fn a_cache_is_called_gone_only_at_an_epoch_that_this_nodes_meta_has_reached() {
     let node = node().await;
     let published = node.moments().resolve(&Moment::Now).await.unwrap().epoch;
-    // A peer's floor moves the shard on, as when this node is behind on meta.
+    // A peer's floor advances the shard's write-time, as when this node is behind on meta.
     node.0.shards.floor().raise(Epoch(published.0 + 2));
     node.writer().write(DEFAULT_CACHE, Op::put("key", "value")).await.unwrap();
 
@@ -79,7 +79,7 @@ async fn a_cache_is_called_gone_only_at_an_epoch_that_this_nodes_meta_has_reache
 async fn a_node_serves_with_the_write_time_of_meta_as_its_floor() {
     let node = node().await;
     let meta = node.0.meta.cell();
-    // Meta moves on with no word to the shard, as it does while a node is down.
+    // Meta opens an epoch without telling the shard, as it does while a node is down.
     let epoch = meta.read().timeline.write_time();
     let open = meta::Entry { now: node.now(), actor: String::new(), command: Open { epoch } };
     meta.apply(meta.applied(), &open).unwrap();
@@ -126,7 +126,7 @@ async fn callers_that_go_away_leave_only_a_few_megabytes_in_line() {
         let ops = vec![Op::put(vec![key], vec![0; 1 << 20])];
         replica.submit(Command::Write(Ops { cache, ops, return_outcomes: false }))
     };
-    // Nothing else runs meanwhile, as if the log stood still.
+    // No other task runs meanwhile, which simulates a stalled log.
     (1..=20).for_each(|key| assert!(write(key).now_or_never().is_none()));
 
     write(0).await.unwrap();
@@ -158,7 +158,7 @@ async fn a_commit_is_tried_again_after_its_caller_has_run_out_of_time() {
     let batch = node.writer().batch(DEFAULT_CACHE, Batch { ops, ..Batch::default() }, &[], "");
     let (shard, committed) = tokio::join!(biased; between, with_deadline(Instant::now(), batch));
     assert!(committed.unwrap().is_ok());
-    // The waiting commit is sent back, as by a leader that has just been deposed.
+    // The waiting commit is refused, as it would be by a leader that has just been deposed.
     replica.cell.set_direct(false);
     drop(shard);
 
@@ -205,7 +205,7 @@ async fn an_abandoned_batch_is_settled_though_the_clock_never_gets_to_it() {
 #[tokio::test]
 async fn batches_that_wait_together_share_one_commit_and_keep_their_own_outcomes() {
     let node = Node::for_tests(4).await;
-    // With no short cut, as on several nodes.
+    // Disable the fast path, as on a cluster of several nodes.
     node.0.replicas.all().iter().for_each(|replica| replica.cell.set_direct(false));
     let entries = || node.0.replicas.rafts().iter().map(|raft| raft.status().applied).sum::<u64>();
     let before = entries();
