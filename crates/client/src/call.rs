@@ -1,4 +1,4 @@
-//! One request from start to finish: its deadline, and when it may be tried again.
+//! The retry loop of one request: its deadline, and which errors may be retried.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,17 +11,17 @@ use tonic::{Code, Status};
 use crate::connection::Transport;
 use crate::pool::{Link, Pool};
 
-/// Further off than this, a deadline could overflow the clock.
+/// Timeouts are capped at this, so that a deadline cannot overflow `Instant`.
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// What repeating a request would do.
+/// Whether a request is safe to retry.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
-    /// No harm.
+    /// Idempotent.
     Read,
-    /// No harm, and it continues a stream, so it also waits for a node to come back.
+    /// Idempotent, and it resumes a stream, so it also retries while no node is reachable.
     Resume,
-    /// It could be applied twice.
+    /// A retry could apply it twice.
     Write,
 }
 
@@ -30,7 +30,7 @@ impl Pool {
         Instant::now() + self.options.timeout.min(MAX_TIMEOUT)
     }
 
-    /// Runs `request` on one node after another, until it is answered or may not be repeated.
+    /// Runs `request` on one node after another, until it is answered or cannot be retried.
     pub(crate) async fn call<T, F: Future<Output = Result<T, Status>>>(
         self: &Arc<Self>,
         kind: Kind,
@@ -43,7 +43,8 @@ impl Pool {
         loop {
             let error = match self.link(key, deadline).await {
                 Ok(link) => {
-                    // A node that waited long in vain is not worth a shorter wait.
+                    // Do not retry on the same node, or on one that is not serving, with less time
+                    // left than the failed attempt took.
                     if let Some((tried, took, error)) = last.take()
                         && (tried.address() == link.address() || !link.is_serving())
                         && Instant::now() + took >= deadline
@@ -65,11 +66,11 @@ impl Pool {
             let passing = match error {
                 Error::Unavailable(_) => true,
                 Error::Unknown(_) => kind != Kind::Write,
-                // This node has yet to hear of an epoch that the last one had published.
+                // This node has not yet seen an epoch that the previous node had published.
                 Error::TooNew(_) => kind == Kind::Resume,
                 _ => false,
             };
-            // An attempt that the deadline cut short would trade this error for a vaguer one.
+            // A retry cut short by the deadline would replace this error with a vaguer timeout.
             let needed = pause + self.options.timeout.min(MAX_TIMEOUT) / 10;
             if !passing || Instant::now() + needed >= deadline {
                 return Err(error);
@@ -79,7 +80,7 @@ impl Pool {
         }
     }
 
-    /// Waits for one answer from the node of `link`, and shuns the node if it fails to give one.
+    /// Waits for one reply from the node of `link`, and marks the node failed if it is unavailable.
     pub(crate) async fn await_reply<T>(
         &self,
         kind: Kind,

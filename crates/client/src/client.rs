@@ -23,7 +23,7 @@ use crate::{Options, Pages, Pin, exchange};
 
 const HEALTH_WAIT: Duration = Duration::from_secs(2);
 
-/// What a node says of itself over HTTP.
+/// The result of a node's HTTP readiness check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Health {
     /// It answers, and can serve.
@@ -142,7 +142,7 @@ impl Client {
         Box::pin(pages::open(&self.pool, cache, DiffCursor { diff, sides })).await
     }
 
-    /// The epoch of any moment but `now`. One that moves with the clock is replaced by it.
+    /// Resolves any moment but `now`, and replaces it with its epoch unless it names a snapshot.
     async fn settle(&self, moment: &mut Moment) -> Result<Option<Epoch>> {
         let epoch = match moment {
             Moment::Now => return Ok(None),
@@ -197,7 +197,7 @@ impl Client {
 
     /// Pins a moment in the named caches, or in all that can be read at it if none are named.
     pub async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Pin> {
-        // This is safe to repeat, since a lease that nobody holds lapses.
+        // This is safe to retry, since a lease that nobody renews expires.
         let lease = call!(self, Read, pin(v1::PinRequest { at: moment.into_wire(), caches }));
         let lease = Lease::from_wire(lease)?;
         let (id, renewer, releaser) = (lease.id, self.clone(), self.clone());
@@ -220,13 +220,13 @@ impl Client {
         Wire::from_wire(call!(self, Write, create_snapshot(request)))
     }
 
-    /// The snapshots, oldest epoch first. Their sizes cost a walk over the histories.
+    /// The snapshots, oldest epoch first. Computing their sizes scans the version histories.
     pub async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
         let request = v1::ListSnapshotsRequest { with_sizes };
         Wire::from_wire(call!(self, Read, list_snapshots(request)).snapshots)
     }
 
-    /// Drops a snapshot, and returns what it was.
+    /// Drops a snapshot, and returns its description.
     pub async fn drop_snapshot(&self, name: &str) -> Result<Snapshot> {
         Wire::from_wire(call!(self, Write, drop_snapshot(v1::DropRequest { name: name.into() })))
     }
@@ -264,7 +264,7 @@ impl Client {
         Wire::from_wire(call!(self, Read, status(v1::Empty {})))
     }
 
-    /// Asks the node at `address` itself, over HTTP.
+    /// Checks the readiness of the node at `address` directly, over HTTP.
     pub async fn health(&self, address: &str) -> Health {
         let ask = async {
             let address = Address::parse(address, self.pool.home().tls).ok()?;
@@ -277,7 +277,7 @@ impl Client {
         }
     }
 
-    /// Starts a change, which goes on if the caller goes away, and reports until it is done.
+    /// Starts a change and streams its progress. The change continues if the caller disconnects.
     pub async fn reshape(
         &self,
         reshape: Reshape,

@@ -1,8 +1,8 @@
 //! One HTTP/2 connection to a node.
 //!
-//! It drives hyper itself rather than a tonic channel, because it must tell a request that never
-//! left from one that may have arrived. The first becomes [`Error::Unavailable`], as if the node
-//! had said so, and the second a status without details.
+//! It drives hyper itself rather than a tonic channel, because it must distinguish a request that
+//! was never sent from one that may have arrived. The first becomes [`Error::Unavailable`], as if
+//! the node had returned it, and the second a status without details.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -36,10 +36,10 @@ use crate::Options;
 use crate::idle_calls::Exchanges;
 use crate::options::Address;
 
-/// The generated client, good for one attempt.
+/// The generated gRPC client, used for one attempt.
 pub(crate) type Rpc = AsofClient<Transport>;
 
-/// What it takes to open connections.
+/// Opens connections. Holds the token and the TLS root certificates.
 pub(crate) struct Dialer {
     token: Option<HeaderValue>,
     roots: OnceLock<Arc<RootCertStore>>,
@@ -52,7 +52,7 @@ impl Dialer {
         Ok(Self { token, roots: roots.map_or_else(OnceLock::new, |roots| Arc::new(roots).into()) })
     }
 
-    /// The TLS settings. The system's authorities are slow to load, so that waits until now.
+    /// The TLS settings. The system's root certificates are slow to load, so they load lazily.
     fn tls(&self) -> ClientConfig {
         let roots = self.roots.get_or_init(|| {
             let mut roots = RootCertStore::empty();
@@ -97,7 +97,8 @@ fn read_roots(path: &Path) -> Result<RootCertStore> {
     File::open(path)
         .and_then(|file| DecodeReaderBytes::new(file).read_to_end(&mut bytes))
         .map_err(|error| fault(error.to_string()))?;
-    // The parser skips a block that is indented, or that follows the mark of a concatenated file.
+    // The PEM parser skips a block that is indented, or that follows a byte-order mark left by
+    // concatenating files.
     let text = String::from_utf8_lossy(&bytes).replace('\u{feff}', "");
     let pem = text.split(['\r', '\n']).map(str::trim).collect::<Vec<_>>().join("\n");
     let certificates: Result<_, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
@@ -117,7 +118,7 @@ async fn start(
 ) -> io::Result<SendRequest<Body>> {
     let (sender, connection) = Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
-        // Streams that are not being read must never use up the window that all share.
+        // Unread streams must never exhaust the connection's shared flow-control window.
         .initial_connection_window_size(i32::MAX as u32)
         .keep_alive_interval(Duration::from_secs(15))
         .keep_alive_timeout(Duration::from_secs(30))
@@ -156,7 +157,7 @@ impl Connection {
     }
 }
 
-/// What goes with every call but a greeting.
+/// The floor and the deadline that are sent with a request. Probes have none.
 #[derive(Clone)]
 pub(crate) struct CallMetadata {
     pub(crate) floor: Arc<AtomicU64>,
@@ -182,11 +183,11 @@ impl Transport {
         AsofClient::new(self).max_decoding_message_size(usize::MAX)
     }
 
-    /// Takes the floor of a reply. There is none if the node refused the floor that was `sent`.
+    /// Raises the floor to a reply's. `seen` is `None` if the node refused the `sent` floor.
     pub(crate) fn take_floor(&self, sent: u64, seen: Option<u64>) -> Result<(), Status> {
         let Some(CallMetadata { floor, .. }) = &self.terms else { return Ok(()) };
         let Some(seen) = seen else {
-            // The epochs that the floor stood for are gone, and with them the order it kept.
+            // The cluster has lost these epochs, so the floor orders nothing any more. Reset it.
             floor.compare_exchange(sent, 0, Ordering::AcqRel, Ordering::Acquire).ok();
             return Err(self.connection.unsent("has lost the epochs that this client saw"));
         };

@@ -1,7 +1,7 @@
-//! Writes and reads of single keys, on calls that stay open for the next.
+//! Single-key writes and reads over *exchanges*: streaming gRPC calls that are kept open for reuse.
 //!
-//! A call carries one request at a time. So a request that is given up ends its own call and no
-//! other, and a large reply delays nobody else.
+//! A call has one request in flight at a time. So cancelling a request ends only its own call, and
+//! a large reply delays no other request.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use crate::idle_calls::Exchange;
 
 /// Whether a write or a read is small enough for an exchange.
 pub(crate) fn fits(request: &impl Message) -> bool {
-    // The rest is for the floor and the timeout.
+    // Leave 64 bytes for the floor and the timeout.
     request.encoded_len() <= EXCHANGE_BYTES - 64
 }
 
@@ -73,7 +73,7 @@ impl Transport {
     }
 }
 
-/// For a reply that does not go with its request.
+/// The error for a reply whose type does not match its request.
 pub(crate) fn other_kind() -> Status {
     Status::unknown("its reply is of another kind")
 }

@@ -7,7 +7,7 @@ use prost::Message;
 use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
-/// The most calls that wait for a request. A node takes 1,024 calls on a connection.
+/// The most idle calls kept per connection. A node allows 1,024 calls on a connection.
 const IDLE: usize = 256;
 
 /// The open calls of a connection that are not in use.
@@ -26,7 +26,7 @@ impl Exchange {
 }
 
 impl Exchanges {
-    /// One that has not ended, as far as is known.
+    /// Takes an idle call, discarding any that are known to have ended.
     pub(crate) fn take(&self) -> Option<Exchange> {
         loop {
             let mut exchange = self.0.lock().pop()?;

@@ -19,19 +19,19 @@
 //! # When a node fails
 //!
 //! The client learns the other members from the first node that it reaches. Until its timeout it
-//! tries again, on another node, whatever is safe to repeat: any read, and a write that is known
-//! not to have been applied. A write whose fate it cannot know ends in [`Error::Unknown`], and is
-//! never sent twice. Scans, diffs and watches go on where they broke off.
+//! retries, on another node, whatever is safe to repeat: any read, and a write that is known not to
+//! have been applied. A write whose outcome is unknown fails with [`Error::Unknown`], and is never
+//! sent twice. Scans, diffs and watches resume where they were interrupted.
 //!
-//! It passes the highest epoch that it has seen along with each request. So no snapshot holds a
-//! write without what this client and its clones had written or read before they sent it.
+//! Each request carries the highest epoch that the client has seen, its *floor*. So a snapshot that
+//! contains a write also contains whatever this client and its clones had written or read before
+//! they sent that write.
 //!
 //! # Later releases
 //!
-//! A later release may add fields to structs and variants to enums, and changes or removes none.
-//! Code goes on compiling if it builds a struct with its constructor or ends it with
-//! `..Default::default()`, ends a pattern of fields with `..`, and gives a `match` a last arm for
-//! the rest.
+//! A later release may add fields to structs and variants to enums, but changes or removes none.
+//! Code keeps compiling if it builds a struct with its constructor or `..Default::default()`, ends
+//! struct patterns with `..`, and gives each `match` a wildcard arm.
 #![warn(missing_docs)]
 
 mod call;

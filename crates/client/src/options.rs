@@ -12,7 +12,7 @@ use http::uri::{Authority, Scheme, Uri};
 pub struct Options {
     /// `host:port`, `http://host:port` or `https://host:port` of one or more nodes.
     pub endpoints: Vec<String>,
-    /// The deadline of a request, or of each page of a stream but for a watch.
+    /// The timeout of a request, or of each page of a stream other than a watch.
     pub timeout: Duration,
     /// The token to present.
     pub token: Option<String>,
@@ -62,7 +62,7 @@ pub(crate) struct Address {
 }
 
 impl Address {
-    /// Reads an endpoint. `tls` holds for one that has no scheme.
+    /// Parses an endpoint. `tls` applies if it has no scheme.
     pub(crate) fn parse(text: &str, tls: bool) -> Result<Self> {
         let (tls, rest) = match text.trim().split_once("://") {
             Some(("https", rest)) => (true, rest.trim_end_matches('/')),

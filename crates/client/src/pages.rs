@@ -1,4 +1,4 @@
-//! Streams that outlive the node they started on.
+//! Paged streams that resume on another node after a failure.
 //!
 //! A [`Cursor`] rewrites its request after each page, so that it always asks for exactly what has
 //! not been delivered yet. If the stream breaks, that request goes to another node.
@@ -21,7 +21,7 @@ use crate::pool::{Link, Pool};
 /// A streamed answer. Dropping it ends the request.
 pub type Pages<T> = BoxStream<'static, Result<Page<T>>>;
 
-/// How often in a row a stream may break without having delivered anything.
+/// How many times in a row a stream may be resumed without delivering anything.
 const MAX_RESUMES: u32 = 8;
 
 type Opened<M> = Result<Response<Streaming<M>>, Status>;
@@ -29,16 +29,16 @@ type Opened<M> = Result<Response<Streaming<M>>, Status>;
 pub(crate) trait Cursor: Send + Sync + 'static {
     type Row: Send;
     type Message: Send + Sync;
-    /// Whether it is normal for the next page to be a long time coming.
+    /// Whether the next page may take indefinitely long, so that no timeout applies.
     const WAITS: bool = false;
 
     fn open(&self, rpc: Rpc, cache: String) -> impl Future<Output = Opened<Self::Message>> + Send;
-    /// Notes what `page` delivers, and takes out of it what was delivered before.
+    /// Advances past `page`, and removes from it the rows that were already delivered.
     fn advance(&mut self, page: &mut Page<Self::Row>);
     fn floor(_: &Self::Message) -> u64 {
         0
     }
-    /// Prepares for a stream that starts afresh.
+    /// Called before the stream is reopened.
     fn rewind(&mut self) {}
 }
 
@@ -120,7 +120,7 @@ where
                 }
                 Err(error) => return Err(error),
             };
-            // A resumed stream first goes over old ground, and that is no progress.
+            // A resumed stream first repeats what was delivered, which does not count as progress.
             if resumes == 0 || !page.rows.is_empty() || page.epoch > epoch {
                 return Ok(Some(page));
             }
@@ -163,7 +163,7 @@ impl Cursor for Scan {
     }
 }
 
-/// A page tells only the later side of a diff, so any side but `now` is resolved beforehand.
+/// A page carries only the later epoch of a diff, so any side but `now` is resolved beforehand.
 pub(crate) struct DiffCursor {
     pub(crate) diff: Diff,
     pub(crate) sides: [Option<Epoch>; 2],
@@ -186,14 +186,14 @@ impl Cursor for DiffCursor {
     }
 }
 
-/// Every replica lists an epoch's writes in the same order, so a count marks a place within one.
+/// Every replica lists an epoch's writes in the same order, so a count is a position in an epoch.
 pub(crate) struct WatchCursor {
     watch: Watch,
     /// Every write up to this epoch has been delivered.
     complete: Epoch,
-    /// So have this many writes of the epoch after it.
+    /// How many writes of the next epoch have been delivered.
     delivered: usize,
-    /// How many of those the present stream is yet to repeat.
+    /// How many of those the current stream has yet to repeat.
     repeats: usize,
 }
 

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-/// A lease that renews itself. Dropping it lets the pin go.
+/// A lease that renews itself. Dropping it releases the pin.
 #[derive(Debug)]
 pub struct Pin {
     at: Closed,
@@ -26,14 +26,14 @@ impl Pin {
         let keeper = tokio::spawn(async move {
             let renewing = async move {
                 sleep(lease.term / 3).await;
-                // Once the lease has lapsed, the reads that relied on it say so themselves.
+                // Stop once the lease has expired. Reads that needed it report their own errors.
                 while !matches!(renew().await, Err(Error::NotFound(..))) {
                     sleep(lease.term / 4).await;
                 }
             };
             tokio::select! {
                 () = renewing => {}
-                // If this fails, the lease lapses by itself.
+                // If this fails, the lease expires by itself.
                 _ = dropped => release.await.unwrap_or(()),
             }
         });
@@ -45,7 +45,7 @@ impl Pin {
         self.at
     }
 
-    /// Lets the pin go, and waits briefly until it has.
+    /// Releases the pin, and waits up to 2 s for that to finish.
     pub async fn release(self) {
         drop(self.held);
         timeout(Duration::from_secs(2), self.keeper).await.ok();

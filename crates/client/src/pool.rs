@@ -1,9 +1,9 @@
 //! The nodes that a client knows, and the choice of one for each request.
 //!
-//! A request is only ever sent to a node that answered a *greeting*, the `Topology` call, in the
-//! last few seconds. So a write does not vanish into a node that was frozen already, and each
-//! greeting brings the members and leaders up to date. While the client is busy, greetings run in
-//! the background and no request waits for one.
+//! A request is only sent to a node that answered a *probe*, the `Topology` call, in the last few
+//! seconds. So a write is not sent to a node that has long been frozen, where its outcome would be
+//! unknown. Each probe also refreshes the members and leaders. While the client is busy, probes run
+//! in the background and no request waits for one.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -21,11 +21,11 @@ use crate::Options;
 use crate::connection::{CallMetadata, Connection, Dialer, Transport};
 use crate::options::Address;
 
-/// How long a greeting vouches for a node.
+/// How long a node counts as responsive after a successful probe.
 const PROBE_TTL: Duration = Duration::from_secs(3);
-/// How often a node in use is greeted, and how long one that failed is passed over.
+/// How often a node in use is probed, and how long a node that failed is avoided.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
-/// The head start of each node over the next.
+/// The longest that a search waits for one node's probe before it also probes the next.
 const STAGGER: Duration = Duration::from_millis(500);
 
 pub(crate) struct Pool {
@@ -47,7 +47,7 @@ struct View {
 struct Node {
     address: Address,
     state: Mutex<NodeState>,
-    /// Lets the requests that arrive together share one greeting.
+    /// Serializes probes, so that concurrent requests share one.
     turn: tokio::sync::Mutex<()>,
 }
 
@@ -66,7 +66,7 @@ struct Probe {
     topology: Topology,
 }
 
-/// A node that answers, chosen for one attempt.
+/// A responsive node, chosen for one attempt.
 pub(crate) struct Link {
     node: Arc<Node>,
     probed: Arc<Probe>,
@@ -90,7 +90,7 @@ impl Link {
         self.probed.serving
     }
 
-    /// Sends the next requests elsewhere, if there is anywhere else.
+    /// Makes the next requests prefer other nodes.
     pub(crate) fn mark_failed(&self) {
         self.node.state.lock().failed = Some(Instant::now());
     }
@@ -105,7 +105,7 @@ impl Node {
         self.state.lock().failed.is_some_and(|at| at.elapsed() < REFRESH_INTERVAL)
     }
 
-    /// The last greeting, if it is no older than `age` and nothing has failed since.
+    /// The last probe, if it is newer than `age`, its connection is open, and nothing failed since.
     fn last_probe(&self, age: Duration) -> Option<Arc<Probe>> {
         let state = self.state.lock();
         state.probed.clone().filter(|probed| {
@@ -121,7 +121,7 @@ impl Node {
             return Ok(probed);
         }
         let known = self.state.lock().probed.as_ref().map(|last| last.connection.clone());
-        // The network may have dropped the connection without a word.
+        // The network may have dropped the connection silently, hence the timeout.
         if let Some(connection) = known
             && let Ok(Ok(probed)) = timeout(REFRESH_INTERVAL, self.probe_on(connection)).await
         {
@@ -182,7 +182,8 @@ impl Pool {
         self.view.lock().cluster
     }
 
-    /// The leader of `key` if that is known to answer, or else the node in use, or else any.
+    /// Picks the leader of `key` if it was probed recently, or else the home (default) node, or
+    /// else searches for any node.
     pub(crate) async fn link(
         self: &Arc<Self>,
         key: Option<&[u8]>,
@@ -228,9 +229,9 @@ impl Pool {
         });
     }
 
-    /// Greets the nodes in turn without waiting for the slow, and makes the first that serves the
-    /// node in use. Failing that, one that answers can tell what is wrong, and so will do unless
-    /// the search is for a better node than `except`.
+    /// Probes the nodes with staggered starts, and makes the first that is serving the home node.
+    /// If none is, falls back on one that answered, since it can report what is wrong. There is no
+    /// fallback when looking for a replacement for `except`.
     async fn search(&self, except: Option<&Arc<Node>>, mut deadline: Instant) -> Result<Link> {
         let (cluster, mut silent) = self.candidates(except);
         let stagger = STAGGER.min(self.options.timeout / (2 * silent.len().max(1)) as u32);
