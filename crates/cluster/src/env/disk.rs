@@ -1,7 +1,7 @@
-//! What a node asks of a disk.
+//! The disk interface that a node uses.
 //!
-//! What is written to a file can be lost in a power cut until the file is synced. The making,
-//! renaming or removing of a file can be lost until its folder is synced.
+//! Writes to a file can be lost in a power cut until the file is fsynced. Creating, renaming or
+//! removing a file can be lost until its folder is fsynced.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 pub(crate) type RawKey = [u8; 11];
 /// Bytes that are cheap to clone.
 pub(crate) type Slice = fjall::Slice;
-/// The writes of one commit; `None` deletes. fjall gives no order to two writes of a key in one.
+/// The writes of one commit; `None` deletes. It is a map because fjall does not order two writes to
+/// the same key within a commit.
 pub(crate) type Batch = BTreeMap<RawKey, Option<Slice>>;
 /// Keys with their values, in the order of the keys.
 pub(crate) type Records<'a> = Box<dyn Iterator<Item = io::Result<(Slice, Slice)>> + 'a>;
@@ -19,7 +20,8 @@ pub(crate) type Records<'a> = Box<dyn Iterator<Item = io::Result<(Slice, Slice)>
 pub(crate) type FolderLock = Box<dyn Send + Sync>;
 
 pub(crate) trait Disk: Send + Sync {
-    /// Makes a data folder if need be, locks it, and keeps other users from its `own_names`.
+    /// Creates the data folder if needed, locks it, and denies other users access to the entries
+    /// listed in `own_names`.
     fn claim(&self, folder: &Path, own_names: &[&str]) -> io::Result<FolderLock>;
     fn create_folder(&self, folder: &Path) -> io::Result<()>;
     fn list(&self, folder: &Path) -> io::Result<Vec<PathBuf>>;
@@ -28,17 +30,17 @@ pub(crate) trait Disk: Send + Sync {
     fn free_bytes(&self, path: &Path) -> u64;
 
     fn read(&self, path: &Path) -> io::Result<Box<dyn Read>>;
-    /// Makes an empty file, in place of any that is there.
+    /// Creates an empty file, truncating any existing one.
     fn create(&self, path: &Path) -> io::Result<Box<dyn File>>;
-    /// Opens a file that exists, to write over it.
+    /// Opens an existing file for writing, without truncating it.
     fn overwrite(&self, path: &Path) -> io::Result<Box<dyn File>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
 
-    /// Opens a database, or makes an empty one.
+    /// Opens a database, or creates an empty one.
     fn open_database(&self, path: &Path) -> io::Result<Box<dyn Database>>;
-    /// Opens a database that a crash may have left torn. If `check` refuses what it then holds, its
-    /// files are left as they were found.
+    /// Opens a database that may end in a torn write after a crash. If `check` rejects the
+    /// recovered records, its journals are left as they were found.
     fn recover_database(
         &self,
         path: &Path,
@@ -56,11 +58,11 @@ pub(crate) trait File: Write + Send {
     fn sync(&mut self) -> io::Result<()>;
 }
 
-/// A sorted table of keys and values. After a crash it has every commit up to some point, which is
-/// no earlier than the last that was synced.
+/// A sorted key-value store. After a crash it holds a prefix of its commits, which includes every
+/// commit that was fsynced.
 pub(crate) trait Database: Send + Sync {
-    /// After a failure, it takes no other commit until it is opened again. The error is
-    /// [`io::ErrorKind::BrokenPipe`] if an earlier write failed, in the background, for any reason.
+    /// After a failure, every commit fails until the database is reopened. The error is
+    /// [`io::ErrorKind::BrokenPipe`] if an earlier background write failed, whatever the cause.
     fn commit(&self, batch: &Batch, sync: bool) -> io::Result<()>;
     fn range(&self, keys: Range<RawKey>) -> Records<'_>;
 }

@@ -9,33 +9,33 @@ use tokio::sync::SetOnce;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-/// How long a call from another cluster stays a problem.
+/// How long a call from another cluster is reported as a problem.
 const FOREIGN_CALL_TTL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
-    /// It has not reached a quorum, and so has not learned its floor.
+    /// The node has not reached a quorum yet, and so does not know its floor.
     Starting,
     Serving,
-    /// It still serves, but wants no leadership.
+    /// The node is shutting down: it still serves, but declines leadership.
     Leaving,
     Stopped,
 }
 
-/// A call from a member of another cluster, which takes this node for one of its own.
+/// A call from a member of another cluster, which mistakes this node for one of its peers.
 struct ForeignCall {
     from: String,
-    /// When it stops being a problem, if it does.
+    /// When it stops being reported, or `None` for never.
     until: Option<Instant>,
 }
 
 pub(crate) struct Lifecycle {
     name: String,
     phase: AtomicU8,
-    /// Set once the node serves, or has waited long enough for a quorum to do without one.
+    /// Set once snapshot reads are allowed: the node serves, or its wait for a quorum timed out.
     past_is_readable: SetOnce<()>,
     foreign_call: Mutex<Option<ForeignCall>>,
-    /// Whether a foreign call keeps it from serving.
+    /// Whether the node refuses requests while `foreign_call` is in effect.
     yields: AtomicBool,
     /// Whether its peers have told it that it is no longer a member.
     removed: AtomicBool,
@@ -87,8 +87,8 @@ impl Lifecycle {
         self.check_running()
     }
 
-    /// Refuses a read of a closed epoch. That needs no quorum, but a node that is about to get one
-    /// knows more epochs then, so just after the start this waits.
+    /// Checks that closed epochs may be read. That needs no quorum, but just after startup this
+    /// waits for one anyway, since the node then knows of more epochs.
     pub(crate) async fn check_snapshot_reads(&self) -> Result<()> {
         self.past_is_readable.wait().await;
         self.check_running()
@@ -103,8 +103,9 @@ impl Lifecycle {
         problem.map_or(Ok(()), |problem| Err(Error::Unavailable(problem)))
     }
 
-    /// Notes a call from another cluster. A node that `is_alone` has most likely lost its folder,
-    /// so it stops serving: while the calls go on, or for good if its cluster `is_new`.
+    /// Records a call from another cluster. A node that `is_alone` has most likely lost its data
+    /// folder, so it stops serving: while the calls continue, or permanently if its cluster
+    /// `is_new`.
     pub(crate) fn note_foreign_call(&self, from: &str, is_alone: bool, is_new: bool) {
         self.yields.store(is_alone, SeqCst);
         let until = (!(is_alone && is_new)).then(|| Instant::now() + FOREIGN_CALL_TTL);
@@ -141,7 +142,7 @@ impl Lifecycle {
         super::tasks::spawn(self.stopped.clone().run_until_cancelled_owned(task));
     }
 
-    /// Says that the node must stop.
+    /// Reports a fatal error, on which the node must stop.
     pub(crate) fn fail(&self, why: String) {
         if !self.stopped.is_cancelled() {
             _ = self.failure.set(why);

@@ -1,5 +1,5 @@
-//! What every part of a node may know: who the node is, and whether it runs. This is also its only
-//! way to tasks, the wall clock, the disk and the network, so that those can be simulated.
+//! The context shared by all parts of a node: its identity, options and phase. Tasks, the wall
+//! clock, the disk and the network are reached only through here, so that they can be simulated.
 //!
 //! Monotonic time is tokio's and randomness is fastrand's, both of which a simulation can set.
 
@@ -67,12 +67,12 @@ impl Env {
         self.shards().map(Group::Shard).chain([Group::Meta])
     }
 
-    /// The cluster's format version, as far as this node has heard. It writes nothing newer.
+    /// The cluster's format version, as last seen by this node. The node writes nothing newer.
     pub(crate) fn version(&self) -> FormatVersion {
         FormatVersion(self.version.load(SeqCst))
     }
 
-    /// Takes note of an entry, a checkpoint or a command that was made in `version`.
+    /// Records that an entry, a checkpoint or a command in format `version` has been seen.
     pub(crate) fn raise_version(&self, version: FormatVersion) {
         if version > self.version() {
             self.version.fetch_max(version.min(FormatVersion::NEWEST).0, SeqCst);
@@ -90,7 +90,7 @@ impl Env {
     }
 }
 
-/// A number of bytes, for a person.
+/// Formats a number of bytes in human-readable units.
 pub(crate) fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
 }

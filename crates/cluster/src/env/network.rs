@@ -1,22 +1,22 @@
-//! What a node asks of a network: the two calls of the service between nodes.
+//! The network interface that a node uses: the two RPCs of the peer service.
 
 use asof_api::peer::{Chunk, Frame};
 use futures_util::stream::BoxStream;
 use tonic::{Code, Request, Response, Status};
 
-/// A stream as its receiver sees it. It is in order, and ends or fails when its connection does.
+/// The receiving end of a stream. It is ordered, and ends or fails when its connection does.
 pub(crate) type Incoming<T> = BoxStream<'static, Result<T, Status>>;
 
 #[tonic::async_trait]
 pub(crate) trait Network: Send + Sync {
-    /// Opens a stream of requests to a node, and gives the stream of its replies.
+    /// Opens a stream of requests to a node, and returns the stream of its replies.
     async fn link(
         &self,
         address: &str,
         requests: Request<BoxStream<'static, Frame>>,
     ) -> Result<Response<Incoming<Frame>>, LinkError>;
 
-    /// Streams a checkpoint to a node, and gives its answer.
+    /// Streams a checkpoint to a node, and returns its reply.
     async fn send_checkpoint(
         &self,
         address: &str,
@@ -24,12 +24,12 @@ pub(crate) trait Network: Send + Sync {
     ) -> Result<Chunk, LinkError>;
 }
 
-/// Why there is no link.
+/// Why a link could not be opened, or was lost.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum LinkError {
     #[error("{0}")]
     Unreachable(String),
-    /// Something answered, and said no.
+    /// The other end answered, and rejected the connection.
     #[error("{0}")]
     Refused(String),
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use asof_core::Keep;
 
-/// Adds the proof of membership to the metadata of a call.
+/// Adds the cluster's credentials to the metadata of a call.
 pub type Signer = Arc<dyn Fn(&mut tonic::metadata::MetadataMap) + Send + Sync>;
 
 /// How a node reaches its peers.
@@ -14,30 +14,32 @@ pub type Signer = Arc<dyn Fn(&mut tonic::metadata::MetadataMap) + Send + Sync>;
 pub struct Dialer {
     /// The TLS settings, if the peers' ports use TLS.
     pub tls: Option<tonic::transport::ClientTlsConfig>,
-    /// Runs on the metadata of each call to a peer, to add the proof of membership.
+    /// Runs on the metadata of each call to a peer, to add the cluster's credentials.
     pub sign: Option<Signer>,
 }
 
 /// How a node is set up.
 #[derive(Clone)]
 pub struct Options {
-    /// Its name. By default the one that its folder has, or else the first free `node-N`.
+    /// Its name. By default the one stored in its folder, or else the first free `node-N`.
     pub name: Option<String>,
     /// Where peers and clients reach it.
     pub address: String,
-    /// Whether that address was chosen, and so may have belonged to a member of some cluster.
+    /// Whether the address was configured rather than assigned, so that a member of some cluster
+    /// may have had it before.
     pub address_is_fixed: bool,
-    /// Its data folder, or `None` to keep nothing.
+    /// Its data folder, or `None` to run in memory only.
     pub data_dir: Option<PathBuf>,
     /// Members of the cluster to join. If there are none, a new node founds a cluster.
     pub join: Vec<String>,
-    /// The shards of a new cluster (8 by default). An existing one must have as many.
+    /// The number of shards in a new cluster (8 by default). An existing cluster must match it.
     pub shards: Option<u16>,
-    /// The copies of each shard (3 by default). Given to a member, it changes the cluster's.
+    /// The replication factor (3 by default). Set on a member, it changes the cluster's.
     pub replicas: Option<u16>,
-    /// How often the clock ticks while this node runs it.
+    /// The tick interval while this node runs the cluster's clock.
     pub tick: Duration,
-    /// The history of `default` in a new cluster, and of caches made through this node.
+    /// The `history` setting of `default` in a new cluster, and of caches created through this
+    /// node.
     pub history: Keep,
     /// The memory limit, in bytes.
     pub max_memory: u64,
@@ -45,7 +47,7 @@ pub struct Options {
     pub min_free_disk: u64,
     /// How long a leased pin lasts without renewal.
     pub lease: Duration,
-    /// Added to this node's wall clock, in milliseconds, to rehearse skew.
+    /// Added to this node's wall clock, in milliseconds, to test clock skew.
     pub clock_offset_ms: i64,
     /// How to reach peers.
     pub dialer: Dialer,
@@ -54,7 +56,7 @@ pub struct Options {
 /// Why a node could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    /// The options do not fit the folder or the cluster, or the folder is in use or damaged.
+    /// The options conflict with the folder or the cluster, or the folder is in use or damaged.
     #[error("{0}")]
     Refused(String),
     /// The cluster to join could not be reached, or cannot take a member yet.

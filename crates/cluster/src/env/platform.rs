@@ -21,13 +21,13 @@ pub(crate) struct Platform {
 /// write and send checkpoints.
 #[derive(Clone, Copy)]
 pub(crate) struct LogLimits {
-    /// A log on disk that is lighter than this is not worth a checkpoint.
+    /// A log on disk is not checkpointed until it is larger than this.
     pub(crate) light_on_disk: u64,
-    /// A log in memory that is lighter than this is not worth trimming.
+    /// An in-memory log is not trimmed while it is smaller than this.
     pub(crate) light_in_memory: u64,
-    /// A durable leader keeps this much in memory for followers that are behind.
+    /// A durable leader caches up to this much in memory for lagging followers.
     pub(crate) cached_for_followers: u64,
-    /// However small the state, this much is kept for a follower that answers.
+    /// Up to this much is kept for a reachable follower that lags, however small the state is.
     pub(crate) kept_for_followers: u64,
 }
 

@@ -1,5 +1,5 @@
-//! Starts tasks and threads. All of a node's go through here, so that the simulation can run them
-//! in an order of its own, and end them all at once.
+//! Starts tasks and threads. A node starts all of them here, so that the simulation can control
+//! their scheduling and cancel them all at once.
 
 use std::io;
 
@@ -22,7 +22,7 @@ pub(crate) fn spawn<T: Send + 'static>(
     tokio::spawn(task)
 }
 
-/// Runs a task that blocks, or computes for long, on a thread where that holds up no other task.
+/// Runs a blocking or CPU-heavy task on the blocking pool, where it delays no other task.
 #[expect(clippy::disallowed_methods, reason = "this is the one place")]
 pub(crate) fn spawn_blocking<T: Send + 'static>(
     task: impl Future<Output = T> + Send + 'static,
@@ -35,7 +35,7 @@ pub(crate) fn spawn_blocking<T: Send + 'static>(
     tokio::task::spawn_blocking(move || Handle::current().block_on(task))
 }
 
-/// Runs `work` on a thread that gives way to requests, and still gets a tenth of a busy core.
+/// Runs `work` on a low-priority thread, which still gets about a tenth of a busy core.
 pub(crate) async fn run_at_low_priority(
     work: impl FnOnce() -> io::Result<()> + Send + 'static,
 ) -> io::Result<()> {
@@ -63,7 +63,7 @@ impl Thread {
         #[cfg(test)]
         let Err(task) = intercept(Work::Blocking, task) else { return Ok(Self(None)) };
         let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
-            // Only on Linux does a thread have a priority of its own.
+            // Only Linux has per-thread priorities.
             if priority == Priority::Low && cfg!(target_os = "linux") {
                 _ = rustix::process::nice(10);
             }

@@ -1,8 +1,8 @@
 //! The wall clock, by which keys expire and epochs close.
 //!
-//! An expiry cannot be taken back. So a node whose clock is far ahead of the cluster's goes by the
-//! cluster's. That time is carried forward on the monotonic clock between pings, which catches a
-//! clock that jumps at once.
+//! An expiry cannot be undone, so a node whose clock is far ahead of the cluster's uses the
+//! cluster's time instead. Between pings that time is extrapolated with the monotonic clock, so a
+//! jump of the local clock is detected immediately.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::platform::SystemClock;
 
-/// Wall clocks that differ by no more than this are taken to agree.
+/// The tolerated skew between wall clocks, in milliseconds.
 pub(crate) const SKEW_MS: i64 = 2_000;
 const NO_PEERS: i64 = i64::MIN;
 
@@ -26,7 +26,7 @@ pub(crate) fn system_clock(offset_ms: i64) -> SystemClock {
 pub(crate) struct WallClock {
     system: SystemClock,
     origin: Instant,
-    /// What the cluster's clock showed at `origin`.
+    /// The cluster's wall time at `origin`.
     cluster_origin: AtomicI64,
 }
 
@@ -35,7 +35,7 @@ impl WallClock {
         Self { system, origin: Instant::now(), cluster_origin: NO_PEERS.into() }
     }
 
-    /// What this machine's clock shows.
+    /// This machine's wall time, uncorrected.
     pub(crate) fn own(&self) -> WallTime {
         (self.system)()
     }
@@ -56,8 +56,9 @@ impl WallClock {
         (own.0.saturating_sub(cluster.0) > SKEW_MS).then_some(cluster)
     }
 
-    /// Takes what each peer's clock last showed, and when. The cluster's clock is the median of all
-    /// nodes, should this one be the fastest; of two nodes, it is the slower.
+    /// Updates the cluster's time from each peer's last clock reading and when it was taken. It is
+    /// the median of all nodes, assuming that this one is furthest ahead; with two nodes, it is the
+    /// earlier clock.
     pub(crate) fn follow(&self, peers: impl Iterator<Item = (WallTime, Instant)>) {
         let origins = peers.map(|(time, at)| time.minus(at.saturating_duration_since(self.origin)));
         let mut origins: Vec<_> = origins.collect();
