@@ -1,8 +1,9 @@
 //! A group's checkpoint file.
 //!
-//! It is `asofckpt`, the format as 4 bytes, and then frames of `length (4), CRC-32 (4), bytes`, all
-//! little-endian. The first frame names the group and how much of the log the file stands for, the
-//! next ones are the state machine's chunks, and an empty one ends the file.
+//! It is `asofckpt`, the format version as 4 bytes, and then frames of
+//! `length (4), CRC-32 (4), bytes`, all little-endian. The first frame names the group and how much
+//! of the log the file covers, the next ones are the state machine's chunks, and an empty one ends
+//! the file.
 
 use std::io::{self, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
@@ -19,10 +20,10 @@ use crate::env::{Disk, File};
 
 const MAGIC: &[u8; 8] = b"asofckpt";
 const DRAFT: &str = "draft";
-/// Syncing as it goes keeps one large flush from holding up the log's.
+/// The bytes between fsyncs of a draft. One large fsync at the end would delay the log's fsyncs.
 const SYNC_EVERY: usize = 1 << 20;
 
-/// Makes the folder of checkpoints, and clears it of the drafts of an earlier run.
+/// Creates the checkpoint folder, and deletes any drafts left by an earlier run.
 pub(super) fn prepare(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
     disk.create_folder(folder).map_err(|error| with_path(folder, error))?;
     for path in disk.list(folder)? {
@@ -38,11 +39,12 @@ pub(crate) struct CheckpointFile {
     path: PathBuf,
     group: Group,
     identity: Arc<IdentityFile>,
-    /// How many entries the file stands for; `u64::MAX` once retired, so that no draft replaces it.
+    /// How many log entries the file covers; `u64::MAX` once retired, so that no draft replaces it.
     covers: Mutex<u64>,
 }
 
-/// A checkpoint that is being written. Unless it is adopted, it is deleted.
+/// A checkpoint that is being written. It is deleted on drop, unless [`CheckpointFile::adopt`] has
+/// put it in place.
 pub(crate) struct Draft {
     disk: Arc<dyn Disk>,
     path: PathBuf,
@@ -62,13 +64,14 @@ impl CheckpointFile {
         Self { disk, path: folder.join(name), group, identity, covers: Mutex::new(0) }
     }
 
-    /// How many entries it stands for. While a draft is being adopted, none are promised.
+    /// How many log entries it covers. Returns 0, rather than block, while a draft is being
+    /// adopted.
     pub(crate) fn covers(&self) -> u64 {
         self.covers.try_lock().map_or(0, |covers| *covers)
     }
 
-    /// Reads the file, which must stand for at least the `needed` entries that the log has purged.
-    /// `build` makes the state of the chunks.
+    /// Reads the file, which must cover at least the `needed` entries that the log has purged.
+    /// `build` constructs the state from the chunks.
     pub(crate) fn load<T>(
         &self,
         needed: u64,
@@ -116,7 +119,7 @@ impl CheckpointFile {
         Ok(draft)
     }
 
-    /// Makes a finished draft the checkpoint, unless the one in place is newer.
+    /// Atomically replaces the checkpoint with a finished draft, if the draft covers more entries.
     pub(crate) fn adopt(&self, draft: Draft) -> io::Result<()> {
         let mut covers = self.covers.lock();
         if draft.covers > *covers {

@@ -1,4 +1,4 @@
-//! Errors that name the file, and tell damage from other trouble.
+//! I/O errors that name the file, and distinguish corruption from other failures.
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
@@ -17,14 +17,14 @@ pub(super) fn damaged(path: &Path, why: impl std::fmt::Display) -> io::Error {
     ))
 }
 
-/// Whether an error in reading a file is the fault of what the file holds, or of its absence. What
-/// the system refuses, for want of space, permission or descriptors, says nothing about the data.
+/// Whether a read error means that the file is corrupt or missing. An OS error, such as a lack of
+/// space, permission or file descriptors, says nothing about the data.
 pub(super) fn is_damage(error: &io::Error) -> bool {
     use ErrorKind::{InvalidData, NotFound, Other, UnexpectedEof};
     matches!(error.kind(), InvalidData | NotFound | Other | UnexpectedEof)
 }
 
-/// The error for a file that could not be read. Only for damage does it advise a new folder.
+/// The error for a file that could not be read. It advises a new folder only for corruption.
 pub(super) fn unreadable(path: &Path, error: impl Into<io::Error>) -> io::Error {
     match error.into() {
         error if !is_damage(&error) => with_path(path, error),

@@ -36,7 +36,7 @@ pub(crate) struct Contents {
 }
 
 impl Folder {
-    /// Makes the folder if need be.
+    /// Creates the folder if needed.
     pub(crate) fn open(disk: Arc<dyn Disk>, path: &Path) -> io::Result<(Self, Contents)> {
         let lock = Some(disk.claim(path, &OWN_NAMES)?).into();
         let identity = Arc::new(IdentityFile::open(disk.clone(), path)?);
@@ -63,7 +63,7 @@ impl Folder {
         self.disk.free_bytes(&self.path)
     }
 
-    /// Writes out what is queued, and lets another node have the folder.
+    /// Flushes and closes the log, and releases the folder's lock.
     pub(crate) async fn close(&self) {
         self.log.close().await;
         self.lock.lock().take();

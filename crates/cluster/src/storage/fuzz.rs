@@ -1,4 +1,5 @@
-//! Whatever a folder's files hold, they are refused by name or give something that works.
+//! Fuzzes a folder's files: any content either loads into a usable state, or is rejected with an
+//! error that names the file.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -91,7 +92,7 @@ fn fuzz_log_records() {
         let found = records.iter().map(|(&key, &value)| Ok((key.into(), value.into())));
         let Ok(inventory) = Inventory::of(found, 1) else { return false };
         assert!(records.keys().all(|&key| Key::decode(key).unwrap().encode() == key));
-        // Every entry that the inventory promises can be found by its key, and handed to Raft.
+        // Every entry that the inventory lists can be found by its key, and converted for Raft.
         for (group, log) in inventory.groups {
             let indexes = end(log.state.purged)..end(log.last.or(log.state.purged));
             assert_eq!(indexes.clone().count(), log.weights.len());
@@ -124,7 +125,7 @@ fn fuzz_checkpoint_files() {
     };
     fuzz(&samples, 500, |input| {
         let group = decode(input).unwrap_or(SHARD);
-        // A mutation hardly ever gets past a checksum, so each piece is given a sound one.
+        // A mutated input hardly ever passes a checksum, so each piece is given a valid one.
         let frame = |bytes: &[u8]| {
             let head = [bytes.len() as u32, crc32fast::hash(bytes)].map(u32::to_le_bytes);
             [head.as_flattened(), bytes].concat()

@@ -1,4 +1,4 @@
-//! `node.json`: who the node is, and the format of its folder.
+//! `node.json`: the node's identity, and the format version of its folder.
 
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
@@ -47,8 +47,8 @@ impl IdentityFile {
         Ok(())
     }
 
-    /// Must come before anything of that format is written in the folder. An older release then
-    /// refuses the folder as too new, and does not take it for damaged.
+    /// Must be called before anything in that format is written to the folder. An older release
+    /// then rejects the folder as too new, instead of reporting it as damaged.
     pub(super) fn raise_format(&self, format: FormatVersion) -> io::Result<()> {
         let older = self.stored.lock().as_ref().filter(|old| old.format < format).cloned();
         older.map_or(Ok(()), |older| self.save(Identity { format, ..older }))

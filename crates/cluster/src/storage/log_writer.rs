@@ -1,8 +1,8 @@
-//! The one writer behind the logs of all groups.
+//! The single writer shared by the logs of all groups.
 //!
-//! Groups queue changes. A thread takes all that is queued, writes it as one fjall batch with one
-//! `fsync`, and then tells everyone who waits. What comes in meanwhile is the next batch, so the
-//! busier the node, the more writes share a sync.
+//! Groups queue changes. A thread takes the whole queue, writes it as one fjall batch with one
+//! `fsync`, and then notifies the waiters. Changes that arrive meanwhile form the next batch, so
+//! the busier the node, the more writes share an fsync.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
@@ -30,32 +30,34 @@ use crate::env::{Batch, Database, Disk, Priority, Thread, spawn, spawn_blocking}
 
 pub(super) const DATABASE: &str = "log";
 pub(super) const SYNC_MARKER: &str = "log.synced";
-/// fjall has no range delete, so purged entries go this many to a batch, which stalls nobody.
+/// fjall has no range delete, so purged entries are deleted one by one. At most this many are added
+/// to a batch, which keeps it from stalling other writes.
 const DELETES_AT_ONCE: usize = 256;
-/// After the disk was full, the database is opened again when this much is free.
+/// After the disk was full, the database is reopened once this many bytes are free.
 const ROOM_TO_RESUME: u64 = 8 << 20;
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 /// A change to one group's log.
 pub(crate) enum Change {
     Append(Vec<Entry>),
-    /// Deletes entries whose indexes may be used again.
+    /// Deletes entries immediately, since their indexes may be reused.
     Remove(Range<u64>),
-    /// Deletes, in good time, entries that the group's state calls purged.
+    /// Lazily deletes entries that the group's state marks as purged.
     Purge(Range<u64>),
     State(GroupState),
 }
 
-/// When changes must be written. They always are in the order in which they were queued.
+/// How soon changes must be written. They are always written in queue order.
 pub(crate) enum FlushPolicy {
-    /// At once and synced, after which this is called.
+    /// Immediately, with an fsync, after which the callback runs.
     Synced(Box<dyn FnOnce() + Send>),
-    /// At once, with no need for a sync.
+    /// Immediately, but no fsync is required.
     Soon,
+    /// With the next batch, whenever another change triggers one.
     WithTheNext,
 }
 
-/// Names a queued write.
+/// The sequence number of a queued write.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Ticket(u64);
 
@@ -64,7 +66,7 @@ struct Queue {
     changes: Vec<(Group, Change)>,
     waiting: Vec<Box<dyn FnOnce() + Send>>,
     tickets: u64,
-    /// Whether [`Shared::wake_soon`] is on its way.
+    /// Whether a [`Shared::wake_soon`] task is pending.
     gathering: bool,
     due: bool,
     /// The groups whose next proposal must be queued before anything more is written.
@@ -82,12 +84,13 @@ struct Shared {
     written: AtomicU64,
     stalled: AtomicBool,
     failure: SetOnce<String>,
-    /// Set when the writer has let go of the database.
+    /// Set when the writer has closed the database.
     ended: SetOnce<()>,
 }
 
 impl Shared {
-    /// Wakes the writer once the other groups that are about to queue something have done so.
+    /// Yields once before waking the writer, so that other groups can add their changes to the
+    /// batch.
     async fn wake_soon(self: Arc<Self>) {
         tokio::task::yield_now().await;
         let mut queue = self.queue.lock();
@@ -103,7 +106,7 @@ pub(crate) struct LogWriter {
 }
 
 impl LogWriter {
-    /// Starts the log of a folder that has no identity yet, and so has acknowledged nothing.
+    /// Creates the log of a folder that has no identity yet, and so has acknowledged nothing.
     pub(crate) fn create(
         disk: Arc<dyn Disk>,
         folder: &Path,
@@ -185,13 +188,13 @@ impl LogWriter {
         Ticket(queue.tickets)
     }
 
-    /// Has the next proposal of each of these groups written in one batch, so that after a crash
-    /// all of them are there or none. Nothing at all is written until each has been queued.
+    /// Writes the next proposal of each of these groups in one batch, so that after a crash all of
+    /// them are there or none. All log writes are blocked until each has been queued.
     pub(crate) fn write_next_together(&self, groups: impl Iterator<Item = Group>) {
         self.shared.queue.lock().awaited.extend(groups);
     }
 
-    /// Whether the next proposal of a group is still waited for.
+    /// Whether [`LogWriter::write_next_together`] is still waiting for this group's proposal.
     pub(crate) fn awaits(&self, group: Group) -> bool {
         self.shared.queue.lock().awaited.contains(&group)
     }
@@ -222,7 +225,7 @@ impl LogWriter {
         }
     }
 
-    /// Whether writes wait for room on the disk.
+    /// Whether writes are blocked because the disk is full.
     pub(crate) fn is_stalled(&self) -> bool {
         self.shared.stalled.load(Ordering::Relaxed)
     }
@@ -232,7 +235,7 @@ impl LogWriter {
         self.shared.failure.wait().await.clone()
     }
 
-    /// Writes out what is queued, and closes the database.
+    /// Flushes the queue, and closes the database.
     pub(crate) async fn close(&self) {
         self.begin_to_close();
         self.shared.ended.wait().await;
@@ -278,7 +281,7 @@ impl Writer {
         _ = self.shared.ended.set(());
     }
 
-    /// Takes what is queued, if it is time to write that.
+    /// Takes the queued changes, if a write is due.
     fn take_due(&self) -> Option<Queue> {
         let mut queue = self.shared.queue.lock();
         let is_due = queue.awaited.is_empty() && (queue.due || !self.garbage.is_empty());
@@ -300,11 +303,12 @@ impl Writer {
                 self.shared.wake.notified().await;
                 continue;
             };
-            // Nothing in the queue has been acknowledged, and part of a joint write must not stay.
+            // Closed in the middle of a joint write, which must not be persisted in part. Dropping
+            // the queue is safe: nothing in it has been acknowledged.
             if !awaited.is_empty() {
                 return Ok(());
             }
-            // A log that was never used must stay so, or its folder would pass for a damaged one.
+            // An unused log must stay empty: a log without a `node.json` is reported as damage.
             if closed && changes.is_empty() && self.counts.batches == 0 {
                 return Ok(());
             }
@@ -345,7 +349,7 @@ impl Writer {
                 }
                 Change::Remove(indexes) => {
                     self.counts.entries -= indexes.end - indexes.start;
-                    // A group that starts over must not find its old entries.
+                    // A group that is recreated must not find its old, purged entries.
                     let garbage = self.garbage.iter_mut().filter(|(of, _)| *of == group);
                     let all = garbage.flat_map(|(_, run)| std::mem::take(run)).chain(indexes);
                     batch.extend(all.map(|index| delete(group, index)));
@@ -369,7 +373,7 @@ impl Writer {
         Ok(batch)
     }
 
-    /// Writes a batch. If the disk is full, it waits for room and writes it again.
+    /// Writes a batch. If the disk is full, waits for free space and retries.
     async fn commit(
         &mut self,
         batch: &Batch,
@@ -386,7 +390,7 @@ impl Writer {
             if !stalled.swap(true, Ordering::Relaxed) {
                 tracing::error!("the disk of {} is full; writes wait for room", path.display());
             }
-            // After a failed write fjall takes no other until it is opened again.
+            // After a failed write, fjall rejects all others until it is reopened.
             store.write().take();
             loop {
                 sleep(RETRY_DELAY).await;
@@ -411,7 +415,7 @@ impl Writer {
     fn may_have_been_full(&self, error: &io::Error) -> bool {
         match error.kind() {
             io::ErrorKind::StorageFull => true,
-            // A background flush that fails does not say why, so it gets one new start.
+            // A failed background flush does not report its cause, so reopen and retry once.
             io::ErrorKind::BrokenPipe => !self.shared.stalled.load(Ordering::Relaxed),
             _ => false,
         }

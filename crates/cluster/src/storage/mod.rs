@@ -1,11 +1,11 @@
 //! A durable node's folder.
 //!
 //! ```text
-//! node.json      who the node is, and the version of everything below
+//! node.json      the node's identity, and the format version of everything below
 //! lock           held while a node runs here
 //! log/           the Raft logs of all groups, in one fjall database
-//! log.synced     how far that database is known to reach
-//! checkpoints/   a file for each group, which stands for the start of its log
+//! log.synced     the number of the last batch fsynced to that database
+//! checkpoints/   a file for each group, which replaces a prefix of its log
 //! ```
 
 mod checkpoint;

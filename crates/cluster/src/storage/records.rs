@@ -1,4 +1,4 @@
-//! The keys and values of the log's database, and the mark that is kept beside it.
+//! The keys and values of the log's database, and the sync marker stored next to it.
 //!
 //! A key is `group (2 bytes), kind (1), index (8)`, big-endian, so a group's state sorts before its
 //! entries and those sort by index.
@@ -22,7 +22,8 @@ pub(super) enum Key {
     Counts,
 }
 
-/// Reads a value. An entry names its own version, and the other values are the same in all.
+/// Decodes a value. An entry carries its own format version; other values are encoded the same in
+/// every version.
 pub(super) fn decode<T: for<'a> Decode<'a>>(value: &[u8]) -> Result<T, FormatError> {
     asof_format::decode(value, FormatVersion::NEWEST)
 }
@@ -64,11 +65,11 @@ impl Key {
     }
 }
 
-/// The number of the last batch that was synced.
+/// A file that holds the number of the last fsynced batch.
 ///
-/// fjall takes any record that it cannot parse for the torn end of its journal, and drops all that
-/// follows. The mark tells the two apart. It is written after each sync and before any reply, and
-/// needs no sync of its own: a stale mark is only a weaker bound.
+/// fjall treats any record that it cannot parse as the torn end of its journal, and drops all that
+/// follows. The marker distinguishes a torn end from corruption. It is written after each fsync and
+/// before any reply, and needs no fsync of its own: a stale marker is only a weaker lower bound.
 pub(super) struct SyncMarker(Box<dyn File>);
 
 impl SyncMarker {

@@ -1,4 +1,4 @@
-//! Opens the log's database, and proves that it has all that was ever acknowledged.
+//! Opens the log's database, and verifies that it holds every acknowledged write.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -12,17 +12,17 @@ use super::errors::invalid;
 use super::records::{Key, decode};
 use crate::env::{Database, Disk, Slice};
 
-/// One group's log as it was found.
+/// One group's log, as recovered at startup.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Recovered {
     pub(crate) state: GroupState,
     pub(crate) last: Option<LogId>,
-    /// The weight of each entry that is not purged.
+    /// The approximate size in memory, in bytes, of each entry that is not purged.
     pub(crate) weights: VecDeque<u32>,
 }
 
 impl Recovered {
-    /// Whether there is a copy of the group here, and not only the memory of one.
+    /// Whether there is a replica of the group here, not just the state left by a removed one.
     pub(crate) fn has_log(&self) -> bool {
         self.last.or(self.state.purged).is_some()
     }
@@ -36,7 +36,7 @@ pub(super) struct Inventory {
     pub(super) garbage: VecDeque<(Group, Range<u64>)>,
 }
 
-/// Opens a database that must reach at least to batch `synced`.
+/// Opens a database that must contain every batch up to number `synced`.
 pub(super) fn recover(
     disk: &dyn Disk,
     path: &Path,

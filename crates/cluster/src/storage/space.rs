@@ -1,4 +1,4 @@
-//! Whether the disk has room for writes.
+//! Tracks whether the disk has enough free space for writes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -34,7 +34,7 @@ impl DiskSpace {
         self.folder.as_ref().is_some_and(|folder| folder.log.is_stalled())
     }
 
-    /// Why the disk takes no new data.
+    /// Why the disk accepts no new data, if that is so.
     pub(crate) fn problem(&self) -> Option<String> {
         let folder = self.folder.as_ref()?;
         let (name, path) = (self.env.name(), folder.path.display());

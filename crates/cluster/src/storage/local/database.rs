@@ -12,8 +12,8 @@ use fjall::{AbstractTree, Keyspace, KeyspaceCreateOptions, PersistMode};
 use crate::env::{Batch, Database, RawKey, Records};
 
 const MEMTABLE_BYTES: u64 = 4 << 20;
-/// Each commit to an oversize memtable puts a message in the queue of fjall's worker, which holds
-/// 1,000. The worker also sends to that queue, and would wait for ever if it were full.
+/// Backpressure. Each commit to an oversize memtable adds a message to the queue of fjall's worker,
+/// which holds 1,000. The worker also sends to that queue, and would deadlock if it were full.
 const MAX_OVERSIZE_COMMITS: u32 = 256;
 
 pub(super) struct Fjall {
@@ -87,7 +87,7 @@ fn records(found: fjall::Iter) -> Records<'static> {
     Box::new(found.map(|record| record.into_inner().map_err(io_error)))
 }
 
-/// Keeps the kind of an error of the system, by which damage is told from other trouble.
+/// Preserves the kind of an OS error, which is how corruption is told from other failures.
 pub(super) fn io_error(error: fjall::Error) -> io::Error {
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error,

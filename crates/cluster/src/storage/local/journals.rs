@@ -15,7 +15,7 @@ pub(super) fn recover(
     check: &mut dyn FnMut(Records) -> io::Result<()>,
 ) -> io::Result<Fjall> {
     let journals = journals(path).map_err(|error| unreadable(path, error))?;
-    // fjall cuts a journal off where it finds damage, which would destroy what lies behind.
+    // fjall truncates a journal at the first damage, destroying what follows, so copy it first.
     let copy_of = |journal: &PathBuf| journal.with_extension("unverified");
     let remove_copies =
         || journals.iter().for_each(|journal| _ = fs::remove_file(copy_of(journal)));
@@ -51,10 +51,10 @@ pub(super) fn recover(
     })
 }
 
-/// A power cut can leave a hole in what was not yet synced. fjall drops a batch that is cut short,
-/// but refuses one with a hole, and does not say where that is. So this finds the longest start of
-/// the journal that fjall accepts, in a scratch database. Whether anything synced has gone with the
-/// rest is for the caller to check.
+/// A power cut can leave a hole in data that was not yet fsynced. fjall drops a truncated batch,
+/// but fails on one with a hole, and does not say where it is. So this bisects, in a scratch
+/// database, for the longest prefix of the journal that fjall accepts, and truncates to it. The
+/// caller must check that no fsynced batch was lost.
 fn cut_before_first_bad_batch(journal: &Path) -> io::Result<()> {
     let scratch = journal.with_extension("scratch");
     let accepts = |length| {

@@ -1,4 +1,4 @@
-//! Keeps a data folder to one node and to one user.
+//! Restricts a data folder to one node, by a lock, and to one user, by permissions.
 
 use std::fs::{self, File};
 use std::io;
@@ -13,8 +13,8 @@ const LOCK: &str = "lock";
 /// The permissions of the group and of others.
 const SHARED: u32 = 0o077;
 
-/// A locked file. Closing it would not unlock it while a child process that is being started has a
-/// copy of its descriptor.
+/// A locked file, unlocked explicitly on drop. Closing it is not enough while a child process that
+/// is being spawned holds a copy of the descriptor.
 pub(super) struct Lock(File);
 
 impl Drop for Lock {
@@ -23,9 +23,9 @@ impl Drop for Lock {
     }
 }
 
-/// Makes the folder if need be, and locks it.
+/// Creates the folder if needed, and locks it.
 pub(super) fn claim(folder: &Path, own_names: &[&str]) -> io::Result<Lock> {
-    // fjall makes its files itself, so only the mask of the process can set their mode.
+    // fjall creates its own files, so only the umask can set their mode.
     let mask = rustix::process::umask(Mode::RWXG | Mode::RWXO);
     rustix::process::umask(mask | Mode::RWXG | Mode::RWXO);
     create_durably(folder).map_err(|error| with_path(folder, error))?;
@@ -45,17 +45,18 @@ pub(super) fn claim(folder: &Path, own_names: &[&str]) -> io::Result<Lock> {
     Ok(Lock(lock))
 }
 
-/// A power cut can take a new folder away, with all that is in it, until its parent is synced.
+/// A power cut can lose a new folder, with all its contents, until its parent is fsynced.
 fn create_durably(folder: &Path) -> io::Result<()> {
     let folder = std::path::absolute(folder)?;
     let missing = folder.ancestors().take_while(|path| !path.exists()).count();
     fs::create_dir_all(&folder)?;
-    // A parent that this user may write in but not read cannot be opened, and so not be synced.
+    // A parent that is writable but not readable cannot be opened for fsync, and is skipped.
     let parents = folder.ancestors().skip(1).take(missing);
     parents.flat_map(File::open).try_for_each(|parent| parent.sync_all())
 }
 
-/// Takes the node's files from other users, and the folder too unless it holds anything of theirs.
+/// Removes group and other permissions from the node's files, and from the folder too unless it
+/// also holds unrelated files.
 fn keep_to_owner(folder: &Path, own_names: &[&str]) -> io::Result<()> {
     let mut is_shared = false;
     for entry in fs::read_dir(folder)? {
