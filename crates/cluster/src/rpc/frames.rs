@@ -1,14 +1,14 @@
-//! Cuts long messages into frames, and puts them together again.
+//! Splits long messages into frames, and reassembles them.
 //!
 //! Both ends of a gRPC stream keep a buffer as large as its longest message, for as long as the
-//! stream lasts. Without this, one large batch would leave its size behind in every link.
+//! stream lasts. Without splitting, one large batch would leave a buffer of its size in every link.
 
 use asof_api::peer::Frame;
 use asof_core::FormatVersion;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 
-/// Room for the largest batch, or its outcomes, and what wraps them.
+/// The maximum size of a message: enough for the largest batch, or its outcomes, plus the envelope.
 pub(crate) const MESSAGE_BYTES: usize = 256 << 20;
 const PIECE_BYTES: usize = 256 << 10;
 
@@ -20,7 +20,8 @@ pub(crate) struct Message {
 }
 
 impl Message {
-    /// Its frames, which must be sent with no other between them. Version 1 has one for each message.
+    /// Its frames, which must not be interleaved with others. Format version 1 never splits a
+    /// message.
     pub(crate) fn into_frames(self, version: FormatVersion) -> impl Iterator<Item = Frame> {
         let most = if version == FormatVersion::V1 { usize::MAX } else { PIECE_BYTES };
         let (id, mut unsent) = (self.id, Some(self.payload));

@@ -16,8 +16,9 @@ use super::link::CONNECT_TIMEOUT;
 use crate::env::{Incoming, LinkError, Network};
 
 const WINDOW_BYTES: u32 = 4 << 20;
-/// A link is probed after this much silence, and cut after as much again. Pings watch only one of
-/// a peer's links, and a network can drop another alone.
+/// An HTTP/2 keepalive is sent after this much silence, and the link is closed if it goes
+/// unanswered for as long again. `Ping` covers only one of a peer's links, and the network can drop
+/// the others independently.
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Grpc {
@@ -68,7 +69,8 @@ impl Grpc {
     }
 }
 
-/// Hides the lifetime of a boxed stream, across which rustc cannot tell that tonic's futures are `Send`.
+/// Hides the lifetime of a boxed stream, which otherwise keeps rustc from proving that tonic's
+/// futures are `Send`.
 struct Outgoing<T>(BoxStream<'static, T>);
 
 impl<T> Stream for Outgoing<T> {

@@ -1,7 +1,8 @@
-//! What a node says of itself when it opens a call, and which format the two ends agree on.
+//! The handshake of a peer call: the caller's identity, and the negotiation of a format version.
 //!
-//! The caller names the oldest version that its cluster allows and the newest that it knows. The
-//! callee answers with the newest that both know. Release 0.1.0 names one, and answers with none.
+//! The caller sends the oldest version that its cluster allows and the newest that it supports. The
+//! callee replies with the newest that both support. Release 0.1.0 sends only one version, and
+//! replies with none.
 
 use asof_core::{FormatVersion, NodeId};
 use tonic::Status;
@@ -42,7 +43,7 @@ impl PeerIdentity {
         }
     }
 
-    /// Reads who calls, and whom it means to reach.
+    /// Reads the caller's identity, and the id of the node that it means to reach.
     pub(crate) fn read(metadata: &MetadataMap) -> Result<(Self, Option<NodeId>), Status> {
         let (Some(node), Some(address)) = (number(metadata, NODE_KEY), text(metadata, ADDRESS_KEY))
         else {
@@ -56,7 +57,7 @@ impl PeerIdentity {
     }
 }
 
-/// The version for a call with this metadata, in a cluster that allows none before `oldest`.
+/// Negotiates the format version of a call. `oldest` is the oldest that this cluster allows.
 pub(crate) fn agree(
     metadata: &MetadataMap,
     oldest: FormatVersion,

@@ -1,4 +1,4 @@
-//! One connection to a peer, which carries many calls at once as frames of one stream.
+//! One connection to a peer, which multiplexes concurrent calls over one stream.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -32,7 +32,7 @@ pub(crate) enum Undelivered {
     Lost,
 }
 
-/// All that it takes to call a node.
+/// The identity, credentials and network with which a node calls its peers.
 #[derive(Clone)]
 pub(crate) struct Caller {
     pub(crate) identity: PeerIdentity,
@@ -60,7 +60,7 @@ pub(crate) struct Link {
     messages: mpsc::Sender<Message>,
     waiting: Arc<Waiting>,
     next_id: AtomicU64,
-    /// The calls under way. While it is closed, no new one is sent.
+    /// The calls in flight. While the tracker is closed, no new call is sent.
     pub(super) calls: TaskTracker,
     broken: CancellationToken,
 }
@@ -74,7 +74,7 @@ impl Link {
     ) -> Result<Self, LinkError> {
         let (messages, outgoing) = mpsc::channel::<Message>(QUEUE_CAPACITY);
         let broken = CancellationToken::new();
-        // Nothing is sent before the handshake has settled this.
+        // No message is sent until the handshake has set the version.
         let agreed = Arc::<OnceLock<FormatVersion>>::default();
         let version = agreed.clone();
         let frames = move |message: Message| {
@@ -115,7 +115,7 @@ impl Link {
         call: C,
         patience: Duration,
     ) -> Result<C::Reply, Undelivered> {
-        // Counted before the check: whoever closes the link from here on waits for this call.
+        // Registered before the check, so that whoever closes `calls` after it waits for this call.
         let _under_way = self.calls.token();
         if self.calls.is_closed() {
             return Err(Undelivered::NotSent);
@@ -131,7 +131,8 @@ impl Link {
         let (answer, answered) = oneshot::channel();
         self.waiting.lock().insert(id, answer);
         let _forget = Forget(&self.waiting, id);
-        // Checked after the insert: a link that breaks from here on clears it.
+        // Checked after the insert: if the link breaks later, it clears `waiting` and fails the
+        // call.
         if self.broken.is_cancelled() {
             return Err(Undelivered::NotSent);
         }
@@ -146,7 +147,7 @@ impl Link {
         self.broken.cancelled().await;
     }
 
-    /// Ends the link, and fails the calls that wait on it.
+    /// Closes the link, and fails the calls in flight.
     pub(super) fn cut(&self) {
         self.broken.cancel();
     }
@@ -158,7 +159,7 @@ impl Drop for Link {
     }
 }
 
-/// Takes a call off the list when its caller stops waiting.
+/// Removes a call from `waiting` when its caller stops waiting.
 struct Forget<'a>(&'a Waiting, u64);
 
 impl Drop for Forget<'_> {

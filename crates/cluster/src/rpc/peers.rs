@@ -1,9 +1,9 @@
 //! The peers of a node, and its links to each.
 //!
 //! A node keeps three links to each peer, so that a large entry delays neither a heartbeat nor a
-//! small request. It pings over one of them; if a ping goes unanswered it cuts all three. That
-//! fails the calls under way as *lost*, and later ones at once as *not sent*, which is safe to retry
-//! elsewhere. So one frozen node holds up nobody for long.
+//! small request. It pings over one of them, and closes all three if a ping times out. Calls in
+//! flight then fail as `Lost`. Later ones fail immediately as `NotSent`, and are safe to retry
+//! elsewhere. So a hung node blocks no caller for long.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -43,7 +43,7 @@ pub(crate) enum Lane {
     Requests,
 }
 
-/// What is known of a peer that answers.
+/// The latest information on a reachable peer.
 #[derive(Clone, Debug)]
 pub(crate) struct Contact {
     pub(crate) since: Instant,
@@ -56,7 +56,7 @@ struct Peer {
     address: Mutex<String>,
     links: RwLock<Option<Arc<[Link; 3]>>>,
     contact: Mutex<Result<Contact, LinkError>>,
-    /// What its wall clock last showed, and when. It is kept while the peer is down.
+    /// Its last wall clock reading, and when that was taken. Kept while the peer is down.
     clock: Mutex<Option<(WallTime, Instant)>>,
     redial: Notify,
     forgotten: CancellationToken,
@@ -84,7 +84,8 @@ impl Peers {
         Caller { identity, oldest: self.env.version(), network, sign }
     }
 
-    /// Starts keeping links to a node, unless it is known. Only `current` moves a known one.
+    /// Starts maintaining links to a node, unless it is known. The address of a known node is
+    /// replaced only if `current` is set.
     pub(crate) fn learn(self: &Arc<Self>, id: NodeId, address: &str, current: bool) {
         if id == self.env.id {
             return;
@@ -108,7 +109,7 @@ impl Peers {
         }
     }
 
-    /// Forgets the nodes that are neither wanted nor answering.
+    /// Forgets the nodes that are neither wanted nor reachable.
     pub(crate) fn prune(&self, wanted: impl Fn(NodeId) -> bool) {
         self.peers.write().retain(|&id, peer| {
             let keep = wanted(id) || peer.contact.lock().is_ok();
@@ -146,7 +147,7 @@ impl Peers {
         self.peers.read().get(&id)?.links.read().clone()
     }
 
-    /// The newest format that a peer knows, if there are links to it.
+    /// The format version negotiated with a peer, if there are links to it.
     pub(crate) fn version_of(&self, id: NodeId) -> Option<FormatVersion> {
         Some(self.links(id)?[Lane::Control as usize].version)
     }
@@ -161,7 +162,7 @@ impl Peers {
         self.links(to).ok_or(Undelivered::NotSent)?[lane as usize].call(call, patience).await
     }
 
-    /// Calls all peers at once, and gives the replies that come in time.
+    /// Calls all peers concurrently, and returns the replies that arrive within the timeout.
     pub(crate) async fn call_all<C: Call>(
         &self,
         call: impl Fn() -> C,
@@ -173,13 +174,13 @@ impl Peers {
         ids.into_iter().zip(replies).filter_map(|(id, reply)| Some((id, reply.ok()?))).collect()
     }
 
-    /// Tells the peers that this node is about to stop, and waits until they have done with it.
-    /// They could never learn the outcome of a write that is on its way when it stops.
+    /// Tells the peers that this node is about to stop, and waits until they have drained their
+    /// requests to it. Otherwise they could never learn the outcome of a write in flight.
     pub(crate) async fn announce_shutdown(&self, patience: Duration) {
         self.call_all(|| ShuttingDown, patience).await;
     }
 
-    /// Sends a peer no more requests of clients, and waits for those that are under way.
+    /// Stops forwarding client requests to a peer, and waits for those in flight.
     pub(crate) async fn drain_peer(&self, id: NodeId) {
         if let Some(links) = self.links(id) {
             let calls = &links[Lane::Requests as usize].calls;
@@ -207,7 +208,7 @@ impl Peers {
         peer.cut_links();
     }
 
-    /// Keeps the links to a peer for as long as it answers, and says why it stopped.
+    /// Opens the links to a peer and pings it until that fails. Returns the reason.
     async fn link_and_ping(&self, id: NodeId, peer: &Peer) -> LinkError {
         let (address, caller) = (peer.address.lock().clone(), self.caller());
         let open = || Link::open(&caller, &address, Some(id));
@@ -225,11 +226,13 @@ impl Peers {
                     return;
                 };
                 if pong.willing {
-                    // A farewell that came late was from before the peer's restart.
+                    // The peer is serving, so any `ShuttingDown` that closed this link was a late
+                    // one, from before its restart.
                     links[Lane::Requests as usize].calls.reopen();
                 }
                 let skew_ms = pong.now.0.saturating_sub(sent.0.midpoint(self.env.wall.own().0));
-                // It read its clock no earlier than this, so a slow reply never makes it look behind.
+                // The peer read its clock after `sent_at`, so a slow reply never makes it seem
+                // behind.
                 *peer.clock.lock() = Some((pong.now, sent_at));
                 self.compare_clocks();
                 *peer.contact.lock() = Ok(Contact { since, pong, skew_ms });
@@ -246,8 +249,8 @@ impl Peers {
         }
     }
 
-    /// Streams a checkpoint to a replica, and gives the vote that it answers with. There is no
-    /// deadline: it takes as long as the data needs, and fails when the peer stops answering.
+    /// Streams a checkpoint to a replica, and returns the vote in its reply. There is no timeout:
+    /// it takes as long as the data needs, and fails if the peer stops answering pings.
     pub(crate) async fn send_checkpoint(
         &self,
         to: NodeId,
