@@ -6,13 +6,13 @@ use asof_core::FormatVersion;
 use asof_core::meta::{Group, Meta};
 use asof_core::shard::{Loader, Shard};
 
-/// A whole state, apart from any group.
+/// A fully loaded state machine, not yet installed in a group.
 pub(crate) enum Loaded {
     Meta(Box<Meta>),
     Shard(Box<Shard>),
 }
 
-/// A state of which more chunks are to come.
+/// A partly loaded state machine, which expects more chunks.
 pub(crate) enum Loading {
     Meta(FormatVersion, Vec<u8>),
     Shard(Box<Loader>),
@@ -48,7 +48,7 @@ impl Loading {
         Ok(())
     }
 
-    /// The memory that it has taken so far.
+    /// The bytes of memory that it uses so far.
     pub(crate) fn bytes(&self) -> u64 {
         match self {
             Self::Meta(_, bytes) => bytes.len() as u64,

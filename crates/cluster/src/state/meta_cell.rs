@@ -1,4 +1,4 @@
-//! Meta as a node holds it: behind a lock, with a way to wait for change.
+//! The meta state machine behind a lock, with a way to wait for changes.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 

@@ -1,4 +1,4 @@
-//! The state machines as a node holds them, and the figures that they keep current for it.
+//! The state machines behind their locks, and the statistics that they publish to the node.
 
 mod floor;
 mod loaded;

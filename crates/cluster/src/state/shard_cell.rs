@@ -1,4 +1,4 @@
-//! A shard as a node holds it: behind a lock, with figures and progress that can be read without.
+//! A shard behind a lock, with statistics and progress that can be read without that lock.
 
 use std::io;
 use std::ops::{Deref, DerefMut};
@@ -14,19 +14,19 @@ use tokio::sync::{MutexGuard, watch};
 use super::floor::Floor;
 use crate::env::spawn_blocking;
 
-/// An entry with more operations is applied on a thread of its own, so that heartbeats go on.
+/// A command with more operations is applied on the blocking pool, so as not to delay heartbeats.
 const MANY_OPS: usize = 2_000;
 
-/// What the shards of a node keep current together.
+/// Node-wide values that every shard updates.
 #[derive(Default)]
 pub(crate) struct Totals {
     pub(crate) floor: Floor,
-    /// The memory of them all.
+    /// The memory used by all shards.
     pub(crate) bytes: AtomicU64,
 }
 
-/// Shared by the shards of a joint write, and raised by the first that applies its part. From then
-/// on the others must not be read until they have applied theirs.
+/// A flag shared by the shards of a joint write (see `replica::joint`), and set by the first to
+/// apply its part. From then on the others must not be read until they have applied theirs.
 #[derive(Clone, Default)]
 pub(crate) struct Fence(Arc<AtomicBool>);
 
@@ -36,17 +36,17 @@ struct Guarded {
     fence: Option<Fence>,
 }
 
-/// What others wait for in a shard.
+/// The values of a shard that other tasks can wait on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Progress {
     pub(crate) closed: Epoch,
-    /// The index of its retention.
+    /// The meta log index of its retention.
     pub(crate) retention: u64,
     /// Counts the entries that may have released locks.
     pub(crate) unlocks: u64,
 }
 
-/// A shard's figures, which can be read while it is busy.
+/// A shard's statistics, which can be read while the shard is locked.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Summary {
     pub(crate) write_time: Epoch,
@@ -54,14 +54,14 @@ pub(crate) struct Summary {
     /// The memory of prepared batches.
     pub(crate) prepared: u64,
     bytes: u64,
-    /// What the cell last sent, so that a write need not take that lock too.
+    /// A copy of the last published progress, so that a write need not lock the watch channel too.
     progress: Progress,
 }
 
 /// This node's copy of a shard.
 pub(crate) struct ShardCell {
     pub(crate) id: ShardId,
-    /// A fair lock that does not block a thread, so a long entry holds up only its own shard.
+    /// A fair async lock, so a slow entry blocks only its own shard and no runtime thread.
     shard: tokio::sync::Mutex<Guarded>,
     progress: watch::Sender<Progress>,
     summary: Mutex<Summary>,
@@ -70,12 +70,12 @@ pub(crate) struct ShardCell {
     direct: AtomicBool,
 }
 
-/// A locked shard. What has changed is published as it is let go.
+/// A locked shard. Changes to its summary and progress are published when the guard is dropped.
 pub(crate) struct ShardGuard<'a> {
     cell: &'a ShardCell,
     guarded: MutexGuard<'a, Guarded>,
     changed: bool,
-    /// Whether a batch may have let go of its locks.
+    /// Whether a batch may have released its key locks.
     unlocked: bool,
 }
 
@@ -120,8 +120,9 @@ impl ShardCell {
         _ = self.progress.subscribe().wait_for(holds).await;
     }
 
-    /// Asked with the shard locked, the answer holds until it is let go: the checkpoint that a
-    /// second member starts from is taken under that lock too, and only after this has turned false.
+    /// Whether commands may bypass the log. With the shard locked, `true` can be relied on until
+    /// the unlock: the checkpoint for a second member is also taken under that lock, and only after
+    /// this has become false.
     pub(crate) fn is_direct(&self) -> bool {
         self.direct.load(SeqCst)
     }
@@ -135,7 +136,7 @@ impl ShardCell {
         self.work(is_long(&entry), move |shard| shard.apply(&entry)).await
     }
 
-    /// Applies an entry that is in no log, if that is still allowed.
+    /// Applies an entry without logging it. Returns `None` if the log may no longer be bypassed.
     pub(crate) async fn apply_directly(
         self: &Arc<Self>,
         entry: Entry,
@@ -164,7 +165,8 @@ impl ShardCell {
     }
 }
 
-/// Whether applying an entry can take long. How large a batch a commit stands for is not known.
+/// Whether applying an entry may be slow. `Decide` and `Commit` always count, since they do not
+/// carry the size of their batch.
 fn is_long(entry: &Entry) -> bool {
     entry.commands.iter().any(|command| match command {
         Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len() > MANY_OPS,
@@ -184,7 +186,7 @@ impl ShardGuard<'_> {
         self.guarded.fence = Some(fence);
     }
 
-    /// Whether another shard already shows its part of a write that this one has yet to apply.
+    /// Whether another shard has applied its part of a joint write, and this one has not yet.
     pub(crate) fn is_fenced(&self) -> bool {
         self.guarded.fence.as_ref().is_some_and(|fence| fence.0.load(SeqCst))
     }
