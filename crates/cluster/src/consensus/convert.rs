@@ -1,4 +1,4 @@
-//! Between openraft's types and those that are stored and sent.
+//! Conversions between openraft's types and those that are stored and sent.
 
 use asof_format::log::{Coverage, Entry, LogId, Membership, Payload, Vote};
 use openraft::EntryPayload;
@@ -10,7 +10,7 @@ use super::types::Types;
 
 type RaftMembership = openraft::Membership<u64, EmptyNode>;
 
-/// `Into`, for two types that both belong to other crates.
+/// Like `Into`, which the orphan rule forbids between two types of other crates.
 pub(crate) trait Convert<T> {
     fn convert(self) -> T;
 }

@@ -23,13 +23,13 @@ use crate::rpc::Peers;
 use crate::state::Loaded;
 use crate::storage::{CheckpointFile, Folder, Recovered};
 
-/// A follower stands for election after `ELECTION_MS.end` (the leader's lease) plus a random time
-/// in that range, so a dead leader is replaced after 0.6 to 0.8 s.
 const HEARTBEAT_MS: u64 = 150;
+/// A follower starts an election after `ELECTION_MS.end` (the leader's lease) plus a random time in
+/// this range, so a dead leader is replaced in about 0.7 s.
 const ELECTION_MS: std::ops::Range<u64> = 300..420;
 /// A leader that has heard from no quorum for this long gives up waiting for its proposals.
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(3);
-/// The longest wait for a proposal, whatever else is the matter.
+/// The longest wait for a proposal to commit, even while the leader has a quorum.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Waiter = oneshot::Sender<Result<u64, Refusal>>;
@@ -92,7 +92,8 @@ impl RaftGroup {
         Ok(())
     }
 
-    /// Calls `changed` with each leadership, and gives the reason if the group stops by itself.
+    /// Calls `changed` with the term and leader whenever they may have changed. Returns the reason
+    /// if the group stops on a fatal error.
     pub(crate) async fn follow(&self, mut changed: impl FnMut(Leadership)) -> Option<String> {
         let mut server = self.raft.server_metrics();
         loop {
@@ -161,30 +162,30 @@ impl RaftGroup {
         }
     }
 
-    /// Waits until this replica is sure that it leads and has applied all that was committed when
-    /// this was called. Gives how many entries that is.
+    /// Waits until this replica has confirmed that it leads, and has applied every entry that was
+    /// committed before this call (ReadIndex). Returns the number of those entries.
     pub(crate) async fn confirm_read(&self) -> Result<u64, Refusal> {
         let (waiter, confirmed) = oneshot::channel();
         self.readers.send(waiter).await.map_err(|_| Refusal::Elsewhere(None))?;
         confirmed.await.unwrap_or(Err(Refusal::Elsewhere(None)))
     }
 
-    /// The weight of the log, and of the part of it that is in memory.
+    /// The approximate size in bytes of the log, and of the part that is cached in memory.
     pub(crate) fn log_bytes(&self) -> (u64, u64) {
         self.log.bytes()
     }
 
-    /// The weight of the log from `index` on.
+    /// The approximate size in bytes of the log from `index` on.
     pub(crate) fn log_bytes_from(&self, index: u64) -> u64 {
         self.log.bytes_from(index)
     }
 
-    /// How many entries the checkpoint on disk stands for.
+    /// How many entries the checkpoint on disk covers, or `None` on a node without a disk.
     pub(crate) fn checkpointed(&self) -> Option<u64> {
         self.file.as_ref().map(|file| file.covers())
     }
 
-    /// Lets the entries before `index` leave memory, if they are on disk.
+    /// Evicts the entries before `index` from memory, if they are on disk.
     pub(crate) fn uncache_before(&self, index: u64) {
         self.log.uncache_before(index);
     }
@@ -228,7 +229,7 @@ impl RaftGroup {
         Ok(())
     }
 
-    /// Has openraft take note of a snapshot of at least `entries` entries.
+    /// Makes openraft record a snapshot that covers at least `entries` entries.
     async fn announce(&self, entries: u64) -> io::Result<()> {
         let covers =
             |metrics: &openraft::RaftMetrics<Types>| end(metrics.snapshot.convert()) >= entries;
@@ -278,15 +279,15 @@ fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {
     Ok(Arc::new(config.validate().map_err(io::Error::other)?))
 }
 
-/// A copy that is being refilled passes through old memberships, in which this node may have been
-/// the only voter. It must not stand for election on the strength of those.
+/// A replica that was removed and is catching up again replays old memberships, in which this node
+/// may have been the only voter. It must not start an election based on those.
 async fn enable_elections_once_refilled(raft: Raft<Types, Machine>, log: LogStore) {
     if raft.wait(None).metrics(|_| log.is_refilled(), "the log is refilled").await.is_ok() {
         raft.runtime_config().elect(true);
     }
 }
 
-/// Gives the reads that wait together one round of heartbeats. It never relies on a lease.
+/// Confirms all waiting reads with one round of heartbeats. It never relies on a leader lease.
 async fn confirm_reads(raft: Raft<Types, Machine>, mut waiting: mpsc::Receiver<Waiter>) {
     let mut readers = Vec::new();
     while waiting.recv_many(&mut readers, 4096).await > 0 {

@@ -18,14 +18,14 @@ use super::convert::Convert;
 use super::types::Types;
 use crate::storage::{Change, FlushPolicy, LogWriter, Recovered, Ticket};
 
-/// A message to a follower carries about this much, or one entry.
+/// An append to a follower carries at most about this many bytes, but at least one entry.
 const APPEND_BYTES: u64 = 2 << 20;
 
 #[derive(Default)]
 struct Log {
     state: GroupState,
     last: Option<LogId>,
-    /// The weight of each entry that is kept, up to `last`.
+    /// The approximate size in bytes of each entry that is not purged, up to `last`.
     weights: VecDeque<u32>,
     bytes: u64,
     /// The newest entries, up to `last`, each with the ticket of its write.
@@ -52,7 +52,7 @@ impl Log {
         self.cache.pop_front();
     }
 
-    /// Forgets the entries after `last`, and gives their indexes.
+    /// Truncates the entries after `last`, and returns their indexes.
     fn cut_after(&mut self, last: Option<LogId>) -> Range<u64> {
         let cut = end(last).clamp(self.first(), end(self.last))..end(self.last);
         for _ in cut.clone() {
@@ -89,25 +89,25 @@ impl LogStore {
         self.log.lock().state
     }
 
-    /// Whether the log has all that a copy which this node gave up had.
+    /// Whether the log has caught up to where it ended when this node last removed its replica.
     pub(crate) fn is_refilled(&self) -> bool {
         let log = self.log.lock();
         log.last >= log.state.retired_at
     }
 
-    /// The weight of all kept entries, and of those in memory.
+    /// The approximate size in bytes of all unpurged entries, and of those cached in memory.
     pub(crate) fn bytes(&self) -> (u64, u64) {
         let log = self.log.lock();
         (log.bytes, log.cached_bytes)
     }
 
-    /// The weight of the entries from `index` on.
+    /// The approximate size in bytes of the entries from `index` on.
     pub(crate) fn bytes_from(&self, index: u64) -> u64 {
         let log = self.log.lock();
         log.bytes - (log.first()..index.min(end(log.last))).map(|at| log.weight_of(at)).sum::<u64>()
     }
 
-    /// Lets the entries before `index` leave memory, as far as they are on disk.
+    /// Evicts the entries before `index` from memory, if they are on disk.
     pub(crate) fn uncache_before(&self, index: u64) {
         let Some(writer) = &self.writer else { return };
         let mut log = self.log.lock();
@@ -116,7 +116,8 @@ impl LogStore {
         }
     }
 
-    /// Gives up every entry, and keeps only what makes it safe to hold the group again.
+    /// Deletes every entry. Keeps only the vote and the last log id, which make it safe to rejoin
+    /// the group later.
     pub(crate) async fn retire(&self) -> io::Result<GroupState> {
         let (state, cut) = {
             let mut log = self.log.lock();
@@ -233,7 +234,7 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
         let change = self.change_state(|state| state.committed = committed.convert());
-        // A node that restarts without a quorum shows meta as of this mark, so it should be fresh.
+        // A node that restarts without a quorum serves meta as of this index, so write it promptly.
         let urgency =
             if self.group == Group::Meta { FlushPolicy::Soon } else { FlushPolicy::WithTheNext };
         self.write(vec![change], urgency);
@@ -249,7 +250,7 @@ impl RaftLogStorage<Types> for LogStore {
         I: IntoIterator<Item = EntryOf<Types>> + OptionalSend,
     {
         let entries: Vec<Entry> = entries.into_iter().map(Convert::convert).collect();
-        // Held across the write: the callback can start a read of these entries.
+        // Locked across the write, because the callback can trigger a read of these entries.
         let mut log = self.log.lock();
         let done = FlushPolicy::Synced(Box::new(|| callback.io_completed(Ok(()))));
         let ticket = self.write(vec![Change::Append(entries.clone())], done);

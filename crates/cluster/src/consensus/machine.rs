@@ -1,8 +1,8 @@
 //! Runs core's state machines under openraft, and turns them into checkpoints and back.
 //!
-//! To openraft, the "current snapshot" is always the present state, frozen when it is asked for:
-//! that costs no copy, and a new replica then has the least log to catch up on. What is on disk is
-//! our own affair, since only `RaftGroup::compact` purges the log.
+//! To openraft, the "current snapshot" is always the present state, frozen (copy-on-write) on
+//! demand: that copies no data, and leaves a new replica the least log to catch up on. openraft
+//! need not know which checkpoint is on disk, since only `RaftGroup::compact` purges the log.
 
 use std::io;
 use std::sync::Arc;
@@ -22,18 +22,18 @@ use crate::env::{Env, spawn_blocking};
 use crate::state::{Loaded, MetaCell, ShardCell};
 use crate::storage::{CheckpointFile, Draft};
 
-/// The state that a group's log is applied to, shared with those who read it.
+/// The state machine that a group's log is applied to, shared with its readers.
 #[derive(Clone)]
 pub(crate) enum State {
     Meta(Arc<MetaCell>),
     Shard(Arc<ShardCell>),
 }
 
-/// A state on its way out of a group or into one.
+/// A checkpoint that is being exported from a group, or installed in one.
 pub(crate) enum Checkpoint {
-    /// The state as it stood, in chunks that are encoded as they are taken.
+    /// A point-in-time view of the state, in chunks that are encoded lazily.
     Frozen(FormatVersion, Box<dyn Iterator<Item = io::Result<Bytes>> + Send>),
-    /// A state from the leader; on a durable node, with its file.
+    /// A state received from the leader and, on a durable node, its draft checkpoint file.
     Received(Loaded, Option<Draft>),
 }
 
@@ -152,8 +152,8 @@ impl RaftStateMachine<Types> for Machine {
         let coverage: Coverage = meta.convert();
         if let Checkpoint::Received(loaded, draft) = checkpoint {
             if let (Some(file), Some(draft)) = (self.file.clone(), draft) {
-                // Entries that contradict the checkpoint have been cut off, but perhaps not yet on
-                // disk. Were they found beside it after a crash, the store would pass for corrupt.
+                // Entries that conflict with the checkpoint have been truncated, but perhaps not
+                // yet on disk. If a crash left both, recovery would report the store as corrupt.
                 self.log.sync().await?;
                 spawn_blocking(async move { file.adopt(draft) }).await??;
             }
@@ -173,7 +173,7 @@ impl RaftStateMachine<Types> for Machine {
     }
 }
 
-/// Tells openraft that the log up to here could be replaced by a checkpoint.
+/// A snapshot builder without data. It only tells openraft that the log up to here may be purged.
 pub(super) struct Announcement(SnapshotMetaOf<Types>);
 
 impl RaftSnapshotBuilder<Types> for Announcement {

@@ -13,16 +13,16 @@ use openraft::{ChangeMembers, ServerState};
 use super::convert::Convert;
 use super::group::RaftGroup;
 
-/// A change that takes longer has lost its quorum. Whoever leads next picks it up.
+/// A membership change that takes longer has lost its quorum. The next leader resumes it.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A group as its leader sees it.
 pub(crate) struct Followers {
-    /// The voters of the newest membership; of both halves, if it is joint.
+    /// The voters of the newest membership; of both configurations during joint consensus.
     pub(crate) voters: BTreeSet<NodeId>,
     /// Whether the newest membership is committed.
     pub(crate) committed: bool,
-    /// Whether it has two sets of voters.
+    /// Whether the group is in joint consensus, with two sets of voters.
     pub(crate) joint: bool,
     /// How many entries each other member, voter or learner, is known to have.
     pub(crate) matched: BTreeMap<NodeId, u64>,
@@ -69,7 +69,7 @@ impl RaftGroup {
         changed.await?.map(drop).map_err(io::Error::other)
     }
 
-    /// Hands the leadership to a voter, and waits briefly for it to take over.
+    /// Transfers leadership to a voter, and waits briefly for a new leader.
     pub(crate) async fn hand_over(&self, to: NodeId) -> io::Result<()> {
         self.raft.trigger().transfer_leader(to.0).await.map_err(io::Error::other)?;
         let me = self.env.id.0;

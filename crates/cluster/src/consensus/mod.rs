@@ -1,4 +1,4 @@
-//! Everything that touches openraft. Its types stay in here, and out of every stored or sent format.
+//! Everything that touches openraft. Its types stay in this module, and are never stored or sent.
 
 mod convert;
 mod group;

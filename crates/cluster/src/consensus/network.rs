@@ -27,9 +27,9 @@ use super::machine::Checkpoint;
 use super::types::Types;
 use crate::rpc::{Lane, Peers};
 
-/// A dead peer fails its calls through its link. This only ends a call to a live one that is stuck.
+/// Calls to a dead peer fail when its link closes. This timeout is only for a live but stuck peer.
 const APPEND_TIMEOUT: Duration = Duration::from_secs(60);
-/// How long the news of a commit waits for an entry to go with.
+/// How long a commit notification waits to be piggybacked on the next entry.
 const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(20);
 
 pub(super) struct Network {
@@ -95,9 +95,9 @@ fn only_writes(commands: &Commands) -> bool {
     matches!(commands, Commands::Shard(entry) if entry.commands.iter().all(is_write))
 }
 
-/// openraft follows each entry with a message that only says it is committed. After plain writes
-/// nobody waits for that, and under load the next entry says the same a moment later. Leaving it
-/// out then halves the messages.
+/// openraft follows each entry with an empty append that only advances the commit index. After
+/// plain writes nobody waits for that, and under load the next entry carries the same index a
+/// moment later. Dropping the empty append then halves the number of messages.
 fn without_bare_commits(
     appends: impl Stream<Item = AppendEntriesRequest<Types>> + Unpin,
 ) -> impl Stream<Item = AppendEntriesRequest<Types>> {

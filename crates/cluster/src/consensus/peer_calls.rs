@@ -1,4 +1,4 @@
-//! Hands the calls and checkpoints of other replicas to this one.
+//! Passes Raft calls and checkpoints from other replicas to this one.
 
 use asof_format::log::Vote;
 use asof_format::peer::{CheckpointOffer, RaftCall, RaftReply};
@@ -14,7 +14,7 @@ use super::machine::Checkpoint;
 use super::types::Types;
 
 impl RaftGroup {
-    /// Answers a peer's call, or gives `None` if this replica cannot.
+    /// Answers a peer's call, or returns `None` if this replica cannot.
     pub(crate) async fn answer(&self, call: RaftCall) -> Option<RaftReply> {
         Some(match call {
             RaftCall::Append { vote, previous, entries, commit } => {
@@ -33,7 +33,7 @@ impl RaftGroup {
             RaftCall::Vote { last, .. } if last < self.log.state().retired_at => return None,
             RaftCall::Vote { vote, last, is_pre_vote, handed_over } => {
                 let mut request = VoteRequest::<Types>::new(vote.convert(), last.convert());
-                // A hand-over overrides the lease only of the leader of the term before.
+                // A leadership transfer overrides only the lease of the previous term's leader.
                 let followed = self.raft.server_metrics().borrow_watched().vote;
                 let follows_on = request.vote.leader_id.term == followed.leader_id.term + 1;
                 request.leadership_transfer_from = (handed_over && follows_on).then_some(followed);
@@ -53,7 +53,7 @@ impl RaftGroup {
         })
     }
 
-    /// Takes the state that a leader has sent in place of this replica's, and gives its own vote.
+    /// Replaces this replica's state with a leader's checkpoint, and returns this replica's vote.
     pub(crate) async fn install(
         &self,
         offer: CheckpointOffer,

@@ -1,4 +1,4 @@
-//! Gives openraft tokio, with the node's own way to start tasks and to draw random numbers.
+//! openraft's async runtime: tokio, but with the node's own task spawning and random numbers.
 
 use std::time::Duration;
 

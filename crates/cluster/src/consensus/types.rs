@@ -1,4 +1,4 @@
-//! What goes into a Raft group, and what comes out.
+//! openraft's type configuration: the proposals of a group, and the results of applying them.
 
 use std::fmt;
 
@@ -12,7 +12,7 @@ openraft::declare_raft_types!(
     pub(crate) Types: D = Proposal, R = Output, Node = EmptyNode, AsyncRuntime = Runtime
 );
 
-/// What applying an entry gives its proposer.
+/// The result of applying an entry, which is returned to its proposer.
 pub(crate) enum Output {
     None,
     Meta(asof_core::Result<meta::Reply>),
