@@ -1,9 +1,9 @@
-//! Has the shards of a node propose their entries together.
+//! Group commit: makes the shards of a node propose their entries at the same time.
 //!
-//! An entry, a sync and a message to a follower each cost far more than a write does. Shards that
-//! proposed as soon as they could would fill the log with entries of a write or two, each with
-//! nearly a sync of its own. So they go in rounds, and a round starts when the last has ended and
-//! no more requests are ready to be read. On an idle node that is at once.
+//! A log entry, an fsync and a message to a follower each cost far more than one write. If shards
+//! proposed as soon as they could, most entries would hold a write or two and need their own fsync.
+//! So shards propose in rounds. A round starts when the previous one has ended and no more requests
+//! are ready to be read, which on an idle node is immediately.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 /// How long a round waits for a shard that is slower than the others.
 const STRAGGLER_TIMEOUT: Duration = Duration::from_millis(3);
-/// How often the sockets are looked at again while requests keep coming.
+/// The most times that `gather` yields to the runtime while requests keep arriving.
 const MAX_YIELDS: usize = 8;
 
 #[derive(Default)]
@@ -22,11 +22,12 @@ pub(crate) struct GroupCommit {
     /// Counts the commands that were queued.
     arrivals: AtomicU64,
     wanted: Notify,
-    /// The round that has yet to start. Its shards each hold a receiver until they are done.
+    /// The next round, set to `true` when it starts. Each of its shards holds a receiver until
+    /// done.
     next: parking_lot::Mutex<watch::Sender<bool>>,
 }
 
-/// A shard's part in a round, which it drops when its entry is applied.
+/// A shard's place in a round. The shard drops it when its entry is applied.
 pub(crate) struct CommitSlot(
     #[expect(dead_code, reason = "held to be dropped")] watch::Receiver<bool>,
 );
@@ -44,7 +45,7 @@ impl GroupCommit {
         CommitSlot(round)
     }
 
-    /// Starts one round after another, as they are wanted.
+    /// Runs rounds one at a time, whenever a shard is waiting for one.
     pub(crate) async fn run(&self) {
         loop {
             self.wanted.notified().await;
@@ -56,7 +57,7 @@ impl GroupCommit {
     }
 }
 
-/// Lets other tasks run for as long as they keep adding to `arrivals`, within a bound.
+/// Yields to other tasks for as long as `arrivals` keeps growing, at most `MAX_YIELDS` times.
 pub(crate) async fn gather(arrivals: impl Fn() -> u64) {
     for _ in 0..MAX_YIELDS {
         let before = arrivals();

@@ -1,10 +1,11 @@
-//! Writes to several shards in one step, where this node is the only member of each.
+//! Joint writes: the fast path for an atomic write to several shards, when this node is the only
+//! member of each. It avoids two-phase commit.
 //!
-//! It takes only writes that cannot be refused once their keys are found unlocked. With the shards'
-//! own proposals held off, it checks that, and gives each shard an entry with the same floor, so
-//! that all land in one epoch. The entries reach the disk in one batch of the shared log, and a
-//! fence hides the shards that have yet to apply theirs. In memory there is no log, and the entries
-//! are applied with all the shards locked.
+//! It accepts only writes that cannot be refused if their keys are unlocked. It blocks the shards'
+//! other proposals, checks the locks, and gives each shard an entry with the same floor, so that
+//! all land in one epoch. The entries reach the disk in one batch of the shared log, and a `Fence`
+//! blocks reads of the shards that have yet to apply theirs. An in-memory node bypasses the log,
+//! and applies the entries with all the shards locked.
 
 use std::sync::Arc;
 
@@ -20,14 +21,14 @@ use crate::env::Env;
 use crate::state::Fence;
 use crate::storage::LogWriter;
 
-/// A shard, and the writes for it. Parts come in the order of their shards.
+/// A shard, and the writes for it. Parts must be sorted by shard, which is the lock order.
 pub(crate) type Part = (Arc<Replica>, Vec<Ops>);
 
 pub(crate) struct JointWriter {
     env: Arc<Env>,
     proposer: Arc<Proposer>,
     log: Option<Arc<LogWriter>>,
-    /// Two writes that each waited for many shards at once could wait for each other.
+    /// Serializes logged joint writes: each locks many shards concurrently, so two could deadlock.
     one_at_a_time: tokio::sync::Mutex<()>,
 }
 
@@ -40,9 +41,10 @@ impl JointWriter {
         if self.log.is_some() { replica.is_sole() } else { replica.cell.is_direct() }
     }
 
-    /// The replies of each part, or `None` if nothing was written and it takes two phases.
+    /// Returns each part's replies, or `None` if nothing was written and two-phase commit is
+    /// needed.
     ///
-    /// With a log, this must be polled to its end unless the node stops.
+    /// With a log, this is not cancel-safe: it must be polled to completion unless the node stops.
     pub(crate) async fn write(&self, parts: Vec<Part>) -> Option<Result<Vec<Vec<Reply>>, Refusal>> {
         match &self.log {
             Some(log) => Box::pin(self.write_logged(log, parts)).await,
@@ -96,7 +98,8 @@ impl JointWriter {
                     let committed = self.proposer.commit(&replica.raft, entry, since).await;
                     **is_applied = committed.is_ok();
                     if committed.is_err() && log.awaits(replica.raft.group) {
-                        // The other entries cannot be taken back, and must never be written without it.
+                        // The other entries cannot be withdrawn, and must never be written without
+                        // this one.
                         self.env.life.fail(format!(
                             "{} did not take its part of a write",
                             replica.raft.group

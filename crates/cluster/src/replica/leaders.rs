@@ -1,4 +1,4 @@
-//! Who leads each group, as far as this node has heard.
+//! The leader of each group, as last seen by this node.
 
 use std::sync::Arc;
 
@@ -43,7 +43,7 @@ impl Leaders {
         self.of(group) == Some(self.env.id)
     }
 
-    /// Waits until this node leads a group, or until it does not.
+    /// Waits until this node leads a group or, if `leading` is false, until it does not.
     pub(crate) async fn until(&self, group: Group, leading: bool) {
         loop {
             let changed = self.changed.notified();
@@ -54,7 +54,7 @@ impl Leaders {
         }
     }
 
-    /// Takes news of a leader, unless it is older than what is known.
+    /// Records a group's leader, unless a later term is already known.
     pub(crate) fn note(&self, group: Group, news: Leadership) {
         if let Some(mut known) = self.slot(group).map(Mutex::lock)
             && news.term >= known.term
@@ -64,7 +64,7 @@ impl Leaders {
         self.changed.notify_waiters();
     }
 
-    /// Keeps what is known of a group's leader current, for as long as its replica runs.
+    /// Tracks a group's leader for as long as its replica runs.
     pub(crate) fn follow(self: &Arc<Self>, raft: Arc<RaftGroup>) {
         let leaders = self.clone();
         self.env.life.spawn(async move {

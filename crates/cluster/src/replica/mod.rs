@@ -1,4 +1,4 @@
-//! The groups that run on this node: how writes get into their logs, and who leads each.
+//! The Raft groups running on this node: how writes get into their logs, and who leads each.
 
 mod group_commit;
 mod joint;

@@ -1,4 +1,4 @@
-//! Makes log entries of commands, for all the shards of a node.
+//! Builds log entries from commands and proposes them, for all the shards of a node.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -16,7 +16,7 @@ use crate::consensus::{Output, RaftGroup};
 use crate::env::Env;
 use crate::state::{Floor, Totals};
 
-/// The logs are looked after whenever they have grown by this much.
+/// Checkpointing and log trimming are woken each time this many bytes have been proposed.
 const UPKEEP_BYTES: usize = 512 << 10;
 
 pub(crate) struct Proposer {
@@ -38,13 +38,13 @@ impl Proposer {
         &self.totals.floor
     }
 
-    /// Makes entries that carry the wall time and the floor as they are now.
+    /// Returns a function that builds entries with the wall time and the floor as of this call.
     pub(super) fn stamp(&self) -> impl Fn(Vec<Command>) -> Entry + use<> {
         let (now, floor) = (self.env.now(), self.floor().get());
         move |commands| Entry { now, floor, commands }
     }
 
-    /// Commits and applies an entry. `since` is when its oldest command came.
+    /// Commits and applies an entry. `since` is when its oldest command arrived.
     pub(super) async fn commit(
         &self,
         raft: &RaftGroup,

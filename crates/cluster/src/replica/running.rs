@@ -1,4 +1,4 @@
-//! One shard on this node: packs the commands that wait into log entries, and answers reads.
+//! A shard's replica on this node: batches queued commands into log entries, and confirms reads.
 
 use std::io;
 use std::sync::Arc;
@@ -17,14 +17,14 @@ use crate::consensus::RaftGroup;
 use crate::env::spawn;
 use crate::state::{ShardCell, ShardGuard};
 
-/// An entry takes commands until it weighs this much.
+/// Commands are added to an entry until it reaches this many bytes.
 const ENTRY_BYTES: usize = 1 << 20;
-/// The most that waits for an entry, unless one command is larger. Callers that go away leave their
-/// commands here, where nothing else counts them.
+/// The most bytes of commands that may be queued, unless one command alone is larger. This bounds
+/// memory: the commands of cancelled callers stay queued, and no other limit counts them.
 const QUEUE_BYTES: usize = 4 * ENTRY_BYTES;
-/// A command that has waited this long for its turn is sent back.
+/// A command that has waited this long to be proposed is refused, and can be retried.
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Enough tries at a lock to outlast a run of plain requests on another thread.
+/// Spins on a shard's lock: enough to outlast another thread's batch of fast-path requests.
 const SPINS: usize = 200;
 
 struct Queued {
@@ -38,20 +38,20 @@ struct Queued {
 pub(crate) struct Replica {
     pub(crate) raft: Arc<RaftGroup>,
     pub(crate) cell: Arc<ShardCell>,
-    /// Cancelled when the replica is given up, or the node stops.
+    /// Cancelled when the replica is removed, or the node stops.
     pub(crate) stopped: CancellationToken,
-    /// The index of the last retention that has been swept for.
+    /// The index of the last retention for which the sweep has finished.
     pub(crate) swept: AtomicU64,
-    /// Held from stamping an entry until it is applied. It holds whether the last one was: after a
-    /// proposal has failed, its entry may still be on its way.
+    /// Allows one proposal in flight: locked from building an entry until it is applied. The value
+    /// is whether the last proposal succeeded; if not, its entry may still be applied later.
     pub(super) proposing: tokio::sync::Mutex<bool>,
     proposer: Arc<Proposer>,
     queue: mpsc::UnboundedSender<Queued>,
-    /// The bytes that the queue can still take.
+    /// Backpressure for `queue`: one permit for each byte of free capacity.
     room: Arc<Semaphore>,
-    /// Whether this is the group's only member, and has applied its whole log. Nobody else can
-    /// then lead, so a read needs no confirming. If it also keeps nothing on disk, the log serves
-    /// no purpose, and commands go straight to the cell.
+    /// Whether this is the group's only member, and has applied its whole log. No other node can
+    /// then lead, so a read needs no leadership check. If the node also has no disk, the log serves
+    /// no purpose, and commands are applied directly to `cell`.
     sole: AtomicBool,
     /// Whether the group is about to get other members.
     growing: Mutex<bool>,
@@ -137,7 +137,8 @@ impl Replica {
         self.sole.load(SeqCst)
     }
 
-    /// The shard, if nobody else can lead it and it can be read within a few microseconds.
+    /// Locks the shard for a fast path. Returns `None` if the group may have other members, the
+    /// shard is fenced, or the lock is not free within a few microseconds.
     pub(crate) fn try_lock_alone(&self) -> Option<ShardGuard<'_>> {
         let attempt = |_| {
             let shard = self.cell.try_lock();
@@ -150,7 +151,7 @@ impl Replica {
         shard.filter(|shard| !shard.is_fenced())
     }
 
-    /// Gives up the short cuts of a group of one. This must come before any other member is added.
+    /// Disables the fast paths of a single-member group. Must be called before a member is added.
     pub(crate) async fn prepare_to_grow(&self) -> io::Result<()> {
         let in_memory = self.raft.checkpointed().is_none();
         {
@@ -159,7 +160,7 @@ impl Replica {
             self.sole.store(false, SeqCst);
             self.cell.set_direct(false);
         }
-        // A joint write that is under way relies on there being no other member.
+        // Wait for any joint write in flight, which relies on there being no other member.
         drop(self.proposing.lock().await);
         if in_memory && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
         {
@@ -169,13 +170,13 @@ impl Replica {
         Ok(())
     }
 
-    /// Allows the short cuts again, should the group have one member.
+    /// Allows the fast paths again, if the group has only one member.
     pub(crate) fn stop_growing(&self) {
         *self.growing.lock() = false;
     }
 
-    /// Proposes one entry at a time. What arrives until the next round makes up the next, so
-    /// entries grow with the load.
+    /// Proposes one entry at a time. Commands that arrive before the next group commit round form
+    /// the next entry, so entries grow with the load.
     async fn propose(self: Arc<Self>, mut queue: mpsc::UnboundedReceiver<Queued>) {
         while let Some(first) = queue.recv().await {
             let mut is_applied = self.proposing.lock().await;

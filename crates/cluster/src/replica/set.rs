@@ -1,4 +1,4 @@
-//! The replicas that a node holds: starting them, finding them, and giving them up.
+//! The replicas that a node holds: starting, finding and removing them.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -29,9 +29,10 @@ pub(crate) struct Replicas {
     pub(crate) leaders: Arc<Leaders>,
     pub(crate) proposer: Arc<Proposer>,
     pub(crate) steps: StepLimiter,
-    /// By shard.
+    /// Indexed by shard id.
     slots: Vec<RwLock<Option<Arc<Replica>>>>,
-    /// The logs of the shards that are not running here. Held while a replica starts or is given up.
+    /// The logs of the shards that are not running here. Locked while a replica starts or is
+    /// removed.
     dormant: tokio::sync::Mutex<BTreeMap<Group, Recovered>>,
     started: mpsc::UnboundedSender<Arc<Replica>>,
 }
@@ -73,7 +74,7 @@ impl Replicas {
         }))
     }
 
-    /// Starts the shards that the folder has, or `all` of them.
+    /// Starts the shards that have a log in the folder, or every shard if `all` is set.
     pub(crate) async fn start_shards(self: &Arc<Self>, all: bool) -> io::Result<()> {
         let mut dormant = self.dormant.lock().await;
         let starts = self.env.shards().filter_map(|shard| {
@@ -87,7 +88,7 @@ impl Replicas {
         join_all(starts.collect::<Vec<_>>()).await.into_iter().try_for_each(|started| started?)
     }
 
-    /// Starts a replica from what the folder has of it, which may be nothing.
+    /// Starts a replica from its recovered log, which may be empty.
     async fn start(&self, shard: ShardId, found: Recovered) -> io::Result<()> {
         let slot = self.slots.get(usize::from(shard.0)).ok_or(io::ErrorKind::InvalidData)?;
         let cell = Arc::new(ShardCell::new(shard, self.proposer.totals.clone()));
@@ -101,7 +102,7 @@ impl Replicas {
         Ok(())
     }
 
-    /// A shard's replica, without counting a reference to it.
+    /// Borrows a shard's replica, without the cost of cloning its `Arc`.
     pub(crate) fn borrow(
         &self,
         shard: ShardId,
@@ -128,7 +129,7 @@ impl Replicas {
         self.env.groups().filter_map(|group| self.raft(group)).collect()
     }
 
-    /// The group that a peer calls. A shard that meta has placed here is started if need be.
+    /// Finds the group for a peer's call. Starts the replica if meta has placed the shard here.
     pub(crate) async fn raft_for_peer(&self, group: Group) -> Option<Arc<RaftGroup>> {
         let (None, Group::Shard(shard)) = (self.raft(group), group) else {
             return self.raft(group);
@@ -151,7 +152,7 @@ impl Replicas {
         meta.roster.placements.get(&group).is_some_and(|place| place.holders.contains(&self.env.id))
     }
 
-    /// Deletes the copy of a shard, if that has settled elsewhere.
+    /// Deletes this node's replica of a shard, if the placement no longer lists this node.
     pub(crate) async fn remove_replica(&self, shard: ShardId) -> io::Result<()> {
         let (group, mut dormant) = (Group::Shard(shard), self.dormant.lock().await);
         let slot = self.slots.get(usize::from(shard.0)).filter(|_| !self.may_hold(group));
@@ -163,7 +164,7 @@ impl Replicas {
         Ok(())
     }
 
-    /// Deletes the checkpoints that a stop in the middle of [`Self::remove_replica`] has left behind.
+    /// Deletes the checkpoints left behind by an interrupted [`Self::remove_replica`].
     pub(crate) async fn clear_removed(&self) {
         let Some(folder) = &self.folder else { return };
         let _no_new_replicas = self.dormant.lock().await;

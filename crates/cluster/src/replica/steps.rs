@@ -1,8 +1,8 @@
-//! Keeps scans and sweeps from holding up other requests.
+//! Keeps scans and sweeps from starving other requests.
 //!
-//! Each goes in bounded steps, but eight shards' steps in a row would still be a long stall. So a
-//! node takes no more at once than it has threads, and after a long one the next waits until the
-//! runtime has looked at its sockets.
+//! Each runs in bounded steps, but one step for each of eight shards, back to back, would still be
+//! a long stall. So a node runs at most one step per worker thread, and after a long step it
+//! withholds the permit until the runtime has polled for I/O.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,12 +13,13 @@ use tokio::time::Instant;
 
 use crate::env::spawn;
 
-/// A shorter step is like any other request. A watch takes many of those.
+/// A step shorter than this costs no more than an ordinary request, so its permit is released
+/// immediately. A watch runs many such steps.
 const LONG_STEP: Duration = Duration::from_micros(100);
 
 pub(crate) struct StepLimiter(Arc<Semaphore>);
 
-/// Held while a step is taken.
+/// The permit to run one step, held for its duration.
 pub(crate) struct Step {
     permit: Option<OwnedSemaphorePermit>,
     began: Instant,

@@ -1,4 +1,4 @@
-//! Counts the work of a node's shards, and how long recent writes took.
+//! Counts the reads and writes of a node's shards, and samples write latency.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -26,12 +26,13 @@ impl TrafficMeter {
         self.reads.fetch_add(keys as u64, Relaxed);
     }
 
-    /// Without a log a write is over so soon that timing each would show in its cost.
+    /// Whether to time the next write. Writes that bypass the log are only sampled, since they are
+    /// so fast that timing each would add measurable cost.
     pub(crate) fn is_due_for_timing(&self) -> bool {
         self.writes.load(Relaxed) >= self.next_timed.load(Relaxed)
     }
 
-    /// Counts operations, and notes how long they took if they were timed.
+    /// Counts written operations, and records their latency if they were timed.
     pub(crate) fn wrote(&self, ops: usize, began: Option<Instant>) {
         if ops == 0 {
             return;
