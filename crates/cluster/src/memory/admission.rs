@@ -1,4 +1,4 @@
-//! Lets a write into the log, has it wait for room, or refuses it.
+//! Admission control: admits a write to the log, makes it wait for free memory, or refuses it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,9 +14,10 @@ use crate::replica::Replicas;
 use crate::rpc::Peers;
 use crate::storage::DiskSpace;
 
-/// What a version takes beside its key and value.
+/// The memory overhead of a version, in addition to its key and value.
 const VERSION_BYTES: usize = 32;
-/// A larger write is counted from when it is let in, so that several cannot take the same room.
+/// A larger write reserves its memory on admission, so that concurrent writes cannot all count on
+/// the same free bytes.
 const LARGE_BYTES: u64 = 256 << 10;
 
 pub(crate) struct WriteAdmission {
@@ -36,8 +37,8 @@ fn cost(sizes: impl Iterator<Item = usize>) -> u64 {
 }
 
 impl WriteAdmission {
-    /// Lets operations into the log of a shard that this node leads, or says what is in their way.
-    /// Keep the reservation until they are applied.
+    /// Admits operations to the log of a shard that this node leads, or returns why it cannot. Hold
+    /// the reservation until they are applied.
     pub(crate) async fn admit(&self, shard: ShardId, ops: &Ops) -> Result<Option<Reservation>> {
         self.disk.check_not_full()?;
         let copies = ops.ops.iter().any(copies_its_value);
@@ -66,7 +67,7 @@ impl WriteAdmission {
         lengths.reduce(usize::saturating_add).map(|bytes| bytes.min(limits::REWRITTEN_BYTES))
     }
 
-    /// Whether versions with keys and values of these sizes fit with nothing given up.
+    /// Whether versions with keys and values of these sizes fit without shedding any memory.
     pub(crate) fn has_room_for(&self, sizes: impl Iterator<Item = usize>) -> bool {
         self.has_room(cost(sizes))
     }
@@ -86,7 +87,8 @@ impl WriteAdmission {
             return Err(Error::Full(problem));
         }
         let (budget, shedding, deadline) = (&self.budget, &self.budget.shedding, give_up_at());
-        // The first round to end may have begun before this write was known.
+        // Give up only after two shedding rounds in a row free nothing: the first may have begun
+        // before this write registered its size.
         let mut fruitless = 0;
         while budget.used() + bytes > self.env.options.max_memory {
             let round_ended = shedding.round_ended.notified();
@@ -102,7 +104,7 @@ impl WriteAdmission {
         Ok(())
     }
 
-    /// Why a follower of a shard can take no more.
+    /// The reason why a reachable follower of the shard accepts no more data, if there is one.
     pub(crate) fn full_follower(&self, shard: ShardId) -> Option<String> {
         let roster = &self.replicas.meta.read().roster;
         let others = roster.placements.get(&Group::Shard(shard))?.target.iter();

@@ -10,42 +10,45 @@ use tokio::sync::Notify;
 use crate::env::{Env, size};
 use crate::replica::Replicas;
 
-/// Shedding starts at this share of the limit, in percent.
+/// Shedding (raising horizons and evicting keys) starts at this percentage of the limit.
 pub(crate) const SHED_AT_PERCENT: u64 = 90;
-/// Under churn, the allocator holds one byte in part-used and just-freed pages for this many of data.
+/// The estimate of allocator fragmentation: under churn, partly used and recently freed pages cost
+/// one extra byte for this many bytes of data.
 pub(crate) const DATA_PER_SLACK_BYTE: u64 = 4;
-/// What the process takes with no data, and what the log's database takes on top.
+/// The memory of the process with no data.
 const PROCESS_BYTES: u64 = 24 << 20;
+/// The additional memory of the log's database, on a durable node.
 const DATABASE_BYTES: u64 = 56 << 20;
 
 pub(crate) struct MemoryBudget {
     env: Arc<Env>,
     replicas: Arc<Replicas>,
-    /// The log entries that are in memory.
+    /// The size of the log entries that are held in memory.
     pub(crate) log_bytes: AtomicU64,
-    /// Meta's closing times, which go with the history, and the rest of meta.
+    /// The size of meta's list of closing times, which is reported as history.
     timeline_bytes: AtomicU64,
+    /// The size of the rest of meta.
     meta_bytes: AtomicU64,
     reserved: AtomicU64,
     pub(crate) shedding: Shedding,
 }
 
-/// Where the writes that wait for room meet the loop that makes it.
+/// The state shared between writes that wait for memory and the shedding loop that frees it.
 #[derive(Default)]
 pub(crate) struct Shedding {
     pub(crate) wake: Notify,
-    /// The size of the largest write that waits.
+    /// The size in bytes of the largest waiting write.
     pub(crate) wanted: AtomicU64,
     pub(crate) round_ended: Notify,
-    /// What the last round found.
+    /// Whether the last shedding round made progress, so that another may free more.
     pub(crate) can_free_more: AtomicBool,
     /// Whether there is nothing left to shed, and writes are being refused.
     pub(crate) is_full: AtomicBool,
     pub(crate) a_peer_is_full: AtomicBool,
 }
 
-/// Memory that is counted until this is dropped: a large write on its way into a shard, or a
-/// checkpoint that is being received.
+/// Memory that counts as used until this is dropped: for a large write that is not applied yet, or
+/// a checkpoint that is being received.
 pub(crate) struct Reservation {
     budget: Arc<MemoryBudget>,
     bytes: u64,
@@ -92,7 +95,8 @@ impl MemoryBudget {
         self.replicas.proposer.totals.bytes.load(Relaxed)
     }
 
-    /// The part that does not grow with the data is capped, so that a small limit leaves some room.
+    /// The memory used besides data. The fixed costs and the log count for at most half of the
+    /// limit, so that a small limit still leaves space for data.
     fn overhead(&self) -> u64 {
         let fixed =
             PROCESS_BYTES + if self.env.options.data_dir.is_some() { DATABASE_BYTES } else { 0 };
@@ -125,7 +129,7 @@ impl MemoryBudget {
         self.shedding.is_full.load(Relaxed).then(|| self.describe_full(None))
     }
 
-    /// Names what holds the memory, and how to free it.
+    /// An error message that says what uses the memory, and how to free it.
     pub(crate) fn describe_full(&self, wanted: Option<u64>) -> String {
         let (memory, name) = (self.memory(), self.env.name());
         let mut latest = BTreeMap::<_, u64>::new();

@@ -1,5 +1,5 @@
-//! Keeps a node within `max_memory`: counts what it holds, and decides before the log whether a
-//! write may go in. Making room is the job of `control::shedding`.
+//! Keeps a node within `max_memory`: accounts for its memory, and admits or refuses a write before
+//! it is logged. Freeing memory is the job of `control::shedding`.
 
 mod admission;
 mod budget;
