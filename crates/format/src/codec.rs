@@ -1,8 +1,8 @@
 //! Turns values into bytes and back, in a given format version.
 //!
-//! Numbers and text are postcard. A struct is its fields in a row, an enum a tag and then its
-//! fields, and a list its length and then its items, as postcard has them too. Serde cannot leave a
-//! field out for an older reader, which is why [`layout!`] stands in for its derive.
+//! Numbers and text are encoded by postcard. As in postcard, a struct is its fields in order, an
+//! enum is a tag and then its fields, and a list is its length and then its items. Serde cannot
+//! omit a field for an older reader, which is why [`layout!`] replaces its derive.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt;
@@ -91,7 +91,7 @@ pub fn decode<'a, T: Decode<'a>>(rest: &'a [u8], version: FormatVersion) -> Resu
 }
 
 impl Encoder {
-    /// Refuses `what` in a version before the one that brought it.
+    /// Fails if the target version is older than `since`, the version that introduced `what`.
     pub(crate) fn require(&self, since: u32, what: &'static str) -> Result<(), FormatError> {
         (self.version.0 >= since)
             .then_some(())
@@ -99,11 +99,12 @@ impl Encoder {
     }
 }
 
-/// Gives a type its bytes. It names every field and variant, so a new one does not compile until
-/// it has a place here.
+/// Defines a type's encoding. It must list every field and variant, so a new one does not compile
+/// until it is added to the layout.
 ///
-/// A field marked `since 2` is left out of version 1, which can then hold only its default. One
-/// marked `hint 2` is left out whatever it holds. Both read as their default from version 1.
+/// A field marked `since 2` is omitted from version 1, where encoding fails unless it has its
+/// default value. One marked `hint 2` is omitted whatever its value. Both decode from version 1 as
+/// their default.
 macro_rules! layout {
     (struct $name:ty { $($field:ident $($rule:ident $since:literal)?),* $(,)? }) => {
         impl $crate::Encode for $name {
@@ -220,7 +221,8 @@ macro_rules! in_postcard {
 in_postcard!(bool, u16, u32, u64, u128, usize, i64, String, Bytes, Raw<'a>);
 in_postcard!(Duration, [Duration; 3], [u64; 4], FormatVersion);
 
-/// Bytes that are read without a copy and written at once. Serde would take a slice byte by byte.
+/// A byte slice that is decoded without a copy and encoded in one write. By default, serde would
+/// encode a slice byte by byte.
 #[derive(Deserialize)]
 pub struct Raw<'a>(pub &'a [u8]);
 
@@ -230,7 +232,7 @@ impl Serialize for Raw<'_> {
     }
 }
 
-/// A list grows as its items are read, so a false length takes no memory.
+/// A list grows as its items are decoded, so a corrupt length cannot cause a large allocation.
 macro_rules! list {
     ($($name:ty: $item:ty where $($part:ident $(: $bound:ident)?),*;)*) => {$(
         impl<$($part: Encode),*> Encode for $name {
@@ -262,7 +264,7 @@ impl<T: Encode> Encode for Vec<T> {
 }
 
 impl<'a, T: Decode<'a>> Decode<'a> for Vec<T> {
-    /// Short lists are the commonest by far, and get exactly the room that they need.
+    /// Short lists, by far the most common, are allocated with their exact capacity.
     fn decode(from: &mut Decoder<'a>) -> Result<Self, FormatError> {
         let length = usize::decode(from)?;
         let mut items = Self::with_capacity(length.min(256));

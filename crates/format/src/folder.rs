@@ -1,11 +1,11 @@
-//! `node.json`, which says whose a data folder is and what format it has.
+//! `node.json`, which records the node that owns a data folder, and the folder's format version.
 
 use asof_types::NodeId;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{FormatVersion, layout};
 
-/// Who a node is. A folder keeps one identity for life.
+/// A node's identity. A folder keeps the same one for its whole life.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Identity {
     /// The newest format of anything in the folder.
@@ -19,24 +19,24 @@ pub struct Identity {
 #[serde(remote = "NodeId")]
 struct NodeNumber(u64);
 
-/// How far a node has come in becoming a member.
+/// A node's progress towards membership of a cluster.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Stage {
     /// It has an id, which a cluster may already have admitted.
     Joining,
-    /// It is making a cluster.
+    /// It is creating a new cluster.
     Founding(Admission),
     Member(Admission),
 }
 
-/// What a node is told when a cluster takes it in.
+/// What a node is told when a cluster admits it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Admission {
     pub cluster: u64,
     pub name: String,
     pub shards: u16,
-    /// A meta that has applied this many entries and lacks the node has removed it.
+    /// If meta has applied at least this many entries and does not list the node, it was removed.
     pub joined_at: u64,
 }
 layout!(struct Admission { cluster, name, shards, joined_at });

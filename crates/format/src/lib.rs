@@ -1,12 +1,13 @@
 //! What asof stores and what its nodes send each other, by format version.
 //!
-//! Each type here is followed by its `layout!`, which alone decides its bytes: the order of its
-//! fields, the tags of its variants, and the version that brought each. The public types that
-//! appear inside them have theirs in `vocabulary`. So a type can change in memory, or for clients,
-//! and no stored byte does.
+//! Each type here is followed by its `layout!`, which alone defines its encoding: the order of its
+//! fields, the tags of its variants, and the version that introduced each. The layouts of the
+//! public types that appear inside them are in `vocabulary`. So a type can change in memory, or for
+//! clients, without changing any stored byte.
 //!
-//! To add something, give it `since` the newest version, and send it only where that version is
-//! agreed. What an older version meant but did not store is filled in by its module, such as `v1`.
+//! To add a field or variant, mark it `since` the newest version, and send it only where that
+//! version has been negotiated. Values that an older version left implicit are filled in by its
+//! migration module, such as `v1`.
 
 mod codec;
 pub mod folder;
@@ -23,7 +24,7 @@ pub use codec::{Decode, Decoder, Encode, Encoder, FormatError, FormatVersion, de
 pub use retention::{CacheRetention, Horizons, Retention};
 pub use slots::SlotMap;
 
-/// Reads meta's checkpoint, of any version, as the newest.
+/// Decodes meta's checkpoint from any version, and migrates it to the newest.
 pub fn decode_meta(bytes: &[u8], version: FormatVersion) -> Result<meta::Checkpoint, FormatError> {
     let mut checkpoint = decode(bytes, version.known()?)?;
     if version == FormatVersion::V1 {

@@ -1,4 +1,5 @@
-//! The Raft log and its bookkeeping. No type of openraft is in it, so upgrading that changes no byte.
+//! The Raft log and its bookkeeping. It uses no openraft type, so upgrading openraft cannot change
+//! the format.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -7,10 +8,10 @@ use std::sync::Arc;
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, FormatVersion, layout};
 use crate::{meta, shard};
 
-/// What an entry takes in memory beside its commands.
+/// The memory overhead of an entry, in addition to its commands.
 const ENTRY_BYTES: usize = 256;
 
-/// Names a log entry. The order of the fields is the order of recency.
+/// Identifies a log entry. The field order matters: the derived `Ord` sorts later entries last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LogId {
     pub term: u64,
@@ -18,7 +19,7 @@ pub struct LogId {
     pub index: u64,
 }
 
-/// The index after `id`: how many entries there have been up to it.
+/// The index after `id`, which is the number of entries up to and including it.
 pub fn end(id: Option<LogId>) -> u64 {
     id.map_or(0, |id| id.index.saturating_add(1))
 }
@@ -50,8 +51,8 @@ pub enum Payload {
     Proposal(Proposal),
 }
 
-/// Commands for a state machine. They are always written in the version that they were proposed
-/// in, whatever the version of the file or message around them.
+/// Commands for a state machine. They are always encoded in the format version that they were
+/// proposed in, whatever the version of the enclosing file or message.
 #[derive(Clone)]
 pub struct Proposal {
     pub version: FormatVersion,
@@ -64,14 +65,15 @@ pub enum Commands {
     Shard(Arc<shard::Entry>),
 }
 
-/// What a group keeps beside its entries.
+/// The Raft state that a group persists in addition to its entries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct GroupState {
     pub vote: Option<Vote>,
     pub committed: Option<LogId>,
     pub purged: Option<LogId>,
-    /// The last entry of a copy that this node once gave up. It still votes for nobody who lacks
-    /// that entry, or a lagging replica could win with the vote of an empty one.
+    /// The last entry of a replica that this node has removed. The node still votes for no
+    /// candidate that lacks this entry, or a lagging replica could win with the vote of an empty
+    /// one.
     pub retired_at: Option<LogId>,
 }
 
@@ -83,7 +85,7 @@ pub struct LogCounts {
     pub entries: u64,
 }
 
-/// How much of the log a checkpoint stands for.
+/// How much of the log a checkpoint covers.
 #[derive(Clone, Debug)]
 pub struct Coverage {
     pub applied: Option<LogId>,
@@ -138,7 +140,7 @@ impl Entry {
         }
     }
 
-    /// About how much memory it takes.
+    /// Its approximate size in memory, in bytes.
     pub fn weight(&self) -> usize {
         match &self.payload {
             Payload::Proposal(Proposal { commands: Commands::Shard(entry), .. }) => {

@@ -1,7 +1,7 @@
 //! What shards must keep: the caches, their horizons and their pins, as one value.
 //!
 //! Meta stamps each retention with its log index, and a shard replaces its own only by one with a
-//! higher index, so a late message can neither bring back a horizon nor take away a pin.
+//! higher index, so a delayed message can neither move a horizon back nor remove a pin.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use crate::codec::layout;
 /// The caches of a cluster and what is readable in each.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Retention {
-    /// The meta log index at which this was so.
+    /// The meta log index at which this retention took effect.
     pub index: u64,
     /// Every cache that is live, or dropped but still pinned.
     pub caches: BTreeMap<CacheId, CacheRetention>,
@@ -25,11 +25,11 @@ layout!(struct Retention { index, caches });
 pub struct CacheRetention {
     /// The cache's settings.
     pub settings: CacheSettings,
-    /// The write-time when it was made. No write to it lands in an earlier epoch.
+    /// The write-time when it was created. No write to it lands in an earlier epoch.
     pub created: Epoch,
     /// The oldest epoch that is readable without a pin.
     pub horizon: Epoch,
-    /// The pinned epochs, ascending, each once.
+    /// The pinned epochs, ascending, without duplicates.
     pub pins: Vec<Epoch>,
     /// A dropped cache takes no writes, and is readable only at its pins.
     pub dropped: bool,
@@ -44,12 +44,12 @@ impl CacheRetention {
     }
 }
 
-/// A retention, told as its difference from an earlier one that has the same caches and pins.
+/// A retention, encoded as a delta from an earlier one that has the same caches and pins.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Horizons {
     /// The index of the last retention in which more than horizons changed.
     pub base: u64,
-    /// The index of the retention that this stands for.
+    /// The index of the retention that results from applying this delta.
     pub index: u64,
     /// The caches whose horizons have ever risen, grouped by horizon.
     pub raised: BTreeMap<Epoch, Vec<CacheId>>,

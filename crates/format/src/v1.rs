@@ -1,4 +1,5 @@
-//! The migration from version 1: what it took for granted, and later versions store.
+//! The migration from version 1: fills in the values that it left implicit and later versions
+//! store.
 
 use crate::SlotMap;
 use crate::meta::{Checkpoint, Group};

@@ -1,4 +1,4 @@
-//! The bytes of the public types, wherever they are stored or sent between nodes.
+//! The encodings of the public types, wherever they are stored or sent between nodes.
 
 use asof_types::{
     Action, AuditEvent, CacheChange, CacheId, CacheSettings, Closed, Committed, Comparison,
@@ -12,7 +12,7 @@ use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, layout};
 
 layout!(newtype Epoch, Version, SmallVersion, WallTime, ShardId, CacheId, NodeId, LeaseId);
 
-// `Op` is not exhaustive outside its crate, so a field that is added there must be added here.
+// `Op` is `#[non_exhaustive]`, so the compiler will not report a new field: add it here by hand.
 impl Encode for Op {
     fn encode(&self, to: &mut Encoder) -> Result<(), FormatError> {
         (&self.key, &self.action).encode(to)?;

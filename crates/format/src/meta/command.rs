@@ -1,4 +1,4 @@
-//! What the meta log holds, and what applying it answers.
+//! The commands of the meta log, and their replies.
 
 use std::time::Duration;
 
@@ -20,54 +20,55 @@ pub struct Entry {
 /// A change to meta.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
-    /// Makes the cluster, with its first member and the cache `default`. Only the first counts.
+    /// Creates the cluster, with its first member and the cache `default`. Repeats have no effect.
     Found { id: NodeId, member: Member, shards: u16, replicas: u16, history: Keep },
     /// Closes `epoch` and opens the next, if `epoch` is open and the one before is published.
     Open { epoch: Epoch },
-    /// Raises read-time to `epoch`, which every shard has closed, and ages the horizons.
+    /// Raises read-time to `epoch`, which every shard has closed, and advances the horizons.
     Publish { epoch: Epoch },
     /// Raises every horizon to `to`, or to read-time, because `node` is short of memory.
     Shed { node: NodeId, to: Epoch },
-    /// Drops the snapshots and leases whose time is over.
+    /// Drops the snapshots and leases that have expired.
     Lapse,
-    /// Makes a cache.
+    /// Creates a cache.
     CreateCache { name: String, settings: CacheChange },
     /// Changes a cache's settings.
     ChangeCache { name: String, change: CacheChange },
     /// Drops a cache, which stays readable at its pins.
     DropCache { name: String },
-    /// Makes a named snapshot. Answers `Snapshot`.
+    /// Creates a named snapshot. Answers `Snapshot`.
     CreateSnapshot { name: String, target: Target, ttl: Option<Duration> },
     /// Drops a named snapshot. Answers `Snapshot`.
     DropSnapshot { name: String },
     /// Takes a leased pin. Answers `Lease`.
     Pin { target: Target, term: Duration },
-    /// Starts a lease's term again.
+    /// Restarts a lease's term.
     Renew(LeaseId),
     /// Ends a lease.
     Release(LeaseId),
-    /// Adds a member, in place of the dead members `replaces`. An empty name is given one.
+    /// Adds a member, replacing the dead members in `replaces`. If its name is empty, one is
+    /// assigned.
     Join { id: NodeId, member: Member, replaces: Vec<NodeId> },
-    /// Notes a member's new address, and the number of replicas that it was started with.
+    /// Records a member's new address, and the replication factor that it was started with.
     Announce { id: NodeId, address: String, replicas: Option<u16> },
-    /// Notes why a member can take no more data, or that it can again.
+    /// Records why a member can accept no more data, or with `None` that it can again.
     Full { id: NodeId, reason: Option<String> },
     /// Changes the placement. `down` are the members that the proposer cannot reach.
     Reshape { reshape: Reshape, down: Vec<NodeId> },
-    /// Notes that a group's membership is what that generation of its placement asks for.
+    /// Records that a group's membership matches this generation of its placement.
     Placed { group: Group, generation: u64 },
-    /// Adds to the audit log something that was done elsewhere, in `epoch` or else just now.
+    /// Adds to the audit log an action that was done outside meta, in `epoch` or else just now.
     Record { action: String, epoch: Option<Epoch> },
-    /// Raises the cluster's version, which every member must be able to read.
+    /// Raises the cluster's format version, which every member must be able to read.
     Upgrade(FormatVersion),
 }
 
-/// What a pin is to hold.
+/// The epoch and the caches that a pin keeps readable.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Target {
-    /// The epoch; or read-time as it is when the pin is made, which no horizon can have passed.
+    /// The epoch. `None` means read-time when the pin is created, which no horizon can have passed.
     pub epoch: Option<Epoch>,
-    /// The caches; or all that are readable at that epoch, if none are named.
+    /// The caches. If empty, all that are readable at that epoch.
     pub caches: Vec<String>,
 }
 

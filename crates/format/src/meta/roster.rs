@@ -1,4 +1,4 @@
-//! The groups of a cluster, its members, and where the copies are.
+//! The groups of a cluster, its members, and the placement of the replicas.
 
 use std::fmt;
 
@@ -29,31 +29,31 @@ pub struct Member {
     pub address: String,
     pub durable: bool,
     pub standing: MemberState,
-    /// Why it can take no more data.
+    /// Why it can accept no more data, if it is out of memory.
     pub full: Option<String>,
 }
 
-/// Whether a member is given copies.
+/// Whether replicas may be placed on a member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum MemberState {
     #[default]
     Active,
-    /// It is to hold nothing, but stays a member.
+    /// Its replicas are moved away, but it stays a member.
     Draining,
-    /// It is to hold nothing, and ceases to be a member once that is so.
+    /// Its replicas are moved away, and then it is removed from the cluster.
     Leaving,
 }
 
-/// Where a group's copies are, and where they should be.
+/// Where a group's replicas are, and where they should be.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Placement {
     /// The voters that are wanted, the preferred leader first.
     pub target: Vec<NodeId>,
     /// Counts the changes of `target`.
     pub generation: u64,
-    /// Every node that may hold a copy: those of each target since the group was last placed.
+    /// Every node that may hold a replica: the union of the targets since the group last settled.
     pub holders: Vec<NodeId>,
-    /// The voters when the group was last placed.
+    /// The voters when the group last settled.
     pub placed: Vec<NodeId>,
     /// Whether the group's voters are known to be `target`.
     pub settled: bool,

@@ -1,4 +1,4 @@
-//! The calls that travel on a link, each with its reply.
+//! The calls that are sent over a link, each with its reply type.
 
 use std::sync::Arc;
 
@@ -26,7 +26,7 @@ pub trait Call: Into<Request> {
 
 macro_rules! calls {
     ($($tag:literal $call:ident -> $reply:ty $(, since $since:literal)?;)*) => {
-        /// Any call, as the node that answers it reads it.
+        /// Any call, as decoded by the node that receives it.
         #[derive(Debug)]
         pub enum Request {
             $($call($call)),*
@@ -80,7 +80,8 @@ pub type WithFloor<T> = Result<(T, Epoch), Refusal>;
 /// Why a replica did not carry out a request.
 #[derive(Clone, Debug)]
 pub enum Refusal {
-    /// It did nothing, and another replica or a later try may do better; perhaps this leader.
+    /// Nothing was done, so it is safe to retry later or on another replica. Holds the leader, if
+    /// one is known.
     Elsewhere(Option<NodeId>),
     /// Trying again would not help.
     Failed(Error),
@@ -98,7 +99,7 @@ pub struct Ping;
 #[derive(Debug)]
 pub struct AskReport;
 
-/// All that a node of no cluster may ask.
+/// Asks to join the cluster. This is the only call that a non-member may make.
 #[derive(Clone, Debug)]
 pub struct Join {
     pub id: NodeId,
@@ -119,17 +120,17 @@ pub struct Raft {
     pub call: RaftCall,
 }
 
-/// Has a shard's leader commit a command.
+/// Asks a shard's leader to commit a command.
 #[derive(Debug)]
 pub struct Submit {
     pub shard: ShardId,
     pub floor: Epoch,
     pub command: Command,
-    /// The cluster's version, of which the leader may not have heard yet.
+    /// The cluster's format version, which the leader may not have learned yet.
     pub version: FormatVersion,
 }
 
-/// A query, and what the replica that answers it must make sure of.
+/// A query, and the consistency that the answering replica must guarantee.
 #[derive(Clone, Debug)]
 pub struct Read {
     pub shard: ShardId,
@@ -140,15 +141,15 @@ pub struct Read {
 
 #[derive(Clone, Copy, Debug)]
 pub enum ReadConsistency {
-    /// It leads, and has every acknowledged write.
+    /// The replica is the leader, and has every acknowledged write.
     Latest,
-    /// It has closed this epoch.
+    /// The replica has closed this epoch.
     Closed(Epoch),
-    /// It has closed `last`, and has every version that arrived after `after`.
+    /// The replica has closed `last`, and has every version that arrived after `after`.
     Changes { after: Epoch, last: Epoch },
 }
 
-/// What only the meta leader can do.
+/// A request that only the meta leader can serve.
 #[derive(Clone, Debug)]
 pub enum MetaCall {
     Submit {
@@ -157,7 +158,7 @@ pub enum MetaCall {
     },
     /// Finds out how far the log is committed.
     Confirm,
-    /// Has the clock tick, if need be, until the present write-time is published.
+    /// Ticks the clock, if needed, until the current write-time is published as read-time.
     Tick,
 }
 
@@ -169,27 +170,28 @@ pub struct MetaAnswer {
     pub reply: meta::Reply,
 }
 
-/// Whether the node is still at work on this batch.
+/// Asks whether the node is still coordinating this batch.
 #[derive(Debug)]
 pub struct IsCoordinating(pub BatchId);
 
-/// The caller is about to stop. The reply comes once the node has no client's request under way to
-/// it, and will send no more.
+/// The caller is about to stop. The callee replies once it has no client request in flight to the
+/// caller, and will send no more.
 #[derive(Debug)]
 pub struct ShuttingDown;
 
-/// Has the node make one attempt at a batch across shards, together with others that wait there.
+/// Asks the node to coordinate one attempt at a batch across shards, possibly in one round with
+/// other batches queued there.
 #[derive(Debug)]
 pub struct Coordinate {
     pub floor: Epoch,
     pub ops: Arc<Ops>,
 }
 
-/// The caller is about to show a client this epoch.
+/// Raises the callee's floor to an epoch that the caller is about to show to a client.
 #[derive(Debug)]
 pub struct RaiseFloor(pub Epoch);
 
-/// The key at which a cursor of this node stands.
+/// Asks for the key that one of the callee's scan cursors points to.
 #[derive(Debug)]
 pub struct FindCursor(pub u64);
 

@@ -1,4 +1,4 @@
-//! What nodes ask of each other. Each call is a type, which names the type of its reply.
+//! The RPCs between nodes. Each call is a type, which names the type of its reply.
 
 mod calls;
 mod raft;

@@ -12,7 +12,8 @@ pub enum RaftCall {
         entries: Vec<Entry>,
         commit: Option<LogId>,
     },
-    /// `is_pre_vote` is a pre-vote. `handed_over`: the leader told the candidate to stand.
+    /// A vote or pre-vote request. `handed_over` marks an election started by a leadership
+    /// transfer.
     Vote {
         vote: Vote,
         last: Option<LogId>,
@@ -36,7 +37,7 @@ pub enum RaftReply {
     HandedOver,
 }
 
-/// The first chunk of a checkpoint that is sent. The last is empty, and the reply is a [`Vote`].
+/// The first chunk of a checkpoint transfer. The last chunk is empty, and the reply is a [`Vote`].
 #[derive(Clone, Debug)]
 pub struct CheckpointOffer {
     pub group: Group,

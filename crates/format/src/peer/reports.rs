@@ -8,7 +8,7 @@ use crate::codec::layout;
 use crate::meta::Group;
 use crate::shard::Usage;
 
-/// What a node tells each of its peers twice a second.
+/// The reply to a ping. A node pings each of its peers twice a second.
 #[derive(Clone, Debug, Default)]
 pub struct Pong {
     /// Its wall clock, uncorrected.
@@ -19,7 +19,7 @@ pub struct Pong {
     pub linked: bool,
     /// How many meta entries it has applied.
     pub meta_applied: u64,
-    /// Whether the caller is a member as of those.
+    /// Whether the caller is a member as of `meta_applied`.
     pub is_member: bool,
     /// The groups that it leads.
     pub leads: Vec<(Group, Leadership)>,
@@ -34,14 +34,14 @@ pub struct Leadership {
     pub leader: Option<NodeId>,
 }
 
-/// What a node tells for a status.
+/// A node's contribution to the cluster status.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     pub memory: Memory,
     pub traffic: Traffic,
     pub meta: RaftStatus,
     pub shards: Vec<ReplicaReport>,
-    /// While it runs the clock: how often it ticks, and how long the last tick's steps took.
+    /// If it runs the clock: the tick interval, and the duration of each step of the last tick.
     pub clock: Option<(Duration, [Duration; 3])>,
     pub problems: Vec<String>,
 }
@@ -55,11 +55,11 @@ pub struct ReplicaReport {
     pub usage: Vec<(CacheId, Usage)>,
 }
 
-/// A replica's place in its group.
+/// A replica's Raft state, and its view of the membership.
 #[derive(Clone, Debug, Default)]
 pub struct RaftStatus {
     pub term: u64,
-    /// Whether it leads, and is in touch with a quorum.
+    /// Whether it is the leader, and has recently heard from a quorum.
     pub leading: bool,
     pub voters: Vec<NodeId>,
     pub learners: Vec<NodeId>,

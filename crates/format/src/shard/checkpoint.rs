@@ -1,4 +1,4 @@
-//! The items of a shard's checkpoint, which owe nothing to how memory is laid out.
+//! The items of a shard's checkpoint, which are independent of the in-memory layout.
 //!
 //! A chunk is one byte with the format's version, and then whole items. `docs/storage.md` gives
 //! their order.
@@ -36,7 +36,7 @@ pub enum Item<'a> {
     },
     /// A key that the last `Prepared` locks.
     Lock(Raw<'a>),
-    /// A version that it will write.
+    /// A version that the last `Prepared` will write if it commits.
     Staged {
         key: Raw<'a>,
         stamp: Stamp,
@@ -46,7 +46,7 @@ pub enum Item<'a> {
         batch: BatchId,
         decision: Decision,
     },
-    /// How many items came before, so that a lost chunk shows.
+    /// The number of preceding items, so that a missing chunk is detected.
     End {
         items: u64,
     },
@@ -60,7 +60,7 @@ pub enum Kind {
     Tombstone,
     /// A tombstone that withdraws its business time.
     Retraction,
-    /// What is left of a swept version, to tell when the one before it was superseded.
+    /// A placeholder for a swept version, which records when the previous one was superseded.
     Stub,
 }
 
@@ -71,7 +71,7 @@ pub struct Source {
     pub set_at: WallTime,
 }
 
-/// All of a version but its key and value.
+/// A version's metadata: everything except its key and value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     pub kind: Kind,
@@ -88,7 +88,8 @@ impl Stamp {
         self.kind == Kind::Value
     }
 
-    /// Whether a read can land on this version, instead of passing on to an earlier business time.
+    /// Whether a read can stop at this version, instead of falling back to an earlier business
+    /// time.
     #[inline]
     pub fn is_row(&self) -> bool {
         matches!(self.kind, Kind::Value | Kind::Tombstone)
@@ -100,7 +101,7 @@ impl Stamp {
     }
 }
 
-/// Where a prepared batch belongs.
+/// The metadata of a prepared batch.
 #[derive(Clone, Copy)]
 pub struct PrepareHeader {
     pub home: ShardId,

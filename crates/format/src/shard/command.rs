@@ -1,4 +1,4 @@
-//! What a shard's log holds, and what applying it answers.
+//! The commands of a shard's log, and their replies.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use bytes::Bytes;
 use crate::codec::layout;
 use crate::{Horizons, Retention};
 
-/// What an operation takes in memory beside its key and value.
+/// The memory overhead of an operation, in addition to its key and value.
 const OP_BYTES: usize = 160;
 
 /// One log entry: the commands of many callers, applied in order.
@@ -18,17 +18,18 @@ const OP_BYTES: usize = 160;
 pub struct Entry {
     /// The leader's wall time, by which expiry is judged.
     pub now: WallTime,
-    /// The highest epoch that any of the callers has seen. Write-time is raised to it first.
+    /// The leader's floor: at least the highest epoch that any of the callers has seen. Write-time
+    /// is raised to it before the commands are applied.
     pub floor: Epoch,
     /// The commands.
     pub commands: Vec<Command>,
 }
 
-/// Names one attempt at a batch across shards.
+/// Identifies one attempt at a batch across shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BatchId(pub u128);
 
-/// Operations on the keys of one cache in one shard: all or nothing, but for the optional ones.
+/// Operations on one cache in one shard. They apply atomically, except for those marked optional.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ops {
     /// The cache.
@@ -40,7 +41,7 @@ pub struct Ops {
 }
 
 impl Ops {
-    /// About how much memory they take.
+    /// Their approximate size in memory, in bytes.
     pub fn weight(&self) -> usize {
         self.ops.iter().map(|op| OP_BYTES + op.size()).sum()
     }
@@ -53,10 +54,11 @@ pub enum Command {
     Write(Ops),
     /// Checks operations and locks their keys, to be committed later. Answers as `Write` does.
     Prepare { batch: BatchId, home: ShardId, ops: Ops },
-    /// On the home: if the batch is still prepared, records the decision and commits. Answers `Decision`.
+    /// On the home shard: if the batch is still prepared, records the decision and commits. Answers
+    /// `Decision`.
     Decide { batch: BatchId, epoch: Epoch },
-    /// Applies a prepared batch in `epoch`. If it is not prepared, a late `Prepare` is turned away.
-    /// Answers `Ack`.
+    /// Applies a prepared batch in `epoch`. If it is not prepared, a late `Prepare` for it will be
+    /// rejected. Answers `Ack`.
     Commit { batch: BatchId, epoch: Epoch },
     /// Drops a prepared batch. On the home this aborts it unless it is decided. Answers `Decision`.
     Abort { batch: BatchId },
@@ -68,7 +70,8 @@ pub enum Command {
     Expire { cache: CacheId, keys: Vec<Bytes> },
     /// Deletes those of these keys that are still at that version and not locked. Answers `Ack`.
     Evict { cache: CacheId, keys: Vec<(Bytes, Version)> },
-    /// An `Advance` for a shard that knows the caches and pins. Answers `Advanced` or `Behind`.
+    /// An `Advance` that carries only horizons, for a shard that already has the caches and pins.
+    /// Answers `Advanced` or `Behind`.
     AdvanceHorizons { closed: Closed, read_time: Epoch, horizons: Arc<Horizons> },
     /// Locks a whole cache, for a batch whose commit deletes every key. Answers `FlushPrepared`,
     /// `Draining`, `Locked` or `NoCache`.
@@ -76,12 +79,12 @@ pub enum Command {
 }
 
 impl Command {
-    /// Tells a participant the fate of a batch.
+    /// The `Commit` or `Abort` that tells a participant the decision on a batch.
     pub fn finish(batch: BatchId, decision: Option<Epoch>) -> Self {
         decision.map_or(Self::Abort { batch }, |epoch| Self::Commit { batch, epoch })
     }
 
-    /// About how much memory it takes.
+    /// Its approximate size in memory, in bytes.
     pub fn weight(&self) -> usize {
         match self {
             Self::Write(ops) | Self::Prepare { ops, .. } => ops.weight(),
@@ -119,11 +122,11 @@ pub enum Reply {
     Decision(Option<Epoch>),
     /// The batches that can still land in the epoch to be closed. With none, it is closed.
     Advanced { pending: Vec<Pending> },
-    /// There is nothing to tell.
+    /// The command was applied, and has no result.
     Ack,
     /// The shard's retention is older than the base of those horizons, so nothing was applied.
     Behind,
-    /// The cache is locked, but batches that came earlier are not settled yet. Ask again.
+    /// The cache is locked, but earlier batches still hold key locks in it. Retry.
     Draining,
     /// The cache is locked, with this many live keys.
     FlushPrepared { write_time: Epoch, keys: u64 },
@@ -136,7 +139,8 @@ pub enum BatchResult {
     Committed(Committed),
     /// The operation at this index was refused or faulted.
     Rejected(usize, Box<Outcome>),
-    /// It met another batch, or the clock lost patience. Nothing is applied; try again.
+    /// It conflicted with another batch, or was aborted, for example on a timeout. Nothing is
+    /// applied; retry.
     Collided,
     /// Nothing is applied, unless the error is [`Error::Unknown`].
     Failed(Error),

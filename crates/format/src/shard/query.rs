@@ -1,4 +1,4 @@
-//! What can be read from a shard. Each query does a bounded amount of work and says where to go on.
+//! The queries on a shard. Each does a bounded amount of work, and returns where to resume.
 
 use bytes::Bytes;
 
@@ -17,10 +17,10 @@ pub enum View {
     At(Closed),
 }
 
-/// A question about one cache.
+/// A query on one cache.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Query {
-    /// The visible version of a key, be it a tombstone. Answers `Record`.
+    /// The visible version of a key, even if it is a tombstone. Answers `Record`.
     Get { key: Bytes, view: View, valid_at: Option<WallTime> },
     /// The kept version with this number. Answers `Record`.
     Version { key: Bytes, version: Version },
@@ -42,7 +42,7 @@ pub enum Query {
         value_limit: Option<u32>,
         with_deleted: bool,
     },
-    /// Totals of the next stretch of rows. Answers `Tally`.
+    /// Totals of the next page of rows. Answers `Tally`.
     Aggregate {
         at: Closed,
         selection: Selection,
@@ -66,19 +66,19 @@ pub enum Query {
     /// The nearest epoch beyond `from`, above the horizon and up to `last`, in which a version
     /// arrived. Answers `Epoch`.
     Step { from: Epoch, direction: Direction, last: Epoch },
-    /// The digest of the next stretch of rows, all business times included. Answers `Digest`.
+    /// The digest of the next page of rows, all business times included. Answers `Digest`.
     Digest { at: Closed, name: String, after: Option<Position> },
-    /// For each of `pins`, the bytes of replaced versions visible at it, in the next stretch of
+    /// For each of `pins`, the bytes of superseded versions visible at it, in the next page of
     /// keys. Answers `Held`.
     Held { pins: Vec<Epoch>, after: Option<Position> },
-    /// The latest versions of the first of these keys, up to about 1 MiB. Answers `Records`.
+    /// The latest versions of as many of these keys as fit in about 1 MiB. Answers `Records`.
     GetMany { keys: Vec<Bytes>, now: WallTime, value_limit: Option<u32> },
     /// Whether the latest state may differ from that of `epoch`. Answers `Changed`.
     ChangedSince { epoch: Epoch, now: WallTime },
 }
 
 impl Query {
-    /// The time by which a query of the latest state judges expiry.
+    /// The time by which a query of the latest state judges expiry. `None` for any `Scan`.
     pub fn now_mut(&mut self) -> Option<&mut WallTime> {
         match self {
             Self::Get { view: View::Latest(now), .. }
@@ -101,8 +101,8 @@ impl Query {
     }
 }
 
-/// The answer to a [`Query`]. `next` is where to go on, or `None` at the end; it can lie beyond
-/// the last row, since a query also stops when it has looked at enough keys.
+/// The answer to a [`Query`]. `next` is where to resume, or `None` at the end. It can lie beyond
+/// the last row returned, since a query also stops after examining a bounded number of keys.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Answer {
     Record(Option<Record>),
@@ -156,16 +156,16 @@ pub struct GroupSums {
     pub fields: Vec<FieldSum>,
 }
 
-/// The numbers are decimals, written out.
+/// The totals of one field. The strings are exact decimal numbers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FieldSum {
     pub numbers: u64,
     pub total: String,
-    /// The least and the greatest.
+    /// The minimum and the maximum.
     pub range: Option<(String, String)>,
 }
 
-/// The number of some live rows, and the sum of their hashes in four lanes.
+/// A count of live rows, and the sum of their hashes in four 64-bit lanes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PartialDigest {
     pub rows: u64,

@@ -4,7 +4,7 @@ use asof_types::WallTime;
 
 use crate::codec::layout;
 
-/// What one cache holds in one shard. All of it is counted as it changes, never by a scan.
+/// What one cache holds in one shard. The counters are updated incrementally, never by a scan.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     /// Keys whose latest version is a value.
@@ -13,13 +13,13 @@ pub struct Usage {
     pub versions: u64,
     /// Allocated bytes: the latest versions, with keys and indexes.
     pub latest: u64,
-    /// Allocated bytes: replaced versions that are not swept yet, but for the pinned ones.
+    /// Allocated bytes: superseded versions that are not swept yet, except the pinned ones.
     pub history: u64,
     /// Allocated bytes: versions that a sweep kept only because of a pin.
     pub pinned: u64,
     /// Keys whose latest version expires.
     pub expiring: u64,
-    /// The mean of their expiries.
+    /// The mean expiry time of those keys.
     pub mean_expiry: WallTime,
 }
 
