@@ -14,13 +14,13 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 HOST = "127.0.0.1"
-PATIENCE = 120.0
+WAIT_LIMIT = 120.0
 MILLION = 1_000_000
 MIB = 1 << 20
 
 
 def wait_until(holds: Callable[[], bool], pause: float = 0.005) -> None:
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + WAIT_LIMIT
     while not holds():
         if time.monotonic() > deadline:
             raise TimeoutError("a server did not get ready")
@@ -39,7 +39,7 @@ def on_core(core: int | None) -> list[str]:
 
 def fetch(url: str, body: bytes | None = None, method: str | None = None) -> bytes:
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(urllib.request.Request(url, body, method=method), timeout=PATIENCE) as reply:
+    with opener.open(urllib.request.Request(url, body, method=method), timeout=WAIT_LIMIT) as reply:
         content: bytes = reply.read()
         return content
 
@@ -100,7 +100,7 @@ class Server(Process):
         """The first line of the reply, or nothing if there is none."""
         self.check_alive()
         try:
-            with socket.create_connection((HOST, self.port), PATIENCE) as link:
+            with socket.create_connection((HOST, self.port), WAIT_LIMIT) as link:
                 link.sendall(f"{line}\r\n".encode())
                 return link.makefile("rb").readline()
         except OSError:

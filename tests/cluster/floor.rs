@@ -8,7 +8,7 @@ use std::thread;
 
 use asof_client::{Client, Condition, Error, Get, Op, Options, shard_of};
 
-use crate::common::{PATIENCE, Signal, eventually};
+use crate::common::{Signal, WAIT_LIMIT, eventually};
 use crate::rig::{Cluster, number};
 use crate::wire::Wire;
 
@@ -116,7 +116,7 @@ fn a_client_carries_the_floor_of_a_write_a_miss_and_a_refusal_to_another_node() 
             cluster.switch.plug(FRONT, cluster[gap.clock].pid());
             let mut options = Options::new([&front, &cluster[gap.behind].address]);
             (options.timeout, options.route_to_leaders, options.discover) =
-                (PATIENCE, false, false);
+                (WAIT_LIMIT, false, false);
             let client = Client::new(options).unwrap();
             let write = |op| runtime.block_on(client.write("default", op));
             let put = |key: &str| Op::put(key.to_owned(), "v");

@@ -8,7 +8,7 @@ use std::time::Instant;
 use asof_client::{Batch, Client, Op, Options};
 use serde_json::Value;
 
-use crate::common::{Node, PATIENCE, eventually, wait_until};
+use crate::common::{Node, WAIT_LIMIT, eventually, wait_until};
 use crate::switch::Switch;
 
 /// The switch takes the one port of a node on 127.0.0.1 for that of its peers.
@@ -89,7 +89,7 @@ impl Cluster {
             let placed = shards.all(|shard| shard["joining"].as_array().unwrap().is_empty());
             let all = status["nodes"].as_array().unwrap().len() == self.members.len();
             let settled = status["healthy"] == true && placed && all;
-            if !settled && began.elapsed() > PATIENCE * 9 / 10 {
+            if !settled && began.elapsed() > WAIT_LIMIT * 9 / 10 {
                 println!("n{at} says {} {}", status["problems"], status["shards"]);
             }
             settled.then_some(status)

@@ -5,7 +5,7 @@ use std::io::Read;
 use serde_json::{Value, json};
 
 use crate::column;
-use crate::common::{Node, PATIENCE, Process, Signal, wait_until};
+use crate::common::{Node, Process, Signal, WAIT_LIMIT, wait_until};
 
 /// What a process printed after `start`, and its exit code.
 fn finish(mut process: Process, start: &[u8]) -> (Vec<Value>, String, i32) {
@@ -34,7 +34,7 @@ fn a_watch_delivers_every_write_in_order() {
         node.json(write);
     }
     let seen =
-        [(); 3].map(|()| serde_json::from_str(&lines.recv_timeout(PATIENCE).unwrap()).unwrap());
+        [(); 3].map(|()| serde_json::from_str(&lines.recv_timeout(WAIT_LIMIT).unwrap()).unwrap());
     assert_eq!(column(&seen, "value"), json!(["one", "two", null]));
     watch.signal(Signal::INT);
     assert_eq!(watch.wait().code(), Some(130));

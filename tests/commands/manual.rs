@@ -9,7 +9,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::common::{BINARY, Node, PATIENCE, Process, Ran, asof, eventually, skip_without, words};
+use crate::common::{
+    BINARY, Node, Process, Ran, WAIT_LIMIT, asof, eventually, skip_without, words,
+};
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:7420";
 const UNAVAILABLE: i32 = 5;
@@ -72,7 +74,7 @@ impl Reader {
         command.args(&words(&self.localize(line))[1..]).current_dir(self.node.path(""));
         let log = fs::File::options().append(true).open(self.node.path("node.log")).unwrap();
         let mut process = Process(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
-        let ready = process.lines().recv_timeout(PATIENCE).expect(line);
+        let ready = process.lines().recv_timeout(WAIT_LIMIT).expect(line);
         let listed = |ready: &str| -> Vec<String> {
             ready.split_whitespace().filter_map(|w| Some(w.split_once('=')?.1.into())).collect()
         };

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use serde_json::json;
 
 use crate::common::{
-    BINARY, Node, PATIENCE, Process, Ran, Signal, asof, skip_without, wait_until, words,
+    BINARY, Node, Process, Ran, Signal, WAIT_LIMIT, asof, skip_without, wait_until, words,
 };
 use crate::pick;
 
@@ -144,7 +144,7 @@ fn an_empty_variable_is_an_unset_one() {
     let mut node = asof();
     node.args(["node", "--config", "asof.toml"]).envs(&empty).current_dir(&folder);
     let mut node = Process(node.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
-    let ready = node.lines().recv_timeout(PATIENCE).unwrap();
+    let ready = node.lines().recv_timeout(WAIT_LIMIT).unwrap();
     let address = ready.strip_prefix("ready listen=").unwrap();
     let run = |line: &str| {
         Ran::of(asof().envs(&empty).args(words(line)).args(["--endpoint", address]), b"").exits(0)

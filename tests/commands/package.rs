@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::{Command, Stdio};
 
-use crate::common::{BINARY, PATIENCE, Process, Ran, Signal, asof, skip_without, words};
+use crate::common::{BINARY, Process, Ran, Signal, WAIT_LIMIT, asof, skip_without, words};
 
 #[test]
 fn the_package_has_its_parts_and_the_unit_starts_a_node() {
@@ -38,7 +38,7 @@ fn the_package_has_its_parts_and_the_unit_starts_a_node() {
     node.args(&line[1..]).env_clear().stdout(Stdio::piped()).stderr(Stdio::null());
     node.env("ASOF_LISTEN", "127.0.0.1:0").env("ASOF_DATA_DIR", folder.path().join("data"));
     let mut node = Process(node.spawn().unwrap());
-    let ready = node.lines().recv_timeout(PATIENCE).unwrap();
+    let ready = node.lines().recv_timeout(WAIT_LIMIT).unwrap();
     let address = ready.strip_prefix("ready listen=").unwrap();
     Ran::of(asof().args(["put", "k", "v", "--timeout", "60s", "--endpoint", address]), b"")
         .exits(0);

@@ -5,7 +5,7 @@ use std::sync::mpsc;
 
 use portable_pty::{Child, CommandBuilder, PtySize, native_pty_system};
 
-use crate::common::{BINARY, Node, PATIENCE, eventually, words};
+use crate::common::{BINARY, Node, WAIT_LIMIT, eventually, words};
 
 /// A command on a terminal of 60 columns.
 struct Typed {
@@ -39,7 +39,7 @@ impl Typed {
     #[track_caller]
     fn until(&mut self, words: &str) -> String {
         while !String::from_utf8_lossy(&self.seen).contains(words) {
-            let piece = self.output.recv_timeout(PATIENCE);
+            let piece = self.output.recv_timeout(WAIT_LIMIT);
             assert!(piece.is_ok(), "no {words:?} in {:?}", String::from_utf8_lossy(&self.seen));
             self.seen.extend(piece.unwrap());
         }

@@ -19,7 +19,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 /// How long any wait may take. It is generous, for loaded machines: only a failure pays for it.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_asof");
 
@@ -48,7 +48,7 @@ pub(crate) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) 
         if let Some(found) = attempt() {
             return found;
         }
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(started.elapsed() < WAIT_LIMIT, "gave up waiting until {what}");
         thread::sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(100));
     }
@@ -217,7 +217,7 @@ impl Node {
     ) -> Result<(), ExitStatus> {
         let mut process = self.launch();
         spawned(process.0.id());
-        let ready = match process.lines().recv_timeout(PATIENCE) {
+        let ready = match process.lines().recv_timeout(WAIT_LIMIT) {
             Ok(line) => line,
             Err(mpsc::RecvTimeoutError::Disconnected) => return Err(process.wait()),
             Err(mpsc::RecvTimeoutError::Timeout) => panic!("the node never became ready"),
@@ -349,7 +349,7 @@ impl Node {
     /// A library client that sends everything through this node. It needs a tokio runtime.
     pub(crate) fn client(&self) -> asof_client::Client {
         let mut options = asof_client::Options::new([&self.address]);
-        (options.timeout, options.route_to_leaders) = (PATIENCE, false);
+        (options.timeout, options.route_to_leaders) = (WAIT_LIMIT, false);
         asof_client::Client::new(options).unwrap()
     }
 }

@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use crate::common::{Node, PATIENCE, skip_without, words};
+use crate::common::{Node, WAIT_LIMIT, skip_without, words};
 
 pub(crate) const RESP: &str = "--resp-listen 127.0.0.1:0";
 
@@ -40,8 +40,8 @@ pub(crate) struct Wire<S = TcpStream>(pub(crate) BufReader<S>);
 impl Wire {
     pub(crate) fn to(node: &Node) -> Self {
         let stream = TcpStream::connect(node.resp.as_ref().unwrap()).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
+        stream.set_write_timeout(Some(WAIT_LIMIT)).unwrap();
         Self(BufReader::new(stream))
     }
 }

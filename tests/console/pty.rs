@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use portable_pty::{Child, CommandBuilder, MasterPty, PtySize, native_pty_system};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) const ENTER: &str = "\r";
 pub(crate) const ESC: &str = "\x1b";
@@ -128,7 +128,7 @@ impl Pty {
         let (output, changed) = &*self.output;
         let waiting = |output: &mut Output| !holds(output.parser.screen());
         let (output, wait) =
-            changed.wait_timeout_while(output.lock().unwrap(), PATIENCE, waiting).unwrap();
+            changed.wait_timeout_while(output.lock().unwrap(), WAIT_LIMIT, waiting).unwrap();
         let (at, screen) = (output.at, wait.timed_out().then(|| output.parser.screen().contents()));
         drop(output);
         assert!(screen.is_none(), "gave up waiting for {what}:\n{}", screen.unwrap_or_default());
@@ -161,7 +161,7 @@ impl Pty {
             if let Some(status) = self.child.try_wait().unwrap() {
                 return status.exit_code();
             }
-            assert!(started.elapsed() < PATIENCE, "the program did not end");
+            assert!(started.elapsed() < WAIT_LIMIT, "the program did not end");
             std::thread::sleep(Duration::from_millis(10));
         }
     }

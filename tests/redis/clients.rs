@@ -8,7 +8,7 @@ use rcgen::{
 };
 use redis::Commands;
 
-use crate::common::{Node, PATIENCE, Process, Ran, skip_without, wait_until, words};
+use crate::common::{Node, Process, Ran, WAIT_LIMIT, skip_without, wait_until, words};
 use crate::history::audited;
 use crate::wire::{RESP, Wire, encode, node, port, tool};
 
@@ -125,7 +125,7 @@ fn a_program_outlives_a_node_and_an_operator_reverts_its_flush() {
     program.env("REDIS_URL", url).stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut program = Process(program.spawn().unwrap());
     let (lines, mut input) = (program.lines(), program.0.stdin.take().unwrap());
-    let line = || lines.recv_timeout(PATIENCE).unwrap();
+    let line = || lines.recv_timeout(WAIT_LIMIT).unwrap();
     assert_eq!(line(), "taking orders");
     // The first node has the clock.
     nodes[0].kill();

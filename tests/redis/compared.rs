@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use fastrand::Rng;
 
-use crate::common::{Node, PATIENCE, Process, eventually, words};
+use crate::common::{Node, Process, WAIT_LIMIT, eventually, words};
 use crate::wire::{Wire, encode, node, tool};
 
 struct Pair {
@@ -25,7 +25,7 @@ impl Pair {
         let server = Process(server);
         let socket =
             eventually("the server listens", || UnixStream::connect(node.path("peer")).ok());
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
         let mut theirs = Wire(BufReader::new(socket));
         let is_valkey = theirs.ask("INFO server").contains("valkey_version:9");
         Some(Self { ours: Wire::to(&node), theirs, is_valkey, _running: (server, node) })

@@ -74,7 +74,7 @@ pub struct GroupState {
     /// The last entry of a replica that this node has removed. The node still votes for no
     /// candidate that lacks this entry, or a lagging replica could win with the vote of an empty
     /// one.
-    pub retired_at: Option<LogId>,
+    pub last_before_removal: Option<LogId>,
 }
 
 /// Written with every batch of the log's database, so that a batch that goes missing is noticed.
@@ -99,7 +99,7 @@ layout!(struct Membership { voters, learners });
 layout!(struct Entry { id, payload });
 layout!(enum Payload { 0 Blank, 1 Membership(membership), 2 Proposal(proposal) });
 layout!(enum Commands { 0 Meta(entry), 1 Shard(entry) });
-layout!(struct GroupState { vote, committed, purged, retired_at });
+layout!(struct GroupState { vote, committed, purged, last_before_removal });
 layout!(struct LogCounts { batches, entries });
 layout!(struct Coverage { applied, membership_at, membership });
 
@@ -141,10 +141,10 @@ impl Entry {
     }
 
     /// Its approximate size in memory, in bytes.
-    pub fn weight(&self) -> usize {
+    pub fn size_bytes(&self) -> usize {
         match &self.payload {
             Payload::Proposal(Proposal { commands: Commands::Shard(entry), .. }) => {
-                ENTRY_BYTES + entry.commands.iter().map(shard::Command::weight).sum::<usize>()
+                ENTRY_BYTES + entry.commands.iter().map(shard::Command::size_bytes).sum::<usize>()
             }
             _ => ENTRY_BYTES,
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use std::{env, fs, panic, process, ptr, slice, thread};
 
 /// No input may take this long. libFuzzer's own alarm does not reach the thread of a test.
-const PATIENCE: Duration = Duration::from_secs(10);
+const WAIT_LIMIT: Duration = Duration::from_secs(10);
 
 type Target<'a> = &'a mut dyn FnMut(&[u8]) -> bool;
 
@@ -59,8 +59,8 @@ pub(crate) fn run(samples: &[&[u8]], words: &[&[u8]], mut target: Target) {
     thread::spawn(|| {
         loop {
             let before = TRIED.load(Relaxed);
-            thread::sleep(PATIENCE);
-            assert!(TRIED.load(Relaxed) > before, "an input has taken over {PATIENCE:?}");
+            thread::sleep(WAIT_LIMIT);
+            assert!(TRIED.load(Relaxed) > before, "an input has taken over {WAIT_LIMIT:?}");
         }
     });
 

@@ -45,7 +45,7 @@ impl Budget {
 
     /// The stall timer. Resolves after `stall_timeout`, or sooner if memory runs out after
     /// [`GRACE`] has passed.
-    pub(crate) async fn patience(&self) {
+    pub(crate) async fn stalled(&self) {
         let short = async {
             sleep(GRACE).await;
             self.wanted().await;

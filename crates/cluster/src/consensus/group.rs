@@ -71,11 +71,11 @@ impl RaftGroup {
         let log = LogStore::new(group, folder.map(|folder| folder.log.clone()), found);
         let machine = Machine::new(env.clone(), state, log.clone(), coverage, file.clone());
         let network = Network { group, peers: peers.clone() };
-        let refilled = log.is_refilled();
+        let caught_up = log.has_caught_up();
         let raft =
-            Raft::new(env.id.0, config(group, refilled)?, network, log.clone(), machine).await;
+            Raft::new(env.id.0, config(group, caught_up)?, network, log.clone(), machine).await;
         let raft = raft.map_err(io::Error::other)?;
-        if !refilled {
+        if !caught_up {
             spawn(enable_elections_once_refilled(raft.clone(), log.clone()));
         }
         let (readers, waiting) = mpsc::channel(4096);
@@ -84,7 +84,7 @@ impl RaftGroup {
     }
 
     /// Makes this replica the only member of a new group, unless it has members already.
-    pub(crate) async fn found(&self) -> io::Result<()> {
+    pub(crate) async fn bootstrap(&self) -> io::Result<()> {
         if !self.raft.is_initialized().await.map_err(io::Error::other)? {
             let members = std::collections::BTreeSet::from([self.env.id.0]);
             self.raft.initialize(members).await.map_err(io::Error::other)?;
@@ -282,7 +282,7 @@ fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {
 /// A replica that was removed and is catching up again replays old memberships, in which this node
 /// may have been the only voter. It must not start an election based on those.
 async fn enable_elections_once_refilled(raft: Raft<Types, Machine>, log: LogStore) {
-    if raft.wait(None).metrics(|_| log.is_refilled(), "the log is refilled").await.is_ok() {
+    if raft.wait(None).metrics(|_| log.has_caught_up(), "the log has caught up").await.is_ok() {
         raft.runtime_config().elect(true);
     }
 }

@@ -26,7 +26,7 @@ struct Log {
     state: GroupState,
     last: Option<LogId>,
     /// The approximate size in bytes of each entry that is not purged, up to `last`.
-    weights: VecDeque<u32>,
+    entry_sizes: VecDeque<u32>,
     bytes: u64,
     /// The newest entries, up to `last`, each with the ticket of its write.
     cache: VecDeque<(Entry, Ticket)>,
@@ -35,20 +35,21 @@ struct Log {
 
 impl Log {
     fn first(&self) -> u64 {
-        end(self.last) - self.weights.len() as u64
+        end(self.last) - self.entry_sizes.len() as u64
     }
 
     fn first_cached(&self) -> u64 {
         end(self.last) - self.cache.len() as u64
     }
 
-    fn weight_of(&self, index: u64) -> u64 {
-        let place = index.checked_sub(self.first()).and_then(|at| self.weights.get(at as usize));
+    fn size_of(&self, index: u64) -> u64 {
+        let place =
+            index.checked_sub(self.first()).and_then(|at| self.entry_sizes.get(at as usize));
         place.copied().unwrap_or_default().into()
     }
 
     fn uncache_first(&mut self) {
-        self.cached_bytes -= self.weight_of(self.first_cached());
+        self.cached_bytes -= self.size_of(self.first_cached());
         self.cache.pop_front();
     }
 
@@ -56,14 +57,14 @@ impl Log {
     fn cut_after(&mut self, last: Option<LogId>) -> Range<u64> {
         let cut = end(last).clamp(self.first(), end(self.last))..end(self.last);
         for _ in cut.clone() {
-            let weight = u64::from(self.weights.pop_back().unwrap_or_default());
-            self.bytes -= weight;
+            let size = u64::from(self.entry_sizes.pop_back().unwrap_or_default());
+            self.bytes -= size;
             if self.cache.pop_back().is_some() {
-                self.cached_bytes -= weight;
+                self.cached_bytes -= size;
             }
         }
         if !cut.is_empty() {
-            self.last = if self.weights.is_empty() { self.state.purged } else { last };
+            self.last = if self.entry_sizes.is_empty() { self.state.purged } else { last };
         }
         cut
     }
@@ -79,9 +80,9 @@ pub(crate) struct LogStore {
 
 impl LogStore {
     pub(crate) fn new(group: Group, writer: Option<Arc<LogWriter>>, found: Recovered) -> Self {
-        let Recovered { state, last, weights } = found;
-        let bytes = weights.iter().copied().map(u64::from).sum();
-        let log = Log { state, last: last.or(state.purged), weights, bytes, ..Log::default() };
+        let Recovered { state, last, entry_sizes } = found;
+        let bytes = entry_sizes.iter().copied().map(u64::from).sum();
+        let log = Log { state, last: last.or(state.purged), entry_sizes, bytes, ..Log::default() };
         Self { group, log: Arc::new(Mutex::new(log)), writer }
     }
 
@@ -90,9 +91,9 @@ impl LogStore {
     }
 
     /// Whether the log has caught up to where it ended when this node last removed its replica.
-    pub(crate) fn is_refilled(&self) -> bool {
+    pub(crate) fn has_caught_up(&self) -> bool {
         let log = self.log.lock();
-        log.last >= log.state.retired_at
+        log.last >= log.state.last_before_removal
     }
 
     /// The approximate size in bytes of all unpurged entries, and of those cached in memory.
@@ -104,7 +105,7 @@ impl LogStore {
     /// The approximate size in bytes of the entries from `index` on.
     pub(crate) fn bytes_from(&self, index: u64) -> u64 {
         let log = self.log.lock();
-        log.bytes - (log.first()..index.min(end(log.last))).map(|at| log.weight_of(at)).sum::<u64>()
+        log.bytes - (log.first()..index.min(end(log.last))).map(|at| log.size_of(at)).sum::<u64>()
     }
 
     /// Evicts the entries before `index` from memory, if they are on disk.
@@ -121,8 +122,9 @@ impl LogStore {
     pub(crate) async fn retire(&self) -> io::Result<GroupState> {
         let (state, cut) = {
             let mut log = self.log.lock();
-            let retired_at = log.last.max(log.state.retired_at);
-            log.state = GroupState { vote: log.state.vote, retired_at, ..GroupState::default() };
+            let last_before_removal = log.last.max(log.state.last_before_removal);
+            log.state =
+                GroupState { vote: log.state.vote, last_before_removal, ..GroupState::default() };
             (log.state, log.cut_after(None))
         };
         self.write_and_wait(vec![Change::Remove(cut), Change::State(state)]).await?;
@@ -203,7 +205,7 @@ impl RaftLogReader<Types> for LogStore {
             let log = self.log.lock();
             let mut bytes = 0;
             let over = (start..end).find(|&index| {
-                bytes += log.weight_of(index);
+                bytes += log.size_of(index);
                 bytes > APPEND_BYTES && index > start
             });
             over.unwrap_or(end)
@@ -255,13 +257,13 @@ impl RaftLogStorage<Types> for LogStore {
         let done = FlushPolicy::Synced(Box::new(|| callback.io_completed(Ok(()))));
         let ticket = self.write(vec![Change::Append(entries.clone())], done);
         for entry in entries {
-            let is_next = log.weights.is_empty() || entry.id.index == end(log.last);
+            let is_next = log.entry_sizes.is_empty() || entry.id.index == end(log.last);
             assert!(is_next, "the log of {} would have a gap", self.group);
-            let weight = entry.weight() as u32;
+            let size = entry.size_bytes() as u32;
             log.last = Some(entry.id);
-            log.weights.push_back(weight);
-            log.bytes += u64::from(weight);
-            log.cached_bytes += u64::from(weight);
+            log.entry_sizes.push_back(size);
+            log.bytes += u64::from(size);
+            log.cached_bytes += u64::from(size);
             log.cache.push_back((entry, ticket));
         }
         Ok(())
@@ -280,13 +282,13 @@ impl RaftLogStorage<Types> for LogStore {
         let mut log = self.log.lock();
         let purged = log.first()..(up_to.index + 1).clamp(log.first(), end(log.last));
         for _ in purged.clone() {
-            if log.cache.len() == log.weights.len() {
+            if log.cache.len() == log.entry_sizes.len() {
                 log.uncache_first();
             }
-            log.bytes -= u64::from(log.weights.pop_front().unwrap_or_default());
+            log.bytes -= u64::from(log.entry_sizes.pop_front().unwrap_or_default());
         }
         log.state.purged = Some(up_to.convert());
-        if log.weights.is_empty() {
+        if log.entry_sizes.is_empty() {
             log.last = log.state.purged;
         }
         self.write(vec![Change::State(log.state), Change::Purge(purged)], FlushPolicy::Soon);

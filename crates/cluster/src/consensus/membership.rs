@@ -78,8 +78,8 @@ impl RaftGroup {
         taken.await.map(drop).map_err(io::Error::other)
     }
 
-    pub(crate) fn set_elections_enabled(&self, willing: bool) {
-        self.raft.runtime_config().elect(willing);
+    pub(crate) fn set_elections_enabled(&self, can_lead: bool) {
+        self.raft.runtime_config().elect(can_lead);
     }
 
     /// Purges the whole log, so that any other replica must start from a checkpoint.

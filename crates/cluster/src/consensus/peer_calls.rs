@@ -30,7 +30,9 @@ impl RaftGroup {
                     Err(AppendError::HigherVote(vote)) => RaftReply::HigherVote(vote.convert()),
                 }
             }
-            RaftCall::Vote { last, .. } if last < self.log.state().retired_at => return None,
+            RaftCall::Vote { last, .. } if last < self.log.state().last_before_removal => {
+                return None;
+            }
             RaftCall::Vote { vote, last, is_pre_vote, handed_over } => {
                 let mut request = VoteRequest::<Types>::new(vote.convert(), last.convert());
                 // A leadership transfer overrides only the lease of the previous term's leader.

@@ -42,7 +42,7 @@ impl LogTrimmer {
             let rafts = self.replicas.rafts();
             let cached = || rafts.iter().map(|raft| raft.log_bytes().1).sum::<u64>();
             // Followers are not notified when their logs grow, so poll faster while they do.
-            pause = if cached() > cached_before + limits.light_in_memory {
+            pause = if cached() > cached_before + limits.min_trim_bytes {
                 BUSY_INTERVAL
             } else {
                 IDLE_INTERVAL
@@ -69,8 +69,9 @@ impl LogTrimmer {
 
     fn wants_checkpoint(&self, raft: &RaftGroup) -> bool {
         let Some(covered) = raft.checkpointed() else { return false };
-        let heavy = self.state_bytes(raft.group).max(self.env.platform.log_limits.light_on_disk);
-        raft.log_bytes().0 > heavy && raft.log_bytes_from(covered) > heavy
+        let threshold =
+            self.state_bytes(raft.group).max(self.env.platform.log_limits.min_checkpoint_bytes);
+        raft.log_bytes().0 > threshold && raft.log_bytes_from(covered) > threshold
     }
 
     async fn checkpoint(self: Arc<Self>, raft: Arc<RaftGroup>) {
@@ -90,7 +91,7 @@ impl LogTrimmer {
     async fn trim(&self, raft: &RaftGroup) {
         let ((kept, cached), limits) = (raft.log_bytes(), self.env.platform.log_limits);
         let durable = raft.checkpointed().is_some();
-        if !durable && kept < limits.light_in_memory {
+        if !durable && kept < limits.min_trim_bytes {
             return;
         }
         let applied = raft.status().applied;

@@ -177,7 +177,7 @@ impl Placer {
                 && self
                     .peers
                     .contact(id)
-                    .is_ok_and(|contact| contact.pong.willing && contact.pong.linked)
+                    .is_ok_and(|contact| contact.pong.can_lead && contact.pong.linked)
         })
     }
 
@@ -201,7 +201,7 @@ impl Placer {
         let deaf =
             |contact: &Contact| !contact.pong.linked && contact.since.elapsed() > 2 * MIN_UPTIME;
         let mut fit =
-            contacts.clone().filter(|(id, c)| c.pong.willing && self.is_caught_up(followers, *id));
+            contacts.clone().filter(|(id, c)| c.pong.can_lead && self.is_caught_up(followers, *id));
         fit.next().map(|(id, _)| id).filter(|_| contacts.clone().all(|(_, contact)| deaf(&contact)))
     }
 

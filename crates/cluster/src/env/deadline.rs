@@ -19,6 +19,6 @@ pub async fn with_deadline<F: Future>(deadline: Instant, request: F) -> F::Outpu
 
 /// The deadline for a wait that starts now.
 pub(crate) fn give_up_at() -> Instant {
-    let patience = Instant::now() + REQUEST_TIMEOUT;
-    DEADLINE.try_with(|&deadline| deadline.min(patience)).unwrap_or(patience)
+    let latest = Instant::now() + REQUEST_TIMEOUT;
+    DEADLINE.try_with(|&deadline| deadline.min(latest)).unwrap_or(latest)
 }

@@ -36,7 +36,7 @@ pub(crate) struct Lifecycle {
     past_is_readable: SetOnce<()>,
     foreign_call: Mutex<Option<ForeignCall>>,
     /// Whether the node refuses requests while `foreign_call` is in effect.
-    yields: AtomicBool,
+    refuses_requests: AtomicBool,
     /// Whether its peers have told it that it is no longer a member.
     removed: AtomicBool,
     pub(crate) failure: SetOnce<String>,
@@ -45,14 +45,14 @@ pub(crate) struct Lifecycle {
 
 impl Lifecycle {
     pub(super) fn new(name: &str) -> Self {
-        let (phase, past_is_readable, foreign_call, yields, removed, failure, stopped) =
+        let (phase, past_is_readable, foreign_call, refuses_requests, removed, failure, stopped) =
             Default::default();
         Self {
             name: name.into(),
             phase,
             past_is_readable,
             foreign_call,
-            yields,
+            refuses_requests,
             removed,
             failure,
             stopped,
@@ -99,7 +99,8 @@ impl Lifecycle {
         if self.phase() == Phase::Stopped {
             return Err(Error::Unavailable(format!("{} has stopped", self.name)));
         }
-        let problem = self.yields.load(SeqCst).then(|| self.foreign_call_problem()).flatten();
+        let problem =
+            self.refuses_requests.load(SeqCst).then(|| self.foreign_call_problem()).flatten();
         problem.map_or(Ok(()), |problem| Err(Error::Unavailable(problem)))
     }
 
@@ -107,7 +108,7 @@ impl Lifecycle {
     /// folder, so it stops serving: while the calls continue, or permanently if its cluster
     /// `is_new`.
     pub(crate) fn note_foreign_call(&self, from: &str, is_alone: bool, is_new: bool) {
-        self.yields.store(is_alone, SeqCst);
+        self.refuses_requests.store(is_alone, SeqCst);
         let until = (!(is_alone && is_new)).then(|| Instant::now() + FOREIGN_CALL_TTL);
         let first = self.foreign_call.lock().replace(ForeignCall { from: from.into(), until });
         if let (None, Some(problem)) = (first, self.foreign_call_problem()) {
@@ -120,7 +121,7 @@ impl Lifecycle {
         let call =
             call.as_ref().filter(|call| call.until.is_none_or(|end| Instant::now() < end))?;
         let (from, name) = (call.from.escape_debug(), &self.name);
-        let effect = if self.yields.load(SeqCst) { ", so it serves nothing" } else { "" };
+        let effect = if self.refuses_requests.load(SeqCst) { ", so it serves nothing" } else { "" };
         Some(format!(
             "the node at {from} takes {name} for a member of its cluster, but this is another \
              cluster{effect}; if this node lost its data, stop it, empty its folder, and start it \

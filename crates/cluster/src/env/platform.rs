@@ -22,9 +22,9 @@ pub(crate) struct Platform {
 #[derive(Clone, Copy)]
 pub(crate) struct LogLimits {
     /// A log on disk is not checkpointed until it is larger than this.
-    pub(crate) light_on_disk: u64,
+    pub(crate) min_checkpoint_bytes: u64,
     /// An in-memory log is not trimmed while it is smaller than this.
-    pub(crate) light_in_memory: u64,
+    pub(crate) min_trim_bytes: u64,
     /// A durable leader caches up to this much in memory for lagging followers.
     pub(crate) cached_for_followers: u64,
     /// Up to this much is kept for a reachable follower that lags, however small the state is.
@@ -34,8 +34,8 @@ pub(crate) struct LogLimits {
 impl Default for LogLimits {
     fn default() -> Self {
         Self {
-            light_on_disk: 4 << 20,
-            light_in_memory: 64 << 10,
+            min_checkpoint_bytes: 4 << 20,
+            min_trim_bytes: 64 << 10,
             cached_for_followers: 2 << 20,
             kept_for_followers: 128 << 20,
         }

@@ -43,7 +43,7 @@ fn fuzz_peer_messages() {
     fuzz(&samples, 3_000, |input| {
         let (request, answer) = (decode::<Request>(input), decode::<Answered<Answer>>(input));
         if let Some(Request::Submit(Submit { command, .. })) = &request {
-            assert!(command.weight() <= 200 * input.len());
+            assert!(command.size_bytes() <= 200 * input.len());
         }
         if let Some(Ok((Answer::Tally { tally, .. }, _))) = answer.clone()
             && let mut merged = Tally::default()

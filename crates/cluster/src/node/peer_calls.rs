@@ -85,7 +85,7 @@ impl Parts {
         let leads = self.env.groups().filter(|&group| leaders.is_me(group));
         Pong {
             now: self.env.wall.own(),
-            willing: self.env.life.phase() == Phase::Serving && !self.meta.disk.is_full(),
+            can_lead: self.env.life.phase() == Phase::Serving && !self.meta.disk.is_full(),
             clock_is_ahead: self.env.wall.is_far_ahead(),
             linked: self.peers.is_up(to),
             meta_applied,

@@ -130,7 +130,7 @@ impl Parts {
             return Ok(());
         }
         let Env { id, admission, options, .. } = &*self.env;
-        try_join_all(self.replicas.rafts().iter().map(|raft| raft.found())).await?;
+        try_join_all(self.replicas.rafts().iter().map(|raft| raft.bootstrap())).await?;
         let found = Command::Found {
             id: *id,
             member: member(options, admission.name.clone()),

@@ -77,7 +77,7 @@ impl JointWriter {
         let since = Instant::now();
         let (replicas, writes): (Vec<_>, Vec<_>) = parts.into_iter().unzip();
         let _alone = self.one_at_a_time.lock().await;
-        let mut idle = join_all(replicas.iter().map(|replica| replica.proposing.lock())).await;
+        let mut idle = join_all(replicas.iter().map(|replica| replica.proposal_lock.lock())).await;
         for ((replica, writes), is_applied) in replicas.iter().zip(&writes).zip(&idle) {
             if !**is_applied || !replica.is_sole() || !accepts(&*replica.cell.lock().await, writes)
             {

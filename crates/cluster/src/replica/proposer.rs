@@ -51,7 +51,8 @@ impl Proposer {
         entry: Entry,
         since: Instant,
     ) -> Result<Vec<Reply>, Refusal> {
-        let (ops, bytes) = (count_ops(&entry), entry.commands.iter().map(Command::weight).sum());
+        let (ops, bytes) =
+            (count_ops(&entry), entry.commands.iter().map(Command::size_bytes).sum());
         let output = raft.propose(Commands::Shard(Arc::new(entry))).await;
         if self.logged_bytes.fetch_add(bytes, Relaxed) + bytes > UPKEEP_BYTES {
             self.logged_bytes.store(0, Relaxed);

@@ -44,7 +44,7 @@ pub(crate) struct Replica {
     pub(crate) swept: AtomicU64,
     /// Allows one proposal in flight: locked from building an entry until it is applied. The value
     /// is whether the last proposal succeeded; if not, its entry may still be applied later.
-    pub(super) proposing: tokio::sync::Mutex<bool>,
+    pub(super) proposal_lock: tokio::sync::Mutex<bool>,
     proposer: Arc<Proposer>,
     queue: mpsc::UnboundedSender<Queued>,
     /// Backpressure for `queue`: one permit for each byte of free capacity.
@@ -66,13 +66,13 @@ impl Replica {
     ) -> Arc<Self> {
         let (raft, room) = (Arc::new(raft), Arc::new(Semaphore::new(QUEUE_BYTES)));
         let (queue, queued) = mpsc::unbounded_channel();
-        let ((sole, swept, growing), proposing) = (Default::default(), true.into());
+        let ((sole, swept, growing), proposal_lock) = (Default::default(), true.into());
         let replica = Arc::new(Self {
             raft,
             cell,
             stopped,
             swept,
-            proposing,
+            proposal_lock,
             proposer,
             queue,
             room,
@@ -88,7 +88,7 @@ impl Replica {
         if self.cell.is_direct() {
             return self.apply_directly(command).await;
         }
-        let (since, bytes) = (Instant::now(), command.weight());
+        let (since, bytes) = (Instant::now(), command.size_bytes());
         let room = self.room_for(bytes).await.ok_or(Refusal::Elsewhere(None))?;
         let (done, answer) = oneshot::channel();
         let queued = Queued { command, bytes, since, done, _room: room };
@@ -161,7 +161,7 @@ impl Replica {
             self.cell.set_direct(false);
         }
         // Wait for any joint write in flight, which relies on there being no other member.
-        drop(self.proposing.lock().await);
+        drop(self.proposal_lock.lock().await);
         if in_memory && self.raft.followers().is_some_and(|followers| followers.matched.is_empty())
         {
             // The log lacks what was applied directly, so no other replica may be built from it.
@@ -179,16 +179,16 @@ impl Replica {
     /// the next entry, so entries grow with the load.
     async fn propose(self: Arc<Self>, mut queue: mpsc::UnboundedReceiver<Queued>) {
         while let Some(first) = queue.recv().await {
-            let mut is_applied = self.proposing.lock().await;
+            let mut is_applied = self.proposal_lock.lock().await;
             let _slot = self.proposer.group_commit.join().await;
             let (began, oldest) = (Instant::now(), first.since);
             let (mut commands, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
             let mut next = Some(first);
-            while let Some(Queued { command, bytes: weight, since, done, _room }) = next {
+            while let Some(Queued { command, bytes: size, since, done, _room }) = next {
                 if began.saturating_duration_since(since) > QUEUE_TIMEOUT {
                     _ = done.send(Err(Refusal::Elsewhere(None)));
                 } else {
-                    bytes += weight;
+                    bytes += size;
                     commands.push(command);
                     waiting.push(done);
                 }

@@ -20,7 +20,7 @@ use crate::env::{Env, REQUEST_TIMEOUT};
 use crate::routing::{MetaClient, ShardClient};
 
 /// How long `create_cache` waits for the tick that closes the new cache's first epoch.
-const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
+const FIRST_TICK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Manages caches, snapshots and members.
 pub struct Admin {
@@ -55,7 +55,7 @@ impl Admin {
         let settings = CacheChange { history, ..settings };
         self.commit(actor, Command::CreateCache { name: name.into(), settings }).await?;
         // Close an epoch in which the cache is empty, so that its first load can be reverted.
-        _ = timeout(LISTING_TIMEOUT, self.meta.tick()).await;
+        _ = timeout(FIRST_TICK_TIMEOUT, self.meta.tick()).await;
         self.cache(name).await
     }
 

@@ -35,7 +35,7 @@ struct Found {
     /// The shard's write-time when the pass began.
     write_time: Epoch,
     /// At the end of the pass, the shard had forgotten no key written after this epoch.
-    whole_after: Epoch,
+    complete_after: Epoch,
 }
 
 impl Found {
@@ -43,7 +43,7 @@ impl Found {
         self.records.iter().zip(&later.records).all(|pair| match pair {
             (Some(first), Some(second)) => first.unchanged() == second.unchanged(),
             // It could have been written, deleted and forgotten in between.
-            (None, None) => later.whole_after < self.write_time,
+            (None, None) => later.complete_after < self.write_time,
             _ => false,
         })
     }
@@ -104,13 +104,13 @@ impl Reader {
                 records: Vec::new(),
                 pages: 0,
                 write_time: Epoch(u64::MAX),
-                whole_after: Epoch(0),
+                complete_after: Epoch(0),
             };
             while let Some(keys) = keys[found.records.len()..].chunks(PAGE_KEYS).next() {
                 let query =
                     Query::GetMany { keys: keys.to_vec(), now: self.env.now(), value_limit };
                 let read = Read { shard, cache, consistency: ReadConsistency::Latest, query };
-                let Answer::Records { records, write_time, whole_after } =
+                let Answer::Records { records, write_time, complete_after } =
                     self.shards.read(read).await?
                 else {
                     return Err(unexpected());
@@ -122,8 +122,8 @@ impl Reader {
                 room(bytes.fetch_add(size, Relaxed) + size)?;
                 found.records.extend(records);
                 found.pages += 1;
-                (found.write_time, found.whole_after) =
-                    (found.write_time.min(write_time), whole_after);
+                (found.write_time, found.complete_after) =
+                    (found.write_time.min(write_time), complete_after);
                 tokio::task::coop::consume_budget().await;
             }
             Ok(found)

@@ -96,10 +96,10 @@ impl Locator {
         &self,
         to: NodeId,
         call: C,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<C::Reply, Refusal> {
         self.peers
-            .call(to, Lane::Requests, call, patience)
+            .call(to, Lane::Requests, call, time_limit)
             .await
             .map_err(|_| Refusal::Elsewhere(None))
     }

@@ -49,10 +49,10 @@ impl ShardClient {
     pub(crate) async fn read(&self, read: Read) -> Result<Answer> {
         let any_replica = !matches!(read.consistency, ReadConsistency::Latest);
         let mut search = self.locator.search(Group::Shard(read.shard), any_replica);
-        let patience = if any_replica { SNAPSHOT_READ_TIMEOUT } else { REQUEST_TIMEOUT };
+        let time_limit = if any_replica { SNAPSHOT_READ_TIMEOUT } else { REQUEST_TIMEOUT };
         loop {
             let to = search.target();
-            match self.read_from(to, &read, patience).await {
+            match self.read_from(to, &read, time_limit).await {
                 Ok(answer) => return Ok(answer),
                 Err(refusal) => search.again(to, refusal).await?,
             }
@@ -63,11 +63,11 @@ impl ShardClient {
         &self,
         node: NodeId,
         read: &Read,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<Answer, Refusal> {
         if node == self.locator.env.id {
             return self.local.read(read).await;
         }
-        self.floor().detach(Box::pin(self.locator.read_call(node, read.clone(), patience)).await?)
+        self.floor().detach(Box::pin(self.locator.read_call(node, read.clone(), time_limit)).await?)
     }
 }

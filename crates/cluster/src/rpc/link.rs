@@ -113,14 +113,14 @@ impl Link {
     pub(crate) async fn call<C: Call>(
         &self,
         call: C,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<C::Reply, Undelivered> {
         // Registered before the check, so that whoever closes `calls` after it waits for this call.
         let _under_way = self.calls.token();
         if self.calls.is_closed() {
             return Err(Undelivered::NotSent);
         }
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + time_limit;
         let payload = asof_format::encode(&call.into(), self.version)
             .map_err(|_| Undelivered::NotSent)?
             .into();

@@ -157,27 +157,27 @@ impl Peers {
         to: NodeId,
         lane: Lane,
         call: C,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<C::Reply, Undelivered> {
-        self.links(to).ok_or(Undelivered::NotSent)?[lane as usize].call(call, patience).await
+        self.links(to).ok_or(Undelivered::NotSent)?[lane as usize].call(call, time_limit).await
     }
 
     /// Calls all peers concurrently, and returns the replies that arrive within the timeout.
     pub(crate) async fn call_all<C: Call>(
         &self,
         call: impl Fn() -> C,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Vec<(NodeId, C::Reply)> {
         let ids: Vec<_> = self.peers.read().keys().copied().collect();
-        let calls = ids.iter().map(|&id| self.call(id, Lane::Control, call(), patience));
+        let calls = ids.iter().map(|&id| self.call(id, Lane::Control, call(), time_limit));
         let replies = join_all(calls.collect::<Vec<_>>()).await;
         ids.into_iter().zip(replies).filter_map(|(id, reply)| Some((id, reply.ok()?))).collect()
     }
 
     /// Tells the peers that this node is about to stop, and waits until they have drained their
     /// requests to it. Otherwise they could never learn the outcome of a write in flight.
-    pub(crate) async fn announce_shutdown(&self, patience: Duration) {
-        self.call_all(|| ShuttingDown, patience).await;
+    pub(crate) async fn announce_shutdown(&self, time_limit: Duration) {
+        self.call_all(|| ShuttingDown, time_limit).await;
     }
 
     /// Stops forwarding client requests to a peer, and waits for those in flight.
@@ -225,7 +225,7 @@ impl Peers {
                 let Ok(pong) = control.call(Ping, PING_TIMEOUT).await else {
                     return;
                 };
-                if pong.willing {
+                if pong.can_lead {
                     // The peer is serving, so any `ShuttingDown` that closed this link was a late
                     // one, from before its restart.
                     links[Lane::Requests as usize].calls.reopen();

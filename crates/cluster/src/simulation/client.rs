@@ -60,16 +60,16 @@ impl Client {
         if one_in(3) { pick(&live).clone() } else { pick(&CACHES).into() }
     }
 
-    /// Has its node serve a request. Under faults it may lose patience and hang up, which cancels the
+    /// Has its node serve a request. Under faults it may time out and hang up, which cancels the
     /// request wherever that is. Once the faults are over, the request must not fail for want of a node.
     pub(super) async fn request<T: 'static>(
         &mut self,
         serve: impl AsyncFnOnce(Node) -> Result<T> + 'static,
     ) -> Result<T> {
         let is_healed = self.world.is_healed.get();
-        let patience =
+        let time_limit =
             if is_healed { 60_000 } else { pick(&[20, 500, 1500, 1500, 1500, 1500, 8000, 8000]) };
-        let answer = timeout(millis(patience / 2..=patience), self.exchange(serve)).await;
+        let answer = timeout(millis(time_limit / 2..=time_limit), self.exchange(serve)).await;
         let answer = answer.unwrap_or_else(|_| Err(Error::Unknown("the client hung up".into())));
 
         let (world, scenario) = (&self.world, &self.world.scenario);

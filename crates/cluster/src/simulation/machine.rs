@@ -94,14 +94,15 @@ async fn live(world: Rc<World>, number: usize, process: Arc<Process>) -> Option<
 }
 
 fn platform(world: &World, machine: usize, process: &Arc<Process>) -> Platform {
-    let (drive, light) = (world.machines[machine].drive.clone(), world.scenario.light_log);
+    let (drive, light) =
+        (world.machines[machine].drive.clone(), world.scenario.min_checkpoint_bytes);
     Platform {
         disk: Arc::new(Mount { drive, process: process.clone() }),
         network: Arc::new(Port { switch: world.switch.clone(), machine, process: process.clone() }),
         clock: Arc::new(world.clock(machine)),
         log_limits: LogLimits {
-            light_on_disk: light,
-            light_in_memory: light,
+            min_checkpoint_bytes: light,
+            min_trim_bytes: light,
             cached_for_followers: light,
             kept_for_followers: 2 * light,
         },
@@ -111,6 +112,7 @@ fn platform(world: &World, machine: usize, process: &Arc<Process>) -> Platform {
 fn options(world: &World, machine: usize) -> Options {
     let (scenario, roomy) = (&world.scenario, Options::for_tests());
     let founds = machine == 0 && !world.meta().is_founded();
+    let is_tight = scenario.is_memory_tight && (machine == 1 || !scenario.is_memory_uneven);
     Options {
         name: Some(name(machine)),
         address: address(machine),
@@ -119,7 +121,7 @@ fn options(world: &World, machine: usize) -> Options {
         shards: Some(SHARDS),
         replicas: Some(scenario.replicas),
         tick: scenario.tick,
-        max_memory: if scenario.is_memory_tight { TIGHT_MEMORY } else { roomy.max_memory },
+        max_memory: if is_tight { TIGHT_MEMORY } else { roomy.max_memory },
         min_free_disk: Space::MIN_FREE,
         lease: LEASE,
         ..roomy

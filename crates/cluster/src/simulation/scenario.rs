@@ -41,8 +41,10 @@ pub(super) struct Scenario {
     pub(super) tick: Duration,
     /// Whether a node has room for only a few dozen values.
     pub(super) is_memory_tight: bool,
+    /// Whether that is so only on the second machine, which then fills up as a follower.
+    pub(super) is_memory_uneven: bool,
     /// The bytes of log below which no checkpoint is made.
-    pub(super) light_log: u64,
+    pub(super) min_checkpoint_bytes: u64,
     /// The most milliseconds that a message takes, and that a step on the disk does.
     pub(super) latency: u64,
     pub(super) disk_latency: u64,
@@ -73,7 +75,7 @@ impl Scenario {
         use Fault::*;
         let odds = |choices: &[u64]| Odds(pick(choices));
         let (nodes, is_durable) = (pick(&[1, 2, 3, 3, 3, 3]), !one_in(8));
-        let (clients, is_memory_tight) = (fastrand::usize(2..=4), one_in(6));
+        let (clients, is_memory_tight) = (fastrand::usize(2..=4), one_in(4));
 
         let mut faults = vec![Freeze, Partition, ResetConnections, ClockJump, MoveLeader, Join];
         faults.push(pick(&[Reshape, Reshape, LostDisk]));
@@ -90,7 +92,8 @@ impl Scenario {
             is_durable,
             tick: Duration::from_millis(pick(&[100, 200, 400])),
             is_memory_tight,
-            light_log: pick(&[2 << 10, 16 << 10, 1 << 20]),
+            is_memory_uneven: nodes > 1 && one_in(2),
+            min_checkpoint_bytes: pick(&[2 << 10, 16 << 10, 1 << 20]),
             latency: pick(&[0, 1, 3]),
             disk_latency: pick(&[0, 1, 4]),
             clients,

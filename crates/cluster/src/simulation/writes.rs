@@ -23,7 +23,7 @@ pub(super) enum Method {
     Batch,
     /// The writes of a Redis pipeline.
     InOrder,
-    /// The short cut for plain gets and puts, which may serve only the first few.
+    /// The fast path for plain gets and puts, which may serve only the first few.
     Plain,
     Flush,
 }
@@ -97,7 +97,7 @@ impl Client {
         let history = &mut *world.history.borrow_mut();
         if let Response::Done(epoch, observed) = &response {
             ops.truncate(observed.len());
-            note_if(method == Method::Plain && !ops.is_empty(), "call: took the short cut");
+            note_if(method == Method::Plain && !ops.is_empty(), "call: took the fast path");
             note_if(method == Method::Flush, "call: flushed a cache");
             history.acknowledged = history.acknowledged.max(epoch.unwrap_or_default());
             for (_, observed) in observed {

@@ -95,7 +95,7 @@ fn fuzz_log_records() {
         // Every entry that the inventory lists can be found by its key, and converted for Raft.
         for (group, log) in inventory.groups {
             let indexes = end(log.state.purged)..end(log.last.or(log.state.purged));
-            assert_eq!(indexes.clone().count(), log.weights.len());
+            assert_eq!(indexes.clone().count(), log.entry_sizes.len());
             for index in indexes {
                 let entry: Entry = decode(records[&Key::Entry(group, index).encode()[..]]).unwrap();
                 let entry: EntryOf<Types> = entry.convert();

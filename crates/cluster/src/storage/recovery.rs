@@ -18,7 +18,7 @@ pub(crate) struct Recovered {
     pub(crate) state: GroupState,
     pub(crate) last: Option<LogId>,
     /// The approximate size in memory, in bytes, of each entry that is not purged.
-    pub(crate) weights: VecDeque<u32>,
+    pub(crate) entry_sizes: VecDeque<u32>,
 }
 
 impl Recovered {
@@ -79,7 +79,7 @@ impl Inventory {
                         return Err(invalid(format!("entry {expected} of {group} is missing")));
                     }
                     found.last = Some(entry.id);
-                    found.weights.push_back(entry.weight() as u32);
+                    found.entry_sizes.push_back(entry.size_bytes() as u32);
                     entries += 1;
                 }
             }

@@ -59,7 +59,9 @@ impl Plan {
             };
             session.progress("writing", Unit::Rows, account.applied.counts.writes(), Some(total));
             let mut sent = account.send(&steps, note.clone(), false).await;
-            if matches!(sent, Err(Error::Refused { .. })) && (self.yields || batches > 1) {
+            if matches!(sent, Err(Error::Refused { .. }))
+                && (self.spares_changed_keys || batches > 1)
+            {
                 sent = account.send(&steps, note, true).await;
             }
             account.enter(&steps, &sent?)?;

@@ -133,7 +133,7 @@ pub struct Plan {
     create: Option<CacheChange>,
     /// Whether a concurrently written key is skipped, even in an atomic plan, instead of failing
     /// the plan.
-    yields: bool,
+    spares_changed_keys: bool,
     /// Rows whose keys do not match are neither written nor counted.
     keys: KeyFilter,
     made: WallTime,
@@ -171,7 +171,7 @@ impl Plan {
             cache: cache.into(),
             label,
             create,
-            yields: false,
+            spares_changed_keys: false,
             keys: KeyFilter::default(),
             made: time::now(),
             spool: Spool::default(),

@@ -40,7 +40,7 @@ impl Plan {
         let mut expiries = Expiries::new(session, now.at().epoch);
 
         let mut plan = Self::new(&session.cache, format!("revert {first} {last}"), None);
-        plan.yields = true;
+        plan.spares_changed_keys = true;
         while let Some(row) = damage.next().await? {
             if !is_revertible(&row) || !revert.keys.matches(&row.position.key) {
                 continue;

@@ -41,7 +41,7 @@ pub(super) fn differences(walk: &Walk, sides: [ReadView; 2], by_version: bool) -
 /// not cover both epochs.
 fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>>> {
     let table = walk.table;
-    if a.epoch.min(b.epoch) < table.whole_after() {
+    if a.epoch.min(b.epoch) < table.complete_after() {
         return None;
     }
     let (start, end) = (a.now.min(b.now), a.now.max(b.now));

@@ -53,8 +53,8 @@ impl Shard {
                 Answer::Record(record)
             }
             Query::GetMany { keys, now, value_limit } => {
-                let (read_view, whole_after) =
-                    (read_view(View::Latest(*now))?, table.whole_after());
+                let (read_view, complete_after) =
+                    (read_view(View::Latest(*now))?, table.complete_after());
                 let (mut records, mut found, mut bytes) = (Vec::new(), Vec::new(), 0);
                 for key in keys {
                     let id = find(table, key, Some(*now))?;
@@ -70,7 +70,7 @@ impl Shard {
                 if let Some(table) = self.tables.get_mut(&cache) {
                     found.into_iter().for_each(|id| table.touch(id));
                 }
-                Answer::Records { records, write_time: self.write_time, whole_after }
+                Answer::Records { records, write_time: self.write_time, complete_after }
             }
             Query::ChangedSince { epoch, now } => {
                 // A bitemporal cache's current values can change as time passes, without any write.
@@ -123,7 +123,7 @@ impl Shard {
             }
             Query::Changes { epoch, prefix, value_limit, after } => {
                 self.check_closed(*epoch)?;
-                if *epoch <= live(table)?.whole_after() {
+                if *epoch <= live(table)?.complete_after() {
                     let horizon = table.retention.horizon;
                     return Err(Obstacle::TooOld { epoch: epoch.previous(), horizon });
                 }
@@ -135,7 +135,7 @@ impl Shard {
             }
             Query::Step { from, direction, last } => {
                 self.check_closed(*last)?;
-                let (changes, start) = (&table.changes, live(table)?.whole_after());
+                let (changes, start) = (&table.changes, live(table)?.complete_after());
                 let nearest = match direction {
                     Direction::Earlier => {
                         changes.between(start, from.previous().min(*last)).next_back()
@@ -246,7 +246,7 @@ fn changes(
 fn activity(table: &Table, first: Epoch, last: Epoch, width: u64) -> Vec<u64> {
     let Some(span) = last.0.checked_sub(first.0) else { return Vec::new() };
     let mut counts = vec![0; (span / width).min(BUCKETS - 1) as usize + 1];
-    for range in table.changes.between(table.whole_after().max(first.previous()), last) {
+    for range in table.changes.between(table.complete_after().max(first.previous()), last) {
         if let Some(count) = counts.get_mut(((range.epoch.0 - first.0) / width) as usize) {
             *count += u64::from(range.count);
         }

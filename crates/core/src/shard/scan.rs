@@ -259,7 +259,7 @@ pub(super) fn held(walk: &Walk, pins: &[Epoch]) -> Answer {
                 && let Some(entry) = table.in_row(id, row, pin)
                 && (entry.stamp.is_value() || !table.is_forgotten(id))
             {
-                *held += entry.weight();
+                *held += entry.size_bytes();
                 budget.work += 2;
             }
         }

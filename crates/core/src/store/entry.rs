@@ -98,7 +98,7 @@ impl<'a> VersionRef<'a> {
 
     /// The estimated memory cost of this version: its value, a typical header and its index
     /// entries.
-    pub(crate) fn weight(&self) -> u64 {
+    pub(crate) fn size_bytes(&self) -> u64 {
         let Stamp { expires_at, source, valid_from, .. } = self.stamp;
         let extras = expires_at.map_or(0, |_| 9) + source.map_or(0, |_| 11);
         self.value.bytes().len() as u64 + 14 + extras + valid_from.map_or(0, |_| 57)

@@ -53,18 +53,18 @@ impl Table {
             .filter(|entry| !self.is_locked(self.keys.get(entry.key)))
             .map(|entry| {
                 let age = recency.tick.wrapping_sub(recency.used_at.get(entry.key));
-                (std::cmp::Reverse(age), entry.key, entry.stamp.version, entry.weight())
+                (std::cmp::Reverse(age), entry.key, entry.stamp.version, entry.size_bytes())
             })
             .collect();
         sample.sort_unstable();
         sample.dedup();
         let cold = if is_whole { sample.len() } else { sample.len().div_ceil(4) };
-        for (_, id, version, weight) in sample.into_iter().take(cold) {
+        for (_, id, version, size) in sample.into_iter().take(cold) {
             if freed >= wanted {
                 break;
             }
             let key = self.keys.get(id);
-            freed += weight + key.len() as u64 + INDEX_BYTES;
+            freed += size + key.len() as u64 + INDEX_BYTES;
             chosen.push((Bytes::copy_from_slice(key), version));
             recency.offered.insert(id, now);
         }

@@ -34,7 +34,7 @@ pub(crate) type Kept<'a> = (Entry<'a>, Option<Epoch>);
 impl Table {
     /// The epoch after which every write is kept. Normally this is the horizon. A new cache's
     /// horizon is its first epoch, whose writes must all be kept, so there it is the epoch before.
-    pub(crate) fn whole_after(&self) -> Epoch {
+    pub(crate) fn complete_after(&self) -> Epoch {
         match &self.retention {
             cache if cache.dropped => END,
             cache if cache.horizon <= cache.created => cache.created.previous(),
@@ -61,11 +61,11 @@ impl Table {
             // holds the highest version number.
             Kind::Retraction => {
                 let is_last = position + 1 == self.histories.len(id) && !dropped;
-                (is_last || stamp.arrived_at > self.whole_after()).then_some(KeepReason::History)
+                (is_last || stamp.arrived_at > self.complete_after()).then_some(KeepReason::History)
             }
             Kind::Value | Kind::Tombstone => {
                 match self.superseded_at(id, position, stamp).or(dropped.then_some(END)) {
-                    Some(until) if until <= self.whole_after() => {
+                    Some(until) if until <= self.complete_after() => {
                         let pin = self.pin_from(stamp.arrived_at);
                         pin.filter(|&pin| pin < until).map(|_| KeepReason::Pin(until))
                     }
@@ -85,7 +85,7 @@ impl Table {
         }
         let latest = seen.stamp;
         !latest.is_value()
-            && latest.arrived_at <= self.whole_after()
+            && latest.arrived_at <= self.complete_after()
             && latest.source.is_none_or(|source| source.set_at <= self.races_over)
             && !self.has_value_at(id, END)
             && !pins

@@ -37,7 +37,7 @@ impl Table {
 
     fn follow_changes(&mut self) -> bool {
         for step in 0..STEP {
-            let Some(range) = self.changes.oldest().filter(|s| s.epoch <= self.whole_after())
+            let Some(range) = self.changes.oldest().filter(|s| s.epoch <= self.complete_after())
             else {
                 return step > 0;
             };
@@ -112,7 +112,7 @@ impl Table {
         match self.keep_reason(id, position, &stamp) {
             Some(KeepReason::History) => {}
             Some(KeepReason::Pin(until)) => {
-                self.counts.pinned += if entry.is_pinned() { 0 } else { entry.weight() };
+                self.counts.pinned += if entry.is_pinned() { 0 } else { entry.size_bytes() };
                 self.arena.pin(place, until);
             }
             None => {
@@ -139,8 +139,8 @@ impl Table {
         if stamp.kind != Kind::Stub {
             let replaced = self.successor(id, position, &stamp).is_some();
             self.counts.versions -= 1;
-            self.counts.replaced -= if replaced { entry.weight() } else { 0 };
-            self.counts.pinned -= if entry.is_pinned() { entry.weight() } else { 0 };
+            self.counts.replaced -= if replaced { entry.size_bytes() } else { 0 };
+            self.counts.pinned -= if entry.is_pinned() { entry.size_bytes() } else { 0 };
         }
         if let (Some(timeline), Some(row), false) =
             (&mut self.timeline, stamp.valid_from, leave_stub)

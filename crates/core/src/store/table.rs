@@ -45,9 +45,9 @@ pub(super) struct Counts {
     pub live_keys: u64,
     /// Versions other than stubs.
     pub versions: u64,
-    /// The total weight (estimated bytes) of the superseded versions.
+    /// The estimated bytes of the superseded versions.
     pub replaced: u64,
-    /// The total weight of the versions that the sweep kept only for a pin.
+    /// The estimated bytes of the versions that the sweep kept only for a pin.
     pub pinned: u64,
     /// The sum of the times in the expiry index, for computing their mean.
     pub expiries: i128,
@@ -161,10 +161,10 @@ impl Table {
         let stamp = &seen.stamp;
         let replaced = self.last_in_row(id, stamp.valid_from, END);
         let replaced = replaced.filter(|old| old.stamp.kind != Kind::Stub);
-        let (weight, was_value, expiry) = replaced.map_or((0, false, None), |old| {
-            (old.weight(), old.stamp.is_value(), old.stamp.expires_at)
+        let (size, was_value, expiry) = replaced.map_or((0, false, None), |old| {
+            (old.size_bytes(), old.stamp.is_value(), old.stamp.expires_at)
         });
-        self.counts.replaced += weight;
+        self.counts.replaced += size;
         self.counts.versions += u64::from(stamp.kind != Kind::Stub);
         // A stub loaded from a checkpoint still carries the expiry of its former value.
         let expires_at = stamp.expires_at.filter(|_| stamp.is_value());

@@ -14,7 +14,7 @@ pub struct Pong {
     /// Its wall clock, uncorrected.
     pub now: WallTime,
     /// Whether it can lead a group: it serves, and its disk is not full.
-    pub willing: bool,
+    pub can_lead: bool,
     /// Whether it has links of its own to the caller. A firewall can block one way only.
     pub linked: bool,
     /// How many meta entries it has applied.
@@ -67,7 +67,7 @@ pub struct RaftStatus {
     pub applied: u64,
 }
 
-layout!(struct Pong { now, willing, linked, meta_applied, is_member, leads, clock_is_ahead hint 2 });
+layout!(struct Pong { now, can_lead, linked, meta_applied, is_member, leads, clock_is_ahead hint 2 });
 layout!(struct Leadership { term, leader });
 layout!(struct Report { memory, traffic, meta, shards, clock, problems });
 layout!(struct ReplicaReport { shard, raft, write_time, closed, usage });

@@ -42,7 +42,7 @@ pub struct Ops {
 
 impl Ops {
     /// Their approximate size in memory, in bytes.
-    pub fn weight(&self) -> usize {
+    pub fn size_bytes(&self) -> usize {
         self.ops.iter().map(|op| OP_BYTES + op.size()).sum()
     }
 }
@@ -85,9 +85,9 @@ impl Command {
     }
 
     /// Its approximate size in memory, in bytes.
-    pub fn weight(&self) -> usize {
+    pub fn size_bytes(&self) -> usize {
         match self {
-            Self::Write(ops) | Self::Prepare { ops, .. } => ops.weight(),
+            Self::Write(ops) | Self::Prepare { ops, .. } => ops.size_bytes(),
             Self::Expire { keys, .. } => keys.iter().map(|key| OP_BYTES + key.len()).sum(),
             Self::Evict { keys, .. } => keys.iter().map(|(key, _)| OP_BYTES + key.len()).sum(),
             Self::Advance { retention, .. } | Self::Retain(retention) => {

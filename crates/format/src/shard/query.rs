@@ -133,11 +133,11 @@ pub enum Answer {
         bytes: Vec<u64>,
         next: Option<Position>,
     },
-    /// No key that was written after the epoch `whole_after` has been forgotten.
+    /// No key that was written after the epoch `complete_after` has been forgotten.
     Records {
         records: Vec<Option<Record>>,
         write_time: Epoch,
-        whole_after: Epoch,
+        complete_after: Epoch,
     },
     Changed(bool),
 }
@@ -199,7 +199,7 @@ layout!(enum Answer {
     7 Epoch(epoch),
     8 Digest { digest, next },
     9 Held { bytes, next },
-    10 Records { records, write_time, whole_after } since 2,
+    10 Records { records, write_time, complete_after } since 2,
     11 Changed(changed) since 2,
 });
 layout!(struct PartialTotals { unnamed, named });

@@ -37,7 +37,7 @@ pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
         flooded: false,
         unflushed: false,
         budget: &account.budget,
-        patience: None,
+        stall_timer: None,
         moved: 0,
         behind_failure: 0,
     };
@@ -81,8 +81,8 @@ struct Wire<'a> {
     /// Whether the TLS layer may still have written bytes in its buffer.
     unflushed: bool,
     budget: &'a Budget,
-    patience: Option<BoxFuture<'a, ()>>,
-    /// Bytes sent or received since the stall timer, `patience`, started. The timer restarts only
+    stall_timer: Option<BoxFuture<'a, ()>>,
+    /// Bytes sent or received since the stall timer started. The timer restarts only
     /// after `IDLE_BUFFER_BYTES` bytes, so a client cannot hold it off with a few bytes at a time.
     moved: usize,
     /// Bytes received since a failed write halted the session.
@@ -105,7 +105,7 @@ impl Wire<'_> {
         let blocked = self.poll_send(context)?.is_pending();
         let owes = blocked || !self.input.is_idle() || self.session.has_pending_reply();
         if !owes || self.moved >= IDLE_BUFFER_BYTES {
-            (self.patience, self.moved) = (None, 0);
+            (self.stall_timer, self.moved) = (None, 0);
         }
         let drained = self.ended && self.round == Round::NeedsInput;
         if self.round != Round::Last && (drained || stopping.poll(context).is_ready()) {
@@ -126,8 +126,8 @@ impl Wire<'_> {
         if !owes {
             return Poll::Pending;
         }
-        let patience = self.patience.get_or_insert_with(|| self.budget.patience().boxed());
-        patience.poll_unpin(context).map(|()| Err(ErrorKind::TimedOut.into()))
+        let stall_timer = self.stall_timer.get_or_insert_with(|| self.budget.stalled().boxed());
+        stall_timer.poll_unpin(context).map(|()| Err(ErrorKind::TimedOut.into()))
     }
 
     /// After a write fails, reads the rest of the pipeline before the failure is sent, so that the
@@ -165,7 +165,7 @@ impl Wire<'_> {
             ready!(Pin::new(&mut self.io).poll_flush(context))?;
             self.unflushed = false;
             if !self.session.has_pending_reply() {
-                self.patience = None;
+                self.stall_timer = None;
             }
         }
         Poll::Ready(Ok(()))

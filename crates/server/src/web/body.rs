@@ -59,12 +59,12 @@ pub(super) async fn read(
     check(body.size_hint().lower())?;
 
     let mut buffer = BytesMut::new();
-    let mut patience = std::pin::pin!(budget.patience());
+    let mut stall_timer = std::pin::pin!(budget.stalled());
     loop {
         let frame = tokio::select! {
             biased;
             frame = body.frame() => frame,
-            () = &mut patience => return Err(too_slow()),
+            () = &mut stall_timer => return Err(too_slow()),
         };
         let Some(frame) = frame else { break };
         let frame = frame.map_err(|_| interrupted())?;
@@ -72,7 +72,7 @@ pub(super) async fn read(
         check((buffer.len() + data.len()) as u64)?;
         hold.grow(data.len())?;
         if (buffer.len() + data.len()) / PROGRESS_BYTES > buffer.len() / PROGRESS_BYTES {
-            patience.set(budget.patience());
+            stall_timer.set(budget.stalled());
         }
         buffer.extend_from_slice(&data);
         if is_grpc {

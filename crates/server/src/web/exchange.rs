@@ -76,8 +76,8 @@ async fn serve(
 ) -> Option<Error> {
     // Each call polls its own child token, so calls do not contend for one lock.
     let stopping = service.ports.stopping.child_token();
-    let (budget, patience) = (&service.ports.budget, service.ports.budget.stall_timeout);
-    let (mut stopping, mut idle) = (pin!(stopping.cancelled()), pin!(sleep(patience)));
+    let (budget, idle_timeout) = (&service.ports.budget, service.ports.budget.stall_timeout);
+    let (mut stopping, mut idle) = (pin!(stopping.cancelled()), pin!(sleep(idle_timeout)));
     let ended = |why: &str| Some(Error::Unavailable(why.into()));
     loop {
         let next = async {
@@ -96,7 +96,7 @@ async fn serve(
         let _busy = connection.busy();
         let reply = framed(&reader.during(pin!(answer(service, caller, request))).await);
         slot.send(connection.charge(reply, connection.account.hold()).map(Frame::data));
-        idle.as_mut().reset(Instant::now() + patience);
+        idle.as_mut().reset(Instant::now() + idle_timeout);
     }
 }
 
@@ -169,7 +169,7 @@ impl RequestReader {
                 Ok(_) if self.unread.is_empty() => self.receive().await,
                 Ok(_) => tokio::select! {
                     () = self.receive() => {}
-                    () = Box::pin(budget.patience()) => return Err(Some(too_slow())),
+                    () = Box::pin(budget.stalled()) => return Err(Some(too_slow())),
                 },
                 Err(None) => return Err((!self.unread.is_empty()).then(cut_short)),
                 Err(ending) => return Err(ending.clone()),

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 pub(crate) const CACHE: &str = DEFAULT_CACHE;
 /// Longer than anything should take, even on a machine that is overloaded.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) fn config() -> Config {
     let tick = Duration::from_millis(100);
@@ -49,7 +49,7 @@ pub(crate) async fn settled(client: &Client) {
 }
 
 pub(crate) fn options(address: SocketAddr) -> Options {
-    Options { timeout: PATIENCE, ..Options::new([address.to_string()]) }
+    Options { timeout: WAIT_LIMIT, ..Options::new([address.to_string()]) }
 }
 
 pub(crate) fn client(node: &Server) -> Client {
@@ -57,7 +57,7 @@ pub(crate) fn client(node: &Server) -> Client {
 }
 
 pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_LIMIT;
     while !holds().await {
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         sleep(Duration::from_millis(50)).await;
@@ -86,7 +86,7 @@ pub(crate) async fn rows<T>(pages: Pages<T>) -> Vec<T> {
 }
 
 pub(crate) fn request(node: &Server, method: &str, path: &str) -> reqwest::RequestBuilder {
-    let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE);
+    let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(WAIT_LIMIT);
     http.build()
         .unwrap()
         .request(method.parse().unwrap(), format!("http://{}{path}", node.listen()))
@@ -133,7 +133,7 @@ pub(crate) async fn raw_call(
         sender.ready().await.unwrap().send_request(request.body(()).unwrap(), false).unwrap();
     // A node that refuses the headers may have closed the stream already.
     _ = sending.send_data(body.into(), end);
-    let response = tokio::time::timeout(PATIENCE, response).await.unwrap().unwrap();
+    let response = tokio::time::timeout(WAIT_LIMIT, response).await.unwrap().unwrap();
     // A call that fails at once has its status in the headers.
     tonic::Status::from_header_map(response.headers()).unwrap_or_else(|| tonic::Status::ok(""))
 }

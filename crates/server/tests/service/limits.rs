@@ -13,8 +13,8 @@ use tokio::time::timeout;
 use tonic::Code;
 
 use crate::harness::{
-    CACHE, PATIENCE, client, config, fill, framed, metric, node, options, raw_call, request, send,
-    until, value,
+    CACHE, WAIT_LIMIT, client, config, fill, framed, metric, node, options, raw_call, request,
+    send, until, value,
 };
 
 async fn say(node: &Server, words: &str) -> TcpStream {
@@ -32,7 +32,7 @@ fn put_of(length: usize) -> String {
 /// All that the node says before it hangs up.
 async fn last_words(mut stream: TcpStream) -> String {
     let mut words = Vec::new();
-    timeout(PATIENCE, stream.read_to_end(&mut words)).await.expect("the node hangs up").ok();
+    timeout(WAIT_LIMIT, stream.read_to_end(&mut words)).await.expect("the node hangs up").ok();
     String::from_utf8_lossy(&words).into_owned()
 }
 
@@ -137,7 +137,7 @@ async fn clients_that_never_read_take_bounded_memory_and_starve_nobody() {
     for _ in 0..12 {
         let ask = "GET /v1/caches/default/keys/row00000?raw HTTP/1.1\r\nHost: localhost\r\n\r\n";
         let hoarder = say(&node, ask).await;
-        timeout(PATIENCE, hoarder.peek(&mut [0])).await.unwrap().ok();
+        timeout(WAIT_LIMIT, hoarder.peek(&mut [0])).await.unwrap().ok();
         hoarders.push(hoarder);
     }
     let held = metric(&node, "asof_buffered_bytes").await;

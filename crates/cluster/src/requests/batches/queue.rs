@@ -7,7 +7,7 @@ use asof_core::CacheId;
 use foldhash::{HashMap, HashSet};
 use tokio::time::Instant;
 
-/// The limit on the total estimated bytes (`Ops::weight`) of the batches that share a round.
+/// The limit on the total estimated bytes (`Ops::size_bytes`) of the batches that share a round.
 pub(super) const ROUND_BYTES: usize = 1 << 20;
 /// How long, at most, batches accumulate while their cache has a shared round in flight.
 pub(super) const SLOW_ROUND: Duration = Duration::from_millis(50);
@@ -17,7 +17,7 @@ pub(super) struct Waiting<T> {
     pub(super) cache: CacheId,
     /// The hashes of its keys.
     pub(super) keys: Vec<u64>,
-    pub(super) weight: usize,
+    pub(super) size: usize,
     /// Whether it may share a round, whose batches commit or abort together.
     pub(super) can_share: bool,
 }
@@ -25,7 +25,7 @@ pub(super) struct Waiting<T> {
 pub(super) struct Round<T> {
     pub(super) id: u64,
     pub(super) members: Vec<Waiting<T>>,
-    weight: usize,
+    size: usize,
 }
 
 pub(super) struct BatchQueue<T> {
@@ -49,7 +49,7 @@ impl<T> BatchQueue<T> {
         for _ in 0..self.waiting.len() {
             let Some(next) = self.waiting.pop_front() else { break };
             let shared = self.sharing.get(&next.cache).copied().filter(|_| next.can_share);
-            let has_room = |round: &&mut Round<T>| round.weight + next.weight <= ROUND_BYTES;
+            let has_room = |round: &&mut Round<T>| round.size + next.size <= ROUND_BYTES;
             let open = shared.and_then(|(id, _)| rounds.iter_mut().find(|round| round.id == id));
             let open = open.filter(has_room);
             if open.is_none() && shared.is_some_and(|(_, began)| now < began + SLOW_ROUND) {
@@ -66,7 +66,7 @@ impl<T> BatchQueue<T> {
             }
             self.busy.extend(next.keys.iter().map(|&key| (key, id)));
             if let Some(round) = open {
-                round.weight += next.weight;
+                round.size += next.size;
                 round.members.push(next);
                 continue;
             }
@@ -74,7 +74,7 @@ impl<T> BatchQueue<T> {
             if next.can_share {
                 self.sharing.insert(next.cache, (id, now));
             }
-            rounds.push(Round { id, weight: next.weight, members: vec![next] });
+            rounds.push(Round { id, size: next.size, members: vec![next] });
         }
         rounds
     }
@@ -97,7 +97,7 @@ mod tests {
             batch,
             cache: CacheId(0),
             keys: batch.bytes().map(|key| key.to_ascii_lowercase().into()).collect(),
-            weight: 1,
+            size: 1,
             can_share: batch.bytes().all(|key| key.is_ascii_uppercase()),
         }));
     }

@@ -37,7 +37,7 @@ struct Queued {
     shards: Vec<ShardId>,
     watched: Vec<Watched>,
     /// Whether it is small and cannot be refused, so it may share a round or be a joint write.
-    is_certain: bool,
+    cannot_be_refused: bool,
     deadline: Instant,
     ended: oneshot::Sender<BatchResult>,
 }
@@ -76,7 +76,7 @@ impl Batches {
         let leader = locator.reachable_leader(Group::Shard(via)).filter(|&leader| {
             locator.peers.version_of(leader) >= Some(FormatVersion::V2)
                 && watched.is_empty()
-                && ops.weight() <= SMALL_BYTES
+                && ops.size_bytes() <= SMALL_BYTES
         });
         if let Some(leader) = leader {
             let call = Coordinate { floor: floor.get(), ops: ops.clone() };
@@ -109,17 +109,18 @@ impl Batches {
     }
 
     async fn attempt_here(&self, ops: Arc<Ops>, watched: Vec<Watched>) -> BatchResult {
-        let (locator, cache, weight) = (&self.shards.locator, ops.cache, ops.weight());
+        let (locator, cache, size) = (&self.shards.locator, ops.cache, ops.size_bytes());
         let (shards, bitemporal) = {
             let meta = locator.replicas.meta.read();
             let shards: Vec<_> = ops.ops.iter().map(|op| meta.slots.shard_of(&op.key)).collect();
             (shards, meta.catalog.cache(cache).map(|cache| cache.settings.bitemporal))
         };
         let can_stop_it = |op: &Op| !op.optional && bitemporal.is_none_or(|is| can_fail(op, is));
-        let is_certain =
-            weight <= SMALL_BYTES && watched.is_empty() && !ops.ops.iter().any(can_stop_it);
+        let cannot_be_refused =
+            size <= SMALL_BYTES && watched.is_empty() && !ops.ops.iter().any(can_stop_it);
         let (ended, result) = oneshot::channel();
-        let batch = Queued { ops, shards, watched, is_certain, deadline: give_up_at(), ended };
+        let batch =
+            Queued { ops, shards, watched, cannot_be_refused, deadline: give_up_at(), ended };
 
         // Without a disk there is no fsync to share, so try a joint write without queueing.
         let is_in_memory = self.env.options.data_dir.is_none();
@@ -132,10 +133,10 @@ impl Batches {
                 shards.dedup();
                 let is_led =
                     |&shard: &ShardId| locator.reachable_leader(Group::Shard(shard)).is_some();
-                let can_share = is_certain && shards.iter().all(is_led);
+                let can_share = cannot_be_refused && shards.iter().all(is_led);
                 let keys =
                     batch.ops.ops.iter().map(|op| self.hasher.hash_one((cache, &op.key))).collect();
-                _ = self.arrivals.send(Waiting { batch, cache, keys, weight, can_share });
+                _ = self.arrivals.send(Waiting { batch, cache, keys, size, can_share });
                 result.await.unwrap_or_else(|_| {
                     BatchResult::Failed(Error::Unknown("the node is stopping".into()))
                 })
@@ -230,7 +231,7 @@ impl Batches {
         // For each shard: its replica, each batch's writes to it, and those batches' indexes.
         let mut parts = BTreeMap::<ShardId, (_, Vec<Ops>, Vec<usize>)>::new();
         for (place, batch) in batches.iter().enumerate() {
-            batch.is_certain.then_some(())?;
+            batch.cannot_be_refused.then_some(())?;
             for (op, shard) in batch.ops.ops.iter().zip(&batch.shards) {
                 if !parts.contains_key(shard) {
                     let replica = local

@@ -143,7 +143,7 @@ impl TwoPhase {
                 break veto.filter(|_| is_checked).unwrap_or(result);
             }
             while let Some(call) = unsent.pop_front_if(|_| bytes_out < PREPARING_BYTES) {
-                bytes_out += call.1.weight();
+                bytes_out += call.1.size_bytes();
                 sent.push(self.clone().send(call));
             }
             let Some((shard, bytes, answer)) = sent.next().await else {
@@ -188,7 +188,7 @@ impl TwoPhase {
         // Commits and aborts release locks, so they ignore the caller's deadline.
         let unlocks = matches!(command, Command::Commit { .. } | Command::Abort { .. });
         let deadline = if unlocks { Instant::now() + REQUEST_TIMEOUT } else { give_up_at() };
-        let bytes = command.weight();
+        let bytes = command.size_bytes();
         (shard, bytes, with_deadline(deadline, self.shards.submit(shard, command)).await)
     }
 
