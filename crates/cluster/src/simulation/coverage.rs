@@ -5,8 +5,46 @@ use std::collections::BTreeMap;
 
 pub(super) type Counts = BTreeMap<&'static str, u64>;
 
-/// Each must be reached in one seed of a hundred, or the checks mean little.
-pub(super) const PATHS: &[&str] = &[];
+/// Each must be reached at least once in the default number of seeds, or the checks mean little.
+pub(super) const PATHS: &[&str] = &[
+    "call: done",
+    "call: failed",
+    "call: flushed a cache",
+    "call: outcome unknown, and applied",
+    "call: outcome unknown, and no put applied",
+    "call: refused",
+    "call: took the fast path",
+    "checkpoint: loaded",
+    "checkpoint: made with a batch prepared",
+    "checkpoint: sent to a peer",
+    "coordinator: died after a prepare",
+    "coordinator: died after the decision",
+    "coordinator: died while it told the others",
+    "disk: lost a change to a folder",
+    "disk: lost a commit",
+    "disk: lost a write to a file",
+    "disk: refused a write",
+    "fault: a request is delayed",
+    "fault: crash between two steps on the disk",
+    "fault: several at once",
+    "key: evicted",
+    "key: expired",
+    "key: forgotten and made again",
+    "key: version wrapped",
+    "member: joined under faults",
+    "member: lost its disk",
+    "member: removed, and started again empty",
+    "member: reshaped",
+    "memory: a follower is full",
+    "memory: a write was refused",
+    "memory: history was shed",
+    "pin: refused",
+    "read: at a closed epoch",
+    "read: at a pin below the horizon",
+    "read: at a pin in a dropped cache",
+    "read: too old",
+    "read: watched some writes",
+];
 
 thread_local! {
     static COUNTS: RefCell<Counts> = const { RefCell::new(Counts::new()) };

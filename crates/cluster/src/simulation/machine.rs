@@ -112,7 +112,11 @@ fn platform(world: &World, machine: usize, process: &Arc<Process>) -> Platform {
 fn options(world: &World, machine: usize) -> Options {
     let (scenario, roomy) = (&world.scenario, Options::for_tests());
     let founds = machine == 0 && !world.meta().is_founded();
-    let is_tight = scenario.is_memory_tight && (machine == 1 || !scenario.is_memory_uneven);
+    let max_memory = match (scenario.is_memory_tight, scenario.is_memory_uneven) {
+        (true, false) => TIGHT_MEMORY,
+        (true, true) if machine == 1 => TIGHT_MEMORY / 2,
+        _ => roomy.max_memory,
+    };
     Options {
         name: Some(name(machine)),
         address: address(machine),
@@ -121,7 +125,7 @@ fn options(world: &World, machine: usize) -> Options {
         shards: Some(SHARDS),
         replicas: Some(scenario.replicas),
         tick: scenario.tick,
-        max_memory: if is_tight { TIGHT_MEMORY } else { roomy.max_memory },
+        max_memory,
         min_free_disk: Space::MIN_FREE,
         lease: LEASE,
         ..roomy

@@ -75,7 +75,7 @@ fn the_promises_hold_under_faults() {
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
     println!("of {count} seeds, so many reached each path:");
     reached.iter().for_each(|(path, seeds)| println!("{seeds:>8}  {path}"));
-    let is_rare = |path: &&&str| reached.get(**path).is_none_or(|seeds| seeds * 100 < count);
+    let is_rare = |path: &&&str| reached.get(**path).is_none_or(|seeds| seeds * SEEDS < count);
     let rare: Vec<_> = PATHS.iter().filter(is_rare).collect();
     assert!(count < SEEDS || rare.is_empty(), "the runs hardly reach {rare:?}");
 }
