@@ -48,12 +48,13 @@ mod view;
 mod widgets;
 
 use asof_client::Client;
+use futures_util::future::LocalBoxFuture;
 
 pub use self::error::Error;
 pub use self::options::{NodeSwitch, Options, Origin};
 
 /// Runs the console until the user quits, the terminal goes away or a signal asks it to end.
 /// The terminal is restored on every way out, and also if this future is dropped.
-pub async fn run(client: Client, options: Options) -> Result<(), Error> {
-    runtime::run(client, options).await
+pub fn run(client: Client, options: Options) -> LocalBoxFuture<'static, Result<(), Error>> {
+    Box::pin(runtime::run(client, options))
 }

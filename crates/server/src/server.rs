@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_cluster::{Node, Options};
+use futures_util::future::BoxFuture;
 use tokio::net::TcpListener;
 
 use crate::budget::Budget;
@@ -35,15 +36,17 @@ pub struct Opened {
 
 impl Opened {
     /// Starts answering, and returns when the node can serve.
-    pub async fn serve(self) -> Result<Server, StartError> {
-        let Self { server, listener, resp } = self;
-        match server.serve(listener, resp).await {
-            Ok(()) => Ok(server),
-            Err(error) => {
-                server.abort().await;
-                Err(error)
+    pub fn serve(self) -> BoxFuture<'static, Result<Server, StartError>> {
+        Box::pin(async move {
+            let Self { server, listener, resp } = self;
+            match server.serve(listener, resp).await {
+                Ok(()) => Ok(server),
+                Err(error) => {
+                    server.abort().await;
+                    Err(error)
+                }
             }
-        }
+        })
     }
 }
 
@@ -54,13 +57,16 @@ impl Server {
     }
 
     /// The first half of [`Server::start`]: checks the settings, recovers the data, and joins.
-    pub async fn open(config: Config) -> Result<Opened, StartError> {
-        let Setup { listener, listen, resp, security, ports, options } = Setup::new(config).await?;
-        let node = Node::open(options).await?;
-        let service = Service::new(node, security, ports);
-        let resp_listen = resp.as_ref().map(|&(_, address)| address);
-        let server = Self { service, listen, resp_listen, running: true };
-        Ok(Opened { server, listener, resp })
+    pub fn open(config: Config) -> BoxFuture<'static, Result<Opened, StartError>> {
+        Box::pin(async move {
+            let Setup { listener, listen, resp, security, ports, options } =
+                Setup::new(config).await?;
+            let node = Node::open(options).await?;
+            let service = Service::new(node, security, ports);
+            let resp_listen = resp.as_ref().map(|&(_, address)| address);
+            let server = Self { service, listen, resp_listen, running: true };
+            Ok(Opened { server, listener, resp })
+        })
     }
 
     async fn serve(&self, listener: TcpListener, resp: Option<Bound>) -> Result<(), StartError> {

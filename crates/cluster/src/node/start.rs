@@ -7,6 +7,7 @@ use std::time::Duration;
 use asof_core::FormatVersion;
 use asof_core::meta::Command;
 use asof_format::folder::{Identity, Stage};
+use futures_util::future::BoxFuture;
 use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
@@ -30,8 +31,8 @@ const RETRY_DELAY: Duration = Duration::from_millis(20);
 impl Node {
     /// Opens the folder, joins if need be, and starts the groups. Serve [`Node::peer_service`],
     /// then await [`Node::ready`].
-    pub async fn open(options: Options) -> Result<Self, StartError> {
-        Self::open_on(this_machine(&options), options).await
+    pub fn open(options: Options) -> BoxFuture<'static, Result<Self, StartError>> {
+        Box::pin(async move { Self::open_on(this_machine(&options), options).await })
     }
 
     pub(crate) async fn open_on(platform: Platform, options: Options) -> Result<Self, StartError> {
@@ -62,23 +63,27 @@ impl Node {
 
     /// Waits until the node has a quorum and has learned its floor. Until then it answers `status`
     /// and reads of the epochs that it has closed.
-    pub async fn ready(&self) -> Result<(), StartError> {
-        let env = self.0.env.clone();
-        self.0.env.life.spawn(async move {
-            sleep(QUORUM_WAIT).await;
-            env.life.allow_snapshot_reads();
-        });
-        tokio::select! {
-            biased;
-            () = self.0.get_ready() => Ok(()),
-            why = self.failed() => Err(refused(why)),
-        }
+    pub fn ready(&self) -> BoxFuture<'_, Result<(), StartError>> {
+        Box::pin(async move {
+            let env = self.0.env.clone();
+            self.0.env.life.spawn(async move {
+                sleep(QUORUM_WAIT).await;
+                env.life.allow_snapshot_reads();
+            });
+            tokio::select! {
+                biased;
+                () = self.0.get_ready() => Ok(()),
+                why = self.failed() => Err(refused(why)),
+            }
+        })
     }
 
     /// Transfers its leaderships to other nodes. It continues to route requests.
-    pub async fn hand_over(&self) {
-        self.0.env.life.enter(Phase::Leaving);
-        join_all(self.0.env.groups().map(|group| self.0.placer.step_down(group))).await;
+    pub fn hand_over(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            self.0.env.life.enter(Phase::Leaving);
+            join_all(self.0.env.groups().map(|group| self.0.placer.step_down(group))).await;
+        })
     }
 
     /// Stops the groups and closes the folder.

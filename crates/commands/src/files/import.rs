@@ -12,6 +12,7 @@ use asof_client::{
     Action, Batch, CacheChange, Error, Get, Moment, Op, Position, Record, Scan, Selection,
     Validity, check_cache_name,
 };
+use futures_util::future::BoxFuture;
 
 use super::cells::{EXPIRES_AT, KEY};
 use super::read::{Input, Source};
@@ -28,10 +29,12 @@ const CHUNK_BYTES: usize = 4 << 20;
 
 impl Plan {
     /// Checks a whole file, and plans the writes that bring its rows into the cache.
-    pub async fn import(session: &Session, import: &Import) -> Result<Self> {
-        let plan = Checked::read(session, import).await?.plan(session).await?;
-        plan.note_lapsed(session);
-        Ok(plan)
+    pub fn import<'a>(session: &'a Session, import: &'a Import) -> BoxFuture<'a, Result<Self>> {
+        Box::pin(async move {
+            let plan = Checked::read(session, import).await?.plan(session).await?;
+            plan.note_lapsed(session);
+            Ok(plan)
+        })
     }
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use asof_client::{Batch, Committed, Epoch, Error, Moment, Thing, Verdict};
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 
 use super::spool::Step;
 use super::{Applied, Counts, Plan, name_spared};
@@ -19,58 +20,73 @@ impl Plan {
     ///
     /// If a key was written after the plan was made, an atomic plan is refused and changes nothing.
     /// A revert, or a plan of several batches, instead skips that key and reports it.
-    pub async fn apply(mut self, session: &Session, excluded: &[Bytes]) -> Result<Applied> {
-        if let Some(settings) = self.create {
-            match session.client.create_cache(&self.cache, settings).await {
-                Ok(_) | Err(Error::Exists(Thing::Cache, _)) => {}
-                Err(error) => return Err(error.into()),
+    pub fn apply<'a>(
+        mut self,
+        session: &'a Session,
+        excluded: &'a [Bytes],
+    ) -> BoxFuture<'a, Result<Applied>> {
+        Box::pin(async move {
+            if let Some(settings) = self.create {
+                match session.client.create_cache(&self.cache, settings).await {
+                    Ok(_) | Err(Error::Exists(Thing::Cache, _)) => {}
+                    Err(error) => return Err(error.into()),
+                }
             }
-        }
-        let (total, batches) = (self.counts.writes(), self.spool.batches());
-        if batches > 1 {
-            session.note(format!(
+            let (total, batches) = (self.counts.writes(), self.spool.batches());
+            if batches > 1 {
+                session.note(format!(
                 "{} do not fit in one batch, so this is not atomic; if it is interrupted, run it again",
                 text::counted(total, "write"),
             ));
-        }
-        let Counts { unchanged, skipped, .. } = self.counts;
-        let counts = Counts { unchanged, skipped, ..Counts::default() };
-        let applied = Applied { counts, epochs: None, spared: std::mem::take(&mut self.spared) };
-        let mut account = Account { session, cache: &self.cache, total, applied, sending: false };
-        let excluded: HashSet<&Bytes> = excluded.iter().collect();
+            }
+            let Counts { unchanged, skipped, .. } = self.counts;
+            let counts = Counts { unchanged, skipped, ..Counts::default() };
+            let applied =
+                Applied { counts, epochs: None, spared: std::mem::take(&mut self.spared) };
+            let mut account =
+                Account { session, cache: &self.cache, total, applied, sending: false };
+            let excluded: HashSet<&Bytes> = excluded.iter().collect();
 
-        // Close an epoch before and after, so that `revert EPOCH` undoes these writes and as few
-        // others as possible.
-        close_epoch(session).await;
-        for number in 1..=batches {
-            let mut steps = self.spool.next().await?.unwrap_or_default();
-            let planned = steps.len();
-            steps.retain(|step| !excluded.contains(&step.op.key));
-            account.applied.counts.skipped += (planned - steps.len()) as u64;
-            if steps.is_empty() {
-                continue;
-            }
-            let note = match number {
-                1 if batches == 1 => Some(self.label.clone()),
-                _ if number == 1 || number == batches => {
-                    Some(format!("{} (batch {number} of {batches})", self.label))
+            // Close an epoch before and after, so that `revert EPOCH` undoes these writes and as few
+            // others as possible.
+            close_epoch(session).await;
+            for number in 1..=batches {
+                let mut steps = self.spool.next().await?.unwrap_or_default();
+                let planned = steps.len();
+                steps.retain(|step| !excluded.contains(&step.op.key));
+                account.applied.counts.skipped += (planned - steps.len()) as u64;
+                if steps.is_empty() {
+                    continue;
                 }
-                _ => None,
-            };
-            session.progress("writing", Unit::Rows, account.applied.counts.writes(), Some(total));
-            let mut sent = account.send(&steps, note.clone(), false).await;
-            if matches!(sent, Err(Error::Refused { .. }))
-                && (self.spares_changed_keys || batches > 1)
-            {
-                sent = account.send(&steps, note, true).await;
+                let note = match number {
+                    1 if batches == 1 => Some(self.label.clone()),
+                    _ if number == 1 || number == batches => {
+                        Some(format!("{} (batch {number} of {batches})", self.label))
+                    }
+                    _ => None,
+                };
+                session.progress(
+                    "writing",
+                    Unit::Rows,
+                    account.applied.counts.writes(),
+                    Some(total),
+                );
+                let mut sent = account.send(&steps, note.clone(), false).await;
+                if matches!(sent, Err(Error::Refused { .. }))
+                    && (self.spares_changed_keys || batches > 1)
+                {
+                    sent = account.send(&steps, note, true).await;
+                }
+                account.enter(&steps, &sent?)?;
             }
-            account.enter(&steps, &sent?)?;
-        }
-        let applied = std::mem::take(&mut account.applied);
-        if applied.epochs.is_some() && close_epoch(session).await.is_none() {
-            session.note("the clock is behind, so later writes may share this epoch; see `status`");
-        }
-        Ok(applied)
+            let applied = std::mem::take(&mut account.applied);
+            if applied.epochs.is_some() && close_epoch(session).await.is_none() {
+                session.note(
+                    "the clock is behind, so later writes may share this epoch; see `status`",
+                );
+            }
+            Ok(applied)
+        })
     }
 }
 

@@ -47,7 +47,7 @@ pub(super) async fn revert(session: &Session, revert: &Revert) -> Result<()> {
             (json!({ "reverted": reverted, "skipped": skipped }), words)
         },
     };
-    carry_out(session, &plan_options, || Plan::revert(session, revert).boxed()).await
+    carry_out(session, &plan_options, || Plan::revert(session, revert)).await
 }
 
 pub(super) async fn restore(session: &Session, restore: &Restore) -> Result<()> {
@@ -64,7 +64,7 @@ pub(super) async fn restore(session: &Session, restore: &Restore) -> Result<()> 
             (json!({ "added": added, "changed": changed, "removed": removed }), tally(counts))
         },
     };
-    carry_out(session, &plan_options, || Plan::restore(session, restore).boxed()).await
+    carry_out(session, &plan_options, || Plan::restore(session, restore)).await
 }
 
 pub(super) async fn purge(session: &Session, before: WallTime, dry_run: bool) -> Result<()> {

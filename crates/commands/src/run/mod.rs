@@ -11,27 +11,31 @@ mod snapshots;
 
 pub use cluster::status;
 
+use futures_util::future::BoxFuture;
+
 use crate::{Command, Result, Session};
 
 /// Runs a command to its end.
-pub async fn run(session: &Session, command: Command) -> Result<()> {
-    match command {
-        Command::Put(put) => keys::put(session, put).await,
-        Command::Del(del) => keys::del(session, del).await,
-        Command::Get(get) => keys::get(session, get).await,
-        Command::History(history) => keys::history(session, history).await,
-        Command::Batch(batch) => crate::files::batch(session, &batch).await,
-        Command::Query(query) => query::query(session, query).await,
-        Command::Diff(diff) => changes::diff(session, diff).await,
-        Command::Watch(watch) => changes::watch(session, watch).await,
-        Command::Revert(revert) => bulk::revert(session, &revert).await,
-        Command::Restore(restore) => bulk::restore(session, &restore).await,
-        Command::Import(import) => bulk::import(session, &import).await,
-        Command::Export(export) => crate::files::export(session, &export).await,
-        Command::Snapshot(command) => snapshots::run(session, command).await,
-        Command::Compare(compare) => compare::compare(session, &compare).await,
-        Command::Cache(command) => caches::run(session, command).await,
-        Command::Status => cluster::show_status(session).await,
-        Command::Cluster(command) => cluster::run(session, command).await,
-    }
+pub fn run(session: &Session, command: Command) -> BoxFuture<'_, Result<()>> {
+    Box::pin(async move {
+        match command {
+            Command::Put(put) => keys::put(session, put).await,
+            Command::Del(del) => keys::del(session, del).await,
+            Command::Get(get) => keys::get(session, get).await,
+            Command::History(history) => keys::history(session, history).await,
+            Command::Batch(batch) => crate::files::batch(session, &batch).await,
+            Command::Query(query) => query::query(session, query).await,
+            Command::Diff(diff) => changes::diff(session, diff).await,
+            Command::Watch(watch) => changes::watch(session, watch).await,
+            Command::Revert(revert) => bulk::revert(session, &revert).await,
+            Command::Restore(restore) => bulk::restore(session, &restore).await,
+            Command::Import(import) => bulk::import(session, &import).await,
+            Command::Export(export) => crate::files::export(session, &export).await,
+            Command::Snapshot(command) => snapshots::run(session, command).await,
+            Command::Compare(compare) => compare::compare(session, &compare).await,
+            Command::Cache(command) => caches::run(session, command).await,
+            Command::Status => cluster::show_status(session).await,
+            Command::Cluster(command) => cluster::run(session, command).await,
+        }
+    })
 }
