@@ -6,13 +6,12 @@
 //! [`supervise`] drops them instead. The hook belongs to the binary: a program or a test that
 //! embeds a node keeps its own.
 
-use std::io::IsTerminal;
+use std::io::Write;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use asof_commands::Result;
-use color_eyre::config::{HookBuilder, Theme};
 use tokio::sync::{RwLock, SetOnce};
 use tokio::time::timeout;
 
@@ -29,13 +28,10 @@ static DEFERRED: RwLock<()> = RwLock::const_new(());
 
 /// Installs the hook, which prints the cause of a panic on stderr.
 pub(crate) fn install_hook() {
-    let theme = if std::io::stderr().is_terminal() { Theme::dark() } else { Theme::new() };
-    let hooks = HookBuilder::blank().theme(theme).display_env_section(false);
-    // This fails only if hooks are installed already.
-    let _ = hooks.panic_section("This is a bug in asof; please report it.").install();
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
+        _ = writeln!(std::io::stderr(), "This is a bug in asof; please report it.");
         if EXIT_IN_HOOK.load(Ordering::Relaxed) {
             std::process::exit(EXIT_CODE.into());
         }

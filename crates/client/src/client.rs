@@ -14,12 +14,10 @@ use asof_types::{
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 
-use crate::call::Kind;
-use crate::connection::Transport;
 use crate::options::Address;
-use crate::pages::{self, DiffCursor, WatchCursor};
+use crate::pages::{self, DiffCursor};
 use crate::pool::Pool;
-use crate::{Options, Pages, Pin, exchange};
+use crate::{Options, Pages, Pin, rpcs};
 
 const HEALTH_WAIT: Duration = Duration::from_secs(2);
 
@@ -46,37 +44,6 @@ impl fmt::Debug for Client {
     }
 }
 
-/// Makes the call `$method`, with a fresh copy of `$request` for each attempt.
-macro_rules! call {
-    ($client:ident, $kind:ident, $method:ident($request:expr)) => {
-        call!($client, $kind, $method($request), None)
-    };
-    ($client:ident, $kind:ident, $method:ident($request:expr), $key:expr) => {{
-        let request = &$request;
-        let attempt =
-            |transport: Transport| async move { transport.rpc().$method(request.to_owned()).await };
-        Box::pin($client.pool.call(Kind::$kind, $key, attempt)).await?.0.into_inner()
-    }};
-}
-
-/// Like `call!` with a key, but in an exchange if the request fits in one.
-macro_rules! exchange {
-    ($client:ident, $kind:ident, $method:ident($request:expr) as $variant:ident, $key:expr) => {
-        if exchange::fits(&$request) {
-            let request = &v1::exchange_request::Kind::$variant($request);
-            let attempt = |transport: Transport| async move {
-                match transport.exchange(request).await? {
-                    v1::exchange_response::Kind::$variant(reply) => Ok(reply),
-                    _ => Err(exchange::other_kind()),
-                }
-            };
-            Box::pin($client.pool.call(Kind::$kind, Some($key), attempt)).await?.0
-        } else {
-            call!($client, $kind, $method($request), Some($key))
-        }
-    };
-}
-
 impl Client {
     /// Makes a client. It connects when first used, and again whenever it has to.
     pub fn new(options: Options) -> Result<Self> {
@@ -93,7 +60,7 @@ impl Client {
         op.check_limits()?;
         let key = op.key.clone();
         let request = v1::WriteRequest { cache: cache.into(), op: op.into_wire() };
-        Outcome::from_wire(exchange!(self, Write, write(request) as Write, &key))?.accepted(&key)
+        Outcome::from_wire(rpcs::exchange_write(&self.pool, request, &key).await?)?.accepted(&key)
     }
 
     /// Applies operations whole or not at all, in one epoch. A refusal or a fault of one that is
@@ -102,7 +69,7 @@ impl Client {
         batch.check_limits()?;
         let request =
             v1::BatchRequest { cache: cache.into(), return_refusal: true, ..batch.into_wire() };
-        let mut response = call!(self, Write, batch(request));
+        let mut response = rpcs::batch(&self.pool, request).await?;
         match response.refusal.take() {
             Some(refusal) => Err(refusal.into_error()?),
             None => Wire::from_wire(response),
@@ -114,7 +81,7 @@ impl Client {
         limits::check_key(get.key.len())?;
         let key = get.key.clone();
         let request = v1::GetRequest { cache: cache.into(), ..get.into_wire() };
-        Wire::from_wire(exchange!(self, Read, get(request) as Get, &key).record)
+        Wire::from_wire(rpcs::exchange_get(&self.pool, request, &key).await?.record)
     }
 
     /// Lists a key's kept versions, newest first.
@@ -122,24 +89,24 @@ impl Client {
         limits::check_key(history.key.len())?;
         let key = history.key.clone();
         let request = v1::HistoryRequest { cache: cache.into(), ..history.into_wire() };
-        Wire::from_wire(call!(self, Read, history(request), Some(&key)))
+        Wire::from_wire(rpcs::history(&self.pool, request, &key).await?)
     }
 
     /// Lists rows in the byte order of their keys.
     pub async fn scan(&self, cache: &str, scan: Scan) -> Result<Pages<Record>> {
-        Box::pin(pages::open(&self.pool, cache, scan)).await
+        pages::scan(&self.pool, cache, scan).await
     }
 
     /// Counts rows and totals their fields.
     pub async fn aggregate(&self, cache: &str, aggregate: Aggregate) -> Result<Totals> {
         let request = v1::AggregateRequest { cache: cache.into(), ..aggregate.into_wire() };
-        Wire::from_wire(call!(self, Read, aggregate(request)))
+        Wire::from_wire(rpcs::aggregate(&self.pool, request).await?)
     }
 
     /// Lists the rows that differ between two moments.
     pub async fn diff(&self, cache: &str, mut diff: Diff) -> Result<Pages<Difference>> {
         let sides = [self.settle(&mut diff.from).await?, self.settle(&mut diff.to).await?];
-        Box::pin(pages::open(&self.pool, cache, DiffCursor { diff, sides })).await
+        pages::diff(&self.pool, cache, DiffCursor { diff, sides }).await
     }
 
     /// Resolves any moment but `now`, and replaces it with its epoch unless it names a snapshot.
@@ -157,13 +124,13 @@ impl Client {
 
     /// Follows every write after a moment. The first page is empty and has that moment's epoch.
     pub async fn watch(&self, cache: &str, watch: Watch) -> Result<Pages<Record>> {
-        Box::pin(pages::open(&self.pool, cache, WatchCursor::new(watch))).await
+        pages::watch(&self.pool, cache, watch).await
     }
 
     /// Counts a cache's writes over its kept history.
     pub async fn activity(&self, cache: &str, activity: Activity) -> Result<Vec<Bucket>> {
         let request = v1::ActivityRequest { cache: cache.into(), ..activity.into_wire() };
-        Wire::from_wire(call!(self, Read, activity(request)).buckets)
+        Wire::from_wire(rpcs::activity(&self.pool, request).await?.buckets)
     }
 
     /// The nearest readable epoch beyond `from` in which the cache changed.
@@ -175,12 +142,14 @@ impl Client {
     ) -> Result<Option<Closed>> {
         let request =
             v1::StepRequest { cache: cache.into(), from: from.0, direction: direction.into_wire() };
-        Wire::from_wire(call!(self, Read, step(request)).at)
+        Wire::from_wire(rpcs::step(&self.pool, request).await?.at)
     }
 
     /// The epoch that a moment names.
     pub async fn resolve(&self, moment: Moment) -> Result<Closed> {
-        Wire::from_wire(call!(self, Read, resolve(v1::ResolveRequest { at: moment.into_wire() })))
+        Wire::from_wire(
+            rpcs::resolve(&self.pool, v1::ResolveRequest { at: moment.into_wire() }).await?,
+        )
     }
 
     /// The closing time of each epoch, where it has one and that is still kept.
@@ -188,7 +157,7 @@ impl Client {
         let mut times = Vec::with_capacity(epochs.len());
         for chunk in epochs.chunks(10_000) {
             let request = v1::ClosingTimesRequest { epochs: chunk.to_vec().into_wire() };
-            for closed in call!(self, Read, closing_times(request)).epochs {
+            for closed in rpcs::closing_times(&self.pool, request).await?.epochs {
                 times.push(Wire::from_wire(closed.closed_at)?);
             }
         }
@@ -197,71 +166,75 @@ impl Client {
 
     /// Pins a moment in the named caches, or in all that can be read at it if none are named.
     pub async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Pin> {
-        // This is safe to retry, since a lease that nobody renews expires.
-        let lease = call!(self, Read, pin(v1::PinRequest { at: moment.into_wire(), caches }));
+        let lease =
+            rpcs::pin(&self.pool, v1::PinRequest { at: moment.into_wire(), caches }).await?;
         let lease = Lease::from_wire(lease)?;
         let (id, renewer, releaser) = (lease.id, self.clone(), self.clone());
         Ok(Pin::keep(lease, move || renewer.clone().renew(id), releaser.release(id)))
     }
 
     async fn renew(self, lease: LeaseId) -> Result<()> {
-        call!(self, Read, renew(v1::LeaseRequest { id: lease.0 }));
+        rpcs::renew(&self.pool, v1::LeaseRequest { id: lease.0 }).await?;
         Ok(())
     }
 
     async fn release(self, lease: LeaseId) -> Result<()> {
-        call!(self, Read, release(v1::LeaseRequest { id: lease.0 }));
+        rpcs::release(&self.pool, v1::LeaseRequest { id: lease.0 }).await?;
         Ok(())
     }
 
     /// Gives a moment a name, and keeps it readable until that is dropped.
     pub async fn create_snapshot(&self, snapshot: NewSnapshot) -> Result<Snapshot> {
         let request: v1::CreateSnapshotRequest = snapshot.into_wire();
-        Wire::from_wire(call!(self, Write, create_snapshot(request)))
+        Wire::from_wire(rpcs::create_snapshot(&self.pool, request).await?)
     }
 
     /// The snapshots, oldest epoch first. Computing their sizes scans the version histories.
     pub async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
         let request = v1::ListSnapshotsRequest { with_sizes };
-        Wire::from_wire(call!(self, Read, list_snapshots(request)).snapshots)
+        Wire::from_wire(rpcs::list_snapshots(&self.pool, request).await?.snapshots)
     }
 
     /// Drops a snapshot, and returns its description.
     pub async fn drop_snapshot(&self, name: &str) -> Result<Snapshot> {
-        Wire::from_wire(call!(self, Write, drop_snapshot(v1::DropRequest { name: name.into() })))
+        Wire::from_wire(
+            rpcs::drop_snapshot(&self.pool, v1::DropRequest { name: name.into() }).await?,
+        )
     }
 
     /// Checks that all replicas agree on a moment.
     pub async fn verify(&self, moment: Moment) -> Result<Verified> {
-        Wire::from_wire(call!(self, Read, verify(v1::ResolveRequest { at: moment.into_wire() })))
+        Wire::from_wire(
+            rpcs::verify(&self.pool, v1::ResolveRequest { at: moment.into_wire() }).await?,
+        )
     }
 
     /// Makes a cache. It takes the settings that are not given from the cluster's defaults.
     pub async fn create_cache(&self, name: &str, settings: CacheChange) -> Result<Cache> {
         let request = v1::CacheRequest { name: name.into(), settings: settings.into_wire() };
-        Wire::from_wire(call!(self, Write, create_cache(request)))
+        Wire::from_wire(rpcs::create_cache(&self.pool, request).await?)
     }
 
     /// Changes the settings that are given, and keeps the rest.
     pub async fn change_cache(&self, name: &str, change: CacheChange) -> Result<Cache> {
         let request = v1::CacheRequest { name: name.into(), settings: change.into_wire() };
-        Wire::from_wire(call!(self, Write, change_cache(request)))
+        Wire::from_wire(rpcs::change_cache(&self.pool, request).await?)
     }
 
     /// The live caches by name; or those readable at an epoch, dropped ones included.
     pub async fn caches(&self, at: Option<Epoch>) -> Result<Vec<Cache>> {
         let request = v1::ListCachesRequest { at: at.into_wire() };
-        Wire::from_wire(call!(self, Read, list_caches(request)).caches)
+        Wire::from_wire(rpcs::list_caches(&self.pool, request).await?.caches)
     }
 
     /// Drops a cache. It stays readable in the snapshots that cover it.
     pub async fn drop_cache(&self, name: &str) -> Result<Cache> {
-        Wire::from_wire(call!(self, Write, drop_cache(v1::DropRequest { name: name.into() })))
+        Wire::from_wire(rpcs::drop_cache(&self.pool, v1::DropRequest { name: name.into() }).await?)
     }
 
     /// The state of the cluster, as the node in use sees it. It needs no quorum.
     pub async fn status(&self) -> Result<Status> {
-        Wire::from_wire(call!(self, Read, status(v1::Empty {})))
+        Wire::from_wire(rpcs::status(&self.pool, v1::Empty {}).await?)
     }
 
     /// Checks the readiness of the node at `address` directly, over HTTP.
@@ -289,7 +262,7 @@ impl Client {
                     .into(),
             )
         };
-        let reports = call!(self, Write, reshape(request)).map(move |report| match report {
+        let reports = rpcs::reshape(&self.pool, request).await?.map(move |report| match report {
             Ok(report) => Wire::from_wire(report),
             Err(status) => Err(error_of(&status).unwrap_or_else(lost)),
         });
@@ -298,6 +271,8 @@ impl Client {
 
     /// The audit log, newest first.
     pub async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
-        Wire::from_wire(call!(self, Read, audit(v1::AuditRequest { limit: Some(limit) })).events)
+        Wire::from_wire(
+            rpcs::audit(&self.pool, v1::AuditRequest { limit: Some(limit) }).await?.events,
+        )
     }
 }

@@ -67,7 +67,14 @@ impl Dialer {
             .with_no_client_auth()
     }
 
-    pub(crate) async fn dial(&self, address: &Address) -> io::Result<Arc<Connection>> {
+    pub(crate) fn dial<'a>(
+        &'a self,
+        address: &'a Address,
+    ) -> BoxFuture<'a, io::Result<Arc<Connection>>> {
+        Box::pin(self.connect(address))
+    }
+
+    async fn connect(&self, address: &Address) -> io::Result<Arc<Connection>> {
         let tcp = TcpStream::connect(address.authority.as_str()).await?;
         tcp.set_nodelay(true)?;
         let sender = if address.tls {

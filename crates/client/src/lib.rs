@@ -43,6 +43,7 @@ mod options;
 mod pages;
 mod pin;
 mod pool;
+mod rpcs;
 
 pub use asof_api::json;
 #[doc(hidden)]

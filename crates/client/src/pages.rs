@@ -10,6 +10,7 @@ use std::time::Duration;
 use asof_api::{Wire, v1};
 use asof_types::{Diff, Difference, Epoch, Error, Moment, Page, Record, Result, Scan, Watch};
 use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use tokio::time::{Instant, sleep};
 use tonic::{Response, Status, Streaming};
@@ -26,7 +27,7 @@ const MAX_RESUMES: u32 = 8;
 
 type Opened<M> = Result<Response<Streaming<M>>, Status>;
 
-pub(crate) trait Cursor: Send + Sync + 'static {
+trait Cursor: Send + Sync + 'static {
     type Row: Send;
     type Message: Send + Sync;
     /// Whether the next page may take indefinitely long, so that no timeout applies.
@@ -52,12 +53,26 @@ struct Reader<C: Cursor> {
     epoch: Epoch,
 }
 
+type Opening<'a, T> = BoxFuture<'a, Result<Pages<T>>>;
+
+pub(crate) fn scan<'a>(pool: &'a Arc<Pool>, cache: &'a str, scan: Scan) -> Opening<'a, Record> {
+    Box::pin(open(pool, cache, scan))
+}
+
+pub(crate) fn diff<'a>(
+    pool: &'a Arc<Pool>,
+    cache: &'a str,
+    diff: DiffCursor,
+) -> Opening<'a, Difference> {
+    Box::pin(open(pool, cache, diff))
+}
+
+pub(crate) fn watch<'a>(pool: &'a Arc<Pool>, cache: &'a str, watch: Watch) -> Opening<'a, Record> {
+    Box::pin(open(pool, cache, WatchCursor::new(watch)))
+}
+
 /// Starts a stream. It waits for the first page, so a request that cannot work fails here.
-pub(crate) async fn open<C: Cursor>(
-    pool: &Arc<Pool>,
-    cache: &str,
-    cursor: C,
-) -> Result<Pages<C::Row>>
+async fn open<C: Cursor>(pool: &Arc<Pool>, cache: &str, cursor: C) -> Result<Pages<C::Row>>
 where
     Page<C::Row>: Wire<C::Message>,
 {
@@ -187,7 +202,7 @@ impl Cursor for DiffCursor {
 }
 
 /// Every replica lists an epoch's writes in the same order, so a count is a position in an epoch.
-pub(crate) struct WatchCursor {
+struct WatchCursor {
     watch: Watch,
     /// Every write up to this epoch has been delivered.
     complete: Epoch,
@@ -198,7 +213,7 @@ pub(crate) struct WatchCursor {
 }
 
 impl WatchCursor {
-    pub(crate) fn new(watch: Watch) -> Self {
+    fn new(watch: Watch) -> Self {
         Self { watch, complete: Epoch(0), delivered: 0, repeats: 0 }
     }
 
