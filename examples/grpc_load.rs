@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use anyhow::{Result, ensure};
 use asof_api::v1;
 use bytes::Bytes;
 use clap::{Parser, ValueEnum};
-use color_eyre::eyre::{Result, ensure};
 use hdrhistogram::Histogram;
 use prost::Message;
 use serde_json::json;
