@@ -97,6 +97,8 @@ pub fn cache(cache: &Cache) -> Value {
         "keys": cache.keys,
         "versions": cache.versions,
         "bytes": cache.bytes,
+        "kept_since": cache.kept_since.map(time),
+        "archive_bytes": cache.archive_bytes,
     })
 }
 
@@ -126,6 +128,7 @@ fn node(node: &NodeStatus) -> Value {
         "durable": node.durable,
         "skew_ms": node.skew_ms,
         "memory": node.memory,
+        "archive": { "bytes": node.archive.bytes, "limit": node.archive.limit },
         "reads": node.traffic.reads,
         "writes": node.traffic.writes,
     })

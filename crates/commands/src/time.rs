@@ -60,26 +60,12 @@ pub fn business(time: WallTime) -> String {
 
 /// A span, exact to the millisecond, that [`parse_span`] reads back: `1h30m`.
 pub fn span(span: Duration) -> String {
-    let units = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
-    let mut left = span.as_millis();
-    // Below two days, use hours: `24h` is more familiar than `1d`.
-    let units = &units[usize::from(left < 2 * 86_400_000)..];
-    let mut text = String::new();
-    for (name, length) in units {
-        if left >= *length {
-            text += &format!("{}{name}", left / length);
-            left %= length;
-        }
-    }
-    if text.is_empty() { "0s".into() } else { text }
+    Keep::For(span).to_string()
 }
 
-/// How long history is kept, as [`parse_keep`] reads it.
-pub fn keep(keep: Keep) -> String {
-    match keep {
-        Keep::For(length) => span(length),
-        Keep::Forever => "forever".into(),
-    }
+/// How far back every moment of a cache can be read.
+pub fn held(cache: &asof_client::Cache, now: WallTime) -> String {
+    cache.kept_since.map_or_else(String::new, |since| roughly(now.since(since)))
 }
 
 /// A span in its one largest unit, rounded down: `41 min`.

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use asof_core::shard::{Answer, Command, Entry, Loader, Ops, Query, Shard, View};
 use asof_core::{
-    CacheId, CacheRetention, CacheSettings, Closed, Comparison, Epoch, Filter, FormatVersion,
-    Layout, Op, Retention, Selection, ShardId, WallTime, shard_of,
+    CacheId, CacheRetention, CacheSettings, Closed, Comparison, Filter, FormatVersion, Layout, Op,
+    Retention, Selection, ShardId, WallTime, shard_of,
 };
 use bytes::Bytes;
 
@@ -168,7 +168,7 @@ impl Node {
         let mut flush = |shard: &mut Shard, ops: Vec<Op>| {
             let count = ops.len() as u64;
             let commands = vec![Command::Write(Ops { cache: CACHE, ops, return_outcomes: false })];
-            let entry = Entry { now: WallTime(0), floor: Epoch(0), commands };
+            let entry = Entry { commands, ..Entry::default() };
             steps.time(count, || shard.apply(&entry));
         };
         for (count, op) in ops.enumerate() {

@@ -3,6 +3,7 @@
 //! It does no I/O: the caller supplies the time and the random seeds. The crate root re-exports
 //! `asof-types`.
 
+pub mod archive;
 pub mod batch;
 pub mod clock;
 pub mod meta;

@@ -124,8 +124,8 @@ macro_rules! layout {
         }
     };
     (enum $name:ty { $(
-        $tag:literal $variant:ident $(($($item:ident),*))? $({ $($field:ident),* })?
-            $(since $since:literal)?
+        $tag:literal $variant:ident $(($($item:ident),*))?
+            $({ $($field:ident $($rule:ident $from:literal)?),* })? $(since $since:literal)?
     ),* $(,)? }) => {
         impl<'a> $crate::Encode for $name {
             #[inline]
@@ -135,7 +135,7 @@ macro_rules! layout {
                         $(to.require($since, stringify!($variant))?;)?
                         <u32 as $crate::Encode>::encode(&$tag, to)?;
                         $($($crate::Encode::encode($item, to)?;)*)?
-                        $($($crate::Encode::encode($field, to)?;)*)?
+                        $($($crate::codec::layout!(@put to $field $($rule $from)?);)*)?
                     }
                 )*}
                 Ok(())
@@ -148,7 +148,7 @@ macro_rules! layout {
                 Ok(match <u32 as $crate::Decode>::decode(from)? {
                     $($tag $(if from.version.0 >= $since)? => Self::$variant
                         $(($($crate::codec::layout!(@take from $item)),*))?
-                        $({ $($field: $crate::Decode::decode(from)?),* })?,
+                        $({ $($field: $crate::codec::layout!(@take from $field $($from)?)),* })?,
                     )*
                     tag => return Err($crate::FormatError::UnknownTag(stringify!($name), tag)),
                 })

@@ -9,6 +9,7 @@
 //! version has been negotiated. Values that an older version left implicit are filled in by its
 //! migration module, such as `v1`.
 
+pub mod archive;
 mod codec;
 pub mod folder;
 pub mod log;

@@ -38,6 +38,16 @@ pub struct CacheRetention {
 layout!(struct CacheRetention { settings, created, horizon, pins, dropped });
 
 impl CacheRetention {
+    /// The epoch after which every write is kept. Normally this is the horizon. A new cache's
+    /// horizon is its first epoch, whose writes must all be kept, so there it is the epoch before.
+    pub fn complete_after(&self) -> Epoch {
+        match self {
+            Self { dropped: true, .. } => Epoch(u64::MAX),
+            Self { horizon, created, .. } if horizon <= created => created.previous(),
+            Self { horizon, .. } => *horizon,
+        }
+    }
+
     /// Whether the versions visible at `epoch` are kept.
     pub fn covers(&self, epoch: Epoch) -> bool {
         (!self.dropped && epoch >= self.horizon) || self.pins.binary_search(&epoch).is_ok()

@@ -1,11 +1,11 @@
 //! The encodings of the public types, wherever they are stored or sent between nodes.
 
 use asof_types::{
-    Action, AuditEvent, CacheChange, CacheId, CacheSettings, Closed, Committed, Comparison,
-    Condition, Difference, Direction, Epoch, Error, Eviction, Expiry, ExpiryRule, Fault, Filter,
-    HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId, Op, OutOfRange, Outcome, Position,
-    Record, Reshape, Selection, ShardId, SmallVersion, Snapshot, Thing, Traffic, Validity, Verdict,
-    Version, WallTime,
+    Action, ArchiveSpace, AuditEvent, CacheChange, CacheId, CacheSettings, Closed, Committed,
+    Comparison, Condition, Difference, Direction, Epoch, Error, Eviction, Expiry, ExpiryRule,
+    Fault, Filter, HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId, Op, OutOfRange,
+    Outcome, Position, Record, Reshape, Selection, ShardId, SmallVersion, Snapshot, Thing, Traffic,
+    Validity, Verdict, Version, WallTime,
 };
 
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, layout};
@@ -92,6 +92,7 @@ layout!(struct Snapshot { name, at, created, expires_at, caches, bytes });
 layout!(struct Lease { id, at, term });
 layout!(enum Reshape { 0 Drain(name), 1 Remove(name), 2 Rebalance });
 layout!(struct AuditEvent { time, epoch, actor, action });
+layout!(struct ArchiveSpace { bytes, limit });
 layout!(struct Memory { latest, history, pinned, overhead, limit });
 layout!(struct Traffic { reads, writes, write_p50, write_p99 });
 

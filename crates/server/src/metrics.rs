@@ -4,7 +4,7 @@
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use asof_core::{Error, NodeStatus, ShardStatus, Status};
+use asof_core::{Cache, Error, Keep, NodeStatus, ShardStatus, Status, WallTime};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
@@ -42,7 +42,7 @@ impl Metrics {
         self.errors.get_or_create(&[("kind", error.kind())]).inc();
     }
 
-    pub(crate) fn render(&self, status: &Status, ports: &Ports) -> String {
+    pub(crate) fn render(&self, status: &Status, caches: &[Cache], ports: &Ports) -> String {
         let mut registry = Registry::with_prefix("asof");
         registry.register("request_seconds", "How long requests took", self.latency.clone());
         registry.register("errors", "Requests that failed", self.errors.clone());
@@ -65,6 +65,7 @@ impl Metrics {
             register_node(&mut registry, own);
         }
         register_shards(&mut registry, &status.shards);
+        register_caches(&mut registry, caches, status.read_time_closed_at);
 
         let mut text = String::new();
         // Writing to a string cannot fail.
@@ -73,7 +74,8 @@ impl Metrics {
     }
 }
 
-fn register_node(registry: &mut Registry, NodeStatus { memory, traffic, .. }: &NodeStatus) {
+fn register_node(registry: &mut Registry, node: &NodeStatus) {
+    let NodeStatus { memory, traffic, archive, .. } = node;
     let parts = [
         ("latest", memory.latest),
         ("history", memory.history),
@@ -83,6 +85,8 @@ fn register_node(registry: &mut Registry, NodeStatus { memory, traffic, .. }: &N
     let parts = labelled("part", parts.map(|(part, bytes)| (part.to_owned(), bytes)));
     registry.register("memory_bytes", "The memory in use", parts);
     registry.register("memory_limit_bytes", "The node's max_memory", ConstGauge::new(memory.limit));
+    registry.register("archive_bytes", "The history on disk", ConstGauge::new(archive.bytes));
+    registry.register("archive_limit_bytes", "The node's max_disk", ConstGauge::new(archive.limit));
     registry.register("reads", "Reads of single keys", ConstCounter::new(traffic.reads));
     registry.register("writes", "Operations logged as leader", ConstCounter::new(traffic.writes));
 }
@@ -98,6 +102,21 @@ fn register_shards(registry: &mut Registry, shards: &[ShardStatus]) {
     each("shard_keys", "Live keys", |s| s.keys);
     each("shard_versions", "Versions held", |s| s.versions);
     each("shard_bytes", "The memory of one copy", |s| s.bytes);
+}
+
+fn register_caches(registry: &mut Registry, caches: &[Cache], now: WallTime) {
+    let mut each = |name: &str, help: &str, figure: &dyn Fn(&Cache) -> Option<u64>| {
+        let figures = caches.iter().filter_map(|cache| Some((cache.name.clone(), figure(cache)?)));
+        registry.register(name, help, labelled("cache", figures));
+    };
+    let promised = |cache: &Cache| match cache.settings.history {
+        Keep::For(span) => Some(span.as_secs()),
+        Keep::Forever => None,
+    };
+    each("cache_history_promised_seconds", "The cache's history, unless it is forever", &promised);
+    let held = |cache: &Cache| Some(now.since(cache.kept_since?).as_secs());
+    each("cache_history_held_seconds", "How far back every moment can be read", &held);
+    each("cache_archive_bytes", "The disk space of one copy", &|cache| Some(cache.archive_bytes));
 }
 
 fn labelled(

@@ -192,6 +192,7 @@ impl Setup {
             tick: config.tick,
             history: config.history,
             max_memory,
+            max_disk: config.max_disk,
             min_free_disk: config.min_free_disk,
             lease: config.lease,
             clock_offset_ms: config.clock_offset_ms,

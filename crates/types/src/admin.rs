@@ -37,8 +37,28 @@ impl Layout {
 pub enum Keep {
     /// For this long, which may be zero.
     For(Duration),
-    /// Until memory runs short.
+    /// For ever. When there is no more room for it, the cache refuses writes.
     Forever,
+}
+
+/// As it is typed: `forever`, or a span such as `1h30m` that is exact to the millisecond.
+impl std::fmt::Display for Keep {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut left = match self {
+            Self::Forever => return f.write_str("forever"),
+            Self::For(span) if span.as_millis() == 0 => return f.write_str("0s"),
+            Self::For(span) => span.as_millis(),
+        };
+        let units = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
+        // Below two days, use hours: `24h` is more familiar than `1d`.
+        for (name, length) in &units[usize::from(left < 2 * 86_400_000)..] {
+            if left >= *length {
+                write!(f, "{}{name}", left / length)?;
+                left %= length;
+            }
+        }
+        Ok(())
+    }
 }
 
 /// What a cache gives up when memory is short and its history is gone.
@@ -148,6 +168,10 @@ pub struct Cache {
     pub versions: u64,
     /// The memory that one copy of it takes.
     pub bytes: u64,
+    /// When its horizon closed: every moment since can be read.
+    pub kept_since: Option<WallTime>,
+    /// The disk space that one copy of its archived history takes.
+    pub archive_bytes: u64,
 }
 
 /// A snapshot to make.

@@ -54,6 +54,8 @@ pub use read::{
 };
 pub use record::Record;
 pub use slot::{SLOTS, shard_of, slot_of};
-pub use status::{Memory, NodeStatus, ShardStatus, Status, TickStep, Topology, Traffic};
+pub use status::{
+    ArchiveSpace, Memory, NodeStatus, ShardStatus, Status, TickStep, Topology, Traffic,
+};
 pub use units::{CacheId, Epoch, NodeId, ShardId, Version, WallTime};
 pub use write::{Action, Batch, Committed, Expiry, ExpiryRule, Fault, Op, Outcome, Verdict};

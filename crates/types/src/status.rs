@@ -82,6 +82,17 @@ pub struct NodeStatus {
     pub memory: Memory,
     /// Its load.
     pub traffic: Traffic,
+    /// The history on its disk.
+    pub archive: ArchiveSpace,
+}
+
+/// The disk space of a node's archive, in bytes. Both are zero for a node that runs in memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ArchiveSpace {
+    /// What its files take.
+    pub bytes: u64,
+    /// Its `max_disk`, or less if the disk cannot hold that.
+    pub limit: u64,
 }
 
 /// A node's memory, in bytes.

@@ -1004,6 +1004,12 @@ pub struct Cache {
     /// The memory that one copy takes.
     #[prost(uint64, tag = "6")]
     pub bytes: u64,
+    /// When the horizon closed: every moment since can be read.
+    #[prost(message, optional, tag = "7")]
+    pub kept_since: ::core::option::Option<::prost_types::Timestamp>,
+    /// The disk space that one copy of its archived history takes.
+    #[prost(uint64, tag = "8")]
+    pub archive_bytes: u64,
 }
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct ListCachesRequest {
@@ -1131,6 +1137,17 @@ pub struct NodeStatus {
     pub memory: ::core::option::Option<Memory>,
     #[prost(message, optional, tag = "8")]
     pub traffic: ::core::option::Option<Traffic>,
+    #[prost(message, optional, tag = "9")]
+    pub archive: ::core::option::Option<ArchiveSpace>,
+}
+/// The disk space of a node's archive, in bytes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct ArchiveSpace {
+    #[prost(uint64, tag = "1")]
+    pub bytes: u64,
+    /// Its max_disk, or less if the disk cannot hold that.
+    #[prost(uint64, tag = "2")]
+    pub limit: u64,
 }
 /// In bytes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use asof_types::{
-    AuditEvent, Cache, CacheChange, CacheSettings, Eviction, Keep, Layout, Lease, Memory,
-    NewSnapshot, NodeStatus, Reshape, ReshapeProgress, Result, ShardStatus, Snapshot, Status,
-    TickStep, Topology, Traffic, Verified,
+    ArchiveSpace, AuditEvent, Cache, CacheChange, CacheSettings, Eviction, Keep, Layout, Lease,
+    Memory, NewSnapshot, NodeStatus, Reshape, ReshapeProgress, Result, ShardStatus, Snapshot,
+    Status, TickStep, Topology, Traffic, Verified,
 };
 
 use super::{Wire, always_there, invalid, message, variants};
@@ -13,7 +13,7 @@ use crate::v1::status_response::Tick;
 use crate::v1::{self, keep, reshape_request};
 
 message!(CacheChange <=> v1::CacheSettings { layout, bitemporal, history, eviction, race_window });
-message!(Cache <=> v1::Cache { name, settings, horizon, keys, versions, bytes });
+message!(Cache <=> v1::Cache { name, settings, horizon, keys, versions, bytes, kept_since, archive_bytes });
 message!(NewSnapshot <=> v1::CreateSnapshotRequest { name, at, ttl, only });
 message!(Snapshot <=> v1::Snapshot { name, at, created, expires_at, caches, bytes });
 message!(Lease <=> v1::Lease { id, at, term });
@@ -25,8 +25,9 @@ message!(Status <=> v1::StatusResponse {
     clock_lag, problems, notes, nodes, shards
 });
 message!(NodeStatus <=> v1::NodeStatus {
-    name, address, up, draining, durable, skew_ms, memory, traffic
+    name, address, up, draining, durable, skew_ms, memory, traffic, archive
 });
+message!(ArchiveSpace <=> v1::ArchiveSpace { bytes, limit });
 message!(Memory <=> v1::Memory { latest, history, pinned, overhead, limit });
 message!(Traffic <=> v1::Traffic { reads, writes, write_p50, write_p99 });
 message!(ShardStatus <=> v1::ShardStatus {
@@ -36,6 +37,7 @@ variants!(Layout <=> v1::cache_settings::Layout { Marker, Split });
 variants!(Eviction <=> v1::cache_settings::Eviction { None, Lru });
 variants!(TickStep <=> v1::status_response::TickStep { Published, Advancing, Publishing });
 always_there!(CacheChange => v1::CacheSettings, Memory => v1::Memory, Traffic => v1::Traffic);
+always_there!(ArchiveSpace => v1::ArchiveSpace);
 
 impl Wire<Option<v1::CacheSettings>> for CacheSettings {
     fn into_wire(self) -> Option<v1::CacheSettings> {

@@ -1,9 +1,8 @@
-//! Background work for each replica: the sweep and, on the leader, propagating retention, deleting
-//! expired keys, and resolving abandoned batches.
+//! Background work for each replica: the sweep, archiving and, on the leader, propagating
+//! retention, deleting expired keys, and resolving abandoned batches.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asof_core::meta::Group;
@@ -13,9 +12,11 @@ use futures_util::future::join_all;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::archiving::Archiver;
 use crate::env::{Env, spawn};
 use crate::replica::{Replica, Replicas};
 use crate::requests::TwoPhase;
+use crate::state::Progress;
 use crate::storage::DiskSpace;
 
 /// How often expired keys and abandoned batches are looked for.
@@ -29,6 +30,7 @@ pub(crate) struct Maintenance {
     pub(crate) replicas: Arc<Replicas>,
     pub(crate) two_phase: Arc<TwoPhase>,
     pub(crate) disk: Arc<DiskSpace>,
+    pub(crate) archiver: Arc<Archiver>,
 }
 
 impl Maintenance {
@@ -39,6 +41,7 @@ impl Maintenance {
                 let replica = &*replica;
                 tokio::join!(
                     this.sweep(replica),
+                    this.archiver.follow_orders(replica),
                     this.propagate_retention(replica),
                     this.expire(replica),
                     this.settle_abandoned(replica),
@@ -51,11 +54,11 @@ impl Maintenance {
         self.replicas.leaders.is_me(Group::Shard(replica.cell.id))
     }
 
-    /// Sweeps after each retention change, since nothing else makes versions collectable. The lock
-    /// is fair, so writes run between steps.
+    /// Sweeps after each retention change and each new slice, since nothing else makes versions
+    /// collectable. The lock is fair, so writes run between steps.
     async fn sweep(&self, replica: &Replica) {
         loop {
-            let retention = replica.cell.progress().retention;
+            let before = replica.cell.progress();
             let step = || async {
                 let _step = self.replicas.steps.next().await;
                 replica.cell.lock().await.sweep()
@@ -63,8 +66,9 @@ impl Maintenance {
             while step().await {
                 tokio::task::yield_now().await;
             }
-            replica.swept.store(retention, Relaxed);
-            replica.cell.until(|progress| progress.retention != retention).await;
+            *replica.swept.lock() = before;
+            let cause = |progress: &Progress| (progress.retention, progress.archived);
+            replica.cell.until(|progress| cause(progress) != cause(&before)).await;
         }
     }
 

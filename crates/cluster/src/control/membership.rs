@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::env::Env;
 use crate::memory::MemoryBudget;
@@ -62,8 +62,12 @@ impl PeerTracker {
     async fn follow_pongs(&self) {
         let leaders = &self.meta.locator.replicas.leaders;
         loop {
-            self.peers.heard.notified().await;
-            for pong in self.peers.contacts().into_iter().map(|contact| contact.pong) {
+            // With no pong at all, what a peer that has gone said last must still be forgotten.
+            _ = timeout(4 * PING_INTERVAL, self.peers.heard.notified()).await;
+            let contacts = self.peers.contacts();
+            let full = contacts.iter().flat_map(|contact| contact.pong.full_caches.clone());
+            self.budget.shedding.full_caches.set_from_peers(full.collect());
+            for pong in contacts.into_iter().map(|contact| contact.pong) {
                 for (group, news) in pong.leads {
                     let known = leaders.get(group);
                     if news.term > known.term || known.leader.is_none() {

@@ -1,17 +1,23 @@
 //! The background loops. Each is a task that runs at most until the node stops.
 
+mod archiving;
 mod checkpoints;
 mod clock;
+mod giving_up;
 mod maintenance;
 mod membership;
+mod overflow;
 mod placement;
+mod repair;
 mod shedding;
 mod upgrade;
 
+pub(crate) use archiving::Archiver;
 pub(crate) use checkpoints::LogTrimmer;
 pub(crate) use clock::ClockDriver;
 pub(crate) use maintenance::Maintenance;
 pub(crate) use membership::PeerTracker;
 pub(crate) use placement::Placer;
+pub(crate) use repair::Repairer;
 pub(crate) use shedding::Shedder;
 pub(crate) use upgrade::upgrade_when_all_can;

@@ -1,121 +1,131 @@
-//! Frees memory when a node nears `max_memory`.
+//! Keeps a node within `max_memory` and `max_disk`.
 //!
-//! It sheds history by having meta raise the horizons, a step at a time. If the latest values alone
-//! are near the limit, LRU caches evict their least recently used keys. A write that does not fit
-//! waits for this, and is refused once nothing more can be freed.
+//! History moves to the archive first, and is given up only if that has no room either. If the
+//! latest values alone are near the limit, LRU caches evict their least recently used keys. A write
+//! that does not fit waits for this, and is refused once nothing more can be freed.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asof_core::meta::{CacheEntry, Command, Group};
-use asof_core::{Epoch, Eviction, Result};
+use asof_core::{Eviction, FormatVersion, Result};
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
+use super::archiving::Archiver;
+use super::giving_up::GivingUp;
+use super::overflow::{Outlook, Overflow};
 use crate::env::{Env, Phase};
-use crate::memory::{DATA_PER_SLACK_BYTE, SHED_AT_PERCENT, WriteAdmission};
-use crate::routing::MetaClient;
+use crate::memory::{
+    DATA_PER_SLACK_BYTE, HistoryUsage, SHED_AT_PERCENT, WriteAdmission, with_slack,
+};
+use crate::routing::{MetaClient, ShardClient};
 
-/// Shedding aims for this share of the limit, in percent.
-const TARGET_PERCENT: u64 = 80;
 const IDLE_INTERVAL: Duration = Duration::from_millis(500);
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
-/// The timeout of one shedding step.
-const STEP_TIMEOUT: Duration = Duration::from_secs(2);
+/// How often waiting writes look for the memory that archiving frees.
+const ARCHIVING_INTERVAL: Duration = Duration::from_millis(2);
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Shedder {
-    pub(crate) env: Arc<Env>,
-    pub(crate) meta: Arc<MetaClient>,
-    pub(crate) admission: Arc<WriteAdmission>,
+    env: Arc<Env>,
+    meta: Arc<MetaClient>,
+    admission: Arc<WriteAdmission>,
+    overflow: Overflow,
+    giving_up: GivingUp,
 }
 
 impl Shedder {
-    pub(crate) async fn run(self) {
-        let (budget, shedding) = (&self.admission.budget, &self.admission.budget.shedding);
-        // The data and history bytes when the horizons last reached read-time with no write
-        // meanwhile. Shedding again is useless until they change.
-        let mut exhausted_at = None;
-        let mut pause = IDLE_INTERVAL;
+    pub(crate) fn new(shards: Arc<ShardClient>, archiver: Arc<Archiver>) -> Self {
+        let (meta, admission) = (shards.local.meta.clone(), shards.local.admission.clone());
+        let giving_up = GivingUp::new(meta.clone(), admission.clone(), archiver);
+        Self {
+            env: admission.env.clone(),
+            meta,
+            admission,
+            overflow: Overflow::new(shards),
+            giving_up,
+        }
+    }
+
+    pub(crate) async fn run(mut self) {
+        let budget = self.admission.budget.clone();
+        let (shedding, mut pause, mut used_before) = (&budget.shedding, IDLE_INTERVAL, 0);
         loop {
             _ = timeout(pause, shedding.wake.notified()).await;
-            budget.measure_meta();
-            pause = if budget.used() > budget.share(50) { BUSY_INTERVAL } else { IDLE_INTERVAL };
+            budget.measure();
+            // A follower admits no writes, so only its own polling tells it of a burst.
+            let is_busy = budget.used() > budget.share(50).min(used_before + budget.share(1));
+            (pause, used_before) =
+                (if is_busy { BUSY_INTERVAL } else { IDLE_INTERVAL }, budget.used());
             if self.env.life.phase() == Phase::Starting {
                 continue;
             }
-            let wanted = shedding.wanted.swap(0, Relaxed).min(budget.share(50));
-            let mut can_free_more = self.evict(wanted).await;
-            let (memory, data) = (budget.memory(), budget.data());
-            if memory.used() + wanted <= budget.share(SHED_AT_PERCENT) {
-                shedding.is_full.store(false, Relaxed);
-            } else if memory.history > budget.share(1) / 2
-                && exhausted_at != Some((data, memory.history))
-            {
-                let excess = memory.used() + wanted - budget.share(TARGET_PERCENT);
-                let (moved, to_the_end) = self.shed(excess, memory.history).await;
-                budget.measure_meta();
-                exhausted_at =
-                    (to_the_end && budget.data() == data).then(|| (data, budget.memory().history));
-                can_free_more |= moved && exhausted_at.is_none();
-            }
+            let can_free_more =
+                self.shed(shedding.wanted.swap(0, Relaxed).min(budget.share(50))).await;
             if can_free_more {
                 shedding.is_full.store(false, Relaxed);
                 shedding.wake.notify_one();
             }
             self.tell_meta(!can_free_more && budget.used() > budget.share(102)).await;
+            shedding.wake_at.store(budget.used() + budget.share(2), Relaxed);
             shedding.can_free_more.store(can_free_more, Relaxed);
             shedding.round_ended.notify_waiters();
         }
     }
 
-    /// Raises the horizons by about enough to free `excess` of the `history` bytes, and waits for
-    /// the sweep. Returns whether the horizon moved, and whether the target was read-time.
-    async fn shed(&self, excess: u64, history: u64) -> (bool, bool) {
-        let range = || {
-            let meta = self.meta.read();
-            (meta.catalog.horizon(), meta.timeline.read_time())
+    /// One round. Returns whether memory is short, and another round may free more.
+    async fn shed(&mut self, wanted: u64) -> bool {
+        let WriteAdmission { budget, replicas, disk, .. } = &*self.admission.clone();
+        let history = HistoryUsage::measure(replicas, budget, disk);
+        self.refuse_full_caches(&history);
+        let has_evicted = self.evict(&history, wanted).await;
+        self.giving_up.free_disk(&history).await;
+        let outlook = match self.env.version() {
+            FormatVersion::V1 => Outlook::NoRoom,
+            _ => self.overflow.archive(&history, wanted).await,
         };
-        let (horizon, read_time) = range();
-        // Writes come in bursts, so even a small excess skips at least 1/16 of the kept epochs.
-        let part = (excess as f64 / history as f64).clamp(1.0 / 16.0, 1.0);
-        let step = ((read_time.0.saturating_sub(horizon.0)) as f64 * part).ceil() as u64;
-        let to_the_end = horizon.0 + step >= read_time.0;
-        let raise = async {
-            if to_the_end {
-                // Versions superseded in the open epoch can be freed only once it has closed.
-                _ = timeout(STEP_TIMEOUT / 2, self.meta.tick()).await;
+        if budget.used() + wanted <= budget.share(SHED_AT_PERCENT) {
+            budget.shedding.is_full.store(false, Relaxed);
+            return has_evicted;
+        }
+        match outlook {
+            Outlook::Moving => {
+                sleep(ARCHIVING_INTERVAL).await;
+                true
             }
-            let to = if to_the_end { range().1 } else { Epoch(horizon.0 + step) };
-            self.meta.commit("", Command::Shed { node: self.env.id, to }).await?;
-            let index = self.meta.read().urgent;
-            while self
-                .admission
-                .replicas
-                .all()
-                .iter()
-                .any(|replica| replica.swept.load(Relaxed) < index)
-            {
-                sleep(Duration::from_millis(1)).await;
+            Outlook::Idle => has_evicted,
+            Outlook::NoRoom => {
+                let history = HistoryUsage::measure(replicas, budget, disk);
+                self.giving_up.free_memory(&history, wanted).await || has_evicted
             }
-            Result::<()>::Ok(())
-        };
-        _ = timeout(STEP_TIMEOUT, raise).await;
-        (range().0 > horizon, to_the_end)
+        }
+    }
+
+    fn refuse_full_caches(&self, history: &HistoryUsage) {
+        let (budget, meta) = (&self.admission.budget, self.meta.read());
+        let named = |(id, bytes)| Some((id, meta.catalog.cache(id)?.name.clone(), bytes));
+        let full = history.full_caches(budget.share(1)).into_iter().filter_map(named).collect();
+        budget.shedding.full_caches.set_own(
+            self.env.name(),
+            self.env.options.data_dir.is_some(),
+            full,
+        );
     }
 
     /// Evicts from the shards that this node leads, if its memory other than history is near the
     /// limit or a follower is full. An evicted value becomes history at once, and so counts as
     /// freed. Returns whether any key was evicted.
-    async fn evict(&self, wanted: u64) -> bool {
+    async fn evict(&self, history: &HistoryUsage, wanted: u64) -> bool {
         let lru = |(_, cache): (_, &CacheEntry)| cache.settings.eviction == Eviction::Lru;
         if !self.meta.read().catalog.live_caches().any(lru) {
             return false;
         }
         let WriteAdmission { budget, replicas, .. } = &*self.admission;
         let (memory, held) = (budget.memory(), replicas.all());
-        let firm = (memory.used() + wanted)
-            .saturating_sub(memory.history + memory.history / DATA_PER_SLACK_BYTE);
+        let passing = memory.history.saturating_sub(history.stuck_in_memory());
+        let firm = (memory.used() + wanted).saturating_sub(with_slack(passing));
         let excess = if firm > budget.share(SHED_AT_PERCENT) {
             firm - budget.share(SHED_AT_PERCENT - 5)
         } else {
@@ -163,6 +173,6 @@ impl Shedder {
             _ => return,
         };
         budget.shedding.is_full.store(reason.is_some(), Relaxed);
-        _ = timeout(STEP_TIMEOUT, self.meta.commit("", Command::Full { id, reason })).await;
+        _ = timeout(COMMIT_TIMEOUT, self.meta.commit("", Command::Full { id, reason })).await;
     }
 }

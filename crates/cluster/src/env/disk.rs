@@ -8,6 +8,8 @@ use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use asof_core::archive::SortedFile;
+
 pub(crate) type RawKey = [u8; 11];
 /// Bytes that are cheap to clone.
 pub(crate) type Slice = fjall::Slice;
@@ -47,6 +49,9 @@ pub(crate) trait Disk: Send + Sync {
         check: &mut dyn FnMut(Records) -> io::Result<()>,
     ) -> io::Result<Box<dyn Database>>;
 
+    /// `cache_bytes` bounds the memory in which the open files keep what they have read.
+    fn sorted_files(&self, cache_bytes: u64) -> Box<dyn SortedFiles>;
+
     fn rename_durably(&self, from: &Path, to: &Path) -> io::Result<()> {
         self.rename(from, to)?;
         self.sync_folder(to.parent().unwrap_or(to))
@@ -65,4 +70,19 @@ pub(crate) trait Database: Send + Sync {
     /// [`io::ErrorKind::BrokenPipe`] if an earlier background write failed, whatever the cause.
     fn commit(&self, batch: &Batch, sync: bool) -> io::Result<()>;
     fn range(&self, keys: Range<RawKey>) -> Records<'_>;
+}
+
+/// Writes and opens the files of the archive.
+pub(crate) trait SortedFiles: Send + Sync {
+    fn create(&self, path: &Path) -> io::Result<Box<dyn SortedWriter>>;
+    /// The file, and its size in bytes. It must not be renamed or removed while it is open.
+    fn open(&self, path: &Path) -> io::Result<(Box<dyn SortedFile>, u64)>;
+    fn cached_bytes(&self) -> u64;
+}
+
+pub(crate) trait SortedWriter {
+    /// Adds a record, whose key must be greater than the one before.
+    fn push(&mut self, key: &[u8], value: &[u8]) -> io::Result<()>;
+    /// Completes the file, and fsyncs it.
+    fn finish(self: Box<Self>) -> io::Result<()>;
 }

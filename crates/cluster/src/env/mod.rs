@@ -20,12 +20,16 @@ use asof_format::folder::Admission;
 
 pub use deadline::with_deadline;
 pub(crate) use deadline::{REQUEST_TIMEOUT, give_up_at};
-pub(crate) use disk::{Batch, Database, Disk, File, FolderLock, RawKey, Records, Slice};
+pub(crate) use disk::{
+    Batch, Database, Disk, File, FolderLock, RawKey, Records, Slice, SortedFiles, SortedWriter,
+};
 pub(crate) use lifecycle::{Lifecycle, Phase};
 pub(crate) use network::{Incoming, LinkError, Network};
 pub use options::{Dialer, Options, Signer, StartError};
 pub(crate) use platform::{LogLimits, Platform};
-pub(crate) use tasks::{Priority, Thread, run_at_low_priority, spawn, spawn_blocking};
+pub(crate) use tasks::{
+    Priority, Thread, run_at_low_priority, spawn, spawn_blocking, start_blocking,
+};
 pub(crate) use wall_clock::{SKEW_MS, WallClock, system_clock};
 
 pub(crate) struct Env {

@@ -43,6 +43,8 @@ pub struct Options {
     pub history: Keep,
     /// The memory limit, in bytes.
     pub max_memory: u64,
+    /// The most bytes of history to keep on disk. By default, half of what the disk has free.
+    pub max_disk: Option<u64>,
     /// Writes are refused while the disk has fewer bytes free.
     pub min_free_disk: u64,
     /// How long a leased pin lasts without renewal.
@@ -82,6 +84,7 @@ impl Options {
             tick: Duration::from_secs(3600),
             history: Keep::Forever,
             max_memory: 1 << 30,
+            max_disk: None,
             min_free_disk: 0,
             lease: Duration::from_secs(30),
             clock_offset_ms: 0,

@@ -7,7 +7,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio::task::JoinHandle;
 
 #[cfg(test)]
-use crate::simulation::{Work, intercept};
+use crate::simulation::{Work, intercept, is_simulated};
 
 /// Runs a task on the node's runtime.
 #[expect(clippy::disallowed_methods, reason = "this is the one place")]
@@ -23,24 +23,30 @@ pub(crate) fn spawn<T: Send + 'static>(
 }
 
 /// Runs a blocking or CPU-heavy task on the blocking pool, where it delays no other task.
-#[expect(clippy::disallowed_methods, reason = "this is the one place")]
 pub(crate) fn spawn_blocking<T: Send + 'static>(
     task: impl Future<Output = T> + Send + 'static,
 ) -> JoinHandle<T> {
+    start_blocking(|| task)
+}
+
+/// The same, for a task that cannot move between threads: `start` makes it where it will run.
+#[expect(clippy::disallowed_methods, reason = "this is the one place")]
+pub(crate) fn start_blocking<T: Send + 'static, F: Future<Output = T> + 'static>(
+    start: impl FnOnce() -> F + Send + 'static,
+) -> JoinHandle<T> {
     #[cfg(test)]
-    let task = match intercept(Work::Blocking, task) {
-        Ok(simulated) => return simulated,
-        Err(task) => task,
-    };
-    tokio::task::spawn_blocking(move || Handle::current().block_on(task))
+    if is_simulated() {
+        return intercept(Work::Blocking, start()).ok().expect("a run is under way");
+    }
+    tokio::task::spawn_blocking(move || Handle::current().block_on(start()))
 }
 
 /// Runs `work` on a low-priority thread, which still gets about a tenth of a busy core.
-pub(crate) async fn run_at_low_priority(
-    work: impl FnOnce() -> io::Result<()> + Send + 'static,
-) -> io::Result<()> {
+pub(crate) async fn run_at_low_priority<E: From<io::Error> + Send + 'static>(
+    work: impl FnOnce() -> Result<(), E> + Send + 'static,
+) -> Result<(), E> {
     let (done, result) = tokio::sync::oneshot::channel();
-    Thread::start("asof-checkpoint", Priority::Low, async { _ = done.send(work()) })?;
+    Thread::start("asof-upkeep", Priority::Low, async { _ = done.send(work()) })?;
     result.await.map_err(|_| io::Error::other("its thread panicked"))?
 }
 

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use asof_core::meta::Group;
 use asof_core::shard::Ops;
-use asof_core::{Action, Error, Op, Result, ShardId, limits};
+use asof_core::{Action, CacheId, Error, Op, Result, ShardId, limits};
 use tokio::time::timeout_at;
 
-use super::budget::{DATA_PER_SLACK_BYTE, MemoryBudget, Reservation, SHED_AT_PERCENT};
+use super::budget::{MemoryBudget, Reservation, SHED_AT_PERCENT, with_slack};
 use crate::env::{Env, give_up_at};
 use crate::replica::Replicas;
 use crate::rpc::Peers;
@@ -29,7 +29,7 @@ pub(crate) struct WriteAdmission {
 }
 
 fn copies_its_value(op: &Op) -> bool {
-    matches!(op.action, Action::Append(_) | Action::Expire(..))
+    matches!(op.action, Action::Append(_))
 }
 
 fn cost(sizes: impl Iterator<Item = usize>) -> u64 {
@@ -43,15 +43,16 @@ impl WriteAdmission {
         self.disk.check_not_full()?;
         let copies = ops.ops.iter().any(copies_its_value);
         let copied = if copies { Box::pin(self.copied_by(shard, ops)).await } else { None };
-        let growing = ops.ops.iter().filter(|op| {
-            !matches!(
-                op.action,
-                Action::Delete | Action::Read | Action::Retract | Action::Expire(..)
-            )
-        });
+        let growing = ops
+            .ops
+            .iter()
+            .filter(|op| !matches!(op.action, Action::Delete | Action::Read | Action::Retract));
         let stored = cost(growing.map(Op::size).chain(copied));
-        let bytes =
-            if stored > LARGE_BYTES { stored + stored / DATA_PER_SLACK_BYTE } else { stored };
+        if let Some(why) = self.budget.shedding.full_caches.reason(ops.cache).filter(|_| stored > 0)
+        {
+            return Err(Error::Full(why));
+        }
+        let bytes = if stored > LARGE_BYTES { with_slack(stored) } else { stored };
         if !self.has_room(bytes) {
             Box::pin(self.wait_for_room(shard, bytes)).await?;
         }
@@ -68,15 +69,22 @@ impl WriteAdmission {
     }
 
     /// Whether versions with keys and values of these sizes fit without shedding any memory.
-    pub(crate) fn has_room_for(&self, sizes: impl Iterator<Item = usize>) -> bool {
-        self.has_room(cost(sizes))
+    pub(crate) fn has_room_for(&self, cache: CacheId, sizes: impl Iterator<Item = usize>) -> bool {
+        self.budget.shedding.full_caches.reason(cache).is_none() && self.has_room(cost(sizes))
     }
 
     fn has_room(&self, bytes: u64) -> bool {
-        bytes == 0
-            || self.budget.used() + bytes <= self.budget.share(SHED_AT_PERCENT)
-                && !self.budget.shedding.a_peer_is_full.load(Relaxed)
-                && !self.disk.is_low()
+        if bytes == 0 {
+            return true;
+        }
+        let (used, shedding) = (self.budget.used() + bytes, &self.budget.shedding);
+        if used > shedding.wake_at.load(Relaxed) {
+            shedding.wake_at.store(u64::MAX, Relaxed);
+            shedding.wake.notify_one();
+        }
+        used <= self.budget.share(SHED_AT_PERCENT)
+            && !shedding.a_peer_is_full.load(Relaxed)
+            && !self.disk.is_low()
     }
 
     async fn wait_for_room(&self, shard: ShardId, bytes: u64) -> Result<()> {

@@ -7,14 +7,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use asof_core::Memory;
 use tokio::sync::Notify;
 
+use super::history::FullCaches;
 use crate::env::{Env, size};
 use crate::replica::Replicas;
 
-/// Shedding (raising horizons and evicting keys) starts at this percentage of the limit.
+/// Shedding (giving up history and evicting keys) starts at this percentage of the limit.
 pub(crate) const SHED_AT_PERCENT: u64 = 90;
 /// The estimate of allocator fragmentation: under churn, partly used and recently freed pages cost
 /// one extra byte for this many bytes of data.
 pub(crate) const DATA_PER_SLACK_BYTE: u64 = 4;
+/// The memory that this many bytes of data cost.
+pub(crate) fn with_slack(bytes: u64) -> u64 {
+    bytes + bytes / DATA_PER_SLACK_BYTE
+}
+
 /// The memory of the process with no data.
 const PROCESS_BYTES: u64 = 24 << 20;
 /// The additional memory of the log's database, on a durable node.
@@ -27,8 +33,8 @@ pub(crate) struct MemoryBudget {
     pub(crate) log_bytes: AtomicU64,
     /// The size of meta's list of closing times, which is reported as history.
     timeline_bytes: AtomicU64,
-    /// The size of the rest of meta.
-    meta_bytes: AtomicU64,
+    /// The size of the rest of meta, and of the archive's block cache.
+    other_bytes: AtomicU64,
     reserved: AtomicU64,
     pub(crate) shedding: Shedding,
 }
@@ -45,6 +51,9 @@ pub(crate) struct Shedding {
     /// Whether there is nothing left to shed, and writes are being refused.
     pub(crate) is_full: AtomicBool,
     pub(crate) a_peer_is_full: AtomicBool,
+    /// A write wakes the loop once this much memory is used, so that no burst goes unseen.
+    pub(crate) wake_at: AtomicU64,
+    pub(crate) full_caches: FullCaches,
 }
 
 /// Memory that counts as used until this is dropped: for a large write that is not applied yet, or
@@ -69,8 +78,8 @@ impl Drop for Reservation {
 
 impl MemoryBudget {
     pub(crate) fn new(env: Arc<Env>, replicas: Arc<Replicas>) -> Self {
-        let (log_bytes, timeline_bytes, meta_bytes, reserved, shedding) = Default::default();
-        Self { env, replicas, log_bytes, timeline_bytes, meta_bytes, reserved, shedding }
+        let (log_bytes, timeline_bytes, other_bytes, reserved, shedding) = Default::default();
+        Self { env, replicas, log_bytes, timeline_bytes, other_bytes, reserved, shedding }
     }
 
     pub(crate) fn reserve(self: &Arc<Self>, bytes: u64) -> Reservation {
@@ -79,10 +88,10 @@ impl MemoryBudget {
         reservation
     }
 
-    pub(crate) fn measure_meta(&self) {
+    pub(crate) fn measure(&self) {
         let meta = self.replicas.meta.read();
         self.timeline_bytes.store(meta.timeline.bytes(), Relaxed);
-        self.meta_bytes.store(meta.bytes(), Relaxed);
+        self.other_bytes.store(meta.bytes() + self.replicas.archive.cached_bytes(), Relaxed);
     }
 
     /// This many percent of the limit.
@@ -100,7 +109,7 @@ impl MemoryBudget {
     fn overhead(&self) -> u64 {
         let fixed =
             PROCESS_BYTES + if self.env.options.data_dir.is_some() { DATABASE_BYTES } else { 0 };
-        let growing = self.meta_bytes.load(Relaxed) + self.reserved.load(Relaxed);
+        let growing = self.other_bytes.load(Relaxed) + self.reserved.load(Relaxed);
         (fixed + self.log_bytes.load(Relaxed)).min(self.share(50))
             + self.data() / DATA_PER_SLACK_BYTE
             + growing

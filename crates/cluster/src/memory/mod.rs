@@ -3,6 +3,10 @@
 
 mod admission;
 mod budget;
+mod history;
 
 pub(crate) use admission::WriteAdmission;
-pub(crate) use budget::{DATA_PER_SLACK_BYTE, MemoryBudget, Reservation, SHED_AT_PERCENT};
+pub(crate) use budget::{
+    DATA_PER_SLACK_BYTE, MemoryBudget, Reservation, SHED_AT_PERCENT, with_slack,
+};
+pub(crate) use history::HistoryUsage;

@@ -16,7 +16,12 @@ use asof_fuzz::{decode, encode, fuzz};
 fn fuzz_peer_messages() {
     let (shard, cache, floor) = (ShardId(1), CacheId(0), Epoch(7));
     let ops = Ops { cache, ops: vec![Op::put("k", "v")], return_outcomes: true };
-    let query = Query::Get { key: "k".into(), view: View::Latest(WallTime(5)), valid_at: None };
+    let query = Query::Get {
+        key: "k".into(),
+        view: View::Latest(WallTime(5)),
+        valid_at: None,
+        live_only: false,
+    };
     let (vote, id) =
         (Vote { term: 2, node: 1, committed: true }, LogId { term: 2, leader: 1, index: 3 });
     let entries = vec![Entry { id, payload: Payload::Blank }];

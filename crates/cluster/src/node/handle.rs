@@ -123,6 +123,10 @@ impl Node {
         &self.0.meta.locator
     }
 
+    pub(crate) fn shards(&self) -> &crate::routing::ShardClient {
+        &self.0.shards
+    }
+
     pub(crate) fn has_room_on_disk(&self) -> bool {
         self.0.meta.disk.problem().is_none()
     }

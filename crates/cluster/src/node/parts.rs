@@ -8,7 +8,8 @@ use asof_core::meta::Group;
 use tokio::sync::mpsc;
 
 use crate::control::{
-    ClockDriver, LogTrimmer, Maintenance, PeerTracker, Placer, Shedder, upgrade_when_all_can,
+    Archiver, ClockDriver, LogTrimmer, Maintenance, PeerTracker, Placer, Repairer, Shedder,
+    upgrade_when_all_can,
 };
 use crate::env::Env;
 use crate::memory::{MemoryBudget, WriteAdmission};
@@ -37,6 +38,7 @@ pub(super) struct Parts {
     pub(super) cursors: Cursors,
     pub(super) placer: Arc<Placer>,
     pub(super) maintenance: Arc<Maintenance>,
+    pub(super) repairer: Arc<Repairer>,
     /// Whether this process created the cluster at startup.
     pub(super) has_founded: bool,
 }
@@ -95,8 +97,14 @@ impl Parts {
         });
         let status = Arc::new(StatusReporter::new(env.clone(), meta.clone(), budget.clone()));
 
-        let maintenance =
-            Arc::new(Maintenance { env: env.clone(), replicas: replicas.clone(), two_phase, disk });
+        let archiver = Arc::new(Archiver::new(env.clone(), replicas.clone(), disk.clone()));
+        let maintenance = Arc::new(Maintenance {
+            env: env.clone(),
+            replicas: replicas.clone(),
+            two_phase,
+            disk,
+            archiver,
+        });
         env.life.spawn(maintenance.clone().run(starts));
         Ok(Self {
             announcer: FloorAnnouncer::new(replicas.proposer.totals.clone(), peers.clone()),
@@ -112,6 +120,11 @@ impl Parts {
             placer: Arc::new(Placer {
                 env: env.clone(),
                 meta: meta.clone(),
+                replicas: replicas.clone(),
+                peers: peers.clone(),
+            }),
+            repairer: Arc::new(Repairer {
+                env: env.clone(),
                 replicas: replicas.clone(),
                 peers: peers.clone(),
             }),
@@ -143,13 +156,14 @@ impl Parts {
             disk,
         };
         life.spawn(Arc::new(trimmer).run());
-        let admission = self.shards.local.admission.clone();
-        life.spawn(Shedder { env: env.clone(), meta: meta.clone(), admission }.run());
+        life.spawn(Shedder::new(self.shards.clone(), self.maintenance.archiver.clone()).run());
         let (peers, budget) = (peers.clone(), budget.clone());
         life.spawn(PeerTracker { env: env.clone(), meta: meta.clone(), peers, budget }.run());
         life.spawn(self.placer.clone().run());
         life.spawn(upgrade_when_all_can(meta.clone()));
         if let Some(log) = self.folder.as_ref().map(|folder| folder.log.clone()) {
+            life.spawn(self.maintenance.archiver.clone().run());
+            life.spawn(self.repairer.clone().run());
             let env = env.clone();
             life.spawn(async move { env.life.fail(log.failed().await) });
         }

@@ -5,13 +5,13 @@ use asof_core::{Error, FormatVersion, NodeId, Result};
 use asof_format::FormatError;
 use asof_format::folder::Admission;
 use asof_format::peer::{
-    AskReport, Call, Coordinate, FindCursor, IsCoordinating, Join, JoinReply, MetaCall, Ping, Pong,
-    Raft, RaiseFloor, Read, Refusal, Request, ShuttingDown, Submit,
+    AskReport, Call, Coordinate, FindCursor, IsCoordinating, Join, JoinReply, ListSlices, MetaCall,
+    Ping, Pong, Raft, RaiseFloor, Read, ReadSlice, Refusal, Request, ShuttingDown, Submit,
 };
 
 use super::joining::wrong_shards;
 use super::parts::Parts;
-use crate::env::Phase;
+use crate::env::{Phase, spawn_blocking};
 
 impl Parts {
     /// The reply, encoded in the version of its link.
@@ -68,6 +68,14 @@ impl Parts {
                 };
                 Coordinate::encode_reply(&floor.attach(result), version)
             }
+            Request::ListSlices(ListSlices { shard, cache }) => {
+                ListSlices::encode_reply(&self.replicas.archive.sound((shard, cache)), version)
+            }
+            Request::ReadSlice(ReadSlice { name, after }) => {
+                let archive = self.replicas.archive.clone();
+                let page = spawn_blocking(async move { archive.page(name, after.as_deref()) });
+                ReadSlice::encode_reply(&page.await.ok().flatten(), version)
+            }
             Request::RaiseFloor(_) => RaiseFloor::encode_reply(&true, version),
             Request::FindCursor(FindCursor(cursor)) => {
                 FindCursor::encode_reply(&self.cursors.follow_own(cursor), version)
@@ -90,6 +98,7 @@ impl Parts {
             linked: self.peers.is_up(to),
             meta_applied,
             is_member,
+            full_caches: self.budget.shedding.full_caches.own(),
             leads: leads.map(|group| (group, leaders.get(group))).collect(),
         }
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use asof_api::peer::peer_server::{Peer, PeerServer};
 use asof_api::peer::{Chunk, Frame};
 use asof_core::FormatVersion;
+use asof_core::meta::Group;
 use asof_format::peer::{CheckpointOffer, Request};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -19,7 +20,7 @@ use crate::consensus::Checkpoint;
 use crate::env::{Incoming, spawn, spawn_blocking};
 use crate::memory::Reservation;
 use crate::rpc::{MESSAGE_BYTES, Message, PeerIdentity, agree, write_agreed};
-use crate::state::Loading;
+use crate::state::{Loaded, Loading};
 use crate::storage::CheckpointFile;
 
 /// The most requests in flight on one link. Beyond that the link is not read, as backpressure.
@@ -137,6 +138,15 @@ impl PeerService {
             building.await.map_err(io::Error::from)?.inspect_err(|error| {
                 tracing::warn!("could not take a checkpoint of {}: {error}", offer.group);
             })?;
+        if let (Group::Shard(id), Checkpoint::Received(Loaded::Shard(shard), _)) =
+            (offer.group, &checkpoint)
+        {
+            let tables = shard.archives().map(|(cache, it)| ((id, cache), it.archived)).collect();
+            self.0.repairer.fetch_for_checkpoint(caller.node, tables).await.map_err(|error| {
+                tracing::warn!("could not take the archive of {}: {error}", offer.group);
+                Status::unavailable(error.to_string())
+            })?;
+        }
         let vote = raft.install(offer, checkpoint).await.ok_or_else(not_for_us)?;
         let payload = asof_format::encode(&vote, version).map_err(io::Error::from)?.into();
         Ok(Chunk { payload })
@@ -169,7 +179,6 @@ async fn build(
 
 #[cfg(test)]
 mod tests {
-    use asof_core::meta::Group;
     use asof_core::{DEFAULT_CACHE, Op, ShardId};
     use asof_format::log::{Coverage, Membership, Vote};
 

@@ -7,8 +7,7 @@ use std::time::Duration;
 use asof_core::FormatVersion;
 use asof_core::meta::Command;
 use asof_format::folder::{Identity, Stage};
-use futures_util::future::BoxFuture;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::{BoxFuture, join_all, try_join_all};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::handle::Node;

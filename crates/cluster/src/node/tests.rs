@@ -61,7 +61,7 @@ async fn a_cache_is_called_gone_only_at_an_epoch_that_this_nodes_meta_has_reache
 
     let ask = async |epoch| {
         let view = View::At(Closed { epoch, ..Closed::default() });
-        let query = Query::Get { key: "key".into(), view, valid_at: None };
+        let query = Query::Get { key: "key".into(), view, valid_at: None, live_only: false };
         let read = Read {
             shard: SHARD,
             cache: CacheId(7),
@@ -241,7 +241,7 @@ async fn batches_that_share_a_commit_do_not_share_the_limit_on_what_they_read() 
 async fn closing_times_and_prepared_batches_count_as_memory() {
     let node = node().await;
     let used = || {
-        node.0.budget.measure_meta();
+        node.0.budget.measure();
         node.0.budget.used()
     };
     let before = used();

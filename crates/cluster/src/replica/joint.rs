@@ -10,12 +10,13 @@
 use std::sync::Arc;
 
 use asof_core::meta::Group;
-use asof_core::shard::{Command, Ops, Reply, Shard};
+use asof_core::shard::{Command, Entry, Ops, Reply, Shard};
 use asof_format::peer::Refusal;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use super::proposer::{Proposer, count_ops};
+use super::recall::recall;
 use super::running::Replica;
 use crate::env::Env;
 use crate::state::Fence;
@@ -84,6 +85,12 @@ impl JointWriter {
                 return None;
             }
         }
+        let mut entries = Vec::with_capacity(replicas.len());
+        for (replica, commands) in replicas.iter().zip(writes.into_iter().map(commands)) {
+            let (recalled, is_complete) =
+                recall(&self.proposer.archive, &replica.cell, &commands).await;
+            is_complete.then(|| entries.push((commands, recalled)))?;
+        }
         let fence = Fence::default();
         for replica in &replicas {
             replica.cell.lock().await.set_fence(fence.clone());
@@ -92,8 +99,8 @@ impl JointWriter {
         let stamp = self.proposer.stamp();
         log.write_next_together(replicas.iter().map(|replica| Group::Shard(replica.cell.id)));
         let commits =
-            replicas.iter().zip(writes).zip(&mut idle).map(|((replica, writes), is_applied)| {
-                let entry = stamp(commands(writes));
+            replicas.iter().zip(entries).zip(&mut idle).map(|((replica, entry), is_applied)| {
+                let entry = Entry { recalled: entry.1, ..stamp(entry.0) };
                 async move {
                     let committed = self.proposer.commit(&replica.raft, entry, since).await;
                     **is_applied = committed.is_ok();

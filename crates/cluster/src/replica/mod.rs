@@ -4,6 +4,7 @@ mod group_commit;
 mod joint;
 mod leaders;
 mod proposer;
+mod recall;
 mod running;
 mod set;
 mod steps;

@@ -15,12 +15,14 @@ use super::traffic::TrafficMeter;
 use crate::consensus::{Output, RaftGroup};
 use crate::env::Env;
 use crate::state::{Floor, Totals};
+use crate::storage::Archive;
 
 /// Checkpointing and log trimming are woken each time this many bytes have been proposed.
 const UPKEEP_BYTES: usize = 512 << 10;
 
 pub(crate) struct Proposer {
     env: Arc<Env>,
+    pub(super) archive: Arc<Archive>,
     pub(crate) totals: Arc<Totals>,
     pub(crate) meter: TrafficMeter,
     pub(crate) group_commit: GroupCommit,
@@ -29,9 +31,9 @@ pub(crate) struct Proposer {
 }
 
 impl Proposer {
-    pub(crate) fn new(env: Arc<Env>) -> Self {
+    pub(crate) fn new(env: Arc<Env>, archive: Arc<Archive>) -> Self {
         let (totals, meter, group_commit, log_has_grown, logged_bytes) = Default::default();
-        Self { env, totals, meter, group_commit, log_has_grown, logged_bytes }
+        Self { env, archive, totals, meter, group_commit, log_has_grown, logged_bytes }
     }
 
     pub(crate) fn floor(&self) -> &Floor {
@@ -41,7 +43,7 @@ impl Proposer {
     /// Returns a function that builds entries with the wall time and the floor as of this call.
     pub(super) fn stamp(&self) -> impl Fn(Vec<Command>) -> Entry + use<> {
         let (now, floor) = (self.env.now(), self.floor().get());
-        move |commands| Entry { now, floor, commands }
+        move |commands| Entry { now, floor, commands, recalled: Vec::new() }
     }
 
     /// Commits and applies an entry. `since` is when its oldest command arrived.

@@ -2,10 +2,10 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use asof_core::shard::{Command, Reply};
+use asof_core::shard::{ArchiveProgress, Command, Entry, Reply};
 use asof_format::peer::Refusal;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -13,9 +13,11 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::proposer::{Proposer, count_ops, stopping};
+use super::recall::recall;
 use crate::consensus::RaftGroup;
 use crate::env::spawn;
-use crate::state::{ShardCell, ShardGuard};
+use crate::state::{Progress, ShardCell, ShardGuard};
+use crate::storage::TableId;
 
 /// Commands are added to an entry until it reaches this many bytes.
 const ENTRY_BYTES: usize = 1 << 20;
@@ -40,8 +42,8 @@ pub(crate) struct Replica {
     pub(crate) cell: Arc<ShardCell>,
     /// Cancelled when the replica is removed, or the node stops.
     pub(crate) stopped: CancellationToken,
-    /// The index of the last retention for which the sweep has finished.
-    pub(crate) swept: AtomicU64,
+    /// The progress that the shard had when the last sweep that has finished began.
+    pub(crate) swept: Mutex<Progress>,
     /// Allows one proposal in flight: locked from building an entry until it is applied. The value
     /// is whether the last proposal succeeded; if not, its entry may still be applied later.
     pub(super) proposal_lock: tokio::sync::Mutex<bool>,
@@ -133,6 +135,15 @@ impl Replica {
         Ok(())
     }
 
+    /// How far each cache that has an archive has got with it.
+    pub(crate) async fn archives(&self) -> Vec<(TableId, ArchiveProgress)> {
+        if self.cell.progress().ordered == 0 {
+            return Vec::new();
+        }
+        let shard = self.cell.lock().await;
+        shard.archives().map(|(cache, progress)| ((self.cell.id, cache), progress)).collect()
+    }
+
     pub(super) fn is_sole(&self) -> bool {
         self.sole.load(SeqCst)
     }
@@ -198,7 +209,8 @@ impl Replica {
                 continue;
             }
 
-            let entry = self.proposer.stamp()(commands);
+            let (recalled, _) = recall(&self.proposer.archive, &self.cell, &commands).await;
+            let entry = Entry { recalled, ..self.proposer.stamp()(commands) };
             let committed = self.proposer.commit(&self.raft, entry, oldest).await;
             *is_applied = committed.is_ok();
             match committed {

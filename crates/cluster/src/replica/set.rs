@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use asof_core::ShardId;
+use asof_core::archive::Span;
 use asof_core::meta::Group;
 use futures_util::future::join_all;
 use parking_lot::{RwLock, RwLockReadGuard};
@@ -15,15 +16,19 @@ use super::proposer::Proposer;
 use super::running::Replica;
 use super::steps::StepLimiter;
 use crate::consensus::{RaftGroup, State};
-use crate::env::{Env, spawn};
+use crate::env::{Env, spawn, spawn_blocking};
 use crate::rpc::Peers;
 use crate::state::{MetaCell, ShardCell};
-use crate::storage::{Folder, Recovered};
+use crate::storage::{Archive, Folder, Recovered, TableId};
+
+/// The archive's block cache takes at most one byte in this many of `max_memory`.
+const MEMORY_PER_CACHED_BYTE: u64 = 16;
 
 pub(crate) struct Replicas {
     env: Arc<Env>,
     folder: Option<Arc<Folder>>,
     peers: Arc<Peers>,
+    pub(crate) archive: Arc<Archive>,
     pub(crate) meta: Arc<MetaCell>,
     pub(crate) meta_raft: Arc<RaftGroup>,
     pub(crate) leaders: Arc<Leaders>,
@@ -46,6 +51,13 @@ impl Replicas {
         peers: Arc<Peers>,
         started: mpsc::UnboundedSender<Arc<Replica>>,
     ) -> io::Result<Arc<Self>> {
+        let archive = Arc::new(match folder.clone() {
+            Some(folder) => {
+                let cache_bytes = env.options.max_memory / MEMORY_PER_CACHED_BYTE;
+                spawn_blocking(async move { Archive::open(&folder, cache_bytes) }).await??
+            }
+            None => Archive::default(),
+        });
         let (meta, found) =
             (Arc::<MetaCell>::default(), logs.remove(&Group::Meta).unwrap_or_default());
         let meta_raft =
@@ -53,7 +65,7 @@ impl Replicas {
         let meta_raft = Arc::new(meta_raft.await?);
         let leaders = Arc::new(Leaders::new(env.clone()));
         leaders.follow(meta_raft.clone());
-        let proposer = Arc::new(Proposer::new(env.clone()));
+        let proposer = Arc::new(Proposer::new(env.clone(), archive.clone()));
         let rounds = proposer.clone();
         env.life.spawn(async move { rounds.group_commit.run().await });
         let (slots, steps) =
@@ -63,6 +75,7 @@ impl Replicas {
             env,
             folder,
             peers,
+            archive,
             meta,
             meta_raft,
             leaders,
@@ -152,6 +165,13 @@ impl Replicas {
         meta.roster.placements.get(&group).is_some_and(|place| place.holders.contains(&self.env.id))
     }
 
+    /// Says which history this node cannot read, and names the file.
+    pub(crate) fn describe_gap(&self, table @ (shard, cache): TableId, span: Span) -> String {
+        let (meta, why) = (self.meta.read(), self.archive.describe_gap(table, span));
+        let (node, cache) = (self.env.name(), meta.catalog.cache(cache).map_or("", |it| &it.name));
+        format!("{node} cannot read the history of {cache} in shard {shard} for {span}: {why}")
+    }
+
     /// Deletes this node's replica of a shard, if the placement no longer lists this node.
     pub(crate) async fn remove_replica(&self, shard: ShardId) -> io::Result<()> {
         let (group, mut dormant) = (Group::Shard(shard), self.dormant.lock().await);
@@ -181,6 +201,7 @@ impl Replicas {
         join_all(self.rafts().iter().map(|raft| raft.stop())).await;
         self.slots.iter().for_each(|slot| drop(slot.write().take()));
         if let Some(folder) = &self.folder {
+            self.archive.close();
             folder.close().await;
         }
     }

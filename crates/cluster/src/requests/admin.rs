@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::meta::{CacheEntry, Command, Reply, Target};
+use asof_core::meta::{Command, Reply, Target};
 use asof_core::shard::{Answer, Query};
 use asof_core::{
     AuditEvent, Cache, CacheChange, CacheId, Epoch, Error, NewSnapshot, Result, Snapshot, Thing,
@@ -87,20 +87,12 @@ impl Admin {
         self.try_catch_up().await?;
         let survey = self.status.survey().await;
         let meta = self.meta.read();
-        let describe = |(id, entry): (CacheId, &CacheEntry)| {
-            let CacheEntry { name, settings, horizon, .. } = entry.clone();
-            let mut cache = Cache { name, settings, horizon, ..Cache::default() };
-            let usages = self.env.shards().filter_map(|shard| survey.most_advanced(shard));
-            for (_, usage) in usages.flat_map(|report| &report.usage).filter(|(of, _)| *of == id) {
-                cache.keys += usage.keys;
-                cache.versions += usage.versions;
-                cache.bytes += usage.bytes();
-            }
-            cache
-        };
+        let describe = |(id, _)| survey.cache(&meta, id);
         let mut caches: Vec<_> = match at {
-            Some(epoch) => meta.catalog.readable(meta.closed(epoch)?.epoch).map(describe).collect(),
-            None => meta.catalog.live_caches().map(describe).collect(),
+            Some(epoch) => {
+                meta.catalog.readable(meta.closed(epoch)?.epoch).filter_map(describe).collect()
+            }
+            None => meta.catalog.live_caches().filter_map(describe).collect(),
         };
         caches.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(caches)

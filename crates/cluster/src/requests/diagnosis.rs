@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use asof_core::meta::{Group, MemberState, Roster};
-use asof_core::{FormatVersion, NodeId, Status};
+use asof_core::meta::{CacheEntry, Group, MemberState, Roster};
+use asof_core::{FormatVersion, Keep, NodeId, Status};
 
 use super::survey::NodeReports;
 use crate::env::{Env, LinkError, Phase, SKEW_MS};
@@ -12,8 +12,8 @@ use crate::routing::{MetaClient, list, why_no_leader};
 
 /// Read-time is stuck once a tick is this late.
 const CLOCK_STUCK_AFTER: Duration = Duration::from_secs(2);
-/// How long the status keeps reporting that history was shed.
-const RECENT_SHED: Duration = Duration::from_secs(60);
+/// History that was given up is a problem for this long, and then a note.
+const RECENT_SHED: Duration = Duration::from_secs(300);
 
 /// `shard 3 has`, or `shards 3 and 5 have`.
 fn shards_have(ids: &[impl ToString]) -> String {
@@ -42,7 +42,27 @@ impl Diagnosis<'_> {
         problems.extend(self.node_problems());
         problems.extend(survey.0.values().flat_map(|report| report.problems.clone()));
         problems.extend(skew_problems(status));
+        problems.extend(self.short_histories(true));
         problems
+    }
+
+    /// The caches that hold less history than they were promised: those that have given some up
+    /// lately, or else the others.
+    fn short_histories(&self, lately: bool) -> Vec<String> {
+        let (meta, now) = (self.meta.read(), self.env.now());
+        let describe = |(_, cache): (_, &CacheEntry)| {
+            let given_up = cache.given_up.filter(|it| it.horizon == cache.horizon)?;
+            let Keep::For(_) = cache.settings.history else { return None };
+            let held = now.since(meta.timeline.closed(cache.horizon)?.closed_at);
+            let held = Keep::For(Duration::from_secs(held.as_secs()));
+            let (name, promised, horizon) = (&cache.name, cache.settings.history, cache.horizon);
+            let short =
+                format!("{name} holds {held} of history, from epoch {horizon}, and not {promised}");
+            let why = self.roster.describe(given_up.shortage);
+            let cause = if lately { why } else { "the rest was given up for lack of room".into() };
+            ((now.since(given_up.at) < RECENT_SHED) == lately).then(|| format!("{short}: {cause}"))
+        };
+        meta.catalog.live_caches().filter_map(describe).collect()
     }
 
     fn node_problems(&self) -> Vec<String> {
@@ -74,7 +94,7 @@ impl Diagnosis<'_> {
 
     pub(super) fn notes(&self) -> Vec<String> {
         let Self { status, roster, .. } = *self;
-        let mut notes = Vec::new();
+        let mut notes = self.short_histories(false);
         let shed = self.meta.read().shed.filter(|&(_, at)| self.env.now().since(at) < RECENT_SHED);
         if let Some((node, _)) = shed {
             notes.push(format!(

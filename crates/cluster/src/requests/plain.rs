@@ -73,7 +73,8 @@ impl Reader {
         };
         let run = &run[..run.len().min(Plain::RUN)];
         let puts = run.iter().filter_map(|plain| Some(plain.key.len() + plain.value?.len()));
-        let may_put = self.env.options.data_dir.is_none() && local.admission.has_room_for(puts);
+        let may_put =
+            self.env.options.data_dir.is_none() && local.admission.has_room_for(cache, puts);
         let run = &run[..run.iter().take_while(|plain| may_put || plain.value.is_none()).count()];
 
         let RunShards { shards, count, places } = RunShards::of(&meta.slots, run);

@@ -48,6 +48,8 @@ impl Reader {
         if version.is_some() && (at.is_some() || valid_at.is_some()) {
             return Err(Error::Invalid("ask for a version or for a moment, not for both".into()));
         }
+        // Tombstones are eventually forgotten, so a read at an epoch hides them to stay repeatable.
+        let with_deleted = (with_deleted && at.is_none()) || version.is_some();
         let read = || async {
             let (cache, consistency, view) = match &at {
                 None => (self.latest_cache(cache).await?, Latest, View::Latest(self.env.now())),
@@ -59,7 +61,7 @@ impl Reader {
             self.check_validity(cache, valid_at.map_or(Validity::Current, Validity::At))?;
             let query = match version {
                 Some(version) => Query::Version { key: key.clone(), version },
-                None => Query::Get { key: key.clone(), view, valid_at },
+                None => Query::Get { key: key.clone(), view, valid_at, live_only: !with_deleted },
             };
             self.shards
                 .read(Read { shard: self.meta.cell().shard_of(&key), cache, consistency, query })
@@ -70,8 +72,6 @@ impl Reader {
         else {
             return Err(unexpected());
         };
-        // Tombstones are eventually forgotten, so a read at an epoch hides them to stay repeatable.
-        let with_deleted = (with_deleted && at.is_none()) || version.is_some();
         Ok(record.filter(|record| with_deleted || !record.is_deleted()))
     }
 

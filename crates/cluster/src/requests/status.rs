@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::meta::{Group, MemberState, Roster};
-use asof_core::{NodeId, NodeStatus, ShardId, ShardStatus, Status, TickStep, Topology};
-use asof_format::peer::{AskReport, ReplicaReport, Report};
+use asof_core::{Cache, NodeId, NodeStatus, ShardId, ShardStatus, Status, TickStep, Topology};
+use asof_format::peer::{ArchiveUsage, AskReport, ReplicaReport, Report};
 use tokio::time::Instant;
 
 use super::diagnosis::Diagnosis;
@@ -55,6 +55,13 @@ impl StatusReporter {
     /// Answers within about a second, with or without a quorum.
     pub async fn status(&self) -> Status {
         self.status_from(self.survey()).await.0
+    }
+
+    /// The status, and the live caches as this node knows them.
+    pub async fn status_and_caches(&self) -> (Status, Vec<Cache>) {
+        let (status, survey) = self.status_from(self.survey()).await;
+        let meta = self.meta.read();
+        (status, meta.catalog.live_caches().filter_map(|(id, _)| survey.cache(&meta, id)).collect())
     }
 
     /// Combines this node's current figures with peer reports up to a few seconds old.
@@ -119,6 +126,7 @@ impl StatusReporter {
                     skew_ms: peers.contact(*id).map_or(0, |contact| contact.skew_ms),
                     memory: report.map(|report| report.memory).unwrap_or_default(),
                     traffic: report.map(|report| report.traffic).unwrap_or_default(),
+                    archive: report.map(|report| report.archive).unwrap_or_default(),
                 }
             })
             .collect();
@@ -188,6 +196,13 @@ impl StatusReporter {
 
     pub(crate) fn report(&self) -> Report {
         let (meta, replicas) = (&self.meta, &self.meta.locator.replicas);
+        let mut archived = BTreeMap::<_, BTreeMap<_, ArchiveUsage>>::new();
+        for slice in replicas.archive.all() {
+            let id = slice.summary.id;
+            let usage = archived.entry(id.shard).or_default().entry(id.cache).or_default();
+            usage.versions += slice.summary.versions;
+            usage.bytes += slice.bytes;
+        }
         let shards = replicas.all().into_iter().map(|replica| {
             let summary = replica.cell.summary();
             ReplicaReport {
@@ -196,10 +211,12 @@ impl StatusReporter {
                 write_time: summary.write_time,
                 closed: replica.cell.progress().closed,
                 usage: summary.usage,
+                archived: archived.remove(&replica.cell.id).into_iter().flatten().collect(),
             }
         });
         let problems =
             [self.budget.problem(), meta.disk.problem(), self.env.life.foreign_call_problem()];
+        let full = self.budget.shedding.full_caches.own().into_iter().map(|(_, why)| why);
         Report {
             memory: self.budget.memory(),
             traffic: replicas.proposer.meter.traffic(),
@@ -209,7 +226,13 @@ impl StatusReporter {
                 .leaders
                 .is_me(Group::Meta)
                 .then(|| (self.env.options.tick, meta.clock.last_tick())),
-            problems: problems.into_iter().flatten().collect(),
+            problems: problems
+                .into_iter()
+                .flatten()
+                .chain(full)
+                .chain(replicas.archive.problems())
+                .collect(),
+            archive: meta.disk.for_archive(replicas.archive.bytes()),
         }
     }
 }
@@ -237,7 +260,10 @@ fn shard_status(id: ShardId, survey: &NodeReports, roster: &Roster) -> ShardStat
         closed: foremost.closed,
         lag: foremost.raft.applied.saturating_sub(slowest),
         keys: usage().map(|usage| usage.keys).sum(),
-        versions: usage().map(|usage| usage.versions).sum(),
+        versions: usage()
+            .map(|usage| usage.versions)
+            .chain(foremost.archived.iter().map(|(_, it)| it.versions))
+            .sum(),
         bytes: usage().map(|usage| usage.bytes()).sum(),
     }
 }

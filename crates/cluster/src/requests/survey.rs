@@ -2,14 +2,35 @@
 
 use std::collections::BTreeMap;
 
-use asof_core::meta::Group;
-use asof_core::{NodeId, ShardId};
+use asof_core::meta::{CacheEntry, Group, Meta};
+use asof_core::{Cache, CacheId, NodeId, ShardId};
 use asof_format::peer::{ReplicaReport, Report};
 
 /// The reports of the nodes that answered.
 pub(super) struct NodeReports(pub(super) BTreeMap<NodeId, Report>);
 
 impl NodeReports {
+    /// Describes a cache, with what the most advanced replica of each shard holds of it.
+    pub(super) fn cache(&self, meta: &Meta, id: CacheId) -> Option<Cache> {
+        let CacheEntry { name, settings, horizon, .. } = meta.catalog.cache(id)?.clone();
+        let kept_since = meta.timeline.closed(horizon).map(|at| at.closed_at);
+        let mut cache = Cache { name, settings, horizon, kept_since, ..Cache::default() };
+        for report in
+            (0..meta.roster.shards()).filter_map(|shard| self.most_advanced(ShardId(shard)))
+        {
+            for (_, usage) in report.usage.iter().filter(|(of, _)| *of == id) {
+                cache.keys += usage.keys;
+                cache.versions += usage.versions;
+                cache.bytes += usage.bytes();
+            }
+            for (_, archived) in report.archived.iter().filter(|(of, _)| *of == id) {
+                cache.versions += archived.versions;
+                cache.archive_bytes += archived.bytes;
+            }
+        }
+        Some(cache)
+    }
+
     pub(super) fn is_up(&self, node: NodeId) -> bool {
         self.0.contains_key(&node)
     }

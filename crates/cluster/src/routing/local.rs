@@ -9,6 +9,7 @@ use asof_core::{Action, CacheId, Epoch, Error, Op, OutOfRange, ShardId, Thing};
 use asof_format::peer::{Read, ReadConsistency, Refusal};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::archived::{search_archive, until_recalled};
 use super::meta_client::MetaClient;
 use crate::env::give_up_at;
 use crate::memory::WriteAdmission;
@@ -44,6 +45,7 @@ impl LocalShards {
                 (Reply::Locked, Command::Write(_)) | (Reply::Draining, _) => {
                     Box::pin(until_unlocked(&replica, unlocks, &mut deadline)).await?;
                 }
+                (Reply::NotRecalled, _) => Box::pin(until_recalled(&mut deadline)).await?,
                 (
                     Reply::NoCache,
                     Command::Write(Ops { cache, .. })
@@ -96,7 +98,7 @@ impl LocalShards {
                 }
             }
         }
-        let mut deadline = None;
+        let (mut deadline, mut found) = (None, None);
         loop {
             let is_short =
                 matches!(query, Query::Get { .. } | Query::GetMany { .. } | Query::Version { .. });
@@ -109,8 +111,10 @@ impl LocalShards {
                 (ReadConsistency::Changes { after, .. }, Some(horizon)) if after < horizon => {
                     Err(Obstacle::TooOld { epoch: after, horizon })
                 }
-                _ => shard.query(*cache, query),
+                _ => shard.query_with(*cache, query, found.take().as_deref()),
             };
+            let is_archived = matches!(answer, Err(Obstacle::Archived));
+            let search = is_archived.then(|| shard.search(*cache, query).map(Box::new)).flatten();
             drop((shard, step));
 
             match answer {
@@ -138,6 +142,11 @@ impl LocalShards {
                         return Err(self.lacks_cache(*cache, epoch, &replica));
                     }
                 },
+                Err(Obstacle::Archived) => {
+                    let search = search.ok_or(Refusal::Elsewhere(None))?;
+                    found = Box::pin(search_archive(&self.replicas, read, search, &mut deadline))
+                        .await?;
+                }
                 Err(Obstacle::NotClosed) => return Err(Refusal::Elsewhere(None)),
             }
         }

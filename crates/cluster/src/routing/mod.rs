@@ -6,6 +6,7 @@
 //! A future is as large as its largest branch, and is copied each time it is wrapped in another. So
 //! the branches that a local request seldom takes are boxed.
 
+mod archived;
 mod clock_handle;
 mod floor_announcer;
 mod local;

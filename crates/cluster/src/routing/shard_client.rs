@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use asof_core::meta::Group;
 use asof_core::shard::{Answer, Command, Reply};
-use asof_core::{NodeId, Result, ShardId};
+use asof_core::{Error, NodeId, Result, ShardId};
 use asof_format::peer::{Read, ReadConsistency, Refusal, Submit};
 
 use super::local::LocalShards;
@@ -54,9 +54,25 @@ impl ShardClient {
             let to = search.target();
             match self.read_from(to, &read, time_limit).await {
                 Ok(answer) => return Ok(answer),
+                Err(Refusal::Failed(damage @ Error::Damaged(_))) if any_replica => {
+                    return Box::pin(self.read_around(to, &read)).await.unwrap_or(Err(damage));
+                }
                 Err(refusal) => search.again(to, refusal).await?,
             }
         }
+    }
+
+    /// Asks each replica but one whose archive is damaged, until one has an answer.
+    async fn read_around(&self, damaged: NodeId, read: &Read) -> Option<Result<Answer>> {
+        let holders = self.locator.reachable_holders(Group::Shard(read.shard));
+        for node in holders.into_iter().filter(|&node| node != damaged) {
+            match self.read_from(node, read, SNAPSHOT_READ_TIMEOUT).await {
+                Ok(answer) => return Some(Ok(answer)),
+                Err(Refusal::Failed(Error::Damaged(_)) | Refusal::Elsewhere(_)) => {}
+                Err(Refusal::Failed(error)) => return Some(Err(error)),
+            }
+        }
+        None
     }
 
     pub(crate) async fn read_from(

@@ -7,6 +7,8 @@ pub(super) type Counts = BTreeMap<&'static str, u64>;
 
 /// Each must be reached at least once in the default number of seeds, or the checks mean little.
 pub(super) const PATHS: &[&str] = &[
+    "archive: a file was damaged",
+    "archive: holds a pinned version",
     "call: done",
     "call: failed",
     "call: flushed a cache",
@@ -27,6 +29,8 @@ pub(super) const PATHS: &[&str] = &[
     "fault: a request is delayed",
     "fault: crash between two steps on the disk",
     "fault: several at once",
+    "history: given up for disk",
+    "history: given up for memory",
     "key: evicted",
     "key: expired",
     "key: forgotten and made again",
@@ -37,7 +41,6 @@ pub(super) const PATHS: &[&str] = &[
     "member: reshaped",
     "memory: a follower is full",
     "memory: a write was refused",
-    "memory: history was shed",
     "pin: refused",
     "read: at a closed epoch",
     "read: at a pin below the horizon",

@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::coverage::{note, note_if};
 use super::executor::Process;
-use crate::env::{Batch, Database, Disk, File, FolderLock, RawKey, Records, Slice};
+use crate::env::{Batch, Database, Disk, File, FolderLock, RawKey, Records, Slice, SortedFiles};
 
 const SECTOR: usize = 512;
 
@@ -149,6 +149,24 @@ impl Drive {
         self.names.synced = self.names.current.clone();
     }
 
+    /// Changes a byte of a slice, or removes it. Says whether there was one.
+    pub(super) fn damage_a_slice(&mut self) -> bool {
+        let slices = self
+            .names
+            .current
+            .iter()
+            .filter(|(path, _)| path.extension().is_some_and(|end| end == "slice"));
+        let Some((path, &number)) = fastrand::choice(slices.collect::<Vec<_>>()) else {
+            return false;
+        };
+        let file = &mut self.files[number];
+        match fastrand::choice(0..file.current.len()).filter(|_| fastrand::bool()) {
+            Some(place) => file.change((place, vec![!file.current[place]])),
+            None => self.names.change(Naming { from: Some(path.clone()), to: None }),
+        }
+        true
+    }
+
     fn find(&self, path: &Path) -> io::Result<usize> {
         self.names.current.get(path).copied().ok_or(ErrorKind::NotFound.into())
     }
@@ -271,6 +289,10 @@ impl Disk for Mount {
         drive.find(path)?;
         drive.names.change(Naming { from: Some(path.into()), to: None });
         Ok(())
+    }
+
+    fn sorted_files(&self, _: u64) -> Box<dyn SortedFiles> {
+        Box::new(self.clone())
     }
 
     /// Like fjall, it syncs what it finds.

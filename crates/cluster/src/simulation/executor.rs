@@ -177,13 +177,17 @@ pub(super) fn set_stalls(stalls: Stalls) {
     with(|executor| executor.stalls = stalls);
 }
 
+pub(crate) fn is_simulated() -> bool {
+    EXECUTOR.with_borrow(Option::is_some)
+}
+
 /// Takes a task that a node starts. Outside a simulation, gives it back.
 #[expect(clippy::disallowed_methods, reason = "only a task of tokio's has a `JoinHandle`")]
 pub(crate) fn intercept<T: Send + 'static, F: Future<Output = T> + 'static>(
     work: Work,
     task: F,
 ) -> Result<JoinHandle<T>, F> {
-    if EXECUTOR.with_borrow(Option::is_none) {
+    if !is_simulated() {
         return Err(task);
     }
     let (done, result) = oneshot::channel();

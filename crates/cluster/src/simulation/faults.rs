@@ -88,6 +88,7 @@ impl FaultInjector {
                 machine.drive.lock().space = Space::Plenty;
             }
             Fault::LostDisk => self.lose_disk(number),
+            Fault::DamagedSlice => self.damage_a_slice(number),
             Fault::Freeze => {
                 machine.process.borrow().iter().for_each(|process| process.freeze(span));
                 sleep(span).await;
@@ -128,10 +129,23 @@ impl FaultInjector {
         world.switch.heal(&routes);
     }
 
-    fn lose_disk(&self, number: usize) {
+    /// Whether a node may lose data without any being lost to the cluster.
+    fn has_spare_copies(&self) -> bool {
         let placements = self.world.meta().roster.placements.clone();
         let is_safe = placements.values().all(|place| place.settled && place.placed.len() == 3);
-        if is_safe && !placements.is_empty() && !self.has_lost_a_disk.replace(true) {
+        is_safe && !placements.is_empty() && !self.has_lost_a_disk.get()
+    }
+
+    fn damage_a_slice(&self, number: usize) {
+        if self.has_spare_copies() && self.world.machines[number].drive.lock().damage_a_slice() {
+            self.has_lost_a_disk.set(true);
+            self.world.kill(number);
+        }
+    }
+
+    fn lose_disk(&self, number: usize) {
+        if self.has_spare_copies() {
+            self.has_lost_a_disk.set(true);
             note("member: lost its disk");
             self.world.kill(number);
             *self.world.machines[number].drive.lock() = Drive::default();

@@ -126,6 +126,7 @@ fn options(world: &World, machine: usize) -> Options {
         replicas: Some(scenario.replicas),
         tick: scenario.tick,
         max_memory,
+        max_disk: scenario.max_disk,
         min_free_disk: Space::MIN_FREE,
         lease: LEASE,
         ..roomy

@@ -2,7 +2,7 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `executor`, `network`, `disk` | what the nodes run on |
+//! | `executor`, `network`, `disk`, `sorted_files` | what the nodes run on |
 //! | `scenario`, `world`, `machine`, `faults` | the machines of a run, and what goes wrong with them |
 //! | `client`, `writes`, `reads`, `operator` | the users, who note what they are told |
 //! | `observer`, `ledger` | watch every replica, and note what each epoch holds |
@@ -28,6 +28,7 @@ mod operator;
 mod reads;
 mod run;
 mod scenario;
+mod sorted_files;
 mod trace;
 mod world;
 mod writes;
@@ -36,7 +37,7 @@ use std::panic::catch_unwind;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-pub(crate) use executor::{Work, intercept};
+pub(crate) use executor::{Work, intercept, is_simulated};
 pub(crate) use observer::{observe_meta, observe_shard};
 use parking_lot::Mutex;
 

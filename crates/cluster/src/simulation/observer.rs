@@ -12,6 +12,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::chance::{one_in, pick};
+use super::check;
 use super::coverage::{note, note_if};
 use super::executor;
 use super::ledger::is_filler;
@@ -106,7 +107,9 @@ impl Observer {
             let is_current = retentions.iter().all(|&index| index >= self.retention_at_open);
             assert!(is_current, "P6, P9: a tick has left a shard with an old retention");
         }
-        note_if(meta.shed.is_some(), "memory: history was shed");
+        if ledger.metas.contains_key(&(entries - 1)) {
+            check::horizons(&self.world.scenario, &ledger.metas[&(entries - 1)], meta);
+        }
         note_if(
             meta.roster.members.values().any(|member| member.full.is_some()),
             "memory: a follower is full",
@@ -174,7 +177,7 @@ impl Observer {
                 Ok(rows) => {
                     ledger.check_changes(cache, &keys_of(id), (epoch.previous(), epoch), &rows)
                 }
-                Err(Obstacle::TooOld { .. }) if !is_first => {}
+                Err(Obstacle::TooOld { .. } | Obstacle::Archived) if !is_first => {}
                 Err(obstacle) => panic!("P1: epoch {epoch} has just closed, and is {obstacle:?}"),
             }
         }
@@ -214,8 +217,8 @@ impl Observer {
         let read_time = ledger.meta().timeline.read_time();
         let epoch = Epoch(read_time.0.saturating_sub(fastrand::u64(..pick(&[3, 30]))));
         let (key, view) = (pick(&keys_of(id)), View::At(ledger.at(epoch)));
-        if let Ok(Answer::Record(row)) =
-            shard.query(cache, &Query::Get { key: key.clone(), view, valid_at: None })
+        if let Ok(Answer::Record(row)) = shard
+            .query(cache, &Query::Get { key: key.clone(), view, valid_at: None, live_only: false })
         {
             ledger.check_rows(cache, &[key], epoch, row.filter(|row| !row.is_deleted()).as_slice());
         }
@@ -250,7 +253,12 @@ fn compare_with_a_swept_copy(id: ShardId, shard: &mut Shard) {
                 limit: u32::MAX,
                 value_limit: Some(8),
             };
-            assert_eq!(shard.query(cache, &query), copy.query(cache, &query), "P1: a sweep shows");
+            // Both take the archive for empty, and so show only what they have in memory.
+            let [unswept, swept] = [&mut *shard, &mut copy].map(|shard| {
+                let found = shard.search(cache, &query).map(|search| search.run(&[]).unwrap());
+                shard.query_with(cache, &query, found.as_ref())
+            });
+            assert_eq!(unswept, swept, "P1: a sweep shows");
         }
     }
 }

@@ -1,8 +1,12 @@
-//! Makes and drops snapshots, leases and caches, cuts history short, and compares the copies.
+//! Makes and drops snapshots, leases and caches, archives history or cuts it short, and compares the copies.
 
 use std::time::Duration;
 
-use asof_core::{CacheChange, Epoch, Error, Keep, Layout, LeaseId, Moment, NewSnapshot, Result};
+use asof_core::shard::Command;
+use asof_core::{
+    CacheChange, Epoch, Error, FormatVersion, Keep, Layout, LeaseId, Moment, NewSnapshot, Result,
+};
+use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
 use super::chance::{millis, one_in, pick};
@@ -20,6 +24,9 @@ fn any_history() -> Keep {
 impl Client {
     /// Does one thing of any kind. Whether that succeeds shows in what it lets others read.
     pub(super) async fn administer(&mut self) {
+        if self.world.scenario.archives && one_in(2) {
+            _ = self.order_into_archive().await;
+        }
         let done = match fastrand::u8(..12) {
             0..=3 => self.pin().await,
             4 | 5 => self.unpin().await,
@@ -28,6 +35,21 @@ impl Client {
             _ => self.verify().await,
         };
         assert!(!matches!(done, Err(Error::Invalid(_))), "{done:?}");
+    }
+
+    async fn order_into_archive(&mut self) -> Result<()> {
+        let (cache, through) =
+            (self.world.meta().catalog.live(&self.any_cache())?, self.world.read_time());
+        self.request(async move |node| {
+            if node.locator().env.version() == FormatVersion::V1 {
+                return Ok(());
+            }
+            let shards = node.locator().env.shards();
+            let orders =
+                shards.map(|id| node.shards().submit(id, Command::Archive { cache, through }));
+            try_join_all(orders).await.map(drop)
+        })
+        .await
     }
 
     pub(super) async fn verify(&mut self) -> Result<()> {

@@ -21,6 +21,8 @@ pub(super) enum Fault {
     LowDisk,
     /// A node comes back with nothing. It happens once, and only where there are three copies.
     LostDisk,
+    /// A file of a stopped node's archive is changed or removed. It happens once, like `LostDisk`.
+    DamagedSlice,
     Freeze,
     Partition,
     ResetConnections,
@@ -43,6 +45,9 @@ pub(super) struct Scenario {
     pub(super) is_memory_tight: bool,
     /// Whether that is so only on the second machine, which then fills up as a follower.
     pub(super) is_memory_uneven: bool,
+    /// Whether the operator orders history into the archive, however little there is.
+    pub(super) archives: bool,
+    pub(super) max_disk: Option<u64>,
     /// The bytes of log below which no checkpoint is made.
     pub(super) min_checkpoint_bytes: u64,
     /// The most milliseconds that a message takes, and that a step on the disk does.
@@ -81,6 +86,7 @@ impl Scenario {
         faults.push(pick(&[Reshape, Reshape, LostDisk]));
         if is_durable {
             faults.extend([Kill, PowerCut, Blackout, CrashOnDisk, Restart, FullDisk, LowDisk]);
+            faults.push(DamagedSlice);
         }
         let always = pick(&faults);
         faults.retain(|&fault| fault == always || one_in(3));
@@ -93,6 +99,9 @@ impl Scenario {
             tick: Duration::from_millis(pick(&[100, 200, 400])),
             is_memory_tight,
             is_memory_uneven: nodes > 1 && one_in(2),
+            archives: is_durable && !one_in(3),
+            max_disk: one_in(if is_memory_tight { 2 } else { 8 })
+                .then(|| pick(&[0, 4 << 10, 256 << 10])),
             min_checkpoint_bytes: pick(&[2 << 10, 16 << 10, 1 << 20]),
             latency: pick(&[0, 1, 3]),
             disk_latency: pick(&[0, 1, 4]),
@@ -126,6 +135,7 @@ impl Scenario {
             replicas,
             is_durable: true,
             is_memory_tight: false,
+            max_disk: None,
             announces_floor: false,
             has_key_near_wrap: false,
             faults: Vec::new(),

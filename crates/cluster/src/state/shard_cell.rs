@@ -44,6 +44,10 @@ pub(crate) struct Progress {
     pub(crate) retention: u64,
     /// Counts the entries that may have released locks.
     pub(crate) unlocks: u64,
+    /// The sums, over its caches, of how far they are ordered into the archive and how far they
+    /// have got. The first is zero if the shard has no archive.
+    pub(crate) ordered: u64,
+    pub(crate) archived: u64,
 }
 
 /// A shard's statistics, which can be read while the shard is locked.
@@ -166,11 +170,11 @@ impl ShardCell {
 }
 
 /// Whether applying an entry may be slow. `Decide` and `Commit` always count, since they do not
-/// carry the size of their batch.
+/// carry the size of their batch, and so does `Archive`, which may have to finish a sweep.
 fn is_long(entry: &Entry) -> bool {
     entry.commands.iter().any(|command| match command {
         Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len() > MANY_OPS,
-        Command::Decide { .. } | Command::Commit { .. } => true,
+        Command::Decide { .. } | Command::Commit { .. } | Command::Archive { .. } => true,
         _ => false,
     })
 }
@@ -223,6 +227,11 @@ impl ShardGuard<'_> {
         self.guarded.shard.sweep()
     }
 
+    pub(crate) fn note_archived(&mut self, cache: CacheId, through: Epoch) {
+        self.changed = true;
+        self.guarded.shard.note_archived(cache, through);
+    }
+
     fn publish(&self) {
         let (cell, shard) = (self.cell, &self.guarded.shard);
         cell.totals.floor.raise(shard.write_time());
@@ -242,7 +251,11 @@ impl ShardGuard<'_> {
         summary.bytes = bytes;
 
         let unlocks = before.unlocks + u64::from(self.unlocked);
-        let progress = Progress { closed, retention, unlocks };
+        let mut progress = Progress { closed, retention, unlocks, ordered: 0, archived: 0 };
+        for (_, table) in shard.archives() {
+            progress.ordered = progress.ordered.wrapping_add(table.ordered.0);
+            progress.archived = progress.archived.wrapping_add(table.archived.0);
+        }
         if progress != before {
             summary.progress = progress;
             cell.progress.send_replace(progress);

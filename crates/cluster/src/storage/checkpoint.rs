@@ -19,20 +19,10 @@ use super::identity::IdentityFile;
 use crate::env::{Disk, File};
 
 const MAGIC: &[u8; 8] = b"asofckpt";
-const DRAFT: &str = "draft";
+/// The extension of a file that is still being written.
+pub(super) const DRAFT: &str = "draft";
 /// The bytes between fsyncs of a draft. One large fsync at the end would delay the log's fsyncs.
 const SYNC_EVERY: usize = 1 << 20;
-
-/// Creates the checkpoint folder, and deletes any drafts left by an earlier run.
-pub(super) fn prepare(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
-    disk.create_folder(folder).map_err(|error| with_path(folder, error))?;
-    for path in disk.list(folder)? {
-        if path.extension().is_some_and(|extension| extension == DRAFT) {
-            disk.remove(&path).map_err(|error| with_path(&path, error))?;
-        }
-    }
-    Ok(())
-}
 
 pub(crate) struct CheckpointFile {
     disk: Arc<dyn Disk>,

@@ -9,22 +9,29 @@ use asof_core::meta::Group;
 use asof_format::folder::Identity;
 use parking_lot::Mutex;
 
-use super::checkpoint::{self, CheckpointFile};
-use super::errors::with_path;
+use super::checkpoint::{CheckpointFile, DRAFT};
+use super::errors::{damaged, with_path};
 use super::identity::{self, IdentityFile};
 use super::log_writer::{self, LogWriter};
 use super::recovery::Recovered;
 use crate::env::{Disk, FolderLock};
 
 const CHECKPOINTS: &str = "checkpoints";
-const OWN_NAMES: [&str; 5] =
-    [identity::NAME, identity::DRAFT, log_writer::DATABASE, log_writer::SYNC_MARKER, CHECKPOINTS];
+pub(super) const ARCHIVE: &str = "archive";
+const OWN_NAMES: [&str; 6] = [
+    identity::NAME,
+    identity::DRAFT,
+    log_writer::DATABASE,
+    log_writer::SYNC_MARKER,
+    CHECKPOINTS,
+    ARCHIVE,
+];
 
 pub(crate) struct Folder {
     pub(crate) path: PathBuf,
     pub(crate) identity: Arc<IdentityFile>,
     pub(crate) log: Arc<LogWriter>,
-    disk: Arc<dyn Disk>,
+    pub(super) disk: Arc<dyn Disk>,
     lock: Mutex<Option<FolderLock>>,
 }
 
@@ -44,10 +51,15 @@ impl Folder {
             Some(_) => LogWriter::open(disk.clone(), path, identity.clone())?,
             None => (LogWriter::create(disk.clone(), path, identity.clone())?, BTreeMap::new()),
         };
-        checkpoint::prepare(&*disk, &path.join(CHECKPOINTS))?;
+        let (checkpoints, archive) = (path.join(CHECKPOINTS), path.join(ARCHIVE));
+        prepare(&*disk, &checkpoints)?;
+        prepare(&*disk, &archive)?;
+        if identity.get().is_none() && !disk.list(&archive)?.is_empty() {
+            return Err(damaged(&path.join(identity::NAME), "it is missing"));
+        }
         // A process that was killed may have renamed a file without syncing its folder. This one is
         // about to rely on that file, so a power cut must not undo the rename.
-        for folder in [path, &path.join(CHECKPOINTS)] {
+        for folder in [path, &checkpoints, &archive] {
             disk.sync_folder(folder).map_err(|error| with_path(folder, error))?;
         }
         let contents = Contents { identity: identity.get(), groups };
@@ -68,6 +80,17 @@ impl Folder {
         self.log.close().await;
         self.lock.lock().take();
     }
+}
+
+/// Creates a subfolder, and deletes any drafts left by an earlier run.
+fn prepare(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
+    disk.create_folder(folder).map_err(|error| with_path(folder, error))?;
+    for path in disk.list(folder)? {
+        if path.extension().is_some_and(|extension| extension == DRAFT) {
+            disk.remove(&path).map_err(|error| with_path(&path, error))?;
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -6,8 +6,10 @@
 //! log/           the Raft logs of all groups, in one fjall database
 //! log.synced     the number of the last batch fsynced to that database
 //! checkpoints/   a file for each group, which replaces a prefix of its log
+//! archive/       the history that has left memory, in slices
 //! ```
 
+mod archive;
 mod checkpoint;
 mod errors;
 mod folder;
@@ -18,8 +20,10 @@ mod local;
 mod log_writer;
 mod records;
 mod recovery;
+mod slice_file;
 mod space;
 
+pub(crate) use archive::{Archive, TableId};
 pub(crate) use checkpoint::{CheckpointFile, Draft};
 pub(crate) use folder::{Contents, Folder};
 #[cfg(test)]

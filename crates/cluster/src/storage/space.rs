@@ -1,9 +1,9 @@
-//! Tracks whether the disk has enough free space for writes.
+//! Tracks whether the disk has enough free space for writes, and how much history may take.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use asof_core::{Error, Result};
+use asof_core::{ArchiveSpace, Error, Result};
 
 use super::folder::Folder;
 use crate::env::{Env, size};
@@ -22,6 +22,21 @@ impl DiskSpace {
     pub(crate) fn measure(&self) {
         let free = self.folder.as_ref().map_or(u64::MAX, |folder| folder.free_bytes());
         self.is_low.store(free < self.env.options.min_free_disk, Relaxed);
+    }
+
+    /// The limit of an archive that now takes `bytes`. It leaves twice `min_free_disk` free, so that
+    /// history is given up before a write is refused.
+    pub(crate) fn for_archive(&self, bytes: u64) -> ArchiveSpace {
+        let Some(folder) = &self.folder else { return ArchiveSpace::default() };
+        let (options, whole) = (&self.env.options, folder.free_bytes().saturating_add(bytes));
+        let usable = whole.saturating_sub(options.min_free_disk.saturating_mul(2));
+        ArchiveSpace { bytes, limit: options.max_disk.unwrap_or(whole / 2).min(usable) }
+    }
+
+    /// The bytes that can be written before the disk is low.
+    pub(crate) fn spare(&self) -> u64 {
+        let free = self.folder.as_ref().map_or(0, |folder| folder.free_bytes());
+        free.saturating_sub(self.env.options.min_free_disk)
     }
 
     /// Whether less than `min_free_disk` was free when it was last measured.

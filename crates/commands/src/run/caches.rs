@@ -55,8 +55,10 @@ async fn show(session: &Session, caches: &[Cache]) -> Result<()> {
             text::count(cache.keys),
             text::count(cache.versions),
             text::size(cache.bytes),
+            text::size(cache.archive_bytes),
             settings.layout.name().into(),
-            time::keep(settings.history),
+            settings.history.to_string(),
+            time::held(cache, time::now()),
             settings.eviction.name().into(),
             time::span(settings.race_window),
             if settings.bitemporal { "yes" } else { "no" }.into(),
@@ -67,8 +69,7 @@ async fn show(session: &Session, caches: &[Cache]) -> Result<()> {
             .chain(cells.map(|cell| Tone::Plain.on(cell)))
             .collect()
     });
-    let headings =
-        "name,#keys,#versions,#memory,layout,history,eviction,race window,bitemporal,horizon";
+    let headings = "name,#keys,#versions,#memory,#archive,layout,history,held,eviction,race window,bitemporal,horizon";
     let headings: Vec<_> = headings.split(',').collect();
     session.show(Table::of(None, &headings).lines(rows.collect())).await
 }

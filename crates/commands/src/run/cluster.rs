@@ -62,8 +62,10 @@ pub(super) async fn show_status(session: &Session) -> Result<()> {
         let mut lines = overview(&status);
         let nodes =
             status.nodes.iter().zip(states).map(|(node, state)| node_row(&status, node, state));
-        let headings =
-            ["node", "address", "state", "#leads", "#copies", "#memory", "#limit", "storage"];
+        let headings = [
+            "node", "address", "state", "#leads", "#copies", "#memory", "#limit", "storage",
+            "archive",
+        ];
         lines.push(Vec::new());
         lines.extend(Table::of(None, &headings).lines(nodes.collect()));
         let headings = [
@@ -126,6 +128,8 @@ fn node_row(status: &Status, node: &NodeStatus, (state, tone): (&str, Tone)) -> 
     if node.up {
         row.extend([node.memory.used(), node.memory.limit].map(|b| Tone::Plain.on(text::size(b))));
         row.push(Tone::Plain.on(if node.durable { "disk" } else { "memory" }));
+        let [bytes, limit] = [node.archive.bytes, node.archive.limit].map(text::size);
+        row.extend(node.durable.then(|| Tone::Plain.on(format!("{bytes} of {limit}"))));
     }
     row
 }

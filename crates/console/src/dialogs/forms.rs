@@ -195,7 +195,7 @@ pub(crate) fn new_cache() -> CommandForm {
 
 pub(crate) fn change_cache(Cache { name, settings: now, .. }: &Cache) -> CommandForm {
     let fields =
-        settings(&time::keep(now.history), now.eviction.name(), &time::span(now.race_window));
+        settings(&now.history.to_string(), now.eviction.name(), &time::span(now.race_window));
     let note = Some("A shorter history forgets older epochs for good; snapshots stay.");
     CommandForm {
         note,

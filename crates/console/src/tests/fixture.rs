@@ -216,6 +216,7 @@ fn status() -> Status {
             limit: 1 << 30,
         },
         traffic: Traffic { write_p50: millis(1), write_p99: millis(4), ..Traffic::default() },
+        archive: asof_client::ArchiveSpace { bytes: 80 << 20, limit: 50 << 30 },
         ..NodeStatus::default()
     };
     let shard = |id: u16| ShardStatus {

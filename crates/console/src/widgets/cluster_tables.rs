@@ -21,6 +21,7 @@ pub(crate) fn nodes(status: &Status, health: &[(String, Health)]) -> TableData {
         Column::number("holds"),
         Column::number("memory"),
         Column::text("address"),
+        Column::number("archive"),
         Column::text("storage"),
         Column::number("clock skew"),
     ];
@@ -49,6 +50,7 @@ pub(crate) fn nodes(status: &Status, health: &[(String, Health)]) -> TableData {
             Cell::count(shards(&|shard| shard.replicas.contains(&node.name))),
             if_up(Cell::size(node.memory.used())),
             node.address.as_str().into(),
+            if_up(Cell::size(node.archive.bytes)),
             if_up(if node.durable { "disk" } else { "memory" }.into()),
             if_up(Cell::sorted_as(format!("{} ms", node.skew_ms), node.skew_ms as f64)),
         ];
@@ -103,6 +105,8 @@ pub(crate) fn caches(context: &Context) -> TableData {
         Column::number("versions"),
         Column::number("memory"),
         Column::text("history"),
+        Column::text("held"),
+        Column::number("archive"),
         Column::text("layout"),
         Column::text("eviction"),
         Column::number("horizon"),
@@ -121,8 +125,10 @@ pub(crate) fn caches(context: &Context) -> TableData {
                 asof_client::Keep::For(span) => {
                     Cell::sorted_as(time::span(span), span.as_secs_f64())
                 }
-                forever => time::keep(forever).into(),
+                forever => forever.to_string().into(),
             },
+            Cell::sorted_as(time::held(cache, context.now()), -(cache.horizon.0 as f64)),
+            Cell::size(cache.archive_bytes),
             format!("{}{kind}", settings.layout.name()).into(),
             settings.eviction.name().into(),
             cache.horizon.to_string().into(),

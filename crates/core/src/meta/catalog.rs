@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use asof_format::meta::{self as stored, CacheEntry, Pin, Target};
+use asof_format::meta::{self as stored, CacheEntry, GivenUp, Pin, Shortage, Target};
 
 use super::Timeline;
 use crate::{
@@ -18,6 +18,8 @@ use crate::{
 const MAX_CACHES: usize = 1_000;
 const MAX_PINS: usize = 10_000;
 const MAX_LEASES_PER_OWNER: usize = 1_000;
+/// A cache under load gives up history many times a second, which would flood the audit log.
+const AUDIT_GIVING_UP_EVERY: Duration = Duration::from_secs(600);
 
 /// The caches, snapshots and leases of a cluster.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -56,6 +58,11 @@ impl Catalog {
     /// The cache with this id.
     pub fn cache(&self, id: CacheId) -> Option<&CacheEntry> {
         self.caches.get(&id)
+    }
+
+    /// Whether a cache was dropped, and no pin holds it any more.
+    pub fn is_gone(&self, id: CacheId) -> bool {
+        id.0 < self.next_cache && !self.caches.contains_key(&id)
     }
 
     /// The caches that can be read at `epoch`.
@@ -164,8 +171,8 @@ impl Catalog {
         self.next_cache += 1;
         self.live.insert(name.into(), id);
         let name = name.into();
-        self.caches
-            .insert(id, CacheEntry { name, settings, created, horizon: created, dropped: false });
+        let (horizon, dropped, given_up) = (created, false, None);
+        self.caches.insert(id, CacheEntry { name, settings, created, horizon, dropped, given_up });
         Ok(())
     }
 
@@ -217,6 +224,27 @@ impl Catalog {
             };
             cache.horizon = cache.horizon.max(aged.max(at_least).min(read_time));
         }
+    }
+
+    /// Raises a cache's horizon early, if that is allowed. Returns the cache if the audit log is
+    /// due to say so.
+    pub(super) fn give_up(
+        &mut self,
+        id: CacheId,
+        horizon: Epoch,
+        shortage: Shortage,
+        at: WallTime,
+    ) -> Option<&CacheEntry> {
+        let cache = self.caches.get_mut(&id)?;
+        if cache.dropped || cache.settings.history == Keep::Forever || horizon <= cache.horizon {
+            return None;
+        }
+        let last_audit = cache.given_up.map(|before| before.audited_at);
+        let recent_audit = last_audit.filter(|&last| at.since(last) < AUDIT_GIVING_UP_EVERY);
+        let audited_at = recent_audit.unwrap_or(at);
+        cache.horizon = horizon;
+        cache.given_up = Some(GivenUp { shortage, at, horizon, audited_at });
+        recent_audit.is_none().then_some(cache)
     }
 
     /// `epoch` with its closing time, if it is published and something can be read there.

@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 pub use asof_format::meta::{
-    CacheEntry, Command, Entry, Group, Member, MemberState, Placement, Reply, Target,
+    CacheEntry, Command, Entry, Group, Member, MemberState, Placement, Reply, Shortage, Target,
 };
 pub use catalog::Catalog;
 pub use roster::Roster;
@@ -49,7 +49,7 @@ pub struct Meta {
     /// The log index of the last retention change that shards should get without waiting for a
     /// tick.
     pub urgent: u64,
-    /// The last node that had horizons raised early to free memory, and when.
+    /// The last node that had all horizons raised to free memory, as in format 1, and when.
     pub shed: Option<(NodeId, WallTime)>,
 }
 
@@ -124,6 +124,15 @@ impl Meta {
                 self.catalog.raise_horizons(&self.timeline, *to);
                 self.shed = Some((*node, now));
                 return Ok(RetentionChange::Urgent);
+            }
+            Command::GiveUp { cache, to, shortage } => {
+                let to = self.timeline.read_time().min(*to);
+                let Some(cache) = self.catalog.give_up(*cache, to, *shortage, now) else {
+                    return Ok(RetentionChange::Urgent);
+                };
+                let (name, why) = (&cache.name, self.roster.describe(*shortage));
+                let action = format!("give up the history of {name}, from the oldest on: {why}");
+                (RetentionChange::Urgent, action)
             }
             Command::Lapse => {
                 for name in self.catalog.lapse(now) {

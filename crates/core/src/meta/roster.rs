@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use asof_format::meta::{Group, Member, MemberState, Placement};
+use asof_format::meta::{Group, Member, MemberState, Placement, Shortage};
 
 use super::plan;
 use crate::{Error, NodeId, Reshape, Result, ShardId, Thing, check_node_name, limits};
@@ -32,6 +32,13 @@ impl Roster {
     /// The name of a member; for one that is gone, its id.
     pub fn name(&self, id: NodeId) -> String {
         self.members.get(&id).map_or_else(|| format!("node {:016x}", id.0), |m| m.name.clone())
+    }
+
+    pub fn describe(&self, shortage: Shortage) -> String {
+        match shortage {
+            Shortage::Memory(node) => format!("{} is at its max_memory", self.name(node)),
+            Shortage::Disk(node) => format!("{} has no more disk space for it", self.name(node)),
+        }
     }
 
     /// The member with this name. While a node is being replaced by one of the same name, returns

@@ -244,3 +244,23 @@ fn a_lease_belongs_to_whoever_took_it_and_nobody_can_take_them_all() {
     run("", Command::Release(lease.id)).unwrap();
     run("ann", pin()).unwrap();
 }
+
+#[test]
+fn one_cache_gives_up_history_and_the_audit_log_says_so_once_but_a_forever_cache_never_does() {
+    let mut rig = Rig::new();
+    rig.create("burst");
+    let settings = CacheChange { history: Some(Keep::Forever), ..CacheChange::default() };
+    rig.run(Command::CreateCache { name: "ledger".into(), settings }).unwrap();
+    rig.tick(3);
+    let (events, shortage) = (rig.meta.audit.len(), Shortage::Disk(NodeId(1)));
+    for (cache, to) in [(1, 2), (1, 99), (2, 3)] {
+        rig.run(Command::GiveUp { cache: CacheId(cache), to: Epoch(to), shortage }).unwrap();
+    }
+    let horizons = rig.meta.retention.caches.values().map(|cache| cache.horizon.0);
+    assert_eq!(horizons.collect::<Vec<_>>(), [0, 3, 1]);
+    assert_eq!(rig.meta.audit.len(), events + 1);
+    assert_eq!(
+        rig.meta.audit[events].action,
+        "give up the history of burst, from the oldest on: node-1 has no more disk space for it"
+    );
+}

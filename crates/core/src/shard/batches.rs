@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use super::rules::Clock;
 use super::write::{Writer, Writes, commit};
-use super::{BatchId, Ops, Pending, Reply, Shard};
+use super::{BatchId, Entry, Ops, Pending, Reply, Shard};
 use crate::{CacheId, Epoch, ShardId, WallTime};
 
 /// The memory overhead of a lock and a staged version, on top of the key and the value.
@@ -79,12 +79,14 @@ impl Shard {
         batch: BatchId,
         home: ShardId,
         ops: &Ops,
-        now: WallTime,
+        entry: &Entry,
     ) -> Reply {
         if self.batches.prepared.contains_key(&batch) || self.batches.settled.contains_key(&batch) {
             return Reply::Locked;
         }
-        let Some(mut writer) = self.writer(ops.cache, now) else { return Reply::NoCache };
+        let Some(mut writer) = self.writer(ops.cache, entry.now, &entry.recalled) else {
+            return Reply::NoCache;
+        };
         let (reply, writes) = writer.stage(ops);
         if let Reply::Done { write_time, .. } = reply {
             let locks: Vec<_> = ops.ops.iter().map(|op| op.key.clone()).collect();
@@ -139,7 +141,7 @@ impl Shard {
                     commit(table, &prepared.writes, decision.epoch);
                     if prepared.header.flushes {
                         let clock = Clock { now, epoch: decision.epoch, closed_at: self.closed_at };
-                        Writer { table, clock }.delete_all();
+                        Writer { table, clock, recalled: None }.delete_all();
                     }
                 }
             }

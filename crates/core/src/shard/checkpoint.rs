@@ -9,7 +9,8 @@ use bytes::Bytes;
 
 use super::Shard;
 use super::batches::{Batches, Prepared};
-use crate::store::{Column, FrozenKeys, Segment};
+use crate::Epoch;
+use crate::store::{Column, FrozenKeys, Segment, Table, Value};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -35,6 +36,8 @@ struct FrozenTable {
     /// indexes but has not been swept yet.
     numbers: Column<u32>,
     numbered: u32,
+    /// For each key, the address of the value last written, or zero if that was not a large one.
+    values: Column<usize>,
     segments: VecDeque<Segment>,
     offset: u32,
 }
@@ -47,10 +50,14 @@ impl Shard {
         let mut parts = vec![Part::Item(Item::Shard { id, write_time, closed_at, retention })];
         for (&id, table) in &self.tables {
             parts.push(Part::Item(Item::Cache { id, races_over: table.races_over }));
+            let Table { archive_to, archived, .. } = *table;
+            let archive = Part::Item(Item::Archive { archive_to, archived });
+            parts.extend((archive_to > Epoch(0)).then_some(archive));
             parts.push(Part::Table(Box::new(FrozenTable {
                 keys: Some(table.keys.freeze()),
                 numbers: Column::default(),
                 numbered: 0,
+                values: Column::default(),
                 segments: table.arena.segments().map(|(_, segment)| segment.clone()).collect(),
                 offset: 0,
             })));
@@ -129,7 +136,18 @@ impl FrozenTable {
             return true;
         };
         if let Some(key) = self.numbers.get(entry.key).checked_sub(1).filter(|_| !entry.is_dead()) {
-            chunk.push(&Item::Version { key, stamp: entry.stamp, value: Raw(entry.value.bytes()) });
+            let (stamp, value) = (entry.stamp, entry.value.bytes());
+            let is_large = matches!(entry.value, Value::Shared(_)) && !value.is_empty();
+            let address = if is_large { value.as_ptr().addr() } else { 0 };
+            let previous = self.values.get(entry.key);
+            if address != previous {
+                self.values.set(entry.key, address);
+            }
+            if is_large && address == previous && chunk.encoder.version >= FormatVersion::V2 {
+                chunk.push(&Item::SameValue { key, stamp });
+            } else {
+                chunk.push(&Item::Version { key, stamp, value: Raw(value) });
+            }
         }
         true
     }

@@ -5,7 +5,8 @@
 //! the keys.
 
 use super::Answer;
-use super::scan::{Budget, ReadView, Stop, Walk};
+use super::view::ReadView;
+use super::walk::{Budget, Stop, Walk};
 use crate::store::Entry;
 use crate::{Difference, Position};
 
@@ -17,7 +18,7 @@ const COMPARED: usize = 2048;
 pub(super) fn differences(walk: &Walk, sides: [ReadView; 2], by_version: bool) -> Answer {
     let mut rows = Vec::new();
     let mut compare = |stop: Stop, budget: &mut Budget| {
-        let [before, after] = sides.map(|side| side.read(walk.table, stop.id, stop.row));
+        let [before, after] = sides.map(|side| side.read(walk.table, stop));
         let [old, new] = [before, after].map(|side| side.map(|entry| entry.stamp.version));
         if old == new {
             return;
@@ -30,22 +31,23 @@ pub(super) fn differences(walk: &Walk, sides: [ReadView; 2], by_version: bool) -
             rows.push(Difference { position: stop.position(), before, after });
         }
     };
-    let next = match candidates(walk, sides) {
+    let next = match walk.found.is_none().then(|| candidates(walk, sides)).flatten() {
         Some(stops) => visit_first(stops, compare),
         None => walk.visit(&mut compare),
     };
     Answer::Differences { rows, next }
 }
 
-/// Every row that may differ, unordered. `None` if a scan is cheaper, or if the change index does
-/// not cover both epochs.
-fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>>> {
+/// Every row in memory that may differ, unordered. `None` if a scan is cheaper, or if the horizon
+/// has passed one of the epochs.
+pub(super) fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>>> {
     let table = walk.table;
     if a.epoch.min(b.epoch) < table.complete_after() {
         return None;
     }
     let (start, end) = (a.now.min(b.now), a.now.max(b.now));
-    let written = || table.changes.between(a.epoch.min(b.epoch), a.epoch.max(b.epoch));
+    let after = a.epoch.min(b.epoch).max(table.archived);
+    let written = || table.changes.between(after, a.epoch.max(b.epoch));
     let expiring = || table.arena.segments().filter(|(_, s)| s.may_expire(start, end));
     let mut counts =
         written().map(|s| u64::from(s.count)).chain(expiring().map(|(_, s)| s.entries()));
@@ -59,7 +61,10 @@ fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>
     let written = written().flat_map(|range| range.entries(&table.arena, None));
     let expired = expiring().flat_map(|(_, segment)| segment.live()).map(|(_, entry)| entry);
     let expired = expired.filter(|e| e.stamp.expired_by(end) && !e.stamp.expired_by(start));
-    let stop = |e: Entry| Stop { id: e.key, key: table.keys.get(e.key), row: e.stamp.valid_from };
+    let stop = |entry: Entry| Stop {
+        row: entry.stamp.valid_from,
+        ..Stop::at(table.keys.get(entry.key), Some(entry.key), None)
+    };
     let is_left = |stop: &Stop| {
         // Without business time a key is a single row, so the cursor's `valid_from` has no effect.
         let cursor = walk.after.map(|after| (&after.key[..], after.valid_from));

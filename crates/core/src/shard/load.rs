@@ -11,11 +11,8 @@ use bytes::Bytes;
 use super::batches::Prepared;
 use super::rules::Draft;
 use super::{BatchId, Shard};
-use crate::store::{KeyId, Stamp, Table, Value, VersionRef};
+use crate::store::{KeyId, MAX_VERSION, Stamp, Table, Value, VersionRef};
 use crate::{CacheId, ShardId, Version, limits};
-
-/// A limit that no real key reaches, and low enough that further increments cannot overflow.
-const MAX_VERSION: Version = Version(1 << 62);
 
 /// Builds a shard from the chunks of a checkpoint.
 pub struct Loader {
@@ -118,6 +115,19 @@ impl Loader {
                 *bare -= usize::from(last.is_none());
                 table.append(key, &VersionRef { stamp, value: Value::Inline(value) });
                 Ok(())
+            }
+            (Item::SameValue { key, stamp }, Section::Cache { id, keys, .. }) => {
+                let (table, id) = (shard.tables.get(id), keys.get(key as usize));
+                let last = table.zip(id).and_then(|(table, &id)| table.latest(id));
+                let value = last.ok_or_else(misplaced)?.value;
+                let value = value.first(value.bytes().len());
+                self.take(Item::Version { key, stamp, value: Raw(&value) })
+            }
+            (Item::Archive { archive_to, archived }, Section::Cache { id, .. }) => {
+                let table = shard.tables.get_mut(id).ok_or_else(misplaced)?;
+                (table.archive_to, table.archived) = (archive_to, archived);
+                let is_in_order = archived <= archive_to && archive_to < shard.write_time;
+                check(is_in_order, "an archive lies beyond write-time")
             }
             (Item::Lock(Raw(key)), Section::Batch { id, .. }) => {
                 let prepared = shard.batches.prepared.get_mut(id).ok_or_else(misplaced)?;

@@ -2,15 +2,21 @@
 //!
 //! Query results change only through [`Shard::apply`] and its fast path, [`Shard::put`]. Replicas
 //! that have applied the same entries give the same results, regardless of how far each has swept
-//! and of whether it was loaded from a checkpoint.
+//! or archived, and of whether it was loaded from a checkpoint.
 
+mod archiving;
 mod batches;
+mod changes;
 mod checkpoint;
 mod diff;
+mod history;
 mod load;
 mod read;
 mod rules;
 mod scan;
+mod search;
+mod view;
+mod walk;
 mod write;
 
 use std::collections::BTreeMap;
@@ -19,8 +25,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use archiving::{ArchiveProgress, Recall};
 pub use asof_format::shard::{
-    Answer, BatchId, Command, Entry, Ops, Pending, Query, Reply, Usage, View,
+    Answer, BatchId, Command, Entry, Ops, Pending, Query, Recalled, Reply, Usage, View,
 };
 pub use checkpoint::Frozen;
 pub use load::{Loader, Malformed};
@@ -88,14 +95,14 @@ impl Shard {
                 });
                 Self::warm(*cache, first_keys);
             }
-            replies.extend(group.iter().map(|command| self.run(command, entry.now)));
+            replies.extend(group.iter().map(|command| self.run(command, entry)));
         }
         replies
     }
 
     /// The fast path for an entry with one put that has no condition and no expiry. Returns `false`
-    /// and writes nothing if the general path is needed, as for a locked key, an expired key or a
-    /// bitemporal cache.
+    /// and writes nothing if the general path is needed, as for a locked key, an expired key, a key
+    /// that may be in the archive, or a bitemporal cache.
     #[inline]
     pub fn put(
         &mut self,
@@ -106,7 +113,7 @@ impl Shard {
         floor: Epoch,
     ) -> bool {
         self.raise(floor);
-        self.writer(cache, now).is_some_and(|writer| writer.put(key, value))
+        self.writer(cache, now, &[]).is_some_and(|writer| writer.put(key, value))
     }
 
     /// Prefetches several keys, each from its own shard, into the CPU cache, so that the reads that
@@ -200,12 +207,16 @@ impl Shard {
         (commands, freed)
     }
 
-    fn run(&mut self, command: &Command, now: WallTime) -> Reply {
+    fn run(&mut self, command: &Command, entry: &Entry) -> Reply {
+        let now = entry.now;
         match command {
             Command::Write(ops) => {
-                return self.writer(ops.cache, now).map_or(Reply::NoCache, |w| w.write(ops));
+                let writer = self.writer(ops.cache, now, &entry.recalled);
+                return writer.map_or(Reply::NoCache, |writer| writer.write(ops));
             }
-            Command::Prepare { batch, home, ops } => return self.prepare(*batch, *home, ops, now),
+            Command::Prepare { batch, home, ops } => {
+                return self.prepare(*batch, *home, ops, entry);
+            }
             Command::PrepareFlush { batch, home, cache } => {
                 return self.prepare_flush(*batch, *home, *cache);
             }
@@ -224,13 +235,20 @@ impl Shard {
                 return self.advance(*closed, *read_time);
             }
             Command::Retain(retention) => self.retain(retention),
+            Command::Archive { cache, through } => {
+                let through = self.closed().min(*through);
+                self.tables
+                    .get_mut(cache)
+                    .into_iter()
+                    .for_each(|table| table.order_archive(through));
+            }
             Command::Expire { cache, keys } => {
-                if let Some(mut writer) = self.writer(*cache, now) {
+                if let Some(mut writer) = self.writer(*cache, now, &[]) {
                     keys.iter().for_each(|key| writer.delete_if(key, |old| old.expired_by(now)));
                 }
             }
             Command::Evict { cache, keys } => {
-                if let Some(mut writer) = self.writer(*cache, now) {
+                if let Some(mut writer) = self.writer(*cache, now, &[]) {
                     for (key, version) in keys {
                         writer.delete_if(key, |old| old.version == *version);
                     }
@@ -287,11 +305,16 @@ impl Shard {
         self.retention = retention;
     }
 
-    fn writer(&mut self, cache: CacheId, now: WallTime) -> Option<Writer<'_>> {
+    fn writer<'a>(
+        &'a mut self,
+        cache: CacheId,
+        now: WallTime,
+        recalled: &'a [Recalled],
+    ) -> Option<Writer<'a>> {
         let table = self.tables.get_mut(&cache).filter(|table| !table.retention.dropped)?;
-        Some(Writer {
-            table,
-            clock: Clock { now, epoch: self.write_time, closed_at: self.closed_at },
-        })
+        let is_valid = |it: &&Recalled| it.cache == cache && it.archive_to == table.archive_to;
+        let recalled = recalled.iter().find(is_valid).filter(|_| table.has_archived_keys());
+        let clock = Clock { now, epoch: self.write_time, closed_at: self.closed_at };
+        Some(Writer { table, clock, recalled })
     }
 }

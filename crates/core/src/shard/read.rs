@@ -1,15 +1,13 @@
-//! Answers queries: checks that this replica can answer, then reads single keys or the change
-//! index.
+//! Answers queries: checks that this replica can answer, and whether it needs the archive,
+//! and then reads single keys or hands over to a walk.
 
-use bytes::Bytes;
-
-use super::scan::{Budget, PAGE_BYTES, ReadView, Walk};
-use super::{Answer, Query, Shard, View, diff, scan};
+use super::search::{is_in_memory, reaches_archive};
+use super::view::ReadView;
+use super::walk::{PAGE_BYTES, Stop, Walk};
+use super::{Answer, Query, Shard, View, changes, diff, history, scan};
+use crate::archive::{Found, Span};
 use crate::store::{END, KeyId, Table};
-use crate::{
-    CacheId, Direction, Epoch, HistoryPage, Position, Record, Selection, Validity, Version,
-    WallTime,
-};
+use crate::{CacheId, Direction, Epoch, Record, Validity, Version, WallTime};
 
 /// Why a replica cannot answer a [`Query`] in its current state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,18 +22,37 @@ pub enum Obstacle {
     Locked,
     /// A latest value has expired, and the delete must be logged first.
     Expired,
+    /// Part of the answer may have left memory. Run [`Shard::search`], and give what it finds to
+    /// [`Shard::query_with`].
+    Archived,
 }
 
-/// The most buckets (ranges of epochs) in an `Activity` query.
-const BUCKETS: u64 = 1 << 20;
-
 impl Shard {
-    /// Answers a query. It changes nothing but how recently a key was used.
+    /// Answers a query from memory. It changes nothing but how recently a key was used.
     pub fn query(&mut self, cache: CacheId, query: &Query) -> Result<Answer, Obstacle> {
+        self.query_with(cache, query, None)
+    }
+
+    /// Answers a query from memory, and from what its search has found in the archive.
+    pub fn query_with(
+        &mut self,
+        cache: CacheId,
+        query: &Query,
+        found: Option<&Found>,
+    ) -> Result<Answer, Obstacle> {
         let table = self.tables.get(&cache).ok_or(Obstacle::NoCache)?;
         let read_view = |view| self.read_view(table, view);
+        let archive = |is_needed: bool| match found {
+            _ if !is_needed => Ok(None),
+            Some(found) if found.archived == table.archived => Ok(Some(found)),
+            _ => Err(Obstacle::Archived),
+        };
+        let rows_at = |epoch, with_tombstones| {
+            archive(reaches_archive(table, epoch, with_tombstones)).map(|it| it.map(|it| &it.rows))
+        };
+        let has_archived = |span: Span| span.after < span.through.min(table.archived);
         Ok(match query {
-            Query::Get { key, view, valid_at } => {
+            Query::Get { key, view, valid_at, live_only } => {
                 let read_view = read_view(*view)?;
                 let is_latest = matches!(view, View::Latest(_));
                 let id = if is_latest {
@@ -43,9 +60,11 @@ impl Shard {
                 } else {
                     table.keys.find(key)
                 };
+                let found = archive(!is_in_memory(table, id, read_view.epoch, !live_only))?;
                 let read_view = read_view.with(valid_at.map_or(Validity::Current, Validity::At));
-                let entry = id.and_then(|id| read_view.read(table, id, None));
-                let record = entry.map(|entry| entry.record(key.clone(), None));
+                let seen = read_view.read(table, Stop::at(key, id, found.map(|found| &found.rows)));
+                let seen = seen.filter(|seen| !live_only || seen.stamp.is_value());
+                let record = seen.map(|seen| seen.record(key.clone(), None));
                 if let (Some(id), Some(table), true) = (id, self.tables.get_mut(&cache), is_latest)
                 {
                     table.touch(id);
@@ -53,13 +72,14 @@ impl Shard {
                 Answer::Record(record)
             }
             Query::GetMany { keys, now, value_limit } => {
-                let (read_view, complete_after) =
-                    (read_view(View::Latest(*now))?, table.complete_after());
+                let read_view = read_view(View::Latest(*now))?;
+                let complete_after = table.complete_after().max(table.archive_to);
                 let (mut records, mut found, mut bytes) = (Vec::new(), Vec::new(), 0);
                 for key in keys {
                     let id = find(table, key, Some(*now))?;
-                    let entry = id.and_then(|id| read_view.read(table, id, None));
-                    let record = entry.map(|entry| entry.record(key.clone(), *value_limit));
+                    let seen = read_view.read(table, Stop::at(key, id, None));
+                    let seen = seen.filter(|seen| !table.leaves_by(&seen.stamp, table.archive_to));
+                    let record = seen.map(|seen| seen.record(key.clone(), *value_limit));
                     bytes += record.as_ref().map_or(0, Record::size);
                     records.push(record);
                     found.extend(id);
@@ -75,7 +95,7 @@ impl Shard {
             Query::ChangedSince { epoch, now } => {
                 // A bitemporal cache's current values can change as time passes, without any write.
                 let is_unchanged = !live(table)?.is_bitemporal()
-                    && table.retention.horizon <= *epoch
+                    && table.retention.horizon.max(table.archived) <= *epoch
                     && table.changes.between(*epoch, END).next().is_none()
                     && table.locks.is_empty()
                     && !table.is_flushing
@@ -83,43 +103,60 @@ impl Shard {
                 Answer::Changed(!is_unchanged)
             }
             Query::Version { key, version } => {
-                let id = find(live(table)?, key, None)?.filter(|&id| !table.is_forgotten(id));
-                let kept = id.and_then(|id| table.kept(id, *version));
-                Answer::Record(kept.map(|(entry, superseded_at)| Record {
-                    superseded_at,
-                    ..entry.record(key.clone(), None)
-                }))
+                let id = find(live(table)?, key, None)?.filter(|&id| table.is_resident(id));
+                let is_here = id.is_some_and(|id| table.kept(id, *version).is_some());
+                let found = archive(!is_here && table.archived > Epoch(0))?;
+                let before = Some(Version(version.0.saturating_add(1)));
+                let mut page = history::page(table, (key, id), before, (1, None), found);
+                Answer::Record(page.records.pop().filter(|record| record.version == *version))
             }
             Query::History { key, now, before, limit, value_limit } => {
-                let id = find(live(table)?, key, Some(*now))?.filter(|&id| !table.is_forgotten(id));
-                let records = id.into_iter().flat_map(|id| table.history(id, *before));
-                let records = records.map(|(entry, superseded_at)| Record {
-                    superseded_at,
-                    ..entry.record(key.clone(), *value_limit)
-                });
-                Answer::History(history_page(records, *limit))
+                let id = find(live(table)?, key, Some(*now))?.filter(|&id| table.is_resident(id));
+                let found = archive(table.archived > Epoch(0))?;
+                Answer::History(history::page(
+                    table,
+                    (key, id),
+                    *before,
+                    (*limit, *value_limit),
+                    found,
+                ))
             }
             Query::Scan { view, selection, after, reverse, limit, value_limit, with_deleted } => {
-                let walk = Walk { reverse: *reverse, ..walk(table, selection, after.as_ref()) };
                 let read_view = read_view(*view)?.with(selection.validity);
+                let walk = Walk {
+                    reverse: *reverse,
+                    by_row: selection.validity == Validity::Timeline,
+                    found: rows_at(read_view.epoch, *with_deleted)?,
+                    ..Walk::rows(table, &selection.prefix, after.as_ref())
+                };
                 scan::rows(&walk, read_view, selection, *limit, *value_limit, *with_deleted)
             }
             Query::Aggregate { at, selection, fields, group_by, after } => {
                 let read_view = read_view(View::At(*at))?.with(selection.validity);
-                let walk = walk(table, selection, after.as_ref());
+                let walk = Walk {
+                    by_row: selection.validity == Validity::Timeline,
+                    found: rows_at(at.epoch, false)?,
+                    ..Walk::rows(table, &selection.prefix, after.as_ref())
+                };
                 scan::tally(&walk, read_view, selection, fields, group_by.as_ref())
             }
             Query::Diff { from, to, prefix, by_version, after } => {
                 let sides = [read_view(View::At(*from))?, read_view(View::At(*to))?];
-                diff::differences(&Walk::rows(table, prefix, after.as_ref()), sides, *by_version)
+                let found = rows_at(from.epoch.min(to.epoch), true)?;
+                let walk = Walk { found, ..Walk::rows(table, prefix, after.as_ref()) };
+                diff::differences(&walk, sides, *by_version)
             }
-            Query::Digest { at, name, after } => scan::digest(
-                &Walk::rows(table, &[], after.as_ref()),
-                read_view(View::At(*at))?,
-                name,
-            ),
+            Query::Digest { at, name, after } => {
+                let (read_view, found) = (read_view(View::At(*at))?, rows_at(at.epoch, false)?);
+                scan::digest(
+                    &Walk { found, ..Walk::rows(table, &[], after.as_ref()) },
+                    read_view,
+                    name,
+                )
+            }
             Query::Held { pins, after } => {
-                scan::held(&Walk::rows(table, &[], after.as_ref()), pins)
+                let found = rows_at(pins.iter().copied().min().unwrap_or(END), false)?;
+                scan::held(&Walk { found, ..Walk::rows(table, &[], after.as_ref()) }, pins)
             }
             Query::Changes { epoch, prefix, value_limit, after } => {
                 self.check_closed(*epoch)?;
@@ -127,22 +164,23 @@ impl Shard {
                     let horizon = table.retention.horizon;
                     return Err(Obstacle::TooOld { epoch: epoch.previous(), horizon });
                 }
-                changes(table, *epoch, prefix, *value_limit, after.as_ref())
+                match archive(*epoch <= table.archived)? {
+                    Some(found) => changes::archived(table, found, *value_limit),
+                    None => changes::in_memory(table, *epoch, prefix, *value_limit, after.as_ref()),
+                }
             }
-            Query::Activity { first, last, width } => {
-                self.check_closed(*last)?;
-                Answer::Counts(activity(live(table)?, *first, *last, (*width).max(1)))
+            &Query::Activity { first, last, width } => {
+                self.check_closed(last)?;
+                let found = archive(has_archived(changes::counted(live(table)?, first, last)))?;
+                Answer::Counts(changes::activity(table, first, last, width.max(1), found))
             }
-            Query::Step { from, direction, last } => {
-                self.check_closed(*last)?;
-                let (changes, start) = (&table.changes, live(table)?.complete_after());
-                let nearest = match direction {
-                    Direction::Earlier => {
-                        changes.between(start, from.previous().min(*last)).next_back()
-                    }
-                    Direction::Later => changes.between(start.max(*from), *last).next(),
-                };
-                Answer::Epoch(nearest.map(|range| range.epoch))
+            &Query::Step { from, direction, last } => {
+                self.check_closed(last)?;
+                let span = changes::stepped(live(table)?, from, direction, last);
+                let recent = changes::step(table, span, direction);
+                let is_nearest = recent.is_some() && direction == Direction::Earlier;
+                let found = archive(!is_nearest && has_archived(span))?;
+                Answer::Epoch(found.and_then(|found| found.epoch).or(recent))
             }
         })
     }
@@ -199,57 +237,4 @@ fn find(table: &Table, key: &[u8], now: Option<WallTime>) -> Result<Option<KeyId
         Some(_) => Err(Obstacle::Expired),
         None => Ok(id),
     }
-}
-
-fn walk<'a>(table: &'a Table, selection: &'a Selection, after: Option<&'a Position>) -> Walk<'a> {
-    let by_row = selection.validity == Validity::Timeline;
-    Walk { by_row, ..Walk::rows(table, &selection.prefix, after) }
-}
-
-fn history_page(records: impl Iterator<Item = Record>, limit: u32) -> HistoryPage {
-    let (mut page, mut bytes) = (HistoryPage::default(), 0);
-    for record in records {
-        page.more = page.records.len() >= limit as usize || bytes >= PAGE_BYTES;
-        if page.more {
-            break;
-        }
-        bytes += record.size();
-        page.records.push(record);
-    }
-    page
-}
-
-fn changes(
-    table: &Table,
-    epoch: Epoch,
-    prefix: &[u8],
-    value_limit: Option<u32>,
-    after: Option<&(Bytes, Version)>,
-) -> Answer {
-    let (mut rows, mut budget) = (Vec::new(), Budget::default());
-    let start = after.and_then(|(key, version)| table.place_of(table.keys.find(key)?, *version));
-    let range = table.changes.between(epoch.previous(), epoch).next();
-    let entries = range.into_iter().flat_map(|range| range.entries(&table.arena, start));
-    for entry in entries.skip(start.is_some().into()) {
-        let key = table.keys.get(entry.key);
-        if key.starts_with(prefix) {
-            rows.push(budget.record(key, &entry, value_limit));
-        }
-        if budget.step() {
-            let next = Some((Bytes::copy_from_slice(key), entry.stamp.version));
-            return Answer::Changes { rows, next };
-        }
-    }
-    Answer::Changes { rows, next: None }
-}
-
-fn activity(table: &Table, first: Epoch, last: Epoch, width: u64) -> Vec<u64> {
-    let Some(span) = last.0.checked_sub(first.0) else { return Vec::new() };
-    let mut counts = vec![0; (span / width).min(BUCKETS - 1) as usize + 1];
-    for range in table.changes.between(table.complete_after().max(first.previous()), last) {
-        if let Some(count) = counts.get_mut(((range.epoch.0 - first.0) / width) as usize) {
-            *count += u64::from(range.count);
-        }
-    }
-    counts
 }

@@ -10,8 +10,8 @@ use std::ops::Bound::{self, Excluded, Included};
 use bytes::Bytes;
 
 use super::rules::{Clock, Draft, KeyState, can_fail, is_row_local};
-use super::scan::Walk;
-use super::{Ops, Reply};
+use super::walk::Walk;
+use super::{Ops, Recalled, Reply};
 use crate::store::{END, KeyId, Lookup, Stamp, Table, Value, VersionRef};
 use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime, limits};
 
@@ -66,6 +66,8 @@ impl Outcomes {
 pub(super) struct Writer<'t> {
     pub table: &'t mut Table,
     pub clock: Clock,
+    /// The entry's look-up in the archive, if that is valid for this table.
+    pub recalled: Option<&'t Recalled>,
 }
 
 impl Writer<'_> {
@@ -84,7 +86,10 @@ impl Writer<'_> {
     pub(super) fn put(self, key: &[u8], value: &[u8]) -> bool {
         let (lookup, latest) = self.table.lookup(key);
         let old = latest.map_or(Stamp { version: Version::NONE, ..Stamp::default() }, |l| l.stamp);
-        if old.expired_by(self.clock.now) || self.table.is_bitemporal() || self.table.is_locked(key)
+        if old.expired_by(self.clock.now)
+            || self.table.is_bitemporal()
+            || self.table.is_locked(key)
+            || latest.is_none() && self.table.has_archived_keys()
         {
             return false;
         }
@@ -133,6 +138,9 @@ impl Writer<'_> {
     fn run_all<'o>(&mut self, ops: &'o Ops, mut stage: Option<&mut Stage<'o>>) -> Reply {
         if ops.ops.iter().any(|op| self.table.is_locked(&op.key)) {
             return Reply::Locked;
+        }
+        if self.recalled.is_none() && ops.ops.iter().any(|op| self.table.must_recall(&op.key)) {
+            return Reply::NotRecalled;
         }
         let all = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
         let mut outcomes = Outcomes { all, room: limits::BATCH_BYTES };
@@ -201,6 +209,7 @@ impl Writer<'_> {
     fn key_state<'a>(&'a self, op: &Op, stage: Option<&'a Stage>) -> (Lookup, KeyState<'a>) {
         let (lookup, stored) = self.table.lookup(&op.key);
         let latest = stage.and_then(|stage| stage.latest(&op.key)).or(stored.map(|e| e.seen));
+        let latest = latest.or_else(|| self.recall(&op.key));
         let row = self.table.is_bitemporal().then(|| op.valid_from.unwrap_or(self.clock.closed_at));
         let state = KeyState {
             current: row.map_or(latest, |row| self.in_force(op, lookup.known(), row, stage)),
@@ -210,6 +219,12 @@ impl Writer<'_> {
             clock: self.clock,
         };
         (lookup, state)
+    }
+
+    /// The tombstone of a key that has left memory, unless it has been forgotten since the look-up.
+    fn recall(&self, key: &[u8]) -> Option<VersionRef<'static>> {
+        let stamp = *self.recalled?.tombstones.get(key)?;
+        self.table.may_keep_known(&stamp).then_some(VersionRef { stamp, value: Value::Inline(&[]) })
     }
 
     /// The version in force at a business time, where staged rows hide stored ones.

@@ -10,11 +10,15 @@
 //! ```
 //!
 //! Segments are copy-on-write, so a checkpoint can share them.
+//!
+//! A *large* value lies outside the segments, in an allocation that several versions can share.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use foldhash::fast::FixedState;
+use hashbrown::HashMap;
 
 use super::entry::{DEAD, HEADER_BYTES, Header, INLINE_BYTES, PINNED, STUB};
 use super::{BUFFER_OVERHEAD, Entry, KeyId, Kind, Value, VersionRef, buffer_size, resized};
@@ -22,8 +26,8 @@ use crate::{Epoch, WallTime};
 
 const OFFSET_BITS: u32 = 15;
 const SEGMENT_BYTES: usize = (1 << OFFSET_BITS) - BUFFER_OVERHEAD;
-/// The overhead of a large value: its `Bytes` handle and its reference count.
-const LARGE_OVERHEAD: usize = size_of::<Bytes>() + 32;
+/// The overhead of a large value's allocation: its reference count.
+const LARGE_OVERHEAD: usize = 32;
 
 /// The address of an entry: a segment number and an offset, in 39 bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,7 +74,7 @@ pub(crate) struct Segment {
 
 impl Segment {
     #[inline(always)]
-    fn entry(&self, offset: u32) -> Entry<'_> {
+    pub(crate) fn entry(&self, offset: u32) -> Entry<'_> {
         Entry::decode(&self.bytes[offset as usize..], self.base, &self.large)
     }
 
@@ -112,6 +116,8 @@ pub(crate) struct VersionArena {
     tail: Option<u32>,
     /// The segments worth compacting, by how many quarters of them are dead.
     due: BTreeSet<(u32, u32)>,
+    /// For each large value that versions share, by its address: how many have it besides one.
+    sharers: HashMap<usize, u32, FixedState>,
     held_bytes: usize,
 }
 
@@ -153,10 +159,35 @@ impl VersionArena {
     #[inline]
     pub(super) fn append(&mut self, key: KeyId, seen: &VersionRef) -> Place {
         let value = seen.value.bytes();
+        if value.len() > INLINE_BYTES {
+            return self.append_large(key, seen);
+        }
+        self.insert(None, key, seen, None)
+    }
+
+    fn append_large(&mut self, key: KeyId, seen: &VersionRef) -> Place {
         // Copy the value: the caller's buffer may be much larger, and sharing would keep all of it
         // alive.
-        let large = (value.len() > INLINE_BYTES).then(|| Bytes::copy_from_slice(value));
-        self.insert(None, key, seen, large)
+        let value = Bytes::copy_from_slice(seen.value.bytes());
+        self.held_bytes += value.len() + LARGE_OVERHEAD;
+        self.insert(None, key, seen, Some(value))
+    }
+
+    /// Adds an entry that has the same value as the one at `previous`. If that value is inline, it
+    /// is copied once more, to an allocation that later versions can share. Returns the place, and
+    /// whether the two entries share their value.
+    pub(super) fn append_same(
+        &mut self,
+        key: KeyId,
+        seen: &VersionRef,
+        previous: Place,
+    ) -> (Place, bool) {
+        let Value::Shared(value) = self.get(previous).value else {
+            return (self.append_large(key, seen), false);
+        };
+        let value = value.clone();
+        *self.sharers.entry(value.as_ptr().addr()).or_default() += 1;
+        (self.insert(None, key, seen, Some(value)), true)
     }
 
     /// For compaction: copies an entry of the segment `from` to the end of the segment before it.
@@ -183,7 +214,8 @@ impl VersionArena {
     }
 
     /// Marks an entry dead. With `leave_stub`, drops only its value and keeps its header as a stub.
-    pub(super) fn release(&mut self, place: Place, leave_stub: bool) {
+    /// Returns whether another entry still has the value.
+    pub(super) fn release(&mut self, place: Place, leave_stub: bool) -> bool {
         let entry = self.get(place);
         let value = if entry.stamp.kind == Kind::Stub { 0 } else { entry.inline_bytes() };
         let garbage = if leave_stub { value } else { value + entry.size - entry.inline_bytes() };
@@ -193,14 +225,30 @@ impl VersionArena {
         let segment = &mut self.segments[number as usize];
         let flags = &mut Arc::make_mut(&mut segment.bytes)[place.offset() as usize];
         *flags = *flags & !PINNED | if leave_stub { STUB } else { DEAD };
-        if let Some(large) = large {
-            self.held_bytes -= std::mem::take(&mut Arc::make_mut(&mut segment.large)[large]).len();
-        }
+        let large =
+            large.map(|large| std::mem::take(&mut Arc::make_mut(&mut segment.large)[large]));
         let before = segment.dead_quarters();
         segment.garbage += garbage;
         if segment.dead_quarters() > before {
             self.due.insert((segment.dead_quarters(), number));
         }
+        large.is_some_and(|value| !value.is_empty() && self.release_large(&value))
+    }
+
+    fn release_large(&mut self, value: &Bytes) -> bool {
+        let address = value.as_ptr().addr();
+        match self.sharers.get_mut(&address) {
+            None => {
+                self.held_bytes -= value.len() + LARGE_OVERHEAD;
+                return false;
+            }
+            Some(1) => _ = self.sharers.remove(&address),
+            Some(others) => *others -= 1,
+        }
+        if self.sharers.len() * 8 < self.sharers.capacity() {
+            self.sharers.shrink_to(self.sharers.len() * 2);
+        }
+        true
     }
 
     /// The best segment to compact: the one with the largest dead fraction, provided that at least
@@ -220,8 +268,7 @@ impl VersionArena {
     /// Frees a segment, and trims the unused space that compaction left in the previous one.
     pub(super) fn remove(&mut self, number: u32) {
         let segment = std::mem::take(&mut self.segments[number as usize]);
-        self.held_bytes -= segment.bytes.len();
-        self.held_bytes -= segment.large.iter().map(|v| v.len() + LARGE_OVERHEAD).sum::<usize>();
+        self.held_bytes -= segment.bytes.len() + size_of_val(&segment.large[..]);
         self.link(segment.previous, segment.next);
         self.vacant.push(number);
         for quarters in 1..=4 {
@@ -247,7 +294,9 @@ impl VersionArena {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.held_bytes + self.segments.capacity() * size_of::<Segment>()
+        self.held_bytes
+            + self.segments.capacity() * size_of::<Segment>()
+            + self.sharers.allocation_size()
     }
 
     /// Adds an entry just before the segment `next`, or at the end.
@@ -265,7 +314,7 @@ impl VersionArena {
         let mut body = inline.len();
         if let Some(value) = large {
             body = INLINE_BYTES + 1 + segment.large.len();
-            self.held_bytes += value.len() + LARGE_OVERHEAD;
+            self.held_bytes += size_of_val(&value);
             Arc::make_mut(&mut segment.large).push(value);
         }
         let place = Place::new(number, segment.len);

@@ -17,7 +17,8 @@ use super::KeyId;
 use super::cells::CellId;
 use crate::{Epoch, Record, SmallVersion, Version, WallTime};
 
-/// Longer values get an allocation of their own, which readers share instead of copying.
+/// Longer values are *large*: they get an allocation of their own, which readers share instead of
+/// copying. A shorter one becomes large when a change of expiry shares it.
 pub(super) const INLINE_BYTES: usize = 1024;
 /// The maximum size of a header.
 pub(super) const HEADER_BYTES: usize = 64;
@@ -163,6 +164,11 @@ impl<'a> Entry<'a> {
     /// Whether it has been swept. Its space is reclaimed when its segment is compacted.
     pub(crate) fn is_dead(&self) -> bool {
         self.flags & DEAD != 0
+    }
+
+    /// [`VersionRef::size_bytes`], with the handle of a large value.
+    pub(super) fn held_bytes(&self) -> u64 {
+        self.size_bytes() + self.large().map_or(0, |_| size_of::<Bytes>() as u64)
     }
 
     /// Whether a sweep has kept it for a pin.

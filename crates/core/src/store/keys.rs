@@ -131,6 +131,16 @@ pub(crate) struct FrozenKeys {
 }
 
 impl FrozenKeys {
+    pub(crate) fn get(&self, id: KeyId) -> &[u8] {
+        self.cells.get(id)
+    }
+
+    /// All the ids, in the order of their keys.
+    pub(crate) fn ids(&self) -> impl Iterator<Item = KeyId> {
+        let mut cursor = Cursor::default();
+        std::iter::from_fn(move || self.order.step(&mut cursor, false))
+    }
+
     /// The next key in byte order.
     pub(crate) fn next_key(&mut self) -> Option<(KeyId, &[u8])> {
         self.order.step(&mut self.cursor, false).map(|id| (id, self.cells.get(id)))

@@ -39,10 +39,13 @@ pub(crate) use table::{Lookup, Table};
 
 use std::sync::Arc;
 
-use crate::Epoch;
+use crate::{Epoch, Version};
 
 /// An epoch later than any other, at which a read sees the latest state.
 pub(crate) const END: Epoch = Epoch(u64::MAX);
+
+/// A limit that no real key reaches, and low enough that further increments cannot overflow.
+pub(crate) const MAX_VERSION: Version = Version(1 << 62);
 
 /// The overhead of a buffer: the two reference counts of its `Arc`, plus the same again, which
 /// mimalloc adds to align a large allocation. Buffers are sized so that the total is a power of

@@ -3,16 +3,20 @@
 //!
 //! A version stops being kept for one of three reasons, and each has an index that finds it:
 //!
-//! - The horizon passes the write that superseded it. The change index lists those writes.
-//! - A pin is dropped. `Table::unpinned` lists the segments that it may have kept entries in.
-//! - A deleted key's race window ends. `Table::racing` lists those keys by time.
+//! - The horizon or the archive passes the write that superseded it. The change index lists those
+//!   writes.
+//! - A pin is dropped, or the archive takes over what it sees. `Table::unpinned` lists the segments
+//!   that it may have kept entries in.
+//! - A deleted key's time is up. `Table::racing` and `Table::lingering` list those keys.
 //!
 //! Compaction then reclaims the memory.
 
+use std::collections::BTreeSet;
+
 use super::arena::Place;
 use super::keep::KeepReason;
-use super::{KeyId, Kind, Table};
-use crate::Version;
+use super::{KeyId, Kind, Stamp, Table};
+use crate::{Epoch, Version};
 
 /// How many entries one step looks at.
 const STEP: usize = 512;
@@ -22,7 +26,7 @@ impl Table {
     pub(crate) fn sweep(&mut self) -> bool {
         // Every kind of work gets a step, so that none can starve the others.
         let reviewed = self.review_unpinned();
-        let busy = self.follow_changes() | self.end_races() | reviewed;
+        let busy = self.follow_changes() | self.forget_due_keys() | reviewed;
         // While the sweep is still marking entries dead, compact only segments that are mostly
         // dead. Copies from the others would often be wasted.
         let unswept = self.changes.oldest().map(|oldest| (oldest.epoch, oldest.first));
@@ -37,7 +41,7 @@ impl Table {
 
     fn follow_changes(&mut self) -> bool {
         for step in 0..STEP {
-            let Some(range) = self.changes.oldest().filter(|s| s.epoch <= self.complete_after())
+            let Some(range) = self.changes.oldest().filter(|s| s.epoch <= self.in_memory_after())
             else {
                 return step > 0;
             };
@@ -85,13 +89,13 @@ impl Table {
         true
     }
 
-    fn end_races(&mut self) -> bool {
+    fn forget_due_keys(&mut self) -> bool {
+        let (races_over, horizon) = (self.races_over, self.complete_after());
         for step in 0..STEP / 4 {
-            let Some(&(_, id)) = self.racing.first().filter(|(at, _)| *at <= self.races_over)
-            else {
+            let raced = pop_up_to(&mut self.racing, races_over);
+            let Some(id) = raced.or_else(|| pop_up_to(&mut self.lingering, horizon)) else {
                 return step > 0;
             };
-            self.racing.pop_first();
             self.forget_if_due(id);
         }
         true
@@ -107,14 +111,10 @@ impl Table {
     /// stub instead of being removed, because its `arrived_at` is the predecessor's
     /// `superseded_at`.
     fn settle(&mut self, id: KeyId, position: usize) {
-        let entry = self.at(id, position);
-        let (stamp, place) = (entry.stamp, self.histories.get(id, position));
+        let stamp = self.at(id, position).stamp;
         match self.keep_reason(id, position, &stamp) {
             Some(KeepReason::History) => {}
-            Some(KeepReason::Pin(until)) => {
-                self.counts.pinned += if entry.is_pinned() { 0 } else { entry.size_bytes() };
-                self.arena.pin(place, until);
-            }
+            Some(KeepReason::Pin(until)) => self.mark_pinned(id, position, until),
             None => {
                 let is_stub = |position| self.at(id, position).stamp.kind == Kind::Stub;
                 let leave_stub = position + 1 == self.histories.len(id)
@@ -135,19 +135,22 @@ impl Table {
     fn release(&mut self, id: KeyId, position: usize, leave_stub: bool) {
         let place = self.histories.get(id, position);
         let entry = self.arena.get(place);
-        let stamp = entry.stamp;
+        let (stamp, size, value) = (entry.stamp, entry.held_bytes(), entry.value.bytes().len());
+        let pinned = if entry.is_pinned() { entry.size_bytes() } else { 0 };
+        let is_replaced = self.successor(id, position, &stamp).is_some();
+        let shared = if self.arena.release(place, leave_stub) { value as u64 } else { 0 };
         if stamp.kind != Kind::Stub {
-            let replaced = self.successor(id, position, &stamp).is_some();
+            let freed = if is_replaced { size - shared } else { 0 };
             self.counts.versions -= 1;
-            self.counts.replaced -= if replaced { entry.size_bytes() } else { 0 };
-            self.counts.pinned -= if entry.is_pinned() { entry.size_bytes() } else { 0 };
+            // In a dropped cache the latest version can go first, and leave its value uncounted.
+            self.counts.replaced = self.counts.replaced.saturating_sub(freed);
+            self.counts.pinned -= pinned;
         }
         if let (Some(timeline), Some(row), false) =
             (&mut self.timeline, stamp.valid_from, leave_stub)
         {
             timeline.remove(id, row, stamp.version);
         }
-        self.arena.release(place, leave_stub);
     }
 
     fn forget_if_due(&mut self, id: KeyId) {
@@ -156,9 +159,10 @@ impl Table {
             // The key may still have many versions. `follow_changes` will reach it again later.
             return;
         }
-        if !self.is_forgotten(id) {
-            let race = latest.source.filter(|s| !latest.is_value() && s.set_at > self.races_over);
-            self.racing.extend(race.map(|source| (source.set_at, id)));
+        if !self.leaves_by(&latest, self.archived) && !self.is_forgotten(id) {
+            if !latest.is_value() {
+                self.come_back_to(id, &latest);
+            }
             return;
         }
         for position in 0..self.histories.len(id) {
@@ -175,6 +179,25 @@ impl Table {
         if let Some(recency) = &mut self.recency {
             recency.forget(id, emptied);
         }
+    }
+
+    /// Arranges to look at a deleted key again when whatever keeps it has ended.
+    fn come_back_to(&mut self, id: KeyId, latest: &Stamp) {
+        let race = latest.source.filter(|source| source.set_at > self.races_over);
+        self.racing.extend(race.map(|source| (source.set_at, id)));
+        if latest.arrived_at > self.complete_after() {
+            self.lingering.extend(self.is_bitemporal().then_some((latest.arrived_at, id)));
+        } else if self.pin_before(self.archive_to.min(latest.arrived_at)) {
+            self.mark_pinned(id, self.histories.len(id) - 1, latest.arrived_at);
+        }
+    }
+
+    fn mark_pinned(&mut self, id: KeyId, position: usize, until: Epoch) {
+        let entry = self.at(id, position);
+        if !entry.is_pinned() && entry.stamp.kind != Kind::Stub {
+            self.counts.pinned += entry.size_bytes();
+        }
+        self.arena.pin(self.histories.get(id, position), until);
     }
 
     fn compact(&mut self, number: u32) {
@@ -197,4 +220,9 @@ impl Table {
         }
         self.arena.remove(number);
     }
+}
+
+fn pop_up_to<T: Ord>(queue: &mut BTreeSet<(T, KeyId)>, last: T) -> Option<KeyId> {
+    queue.first().filter(|(at, _)| *at <= last)?;
+    queue.pop_first().map(|(_, id)| id)
 }

@@ -14,7 +14,12 @@ use super::layout::Histories;
 use super::recency::Recency;
 use super::timeline::{LastRow, Timeline};
 use super::{END, Entry, KeyId, Kind, Stamp, VersionRef, tree_bytes};
-use crate::{CacheRetention, Eviction, WallTime};
+use crate::{CacheRetention, Epoch, Eviction, WallTime};
+
+/// A shorter value takes less memory as a copy than as a shared allocation.
+const SHARED_BYTES: usize = 64;
+/// The memory of a tombstone, with its place in the layout.
+const TOMBSTONE_BYTES: u64 = 14;
 
 pub(crate) struct Table {
     pub keys: Keys,
@@ -28,6 +33,11 @@ pub(crate) struct Table {
     /// A source version set at or before this time is past its race window. This never goes back,
     /// even if the window is widened, since another replica may already have forgotten those keys.
     pub races_over: WallTime,
+    /// The log has ordered the history up to this epoch into the archive. It is the same on every
+    /// replica, so it can decide what a write does.
+    pub archive_to: Epoch,
+    /// The epoch up to which this replica has done so. It decides only where a read looks.
+    pub archived: Epoch,
     pub(super) histories: Histories,
     pub(super) timeline: Option<Timeline>,
     /// The keys whose latest version expires.
@@ -35,6 +45,9 @@ pub(crate) struct Table {
     pub(super) recency: Option<Recency>,
     /// Deleted keys that are kept until their race window ends, ordered by when it began.
     pub(super) racing: BTreeSet<(WallTime, KeyId)>,
+    /// Bitemporal keys that may be forgotten when the horizon reaches this epoch, whose changes
+    /// have left the change index for the archive.
+    pub(super) lingering: BTreeSet<(Epoch, KeyId)>,
     /// Segments to sweep again, because a dropped pin may have kept entries in them.
     pub(super) unpinned: BTreeSet<u32>,
     pub(super) counts: Counts,
@@ -45,7 +58,8 @@ pub(super) struct Counts {
     pub live_keys: u64,
     /// Versions other than stubs.
     pub versions: u64,
-    /// The estimated bytes of the superseded versions.
+    /// The estimated bytes of the superseded versions. A shared value counts once, when the last
+    /// version that has it is superseded.
     pub replaced: u64,
     /// The estimated bytes of the versions that the sweep kept only for a pin.
     pub pinned: u64,
@@ -59,6 +73,8 @@ pub(crate) enum Lookup {
     Missing,
     /// Forgotten by the keep rule, though not swept yet.
     Forgotten(KeyId),
+    /// Deleted, and ordered into the archive. Other replicas may no longer have it in memory.
+    Archived(KeyId),
     Known(KeyId),
 }
 
@@ -79,11 +95,14 @@ impl Table {
             is_flushing: false,
             retention: retention.clone(),
             races_over: WallTime(i64::MIN),
+            archive_to: Epoch(0),
+            archived: Epoch(0),
             histories: Histories::new(settings.layout),
             timeline: settings.bitemporal.then(Timeline::default),
             expiries: BTreeSet::new(),
             recency: None,
             racing: BTreeSet::new(),
+            lingering: BTreeSet::new(),
             unpinned: BTreeSet::new(),
             counts: Counts::default(),
         };
@@ -105,6 +124,29 @@ impl Table {
             && !retention.dropped
             && !self.is_bitemporal();
         self.recency = evicts.then(|| self.recency.take().unwrap_or_default());
+    }
+
+    /// Orders the history up to a closed epoch into the archive.
+    pub(crate) fn order_archive(&mut self, through: Epoch) {
+        if through <= self.archive_to || self.retention.dropped {
+            return;
+        }
+        if self.pin_before(through) {
+            // This makes the keep rule more cautious. Keys that it has already forgotten must be
+            // gone by then, or they would come back on those replicas that had not swept them.
+            while self.sweep() {}
+        }
+        self.archive_to = through;
+    }
+
+    /// Notes that the archive has the history up to `through`, so that the sweep can free it.
+    pub(crate) fn note_archived(&mut self, through: Epoch) {
+        let through = through.min(self.archive_to);
+        if through > self.archived {
+            self.archived = through;
+            let pinned = self.arena.segments().filter(|(_, s)| s.pinned_until > Epoch(0));
+            self.unpinned.extend(pinned.map(|(number, _)| number));
+        }
     }
 
     /// Ends the race windows that are over by the shard's last closing time.
@@ -132,21 +174,41 @@ impl Table {
     pub(crate) fn lookup(&self, key: &[u8]) -> (Lookup, Option<Entry<'_>>) {
         let Some(id) = self.keys.find(key) else { return (Lookup::Missing, None) };
         match self.latest(id) {
-            Some(latest) if latest.stamp.is_value() || !self.is_forgotten(id) => {
-                (Lookup::Known(id), Some(latest))
+            Some(latest) if latest.stamp.is_value() => (Lookup::Known(id), Some(latest)),
+            _ if self.is_forgotten(id) => (Lookup::Forgotten(id), None),
+            Some(latest) if self.leaves_by(&latest.stamp, self.archive_to) => {
+                (Lookup::Archived(id), None)
             }
-            _ => (Lookup::Forgotten(id), None),
+            latest => (Lookup::Known(id), latest),
         }
+    }
+
+    /// Whether deleted keys may have left memory, on any replica.
+    #[inline]
+    pub(crate) fn has_archived_keys(&self) -> bool {
+        self.archive_to > Epoch(0) && !self.is_bitemporal()
+    }
+
+    /// Whether only the archive can say what a write to this key follows.
+    #[inline]
+    pub(crate) fn must_recall(&self, key: &[u8]) -> bool {
+        self.has_archived_keys() && self.lookup(key).1.is_none()
     }
 
     /// Adds a version to a key that has just been looked up.
     #[inline]
     pub(crate) fn write(&mut self, key: &[u8], lookup: Lookup, seen: &VersionRef) {
-        if let Lookup::Forgotten(id) = lookup {
-            // The old versions may be many, so they are left to the sweep, under the old id.
-            self.keys.unlist(id);
-        }
-        let id = lookup.known().unwrap_or_else(|| self.keys.insert(key));
+        let follows = |id| self.latest(id).is_some_and(|l| l.stamp.version < seen.stamp.version);
+        let id = match lookup {
+            Lookup::Known(id) => id,
+            Lookup::Archived(id) if follows(id) => id,
+            Lookup::Missing => self.keys.insert(key),
+            Lookup::Forgotten(id) | Lookup::Archived(id) => {
+                // The old versions may be many, so they are left to the sweep, under the old id.
+                self.keys.unlist(id);
+                self.keys.insert(key)
+            }
+        };
         self.append(id, seen);
         if let Some(recency) = &mut self.recency {
             recency.withdraw(id);
@@ -155,16 +217,26 @@ impl Table {
     }
 
     /// Appends a version. Its number must be higher than the key's last, and its arrival no
-    /// earlier.
+    /// earlier. If it changes only the expiry, it shares the value of the version before it.
     #[inline]
     pub(crate) fn append(&mut self, id: KeyId, seen: &VersionRef) {
         let stamp = &seen.stamp;
         let replaced = self.last_in_row(id, stamp.valid_from, END);
         let replaced = replaced.filter(|old| old.stamp.kind != Kind::Stub);
         let (size, was_value, expiry) = replaced.map_or((0, false, None), |old| {
-            (old.size_bytes(), old.stamp.is_value(), old.stamp.expires_at)
+            (old.held_bytes(), old.stamp.is_value(), old.stamp.expires_at)
         });
-        self.counts.replaced += size;
+        let value = seen.value.bytes();
+        let is_same = expiry != stamp.expires_at
+            && value.len() >= SHARED_BYTES
+            && replaced
+                .map(|old| old.value.bytes())
+                .is_some_and(|old| std::ptr::eq(old, value) || old == value);
+        let (place, is_shared) = match is_same.then(|| self.histories.latest(id)).flatten() {
+            Some(previous) => self.arena.append_same(id, seen, previous),
+            None => (self.arena.append(id, seen), false),
+        };
+        self.counts.replaced += size - if is_shared { value.len() as u64 } else { 0 };
         self.counts.versions += u64::from(stamp.kind != Kind::Stub);
         // A stub loaded from a checkpoint still carries the expiry of its former value.
         let expires_at = stamp.expires_at.filter(|_| stamp.is_value());
@@ -175,7 +247,6 @@ impl Table {
             self.counts.expiries += new - old;
         }
 
-        let place = self.arena.append(id, seen);
         self.histories.push(id, place);
         self.changes.note(stamp.arrived_at, place);
         let (was_live, is_live) = match stamp.valid_from {
@@ -211,6 +282,17 @@ impl Table {
         due.map(|&(_, id)| self.keys.get(id)).filter(|key| !self.is_locked(key))
     }
 
+    /// The estimated memory of the deleted keys, which only history or a pin keeps.
+    fn deleted_bytes(&self) -> u64 {
+        let keys = self.keys.len() as u64;
+        match keys.saturating_sub(self.counts.live_keys) {
+            deleted @ 1.. if !self.is_bitemporal() => {
+                deleted * (self.keys.bytes() as u64 / keys + TOMBSTONE_BYTES)
+            }
+            _ => 0,
+        }
+    }
+
     pub(crate) fn usage(&self) -> Usage {
         let allocated = self.keys.bytes()
             + self.histories.bytes()
@@ -218,13 +300,15 @@ impl Table {
             + self.changes.bytes()
             + self.timeline.as_ref().map_or(0, Timeline::bytes)
             + self.recency.as_ref().map_or(0, Recency::bytes)
-            + tree_bytes::<(WallTime, KeyId)>(self.expiries.len() + self.racing.len());
+            + tree_bytes::<(WallTime, KeyId)>(
+                self.expiries.len() + self.racing.len() + self.lingering.len(),
+            );
         let allocated = allocated as u64;
         let Counts { live_keys, versions, replaced, pinned, expiries } = self.counts;
         if self.retention.dropped {
             return Usage { versions, pinned: allocated, ..Usage::default() };
         }
-        let past = (replaced + self.changes.bytes() as u64).min(allocated);
+        let past = (replaced + self.changes.bytes() as u64 + self.deleted_bytes()).min(allocated);
         let (pinned, expiring) = (pinned.min(past), self.expiries.len() as u64);
         let mean = expiries.checked_div(expiring.into()).unwrap_or_default();
         Usage {

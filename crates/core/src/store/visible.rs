@@ -144,6 +144,23 @@ impl Table {
         }
     }
 
+    /// When the first version of a row after this one arrived. This one need not be in memory.
+    pub(crate) fn arrival_after(&self, id: KeyId, stamp: &Stamp) -> Option<Epoch> {
+        let position = match self.timeline.as_ref().zip(stamp.valid_from) {
+            None => self.count_while(id, |other| other.version <= stamp.version),
+            Some((timeline, row)) => {
+                self.position_of(id, timeline.above(id, row, stamp.version)?)?
+            }
+        };
+        (position < self.histories.len(id)).then(|| self.at(id, position).stamp.arrived_at)
+    }
+
+    /// Whether the key's first version is in memory, and arrived after `epoch`.
+    pub(crate) fn began_after(&self, id: KeyId, epoch: Epoch) -> bool {
+        let first = self.at(id, 0).stamp;
+        first.version == Version(1) && first.arrived_at > epoch
+    }
+
     pub(super) fn superseded_at(&self, id: KeyId, position: usize, stamp: &Stamp) -> Option<Epoch> {
         self.successor(id, position, stamp).map(|next| self.at(id, next).stamp.arrived_at)
     }

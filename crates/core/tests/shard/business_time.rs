@@ -22,7 +22,10 @@ fn retract(year: i64) -> Op {
 
 fn rate(rig: &mut Rig, at: Closed, year: i64) -> Option<Bytes> {
     let (key, view, valid_at) = (bytes("rate"), View::At(at), Some(WallTime(year)));
-    let Ok(Answer::Record(record)) = rig.ask(Query::Get { key, view, valid_at }) else { panic!() };
+    let Ok(Answer::Record(record)) = rig.ask(Query::Get { key, view, valid_at, live_only: false })
+    else {
+        panic!()
+    };
     record?.value
 }
 

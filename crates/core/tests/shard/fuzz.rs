@@ -1,8 +1,10 @@
 //! Any log entry, checkpoint or query is refused, or decodes to something that works.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asof_core::archive::{MemoryFile, Slice, all_after, rewrite};
 use asof_core::meta::{self, Group, Member, Meta, Target};
 use asof_core::shard::{BatchId, Command, Entry, Ops, Query, Shard, View};
 use asof_core::{
@@ -95,8 +97,13 @@ fn queries() -> Vec<Query> {
     let filters = vec!["n >= 1".parse().unwrap()];
     let timeline = Selection { validity: Validity::Timeline, ..Selection::default() };
     vec![
-        Query::Get { key: bytes("a"), view: View::At(at(2)), valid_at: None },
-        Query::Get { key: key.clone(), view: View::Latest(now), valid_at: Some(WallTime(6)) },
+        Query::Get { key: bytes("a"), view: View::At(at(2)), valid_at: None, live_only: true },
+        Query::Get {
+            key: key.clone(),
+            view: View::Latest(now),
+            valid_at: Some(WallTime(6)),
+            live_only: false,
+        },
         Query::Version { key: bytes("c"), version: Version(1) },
         Query::History { key, now, before: Some(Version(2)), limit: 5, value_limit: Some(1) },
         scan(View::Latest(now), Selection::default()),
@@ -133,10 +140,10 @@ fn exercise_shard(mut shard: Shard, queries: &[Query]) {
     let commit = Command::Commit { batch: BatchId(1), epoch: Epoch(4) };
     let commands = [commit, Command::Retain(Arc::new(retention))];
     for command in commands.into_iter().chain(CACHES.map(writes)) {
-        shard.apply(&Entry { now, floor: Epoch(0), commands: vec![command] });
+        shard.apply(&Entry { now, floor: Epoch(0), commands: vec![command], recalled: Vec::new() });
         while shard.sweep() {}
     }
-    _ = whole(&mut shard, scan(View::Latest(now), Selection::default()));
+    _ = whole(&mut shard, &Default::default(), scan(View::Latest(now), Selection::default()));
     assert_eq!(try_load(&shard.freeze(FormatVersion::NEWEST).collect::<Vec<_>>()).err(), None);
 }
 
@@ -175,19 +182,23 @@ fn fuzz_shard_entries() {
         Command::Evict { cache: CACHE, keys: vec![(key, Version(1))] },
     ];
     let checkpoint: Vec<_> = rig.shard.freeze(FormatVersion::NEWEST).collect();
-    fuzz(&[encode(&Entry { now: rig.now, floor: epoch, commands })], 2_000, |input| {
-        let Some(entry) = decode::<Entry>(input) else { return false };
-        // Replicas differ in their seeds, and must not in their answers.
-        let [one, other] = [1, 2].map(|seed| {
-            let mut shard = load(checkpoint.clone(), seed);
-            let replies = shard.apply(&entry);
-            while shard.sweep() {}
-            (replies, shard.freeze(FormatVersion::NEWEST).collect::<Vec<_>>())
-        });
-        assert_eq!(one.0.len(), entry.commands.len());
-        assert_eq!(one, other);
-        true
-    });
+    fuzz(
+        &[encode(&Entry { now: rig.now, floor: epoch, commands, recalled: Vec::new() })],
+        2_000,
+        |input| {
+            let Some(entry) = decode::<Entry>(input) else { return false };
+            // Replicas differ in their seeds, and must not in their answers.
+            let [one, other] = [1, 2].map(|seed| {
+                let mut shard = load(checkpoint.clone(), seed);
+                let replies = shard.apply(&entry);
+                while shard.sweep() {}
+                (replies, shard.freeze(FormatVersion::NEWEST).collect::<Vec<_>>())
+            });
+            assert_eq!(one.0.len(), entry.commands.len());
+            assert_eq!(one, other);
+            true
+        },
+    );
 }
 
 #[test]
@@ -198,6 +209,7 @@ fn fuzz_shard_queries() {
     rig.tick();
     let mut restarted = load(rig.shard.freeze(FormatVersion::NEWEST), 1);
     while restarted.sweep() {}
+    let mut archived = archived_sample();
     fuzz(&queries().iter().map(encode).collect::<Vec<_>>(), 3_000, |input| {
         let Some(query) = decode::<Query>(input) else { return false };
         for cache in CACHES {
@@ -205,6 +217,37 @@ fn fuzz_shard_queries() {
             // Only a count of memory may depend on sweeping.
             assert!(answer == again || matches!(query, Query::Held { .. }), "{answer:?} {again:?}");
         }
+        _ = archived.slices.query(&mut archived.shard, &query);
         true
+    });
+}
+
+fn archived_sample() -> Rig {
+    let mut rig = sample();
+    rig.apply(Command::Commit { batch: BatchId(1), epoch: Epoch(4) });
+    rig.write_all([put("f", r#"{"n":1.5}"#), put("f", r#"{"n":25}"#), Op::delete("f")]);
+    rig.archive();
+    rig
+}
+
+/// The input is the keys and values of a slice's records, in turn.
+#[test]
+fn fuzz_slices() {
+    let (mut rig, queries) = (archived_sample(), queries());
+    let (sound, rule) = (rig.slices.0[0].clone(), rig.shard.keep_rule(CACHE).unwrap());
+    let records = sound.records(all_after(None)).unwrap().map(Result::unwrap);
+    let sample = join(records.flat_map(|(key, value)| [key, value]));
+    fuzz(&[sample], 2_000, |input| {
+        let parts = split(input);
+        let records: BTreeMap<_, _> = parts.as_chunks().0.iter().map(|&[k, v]| (k, v)).collect();
+        let mut file = MemoryFile::default();
+        records.into_iter().for_each(|(key, value)| file.push(key, value));
+        let Ok(slice) = Slice::open(sound.summary.id, Arc::new(file), 0) else { return false };
+        let slices = [Arc::new(slice)];
+        for query in &queries {
+            let found = rig.shard.search(CACHE, query).and_then(|search| search.run(&slices).ok());
+            _ = rig.shard.query_with(CACHE, query, found.as_ref());
+        }
+        rewrite(sound.summary.id, &slices, &slices, &rule, &mut |_, _| Ok(())).is_ok()
     });
 }

@@ -1,6 +1,7 @@
 //! A shard from the outside: scenarios for each rule, and random runs against a naive model.
 #![allow(clippy::unwrap_used)]
 
+mod archive;
 mod batches;
 mod business_time;
 mod checkpoints;

@@ -1,5 +1,6 @@
 //! Random logs, applied to the model and to replicas that differ in all that must not matter:
-//! layout, hash seed, when they sweep, how they take a put, and whether they came from a checkpoint.
+//! layout, hash seed, when they sweep, how they take a put, whether they came from a checkpoint, and
+//! when and how they write, merge and thin their slices.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use asof_core::{
 use bytes::Bytes;
 use fastrand::Rng;
 
+use crate::archive::Slices;
 use crate::model::Model;
 use crate::rig::{CACHE, load, ops, put, whole};
 
@@ -28,6 +30,10 @@ struct Run {
     random: Rng,
     model: Model,
     replicas: Vec<(Layout, Habit, Shard)>,
+    /// Each replica's archive.
+    slices: [Slices; 4],
+    /// One step in this many orders history into the archive. With zero, none does.
+    archives: u32,
     now: WallTime,
     closings: Vec<WallTime>,
     read_time: Epoch,
@@ -50,7 +56,7 @@ fn expiring_keys(shard: &Shard) -> Vec<Bytes> {
 }
 
 /// Applies an entry with `Shard::put`, if it is of that kind and the shard agrees.
-fn put_directly(shard: &mut Shard, Entry { now, floor, commands }: &Entry) -> bool {
+fn put_directly(shard: &mut Shard, Entry { now, floor, commands, .. }: &Entry) -> bool {
     if let [Command::Write(Ops { cache, ops, .. })] = &commands[..]
         && let [op @ Op { condition: Condition::Always, valid_from: None, .. }] = &ops[..]
         && let Action::Put(value, Expiry::Never) = &op.action
@@ -76,6 +82,8 @@ impl Run {
         let (created, horizon) = (Epoch(1), Epoch(1));
         let mut run = Self {
             replicas: layouts.zip(habits).map(replica).collect(),
+            slices: Default::default(),
+            archives: [0, 6, 20, 60][seed as usize / 2 % 4],
             model: Model::default(),
             now: WallTime(1_000_000),
             closings: vec![WallTime(0)],
@@ -103,7 +111,9 @@ impl Run {
 
     fn apply(&mut self, command: Command) -> Reply {
         let floor = Epoch(self.closings.len() as u64 + u64::from(self.one_in(40)));
-        let mut entry = Entry { now: self.now, floor, commands: vec![command] };
+        let (commands, leader) = (vec![command], self.random.usize(..self.replicas.len()));
+        let recalled = self.slices[leader].recall(&self.replicas[leader].2, &commands);
+        let mut entry = Entry { now: self.now, floor, commands, recalled };
         let mut expected = self.model.apply(&entry);
         let mut expiring = Vec::new();
         for index in 0..self.replicas.len() {
@@ -115,6 +125,7 @@ impl Run {
             }
             let (sweeps, restarts) = (self.one_in(8), self.one_in(40));
             let takes_the_short_way = self.one_in(2);
+            let archives = habit == Habit::AlwaysSweeps || self.one_in(12);
             let shard = &mut self.replicas[index].2;
             if !(takes_the_short_way && put_directly(shard, &entry)) {
                 assert_eq!(shard.apply(&entry), expected, "{habit:?} applies {entry:?}");
@@ -123,6 +134,10 @@ impl Run {
                 (shard.write_time(), shard.closed()),
                 (self.model.write_time, self.model.closed())
             );
+            // Until a replica has archived, a pin keeps it from forgetting what the others may.
+            if archives || self.model.depends_on_archive() {
+                self.slices[index].catch_up(shard);
+            }
             match habit {
                 Habit::AlwaysSweeps => while shard.sweep() {},
                 Habit::SometimesSweeps | Habit::SweepsAndRestarts if sweeps => _ = shard.sweep(),
@@ -136,7 +151,8 @@ impl Run {
             let usage = shard.usage().next().unwrap().1;
             assert_eq!(usage.keys, self.model.live_keys(), "{habit:?}");
             // A retraction is freed only when the horizon passes the write that follows it.
-            if habit == Habit::AlwaysSweeps && !self.cache.settings.bitemporal {
+            if habit == Habit::AlwaysSweeps && !self.cache.settings.bitemporal && self.archives == 0
+            {
                 assert_eq!(usage.versions, self.model.versions(), "after {entry:?}");
             }
         }
@@ -246,7 +262,28 @@ impl Run {
         }
     }
 
+    /// Has one replica thin its slices, merge some, or fetch one again from another replica.
+    fn rearrange_slices(&mut self) {
+        let [own, peer] = [(); 2].map(|()| self.random.usize(..self.replicas.len()));
+        self.slices[peer].catch_up(&mut self.replicas[peer].2);
+        let (peer, shard) = (self.slices[peer].clone(), &self.replicas[own].2);
+        let (slices, random) = (&mut self.slices[own], &mut self.random);
+        let Some(last) = random.choice(0..slices.0.len()) else { return };
+        match random.u32(..3) {
+            0 => slices.compact(shard),
+            1 => slices.rewrite(shard, random.usize(..=last)..last + 1),
+            _ => slices.replace_from(last, &peer),
+        }
+    }
+
     fn step(&mut self) {
+        if self.archives > 0 && self.one_in(self.archives) {
+            let through = self.moment().epoch;
+            self.apply(Command::Archive { cache: CACHE, through });
+        }
+        if self.one_in(10) {
+            self.rearrange_slices();
+        }
         let command = match self.random.u32(..100) {
             0..14 => return self.tick(),
             14..30 => return self.change_retention(),
@@ -316,7 +353,7 @@ impl Run {
         let (limit, value_limit, coin) = (self.random.u32(1..5), None, self.random.bool());
         let (last, width) = (self.moment().epoch, limit.into());
         match self.random.u32(..13) {
-            0 | 1 => Query::Get { key, view, valid_at: valid_from },
+            0 | 1 => Query::Get { key, view, valid_at: valid_from, live_only: coin },
             2 => Query::Version { key, version },
             3 | 4 => {
                 Query::History { key, now, before: coin.then_some(version), limit, value_limit }
@@ -349,7 +386,7 @@ impl Run {
 
     fn check(&mut self) {
         let query = self.query();
-        let expected = whole(&mut self.replicas[0].2, query.clone());
+        let expected = whole(&mut self.replicas[0].2, &self.slices[0], query.clone());
         if !matches!(query, Query::Digest { .. } | Query::Held { .. }) {
             let mut answer = expected.clone();
             // Replicas must agree on the order of an epoch's writes, but it is defined only by key.
@@ -358,9 +395,13 @@ impl Run {
             }
             assert_eq!(answer, self.model.query(&query), "{query:?}");
         }
-        for (layout, habit, shard) in &mut self.replicas {
-            assert_eq!(whole(shard, query.clone()), expected, "{layout:?}, {habit:?}: {query:?}");
-            if let Query::Get { key, view: View::Latest(now), valid_at: None } = &query {
+        for ((layout, habit, shard), slices) in self.replicas.iter_mut().zip(&self.slices) {
+            assert_eq!(
+                whole(shard, slices, query.clone()),
+                expected,
+                "{layout:?}, {habit:?}: {query:?}"
+            );
+            if let Query::Get { key, view: View::Latest(now), valid_at: None, .. } = &query {
                 let value = shard.value(CACHE, key, *now).map(|v| v.map(Bytes::copy_from_slice));
                 let Ok(Answer::Record(record)) = &expected else {
                     assert_eq!(value.err(), expected.as_ref().err().copied());
@@ -375,7 +416,8 @@ impl Run {
     fn approach_the_wrap(&mut self) {
         const VERSIONS: u64 = 65_530;
         let write = Ops { return_outcomes: false, ..ops((0..VERSIONS).map(|_| put("", "0"))) };
-        let entry = Entry { now: self.now, floor: Epoch(1), commands: vec![Command::Write(write)] };
+        let commands = vec![Command::Write(write)];
+        let entry = Entry { now: self.now, floor: Epoch(1), commands, recalled: Vec::new() };
         self.replicas.iter_mut().for_each(|(_, _, shard)| _ = shard.apply(&entry));
         self.model.apply(&Entry { commands: vec![Command::Write(ops([put("", "0")]))], ..entry });
         self.model.renumber(b"", Version(VERSIONS));
@@ -399,33 +441,42 @@ impl Run {
         }
         (self.cache.horizon, self.index) = (last, self.index + 1);
         self.tick();
-        for (_, habit, shard) in &mut self.replicas {
+        if self.archives > 0 {
+            // With no pin and no race window left, the archive must be empty.
+            self.cache.pins.clear();
+            (self.index, self.base, self.now.0) =
+                (self.index + 1, self.index + 1, self.now.0 + 60_000);
+            self.tick();
+        }
+        for ((_, habit, shard), slices) in self.replicas.iter_mut().zip(&mut self.slices) {
+            slices.catch_up(shard);
+            slices.compact(shard);
             while shard.sweep() {}
-            assert_eq!(
-                shard.usage().next().unwrap().1.versions,
-                self.model.versions(),
-                "{habit:?} at the end"
-            );
+            let archived: u64 = slices.0.iter().map(|slice| slice.summary.versions).sum();
+            let versions = shard.usage().next().unwrap().1.versions;
+            assert_eq!((versions, archived), (self.model.versions(), 0), "{habit:?} at the end");
         }
     }
 }
 
-/// Plays each seed, and names the one that fails. `ASOF_SEEDS` asks for more of them.
+/// Plays each seed, and names the one that fails. `ASOF_SEEDS` asks for more of them, and
+/// `ASOF_SEED` for the first.
 fn for_seeds(usual: u64, play: impl Fn(u64) + std::panic::RefUnwindSafe) {
-    let more = std::env::var_os("ASOF_SEEDS").and_then(|seeds| seeds.to_str()?.parse().ok());
-    for seed in 0..more.unwrap_or(usual) {
+    let setting = |name| std::env::var_os(name)?.to_str()?.parse::<u64>().ok();
+    let first = setting("ASOF_SEED").unwrap_or(0);
+    for seed in first..first + setting("ASOF_SEEDS").unwrap_or(usual) {
         assert!(std::panic::catch_unwind(|| play(seed)).is_ok(), "seed {seed} fails");
     }
 }
 
 #[test]
 fn plain_caches_agree_with_the_model() {
-    for_seeds(24, |seed| Run::new(seed, false).play(400));
+    for_seeds(32, |seed| Run::new(seed, false).play(400));
 }
 
 #[test]
 fn bitemporal_caches_agree_with_the_model() {
-    for_seeds(24, |seed| Run::new(seed, true).play(400));
+    for_seeds(32, |seed| Run::new(seed, true).play(400));
 }
 
 #[test]

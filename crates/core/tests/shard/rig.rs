@@ -13,10 +13,13 @@ use asof_core::{
 use asof_format::shard::PartialTotals;
 use bytes::Bytes;
 
+use crate::archive::Slices;
+
 pub(crate) const CACHE: CacheId = CacheId(1);
 
 pub(crate) struct Rig {
     pub shard: Shard,
+    pub slices: Slices,
     pub now: WallTime,
     pub retention: Retention,
     /// The closing time of each epoch, from 0.
@@ -53,8 +56,12 @@ pub(crate) fn load(chunks: impl IntoIterator<Item = Bytes>, seed: u64) -> Shard 
 }
 
 /// Asks a query page after page, and joins the answers.
-pub(crate) fn whole(shard: &mut Shard, mut query: Query) -> Result<Answer, Obstacle> {
-    let mut all = shard.query(CACHE, &query)?;
+pub(crate) fn whole(
+    shard: &mut Shard,
+    slices: &Slices,
+    mut query: Query,
+) -> Result<Answer, Obstacle> {
+    let mut all = slices.query(shard, &query)?;
     loop {
         let goes_on = match (&mut query, &mut all) {
             (Query::Scan { after, .. }, Answer::Rows { next, .. })
@@ -78,7 +85,7 @@ pub(crate) fn whole(shard: &mut Shard, mut query: Query) -> Result<Answer, Obsta
         if !goes_on {
             return Ok(all);
         }
-        all = join(all, shard.query(CACHE, &query)?);
+        all = join(all, slices.query(shard, &query)?);
     }
 }
 
@@ -136,6 +143,7 @@ impl Rig {
             CacheRetention { settings, created: Epoch(1), horizon: Epoch(1), ..Default::default() };
         let mut rig = Self {
             shard: Shard::new(ShardId(0), 7),
+            slices: Slices::default(),
             now: WallTime(1_000_000),
             retention: Retention { index: 1, caches: [(CACHE, cache)].into() },
             closings: vec![WallTime(0)],
@@ -149,7 +157,9 @@ impl Rig {
     }
 
     pub(crate) fn apply_at(&mut self, floor: Epoch, command: Command) -> Reply {
-        self.shard.apply(&Entry { now: self.now, floor, commands: vec![command] }).remove(0)
+        let commands = vec![command];
+        let recalled = self.slices.recall(&self.shard, &commands);
+        self.shard.apply(&Entry { now: self.now, floor, commands, recalled }).remove(0)
     }
 
     /// Lets a second pass, and asks the shard to close the next epoch.
@@ -183,6 +193,15 @@ impl Rig {
     pub(crate) fn age(&mut self) -> Closed {
         let closed = self.tick();
         self.retain(|cache| cache.horizon = closed.epoch);
+        closed
+    }
+
+    /// Closes an epoch, and moves all history to the archive.
+    pub(crate) fn archive(&mut self) -> Closed {
+        let closed = self.tick();
+        self.apply(Command::Archive { cache: CACHE, through: closed.epoch });
+        self.slices.catch_up(&mut self.shard);
+        self.sweep();
         closed
     }
 
@@ -230,11 +249,11 @@ impl Rig {
     }
 
     pub(crate) fn ask(&mut self, query: Query) -> Result<Answer, Obstacle> {
-        whole(&mut self.shard, query)
+        whole(&mut self.shard, &self.slices, query)
     }
 
     pub(crate) fn get(&mut self, key: &str, view: View) -> Result<Option<Record>, Obstacle> {
-        match self.ask(Query::Get { key: bytes(key), view, valid_at: None })? {
+        match self.ask(Query::Get { key: bytes(key), view, valid_at: None, live_only: false })? {
             Answer::Record(record) => Ok(record),
             other => panic!("{other:?}"),
         }

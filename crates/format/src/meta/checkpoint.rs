@@ -48,6 +48,25 @@ pub struct CacheEntry {
     pub created: Epoch,
     pub horizon: Epoch,
     pub dropped: bool,
+    pub given_up: Option<GivenUp>,
+}
+
+/// Records that a cache has had to give up history before its time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct GivenUp {
+    pub shortage: Shortage,
+    /// The last time that it did, and the horizon that this left.
+    pub at: WallTime,
+    pub horizon: Epoch,
+    /// The last time that the audit log said so.
+    pub audited_at: WallTime,
+}
+
+/// What a node has run out of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortage {
+    Memory(NodeId),
+    Disk(NodeId),
 }
 
 /// A named snapshot, or a lease.
@@ -80,5 +99,7 @@ layout!(struct Checkpoint {
 });
 layout!(struct Timeline { read_time, first, closing });
 layout!(struct Catalog { caches, live, next_cache, snapshots, leases });
-layout!(struct CacheEntry { name, settings, created, horizon, dropped });
+layout!(struct CacheEntry { name, settings, created, horizon, dropped, given_up since 2 });
+layout!(struct GivenUp { shortage, at, horizon, audited_at });
+layout!(enum Shortage { 0 Memory(node), 1 Disk(node) });
 layout!(struct Pin { at, caches, created, term, owner since 2 });

@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use super::checkpoint::Shortage;
 use super::roster::{Group, Member};
 use crate::codec::{FormatVersion, layout};
-use asof_types::{CacheChange, Epoch, Keep, Lease, LeaseId, NodeId, Reshape, Snapshot, WallTime};
+use asof_types::{
+    CacheChange, CacheId, Epoch, Keep, Lease, LeaseId, NodeId, Reshape, Snapshot, WallTime,
+};
 
 /// One log entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,7 +29,8 @@ pub enum Command {
     Open { epoch: Epoch },
     /// Raises read-time to `epoch`, which every shard has closed, and advances the horizons.
     Publish { epoch: Epoch },
-    /// Raises every horizon to `to`, or to read-time, because `node` is short of memory.
+    /// Raises every horizon to `to`, or to read-time, because `node` is short of memory. Only a
+    /// cluster that is still in format 1 does this.
     Shed { node: NodeId, to: Epoch },
     /// Drops the snapshots and leases that have expired.
     Lapse,
@@ -61,6 +65,8 @@ pub enum Command {
     Record { action: String, epoch: Option<Epoch> },
     /// Raises the cluster's format version, which every member must be able to read.
     Upgrade(FormatVersion),
+    /// Raises one cache's horizon to `to`, or to read-time, unless it keeps its history for ever.
+    GiveUp { cache: CacheId, to: Epoch, shortage: Shortage },
 }
 
 /// The epoch and the caches that a pin keeps readable.
@@ -102,6 +108,7 @@ layout!(enum Command {
     17 Placed { group, generation },
     18 Record { action, epoch },
     19 Upgrade(version) since 2,
+    20 GiveUp { cache, to, shortage } since 2,
 });
 layout!(struct Target { epoch, caches });
 layout!(enum Reply { 0 Done, 1 Snapshot(snapshot), 2 Lease(lease) });

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::raft::{RaftCall, RaftReply};
 use super::reports::{Pong, Report};
+use crate::archive::SliceName;
 use crate::codec::{Decode, Encode, FormatError, FormatVersion, decode, encode, layout};
 use crate::folder::Admission;
 use crate::meta::{self, Group, Member};
@@ -60,6 +61,8 @@ calls! {
     9 Coordinate -> WithFloor<BatchResult>, since 2;
     10 RaiseFloor -> bool, since 2;
     11 FindCursor -> Option<Bytes>, since 2;
+    12 ListSlices -> Vec<SliceName>, since 2;
+    13 ReadSlice -> Option<Vec<(Bytes, Bytes)>>, since 2;
 }
 
 impl Request {
@@ -195,6 +198,23 @@ pub struct RaiseFloor(pub Epoch);
 #[derive(Debug)]
 pub struct FindCursor(pub u64);
 
+/// Asks for the undamaged slices that the callee has of a table, oldest first.
+#[derive(Debug)]
+pub struct ListSlices {
+    pub shard: ShardId,
+    pub cache: CacheId,
+}
+
+/// Asks for the records of a slice that follow the key `after`. The page after the last is empty,
+/// and the reply is `None` if the callee cannot read that file any more.
+#[derive(Debug)]
+pub struct ReadSlice {
+    pub name: SliceName,
+    pub after: Option<Bytes>,
+}
+
+layout!(struct ListSlices { shard, cache });
+layout!(struct ReadSlice { name, after });
 layout!(enum Refusal { 0 Elsewhere(leader), 1 Failed(error) });
 layout!(
     struct Ping {}

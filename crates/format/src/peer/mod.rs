@@ -6,4 +6,4 @@ mod reports;
 
 pub use calls::*;
 pub use raft::{CheckpointOffer, RaftCall, RaftReply};
-pub use reports::{Leadership, Pong, RaftStatus, ReplicaReport, Report};
+pub use reports::{ArchiveUsage, Leadership, Pong, RaftStatus, ReplicaReport, Report};

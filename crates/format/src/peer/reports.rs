@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use asof_types::{CacheId, Epoch, Memory, NodeId, ShardId, Traffic, WallTime};
+use asof_types::{ArchiveSpace, CacheId, Epoch, Memory, NodeId, ShardId, Traffic, WallTime};
 
 use crate::codec::layout;
 use crate::meta::Group;
@@ -25,6 +25,8 @@ pub struct Pong {
     pub leads: Vec<(Group, Leadership)>,
     /// Whether its wall clock is far ahead, so that it should lead only where nobody else can.
     pub clock_is_ahead: bool,
+    /// The `forever` caches for whose history it has no more room, each with the reason.
+    pub full_caches: Vec<(CacheId, String)>,
 }
 
 /// Who leads a group, as one replica sees it.
@@ -44,6 +46,7 @@ pub struct Report {
     /// If it runs the clock: the tick interval, and the duration of each step of the last tick.
     pub clock: Option<(Duration, [Duration; 3])>,
     pub problems: Vec<String>,
+    pub archive: ArchiveSpace,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -53,6 +56,14 @@ pub struct ReplicaReport {
     pub write_time: Epoch,
     pub closed: Epoch,
     pub usage: Vec<(CacheId, Usage)>,
+    pub archived: Vec<(CacheId, ArchiveUsage)>,
+}
+
+/// What a replica has of one cache in its archive.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ArchiveUsage {
+    pub versions: u64,
+    pub bytes: u64,
 }
 
 /// A replica's Raft state, and its view of the membership.
@@ -67,8 +78,13 @@ pub struct RaftStatus {
     pub applied: u64,
 }
 
-layout!(struct Pong { now, can_lead, linked, meta_applied, is_member, leads, clock_is_ahead hint 2 });
+layout!(struct Pong {
+    now, can_lead, linked, meta_applied, is_member, leads,
+    clock_is_ahead hint 2,
+    full_caches hint 2,
+});
 layout!(struct Leadership { term, leader });
-layout!(struct Report { memory, traffic, meta, shards, clock, problems });
-layout!(struct ReplicaReport { shard, raft, write_time, closed, usage });
+layout!(struct Report { memory, traffic, meta, shards, clock, problems, archive hint 2 });
+layout!(struct ArchiveUsage { versions, bytes });
+layout!(struct ReplicaReport { shard, raft, write_time, closed, usage, archived hint 2 });
 layout!(struct RaftStatus { term, leading, voters, learners, applied });

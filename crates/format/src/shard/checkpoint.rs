@@ -5,9 +5,10 @@
 
 use std::sync::Arc;
 
-use asof_types::{CacheId, Epoch, ShardId, SmallVersion, Version, WallTime};
+use asof_types::{CacheId, Epoch, ShardId, WallTime};
 
 use super::command::BatchId;
+use super::stamp::Stamp;
 use crate::Retention;
 use crate::codec::{Raw, layout};
 
@@ -50,55 +51,17 @@ pub enum Item<'a> {
     End {
         items: u64,
     },
-}
-
-/// What a version holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Kind {
-    #[default]
-    Value,
-    Tombstone,
-    /// A tombstone that withdraws its business time.
-    Retraction,
-    /// A placeholder for a swept version, which records when the previous one was superseded.
-    Stub,
-}
-
-/// A source version, and when it was set.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Source {
-    pub version: SmallVersion,
-    pub set_at: WallTime,
-}
-
-/// A version's metadata: everything except its key and value.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stamp {
-    pub kind: Kind,
-    pub version: Version,
-    pub arrived_at: Epoch,
-    pub expires_at: Option<WallTime>,
-    pub source: Option<Source>,
-    pub valid_from: Option<WallTime>,
-}
-
-impl Stamp {
-    #[inline]
-    pub fn is_value(&self) -> bool {
-        self.kind == Kind::Value
-    }
-
-    /// Whether a read can stop at this version, instead of falling back to an earlier business
-    /// time.
-    #[inline]
-    pub fn is_row(&self) -> bool {
-        matches!(self.kind, Kind::Value | Kind::Tombstone)
-    }
-
-    #[inline]
-    pub fn expired_by(&self, now: WallTime) -> bool {
-        self.expires_at.is_some_and(|at| at <= now)
-    }
+    /// A `Version` that has the value of its key's previous one.
+    SameValue {
+        key: u32,
+        stamp: Stamp,
+    },
+    /// Follows the `Cache` of a table that has an archive. History up to `archive_to` is to be
+    /// archived, and that up to `archived` is in this replica's slices instead of here.
+    Archive {
+        archive_to: Epoch,
+        archived: Epoch,
+    },
 }
 
 /// The metadata of a prepared batch.
@@ -129,9 +92,8 @@ layout!(enum Item<'a> {
     6 Staged { key, stamp, value },
     7 Settled { batch, decision },
     8 End { items },
+    9 SameValue { key, stamp } since 2,
+    10 Archive { archive_to, archived } since 2,
 });
-layout!(enum Kind { 0 Value, 1 Tombstone, 2 Retraction, 3 Stub });
-layout!(struct Source { version, set_at });
-layout!(struct Stamp { kind, version, arrived_at, expires_at, source, valid_from });
 layout!(struct PrepareHeader { home, cache, earliest, flushes since 2 });
 layout!(struct Decision { committed, epoch });

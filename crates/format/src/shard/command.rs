@@ -1,5 +1,6 @@
 //! The commands of a shard's log, and their replies.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use asof_types::{
@@ -7,6 +8,7 @@ use asof_types::{
 };
 use bytes::Bytes;
 
+use super::stamp::Stamp;
 use crate::codec::layout;
 use crate::{Horizons, Retention};
 
@@ -23,6 +25,19 @@ pub struct Entry {
     pub floor: Epoch,
     /// The commands.
     pub commands: Vec<Command>,
+    /// What the archive says of the keys that the commands write, for each cache that has one.
+    pub recalled: Vec<Recalled>,
+}
+
+/// The tombstones of deleted keys that have left memory. The leader looks them up before it logs a
+/// write, so that a key that comes back goes on with its numbering on every replica.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Recalled {
+    pub cache: CacheId,
+    /// How far the cache's history had been ordered into the archive. If that has changed since,
+    /// more keys may have left, and the look-up is void.
+    pub archive_to: Epoch,
+    pub tombstones: BTreeMap<Bytes, Stamp>,
 }
 
 /// Identifies one attempt at a batch across shards.
@@ -50,7 +65,7 @@ impl Ops {
 /// A change to a shard.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
-    /// Applies operations now. Answers `Done`, `Rejected`, `Locked` or `NoCache`.
+    /// Applies operations now. Answers `Done`, `Rejected`, `Locked`, `NoCache` or `NotRecalled`.
     Write(Ops),
     /// Checks operations and locks their keys, to be committed later. Answers as `Write` does.
     Prepare { batch: BatchId, home: ShardId, ops: Ops },
@@ -76,6 +91,9 @@ pub enum Command {
     /// Locks a whole cache, for a batch whose commit deletes every key. Answers `FlushPrepared`,
     /// `Draining`, `Locked` or `NoCache`.
     PrepareFlush { batch: BatchId, home: ShardId, cache: CacheId },
+    /// Orders a cache's history into the archive, up to this epoch or the last closed one. Answers
+    /// `Ack`.
+    Archive { cache: CacheId, through: Epoch },
 }
 
 impl Command {
@@ -130,6 +148,8 @@ pub enum Reply {
     Draining,
     /// The cache is locked, with this many live keys.
     FlushPrepared { write_time: Epoch, keys: u64 },
+    /// A key may be in the archive, and the entry has no valid look-up, so nothing was applied.
+    NotRecalled,
 }
 
 /// How an attempt at a batch ended.
@@ -146,7 +166,8 @@ pub enum BatchResult {
     Failed(Error),
 }
 
-layout!(struct Entry { now, floor, commands });
+layout!(struct Entry { now, floor, commands, recalled since 2 });
+layout!(struct Recalled { cache, archive_to, tombstones });
 layout!(newtype BatchId);
 layout!(struct Ops { cache, ops, return_outcomes });
 layout!(enum Command {
@@ -161,6 +182,7 @@ layout!(enum Command {
     8 Evict { cache, keys },
     9 AdvanceHorizons { closed, read_time, horizons } since 2,
     10 PrepareFlush { batch, home, cache } since 2,
+    11 Archive { cache, through } since 2,
 });
 layout!(struct Pending { batch, home });
 layout!(enum Reply {
@@ -174,5 +196,6 @@ layout!(enum Reply {
     7 Behind since 2,
     8 Draining since 2,
     9 FlushPrepared { write_time, keys } since 2,
+    10 NotRecalled since 2,
 });
 layout!(enum BatchResult { 0 Committed(committed), 1 Rejected(index, outcome), 2 Collided, 3 Failed(error) });

@@ -3,11 +3,13 @@
 mod checkpoint;
 mod command;
 mod query;
+mod stamp;
 mod usage;
 
-pub use checkpoint::{Decision, Item, Kind, PrepareHeader, Source, Stamp};
-pub use command::{BatchId, BatchResult, Command, Entry, Ops, Pending, Reply};
+pub use checkpoint::{Decision, Item, PrepareHeader};
+pub use command::{BatchId, BatchResult, Command, Entry, Ops, Pending, Recalled, Reply};
 pub use query::{Answer, FieldSum, GroupSums, PartialDigest, PartialTotals, Query, View};
+pub use stamp::{Kind, Source, Stamp};
 pub use usage::Usage;
 
 pub use crate::codec::Raw;

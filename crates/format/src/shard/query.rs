@@ -20,8 +20,9 @@ pub enum View {
 /// A query on one cache.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Query {
-    /// The visible version of a key, even if it is a tombstone. Answers `Record`.
-    Get { key: Bytes, view: View, valid_at: Option<WallTime> },
+    /// The visible version of a key. With `live_only` a tombstone is left out, which can save a
+    /// look in the archive. Answers `Record`.
+    Get { key: Bytes, view: View, valid_at: Option<WallTime>, live_only: bool },
     /// The kept version with this number. Answers `Record`.
     Version { key: Bytes, version: Version },
     /// Kept versions, newest first, at most `limit` and about 1 MiB. Answers `History`.
@@ -71,7 +72,8 @@ pub enum Query {
     /// For each of `pins`, the bytes of superseded versions visible at it, in the next page of
     /// keys. Answers `Held`.
     Held { pins: Vec<Epoch>, after: Option<Position> },
-    /// The latest versions of as many of these keys as fit in about 1 MiB. Answers `Records`.
+    /// The latest versions of as many of these keys as fit in about 1 MiB. Tombstones that have
+    /// been ordered into the archive are left out. Answers `Records`.
     GetMany { keys: Vec<Bytes>, now: WallTime, value_limit: Option<u32> },
     /// Whether the latest state may differ from that of `epoch`. Answers `Changed`.
     ChangedSince { epoch: Epoch, now: WallTime },
@@ -133,7 +135,7 @@ pub enum Answer {
         bytes: Vec<u64>,
         next: Option<Position>,
     },
-    /// No key that was written after the epoch `complete_after` has been forgotten.
+    /// No key that was written after the epoch `complete_after` has been forgotten or archived.
     Records {
         records: Vec<Option<Record>>,
         write_time: Epoch,
@@ -174,7 +176,7 @@ pub struct PartialDigest {
 
 layout!(enum View { 0 Latest(now), 1 At(closed) });
 layout!(enum Query {
-    0 Get { key, view, valid_at },
+    0 Get { key, view, valid_at, live_only hint 2 },
     1 Version { key, version },
     2 History { key, now, before, limit, value_limit },
     3 Scan { view, selection, after, reverse, limit, value_limit, with_deleted },

@@ -58,6 +58,9 @@ pub struct NodeArgs {
     /// The memory limit [default: half of what the machine or its cgroup has]
     #[arg(long, env = "ASOF_MAX_MEMORY", value_name = "SIZE", value_parser = spelling::size)]
     pub max_memory: Option<u64>,
+    /// The most history to keep on disk [default: half of what the disk has free]
+    #[arg(long, env = "ASOF_MAX_DISK", value_name = "SIZE", value_parser = spelling::size)]
+    pub max_disk: Option<u64>,
     /// Refuse writes while the disk has less free [default: 256MiB]
     #[arg(long, env = "ASOF_MIN_FREE_DISK", value_name = "SIZE", value_parser = spelling::size)]
     pub min_free_disk: Option<u64>,
@@ -129,6 +132,7 @@ impl NodeArgs {
             tick: self.tick.or(fallback.tick),
             history: self.history.or(fallback.history),
             max_memory: self.max_memory.or(fallback.max_memory),
+            max_disk: self.max_disk.or(fallback.max_disk),
             min_free_disk: self.min_free_disk.or(fallback.min_free_disk),
             lease: self.lease.or(fallback.lease),
             max_connections: self.max_connections.or(fallback.max_connections),

@@ -52,6 +52,8 @@ pub struct Config {
     pub history: Keep,
     /// `None` is half of what the machine or its cgroup has.
     pub max_memory: Option<u64>,
+    /// `None` is half of what the disk has free.
+    pub max_disk: Option<u64>,
     pub min_free_disk: u64,
     pub lease: Duration,
     pub max_connections: usize,
@@ -82,6 +84,7 @@ impl Default for Config {
             tick: Duration::from_secs(1),
             history: CacheSettings::default().history,
             max_memory: None,
+            max_disk: None,
             min_free_disk: 256 << 20,
             lease: Duration::from_secs(30),
             max_connections: limits::CONNECTIONS,
@@ -141,6 +144,7 @@ impl Config {
             tick: given.tick.unwrap_or(default.tick),
             history: given.history.unwrap_or(default.history),
             max_memory: given.max_memory,
+            max_disk: given.max_disk,
             min_free_disk: given.min_free_disk.unwrap_or(default.min_free_disk),
             lease: given.lease.unwrap_or(default.lease),
             max_connections: given.max_connections.map_or(default.max_connections, |n| n as usize),

@@ -205,7 +205,8 @@ fn cache() -> ObjectBuilder {
         .field("history", text())
         .field("eviction", eviction())
         .field("race_window", text())
-        .fields(&["horizon", "keys", "versions", "bytes"], integer)
+        .fields(&["horizon", "keys", "versions", "bytes", "archive_bytes"], integer)
+        .field("kept_since", time().schema_type(SchemaType::from_iter([Type::String, Type::Null])))
 }
 
 fn status() -> ObjectBuilder {
@@ -228,6 +229,7 @@ fn node() -> ObjectBuilder {
         .fields(&["up", "draining", "durable"], boolean)
         .field("skew_ms", integer())
         .field("memory", memory)
+        .field("archive", object().fields(&["bytes", "limit"], integer))
         .fields(&["reads", "writes"], integer)
 }
 

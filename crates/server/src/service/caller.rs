@@ -429,6 +429,7 @@ impl Caller {
     }
 
     pub(crate) async fn metrics(&self) -> String {
-        self.service.metrics.render(&self.status().await, &self.service.ports)
+        let (status, caches) = self.node().reporter().status_and_caches().await;
+        self.service.metrics.render(&status, &caches, &self.service.ports)
     }
 }

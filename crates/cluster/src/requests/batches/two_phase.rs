@@ -203,6 +203,7 @@ impl TwoPhase {
                     key: key.clone(),
                     view: View::Latest(self.env.now()),
                     valid_at: None,
+                    live_only: false,
                 };
                 self.shards
                     .read(Read { shard, cache, consistency: ReadConsistency::Latest, query })

@@ -1,12 +1,14 @@
 //! Holds a finished run against the promises.
 
 mod calls;
+mod horizons;
 mod order;
 mod stored;
 mod versions;
 
 use std::collections::BTreeMap;
 
+pub(super) use horizons::horizons;
 pub(super) use stored::stored;
 
 use super::world::World;

@@ -6,8 +6,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use fjall::config::FilterPolicy;
-use fjall::{AbstractTree, Keyspace, KeyspaceCreateOptions, PersistMode};
+use fjall::config::{CompressionPolicy, FilterPolicy};
+use fjall::{AbstractTree, CompressionType, Keyspace, KeyspaceCreateOptions, PersistMode};
 
 use crate::env::{Batch, Database, RawKey, Records};
 
@@ -25,12 +25,14 @@ pub(super) struct Fjall {
 impl Fjall {
     pub(super) fn open(path: &Path) -> fjall::Result<Self> {
         // A log is written once and hardly ever read, so it gets little memory and no filters.
-        let database =
-            fjall::Database::builder(path).cache_size(1 << 20).worker_threads(1).open()?;
+        // Nor is it compressed, which release 0.1.0 could not read.
+        let builder = fjall::Database::builder(path).journal_compression(CompressionType::None);
+        let database = builder.cache_size(1 << 20).worker_threads(1).open()?;
         let options = || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
                 .filter_policy(FilterPolicy::disabled())
+                .data_block_compression_policy(CompressionPolicy::disabled())
         };
         let log = database.keyspace("log", options)?;
         Ok(Self { database, log, oversize_commits: 0.into() })

@@ -1,10 +1,11 @@
-//! This machine's disk: its file system, with fjall for the database.
+//! This machine's disk: its file system, with fjall for the database and its tables for slices.
 
 #![expect(clippy::disallowed_methods, reason = "this is the one place that touches real files")]
 
 mod database;
 mod journals;
 mod ownership;
+mod tables;
 
 use std::fs;
 use std::io::{self, Read};
@@ -12,7 +13,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use self::database::{Fjall, io_error};
-use crate::env::{Database, Disk, File, FolderLock, Records};
+use crate::env::{Database, Disk, File, FolderLock, Records, SortedFiles};
 
 pub(crate) struct LocalDisk;
 
@@ -68,6 +69,10 @@ impl Disk for LocalDisk {
         check: &mut dyn FnMut(Records) -> io::Result<()>,
     ) -> io::Result<Box<dyn Database>> {
         Ok(Box::new(journals::recover(path, check)?))
+    }
+
+    fn sorted_files(&self, cache_bytes: u64) -> Box<dyn SortedFiles> {
+        Box::new(tables::Tables::new(cache_bytes))
     }
 }
 

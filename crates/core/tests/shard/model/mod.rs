@@ -31,6 +31,7 @@ pub(crate) struct Model {
     pub write_time: Epoch,
     closed_at: WallTime,
     races_over: WallTime,
+    archive_to: Epoch,
     index: u64,
     cache: CacheRetention,
     keys: BTreeMap<Bytes, Vec<Row>>,
@@ -62,6 +63,11 @@ impl Model {
         let last = |key| self.in_force(key, Epoch(u64::MAX), WallTime(i64::MAX));
         let live = self.keys.keys().filter_map(last).filter(|row| !row.record.is_deleted());
         if self.cache.dropped { 0 } else { live.count() as u64 }
+    }
+
+    /// Whether some key may be forgotten only because no pin sees a value in the archive.
+    pub(crate) fn depends_on_archive(&self) -> bool {
+        self.cache.pins.first().is_some_and(|&pin| pin < self.archive_to.min(self.horizon()))
     }
 
     /// The latest version of a key.
@@ -121,6 +127,10 @@ impl Model {
                 return Reply::Advanced { pending: pending.collect() };
             }
             Command::Retain(retention) => self.retain(retention),
+            Command::Archive { .. } if self.cache.dropped => {}
+            Command::Archive { through, .. } => {
+                self.archive_to = self.archive_to.max(self.closed().min(*through));
+            }
             Command::Expire { keys, .. } => {
                 keys.iter().for_each(|key| self.delete_if(key, |old| expired(old, now)));
             }
@@ -216,7 +226,12 @@ impl Model {
             });
             let recent = last.record.arrived_at > horizon
                 || last.source_set_at.is_some_and(|time| time > self.races_over);
-            rows.iter().any(|row| !row.record.is_deleted()) || (recent && !cache.dropped)
+            // In memory, a pin that reaches into the archive keeps every key that was written later.
+            let arrived_at = last.record.arrived_at;
+            let may_be_pinned = (cache.settings.bitemporal || arrived_at > self.archive_to)
+                && cache.pins.iter().any(|&pin| pin < arrived_at.min(self.archive_to));
+            rows.iter().any(|row| !row.record.is_deleted())
+                || ((recent || may_be_pinned) && !cache.dropped)
         });
     }
 

@@ -11,13 +11,13 @@ use super::{Model, Row, expired, visible};
 impl Model {
     pub(crate) fn query(&self, query: &Query) -> Result<Answer, Obstacle> {
         Ok(match query {
-            Query::Get { key, view, valid_at } => {
+            Query::Get { key, view, valid_at, live_only } => {
                 let mut rows =
                     self.rows(*view, valid_at.map_or(Validity::Current, Validity::At))?;
                 if let View::Latest(now) = view {
                     self.kept(key, Some(*now))?;
                 }
-                rows.retain(|row| row.key == key);
+                rows.retain(|row| row.key == key && !(*live_only && row.is_deleted()));
                 Answer::Record(rows.pop())
             }
             Query::Version { key, version } => {
@@ -113,7 +113,14 @@ impl Model {
         if self.latest(key).zip(now).is_some_and(|(latest, now)| expired(latest, now)) {
             return Err(Obstacle::Expired);
         }
-        Ok(self.keys.get(key).into_iter().flatten().rev().map(|row| row.record.clone()).collect())
+        let records = self.keys.get(key).into_iter().flatten().rev().map(|row| &row.record);
+        Ok(records.filter(|record| !self.is_old_tombstone(record)).cloned().collect())
+    }
+
+    /// Whether it is a tombstone that the horizon has passed, and that is not the last of its row.
+    fn is_old_tombstone(&self, record: &Record) -> bool {
+        let is_old = record.arrived_at <= self.horizon() && record.superseded_at.is_some();
+        record.is_deleted() && !record.retracted && (is_old || self.cache.dropped)
     }
 
     /// What arrived above the horizon and up to `last`, key by key.
@@ -148,8 +155,16 @@ impl Model {
             Validity::At(time) => in_force(time).collect(),
             Validity::Timeline => self.keys.values().flatten().collect(),
         };
+        let is_recent =
+            self.cache.settings.bitemporal && !self.cache.dropped && epoch >= self.horizon();
+        let has_value = |key| {
+            self.keys[key].iter().any(|row| visible(&row.record, epoch) && !row.record.is_deleted())
+        };
         rows.retain(|Row { record, .. }| {
-            visible(record, epoch) && !record.retracted && !expired(record, now)
+            visible(record, epoch)
+                && !record.retracted
+                && !expired(record, now)
+                && (!self.is_old_tombstone(record) || is_recent || has_value(&record.key))
         });
         rows.sort_by_key(|row| Position::from(&row.record));
         Ok(rows.into_iter().map(as_it_stood).collect())

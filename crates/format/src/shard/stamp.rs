@@ -1,0 +1,58 @@
+//! The metadata of a version, as checkpoints, the archive and the log hold it.
+
+use asof_types::{Epoch, SmallVersion, Version, WallTime};
+
+use crate::codec::layout;
+
+/// What a version holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    #[default]
+    Value,
+    Tombstone,
+    /// A tombstone that withdraws its business time.
+    Retraction,
+    /// A placeholder for a swept version, which records when the previous one was superseded.
+    Stub,
+}
+
+/// A source version, and when it was set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Source {
+    pub version: SmallVersion,
+    pub set_at: WallTime,
+}
+
+/// A version's metadata: everything except its key and value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    pub kind: Kind,
+    pub version: Version,
+    pub arrived_at: Epoch,
+    pub expires_at: Option<WallTime>,
+    pub source: Option<Source>,
+    pub valid_from: Option<WallTime>,
+}
+
+impl Stamp {
+    #[inline]
+    pub fn is_value(&self) -> bool {
+        self.kind == Kind::Value
+    }
+
+    /// Whether a read can stop at this version, instead of falling back to an earlier business
+    /// time.
+    #[inline]
+    pub fn is_row(&self) -> bool {
+        matches!(self.kind, Kind::Value | Kind::Tombstone)
+    }
+
+    #[inline]
+    pub fn expired_by(&self, now: WallTime) -> bool {
+        self.expires_at.is_some_and(|at| at <= now)
+    }
+}
+
+layout!(enum Kind { 0 Value, 1 Tombstone, 2 Retraction, 3 Stub });
+layout!(struct Source { version, set_at });
+layout!(struct Stamp { kind, version, arrived_at, expires_at, source, valid_from });
