@@ -2,6 +2,7 @@
 //! each block, an index and a Bloom filter.
 
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -27,6 +28,21 @@ const SYNC_EVERY: usize = 8 << 20;
 
 fn table_error(error: lsm_tree::Error) -> io::Error {
     io_error(fjall::Error::Storage(error))
+}
+
+/// The size of a table's file. Fails if its list of sections is absurdly long: `lsm-tree` reserves
+/// memory for that list before it checks the checksum, and so would abort the process.
+fn checked_size(path: &Path) -> io::Result<u64> {
+    const MAX_SECTIONS: u32 = 64;
+    let file = fs::File::open(path)?;
+    let (bytes, mut place, mut sections) = (file.metadata()?.len(), [0; 8], [0; 4]);
+    // The file ends with the place and the length of the list, which has its count after a tag.
+    file.read_exact_at(&mut place, bytes.saturating_sub(16))?;
+    file.read_exact_at(&mut sections, u64::from_le_bytes(place).min(bytes) + 4)?;
+    match u32::from_le_bytes(sections) {
+        ..=MAX_SECTIONS => Ok(bytes),
+        _ => Err(io::Error::new(io::ErrorKind::InvalidData, "its list of sections is too long")),
+    }
 }
 
 pub(super) struct Tables {
@@ -58,7 +74,7 @@ impl SortedFiles for Tables {
     }
 
     fn open(&self, path: &Path) -> io::Result<(Box<dyn SortedFile>, u64)> {
-        let (bytes, tree) = (fs::metadata(path)?.len(), self.next_tree.fetch_add(1, Relaxed));
+        let (bytes, tree) = (checked_size(path)?, self.next_tree.fetch_add(1, Relaxed));
         let (cache, descriptors) = (self.cache.clone(), self.descriptors.clone());
         let (unused, shared) = (Checksum::from_raw(0), Some(descriptors.clone()));
         let table = Table::recover(path.into(), unused, 0, tree, cache, shared, false, false);
