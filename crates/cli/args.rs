@@ -51,6 +51,12 @@ pub(crate) enum Mode {
     },
     /// Run a node without a terminal
     Node(Box<NodeArgs>),
+    /// Make a stopped member's folder a cluster of one, after the others are lost
+    Recover {
+        /// The member's data folder
+        #[arg(long, value_name = "DIR")]
+        data_dir: PathBuf,
+    },
     #[command(flatten)]
     Client(Box<Command>),
     /// Measure throughput and latency

@@ -8,6 +8,7 @@ mod demo;
 mod manual;
 mod node;
 mod panics;
+mod recover;
 mod signals;
 mod terminal;
 
@@ -74,7 +75,10 @@ async fn start(
         Some(Mode::Node(args)) => supervise(node::run(&args)).await,
         Some(Mode::Completions { shell }) => manual::completions(shell).map(|()| ExitCode::SUCCESS),
         Some(Mode::Man { folder }) => manual::man(folder.as_deref()).map(|()| ExitCode::SUCCESS),
-        Some(Mode::Bench(_)) if cli.read_only => Err(read_only()),
+        Some(Mode::Bench(_) | Mode::Recover { .. }) if cli.read_only => Err(read_only()),
+        Some(Mode::Recover { data_dir }) => {
+            interruptible(recover::run(&session(&cli)?, &data_dir)).await
+        }
         Some(Mode::Bench(bench)) => {
             interruptible(bench.run(cli.connection.options()?, &cli.common, &**terminal)).await
         }

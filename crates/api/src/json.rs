@@ -111,6 +111,8 @@ pub fn status(status: &Status) -> Value {
         "horizon": status.horizon,
         "clock": status.clock,
         "clock_lag_ms": status.clock_lag.as_millis() as u64,
+        "last_backup_epoch": status.last_backup.map(|at| at.epoch),
+        "last_backup_age_ms": status.last_backup_age.map(|age| age.as_millis() as u64),
         "healthy": status.healthy(),
         "problems": status.problems,
         "notes": status.notes,

@@ -35,7 +35,7 @@ pub enum Health {
 /// A handle on a cluster. Clones share their connections and their floor.
 #[derive(Clone)]
 pub struct Client {
-    pool: Arc<Pool>,
+    pub(crate) pool: Arc<Pool>,
 }
 
 impl fmt::Debug for Client {
@@ -168,6 +168,11 @@ impl Client {
     pub async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Pin> {
         let lease =
             rpcs::pin(&self.pool, v1::PinRequest { at: moment.into_wire(), caches }).await?;
+        self.keep(lease)
+    }
+
+    /// Renews a lease until the result is dropped.
+    pub(crate) fn keep(&self, lease: v1::Lease) -> Result<Pin> {
         let lease = Lease::from_wire(lease)?;
         let (id, renewer, releaser) = (lease.id, self.clone(), self.clone());
         Ok(Pin::keep(lease, move || renewer.clone().renew(id), releaser.release(id)))

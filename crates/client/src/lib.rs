@@ -44,17 +44,18 @@ mod pages;
 mod pin;
 mod pool;
 mod rpcs;
+mod safekeeping;
 
 pub use asof_api::json;
 #[doc(hidden)]
 pub use asof_api::{calendar, moment, span};
 pub use asof_types::{
-    Action, Activity, Aggregate, ArchiveSpace, AuditEvent, Batch, Bucket, Cache, CacheChange,
-    CacheSettings, Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff, Difference,
-    Direction, Epoch, Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals, Filter, Get, Group,
-    History, HistoryPage, Keep, Layout, Memory, Moment, NewSnapshot, NodeStatus, Op, OutOfRange,
-    Outcome, Page, Position, Record, Relation, Reshape, ReshapeProgress, Result, SLOTS, Scan,
-    Selection, ShardId, ShardStatus, SmallVersion, Snapshot, Status, Thing, TickStep, Totals,
+    Action, Activity, Aggregate, ArchiveSpace, AuditEvent, BackupPart, Batch, Bucket, Cache,
+    CacheChange, CacheSettings, Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff,
+    Difference, Direction, Epoch, Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals, Filter,
+    Get, Group, History, HistoryPage, Keep, Layout, Memory, Moment, NewSnapshot, NodeStatus, Op,
+    OutOfRange, Outcome, Page, Position, Record, Relation, Reshape, ReshapeProgress, Result, SLOTS,
+    Scan, Selection, ShardId, ShardStatus, SmallVersion, Snapshot, Status, Thing, TickStep, Totals,
     Traffic, Validity, Verdict, Verified, Version, WallTime, Watch, check_cache_name,
     check_snapshot_name, limits, shard_of, slot_of,
 };
@@ -62,3 +63,4 @@ pub use client::{Client, Health};
 pub use options::Options;
 pub use pages::Pages;
 pub use pin::Pin;
+pub use safekeeping::Restore;

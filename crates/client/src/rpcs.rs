@@ -51,6 +51,14 @@ rpcs! {
     Read list_snapshots(ListSnapshotsRequest) -> v1::ListSnapshotsResponse;
     Write drop_snapshot(DropRequest) -> v1::Snapshot;
     Read verify(ResolveRequest) -> v1::VerifyResponse;
+    Read prepare_undo(PrepareUndoRequest) -> v1::Lease;
+    Read keep_undo(KeepUndoRequest) -> v1::Empty;
+    Read hold_history(HoldHistoryRequest) -> v1::Lease;
+    Read record_backup(RecordBackupRequest) -> v1::Empty;
+    // A second one takes the place of the first.
+    Read begin_restore(BeginRestoreRequest) -> v1::Lease;
+    Read restore_chunk(RestoreChunkRequest) -> v1::Empty;
+    Write finish_restore(LeaseRequest) -> v1::Empty;
     Write create_cache(CacheRequest) -> v1::Cache;
     Write change_cache(CacheRequest) -> v1::Cache;
     Read list_caches(ListCachesRequest) -> v1::ListCachesResponse;

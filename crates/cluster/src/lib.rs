@@ -19,8 +19,8 @@ mod state;
 mod storage;
 
 pub use env::{Dialer, Options, Signer, StartError, with_deadline};
-pub use node::Node;
+pub use node::{Node, Recovery, Salvage};
 pub use requests::{
-    Admin, Cursors, Flusher, KeyCount, Moments, Overview, Pages, Plain, Reader, Rejected, Served,
-    StatusReporter, Watched, Writer,
+    Admin, Cursors, Flusher, KeyCount, Moments, Overview, Pages, Plain, Reader, Rejected, Restorer,
+    Served, StatusReporter, Undos, Watched, Writer,
 };

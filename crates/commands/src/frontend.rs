@@ -156,7 +156,7 @@ impl Session {
     }
 
     /// Answers with one object or one sentence.
-    pub(crate) async fn answer(&self, object: Value, sentence: String) -> Result<()> {
+    pub async fn answer(&self, object: Value, sentence: String) -> Result<()> {
         if self.json {
             return self.show_json([object]).await;
         }
@@ -174,7 +174,8 @@ impl Session {
             .ok_or_else(|| Failure::invalid("- means stdin, and there is none here"))
     }
 
-    pub(crate) fn note(&self, text: impl AsRef<str>) {
+    /// Shows a note, separately from the output.
+    pub fn note(&self, text: impl AsRef<str>) {
         self.frontend.note(text::visible(text.as_ref().as_bytes()).into_owned());
     }
 
@@ -183,7 +184,7 @@ impl Session {
     }
 
     /// Asks for confirmation. If there is nobody to ask, goes ahead only if `unattended` is set.
-    pub(crate) async fn ask(
+    pub async fn ask(
         &self,
         preview: Vec<Vec<Span>>,
         question: &str,

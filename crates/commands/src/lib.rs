@@ -8,6 +8,7 @@
 //! Every future here is `Send`, does its file I/O on blocking threads, and can be dropped at any
 //! point: its pins then expire and its temporary files are deleted.
 
+mod backup;
 mod blocking;
 mod cursor;
 mod failure;

@@ -4,6 +4,7 @@
 //! `asof-types`.
 
 pub mod archive;
+pub mod backup;
 pub mod batch;
 pub mod clock;
 pub mod meta;

@@ -28,6 +28,12 @@ pub enum Stage {
     /// It is creating a new cluster.
     Founding(Admission),
     Member(Admission),
+    /// `asof recover` is making it a cluster of one, and has found this so far.
+    Recovering {
+        admission: Admission,
+        read_time: u64,
+        missing_shards: Vec<u16>,
+    },
 }
 
 /// What a node is told when a cluster admits it.

@@ -10,6 +10,7 @@
 //! migration module, such as `v1`.
 
 pub mod archive;
+pub mod backup;
 mod codec;
 pub mod folder;
 pub mod log;

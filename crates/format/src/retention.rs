@@ -33,9 +33,11 @@ pub struct CacheRetention {
     pub pins: Vec<Epoch>,
     /// A dropped cache takes no writes, and is readable only at its pins.
     pub dropped: bool,
+    /// While a backup is being restored, no cache takes writes.
+    pub restoring: bool,
 }
 
-layout!(struct CacheRetention { settings, created, horizon, pins, dropped });
+layout!(struct CacheRetention { settings, created, horizon, pins, dropped, restoring since 2 });
 
 impl CacheRetention {
     /// The epoch after which every write is kept. Normally this is the horizon. A new cache's
@@ -46,6 +48,11 @@ impl CacheRetention {
             Self { horizon, created, .. } if horizon <= created => created.previous(),
             Self { horizon, .. } => *horizon,
         }
+    }
+
+    #[inline]
+    pub fn takes_writes(&self) -> bool {
+        !self.dropped && !self.restoring
     }
 
     /// Whether the versions visible at `epoch` are kept.

@@ -20,6 +20,7 @@ mod service;
 mod spelling;
 mod web;
 
+pub use asof_cluster::{Recovery, Salvage};
 pub use config::text::read_text;
 pub use config::{Config, NodeArgs, Secret, Storage, Tls, Token, environment};
 pub use error::StartError;

@@ -59,6 +59,10 @@ impl Metrics {
         }
         let lag = ConstGauge::new(status.clock_lag.as_secs_f64());
         registry.register("clock_lag_seconds", "How long ago read-time last moved", lag);
+        if let Some(age) = status.last_backup_age {
+            let age = ConstGauge::new(age.as_secs_f64());
+            registry.register("last_backup_age_seconds", "How old the newest backup is", age);
+        }
         let up = status.nodes.iter().map(|node| (node.name.clone(), node.up.into()));
         registry.register("node_up", "Whether this node reaches that one", labelled("node", up));
         if let Some(own) = status.own() {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{Closed, Epoch, Moment, WallTime};
@@ -217,6 +218,17 @@ pub struct Lease {
     pub at: Closed,
     /// How long it lasts from each renewal.
     pub term: Duration,
+}
+
+/// A part of a backup on its way to its place. The last part has the contents, and no chunk.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct BackupPart {
+    /// A piece of the data, to be stored as it is.
+    pub chunk: Bytes,
+    /// How many versions that has.
+    pub versions: u64,
+    /// Describes the backup, to the next one and to a restore.
+    pub contents: Bytes,
 }
 
 /// An epoch on which all replicas agree.

@@ -40,8 +40,8 @@ mod units;
 mod write;
 
 pub use admin::{
-    AuditEvent, Cache, CacheChange, CacheSettings, DEFAULT_CACHE, Eviction, Keep, Layout, Lease,
-    LeaseId, NewSnapshot, Reshape, ReshapeProgress, Role, Snapshot, Verified,
+    AuditEvent, BackupPart, Cache, CacheChange, CacheSettings, DEFAULT_CACHE, Eviction, Keep,
+    Layout, Lease, LeaseId, NewSnapshot, Reshape, ReshapeProgress, Role, Snapshot, Verified,
 };
 pub use circle::{Relation, SmallVersion};
 pub use condition::Condition;

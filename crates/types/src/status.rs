@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, ShardId, WallTime};
+use crate::{Closed, Epoch, ShardId, WallTime};
 
 /// The state of a cluster, as one node sees it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -37,6 +37,10 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
     /// The shards, by id.
     pub shards: Vec<ShardStatus>,
+    /// The moment of the newest backup.
+    pub last_backup: Option<Closed>,
+    /// How long ago that was.
+    pub last_backup_age: Option<Duration>,
 }
 
 impl Status {

@@ -810,6 +810,76 @@ pub struct LeaseRequest {
     pub id: u64,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct PrepareUndoRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    /// The size of the keys and values to be written.
+    #[prost(uint64, tag = "2")]
+    pub bytes: u64,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct KeepUndoRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    /// The last epoch before the load, and the last of it.
+    #[prost(uint64, tag = "2")]
+    pub before: u64,
+    #[prost(uint64, tag = "3")]
+    pub after: u64,
+}
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct HoldHistoryRequest {
+    #[prost(uint64, tag = "1")]
+    pub after: u64,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct BackupRequest {
+    #[prost(uint64, tag = "1")]
+    pub at: u64,
+    /// The contents of the last backup to the same place, if there is one.
+    #[prost(bytes = "bytes", tag = "2")]
+    pub previous: ::prost::bytes::Bytes,
+    /// Whether to send everything all the same.
+    #[prost(bool, tag = "3")]
+    pub full: bool,
+}
+/// Chunks and contents are in asof's own format. The last part has the contents, and no chunk.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct BackupPart {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub chunk: ::prost::bytes::Bytes,
+    /// How many versions the chunk has.
+    #[prost(uint64, tag = "2")]
+    pub versions: u64,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub contents: ::prost::bytes::Bytes,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct RecordBackupRequest {
+    #[prost(message, optional, tag = "1")]
+    pub at: ::core::option::Option<Closed>,
+    #[prost(string, tag = "2")]
+    pub place: ::prost::alloc::string::String,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct BeginRestoreRequest {
+    /// The contents of the backup that covers the moment.
+    #[prost(bytes = "bytes", tag = "1")]
+    pub contents: ::prost::bytes::Bytes,
+    #[prost(message, optional, tag = "2")]
+    pub at: ::core::option::Option<Closed>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct RestoreChunkRequest {
+    #[prost(uint64, tag = "1")]
+    pub lease: u64,
+    /// Counts the chunks of the restore, from 1.
+    #[prost(uint64, tag = "2")]
+    pub number: u64,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub chunk: ::prost::bytes::Bytes,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct CreateSnapshotRequest {
     #[prost(string, tag = "1")]
     pub name: ::prost::alloc::string::String,
@@ -1059,6 +1129,11 @@ pub struct StatusResponse {
     pub nodes: ::prost::alloc::vec::Vec<NodeStatus>,
     #[prost(message, repeated, tag = "14")]
     pub shards: ::prost::alloc::vec::Vec<ShardStatus>,
+    /// The moment of the newest backup, and how long ago that was.
+    #[prost(message, optional, tag = "15")]
+    pub last_backup: ::core::option::Option<Closed>,
+    #[prost(message, optional, tag = "16")]
+    pub last_backup_age: ::core::option::Option<::prost_types::Duration>,
 }
 /// Nested message and enum types in `StatusResponse`.
 pub mod status_response {
@@ -1903,6 +1978,172 @@ pub mod asof_client {
             req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Verify"));
             self.inner.unary(req, path, codec).await
         }
+        /// Announces a load, and holds the history that will undo it. RESOURCE_EXHAUSTED if a node has no
+        /// room for both. Release the lease after KeepUndo.
+        pub async fn prepare_undo(
+            &mut self,
+            request: impl tonic::IntoRequest<super::PrepareUndoRequest>,
+        ) -> std::result::Result<tonic::Response<super::Lease>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/PrepareUndo");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "PrepareUndo"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Keeps two epochs of a cache readable for as long as its history says, even if it gives up the
+        /// rest. They take the place of the last two. OUT_OF_RANGE if they cannot be kept.
+        pub async fn keep_undo(
+            &mut self,
+            request: impl tonic::IntoRequest<super::KeepUndoRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/KeepUndo");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "KeepUndo"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Keeps the history after an epoch from ageing out, for as long as the lease is renewed.
+        pub async fn hold_history(
+            &mut self,
+            request: impl tonic::IntoRequest<super::HoldHistoryRequest>,
+        ) -> std::result::Result<tonic::Response<super::Lease>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/HoldHistory");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "HoldHistory"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Sends what a backup of a pinned epoch adds to the one before it.
+        pub async fn backup(
+            &mut self,
+            request: impl tonic::IntoRequest<super::BackupRequest>,
+        ) -> std::result::Result<
+            tonic::Response<tonic::codec::Streaming<super::BackupPart>>,
+            tonic::Status,
+        > {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Backup");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Backup"));
+            self.inner.server_streaming(req, path, codec).await
+        }
+        /// Notes that a backup is safely stored, for the status and the audit log.
+        pub async fn record_backup(
+            &mut self,
+            request: impl tonic::IntoRequest<super::RecordBackupRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static(
+                "/asof.v1.Asof/RecordBackup",
+            );
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "RecordBackup"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Starts to fill an empty cluster from a backup. If the lease ends first, it is empty again.
+        pub async fn begin_restore(
+            &mut self,
+            request: impl tonic::IntoRequest<super::BeginRestoreRequest>,
+        ) -> std::result::Result<tonic::Response<super::Lease>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static(
+                "/asof.v1.Asof/BeginRestore",
+            );
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "BeginRestore"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Loads the next chunk. Repeating the call does no harm.
+        pub async fn restore_chunk(
+            &mut self,
+            request: impl tonic::IntoRequest<super::RestoreChunkRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static(
+                "/asof.v1.Asof/RestoreChunk",
+            );
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "RestoreChunk"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Puts the restored caches and snapshots in place.
+        pub async fn finish_restore(
+            &mut self,
+            request: impl tonic::IntoRequest<super::LeaseRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static(
+                "/asof.v1.Asof/FinishRestore",
+            );
+            let mut req = request.into_request();
+            req.extensions_mut()
+                .insert(GrpcMethod::new("asof.v1.Asof", "FinishRestore"));
+            self.inner.unary(req, path, codec).await
+        }
         /// Makes a cache.
         pub async fn create_cache(
             &mut self,
@@ -2215,6 +2456,54 @@ pub mod asof_server {
             &self,
             request: tonic::Request<super::ResolveRequest>,
         ) -> std::result::Result<tonic::Response<super::VerifyResponse>, tonic::Status>;
+        /// Announces a load, and holds the history that will undo it. RESOURCE_EXHAUSTED if a node has no
+        /// room for both. Release the lease after KeepUndo.
+        async fn prepare_undo(
+            &self,
+            request: tonic::Request<super::PrepareUndoRequest>,
+        ) -> std::result::Result<tonic::Response<super::Lease>, tonic::Status>;
+        /// Keeps two epochs of a cache readable for as long as its history says, even if it gives up the
+        /// rest. They take the place of the last two. OUT_OF_RANGE if they cannot be kept.
+        async fn keep_undo(
+            &self,
+            request: tonic::Request<super::KeepUndoRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status>;
+        /// Keeps the history after an epoch from ageing out, for as long as the lease is renewed.
+        async fn hold_history(
+            &self,
+            request: tonic::Request<super::HoldHistoryRequest>,
+        ) -> std::result::Result<tonic::Response<super::Lease>, tonic::Status>;
+        /// Server streaming response type for the Backup method.
+        type BackupStream: tonic::codegen::tokio_stream::Stream<
+                Item = std::result::Result<super::BackupPart, tonic::Status>,
+            >
+            + std::marker::Send
+            + 'static;
+        /// Sends what a backup of a pinned epoch adds to the one before it.
+        async fn backup(
+            &self,
+            request: tonic::Request<super::BackupRequest>,
+        ) -> std::result::Result<tonic::Response<Self::BackupStream>, tonic::Status>;
+        /// Notes that a backup is safely stored, for the status and the audit log.
+        async fn record_backup(
+            &self,
+            request: tonic::Request<super::RecordBackupRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status>;
+        /// Starts to fill an empty cluster from a backup. If the lease ends first, it is empty again.
+        async fn begin_restore(
+            &self,
+            request: tonic::Request<super::BeginRestoreRequest>,
+        ) -> std::result::Result<tonic::Response<super::Lease>, tonic::Status>;
+        /// Loads the next chunk. Repeating the call does no harm.
+        async fn restore_chunk(
+            &self,
+            request: tonic::Request<super::RestoreChunkRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status>;
+        /// Puts the restored caches and snapshots in place.
+        async fn finish_restore(
+            &self,
+            request: tonic::Request<super::LeaseRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status>;
         /// Makes a cache.
         async fn create_cache(
             &self,
@@ -3245,6 +3534,353 @@ pub mod asof_server {
                     let inner = self.inner.clone();
                     let fut = async move {
                         let method = VerifySvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/PrepareUndo" => {
+                    #[allow(non_camel_case_types)]
+                    struct PrepareUndoSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::PrepareUndoRequest>
+                    for PrepareUndoSvc<T> {
+                        type Response = super::Lease;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::PrepareUndoRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::prepare_undo(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = PrepareUndoSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/KeepUndo" => {
+                    #[allow(non_camel_case_types)]
+                    struct KeepUndoSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::KeepUndoRequest>
+                    for KeepUndoSvc<T> {
+                        type Response = super::Empty;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::KeepUndoRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::keep_undo(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = KeepUndoSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/HoldHistory" => {
+                    #[allow(non_camel_case_types)]
+                    struct HoldHistorySvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::HoldHistoryRequest>
+                    for HoldHistorySvc<T> {
+                        type Response = super::Lease;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::HoldHistoryRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::hold_history(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = HoldHistorySvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Backup" => {
+                    #[allow(non_camel_case_types)]
+                    struct BackupSvc<T: Asof>(pub Arc<T>);
+                    impl<
+                        T: Asof,
+                    > tonic::server::ServerStreamingService<super::BackupRequest>
+                    for BackupSvc<T> {
+                        type Response = super::BackupPart;
+                        type ResponseStream = T::BackupStream;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::ResponseStream>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::BackupRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::backup(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = BackupSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.server_streaming(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/RecordBackup" => {
+                    #[allow(non_camel_case_types)]
+                    struct RecordBackupSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::RecordBackupRequest>
+                    for RecordBackupSvc<T> {
+                        type Response = super::Empty;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::RecordBackupRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::record_backup(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = RecordBackupSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/BeginRestore" => {
+                    #[allow(non_camel_case_types)]
+                    struct BeginRestoreSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::BeginRestoreRequest>
+                    for BeginRestoreSvc<T> {
+                        type Response = super::Lease;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::BeginRestoreRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::begin_restore(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = BeginRestoreSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/RestoreChunk" => {
+                    #[allow(non_camel_case_types)]
+                    struct RestoreChunkSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::RestoreChunkRequest>
+                    for RestoreChunkSvc<T> {
+                        type Response = super::Empty;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::RestoreChunkRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::restore_chunk(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = RestoreChunkSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/FinishRestore" => {
+                    #[allow(non_camel_case_types)]
+                    struct FinishRestoreSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::LeaseRequest>
+                    for FinishRestoreSvc<T> {
+                        type Response = super::Empty;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::LeaseRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::finish_restore(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = FinishRestoreSvc(inner);
                         let codec = tonic_prost::ProstCodec::default();
                         let mut grpc = tonic::server::Grpc::new(codec)
                             .apply_compression_config(

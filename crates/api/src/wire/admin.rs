@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use asof_types::{
-    ArchiveSpace, AuditEvent, Cache, CacheChange, CacheSettings, Eviction, Keep, Layout, Lease,
-    Memory, NewSnapshot, NodeStatus, Reshape, ReshapeProgress, Result, ShardStatus, Snapshot,
-    Status, TickStep, Topology, Traffic, Verified,
+    ArchiveSpace, AuditEvent, BackupPart, Cache, CacheChange, CacheSettings, Eviction, Keep,
+    Layout, Lease, Memory, NewSnapshot, NodeStatus, Reshape, ReshapeProgress, Result, ShardStatus,
+    Snapshot, Status, TickStep, Topology, Traffic, Verified,
 };
 
 use super::{Wire, always_there, invalid, message, variants};
@@ -17,12 +17,13 @@ message!(Cache <=> v1::Cache { name, settings, horizon, keys, versions, bytes, k
 message!(NewSnapshot <=> v1::CreateSnapshotRequest { name, at, ttl, only });
 message!(Snapshot <=> v1::Snapshot { name, at, created, expires_at, caches, bytes });
 message!(Lease <=> v1::Lease { id, at, term });
+message!(BackupPart <=> v1::BackupPart { chunk, versions, contents });
 message!(Verified <=> v1::VerifyResponse { epoch, keys, digest, replicas });
 message!(ReshapeProgress <=> v1::ReshapeProgress { moved, remaining });
 message!(AuditEvent <=> v1::AuditEvent { time, epoch, actor, action });
 message!(Status <=> v1::StatusResponse {
     node, write_time, read_time, read_time_closed_at, horizon, clock, tick, last_tick, step,
-    clock_lag, problems, notes, nodes, shards
+    clock_lag, problems, notes, nodes, shards, last_backup, last_backup_age
 });
 message!(NodeStatus <=> v1::NodeStatus {
     name, address, up, draining, durable, skew_ms, memory, traffic, archive

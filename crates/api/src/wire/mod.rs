@@ -108,7 +108,7 @@ macro_rules! numbers {
     )*};
 }
 
-plain!(bool, u32, u64, i64, String);
+plain!(bool, u32, u64, i64, String, Bytes);
 numbers!(Epoch => u64, Version => u64, LeaseId => u64, ShardId => u32, SmallVersion => u32);
 always_there!(WallTime => Timestamp, Duration => prost_types::Duration);
 

@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use super::archiving::Archiver;
 use crate::env::Env;
-use crate::memory::{HistoryUsage, WriteAdmission};
+use crate::memory::{HistoryUsage, WriteAdmission, with_slack};
 use crate::routing::MetaClient;
 
 /// Giving up aims for this share of `max_memory`, in percent.
@@ -58,7 +58,7 @@ impl GivingUp {
         }
         let bytes_of = |id| slices.iter().filter(|slice| slice.0 == id).map(|slice| slice.2).sum();
         if kept > start
-            && let Some((cache, _)) = largest(history, bytes_of)
+            && let Some((cache, _)) = self.largest(history, bytes_of)
         {
             slices.retain(|slice| slice.0 == cache);
             slices.sort_unstable();
@@ -79,7 +79,7 @@ impl GivingUp {
         let budget = self.admission.budget.clone();
         let mortal = history.caches.values().filter(|cache| !cache.is_forever);
         let (data, total) = (budget.data(), mortal.map(|cache| cache.in_memory).sum::<u64>());
-        let Some((cache, bytes)) = largest(history, |id| history.caches[&id].in_memory) else {
+        let Some((cache, bytes)) = self.largest(history, |id| history.caches[&id].in_memory) else {
             return false;
         };
         if total <= budget.share(1) / 2 || self.exhausted_at == Some(data) {
@@ -109,12 +109,34 @@ impl GivingUp {
         has_moved && self.exhausted_at.is_none()
     }
 
-    /// Commits a new horizon, and waits until this node's replicas have swept up to it.
+    /// The last resort: gives up the undo of a load, if a write would be refused and that makes room
+    /// for it. Returns whether it has.
+    pub(super) async fn free_undo(&self, history: &HistoryUsage, wanted: u64) -> bool {
+        let needed = self.admission.budget.used() + wanted;
+        let Some(excess @ 1..) = needed.checked_sub(self.env.options.max_memory) else {
+            return false;
+        };
+        let undos =
+            history.caches.iter().filter(|(id, _)| self.meta.read().catalog.pins_undo(**id));
+        let largest = undos.max_by_key(|(_, cache)| cache.pinned);
+        let Some((&cache, _)) = largest.filter(|(_, cache)| with_slack(cache.pinned) >= excess)
+        else {
+            return false;
+        };
+        let command = Command::GiveUpUndo { cache, shortage: Shortage::Memory(self.env.id) };
+        matches!(timeout(STEP_TIMEOUT, self.commit_and_sweep(command)).await, Ok(Ok(())))
+    }
+
     async fn raise(&self, cache: CacheId, to: Epoch, shortage: Shortage) -> Result<()> {
         let command = match self.env.version() {
             FormatVersion::V1 => Command::Shed { node: self.env.id, to },
             _ => Command::GiveUp { cache, to, shortage },
         };
+        self.commit_and_sweep(command).await
+    }
+
+    /// Commits a change of retention, and waits until this node's replicas have swept up to it.
+    async fn commit_and_sweep(&self, command: Command) -> Result<()> {
         self.meta.commit(self.env.name(), command).await?;
         let (index, replicas) = (self.meta.read().urgent, &self.admission.replicas);
         while replicas.all().iter().any(|replica| replica.swept.lock().retention < index) {
@@ -122,11 +144,16 @@ impl GivingUp {
         }
         Ok(())
     }
-}
 
-/// The cache that may give up history and has the most `bytes` of it, if it has any.
-fn largest(history: &HistoryUsage, bytes: impl Fn(CacheId) -> u64) -> Option<(CacheId, u64)> {
-    let mortal = history.caches.iter().filter(|(_, cache)| !cache.is_forever);
-    let sized = mortal.map(|(&id, _)| (id, bytes(id))).filter(|&(_, bytes)| bytes > 0);
-    sized.max_by_key(|&(_, bytes)| bytes)
+    /// The cache that may give up history and has the most `bytes` of it, if it has any.
+    fn largest(
+        &self,
+        history: &HistoryUsage,
+        bytes: impl Fn(CacheId) -> u64,
+    ) -> Option<(CacheId, u64)> {
+        let catalog = &self.meta.read().catalog;
+        let free = history.caches.keys().filter(|&&id| catalog.may_give_up_to(id).is_some());
+        let sized = free.map(|&id| (id, bytes(id))).filter(|&(_, bytes)| bytes > 0);
+        sized.max_by_key(|&(_, bytes)| bytes)
+    }
 }

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::archive::{ArchiveError, KeepRule, SliceId, Span, rewrite};
+use asof_core::archive::{ArchiveError, SliceId, Span};
 use asof_core::meta::Group;
 use asof_core::{Epoch, NodeId};
 use asof_format::archive::SliceName;
@@ -174,9 +174,7 @@ impl Repairer {
         if part == name.id.span {
             return Ok(archive.adopt(draft)?);
         }
-        let (whole, id) = ([archive.open_draft(draft)?], SliceId { span: part, ..name.id });
-        let rule = KeepRule::keeping_all_of(&whole[0].summary);
-        archive.write(id, |put| rewrite(id, &whole, &whole, &rule, put))
+        archive.write_part(SliceId { span: part, ..name.id }, archive.open_draft(draft)?)
     }
 
     fn no_answer(&self, holder: NodeId) -> io::Error {

@@ -98,7 +98,9 @@ impl Shedder {
             Outlook::Idle => has_evicted,
             Outlook::NoRoom => {
                 let history = HistoryUsage::measure(replicas, budget, disk);
-                self.giving_up.free_memory(&history, wanted).await || has_evicted
+                self.giving_up.free_memory(&history, wanted).await
+                    || has_evicted
+                    || self.giving_up.free_undo(&history, wanted).await
             }
         }
     }

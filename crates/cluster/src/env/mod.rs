@@ -15,7 +15,8 @@ mod wall_clock;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use asof_core::meta::Group;
-use asof_core::{FormatVersion, NodeId, ShardId, WallTime};
+use asof_core::{Error, FormatVersion, NodeId, ShardId, WallTime};
+use asof_format::FormatError;
 use asof_format::folder::Admission;
 
 pub use deadline::with_deadline;
@@ -74,6 +75,16 @@ impl Env {
     /// The cluster's format version, as last seen by this node. The node writes nothing newer.
     pub(crate) fn version(&self) -> FormatVersion {
         FormatVersion(self.version.load(SeqCst))
+    }
+
+    /// Fails while the cluster's format cannot express `what`.
+    pub(crate) fn check_upgraded(&self, what: &'static str) -> asof_core::Result<()> {
+        match self.version() {
+            old @ FormatVersion::V1 => {
+                Err(Error::Invalid(FormatError::Inexpressible(what, old).to_string()))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Records that an entry, a checkpoint or a command in format `version` has been seen.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use asof_core::meta::Group;
-use asof_core::shard::Ops;
+use asof_core::shard::{KeyedVersion, Ops};
 use asof_core::{Action, CacheId, Error, Op, Result, ShardId, limits};
 use tokio::time::timeout_at;
 
@@ -40,16 +40,34 @@ impl WriteAdmission {
     /// Admits operations to the log of a shard that this node leads, or returns why it cannot. Hold
     /// the reservation until they are applied.
     pub(crate) async fn admit(&self, shard: ShardId, ops: &Ops) -> Result<Option<Reservation>> {
-        self.disk.check_not_full()?;
         let copies = ops.ops.iter().any(copies_its_value);
         let copied = if copies { Box::pin(self.copied_by(shard, ops)).await } else { None };
         let growing = ops
             .ops
             .iter()
             .filter(|op| !matches!(op.action, Action::Delete | Action::Read | Action::Retract));
-        let stored = cost(growing.map(Op::size).chain(copied));
-        if let Some(why) = self.budget.shedding.full_caches.reason(ops.cache).filter(|_| stored > 0)
-        {
+        self.admit_bytes(shard, ops.cache, cost(growing.map(Op::size).chain(copied))).await
+    }
+
+    /// The same for versions from a backup.
+    pub(crate) async fn admit_versions(
+        &self,
+        shard: ShardId,
+        cache: CacheId,
+        versions: &[KeyedVersion],
+    ) -> Result<Option<Reservation>> {
+        self.admit_bytes(shard, cache, cost(versions.iter().map(KeyedVersion::size))).await
+    }
+
+    #[inline]
+    async fn admit_bytes(
+        &self,
+        shard: ShardId,
+        cache: CacheId,
+        stored: u64,
+    ) -> Result<Option<Reservation>> {
+        self.disk.check_not_full()?;
+        if let Some(why) = self.budget.shedding.full_caches.reason(cache).filter(|_| stored > 0) {
             return Err(Error::Full(why));
         }
         let bytes = if stored > LARGE_BYTES { with_slack(stored) } else { stored };

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use asof_core::Memory;
 use tokio::sync::Notify;
 
-use super::history::FullCaches;
+use super::full_caches::FullCaches;
 use crate::env::{Env, size};
 use crate::replica::Replicas;
 
@@ -163,7 +163,7 @@ impl MemoryBudget {
         text +=
             &format!(": latest values hold {} (most in the cache {largest})", size(memory.latest));
         if memory.pinned > 0 {
-            let by = if pinning.is_empty() { "running exports" } else { "snapshots" };
+            let by = if pinning.is_empty() { "undos and running exports" } else { "snapshots" };
             let named = if pinning.is_empty() { String::new() } else { format!(" ({pinning})") };
             text += &format!(", {by} {}{named}", size(memory.pinned));
         }

@@ -1,13 +1,10 @@
 //! How much history each cache holds on this node, and how much room there is for it.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asof_core::{ArchiveSpace, CacheId, Eviction, Keep};
-use parking_lot::Mutex;
 
 use super::budget::{MemoryBudget, SHED_AT_PERCENT, with_slack};
-use crate::env::size;
 use crate::replica::Replicas;
 use crate::storage::DiskSpace;
 
@@ -18,6 +15,8 @@ pub(crate) struct CacheHistory {
     /// Superseded versions in memory, but for those that only a pin keeps.
     pub(crate) in_memory: u64,
     pub(crate) on_disk: u64,
+    /// The memory of the versions that only a pin keeps.
+    pub(crate) pinned: u64,
 }
 
 pub(crate) struct HistoryUsage {
@@ -31,12 +30,15 @@ impl HistoryUsage {
     pub(crate) fn measure(replicas: &Replicas, budget: &MemoryBudget, disk: &DiskSpace) -> Self {
         let (meta, mut movable) = (replicas.meta.read(), 0);
         let mut caches = BTreeMap::new();
-        for (id, cache) in meta.catalog.live_caches() {
+        for (id, cache) in meta.catalog.growing_caches() {
             let is_forever = cache.settings.history == Keep::Forever;
             caches.insert(id, CacheHistory { is_forever, ..CacheHistory::default() });
         }
         for (id, usage) in replicas.all().iter().flat_map(|replica| replica.cell.summary().usage) {
-            caches.entry(id).and_modify(|cache| cache.in_memory += usage.history);
+            if let Some(cache) = caches.get_mut(&id) {
+                cache.in_memory += usage.history;
+                cache.pinned += usage.pinned;
+            }
             let evicts =
                 meta.catalog.cache(id).is_some_and(|it| it.settings.eviction == Eviction::Lru);
             movable += usage.history + if evicts { usage.latest } else { 0 };
@@ -74,53 +76,5 @@ impl HistoryUsage {
         let is_over = self.forever(held) > on_disk + self.memory_room / 2;
         let full = self.caches.iter().filter(|(_, it)| is_over && it.is_forever && held(it) > tiny);
         full.map(|(&id, cache)| (id, cache.on_disk + cache.in_memory)).collect()
-    }
-}
-
-/// The `forever` caches whose writes are refused, each with the reason.
-#[derive(Default)]
-pub(crate) struct FullCaches {
-    /// Those that are full on this node, and those that are on a peer.
-    reasons: Mutex<[Vec<(CacheId, String)>; 2]>,
-    any: AtomicBool,
-}
-
-impl FullCaches {
-    #[inline]
-    pub(crate) fn reason(&self, cache: CacheId) -> Option<String> {
-        let reasons = self.any.load(Relaxed).then(|| self.reasons.lock())?;
-        reasons.iter().flatten().find(|(id, _)| *id == cache).map(|(_, why)| why.clone())
-    }
-
-    pub(crate) fn own(&self) -> Vec<(CacheId, String)> {
-        self.reasons.lock()[0].clone()
-    }
-
-    pub(crate) fn set_own(
-        &self,
-        node: &str,
-        is_durable: bool,
-        caches: Vec<(CacheId, String, u64)>,
-    ) {
-        let limit = if is_durable { "max_disk" } else { "max_memory" };
-        let describe = |(id, name, bytes)| {
-            let why = format!(
-                "{node} has no room for more history of {name}, which keeps it for ever and holds \
-                 {}, so that cache takes only deletes. Raise {limit}, or give it a shorter history",
-                size(bytes)
-            );
-            (id, why)
-        };
-        self.set(0, caches.into_iter().map(describe).collect());
-    }
-
-    pub(crate) fn set_from_peers(&self, caches: Vec<(CacheId, String)>) {
-        self.set(1, caches);
-    }
-
-    fn set(&self, place: usize, caches: Vec<(CacheId, String)>) {
-        let mut reasons = self.reasons.lock();
-        reasons[place] = caches;
-        self.any.store(reasons.iter().any(|caches| !caches.is_empty()), Relaxed);
     }
 }

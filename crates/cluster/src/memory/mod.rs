@@ -3,6 +3,7 @@
 
 mod admission;
 mod budget;
+mod full_caches;
 mod history;
 
 pub(crate) use admission::WriteAdmission;

@@ -8,7 +8,9 @@ use asof_core::{Epoch, Error, Result, WallTime};
 use super::parts::Parts;
 use super::peer_service::PeerService;
 use crate::env::Phase;
-use crate::requests::{Admin, Cursors, Flusher, Moments, Reader, StatusReporter, Writer};
+use crate::requests::{
+    Admin, Cursors, Flusher, Moments, Reader, Restorer, StatusReporter, Undos, Writer,
+};
 
 /// A running member of a cluster, which takes any request and routes it.
 #[derive(Clone)]
@@ -25,6 +27,14 @@ impl Node {
 
     pub fn flusher(&self) -> &Flusher {
         &self.0.flusher
+    }
+
+    pub fn undos(&self) -> &Undos {
+        &self.0.undos
+    }
+
+    pub fn restorer(&self) -> &Restorer {
+        &self.0.restorer
     }
 
     pub fn moments(&self) -> &Arc<Moments> {

@@ -62,6 +62,9 @@ pub(super) async fn bootstrap(
     let mut members = Vec::new();
     let (admission, is_founding) = match known.map(|known| known.stage) {
         Some(Stage::Member(admission)) => (admission, false),
+        Some(Stage::Recovering { .. }) => {
+            return Err(refused("`asof recover` was interrupted on this folder; run it again"));
+        }
         Some(Stage::Founding(admission)) => (admission, true),
         Some(Stage::Joining) | None if options.join.is_empty() => {
             let name = options.name.clone().unwrap_or_else(|| FIRST_NAME.into());

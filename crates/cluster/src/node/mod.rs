@@ -7,10 +7,12 @@ mod joining;
 mod parts;
 mod peer_calls;
 mod peer_service;
+mod recovery;
 mod start;
 #[cfg(test)]
 mod tests;
 
 pub use handle::Node;
+pub use recovery::{Recovery, Salvage};
 #[cfg(test)]
 pub(crate) use start::this_machine;

@@ -15,7 +15,8 @@ use crate::env::Env;
 use crate::memory::{MemoryBudget, WriteAdmission};
 use crate::replica::{JointWriter, Replicas};
 use crate::requests::{
-    Admin, Batches, Cursors, Flusher, Moments, Reader, StatusReporter, TwoPhase, Writer,
+    Admin, Batches, Cursors, Flusher, Moments, Reader, Restorer, StatusReporter, TwoPhase, Undos,
+    Writer,
 };
 use crate::routing::{ClockHandle, FloorAnnouncer, LocalShards, Locator, MetaClient, ShardClient};
 use crate::rpc::Peers;
@@ -34,6 +35,8 @@ pub(super) struct Parts {
     pub(super) writer: Arc<Writer>,
     pub(super) reader: Arc<Reader>,
     pub(super) flusher: Flusher,
+    pub(super) undos: Arc<Undos>,
+    pub(super) restorer: Restorer,
     pub(super) admin: Admin,
     pub(super) cursors: Cursors,
     pub(super) placer: Arc<Placer>,
@@ -96,6 +99,7 @@ impl Parts {
             writer: writer.clone(),
         });
         let status = Arc::new(StatusReporter::new(env.clone(), meta.clone(), budget.clone()));
+        let undos = Arc::new(Undos { moments: moments.clone(), status: status.clone() });
 
         let archiver = Arc::new(Archiver::new(env.clone(), replicas.clone(), disk.clone()));
         let maintenance = Arc::new(Maintenance {
@@ -108,7 +112,13 @@ impl Parts {
         env.life.spawn(maintenance.clone().run(starts));
         Ok(Self {
             announcer: FloorAnnouncer::new(replicas.proposer.totals.clone(), peers.clone()),
-            flusher: Flusher { reader: reader.clone(), writer: writer.clone() },
+            flusher: Flusher {
+                reader: reader.clone(),
+                writer: writer.clone(),
+                undos: undos.clone(),
+            },
+            undos,
+            restorer: Restorer { reader: reader.clone() },
             admin: Admin {
                 env: env.clone(),
                 meta: meta.clone(),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use asof_core::meta::{CacheEntry, Group, MemberState, Roster};
-use asof_core::{FormatVersion, Keep, NodeId, Status};
+use asof_core::{Error, FormatVersion, Keep, NodeId, Status};
 
 use super::survey::NodeReports;
 use crate::env::{Env, LinkError, Phase, SKEW_MS};
@@ -40,6 +40,14 @@ impl Diagnosis<'_> {
         }
         problems.extend(time_problems(status, survey, roster));
         problems.extend(self.node_problems());
+        problems
+            .extend(self.meta.locator.way_out().map(|way| format!("the quorum is lost. {way}")));
+        problems.extend(self.meta.read().catalog.check_not_restoring().err().map(
+            |why| match why {
+                Error::Unavailable(why) => why,
+                other => other.to_string(),
+            },
+        ));
         problems.extend(survey.0.values().flat_map(|report| report.problems.clone()));
         problems.extend(skew_problems(status));
         problems.extend(self.short_histories(true));

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use asof_core::batch::BatchResult;
-use asof_core::{Batch, Error, FormatVersion, Op, Result, Scan, limits};
+use asof_core::{Batch, Epoch, Error, FormatVersion, Op, Result, Scan, limits};
 use futures_util::TryStreamExt;
 use tokio::sync::oneshot;
 
 use super::read::Reader;
+use super::undo::Undos;
 use super::write::{Rejected, Writer, unexpected, until_no_collision};
 use crate::env::{give_up_at, with_deadline};
 
@@ -19,6 +20,7 @@ const LISTED_BYTES: usize = 32 << 20;
 pub struct Flusher {
     pub(crate) reader: Arc<Reader>,
     pub(crate) writer: Arc<Writer>,
+    pub(crate) undos: Arc<Undos>,
 }
 
 impl Flusher {
@@ -28,15 +30,21 @@ impl Flusher {
     pub async fn flush(&self, cache: &str, what: &str, actor: &str) -> Result<u64> {
         self.writer.env.life.check_serving()?;
         let note = |keys| format!("{what} of {keys} {}", if keys == 1 { "key" } else { "keys" });
-        let keys = match self.writer.env.version() {
-            FormatVersion::V1 => self.delete_listed_keys(cache, note, actor).await?,
-            _ => self.writer.meta.on_cache(cache, || self.flush_whole(cache, note, actor)).await?,
-        };
-        if keys > 0 {
-            // The keys are gone, whether or not the clock can tick.
+        if self.writer.env.version() == FormatVersion::V1 {
+            let keys = self.delete_listed_keys(cache, note, actor).await?;
             _ = self.writer.meta.tick().await;
+            return Ok(keys);
         }
-        Ok(keys)
+        let hold = self.undos.prepare(cache, 0, "").await;
+        let flushed =
+            self.writer.meta.on_cache(cache, || self.flush_whole(cache, note, actor)).await;
+        if let Ok((1.., epoch)) = flushed {
+            // The keys are gone, whether or not the clock can tick or the undo can be kept.
+            _ = self.writer.meta.tick().await;
+            _ = self.undos.keep(cache, epoch.previous(), epoch).await;
+        }
+        hold.iter().for_each(|hold| self.reader.moments.release_soon(hold.id));
+        flushed.map(|(keys, _)| keys)
     }
 
     async fn flush_whole(
@@ -44,7 +52,7 @@ impl Flusher {
         name: &str,
         note: impl Fn(u64) -> String,
         actor: &str,
-    ) -> Result<u64> {
+    ) -> Result<(u64, Epoch)> {
         let (cache, keys) = (self.writer.meta.live_cache(name).await?, &AtomicU64::new(0));
         self.writer.meta.tick().await?;
         let attempt = |_| async move {
@@ -63,7 +71,7 @@ impl Flusher {
         if keys > 0 {
             self.writer.audit(actor, &note(keys), name, epoch).await;
         }
-        Ok(keys)
+        Ok((keys, epoch))
     }
 
     /// Format 1 has no flush command, so until the cluster is upgraded this deletes in batches.

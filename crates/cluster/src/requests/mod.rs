@@ -1,6 +1,7 @@
 //! The handlers of client requests, one module for each kind.
 
 mod admin;
+mod backup;
 mod batches;
 mod changes;
 mod cursors;
@@ -14,8 +15,10 @@ mod plain;
 mod read;
 mod read_pin;
 mod reshape;
+mod restore;
 mod status;
 mod survey;
+mod undo;
 mod verify;
 mod write;
 
@@ -28,5 +31,7 @@ pub use moments::Moments;
 pub use pages::Pages;
 pub use plain::{Plain, Served};
 pub use read::Reader;
+pub use restore::Restorer;
 pub use status::{KeyCount, Overview, StatusReporter};
+pub use undo::Undos;
 pub use write::{Rejected, Writer};

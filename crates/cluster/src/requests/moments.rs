@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::meta::{Command, Group, Meta, Reply, Target};
+use asof_core::meta::{Command, Group, Hold, Meta, Reply, Target};
 use asof_core::{CacheId, Closed, Epoch, Error, Lease, LeaseId, Moment, Result, WallTime};
 use tokio::time::timeout;
 
@@ -122,13 +122,33 @@ impl Moments {
         if moment != Moment::Now && !self.can_pin() {
             // A node without a quorum must still allow exports. Shards check retention per page.
             let at = self.resolve(&moment).await?;
-            return Ok(Lease { id: NO_LEASE, at, term: self.env.options.lease });
+            return Ok(Lease { at, ..self.no_lease() });
         }
         self.lease(Target { epoch: self.to_pin(&moment).await?, caches }, owner).await
     }
 
+    /// Keeps the history after an epoch from ageing out. Without a quorum it cannot age anyway.
+    pub async fn hold_history(&self, after: Epoch, owner: &str) -> Result<Lease> {
+        self.env.life.check_snapshot_reads().await?;
+        self.env.check_upgraded("backups")?;
+        if !self.can_pin() {
+            return Ok(self.no_lease());
+        }
+        let (hold, term) = (Hold { after, cache: None }, self.env.options.lease);
+        self.take(Command::Hold { hold, term }, owner).await
+    }
+
+    pub(super) fn no_lease(&self) -> Lease {
+        Lease { id: NO_LEASE, at: self.read_time(), term: self.env.options.lease }
+    }
+
     pub(super) async fn lease(&self, target: Target, owner: &str) -> Result<Lease> {
-        match self.meta.commit(owner, Command::Pin { target, term: self.env.options.lease }).await {
+        self.take(Command::Pin { target, term: self.env.options.lease }, owner).await
+    }
+
+    /// Commits a command that answers with a lease.
+    pub(super) async fn take(&self, command: Command, owner: &str) -> Result<Lease> {
+        match self.meta.commit(owner, command).await {
             Ok(Reply::Lease(lease)) => Ok(lease),
             // An unrenewed lease expires, so an unknown outcome can be reported as not applied.
             Ok(_) | Err(Error::Unknown(_)) => Err(Error::Unavailable(self.meta.why_stuck())),

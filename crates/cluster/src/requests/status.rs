@@ -102,6 +102,7 @@ impl StatusReporter {
             (times, meta.catalog.horizon(), meta.roster.clone())
         };
         let (write_time, published) = timeline;
+        let last_backup = meta.read().last_backup;
         let clock_lag = meta.clock.lag();
         let survey = survey.await;
 
@@ -147,6 +148,8 @@ impl StatusReporter {
             notes: Vec::new(),
             nodes,
             shards,
+            last_backup,
+            last_backup_age: last_backup.map(|at| env.now().since(at.closed_at)),
         };
         (status.problems, status.notes) = {
             let diagnosis =

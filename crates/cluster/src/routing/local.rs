@@ -35,6 +35,9 @@ impl LocalShards {
                 Command::Write(ops) | Command::Prepare { ops, .. } => {
                     self.admission.admit(shard, ops).await?
                 }
+                Command::Restore { cache, versions, .. } => {
+                    Box::pin(self.admission.admit_versions(shard, *cache, versions)).await?
+                }
                 Command::PrepareFlush { .. } => {
                     self.admission.disk.check_not_full().map(|()| None)?
                 }
@@ -68,10 +71,12 @@ impl LocalShards {
     }
 
     /// Sends the current retention to a shard that does not know `cache` yet. Fails if the cache
-    /// has been dropped.
+    /// has been dropped, or takes no writes.
     async fn sync_retention(&self, cache: CacheId, replica: &Replica) -> Result<(), Refusal> {
         let live = |meta: &Meta| match meta.catalog.cache(cache) {
-            Some(entry) if !entry.dropped => Ok(meta.retention.clone()),
+            Some(entry) if !entry.dropped => {
+                meta.catalog.check_not_restoring().map(|()| meta.retention.clone())
+            }
             _ => Err(gone(meta, cache)),
         };
         let mut retention = self.meta.look_up(live).await?;

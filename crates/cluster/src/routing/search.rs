@@ -125,7 +125,20 @@ impl Locator {
         }
         let why =
             why_no_leader(&self.replicas.meta.read().roster, group, |id| self.peers.is_up(id));
-        format!("{group} has no leader: {why}")
+        let way_out = self.way_out().map(|way| format!(". {way}")).unwrap_or_default();
+        format!("{group} has no leader: {why}{way_out}")
+    }
+
+    /// What can be done if the members that a quorum lacks never come back.
+    pub(crate) fn way_out(&self) -> Option<String> {
+        self.group_without_quorum().filter(|_| self.replicas.meta.read().is_founded())?;
+        Some(match self.env.options.data_dir {
+            Some(_) => format!(
+                "If that is for good, stop {} and run `asof recover` on its folder",
+                self.env.name()
+            ),
+            None => "If that is for good, `asof backup create` can still save what is here".into(),
+        })
     }
 
     /// The first group, starting with meta, whose quorum is unreachable from this node.

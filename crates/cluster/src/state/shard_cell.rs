@@ -175,6 +175,7 @@ fn is_long(entry: &Entry) -> bool {
     entry.commands.iter().any(|command| match command {
         Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len() > MANY_OPS,
         Command::Decide { .. } | Command::Commit { .. } | Command::Archive { .. } => true,
+        Command::Restore { .. } => true,
         _ => false,
     })
 }

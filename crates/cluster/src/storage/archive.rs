@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
-use asof_core::archive::{ArchiveError, Put, Slice, SliceId, Span, all_after};
+use asof_core::archive::{ArchiveError, KeepRule, Put, Slice, SliceId, Span, all_after, rewrite};
 use asof_core::{CacheId, Epoch, ShardId};
 use asof_format::archive::SliceName;
 use bytes::Bytes;
@@ -301,6 +301,27 @@ impl Archive {
         drop(tables);
         replaced.iter().for_each(|old| old.handle.discard());
         Ok(())
+    }
+
+    /// Removes what a table's files hold after an epoch, and makes that durable.
+    pub(crate) fn cut_after(&self, table: TableId, last: Epoch) -> Result<(), ArchiveError> {
+        let later: Vec<_> = (self.tables.write().get_mut(&table).into_iter())
+            .flat_map(|stored| stored.extract_if(.., |it| it.span().through > last))
+            .collect();
+        for old in later {
+            if let Some(whole) = old.slice().filter(|_| old.span().after < last) {
+                let id = SliceId { span: Span { through: last, ..old.span() }, ..old.name.id };
+                self.write_part(id, whole)?;
+            }
+            old.handle.discard();
+        }
+        Ok(self.folder()?.sync()?)
+    }
+
+    /// Writes the slice `id` with all that a slice of a wider span has of it, and adopts it.
+    pub(crate) fn write_part(&self, id: SliceId, whole: Arc<Slice>) -> Result<(), ArchiveError> {
+        let (rule, whole) = (KeepRule::keeping_all_of(&whole.summary), [whole]);
+        self.write(id, |put| rewrite(id, &whole, &whole, &rule, put))
     }
 
     /// Removes all the files of a table.

@@ -66,6 +66,11 @@ impl Folder {
         Ok((Self { path: path.into(), identity, log, disk, lock }, contents))
     }
 
+    /// Whether a node has been started on this folder. Nothing is created.
+    pub(crate) fn exists(disk: &dyn Disk, path: &Path) -> io::Result<bool> {
+        Ok(identity::read(disk, &path.join(identity::NAME))?.is_some())
+    }
+
     pub(crate) fn checkpoint(&self, group: Group) -> CheckpointFile {
         let folder = self.path.join(CHECKPOINTS);
         CheckpointFile::new(self.disk.clone(), &folder, group, self.identity.clone())

@@ -28,7 +28,7 @@ pub(crate) use checkpoint::{CheckpointFile, Draft};
 pub(crate) use folder::{Contents, Folder};
 #[cfg(test)]
 pub(crate) use identity::IdentityFile;
-pub(crate) use local::LocalDisk;
+pub(crate) use local::{LocalDisk, check_owner};
 pub(crate) use log_writer::{Change, FlushPolicy, LogWriter, Ticket};
 pub(crate) use recovery::Recovered;
 pub(crate) use space::DiskSpace;

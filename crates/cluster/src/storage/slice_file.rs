@@ -78,6 +78,10 @@ impl SliceFolder {
         Ok(SliceDraft { id, writer: Some(writer), handle })
     }
 
+    pub(super) fn sync(&self) -> io::Result<()> {
+        self.disk.sync_folder(&self.path).map_err(|error| with_path(&self.path, error))
+    }
+
     /// Gives a finished draft its name, so that it outlasts a power cut.
     pub(super) fn name(&self, draft: &SliceDraft, name: SliceName) -> io::Result<()> {
         let path = self.path_of(name);

@@ -1,4 +1,4 @@
-//! The commands that manage snapshots, caches and nodes.
+//! The commands that manage snapshots, backups, caches and nodes.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -39,7 +39,7 @@ pub enum SnapshotCommand {
         #[arg(value_name = "WHEN", value_parser = parse_moment)]
         at: Moment,
     },
-    /// Write a backup of every cache
+    /// Write one moment of every cache to a file
     Save {
         /// The moment: now, read-time, an epoch, a snapshot or a time
         #[arg(value_name = "WHEN", value_parser = parse_moment)]
@@ -47,14 +47,53 @@ pub enum SnapshotCommand {
         /// The file, which appears only when it is complete
         file: PathBuf,
     },
-    /// Check a backup, and load it
+    /// Check a file that `snapshot save` wrote, and load it
     Load {
-        /// The backup
+        /// The file
         file: PathBuf,
-        /// Make caches that already have keys equal to the backup's
+        /// Make caches that already have keys equal to the file's
         #[arg(long)]
         replace: bool,
     },
+}
+
+#[derive(Clone, Debug, PartialEq, Subcommand)]
+pub enum BackupCommand {
+    /// Add what is new in every cache, with its history, to a place
+    Create(CreateBackup),
+    /// List the moments that a place holds
+    List {
+        /// A folder, or s3://BUCKET/PREFIX
+        place: String,
+    },
+    /// Check every file of a place
+    Verify {
+        /// A folder, or s3://BUCKET/PREFIX
+        place: String,
+    },
+    /// Fill an empty cluster from a place
+    Restore {
+        /// A folder, or s3://BUCKET/PREFIX
+        place: String,
+        /// Up to this epoch, snapshot or time [default: the newest backup]
+        #[arg(long, value_name = "WHEN", value_parser = parse_moment)]
+        at: Option<Moment>,
+    },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct CreateBackup {
+    /// A folder, or s3://BUCKET/PREFIX
+    pub place: String,
+    /// Go on, with another backup after each such span
+    #[arg(long, value_name = "SPAN", value_parser = parse_interval)]
+    pub every: Option<Duration>,
+    /// Remove old backups, but keep every moment of the last such span
+    #[arg(long, value_name = "SPAN", value_parser = parse_interval)]
+    pub keep: Option<Duration>,
+    /// Start with a backup that depends on no earlier one
+    #[arg(long)]
+    pub full: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]

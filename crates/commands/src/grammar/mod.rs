@@ -66,9 +66,12 @@ pub enum Command {
     Export(Export),
     /// Follow every write, as epochs close
     Watch(Watch),
-    /// Name, check, back up and load moments
+    /// Name, check, save and load moments
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
+    /// Save history to a folder or to S3, and restore it
+    #[command(subcommand)]
+    Backup(BackupCommand),
     /// Say which of two small versions is newer, and why
     Compare(Compare),
     /// Make, list, change and drop caches
@@ -92,6 +95,7 @@ impl Command {
             | Self::Import(Import { dry_run, .. })
             | Self::Cache(CacheCommand::Purge { dry_run, .. }) => !dry_run,
             Self::Snapshot(command) => matches!(command, Create { .. } | Drop { .. } | Load { .. }),
+            Self::Backup(command) => matches!(command, BackupCommand::Restore { .. }),
             Self::Cache(command) => *command != CacheCommand::List,
             Self::Cluster(command) => !matches!(command, ClusterCommand::Audit { .. }),
             Self::Get(_) | Self::History(_) | Self::Query(_) | Self::Diff(_) => false,

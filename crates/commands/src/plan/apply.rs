@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use asof_client::{Batch, Committed, Epoch, Error, Moment, Thing, Verdict};
+use asof_client::{Batch, Committed, Epoch, Error, Moment, Pin, Thing, Verdict};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use tokio::time::timeout;
 
 use super::spool::Step;
 use super::{Applied, Counts, Plan, name_spared};
-use crate::{Result, Session, Unit, text};
+use crate::{Failure, Result, Session, Unit, text};
 
 /// How long to wait for an epoch to close. Writes do not need the clock, so a stuck clock must not
 /// block them.
@@ -21,86 +22,116 @@ impl Plan {
     /// If a key was written after the plan was made, an atomic plan is refused and changes nothing.
     /// A revert, or a plan of several batches, instead skips that key and reports it.
     pub fn apply<'a>(
-        mut self,
+        self,
         session: &'a Session,
         excluded: &'a [Bytes],
     ) -> BoxFuture<'a, Result<Applied>> {
-        Box::pin(async move {
-            if let Some(settings) = self.create {
-                match session.client.create_cache(&self.cache, settings).await {
-                    Ok(_) | Err(Error::Exists(Thing::Cache, _)) => {}
-                    Err(error) => return Err(error.into()),
-                }
-            }
-            let (total, batches) = (self.counts.writes(), self.spool.batches());
-            if batches > 1 {
-                session.note(format!(
-                "{} do not fit in one batch, so this is not atomic; if it is interrupted, run it again",
-                text::counted(total, "write"),
-            ));
-            }
-            let Counts { unchanged, skipped, .. } = self.counts;
-            let counts = Counts { unchanged, skipped, ..Counts::default() };
-            let applied =
-                Applied { counts, epochs: None, spared: std::mem::take(&mut self.spared) };
-            let mut account =
-                Account { session, cache: &self.cache, total, applied, sending: false };
-            let excluded: HashSet<&Bytes> = excluded.iter().collect();
+        Box::pin(self.apply_undoably(session, excluded))
+    }
 
-            // Close an epoch before and after, so that `revert EPOCH` undoes these writes and as few
-            // others as possible.
-            close_epoch(session).await;
-            for number in 1..=batches {
-                let mut steps = self.spool.next().await?.unwrap_or_default();
-                let planned = steps.len();
-                steps.retain(|step| !excluded.contains(&step.op.key));
-                account.applied.counts.skipped += (planned - steps.len()) as u64;
-                if steps.is_empty() {
-                    continue;
-                }
-                let note = match number {
-                    1 if batches == 1 => Some(self.label.clone()),
-                    _ if number == 1 || number == batches => {
-                        Some(format!("{} (batch {number} of {batches})", self.label))
-                    }
-                    _ => None,
-                };
-                session.progress(
-                    "writing",
-                    Unit::Rows,
-                    account.applied.counts.writes(),
-                    Some(total),
-                );
-                let mut sent = account.send(&steps, note.clone(), false).await;
-                if matches!(sent, Err(Error::Refused { .. }))
-                    && (self.spares_changed_keys || batches > 1)
-                {
-                    sent = account.send(&steps, note, true).await;
-                }
-                account.enter(&steps, &sent?)?;
+    async fn apply_undoably(mut self, session: &Session, excluded: &[Bytes]) -> Result<Applied> {
+        if let Some(settings) = self.create {
+            match session.client.create_cache(&self.cache, settings).await {
+                Ok(_) | Err(Error::Exists(Thing::Cache, _)) => {}
+                Err(error) => return Err(error.into()),
             }
-            let applied = std::mem::take(&mut account.applied);
-            if applied.epochs.is_some() && close_epoch(session).await.is_none() {
+        }
+        // Close an epoch before and after, so that `revert EPOCH` undoes these writes and as few
+        // others as possible.
+        let hold = match close_epoch(session).await {
+            Some(_) if self.counts.writes() > 0 => self.hold_history(session).await?,
+            _ => None,
+        };
+        let (cache, Counts { unchanged, skipped, .. }) = (self.cache.clone(), self.counts);
+        let counts = Counts { unchanged, skipped, ..Counts::default() };
+        let applied =
+            Applied { counts, spared: std::mem::take(&mut self.spared), ..Applied::default() };
+        let mut account = Account {
+            session,
+            cache: &cache,
+            total: self.counts.writes(),
+            applied,
+            sending: false,
+        };
+        let sent = self.send_batches(&mut account, excluded).await;
+
+        if let Some((first, last)) = account.applied.epochs {
+            if close_epoch(session).await.is_none() {
                 session.note(
                     "the clock is behind, so later writes may share this epoch; see `status`",
                 );
+            } else {
+                let kept =
+                    timeout(CLOSING_WAIT, session.client.keep_undo(&cache, first.previous(), last))
+                        .await;
+                account.applied.is_final = matches!(kept, Ok(Err(Error::TooOld(_))));
             }
-            Ok(applied)
-        })
+        }
+        if let Some(hold) = hold {
+            hold.release().await;
+        }
+        sent.map(|()| std::mem::take(&mut account.applied))
+    }
+
+    /// Keeps the cache from giving up what these writes replace. Only a lack of room stops them.
+    async fn hold_history(&self, session: &Session) -> Result<Option<Pin>> {
+        match timeout(CLOSING_WAIT, session.client.prepare_undo(&self.cache, self.bytes)).await {
+            Ok(Err(full @ Error::Full(_))) if !self.is_repair => Err(Failure::from(full).advise(format!(
+                "nothing was written; load less, raise max_memory, or do without an undo after `cache set {} --history 0`",
+                self.cache
+            ))),
+            held => Ok(held.ok().and_then(Result::ok)),
+        }
+    }
+
+    async fn send_batches(&mut self, account: &mut Account<'_>, excluded: &[Bytes]) -> Result<()> {
+        let (Account { session, total, .. }, batches) = (&*account, self.spool.batches());
+        let (session, total, excluded) = (*session, *total, HashSet::<&Bytes>::from_iter(excluded));
+        if batches > 1 {
+            let writes = text::counted(total, "write");
+            session.note(format!(
+                "{writes} do not fit in one batch, so this is not atomic; if it is interrupted, run it again"
+            ));
+        }
+        for number in 1..=batches {
+            let mut steps = self.spool.next().await?.unwrap_or_default();
+            let planned = steps.len();
+            steps.retain(|step| !excluded.contains(&step.op.key));
+            account.applied.counts.skipped += (planned - steps.len()) as u64;
+            if steps.is_empty() {
+                continue;
+            }
+            let note = match number {
+                1 if batches == 1 => Some(self.label.clone()),
+                _ if number == 1 || number == batches => {
+                    Some(format!("{} (batch {number} of {batches})", self.label))
+                }
+                _ => None,
+            };
+            session.progress("writing", Unit::Rows, account.applied.counts.writes(), Some(total));
+            let mut sent = account.send(&steps, note.clone(), false).await;
+            if matches!(sent, Err(Error::Refused { .. }))
+                && (self.spares_changed_keys || batches > 1)
+            {
+                sent = account.send(&steps, note, true).await;
+            }
+            account.enter(&steps, &sent?)?;
+        }
+        Ok(())
     }
 }
 
 /// Closes the open epoch if the clock allows, and returns it.
 pub(crate) async fn close_epoch(session: &Session) -> Option<Epoch> {
-    let closed = tokio::time::timeout(CLOSING_WAIT, session.client.resolve(Moment::Now)).await;
+    let closed = timeout(CLOSING_WAIT, session.client.resolve(Moment::Now)).await;
     Some(closed.ok()?.ok()?.epoch)
 }
 
 impl Applied {
-    /// The command that undoes what was written to `cache`, if anything was.
+    /// The command that undoes what was written to `cache`, if anything was and it can be undone.
     pub fn undo(&self, cache: &str) -> Option<String> {
         let cache = Session::cache_flag(cache);
-        self.epochs.map(|(first, last)| match first == last {
+        self.epochs.filter(|_| !self.is_final).map(|(first, last)| match first == last {
             true => format!("revert {last}{cache}"),
             false => format!("revert {} {last}{cache}", first.previous()),
         })
@@ -154,11 +185,14 @@ impl Account<'_> {
 
 impl Drop for Account<'_> {
     fn drop(&mut self) {
-        if let Some(undo) = self.applied.undo(self.cache) {
+        if self.applied.epochs.is_some() {
             let (done, total) =
                 (text::count(self.applied.counts.writes()), text::count(self.total));
+            let undo =
+                self.applied.undo(self.cache).map(|undo| format!(", or undo those with `{undo}`"));
             self.session.note(format!(
-                "stopped after {done} of {total} writes; run it again to finish, or undo those with `{undo}`"
+                "stopped after {done} of {total} writes; run it again to finish{}",
+                undo.unwrap_or_default()
             ));
         }
         if self.sending {

@@ -29,6 +29,9 @@ const LISTED: usize = 10_000;
 /// How much of a value a preview keeps.
 const PREVIEW_BYTES: usize = 4 << 10;
 
+/// About what a node needs for a version, besides its key and value.
+const VERSION_BYTES: usize = 32;
+
 /// What happens to a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
@@ -87,6 +90,8 @@ pub struct Applied {
     pub epochs: Option<(Epoch, Epoch)>,
     /// The keys that were skipped because they were written after being read, up to 10,000.
     pub spared: Vec<Bytes>,
+    /// Whether the cache has not kept what would undo it.
+    pub is_final: bool,
 }
 
 /// What a row holds, as far as a plan cares.
@@ -134,6 +139,10 @@ pub struct Plan {
     /// Whether a concurrently written key is skipped, even in an atomic plan, instead of failing
     /// the plan.
     spares_changed_keys: bool,
+    /// Whether it undoes damage, and so goes ahead even if there is no room for its own undo.
+    is_repair: bool,
+    /// The size of the keys and values that it writes.
+    bytes: u64,
     /// Rows whose keys do not match are neither written nor counted.
     keys: KeyFilter,
     made: WallTime,
@@ -172,6 +181,8 @@ impl Plan {
             label,
             create,
             spares_changed_keys: false,
+            is_repair: false,
+            bytes: 0,
             keys: KeyFilter::default(),
             made: time::now(),
             spool: Spool::default(),
@@ -217,6 +228,7 @@ impl Plan {
         let op = Op::new(position.key, action)
             .when(guard.map_or(Condition::Absent, Record::unchanged))
             .valid_from(position.valid_from);
+        self.bytes += (op.size() + VERSION_BYTES) as u64;
         self.spool.push(Step { op, change }).await
     }
 

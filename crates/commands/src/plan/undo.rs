@@ -44,7 +44,7 @@ impl Plan {
             let mut expiries = Expiries::new(session, now.at().epoch);
 
             let mut plan = Self::new(&session.cache, format!("revert {first} {last}"), None);
-            plan.spares_changed_keys = true;
+            (plan.spares_changed_keys, plan.is_repair) = (true, true);
             while let Some(row) = damage.next().await? {
                 if !is_revertible(&row) || !revert.keys.matches(&row.position.key) {
                     continue;
@@ -85,7 +85,7 @@ impl Plan {
             let then = session.pin(restore.at.clone()).await?;
             let (epoch, prefix) = (then.at().epoch, &restore.prefix.bytes);
             let mut plan = Self::new(&session.cache, format!("restore {epoch}"), None);
-            plan.keys = restore.keys.clone();
+            (plan.keys, plan.is_repair) = (restore.keys.clone(), true);
             if session.find_cache(&session.cache, None).await?.is_some() {
                 let now = session.pin(Moment::Now).await?;
                 match writes_between(session, epoch, now.at().epoch, prefix).await {

@@ -176,7 +176,7 @@ async fn carry_out<'a>(
             if !session.json {
                 session.show(preview(session, &plan, usize::MAX)).await?;
             }
-            let would = Applied { counts, epochs: None, spared: plan.spared().to_vec() };
+            let would = Applied { counts, spared: plan.spared().to_vec(), ..Applied::default() };
             return report(session, plan_options, &would).await;
         }
         if let Some(question) = (plan_options.question)(counts) {
@@ -250,6 +250,11 @@ async fn report(
     let several = applied.epochs.is_some_and(|(first, last)| first != last);
     if let Some(undo) = applied.undo(&session.cache).filter(|_| several || !session.json) {
         session.note(format!("to undo this: {undo}"));
+    } else if applied.is_final {
+        session.note(format!(
+            "this cannot be undone: {} has not kept the history before it",
+            session.cache
+        ));
     }
     match applied.spared.first() {
         Some(key) if !plan_options.spares => {

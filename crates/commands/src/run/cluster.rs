@@ -108,7 +108,13 @@ fn overview(status: &Status) -> Vec<Vec<Span>> {
     lines
         .extend(status.problems.iter().map(|problem| vec![Tone::Bad.on(format!("  ! {problem}"))]));
     lines.extend(status.notes.iter().map(|note| vec![Tone::Warning.on(format!("  - {note}"))]));
-    lines.extend([times, clock].map(|line| vec![Tone::Plain.on(line)]));
+    let backup = status.last_backup.zip(status.last_backup_age).map(|(at, age)| {
+        format!("the last backup is {} old, at epoch {}", time::roughly(age), at.epoch)
+    });
+    lines.extend(
+        [times, clock, backup.unwrap_or("no backup has been made".into())]
+            .map(|line| vec![Tone::Plain.on(line)]),
+    );
     lines
 }
 

@@ -32,6 +32,7 @@ pub fn run(session: &Session, command: Command) -> BoxFuture<'_, Result<()>> {
             Command::Import(import) => bulk::import(session, &import).await,
             Command::Export(export) => crate::files::export(session, &export).await,
             Command::Snapshot(command) => snapshots::run(session, command).await,
+            Command::Backup(command) => crate::backup::run(session, command).await,
             Command::Compare(compare) => compare::compare(session, &compare).await,
             Command::Cache(command) => caches::run(session, command).await,
             Command::Status => cluster::show_status(session).await,

@@ -15,7 +15,7 @@ use super::keep::KeepRule;
 use super::lookup::{Archived, Lookup};
 use super::row_search::{FoundRows, RowSearch};
 use super::slice::{Result, Slice};
-use crate::store::{END, Stamp};
+use crate::store::{END, Stamp, Table, VersionRef};
 use crate::{Direction, Epoch, Version};
 
 /// A page of changes ends after about this many bytes.
@@ -76,6 +76,16 @@ pub(crate) struct FoundChange {
     pub version: Version,
     /// `None` if the version is still in memory.
     pub archived: Option<Archived>,
+}
+
+impl FoundChange {
+    pub(crate) fn seen<'a>(&'a self, table: &'a Table) -> Option<VersionRef<'a>> {
+        let Some(archived) = &self.archived else {
+            let place = table.place_of(table.keys.find(&self.key)?, self.version)?;
+            return Some(table.arena.get(place).seen);
+        };
+        Some(archived.seen())
+    }
 }
 
 impl Search {

@@ -19,6 +19,7 @@ impl Meta {
             retention_base,
             urgent,
             shed,
+            last_backup,
         } = self;
         let Roster { members, placements, replicas } = roster;
         let (timeline, catalog) = (timeline.into(), catalog.into());
@@ -32,6 +33,7 @@ impl Meta {
             retention,
             urgent,
             shed,
+            last_backup,
             version,
             slots,
             retention_base,
@@ -57,6 +59,7 @@ impl Meta {
             retention_base: stored.retention_base,
             urgent: stored.urgent,
             shed: stored.shed,
+            last_backup: stored.last_backup,
         })
     }
 }

@@ -8,6 +8,7 @@
 mod catalog;
 mod checkpoint;
 mod plan;
+mod recovery;
 mod roster;
 #[cfg(test)]
 mod tests;
@@ -15,9 +16,11 @@ mod timeline;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use asof_format::meta::{
-    CacheEntry, Command, Entry, Group, Member, MemberState, Placement, Reply, Shortage, Target,
+    CacheEntry, Command, Entry, Group, Hold, Member, MemberState, Pin, Placement, Reply, Shortage,
+    Target,
 };
 pub use catalog::Catalog;
 pub use roster::Roster;
@@ -30,6 +33,8 @@ use crate::{
 
 /// The audit log keeps this many events.
 const AUDIT_EVENTS: usize = 10_000;
+/// A backup that follows the last this closely gets no line in the audit log.
+const AUDIT_BACKUPS_AFTER: Duration = Duration::from_secs(600);
 
 /// The state of the meta group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -51,6 +56,8 @@ pub struct Meta {
     pub urgent: u64,
     /// The last node that had all horizons raised to free memory, as in format 1, and when.
     pub shed: Option<(NodeId, WallTime)>,
+    /// The moment of the newest complete backup.
+    pub last_backup: Option<Closed>,
 }
 
 /// How a command changed the retention, which decides when the shards are told.
@@ -63,6 +70,19 @@ enum RetentionChange {
     /// A change that must be sent at once: it frees memory, writes are waiting for it, or eviction
     /// must respect it.
     Urgent,
+}
+
+fn changes_catalog(command: &Command) -> bool {
+    use Command::{ChangeCache, CreateCache, CreateSnapshot, DropCache, DropSnapshot, KeepUndo};
+    matches!(
+        command,
+        CreateCache { .. }
+            | ChangeCache { .. }
+            | DropCache { .. }
+            | CreateSnapshot { .. }
+            | DropSnapshot { .. }
+            | KeepUndo { .. }
+    )
 }
 
 impl Meta {
@@ -101,6 +121,9 @@ impl Meta {
         let now = entry.now;
         // Before version 2, leases had no owners.
         let caller = if self.version < FormatVersion::V2 { "" } else { &entry.actor };
+        if changes_catalog(&entry.command) {
+            self.catalog.check_not_restoring()?;
+        }
         let (news, action) = match &entry.command {
             Command::Found { .. } if self.is_founded() => return Ok(RetentionChange::None),
             Command::Found { id, member, shards, replicas, history } => {
@@ -117,8 +140,12 @@ impl Meta {
             }
             Command::Publish { epoch } => {
                 self.timeline.publish(*epoch);
-                self.catalog.raise_horizons(&self.timeline, Epoch(0));
-                return Ok(RetentionChange::Horizons);
+                let has_unpinned = self.catalog.raise_horizons(&self.timeline, Epoch(0));
+                return Ok(if has_unpinned {
+                    RetentionChange::Routine
+                } else {
+                    RetentionChange::Horizons
+                });
             }
             Command::Shed { node, to } => {
                 self.catalog.raise_horizons(&self.timeline, *to);
@@ -133,6 +160,49 @@ impl Meta {
                 let (name, why) = (&cache.name, self.roster.describe(*shortage));
                 let action = format!("give up the history of {name}, from the oldest on: {why}");
                 (RetentionChange::Urgent, action)
+            }
+            Command::Hold { hold, term } => {
+                let pin = Pin::of(self.timeline.published(), Vec::new(), now, Some(*term));
+                self.catalog.check_room_for_lease(caller, self.version)?;
+                let pin = Pin { hold: Some(*hold), ..pin };
+                *reply = Reply::Lease(self.catalog.lease(LeaseId(index), pin, caller));
+                return Ok(RetentionChange::None);
+            }
+            Command::KeepUndo { cache, before, after } => {
+                self.catalog.keep_undo(*cache, [*before, *after], &self.timeline)?;
+                return Ok(RetentionChange::Urgent);
+            }
+            Command::GiveUpUndo { cache, shortage } => {
+                let Some((name, epoch)) = self.catalog.give_up_undo(*cache) else {
+                    return Ok(RetentionChange::None);
+                };
+                let why = self.roster.describe(*shortage);
+                let action = format!(
+                    "give up the undo of epoch {epoch} in {name}, so that writes can go on: {why}"
+                );
+                (RetentionChange::Urgent, action)
+            }
+            Command::BackedUp { at, place } => {
+                let last = self.last_backup.unwrap_or_default();
+                self.last_backup = Some(if last.epoch > at.epoch { last } else { *at });
+                if at.closed_at.since(last.closed_at) < AUDIT_BACKUPS_AFTER {
+                    return Ok(RetentionChange::None);
+                }
+                (RetentionChange::None, format!("backup create {place}, at epoch {}", at.epoch))
+            }
+            Command::BeginRestore { contents, term } => {
+                self.catalog.begin_restore(LeaseId(index), contents, &mut self.timeline)?;
+                let pin = Pin::of(self.timeline.published(), Vec::new(), now, Some(*term));
+                *reply = Reply::Lease(self.catalog.lease(LeaseId(index), pin, caller));
+                return Ok(RetentionChange::Urgent);
+            }
+            Command::RestoreTimes { lease, first, times } => {
+                self.catalog.restore_times(*lease, *first, times)?;
+                return Ok(RetentionChange::None);
+            }
+            Command::FinishRestore(lease) => {
+                let epoch = self.catalog.finish_restore(*lease, &mut self.timeline)?;
+                (RetentionChange::Urgent, format!("backup restore, up to epoch {epoch}"))
             }
             Command::Lapse => {
                 for name in self.catalog.lapse(now) {

@@ -101,7 +101,8 @@ impl Shard {
     /// Locks a whole cache immediately, so that a stream of new batches cannot starve the flush.
     /// Replies `Draining` until the batches prepared before it have been settled.
     pub(super) fn prepare_flush(&mut self, batch: BatchId, home: ShardId, cache: CacheId) -> Reply {
-        let Some(table) = self.tables.get_mut(&cache).filter(|table| !table.retention.dropped)
+        let Some(table) =
+            self.tables.get_mut(&cache).filter(|table| table.retention.takes_writes())
         else {
             return Reply::NoCache;
         };

@@ -39,11 +39,10 @@ pub(super) fn in_memory(
 pub(super) fn archived(table: &Table, found: &Found, value_limit: Option<u32>) -> Answer {
     let rows = found.changes.iter().filter_map(|change| {
         let key = change.key.clone();
-        let Some(archived) = &change.archived else {
-            let place = table.place_of(table.keys.find(&key)?, change.version)?;
-            return Some(table.arena.get(place).record(key, value_limit));
-        };
-        Some(archived.record(key))
+        match &change.archived {
+            Some(archived) => Some(archived.record(key)),
+            None => Some(change.seen(table)?.record(key, value_limit)),
+        }
     });
     let next = found.last_change.clone().filter(|_| found.has_more);
     Answer::Changes { rows: rows.collect(), next: next.map(|(_, key, version)| (key, version)) }

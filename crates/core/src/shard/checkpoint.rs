@@ -49,8 +49,8 @@ impl Shard {
         let retention = Arc::clone(&self.retention);
         let mut parts = vec![Part::Item(Item::Shard { id, write_time, closed_at, retention })];
         for (&id, table) in &self.tables {
-            parts.push(Part::Item(Item::Cache { id, races_over: table.races_over }));
-            let Table { archive_to, archived, .. } = *table;
+            let Table { races_over, restored, archive_to, archived, .. } = *table;
+            parts.push(Part::Item(Item::Cache { id, races_over, restored }));
             let archive = Part::Item(Item::Archive { archive_to, archived });
             parts.extend((archive_to > Epoch(0)).then_some(archive));
             parts.push(Part::Table(Box::new(FrozenTable {

@@ -47,7 +47,7 @@ enum Section {
 #[error("{0}")]
 pub struct Malformed(pub String);
 
-fn check(holds: bool, otherwise: &str) -> Result<(), Malformed> {
+pub(super) fn check(holds: bool, otherwise: &str) -> Result<(), Malformed> {
     if holds { Ok(()) } else { Err(Malformed(otherwise.into())) }
 }
 
@@ -183,10 +183,11 @@ impl Loader {
                 Ok(Section::Head)
             }
             (_, Section::Start) => Err(misplaced()),
-            (Item::Cache { id, races_over }, _) => {
+            (Item::Cache { id, races_over, restored }, _) => {
                 let next =
                     shard.tables.iter_mut().nth(self.caches).filter(|(next, _)| **next == id);
-                next.ok_or_else(misplaced)?.1.races_over = races_over;
+                let (_, table) = next.ok_or_else(misplaced)?;
+                (table.races_over, table.restored) = (races_over, restored);
                 self.caches += 1;
                 Ok(Section::Cache { id, keys: Vec::new(), bare: 0 })
             }
@@ -218,7 +219,7 @@ impl Loader {
 }
 
 #[inline]
-fn check_version(
+pub(super) fn check_version(
     table: &Table,
     stamp: &Stamp,
     value: &[u8],

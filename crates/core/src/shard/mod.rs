@@ -5,6 +5,7 @@
 //! or archived, and of whether it was loaded from a checkpoint.
 
 mod archiving;
+mod backup;
 mod batches;
 mod changes;
 mod checkpoint;
@@ -12,6 +13,7 @@ mod diff;
 mod history;
 mod load;
 mod read;
+mod restore;
 mod rules;
 mod scan;
 mod search;
@@ -27,7 +29,8 @@ use bytes::Bytes;
 
 pub use archiving::{ArchiveProgress, Recall};
 pub use asof_format::shard::{
-    Answer, BatchId, Command, Entry, Ops, Pending, Query, Recalled, Reply, Usage, View,
+    Answer, BatchId, Command, Entry, KeyedVersion, Ops, Pending, Query, Recalled, Reply,
+    RestoreProgress, Usage, View,
 };
 pub use checkpoint::Frozen;
 pub use load::{Loader, Malformed};
@@ -137,6 +140,16 @@ impl Shard {
         self.batches.pending(Epoch(u64::MAX))
     }
 
+    /// The epoch in which a batch was committed here, for as long as that is remembered.
+    pub fn committed_in(&self, batch: BatchId) -> Option<Epoch> {
+        self.batches.settled.get(&batch).filter(|it| it.committed).map(|decision| decision.epoch)
+    }
+
+    /// The closing time of the last epoch that the clock has closed here.
+    pub fn closed_at(&self) -> WallTime {
+        self.closed_at
+    }
+
     /// The memory that the prepared batches hold.
     pub fn prepared_bytes(&self) -> u64 {
         self.batches.bytes()
@@ -145,7 +158,7 @@ impl Shard {
     /// Whether a `Write` of `ops` would now find its cache live and none of its keys locked.
     pub fn accepts(&self, ops: &Ops) -> bool {
         self.tables.get(&ops.cache).is_some_and(|table| {
-            !table.retention.dropped && !ops.ops.iter().any(|op| table.is_locked(&op.key))
+            table.retention.takes_writes() && !ops.ops.iter().any(|op| table.is_locked(&op.key))
         })
     }
 
@@ -175,7 +188,7 @@ impl Shard {
 
     /// `Expire` commands for some of the keys that have expired by `now`, found without a scan.
     pub fn expired(&self, now: WallTime) -> Vec<Command> {
-        let live = self.tables.iter().filter(|(_, table)| !table.retention.dropped);
+        let live = self.tables.iter().filter(|(_, table)| table.retention.takes_writes());
         live.filter_map(|(&cache, table)| {
             let mut bytes = 0;
             let keys = table.expired(now).take(EXPIRE_KEYS).take_while(|key| {
@@ -241,6 +254,9 @@ impl Shard {
                     .get_mut(cache)
                     .into_iter()
                     .for_each(|table| table.order_archive(through));
+            }
+            Command::Restore { cache, progress, versions } => {
+                return self.restore(*cache, *progress, versions);
             }
             Command::Expire { cache, keys } => {
                 if let Some(mut writer) = self.writer(*cache, now, &[]) {
@@ -311,7 +327,7 @@ impl Shard {
         now: WallTime,
         recalled: &'a [Recalled],
     ) -> Option<Writer<'a>> {
-        let table = self.tables.get_mut(&cache).filter(|table| !table.retention.dropped)?;
+        let table = self.tables.get_mut(&cache).filter(|table| table.retention.takes_writes())?;
         let is_valid = |it: &&Recalled| it.cache == cache && it.archive_to == table.archive_to;
         let recalled = recalled.iter().find(is_valid).filter(|_| table.has_archived_keys());
         let clock = Clock { now, epoch: self.write_time, closed_at: self.closed_at };

@@ -4,10 +4,10 @@
 use super::search::{is_in_memory, reaches_archive};
 use super::view::ReadView;
 use super::walk::{PAGE_BYTES, Stop, Walk};
-use super::{Answer, Query, Shard, View, changes, diff, history, scan};
+use super::{Answer, Query, Shard, View, backup, changes, diff, history, scan};
 use crate::archive::{Found, Span};
 use crate::store::{END, KeyId, Table};
-use crate::{CacheId, Direction, Epoch, Record, Validity, Version, WallTime};
+use crate::{CacheId, Closed, Direction, Epoch, Record, Validity, Version, WallTime};
 
 /// Why a replica cannot answer a [`Query`] in its current state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -159,14 +159,26 @@ impl Shard {
                 scan::held(&Walk { found, ..Walk::rows(table, &[], after.as_ref()) }, pins)
             }
             Query::Changes { epoch, prefix, value_limit, after } => {
-                self.check_closed(*epoch)?;
-                if *epoch <= live(table)?.complete_after() {
-                    let horizon = table.retention.horizon;
-                    return Err(Obstacle::TooOld { epoch: epoch.previous(), horizon });
-                }
+                self.check_complete(table, epoch.previous(), *epoch)?;
                 match archive(*epoch <= table.archived)? {
                     Some(found) => changes::archived(table, found, *value_limit),
                     None => changes::in_memory(table, *epoch, prefix, *value_limit, after.as_ref()),
+                }
+            }
+            Query::Jump { from, to, after, done } => {
+                for &epoch in from.iter().chain([to]) {
+                    read_view(View::At(Closed { epoch, ..Closed::default() }))?;
+                }
+                let found = rows_at(from.unwrap_or(*to), true)?;
+                let walk = Walk { found, by_row: false, ..Walk::rows(table, &[], after.as_ref()) };
+                backup::jump(&walk, *from, *to, done.as_ref())
+            }
+            Query::Writes { after, last, done } => {
+                self.check_complete(table, *after, *last)?;
+                let span = Span { after: *after, through: *last };
+                match archive(has_archived(span))? {
+                    Some(found) => backup::archived_writes(table, found, *last),
+                    None => backup::writes_in_memory(table, span, done.as_ref()),
                 }
             }
             &Query::Activity { first, last, width } => {
@@ -214,6 +226,15 @@ impl Shard {
             });
         }
         self.check_closed(at.epoch).map(|()| ReadView::at(at))
+    }
+
+    /// Fails unless the table has every write after `after`, up to `last`.
+    fn check_complete(&self, table: &Table, after: Epoch, last: Epoch) -> Result<(), Obstacle> {
+        self.check_closed(last)?;
+        if after < live(table)?.complete_after() || last == Epoch(0) {
+            return Err(Obstacle::TooOld { epoch: after, horizon: table.retention.horizon });
+        }
+        Ok(())
     }
 
     fn check_closed(&self, epoch: Epoch) -> Result<(), Obstacle> {

@@ -85,6 +85,18 @@ impl Shard {
                 prefix: prefix.clone(),
                 value_limit: *value_limit,
             },
+            Query::Jump { from, to, after, .. } => {
+                let walk = Walk { by_row: false, ..Walk::rows(table, &[], after.as_ref()) };
+                let search =
+                    rows(&walk, from.iter().chain([to]).copied().collect(), true, PAGE_KEYS);
+                Wanted::Rows(RowSearch { deleted_after: from.or(Some(Epoch(0))), ..search })
+            }
+            Query::Writes { after, last, done } => Wanted::Changes {
+                span: archived(Span { after: *after, through: *last }),
+                after: done.clone(),
+                prefix: Bytes::new(),
+                value_limit: None,
+            },
             &Query::Activity { first, last, width } => Wanted::Counts {
                 span: archived(changes::counted(table, first, last)),
                 first,

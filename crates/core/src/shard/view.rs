@@ -50,6 +50,17 @@ impl ReadView {
         stop: Stop<'a>,
         held: Option<VersionRef<'a>>,
     ) -> Option<VersionRef<'a>> {
+        let (seen, is_shown) = self.kept(table, stop, held)?;
+        (is_shown || self.shows_old_rows(table, stop)).then_some(seen)
+    }
+
+    /// The version that is kept for this view, given what memory has, and whether it is shown.
+    pub(super) fn kept<'a>(
+        self,
+        table: &'a Table,
+        stop: Stop<'a>,
+        held: Option<VersionRef<'a>>,
+    ) -> Option<(VersionRef<'a>, bool)> {
         // The archive answers for the tombstones that it has, whether or not they are swept yet.
         let held = held.filter(|held| !table.leaves_by(&held.stamp, table.archived));
         let is_later = |archived: &&Visible| {
@@ -66,10 +77,10 @@ impl ReadView {
                 (held, held.stamp.is_value() || table.shows_tombstone(id, &held.stamp))
             }
         };
-        (seen.stamp.is_value() || is_shown || self.shows_old_rows(table, stop)).then_some(seen)
+        Some((seen, seen.stamp.is_value() || is_shown))
     }
 
-    fn archived(self, stop: Stop<'_>) -> Option<&Visible> {
+    pub(super) fn archived(self, stop: Stop<'_>) -> Option<&Visible> {
         let place = |it: &Visible| (it.at, it.version.header.stamp.valid_from);
         let last = (self.epoch, stop.row.or(Some(self.valid_at)));
         let found =

@@ -4,6 +4,7 @@
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 
+use asof_format::shard::KeyedVersion;
 use bytes::Bytes;
 
 use crate::archive::{FoundRows, Visible};
@@ -49,6 +50,13 @@ impl Budget {
         self.work += 1;
         self.returned += record.size();
         record
+    }
+
+    /// Copies a version for a backup, and counts it.
+    pub(super) fn copy(&mut self, key: &[u8], seen: &VersionRef) -> KeyedVersion {
+        let value = seen.value.first(seen.value.bytes().len());
+        self.returned += key.len() + value.len();
+        KeyedVersion { key: Bytes::copy_from_slice(key), stamp: seen.stamp, value }
     }
 }
 
@@ -188,7 +196,11 @@ impl<'a> Walk<'a> {
     }
 
     /// A key's business times from `start` on, in memory or in the archive.
-    fn rows_of(&self, stop: Stop, start: Bound<WallTime>) -> impl Iterator<Item = WallTime> {
+    pub(super) fn rows_of(
+        &self,
+        stop: Stop,
+        start: Bound<WallTime>,
+    ) -> impl Iterator<Item = WallTime> {
         let Self { table, reverse, .. } = *self;
         let left = if reverse { (Unbounded, start) } else { (start, Included(END_OF_KEY)) };
         let archived = stop.archived.iter().filter_map(|row| row.version.header.stamp.valid_from);

@@ -9,6 +9,10 @@ use super::Entry;
 use super::arena::{Place, VersionArena};
 use crate::Epoch;
 
+/// Stands for every epoch that the horizon or the archive had passed when a version was loaded. Such
+/// versions may come in any order, and a range for each of their epochs could span the whole arena.
+pub(super) const LONG_AGO: Epoch = Epoch(0);
+
 #[derive(Clone, Copy)]
 pub(crate) struct EpochRange {
     pub epoch: Epoch,

@@ -111,6 +111,7 @@ impl Table {
         }
         let latest = seen.stamp;
         !latest.is_value()
+            && !self.awaits_rows()
             && latest.arrived_at <= self.complete_after()
             && latest.source.is_none_or(|source| source.set_at <= self.races_over)
             && !self.pin_before(self.archive_to.min(latest.arrived_at))
@@ -118,6 +119,11 @@ impl Table {
             && !pins
                 .take_while(|&pin| pin < latest.arrived_at)
                 .any(|pin| self.has_value_at(id, pin))
+    }
+
+    /// Whether a restore may yet add rows to a key, beside which its old tombstones still count.
+    pub(super) fn awaits_rows(&self) -> bool {
+        self.retention.restoring && self.is_bitemporal()
     }
 
     /// Whether anything can still keep a key known whose last version is this archived tombstone.

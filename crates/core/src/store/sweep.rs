@@ -14,6 +14,7 @@
 use std::collections::BTreeSet;
 
 use super::arena::Place;
+use super::changes::LONG_AGO;
 use super::keep::KeepReason;
 use super::{KeyId, Kind, Stamp, Table};
 use crate::{Epoch, Version};
@@ -47,7 +48,11 @@ impl Table {
             };
             let entry = self.arena.get(range.first);
             let rest = self.arena.after(range.first, &entry);
-            if !entry.is_dead() && entry.stamp.arrived_at == range.epoch {
+            let is_listed = match range.epoch {
+                LONG_AGO => entry.stamp.arrived_at <= self.in_memory_after(),
+                epoch => entry.stamp.arrived_at == epoch,
+            };
+            if !entry.is_dead() && is_listed {
                 self.passed(entry.key, entry.stamp.version);
             }
             self.changes.swept_up_to(rest.filter(|_| range.first != range.last));
@@ -90,7 +95,8 @@ impl Table {
     }
 
     fn forget_due_keys(&mut self) -> bool {
-        let (races_over, horizon) = (self.races_over, self.complete_after());
+        let races_over = self.races_over;
+        let horizon = if self.awaits_rows() { LONG_AGO } else { self.complete_after() };
         for step in 0..STEP / 4 {
             let raced = pop_up_to(&mut self.racing, races_over);
             let Some(id) = raced.or_else(|| pop_up_to(&mut self.lingering, horizon)) else {
@@ -155,7 +161,8 @@ impl Table {
 
     fn forget_if_due(&mut self, id: KeyId) {
         let Some(latest) = self.latest(id).map(|entry| entry.stamp) else { return };
-        if self.changes.oldest().is_some_and(|unswept| unswept.epoch < latest.arrived_at) {
+        let unswept = self.changes.oldest().filter(|unswept| unswept.epoch != LONG_AGO);
+        if unswept.is_some_and(|unswept| unswept.epoch < latest.arrived_at) {
             // The key may still have many versions. `follow_changes` will reach it again later.
             return;
         }
@@ -185,7 +192,7 @@ impl Table {
     fn come_back_to(&mut self, id: KeyId, latest: &Stamp) {
         let race = latest.source.filter(|source| source.set_at > self.races_over);
         self.racing.extend(race.map(|source| (source.set_at, id)));
-        if latest.arrived_at > self.complete_after() {
+        if latest.arrived_at > self.complete_after() || self.awaits_rows() {
             self.lingering.extend(self.is_bitemporal().then_some((latest.arrived_at, id)));
         } else if self.pin_before(self.archive_to.min(latest.arrived_at)) {
             self.mark_pinned(id, self.histories.len(id) - 1, latest.arrived_at);

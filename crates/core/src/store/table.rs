@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use asof_format::shard::Usage;
+use asof_format::shard::{RestoreProgress, Usage};
 use bytes::Bytes;
 use foldhash::fast::FixedState;
 use hashbrown::HashSet;
 
 use super::arena::VersionArena;
-use super::changes::Changes;
+use super::changes::{Changes, LONG_AGO};
 use super::keys::Keys;
 use super::layout::Histories;
 use super::recency::Recency;
@@ -38,6 +38,7 @@ pub(crate) struct Table {
     pub archive_to: Epoch,
     /// The epoch up to which this replica has done so. It decides only where a read looks.
     pub archived: Epoch,
+    pub restored: RestoreProgress,
     pub(super) histories: Histories,
     pub(super) timeline: Option<Timeline>,
     /// The keys whose latest version expires.
@@ -97,6 +98,7 @@ impl Table {
             races_over: WallTime(i64::MIN),
             archive_to: Epoch(0),
             archived: Epoch(0),
+            restored: RestoreProgress::default(),
             histories: Histories::new(settings.layout),
             timeline: settings.bitemporal.then(Timeline::default),
             expiries: BTreeSet::new(),
@@ -121,13 +123,15 @@ impl Table {
             self.unpinned.extend(held.map(|(number, _)| number));
         }
         let evicts = retention.settings.eviction == Eviction::Lru
-            && !retention.dropped
+            && retention.takes_writes()
             && !self.is_bitemporal();
         self.recency = evicts.then(|| self.recency.take().unwrap_or_default());
     }
 
     /// Orders the history up to a closed epoch into the archive.
     pub(crate) fn order_archive(&mut self, through: Epoch) {
+        let through =
+            if self.retention.restoring { through.min(self.restored.complete) } else { through };
         if through <= self.archive_to || self.retention.dropped {
             return;
         }
@@ -248,7 +252,8 @@ impl Table {
         }
 
         self.histories.push(id, place);
-        self.changes.note(stamp.arrived_at, place);
+        let is_old = stamp.arrived_at <= self.in_memory_after();
+        self.changes.note(if is_old { LONG_AGO } else { stamp.arrived_at }, place);
         let (was_live, is_live) = match stamp.valid_from {
             None => (was_value, stamp.is_value()),
             Some(row) => self.index_row(id, row, stamp),

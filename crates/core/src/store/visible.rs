@@ -45,7 +45,7 @@ impl Table {
 
     /// The key's last version that had arrived by `epoch`.
     #[inline(always)]
-    fn last_by(&self, id: KeyId, epoch: Epoch) -> Option<Entry<'_>> {
+    pub(crate) fn last_by(&self, id: KeyId, epoch: Epoch) -> Option<Entry<'_>> {
         let latest = self.latest(id)?;
         if latest.stamp.arrived_at <= epoch {
             return Some(latest);
@@ -146,13 +146,17 @@ impl Table {
 
     /// When the first version of a row after this one arrived. This one need not be in memory.
     pub(crate) fn arrival_after(&self, id: KeyId, stamp: &Stamp) -> Option<Epoch> {
+        self.next_in_row(id, stamp).map(|next| next.arrived_at)
+    }
+
+    pub(crate) fn next_in_row(&self, id: KeyId, stamp: &Stamp) -> Option<Stamp> {
         let position = match self.timeline.as_ref().zip(stamp.valid_from) {
             None => self.count_while(id, |other| other.version <= stamp.version),
             Some((timeline, row)) => {
                 self.position_of(id, timeline.above(id, row, stamp.version)?)?
             }
         };
-        (position < self.histories.len(id)).then(|| self.at(id, position).stamp.arrived_at)
+        (position < self.histories.len(id)).then(|| self.at(id, position).stamp)
     }
 
     /// Whether the key's first version is in memory, and arrived after `epoch`.

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod archive;
+mod backup;
 mod batches;
 mod business_time;
 mod checkpoints;

@@ -8,13 +8,14 @@ use std::time::Duration;
 use asof_core::shard::{Answer, BatchId, Command, Entry, Ops, Query, Reply, Shard, View};
 use asof_core::{
     Action, CacheRetention, CacheSettings, Closed, Condition, Direction, Epoch, Expiry, ExpiryRule,
-    FormatVersion, Horizons, Layout, Op, Position, Retention, Selection, ShardId, SmallVersion,
-    Validity, Version, WallTime,
+    FormatVersion, HistoryPage, Horizons, Layout, Op, Position, Record, Retention, Selection,
+    ShardId, SmallVersion, Validity, Version, WallTime,
 };
 use bytes::Bytes;
 use fastrand::Rng;
 
 use crate::archive::Slices;
+use crate::backup::Backup;
 use crate::model::Model;
 use crate::rig::{CACHE, load, ops, put, whole};
 
@@ -44,6 +45,7 @@ struct Run {
     /// The batches that were prepared, and at what write-time.
     batches: Vec<(BatchId, Epoch)>,
     keys: u32,
+    backup: Backup,
 }
 
 /// The keys that will expire some day, sorted.
@@ -53,6 +55,21 @@ fn expiring_keys(shard: &Shard) -> Vec<Bytes> {
     };
     keys.sort();
     keys
+}
+
+fn forget_old_tombstones(answer: &mut Answer, horizon: Epoch) {
+    let is_old = |record: &mut Record| record.is_deleted() && record.arrived_at <= horizon;
+    match answer {
+        Answer::Record(record) => _ = record.take_if(is_old),
+        Answer::Rows { rows: records, .. } | Answer::History(HistoryPage { records, .. }) => {
+            records.retain_mut(|record| !is_old(record));
+        }
+        Answer::Differences { rows, .. } => rows.retain_mut(|row| {
+            _ = (row.before.take_if(is_old), row.after.take_if(is_old));
+            row.before.is_some() || row.after.is_some()
+        }),
+        _ => {}
+    }
 }
 
 /// Applies an entry with `Shard::put`, if it is of that kind and the shard agrees.
@@ -93,6 +110,7 @@ impl Run {
             cache: CacheRetention { settings, created, horizon, ..Default::default() },
             batches: Vec::new(),
             keys: [1, 3, 8, 30][random.usize(..4)],
+            backup: Backup::default(),
             random,
         };
         run.apply(Command::Retain(run.retention(Layout::Marker)));
@@ -276,7 +294,40 @@ impl Run {
         }
     }
 
+    /// Adds to the backup from any replica, up to the epoch that they have closed.
+    fn back_up(&mut self) {
+        let place = self.random.usize(..self.replicas.len());
+        let shard = &mut self.replicas[place].2;
+        if shard.closed() >= self.cache.horizon {
+            self.backup.save(shard, &self.slices[place], shard.closed());
+        }
+    }
+
+    /// Once nothing is open, a shard that is restored answers as the others do.
+    fn check_restore(&mut self) {
+        self.back_up();
+        let at = self.closed(self.model.closed());
+        let (mut shard, slices) = self.backup.restore(&self.cache, at, &mut self.random);
+        for _ in 0..200 {
+            let query = self.query();
+            let [mut restored, mut expected] = [
+                whole(&mut shard, &slices, query.clone()),
+                whole(&mut self.replicas[0].2, &self.slices[0], query.clone()),
+            ];
+            // How long a pin delays the forgetting of a deleted key depends on what is archived.
+            if self.cache.pins.first().is_some_and(|&pin| pin < self.cache.horizon) {
+                [&mut restored, &mut expected].into_iter().flatten().for_each(|answer| {
+                    forget_old_tombstones(answer, self.cache.horizon);
+                });
+            }
+            assert_eq!(restored, expected, "after a restore: {query:?}");
+        }
+    }
+
     fn step(&mut self) {
+        if self.one_in(60) {
+            self.back_up();
+        }
         if self.archives > 0 && self.one_in(self.archives) {
             let through = self.moment().epoch;
             self.apply(Command::Archive { cache: CACHE, through });
@@ -439,6 +490,7 @@ impl Run {
         while self.read_time < last {
             self.tick();
         }
+        self.check_restore();
         (self.cache.horizon, self.index) = (last, self.index + 1);
         self.tick();
         if self.archives > 0 {

@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
 
-use asof_types::{AuditEvent, CacheId, CacheSettings, Closed, Epoch, LeaseId, NodeId, WallTime};
+use asof_types::{AuditEvent, CacheId, Closed, Epoch, LeaseId, NodeId, WallTime};
 
+use super::catalog::{CacheEntry, Pin};
+use super::closing_times::ClosingTimes;
+use super::contents::Contents;
 use super::roster::{Group, Member, Placement};
 use crate::codec::{FormatVersion, layout};
 use crate::{Retention, SlotMap};
@@ -23,13 +25,14 @@ pub struct Checkpoint {
     pub version: FormatVersion,
     pub slots: SlotMap,
     pub retention_base: u64,
+    pub last_backup: Option<Closed>,
 }
 
 pub struct Timeline {
     pub read_time: Epoch,
     /// The epoch of the first closing time.
     pub first: Epoch,
-    pub closing: VecDeque<WallTime>,
+    pub closing: ClosingTimes,
 }
 
 pub struct Catalog {
@@ -38,57 +41,19 @@ pub struct Catalog {
     pub next_cache: u32,
     pub snapshots: BTreeMap<String, Pin>,
     pub leases: BTreeMap<LeaseId, Pin>,
+    pub undos: BTreeMap<CacheId, (Pin, Pin)>,
+    pub restore: Option<Restore>,
 }
 
-/// A cache that is live, or dropped but still pinned.
+/// A restore that is under way. It is abandoned if its lease ends.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct CacheEntry {
-    pub name: String,
-    pub settings: CacheSettings,
-    pub created: Epoch,
-    pub horizon: Epoch,
-    pub dropped: bool,
-    pub given_up: Option<GivenUp>,
-}
-
-/// Records that a cache has had to give up history before its time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct GivenUp {
-    pub shortage: Shortage,
-    /// The last time that it did, and the horizon that this left.
-    pub at: WallTime,
-    pub horizon: Epoch,
-    /// The last time that the audit log said so.
-    pub audited_at: WallTime,
-}
-
-/// What a node has run out of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shortage {
-    Memory(NodeId),
-    Disk(NodeId),
-}
-
-/// A named snapshot, or a lease.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pin {
-    pub at: Closed,
-    pub caches: Vec<CacheId>,
-    pub created: WallTime,
-    /// How long it lasts, from `created`. Renewing a lease moves `created`.
-    pub term: Option<Duration>,
-    /// Who took a lease. Empty for a snapshot, and for a lease that anybody may end.
-    pub owner: String,
-}
-
-impl Pin {
-    pub fn expires_at(&self) -> Option<WallTime> {
-        self.term.map(|term| self.created.plus(term))
-    }
-
-    pub fn is_over(&self, now: WallTime) -> bool {
-        self.expires_at().is_some_and(|end| end <= now)
-    }
+pub struct Restore {
+    pub lease: LeaseId,
+    /// Each cache of the backup has this much added to its id.
+    pub first_cache: u32,
+    pub contents: Contents,
+    /// The closing times that have been loaded, from the lowest horizon of `contents` on.
+    pub closing: ClosingTimes,
 }
 
 layout!(struct Checkpoint {
@@ -96,10 +61,8 @@ layout!(struct Checkpoint {
     version since 2,
     slots hint 2,
     retention_base hint 2,
+    last_backup since 2,
 });
 layout!(struct Timeline { read_time, first, closing });
-layout!(struct Catalog { caches, live, next_cache, snapshots, leases });
-layout!(struct CacheEntry { name, settings, created, horizon, dropped, given_up since 2 });
-layout!(struct GivenUp { shortage, at, horizon, audited_at });
-layout!(enum Shortage { 0 Memory(node), 1 Disk(node) });
-layout!(struct Pin { at, caches, created, term, owner since 2 });
+layout!(struct Catalog { caches, live, next_cache, snapshots, leases, undos since 2, restore since 2 });
+layout!(struct Restore { lease, first_cache, contents, closing });

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use super::checkpoint::Shortage;
+use super::catalog::{Hold, Shortage};
+use super::closing_times::ClosingTimes;
+use super::contents::Contents;
 use super::roster::{Group, Member};
 use crate::codec::{FormatVersion, layout};
 use asof_types::{
-    CacheChange, CacheId, Epoch, Keep, Lease, LeaseId, NodeId, Reshape, Snapshot, WallTime,
+    CacheChange, CacheId, Closed, Epoch, Keep, Lease, LeaseId, NodeId, Reshape, Snapshot, WallTime,
 };
 
 /// One log entry.
@@ -67,6 +69,20 @@ pub enum Command {
     Upgrade(FormatVersion),
     /// Raises one cache's horizon to `to`, or to read-time, unless it keeps its history for ever.
     GiveUp { cache: CacheId, to: Epoch, shortage: Shortage },
+    /// Takes a lease that holds horizons back. Answers `Lease`.
+    Hold { hold: Hold, term: Duration },
+    /// Keeps the two sides of a cache's newest load readable, even if its horizon passes them.
+    KeepUndo { cache: CacheId, before: Epoch, after: Epoch },
+    /// Ends that early.
+    GiveUpUndo { cache: CacheId, shortage: Shortage },
+    /// Records that a backup is complete.
+    BackedUp { at: Closed, place: String },
+    /// Stops all writes, and makes the caches of a backup, unseen for now. Answers `Lease`.
+    BeginRestore { contents: Box<Contents>, term: Duration },
+    /// Adds the backup's closing times, from that of `first` on.
+    RestoreTimes { lease: LeaseId, first: Epoch, times: ClosingTimes },
+    /// Puts the restored caches in place.
+    FinishRestore(LeaseId),
 }
 
 /// The epoch and the caches that a pin keeps readable.
@@ -109,6 +125,13 @@ layout!(enum Command {
     18 Record { action, epoch },
     19 Upgrade(version) since 2,
     20 GiveUp { cache, to, shortage } since 2,
+    21 Hold { hold, term } since 2,
+    22 KeepUndo { cache, before, after } since 2,
+    23 GiveUpUndo { cache, shortage } since 2,
+    24 BackedUp { at, place } since 2,
+    25 BeginRestore { contents, term } since 2,
+    26 RestoreTimes { lease, first, times } since 2,
+    27 FinishRestore(lease) since 2,
 });
 layout!(struct Target { epoch, caches });
 layout!(enum Reply { 0 Done, 1 Snapshot(snapshot), 2 Lease(lease) });

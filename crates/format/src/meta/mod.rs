@@ -1,9 +1,15 @@
 //! Meta's log entries and its checkpoint.
 
+mod catalog;
 mod checkpoint;
+mod closing_times;
 mod command;
+mod contents;
 mod roster;
 
-pub use checkpoint::{CacheEntry, Catalog, Checkpoint, GivenUp, Pin, Shortage, Timeline};
+pub use catalog::{CacheEntry, GivenUp, Hold, Pin, Shortage};
+pub use checkpoint::{Catalog, Checkpoint, Restore, Timeline};
+pub use closing_times::ClosingTimes;
 pub use command::{Command, Entry, Reply, Target};
+pub use contents::{Chain, Contents, SavedCache};
 pub use roster::{Group, Member, MemberState, Placement};

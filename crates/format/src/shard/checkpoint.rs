@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use asof_types::{CacheId, Epoch, ShardId, WallTime};
 
-use super::command::BatchId;
+use super::command::{BatchId, RestoreProgress};
 use super::stamp::Stamp;
 use crate::Retention;
 use crate::codec::{Raw, layout};
@@ -22,6 +22,7 @@ pub enum Item<'a> {
     Cache {
         id: CacheId,
         races_over: WallTime,
+        restored: RestoreProgress,
     },
     /// The cache's next key in byte order. Keys are numbered from 0.
     Key(Raw<'a>),
@@ -84,7 +85,7 @@ pub struct Decision {
 
 layout!(enum Item<'a> {
     0 Shard { id, write_time, closed_at, retention },
-    1 Cache { id, races_over },
+    1 Cache { id, races_over, restored since 2 },
     2 Key(key),
     3 Version { key, stamp, value },
     4 Prepared { batch, header },

@@ -8,7 +8,7 @@ use asof_types::{
 };
 use bytes::Bytes;
 
-use super::stamp::Stamp;
+use super::stamp::{KeyedVersion, Stamp};
 use crate::codec::layout;
 use crate::{Horizons, Retention};
 
@@ -94,6 +94,18 @@ pub enum Command {
     /// Orders a cache's history into the archive, up to this epoch or the last closed one. Answers
     /// `Ack`.
     Archive { cache: CacheId, through: Epoch },
+    /// Adds versions from a backup as they are, unless the table has taken this chunk already.
+    /// Answers `Ack`, `NoCache` or `Malformed`.
+    Restore { cache: CacheId, progress: RestoreProgress, versions: Arc<Vec<KeyedVersion>> },
+}
+
+/// How far a table has been restored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RestoreProgress {
+    /// The number of its last chunk, from 1.
+    pub chunk: u64,
+    /// No version that arrived by this epoch is still to come.
+    pub complete: Epoch,
 }
 
 impl Command {
@@ -111,6 +123,7 @@ impl Command {
             Self::Advance { retention, .. } | Self::Retain(retention) => {
                 retention.caches.values().map(|cache| OP_BYTES + 8 * cache.pins.len()).sum()
             }
+            Self::Restore { versions, .. } => versions.iter().map(|it| OP_BYTES + it.size()).sum(),
             _ => OP_BYTES,
         }
     }
@@ -150,6 +163,8 @@ pub enum Reply {
     FlushPrepared { write_time: Epoch, keys: u64 },
     /// A key may be in the archive, and the entry has no valid look-up, so nothing was applied.
     NotRecalled,
+    /// A version from a backup does not fit its cache, or the versions before it.
+    Malformed(String),
 }
 
 /// How an attempt at a batch ended.
@@ -183,7 +198,9 @@ layout!(enum Command {
     9 AdvanceHorizons { closed, read_time, horizons } since 2,
     10 PrepareFlush { batch, home, cache } since 2,
     11 Archive { cache, through } since 2,
+    12 Restore { cache, progress, versions } since 2,
 });
+layout!(struct RestoreProgress { chunk, complete });
 layout!(struct Pending { batch, home });
 layout!(enum Reply {
     0 Done { write_time, outcomes },
@@ -197,5 +214,6 @@ layout!(enum Reply {
     8 Draining since 2,
     9 FlushPrepared { write_time, keys } since 2,
     10 NotRecalled since 2,
+    11 Malformed(why) since 2,
 });
 layout!(enum BatchResult { 0 Committed(committed), 1 Rejected(index, outcome), 2 Collided, 3 Failed(error) });

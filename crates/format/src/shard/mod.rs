@@ -7,9 +7,11 @@ mod stamp;
 mod usage;
 
 pub use checkpoint::{Decision, Item, PrepareHeader};
-pub use command::{BatchId, BatchResult, Command, Entry, Ops, Pending, Recalled, Reply};
+pub use command::{
+    BatchId, BatchResult, Command, Entry, Ops, Pending, Recalled, Reply, RestoreProgress,
+};
 pub use query::{Answer, FieldSum, GroupSums, PartialDigest, PartialTotals, Query, View};
-pub use stamp::{Kind, Source, Stamp};
+pub use stamp::{KeyedVersion, Kind, Source, Stamp};
 pub use usage::Usage;
 
 pub use crate::codec::Raw;

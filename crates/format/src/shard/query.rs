@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::stamp::KeyedVersion;
 use crate::codec::layout;
 use asof_types::{
     Closed, Difference, Direction, Epoch, HistoryPage, Position, Record, Selection, Version,
@@ -77,6 +78,12 @@ pub enum Query {
     GetMany { keys: Vec<Bytes>, now: WallTime, value_limit: Option<u32> },
     /// Whether the latest state may differ from that of `epoch`. Answers `Changed`.
     ChangedSince { epoch: Epoch, now: WallTime },
+    /// What a backup needs in order to go from the state at `from`, or from nothing, to that at
+    /// `to`. It starts at the key after `after`, less the versions up to `done`. Answers `Versions`.
+    Jump { from: Option<Epoch>, to: Epoch, after: Option<Position>, done: Option<(Bytes, Version)> },
+    /// Every version that arrived after `after` and up to `last`, by epoch and then in the order of
+    /// the log. `done` is the last one of the first epoch to leave out. Answers `Versions`.
+    Writes { after: Epoch, last: Epoch, done: Option<(Bytes, Version)> },
 }
 
 impl Query {
@@ -142,6 +149,10 @@ pub enum Answer {
         complete_after: Epoch,
     },
     Changed(bool),
+    Versions {
+        versions: Vec<KeyedVersion>,
+        next: Option<Box<Query>>,
+    },
 }
 
 /// Counts and exact totals of some rows.
@@ -189,6 +200,8 @@ layout!(enum Query {
     10 Held { pins, after },
     11 GetMany { keys, now, value_limit } since 2,
     12 ChangedSince { epoch, now } since 2,
+    13 Jump { from, to, after, done } since 2,
+    14 Writes { after, last, done } since 2,
 });
 layout!(enum Answer {
     0 Record(record),
@@ -203,6 +216,7 @@ layout!(enum Answer {
     9 Held { bytes, next },
     10 Records { records, write_time, complete_after } since 2,
     11 Changed(changed) since 2,
+    12 Versions { versions, next } since 2,
 });
 layout!(struct PartialTotals { unnamed, named });
 layout!(struct GroupSums { rows, fields });

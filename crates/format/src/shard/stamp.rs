@@ -1,6 +1,7 @@
 //! The metadata of a version, as checkpoints, the archive and the log hold it.
 
 use asof_types::{Epoch, SmallVersion, Version, WallTime};
+use bytes::Bytes;
 
 use crate::codec::layout;
 
@@ -53,6 +54,22 @@ impl Stamp {
     }
 }
 
+/// A whole version, as a backup holds it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyedVersion {
+    pub key: Bytes,
+    pub stamp: Stamp,
+    pub value: Bytes,
+}
+
+impl KeyedVersion {
+    /// The bytes of its key and its value.
+    pub fn size(&self) -> usize {
+        self.key.len() + self.value.len()
+    }
+}
+
+layout!(struct KeyedVersion { key, stamp, value });
 layout!(enum Kind { 0 Value, 1 Tombstone, 2 Retraction, 3 Stub });
 layout!(struct Source { version, set_at });
 layout!(struct Stamp { kind, version, arrived_at, expires_at, source, valid_from });

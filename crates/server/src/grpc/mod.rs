@@ -88,6 +88,7 @@ impl Asof for Adapter {
     type ScanStream = Stream<v1::RecordPage>;
     type DiffStream = Stream<v1::DifferencePage>;
     type WatchStream = Stream<v1::RecordPage>;
+    type BackupStream = Stream<v1::BackupPart>;
     type ReshapeStream = Stream<v1::ReshapeProgress>;
 
     async fn put(&self, request: Request<v1::PutRequest>) -> Answer<v1::Outcome> {
@@ -252,6 +253,63 @@ impl Asof for Adapter {
     async fn verify(&self, request: Request<v1::ResolveRequest>) -> Answer<v1::VerifyResponse> {
         answer(request, |caller, m| async move {
             Ok(caller.verify(Wire::from_wire(m.at)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn prepare_undo(&self, request: Request<v1::PrepareUndoRequest>) -> Answer<v1::Lease> {
+        answer(request, |caller, mut m| async move {
+            Ok(caller.prepare_undo(&cache(&mut m.cache), m.bytes).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn keep_undo(&self, request: Request<v1::KeepUndoRequest>) -> Answer<v1::Empty> {
+        answer(request, |caller, mut m| async move {
+            let (before, after) = (Epoch(m.before), Epoch(m.after));
+            caller.keep_undo(&cache(&mut m.cache), before, after).await.map(|()| v1::Empty {})
+        })
+        .await
+    }
+
+    async fn hold_history(&self, request: Request<v1::HoldHistoryRequest>) -> Answer<v1::Lease> {
+        answer(request, |caller, m| async move {
+            Ok(caller.hold_history(Epoch(m.after)).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn backup(&self, request: Request<v1::BackupRequest>) -> Answer<Self::BackupStream> {
+        answer(request, |caller, m| async move {
+            Ok(stream(caller.backup(Epoch(m.at), &m.previous, m.full).await?))
+        })
+        .await
+    }
+
+    async fn record_backup(&self, request: Request<v1::RecordBackupRequest>) -> Answer<v1::Empty> {
+        answer(request, |caller, m| async move {
+            caller.record_backup(Wire::from_wire(m.at)?, m.place).await.map(|()| v1::Empty {})
+        })
+        .await
+    }
+
+    async fn begin_restore(&self, request: Request<v1::BeginRestoreRequest>) -> Answer<v1::Lease> {
+        answer(request, |caller, m| async move {
+            Ok(caller.begin_restore(&m.contents, Wire::from_wire(m.at)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn restore_chunk(&self, request: Request<v1::RestoreChunkRequest>) -> Answer<v1::Empty> {
+        answer(request, |caller, m| async move {
+            caller.restore_chunk(LeaseId(m.lease), m.number, &m.chunk).await.map(|()| v1::Empty {})
+        })
+        .await
+    }
+
+    async fn finish_restore(&self, request: Request<v1::LeaseRequest>) -> Answer<v1::Empty> {
+        answer(request, |caller, m| async move {
+            caller.finish_restore(LeaseId(m.id)).await.map(|()| v1::Empty {})
         })
         .await
     }

@@ -1,4 +1,4 @@
-//! Every request that a client can make, each with its role check and its limits.
+//! The requests that a client can make, each with its role check and its limits.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -23,7 +23,7 @@ use self::Effect::{Changes, Reads};
 use super::Service;
 
 /// The size limit of a batch's note, which every node keeps in its audit log.
-const NOTE_BYTES: usize = 1 << 10;
+pub(super) const NOTE_BYTES: usize = 1 << 10;
 /// The limit on a query's filters plus aggregated fields. Each adds work for every row.
 const TERMS: usize = 256;
 
@@ -31,7 +31,7 @@ const TERMS: usize = 256;
 #[derive(Clone)]
 pub(crate) struct Caller {
     service: Arc<Service>,
-    name: Arc<str>,
+    pub(super) name: Arc<str>,
     role: Role,
     deadline: Option<Deadline>,
 }
@@ -47,7 +47,7 @@ struct Deadline {
 /// Whether a request can write. If it times out, a read is reported as unavailable and a write as
 /// unknown.
 #[derive(Clone, Copy)]
-enum Effect {
+pub(super) enum Effect {
     Reads,
     Changes,
 }
@@ -88,7 +88,7 @@ impl Caller {
         Self { deadline: deadlines.map(|(give_up, cut_off)| Deadline { give_up, cut_off }), ..self }
     }
 
-    fn node(&self) -> &Node {
+    pub(super) fn node(&self) -> &Node {
         &self.service.node
     }
 
@@ -109,7 +109,7 @@ impl Caller {
         )))
     }
 
-    async fn run<T>(
+    pub(super) async fn run<T>(
         &self,
         (name, role, effect): (&'static str, Role, Effect),
         within_limits: Result<()>,
@@ -142,7 +142,7 @@ impl Caller {
     }
 
     /// Opens a stream, and counts it against the limit on streams until it is dropped.
-    async fn stream<T: 'static>(
+    pub(super) async fn stream<T: 'static>(
         &self,
         open: impl Future<Output = Result<BoxStream<'static, T>>>,
     ) -> Result<BoxStream<'static, T>> {

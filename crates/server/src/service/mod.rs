@@ -4,6 +4,7 @@
 //! method for each kind of request, which checks the caller's role and the limits.
 
 mod caller;
+mod safekeeping;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

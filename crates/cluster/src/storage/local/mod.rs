@@ -13,6 +13,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use self::database::{Fjall, io_error};
+pub(crate) use self::ownership::check_owner;
 use crate::env::{Database, Disk, File, FolderLock, Records, SortedFiles};
 
 pub(crate) struct LocalDisk;

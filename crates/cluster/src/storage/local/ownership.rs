@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use rustix::fs::Mode;
@@ -43,6 +43,16 @@ pub(super) fn claim(folder: &Path, own_names: &[&str]) -> io::Result<Lock> {
         tracing::warn!("other users may be able to read {}: {error}", folder.display());
     }
     Ok(Lock(lock))
+}
+
+/// Fails if a folder is another user's, whose node could not read the files that this one writes.
+pub(crate) fn check_owner(folder: &Path) -> io::Result<()> {
+    let owner = fs::metadata(folder).map_err(|error| with_path(folder, error))?.uid();
+    if owner == rustix::process::geteuid().as_raw() {
+        return Ok(());
+    }
+    let why = format!("{} belongs to the user {owner}; run this as that user", folder.display());
+    Err(io::Error::other(why))
 }
 
 /// A power cut can lose a new folder, with all its contents, until its parent is fsynced.

@@ -82,6 +82,7 @@ impl Model {
 
     fn run(&mut self, command: &Command, now: WallTime) -> Reply {
         match command {
+            Command::Restore { .. } => return Reply::NoCache,
             Command::Write(ops) => {
                 let (reply, writes) = self.attempt(ops, now);
                 writes.into_iter().for_each(|row| self.store(row, self.write_time));
