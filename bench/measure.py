@@ -13,13 +13,14 @@ from pathlib import Path
 
 import beside_etcd
 import beside_valkey
+import history
 import itself
 import operations
 from servers import open_lab
 from soak import soak
 
 ROOT = Path(__file__).resolve().parent.parent
-USUAL = (*beside_valkey.PARTS, *beside_etcd.PARTS, *itself.PARTS, *operations.PARTS)
+USUAL = (*beside_valkey.PARTS, *beside_etcd.PARTS, *itself.PARTS, *history.PARTS, *operations.PARTS)
 PARTS = {part.__name__: part for part in (*USUAL, soak)}
 
 

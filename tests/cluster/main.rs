@@ -7,7 +7,9 @@ mod common;
 #[path = "../common/wire.rs"]
 mod wire;
 
+mod archive;
 mod checker;
+mod disaster;
 mod disk;
 mod faults;
 mod fixtures;

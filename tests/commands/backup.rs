@@ -1,113 +1,255 @@
-//! `snapshot save`, `load` and `verify`.
+//! `backup create`, `list`, `verify` and `restore`, with a folder for the place.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::common::Node;
-use crate::pick;
+use crate::common::{Node, Ran, Signal, WAIT_LIMIT, asof, wait_until};
+use crate::{column, pick};
 
-#[test]
-fn a_backup_gives_the_same_data_in_a_cluster_of_another_size() {
-    let (old, new) = (Node::in_memory(""), Node::in_memory("--shards 3"));
-    old.json("cache create lru --layout split --eviction lru --history 2h");
-    old.json("cache create timed --bitemporal");
-    old.fill("default", 250);
-    let expiry = old.json("put k v --ttl 1h --cache lru")["expires_at"].clone();
-    old.json("put k a --valid-from 2001-01-01 --cache timed");
-    old.json("del k --valid-from 2002-01-01 --cache timed");
-    old.json("snapshot create kept");
-    old.json("put later v");
-    assert_eq!(old.json("snapshot save kept b.asof")["rows"], 253);
-    let backup = fs::read(old.path("b.asof")).unwrap();
+fn play(node: &Node, script: &str) {
+    script.trim().lines().for_each(|line| _ = node.run(line).exits(0));
+}
 
-    let mut flipped = backup.clone();
-    flipped[backup.len() - 60] ^= 1;
-    for damaged in [&flipped[..], &backup[..backup.len() - 1], b"k,v\n"] {
-        new.write("damaged", damaged);
-        new.run("snapshot load damaged").exits(2).says("nothing was loaded");
-    }
-    assert_eq!(new.json("cache list")["keys"], 0);
+fn place(node: &Node) -> String {
+    node.path("place").display().to_string()
+}
 
-    new.write("b.asof", &backup);
-    new.objects("snapshot load b.asof");
-    let digest = pick(&old.json("snapshot verify kept"), "keys digest");
-    assert_eq!(pick(&new.json("snapshot verify now"), "keys digest"), digest);
-    assert_eq!(new.json("get k --cache lru")["expires_at"], expiry);
-    assert_eq!(new.text("export --cache timed"), old.text("export --cache timed"));
-    let settings = |node: &Node| -> Vec<_> {
-        node.objects("cache list")
-            .iter()
-            .map(|c| pick(c, "name layout history eviction bitemporal"))
-            .collect()
-    };
-    assert_eq!(settings(&new), settings(&old));
+fn files(place: &str, folder: &str) -> Vec<PathBuf> {
+    let files = fs::read_dir(Path::new(place).join(folder)).unwrap();
+    let mut files: Vec<_> = files.map(|file| file.unwrap().path()).collect();
+    files.sort();
+    files
+}
 
-    new.json("put k00001 other");
-    new.json("put extra v");
-    new.json("del k00002");
-    new.run("snapshot load b.asof").exits(2).says("--replace");
-    let loaded = new.objects("snapshot load b.asof --replace");
-    assert_eq!(pick(&loaded[0], "added changed removed unchanged"), json!([1, 1, 1, 248]));
-    assert_eq!(pick(&new.json("snapshot verify now"), "keys digest"), digest);
+fn epoch(object: &Value) -> u64 {
+    object["epoch"].as_u64().unwrap()
+}
+
+/// Runs a command where no node can be reached.
+fn without_a_node(line: &[&str]) -> Ran {
+    Ran::of(asof().args(["--json", "--endpoint", "127.0.0.1:0"]).args(line), b"")
 }
 
 #[test]
-fn a_save_that_fails_leaves_the_earlier_backup_and_no_draft() {
-    let node = Node::in_memory("");
-    node.write("b.asof", "earlier");
-    node.run("snapshot save nothing b.asof").exits(1);
-    node.run("snapshot save now -").exits(2).says("to a file");
-    node.run("snapshot save now no/such/folder").exits(2).says("no/such/folder");
-    assert_eq!(fs::read(node.path("b.asof")).unwrap(), b"earlier");
-    assert_eq!(fs::read_dir(node.path("")).unwrap().count(), 2, "the backup and the log");
-}
+fn a_restored_cluster_answers_as_the_old_one_did_and_goes_on_from_there() {
+    let (old, mut new) = (Node::in_memory(""), Node::durable("--shards 3"));
+    let place = place(&old);
+    play(
+        &old,
+        "
+        cache create brief --history 0 --layout split --eviction lru
+        cache create rates --bitemporal --history forever
+        cache create scrap
+        put tea 1.10
+        put pass early --ttl 1h
+        put seat 1 --cache brief --if-newer 7
+        put vat 19 --cache rates --valid-from 2001-01-01
+        put note kept --cache scrap
+        snapshot create first
+        put seat 2 --cache brief
+        put seat 3 --cache brief
+        put tea 1.20
+        cache drop scrap --yes",
+    );
+    old.fill("default", 600);
+    let full = old.json(&format!("backup create {place}"));
+    play(&old, "del tea\nput vat 20 --cache rates --valid-from 2001-01-01\nsnapshot create second");
+    let more = old.json(&format!("backup create {place}"));
+    assert_eq!(column(&[full.clone(), more.clone()], "full"), json!([true, false]));
+    assert!(more["bytes_sent"].as_u64().unwrap() * 10 < full["bytes_sent"].as_u64().unwrap());
+    assert_eq!(old.json("status")["last_backup_epoch"], more["epoch"]);
+    assert!(old.text("cluster audit").contains("backup create"));
+    assert_eq!(fs::metadata(&place).unwrap().permissions().mode() & 0o077, 0);
 
-#[test]
-fn a_load_takes_no_setting_that_would_cost_a_cache_its_data() {
-    let node = Node::in_memory("");
-    node.json("cache set default --history 0 --eviction lru --race-window 5m");
-    node.json("put k old");
-    node.json("snapshot save now b.asof");
-    node.json("cache set default --history 2h --eviction none --race-window 1m");
-    let own = pick(&node.json("cache list"), "history eviction");
-    node.json("put precious 1");
-
-    let loaded = node.run("snapshot load b.asof --replace --json").says("keeps its longer history");
-    let cache = node.json("cache list");
-    assert_eq!((pick(&cache, "history eviction"), &cache["race_window"]), (own, &json!("5m")));
-    node.json(&format!("revert {} --yes", loaded.object()["epoch"]));
-    assert_eq!(node.text("get precious"), "1");
-}
-
-#[test]
-fn a_load_goes_on_when_nobody_reads_its_output() {
-    let node = Node::in_memory("");
-    for line in ["cache create a", "cache create z", "put k v --cache z", "snapshot save now b"] {
-        node.json(line);
-    }
-    node.json("cache drop z --yes");
-    let (reader, writer) = std::io::pipe().unwrap();
-    drop(reader);
-    let mut load = node.command(["snapshot", "load", "b", "--json"]);
-    assert!(load.stdout(writer).status().unwrap().success());
-    assert_eq!(node.text("get k --cache z"), "v");
-}
-
-#[test]
-fn a_load_that_stops_names_the_caches_it_has_loaded_and_those_it_has_not() {
-    let (old, mut new) = (Node::in_memory(""), Node::durable("--max-memory 16MiB --shards 1"));
-    for line in ["cache create a", "cache create z", "put k v --cache a", "put k v --cache z"] {
-        old.json(line);
-    }
-    old.feed("put large -", vec![b'x'; 12 << 20]).exits(0);
-    old.json(&format!("snapshot save now {}", new.path("b.asof").display()));
-
-    let stopped = new.run("snapshot load b.asof").exits(8);
-    stopped.says("caches loaded: a; still to load, with --replace: default, z");
-    new.flags.splice(2..4, []);
+    let restored = new.json(&format!("backup restore {place}"));
+    assert_eq!(
+        pick(&restored, "epoch keys snapshots"),
+        json!([epoch(&more), 603, ["first", "second"]])
+    );
     new.crash_and_restart();
-    new.objects("snapshot load b.asof --replace --yes");
-    let digest = |node: &Node| pick(&node.json("snapshot verify now"), "keys digest");
-    assert_eq!(digest(&new), digest(&old));
+    let diff = format!("diff first {}", epoch(&more));
+    for line in [
+        "history tea",
+        "history pass",
+        "history seat --cache brief",
+        "history vat --cache rates",
+        "get note --cache scrap --at first",
+        "get seat --cache brief --at first",
+        &diff,
+    ] {
+        assert_eq!(new.objects(line), old.objects(line), "{line}");
+    }
+    for (line, fields) in [
+        ("snapshot list", "name epoch created caches"),
+        ("cache list", "name layout history eviction keys"),
+        ("snapshot verify first", "digest"),
+    ] {
+        let shown =
+            |node: &Node| Vec::from_iter(node.objects(line).iter().map(|it| pick(it, fields)));
+        assert_eq!(shown(&new), shown(&old));
+    }
+    let next = new.json("put tea again");
+    assert!(next["version"] == 4 && next["arrived_at"].as_u64() > Some(epoch(&more)), "{next}");
+    new.run(&format!("backup restore {place}")).exits(2).says("not empty");
+    new.run(&format!("backup create {place}")).exits(2).says("another cluster");
+}
+
+#[test]
+fn any_moment_between_backups_can_be_restored_by_its_epoch_its_time_or_its_name() {
+    let old = Node::in_memory("--tick 1h");
+    let place = place(&old);
+    play(&old, &format!("cache create stock\nput price 1\nbackup create {place}\nput price 2"));
+    let second = old.json("snapshot create second");
+    play(&old, "put price 3\nput bolt 40 --cache stock");
+    let third = old.now();
+    play(&old, &format!("put price 4\nbackup create {place}\ncache drop stock --yes\nput price 5"));
+    let last = epoch(&old.json(&format!("backup create {place}")));
+
+    let listed = without_a_node(&["backup", "list", &place]).exits(0).object();
+    assert_eq!(
+        pick(&listed, "first_epoch epoch backups snapshots"),
+        json!([0, last, 3, ["second"]])
+    );
+    let time = second["closed_at"].as_str().unwrap();
+    for (at, price) in [("second", "2"), (time, "2"), (&third.to_string(), "3"), ("now", "5")] {
+        // Its own clock is beyond the backup's.
+        let new = Node::in_memory("--tick 1ms --shards 2");
+        wait_until("its clock has run on", || new.now() > last);
+        let ran = new.run(&format!("backup restore {place} --at {at}")).exits(0);
+        assert_eq!(new.text("get price"), price, "at {at}");
+        assert_eq!(new.text("get price --at second"), "2");
+        assert_eq!(ran.stderr.contains("stock was dropped"), at == "now");
+        assert_eq!(new.run("get bolt --cache stock").code == 0, price == "3");
+    }
+    let new = Node::in_memory("");
+    for (at, code) in [(&*(last + 1).to_string(), 4), ("2001-01-01T00:00:00Z", 4), ("third", 1)] {
+        new.run(&format!("backup restore {place} --at {at}")).exits(code).says("backup list");
+    }
+    play(&new, "put k v\ndel k");
+    new.run(&format!("backup restore {place}")).exits(2).says("their history");
+}
+
+#[test]
+fn damage_to_any_file_is_named_and_nothing_is_loaded() {
+    let (old, new) = (Node::in_memory(""), Node::in_memory(""));
+    let (place, other) = (place(&old), place(&new));
+    let back_up = |price| {
+        play(&old, &format!("put price {price}"));
+        epoch(&old.json(&format!("backup create {place}")))
+    };
+    let epochs = [1, 2, 3].map(back_up);
+    (0..3).for_each(|_| _ = new.json(&format!("backup create {other}")));
+    assert_eq!(without_a_node(&["backup", "verify", &place]).exits(0).object()["backups"], 3);
+
+    for folder in ["manifests", "data"] {
+        let (file, foreign) =
+            (&files(&place, folder)[1], fs::read(&files(&other, folder)[1]).unwrap());
+        let (sound, name) = (fs::read(file).unwrap(), file.file_name().unwrap().to_str().unwrap());
+        let mut flipped = sound.clone();
+        flipped[sound.len() / 2] ^= 1;
+        for damaged in
+            [Some(&flipped[..]), Some(&sound[..sound.len() - 1]), Some(&[]), Some(&foreign), None]
+        {
+            damaged.map_or_else(|| fs::remove_file(file), |bytes| fs::write(file, bytes)).unwrap();
+            without_a_node(&["backup", "verify", &place]).exits(1).says(name);
+            new.run(&format!("backup restore {place}")).exits(1).says("nothing was loaded");
+        }
+        fs::write(file, sound).unwrap();
+    }
+    assert_eq!(new.json("cache list")["versions"], 0);
+
+    fs::write(&files(&place, "manifests")[2], "torn").unwrap();
+    new.run(&format!("backup restore {place} --at {}", epochs[1])).exits(0);
+    assert_eq!(new.text("get price"), "2");
+    let ran = old.run(&format!("--json backup create {place}")).exits(0).says("no manifest");
+    assert_eq!(ran.object()["full"], true);
+
+    old.write("file", "text");
+    for (wrong, why) in [
+        ("file", "is a file"),
+        (".", "holds no backup"),
+        ("missing", "cannot open"),
+        ("ftp://x", "s3://"),
+    ] {
+        old.run(&format!("backup list {wrong}")).exits(2).says(why);
+    }
+}
+
+#[test]
+fn every_goes_on_through_a_restart_and_a_killed_backup_leaves_the_earlier_ones_good() {
+    let mut old = Node::durable("--history 0 --tick 20ms --shards 2");
+    let place = place(&old);
+    old.fill("default", 300);
+    let mut job = old.spawn(&format!("--json --timeout 1s backup create {place} --every 20ms"));
+    let lines = job.lines();
+    let until_it_has = |node: &Node, key: &str| {
+        let written = node.json(&format!("put {key} v"))["arrived_at"].as_u64().unwrap();
+        let mut backups = std::iter::repeat_with(|| {
+            serde_json::from_str::<Value>(&lines.recv_timeout(WAIT_LIMIT).unwrap()).unwrap()
+        });
+        backups.find(|backup| epoch(backup) >= written).unwrap()
+    };
+    until_it_has(&old, "early");
+    // The cache keeps no history, except for the job.
+    assert!(until_it_has(&old, "later")["bytes_sent"].as_u64().unwrap() < 1000);
+    old.crash_and_restart();
+    until_it_has(&old, "last");
+    job.signal(Signal::KILL);
+    job.wait();
+
+    // What an attempt leaves that dies before its manifest is ignored, and then removed.
+    let next = files(&place, "manifests")
+        .iter()
+        .filter(|file| !file.to_str().unwrap().contains('#'))
+        .count()
+        + 1;
+    let orphan = Path::new(&place).join(format!("data/{next:010}-00000000-0001"));
+    fs::write(&orphan, "half").unwrap();
+    let new = Node::in_memory("");
+    assert_eq!(new.json(&format!("backup restore {place}"))["keys"], 303);
+    old.json(&format!("backup create {place}"));
+    assert!(!orphan.exists());
+    without_a_node(&["backup", "verify", &place]).exits(0);
+}
+
+#[test]
+fn keep_removes_a_series_only_when_the_next_one_reaches_back_far_enough() {
+    let node = Node::in_memory("--history 0");
+    let place = place(&node);
+    let back_up = |flags| node.json(&format!("backup create {place} {flags}"))["full"] == true;
+    let manifests = || {
+        Vec::from_iter(
+            files(&place, "manifests")
+                .iter()
+                .map(|it| it.to_str().unwrap().rsplit('0').next().unwrap().to_owned()),
+        )
+    };
+    node.fill("default", 1);
+    assert_eq!(
+        ["--keep 1h", "--keep 1h", "--keep 1ms", "--keep 1h"].map(back_up),
+        [true, false, true, false]
+    );
+    assert_eq!(manifests(), ["1", "2", "3", "4"]);
+    assert_eq!(["--keep 1ms", "--full"].map(back_up), [true, true]);
+    assert_eq!(manifests(), ["3", "4", "5", "6"]);
+    assert_eq!(
+        without_a_node(&["backup", "verify", &place]).exits(0).object()["files"],
+        4 + files(&place, "data").len()
+    );
+    assert_eq!(Node::in_memory("").json(&format!("backup restore {place}"))["keys"], 1);
+}
+
+#[test]
+fn a_restore_that_fails_halfway_leaves_the_cluster_empty_and_open() {
+    let (old, small) = (Node::in_memory(""), Node::in_memory("--max-memory 16MiB"));
+    let place = place(&old);
+    old.fill("default", 1500);
+    play(&old, &format!("snapshot create all\nbackup create {place}"));
+    small.run(&format!("backup restore {place}")).exits(8).says("empty again");
+    assert!(small.objects("snapshot list").is_empty());
+    wait_until("it takes writes", || small.run("put k v").code == 0);
+    assert_eq!(small.json("query --count")["count"], 1);
 }

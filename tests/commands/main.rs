@@ -16,6 +16,9 @@ mod node;
 mod package;
 mod panics;
 mod query;
+#[cfg(target_os = "linux")]
+mod s3;
+mod saved_snapshots;
 mod terminal;
 mod undo;
 

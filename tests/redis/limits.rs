@@ -178,8 +178,8 @@ fn at_the_memory_limit_writes_get_oom_and_a_flush_frees_it() {
     let mut replies = (0..40).map(|key| wire.call(&["SET", &key.to_string(), &value]));
     let refusal = replies.find(|reply| reply != "+OK").unwrap();
     assert!(refusal.starts_with("-OOM "), "{refusal}");
-    // Each of these would write the whole value again.
-    wire.script("EXPIRE 0 1000 -> -OOM …\nAPPEND 0 v -> -OOM …\nEXPIRE missing 1000 -> :0");
+    // An append would write the whole value again, but a new expiry shares it.
+    wire.script("EXPIRE 0 1000 -> :1\nAPPEND 0 v -> -OOM …\nEXPIRE missing 1000 -> :0");
     wire.script("STRLEN 0 -> :4194304\nFLUSHDB -> +OK");
     wait_until("there is room", || wire.call(&["SET", "k", &value]) == "+OK");
 }

@@ -9,6 +9,8 @@ pub(super) type Counts = BTreeMap<&'static str, u64>;
 pub(super) const PATHS: &[&str] = &[
     "archive: a file was damaged",
     "archive: holds a pinned version",
+    "backup: a series was restored",
+    "backup: restored to a snapshot below the horizon",
     "call: done",
     "call: failed",
     "call: flushed a cache",
@@ -47,6 +49,9 @@ pub(super) const PATHS: &[&str] = &[
     "read: at a pin in a dropped cache",
     "read: too old",
     "read: watched some writes",
+    "recovery: a shard was missing",
+    "recovery: history was compared",
+    "recovery: interrupted",
 ];
 
 thread_local! {

@@ -19,7 +19,7 @@ use crate::env::{Batch, Database, Disk, File, FolderLock, RawKey, Records, Slice
 const SECTOR: usize = 512;
 
 /// A value, with what a power cut would leave of it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Volatile<T, Change> {
     current: T,
     synced: T,
@@ -53,7 +53,7 @@ impl<T: Clone, Change: Apply<T>> Volatile<T, Change> {
 type Names = BTreeMap<PathBuf, usize>;
 
 /// A file is made (`to`), removed (`from`), or renamed within its folder (both).
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Naming {
     from: Option<PathBuf>,
     to: Option<(PathBuf, usize)>,
@@ -125,7 +125,7 @@ pub(super) struct CrashPoint {
     pub(super) counts_commits: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Drive {
     names: Volatile<Names, Naming>,
     files: Vec<Volatile<Vec<u8>, Sector>>,

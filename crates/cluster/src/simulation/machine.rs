@@ -93,7 +93,7 @@ async fn live(world: Rc<World>, number: usize, process: Arc<Process>) -> Option<
     failure
 }
 
-fn platform(world: &World, machine: usize, process: &Arc<Process>) -> Platform {
+pub(super) fn platform(world: &World, machine: usize, process: &Arc<Process>) -> Platform {
     let (drive, light) =
         (world.machines[machine].drive.clone(), world.scenario.min_checkpoint_bytes);
     Platform {
@@ -109,7 +109,7 @@ fn platform(world: &World, machine: usize, process: &Arc<Process>) -> Platform {
     }
 }
 
-fn options(world: &World, machine: usize) -> Options {
+pub(super) fn options(world: &World, machine: usize) -> Options {
     let (scenario, roomy) = (&world.scenario, Options::for_tests());
     let founds = machine == 0 && !world.meta().is_founded();
     let max_memory = match (scenario.is_memory_tight, scenario.is_memory_uneven) {

@@ -7,6 +7,7 @@
 //! | `client`, `writes`, `reads`, `operator` | the users, who note what they are told |
 //! | `observer`, `ledger` | watch every replica, and note what each epoch holds |
 //! | `check` | holds all that against the promises |
+//! | `disaster` | backs up during a run, and afterwards brings back a backup and one machine's disk |
 //! | `run`, `directed` | the script of a random run, and runs that steer into one rare state |
 //!
 //! `docs/promises.md` says how to run more seeds, and how to replay one.
@@ -16,6 +17,7 @@ mod check;
 mod client;
 mod coverage;
 mod directed;
+mod disaster;
 mod disk;
 mod executor;
 mod faults;

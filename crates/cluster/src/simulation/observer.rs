@@ -60,8 +60,13 @@ pub(super) fn observe(world: &Rc<World>) -> Observing {
 
 impl Drop for Observing {
     fn drop(&mut self) {
-        OBSERVER.take();
+        stop();
     }
+}
+
+/// Leaves the ledger as it is, whatever nodes do from now on.
+pub(super) fn stop() {
+    OBSERVER.take();
 }
 
 fn with(look: impl FnOnce(&mut Observer)) {

@@ -11,7 +11,7 @@ use super::history::Pin;
 use super::world::{CACHES, KEYS};
 use crate::Pages;
 
-async fn whole(pages: Pages<Record>) -> Result<Page<Record>> {
+pub(super) async fn whole(pages: Pages<Record>) -> Result<Page<Record>> {
     let pages: Vec<_> = pages.try_collect().await?;
     let epoch = pages.last().expect("a stream has a page").epoch;
     Ok(Page { epoch, rows: pages.into_iter().flat_map(|page| page.rows).collect() })

@@ -9,6 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::chance::{millis, one_in, pick};
 use super::client::Client;
+use super::disaster::Remains;
 use super::executor::{self, Stalls, set_stalls};
 use super::faults::FaultInjector;
 use super::history::Handle;
@@ -24,12 +25,14 @@ const FAULT_PHASE: Duration = Duration::from_secs(4);
 /// Gives a hash of all that happened.
 pub(super) fn run(seed: u64) -> u64 {
     play(seed, Scenario::draw, async |world| {
-        fault_phase(world).await;
+        let mut remains = Remains::default();
+        fault_phase(world, &mut remains).await;
         healed_phase(world).await;
         check::calls(world);
         eventually(|| check::stored(world)).await;
         drop_pins(world).await;
         eventually(|| check::stored(world)).await;
+        remains.check(world).await;
     })
 }
 
@@ -61,7 +64,7 @@ pub(super) async fn settle(world: &World) {
     .await;
 }
 
-async fn fault_phase(world: &Rc<World>) {
+async fn fault_phase(world: &Rc<World>, remains: &mut Remains) {
     if !world.scenario.faults_start_early {
         settle(world).await;
         if world.scenario.has_key_near_wrap {
@@ -96,7 +99,7 @@ async fn fault_phase(world: &Rc<World>) {
             sleep(FAULT_PHASE).await;
             injector.end.cancel();
         };
-        tokio::join!(biased; administer, clients, end);
+        tokio::join!(biased; administer, clients, remains.gather(world, &injector.end), end);
     };
     tokio::join!(biased; injector.inject(), work);
     settle(world).await;

@@ -68,7 +68,16 @@ pub(crate) fn snapshot(context: &Context) -> CommandForm {
     form("New snapshot", &["snapshot", "create"], fields)
 }
 
-/// The form that saves a backup of `snapshot`, or else of the moment in view.
+pub(crate) fn backup() -> CommandForm {
+    let place = Field::path("place", "").or("a folder, or s3://BUCKET/PREFIX");
+    form(
+        "Back up every cache, with its history",
+        &["backup", "create"],
+        vec![(FieldRole::Argument, place)],
+    )
+}
+
+/// The form that saves `snapshot` to a file, or else the moment in view.
 pub(crate) fn save(snapshot: Option<&str>, context: &Context) -> CommandForm {
     let moment = snapshot.map_or_else(|| moment_in_view(context), String::from);
     let fields = vec![
@@ -78,7 +87,7 @@ pub(crate) fn save(snapshot: Option<&str>, context: &Context) -> CommandForm {
             Field::path("file", &format!("{}.asof", snapshot.unwrap_or("backup"))),
         ),
     ];
-    let mut save = form("Save a backup of every cache", &["snapshot", "save"], fields);
+    let mut save = form("Save one moment of every cache", &["snapshot", "save"], fields);
     save.form.focus(1);
     save
 }
@@ -88,7 +97,7 @@ pub(crate) fn load() -> CommandForm {
         (FieldRole::Argument, Field::path("file", "")),
         (FieldRole::Switch("--replace"), Field::choice("over existing keys", NO_YES, "no")),
     ];
-    form("Load a backup", &["snapshot", "load"], fields)
+    form("Load a saved moment", &["snapshot", "load"], fields)
 }
 
 pub(crate) fn import(context: &Context) -> CommandForm {

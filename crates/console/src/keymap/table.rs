@@ -58,6 +58,7 @@ pub(crate) enum Command {
 
     Snapshot,
     Verify,
+    Backup,
     Save,
     Load,
 
@@ -191,8 +192,9 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
     }
     "Snapshots" {
         Verify         "verify"          "v"           Nothing "verify"     "check that all replicas agree";
-        Save           "save"            "S"           Nothing "save"       "save a backup to a file";
-        Load           "load"            "I"           Present "load"       "load a backup";
+        Backup         "backup"          "B"           Nothing "back up"    "back up every cache, with its history";
+        Save           "save"            "S"           Nothing "save"       "save one moment to a file";
+        Load           "load"            "I"           Present "load"       "load a saved moment";
     }
     "Query" {
         Where          "where"           "f"           Nothing "where"      "add a test, such as price > 10";

@@ -143,7 +143,7 @@ impl Component for Snapshots {
             commands.extend((context.travel.marks.len() < 2).then_some(Diff));
             commands.extend([Delete, Verify]);
         }
-        commands.extend([Save, Load]);
+        commands.extend([Command::Backup, Save, Load]);
         commands.extend(self.selected().map(|_| Restore));
         commands.extend(self.list.commands());
         commands
@@ -165,6 +165,7 @@ impl Component for Snapshots {
                 let name = self.selected().map(|snapshot| snapshot.name.as_str());
                 context.open(forms::save(name, context));
             }
+            Command::Backup => context.open(forms::backup()),
             Command::Load => context.open(forms::load()),
             _ if self.list.execute(
                 command,

@@ -107,7 +107,7 @@ impl Fixture {
             _ in GetStatus => self.status.clone(),
             _ in ListCaches => {
                 let (keys, versions) = (self.records.len() as u64 / 2, self.records.len() as u64);
-                vec![Cache { name: "default".into(), keys, versions, bytes: 4_096, ..Cache::default() }]
+                vec![Cache { name: "default".into(), keys, versions, bytes: 4_096, kept_since: Some(closed(1).closed_at), ..Cache::default() }]
             },
             _ in ListSnapshots => [("opening", 120), ("noon", 360)].map(snapshot).into(),
             _ in GetActivity => (0..READ_TIME / 4).map(|run| {
@@ -241,6 +241,8 @@ fn status() -> Status {
         last_tick: [millis(1), millis(3), millis(2)],
         nodes: names.iter().zip(7001..).map(node).collect(),
         shards: (0..8).map(shard).collect(),
+        last_backup: Some(closed(READ_TIME - 4)),
+        last_backup_age: Some(millis(4_000)),
         ..Status::default()
     }
 }

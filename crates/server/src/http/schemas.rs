@@ -215,6 +215,7 @@ fn status() -> ObjectBuilder {
         .fields(&["write_time", "read_time", "horizon"], integer)
         .field("clock", or_null(Type::String))
         .field("clock_lag_ms", integer())
+        .fields(&["last_backup_epoch", "last_backup_age_ms"], || or_null(Type::Integer))
         .field("healthy", boolean())
         .field("problems", list(text()))
         .field("notes", list(text()))

@@ -27,6 +27,11 @@ fn limit(head: &Parts, is_grpc: bool) -> (usize, &'static str) {
     match head.uri.path() {
         path if PROBES.contains(&path) => (1 << 10, "a probe is at most 1 KiB"),
         BATCH if is_grpc => (asof_api::REQUEST_BYTES, "a batch is at most 64 MiB"),
+        "/asof.v1.Asof/Backup" | "/asof.v1.Asof/BeginRestore" | "/asof.v1.Asof/RestoreChunk"
+            if is_grpc =>
+        {
+            (asof_api::REQUEST_BYTES, "a part of a backup is at most 64 MiB")
+        }
         "/asof.v1.Asof/Put" | "/asof.v1.Asof/Write" if is_grpc => {
             (limits::VALUE_BYTES + (64 << 10), value)
         }

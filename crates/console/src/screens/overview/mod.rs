@@ -9,6 +9,7 @@ use asof_commands::{text, time};
 
 use crate::context::{Component, Context, Intent, Screen};
 use crate::cursor::MOVE_COMMANDS;
+use crate::dialogs::forms;
 use crate::keymap::Command;
 use crate::paint::{Canvas, ClickTarget, Column, Rect, RectExt, Table, cells, height_of, page};
 use crate::text::{StyledLine, Tone, latency};
@@ -59,6 +60,12 @@ fn clock(status: &Status, context: &Context) -> Vec<StyledLine> {
         StyledLine::labelled("read-time", status.read_time.to_string()),
         StyledLine::labelled("horizon", status.horizon.to_string()),
         StyledLine::labelled("clock on", holder),
+        StyledLine::labelled(
+            "backup",
+            status
+                .last_backup_age
+                .map_or("none".into(), |age| format!("{} ago", time::roughly(age))),
+        ),
     ];
     let done = match status.step {
         TickStep::Advancing => 1,
@@ -73,6 +80,10 @@ fn clock(status: &Status, context: &Context) -> Vec<StyledLine> {
     });
     let tick = Tone::Dim.on(format!("tick every {}   ", time::span(status.tick)));
     let mut lines = vec![StyledLine::join(figures, "   "), tick + StyledLine::join(steps, " ─ ")];
+    if status.clock.is_none() || status.shards.iter().any(|shard| shard.leader.is_none()) {
+        let offer = format!(" backs up what can still be read, up to epoch {}.", status.read_time);
+        lines.push(context.key(Command::Backup) + offer);
+    }
     lines.extend(
         status.problems.iter().map(|problem| Tone::Bad.on("▲ ") + Tone::Strong.on(problem)),
     );
@@ -103,7 +114,7 @@ fn progress(shard: &ShardStatus, status: &Status) -> usize {
 
 impl Component for Overview {
     fn commands(&self, _: &Context) -> Vec<Command> {
-        [&MOVE_COMMANDS[..], &[Command::Sort, Command::Reverse]].concat()
+        [&MOVE_COMMANDS[..], &[Command::Sort, Command::Reverse, Command::Backup]].concat()
     }
 
     fn hint(&self, command: Command) -> Option<&'static str> {
@@ -111,6 +122,9 @@ impl Component for Overview {
     }
 
     fn execute(&mut self, command: Command, context: &mut Context) {
+        if command == Command::Backup {
+            return context.open(forms::backup());
+        }
         self.shards.apply(command, page(panes(context, context.body()).shards.height));
     }
 
