@@ -1,13 +1,16 @@
 //! The manual is true: its sessions run and print what they show, its other commands parse, and
 //! its links lead somewhere.
 //!
-//! In a `console` block, `$ cat FILE` makes that file, a line that ends in `&` starts a node, and
-//! `…` stands for any text. Every address that is shown is swapped for one of a node started here.
+//! In a `console` block, `$ cat FILE` makes that file, a line that ends in `&` starts a node,
+//! `kill %1` ends the first of those, and `…` stands for any text. Every address that is shown is
+//! swapped for one of a node started here.
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+
+use rustix::process::Signal;
 
 use crate::common::{
     BINARY, Node, Process, Ran, WAIT_LIMIT, asof, eventually, skip_without, words,
@@ -44,7 +47,8 @@ fn matches(shown: &str, printed: &str) -> bool {
 /// A reader who types one page's sessions, in the folder of a node on the default address.
 struct Reader {
     node: Node,
-    started: Vec<Process>,
+    /// The nodes in the order of their start, each with the addresses that the page shows for it.
+    started: Vec<(Process, Vec<String>)>,
     /// The real address behind each that the page shows.
     addresses: Vec<(String, String)>,
 }
@@ -80,7 +84,19 @@ impl Reader {
         };
         self.addresses.extend(listed(shown).into_iter().zip(listed(&ready)));
         assert_eq!(ready, self.localize(shown.trim_end()), "$ {line}");
-        self.started.push(process);
+        self.started.push((process, listed(shown)));
+    }
+
+    /// Signals the jobs that a `kill` names, and waits until they have ended.
+    fn kill(&mut self, arguments: &str) {
+        let arguments = arguments.split(';').next().unwrap();
+        let signal = if arguments.starts_with("-9 ") { Signal::KILL } else { Signal::TERM };
+        for job in arguments.split(' ').filter_map(|word| word.strip_prefix('%')) {
+            let (process, shown) = &mut self.started[job.parse::<usize>().unwrap() - 1];
+            process.signal(signal);
+            process.wait();
+            self.addresses.retain(|(known, _)| !shown.contains(known));
+        }
     }
 
     /// What a line prints, unless its program is missing.
@@ -114,6 +130,8 @@ fn every_session_prints_what_it_shows() {
             let program = line.split(' ').next().unwrap();
             if let Some(file) = line.strip_prefix("cat ") {
                 reader.node.write(file, shown);
+            } else if let Some(arguments) = line.strip_prefix("kill ") {
+                reader.kill(arguments);
             } else if let Some(line) = line.strip_suffix(" &") {
                 reader.start_node(line, shown);
             } else if let Some(printed) = reader.run(line) {

@@ -10,8 +10,8 @@ pub const VALUE_BYTES: usize = 16 << 20;
 pub const BATCH_OPS: usize = 100_000;
 /// The most bytes of keys and values in a batch.
 pub const BATCH_BYTES: usize = 64 << 20;
-/// The most bytes of stored values that a batch may copy in one shard, by appending to them or
-/// changing their expiry. Each such operation writes the whole value again.
+/// The most bytes of stored values that a batch may append to, or change the expiry of, in one
+/// shard. An append writes the whole value again.
 pub const REWRITTEN_BYTES: usize = 256 << 20;
 /// A value of up to this length, such as a counter, is never left out of the outcomes of a batch.
 pub const SHORT_BYTES: usize = 32;

@@ -118,7 +118,8 @@ impl Recovery {
         missing.dedup();
 
         let others = meta.roster.members.iter().filter(|(id, _)| **id != node);
-        let others: Vec<_> = others.map(|(_, member)| member.name.clone()).collect();
+        let mut others: Vec<_> = others.map(|(_, member)| member.name.clone()).collect();
+        others.sort();
         let (name, read_time) = (admission.name.clone(), Epoch(read_time));
         let closed_at = meta.timeline.closed(read_time).map(|at| at.closed_at);
         let action = format!("recover from {name} alone, which was whole up to epoch {read_time}");

@@ -39,9 +39,11 @@ impl Diagnosis<'_> {
                 .push(format!("{name} is starting and has no quorum yet; its figures may be old"));
         }
         problems.extend(time_problems(status, survey, roster));
+        if let Some(way) = self.meta.locator.way_out() {
+            // A small screen shows only the first problems.
+            problems.insert(problems.len().min(1), format!("the quorum is lost. {way}"));
+        }
         problems.extend(self.node_problems());
-        problems
-            .extend(self.meta.locator.way_out().map(|way| format!("the quorum is lost. {way}")));
         problems.extend(self.meta.read().catalog.check_not_restoring().err().map(
             |why| match why {
                 Error::Unavailable(why) => why,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use asof_core::Error;
 use asof_core::archive::{ArchiveError, Found, Search};
+use asof_core::shard::Query;
 use asof_format::peer::{Read, ReadConsistency, Refusal};
 use tokio::time::{Instant, sleep};
 
@@ -12,6 +13,9 @@ use crate::replica::Replicas;
 
 /// How often a request looks whether a damaged slice has been fetched again.
 const REPAIR_POLL: Duration = Duration::from_millis(20);
+/// After a get that has taken this long, gets stay off the runtime's threads for a while.
+const SLOW_GET: Duration = Duration::from_millis(5);
+const SLOW_FOR: Duration = Duration::from_millis(500);
 
 /// Runs a search. Returns `None`, after a pause, if the read should wait for a repair: that is when
 /// no other replica could answer it instead.
@@ -23,8 +27,19 @@ pub(super) async fn search_archive(
 ) -> Result<Option<Box<Found>>, Refusal> {
     let (archive, table) = (&replicas.archive, (read.shard, read.cache));
     let slices = archive.slices(table, search.archived());
-    let searched = spawn_blocking(async move { search.run(&slices).map(Box::new) }).await;
-    let error = match searched.map_err(|_| Refusal::Elsewhere(None))? {
+    let (began, run) = (Instant::now(), move || search.run(&slices).map(Box::new));
+    let is_get = matches!(read.query, Query::Get { .. });
+    // While the files are in the system's cache, a get takes less time than a change of threads.
+    let searched = match is_get && archive.slow_until.lock().is_none_or(|until| until < began) {
+        true => run(),
+        false => {
+            spawn_blocking(async move { run() }).await.map_err(|_| Refusal::Elsewhere(None))?
+        }
+    };
+    if is_get && began.elapsed() > SLOW_GET {
+        *archive.slow_until.lock() = Some(Instant::now() + SLOW_FOR);
+    }
+    let error = match searched {
         Ok(found) => return Ok(Some(found)),
         Err(error) => error,
     };

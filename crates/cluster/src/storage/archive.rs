@@ -15,6 +15,7 @@ use asof_format::archive::SliceName;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::errors::{is_damage, with_path};
 use super::folder::Folder;
@@ -36,6 +37,8 @@ pub(crate) struct Archive {
     next_serial: Mutex<Option<u64>>,
     pub(crate) health: Mutex<ArchiveHealth>,
     pub(crate) damage_found: Notify,
+    /// Until then, reads count as likely to wait for the disk.
+    pub(crate) slow_until: Mutex<Option<Instant>>,
 }
 
 /// What is wrong with an archive, as its background loops last found it.

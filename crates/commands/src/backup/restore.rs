@@ -110,7 +110,10 @@ async fn choose(
 }
 
 fn uncovered(place: &Place, moment: Option<&Moment>, oldest: Epoch, newest: &Contents) -> Failure {
-    let asked = moment.map(time::moment).unwrap_or_default();
+    let asked = match moment {
+        Some(Moment::Epoch(epoch)) => format!("epoch {epoch}"),
+        other => other.map(time::moment).unwrap_or_default(),
+    };
     let range = OutOfRange {
         asked: format!("{asked}, in {},", place.name),
         horizon: oldest,

@@ -6,7 +6,7 @@
 mod next_word;
 
 use asof_client::{Filter, Moment};
-use asof_commands::grammar::SnapshotCommand;
+use asof_commands::grammar::{BackupCommand, CreateBackup, SnapshotCommand};
 use asof_commands::{Command, time};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches};
@@ -140,6 +140,12 @@ fn apply_view_defaults(
         ) => {
             *file = expand(&*file);
         }
+        Command::Backup(
+            BackupCommand::Create(CreateBackup { place, .. })
+            | BackupCommand::List { place }
+            | BackupCommand::Verify { place }
+            | BackupCommand::Restore { place, .. },
+        ) => *place = expand(&*place).display().to_string(),
         Command::Import(import) => import.source = expand(&import.source).display().to_string(),
         Command::Batch(batch) => batch.file = expand(&batch.file).display().to_string(),
         _ => {}
