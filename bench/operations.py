@@ -47,22 +47,6 @@ def failover(lab: Lab) -> None:
     print(f"median {median(times):.2f} s, from {min(times):.2f} to {max(times):.2f} s")
 
 
-def level(lab: Lab) -> None:
-    """A durable node with 256 MiB, under a writer that overwrites 100,000 values of 512 bytes."""
-    node = lab.node("--data-dir data --max-memory 256MiB")
-    flags = f"-p {node.port} -t set -n {1000 * MILLION} -P 16 -d 512 -r 100000 -q"
-    writer = subprocess.Popen(["valkey-benchmark", *flags.split()], stdout=subprocess.DEVNULL)
-    lab.stack.callback(writer.kill)
-    for second in range(30, 181, 30):
-        time.sleep(30)
-        writes = node.http("status")["nodes"][0]["writes"]
-        print(f"{second} s: {writes:,} writes, {node.resident() / MIB:.0f} MiB resident", end="")
-        print(f", {node.disk() / MIB:.0f} MiB on disk")
-    print(f"peak: {node.resident('VmHWM') / (256 * MIB):.2f} times the limit")
-    if writer.poll() is not None:
-        raise RuntimeError("the writer was refused")
-
-
 def idle(lab: Lab) -> None:
     """What an idle durable node writes, with nothing and with 50 caches and 365 snapshots."""
     bare, busy = lab.node("--data-dir data"), lab.node("--data-dir data")
@@ -137,4 +121,4 @@ def files(lab: Lab) -> None:
         node.kill()
 
 
-PARTS = (cluster, failover, level, idle, large_batch, many_keys, files)
+PARTS = (cluster, failover, idle, large_batch, many_keys, files)

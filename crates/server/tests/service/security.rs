@@ -48,10 +48,12 @@ fn rpc(name: &str) -> (Role, &'static [u8]) {
         | "ListCaches" | "Status" | "Topology" => (Role::Read, b""),
         // That is to open it. Each request in it takes its own role.
         "Exchange" => (Role::Read, b""),
-        "Put" | "Delete" => (Role::Write, b""),
+        "Put" | "Delete" | "PrepareUndo" | "KeepUndo" => (Role::Write, b""),
         "Write" | "Batch" => (Role::Write, DELETE_AS_FIELD_2),
         "CreateSnapshot" | "DropSnapshot" | "CreateCache" | "ChangeCache" | "DropCache"
         | "Audit" => (Role::Admin, b""),
+        "HoldHistory" | "Backup" | "RecordBackup" | "BeginRestore" | "RestoreChunk"
+        | "FinishRestore" => (Role::Admin, b""),
         "Reshape" => (Role::Admin, REBALANCE),
         _ => panic!("say here which role {name} takes"),
     }

@@ -60,12 +60,6 @@ fn clock(status: &Status, context: &Context) -> Vec<StyledLine> {
         StyledLine::labelled("read-time", status.read_time.to_string()),
         StyledLine::labelled("horizon", status.horizon.to_string()),
         StyledLine::labelled("clock on", holder),
-        StyledLine::labelled(
-            "backup",
-            status
-                .last_backup_age
-                .map_or("none".into(), |age| format!("{} ago", time::roughly(age))),
-        ),
     ];
     let done = match status.step {
         TickStep::Advancing => 1,
@@ -174,8 +168,10 @@ impl Component for Overview {
         };
         let panes = panes(context, area);
         let edge = if status.healthy() { Tone::Border } else { Tone::Bad };
-        let inside =
-            canvas.frame(panes.clock, edge, &Tone::Strong.on("Clock"), &StyledLine::default());
+        let backup =
+            status.last_backup_age.map_or("none".into(), |age| time::roughly(age) + " ago");
+        let backup = StyledLine::labelled("backup", backup);
+        let inside = canvas.frame(panes.clock, edge, &Tone::Strong.on("Clock"), &backup);
         canvas.paragraph(inside, &clock(status, context));
 
         let (title, legend) = (Tone::Strong.on("Shards"), Tone::Dim.on(STEPS.join("─")));
