@@ -117,7 +117,7 @@ fn usual_advice(error: &Error) -> Option<&'static str> {
         Error::Unknown(_) => "check with `get` or `history` before you repeat it",
         Error::Denied(_) => "give a token that allows this, in --token-file or ASOF_TOKEN",
         Error::Damaged(_) => {
-            "`status` says more; a node with a bad copy can be removed, and join again with an empty folder"
+            "`status` says more; `cluster remove` a node with a bad copy, and let it join again with an empty folder"
         }
         Error::Invalid(_) | Error::OverLimit(_) | Error::Full(_) => return None,
     })

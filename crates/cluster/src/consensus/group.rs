@@ -12,6 +12,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
 use openraft::{Config, Instant, Raft, ReadPolicy, ServerState, SnapshotPolicy};
 use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
 
 use super::convert::Convert;
 use super::log::LogStore;
@@ -41,6 +42,7 @@ pub(crate) struct RaftGroup {
     pub(super) log: LogStore,
     file: Option<Arc<CheckpointFile>>,
     readers: mpsc::Sender<Waiter>,
+    machine_dropped: CancellationToken,
 }
 
 impl RaftGroup {
@@ -70,6 +72,7 @@ impl RaftGroup {
         }
         let log = LogStore::new(group, folder.map(|folder| folder.log.clone()), found);
         let machine = Machine::new(env.clone(), state, log.clone(), coverage, file.clone());
+        let machine_dropped = machine.dropped.token().clone();
         let network = Network { group, peers: peers.clone() };
         let caught_up = log.has_caught_up();
         let raft =
@@ -80,7 +83,7 @@ impl RaftGroup {
         }
         let (readers, waiting) = mpsc::channel(4096);
         spawn(confirm_reads(raft.clone(), waiting));
-        Ok(Self { group, env: env.clone(), raft, log, file, readers })
+        Ok(Self { group, env: env.clone(), raft, log, file, readers, machine_dropped })
     }
 
     /// Makes this replica the only member of a new group, unless it has members already.
@@ -250,6 +253,8 @@ impl RaftGroup {
     /// Stops the replica and deletes its log and checkpoint.
     pub(crate) async fn retire(&self) -> io::Result<GroupState> {
         self.stop().await;
+        // The task that applies entries outlives the shutdown, until it has emptied its queue.
+        self.machine_dropped.cancelled().await;
         let state = self.log.retire().await?;
         if let Some(file) = self.file.clone() {
             spawn_blocking(async move { file.retire() }).await??;

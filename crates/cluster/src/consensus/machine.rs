@@ -14,6 +14,7 @@ use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, OptionalSend, RaftSnapshotBuilder};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::convert::Convert;
 use super::log::LogStore;
@@ -76,6 +77,8 @@ pub(super) struct Machine {
     file: Option<Arc<CheckpointFile>>,
     /// Whether openraft has been told of a snapshot.
     announced: bool,
+    /// Cancelled when openraft has dropped this machine, and so is done with the log and the file.
+    pub(super) dropped: DropGuard,
 }
 
 impl Machine {
@@ -88,7 +91,8 @@ impl Machine {
     ) -> Self {
         let announced = coverage.is_some();
         let covered = coverage.map(Convert::convert).unwrap_or_default();
-        Self { env, state, log, covered, file, announced }
+        let dropped = CancellationToken::new().drop_guard();
+        Self { env, state, log, covered, file, announced, dropped }
     }
 }
 
