@@ -11,6 +11,7 @@ import argparse
 import subprocess
 from pathlib import Path
 
+import authors
 import beside_etcd
 import beside_valkey
 import history
@@ -20,7 +21,8 @@ from servers import open_lab
 from soak import soak
 
 ROOT = Path(__file__).resolve().parent.parent
-USUAL = (*beside_valkey.PARTS, *beside_etcd.PARTS, *itself.PARTS, *history.PARTS, *operations.PARTS)
+MODULES = (beside_valkey, beside_etcd, itself, history, authors, operations)
+USUAL = [part for module in MODULES for part in module.PARTS]
 PARTS = {part.__name__: part for part in (*USUAL, soak)}
 
 

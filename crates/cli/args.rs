@@ -83,6 +83,9 @@ pub(crate) struct Connection {
     /// A file that holds the token; ASOF_TOKEN holds the token itself
     #[arg(long, global = true, env = "ASOF_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// The name that is stored with this command's writes [default: your login name]
+    #[arg(long, global = true, env = "ASOF_CLIENT", value_name = "NAME")]
+    client: Option<String>,
     /// Use TLS, and trust the PEM authorities in this file
     #[arg(long, global = true, env = "ASOF_CA_FILE", value_name = "FILE")]
     ca_file: Option<PathBuf>,
@@ -157,7 +160,12 @@ impl Connection {
         options.timeout = self.timeout.unwrap_or(options.timeout);
         options.ca_file = self.ca_file.clone();
         options.token = self.token()?;
+        options.name = self.client_name();
         Ok(options)
+    }
+
+    pub(crate) fn client_name(&self) -> Option<String> {
+        self.client.clone().or_else(|| whoami::username().ok())
     }
 
     fn token(&self) -> Result<Option<String>> {

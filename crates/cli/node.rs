@@ -6,13 +6,14 @@ use asof_client::Error;
 use asof_commands::{Failure, Result};
 use asof_server::{Config, NodeArgs, Opened, Server, StartError, Storage, environment};
 use etcetera::BaseStrategy;
+use tokio::signal::unix::SignalKind;
 use tracing_subscriber::EnvFilter;
 
 use crate::panics;
-use crate::signals::{ignore_hangups, stop_signal};
+use crate::signals::{listen, stop_signal};
 use crate::terminal::colour_is_welcome;
 
-/// Serves until a signal comes or the node fails.
+/// Serves until a signal stops it or the node fails. SIGHUP makes it read its credentials again.
 pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
     let filter = environment::variable("ASOF_LOG")
         .and_then(|filter| EnvFilter::try_new(filter.to_str()?).ok());
@@ -22,7 +23,7 @@ pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
         .with_ansi(std::io::stderr().is_terminal() && colour_is_welcome())
         .log_internal_errors(false)
         .init();
-    ignore_hangups()?;
+    let mut hangups = listen(SignalKind::hangup())?;
     let config = Config::load(args).map_err(failure)?;
     let mut stop = Box::pin(stop_signal()?);
     let start = async {
@@ -37,9 +38,15 @@ pub(crate) async fn run(args: &NodeArgs) -> Result<()> {
     let resp = server.resp_listen().map(|resp| format!(" resp={resp}")).unwrap_or_default();
     // A node whose starter has stopped listening still serves.
     let _ = writeln!(std::io::stdout(), "ready listen={}{resp}", server.listen());
-    tokio::select! {
-        reason = server.failed() => return Err(stopped(&reason)),
-        _ = stop => tracing::info!("stopping"),
+    loop {
+        tokio::select! {
+            reason = server.failed() => return Err(stopped(&reason)),
+            _ = &mut stop => break tracing::info!("stopping"),
+            _ = hangups.recv() => match server.reload(Config::load(args)) {
+                Ok(()) => tracing::info!("read the tokens, secrets and certificates again"),
+                Err(why) => tracing::error!("kept the old tokens, secrets and certificates: {why}"),
+            },
+        }
     }
     let again = stop_signal()?;
     tokio::select! {

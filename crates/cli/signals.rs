@@ -27,17 +27,6 @@ pub(crate) fn stop_signal() -> Result<impl Future<Output = u8>> {
     })
 }
 
-/// Logs each SIGHUP. By default it would end the process, and systemd counts that as a clean stop.
-pub(crate) fn ignore_hangups() -> Result<()> {
-    let mut hangups = listen(SignalKind::hangup())?;
-    tokio::spawn(async move {
-        while hangups.recv().await.is_some() {
-            tracing::warn!("ignored SIGHUP; restart the node to apply new settings");
-        }
-    });
-    Ok(())
-}
-
 /// Replaces the signal's default action for the rest of the process.
 pub(crate) fn listen(kind: SignalKind) -> Result<Signal> {
     signal(kind).map_err(|error| Failure::io("listen for signals", &error))

@@ -152,6 +152,9 @@ fn the_data_folder_of_each_release_opens_and_takes_writes() {
         node.run("put bolt stale --cache stock --if-newer 65535").exits(3);
         assert_eq!(node.json("put odometer 0 --if-version 65541")["version"], 65_542);
         node.crash_and_restart();
+        let versions = node.objects("history odometer --limit 2");
+        assert!(versions[0]["author"].is_string() && versions[1]["author"].is_null());
+        assert!(node.text("history odometer --limit 2").contains("(none: asof 0.1.0)"));
         assert_eq!(node.text("get odometer --at now"), "0");
         assert_eq!(node.text("get odometer --at last"), "65541");
     }

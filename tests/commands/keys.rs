@@ -14,11 +14,12 @@ fn a_key_keeps_its_versions_in_both_layouts() {
     for layout in ["marker", "split"] {
         node.json(&format!("cache create {layout} --layout {layout}"));
         let within = |line: &str| format!("{line} --cache {layout}");
-        let first = node.json(&within("put k one"));
+        let first = node.json(&within("put k one --client ana"));
         let epoch = &first["arrived_at"];
         let record = json!({
             "key": "k", "value": "one", "version": 1, "small_version": 1,
             "arrived_at": epoch, "superseded_at": null, "deleted": false,
+            "author": "ana", "client": "ana",
         });
         assert_eq!(first, record);
         node.now();

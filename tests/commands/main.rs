@@ -3,9 +3,13 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../common/wire.rs"]
+mod wire;
 
 mod ambiguous;
+mod authors;
 mod backup;
+mod credentials;
 mod export;
 mod formats;
 mod history;

@@ -2,8 +2,8 @@
 //! its links lead somewhere.
 //!
 //! In a `console` block, `$ cat FILE` makes that file, a line that ends in `&` starts a node,
-//! `kill %1` ends the first of those, and `…` stands for any text. Every address that is shown is
-//! swapped for one of a node started here.
+//! `kill %1` ends the first of those, `export` lasts for the page, and `…` stands for any text.
+//! Every address that is shown is swapped for one of a node started here.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -51,13 +51,14 @@ struct Reader {
     started: Vec<(Process, Vec<String>)>,
     /// The real address behind each that the page shows.
     addresses: Vec<(String, String)>,
+    exported: Vec<(String, String)>,
 }
 
 impl Reader {
     fn new() -> Self {
         let node = Node::in_memory("");
         let addresses = vec![(DEFAULT_ADDRESS.into(), node.address.clone())];
-        Self { node, started: Vec::new(), addresses }
+        Self { node, started: Vec::new(), addresses, exported: Vec::new() }
     }
 
     /// The line with real addresses; for one that no node has yet, port 0.
@@ -114,6 +115,7 @@ impl Reader {
         shell.args(["-c", &script, BINARY]).current_dir(self.node.path(""));
         shell.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         shell.env("ASOF_ENDPOINT", &self.node.address).env("ASOF_TIMEOUT", "60s");
+        shell.envs(self.exported.iter().cloned());
         // On a busy machine a cluster can be without a leader for a while, and nothing is applied.
         let answered = || Some(Ran::of(&mut shell, b"")).filter(|ran| ran.code != UNAVAILABLE);
         Some(eventually(line, answered).text())
@@ -130,6 +132,10 @@ fn every_session_prints_what_it_shows() {
             let program = line.split(' ').next().unwrap();
             if let Some(file) = line.strip_prefix("cat ") {
                 reader.node.write(file, shown);
+            } else if let Some(variables) = line.strip_prefix("export ") {
+                let variables = reader.localize(variables);
+                let pairs = variables.split(' ').map(|pair| pair.split_once('=').unwrap());
+                reader.exported.extend(pairs.map(|(name, value)| (name.into(), value.into())));
             } else if let Some(arguments) = line.strip_prefix("kill ") {
                 reader.kill(arguments);
             } else if let Some(line) = line.strip_suffix(" &") {

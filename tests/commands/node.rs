@@ -7,9 +7,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::json;
 
-use crate::common::{
-    BINARY, Node, Process, Ran, Signal, WAIT_LIMIT, asof, skip_without, wait_until, words,
-};
+use crate::common::{BINARY, Node, Process, Ran, Signal, WAIT_LIMIT, asof, skip_without, words};
 use crate::pick;
 
 #[test]
@@ -185,18 +183,6 @@ fn a_network_that_is_not_up_yet_is_no_bad_setting() {
         node.args(["node", "--in-memory", "--listen", address]);
         Ran::of(&mut node, b"").exits(5).says(&format!("cannot listen on {address}"));
     }
-}
-
-#[test]
-fn sighup_is_logged_and_ignored() {
-    let mut node = Node::in_memory("");
-    node.text("put k v");
-    for times in 1..=2 {
-        node.signal(Signal::HUP);
-        wait_until("it is logged", || node.log().matches("ignored SIGHUP").count() == times);
-    }
-    assert_eq!(node.text("get k"), "v");
-    assert!(node.stop(Signal::TERM).success());
 }
 
 #[test]

@@ -26,7 +26,8 @@ fn a_bad_load_is_found_and_undone_in_both_layouts() {
             "key": "changed", "change": "changed", "fields": {"v": ["1", "2"]},
             "before": r#"{"k":"changed","v":"1"}"#, "after": r#"{"k":"changed","v":"2"}"#,
         });
-        assert_eq!(diff[1], changed);
+        let fields = "key change fields before after";
+        assert_eq!(pick(&diff[1], fields), pick(&changed, fields));
 
         node.run(&within(&format!("revert {bad} {good} --yes"))).exits(2).says("earlier");
         node.run(&within(&format!("revert {bad}"))).exits(2).says("--yes");

@@ -42,7 +42,7 @@ fn reverting_the_filtered_changes_of_an_epoch_leaves_the_hidden_keys() {
         .send("r")
         .see("writes 2 keys")
         .send("y")
-        .see("0 added, 2 changed, 0 removed.");
+        .see("0 added, 2 changed, 0 removed, as changeset");
     assert_eq!(prices(&node), ["good", "good", "bad", "bad"]);
 }
 
@@ -52,7 +52,7 @@ fn reverting_or_restoring_a_filtered_diff_leaves_the_hidden_keys() {
         let node = node_after_a_bad_import();
         let mut console = attach(&node);
         filter_bolts(console.run("diff before now")).send(key).see("writes 2 keys");
-        console.send("y").see("0 added, 2 changed, 0 removed.");
+        console.send("y").see("0 added, 2 changed, 0 removed, as changeset");
         assert_eq!(prices(&node), ["good", "good", "bad", "bad"], "{key}");
     }
 }
@@ -67,7 +67,11 @@ fn a_diff_lists_a_new_expiry_since_a_revert_undoes_it() {
     node.text("put session v --ttl 1h");
     let mut console = attach(&node);
     console.run("diff before now").see("with another expiry").see("0 added, 1 changed");
-    console.send("r").see("writes 1 key").send("y").see("0 added, 1 changed, 0 removed.");
+    console
+        .send("r")
+        .see("writes 1 key")
+        .send("y")
+        .see("0 added, 1 changed, 0 removed, as changeset");
     assert!(node.json("get session")["expires_at"].is_null());
 }
 

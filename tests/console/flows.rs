@@ -51,6 +51,20 @@ fn a_bad_load_is_imported_found_and_reverted_but_for_an_unticked_key() {
 }
 
 #[test]
+fn a_changeset_is_found_in_the_log_blamed_and_reverted() {
+    let node = node();
+    node.write("parts.csv", PARTS);
+    node.write("spoiled.csv", SPOILED);
+    node.text("import parts.csv --key sku --client ana");
+    node.text("import spoiled.csv --key sku --client cron -m nightly");
+    let mut console = attach(&node);
+    console.send("2").see("▸bolt").see("045").send("a").see("blame bolt").see("cron");
+    console.send(ESC).lose("blame bolt").send("7").see("nightly (import spoiled.csv)");
+    console.send("r").see("writes 2 keys").send("y").see("2 changed, 0 removed, as changeset");
+    assert_eq!(price(&node, "bolt"), "0.45");
+}
+
+#[test]
 fn an_ambiguous_file_is_imported_with_the_flag_that_the_refusal_names() {
     let node = node();
     node.write("bulk.csv", "sku;price\nbolt;1.250\n");
@@ -214,7 +228,8 @@ fn a_lifetime_and_a_business_time_are_written() {
     let node = node();
     node.text("cache create rates --bitemporal");
     let mut console = attach(&node);
-    console.send("2nk\tv\t1h").send(ENTER).see("at version 1").see("expires");
+    console.send("2nk\tv\t1h\t\t\ta trial").send(ENTER).see("at version 1").see("expires");
+    assert_eq!(node.json("get k")["message"], "a trial");
     assert!(node.json("get k")["expires_at"].is_string());
     console.send(":use ra").see("rates").send("\t").send(ENTER).see("rates is empty");
     console.send("nyen\t238\t1985-01-01").send(ENTER).see("yen is at version 1").see("1985-01-01");

@@ -58,7 +58,7 @@ fn every_command_takes_its_role() {
             }
         }
         if role == "read" {
-            admin.script("ASOF.HISTORY k -> *1 *14 $value $5 …");
+            admin.script("ASOF.HISTORY k -> *1 *24 $value $5 …");
         }
     }
     signed_in(&node, "read").script(

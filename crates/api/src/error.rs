@@ -114,7 +114,7 @@ impl v1::Refusal {
 }
 
 message!(OutOfRange <=> v1::error::OutOfRange { asked, horizon, read_time });
-variants!(Thing <=> v1::error::named::Thing { Key, Version, Cache, Snapshot, Lease, Node });
+variants!(Thing <=> v1::error::named::Thing { Key, Version, Cache, Snapshot, Lease, Node, Changeset });
 
 impl Wire<v1::Error> for Error {
     fn into_wire(self) -> v1::Error {

@@ -1,7 +1,8 @@
 //! The JSON that the HTTP interface and `--json` share. Times are RFC 3339, in UTC.
 
 use asof_types::{
-    Cache, Epoch, Group, Keep, NodeStatus, Record, ShardStatus, Snapshot, Status, WallTime,
+    BlamedField, Cache, Epoch, Group, Keep, LogEntry, NodeStatus, Record, ShardStatus, Snapshot,
+    Status, WallTime, WriterTotals,
 };
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -33,17 +34,70 @@ pub fn record(record: &Record) -> Value {
     object["arrived_at"] = json!(record.arrived_at);
     object["superseded_at"] = json!(record.superseded_at);
     object["deleted"] = json!(record.is_deleted());
+    set_origin(&mut object, record);
     let extras = [
         ("source_version", record.source_version.map(|source| json!(source))),
         ("expires_at", record.expires_at.map(time)),
         ("valid_from", record.valid_from.map(time)),
         ("retracted", record.retracted.then_some(json!(true))),
     ];
+    set_extras(&mut object, extras);
+    object
+}
+
+fn set_extras<const N: usize>(object: &mut Value, extras: [(&str, Option<Value>); N]) {
     for (name, extra) in extras {
         if let Some(extra) = extra {
             object[name] = extra;
         }
     }
+}
+
+/// Sets `author`, and those of `client`, `changeset`, `message` and `cause` that a version has.
+pub fn set_origin(object: &mut Value, record: &Record) {
+    object["author"] = json!(record.author());
+    let origin = record.origin.as_deref();
+    let extras = [
+        ("client", origin.map(|origin| json!(origin.client))),
+        ("changeset", record.changeset().map(|changeset| json!(changeset.id))),
+        ("message", origin.and_then(|origin| Some(json!(origin.message()?)))),
+        ("cause", record.cause.map(|cause| json!(cause.name()))),
+    ];
+    set_extras(object, extras);
+}
+
+/// A changeset, and what it did.
+pub fn log_entry(entry: &LogEntry) -> Value {
+    json!({
+        "changeset": entry.changeset.id,
+        "kind": entry.changeset.kind.name(),
+        "author": entry.author,
+        "client": entry.client,
+        "subject": entry.changeset.subject,
+        "message": entry.changeset.message,
+        "time": time(entry.changeset.time),
+        "epoch": entry.epoch,
+        "added": entry.added,
+        "changed": entry.changed,
+        "removed": entry.removed,
+    })
+}
+
+/// What one author wrote through one client.
+pub fn writer(WriterTotals { author, client, writes, deletes }: &WriterTotals) -> Value {
+    json!({ "author": author, "client": client, "writes": writes, "deletes": deletes })
+}
+
+/// A field, and the version that last changed it.
+pub fn blamed_field(blamed: &BlamedField) -> Value {
+    let mut object = json!({ "field": blamed.field });
+    set_bytes(&mut object, "value", &blamed.value);
+    object["version"] = json!(blamed.record.version);
+    object["epoch"] = json!(blamed.record.arrived_at);
+    object["time"] = blamed.time.map(time).into();
+    object["message"] = Value::Null;
+    set_origin(&mut object, &blamed.record);
+    set_extras(&mut object, [("or_earlier", blamed.or_earlier.then_some(json!(true)))]);
     object
 }
 
@@ -74,6 +128,7 @@ pub fn snapshot(snapshot: &Snapshot) -> Value {
         "expires_at": snapshot.expires_at.map(time),
         "caches": snapshot.caches,
         "bytes": snapshot.bytes,
+        "message": snapshot.message,
     })
 }
 

@@ -31,6 +31,9 @@ pub mod peer {
 /// The metadata, or HTTP header, that carries the floor both ways.
 pub const FLOOR: &str = "asof-floor";
 
+/// The metadata, or HTTP header, with the name that a client gives itself.
+pub const CLIENT: &str = "asof-client";
+
 /// Set in a reply if the request was not tried because its floor cannot be this cluster's.
 pub const FLOOR_REFUSED: &str = "asof-floor-refused";
 

@@ -39,11 +39,16 @@ pub(crate) async fn run(cli: &Cli, count: u8, keep: &mut Option<TempDir>) -> Res
         follow: Some((sample::ODOMETER.into(), writers::LAPS.into())),
         ..options
     };
-    let writing = writers::start(&Client::new(nodes.client_options().await)?);
-    let ended = console::open(Client::new(nodes.client_options().await)?, options).await;
+    let cluster = nodes.client_options().await;
+    let writing = writers::start(|name| named(&cluster, Some(name.into())))?;
+    let ended = console::open(named(&cluster, cli.connection.client_name())?, options).await;
     drop(writing);
     nodes.stop().await;
     ended
+}
+
+fn named(cluster: &asof_client::Options, name: Option<String>) -> asof_client::Result<Client> {
+    Client::new(asof_client::Options { name, ..cluster.clone() })
 }
 
 async fn prepare(count: u8, folder: &Path) -> Result<Arc<Nodes>> {
@@ -51,8 +56,9 @@ async fn prepare(count: u8, folder: &Path) -> Result<Arc<Nodes>> {
     let mut nodes = Nodes::new(count, folder);
     nodes.add().await?;
     // One node writes the sample sooner than several do, and the others are filled as they join.
-    let client = Client::new(nodes.client_options().await)?;
-    sample::load(&client).await?;
+    let cluster = nodes.client_options().await;
+    let client = named(&cluster, Some("loader".into()))?;
+    sample::load(&client, &named(&cluster, Some(writers::CHECKOUT.into()))?).await?;
     for _ in 1..count {
         nodes.add().await?;
     }

@@ -1,7 +1,9 @@
 //! A morning in a made-up hardware warehouse, played in a few dozen epochs: a catalogue is loaded,
 //! stock moves, two snapshots are taken, and then a price list arrives without its decimal points.
 
-use asof_client::{Batch, CacheChange, Client, Keep, Layout, Moment, NewSnapshot, Op, Result};
+use asof_client::{
+    Batch, CacheChange, ChangesetKind, Client, Keep, Layout, Moment, NewSnapshot, Op, Result,
+};
 use asof_commands::time::parse_business_time;
 use serde_json::{Value, json};
 
@@ -69,7 +71,9 @@ pub(super) fn sell(row: &mut Value, random: &mut fastrand::Rng) -> bool {
 }
 
 struct Morning<'a> {
+    /// Loads the files.
     client: &'a Client,
+    checkout: &'a Client,
     parts: Vec<(String, Value)>,
     random: fastrand::Rng,
 }
@@ -84,10 +88,10 @@ impl Morning<'_> {
         let changed = self.parts.iter_mut().filter_map(|(key, row)| {
             change(key, row).then(|| Op::put(key.clone(), row.to_string()))
         });
-        let batch =
-            Batch { ops: changed.collect(), note: note.map(String::from), ..Batch::default() };
+        let (ops, kind) = (changed.collect(), note.map(|_| ChangesetKind::Import));
+        let batch = Batch { ops, note: note.map(String::from), kind, ..Batch::default() };
         if !batch.ops.is_empty() {
-            self.client.batch(PARTS, batch).await?;
+            note.map_or(self.checkout, |_| self.client).batch(PARTS, batch).await?;
         }
         self.client.resolve(Moment::Now).await.map(drop)
     }
@@ -113,7 +117,7 @@ impl Morning<'_> {
     }
 }
 
-pub(super) async fn load(client: &Client) -> Result<()> {
+pub(super) async fn load(client: &Client, checkout: &Client) -> Result<()> {
     let history = |seconds| Some(Keep::For(std::time::Duration::from_secs(seconds)));
     let usual = CacheChange::default();
     for (name, settings) in [
@@ -126,7 +130,8 @@ pub(super) async fn load(client: &Client) -> Result<()> {
     }
     client.batch(TARIFFS, tariffs()).await?;
 
-    let mut morning = Morning { client, parts: catalogue(), random: fastrand::Rng::with_seed(2) };
+    let mut morning =
+        Morning { client, checkout, parts: catalogue(), random: fastrand::Rng::with_seed(2) };
     morning.epoch(None, |_, _| false).await?;
     morning.epoch(Some("import catalogue.csv"), |_, _| true).await?;
     morning.trade(6, true).await?;
@@ -166,5 +171,6 @@ fn tariffs() -> Batch {
             Op::put(format!("{from}-{to}").to_lowercase(), row.to_string()).valid_from(since)
         })
     });
-    Batch { ops: ops.collect(), note: Some("import tariffs.csv".into()), ..Batch::default() }
+    let (note, kind) = (Some("import tariffs.csv".into()), Some(ChangesetKind::Import));
+    Batch { ops: ops.collect(), note, kind, ..Batch::default() }
 }

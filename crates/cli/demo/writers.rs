@@ -12,13 +12,16 @@ use super::sample::{self, ODOMETER, PARTS, SENSORS};
 /// The key whose small version goes round and round.
 pub(super) const LAPS: &str = "laps";
 
-/// The writers run until the set is dropped.
-pub(super) fn start(client: &Client) -> JoinSet<()> {
+/// The name of the client that sells parts.
+pub(super) const CHECKOUT: &str = "checkout";
+
+/// The writers run until the set is dropped. `client` makes one with a given name.
+pub(super) fn start(client: impl Fn(&str) -> Result<Client>) -> Result<JoinSet<()>> {
     let mut writers = JoinSet::new();
-    writers.spawn(sales(client.clone()));
-    writers.spawn(sensors(client.clone()));
-    writers.spawn(odometer(client.clone()));
-    writers
+    writers.spawn(sales(client(CHECKOUT)?));
+    writers.spawn(sensors(client("sensors")?));
+    writers.spawn(odometer(client("odometer")?));
+    Ok(writers)
 }
 
 async fn sales(client: Client) {

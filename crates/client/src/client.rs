@@ -55,11 +55,12 @@ impl Client {
         self.pool.home().to_string()
     }
 
-    /// Applies one operation. A refusal or a fault is an error.
+    /// Applies one operation. A refusal or a fault is an error. To give a message, send it as a
+    /// [`Batch`].
     pub async fn write(&self, cache: &str, op: Op) -> Result<Outcome> {
         op.check_limits()?;
         let key = op.key.clone();
-        let request = v1::WriteRequest { cache: cache.into(), op: op.into_wire() };
+        let request = v1::WriteRequest { cache: cache.into(), op: op.into_wire(), message: None };
         Outcome::from_wire(rpcs::exchange_write(&self.pool, request, &key).await?)?.accepted(&key)
     }
 

@@ -13,11 +13,11 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use asof_api::v1::asof_client::AsofClient;
-use asof_api::{FLOOR, FLOOR_REFUSED, status_of};
-use asof_types::{Error, Result};
+use asof_api::{CLIENT, FLOOR, FLOOR_REFUSED, status_of};
+use asof_types::{Error, Result, limits};
 use encoding_rs_io::DecodeReaderBytes;
 use futures_util::future::BoxFuture;
-use http::{HeaderValue, Request, Response};
+use http::{HeaderMap, HeaderValue, Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::client::conn::http2::{Builder, SendRequest};
@@ -39,17 +39,26 @@ use crate::options::Address;
 /// The generated gRPC client, used for one attempt.
 pub(crate) type Rpc = AsofClient<Transport>;
 
-/// Opens connections. Holds the token and the TLS root certificates.
+/// Opens connections. Holds the headers that say who calls, and the TLS root certificates.
 pub(crate) struct Dialer {
-    token: Option<HeaderValue>,
+    identity: HeaderMap,
     roots: OnceLock<Arc<RootCertStore>>,
 }
 
 impl Dialer {
     pub(crate) fn new(options: &Options) -> Result<Self> {
-        let token = options.token.as_deref().map(bearer).transpose()?;
+        let mut identity = HeaderMap::new();
+        if let Some(token) = &options.token {
+            identity.insert(http::header::AUTHORIZATION, bearer(token)?);
+        }
+        if let Some(name) = &options.name {
+            identity.insert(CLIENT, client_name(name)?);
+        }
         let roots = options.ca_file.as_deref().map(read_roots).transpose()?;
-        Ok(Self { token, roots: roots.map_or_else(OnceLock::new, |roots| Arc::new(roots).into()) })
+        Ok(Self {
+            identity,
+            roots: roots.map_or_else(OnceLock::new, |roots| Arc::new(roots).into()),
+        })
     }
 
     /// The TLS settings. The system's root certificates are slow to load, so they load lazily.
@@ -86,8 +95,8 @@ impl Dialer {
         } else {
             start(tcp).await?
         };
-        let (address, token) = (address.clone(), self.token.clone());
-        Ok(Arc::new(Connection { sender, address, token, exchanges: Exchanges::default() }))
+        let (address, identity) = (address.clone(), self.identity.clone());
+        Ok(Arc::new(Connection { sender, address, identity, exchanges: Exchanges::default() }))
     }
 }
 
@@ -96,6 +105,12 @@ fn bearer(token: &str) -> Result<HeaderValue> {
         .map_err(|_| Error::Invalid("a token is one line of printable ASCII".into()))?;
     value.set_sensitive(true);
     Ok(value)
+}
+
+fn client_name(name: &str) -> Result<HeaderValue> {
+    limits::check_client_name(name)?;
+    HeaderValue::from_bytes(name.trim().as_bytes())
+        .map_err(|_| Error::Invalid("a client's name cannot have control characters".into()))
 }
 
 fn read_roots(path: &Path) -> Result<RootCertStore> {
@@ -140,7 +155,7 @@ async fn start(
 pub(crate) struct Connection {
     sender: SendRequest<Body>,
     address: Address,
-    token: Option<HeaderValue>,
+    identity: HeaderMap,
     pub(crate) exchanges: Exchanges,
 }
 
@@ -203,13 +218,13 @@ impl Transport {
     }
 
     async fn send(self, mut request: Request<Body>) -> Result<Response<Incoming>, Status> {
-        let Connection { sender, address, token, .. } = &*self.connection;
+        let Connection { sender, address, identity, .. } = &*self.connection;
         let unsent = |why: &str| self.connection.unsent(why);
         let uri = address.uri(request.uri().path());
         *request.uri_mut() = uri.map_err(|error| unsent(&error.to_string()))?;
 
         let headers = request.headers_mut();
-        headers.extend(token.clone().map(|token| (http::header::AUTHORIZATION, token)));
+        identity.iter().for_each(|(name, value)| _ = headers.insert(name, value.clone()));
         let mut sent_floor = 0;
         if let Some((floor, left)) = self.terms.as_ref().map(CallMetadata::now) {
             sent_floor = floor;

@@ -34,6 +34,7 @@
 //! struct patterns with `..`, and gives each `match` a wildcard arm.
 #![warn(missing_docs)]
 
+mod authorship;
 mod call;
 mod client;
 mod connection;
@@ -50,14 +51,16 @@ pub use asof_api::json;
 #[doc(hidden)]
 pub use asof_api::{calendar, moment, span};
 pub use asof_types::{
-    Action, Activity, Aggregate, ArchiveSpace, AuditEvent, BackupPart, Batch, Bucket, Cache,
-    CacheChange, CacheSettings, Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff,
+    Action, Activity, Aggregate, ArchiveSpace, AuditEvent, Authors, Authorship, BackupPart, Batch,
+    Blame, BlamedField, Bucket, By, Cache, CacheChange, CacheSettings, Cause, Changeset,
+    ChangesetId, ChangesetKind, Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff,
     Difference, Direction, Epoch, Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals, Filter,
-    Get, Group, History, HistoryPage, Keep, Layout, Memory, Moment, NewSnapshot, NodeStatus, Op,
-    OutOfRange, Outcome, Page, Position, Record, Relation, Reshape, ReshapeProgress, Result, SLOTS,
-    Scan, Selection, ShardId, ShardStatus, SmallVersion, Snapshot, Status, Thing, TickStep, Totals,
-    Traffic, Validity, Verdict, Verified, Version, WallTime, Watch, check_cache_name,
-    check_snapshot_name, limits, shard_of, slot_of,
+    Get, Group, History, HistoryPage, Keep, Layout, Log, LogEntry, LogPage, Memory, Moment,
+    NewSnapshot, NodeStatus, Op, Origin, OutOfRange, Outcome, Page, Position, Record, Relation,
+    Reshape, ReshapeProgress, Result, SLOTS, Scan, Selection, ShardId, ShardStatus, SmallVersion,
+    Snapshot, Status, Thing, TickStep, Totals, Traffic, Validity, Verdict, Verified, Version,
+    WallTime, Watch, WriterTotals, check_cache_name, check_snapshot_name, limits, shard_of,
+    slot_of,
 };
 pub use client::{Client, Health};
 pub use options::Options;

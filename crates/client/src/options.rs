@@ -16,6 +16,8 @@ pub struct Options {
     pub timeout: Duration,
     /// The token to present.
     pub token: Option<String>,
+    /// The name that is stored with its writes, in at most 128 bytes. By default, its host.
+    pub name: Option<String>,
     /// A PEM file of certificate authorities. With it, bare `host:port` endpoints use TLS.
     pub ca_file: Option<PathBuf>,
     /// Whether single-key requests go straight to the key's leader. Otherwise everything goes
@@ -32,6 +34,7 @@ impl Options {
             endpoints: endpoints.into_iter().map(Into::into).collect(),
             timeout: Duration::from_secs(10),
             token: None,
+            name: None,
             ca_file: None,
             route_to_leaders: true,
             discover: true,
@@ -42,11 +45,12 @@ impl Options {
 /// Leaves the token out.
 impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { endpoints, timeout, token, ca_file, route_to_leaders, discover } = self;
+        let Self { endpoints, timeout, token, name, ca_file, route_to_leaders, discover } = self;
         f.debug_struct("Options")
             .field("endpoints", endpoints)
             .field("timeout", timeout)
             .field("token", &token.as_ref().map(|_| "…"))
+            .field("name", name)
             .field("ca_file", ca_file)
             .field("route_to_leaders", route_to_leaders)
             .field("discover", discover)

@@ -41,6 +41,9 @@ rpcs! {
     Read aggregate(AggregateRequest) -> v1::AggregateResponse;
     Read activity(ActivityRequest) -> v1::ActivityResponse;
     Read step(StepRequest) -> v1::StepResponse;
+    Read log(LogRequest) -> v1::LogResponse;
+    Read authors(AuthorsRequest) -> v1::AuthorsResponse;
+    Read blame(BlameRequest) -> v1::BlameResponse;
     Read resolve(ResolveRequest) -> v1::Closed;
     Read closing_times(ClosingTimesRequest) -> v1::ClosingTimesResponse;
     // This is safe to retry, since a lease that nobody renews expires.

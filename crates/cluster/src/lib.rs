@@ -18,9 +18,9 @@ mod simulation;
 mod state;
 mod storage;
 
-pub use env::{Dialer, Options, Signer, StartError, with_deadline};
+pub use env::{Dialer, Options, PeerTls, Signer, StartError, with_deadline};
 pub use node::{Node, Recovery, Salvage};
 pub use requests::{
-    Admin, Cursors, Flusher, KeyCount, Moments, Overview, Pages, Plain, Reader, Rejected, Restorer,
-    Served, StatusReporter, Undos, Watched, Writer,
+    Admin, Cursors, Flusher, KeyCount, Moments, Overview, Pages, Plain, Reader, Rejected,
+    Requester, Restorer, Served, StatusReporter, Undos, Watched, Writer,
 };

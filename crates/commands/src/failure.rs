@@ -105,6 +105,7 @@ fn usual_advice(error: &Error) -> Option<&'static str> {
             "`cache list` shows the caches, and `cache create NAME` makes one"
         }
         Error::NotFound(Thing::Snapshot, _) => "`snapshot list` shows the snapshots",
+        Error::NotFound(Thing::Changeset, _) => "`log` lists the changesets",
         Error::NotFound(Thing::Node, _) => "`status` shows the nodes",
         Error::NotFound(Thing::Lease, _) => "the pin on the moment lapsed; run the command again",
         Error::Exists(..) => "choose another name, or drop that one first",

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::sync::Arc;
 
-use asof_client::{Client, DEFAULT_CACHE};
+use asof_client::{ChangesetId, Client, DEFAULT_CACHE};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use serde_json::Value;
@@ -166,6 +166,18 @@ impl Session {
     /// The `--cache` flag to append to a suggested command. Empty for the default cache.
     pub(crate) fn cache_flag(cache: &str) -> String {
         if cache == DEFAULT_CACHE { String::new() } else { format!(" --cache {cache}") }
+    }
+
+    /// The command that undoes a changeset of `cache`.
+    pub fn undo_line(changeset: ChangesetId, cache: &str) -> String {
+        format!("revert --changeset {changeset}{}", Self::cache_flag(cache))
+    }
+
+    /// Says how to undo a changeset. A program finds its id in the JSON instead.
+    pub(crate) fn offer_undo(&self, changeset: Option<ChangesetId>) {
+        if let Some(changeset) = changeset.filter(|_| !self.json) {
+            self.note(format!("to undo this: {}", Self::undo_line(changeset, &self.cache)));
+        }
     }
 
     pub(crate) fn stdin(&self) -> Result<Box<dyn Read + Send>> {

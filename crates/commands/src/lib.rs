@@ -22,6 +22,7 @@ mod run;
 mod table;
 pub mod text;
 pub mod time;
+pub mod who;
 
 pub use failure::{Failure, Result};
 pub use frontend::{Frontend, Output, Progress, Question, Session, Span, Tone, Unit};

@@ -1,14 +1,15 @@
-//! Lookups that many commands share.
+//! Requests that many commands share.
 
 use std::collections::HashMap;
 
 use asof_client::{
-    Cache, Epoch, Error, Moment, Pin, Record, Scan, Selection, Thing, Validity, WallTime,
+    Batch, By, Cache, ChangesetId, ChangesetKind, Diff, Difference, Epoch, Error, Log, LogEntry,
+    Moment, Op, Outcome, Pin, Record, Scan, Selection, Thing, Validity, WallTime,
 };
 use bytes::Bytes;
 
 use crate::cursor::Cursor;
-use crate::{Result, Session, time};
+use crate::{Failure, Result, Session, time};
 
 impl Session {
     /// Pins a moment in the session's cache.
@@ -26,6 +27,50 @@ impl Session {
         found.ok_or_else(|| Error::NotFound(Thing::Cache, name.into()).into())
     }
 
+    /// A changeset of the session's cache. If another cache has it, the failure says which.
+    pub(crate) async fn changeset(&self, id: ChangesetId) -> Result<LogEntry> {
+        let find = async |cache: &str| {
+            let log = Log { by: Some(By::Changeset(id)), ..Log::default() };
+            self.client.log(cache, log).await.map(|mut page| page.entries.pop())
+        };
+        if let Some(entry) = find(&self.cache).await? {
+            return Ok(entry);
+        }
+        let missing = Failure::from(Error::NotFound(Thing::Changeset, id.to_string()));
+        for Cache { name, .. } in self.client.caches(None).await? {
+            if name != self.cache && matches!(find(&name).await, Ok(Some(_))) {
+                return Err(missing.advise(format!("it is in another cache; give --cache {name}")));
+            }
+        }
+        Err(missing
+            .advise(format!("`log{}` lists those that are kept", Self::cache_flag(&self.cache))))
+    }
+
+    /// Applies one operation as a changeset. A refusal or a fault is an error.
+    pub async fn write_changeset(
+        &self,
+        op: Op,
+        kind: ChangesetKind,
+        message: Option<String>,
+    ) -> Result<Outcome> {
+        let (ops, kind) = (vec![op], Some(kind));
+        let batch = Batch { ops, return_outcomes: true, kind, message, ..Batch::default() };
+        let outcome = self.client.batch(&self.cache, batch).await?.outcomes.pop();
+        Ok(outcome.ok_or_else(|| Error::Unknown("the node gave no outcome".into()))?)
+    }
+
+    /// The rows of the session's cache that were written between two epochs.
+    pub(crate) async fn writes_between(
+        &self,
+        (from, to): (Epoch, Epoch),
+        prefix: &Bytes,
+        by: Option<By>,
+    ) -> Result<Cursor<Difference>> {
+        let (from, to, prefix) = (Moment::Epoch(from), Moment::Epoch(to), prefix.clone());
+        let diff = Diff { from, to, prefix, after: None, by_version: true, by };
+        Ok(Cursor::new(self.client.diff(&self.cache, diff).await?))
+    }
+
     /// Every row of a cache at an epoch. For a bitemporal cache, that includes every business time.
     pub(crate) async fn timeline(
         &self,
@@ -34,7 +79,8 @@ impl Session {
         prefix: Bytes,
     ) -> Result<Cursor<Record>> {
         let selection = Selection { prefix, validity: Validity::Timeline, ..Selection::default() };
-        let scan = Scan { at: Some(Moment::Epoch(at)), selection, ..Scan::default() };
+        let scan =
+            Scan { at: Some(Moment::Epoch(at)), selection, omit_origins: true, ..Scan::default() };
         Ok(Cursor::new(self.client.scan(cache, scan).await?))
     }
 

@@ -4,7 +4,7 @@
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use asof_client::{Op, WallTime};
+use asof_client::{ChangesetKind, Op, WallTime};
 use asof_commands::grammar::{CacheCommand, SnapshotCommand};
 use asof_commands::plan::{Applied, Plan};
 use asof_commands::{Command, Failure, Output, Progress, Result, Session, Unit, text};
@@ -78,7 +78,8 @@ impl Request for Task {
             }
             Self::Delete { cache, op } => {
                 let key = text::excerpt(&op.key, 60);
-                session.client.write(&cache, op).await?;
+                let session = Session { cache, ..session.clone() };
+                session.write_changeset(op, ChangesetKind::Edit, None).await?;
                 format!("Deleted {key}; its history stays.")
             }
             Self::Apply { cache, plan, excluded } => {
@@ -119,7 +120,7 @@ async fn ask_before_replacing(path: Option<&Path>, session: &Session) -> Result<
     }
 }
 
-fn summarize(Applied { counts, epochs, .. }: &Applied) -> String {
+fn summarize(Applied { counts, epochs, changeset, .. }: &Applied) -> String {
     let [added, changed, removed] = [counts.added, counts.changed, counts.removed].map(text::count);
     let done = format!("{added} added, {changed} changed, {removed} removed");
     let left = match counts.skipped {
@@ -128,6 +129,9 @@ fn summarize(Applied { counts, epochs, .. }: &Applied) -> String {
     };
     match epochs {
         None => format!("Nothing was written{left}."),
+        Some((_, last)) if let Some(id) = changeset => {
+            format!("Epoch {last}: {done}{left}, as changeset {id}.")
+        }
         Some((first, last)) if first == last => format!("Epoch {last}: {done}{left}."),
         Some((first, last)) => format!("Epochs {first} to {last}: {done}{left}."),
     }

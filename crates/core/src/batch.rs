@@ -10,11 +10,12 @@
 //! aborts the batch if it has recorded no decision. That is why the home must prepare first.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 pub use asof_format::shard::BatchResult;
 
 use crate::shard::{BatchId, Command, Ops, Reply};
-use crate::{CacheId, Committed, Epoch, Error, Op, Outcome, ShardId, SlotMap, Verdict};
+use crate::{CacheId, Committed, Epoch, Error, Op, Origin, Outcome, ShardId, SlotMap, Verdict};
 
 /// Commands to commit to shards. Each must be answered once, even if it fails.
 pub type Calls = Vec<(ShardId, Command)>;
@@ -48,6 +49,8 @@ pub struct Coordinator {
     return_outcomes: bool,
     /// For a flush, the number of keys that the shards have reported they will delete.
     flushed: Option<u64>,
+    /// Who asked for that flush.
+    origin: Option<Arc<Origin>>,
     home: ShardId,
     parts: BTreeMap<ShardId, Part>,
     phase: Phase,
@@ -70,23 +73,29 @@ impl Coordinator {
     }
 
     /// Starts an attempt to delete every key of a cache.
-    pub fn flush(batch: BatchId, cache: CacheId, shards: u16) -> (Self, Calls) {
+    pub fn flush(
+        batch: BatchId,
+        cache: CacheId,
+        shards: u16,
+        origin: Option<Arc<Origin>>,
+    ) -> (Self, Calls) {
         let parts = (0..shards).map(|shard| (ShardId(shard), Part::default())).collect();
-        Self::begin(batch, cache, false, Some(0), parts)
+        Self::begin(batch, cache, false, Some(origin), parts)
     }
 
     fn begin(
         batch: BatchId,
         cache: CacheId,
         return_outcomes: bool,
-        flushed: Option<u64>,
+        flush: Option<Option<Arc<Origin>>>,
         parts: BTreeMap<ShardId, Part>,
     ) -> (Self, Calls) {
         let mut this = Self {
             batch,
             cache,
             return_outcomes,
-            flushed,
+            flushed: flush.is_some().then_some(0),
+            origin: flush.flatten(),
             home: parts.keys().next().copied().unwrap_or_default(),
             parts,
             phase: Phase::PreparingHome,
@@ -129,7 +138,10 @@ impl Coordinator {
     fn prepare(&mut self, shard: ShardId) -> (ShardId, Command) {
         if self.flushed.is_some() {
             let Self { batch, home, cache, .. } = *self;
-            return (shard, Command::PrepareFlush { batch, home, cache });
+            return (
+                shard,
+                Command::PrepareFlush { batch, home, cache, origin: self.origin.clone() },
+            );
         }
         let ops = std::mem::take(&mut self.parts.entry(shard).or_default().ops);
         let ops = Ops { cache: self.cache, ops, return_outcomes: self.return_outcomes };
@@ -200,6 +212,7 @@ impl Coordinator {
                         Some(BatchResult::Committed(Committed {
                             epoch,
                             outcomes: landed_in(epoch, outcomes),
+                            changeset: None,
                         }))
                     }
                     // The home forgets a decision once its epoch is published, so the earlier

@@ -43,7 +43,7 @@ pub fn pack(value: &impl Encode) -> Result<Bytes, FormatError> {
 }
 
 pub fn unpack<'a, T: Decode<'a>>(rest: &'a [u8]) -> Result<T, FormatError> {
-    let mut decoder = Decoder { version: FormatVersion::NEWEST, rest };
+    let mut decoder = Decoder::new(FormatVersion::NEWEST, rest);
     decoder.version = FormatVersion::decode(&mut decoder)?.known()?;
     T::decode(&mut decoder)
 }

@@ -9,6 +9,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asof_types::Origin;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, Serializer};
 
@@ -65,12 +66,22 @@ impl From<FormatError> for std::io::Error {
 pub struct Encoder {
     pub version: FormatVersion,
     pub bytes: Vec<u8>,
+    /// The origins that have been written in full, to which later ones can refer.
+    pub(crate) origins: Vec<Arc<Origin>>,
 }
 
 pub struct Decoder<'a> {
     pub version: FormatVersion,
     /// What has not been read yet.
     pub rest: &'a [u8],
+    pub(crate) origins: Vec<Arc<Origin>>,
+}
+
+impl<'a> Decoder<'a> {
+    /// Reads what one [`Encoder`] wrote, from its start.
+    pub fn new(version: FormatVersion, rest: &'a [u8]) -> Self {
+        Self { version, rest, origins: Vec::new() }
+    }
 }
 
 pub trait Encode {
@@ -82,15 +93,25 @@ pub trait Decode<'a>: Sized {
 }
 
 pub fn encode(value: &impl Encode, version: FormatVersion) -> Result<Vec<u8>, FormatError> {
-    let mut encoder = Encoder { version, bytes: Vec::new() };
+    let mut encoder = Encoder::new(version);
     value.encode(&mut encoder).map(|()| encoder.bytes)
 }
 
 pub fn decode<'a, T: Decode<'a>>(rest: &'a [u8], version: FormatVersion) -> Result<T, FormatError> {
-    T::decode(&mut Decoder { version, rest })
+    T::decode(&mut Decoder::new(version, rest))
 }
 
 impl Encoder {
+    pub fn new(version: FormatVersion) -> Self {
+        Self { version, bytes: Vec::new(), origins: Vec::new() }
+    }
+
+    /// Starts afresh, and keeps the buffer.
+    pub(crate) fn clear(&mut self) {
+        self.bytes.clear();
+        self.origins.clear();
+    }
+
     /// Fails if the target version is older than `since`, the version that introduced `what`.
     pub(crate) fn require(&self, since: u32, what: &'static str) -> Result<(), FormatError> {
         (self.version.0 >= since)

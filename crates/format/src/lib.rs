@@ -15,6 +15,7 @@ mod codec;
 pub mod folder;
 pub mod log;
 pub mod meta;
+mod origin;
 pub mod peer;
 mod retention;
 pub mod shard;

@@ -120,14 +120,15 @@ impl Encode for Proposal {
 
 impl Decode<'_> for Proposal {
     fn decode(from: &mut Decoder) -> Result<Self, FormatError> {
-        let mut inner = Decoder { version: FormatVersion::V1, rest: from.rest };
-        let first = FormatVersion::decode(from)?;
-        if first > FormatVersion::V1 {
-            inner = Decoder { version: first.known()?, rest: from.rest };
+        let start = from.rest;
+        let version = FormatVersion::decode(from)?.max(FormatVersion::V1).known()?;
+        if version == FormatVersion::V1 {
+            from.rest = start;
         }
-        let commands = Commands::decode(&mut inner)?;
-        from.rest = inner.rest;
-        Ok(Self { version: inner.version, commands })
+        let around = std::mem::replace(&mut from.version, version);
+        let commands = Commands::decode(from);
+        from.version = around;
+        Ok(Self { version, commands: commands? })
     }
 }
 

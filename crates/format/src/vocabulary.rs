@@ -1,23 +1,27 @@
 //! The encodings of the public types, wherever they are stored or sent between nodes.
 
 use asof_types::{
-    Action, ArchiveSpace, AuditEvent, CacheChange, CacheId, CacheSettings, Closed, Committed,
-    Comparison, Condition, Difference, Direction, Epoch, Error, Eviction, Expiry, ExpiryRule,
-    Fault, Filter, HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId, Op, OutOfRange,
-    Outcome, Position, Record, Reshape, Selection, ShardId, SmallVersion, Snapshot, Thing, Traffic,
-    Validity, Verdict, Version, WallTime,
+    Action, ArchiveSpace, AuditEvent, CacheChange, CacheId, CacheSettings, ChangesetId, Closed,
+    Committed, Comparison, Condition, Difference, Direction, Epoch, Error, Eviction, Expiry,
+    ExpiryRule, Fault, Filter, HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId, Op,
+    OutOfRange, Outcome, Position, Record, Reshape, Selection, ShardId, SmallVersion, Snapshot,
+    Thing, Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
 };
 
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, layout};
 
 layout!(newtype Epoch, Version, SmallVersion, WallTime, ShardId, CacheId, NodeId, LeaseId);
+layout!(newtype ChangesetId);
 
 // `Op` is `#[non_exhaustive]`, so the compiler will not report a new field: add it here by hand.
 impl Encode for Op {
     fn encode(&self, to: &mut Encoder) -> Result<(), FormatError> {
         (&self.key, &self.action).encode(to)?;
         (self.condition, self.valid_from).encode(to)?;
-        (self.return_previous, self.optional).encode(to)
+        (self.return_previous, self.optional).encode(to)?;
+        let origin = &self.origin;
+        layout!(@put to origin since 2);
+        Ok(())
     }
 }
 
@@ -26,6 +30,7 @@ impl Decode<'_> for Op {
         let mut op = Self::new(bytes::Bytes::decode(from)?, Action::decode(from)?);
         (op.condition, op.valid_from) = Decode::decode(from)?;
         (op.return_previous, op.optional) = Decode::decode(from)?;
+        op.origin = layout!(@take from origin 2);
         Ok(op)
     }
 }
@@ -50,7 +55,7 @@ layout!(enum Condition {
     4 Newer(version),
 });
 layout!(struct Outcome { verdict, record, previous });
-layout!(struct Committed { epoch, outcomes });
+layout!(struct Committed { epoch, outcomes, changeset since 2 });
 layout!(enum Verdict { 0 Written, 1 Unchanged, 2 Refused, 3 Fault(fault) });
 layout!(enum Fault {
     0 NotAnInteger,
@@ -63,7 +68,7 @@ layout!(enum Fault {
 
 layout!(struct Record {
     key, value, version, arrived_at, superseded_at, source_version, expires_at, valid_from,
-    retracted, omitted,
+    retracted, omitted, origin hint 2, cause hint 2,
 });
 layout!(struct Closed { epoch, closed_at });
 layout!(struct HistoryPage { records, more });
@@ -88,10 +93,11 @@ layout!(struct CacheChange { layout, bitemporal, history, eviction, race_window 
 layout!(enum Layout { 0 Marker, 1 Split });
 layout!(enum Keep { 0 For(span), 1 Forever });
 layout!(enum Eviction { 0 None, 1 Lru });
-layout!(struct Snapshot { name, at, created, expires_at, caches, bytes });
+layout!(struct Snapshot { name, at, created, expires_at, caches, bytes, message hint 2 });
 layout!(struct Lease { id, at, term });
 layout!(enum Reshape { 0 Drain(name), 1 Remove(name), 2 Rebalance });
-layout!(struct AuditEvent { time, epoch, actor, action });
+layout!(struct AuditEvent { time, epoch, actor, action, changeset since 2 });
+layout!(struct WriterTotals { author, client, writes, deletes });
 layout!(struct ArchiveSpace { bytes, limit });
 layout!(struct Memory { latest, history, pinned, overhead, limit });
 layout!(struct Traffic { reads, writes, write_p50, write_p99 });
@@ -110,5 +116,5 @@ layout!(enum Error {
     10 Full(why),
     11 Damaged(why),
 });
-layout!(enum Thing { 0 Key, 1 Version, 2 Cache, 3 Snapshot, 4 Lease, 5 Node });
+layout!(enum Thing { 0 Key, 1 Version, 2 Cache, 3 Snapshot, 4 Lease, 5 Node, 6 Changeset since 2 });
 layout!(struct OutOfRange { asked, horizon, read_time });

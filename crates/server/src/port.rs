@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::Error;
-use rustls::ServerConfig;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -20,6 +19,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::budget::{Account, Budget, GRACE};
 use crate::error::StartError;
+use crate::security::Security;
 
 /// How many connections over the limit are still accepted, in order to send a client the error or
 /// to let a peer in.
@@ -47,7 +47,7 @@ pub(crate) struct Connection {
 
 /// What the ports of a node share.
 pub(crate) struct Ports {
-    tls: Option<ServerConfig>,
+    security: Arc<Security>,
     pub(crate) limit: usize,
     slots: Arc<Semaphore>,
     spare: Arc<Semaphore>,
@@ -101,10 +101,10 @@ fn detect_dead_clients(listener: &TcpSocket) -> io::Result<()> {
 }
 
 impl Ports {
-    pub(crate) fn new(tls: Option<ServerConfig>, limit: usize, budget: Arc<Budget>) -> Arc<Self> {
+    pub(crate) fn new(security: Arc<Security>, limit: usize, budget: Arc<Budget>) -> Arc<Self> {
         let stopped = CancellationToken::new();
         Arc::new(Self {
-            tls,
+            security,
             limit,
             slots: Arc::new(Semaphore::new(limit)),
             spare: Arc::new(Semaphore::new(SPARE)),
@@ -127,15 +127,18 @@ impl Ports {
         protocols: &[&str],
         handle: impl Fn(Connection) -> F + Clone + Send + 'static,
     ) {
-        let tls = self.tls.clone().map(|mut tls| {
-            tls.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
-            TlsAcceptor::from(Arc::new(tls))
-        });
+        let protocols = Vec::from_iter(protocols.iter().map(|name| name.as_bytes().to_vec()));
+        let security = self.security.clone();
+        let tls = move || {
+            let mut tls = security.server_tls()?;
+            tls.alpn_protocols.clone_from(&protocols);
+            Some(TlsAcceptor::from(Arc::new(tls)))
+        };
         let ports = self.clone();
         self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(async move {
             loop {
                 match listener.accept().await {
-                    Ok((tcp, address)) => ports.admit(tcp, address, tls.clone(), handle.clone()),
+                    Ok((tcp, address)) => ports.admit(tcp, address, tls(), handle.clone()),
                     Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                     Err(error) => {
                         tracing::warn!("cannot take a connection: {error}");

@@ -12,7 +12,7 @@ use crate::budget::Budget;
 use crate::config::{Config, Storage};
 use crate::error::StartError::{self, CannotListen, Refused};
 use crate::port::{self, Ports};
-use crate::security::{self, Security};
+use crate::security::Security;
 use crate::service::Service;
 use crate::{machine, resp, web};
 
@@ -96,6 +96,12 @@ impl Server {
         self.resp_listen
     }
 
+    /// Takes the tokens, the cluster secrets and the certificates from settings that were loaded
+    /// again. After an error the old ones stay in force, and the status reports it.
+    pub fn reload(&self, config: Result<Config, StartError>) -> Result<(), String> {
+        self.service.security.reload(config.map_err(|error| error.to_string()))
+    }
+
     /// Resolves, with the reason, if the node must stop: it was removed, or its storage failed.
     pub async fn failed(&self) -> String {
         self.service.node().failed().await
@@ -143,7 +149,7 @@ struct Setup {
     listener: TcpListener,
     listen: SocketAddr,
     resp: Option<Bound>,
-    security: Security,
+    security: Arc<Security>,
     ports: Arc<Ports>,
     options: Options,
 }
@@ -162,7 +168,7 @@ impl Setup {
         };
         let beyond_loopback = |address: &SocketAddr| !address.ip().to_canonical().is_loopback();
         let exposed = [wanted].into_iter().chain(wanted_resp).find(beyond_loopback);
-        let security = Security::new(&config, exposed).map_err(Refused)?;
+        let security = Arc::new(Security::new(&config, exposed).map_err(Refused)?);
         if !config.join.is_empty() {
             security.allow_peers().map_err(Refused)?;
         }
@@ -170,8 +176,6 @@ impl Setup {
         if wanted_resp.is_some_and(|resp| overlap(wanted, resp)) {
             return Err(Refused("--listen and --resp-listen need a port each".into()));
         }
-        let tls = config.tls.as_ref().map(security::server_tls).transpose().map_err(Refused)?;
-        let dialer = security::dialer(&config).map_err(Refused)?;
         let max_memory = config.max_memory.or_else(|| Some(machine::memory()? / 2));
         let max_memory = max_memory.ok_or_else(|| {
             Refused("cannot tell how much memory there is; give --max-memory".into())
@@ -180,7 +184,8 @@ impl Setup {
         let (listener, listen) = bind(wanted, "--listen")?;
         let resp = wanted_resp.map(|wanted| bind(wanted, "--resp-listen")).transpose()?;
         let budget = Budget::new(max_memory, config.stall_timeout);
-        let ports = Ports::new(tls, machine::make_room_for(config.max_connections), budget);
+        let ports =
+            Ports::new(security.clone(), machine::make_room_for(config.max_connections), budget);
         let options = Options {
             address: advertised(&config, listen),
             address_is_fixed: wanted.port() != 0 || config.advertise.is_some(),
@@ -196,7 +201,7 @@ impl Setup {
             min_free_disk: config.min_free_disk,
             lease: config.lease,
             clock_offset_ms: config.clock_offset_ms,
-            dialer,
+            dialer: security.dialer(),
         };
         Ok(Self { listener, listen, resp, security, ports, options })
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Closed, Epoch, Moment, WallTime};
+use crate::{ChangesetId, Closed, Epoch, Moment, WallTime};
 
 /// The cache that always exists.
 pub const DEFAULT_CACHE: &str = "default";
@@ -186,6 +186,8 @@ pub struct NewSnapshot {
     pub ttl: Option<Duration>,
     /// The caches to cover. If none are named, it covers all that existed at that moment.
     pub only: Vec<String>,
+    /// What it is for, in at most 1 KiB.
+    pub message: Option<String>,
 }
 
 /// A named snapshot.
@@ -203,6 +205,8 @@ pub struct Snapshot {
     pub caches: Vec<String>,
     /// The memory of the replaced versions that it sees, if that was asked for and could be had.
     pub bytes: Option<u64>,
+    /// What it is for.
+    pub message: Option<String>,
 }
 
 /// Names a [`Lease`].
@@ -275,6 +279,8 @@ pub struct AuditEvent {
     pub actor: String,
     /// What was done, in words.
     pub action: String,
+    /// The changeset that did it, if keys were written.
+    pub changeset: Option<ChangesetId>,
 }
 
 /// What a token may do. Each role includes the ones before it.

@@ -91,6 +91,8 @@ pub enum Thing {
     Lease,
     /// A member of the cluster.
     Node,
+    /// A changeset.
+    Changeset,
 }
 
 /// A moment that cannot be read, and the epochs that can.
@@ -123,6 +125,7 @@ impl fmt::Display for OutOfRange {
 impl fmt::Display for Thing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::Changeset => "changeset",
             Self::Key => "key",
             Self::Version => "version",
             Self::Cache => "cache",

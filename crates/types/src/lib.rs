@@ -26,12 +26,14 @@
 #![warn(missing_docs)]
 
 mod admin;
+mod authorship;
 mod circle;
 mod condition;
 mod error;
 mod filter;
 pub mod limits;
 mod names;
+mod origin;
 mod read;
 mod record;
 mod slot;
@@ -43,11 +45,15 @@ pub use admin::{
     AuditEvent, BackupPart, Cache, CacheChange, CacheSettings, DEFAULT_CACHE, Eviction, Keep,
     Layout, Lease, LeaseId, NewSnapshot, Reshape, ReshapeProgress, Role, Snapshot, Verified,
 };
+pub use authorship::{
+    Authors, Authorship, Blame, BlamedField, Log, LogEntry, LogPage, WriterTotals,
+};
 pub use circle::{Relation, SmallVersion};
 pub use condition::Condition;
 pub use error::{Error, OutOfRange, Result, Thing};
 pub use filter::{Comparison, Filter};
 pub use names::{check_cache_name, check_node_name, check_snapshot_name};
+pub use origin::{By, Cause, Changeset, ChangesetKind, Origin};
 pub use read::{
     Activity, Aggregate, Bucket, Closed, Diff, Difference, Direction, FieldTotals, Get, Group,
     History, HistoryPage, Moment, Page, Position, Scan, Selection, Totals, Validity, Watch,
@@ -57,5 +63,5 @@ pub use slot::{SLOTS, shard_of, slot_of};
 pub use status::{
     ArchiveSpace, Memory, NodeStatus, ShardStatus, Status, TickStep, Topology, Traffic,
 };
-pub use units::{CacheId, Epoch, NodeId, ShardId, Version, WallTime};
+pub use units::{CacheId, ChangesetId, Epoch, NodeId, ShardId, Version, WallTime};
 pub use write::{Action, Batch, Committed, Expiry, ExpiryRule, Fault, Op, Outcome, Verdict};

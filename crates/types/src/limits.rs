@@ -25,8 +25,12 @@ pub const CONNECTIONS: usize = 10_000;
 pub const GROUPS: usize = 100_000;
 /// The most shards of a cluster.
 pub const SHARDS: u16 = 256;
-/// The longest name of a cache, snapshot or node, in bytes.
+/// The longest name of a cache, snapshot, node, author or client, in bytes.
 pub const NAME_BYTES: usize = 128;
+/// The longest message of a changeset or a snapshot, in bytes.
+pub const MESSAGE_BYTES: usize = 1 << 10;
+/// How much of a batch's note is kept as the subject of its changeset, in bytes.
+pub const SUBJECT_BYTES: usize = 128;
 
 /// Refuses a key of `bytes` bytes if that is too long.
 pub fn check_key(bytes: usize) -> Result<()> {
@@ -36,6 +40,16 @@ pub fn check_key(bytes: usize) -> Result<()> {
 /// Refuses a value of `bytes` bytes if that is too long.
 pub fn check_value(bytes: usize) -> Result<()> {
     check(bytes, VALUE_BYTES, "the value has", "bytes", "16 MiB")
+}
+
+/// Refuses a message that is too long.
+pub fn check_message(message: Option<&str>) -> Result<()> {
+    check(message.map_or(0, str::len), MESSAGE_BYTES, "the message has", "bytes", "1 KiB")
+}
+
+/// Refuses a client's name that is too long.
+pub fn check_client_name(name: &str) -> Result<()> {
+    check(name.len(), NAME_BYTES, "the client's name has", "bytes", "128")
 }
 
 /// Refuses a batch of `ops` operations and `bytes` bytes if either is too many.

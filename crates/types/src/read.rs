@@ -10,7 +10,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Filter, Record, Version, WallTime};
+use crate::{By, Epoch, Filter, Record, Version, WallTime};
 
 /// A way to name a closed epoch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -131,6 +131,8 @@ pub struct Scan {
     pub value_limit: Option<u32>,
     /// Also list deleted keys, for as long as their tombstones are kept.
     pub with_deleted: bool,
+    /// Leave out who wrote each row, which makes a long scan faster.
+    pub omit_origins: bool,
 }
 
 /// A piece of a streamed answer. A stream has at least one, even if it has no rows.
@@ -204,6 +206,9 @@ pub struct Diff {
     pub after: Option<Position>,
     /// Also list rows that were written but have the same value on both sides.
     pub by_version: bool,
+    /// Only this writer's changes: for each row, its last unbroken run of writes between the two
+    /// moments. If somebody else has written the row since, `after` has a `superseded_at`.
+    pub by: Option<By>,
 }
 
 /// A row that differs. In a bitemporal cache, a row is one business time of a key.
@@ -230,6 +235,8 @@ pub struct Watch {
     pub prefix: Bytes,
     /// Cut each value to this many bytes.
     pub value_limit: Option<u32>,
+    /// Only this writer's.
+    pub by: Option<By>,
 }
 
 /// Counts a cache's writes over its kept history, up to read-time.

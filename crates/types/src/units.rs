@@ -47,6 +47,10 @@ number! {
     /// A member of a cluster. A node with a new data folder has a new id.
     NodeId(u64)
 }
+number! {
+    /// A changeset. Ids rise through the whole cluster, and have gaps.
+    ChangesetId(u64)
+}
 
 impl Epoch {
     /// The epoch after this one.

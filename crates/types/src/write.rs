@@ -1,11 +1,14 @@
 //! What can be asked of a key, under which conditions, and what comes of it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Condition, Epoch, Error, Record, Result, WallTime, limits};
+use crate::{
+    ChangesetId, ChangesetKind, Condition, Epoch, Error, Origin, Record, Result, WallTime, limits,
+};
 
 /// One operation on one key.
 ///
@@ -28,6 +31,10 @@ pub struct Op {
     pub return_previous: bool,
     /// In a batch, whether the rest goes ahead when this operation is refused or faults.
     pub optional: bool,
+    /// Who asks. The node sets this, and a client does not send it.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub origin: Option<Arc<Origin>>,
 }
 
 /// What an [`Op`] does.
@@ -85,6 +92,7 @@ impl Op {
             valid_from: None,
             return_previous: false,
             optional: false,
+            origin: None,
         }
     }
 
@@ -218,11 +226,22 @@ pub struct Batch {
     /// What to call this batch in the audit log, such as `import prices.csv`. Without it, the
     /// batch is not logged there.
     pub note: Option<String>,
+    /// Makes the batch a changeset of this kind. One with a note or a message is a changeset anyway.
+    pub kind: Option<ChangesetKind>,
+    /// Why it is applied, in at most 1 KiB.
+    pub message: Option<String>,
 }
 
 impl Batch {
+    /// The kind of its changeset, if it is one.
+    pub fn changeset_kind(&self) -> Option<ChangesetKind> {
+        let is_described = self.note.is_some() || self.message.is_some();
+        self.kind.or(is_described.then_some(ChangesetKind::Batch))
+    }
+
     /// Refuses a batch that is past a limit.
     pub fn check_limits(&self) -> Result<()> {
+        limits::check_message(self.message.as_deref())?;
         limits::check_batch(self.ops.len(), self.ops.iter().map(Op::size).sum())?;
         self.ops.iter().try_for_each(Op::check_limits)
     }
@@ -238,4 +257,6 @@ pub struct Committed {
     /// value that does not fit is left empty, with its length in [`Record::omitted`], and can be
     /// read by its version.
     pub outcomes: Vec<Outcome>,
+    /// The id of its changeset, if it is one. A changeset that wrote nothing is in no log.
+    pub changeset: Option<ChangesetId>,
 }

@@ -37,6 +37,122 @@ pub struct Record {
     /// How many bytes were cut from the end of the value.
     #[prost(uint32, tag = "13")]
     pub omitted: u32,
+    /// The name of the token that wrote it, or on a node without tokens the client. It is "(cluster)"
+    /// for an expiry or an eviction, and absent if asof 0.1.0 wrote it.
+    #[prost(string, optional, tag = "14")]
+    pub author: ::core::option::Option<::prost::alloc::string::String>,
+    /// The name that the caller gave itself, or else its host.
+    #[prost(string, optional, tag = "15")]
+    pub client: ::core::option::Option<::prost::alloc::string::String>,
+    /// An application's plain writes have none.
+    #[prost(message, optional, tag = "16")]
+    pub changeset: ::core::option::Option<Changeset>,
+    /// Why this tombstone was written, unless asof 0.1.0 wrote it.
+    #[prost(enumeration = "Cause", optional, tag = "17")]
+    pub cause: ::core::option::Option<i32>,
+}
+/// Writes that were made together for one purpose, and can be undone together.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Changeset {
+    /// No other changeset in the cluster has it.
+    #[prost(uint64, tag = "1")]
+    pub id: u64,
+    #[prost(enumeration = "changeset::Kind", tag = "2")]
+    pub kind: i32,
+    /// What was done: the start of the batch's note.
+    #[prost(string, tag = "3")]
+    pub subject: ::prost::alloc::string::String,
+    /// Why, in the author's words.
+    #[prost(string, optional, tag = "4")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
+    #[prost(message, optional, tag = "5")]
+    pub time: ::core::option::Option<::prost_types::Timestamp>,
+}
+/// Nested message and enum types in `Changeset`.
+pub mod changeset {
+    #[derive(
+        Clone,
+        Copy,
+        Debug,
+        PartialEq,
+        Eq,
+        Hash,
+        PartialOrd,
+        Ord,
+        ::prost::Enumeration
+    )]
+    #[repr(i32)]
+    pub enum Kind {
+        /// A single write with a message.
+        Write = 0,
+        Batch = 1,
+        /// An edit in the console.
+        Edit = 2,
+        Import = 3,
+        Revert = 4,
+        Restore = 5,
+        Flush = 6,
+        /// A delete of every key with some prefix.
+        Delete = 7,
+        /// The load of a saved snapshot.
+        Load = 8,
+        Purge = 9,
+    }
+    impl Kind {
+        /// String value of the enum field names used in the ProtoBuf definition.
+        ///
+        /// The values are not transformed in any way and thus are considered stable
+        /// (if the ProtoBuf definition does not change) and safe for programmatic use.
+        pub fn as_str_name(&self) -> &'static str {
+            match self {
+                Self::Write => "WRITE",
+                Self::Batch => "BATCH",
+                Self::Edit => "EDIT",
+                Self::Import => "IMPORT",
+                Self::Revert => "REVERT",
+                Self::Restore => "RESTORE",
+                Self::Flush => "FLUSH",
+                Self::Delete => "DELETE",
+                Self::Load => "LOAD",
+                Self::Purge => "PURGE",
+            }
+        }
+        /// Creates an enum from field names used in the ProtoBuf definition.
+        pub fn from_str_name(value: &str) -> ::core::option::Option<Self> {
+            match value {
+                "WRITE" => Some(Self::Write),
+                "BATCH" => Some(Self::Batch),
+                "EDIT" => Some(Self::Edit),
+                "IMPORT" => Some(Self::Import),
+                "REVERT" => Some(Self::Revert),
+                "RESTORE" => Some(Self::Restore),
+                "FLUSH" => Some(Self::Flush),
+                "DELETE" => Some(Self::Delete),
+                "LOAD" => Some(Self::Load),
+                "PURGE" => Some(Self::Purge),
+                _ => None,
+            }
+        }
+    }
+}
+/// Selects the writes of one writer.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct By {
+    #[prost(oneof = "by::Kind", tags = "1, 2, 3")]
+    pub kind: ::core::option::Option<by::Kind>,
+}
+/// Nested message and enum types in `By`.
+pub mod by {
+    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Oneof)]
+    pub enum Kind {
+        /// The author or the client has this name. A token's name selects only that author.
+        #[prost(string, tag = "1")]
+        Name(::prost::alloc::string::String),
+        #[prost(string, tag = "2")]
+        Author(::prost::alloc::string::String),
+        #[prost(uint64, tag = "3")]
+        Changeset(u64),
+    }
 }
 /// A way to name a closed epoch. An empty one means `now`.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -111,6 +227,9 @@ pub struct PutRequest {
     /// In a bitemporal cache, the business time.
     #[prost(message, optional, tag = "8")]
     pub valid_from: ::core::option::Option<::prost_types::Timestamp>,
+    /// Why, in at most 1 KiB. It makes the write a changeset.
+    #[prost(string, optional, tag = "9")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct DeleteRequest {
@@ -125,6 +244,9 @@ pub struct DeleteRequest {
     /// In a bitemporal cache, the business time.
     #[prost(message, optional, tag = "5")]
     pub valid_from: ::core::option::Option<::prost_types::Timestamp>,
+    /// Why, in at most 1 KiB. It makes the write a changeset.
+    #[prost(string, optional, tag = "6")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
 }
 /// When a value expires. An empty one means never.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
@@ -305,6 +427,9 @@ pub struct WriteRequest {
     pub cache: ::prost::alloc::string::String,
     #[prost(message, optional, tag = "2")]
     pub op: ::core::option::Option<Op>,
+    /// Why, in at most 1 KiB. It makes the write a changeset.
+    #[prost(string, optional, tag = "3")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
 }
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct BatchRequest {
@@ -322,6 +447,12 @@ pub struct BatchRequest {
     /// value, instead of by FAILED_PRECONDITION.
     #[prost(bool, tag = "5")]
     pub return_refusal: bool,
+    /// Makes the batch a changeset of this kind. One with a note or a message is a changeset anyway.
+    #[prost(enumeration = "changeset::Kind", optional, tag = "6")]
+    pub kind: ::core::option::Option<i32>,
+    /// Why, in at most 1 KiB.
+    #[prost(string, optional, tag = "7")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
 }
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct BatchResponse {
@@ -333,6 +464,9 @@ pub struct BatchResponse {
     /// Only with `return_refusal`. If it is set, nothing was written.
     #[prost(message, optional, tag = "3")]
     pub refusal: ::core::option::Option<Refusal>,
+    /// The id of its changeset, if it is one.
+    #[prost(uint64, optional, tag = "4")]
+    pub changeset: ::core::option::Option<u64>,
 }
 /// A condition that did not hold.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -574,6 +708,9 @@ pub struct ScanRequest {
     /// Also list deleted keys, for as long as their tombstones are kept.
     #[prost(bool, tag = "8")]
     pub with_deleted: bool,
+    /// Leave out who wrote each row, which makes a long scan faster.
+    #[prost(bool, tag = "9")]
+    pub omit_origins: bool,
 }
 /// A piece of a scan or a watch. A stream has at least one, even if it has no rows.
 #[derive(Clone, PartialEq, ::prost::Message)]
@@ -655,6 +792,10 @@ pub struct DiffRequest {
     /// Also list rows that were written but have the same value on both sides.
     #[prost(bool, tag = "7")]
     pub by_version: bool,
+    /// Only this writer's changes: for each row, its last unbroken run of writes between the two
+    /// moments. If somebody else has written the row since, `after` has a `superseded_at`.
+    #[prost(message, optional, tag = "8")]
+    pub by: ::core::option::Option<By>,
 }
 /// A side is absent if the row had no version or had expired, and a tombstone if it was deleted.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -691,6 +832,124 @@ pub struct WatchRequest {
     /// Cut each value to this many bytes.
     #[prost(uint32, optional, tag = "6")]
     pub value_limit: ::core::option::Option<u32>,
+    #[prost(message, optional, tag = "7")]
+    pub by: ::core::option::Option<By>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct LogRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    /// Only those after this moment.
+    #[prost(message, optional, tag = "2")]
+    pub since: ::core::option::Option<Moment>,
+    /// Only those up to this moment.
+    #[prost(message, optional, tag = "3")]
+    pub until: ::core::option::Option<Moment>,
+    #[prost(message, optional, tag = "4")]
+    pub by: ::core::option::Option<By>,
+    /// Start with the newest whose id is below this.
+    #[prost(uint64, optional, tag = "5")]
+    pub before: ::core::option::Option<u64>,
+    /// At most this many. A response has no more than 1,000.
+    #[prost(uint32, optional, tag = "6")]
+    pub limit: ::core::option::Option<u32>,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct LogResponse {
+    #[prost(message, repeated, tag = "1")]
+    pub entries: ::prost::alloc::vec::Vec<LogEntry>,
+    /// Whether older ones may follow.
+    #[prost(bool, tag = "2")]
+    pub more: bool,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct LogEntry {
+    #[prost(string, tag = "1")]
+    pub author: ::prost::alloc::string::String,
+    #[prost(string, tag = "2")]
+    pub client: ::prost::alloc::string::String,
+    #[prost(message, optional, tag = "3")]
+    pub changeset: ::core::option::Option<Changeset>,
+    /// The epoch that holds all its writes.
+    #[prost(uint64, tag = "4")]
+    pub epoch: u64,
+    #[prost(uint64, tag = "5")]
+    pub added: u64,
+    #[prost(uint64, tag = "6")]
+    pub changed: u64,
+    #[prost(uint64, tag = "7")]
+    pub removed: u64,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct AuthorsRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    /// Only the writes after this moment. By default, all that the cache's history has.
+    #[prost(message, optional, tag = "2")]
+    pub since: ::core::option::Option<Moment>,
+    #[prost(string, tag = "3")]
+    pub prefix: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "4")]
+    pub prefix_bytes: ::prost::bytes::Bytes,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct AuthorsResponse {
+    /// The writes after this epoch and up to `epoch` were counted.
+    #[prost(uint64, tag = "1")]
+    pub after: u64,
+    #[prost(uint64, tag = "2")]
+    pub epoch: u64,
+    /// The busiest first. Expiries and evictions are left out.
+    #[prost(message, repeated, tag = "3")]
+    pub writers: ::prost::alloc::vec::Vec<WriterTotals>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct WriterTotals {
+    /// Both are absent for the versions that asof 0.1.0 wrote.
+    #[prost(string, optional, tag = "1")]
+    pub author: ::core::option::Option<::prost::alloc::string::String>,
+    #[prost(string, optional, tag = "2")]
+    pub client: ::core::option::Option<::prost::alloc::string::String>,
+    #[prost(uint64, tag = "3")]
+    pub writes: u64,
+    #[prost(uint64, tag = "4")]
+    pub deletes: u64,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct BlameRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    #[prost(string, tag = "2")]
+    pub key: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub key_bytes: ::prost::bytes::Bytes,
+    #[prost(message, optional, tag = "4")]
+    pub at: ::core::option::Option<Moment>,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct BlameResponse {
+    #[prost(message, repeated, tag = "1")]
+    pub fields: ::prost::alloc::vec::Vec<BlamedField>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct BlamedField {
+    /// A value that is no JSON object is one field without a name.
+    #[prost(string, optional, tag = "1")]
+    pub field: ::core::option::Option<::prost::alloc::string::String>,
+    /// A string without its quotes, other JSON as it was written, or the whole value.
+    #[prost(string, tag = "2")]
+    pub value: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub value_bytes: ::prost::bytes::Bytes,
+    /// The version that last changed it, without its key and value.
+    #[prost(message, optional, tag = "4")]
+    pub record: ::core::option::Option<Record>,
+    /// When that version's epoch closed, if that is still known.
+    #[prost(message, optional, tag = "5")]
+    pub time: ::core::option::Option<::prost_types::Timestamp>,
+    /// The version before it is no longer kept, so the change may be older, and no author is given.
+    #[prost(bool, tag = "6")]
+    pub or_earlier: bool,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct ActivityRequest {
@@ -891,6 +1150,9 @@ pub struct CreateSnapshotRequest {
     /// The caches to cover. If none are named, all that existed at that moment.
     #[prost(string, repeated, tag = "4")]
     pub only: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    /// What it is for, in at most 1 KiB.
+    #[prost(string, optional, tag = "5")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Snapshot {
@@ -907,6 +1169,8 @@ pub struct Snapshot {
     /// The memory of the replaced versions that it sees, if that was asked for and could be had.
     #[prost(uint64, optional, tag = "6")]
     pub bytes: ::core::option::Option<u64>,
+    #[prost(string, optional, tag = "7")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
 }
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct ListSnapshotsRequest {
@@ -950,7 +1214,7 @@ pub mod keep {
     pub enum Kind {
         #[prost(message, tag = "1")]
         Span(::prost_types::Duration),
-        /// Until memory runs short.
+        /// When there is no more room for it, the cache refuses writes.
         #[prost(bool, tag = "2")]
         Forever(bool),
     }
@@ -1346,6 +1610,9 @@ pub struct AuditEvent {
     pub actor: ::prost::alloc::string::String,
     #[prost(string, tag = "4")]
     pub action: ::prost::alloc::string::String,
+    /// The changeset that did it, if keys were written.
+    #[prost(uint64, optional, tag = "5")]
+    pub changeset: ::core::option::Option<u64>,
 }
 /// Why a call failed. It has to fit in metadata, so long texts, keys and values are cut.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -1383,6 +1650,7 @@ pub mod error {
             Snapshot = 3,
             Lease = 4,
             Node = 5,
+            Changeset = 6,
         }
         impl Thing {
             /// String value of the enum field names used in the ProtoBuf definition.
@@ -1397,6 +1665,7 @@ pub mod error {
                     Self::Snapshot => "SNAPSHOT",
                     Self::Lease => "LEASE",
                     Self::Node => "NODE",
+                    Self::Changeset => "CHANGESET",
                 }
             }
             /// Creates an enum from field names used in the ProtoBuf definition.
@@ -1408,6 +1677,7 @@ pub mod error {
                     "SNAPSHOT" => Some(Self::Snapshot),
                     "LEASE" => Some(Self::Lease),
                     "NODE" => Some(Self::Node),
+                    "CHANGESET" => Some(Self::Changeset),
                     _ => None,
                 }
             }
@@ -1462,6 +1732,35 @@ pub mod error {
         /// RESOURCE_EXHAUSTED: a node has no room, in memory or on disk.
         #[prost(string, tag = "12")]
         Full(::prost::alloc::string::String),
+    }
+}
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
+#[repr(i32)]
+pub enum Cause {
+    Deleted = 0,
+    Expired = 1,
+    Evicted = 2,
+}
+impl Cause {
+    /// String value of the enum field names used in the ProtoBuf definition.
+    ///
+    /// The values are not transformed in any way and thus are considered stable
+    /// (if the ProtoBuf definition does not change) and safe for programmatic use.
+    pub fn as_str_name(&self) -> &'static str {
+        match self {
+            Self::Deleted => "DELETED",
+            Self::Expired => "EXPIRED",
+            Self::Evicted => "EVICTED",
+        }
+    }
+    /// Creates an enum from field names used in the ProtoBuf definition.
+    pub fn from_str_name(value: &str) -> ::core::option::Option<Self> {
+        match value {
+            "DELETED" => Some(Self::Deleted),
+            "EXPIRED" => Some(Self::Expired),
+            "EVICTED" => Some(Self::Evicted),
+            _ => None,
+        }
     }
 }
 /// Generated client implementations.
@@ -1789,6 +2088,66 @@ pub mod asof_client {
             let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Step");
             let mut req = request.into_request();
             req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Step"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Lists a cache's changesets, newest first.
+        pub async fn log(
+            &mut self,
+            request: impl tonic::IntoRequest<super::LogRequest>,
+        ) -> std::result::Result<tonic::Response<super::LogResponse>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Log");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Log"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Counts a cache's writes by who made them.
+        pub async fn authors(
+            &mut self,
+            request: impl tonic::IntoRequest<super::AuthorsRequest>,
+        ) -> std::result::Result<
+            tonic::Response<super::AuthorsResponse>,
+            tonic::Status,
+        > {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Authors");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Authors"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Finds the version that last changed each field of a value.
+        pub async fn blame(
+            &mut self,
+            request: impl tonic::IntoRequest<super::BlameRequest>,
+        ) -> std::result::Result<tonic::Response<super::BlameResponse>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Blame");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Blame"));
             self.inner.unary(req, path, codec).await
         }
         /// Tells which epoch a moment names.
@@ -2405,6 +2764,21 @@ pub mod asof_server {
             &self,
             request: tonic::Request<super::StepRequest>,
         ) -> std::result::Result<tonic::Response<super::StepResponse>, tonic::Status>;
+        /// Lists a cache's changesets, newest first.
+        async fn log(
+            &self,
+            request: tonic::Request<super::LogRequest>,
+        ) -> std::result::Result<tonic::Response<super::LogResponse>, tonic::Status>;
+        /// Counts a cache's writes by who made them.
+        async fn authors(
+            &self,
+            request: tonic::Request<super::AuthorsRequest>,
+        ) -> std::result::Result<tonic::Response<super::AuthorsResponse>, tonic::Status>;
+        /// Finds the version that last changed each field of a value.
+        async fn blame(
+            &self,
+            request: tonic::Request<super::BlameRequest>,
+        ) -> std::result::Result<tonic::Response<super::BlameResponse>, tonic::Status>;
         /// Tells which epoch a moment names.
         async fn resolve(
             &self,
@@ -3143,6 +3517,135 @@ pub mod asof_server {
                     let inner = self.inner.clone();
                     let fut = async move {
                         let method = StepSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Log" => {
+                    #[allow(non_camel_case_types)]
+                    struct LogSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::LogRequest>
+                    for LogSvc<T> {
+                        type Response = super::LogResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::LogRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::log(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = LogSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Authors" => {
+                    #[allow(non_camel_case_types)]
+                    struct AuthorsSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::AuthorsRequest>
+                    for AuthorsSvc<T> {
+                        type Response = super::AuthorsResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::AuthorsRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::authors(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = AuthorsSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Blame" => {
+                    #[allow(non_camel_case_types)]
+                    struct BlameSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::BlameRequest>
+                    for BlameSvc<T> {
+                        type Response = super::BlameResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::BlameRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::blame(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = BlameSvc(inner);
                         let codec = tonic_prost::ProstCodec::default();
                         let mut grpc = tonic::server::Grpc::new(codec)
                             .apply_compression_config(

@@ -14,13 +14,13 @@ use crate::v1::{self, keep, reshape_request};
 
 message!(CacheChange <=> v1::CacheSettings { layout, bitemporal, history, eviction, race_window });
 message!(Cache <=> v1::Cache { name, settings, horizon, keys, versions, bytes, kept_since, archive_bytes });
-message!(NewSnapshot <=> v1::CreateSnapshotRequest { name, at, ttl, only });
-message!(Snapshot <=> v1::Snapshot { name, at, created, expires_at, caches, bytes });
+message!(NewSnapshot <=> v1::CreateSnapshotRequest { name, at, ttl, only, message });
+message!(Snapshot <=> v1::Snapshot { name, at, created, expires_at, caches, bytes, message });
 message!(Lease <=> v1::Lease { id, at, term });
 message!(BackupPart <=> v1::BackupPart { chunk, versions, contents });
 message!(Verified <=> v1::VerifyResponse { epoch, keys, digest, replicas });
 message!(ReshapeProgress <=> v1::ReshapeProgress { moved, remaining });
-message!(AuditEvent <=> v1::AuditEvent { time, epoch, actor, action });
+message!(AuditEvent <=> v1::AuditEvent { time, epoch, actor, action, changeset });
 message!(Status <=> v1::StatusResponse {
     node, write_time, read_time, read_time_closed_at, horizon, clock, tick, last_tick, step,
     clock_lag, problems, notes, nodes, shards, last_backup, last_backup_age

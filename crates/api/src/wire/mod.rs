@@ -4,6 +4,7 @@
 //! both directions. It names every field of the type, so a new one cannot be forgotten.
 
 mod admin;
+mod authorship;
 mod read;
 #[cfg(test)]
 mod tests;
@@ -11,7 +12,9 @@ mod write;
 
 use std::time::Duration;
 
-use asof_types::{Epoch, Error, LeaseId, Result, ShardId, SmallVersion, Version, WallTime};
+use asof_types::{
+    ChangesetId, Epoch, Error, LeaseId, Result, ShardId, SmallVersion, Version, WallTime,
+};
 use bytes::Bytes;
 use prost_types::Timestamp;
 
@@ -109,6 +112,7 @@ macro_rules! numbers {
 }
 
 plain!(bool, u32, u64, i64, String, Bytes);
+numbers!(ChangesetId => u64);
 numbers!(Epoch => u64, Version => u64, LeaseId => u64, ShardId => u32, SmallVersion => u32);
 always_there!(WallTime => Timestamp, Duration => prost_types::Duration);
 

@@ -1,9 +1,10 @@
 use std::fmt::Debug;
+use std::sync::Arc;
 
 use asof_types::{
-    Action, Aggregate, Batch, CacheChange, Committed, Condition, Diff, Expiry, ExpiryRule, Fault,
-    Get, History, Keep, Moment, NewSnapshot, Op, OutOfRange, Outcome, Record, Reshape, Scan,
-    Selection, Thing, Verdict, Watch,
+    Action, Aggregate, Batch, CacheChange, Cause, Changeset, ChangesetId, ChangesetKind, Committed,
+    Condition, Diff, Expiry, ExpiryRule, Fault, Get, History, Keep, Moment, NewSnapshot, Op,
+    Origin, OutOfRange, Outcome, Record, Reshape, Scan, Selection, Thing, Verdict, Watch,
 };
 use prost::Message;
 
@@ -27,13 +28,25 @@ fn record(value: Option<Bytes>) -> Record {
         valid_from: Some(WallTime(-1)),
         retracted: true,
         omitted: 3,
+        origin: Some(Arc::new(Origin {
+            author: "loader".into(),
+            client: "nächtlich".into(),
+            changeset: Some(Changeset {
+                id: ChangesetId(7),
+                kind: ChangesetKind::Import,
+                subject: "prices.csv".into(),
+                message: Some("why".into()),
+                time: WallTime(5),
+            }),
+        })),
+        cause: Some(Cause::Expired),
     }
 }
 
 #[test]
 fn an_empty_value_is_not_a_tombstone_and_any_bytes_come_back() {
     for value in [None, Some(&b""[..]), Some("größe".as_bytes()), Some(b"\xc3")] {
-        survives(record(value.map(Bytes::from_static)));
+        survives::<v1::Record, _>(record(value.map(Bytes::from_static)));
     }
     for time in [i64::MIN, -1001, 0, 999] {
         survives::<v1::Moment, _>(Moment::Time(WallTime(time)));

@@ -1,21 +1,25 @@
 //! Records, operations and their outcomes.
 
+use std::sync::Arc;
+
 use asof_types::{
-    Action, Batch, Committed, Condition, Error, Expiry, ExpiryRule, Fault, Op, Outcome, Record,
-    Result, Verdict, Version,
+    Action, Batch, Committed, Condition, Error, Expiry, ExpiryRule, Fault, Op, Origin, Outcome,
+    Record, Result, Verdict, Version,
 };
 
 use super::{Wire, always_there, invalid, join, message, split};
 use crate::v1::{self, expiry, op, outcome};
 
 message!(Outcome <=> v1::Outcome { verdict, record, previous });
-message!(Batch <=> v1::BatchRequest { ops, return_outcomes, note });
-message!(Committed <=> v1::BatchResponse { epoch, outcomes });
+message!(Batch <=> v1::BatchRequest { ops, return_outcomes, note, kind, message });
+message!(Committed <=> v1::BatchResponse { epoch, outcomes, changeset });
 always_there!(Op => v1::Op, Condition => v1::Condition, Expiry => v1::Expiry);
 
 impl Wire<v1::Record> for Record {
     fn into_wire(self) -> v1::Record {
-        let deleted = self.is_deleted();
+        let (deleted, author) = (self.is_deleted(), self.author().map(str::to_owned));
+        let client = self.origin.as_ref().map(|origin| origin.client.clone());
+        let changeset = self.changeset().cloned().into_wire();
         let (key, key_bytes) = split(self.key);
         let (value, value_bytes) = split(self.value.unwrap_or_default());
         v1::Record {
@@ -32,10 +36,16 @@ impl Wire<v1::Record> for Record {
             valid_from: self.valid_from.into_wire(),
             retracted: self.retracted,
             omitted: self.omitted,
+            author,
+            client,
+            changeset,
+            cause: self.cause.into_wire(),
         }
     }
 
     fn from_wire(wire: v1::Record) -> Result<Self> {
+        let changeset = Wire::from_wire(wire.changeset)?;
+        let origin = wire.author.zip(wire.client);
         Ok(Self {
             key: join(wire.key, wire.key_bytes)?,
             value: (!wire.deleted).then_some(join(wire.value, wire.value_bytes)?),
@@ -47,6 +57,8 @@ impl Wire<v1::Record> for Record {
             valid_from: Wire::from_wire(wire.valid_from)?,
             retracted: wire.retracted,
             omitted: wire.omitted,
+            origin: origin.map(|(author, client)| Arc::new(Origin { author, client, changeset })),
+            cause: Wire::from_wire(wire.cause)?,
         })
     }
 }
@@ -187,21 +199,22 @@ impl From<v1::PutRequest> for v1::WriteRequest {
             condition,
             ttl,
             valid_from,
+            message,
         } = put;
         let expiry = Some(v1::Expiry { kind: ttl.map(expiry::Kind::After) });
         let action = Some(op::Action::Put(op::Put { value, value_bytes, expiry }));
         let op = v1::Op { key, key_bytes, action, condition, valid_from, ..Default::default() };
-        Self { cache, op: Some(op) }
+        Self { cache, op: Some(op), message }
     }
 }
 
 impl From<v1::DeleteRequest> for v1::WriteRequest {
     fn from(
-        v1::DeleteRequest { cache, key, key_bytes, condition, valid_from }: v1::DeleteRequest,
+        v1::DeleteRequest { cache, key, key_bytes, condition, valid_from, message }: v1::DeleteRequest,
     ) -> Self {
         let action = Some(op::Action::Delete(v1::Empty {}));
         let op = v1::Op { key, key_bytes, action, condition, valid_from, ..Default::default() };
-        Self { cache, op: Some(op) }
+        Self { cache, op: Some(op), message }
     }
 }
 

@@ -26,7 +26,7 @@ pub(crate) use disk::{
 };
 pub(crate) use lifecycle::{Lifecycle, Phase};
 pub(crate) use network::{Incoming, LinkError, Network};
-pub use options::{Dialer, Options, Signer, StartError};
+pub use options::{Dialer, Options, PeerTls, Signer, StartError};
 pub(crate) use platform::{LogLimits, Platform};
 pub(crate) use tasks::{
     Priority, Thread, run_at_low_priority, spawn, spawn_blocking, start_blocking,
@@ -81,6 +81,8 @@ impl Env {
     pub(crate) fn check_upgraded(&self, what: &'static str) -> asof_core::Result<()> {
         match self.version() {
             old @ FormatVersion::V1 => {
+                // A node that is starting may not have learned the cluster's format yet.
+                self.life.check_serving()?;
                 Err(Error::Invalid(FormatError::Inexpressible(what, old).to_string()))
             }
             _ => Ok(()),

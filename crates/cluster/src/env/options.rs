@@ -9,11 +9,14 @@ use asof_core::Keep;
 /// Adds the cluster's credentials to the metadata of a call.
 pub type Signer = Arc<dyn Fn(&mut tonic::metadata::MetadataMap) + Send + Sync>;
 
+/// Gives the TLS settings for a new connection to a peer.
+pub type PeerTls = Arc<dyn Fn() -> Option<tonic::transport::ClientTlsConfig> + Send + Sync>;
+
 /// How a node reaches its peers.
 #[derive(Clone, Default)]
 pub struct Dialer {
-    /// The TLS settings, if the peers' ports use TLS.
-    pub tls: Option<tonic::transport::ClientTlsConfig>,
+    /// Without it, or if it gives none, connections do not use TLS.
+    pub tls: Option<PeerTls>,
     /// Runs on the metadata of each call to a peer, to add the cluster's credentials.
     pub sign: Option<Signer>,
 }

@@ -187,7 +187,10 @@ mod tests {
     #[tokio::test]
     async fn a_checkpoint_counts_as_memory_while_it_is_received() {
         let (node, version) = (crate::Node::for_tests(1).await, FormatVersion::NEWEST);
-        node.writer().write(DEFAULT_CACHE, Op::put("key", vec![0; 4 << 20])).await.unwrap();
+        node.writer()
+            .write(DEFAULT_CACHE, Op::put("key", vec![0; 4 << 20]), &Default::default())
+            .await
+            .unwrap();
         let (sender, receiver) = mpsc::channel(16);
         let chunks = node.0.replicas.all()[0].cell.lock().await.freeze(version);
         chunks.chain([Bytes::new()]).for_each(|chunk| sender.try_send(chunk).unwrap());

@@ -1,5 +1,6 @@
 //! Tests of invariants that depend on interleavings which a client cannot force.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use asof_core::meta::{self, Command::Open};
@@ -33,6 +34,8 @@ async fn node() -> Node {
     Node::for_tests(1).await
 }
 
+static ANYONE: LazyLock<crate::Requester> = LazyLock::new(Default::default);
+
 #[tokio::test]
 async fn a_prepare_that_meets_a_lock_is_turned_away_while_a_write_waits() {
     let node = node().await;
@@ -44,7 +47,7 @@ async fn a_prepare_that_meets_a_lock_is_turned_away_while_a_write_waits() {
     assert!(matches!(prepare(1).await, Ok(Reply::Done { .. })));
     assert_eq!(prepare(2).await, Ok(Reply::Locked));
 
-    let write = node.writer().write(DEFAULT_CACHE, Op::put("key", "after the batch"));
+    let write = node.writer().write(DEFAULT_CACHE, Op::put("key", "after the batch"), &ANYONE);
     let commit =
         node.0.shards.submit(SHARD, Command::Commit { batch: BatchId(1), epoch: Epoch(0) });
     let (written, _) = tokio::join!(biased; write, commit);
@@ -57,7 +60,7 @@ async fn a_cache_is_called_gone_only_at_an_epoch_that_this_nodes_meta_has_reache
     let published = node.moments().resolve(&Moment::Now).await.unwrap().epoch;
     // A peer's floor advances the shard's write-time, as when this node is behind on meta.
     node.0.shards.floor().raise(Epoch(published.0 + 2));
-    node.writer().write(DEFAULT_CACHE, Op::put("key", "value")).await.unwrap();
+    node.writer().write(DEFAULT_CACHE, Op::put("key", "value"), &ANYONE).await.unwrap();
 
     let ask = async |epoch| {
         let view = View::At(Closed { epoch, ..Closed::default() });
@@ -93,7 +96,7 @@ async fn a_node_serves_with_the_write_time_of_meta_as_its_floor() {
 async fn a_reader_that_stops_in_the_middle_of_a_page_holds_up_nobody() {
     let node = node().await;
     let from = Moment::Epoch(node.moments().resolve(&Moment::Now).await.unwrap().epoch);
-    node.writer().write(DEFAULT_CACHE, Op::put("key", "value")).await.unwrap();
+    node.writer().write(DEFAULT_CACHE, Op::put("key", "value"), &ANYONE).await.unwrap();
     node.moments().resolve(&Moment::Now).await.unwrap();
     let mut watch =
         node.reader().watch(DEFAULT_CACHE, Watch { from, ..Watch::default() }).await.unwrap();
@@ -103,7 +106,7 @@ async fn a_reader_that_stops_in_the_middle_of_a_page_holds_up_nobody() {
     let busy = replica.cell.lock().await;
     assert!(watch.next().now_or_never().is_none());
     drop(busy);
-    let write = node.writer().write(DEFAULT_CACHE, Op::put("key", "again"));
+    let write = node.writer().write(DEFAULT_CACHE, Op::put("key", "again"), &ANYONE);
     tokio::time::timeout(Duration::from_secs(30), write).await.unwrap().unwrap();
     assert_eq!(watch.next().await.unwrap().unwrap().rows.len(), 1);
 }
@@ -155,14 +158,14 @@ async fn a_commit_is_tried_again_after_its_caller_has_run_out_of_time() {
         }
     };
     let ops = vec![Op::put(home, "value").when(Condition::Absent), Op::put(away.clone(), "value")];
-    let batch = node.writer().batch(DEFAULT_CACHE, Batch { ops, ..Batch::default() }, &[], "");
+    let batch = node.writer().batch(DEFAULT_CACHE, Batch { ops, ..Batch::default() }, &[], &ANYONE);
     let (shard, committed) = tokio::join!(biased; between, with_deadline(Instant::now(), batch));
     assert!(committed.unwrap().is_ok());
     // The waiting commit is refused, as it would be by a leader that has just been deposed.
     replica.cell.set_direct(false);
     drop(shard);
 
-    let after = node.writer().write(DEFAULT_CACHE, Op::put(away, "again")).await.unwrap();
+    let after = node.writer().write(DEFAULT_CACHE, Op::put(away, "again"), &ANYONE).await.unwrap();
     assert_eq!(after.record.unwrap().version.0, 2);
 }
 
@@ -175,7 +178,7 @@ async fn expiry_goes_on_while_writers_add_keys_faster() {
         let put = |n| Op::new(format!("{round}:{n}"), Action::Put("value".into(), expiry));
         let mut outcomes = node
             .writer()
-            .write_in_order(DEFAULT_CACHE, (0..3000).map(put).collect())
+            .write_in_order(DEFAULT_CACHE, (0..3000).map(put).collect(), &ANYONE)
             .await
             .unwrap();
         outcomes.pop().unwrap().record.unwrap().expires_at
@@ -198,7 +201,8 @@ async fn an_abandoned_batch_is_settled_though_the_clock_never_gets_to_it() {
     let prepare = Command::Prepare { batch: BatchId(1), home: SHARD, ops };
     assert!(matches!(node.0.shards.submit(SHARD, prepare).await, Ok(Reply::Done { .. })));
 
-    let written = node.writer().write(DEFAULT_CACHE, Op::put("key", "value")).await.unwrap();
+    let written =
+        node.writer().write(DEFAULT_CACHE, Op::put("key", "value"), &ANYONE).await.unwrap();
     assert_eq!(written.record.unwrap().version.0, 1);
 }
 
@@ -211,7 +215,8 @@ async fn batches_that_wait_together_share_one_commit_and_keep_their_own_outcomes
     let before = entries();
     let count = async |_| {
         let ops = ["a", "b", "c", "d"].map(|key| Op::new(key, Action::Increment(1)));
-        let outcomes = node.writer().write_in_order(DEFAULT_CACHE, ops.into()).await.unwrap();
+        let outcomes =
+            node.writer().write_in_order(DEFAULT_CACHE, ops.into(), &ANYONE).await.unwrap();
         outcomes.into_iter().map(|outcome| outcome.record.unwrap().version.0).collect::<Vec<_>>()
     };
     let counted = join_all((0..50).map(count)).await;
@@ -222,12 +227,12 @@ async fn batches_that_wait_together_share_one_commit_and_keep_their_own_outcomes
 #[tokio::test]
 async fn batches_that_share_a_commit_do_not_share_the_limit_on_what_they_read() {
     let node = Node::for_tests(4).await;
-    node.writer().write(DEFAULT_CACHE, Op::put("a", vec![7; 16 << 20])).await.unwrap();
+    node.writer().write(DEFAULT_CACHE, Op::put("a", vec![7; 16 << 20]), &ANYONE).await.unwrap();
     node.0.replicas.all().iter().for_each(|replica| replica.cell.set_direct(false));
     let read = async |_| {
         let ops = ["a", "b"].map(|key| Op::new(key, Action::Read));
         node.writer()
-            .write_in_order(DEFAULT_CACHE, ops.into())
+            .write_in_order(DEFAULT_CACHE, ops.into(), &ANYONE)
             .await
             .unwrap()
             .remove(0)

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use asof_core::Error;
 use asof_core::shard::{Command, Entry, Reply};
+use asof_core::{Error, FormatVersion};
 use asof_format::log::Commands;
 use asof_format::peer::Refusal;
 use tokio::sync::Notify;
@@ -43,7 +43,8 @@ impl Proposer {
     /// Returns a function that builds entries with the wall time and the floor as of this call.
     pub(super) fn stamp(&self) -> impl Fn(Vec<Command>) -> Entry + use<> {
         let (now, floor) = (self.env.now(), self.floor().get());
-        move |commands| Entry { now, floor, commands, recalled: Vec::new() }
+        let records_causes = self.env.version() > FormatVersion::V1;
+        move |commands| Entry { now, floor, commands, recalled: Vec::new(), records_causes }
     }
 
     /// Commits and applies an entry. `since` is when its oldest command arrived.

@@ -100,10 +100,13 @@ impl Admin {
 
     /// Makes a named snapshot.
     pub async fn create_snapshot(&self, snapshot: NewSnapshot, actor: &str) -> Result<Snapshot> {
-        let NewSnapshot { name, at, ttl, only } = snapshot;
+        let NewSnapshot { name, at, ttl, only, message } = snapshot;
         check_snapshot_name(&name)?;
+        message.iter().try_for_each(|_| self.env.check_upgraded("messages"))?;
         let target = Target { epoch: self.moments.to_pin(&at).await?, caches: only };
-        snapshot_of(self.commit(actor, Command::CreateSnapshot { name, target, ttl }).await?)
+        snapshot_of(
+            self.commit(actor, Command::CreateSnapshot { name, target, ttl, message }).await?,
+        )
     }
 
     /// Drops a named snapshot, and returns its description.

@@ -98,7 +98,8 @@ struct Source {
 impl Backup {
     /// Returns the contents.
     async fn run(&self) -> Result<Bytes> {
-        let (at, Meta { timeline, catalog, .. }) = (self.at, self.reader.meta.read().clone());
+        let (at, Meta { timeline, catalog, last_changeset, .. }) =
+            (self.at, self.reader.meta.read().clone());
         let first =
             self.previous.as_ref().map_or(Epoch(0), |it| it.at.epoch.next()).max(timeline.first());
         for first in (first.0..=at.epoch.0).step_by(CHUNK_TIMES as usize).map(Epoch) {
@@ -112,7 +113,8 @@ impl Backup {
         let (cluster, mut snapshots) =
             (self.reader.env.admission.cluster, catalog.named_pins().clone());
         snapshots.retain(|_, pin| pin.at.epoch <= at.epoch);
-        let mut contents = Contents { cluster, since, at, snapshots, ..Contents::default() };
+        let mut contents =
+            Contents { cluster, since, at, snapshots, last_changeset, ..Contents::default() };
         let pinned = contents.snapshots.values().flat_map(|pin| pin.caches.iter().copied());
         let mut caches: Vec<_> = pinned.chain(catalog.live_caches().map(|(id, _)| id)).collect();
         caches.sort_unstable();

@@ -142,6 +142,9 @@ impl Feed {
                 .await?;
             let Answer::Changes { rows: found, next } = answer else { return Err(unexpected()) };
             rows = found;
+            if let Some(by) = &self.watch.by {
+                rows.retain(|row| by.matches(row.origin.as_deref()));
+            }
             let shard = if next.is_some() { shard } else { ShardId(shard.0 + 1) };
             if shard.0 < self.reader.env.admission.shards {
                 self.reading = Some(Reading { epoch, shard, after: next });

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use asof_core::batch::BatchResult;
-use asof_core::{Batch, Epoch, Error, FormatVersion, Op, Result, Scan, limits};
+use asof_core::{Batch, ChangesetKind, Epoch, Error, FormatVersion, Op, Result, Scan, limits};
 use futures_util::TryStreamExt;
 use tokio::sync::oneshot;
 
 use super::read::Reader;
 use super::undo::Undos;
-use super::write::{Rejected, Writer, unexpected, until_no_collision};
+use super::write::{Rejected, Requester, Writer, unexpected, until_no_collision};
 use crate::env::{give_up_at, with_deadline};
 
 /// The approximate limit on key bytes in one batch, when a flush must list its keys (format 1).
@@ -26,18 +26,19 @@ pub struct Flusher {
 impl Flusher {
     /// Deletes all keys atomically and returns their count. The audit log records it as `what`.
     ///
-    /// It ticks before and after, so that reverting its epoch undoes few other writes.
-    pub async fn flush(&self, cache: &str, what: &str, actor: &str) -> Result<u64> {
+    /// It is one changeset. It ticks before and after, so that the two epochs that are kept for its
+    /// undo differ by little else.
+    pub async fn flush(&self, cache: &str, what: &str, who: &Requester) -> Result<u64> {
         self.writer.env.life.check_serving()?;
         let note = |keys| format!("{what} of {keys} {}", if keys == 1 { "key" } else { "keys" });
         if self.writer.env.version() == FormatVersion::V1 {
-            let keys = self.delete_listed_keys(cache, note, actor).await?;
+            let keys = self.delete_listed_keys(cache, note, who).await?;
             _ = self.writer.meta.tick().await;
             return Ok(keys);
         }
         let hold = self.undos.prepare(cache, 0, "").await;
         let flushed =
-            self.writer.meta.on_cache(cache, || self.flush_whole(cache, note, actor)).await;
+            self.writer.meta.on_cache(cache, || self.flush_whole(cache, what, note, who)).await;
         if let Ok((1.., epoch)) = flushed {
             // The keys are gone, whether or not the clock can tick or the undo can be kept.
             _ = self.writer.meta.tick().await;
@@ -50,15 +51,18 @@ impl Flusher {
     async fn flush_whole(
         &self,
         name: &str,
+        what: &str,
         note: impl Fn(u64) -> String,
-        actor: &str,
+        who: &Requester,
     ) -> Result<(u64, Epoch)> {
         let (cache, keys) = (self.writer.meta.live_cache(name).await?, &AtomicU64::new(0));
         self.writer.meta.tick().await?;
+        let origin = &self.writer.open_changeset(who, ChangesetKind::Flush, what, None).await?;
         let attempt = |_| async move {
+            let origin = origin.clone();
             let (two_phase, (ended, result)) =
                 (self.writer.batches.two_phase.clone(), oneshot::channel());
-            let flush = async move { _ = ended.send(two_phase.flush(cache).await) };
+            let flush = async move { _ = ended.send(two_phase.flush(cache, origin).await) };
             self.writer.env.life.spawn(with_deadline(give_up_at(), flush));
             let stopping =
                 |_| (BatchResult::Failed(Error::Unknown("the node is stopping".into())), 0);
@@ -69,7 +73,8 @@ impl Flusher {
         let epoch = until_no_collision(attempt).await?.map_err(|_| unexpected())?.epoch;
         let keys = keys.load(Relaxed);
         if keys > 0 {
-            self.writer.audit(actor, &note(keys), name, epoch).await;
+            let changeset = origin.as_ref().and_then(|origin| origin.changeset_id());
+            self.writer.audit(who, &note(keys), name, (epoch, changeset)).await;
         }
         Ok((keys, epoch))
     }
@@ -79,11 +84,11 @@ impl Flusher {
         &self,
         cache: &str,
         note: impl Fn(u64) -> String,
-        actor: &str,
+        who: &Requester,
     ) -> Result<u64> {
         let mut pages = self
             .reader
-            .scan(cache, Scan { value_limit: Some(0), ..Scan::default() }, actor)
+            .scan(cache, Scan { value_limit: Some(0), ..Scan::default() }, &who.actor)
             .await?;
         let (mut listed, mut deleted, mut more) = (Vec::new(), 0, true);
         while more || !listed.is_empty() {
@@ -100,8 +105,8 @@ impl Flusher {
             let ops: Vec<_> = listed.drain(..listed.len().min(limits::BATCH_OPS)).collect();
             if let keys @ 1.. = ops.len() as u64 {
                 self.writer.meta.tick().await?;
-                let batch = Batch { ops, return_outcomes: false, note: Some(note(keys)) };
-                self.writer.batch(cache, batch, &[], actor).await?.map_err(Rejected::into_error)?;
+                let batch = Batch { ops, note: Some(note(keys)), ..Batch::default() };
+                self.writer.batch(cache, batch, &[], who).await?.map_err(Rejected::into_error)?;
                 deleted += keys;
             }
         }

@@ -143,8 +143,8 @@ impl Reader {
         limits::check_batch(keys.len(), keys.iter().map(Bytes::len).sum())
             .map_err(|_| too_many())?;
         let ops = keys.iter().map(|key| Op::new(key.clone(), Action::Read)).collect();
-        let batch = Batch { ops, return_outcomes: true, note: None };
-        let committed = Box::pin(self.writer.batch(cache, batch, &[], ""))
+        let batch = Batch { ops, return_outcomes: true, ..Batch::default() };
+        let committed = Box::pin(self.writer.batch(cache, batch, &[], &Default::default()))
             .await?
             .map_err(Rejected::into_error)?;
         let mut records: Vec<_> =

@@ -1,15 +1,18 @@
 //! The handlers of client requests, one module for each kind.
 
 mod admin;
+mod authorship;
 mod backup;
 mod batches;
 mod changes;
 mod cursors;
 mod diagnosis;
+mod diff;
 mod flush;
 mod many_keys;
 mod merge;
 mod moments;
+mod older;
 mod pages;
 mod plain;
 mod read;
@@ -34,4 +37,4 @@ pub use read::Reader;
 pub use restore::Restorer;
 pub use status::{KeyCount, Overview, StatusReporter};
 pub use undo::Undos;
-pub use write::{Rejected, Writer};
+pub use write::{Rejected, Requester, Writer};

@@ -13,6 +13,7 @@ use parking_lot::RwLockReadGuard;
 use tokio::time::Instant;
 
 use super::read::Reader;
+use super::write::Requester;
 use crate::replica::Replica;
 use crate::state::ShardGuard;
 
@@ -66,7 +67,13 @@ type Slot<'a> = RwLockReadGuard<'a, Option<Arc<Replica>>>;
 impl Reader {
     /// Serves requests in order, and stops before the first that would have to wait or would fail.
     /// Returns how many it served.
-    pub fn try_plain(&self, cache: &str, run: &[Plain], mut answer: impl FnMut(Served)) -> usize {
+    pub fn try_plain(
+        &self,
+        cache: &str,
+        run: &[Plain],
+        who: &Requester,
+        mut answer: impl FnMut(Served),
+    ) -> usize {
         let (local, meta) = (&self.shards.local, self.meta.read());
         let (Ok(()), Ok(cache)) = (self.env.life.check_serving(), meta.catalog.live(cache)) else {
             return 0;
@@ -96,10 +103,12 @@ impl Reader {
         let (proposer, now) = (&local.replicas.proposer, self.env.now());
         let began = proposer.meter.is_due_for_timing().then(Instant::now);
         let (floor, mut reads, mut writes) = (proposer.floor().get(), 0, 0);
+        let origin = who.origin_in(&self.env);
         for (&Plain { key, value }, place) in run.iter().zip(places) {
             let Some((replica, shard)) = &mut locked[place] else { break };
             if let Some(value) = value {
-                if !replica.cell.is_direct() || !shard.put(cache, key, value, now, floor) {
+                if !replica.cell.is_direct() || !shard.put(cache, (key, value), origin, now, floor)
+                {
                     break;
                 }
                 writes += 1;

@@ -1,16 +1,17 @@
-//! The read path: gets, histories, scans, diffs and aggregates.
+//! The read path: gets, histories, scans and aggregates.
 
 use std::sync::Arc;
 
 use asof_core::rows::Tally;
 use asof_core::shard::{Answer, Query, View};
 use asof_core::{
-    Aggregate, CacheId, Diff, Difference, Error, Fault, FormatVersion, Get, History, HistoryPage,
-    Moment, Position, Record, Result, Scan, Totals, Validity,
+    Aggregate, CacheId, Error, Fault, FormatVersion, Get, History, HistoryPage, Moment, Page,
+    Position, Record, Result, Scan, Totals, Validity,
 };
 use asof_format::peer::Read;
 use asof_format::peer::ReadConsistency::{self, Closed, Latest};
 use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt};
 
 use super::merge::{Source, merged};
 use super::moments::{Moments, is_moving};
@@ -125,11 +126,16 @@ impl Reader {
     /// Rows in key order.
     pub async fn scan(&self, cache: &str, scan: Scan, owner: &str) -> Result<Pages<Record>> {
         let scan_once = || self.scan_once(cache, scan.clone(), owner);
-        self.meta.on_cache(cache, || newest(scan.at.as_ref(), &scan_once)).await
+        let pages = self.meta.on_cache(cache, || newest(scan.at.as_ref(), &scan_once)).await?;
+        let omit_origins = |mut page: Page<Record>| {
+            page.rows.iter_mut().for_each(|row| row.origin = None);
+            page
+        };
+        Ok(if scan.omit_origins { pages.map_ok(omit_origins).boxed() } else { pages })
     }
 
     async fn scan_once(&self, cache: &str, scan: Scan, owner: &str) -> Result<Pages<Record>> {
-        let Scan { at, selection, after, reverse, limit, value_limit, with_deleted } = scan;
+        let Scan { at, selection, after, reverse, limit, value_limit, with_deleted, .. } = scan;
         let limit = limit.unwrap_or(u64::MAX);
         let (cache, consistency, epoch, view, pins) = match at {
             Some(moment) => {
@@ -158,34 +164,6 @@ impl Reader {
         merged(
             &self.shards,
             Source { cache, consistency, epoch, pins, after, reverse, limit, query },
-        )
-        .await
-    }
-
-    /// The rows that differ between two moments, in key order.
-    pub async fn diff(&self, cache: &str, diff: Diff, owner: &str) -> Result<Pages<Difference>> {
-        self.meta.on_cache(cache, || self.diff_once(cache, diff.clone(), owner)).await
-    }
-
-    async fn diff_once(&self, name: &str, diff: Diff, owner: &str) -> Result<Pages<Difference>> {
-        let Diff { from, to, prefix, after, by_version } = diff;
-        let pins = vec![
-            ReadPin::new(&self.moments, name, &from, owner, false).await?,
-            ReadPin::new(&self.moments, name, &to, owner, false).await?,
-        ];
-        let (cache, from, to) = (pins[0].cache, pins[0].at, pins[1].at);
-        if pins[1].cache != cache {
-            let why =
-                format!("the cache {name:?} was dropped and made again between those moments");
-            return Err(Error::Invalid(why));
-        }
-        let epoch = from.epoch.max(to.epoch);
-        let query =
-            move |after, _| Query::Diff { from, to, prefix: prefix.clone(), by_version, after };
-        let (consistency, limit) = (Closed(epoch), u64::MAX);
-        merged(
-            &self.shards,
-            Source { cache, consistency, epoch, pins, after, reverse: false, limit, query },
         )
         .await
     }

@@ -5,7 +5,10 @@ use std::time::Duration;
 
 use asof_core::batch::BatchResult;
 use asof_core::shard::{Command, Ops, Reply};
-use asof_core::{Batch, Committed, Epoch, Error, Op, Outcome, Result, ShardId, meta};
+use asof_core::{
+    Batch, Changeset, ChangesetId, ChangesetKind, Committed, Epoch, Error, FormatVersion, Op,
+    Origin, Outcome, Result, ShardId, limits, meta,
+};
 use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -22,6 +25,23 @@ pub struct Writer {
     pub(crate) meta: Arc<MetaClient>,
     pub(crate) shards: Arc<ShardClient>,
     pub(crate) batches: Arc<Batches>,
+}
+
+/// Who asks for a write.
+#[derive(Clone, Default)]
+pub struct Requester {
+    /// Its name in the audit log, and as the owner of pins.
+    pub actor: Arc<str>,
+    /// The origin of its plain writes.
+    pub origin: Arc<Origin>,
+}
+
+impl Requester {
+    /// The origin of its plain writes, unless the cluster's format has none yet.
+    #[inline]
+    pub(super) fn origin_in(&self, env: &Env) -> Option<&Arc<Origin>> {
+        (env.version() > FormatVersion::V1).then_some(&self.origin)
+    }
 }
 
 /// The operation whose refusal or fault stopped a batch.
@@ -42,8 +62,9 @@ impl Rejected {
 
 impl Writer {
     /// Applies one operation. A refusal or a fault is in the outcome.
-    pub async fn write(&self, cache: &str, op: Op) -> Result<Outcome> {
+    pub async fn write(&self, cache: &str, mut op: Op, who: &Requester) -> Result<Outcome> {
         self.env.life.check_serving()?;
+        op.origin = who.origin_in(&self.env).cloned();
         let write = || async {
             let (cache, shard) =
                 (self.meta.live_cache(cache).await?, self.meta.cell().shard_of(&op.key));
@@ -58,10 +79,15 @@ impl Writer {
 
     /// Applies operations in order, so that no reader sees one without those before it. A refusal
     /// or a fault is reported in that operation's outcome, and does not stop the others.
-    pub async fn write_in_order(&self, cache: &str, ops: Vec<Op>) -> Result<Vec<Outcome>> {
+    pub async fn write_in_order(
+        &self,
+        cache: &str,
+        ops: Vec<Op>,
+        who: &Requester,
+    ) -> Result<Vec<Outcome>> {
         let ops = ops.into_iter().map(Op::optional).collect();
-        let batch = Batch { ops, return_outcomes: true, note: None };
-        Ok(self.batch(cache, batch, &[], "").await?.map_err(Rejected::into_error)?.outcomes)
+        let batch = Batch { ops, return_outcomes: true, ..Batch::default() };
+        Ok(self.batch(cache, batch, &[], who).await?.map_err(Rejected::into_error)?.outcomes)
     }
 
     /// Applies a batch atomically, or returns the operation that stopped it. If a `watched` key has
@@ -71,11 +97,20 @@ impl Writer {
         cache: &str,
         batch: Batch,
         watched: &[Watched],
-        actor: &str,
+        who: &Requester,
     ) -> Result<Result<Committed, Rejected>> {
         self.env.life.check_serving()?;
-        let Batch { ops, return_outcomes, note } = batch;
-        let ops = Arc::new(Ops { cache: self.meta.live_cache(cache).await?, ops, return_outcomes });
+        let (id, kind) = (self.meta.live_cache(cache).await?, batch.changeset_kind());
+        let Batch { mut ops, return_outcomes, note, message, .. } = batch;
+        let origin = match kind {
+            Some(kind) => {
+                let subject = note.as_deref().unwrap_or_default();
+                Box::pin(self.open_changeset(who, kind, subject, message)).await?
+            }
+            None => who.origin_in(&self.env).cloned(),
+        };
+        ops.iter_mut().for_each(|op| op.origin.clone_from(&origin));
+        let ops = Arc::new(Ops { cache: id, ops, return_outcomes });
         let apply = || async {
             let ops = match self.meta.live_cache(cache).await? {
                 cache if cache == ops.cache => ops.clone(),
@@ -90,10 +125,34 @@ impl Writer {
                 return Ok(Err(Rejected { index, key, outcome }));
             }
         };
+        let changeset = origin.and_then(|origin| origin.changeset_id());
         if let Some(note) = note {
-            self.audit(actor, &note, cache, committed.epoch).await;
+            self.audit(who, &note, cache, (committed.epoch, changeset)).await;
         }
-        Ok(Ok(committed))
+        Ok(Ok(Committed { changeset, ..committed }))
+    }
+
+    /// Numbers a new changeset, and returns the origin of its writes. In format 1 there is none.
+    pub(super) async fn open_changeset(
+        &self,
+        who: &Requester,
+        kind: ChangesetKind,
+        subject: &str,
+        message: Option<String>,
+    ) -> Result<Option<Arc<Origin>>> {
+        let Some(origin) = who.origin_in(&self.env) else {
+            return message.map_or(Ok(()), |_| self.env.check_upgraded("messages")).map(|()| None);
+        };
+        let id = match self.meta.commit("", meta::Command::NumberChangeset).await {
+            Ok(meta::Reply::Changeset(id)) => id,
+            Ok(_) => return Err(unexpected()),
+            // At worst an id is lost. None of the caller's writes has been sent.
+            Err(Error::Unknown(why)) => return Err(Error::Unavailable(why)),
+            Err(error) => return Err(error),
+        };
+        let subject = subject[..subject.floor_char_boundary(limits::SUBJECT_BYTES)].into();
+        let changeset = Some(Changeset { id, kind, subject, message, time: self.env.now() });
+        Ok(Some(Arc::new(Origin { changeset, ..Origin::clone(origin) })))
     }
 
     async fn attempt(
@@ -115,7 +174,7 @@ impl Writer {
         }
         match self.shards.submit(first, Command::Write(Ops::clone(ops))).await {
             Ok(Reply::Done { write_time, outcomes }) => {
-                BatchResult::Committed(Committed { epoch: write_time, outcomes })
+                BatchResult::Committed(Committed { epoch: write_time, outcomes, changeset: None })
             }
             Ok(Reply::Rejected { index, outcome }) => {
                 BatchResult::Rejected(index as usize, outcome)
@@ -126,10 +185,17 @@ impl Writer {
     }
 
     /// Records a committed batch in the audit log. A failure only logs a warning.
-    pub(super) async fn audit(&self, actor: &str, note: &str, cache: &str, epoch: Epoch) {
-        let record =
-            meta::Command::Record { action: format!("{note} (cache {cache})"), epoch: Some(epoch) };
-        if !matches!(timeout(AUDIT_TIMEOUT, self.meta.commit(actor, record)).await, Ok(Ok(_))) {
+    pub(super) async fn audit(
+        &self,
+        who: &Requester,
+        note: &str,
+        cache: &str,
+        (epoch, changeset): (Epoch, Option<ChangesetId>),
+    ) {
+        let action = format!("{note} (cache {cache})");
+        let record = meta::Command::Record { action, epoch: Some(epoch), changeset };
+        if !matches!(timeout(AUDIT_TIMEOUT, self.meta.commit(&who.actor, record)).await, Ok(Ok(_)))
+        {
             tracing::warn!("the audit log may lack {note:?}, in epoch {epoch}");
         }
     }

@@ -8,12 +8,12 @@ use asof_api::peer::peer_client::PeerClient;
 use asof_api::peer::{Chunk, Frame};
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
-use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Response};
 
 use super::frames::MESSAGE_BYTES;
 use super::link::CONNECT_TIMEOUT;
-use crate::env::{Incoming, LinkError, Network};
+use crate::env::{Incoming, LinkError, Network, PeerTls};
 
 const WINDOW_BYTES: u32 = 4 << 20;
 /// An HTTP/2 keepalive is sent after this much silence, and the link is closed if it goes
@@ -22,7 +22,7 @@ const WINDOW_BYTES: u32 = 4 << 20;
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Grpc {
-    pub(crate) tls: Option<ClientTlsConfig>,
+    pub(crate) tls: Option<PeerTls>,
 }
 
 #[tonic::async_trait]
@@ -51,7 +51,8 @@ impl Grpc {
                 std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source());
             LinkError::Unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
         };
-        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let tls = self.tls.as_ref().and_then(|current| current());
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let authority = address.split_once("://").map_or(address, |(_, authority)| authority);
         let endpoint = Endpoint::from_shared(format!("{scheme}://{authority}"));
         let mut endpoint = (endpoint
@@ -61,7 +62,7 @@ impl Grpc {
         .keep_alive_timeout(KEEPALIVE_TIMEOUT)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES);
-        if let Some(tls) = self.tls.clone() {
+        if let Some(tls) = tls {
             endpoint = endpoint.tls_config(tls).map_err(unreachable)?;
         }
         let channel = endpoint.connect().await.map_err(unreachable)?;

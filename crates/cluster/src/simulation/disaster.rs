@@ -99,7 +99,7 @@ async fn on_a_node_alone(
         node.ready().await.unwrap();
         work(node.clone()).await;
         node.writer()
-            .write(DEFAULT_CACHE, Op::put("after", "it"))
+            .write(DEFAULT_CACHE, Op::put("after", "it"), &Default::default())
             .await
             .expect("P14: a write fails");
         node.moments().resolve(&Moment::Now).await.expect("P14: the clock stands still");

@@ -13,6 +13,7 @@
 //! `docs/promises.md` says how to run more seeds, and how to replay one.
 
 mod chance;
+mod changesets;
 mod check;
 mod client;
 mod coverage;

@@ -99,7 +99,7 @@ impl Client {
             let name = format!("s{}", world.history.borrow_mut().stamp());
             let (ttl, only) =
                 (one_in(4).then(|| millis(100..=1500)), if one_in(3) { caches } else { vec![] });
-            let new = NewSnapshot { name, at, ttl, only };
+            let new = NewSnapshot { name, at, ttl, only, message: None };
             let made = self.request(async |node| node.admin().create_snapshot(new, "").await).await;
             note_if(matches!(made, Err(Error::TooOld(_))), "pin: refused");
             let made = made?;

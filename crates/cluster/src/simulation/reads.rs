@@ -25,11 +25,14 @@ impl Client {
         }
         let (cache, read_time) = (self.any_cache(), self.world.read_time());
         let recent = Epoch(read_time.0.saturating_sub(fastrand::u64(..5)));
-        let read = match fastrand::u8(..6) {
+        let read = match fastrand::u8(..7) {
             0 => self.scan_now(&cache).await,
             1 => self.scan(&cache, Moment::ReadTime).await.map(drop),
             2 => self.scan(&cache, Moment::Epoch(recent.next())).await.map(drop),
             3 => self.watch(&cache, recent, read_time).await,
+            4 if !self.world.scenario.faults_start_early => {
+                self.read_the_log(&cache, read_time).await
+            }
             _ => self.get(&cache, recent).await,
         };
         match read {

@@ -126,7 +126,9 @@ async fn bring_a_key_near_its_wrap(world: &Rc<World>) {
         ops: vec![Op::put(pick(&KEYS[..3]), FILLER.0); FILLER.1 as usize],
         ..Batch::default()
     };
-    let fill = async |node: crate::Node| node.writer().batch(DEFAULT_CACHE, batch, &[], "").await;
+    let fill = async |node: crate::Node| {
+        node.writer().batch(DEFAULT_CACHE, batch, &[], &Default::default()).await
+    };
     assert!(Client::new(world).request(fill).await.unwrap().is_ok());
     world.is_healed.set(false);
 }

@@ -1,9 +1,11 @@
 //! Writes, and reads of the latest versions: on a few keys, through each way that a node offers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::{
-    Action, Batch, Condition, Error, Expiry, Get, Op, Outcome, Result, Thing, Verdict,
+    Action, Batch, ChangesetKind, Condition, Error, Expiry, Get, Op, Origin, Outcome, Result,
+    Thing, Verdict,
 };
 use bytes::Bytes;
 use tokio::time::Instant;
@@ -13,7 +15,7 @@ use super::client::Client;
 use super::coverage::note_if;
 use super::history::{Call, Observed, Response};
 use super::world::{CACHES, KEYS};
-use crate::{Node, Plain, Served};
+use crate::{Node, Plain, Requester, Served};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Method {
@@ -86,14 +88,16 @@ impl Client {
             (world.history.borrow_mut().stamp(), Instant::now(), self.chains());
         let lasting = CACHES.into_iter().find(|&name| name == cache);
         let (name, asked) = (cache.to_owned(), ops.clone());
-        let response =
-            match self.request(async move |node| serve(&node, method, &name, asked).await).await {
-                Ok(response) => response,
-                Err(Error::Unknown(_)) => Response::Unknown,
-                Err(Error::Unavailable(_) | Error::Full(_)) => Response::NotApplied,
-                Err(Error::NotFound(Thing::Cache, _)) if lasting.is_none() => Response::NotApplied,
-                Err(error) => panic!("{ops:?} in {cache} failed: {error}"),
-            };
+        let response = match self
+            .request(async move |node| serve(&node, method, &name, asked, &requester(sent)).await)
+            .await
+        {
+            Ok(response) => response,
+            Err(Error::Unknown(_)) => Response::Unknown,
+            Err(Error::Unavailable(_) | Error::Full(_)) => Response::NotApplied,
+            Err(Error::NotFound(Thing::Cache, _)) if lasting.is_none() => Response::NotApplied,
+            Err(error) => panic!("{ops:?} in {cache} failed: {error}"),
+        };
         let history = &mut *world.history.borrow_mut();
         if let Response::Done(epoch, observed) = &response {
             ops.truncate(observed.len());
@@ -124,7 +128,19 @@ impl Client {
     }
 }
 
-async fn serve(node: &Node, method: Method, cache: &str, mut ops: Vec<Op>) -> Result<Response> {
+/// Each call has an author of its own: the stamp of its sending.
+fn requester(sent: u64) -> Requester {
+    let origin = Arc::new(Origin { author: sent.to_string(), ..Origin::default() });
+    Requester { origin, ..Requester::default() }
+}
+
+async fn serve(
+    node: &Node,
+    method: Method,
+    cache: &str,
+    mut ops: Vec<Op>,
+    who: &Requester,
+) -> Result<Response> {
     let (reader, writer) = (node.reader(), node.writer());
     let mut keys: Vec<_> = ops.iter().map(|op| op.key.clone()).collect();
     let records = match method {
@@ -134,14 +150,15 @@ async fn serve(node: &Node, method: Method, cache: &str, mut ops: Vec<Op>) -> Re
         }
         Method::GetMany => reader.get_many(cache, &keys, None, &|_| Ok(())).await?,
         Method::Flush => {
-            node.flusher().flush(cache, "flush", "").await.map(|_| vec![None; keys.len()])?
+            node.flusher().flush(cache, "flush", who).await.map(|_| vec![None; keys.len()])?
         }
-        Method::Plain => return Ok(serve_plainly(node, cache, &ops)),
-        Method::Write => return Ok(done(vec![writer.write(cache, ops.remove(0)).await?])),
-        Method::InOrder => return Ok(done(writer.write_in_order(cache, ops).await?)),
+        Method::Plain => return Ok(serve_plainly(node, cache, &ops, who)),
+        Method::Write => return Ok(done(vec![writer.write(cache, ops.remove(0), who).await?])),
+        Method::InOrder => return Ok(done(writer.write_in_order(cache, ops, who).await?)),
         Method::Batch => {
-            let batch = Batch { ops, return_outcomes: true, note: None };
-            return Ok(match writer.batch(cache, batch, &[], "").await? {
+            let kind = one_in(3).then_some(ChangesetKind::Batch);
+            let batch = Batch { ops, return_outcomes: true, kind, ..Batch::default() };
+            return Ok(match writer.batch(cache, batch, &[], who).await? {
                 Ok(committed) => {
                     Response::Done(Some(committed.epoch), observed(committed.outcomes))
                 }
@@ -172,13 +189,13 @@ fn done(outcomes: Vec<Outcome>) -> Response {
     )
 }
 
-fn serve_plainly(node: &Node, cache: &str, ops: &[Op]) -> Response {
+fn serve_plainly(node: &Node, cache: &str, ops: &[Op], who: &Requester) -> Response {
     fn plain(op: &Op) -> Plain<'_> {
         let value = if let Action::Put(value, _) = &op.action { Some(&value[..]) } else { None };
         Plain { key: &op.key, value }
     }
     let (run, mut observed) = (Vec::from_iter(ops.iter().map(plain)), Vec::new());
-    node.reader().try_plain(cache, &run, |served| {
+    node.reader().try_plain(cache, &run, who, |served| {
         let (verdict, value) = match served {
             Served::Value(value) => (Verdict::Unchanged, value),
             Served::Written => (Verdict::Written, run[observed.len()].value),

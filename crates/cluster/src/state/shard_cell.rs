@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use asof_core::shard::{Command, Entry, Reply, Shard, Usage};
-use asof_core::{CacheId, Epoch, ShardId, WallTime};
+use asof_core::{CacheId, Epoch, Origin, ShardId, WallTime};
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, watch};
 
@@ -214,13 +214,13 @@ impl ShardGuard<'_> {
     pub(crate) fn put(
         &mut self,
         cache: CacheId,
-        key: &[u8],
-        value: &[u8],
+        pair: (&[u8], &[u8]),
+        origin: Option<&Arc<Origin>>,
         now: WallTime,
         floor: Epoch,
     ) -> bool {
         self.changed = true;
-        self.guarded.shard.put(cache, key, value, now, floor)
+        self.guarded.shard.put(cache, pair, origin, now, floor)
     }
 
     pub(crate) fn sweep(&mut self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use asof_client::{Action, Batch, Error, Expiry, Op, limits};
+use asof_client::{Action, Batch, ChangesetKind, Error, Expiry, Op, limits};
 use bytes::Bytes;
 use serde_json::json;
 
@@ -44,9 +44,10 @@ pub(crate) async fn batch(session: &Session, batch: &grammar::Batch) -> Result<(
         return Err(Failure::invalid(format!("{name} has no operations")));
     }
     let keys: Vec<_> = ops.iter().map(|op| op.key.clone()).collect();
-    let batch = Batch { ops, ..Batch::default() };
-    let epoch = match session.client.batch(&session.cache, batch).await {
-        Ok(committed) => committed.epoch,
+    let (kind, message) = (Some(ChangesetKind::Batch), batch.why.message.clone());
+    let batch = Batch { ops, kind, message, ..Batch::default() };
+    let (epoch, changeset) = match session.client.batch(&session.cache, batch).await {
+        Ok(committed) => (committed.epoch, committed.changeset),
         Err(Error::Refused { key, current }) => {
             let named = keys.iter().zip(lines).filter(|(other, _)| **other == key).take(5);
             let lines: Vec<_> = named.map(|(_, line)| line.to_string()).collect();
@@ -64,7 +65,10 @@ pub(crate) async fn batch(session: &Session, batch: &grammar::Batch) -> Result<(
         text::counted(count, "operation"),
         stamped(epoch, time::now())
     );
-    session.answer(json!({ "epoch": epoch, "operations": count }), words).await
+    let object = json!({ "epoch": epoch, "operations": count, "changeset": changeset });
+    session.answer(object, words).await?;
+    session.offer_undo(changeset);
+    Ok(())
 }
 
 pub(super) fn operation(item: &str) -> Result<Op> {

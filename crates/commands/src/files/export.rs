@@ -39,6 +39,7 @@ pub(crate) async fn export(session: &Session, export: &Export) -> Result<()> {
         selection.validity = Validity::Timeline;
     }
     let scan = Scan {
+        omit_origins: true,
         at: Some(Moment::Epoch(at.epoch)),
         selection,
         limit: export.rows.limit,

@@ -9,8 +9,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use asof_client::{
-    Action, Batch, CacheChange, Error, Get, Moment, Op, Position, Record, Scan, Selection,
-    Validity, check_cache_name,
+    Action, Batch, CacheChange, ChangesetKind, Error, Get, Moment, Op, Position, Record, Scan,
+    Selection, Validity, check_cache_name,
 };
 use futures_util::future::BoxFuture;
 
@@ -19,7 +19,7 @@ use super::read::{Input, Source};
 use super::shape::Shape;
 use crate::blocking::{Feed, blocking};
 use crate::cursor::Cursor;
-use crate::grammar::Import;
+use crate::grammar::{Import, Why};
 use crate::plan::{Plan, State};
 use crate::{Failure, Result, Session, Unit, row, text, time};
 
@@ -42,6 +42,7 @@ impl Plan {
 pub(crate) struct Checked {
     file: Arc<Rows>,
     replace: bool,
+    why: Why,
     _wanted: Arc<()>,
 }
 
@@ -55,7 +56,7 @@ struct Rows {
 impl Checked {
     pub(crate) async fn read(session: &Session, import: &Import) -> Result<Self> {
         check_cache_name(&session.cache)?;
-        let (replace, mut import) = (import.replace, import.clone());
+        let (replace, why, mut import) = (import.replace, import.why.clone(), import.clone());
         // `--key` takes every word after it, and so the file too if that comes last.
         if import.source.is_empty() {
             let last = import.key.pop().filter(|_| !import.key.is_empty());
@@ -72,7 +73,7 @@ impl Checked {
         })
         .await?;
         file.shape.notes.iter().for_each(|note| session.note(note));
-        Ok(Self { file, replace, _wanted: wanted })
+        Ok(Self { file, replace, why, _wanted: wanted })
     }
 
     pub(crate) async fn plan(&self, session: &Session) -> Result<Plan> {
@@ -92,7 +93,8 @@ impl Checked {
             cache.is_none().then(|| CacheChange { bitemporal: Some(timed), ..Default::default() });
         let name = &file.source.input().name;
         let label = format!("import {}", text::excerpt(name.as_bytes(), 200));
-        let mut plan = Plan::new(&session.cache, label, create);
+        let mut plan =
+            Plan::new(&session.cache, (ChangesetKind::Import, label), create).because(&self.why);
         let has_rows = cache.is_some() && !session.is_empty(&session.cache).await?;
 
         let mut fingerprints = Vec::with_capacity(file.shape.rows);
@@ -142,8 +144,13 @@ impl Checked {
         let timed = self.file.shape.has_business_time();
         let validity = if timed { Validity::Timeline } else { Validity::Current };
         let selection = Selection { validity, ..Selection::default() };
-        let scan =
-            Scan { at: Some(Moment::Now), selection, value_limit: Some(0), ..Scan::default() };
+        let scan = Scan {
+            at: Some(Moment::Now),
+            selection,
+            value_limit: Some(0),
+            omit_origins: true,
+            ..Scan::default()
+        };
         let (mut stored, mut done) =
             (Cursor::new(session.client.scan(&session.cache, scan).await?), 0);
         while let Some(row) = stored.next().await? {
@@ -224,7 +231,7 @@ fn no_expiry(cache: &str, position: &Position) -> Failure {
 async fn look_up(session: &Session, positions: &[&Position]) -> Result<Vec<Option<Record>>> {
     let reads =
         positions.iter().map(|at| Op::new(at.key.clone(), Action::Read).valid_from(at.valid_from));
-    let batch = Batch { ops: reads.collect(), return_outcomes: true, note: None };
+    let batch = Batch { ops: reads.collect(), return_outcomes: true, ..Batch::default() };
     let outcomes = match session.client.batch(&session.cache, batch).await {
         Ok(read) if read.outcomes.len() == positions.len() => read.outcomes,
         Ok(_) => return Err(Error::Unavailable("the node answered only some reads".into()).into()),

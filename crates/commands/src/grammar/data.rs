@@ -3,10 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use asof_client::{Condition, Epoch, Filter, Moment, Op, Selection, Validity, Version, WallTime};
+use asof_client::{
+    ChangesetId, Condition, Epoch, Filter, Moment, Op, Selection, Validity, Version, WallTime,
+};
 use bytes::Bytes;
 use clap::{Args, ValueEnum, ValueHint};
 
+use super::flags::{Prefix, Why, Writer, changeset_id};
 use super::raw;
 use crate::time::{parse_business_time, parse_interval, parse_moment};
 
@@ -59,15 +62,26 @@ pub struct Put {
     /// Let the value expire after this long, such as 30s
     #[arg(long, value_name = "SPAN", value_parser = parse_interval)]
     pub ttl: Option<Duration>,
+    #[command(flatten)]
+    pub why: Why,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
 pub struct Del {
     /// The key
-    #[arg(value_parser = raw(), allow_negative_numbers = true)]
-    pub key: Bytes,
+    #[arg(value_parser = raw(), allow_negative_numbers = true, required_unless_present = "prefix")]
+    pub key: Option<Bytes>,
+    /// Instead of one key, every key that starts with P, after asking
+    #[arg(long, value_name = "P", value_parser = raw())]
+    #[arg(conflicts_with_all = ["key", "if_version", "if_newer", "valid_from"])]
+    pub prefix: Option<Bytes>,
+    /// With --prefix: show what would go, and change nothing
+    #[arg(long, conflicts_with = "key")]
+    pub dry_run: bool,
     #[command(flatten)]
     pub guard: Guard,
+    #[command(flatten)]
+    pub why: Why,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
@@ -104,15 +118,8 @@ pub struct Batch {
     /// The encoding of a file without a byte-order mark, such as windows-1252 [default: utf-8]
     #[arg(long, value_name = "NAME")]
     pub encoding: Option<String>,
-}
-
-/// Narrows a command to part of the cache.
-#[derive(Clone, Debug, Default, PartialEq, Args)]
-pub struct Prefix {
-    /// Only keys that start with P
-    #[arg(long = "prefix", value_name = "P", value_parser = raw(), default_value = "")]
-    #[arg(hide_default_value = true)]
-    pub bytes: Bytes,
+    #[command(flatten)]
+    pub why: Why,
 }
 
 /// The keys that contain some text, in any case. The default matches every key.
@@ -199,16 +206,24 @@ pub struct Diff {
     pub to: Moment,
     #[command(flatten)]
     pub prefix: Prefix,
+    #[command(flatten)]
+    pub writer: Writer,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
 pub struct Revert {
     /// The last good moment; or, on its own, the one epoch to undo
     #[arg(value_name = "FROM|EPOCH", value_parser = parse_moment)]
-    pub from: Moment,
+    #[arg(required_unless_present = "changeset")]
+    pub from: Option<Moment>,
     /// The moment by which the damage was done
     #[arg(value_parser = parse_moment)]
     pub to: Option<Moment>,
+    /// Instead of moments: undo exactly the writes of this changeset
+    #[arg(long, value_name = "ID", value_parser = changeset_id, conflicts_with_all = ["from", "by"])]
+    pub changeset: Option<ChangesetId>,
+    #[command(flatten)]
+    pub writer: Writer,
     #[command(flatten)]
     pub prefix: Prefix,
     /// The filter of the diff that the console reverts.
@@ -220,6 +235,8 @@ pub struct Revert {
     /// Show what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,
+    #[command(flatten)]
+    pub why: Why,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
@@ -235,6 +252,8 @@ pub struct Restore {
     /// Show what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,
+    #[command(flatten)]
+    pub why: Why,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
@@ -268,4 +287,6 @@ pub struct Watch {
     pub until: Option<Moment>,
     #[command(flatten)]
     pub prefix: Prefix,
+    #[command(flatten)]
+    pub writer: Writer,
 }

@@ -2,6 +2,7 @@
 
 use clap::{Args, ValueEnum, ValueHint};
 
+use super::flags::Why;
 use crate::text;
 
 const READING: &str = "How the file is written";
@@ -24,6 +25,8 @@ pub struct Import {
     /// Show what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,
+    #[command(flatten)]
+    pub why: Why,
     /// The worksheet to read [default: the one that has the key]
     #[arg(long, value_name = "NAME", help_heading = READING)]
     pub sheet: Option<String>,

@@ -7,6 +7,7 @@ use asof_client::{Eviction, Keep, Layout, Moment, WallTime};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 
+use super::flags::Why;
 use crate::time::{parse_business_time, parse_interval, parse_keep, parse_moment, parse_span};
 
 #[derive(Clone, Debug, PartialEq, Subcommand)]
@@ -24,6 +25,8 @@ pub enum SnapshotCommand {
         /// Cover this cache, instead of all
         #[arg(long, value_name = "CACHE")]
         only: Vec<String>,
+        #[command(flatten)]
+        why: Why,
     },
     /// List the snapshots, and the memory that each holds
     List,
@@ -54,6 +57,8 @@ pub enum SnapshotCommand {
         /// Make caches that already have keys equal to the file's
         #[arg(long)]
         replace: bool,
+        #[command(flatten)]
+        why: Why,
     },
 }
 
@@ -140,6 +145,8 @@ pub enum CacheCommand {
         /// Show what would go, and change nothing
         #[arg(long)]
         dry_run: bool,
+        #[command(flatten)]
+        why: Why,
     },
     /// Drop a cache; the snapshots that cover it stay readable
     Drop {

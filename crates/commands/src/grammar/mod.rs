@@ -1,6 +1,8 @@
 //! The commands and their flags, for the command line and the console's `:` line alike.
 
+mod authorship;
 mod data;
+mod flags;
 mod import;
 mod manage;
 
@@ -10,7 +12,9 @@ use bytes::Bytes;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
+pub use authorship::*;
 pub use data::*;
+pub use flags::*;
 pub use import::*;
 pub use manage::*;
 
@@ -44,7 +48,7 @@ pub struct Common {
 pub enum Command {
     /// Write a value, as a new version of its key
     Put(Put),
-    /// Delete a key; its history stays
+    /// Delete a key, or all with a prefix; the history stays
     Del(Del),
     /// Read a key's latest value, or an earlier one
     Get(Get),
@@ -56,7 +60,15 @@ pub enum Command {
     Query(Query),
     /// Show what differs between two moments
     Diff(Diff),
-    /// Undo the changes between two moments, and spare the keys written since
+    /// List the changesets: who changed the cache, when and why
+    Log(Log),
+    /// Show what one changeset did
+    Show(Show),
+    /// Say who last changed each field of a key
+    Blame(Blame),
+    /// Count the writes of each author and client
+    Authors(Authors),
+    /// Undo a changeset or the changes between two moments, and spare the keys written since
     Revert(Revert),
     /// Make the latest state equal to that of a moment
     Restore(Restore),
@@ -89,8 +101,9 @@ impl Command {
     pub fn changes(&self) -> bool {
         use SnapshotCommand::{Create, Drop, Load};
         match self {
-            Self::Put(_) | Self::Del(_) | Self::Batch(_) => true,
-            Self::Revert(Revert { dry_run, .. })
+            Self::Put(_) | Self::Batch(_) => true,
+            Self::Del(Del { dry_run, .. })
+            | Self::Revert(Revert { dry_run, .. })
             | Self::Restore(Restore { dry_run, .. })
             | Self::Import(Import { dry_run, .. })
             | Self::Cache(CacheCommand::Purge { dry_run, .. }) => !dry_run,
@@ -99,7 +112,24 @@ impl Command {
             Self::Cache(command) => *command != CacheCommand::List,
             Self::Cluster(command) => !matches!(command, ClusterCommand::Audit { .. }),
             Self::Get(_) | Self::History(_) | Self::Query(_) | Self::Diff(_) => false,
+            Self::Log(_) | Self::Show(_) | Self::Blame(_) | Self::Authors(_) => false,
             Self::Export(_) | Self::Watch(_) | Self::Compare(_) | Self::Status => false,
+        }
+    }
+
+    /// The reason that the command was given.
+    pub(crate) fn message(&self) -> Option<&str> {
+        use SnapshotCommand::{Create, Load};
+        match self {
+            Self::Put(Put { why, .. })
+            | Self::Del(Del { why, .. })
+            | Self::Batch(Batch { why, .. })
+            | Self::Revert(Revert { why, .. })
+            | Self::Restore(Restore { why, .. })
+            | Self::Import(Import { why, .. })
+            | Self::Snapshot(Create { why, .. } | Load { why, .. })
+            | Self::Cache(CacheCommand::Purge { why, .. }) => why.message.as_deref(),
+            _ => None,
         }
     }
 }

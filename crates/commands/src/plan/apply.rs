@@ -36,8 +36,8 @@ impl Plan {
                 Err(error) => return Err(error.into()),
             }
         }
-        // Close an epoch before and after, so that `revert EPOCH` undoes these writes and as few
-        // others as possible.
+        // Close an epoch before and after, so that the two that are kept for the undo differ by
+        // little else.
         let hold = match close_epoch(session).await {
             Some(_) if self.counts.writes() > 0 => self.hold_history(session).await?,
             _ => None,
@@ -109,11 +109,13 @@ impl Plan {
                 _ => None,
             };
             session.progress("writing", Unit::Rows, account.applied.counts.writes(), Some(total));
-            let mut sent = account.send(&steps, note.clone(), false).await;
+            let (kind, message) = (Some(self.kind), self.message.clone());
+            let empty = Batch { note, kind, message, ..Batch::default() };
+            let mut sent = account.send(&steps, empty.clone(), false).await;
             if matches!(sent, Err(Error::Refused { .. }))
                 && (self.spares_changed_keys || batches > 1)
             {
-                sent = account.send(&steps, note, true).await;
+                sent = account.send(&steps, empty, true).await;
             }
             account.enter(&steps, &sent?)?;
         }
@@ -130,10 +132,12 @@ pub(crate) async fn close_epoch(session: &Session) -> Option<Epoch> {
 impl Applied {
     /// The command that undoes what was written to `cache`, if anything was and it can be undone.
     pub fn undo(&self, cache: &str) -> Option<String> {
-        let cache = Session::cache_flag(cache);
-        self.epochs.filter(|_| !self.is_final).map(|(first, last)| match first == last {
-            true => format!("revert {last}{cache}"),
-            false => format!("revert {} {last}{cache}", first.previous()),
+        let ((first, last), flag) =
+            (self.epochs.filter(|_| !self.is_final)?, Session::cache_flag(cache));
+        Some(match self.changeset {
+            Some(changeset) => Session::undo_line(changeset, cache),
+            None if first == last => format!("revert {last}{flag}"),
+            None => format!("revert {} {last}{flag}", first.previous()),
         })
     }
 }
@@ -153,13 +157,13 @@ impl Account<'_> {
     async fn send(
         &mut self,
         steps: &[Step],
-        note: Option<String>,
+        empty: Batch,
         yielding: bool,
     ) -> Result<Committed, Error> {
         let ops = steps.iter().map(|step| step.op.clone());
         let ops = ops.map(|op| if yielding { op.optional() } else { op }).collect();
         self.sending = true;
-        let batch = Batch { ops, return_outcomes: yielding, note };
+        let batch = Batch { ops, return_outcomes: yielding, ..empty };
         let sent = self.session.client.batch(self.cache, batch).await;
         self.sending = matches!(sent, Err(Error::Unknown(_)));
         sent
@@ -168,6 +172,7 @@ impl Account<'_> {
     fn enter(&mut self, steps: &[Step], committed: &Committed) -> Result<()> {
         let applied = &mut self.applied;
         let first = applied.epochs.map_or(committed.epoch, |(first, _)| first);
+        applied.changeset = committed.changeset.filter(|_| applied.epochs.is_none());
         applied.epochs = Some((first, committed.epoch));
         for (place, step) in steps.iter().enumerate() {
             match committed.outcomes.get(place).map(|outcome| outcome.verdict) {

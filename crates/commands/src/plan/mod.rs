@@ -1,6 +1,6 @@
 //! Plans for changing many keys: all writes are computed first, and applied afterwards.
 //!
-//! `import`, `revert`, `restore`, `snapshot load` and `cache purge` differ only in how they decide
+//! `import`, `revert`, `restore`, `snapshot load`, `del --prefix` and `cache purge` differ only in how they decide
 //! what each row should be. Each gives the plan the version that it read and the state that it
 //! wants. The write is conditional on that version, so a concurrent write is never silently
 //! overwritten.
@@ -9,19 +9,23 @@
 //! is applied until the whole input has been read.
 
 mod apply;
-mod expiries;
 mod overlay;
+mod removal;
+mod restore;
+mod revert;
 mod spool;
-mod undo;
 
-use asof_client::{Action, CacheChange, Condition, Epoch, Expiry, Op, Position, Record, WallTime};
+use asof_client::{
+    Action, CacheChange, ChangesetId, ChangesetKind, Condition, Epoch, Expiry, Op, Position,
+    Record, WallTime,
+};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::apply::close_epoch;
+pub use self::revert::is_revertible;
 use self::spool::{Spool, Step};
-pub use self::undo::is_revertible;
-use crate::grammar::KeyFilter;
+use crate::grammar::{KeyFilter, Why};
 use crate::{Result, Session, text, time};
 
 /// The most rows in a preview, and the most skipped keys that are listed.
@@ -88,6 +92,8 @@ pub struct Applied {
     pub counts: Counts,
     /// The first and the last epoch written to, if anything was written.
     pub epochs: Option<(Epoch, Epoch)>,
+    /// Its changeset, if everything was written as one.
+    pub changeset: Option<ChangesetId>,
     /// The keys that were skipped because they were written after being read, up to 10,000.
     pub spared: Vec<Bytes>,
     /// Whether the cache has not kept what would undo it.
@@ -132,13 +138,17 @@ impl State {
 #[derive(Debug)]
 pub struct Plan {
     cache: String,
-    /// What the audit log calls it.
+    kind: ChangesetKind,
+    /// What the logs call it.
     label: String,
+    message: Option<String>,
     /// The settings with which to make the cache, if it is missing.
     create: Option<CacheChange>,
     /// Whether a concurrently written key is skipped, even in an atomic plan, instead of failing
     /// the plan.
     spares_changed_keys: bool,
+    /// Whether its writes are unconditional.
+    overrides: bool,
     /// Whether it undoes damage, and so goes ahead even if there is no room for its own undo.
     is_repair: bool,
     /// The size of the keys and values that it writes.
@@ -175,12 +185,19 @@ impl Plan {
         self.spool.batches() <= 1
     }
 
-    pub(crate) fn new(cache: &str, label: String, create: Option<CacheChange>) -> Self {
+    pub(crate) fn new(
+        cache: &str,
+        (kind, label): (ChangesetKind, String),
+        create: Option<CacheChange>,
+    ) -> Self {
         Self {
             cache: cache.into(),
+            kind,
             label,
+            message: None,
             create,
             spares_changed_keys: false,
+            overrides: false,
             is_repair: false,
             bytes: 0,
             keys: KeyFilter::default(),
@@ -191,6 +208,11 @@ impl Plan {
             preview: Vec::new(),
             spared: Vec::new(),
         }
+    }
+
+    /// Gives it a message.
+    pub(crate) fn because(self, why: &Why) -> Self {
+        Self { message: why.message.clone(), ..self }
     }
 
     /// Plans the write, if any, that takes a row from the version `seen` to the state `wanted`.
@@ -225,8 +247,9 @@ impl Plan {
         // A tombstone may be forgotten at any time, so the condition is "absent" and not its
         // version number.
         let guard = seen.filter(|_| present != State::Missing);
+        let guard = guard.map_or(Condition::Absent, Record::unchanged);
         let op = Op::new(position.key, action)
-            .when(guard.map_or(Condition::Absent, Record::unchanged))
+            .when(if self.overrides { Condition::Always } else { guard })
             .valid_from(position.valid_from);
         self.bytes += (op.size() + VERSION_BYTES) as u64;
         self.spool.push(Step { op, change }).await

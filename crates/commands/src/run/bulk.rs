@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use asof_client::{Epoch, Error, WallTime};
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
 use serde_json::{Value, json};
 
 use super::changes::{change_lines, change_table, tally};
 use crate::files::{self, Checked};
-use crate::grammar::{Import, Restore, Revert};
+use crate::grammar::{Del, Import, Restore, Revert, Why};
 use crate::lookup::stamped;
 use crate::plan::{Applied, Counts, Plan, close_epoch};
 use crate::{Failure, Result, Session, Span, Tone, text, time};
@@ -67,7 +67,36 @@ pub(super) async fn restore(session: &Session, restore: &Restore) -> Result<()> 
     carry_out(session, &plan_options, || Plan::restore(session, restore)).await
 }
 
-pub(super) async fn purge(session: &Session, before: WallTime, dry_run: bool) -> Result<()> {
+pub(super) async fn delete(session: &Session, del: &Del) -> Result<()> {
+    let prefix = &del.prefix.clone().unwrap_or_default();
+    let plan_options = PlanOptions {
+        dry_run: del.dry_run,
+        question: &|counts| {
+            let (keys, prefix) = (text::counted(counts.removed, "key"), text::excerpt(prefix, 80));
+            let question = format!(
+                "Delete {keys} with the prefix \"{prefix}\" from the cache {}?",
+                session.cache
+            );
+            (counts.removed > 0).then_some(question)
+        },
+        unattended: false,
+        spares: false,
+        summary: |counts| {
+            let words = format!("{} deleted", text::counted(counts.removed, "key"));
+            (json!({ "deleted": counts.removed, "removed": counts.removed }), words)
+        },
+    };
+    let plan =
+        || Plan::delete_prefix(session, prefix).map_ok(|plan| plan.because(&del.why)).boxed();
+    carry_out(session, &plan_options, plan).await
+}
+
+pub(super) async fn purge(
+    session: &Session,
+    before: WallTime,
+    dry_run: bool,
+    why: &Why,
+) -> Result<()> {
     let plan_options = PlanOptions {
         dry_run,
         question: &|counts| {
@@ -81,7 +110,10 @@ pub(super) async fn purge(session: &Session, before: WallTime, dry_run: bool) ->
             (json!({ "purged": counts.removed }), words)
         },
     };
-    carry_out(session, &plan_options, || Plan::purge(session, before).boxed()).await
+    carry_out(session, &plan_options, || {
+        Plan::purge(session, before).map_ok(|plan| plan.because(why)).boxed()
+    })
+    .await
 }
 
 pub(super) async fn import(session: &Session, import: &Import) -> Result<()> {
@@ -111,7 +143,7 @@ fn loaded(counts: Counts) -> (Value, String) {
 }
 
 /// Loads a backup. Every cache is planned, and so the whole file checked, before any is written.
-pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Result<()> {
+pub(super) async fn load(session: &Session, file: &Path, replace: bool, why: &Why) -> Result<()> {
     let loads = files::plan_load(session, file, replace).await?;
     for load in &loads {
         if let Some(question) = removal(load.plan.counts(), &load.cache, "backup") {
@@ -131,7 +163,7 @@ pub(super) async fn load(session: &Session, file: &Path, replace: bool) -> Resul
         let session = &Session { cache: load.cache, ..session.clone() };
         load.plan.note_lapsed(session);
         let write = async {
-            let applied = load.plan.apply(session, &[]).await?;
+            let applied = load.plan.because(why).apply(session, &[]).await?;
             if let Some(settings) = load.settings {
                 session.client.change_cache(&session.cache, settings).await?;
             }
@@ -224,6 +256,7 @@ async fn report(
         None => close_epoch(session).await,
     };
     object["epoch"] = json!(epoch);
+    object["changeset"] = json!(applied.changeset);
     object["cache"] = json!(session.cache);
     let place = match applied.epochs {
         None if plan_options.dry_run => "; a dry run, so nothing was changed".into(),

@@ -22,8 +22,9 @@ pub(super) async fn run(session: &Session, command: CacheCommand) -> Result<()> 
         CacheCommand::Set { name, settings } => {
             show(session, &[client.change_cache(&name, change(&settings)).await?]).await
         }
-        CacheCommand::Purge { name, before, dry_run } => {
-            super::bulk::purge(&Session { cache: name, ..session.clone() }, before, dry_run).await
+        CacheCommand::Purge { name, before, dry_run, why } => {
+            super::bulk::purge(&Session { cache: name, ..session.clone() }, before, dry_run, &why)
+                .await
         }
         CacheCommand::Drop { name } => {
             if !session.yes {

@@ -10,19 +10,23 @@ use crate::grammar::{Diff, Watch};
 use crate::plan::{Change, Counts, Planned, State};
 use crate::row::{self, Field};
 use crate::table::Table;
-use crate::{Failure, Result, Session, Span, Tone, text, time};
+use crate::{Failure, Result, Session, Span, Tone, text, time, who};
 
 pub(super) async fn diff(session: &Session, diff: Diff) -> Result<()> {
-    let Diff { from, to, prefix } = diff;
-    let request = asof_client::Diff { from, to, prefix: prefix.bytes, ..Default::default() };
+    let (by, Diff { from, to, prefix, .. }) = (diff.writer.selected(), diff);
+    let request = asof_client::Diff { from, to, prefix: prefix.bytes, by, ..Default::default() };
+    list_differences(session, request).await
+}
+
+pub(super) async fn list_differences(session: &Session, request: asof_client::Diff) -> Result<()> {
     let mut pages = session.client.diff(&session.cache, request).await?;
     let (mut table, mut counts) = (change_table(session), Counts::default());
     while let Some(page) = pages.try_next().await? {
-        let changes: Vec<_> = page.rows.into_iter().filter_map(classify).collect();
         if session.json {
-            session.show_json(changes.iter().map(change_json)).await?;
+            session.show_json(page.rows.iter().filter_map(difference_json)).await?;
             continue;
         }
+        let changes: Vec<_> = page.rows.iter().filter_map(classify).collect();
         changes.iter().for_each(|change| *counts.of(change.change) += 1);
         session.show(change_lines(&mut table, &changes)).await?;
     }
@@ -32,11 +36,11 @@ pub(super) async fn diff(session: &Session, diff: Diff) -> Result<()> {
     Ok(())
 }
 
-fn classify(difference: Difference) -> Option<Planned> {
+fn classify(difference: &Difference) -> Option<Planned> {
     let Difference { position, before, after } = difference;
     let change = State::of(before.as_ref()).change_to(&State::of(after.as_ref()))?;
-    let value = |side: Option<Record>| side?.value;
-    Some(Planned { position, change, before: value(before), after: value(after) })
+    let value = |side: &Option<Record>| side.as_ref()?.value.clone();
+    Some(Planned { position: position.clone(), change, before: value(before), after: value(after) })
 }
 
 pub(super) fn tally(counts: Counts) -> String {
@@ -52,7 +56,8 @@ fn word(change: Change) -> (&'static str, Tone) {
     }
 }
 
-fn change_json(change: &Planned) -> Value {
+fn difference_json(difference: &Difference) -> Option<Value> {
+    let change = classify(difference)?;
     let mut object = json!({});
     json::set_bytes(&mut object, "key", &change.position.key);
     object["change"] = word(change.change).0.into();
@@ -71,7 +76,8 @@ fn change_json(change: &Planned) -> Value {
     if let Some(from) = change.position.valid_from {
         object["valid_from"] = json::time(from);
     }
-    object
+    difference.after.iter().for_each(|after| json::set_origin(&mut object, after));
+    Some(object)
 }
 
 /// A field as JSON; or as text, if reading it as JSON would round a number in it.
@@ -142,9 +148,11 @@ pub(super) async fn watch(session: &Session, watch: Watch) -> Result<()> {
         None => None,
     };
     let (from, prefix) = (Moment::Epoch(delivered), watch.prefix.bytes);
-    let request = asof_client::Watch { from, until, prefix, value_limit: None };
+    let request =
+        asof_client::Watch { from, until, prefix, value_limit: None, by: watch.writer.selected() };
     let mut pages = client.watch(&session.cache, request).await?;
-    let mut table = Table::of(session.frontend.width(), &["epoch", "key", "#version", "value"]);
+    let mut table =
+        Table::of(session.frontend.width(), &["epoch", "key", "#version", "author", "value"]);
     if !session.json {
         session.note(format!("watching the epochs after {delivered}"));
     }
@@ -173,6 +181,7 @@ pub(super) async fn watch(session: &Session, watch: Watch) -> Result<()> {
                     Tone::Faint.on(stamps.show(record.arrived_at)),
                     table.cell(Tone::Strong, &record.key),
                     Tone::Plain.on(record.version.to_string()),
+                    Tone::Plain.on(who::author(record)),
                     value_cell(&table, record),
                 ]
             });

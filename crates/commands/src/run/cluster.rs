@@ -203,7 +203,7 @@ async fn audit(session: &Session, limit: u32) -> Result<()> {
     if session.json {
         let objects = events.iter().map(|event| {
             let time = json::time(event.time);
-            json!({ "time": time, "epoch": event.epoch, "actor": event.actor, "action": event.action })
+            json!({ "time": time, "epoch": event.epoch, "actor": event.actor, "action": event.action, "changeset": event.changeset })
         });
         return session.show_json(objects).await;
     }
@@ -213,8 +213,11 @@ async fn audit(session: &Session, limit: u32) -> Result<()> {
             event.epoch.to_string(),
             event.actor.clone(),
             event.action.clone(),
+            event.changeset.map(|id| format!("revert --changeset {id}")).unwrap_or_default(),
         ];
         cells.map(|cell| Tone::Plain.on(cell)).to_vec()
     });
-    session.show(Table::of(None, &["time", "#epoch", "who", "what"]).lines(rows.collect())).await
+    session
+        .show(Table::of(None, &["time", "#epoch", "who", "what", "to undo"]).lines(rows.collect()))
+        .await
 }

@@ -2,23 +2,25 @@
 
 use std::io::Read;
 
-use asof_client::{Action, Error, Expiry, Op, Record, Thing, Verdict, Version, json, limits};
+use asof_client::{
+    Action, Cause, ChangesetKind, Error, Expiry, Op, Record, Thing, Verdict, Version, json, limits,
+};
 use bytes::Bytes;
 
 use crate::blocking::blocking;
-use crate::grammar::{Del, Get, History, Put};
+use crate::grammar::{Del, Get, History, Put, Why};
 use crate::lookup::stamped;
 use crate::table::Table;
-use crate::{Failure, Output, Result, Session, Span, Tone, text, time};
+use crate::{Failure, Output, Result, Session, Span, Tone, text, time, who};
 
 pub(super) async fn put(session: &Session, put: Put) -> Result<()> {
     let value = if put.value == "-" { value_from_stdin(session).await? } else { put.value };
     let op = Op::new(put.key, Action::Put(value, put.ttl.map_or(Expiry::Never, Expiry::After)));
-    write(session, put.guard.on(op, put.if_absent)).await
+    write(session, put.guard.on(op, put.if_absent), put.why).await
 }
 
 pub(super) async fn del(session: &Session, del: Del) -> Result<()> {
-    write(session, del.guard.on(Op::delete(del.key), false)).await
+    write(session, del.guard.on(Op::delete(del.key.unwrap_or_default()), false), del.why).await
 }
 
 async fn value_from_stdin(session: &Session) -> Result<Bytes> {
@@ -34,10 +36,13 @@ async fn value_from_stdin(session: &Session) -> Result<Bytes> {
     .await
 }
 
-async fn write(session: &Session, op: Op) -> Result<()> {
+async fn write(session: &Session, op: Op, Why { message }: Why) -> Result<()> {
     op.check_limits()?;
     let key = op.key.clone();
-    let outcome = session.client.write(&session.cache, op).await?;
+    let outcome = match message {
+        None => session.client.write(&session.cache, op).await?,
+        message => session.write_changeset(op, ChangesetKind::Write, message).await?,
+    };
     let record = outcome.record.filter(|_| outcome.verdict == Verdict::Written);
     let record = record.ok_or_else(|| no_key(&key))?;
     let sentence = format!(
@@ -48,7 +53,9 @@ async fn write(session: &Session, op: Op) -> Result<()> {
         stamped(record.arrived_at, time::now()),
         remarks(&record).iter().map(|remark| format!(", {remark}")).collect::<String>(),
     );
-    session.answer(json::record(&record), sentence).await
+    session.answer(json::record(&record), sentence).await?;
+    session.offer_undo(record.changeset().map(|changeset| changeset.id));
+    Ok(())
 }
 
 fn no_key(key: &[u8]) -> Failure {
@@ -70,7 +77,7 @@ pub(super) fn value_cell(table: &Table, record: &Record) -> Span {
     let mut cell = match &record.value {
         Some(value) => table.cell(Tone::Plain, value),
         None if record.retracted => Tone::Bad.on("(retracted)"),
-        None => Tone::Bad.on("(deleted)"),
+        None => Tone::Bad.on(format!("({})", record.cause.unwrap_or(Cause::Deleted).name())),
     };
     let remarks = remarks(record);
     if !remarks.is_empty() {
@@ -98,8 +105,10 @@ pub(super) async fn get(session: &Session, get: Get) -> Result<()> {
 
 pub(super) async fn history(session: &Session, history: History) -> Result<()> {
     limits::check_key(history.key.len())?;
-    let mut table =
-        Table::of(session.frontend.width(), &["#version", "arrived", "superseded", "value"]);
+    let mut table = Table::of(
+        session.frontend.width(),
+        &["#version", "arrived", "superseded", "author", "value", "why"],
+    );
     let (mut left, mut before) = (history.limit.unwrap_or(u64::MAX), None);
     while left > 0 {
         let (key, limit) = (history.key.clone(), u32::try_from(left).ok());
@@ -123,7 +132,9 @@ pub(super) async fn history(session: &Session, history: History) -> Result<()> {
                 record
                     .superseded_at
                     .map_or(Tone::Good.on("latest"), |e| Tone::Faint.on(stamps.show(e))),
+                Tone::Plain.on(who::author(record)),
                 value_cell(&table, record),
+                Tone::Faint.on(who::why(record).unwrap_or_default()),
             ]
         });
         let rows = rows.collect();

@@ -1,5 +1,6 @@
 //! Runs a command: a module for each family.
 
+mod authorship;
 mod bulk;
 mod caches;
 mod changes;
@@ -18,14 +19,20 @@ use crate::{Command, Result, Session};
 /// Runs a command to its end.
 pub fn run(session: &Session, command: Command) -> BoxFuture<'_, Result<()>> {
     Box::pin(async move {
+        asof_client::limits::check_message(command.message())?;
         match command {
             Command::Put(put) => keys::put(session, put).await,
+            Command::Del(del) if del.prefix.is_some() => bulk::delete(session, &del).await,
             Command::Del(del) => keys::del(session, del).await,
             Command::Get(get) => keys::get(session, get).await,
             Command::History(history) => keys::history(session, history).await,
             Command::Batch(batch) => crate::files::batch(session, &batch).await,
             Command::Query(query) => query::query(session, query).await,
             Command::Diff(diff) => changes::diff(session, diff).await,
+            Command::Log(log) => authorship::log(session, log).await,
+            Command::Show(show) => authorship::show(session, show).await,
+            Command::Blame(blame) => authorship::blame(session, blame).await,
+            Command::Authors(authors) => authorship::authors(session, authors).await,
             Command::Watch(watch) => changes::watch(session, watch).await,
             Command::Revert(revert) => bulk::revert(session, &revert).await,
             Command::Restore(restore) => bulk::restore(session, &restore).await,

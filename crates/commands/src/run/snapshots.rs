@@ -11,10 +11,12 @@ use crate::{Result, Session, Tone, text, time};
 pub(super) async fn run(session: &Session, command: SnapshotCommand) -> Result<()> {
     let client = &session.client;
     match command {
-        SnapshotCommand::Create { name, at, ttl, only } => {
+        SnapshotCommand::Create { name, at, ttl, only, why } => {
             check_snapshot_name(&name)?;
             let at = at.unwrap_or_default();
-            let made = client.create_snapshot(NewSnapshot { name, at, ttl, only }).await?;
+            let made = client
+                .create_snapshot(NewSnapshot { name, at, ttl, only, message: why.message })
+                .await?;
             let until = made.expires_at.map(|end| format!(", until {}", time::local(end)));
             let words = format!("made {}{}", describe(&made), until.unwrap_or_default());
             session.answer(json::snapshot(&made), words).await
@@ -47,7 +49,9 @@ pub(super) async fn run(session: &Session, command: SnapshotCommand) -> Result<(
             session.answer(object, words).await
         }
         SnapshotCommand::Save { at, file } => crate::files::save(session, at, &file).await,
-        SnapshotCommand::Load { file, replace } => super::bulk::load(session, &file, replace).await,
+        SnapshotCommand::Load { file, replace, why } => {
+            super::bulk::load(session, &file, replace, &why).await
+        }
     }
 }
 
@@ -72,8 +76,9 @@ async fn list(session: &Session) -> Result<()> {
             Tone::Plain.on(snapshot.expires_at.map_or("never".into(), time::local)),
             Tone::Plain.on(snapshot.bytes.map_or("?".into(), text::size)),
             Tone::Plain.on(snapshot.caches.join(", ")),
+            Tone::Plain.on(snapshot.message.as_deref().unwrap_or_default()),
         ]
     });
-    let headings = ["name", "epoch", "created", "expires", "#holds", "caches"];
+    let headings = ["name", "epoch", "created", "expires", "#holds", "caches", "why"];
     session.show(Table::of(session.frontend.width(), &headings).lines(rows.collect())).await
 }

@@ -1,4 +1,4 @@
-//! Names the six screens, so that any component can ask for one to be shown.
+//! Names the screens, so that any component can ask for one to be shown.
 
 use crate::keymap::Command;
 
@@ -11,18 +11,26 @@ pub(crate) enum Screen {
     Query,
     Ring,
     Cluster,
+    Log,
 }
 
 impl Screen {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::Overview, Self::Keys, Self::Snapshots, Self::Query, Self::Ring, Self::Cluster];
+    pub(crate) const ALL: [Self; 7] = [
+        Self::Overview,
+        Self::Keys,
+        Self::Snapshots,
+        Self::Query,
+        Self::Ring,
+        Self::Cluster,
+        Self::Log,
+    ];
 
     pub(crate) fn title(self) -> String {
         format!("{self:?}")
     }
 
     pub(crate) fn command(self) -> Command {
-        use Command::{Cluster, Keys, Overview, Query, Ring, Snapshots};
-        [Overview, Keys, Snapshots, Query, Ring, Cluster][self as usize]
+        use Command::{Cluster, Keys, Log, Overview, Query, Ring, Snapshots};
+        [Overview, Keys, Snapshots, Query, Ring, Cluster, Log][self as usize]
     }
 }

@@ -1,8 +1,10 @@
 //! Lists the differences between two moments, or the changes of the epoch in view, and starts a
 //! revert or a restore of them.
 
-use asof_client::{Client, Difference, Epoch, Error, Moment, Page, Pages, Position, Scan, Version};
-use asof_commands::grammar::{KeyFilter, Prefix, Restore, Revert};
+use asof_client::{
+    By, Client, Difference, Epoch, Error, Moment, Page, Pages, Position, Scan, Version,
+};
+use asof_commands::grammar::{KeyFilter, Prefix, Restore, Revert, Writer};
 use asof_commands::plan::is_revertible;
 use asof_commands::{Result, Session, text, time};
 use bytes::Bytes;
@@ -111,6 +113,7 @@ pub(crate) struct Diff {
     follows_view: bool,
     sides: (Moment, Moment),
     prefix: Bytes,
+    by: Option<By>,
     filter: String,
     /// The position after which each page starts, from the second page to the visible one.
     page_starts: Vec<Position>,
@@ -123,6 +126,11 @@ pub(crate) struct Diff {
 impl Diff {
     pub(crate) fn of(from: Moment, to: Moment, prefix: Bytes) -> Self {
         Self { sides: (from, to), prefix, ..Self::default() }
+    }
+
+    /// The changes that one writer or one changeset made between two moments.
+    pub(crate) fn of_writer(from: Moment, to: Moment, by: By) -> Self {
+        Self { sides: (from, to), by: Some(by), ..Self::default() }
     }
 
     /// From the earlier of two epochs to the later.
@@ -148,17 +156,27 @@ impl Diff {
         }
     }
 
+    fn writer(&self) -> Option<&str> {
+        let (By::Name(name) | By::Author(name)) = self.by.as_ref()? else { return None };
+        Some(name)
+    }
+
     fn undo(&self, command: Command, context: &mut Context) {
         let Some(((a, b), _)) = self.shown else { return };
         let prefix = Prefix { bytes: self.prefix.clone() };
         let keys = KeyFilter::containing(&self.filter);
-        let kind = match command {
-            Command::Revert if self.follows_view => {
-                PlanKind::Revert(Revert { from: Moment::Epoch(b), keys, ..Revert::default() })
+        let revert = Revert { prefix: prefix.clone(), keys: keys.clone(), ..Revert::default() };
+        let kind = match (command, &self.by) {
+            (Command::Revert, _) if self.follows_view => {
+                PlanKind::Revert(Revert { from: Some(Moment::Epoch(b)), ..revert })
             }
-            Command::Revert => {
-                let (from, to) = (Moment::Epoch(a.min(b)), Some(Moment::Epoch(a.max(b))));
-                PlanKind::Revert(Revert { from, to, prefix, keys, ..Revert::default() })
+            (Command::Revert, Some(By::Changeset(id))) => {
+                PlanKind::Revert(Revert { changeset: Some(*id), ..revert })
+            }
+            (Command::Revert, _) => {
+                let [from, to] = [a.min(b), a.max(b)].map(|epoch| Some(Moment::Epoch(epoch)));
+                let writer = Writer { by: self.writer().map(String::from) };
+                PlanKind::Revert(Revert { from, to, writer, ..revert })
             }
             _ => PlanKind::Restore(Restore {
                 at: Moment::Epoch(a),
@@ -172,6 +190,7 @@ impl Diff {
 
     fn title(&self, context: &Context) -> StyledLine {
         let words = match self.follows_view {
+            _ if let Some(By::Changeset(id)) = self.by => format!("Changeset {id}"),
             true => format!("Changes in epoch {}", time::moment(&self.sides.1)),
             false => {
                 format!(
@@ -181,7 +200,8 @@ impl Diff {
                 )
             }
         };
-        Tone::Strong.on(words) + StyledLine::filter(&self.filter)
+        let by = self.writer().map(|name| Tone::Plain.on(" by ") + Tone::Accent.on_excerpt(name));
+        Tone::Strong.on(words) + by.unwrap_or_default() + StyledLine::filter(&self.filter)
     }
 
     fn figures(&self) -> StyledLine {
@@ -202,7 +222,8 @@ impl Component for Diff {
         use Command::{Back, Earlier, EarlierSpike, Later, LaterSpike, Quit};
         let mut commands = Vec::new();
         if !self.changes.all.is_empty() && self.remote.is_current() {
-            commands.extend([Command::Revert, Command::Restore]);
+            commands.push(Command::Revert);
+            commands.extend(self.by.is_none().then_some(Command::Restore));
         }
         commands.extend([Earlier, Later].into_iter().filter(|_| self.follows_view));
         commands.extend([Back, Quit].into_iter().chain(LIST_COMMANDS).chain(MOVE_COMMANDS));
@@ -263,6 +284,7 @@ impl Component for Diff {
             prefix,
             after: self.page_starts.last().cloned(),
             by_version: self.follows_view,
+            by: self.by.clone(),
         };
         let read = ReadDiff {
             cache: context.cache.clone(),

@@ -1,7 +1,7 @@
 //! Forms that build a shell command, such as `import` or `snapshot create`. Each form shows its
 //! command as it would be typed, and the shell's grammar checks the input.
 
-use asof_client::{Cache, Selection, Validity};
+use asof_client::{Cache, Moment, Selection, Validity};
 use asof_commands::{Command as Shell, Failure, time};
 
 use super::job_output;
@@ -55,6 +55,21 @@ fn at(context: &Context) -> (FieldRole, Field) {
     (FieldRole::Flag("--at"), Field::text("moment", &moment_in_view(context)))
 }
 
+fn why() -> (FieldRole, Field) {
+    (FieldRole::Flag("--message"), Field::text("why", "").or("no message"))
+}
+
+pub(crate) fn revert_writer(name: &str, since: &Moment) -> CommandForm {
+    let fields = vec![
+        (FieldRole::Argument, Field::text("from", &time::moment(since)).or("the last good moment")),
+        (FieldRole::Argument, Field::text("to", "now")),
+        (FieldRole::Flag("--by"), Field::text("writer", name)),
+        why(),
+    ];
+    let note = Some("You see a preview before anything is written.");
+    CommandForm { note, ..form("Undo one writer's changes", &["revert"], fields) }
+}
+
 pub(crate) fn snapshot(context: &Context) -> CommandForm {
     let fields = vec![
         (FieldRole::Argument, Field::text("name", "").or("starts with a letter")),
@@ -64,6 +79,7 @@ pub(crate) fn snapshot(context: &Context) -> CommandForm {
             Field::text("lifetime", "").or("until it is dropped; or such as 30d"),
         ),
         (FieldRole::Flags("--only"), Field::text("caches", "").or("all")),
+        why(),
     ];
     form("New snapshot", &["snapshot", "create"], fields)
 }
@@ -124,6 +140,7 @@ pub(crate) fn import(context: &Context) -> CommandForm {
             FieldRole::Words,
             Field::text("other flags", &flags).or("none; or such as --decimal comma"),
         ),
+        why(),
     ];
     CommandForm {
         note: Some("You see a preview before anything is written."),

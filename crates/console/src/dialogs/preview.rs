@@ -77,15 +77,18 @@ impl Preview {
             PlanKind::Import(import) => {
                 format!("Import {}", import.source.rsplit('/').next().unwrap_or(""))
             }
-            PlanKind::Revert(Revert { from, to: None, .. }) => {
-                format!("Revert epoch {}", time::moment(from))
+            PlanKind::Revert(Revert { changeset: Some(id), .. }) => {
+                format!("Revert changeset {id}")
             }
-            PlanKind::Revert(Revert { from, to: Some(to), .. }) => {
-                format!(
-                    "Revert {} → {}",
-                    context.cluster.describe(from),
-                    context.cluster.describe(to)
-                )
+            PlanKind::Revert(Revert { from, to, writer, .. }) => {
+                let (from, cluster) = (from.clone().unwrap_or_default(), &context.cluster);
+                let by = writer.by.as_ref().map(|name| format!(" by {name}")).unwrap_or_default();
+                match to {
+                    Some(to) => {
+                        format!("Revert {} → {}{by}", cluster.describe(&from), cluster.describe(to))
+                    }
+                    None => format!("Revert epoch {}{by}", time::moment(&from)),
+                }
             }
             PlanKind::Restore(restore) => {
                 format!("Restore to {}", context.cluster.describe(&restore.at))

@@ -9,6 +9,7 @@ pub(crate) enum Command {
     Query,
     Ring,
     Cluster,
+    Log,
     NextScreen,
     PreviousScreen,
     Prompt,
@@ -52,6 +53,8 @@ pub(crate) enum Command {
     Delete,
     BringBack,
     Base,
+    Blame,
+    OnlyAuthor,
     Follow,
     Import,
     Export,
@@ -137,6 +140,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Query          "query"           "4"           Nothing ""           "Query: which rows, at which moment?";
         Ring           "ring"            "5"           Nothing ""           "Ring: which small version is newer?";
         Cluster        "cluster"         "6"           Nothing ""           "Cluster: where is the data?";
+        Log            "log"             "7"           Nothing ""           "Log: who changed this cache, and why?";
         NextScreen     "next_screen"     "tab"         Nothing ""           "the next screen";
         PreviousScreen "previous_screen" "backtab"     Nothing ""           "the previous screen";
         Prompt         "command"         ":"           Nothing "command"    "type a command; Tab completes it";
@@ -161,7 +165,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Restore        "restore"         "R"           Writing "restore"    "make the present equal to a moment";
     }
     "Diffs and previews" {
-        Revert         "revert"          "r"           Writing "revert"     "undo the diff, after a preview";
+        Revert         "revert"          "r"           Writing "revert"     "undo these changes, after a preview";
         ToggleKey           "tick"            "space"       Nothing "untick"     "leave a key out, or in";
         ToggleAll        "tick_all"        "a"           Nothing "all"        "all keys, or none";
     }
@@ -187,6 +191,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Delete         "delete"          "d"           Present "delete"     "delete, drop or remove, after asking";
         BringBack      "bring_back"      "b"           Present "bring back" "write an old version again";
         Base           "base"            "space"       Nothing "compare with" "compare other versions with this one";
+        Blame          "blame"           "a"           Nothing "blame"      "who last changed each field, and why";
         Follow         "follow"          "f"           Nothing "follow"     "follow a key on the ring";
         Export         "export"          "x"           Nothing "export"     "export the rows in view to a file";
     }
@@ -214,6 +219,9 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Rebalance      "rebalance"       "b"           Present "rebalance"  "spread copies and leaders evenly";
         Switch         "switch"          "K"           Writing "stop/start" "in the demo: stop or start a node";
         Purge          "purge"           "P"           Present "purge"      "retire old business time";
+    }
+    "Log" {
+        OnlyAuthor     "only_author"     "a"           Nothing "only this author" "list one author's changesets, or all";
     }
     "Dialogs" {
         Submit         "submit"          "enter ctrl-s" Nothing "ok"        "go ahead; alt-enter breaks a line";

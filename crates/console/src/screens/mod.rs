@@ -1,7 +1,8 @@
-//! The six screens. Each keeps its state while hidden, but only the visible one sends requests.
+//! The screens. Each keeps its state while hidden, but only the visible one sends requests.
 
 pub(crate) mod cluster;
 pub(crate) mod keys;
+pub(crate) mod log;
 mod overview;
 mod query;
 mod ring;
@@ -20,6 +21,7 @@ pub(crate) struct Screens {
     pub query: Query,
     pub ring: ring::Ring,
     cluster: cluster::Cluster,
+    log: log::Log,
 }
 
 impl Screens {
@@ -32,14 +34,14 @@ impl Screens {
     }
 
     pub(crate) fn current(&self) -> &dyn Component {
-        let Self { shown, overview, keys, snapshots, query, ring, cluster } = self;
-        let all: [&dyn Component; 6] = [overview, keys, snapshots, query, ring, cluster];
+        let Self { shown, overview, keys, snapshots, query, ring, cluster, log } = self;
+        let all: [&dyn Component; 7] = [overview, keys, snapshots, query, ring, cluster, log];
         all[*shown as usize]
     }
 
-    fn all_mut(&mut self) -> [&mut dyn Component; 6] {
-        let Self { overview, keys, snapshots, query, ring, cluster, .. } = self;
-        [overview, keys, snapshots, query, ring, cluster]
+    fn all_mut(&mut self) -> [&mut dyn Component; 7] {
+        let Self { overview, keys, snapshots, query, ring, cluster, log, .. } = self;
+        [overview, keys, snapshots, query, ring, cluster, log]
     }
 
     pub(crate) fn current_mut(&mut self) -> &mut dyn Component {

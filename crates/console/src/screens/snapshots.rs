@@ -115,12 +115,16 @@ fn details(snapshot: &Snapshot, context: &Context) -> Vec<Entry> {
                 + " compares, and can revert"
         }
     };
+    let why = snapshot
+        .message
+        .as_ref()
+        .map(|message| Tone::Plain.on(": ") + Tone::Accent.on_excerpt(message));
     vec![
         Entry::new(
             "shows",
             format!("epoch {}, closed {}", snapshot.at.epoch, ago(snapshot.at.closed_at)),
         ),
-        Entry::new("made", ago(snapshot.created)),
+        Entry::new("made", StyledLine::from(ago(snapshot.created)) + why.unwrap_or_default()),
         Entry::new("holds", cost),
         Entry::new("covers", Tone::Plain.on_excerpt(snapshot.caches.join(", "))),
         Entry::new("marks", marks),

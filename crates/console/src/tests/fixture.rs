@@ -20,6 +20,7 @@ use crate::dialogs::viewer::FetchValue;
 use crate::rows::{Count, Rows, TimedRecord};
 use crate::screens::cluster::ReadAudit;
 use crate::screens::keys::{CompareVersions, VersionComparison, Versions};
+use crate::screens::log::{CountWriters, ReadLog};
 use crate::widgets::{Load, WindowRows, WindowSource};
 
 const READ_TIME: u64 = 600;
@@ -41,6 +42,19 @@ pub(super) struct Fixture {
 
 fn part(name: &str, depot: &str, price: &str) -> Option<Vec<u8>> {
     Some(format!(r#"{{"name":"{name}","depot":"{depot}","price":"{price}"}}"#).into())
+}
+
+/// The bad load is an import. Everything else is an application's plain write.
+fn origin(epoch: u64) -> Origin {
+    let changeset = (epoch == BAD_LOAD).then(|| Changeset {
+        id: ChangesetId(2),
+        kind: ChangesetKind::Import,
+        subject: "import prices.csv".into(),
+        message: Some("spring \x1b[31mprices".into()),
+        time: closed(epoch).closed_at,
+    });
+    let (author, client) = if changeset.is_some() { ("loader", "cron") } else { ("shop", "web-1") };
+    Origin { author: author.into(), client: client.into(), changeset }
 }
 
 impl Fixture {
@@ -65,7 +79,8 @@ impl Fixture {
             });
             let (version, arrived_at) = (Version(previous.unwrap_or(0) + 1), Epoch(epoch));
             let (key, value) = (key.into(), value.map(Into::into));
-            records.push(Record { key, value, version, arrived_at, ..Record::default() });
+            let origin = Some(Arc::new(origin(epoch)));
+            records.push(Record { key, value, version, arrived_at, origin, ..Record::default() });
         }
         Self { records, status: status(), frozen: false }
     }
@@ -117,7 +132,20 @@ impl Fixture {
             }).collect(),
             _ in ReadAudit => {
                 let Closed { epoch, closed_at: time } = closed(BAD_LOAD);
-                vec![AuditEvent { time, epoch, actor: "loader".into(), action: "import prices.csv".into() }]
+                vec![AuditEvent { time, epoch, actor: "loader".into(), action: "import prices.csv".into(), changeset: Some(ChangesetId(2)) }]
+            },
+            _ in ReadLog => {
+                let (Origin { author, client, changeset }, epoch) = (origin(BAD_LOAD), Epoch(BAD_LOAD));
+                let entry = LogEntry { author, client, changeset: changeset?, epoch, added: 0, changed: 2, removed: 1 };
+                LogPage { entries: vec![entry], more: false }
+            },
+            _ in CountWriters => {
+                let totals = |(epoch, writes, deletes)| {
+                    let Origin { author, client, .. } = origin(epoch);
+                    WriterTotals { author: Some(author), client: Some(client), writes, deletes }
+                };
+                let writers = [(60, 7, 0), (BAD_LOAD, 2, 1)].map(totals).into();
+                Authorship { after: Epoch(1), epoch: Epoch(READ_TIME), writers }
             },
             seek_request in ResolveSeek => match seek_request.seek {
                 Seek::To(Moment::Epoch(epoch)) => Some((closed(epoch.0), None)),
@@ -160,7 +188,7 @@ impl Fixture {
                 atomic: true,
             },
         }
-        let Write(_, op) = request.downcast_ref()?;
+        let Write { op, .. } = request.downcast_ref()?;
         let theirs =
             Record { version: Version(4), arrived_at: Epoch(599), ..self.records.get(1)?.clone() };
         Some(Err(Error::Refused { key: op.key.clone(), current: Some(Box::new(theirs)) }))
@@ -176,6 +204,7 @@ fn snapshot((name, epoch): (&str, u64)) -> Snapshot {
         expires_at: None,
         caches,
         bytes: Some(epoch * 9),
+        message: None,
     }
 }
 

@@ -47,6 +47,8 @@ const SCENES: &[(&str, &str)] = &[
     ("ring", ": 'compare space '3 space '65530 enter"),
     ("ring_ambiguous", "5 o"),
     ("cluster", "6"),
+    ("log", "7"),
+    ("revert_a_writer", "7 l r"),
     ("cache_settings", "6 l l e"),
     ("cache_picker", "c"),
     ("prompt", ": 'diff space"),

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use asof_format::archive::{Change, Deleted, Header, SliceId, Span};
+use asof_format::archive::{Change, Deleted, Effect, Header, SliceId, Span};
+use asof_format::shard::ChangesetPart;
 use bytes::Bytes;
 
 use super::file::Put;
@@ -12,7 +13,7 @@ use super::lookup::Lookup;
 use super::slice::{Result, Slice};
 use super::writer::SliceWriter;
 use crate::Version;
-use crate::store::{Column, Entry, FrozenKeys, KeyId, Kind, Segment, Stamp, Table};
+use crate::store::{Column, Entry, FrozenKeys, KeyId, Kind, OriginTable, Segment, Stamp, Table};
 
 /// The history of a span, as it stood in memory.
 pub struct Flush {
@@ -20,6 +21,8 @@ pub struct Flush {
     rule: KeepRule,
     keys: FrozenKeys,
     segments: Vec<Segment>,
+    origins: OriginTable,
+    changesets: Vec<ChangesetPart>,
 }
 
 /// Where an entry lies: the index of its segment, and its offset there.
@@ -29,7 +32,11 @@ impl Flush {
     /// The table must have closed the span, and have archived none of it.
     pub(crate) fn new(id: SliceId, table: &Table) -> Self {
         let segments = table.arena.segments().map(|(_, segment)| segment.clone()).collect();
-        Self { id, rule: KeepRule::of(table), keys: table.keys.freeze(), segments }
+        let kept = Span { after: id.span.after.max(table.complete_after()), ..id.span };
+        let changesets = table.changesets.all().filter(|part| kept.contains(part.epoch));
+        let (origins, changesets) = (table.arena.origins().clone(), changesets.cloned().collect());
+        let (rule, keys) = (KeepRule::of(table), table.keys.freeze());
+        Self { id, rule, keys, segments, origins, changesets }
     }
 
     /// `earlier` are the table's slices, which say whether a pin keeps a deleted key known.
@@ -48,7 +55,8 @@ impl Flush {
             self.each_kept(lookup, key, places, |header, place| {
                 last_tombstone =
                     if deletes_key(&header.stamp) { Some(place) } else { last_tombstone };
-                Ok(writer.version(key, header, self.entry(place).value.bytes())?)
+                let entry = self.entry(place);
+                Ok(writer.version(key, header, entry.origin, entry.value.bytes())?)
             })?;
             let born = (first.stamp.version == Version(1)).then_some(first.stamp.arrived_at);
             deleted.extend(last_tombstone.map(|place| (place, born.unwrap_or_default())));
@@ -64,17 +72,17 @@ impl Flush {
             let Stamp { arrived_at, version, .. } = entry.stamp;
             if arrived_at > self.rule.complete_after() {
                 let value_bytes = entry.value.bytes().len() as u32;
-                writer.change(
-                    arrived_at,
-                    Change { key: self.key_of(&entry), version, value_bytes },
-                )?;
+                let (effect, origin) = (Effect::of(&entry.stamp), entry.origin.cloned());
+                let key = self.key_of(&entry);
+                writer.change(arrived_at, Change { key, version, value_bytes, effect, origin })?;
             }
         }
+        self.changesets.iter().try_for_each(|part| writer.changeset(part))?;
         Ok(writer.finish()?)
     }
 
     fn entry(&self, (segment, offset): Place) -> Entry<'_> {
-        self.segments[segment as usize].entry(offset)
+        self.segments[segment as usize].entry(offset, &self.origins)
     }
 
     fn key_of(&self, entry: &Entry) -> Bytes {
@@ -83,7 +91,7 @@ impl Flush {
 
     fn entries(&self) -> impl Iterator<Item = (Place, Entry<'_>)> {
         (0..).zip(&self.segments).flat_map(|(index, segment)| {
-            segment.live().map(move |(offset, entry)| ((index, offset), entry))
+            segment.live(&self.origins).map(move |(offset, entry)| ((index, offset), entry))
         })
     }
 

@@ -76,7 +76,7 @@ impl HistorySearch {
         let is_ordered = !rule.is_bitemporal();
         // For each row, the arrival of the version that was visited last.
         let (mut later, mut chosen) = (BTreeMap::new(), BTreeMap::new());
-        let mut visit = |header: Header, value_bytes| {
+        let mut visit = |header: Header, value_bytes, _| {
             let stamp = header.stamp;
             let next = later.insert(stamp.valid_from, stamp.arrived_at);
             let superseded_at = header.successor.map(|(epoch, _)| epoch).or(next);
@@ -100,7 +100,7 @@ impl HistorySearch {
             };
             let flow = match first_in(slice, &self.key)? {
                 None => Flow::Continue(()),
-                Some(first) if is_ordered && is_all_newer(&first) => visit(first, 0),
+                Some(first) if is_ordered && is_all_newer(&first) => visit(first, 0, None),
                 Some(_) => lookup.backward(slice, &self.key, END, &mut visit)?,
             };
             if flow.is_break() {

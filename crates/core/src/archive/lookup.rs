@@ -9,27 +9,35 @@ use bytes::Bytes;
 use super::file::ArchiveError;
 use super::keep::{KeepRule, deletes_key};
 use super::slice::{Flow, Result, Slice};
-use crate::store::{END, Stamp, Value, VersionRef};
-use crate::{Epoch, Record, Version};
+use crate::store::{END, Stamp, Tombstone, Value, VersionRef};
+use crate::{Epoch, Origin, Record, Version};
 
 /// A version that was read from the archive.
 #[derive(Clone)]
 pub(crate) struct Archived {
     pub header: Header,
     pub value: Bytes,
+    pub origin: Option<Arc<Origin>>,
     /// How many bytes were cut from the end of the value.
     pub omitted: u32,
 }
 
 impl Archived {
-    pub(super) fn new(header: Header, value: &[u8], limit: Option<u32>) -> Self {
+    /// The version that `reader` has just read.
+    pub(super) fn new(header: Header, reader: &RunReader, limit: Option<u32>) -> Self {
+        let (value, origin) = (reader.value(), reader.origin().cloned());
         let shown = limit.map_or(value.len(), |limit| value.len().min(limit as usize));
         let omitted = (value.len() - shown) as u32;
-        Self { header, value: Bytes::copy_from_slice(&value[..shown]), omitted }
+        Self { header, value: Bytes::copy_from_slice(&value[..shown]), origin, omitted }
+    }
+
+    pub(super) fn of(Tombstone { stamp, origin }: Tombstone) -> Self {
+        Self { header: Header { stamp, successor: None }, value: Bytes::new(), origin, omitted: 0 }
     }
 
     pub(crate) fn seen(&self) -> VersionRef<'_> {
-        VersionRef { stamp: self.header.stamp, value: Value::Shared(&self.value) }
+        let (stamp, origin) = (self.header.stamp, self.origin.as_ref());
+        VersionRef { stamp, value: Value::Shared(&self.value), origin }
     }
 
     /// It as a public record, with no `superseded_at`.
@@ -74,12 +82,12 @@ impl<'a> Lookup<'a> {
         key: &[u8],
         from: Order,
         with_values: bool,
-        mut visit: impl FnMut(Header, &[u8]) -> Flow,
+        mut visit: impl FnMut(Header, &RunReader) -> Flow,
     ) -> Result<()> {
         let mut visit = |header: Header, reader: &RunReader| match header.order() {
             order if order < from => Flow::Continue(()),
             (filed_at, _) if filed_at > self.rule.archived => Flow::Break(()),
-            _ => visit(header, reader.value()),
+            _ => visit(header, reader),
         };
         for slice in self.after(from.0.previous()) {
             for run in slice.runs_from(key, from)? {
@@ -92,23 +100,28 @@ impl<'a> Lookup<'a> {
     }
 
     /// Visits those of a key's versions in a slice that were filed by `epoch`, newest first, each
-    /// with the length of its value.
+    /// with the length of its value and its origin.
     pub(super) fn backward(
         self,
         slice: &Slice,
         key: &[u8],
         epoch: Epoch,
-        mut visit: impl FnMut(Header, usize) -> Flow,
+        mut visit: impl FnMut(Header, usize, Option<Arc<Origin>>) -> Flow,
     ) -> Result<Flow> {
         let epoch = epoch.min(self.rule.archived);
         for run in slice.runs_back(key, epoch)? {
             let mut headers = Vec::new();
             _ = slice.read_run(&run?, false, |header, reader| {
-                headers
-                    .extend((header.filed_at() <= epoch).then(|| (header, reader.value_bytes())));
+                if header.filed_at() <= epoch {
+                    headers.push((header, reader.value_bytes(), reader.origin().cloned()));
+                }
                 Flow::Continue(())
             })?;
-            if headers.into_iter().rev().any(|(header, bytes)| visit(header, bytes).is_break()) {
+            if headers
+                .into_iter()
+                .rev()
+                .any(|(header, bytes, origin)| visit(header, bytes, origin).is_break())
+            {
                 return Ok(Flow::Break(()));
             }
         }
@@ -124,28 +137,28 @@ impl<'a> Lookup<'a> {
         with_value: bool,
     ) -> Result<Option<Archived>> {
         let mut first = None;
-        self.forward(key, (epoch.next(), Version::NONE), with_value, |header, value| {
+        self.forward(key, (epoch.next(), Version::NONE), with_value, |header, reader| {
             let limit = (header.stamp.arrived_at > epoch).then_some(0);
-            first = Some(Archived::new(header, value, limit));
+            first = Some(Archived::new(header, reader, limit));
             Flow::Break(())
         })?;
         Ok(first)
     }
 
     /// The tombstone that deleted a key last by `epoch`. The key may have been written again since.
-    pub(super) fn last_tombstone(self, key: &[u8], epoch: Epoch) -> Result<Option<Stamp>> {
+    pub(super) fn last_tombstone(self, key: &[u8], epoch: Epoch) -> Result<Option<Tombstone>> {
         let slices = self.within(Span { after: Epoch(0), through: epoch }).rev();
         let mut last = None;
         for slice in slices.filter(|slice| slice.has_deleted_keys()) {
-            let first = |header: Header, _| {
-                last = Some(header.stamp);
+            let first = |header: Header, _, origin| {
+                last = Some(Tombstone { stamp: header.stamp, origin });
                 Flow::Break(())
             };
             if self.backward(slice, key, epoch, first)?.is_break() {
                 break;
             }
         }
-        Ok(last.filter(deletes_key))
+        Ok(last.filter(|last| deletes_key(&last.stamp)))
     }
 
     /// Whether a key whose last version is this tombstone stays known when the horizon has passed
@@ -181,9 +194,9 @@ impl<'a> Lookup<'a> {
         value_limit: Option<u32>,
     ) -> Result<()> {
         let mut left = wanted.len();
-        self.forward(key, from, true, |header, value| {
+        self.forward(key, from, true, |header, reader| {
             if let Some(slot) = wanted.get_mut(&(header.stamp.arrived_at, header.stamp.version)) {
-                *slot = Some(Archived::new(header, value, value_limit));
+                *slot = Some(Archived::new(header, reader, value_limit));
                 left = left.saturating_sub(1);
             }
             if left == 0 { Flow::Break(()) } else { Flow::Continue(()) }

@@ -11,7 +11,7 @@ use super::keep::{KeepRule, deletes_key};
 use super::lookup::Lookup;
 use super::slice::{Result, Slice};
 use super::writer::SliceWriter;
-use crate::Epoch;
+use crate::{ChangesetId, Epoch, Origin};
 
 /// Writes the slice `id` with what `inputs` hold of its span. They are adjacent, oldest first.
 /// `all` are the table's slices, which say whether a pin keeps a deleted key known.
@@ -45,8 +45,12 @@ pub fn rewrite(
             writer.change(epoch, change)?;
         }
     }
+    rewrite.changesets(recent, &mut writer)?;
     Ok(writer.finish()?)
 }
+
+/// A key, and its tombstone.
+type HeldBack = (Vec<u8>, Header, Option<Arc<Origin>>);
 
 struct Rewrite<'a> {
     span: Span,
@@ -62,32 +66,44 @@ impl Rewrite<'_> {
                 .map(move |run| run.map(|(record, run)| (keys::key_of_run(&record), (input, run)))))
         });
         // A tombstone below the horizon is held back, since only the last of a key can be kept.
-        let mut held_back: Option<(Vec<u8>, Header)> = None;
-        let settle =
-            |held_back: Option<(Vec<u8>, Header)>, writer: &mut SliceWriter| -> Result<()> {
-                if let Some((key, header)) = held_back
-                    && self.lookup.outlives_horizon(&key, &header.stamp)?
-                {
-                    writer.version(&key, &header, &[])?;
-                }
-                Ok(())
-            };
+        let mut held_back: Option<HeldBack> = None;
+        let settle = |held_back: Option<HeldBack>, writer: &mut SliceWriter| -> Result<()> {
+            if let Some((key, header, origin)) = held_back
+                && self.lookup.outlives_horizon(&key, &header.stamp)?
+            {
+                writer.version(&key, &header, origin.as_ref(), &[])?;
+            }
+            Ok(())
+        };
         merge(runs.collect::<Result<_>>()?, |key, (input, run)| {
-            settle(held_back.take_if(|(held, _)| *held != key), writer)?;
+            settle(held_back.take_if(|(held, ..)| *held != key), writer)?;
             let mut reader = input.reader(&run, true);
             while let Some(header) = input.check(reader.read())? {
                 if self.span.contains(header.filed_at()) {
                     held_back = None;
                     if self.lookup.rule.keeps(&header) {
-                        writer.version(&key, &header, reader.value())?;
+                        writer.version(&key, &header, reader.origin(), reader.value())?;
                     } else if deletes_key(&header.stamp) {
-                        held_back = Some((key.clone(), header));
+                        held_back = Some((key.clone(), header, reader.origin().cloned()));
                     }
                 }
             }
             Ok(())
         })?;
         settle(held_back, writer)
+    }
+
+    fn changesets(&self, recent: Span, writer: &mut SliceWriter) -> Result<()> {
+        let logs = self.inputs.iter().map(|input| {
+            let parts = input.changesets(ChangesetId(0)..ChangesetId(u64::MAX))?;
+            Ok(parts.map(|part| part.map(|part| (part.id(), part))))
+        });
+        merge(logs.collect::<Result<_>>()?, |id, part| {
+            if recent.contains(part.epoch) && writer.summary.last_changeset < Some(id) {
+                writer.changeset(&part)?;
+            }
+            Ok(())
+        })
     }
 
     fn deleted_keys(&self, writer: &mut SliceWriter) -> Result<()> {

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use asof_format::archive::{Header, Span};
+use asof_format::archive::Span;
 use bytes::Bytes;
 
 use super::lookup::{Archived, Lookup};
@@ -229,12 +229,12 @@ impl RowSearch {
                 versions.push(Visible { at, version, is_lasting: false });
             } else if self.with_tombstones
                 && next_stamp.is_none_or(|next| next.version > Version(1))
-                && let Some(stamp) = lookup.last_tombstone(key, at)?
+                && let Some(tombstone) = lookup.last_tombstone(key, at)?
             {
                 let is_lasting = next_stamp.is_none()
                     && !lookup.rule.retention.dropped
-                    && lookup.outlives_horizon(key, &stamp)?;
-                let version = Archived::new(Header { stamp, successor: None }, &[], None);
+                    && lookup.outlives_horizon(key, &tombstone.stamp)?;
+                let version = Archived::of(tombstone);
                 versions.push(Visible { at, version, is_lasting });
             }
         }
@@ -244,11 +244,11 @@ impl RowSearch {
     /// In a bitemporal cache, any row may have been superseded at any later time.
     fn rows(&self, lookup: Lookup, key: &[u8]) -> Result<Vec<Visible>> {
         let (mut rows, first) = (Vec::new(), self.epochs.first().copied().unwrap_or_default());
-        lookup.forward(key, (first.next(), Version::NONE), true, |header, value| {
+        lookup.forward(key, (first.next(), Version::NONE), true, |header, reader| {
             let sees = |&&at: &&Epoch| header.stamp.arrived_at <= at && at < header.filed_at();
             rows.extend(self.epochs.iter().filter(sees).map(|&at| Visible {
                 at,
-                version: Archived::new(header, value, None),
+                version: Archived::new(header, reader, None),
                 is_lasting: false,
             }));
             Flow::Continue(())

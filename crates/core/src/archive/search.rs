@@ -6,22 +6,27 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use asof_format::archive::Span;
+use asof_format::archive::{Change, Span};
+use asof_format::shard::ChangesetPart;
 use bytes::Bytes;
 
 use super::file::ArchiveError;
 use super::history::{HistorySearch, Listed};
 use super::keep::KeepRule;
+use super::log_search::LogSearch;
 use super::lookup::{Archived, Lookup};
 use super::row_search::{FoundRows, RowSearch};
-use super::slice::{Result, Slice};
-use crate::store::{END, Stamp, Table, VersionRef};
-use crate::{Direction, Epoch, Version};
+use super::slice::{Flow, Result, Slice};
+use crate::rows::WriterTally;
+use crate::store::{END, Table, Tombstone, VersionRef};
+use crate::{Direction, Epoch, Version, WriterTotals};
 
 /// A page of changes ends after about this many bytes.
 const PAGE_BYTES: usize = 1 << 20;
 /// A page of changes looks at this many.
 const PAGE_CHANGES: usize = 4096;
+/// A count of writers ends with the epoch in which it has looked at this many.
+const COUNTED_CHANGES: usize = 1 << 17;
 
 pub struct Search {
     pub(crate) rule: KeepRule,
@@ -52,6 +57,13 @@ pub(crate) enum Wanted {
     },
     /// The last tombstones of those of these keys that are not forgotten.
     Tombstones(Vec<Bytes>),
+    Log(LogSearch),
+    /// Who made the writes of the first epochs of a span, from the one after the write `done`.
+    Writers {
+        span: Span,
+        done: Option<(Bytes, Version)>,
+        prefix: Bytes,
+    },
 }
 
 /// The result of a [`Search`]. Only the fields for what was wanted are set.
@@ -67,8 +79,11 @@ pub struct Found {
     /// The last change that was looked at.
     pub(crate) last_change: Option<(Epoch, Bytes, Version)>,
     pub(crate) counts: Vec<u64>,
+    /// The epoch that a step has found, or with which a count of writers has ended early.
     pub(crate) epoch: Option<Epoch>,
-    pub(crate) tombstones: BTreeMap<Bytes, Stamp>,
+    pub(crate) tombstones: BTreeMap<Bytes, Tombstone>,
+    pub(crate) changesets: Vec<ChangesetPart>,
+    pub(crate) writers: Vec<WriterTotals>,
 }
 
 pub(crate) struct FoundChange {
@@ -116,10 +131,16 @@ impl Search {
                 }
             }
             &Wanted::Step { span, direction } => found.epoch = step(lookup, span, direction)?,
+            Wanted::Log(search) => {
+                found.changesets = search.run(&complete(lookup, search.span)?)?
+            }
+            Wanted::Writers { span, done, prefix } => {
+                (found.writers, found.epoch) = writers(lookup, *span, done.as_ref(), prefix)?;
+            }
             Wanted::Tombstones(keys) => {
                 for key in keys {
                     if let Some(tombstone) = lookup.last_tombstone(key, END)?
-                        && lookup.is_known(key, &tombstone)?
+                        && lookup.is_known(key, &tombstone.stamp)?
                     {
                         found.tombstones.insert(key.clone(), tombstone);
                     }
@@ -153,35 +174,70 @@ fn step(lookup: Lookup, span: Span, direction: Direction) -> Result<Option<Epoch
     Ok(None)
 }
 
-fn changes(
+/// Visits the writes of a span, from the one after the write `after`, which is in its first epoch.
+fn visit_changes(
     lookup: Lookup,
     span: Span,
     mut after: Option<&(Bytes, Version)>,
+    mut visit: impl FnMut(Epoch, Change) -> Flow,
+) -> Result<Flow> {
+    for slice in complete(lookup, span)? {
+        for change in slice.changes(span)? {
+            let (epoch, change) = change?;
+            if let Some((key, version)) = after.filter(|_| epoch == span.after.next()) {
+                after = after.filter(|_| (key, *version) != (&change.key, change.version));
+            } else if visit(epoch, change).is_break() {
+                return Ok(Flow::Break(()));
+            }
+        }
+    }
+    Ok(Flow::Continue(()))
+}
+
+fn writers(
+    lookup: Lookup,
+    span: Span,
+    done: Option<&(Bytes, Version)>,
+    prefix: &[u8],
+) -> Result<(Vec<WriterTotals>, Option<Epoch>)> {
+    let (mut tally, mut looked_at, mut last) = (WriterTally::default(), 0, span.after);
+    let flow = visit_changes(lookup, span, done, |epoch, change| {
+        if looked_at >= COUNTED_CHANGES && epoch != last {
+            return Flow::Break(());
+        }
+        (looked_at, last) = (looked_at + 1, epoch);
+        if change.key.starts_with(prefix) {
+            tally.count(change.origin.as_deref(), change.effect);
+        }
+        Flow::Continue(())
+    })?;
+    Ok((tally.finish(), flow.is_break().then_some(last)))
+}
+
+fn changes(
+    lookup: Lookup,
+    span: Span,
+    after: Option<&(Bytes, Version)>,
     prefix: &[u8],
     value_limit: Option<u32>,
     found: &mut Found,
 ) -> Result<()> {
     let (mut page, mut bytes, mut looked_at) = (Vec::new(), 0, 0);
-    'slices: for slice in complete(lookup, span)? {
-        for change in slice.changes(span)? {
-            let (epoch, change) = change?;
-            if let Some((key, version)) = after.filter(|_| epoch == span.after.next()) {
-                after = after.filter(|_| (key, *version) != (&change.key, change.version));
-                continue;
-            }
-            found.has_more = bytes >= PAGE_BYTES || looked_at >= PAGE_CHANGES;
-            if found.has_more {
-                break 'slices;
-            }
-            looked_at += 1;
-            found.last_change = Some((epoch, change.key.clone(), change.version));
-            if change.key.starts_with(prefix) {
-                bytes += change.key.len()
-                    + change.value_bytes.min(value_limit.unwrap_or(u32::MAX)) as usize;
-                page.push((change.key, epoch, change.version));
-            }
+    let flow = visit_changes(lookup, span, after, |epoch, change| {
+        if bytes >= PAGE_BYTES || looked_at >= PAGE_CHANGES {
+            return Flow::Break(());
         }
-    }
+        looked_at += 1;
+        found.last_change = Some((epoch, change.key.clone(), change.version));
+        if change.key.starts_with(prefix) {
+            bytes += change.key.len()
+                + change.value_bytes.min(value_limit.unwrap_or(u32::MAX)) as usize
+                + change.origin.map_or(0, |origin| origin.size());
+            page.push((change.key, epoch, change.version));
+        }
+        Flow::Continue(())
+    })?;
+    found.has_more = flow.is_break();
     let mut by_key = BTreeMap::<_, BTreeMap<_, _>>::new();
     for (key, epoch, version) in &page {
         by_key.entry(key).or_default().insert((*epoch, *version), None);

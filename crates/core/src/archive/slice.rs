@@ -7,11 +7,12 @@ use std::sync::Arc;
 use asof_format::archive::{
     Change, Deleted, Header, Order, RunReader, SliceId, Span, Summary, keys,
 };
+use asof_format::shard::ChangesetPart;
 use asof_format::{Decode, Decoder, FormatVersion, decode};
 use bytes::Bytes;
 
 use super::file::{ArchiveError, Records, SortedFile};
-use crate::{Epoch, Version};
+use crate::{ChangesetId, Epoch, Version};
 
 pub(super) type Result<T> = std::result::Result<T, ArchiveError>;
 /// Whether a visit went to the end.
@@ -31,7 +32,7 @@ impl Slice {
     pub fn open(id: SliceId, file: Arc<dyn SortedFile>, bytes: u64) -> io::Result<Self> {
         let invalid = |why| io::Error::new(io::ErrorKind::InvalidData, why);
         let record = file.get(&keys::SUMMARY)?.ok_or_else(|| invalid("it has no summary"))?;
-        let mut decoder = Decoder { version: FormatVersion::NEWEST, rest: &record };
+        let mut decoder = Decoder::new(FormatVersion::NEWEST, &record);
         decoder.version = FormatVersion::decode(&mut decoder)?.known()?;
         let summary = Summary::decode(&mut decoder)?;
         if summary.id != id {
@@ -43,7 +44,9 @@ impl Slice {
     /// A gap in the archive. Its summary rules nothing out, and every read of it fails.
     pub fn missing(id: SliceId) -> Self {
         let (complete_after, first_born) = (id.span.after, Some(Epoch(0)));
-        let summary = Summary { id, complete_after, first_born, ..Summary::default() };
+        let last_changeset = Some(ChangesetId(u64::MAX));
+        let summary =
+            Summary { id, complete_after, first_born, last_changeset, ..Summary::default() };
         Self { summary, bytes: 0, file: None, version: FormatVersion::NEWEST }
     }
 
@@ -194,6 +197,15 @@ impl Slice {
             let epoch = keys::epoch_of_changes(&record).ok_or(io::ErrorKind::InvalidData);
             Ok((self.check(epoch)?, change))
         }))
+    }
+
+    /// The changesets with these ids, in their order.
+    pub(super) fn changesets(
+        &self,
+        ids: Range<ChangesetId>,
+    ) -> Result<impl DoubleEndedIterator<Item = Result<ChangesetPart>>> {
+        let records = self.records(keys::changeset(ids.start)..keys::changeset(ids.end))?;
+        Ok(records.map(|record| self.check(decode(&record?.1, self.version))))
     }
 
     /// The epochs of a span that had writes, in either direction, each with how many.

@@ -1,20 +1,23 @@
 //! Turns versions, deleted keys and changes into the records of a slice.
 
 use std::io;
+use std::sync::Arc;
 
 use asof_format::archive::{Change, Deleted, Expiring, Header, RunWriter, SliceId, Summary, keys};
+use asof_format::shard::ChangesetPart;
 use asof_format::{Encode, FormatVersion, encode};
 
 use super::file::Put;
 use super::keep::KeepRule;
-use crate::Epoch;
+use crate::{Epoch, Origin};
 
 /// A list ends once it has about this many bytes.
 const LIST_BYTES: usize = 8 << 10;
 /// The bytes of an item of a list, besides its key.
 const ITEM_BYTES: usize = 16;
 
-/// Takes all the versions first, then all the deleted keys, and then all the changes.
+/// Takes all the versions first, then all the deleted keys, then all the changes, and then the
+/// changesets.
 pub(super) struct SliceWriter<'a> {
     put: Put<'a>,
     version: FormatVersion,
@@ -50,7 +53,13 @@ impl<'a> SliceWriter<'a> {
     }
 
     /// Adds a version. They come by key, and within a key by [`Header::order`].
-    pub(super) fn version(&mut self, key: &[u8], header: &Header, value: &[u8]) -> io::Result<()> {
+    pub(super) fn version(
+        &mut self,
+        key: &[u8],
+        header: &Header,
+        origin: Option<&Arc<Origin>>,
+        value: &[u8],
+    ) -> io::Result<()> {
         if self.key.as_deref() != Some(key) {
             self.end_key()?;
             self.key = Some(key.into());
@@ -70,7 +79,7 @@ impl<'a> SliceWriter<'a> {
                 latest: old.latest.max(at),
             });
         }
-        Ok(self.run.push(header, value)?)
+        Ok(self.run.push(header, origin, value)?)
     }
 
     fn end_key(&mut self) -> io::Result<()> {
@@ -120,13 +129,25 @@ impl<'a> SliceWriter<'a> {
         (self.put)(key, &encode(value, self.version)?)
     }
 
-    pub(super) fn finish(mut self) -> io::Result<()> {
+    /// Adds a changeset. They come by id.
+    pub(super) fn changeset(&mut self, part: &ChangesetPart) -> io::Result<()> {
+        self.end_changes()?;
+        self.summary.last_changeset = Some(part.id());
+        self.put_value(&keys::changeset(part.id()), part)
+    }
+
+    fn end_changes(&mut self) -> io::Result<()> {
         self.end_key()?;
         self.end_list()?;
         for counts in std::mem::take(&mut self.counts).chunks(LIST_BYTES / ITEM_BYTES) {
             let (last, _) = counts[counts.len() - 1];
             self.put_value(&keys::counts_from(last).start, &counts.to_vec())?;
         }
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self) -> io::Result<()> {
+        self.end_changes()?;
         let summary = (self.version, std::mem::take(&mut self.summary));
         self.put_value(&keys::SUMMARY, &summary)
     }

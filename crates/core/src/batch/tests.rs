@@ -56,7 +56,7 @@ fn a_batch_lands_in_the_highest_write_time_once_the_home_has_decided() {
     assert_eq!(coordinator.take_result(), None);
     let calls = coordinator.answered(HOME, Ok(Reply::Decision(Some(epoch))));
     assert_eq!(calls, [(OTHER, Command::Commit { batch: BATCH, epoch })]);
-    let committed = Committed { epoch, outcomes: Vec::new() };
+    let committed = Committed { epoch, ..Committed::default() };
     assert_eq!(coordinator.take_result(), Some(BatchResult::Committed(committed)));
 }
 

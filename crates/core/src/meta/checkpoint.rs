@@ -20,6 +20,7 @@ impl Meta {
             urgent,
             shed,
             last_backup,
+            last_changeset,
         } = self;
         let Roster { members, placements, replicas } = roster;
         let (timeline, catalog) = (timeline.into(), catalog.into());
@@ -34,6 +35,7 @@ impl Meta {
             urgent,
             shed,
             last_backup,
+            last_changeset,
             version,
             slots,
             retention_base,
@@ -60,6 +62,7 @@ impl Meta {
             urgent: stored.urgent,
             shed: stored.shed,
             last_backup: stored.last_backup,
+            last_changeset: stored.last_changeset,
         })
     }
 }

@@ -27,8 +27,9 @@ pub use roster::Roster;
 pub use timeline::Timeline;
 
 use crate::{
-    AuditEvent, CacheChange, CacheId, Closed, DEFAULT_CACHE, Epoch, Error, FormatVersion, Horizons,
-    LeaseId, NodeId, OutOfRange, Reshape, Result, Retention, SlotMap, WallTime,
+    AuditEvent, CacheChange, CacheId, ChangesetId, Closed, DEFAULT_CACHE, Epoch, Error,
+    FormatVersion, Horizons, LeaseId, NodeId, OutOfRange, Reshape, Result, Retention, SlotMap,
+    WallTime,
 };
 
 /// The audit log keeps this many events.
@@ -58,6 +59,8 @@ pub struct Meta {
     pub shed: Option<(NodeId, WallTime)>,
     /// The moment of the newest complete backup.
     pub last_backup: Option<Closed>,
+    /// The last id that was given to a changeset.
+    pub last_changeset: ChangesetId,
 }
 
 /// How a command changed the retention, which decides when the shards are told.
@@ -192,6 +195,7 @@ impl Meta {
             }
             Command::BeginRestore { contents, term } => {
                 self.catalog.begin_restore(LeaseId(index), contents, &mut self.timeline)?;
+                self.last_changeset = self.last_changeset.max(contents.last_changeset);
                 let pin = Pin::of(self.timeline.published(), Vec::new(), now, Some(*term));
                 *reply = Reply::Lease(self.catalog.lease(LeaseId(index), pin, caller));
                 return Ok(RetentionChange::Urgent);
@@ -204,9 +208,14 @@ impl Meta {
                 let epoch = self.catalog.finish_restore(*lease, &mut self.timeline)?;
                 (RetentionChange::Urgent, format!("backup restore, up to epoch {epoch}"))
             }
+            Command::NumberChangeset => {
+                self.last_changeset.0 = self.last_changeset.0.saturating_add(1);
+                *reply = Reply::Changeset(self.last_changeset);
+                return Ok(RetentionChange::None);
+            }
             Command::Lapse => {
                 for name in self.catalog.lapse(now) {
-                    self.record(entry, format!("snapshot drop {name}, whose time was over"), None);
+                    self.record(entry, format!("snapshot drop {name}, whose time was over"));
                 }
                 return Ok(RetentionChange::Urgent);
             }
@@ -223,10 +232,11 @@ impl Meta {
                 self.catalog.drop_cache(name)?;
                 (RetentionChange::Urgent, format!("cache drop {name}"))
             }
-            Command::CreateSnapshot { name, target, ttl } => {
+            Command::CreateSnapshot { name, target, ttl, message } => {
                 self.catalog.check_new_snapshot(name, self.version)?;
                 let pin = self.catalog.pin(target, *ttl, &self.timeline, now)?;
-                let made = self.catalog.create_snapshot(name, pin)?;
+                let made =
+                    self.catalog.create_snapshot(name, Pin { message: message.clone(), ..pin })?;
                 let action = format!("snapshot create {name}, at epoch {}", made.at.epoch);
                 *reply = Reply::Snapshot(made);
                 (RetentionChange::Urgent, action)
@@ -293,22 +303,26 @@ impl Meta {
                 self.version = self.version.max(version.known().unwrap_or_default());
                 return Ok(RetentionChange::None);
             }
-            Command::Record { action, epoch } => {
-                self.record(entry, action.clone(), *epoch);
+            Command::Record { action, .. } => {
+                self.record(entry, action.clone());
                 return Ok(RetentionChange::None);
             }
         };
-        self.record(entry, action, None);
+        self.record(entry, action);
         Ok(news)
     }
 
-    fn record(&mut self, entry: &Entry, action: String, epoch: Option<Epoch>) {
+    fn record(&mut self, entry: &Entry, action: String) {
         if self.audit.len() == AUDIT_EVENTS {
             self.audit.pop_front();
         }
+        let (epoch, changeset) = match entry.command {
+            Command::Record { epoch, changeset, .. } => (epoch, changeset),
+            _ => (None, None),
+        };
         let epoch = epoch.unwrap_or(self.timeline.write_time());
         let actor = entry.actor.clone();
-        self.audit.push_back(AuditEvent { time: entry.now, epoch, actor, action });
+        self.audit.push_back(AuditEvent { time: entry.now, epoch, actor, action, changeset });
     }
 
     /// The current retention as a delta: enough for a shard that already has the one at

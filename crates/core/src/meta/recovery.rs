@@ -26,7 +26,12 @@ impl Meta {
         (self.version, self.last_backup) = (FormatVersion::NEWEST, None);
 
         let apply = |shard: &mut Shard, commands| {
-            shard.apply(&shard::Entry { now, commands, ..Default::default() });
+            shard.apply(&shard::Entry {
+                now,
+                commands,
+                records_causes: true,
+                ..Default::default()
+            });
         };
         for place in 0..shards.len() {
             let finish = shards[place].prepared().into_iter().map(|pending| {
@@ -45,6 +50,7 @@ impl Meta {
             self.timeline.publish(epoch);
         }
         for shard in shards.iter() {
+            self.last_changeset = self.last_changeset.max(shard.last_changeset());
             self.catalog.fit_to(shard.retention(), shard.retention().index > self.retention.index);
         }
         self.retention = Arc::new(self.catalog.retention(index));
@@ -54,7 +60,7 @@ impl Meta {
             let (closed, retention) = (self.timeline.published(), self.retention.clone());
             apply(shard, vec![shard::Command::Advance { closed, read_time: Epoch(0), retention }]);
         }
-        let command = Command::Record { action, epoch: None };
+        let command = Command::Record { action, epoch: None, changeset: None };
         self.apply(index, &Entry { now, actor: "recover".into(), command }).map(drop)
     }
 }

@@ -48,7 +48,7 @@ impl Rig {
     fn snapshot(&mut self, name: &str, epoch: u64, caches: &[&str]) -> Result<Reply> {
         let caches = caches.iter().map(|&cache| cache.into()).collect();
         let target = Target { epoch: Some(Epoch(epoch)), caches };
-        self.run(Command::CreateSnapshot { name: name.into(), target, ttl: None })
+        self.run(Command::CreateSnapshot { name: name.into(), target, ttl: None, message: None })
     }
 
     fn create(&mut self, name: &str) {

@@ -63,7 +63,7 @@ fn nested<'a>(mut json: &'a str, mut path: &str) -> Option<&'a RawValue> {
     }
 }
 
-fn text_of(member: &RawValue) -> Field<'_> {
+pub(super) fn text_of(member: &RawValue) -> Field<'_> {
     let json = member.get();
     match json.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
         Some(text) if text.contains('\\') => serde_json::from_str(json).ok().map(Cow::Owned),

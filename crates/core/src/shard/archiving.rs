@@ -90,8 +90,9 @@ impl Shard {
                 match table.lookup(key).0 {
                     Lookup::Known(_) => {}
                     Lookup::Archived(id) if table.is_resident(id) => {
-                        tombstones
-                            .extend(table.latest(id).map(|latest| (key.clone(), latest.stamp)));
+                        tombstones.extend(
+                            table.latest(id).map(|latest| (key.clone(), latest.tombstone())),
+                        );
                     }
                     _ => keys.push(key.clone()),
                 }

@@ -6,15 +6,13 @@ use std::ops::Bound::Unbounded;
 use asof_format::shard::KeyedVersion;
 use bytes::Bytes;
 
+use super::changes::{Done, visit_writes};
 use super::view::ReadView;
 use super::walk::{Budget, Stop, Walk};
 use super::{Answer, Query};
 use crate::archive::{Found, Span};
-use crate::store::{Kind, Stamp, Table, Value, VersionRef};
-use crate::{Closed, Epoch, Position, Version};
-
-/// The last version that an earlier page had.
-type Done<'a> = Option<&'a (Bytes, Version)>;
+use crate::store::{Kind, Stamp, Table, VersionRef};
+use crate::{Closed, Epoch, Position};
 
 /// `walk` must visit whole keys.
 pub(super) fn jump(walk: &Walk, from: Option<Epoch>, to: Epoch, done: Done) -> Answer {
@@ -95,28 +93,18 @@ fn jump_of_row<'a>(
             None => Kind::Tombstone,
         };
         let stamp = Stamp { kind, version, arrived_at, valid_from: stop.row, ..Stamp::default() };
-        Some(VersionRef { stamp, value: Value::Inline(&[]) })
+        Some(VersionRef::without_value(stamp, None))
     });
     end.into_iter().chain(new.filter(|new| Some(new.stamp.arrived_at) > from))
 }
 
 pub(super) fn writes_in_memory(table: &Table, span: Span, done: Done) -> Answer {
-    let (mut versions, mut budget) = (Vec::new(), Budget::default());
-    let mut start = done.and_then(|(key, version)| table.place_of(table.keys.find(key)?, *version));
-    for range in table.changes.between(span.after, span.through) {
-        let start = start.take();
-        for entry in range.entries(&table.arena, start).skip(start.is_some().into()) {
-            let key = table.keys.get(entry.key);
-            versions.push(budget.copy(key, &entry));
-            if budget.step() {
-                let done = Some((Bytes::copy_from_slice(key), entry.stamp.version));
-                let next =
-                    Query::Writes { after: range.epoch.previous(), last: span.through, done };
-                return Answer::Versions { versions, next: Some(next.into()) };
-            }
-        }
-    }
-    Answer::Versions { versions, next: None }
+    let mut versions = Vec::new();
+    let end = visit_writes(table, span, done, |key, seen, budget| {
+        versions.push(budget.copy(key, seen));
+    });
+    let next = end.map(|(after, done)| Query::Writes { after, last: span.through, done });
+    Answer::Versions { versions, next: next.map(Box::new) }
 }
 
 pub(super) fn archived_writes(table: &Table, found: &Found, last: Epoch) -> Answer {

@@ -17,7 +17,7 @@ use bytes::Bytes;
 use super::rules::Clock;
 use super::write::{Writer, Writes, commit};
 use super::{BatchId, Entry, Ops, Pending, Reply, Shard};
-use crate::{CacheId, Epoch, ShardId, WallTime};
+use crate::{CacheId, Epoch, Origin, ShardId};
 
 /// The memory overhead of a lock and a staged version, on top of the key and the value.
 const STAGED_BYTES: usize = 256;
@@ -27,6 +27,8 @@ pub(super) struct Prepared {
     pub header: PrepareHeader,
     pub locks: Vec<Bytes>,
     pub writes: Writes,
+    /// The origin of the tombstones that a flush will write.
+    pub origin: Option<Arc<Origin>>,
     /// The memory use, computed on first request.
     bytes: OnceLock<usize>,
 }
@@ -39,7 +41,13 @@ pub(super) struct Batches {
 
 impl Prepared {
     pub(super) fn new(header: PrepareHeader, locks: Vec<Bytes>, writes: Writes) -> Arc<Self> {
-        Arc::new(Self { header, locks, writes, bytes: OnceLock::new() })
+        Arc::new(Self { header, locks, writes, origin: None, bytes: OnceLock::new() })
+    }
+
+    /// A batch that has no locks or writes of its own: a flush, or one that is being loaded.
+    pub(super) fn empty(header: PrepareHeader, origin: Option<Arc<Origin>>) -> Arc<Self> {
+        let (locks, writes, bytes) = Default::default();
+        Arc::new(Self { header, locks, writes, origin, bytes })
     }
 
     /// About how much memory it holds.
@@ -84,7 +92,7 @@ impl Shard {
         if self.batches.prepared.contains_key(&batch) || self.batches.settled.contains_key(&batch) {
             return Reply::Locked;
         }
-        let Some(mut writer) = self.writer(ops.cache, entry.now, &entry.recalled) else {
+        let Some(mut writer) = self.writer(ops.cache, entry) else {
             return Reply::NoCache;
         };
         let (reply, writes) = writer.stage(ops);
@@ -100,7 +108,13 @@ impl Shard {
 
     /// Locks a whole cache immediately, so that a stream of new batches cannot starve the flush.
     /// Replies `Draining` until the batches prepared before it have been settled.
-    pub(super) fn prepare_flush(&mut self, batch: BatchId, home: ShardId, cache: CacheId) -> Reply {
+    pub(super) fn prepare_flush(
+        &mut self,
+        batch: BatchId,
+        home: ShardId,
+        cache: CacheId,
+        origin: &Option<Arc<Origin>>,
+    ) -> Reply {
         let Some(table) =
             self.tables.get_mut(&cache).filter(|table| table.retention.takes_writes())
         else {
@@ -112,7 +126,7 @@ impl Shard {
             None if !table.is_flushing && !self.batches.settled.contains_key(&batch) => {
                 table.is_flushing = true;
                 let header = PrepareHeader { home, cache, earliest: write_time, flushes: true };
-                self.batches.prepared.insert(batch, Prepared::new(header, Vec::new(), Vec::new()));
+                self.batches.prepared.insert(batch, Prepared::empty(header, origin.clone()));
             }
             _ => return Reply::Locked,
         }
@@ -124,7 +138,7 @@ impl Shard {
 
     /// Commits a prepared batch in `epoch`, or aborts it if that is `None`. A batch that is already
     /// settled keeps its result, and an unknown one is recorded as aborted.
-    pub(super) fn settle(&mut self, batch: BatchId, epoch: Option<Epoch>, now: WallTime) -> Reply {
+    pub(super) fn settle(&mut self, batch: BatchId, epoch: Option<Epoch>, entry: &Entry) -> Reply {
         let mut decision = Decision { committed: false, epoch: self.write_time };
         if let Some(prepared) = self.batches.prepared.remove(&batch) {
             if let Some(epoch) = epoch {
@@ -141,8 +155,10 @@ impl Shard {
                 if decision.committed && !table.retention.dropped {
                     commit(table, &prepared.writes, decision.epoch);
                     if prepared.header.flushes {
+                        let Entry { now, records_causes, .. } = *entry;
                         let clock = Clock { now, epoch: decision.epoch, closed_at: self.closed_at };
-                        Writer { table, clock, recalled: None }.delete_all();
+                        Writer { table, clock, recalled: None, records_causes }
+                            .delete_all(&prepared.origin);
                     }
                 }
             }

@@ -6,34 +6,52 @@ use bytes::Bytes;
 use super::Answer;
 use super::walk::Budget;
 use crate::archive::{Found, Span};
-use crate::store::Table;
+use crate::store::{Table, VersionRef};
 use crate::{Direction, Epoch, Version};
 
 /// The most buckets (ranges of epochs) in an `Activity` query.
 const BUCKETS: u64 = 1 << 20;
+
+/// The last version that an earlier page had.
+pub(super) type Done<'a> = Option<&'a (Bytes, Version)>;
+
+/// Visits the versions in memory that arrived in a span, by epoch and then in the order of the log.
+/// If the budget is spent, returns where the next page starts: after an epoch, and a version of the
+/// next.
+pub(super) fn visit_writes<'a>(
+    table: &'a Table,
+    span: Span,
+    done: Done,
+    mut visit: impl FnMut(&'a [u8], &VersionRef<'a>, &mut Budget),
+) -> Option<(Epoch, Option<(Bytes, Version)>)> {
+    let mut budget = Budget::default();
+    let mut start = done.and_then(|(key, version)| table.place_of(table.keys.find(key)?, *version));
+    for range in table.changes.between(span.after, span.through) {
+        let start = start.take();
+        for entry in range.entries(&table.arena, start).skip(start.is_some().into()) {
+            let key = table.keys.get(entry.key);
+            visit(key, &entry, &mut budget);
+            if budget.step() {
+                let done = (Bytes::copy_from_slice(key), entry.stamp.version);
+                return Some((range.epoch.previous(), Some(done)));
+            }
+        }
+    }
+    None
+}
 
 pub(super) fn in_memory(
     table: &Table,
     epoch: Epoch,
     prefix: &[u8],
     value_limit: Option<u32>,
-    after: Option<&(Bytes, Version)>,
+    after: Done,
 ) -> Answer {
-    let (mut rows, mut budget) = (Vec::new(), Budget::default());
-    let start = after.and_then(|(key, version)| table.place_of(table.keys.find(key)?, *version));
-    let range = table.changes.between(epoch.previous(), epoch).next();
-    let entries = range.into_iter().flat_map(|range| range.entries(&table.arena, start));
-    for entry in entries.skip(start.is_some().into()) {
-        let key = table.keys.get(entry.key);
-        if key.starts_with(prefix) {
-            rows.push(budget.record(key, &entry, value_limit));
-        }
-        if budget.step() {
-            let next = Some((Bytes::copy_from_slice(key), entry.stamp.version));
-            return Answer::Changes { rows, next };
-        }
-    }
-    Answer::Changes { rows, next: None }
+    let (mut rows, span) = (Vec::new(), Span { after: epoch.previous(), through: epoch });
+    let end = visit_writes(table, span, after, |key, seen, budget| {
+        rows.extend(key.starts_with(prefix).then(|| budget.record(key, seen, value_limit)));
+    });
+    Answer::Changes { rows, next: end.and_then(|(_, done)| done) }
 }
 
 pub(super) fn archived(table: &Table, found: &Found, value_limit: Option<u32>) -> Answer {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::Shard;
 use super::batches::{Batches, Prepared};
 use crate::Epoch;
-use crate::store::{Column, FrozenKeys, Segment, Table, Value};
+use crate::store::{Column, FrozenKeys, OriginTable, Segment, Table, Value};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -39,6 +39,7 @@ struct FrozenTable {
     /// For each key, the address of the value last written, or zero if that was not a large one.
     values: Column<usize>,
     segments: VecDeque<Segment>,
+    origins: OriginTable,
     offset: u32,
 }
 
@@ -53,18 +54,23 @@ impl Shard {
             parts.push(Part::Item(Item::Cache { id, races_over, restored }));
             let archive = Part::Item(Item::Archive { archive_to, archived });
             parts.extend((archive_to > Epoch(0)).then_some(archive));
+            parts.extend(
+                table.changesets.all().map(|part| Part::Item(Item::Changeset(part.clone()))),
+            );
             parts.push(Part::Table(Box::new(FrozenTable {
                 keys: Some(table.keys.freeze()),
                 numbers: Column::default(),
                 numbered: 0,
                 values: Column::default(),
                 segments: table.arena.segments().map(|(_, segment)| segment.clone()).collect(),
+                origins: table.arena.origins().clone(),
                 offset: 0,
             })));
         }
         let Batches { prepared, settled } = &self.batches;
         for (&batch, prepared) in prepared {
-            parts.push(Part::Item(Item::Prepared { batch, header: prepared.header }));
+            let (header, origin) = (prepared.header, prepared.origin.clone());
+            parts.push(Part::Item(Item::Prepared { batch, header, origin }));
             parts.push(Part::Batch(Arc::clone(prepared), 0));
         }
         parts.extend(
@@ -80,7 +86,8 @@ impl Iterator for Frozen {
 
     fn next(&mut self) -> Option<Bytes> {
         self.parts.front()?;
-        let encoder = Encoder { version: self.version, bytes: vec![self.version.0 as u8] };
+        let mut encoder = Encoder::new(self.version);
+        encoder.bytes.push(self.version.0 as u8);
         let mut chunk = Chunk { encoder, items: &mut self.items };
         while let Some(part) =
             self.parts.front_mut().filter(|_| chunk.encoder.bytes.len() < CHUNK_BYTES)
@@ -130,13 +137,13 @@ impl FrozenTable {
         }
         self.keys = None;
         let Some(segment) = self.segments.front() else { return false };
-        let Some(entry) = segment.read(&mut self.offset) else {
+        let Some(entry) = segment.read(&mut self.offset, &self.origins) else {
             self.segments.pop_front();
             self.offset = 0;
             return true;
         };
         if let Some(key) = self.numbers.get(entry.key).checked_sub(1).filter(|_| !entry.is_dead()) {
-            let (stamp, value) = (entry.stamp, entry.value.bytes());
+            let (stamp, value, origin) = (entry.stamp, entry.value.bytes(), entry.origin.cloned());
             let is_large = matches!(entry.value, Value::Shared(_)) && !value.is_empty();
             let address = if is_large { value.as_ptr().addr() } else { 0 };
             let previous = self.values.get(entry.key);
@@ -144,9 +151,9 @@ impl FrozenTable {
                 self.values.set(entry.key, address);
             }
             if is_large && address == previous && chunk.encoder.version >= FormatVersion::V2 {
-                chunk.push(&Item::SameValue { key, stamp });
+                chunk.push(&Item::SameValue { key, stamp, origin });
             } else {
-                chunk.push(&Item::Version { key, stamp, value: Raw(value) });
+                chunk.push(&Item::Version { key, stamp, value: Raw(value), origin });
             }
         }
         true
@@ -158,5 +165,6 @@ fn batch_item(prepared: &Prepared, index: usize) -> Option<Item<'_>> {
         return Some(Item::Lock(Raw(&prepared.locks[index])));
     };
     let (key, draft) = prepared.writes.get(index)?;
-    Some(Item::Staged { key: Raw(key), stamp: draft.stamp, value: Raw(&draft.value) })
+    let origin = draft.origin.clone().into_owned();
+    Some(Item::Staged { key: Raw(key), stamp: draft.stamp, value: Raw(&draft.value), origin })
 }

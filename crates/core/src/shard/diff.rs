@@ -59,7 +59,9 @@ pub(super) fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<V
     }
 
     let written = written().flat_map(|range| range.entries(&table.arena, None));
-    let expired = expiring().flat_map(|(_, segment)| segment.live()).map(|(_, entry)| entry);
+    let expired = expiring()
+        .flat_map(|(_, segment)| segment.live(table.arena.origins()))
+        .map(|(_, entry)| entry);
     let expired = expired.filter(|e| e.stamp.expired_by(end) && !e.stamp.expired_by(start));
     let stop = |entry: Entry| Stop {
         row: entry.stamp.valid_from,

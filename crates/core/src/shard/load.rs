@@ -1,6 +1,5 @@
 //! Builds a shard from a checkpoint, and validates every invariant that the engine relies on.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -12,7 +11,7 @@ use super::batches::Prepared;
 use super::rules::Draft;
 use super::{BatchId, Shard};
 use crate::store::{KeyId, MAX_VERSION, Stamp, Table, Value, VersionRef};
-use crate::{CacheId, ShardId, Version, limits};
+use crate::{CacheId, Cause, ShardId, Version, limits};
 
 /// Builds a shard from the chunks of a checkpoint.
 pub struct Loader {
@@ -81,7 +80,7 @@ impl Loader {
         let (&format, rest) = chunk.split_first().ok_or(Malformed("a chunk is empty".into()))?;
         let version = FormatVersion(format.into()).known();
         let version = version.map_err(|error| Malformed(error.to_string()))?;
-        let mut decoder = Decoder { version, rest };
+        let mut decoder = Decoder::new(version, rest);
         while !decoder.rest.is_empty() {
             let item = Item::decode(&mut decoder)
                 .map_err(|error| Malformed(format!("item {} is damaged: {error}", self.items)))?;
@@ -104,7 +103,7 @@ impl Loader {
                 Ok(())
             }
             (
-                Item::Version { key, stamp, value: Raw(value) },
+                Item::Version { key, stamp, value: Raw(value), origin },
                 Section::Cache { id, keys, bare },
             ) => {
                 let table = shard.tables.get_mut(id).ok_or_else(misplaced)?;
@@ -113,21 +112,26 @@ impl Loader {
                 check_version(table, &stamp, value, &last.unwrap_or_default())?;
                 check(stamp.arrived_at <= shard.write_time, "a version lies beyond write-time")?;
                 *bare -= usize::from(last.is_none());
-                table.append(key, &VersionRef { stamp, value: Value::Inline(value) });
+                let (value, origin) = (Value::Inline(value), origin.as_ref());
+                table.append(key, &VersionRef { stamp, value, origin });
                 Ok(())
             }
-            (Item::SameValue { key, stamp }, Section::Cache { id, keys, .. }) => {
+            (Item::SameValue { key, stamp, origin }, Section::Cache { id, keys, .. }) => {
                 let (table, id) = (shard.tables.get(id), keys.get(key as usize));
                 let last = table.zip(id).and_then(|(table, &id)| table.latest(id));
                 let value = last.ok_or_else(misplaced)?.value;
                 let value = value.first(value.bytes().len());
-                self.take(Item::Version { key, stamp, value: Raw(&value) })
+                self.take(Item::Version { key, stamp, value: Raw(&value), origin })
             }
             (Item::Archive { archive_to, archived }, Section::Cache { id, .. }) => {
                 let table = shard.tables.get_mut(id).ok_or_else(misplaced)?;
                 (table.archive_to, table.archived) = (archive_to, archived);
                 let is_in_order = archived <= archive_to && archive_to < shard.write_time;
                 check(is_in_order, "an archive lies beyond write-time")
+            }
+            (Item::Changeset(part), Section::Cache { id, .. }) => {
+                let table = shard.tables.get_mut(id).ok_or_else(misplaced)?;
+                check(table.changesets.push(part), "the changesets are not in order")
             }
             (Item::Lock(Raw(key)), Section::Batch { id, .. }) => {
                 let prepared = shard.batches.prepared.get_mut(id).ok_or_else(misplaced)?;
@@ -139,7 +143,7 @@ impl Loader {
                 Ok(())
             }
             (
-                Item::Staged { key: Raw(key), stamp, value: Raw(value) },
+                Item::Staged { key: Raw(key), stamp, value: Raw(value), origin },
                 Section::Batch { id, versions },
             ) => {
                 let prepared = shard.batches.prepared.get_mut(id).ok_or_else(misplaced)?;
@@ -156,7 +160,7 @@ impl Loader {
                         && stamp.arrived_at == prepared.header.earliest;
                     check(fits, "a staged version does not fit its batch")?;
                 }
-                let draft = Draft { stamp, value: Cow::Owned(Bytes::copy_from_slice(value)) };
+                let draft = Draft::owned(stamp, Bytes::copy_from_slice(value), origin);
                 Arc::make_mut(prepared).writes.push((key, draft));
                 Ok(())
             }
@@ -191,7 +195,7 @@ impl Loader {
                 self.caches += 1;
                 Ok(Section::Cache { id, keys: Vec::new(), bare: 0 })
             }
-            (Item::Prepared { batch, header }, _) if has_caches => {
+            (Item::Prepared { batch, header, origin }, _) if has_caches => {
                 check(header.earliest <= shard.write_time, "a batch lies beyond write-time")?;
                 if let Some(table) = shard.tables.get_mut(&header.cache).filter(|_| header.flushes)
                 {
@@ -200,7 +204,7 @@ impl Loader {
                         "a cache is flushed twice",
                     )?;
                 }
-                let prepared = Prepared::new(header, Vec::new(), Vec::new());
+                let prepared = Prepared::empty(header, origin);
                 let repeated = shard.batches.prepared.insert(batch, prepared);
                 check(repeated.is_none(), "a batch is prepared twice")?;
                 Ok(Section::Batch { id: batch, versions: BTreeMap::new() })
@@ -232,5 +236,7 @@ pub(super) fn check_version(
         None => !table.is_bitemporal(),
     };
     let longest = if stamp.is_value() { limits::VALUE_BYTES } else { 0 };
+    let has_sound_cause = stamp.cause.is_none_or(|it| it != Cause::Deleted && !stamp.is_value());
+    check(has_sound_cause, "a version has a cause that it cannot have")?;
     check(fits_cache && value.len() <= longest, "a version does not fit its cache")
 }

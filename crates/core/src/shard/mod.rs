@@ -5,6 +5,7 @@
 //! or archived, and of whether it was loaded from a checkpoint.
 
 mod archiving;
+mod authors;
 mod backup;
 mod batches;
 mod changes;
@@ -12,6 +13,7 @@ mod checkpoint;
 mod diff;
 mod history;
 mod load;
+mod log;
 mod read;
 mod restore;
 mod rules;
@@ -29,8 +31,8 @@ use bytes::Bytes;
 
 pub use archiving::{ArchiveProgress, Recall};
 pub use asof_format::shard::{
-    Answer, BatchId, Command, Entry, KeyedVersion, Ops, Pending, Query, Recalled, Reply,
-    RestoreProgress, Usage, View,
+    Answer, BatchId, ChangesetPart, Command, Entry, KeyedVersion, Ops, Pending, Query, Recalled,
+    Reply, RestoreProgress, Usage, View,
 };
 pub use checkpoint::Frozen;
 pub use load::{Loader, Malformed};
@@ -38,7 +40,9 @@ pub use read::Obstacle;
 pub use rules::can_fail;
 
 use crate::store::Table;
-use crate::{CacheId, Closed, Epoch, Horizons, Retention, ShardId, WallTime};
+use crate::{
+    CacheId, Cause, ChangesetId, Closed, Epoch, Horizons, Origin, Retention, ShardId, WallTime,
+};
 use batches::Batches;
 use rules::Clock;
 use write::Writer;
@@ -110,13 +114,13 @@ impl Shard {
     pub fn put(
         &mut self,
         cache: CacheId,
-        key: &[u8],
-        value: &[u8],
+        (key, value): (&[u8], &[u8]),
+        origin: Option<&Arc<Origin>>,
         now: WallTime,
         floor: Epoch,
     ) -> bool {
         self.raise(floor);
-        self.writer(cache, now, &[]).is_some_and(|writer| writer.put(key, value))
+        self.writer_at(cache, now).is_some_and(|writer| writer.put(key, value, origin))
     }
 
     /// Prefetches several keys, each from its own shard, into the CPU cache, so that the reads that
@@ -148,6 +152,11 @@ impl Shard {
     /// The closing time of the last epoch that the clock has closed here.
     pub fn closed_at(&self) -> WallTime {
         self.closed_at
+    }
+
+    /// The highest id of a changeset that has written here.
+    pub fn last_changeset(&self) -> ChangesetId {
+        self.tables.values().map(|table| table.changesets.last()).max().unwrap_or_default()
     }
 
     /// The memory that the prepared batches hold.
@@ -221,21 +230,20 @@ impl Shard {
     }
 
     fn run(&mut self, command: &Command, entry: &Entry) -> Reply {
-        let now = entry.now;
         match command {
             Command::Write(ops) => {
-                let writer = self.writer(ops.cache, now, &entry.recalled);
+                let writer = self.writer(ops.cache, entry);
                 return writer.map_or(Reply::NoCache, |writer| writer.write(ops));
             }
             Command::Prepare { batch, home, ops } => {
                 return self.prepare(*batch, *home, ops, entry);
             }
-            Command::PrepareFlush { batch, home, cache } => {
-                return self.prepare_flush(*batch, *home, *cache);
+            Command::PrepareFlush { batch, home, cache, origin } => {
+                return self.prepare_flush(*batch, *home, *cache, origin);
             }
-            Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch), now),
-            Command::Abort { batch } => return self.settle(*batch, None, now),
-            Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch), now),
+            Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch), entry),
+            Command::Abort { batch } => return self.settle(*batch, None, entry),
+            Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch), entry),
             Command::Advance { closed, read_time, retention } => {
                 self.retain(retention);
                 return self.advance(*closed, *read_time);
@@ -259,14 +267,16 @@ impl Shard {
                 return self.restore(*cache, *progress, versions);
             }
             Command::Expire { cache, keys } => {
-                if let Some(mut writer) = self.writer(*cache, now, &[]) {
-                    keys.iter().for_each(|key| writer.delete_if(key, |old| old.expired_by(now)));
+                if let Some(mut writer) = self.writer(*cache, entry) {
+                    for key in keys {
+                        writer.delete_if(key, Cause::Expired, |old| old.expired_by(entry.now));
+                    }
                 }
             }
             Command::Evict { cache, keys } => {
-                if let Some(mut writer) = self.writer(*cache, now, &[]) {
+                if let Some(mut writer) = self.writer(*cache, entry) {
                     for (key, version) in keys {
-                        writer.delete_if(key, |old| old.version == *version);
+                        writer.delete_if(key, Cause::Evicted, |old| old.version == *version);
                     }
                 }
             }
@@ -321,16 +331,18 @@ impl Shard {
         self.retention = retention;
     }
 
-    fn writer<'a>(
-        &'a mut self,
-        cache: CacheId,
-        now: WallTime,
-        recalled: &'a [Recalled],
-    ) -> Option<Writer<'a>> {
-        let table = self.tables.get_mut(&cache).filter(|table| table.retention.takes_writes())?;
+    fn writer<'a>(&'a mut self, cache: CacheId, entry: &'a Entry) -> Option<Writer<'a>> {
+        let writer = self.writer_at(cache, entry.now)?;
+        let table = &*writer.table;
         let is_valid = |it: &&Recalled| it.cache == cache && it.archive_to == table.archive_to;
-        let recalled = recalled.iter().find(is_valid).filter(|_| table.has_archived_keys());
+        let recalled = entry.recalled.iter().find(is_valid).filter(|_| table.has_archived_keys());
+        Some(Writer { recalled, records_causes: entry.records_causes, ..writer })
+    }
+
+    #[inline]
+    fn writer_at(&mut self, cache: CacheId, now: WallTime) -> Option<Writer<'_>> {
+        let table = self.tables.get_mut(&cache).filter(|table| table.retention.takes_writes())?;
         let clock = Clock { now, epoch: self.write_time, closed_at: self.closed_at };
-        Some(Writer { table, clock, recalled })
+        Some(Writer { table, clock, recalled: None, records_causes: false })
     }
 }

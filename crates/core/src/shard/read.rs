@@ -4,8 +4,8 @@
 use super::search::{is_in_memory, reaches_archive};
 use super::view::ReadView;
 use super::walk::{PAGE_BYTES, Stop, Walk};
-use super::{Answer, Query, Shard, View, backup, changes, diff, history, scan};
-use crate::archive::{Found, Span};
+use super::{Answer, Query, Shard, View, authors, backup, changes, diff, history, log, scan};
+use crate::archive::{Found, LogSearch, Span};
 use crate::store::{END, KeyId, Table};
 use crate::{CacheId, Closed, Direction, Epoch, Record, Validity, Version, WallTime};
 
@@ -180,6 +180,18 @@ impl Shard {
                     Some(found) => backup::archived_writes(table, found, *last),
                     None => backup::writes_in_memory(table, span, done.as_ref()),
                 }
+            }
+            Query::Log { after, last, by, before, limit } => {
+                self.check_closed(*last)?;
+                let search =
+                    LogSearch::new(Span { after: *after, through: *last }, by, *before, *limit);
+                log::page(table, &search, archive(log::reaches_archive(live(table)?, &search))?)
+            }
+            Query::Writers { after, last, prefix, done } => {
+                self.check_closed(*last)?;
+                let span = Span { after: *after, through: *last };
+                let rest = authors::remaining(live(table)?, span, done.as_ref());
+                authors::count(table, rest, prefix, archive(has_archived(rest.0))?)
             }
             &Query::Activity { first, last, width } => {
                 self.check_closed(last)?;

@@ -33,7 +33,7 @@ impl Shard {
 }
 
 fn add(table: &mut Table, version: &KeyedVersion, closed: Epoch) -> Result<(), Malformed> {
-    let KeyedVersion { key, stamp, value } = version;
+    let KeyedVersion { key, stamp, value, origin } = version;
     let (mut lookup, last) = table.lookup(key);
     let mut last = last.map(|last| last.stamp).unwrap_or_default();
     // The cluster that was backed up had forgotten this key, and numbered it from 1 again.
@@ -47,6 +47,7 @@ fn add(table: &mut Table, version: &KeyedVersion, closed: Epoch) -> Result<(), M
     check_version(table, stamp, value, &last)?;
     let is_in_time = table.archive_to < stamp.arrived_at && stamp.arrived_at <= closed;
     check(is_in_time, "a version is out of the order of epochs")?;
-    table.write(key, lookup, &VersionRef { stamp: *stamp, value: Value::Inline(value) });
+    let (value, origin) = (Value::Inline(value), origin.as_ref());
+    table.write(key, lookup, &VersionRef { stamp: *stamp, value, origin });
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! What one operation does to one key: its condition first, then its action. Nothing is stored here.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,8 +9,8 @@ use bytes::Bytes;
 use crate::rows::{Number, integer};
 use crate::store::{Kind, Source, Stamp, Value, VersionRef};
 use crate::{
-    Action, Condition, Epoch, Expiry, ExpiryRule, Fault, Op, Relation, SmallVersion, Verdict,
-    Version, WallTime, limits,
+    Action, Cause, Condition, Epoch, Expiry, ExpiryRule, Fault, Op, Origin, Relation, SmallVersion,
+    Verdict, Version, WallTime, limits,
 };
 
 /// The decimals that Valkey's `INCRBYFLOAT` prints.
@@ -28,12 +29,14 @@ pub(super) struct Clock {
 pub(super) struct Draft<'a> {
     pub stamp: Stamp,
     pub value: Cow<'a, Bytes>,
+    pub origin: Cow<'a, Option<Arc<Origin>>>,
 }
 
 impl Draft<'_> {
     #[inline]
     pub(super) fn seen(&self) -> VersionRef<'_> {
-        VersionRef { stamp: self.stamp, value: Value::Shared(&self.value) }
+        let origin = Option::as_ref(&self.origin);
+        VersionRef { stamp: self.stamp, value: Value::Shared(&self.value), origin }
     }
 
     /// The length of its value if that was computed from a stored one, or zero if the request
@@ -44,19 +47,24 @@ impl Draft<'_> {
     }
 
     pub(super) fn into_owned(self) -> Draft<'static> {
-        Draft { stamp: self.stamp, value: Cow::Owned(self.value.into_owned()) }
+        Draft::owned(self.stamp, self.value.into_owned(), self.origin.into_owned())
+    }
+
+    pub(super) fn owned(stamp: Stamp, value: Bytes, origin: Option<Arc<Origin>>) -> Draft<'static> {
+        Draft { stamp, value: Cow::Owned(value), origin: Cow::Owned(origin) }
     }
 
     /// The tombstone that expiry or eviction puts after `old`. It keeps the source version.
-    pub(super) fn removal(old: &Stamp, epoch: Epoch) -> Self {
+    pub(super) fn removal(old: &Stamp, epoch: Epoch, cause: Option<Cause>) -> Self {
         let stamp = Stamp {
             kind: Kind::Tombstone,
             version: Version(old.version.0 + 1),
             arrived_at: epoch,
             expires_at: None,
+            cause,
             ..*old
         };
-        Self { stamp, value: Cow::default() }
+        Self { stamp, value: Cow::default(), origin: Cow::default() }
     }
 }
 
@@ -124,8 +132,9 @@ impl KeyState<'_> {
             _ => self.current.and_then(|current| current.stamp.source),
         };
         let (version, arrived_at) = (Version(self.last.0 + 1), self.clock.epoch);
-        let stamp = Stamp { kind, version, arrived_at, expires_at, source, valid_from: self.row };
-        Ok(Draft { stamp, value })
+        let (valid_from, cause) = (self.row, None);
+        let stamp = Stamp { kind, version, arrived_at, expires_at, source, valid_from, cause };
+        Ok(Draft { stamp, value, origin: Cow::Borrowed(&op.origin) })
     }
 
     /// Whether the version in force starts exactly at the operation's business time.

@@ -4,9 +4,9 @@ use bytes::Bytes;
 
 use super::view::ReadView;
 use super::walk::Walk;
-use super::{Query, Shard, View, changes, diff};
+use super::{Query, Shard, View, authors, changes, diff};
 use crate::archive::{
-    DiffHint, HistorySearch, KeepRule, KeyWindow, RowSearch, Search, Span, Wanted,
+    DiffHint, HistorySearch, KeepRule, KeyWindow, LogSearch, RowSearch, Search, Span, Wanted,
 };
 use crate::store::{END, KeyId, Table};
 use crate::{CacheId, Epoch, Validity, Version};
@@ -97,6 +97,19 @@ impl Shard {
                 prefix: Bytes::new(),
                 value_limit: None,
             },
+            Query::Log { after, last, by, before, limit } => {
+                let span = Span { after: table.complete_after().max(*after), through: *last };
+                Wanted::Log(LogSearch::new(archived(span), by, *before, *limit))
+            }
+            Query::Writers { after, last, prefix, done } => {
+                let span = Span { after: *after, through: *last };
+                let (span, done) = authors::remaining(table, span, done.as_ref());
+                Wanted::Writers {
+                    span: archived(span),
+                    done: done.cloned(),
+                    prefix: prefix.clone(),
+                }
+            }
             &Query::Activity { first, last, width } => Wanted::Counts {
                 span: archived(changes::counted(table, first, last)),
                 first,

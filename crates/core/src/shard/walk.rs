@@ -55,8 +55,9 @@ impl Budget {
     /// Copies a version for a backup, and counts it.
     pub(super) fn copy(&mut self, key: &[u8], seen: &VersionRef) -> KeyedVersion {
         let value = seen.value.first(seen.value.bytes().len());
-        self.returned += key.len() + value.len();
-        KeyedVersion { key: Bytes::copy_from_slice(key), stamp: seen.stamp, value }
+        self.returned += key.len() + value.len() + seen.origin.map_or(0, |origin| origin.size());
+        let (stamp, origin) = (seen.stamp, seen.origin.cloned());
+        KeyedVersion { key: Bytes::copy_from_slice(key), stamp, value, origin }
     }
 }
 

@@ -6,14 +6,17 @@
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included};
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::rules::{Clock, Draft, KeyState, can_fail, is_row_local};
 use super::walk::Walk;
 use super::{Ops, Recalled, Reply};
-use crate::store::{END, KeyId, Lookup, Stamp, Table, Value, VersionRef};
-use crate::{Action, Epoch, Op, Outcome, Record, Verdict, Version, WallTime, limits};
+use crate::store::{END, KeyId, Lookup, Stamp, Table, Tombstone, Value, VersionRef};
+use crate::{
+    Action, Cause, Epoch, Op, Origin, Outcome, Record, Verdict, Version, WallTime, limits,
+};
 
 /// Versions that are computed but not yet stored, in the order of their operations.
 pub(super) type Writes = Vec<(Bytes, Draft<'static>)>;
@@ -68,6 +71,7 @@ pub(super) struct Writer<'t> {
     pub clock: Clock,
     /// The entry's look-up in the archive, if that is valid for this table.
     pub recalled: Option<&'t Recalled>,
+    pub records_causes: bool,
 }
 
 impl Writer<'_> {
@@ -83,7 +87,7 @@ impl Writer<'_> {
 
     /// Writes a value with no expiry. Returns `false` and writes nothing if the general path is
     /// needed.
-    pub(super) fn put(self, key: &[u8], value: &[u8]) -> bool {
+    pub(super) fn put(self, key: &[u8], value: &[u8], origin: Option<&Arc<Origin>>) -> bool {
         let (lookup, latest) = self.table.lookup(key);
         let old = latest.map_or(Stamp { version: Version::NONE, ..Stamp::default() }, |l| l.stamp);
         if old.expired_by(self.clock.now)
@@ -95,7 +99,7 @@ impl Writer<'_> {
         }
         let (version, arrived_at) = (Version(old.version.0 + 1), self.clock.epoch);
         let stamp = Stamp { version, arrived_at, source: old.source, ..Stamp::default() };
-        self.table.write(key, lookup, &VersionRef { stamp, value: Value::Inline(value) });
+        self.table.write(key, lookup, &VersionRef { stamp, value: Value::Inline(value), origin });
         true
     }
 
@@ -109,27 +113,34 @@ impl Writer<'_> {
     }
 
     /// Deletes every key, in the order of keys.
-    pub(super) fn delete_all(&mut self) {
+    pub(super) fn delete_all(&mut self, origin: &Option<Arc<Origin>>) {
         let mut cursor = Some(None);
         while let Some(after) = cursor {
             let mut deletes = Vec::new();
             let walk = Walk { by_row: false, ..Walk::rows(self.table, &[], after.as_ref()) };
             let next =
                 walk.visit(|stop, _| deletes.push(Op::delete(Bytes::copy_from_slice(stop.key))));
-            deletes.iter().for_each(|delete| _ = self.run(delete, None, None, &mut 0));
+            for mut delete in deletes {
+                delete.origin.clone_from(origin);
+                self.run(&delete, None, None, &mut 0);
+            }
             cursor = next.map(Some);
         }
     }
 
     /// Deletes a key's value if it passes the test and is not locked.
-    pub(super) fn delete_if(&mut self, key: &[u8], test: impl Fn(&Stamp) -> bool) {
+    pub(super) fn delete_if(&mut self, key: &[u8], cause: Cause, test: impl Fn(&Stamp) -> bool) {
         if let (lookup, Some(latest)) = self.table.lookup(key)
             && latest.stamp.is_value()
             && test(&latest.stamp)
             && !self.table.is_locked(key)
             && !self.table.is_bitemporal()
         {
-            let tombstone = Draft::removal(&latest.stamp, self.clock.epoch);
+            let tombstone = Draft::removal(
+                &latest.stamp,
+                self.clock.epoch,
+                self.records_causes.then_some(cause),
+            );
             self.table.write(key, lookup, &tombstone.seen());
         }
     }
@@ -176,7 +187,8 @@ impl Writer<'_> {
         if let Some(expired) = state.current.filter(|current| current.stamp.expired_by(now)) {
             // Delete the expired value directly, so that the delete persists even if the list is
             // rejected. If the list itself wrote that value, stage the delete instead.
-            let tombstone = Draft::removal(&expired.stamp, epoch);
+            let cause = self.records_causes.then_some(Cause::Expired);
+            let tombstone = Draft::removal(&expired.stamp, epoch, cause);
             match stage.as_deref_mut().filter(|stage| stage.latest(&op.key).is_some()) {
                 Some(stage) => stage.push(&op.key, tombstone),
                 None => self.table.write(&op.key, lookup, &tombstone.seen()),
@@ -222,9 +234,9 @@ impl Writer<'_> {
     }
 
     /// The tombstone of a key that has left memory, unless it has been forgotten since the look-up.
-    fn recall(&self, key: &[u8]) -> Option<VersionRef<'static>> {
-        let stamp = *self.recalled?.tombstones.get(key)?;
-        self.table.may_keep_known(&stamp).then_some(VersionRef { stamp, value: Value::Inline(&[]) })
+    fn recall(&self, key: &[u8]) -> Option<VersionRef<'_>> {
+        let Tombstone { stamp, origin } = self.recalled?.tombstones.get(key)?;
+        self.table.may_keep_known(stamp).then(|| VersionRef::without_value(*stamp, origin.as_ref()))
     }
 
     /// The version in force at a business time, where staged rows hide stored ones.

@@ -21,6 +21,7 @@ use foldhash::fast::FixedState;
 use hashbrown::HashMap;
 
 use super::entry::{DEAD, HEADER_BYTES, Header, INLINE_BYTES, PINNED, STUB};
+use super::origins::{OriginId, OriginTable, Origins};
 use super::{BUFFER_OVERHEAD, Entry, KeyId, Kind, Value, VersionRef, buffer_size, resized};
 use crate::{Epoch, WallTime};
 
@@ -74,22 +75,29 @@ pub(crate) struct Segment {
 
 impl Segment {
     #[inline(always)]
-    pub(crate) fn entry(&self, offset: u32) -> Entry<'_> {
-        Entry::decode(&self.bytes[offset as usize..], self.base, &self.large)
+    pub(crate) fn entry<'a>(&'a self, offset: u32, origins: &'a OriginTable) -> Entry<'a> {
+        Entry::decode(&self.bytes[offset as usize..], self.base, &self.large, origins)
     }
 
     /// Returns the entry at `offset`, even a dead one, and advances `offset` past it.
     #[inline]
-    pub(crate) fn read(&self, offset: &mut u32) -> Option<Entry<'_>> {
-        let entry = (*offset < self.len).then(|| self.entry(*offset))?;
+    pub(crate) fn read<'a>(
+        &'a self,
+        offset: &mut u32,
+        origins: &'a OriginTable,
+    ) -> Option<Entry<'a>> {
+        let entry = (*offset < self.len).then(|| self.entry(*offset, origins))?;
         *offset += entry.size;
         Some(entry)
     }
 
     /// The entries that are not dead, with their offsets.
-    pub(crate) fn live(&self) -> impl Iterator<Item = (u32, Entry<'_>)> {
+    pub(crate) fn live<'a>(
+        &'a self,
+        origins: &'a OriginTable,
+    ) -> impl Iterator<Item = (u32, Entry<'a>)> {
         let mut offset = 0;
-        std::iter::from_fn(move || Some((offset, self.read(&mut offset)?)))
+        std::iter::from_fn(move || Some((offset, self.read(&mut offset, origins)?)))
             .filter(|(_, entry)| !entry.is_dead())
     }
 
@@ -118,13 +126,20 @@ pub(crate) struct VersionArena {
     due: BTreeSet<(u32, u32)>,
     /// For each large value that versions share, by its address: how many have it besides one.
     sharers: HashMap<usize, u32, FixedState>,
+    origins: Origins,
     held_bytes: usize,
 }
 
 impl VersionArena {
     #[inline(always)]
     pub(crate) fn get(&self, place: Place) -> Entry<'_> {
-        self.segment(place.segment()).entry(place.offset())
+        self.segment(place.segment()).entry(place.offset(), self.origins())
+    }
+
+    /// What the entries of its segments are read with.
+    #[inline(always)]
+    pub(crate) fn origins(&self) -> &OriginTable {
+        &self.origins.table
     }
 
     /// Prefetches the first two cache lines of an entry. The returned byte has no meaning.
@@ -162,7 +177,13 @@ impl VersionArena {
         if value.len() > INLINE_BYTES {
             return self.append_large(key, seen);
         }
-        self.insert(None, key, seen, None)
+        self.push(key, seen, None)
+    }
+
+    #[inline]
+    fn push(&mut self, key: KeyId, seen: &VersionRef, large: Option<Bytes>) -> Place {
+        let origin = self.origins.acquire(seen.origin.filter(|_| seen.stamp.kind != Kind::Stub));
+        self.insert(None, (key, origin), seen, large)
     }
 
     fn append_large(&mut self, key: KeyId, seen: &VersionRef) -> Place {
@@ -170,7 +191,7 @@ impl VersionArena {
         // alive.
         let value = Bytes::copy_from_slice(seen.value.bytes());
         self.held_bytes += value.len() + LARGE_OVERHEAD;
-        self.insert(None, key, seen, Some(value))
+        self.push(key, seen, Some(value))
     }
 
     /// Adds an entry that has the same value as the one at `previous`. If that value is inline, it
@@ -187,7 +208,7 @@ impl VersionArena {
         };
         let value = value.clone();
         *self.sharers.entry(value.as_ptr().addr()).or_default() += 1;
-        (self.insert(None, key, seen, Some(value)), true)
+        (self.push(key, seen, Some(value)), true)
     }
 
     /// For compaction: copies an entry of the segment `from` to the end of the segment before it.
@@ -196,7 +217,7 @@ impl VersionArena {
             Value::Shared(value) if !value.is_empty() => Some(value.clone()),
             _ => None,
         };
-        let place = self.insert(Some(from), entry.key, entry, large);
+        let place = self.insert(Some(from), (entry.key, entry.origin_id), entry, large);
         if entry.is_pinned() {
             self.pin(place, self.segment(from).pinned_until);
         }
@@ -219,7 +240,8 @@ impl VersionArena {
         let entry = self.get(place);
         let value = if entry.stamp.kind == Kind::Stub { 0 } else { entry.inline_bytes() };
         let garbage = if leave_stub { value } else { value + entry.size - entry.inline_bytes() };
-        let large = entry.large();
+        let (large, origin) = (entry.large(), entry.origin_id);
+        self.origins.release(origin);
 
         let number = place.segment();
         let segment = &mut self.segments[number as usize];
@@ -295,6 +317,7 @@ impl VersionArena {
 
     pub(super) fn bytes(&self) -> usize {
         self.held_bytes
+            + self.origins.bytes()
             + self.segments.capacity() * size_of::<Segment>()
             + self.sharers.allocation_size()
     }
@@ -304,7 +327,7 @@ impl VersionArena {
     fn insert(
         &mut self,
         next: Option<u32>,
-        key: KeyId,
+        ids: (KeyId, OriginId),
         seen: &VersionRef,
         large: Option<Bytes>,
     ) -> Place {
@@ -319,7 +342,7 @@ impl VersionArena {
         }
         let place = Place::new(number, segment.len);
         let room = &mut Arc::make_mut(&mut segment.bytes)[segment.len as usize..];
-        let header = Header::encode(room, key, &seen.stamp, segment.base, body);
+        let header = Header::encode(room, ids, &seen.stamp, segment.base, body);
         room[header..header + inline.len()].copy_from_slice(inline);
         segment.len += (header + inline.len()) as u32;
         segment.entries += 1;

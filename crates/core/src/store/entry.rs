@@ -4,24 +4,28 @@
 //! |---|---|---|
 //! | 1 | flags | always |
 //! | 3 or 4 | key id | always |
+//! | 1+ | the number of its origin, or 0 | always |
 //! | 2 | small version | unless the version is 1 |
 //! | 1+ | `arrived_at`, less the segment's base epoch | unless they are equal |
-//! | 1+ | a byte that says which follow, then lap, expiry, source version, business time | if any is set |
+//! | 1+ | a byte that says which follow, then lap, expiry, source version, business time; it also holds a cause | if any is set |
 //! | 1+ | the value's length, or its number among the segment's large values | always |
 //! | 0+ | the value | unless it is large |
 
-pub(crate) use asof_format::shard::{Kind, Source, Stamp};
+use std::sync::Arc;
+
+pub(crate) use asof_format::shard::{Kind, Source, Stamp, Tombstone};
 use bytes::Bytes;
 
 use super::KeyId;
 use super::cells::CellId;
-use crate::{Epoch, Record, SmallVersion, Version, WallTime};
+use super::origins::{OriginId, OriginTable};
+use crate::{Cause, Epoch, Origin, Record, SmallVersion, Version, WallTime};
 
 /// Longer values are *large*: they get an allocation of their own, which readers share instead of
 /// copying. A shorter one becomes large when a change of expiry shares it.
 pub(super) const INLINE_BYTES: usize = 1024;
 /// The maximum size of a header.
-pub(super) const HEADER_BYTES: usize = 64;
+pub(super) const HEADER_BYTES: usize = 72;
 
 const KIND: u8 = 0b11;
 pub(super) const STUB: u8 = Kind::Stub as u8;
@@ -36,6 +40,8 @@ const LAP: u8 = 1;
 const EXPIRY: u8 = 1 << 1;
 const SOURCE: u8 = 1 << 2;
 const VALID_FROM: u8 = 1 << 3;
+const EXPIRED: u8 = 1 << 4;
+const EVICTED: u8 = 1 << 5;
 
 const _: () = assert!(STUB == KIND, "setting these bits must make a stub of any kind");
 const _: () = assert!(size_of::<SmallVersion>() == 2 && size_of::<KeyId>() == 4);
@@ -70,9 +76,19 @@ impl<'a> Value<'a> {
 pub(crate) struct VersionRef<'a> {
     pub stamp: Stamp,
     pub value: Value<'a>,
+    pub origin: Option<&'a Arc<Origin>>,
 }
 
 impl<'a> VersionRef<'a> {
+    pub(crate) fn without_value(stamp: Stamp, origin: Option<&'a Arc<Origin>>) -> Self {
+        Self { stamp, value: Value::Inline(&[]), origin }
+    }
+
+    /// It as a tombstone that borrows nothing.
+    pub(crate) fn tombstone(&self) -> Tombstone {
+        Tombstone { stamp: self.stamp, origin: self.origin.cloned() }
+    }
+
     /// The value, unless this is a tombstone.
     #[inline]
     pub(crate) fn live(&self) -> Option<&'a [u8]> {
@@ -83,6 +99,7 @@ impl<'a> VersionRef<'a> {
     pub(crate) fn record(&self, key: Bytes, value_limit: Option<u32>) -> Record {
         let len = self.value.bytes().len();
         let shown = value_limit.map_or(len, |limit| len.min(limit as usize));
+        let is_deliberate = !self.stamp.is_value() && self.origin.is_some();
         Record {
             key,
             value: self.stamp.is_value().then(|| self.value.first(shown)),
@@ -94,6 +111,8 @@ impl<'a> VersionRef<'a> {
             valid_from: self.stamp.valid_from,
             retracted: self.stamp.kind == Kind::Retraction,
             omitted: (len - shown) as u32,
+            origin: self.origin.cloned(),
+            cause: self.stamp.cause.or(is_deliberate.then_some(Cause::Deleted)),
         }
     }
 
@@ -102,7 +121,7 @@ impl<'a> VersionRef<'a> {
     pub(crate) fn size_bytes(&self) -> u64 {
         let Stamp { expires_at, source, valid_from, .. } = self.stamp;
         let extras = expires_at.map_or(0, |_| 9) + source.map_or(0, |_| 11);
-        self.value.bytes().len() as u64 + 14 + extras + valid_from.map_or(0, |_| 57)
+        self.value.bytes().len() as u64 + 15 + extras + valid_from.map_or(0, |_| 57)
     }
 }
 
@@ -111,6 +130,7 @@ impl<'a> VersionRef<'a> {
 pub(crate) struct Entry<'a> {
     pub key: KeyId,
     pub seen: VersionRef<'a>,
+    pub(super) origin_id: OriginId,
     flags: u8,
     /// The value's length. Above [`INLINE_BYTES`], it instead encodes an index into the segment's
     /// large values.
@@ -130,10 +150,17 @@ impl<'a> std::ops::Deref for Entry<'a> {
 impl<'a> Entry<'a> {
     /// Reads the entry at the start of `bytes`, which [`Header`] wrote.
     #[inline(always)]
-    pub(super) fn decode(bytes: &'a [u8], base: Epoch, large: &'a [Bytes]) -> Self {
+    pub(super) fn decode(
+        bytes: &'a [u8],
+        base: Epoch,
+        large: &'a [Bytes],
+        origins: &'a OriginTable,
+    ) -> Self {
         let mut reader = Reader { bytes, at: 0 };
         let [flags, a, b, c] = reader.take();
         let [d] = if flags & WIDE_KEY == 0 { [0] } else { reader.take() };
+        // A stub has given up its origin, whose number may be another's by now.
+        let origin_id = OriginId(reader.varint() as u32 * u32::from(flags & KIND != STUB));
         let kind = [Kind::Value, Kind::Tombstone, Kind::Retraction, Kind::Stub];
         let mut stamp = Stamp {
             kind: kind[usize::from(flags & KIND)],
@@ -158,7 +185,8 @@ impl<'a> Entry<'a> {
             Some(number) => (Value::Shared(&large[number]), reader.at),
         };
         let key = CellId(u32::from_le_bytes([a, b, c, d]));
-        Self { key, seen: VersionRef { stamp, value }, flags, body: body as u32, size: size as u32 }
+        let seen = VersionRef { stamp, value, origin: origins.get(origin_id) };
+        Self { key, seen, origin_id, flags, body: body as u32, size: size as u32 }
     }
 
     /// Whether it has been swept. Its space is reclaimed when its segment is compacted.
@@ -231,6 +259,11 @@ impl Reader<'_> {
             set_at: self.time(),
         });
         stamp.valid_from = (extras & VALID_FROM != 0).then(|| self.time());
+        stamp.cause = match extras & (EXPIRED | EVICTED) {
+            0 => None,
+            EXPIRED => Some(Cause::Expired),
+            _ => Some(Cause::Evicted),
+        };
     }
 }
 
@@ -245,7 +278,7 @@ impl<'a> Header<'a> {
     #[inline]
     pub(super) fn encode(
         bytes: &'a mut [u8],
-        key: KeyId,
+        (key, origin): (KeyId, OriginId),
         stamp: &Stamp,
         base: Epoch,
         body: usize,
@@ -258,6 +291,7 @@ impl<'a> Header<'a> {
             flags |= WIDE_KEY;
             header.put([d]);
         }
+        header.varint(origin.0.into());
         if stamp.version != Version(1) {
             flags |= NUMBERED;
             header.put(stamp.version.small().0.to_le_bytes());
@@ -270,7 +304,10 @@ impl<'a> Header<'a> {
         let extras = if stamp.version.lap() == 0 { 0 } else { LAP }
             | stamp.expires_at.map_or(0, |_| EXPIRY)
             | stamp.source.map_or(0, |_| SOURCE)
-            | stamp.valid_from.map_or(0, |_| VALID_FROM);
+            | stamp.valid_from.map_or(0, |_| VALID_FROM)
+            | stamp
+                .cause
+                .map_or(0, |cause| if cause == Cause::Expired { EXPIRED } else { EVICTED });
         if extras != 0 {
             flags |= EXTRAS;
             header.extras(extras, stamp);
@@ -318,9 +355,11 @@ mod tests {
     use super::*;
 
     fn round_trip(key: u32, stamp: Stamp, base: u64) -> usize {
-        let mut bytes = [0; HEADER_BYTES];
-        let len = Header::encode(&mut bytes, CellId(key), &stamp, Epoch(base), 0);
-        let entry = Entry::decode(&bytes, Epoch(base), &[]);
+        let (mut bytes, origin, origins) =
+            ([0; HEADER_BYTES], OriginId(key), OriginTable::default());
+        let len = Header::encode(&mut bytes, (CellId(key), origin), &stamp, Epoch(base), 0);
+        let entry = Entry::decode(&bytes, Epoch(base), &[], &origins);
+        assert_eq!(entry.origin_id, origin);
         assert_eq!((entry.key.0, entry.stamp, entry.size as usize), (key, stamp, len));
         len
     }
@@ -329,7 +368,7 @@ mod tests {
     fn a_version_takes_two_bytes_and_a_lap_only_once_it_has_wrapped() {
         let at = |version| Stamp { version: Version(version), ..Stamp::default() };
         let lengths = [1, 2, 65_535, 65_536, 65_537].map(|version| round_trip(7, at(version), 0));
-        assert_eq!(lengths, [5, 7, 7, 9, 9]);
+        assert_eq!(lengths, [6, 8, 8, 10, 10]);
     }
 
     #[test]
@@ -341,6 +380,7 @@ mod tests {
             expires_at: Some(WallTime(i64::MIN)),
             source: Some(Source { version: SmallVersion(65_535), set_at: WallTime(-1) }),
             valid_from: Some(WallTime(i64::MAX)),
+            cause: Some(Cause::Evicted),
         };
         assert!(round_trip(u32::MAX, stamp, 1 << 63) + 2 <= HEADER_BYTES);
         round_trip(1 << 24, stamp, 4);

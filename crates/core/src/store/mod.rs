@@ -16,6 +16,7 @@
 mod arena;
 mod cells;
 mod changes;
+mod changesets;
 mod entry;
 mod eviction;
 mod hash;
@@ -23,6 +24,7 @@ mod keep;
 mod keys;
 mod layout;
 mod order;
+mod origins;
 mod recency;
 mod runs;
 mod sweep;
@@ -33,8 +35,9 @@ mod warm;
 
 pub(crate) use arena::Segment;
 pub(crate) use cells::{CellId as KeyId, Column};
-pub(crate) use entry::{Entry, Kind, Source, Stamp, Value, VersionRef};
+pub(crate) use entry::{Entry, Kind, Source, Stamp, Tombstone, Value, VersionRef};
 pub(crate) use keys::FrozenKeys;
+pub(crate) use origins::OriginTable;
 pub(crate) use table::{Lookup, Table};
 
 use std::sync::Arc;

@@ -27,7 +27,7 @@ impl Table {
     pub(crate) fn sweep(&mut self) -> bool {
         // Every kind of work gets a step, so that none can starve the others.
         let reviewed = self.review_unpinned();
-        let busy = self.follow_changes() | self.forget_due_keys() | reviewed;
+        let busy = self.follow_changes() | self.forget_due_keys() | self.trim_log() | reviewed;
         // While the sweep is still marking entries dead, compact only segments that are mostly
         // dead. Copies from the others would often be wasted.
         let unswept = self.changes.oldest().map(|oldest| (oldest.epoch, oldest.first));
@@ -38,6 +38,11 @@ impl Table {
     /// Frees part of a discarded table, and returns whether its arena still has segments.
     pub(crate) fn free_some(&mut self) -> bool {
         self.arena.free_some()
+    }
+
+    fn trim_log(&mut self) -> bool {
+        let epoch = self.in_memory_after();
+        (0..STEP).take_while(|_| self.changesets.free_oldest(epoch)).count() > 0
     }
 
     fn follow_changes(&mut self) -> bool {
@@ -84,7 +89,7 @@ impl Table {
 
     fn review_unpinned(&mut self) -> bool {
         let Some(number) = self.unpinned.pop_first() else { return false };
-        let held = self.arena.segment(number).live();
+        let held = self.arena.segment(number).live(self.arena.origins());
         let held = held.filter(|(_, entry)| entry.is_pinned() || self.retention.dropped);
         let held: Vec<_> = held.map(|(_, entry)| (entry.key, entry.stamp.version)).collect();
         for (id, version) in held {
@@ -208,9 +213,9 @@ impl Table {
     }
 
     fn compact(&mut self, number: u32) {
-        let segment = self.arena.segment(number).clone();
+        let (segment, origins) = (self.arena.segment(number).clone(), self.arena.origins().clone());
         let unpinned = self.unpinned.remove(&number);
-        for (offset, entry) in segment.live() {
+        for (offset, entry) in segment.live(&origins) {
             let place = self.arena.relocate(number, &entry);
             let is_latest = self.histories.latest(entry.key) == Some(Place::new(number, offset));
             let position = if is_latest {

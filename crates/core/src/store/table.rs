@@ -9,6 +9,7 @@ use hashbrown::HashSet;
 
 use super::arena::VersionArena;
 use super::changes::{Changes, LONG_AGO};
+use super::changesets::Changesets;
 use super::keys::Keys;
 use super::layout::Histories;
 use super::recency::Recency;
@@ -19,12 +20,13 @@ use crate::{CacheRetention, Epoch, Eviction, WallTime};
 /// A shorter value takes less memory as a copy than as a shared allocation.
 const SHARED_BYTES: usize = 64;
 /// The memory of a tombstone, with its place in the layout.
-const TOMBSTONE_BYTES: u64 = 14;
+const TOMBSTONE_BYTES: u64 = 15;
 
 pub(crate) struct Table {
     pub keys: Keys,
     pub arena: VersionArena,
     pub changes: Changes,
+    pub changesets: Changesets,
     /// The keys of prepared batches.
     pub locks: HashSet<Bytes, FixedState>,
     /// Whether a prepared flush has locked every key, present or not.
@@ -92,6 +94,7 @@ impl Table {
             keys: Keys::new(seed),
             arena: VersionArena::default(),
             changes: Changes::default(),
+            changesets: Changesets::default(),
             locks: HashSet::with_hasher(FixedState::with_seed(seed)),
             is_flushing: false,
             retention: retention.clone(),
@@ -213,7 +216,13 @@ impl Table {
                 self.keys.insert(key)
             }
         };
-        self.append(id, seen);
+        let was_value = self.append(id, seen);
+        // Of what the horizon has passed, a restore brings only some versions.
+        if let Some(origin) = seen.origin.filter(|origin| origin.changeset.is_some())
+            && seen.stamp.arrived_at > self.complete_after()
+        {
+            self.changesets.note(origin, &seen.stamp, was_value);
+        }
         if let Some(recency) = &mut self.recency {
             recency.withdraw(id);
         }
@@ -222,8 +231,9 @@ impl Table {
 
     /// Appends a version. Its number must be higher than the key's last, and its arrival no
     /// earlier. If it changes only the expiry, it shares the value of the version before it.
+    /// Returns whether it replaced a value.
     #[inline]
-    pub(crate) fn append(&mut self, id: KeyId, seen: &VersionRef) {
+    pub(crate) fn append(&mut self, id: KeyId, seen: &VersionRef) -> bool {
         let stamp = &seen.stamp;
         let replaced = self.last_in_row(id, stamp.valid_from, END);
         let replaced = replaced.filter(|old| old.stamp.kind != Kind::Stub);
@@ -259,6 +269,7 @@ impl Table {
             Some(row) => self.index_row(id, row, stamp),
         };
         self.counts.live_keys = self.counts.live_keys + u64::from(is_live) - u64::from(was_live);
+        was_value
     }
 
     /// Adds a version to the timeline. Returns whether the key's last row held a value before, and
@@ -303,6 +314,7 @@ impl Table {
             + self.histories.bytes()
             + self.arena.bytes()
             + self.changes.bytes()
+            + self.changesets.bytes()
             + self.timeline.as_ref().map_or(0, Timeline::bytes)
             + self.recency.as_ref().map_or(0, Recency::bytes)
             + tree_bytes::<(WallTime, KeyId)>(
@@ -313,7 +325,8 @@ impl Table {
         if self.retention.dropped {
             return Usage { versions, pinned: allocated, ..Usage::default() };
         }
-        let past = (replaced + self.changes.bytes() as u64 + self.deleted_bytes()).min(allocated);
+        let indexes = self.changes.bytes() + self.changesets.history_bytes();
+        let past = (replaced + indexes as u64 + self.deleted_bytes()).min(allocated);
         let (pinned, expiring) = (pinned.min(past), self.expiries.len() as u64);
         let mean = expiries.checked_div(expiring.into()).unwrap_or_default();
         Usage {

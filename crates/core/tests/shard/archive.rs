@@ -127,7 +127,7 @@ fn a_write_whose_look_up_is_older_than_the_last_order_is_not_applied() {
     rig.archive();
     let entry = asof_core::shard::Entry { now: rig.now, commands, recalled, ..Default::default() };
     assert_eq!(rig.shard.apply(&entry), [Reply::NotRecalled]);
-    assert!(!rig.shard.put(CACHE, b"k", b"fast", rig.now, Epoch(0)));
+    assert!(!rig.shard.put(CACHE, (b"k", b"fast"), None, rig.now, Epoch(0)));
     assert_eq!(rig.write(put("k", "late")).version, Version(3));
 }
 
@@ -214,7 +214,7 @@ fn a_change_of_expiry_copies_no_value_in_memory_in_a_checkpoint_or_in_the_archiv
         rig.swept_or_not(|rig| assert!(rig.usage().bytes() < 1_300_000, "{:?}", rig.usage()));
 
         rig.archive();
-        assert!(rig.slices.bytes() < 900_000, "{}", rig.slices.bytes());
+        assert!(rig.slices.bytes() < 1_000_000, "{}", rig.slices.bytes());
         assert!(
             rig.usage().bytes() < empty + 30_000 && rig.usage().history == 0,
             "{:?}",

@@ -38,7 +38,7 @@ fn meta_log() -> Vec<meta::Entry> {
         CreateCache { name: "c".into(), settings: change },
         Open { epoch: Epoch(1) },
         Publish { epoch: Epoch(1) },
-        CreateSnapshot { name: "s".into(), target: target(), ttl: Some(term) },
+        CreateSnapshot { name: "s".into(), target: target(), ttl: Some(term), message: None },
         Pin { target: target(), term },
         Open { epoch: Epoch(2) },
         Publish { epoch: Epoch(2) },
@@ -140,7 +140,7 @@ fn exercise_shard(mut shard: Shard, queries: &[Query]) {
     let commit = Command::Commit { batch: BatchId(1), epoch: Epoch(4) };
     let commands = [commit, Command::Retain(Arc::new(retention))];
     for command in commands.into_iter().chain(CACHES.map(writes)) {
-        shard.apply(&Entry { now, floor: Epoch(0), commands: vec![command], recalled: Vec::new() });
+        shard.apply(&Entry { now, commands: vec![command], ..Entry::default() });
         while shard.sweep() {}
     }
     _ = whole(&mut shard, &Default::default(), scan(View::Latest(now), Selection::default()));
@@ -183,7 +183,13 @@ fn fuzz_shard_entries() {
     ];
     let checkpoint: Vec<_> = rig.shard.freeze(FormatVersion::NEWEST).collect();
     fuzz(
-        &[encode(&Entry { now: rig.now, floor: epoch, commands, recalled: Vec::new() })],
+        &[encode(&Entry {
+            now: rig.now,
+            floor: epoch,
+            commands,
+            records_causes: true,
+            ..Entry::default()
+        })],
         2_000,
         |input| {
             let Some(entry) = decode::<Entry>(input) else { return false };

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use asof_core::shard::{Answer, BatchId, Command, Entry, Ops, Query, Reply, Shard, View};
 use asof_core::{
-    Action, CacheRetention, CacheSettings, Closed, Condition, Direction, Epoch, Expiry, ExpiryRule,
-    FormatVersion, HistoryPage, Horizons, Layout, Op, Position, Record, Retention, Selection,
-    ShardId, SmallVersion, Validity, Version, WallTime,
+    Action, By, CacheRetention, CacheSettings, Changeset, ChangesetId, Closed, Condition,
+    Direction, Epoch, Expiry, ExpiryRule, FormatVersion, HistoryPage, Horizons, Layout, Op, Origin,
+    Position, Record, Retention, Selection, ShardId, SmallVersion, Validity, Version, WallTime,
 };
 use bytes::Bytes;
 use fastrand::Rng;
@@ -45,6 +45,7 @@ struct Run {
     /// The batches that were prepared, and at what write-time.
     batches: Vec<(BatchId, Epoch)>,
     keys: u32,
+    changesets: u64,
     backup: Backup,
 }
 
@@ -78,7 +79,7 @@ fn put_directly(shard: &mut Shard, Entry { now, floor, commands, .. }: &Entry) -
         && let [op @ Op { condition: Condition::Always, valid_from: None, .. }] = &ops[..]
         && let Action::Put(value, Expiry::Never) = &op.action
     {
-        return shard.put(*cache, &op.key, value, *now, *floor);
+        return shard.put(*cache, (&op.key, value), op.origin.as_ref(), *now, *floor);
     }
     false
 }
@@ -110,6 +111,7 @@ impl Run {
             cache: CacheRetention { settings, created, horizon, ..Default::default() },
             batches: Vec::new(),
             keys: [1, 3, 8, 30][random.usize(..4)],
+            changesets: 0,
             backup: Backup::default(),
             random,
         };
@@ -131,7 +133,7 @@ impl Run {
         let floor = Epoch(self.closings.len() as u64 + u64::from(self.one_in(40)));
         let (commands, leader) = (vec![command], self.random.usize(..self.replicas.len()));
         let recalled = self.slices[leader].recall(&self.replicas[leader].2, &commands);
-        let mut entry = Entry { now: self.now, floor, commands, recalled };
+        let mut entry = Entry { now: self.now, floor, commands, recalled, records_causes: true };
         let mut expected = self.model.apply(&entry);
         let mut expiring = Vec::new();
         for index in 0..self.replicas.len() {
@@ -229,7 +231,22 @@ impl Run {
 
     fn ops(&mut self) -> Ops {
         let count = if self.random.bool() { 1 } else { self.random.usize(..6) };
-        Ops { return_outcomes: !self.one_in(4), ..ops((0..count).map(|_| self.op())) }
+        let mut all = ops((0..count).map(|_| self.op()));
+        let origin = self.origin();
+        all.ops.iter_mut().for_each(|op| op.origin.clone_from(&origin));
+        Ops { return_outcomes: !self.one_in(4), ..all }
+    }
+
+    fn name(&mut self) -> String {
+        self.random.choice(["ana", "bo", "cy"]).unwrap().into()
+    }
+
+    fn origin(&mut self) -> Option<Arc<Origin>> {
+        self.changesets += 1;
+        let changeset = Changeset { id: ChangesetId(self.changesets), ..Changeset::default() };
+        let (author, client, changeset) =
+            (self.name(), self.name(), (!self.one_in(5)).then_some(changeset));
+        (!self.one_in(10)).then(|| Arc::new(Origin { author, client, changeset }))
     }
 
     fn tick(&mut self) {
@@ -314,6 +331,13 @@ impl Run {
                 whole(&mut shard, &slices, query.clone()),
                 whole(&mut self.replicas[0].2, &self.slices[0], query.clone()),
             ];
+            // A backup does not have the changesets that the horizon has passed.
+            for answer in [&mut restored, &mut expected] {
+                if let Ok(Answer::Log { parts, complete_after, kept_from, .. }) = answer {
+                    parts.retain(|part| part.epoch > *complete_after);
+                    *kept_from = ChangesetId(0);
+                }
+            }
             // How long a pin delays the forgetting of a deleted key depends on what is archived.
             if self.cache.pins.first().is_some_and(|&pin| pin < self.cache.horizon) {
                 [&mut restored, &mut expected].into_iter().flatten().for_each(|answer| {
@@ -375,7 +399,8 @@ impl Run {
     /// A flush that has to wait is given up, as a coordinator does in the end.
     fn flush(&mut self) {
         let batch = BatchId(self.random.u128(20..25));
-        match self.apply(Command::PrepareFlush { batch, home: ShardId(0), cache: CACHE }) {
+        let origin = self.origin();
+        match self.apply(Command::PrepareFlush { batch, home: ShardId(0), cache: CACHE, origin }) {
             Reply::FlushPrepared { write_time, .. } => self.batches.push((batch, write_time)),
             Reply::Draining => _ = self.apply(Command::Abort { batch }),
             _ => {}
@@ -403,7 +428,7 @@ impl Run {
         };
         let (limit, value_limit, coin) = (self.random.u32(1..5), None, self.random.bool());
         let (last, width) = (self.moment().epoch, limit.into());
-        match self.random.u32(..13) {
+        match self.random.u32(..15) {
             0 | 1 => Query::Get { key, view, valid_at: valid_from, live_only: coin },
             2 => Query::Version { key, version },
             3 | 4 => {
@@ -431,6 +456,15 @@ impl Run {
                 Query::Step { from: at.epoch, direction, last }
             }
             11 => Query::Digest { at, name: "cache".into(), after: None },
+            12 => {
+                let id = ChangesetId(self.random.u64(..self.changesets + 2));
+                let by = [None, Some(By::Name(self.name())), Some(By::Changeset(id))];
+                let (by, after) =
+                    (self.random.choice(by).flatten(), if coin { at.epoch } else { Epoch(0) });
+                let before = if self.one_in(3) { id } else { ChangesetId(u64::MAX) };
+                Query::Log { after, last, by, before, limit: limit * 8 }
+            }
+            13 => Query::Writers { after: at.epoch, last, prefix, done: None },
             _ => Query::Held { pins: self.cache.pins.clone(), after: None },
         }
     }
@@ -468,7 +502,7 @@ impl Run {
         const VERSIONS: u64 = 65_530;
         let write = Ops { return_outcomes: false, ..ops((0..VERSIONS).map(|_| put("", "0"))) };
         let commands = vec![Command::Write(write)];
-        let entry = Entry { now: self.now, floor: Epoch(1), commands, recalled: Vec::new() };
+        let entry = Entry { now: self.now, floor: Epoch(1), commands, ..Entry::default() };
         self.replicas.iter_mut().for_each(|(_, _, shard)| _ = shard.apply(&entry));
         self.model.apply(&Entry { commands: vec![Command::Write(ops([put("", "0")]))], ..entry });
         self.model.renumber(b"", Version(VERSIONS));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use asof_core::rows::{Digest, Tally};
+use asof_core::rows::{Digest, Tally, WriterTally};
 use asof_core::shard::{
     Answer, BatchId, Command, Entry, Loader, Obstacle, Ops, Query, Reply, Shard, Usage, View,
 };
@@ -80,6 +80,12 @@ pub(crate) fn whole(
                 *before = page.records.last().map(|record| record.version);
                 page.more
             }
+            (Query::Log { before, .. }, Answer::Log { next, .. }) => {
+                next.take().map(|next| *before = next).is_some()
+            }
+            (query, Answer::Writers { next, .. }) => {
+                next.take().map(|next| *query = *next).is_some()
+            }
             _ => false,
         };
         if !goes_on {
@@ -118,6 +124,14 @@ fn join(first: Answer, second: Answer) -> Answer {
         }
         (Answer::Held { bytes: a, .. }, Answer::Held { bytes, next }) => {
             Answer::Held { bytes: a.iter().zip(bytes).map(|(a, b)| a + b).collect(), next }
+        }
+        (Answer::Log { parts: a, .. }, Answer::Log { parts, next, complete_after, kept_from }) => {
+            Answer::Log { parts: both(a, parts), next, complete_after, kept_from }
+        }
+        (Answer::Writers { writers: a, after, .. }, Answer::Writers { writers, next, .. }) => {
+            let mut tally = WriterTally::default();
+            tally.merge(both(a, writers));
+            Answer::Writers { writers: tally.finish(), after, next }
         }
         pages => panic!("pages of two kinds: {pages:?}"),
     }
@@ -159,7 +173,8 @@ impl Rig {
     pub(crate) fn apply_at(&mut self, floor: Epoch, command: Command) -> Reply {
         let commands = vec![command];
         let recalled = self.slices.recall(&self.shard, &commands);
-        self.shard.apply(&Entry { now: self.now, floor, commands, recalled }).remove(0)
+        let entry = Entry { now: self.now, floor, commands, recalled, records_causes: true };
+        self.shard.apply(&entry).remove(0)
     }
 
     /// Lets a second pass, and asks the shard to close the next epoch.

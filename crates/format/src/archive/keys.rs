@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use asof_types::Epoch;
+use asof_types::{ChangesetId, Epoch};
 
 use super::Order;
 
@@ -17,8 +17,10 @@ const DELETED: u8 = 1;
 const CHANGES: u8 = 2;
 /// Lists of epochs with how many writes each had, each under its last epoch.
 const COUNTS: u8 = 3;
+/// Each [`ChangesetPart`](crate::shard::ChangesetPart), under its id.
+const CHANGESETS: u8 = 4;
 /// The format's version, and then the [`Summary`](super::Summary).
-pub const SUMMARY: [u8; 1] = [4];
+pub const SUMMARY: [u8; 1] = [5];
 
 fn escaped(key: &[u8], end: u8) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(key.len() + 19);
@@ -73,7 +75,11 @@ pub fn epoch_of_changes(record: &[u8]) -> Option<Epoch> {
 
 /// The lists of counts that have `epoch` or a later one.
 pub fn counts_from(epoch: Epoch) -> Range<Vec<u8>> {
-    [&[COUNTS][..], &epoch.0.to_be_bytes()].concat()..SUMMARY.into()
+    [&[COUNTS][..], &epoch.0.to_be_bytes()].concat()..vec![CHANGESETS]
+}
+
+pub fn changeset(id: ChangesetId) -> Vec<u8> {
+    [&[CHANGESETS][..], &id.0.to_be_bytes()].concat()
 }
 
 /// Every record after `key`, or every record.

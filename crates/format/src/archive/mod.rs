@@ -5,8 +5,9 @@ pub mod keys;
 mod run;
 
 use std::fmt;
+use std::sync::Arc;
 
-use asof_types::{CacheId, Epoch, ShardId, Version, WallTime};
+use asof_types::{CacheId, ChangesetId, Epoch, Origin, ShardId, Version, WallTime};
 use bytes::Bytes;
 
 pub use run::{RunReader, RunWriter};
@@ -94,6 +95,27 @@ pub struct Change {
     pub key: Bytes,
     pub version: Version,
     pub value_bytes: u32,
+    pub effect: Effect,
+    pub origin: Option<Arc<Origin>>,
+}
+
+/// What a write did, as `authors` counts it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Write,
+    Delete,
+    /// An expiry or an eviction.
+    Automatic,
+}
+
+impl Effect {
+    pub fn of(stamp: &Stamp) -> Self {
+        match stamp.cause {
+            _ if stamp.is_value() => Self::Write,
+            None => Self::Delete,
+            Some(_) => Self::Automatic,
+        }
+    }
 }
 
 /// What a reader needs to know of a slice before it looks inside.
@@ -109,6 +131,8 @@ pub struct Summary {
     /// The last time at which the source version of one of its tombstones was set.
     pub last_race: Option<WallTime>,
     pub expiring: Option<Expiring>,
+    /// The highest id among its changesets, if it has any.
+    pub last_changeset: Option<ChangesetId>,
 }
 
 /// The bounds of the values in a slice that have an expiry.
@@ -124,6 +148,9 @@ layout!(struct SliceId { shard, cache, span });
 layout!(struct SliceName { id, serial });
 layout!(struct Header { stamp, successor });
 layout!(struct Deleted { key, born, tombstone });
-layout!(struct Change { key, version, value_bytes });
-layout!(struct Summary { id, complete_after, pins, versions, first_born, last_race, expiring });
+layout!(struct Change { key, version, value_bytes, effect, origin });
+layout!(enum Effect { 0 Write, 1 Delete, 2 Automatic });
+layout!(struct Summary {
+    id, complete_after, pins, versions, first_born, last_race, expiring, last_changeset,
+});
 layout!(struct Expiring { first_arrival, earliest, latest });

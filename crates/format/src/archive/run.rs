@@ -9,8 +9,9 @@
 //! ```
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use asof_types::{Epoch, Version, WallTime, limits};
+use asof_types::{Epoch, Origin, Version, WallTime, limits};
 
 use super::Header;
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, FormatVersion, Raw};
@@ -68,20 +69,26 @@ pub struct RunWriter {
 
 impl RunWriter {
     pub fn new(version: FormatVersion) -> Self {
-        let encoder = Encoder { version, bytes: Vec::new() };
+        let encoder = Encoder::new(version);
         Self { encoder, last: Header::default(), value: Vec::new(), first_bytes: 0 }
     }
 
     /// Starts a run. `has_older` says whether the slice has other runs of the key before it.
     pub fn start(&mut self, has_older: bool) {
-        self.encoder.bytes.clear();
+        self.encoder.clear();
         self.encoder.bytes.push(has_older.into());
         self.value.clear();
         (self.last, self.first_bytes) = (Header::default(), 0);
     }
 
-    pub fn push(&mut self, header: &Header, value: &[u8]) -> Result<(), FormatError> {
+    pub fn push(
+        &mut self,
+        header: &Header,
+        origin: Option<&Arc<Origin>>,
+        value: &[u8],
+    ) -> Result<(), FormatError> {
         relative(*header, &self.last, u64::wrapping_sub).encode(&mut self.encoder)?;
+        origin.encode(&mut self.encoder)?;
         self.last = *header;
         if header.stamp.is_value() {
             let start = shared_start(&self.value, value);
@@ -115,6 +122,7 @@ pub struct RunReader<'a> {
     pub has_older: bool,
     decoder: Decoder<'a>,
     last: Header,
+    origin: Option<Arc<Origin>>,
     /// `None` if values are skipped.
     value: Option<Vec<u8>>,
     value_bytes: usize,
@@ -123,8 +131,9 @@ pub struct RunReader<'a> {
 impl<'a> RunReader<'a> {
     pub fn new(run: &'a [u8], version: FormatVersion, with_values: bool) -> Self {
         let (&has_older, rest) = run.split_first().unwrap_or((&0, &[]));
-        let (decoder, value) = (Decoder { version, rest }, with_values.then(Vec::new));
-        Self { has_older: has_older != 0, decoder, last: Header::default(), value, value_bytes: 0 }
+        let (decoder, value) = (Decoder::new(version, rest), with_values.then(Vec::new));
+        let (last, origin) = (Header::default(), None);
+        Self { has_older: has_older != 0, decoder, last, origin, value, value_bytes: 0 }
     }
 
     pub fn read(&mut self) -> Result<Option<Header>, FormatError> {
@@ -132,6 +141,7 @@ impl<'a> RunReader<'a> {
             return Ok(None);
         }
         self.last = relative(Header::decode(&mut self.decoder)?, &self.last, u64::wrapping_add);
+        self.origin = Decode::decode(&mut self.decoder)?;
         if self.last.stamp.is_value() {
             let ((start, end), Raw(between)) = <((usize, usize), Raw)>::decode(&mut self.decoder)?;
             let kept = start.checked_add(end).filter(|&kept| kept <= self.value_bytes);
@@ -144,6 +154,11 @@ impl<'a> RunReader<'a> {
             }
         }
         Ok(Some(self.last))
+    }
+
+    /// The origin of the version last read.
+    pub fn origin(&self) -> Option<&Arc<Origin>> {
+        self.origin.as_ref()
     }
 
     /// The length of the value of the version last read, even if values are skipped.

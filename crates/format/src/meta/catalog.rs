@@ -46,6 +46,8 @@ pub struct Pin {
     /// Who took a lease. Empty for a snapshot, and for a lease that anybody may end.
     pub owner: String,
     pub hold: Option<Hold>,
+    /// What a snapshot is for.
+    pub message: Option<String>,
 }
 
 /// Keeps the history after an epoch from ageing out, for as long as its lease lasts.
@@ -58,7 +60,7 @@ pub struct Hold {
 
 impl Pin {
     pub fn of(at: Closed, caches: Vec<CacheId>, created: WallTime, term: Option<Duration>) -> Self {
-        Self { at, caches, created, term, owner: String::new(), hold: None }
+        Self { at, caches, created, term, owner: String::new(), hold: None, message: None }
     }
 
     pub fn expires_at(&self) -> Option<WallTime> {
@@ -73,5 +75,5 @@ impl Pin {
 layout!(struct CacheEntry { name, settings, created, horizon, dropped, given_up since 2 });
 layout!(struct GivenUp { shortage, at, horizon, audited_at });
 layout!(enum Shortage { 0 Memory(node), 1 Disk(node) });
-layout!(struct Pin { at, caches, created, term, owner since 2, hold since 2 });
+layout!(struct Pin { at, caches, created, term, owner since 2, hold since 2, message since 2 });
 layout!(struct Hold { after, cache });

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use asof_types::{AuditEvent, CacheId, Closed, Epoch, LeaseId, NodeId, WallTime};
+use asof_types::{AuditEvent, CacheId, ChangesetId, Closed, Epoch, LeaseId, NodeId, WallTime};
 
 use super::catalog::{CacheEntry, Pin};
 use super::closing_times::ClosingTimes;
@@ -26,6 +26,7 @@ pub struct Checkpoint {
     pub slots: SlotMap,
     pub retention_base: u64,
     pub last_backup: Option<Closed>,
+    pub last_changeset: ChangesetId,
 }
 
 pub struct Timeline {
@@ -62,6 +63,7 @@ layout!(struct Checkpoint {
     slots hint 2,
     retention_base hint 2,
     last_backup since 2,
+    last_changeset since 2,
 });
 layout!(struct Timeline { read_time, first, closing });
 layout!(struct Catalog { caches, live, next_cache, snapshots, leases, undos since 2, restore since 2 });

@@ -41,8 +41,7 @@ impl Pace {
 }
 
 fn unpack((first, block): &(WallTime, Bytes)) -> impl Iterator<Item = WallTime> {
-    let (mut from, mut pace) =
-        (Decoder { version: FormatVersion::NEWEST, rest: block }, Pace(first.0, 0));
+    let (mut from, mut pace) = (Decoder::new(FormatVersion::NEWEST, block), Pace(first.0, 0));
     std::iter::from_fn(move || Some(pace.unpack(i64::decode(&mut from).ok()?)))
 }
 
@@ -59,7 +58,7 @@ impl ClosingTimes {
         self.recent.push(time);
         if self.recent.len() == 2 * BLOCK {
             let (first, version) = (self.recent[0], FormatVersion::NEWEST);
-            let (mut block, mut pace) = (Encoder { version, bytes: Vec::new() }, Pace(first.0, 0));
+            let (mut block, mut pace) = (Encoder::new(version), Pace(first.0, 0));
             // Encoding a number cannot fail.
             self.recent.drain(..BLOCK).for_each(|time| _ = pace.pack(time).encode(&mut block));
             self.packed.push_back((first, Bytes::copy_from_slice(&block.bytes)));

@@ -8,7 +8,8 @@ use super::contents::Contents;
 use super::roster::{Group, Member};
 use crate::codec::{FormatVersion, layout};
 use asof_types::{
-    CacheChange, CacheId, Closed, Epoch, Keep, Lease, LeaseId, NodeId, Reshape, Snapshot, WallTime,
+    CacheChange, CacheId, ChangesetId, Closed, Epoch, Keep, Lease, LeaseId, NodeId, Reshape,
+    Snapshot, WallTime,
 };
 
 /// One log entry.
@@ -43,7 +44,7 @@ pub enum Command {
     /// Drops a cache, which stays readable at its pins.
     DropCache { name: String },
     /// Creates a named snapshot. Answers `Snapshot`.
-    CreateSnapshot { name: String, target: Target, ttl: Option<Duration> },
+    CreateSnapshot { name: String, target: Target, ttl: Option<Duration>, message: Option<String> },
     /// Drops a named snapshot. Answers `Snapshot`.
     DropSnapshot { name: String },
     /// Takes a leased pin. Answers `Lease`.
@@ -64,7 +65,7 @@ pub enum Command {
     /// Records that a group's membership matches this generation of its placement.
     Placed { group: Group, generation: u64 },
     /// Adds to the audit log an action that was done outside meta, in `epoch` or else just now.
-    Record { action: String, epoch: Option<Epoch> },
+    Record { action: String, epoch: Option<Epoch>, changeset: Option<ChangesetId> },
     /// Raises the cluster's format version, which every member must be able to read.
     Upgrade(FormatVersion),
     /// Raises one cache's horizon to `to`, or to read-time, unless it keeps its history for ever.
@@ -83,6 +84,8 @@ pub enum Command {
     RestoreTimes { lease: LeaseId, first: Epoch, times: ClosingTimes },
     /// Puts the restored caches in place.
     FinishRestore(LeaseId),
+    /// Takes the next id for a changeset. Answers `Changeset`.
+    NumberChangeset,
 }
 
 /// The epoch and the caches that a pin keeps readable.
@@ -100,6 +103,7 @@ pub enum Reply {
     Done,
     Snapshot(Snapshot),
     Lease(Lease),
+    Changeset(ChangesetId),
 }
 
 layout!(struct Entry { now, actor, command });
@@ -112,7 +116,7 @@ layout!(enum Command {
     5 CreateCache { name, settings },
     6 ChangeCache { name, change },
     7 DropCache { name },
-    8 CreateSnapshot { name, target, ttl },
+    8 CreateSnapshot { name, target, ttl, message since 2 },
     9 DropSnapshot { name },
     10 Pin { target, term },
     11 Renew(lease),
@@ -122,7 +126,7 @@ layout!(enum Command {
     15 Full { id, reason },
     16 Reshape { reshape, down },
     17 Placed { group, generation },
-    18 Record { action, epoch },
+    18 Record { action, epoch, changeset since 2 },
     19 Upgrade(version) since 2,
     20 GiveUp { cache, to, shortage } since 2,
     21 Hold { hold, term } since 2,
@@ -132,6 +136,7 @@ layout!(enum Command {
     25 BeginRestore { contents, term } since 2,
     26 RestoreTimes { lease, first, times } since 2,
     27 FinishRestore(lease) since 2,
+    28 NumberChangeset since 2,
 });
 layout!(struct Target { epoch, caches });
-layout!(enum Reply { 0 Done, 1 Snapshot(snapshot), 2 Lease(lease) });
+layout!(enum Reply { 0 Done, 1 Snapshot(snapshot), 2 Lease(lease), 3 Changeset(id) since 2 });

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use asof_types::{CacheId, Closed, Epoch};
+use asof_types::{CacheId, ChangesetId, Closed, Epoch};
 
 use super::catalog::{CacheEntry, Pin};
 use crate::codec::layout;
@@ -17,6 +17,8 @@ pub struct Contents {
     pub at: Closed,
     pub caches: BTreeMap<CacheId, SavedCache>,
     pub snapshots: BTreeMap<String, Pin>,
+    /// No changeset in it has a higher id.
+    pub last_changeset: ChangesetId,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,6 +75,6 @@ impl Contents {
     }
 }
 
-layout!(struct Contents { cluster, since, at, caches, snapshots });
+layout!(struct Contents { cluster, since, at, caches, snapshots, last_changeset });
 layout!(struct SavedCache { entry, chain });
 layout!(struct Chain { id, pins, first, last });

@@ -5,8 +5,9 @@
 
 use std::sync::Arc;
 
-use asof_types::{CacheId, Epoch, ShardId, WallTime};
+use asof_types::{CacheId, Epoch, Origin, ShardId, WallTime};
 
+use super::changeset::ChangesetPart;
 use super::command::{BatchId, RestoreProgress};
 use super::stamp::Stamp;
 use crate::Retention;
@@ -31,10 +32,13 @@ pub enum Item<'a> {
         key: u32,
         stamp: Stamp,
         value: Raw<'a>,
+        origin: Option<Arc<Origin>>,
     },
     Prepared {
         batch: BatchId,
         header: PrepareHeader,
+        /// Who asked for a flush.
+        origin: Option<Arc<Origin>>,
     },
     /// A key that the last `Prepared` locks.
     Lock(Raw<'a>),
@@ -43,6 +47,7 @@ pub enum Item<'a> {
         key: Raw<'a>,
         stamp: Stamp,
         value: Raw<'a>,
+        origin: Option<Arc<Origin>>,
     },
     Settled {
         batch: BatchId,
@@ -56,6 +61,7 @@ pub enum Item<'a> {
     SameValue {
         key: u32,
         stamp: Stamp,
+        origin: Option<Arc<Origin>>,
     },
     /// Follows the `Cache` of a table that has an archive. History up to `archive_to` is to be
     /// archived, and that up to `archived` is in this replica's slices instead of here.
@@ -63,6 +69,8 @@ pub enum Item<'a> {
         archive_to: Epoch,
         archived: Epoch,
     },
+    /// An entry of the cache's log of changesets.
+    Changeset(ChangesetPart),
 }
 
 /// The metadata of a prepared batch.
@@ -87,14 +95,15 @@ layout!(enum Item<'a> {
     0 Shard { id, write_time, closed_at, retention },
     1 Cache { id, races_over, restored since 2 },
     2 Key(key),
-    3 Version { key, stamp, value },
-    4 Prepared { batch, header },
+    3 Version { key, stamp, value, origin since 2 },
+    4 Prepared { batch, header, origin since 2 },
     5 Lock(key),
-    6 Staged { key, stamp, value },
+    6 Staged { key, stamp, value, origin since 2 },
     7 Settled { batch, decision },
     8 End { items },
-    9 SameValue { key, stamp } since 2,
+    9 SameValue { key, stamp, origin } since 2,
     10 Archive { archive_to, archived } since 2,
+    11 Changeset(part) since 2,
 });
 layout!(struct PrepareHeader { home, cache, earliest, flushes since 2 });
 layout!(struct Decision { committed, epoch });

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use asof_types::{
-    CacheId, Closed, Committed, Epoch, Error, Op, Outcome, ShardId, Version, WallTime,
+    CacheId, Closed, Committed, Epoch, Error, Op, Origin, Outcome, ShardId, Version, WallTime,
 };
 use bytes::Bytes;
 
-use super::stamp::{KeyedVersion, Stamp};
+use super::stamp::{KeyedVersion, Tombstone};
 use crate::codec::layout;
 use crate::{Horizons, Retention};
 
@@ -27,6 +27,8 @@ pub struct Entry {
     pub commands: Vec<Command>,
     /// What the archive says of the keys that the commands write, for each cache that has one.
     pub recalled: Vec<Recalled>,
+    /// Whether expiries and evictions record their cause, which format 1 cannot hold.
+    pub records_causes: bool,
 }
 
 /// The tombstones of deleted keys that have left memory. The leader looks them up before it logs a
@@ -37,7 +39,7 @@ pub struct Recalled {
     /// How far the cache's history had been ordered into the archive. If that has changed since,
     /// more keys may have left, and the look-up is void.
     pub archive_to: Epoch,
-    pub tombstones: BTreeMap<Bytes, Stamp>,
+    pub tombstones: BTreeMap<Bytes, Tombstone>,
 }
 
 /// Identifies one attempt at a batch across shards.
@@ -90,7 +92,7 @@ pub enum Command {
     AdvanceHorizons { closed: Closed, read_time: Epoch, horizons: Arc<Horizons> },
     /// Locks a whole cache, for a batch whose commit deletes every key. Answers `FlushPrepared`,
     /// `Draining`, `Locked` or `NoCache`.
-    PrepareFlush { batch: BatchId, home: ShardId, cache: CacheId },
+    PrepareFlush { batch: BatchId, home: ShardId, cache: CacheId, origin: Option<Arc<Origin>> },
     /// Orders a cache's history into the archive, up to this epoch or the last closed one. Answers
     /// `Ack`.
     Archive { cache: CacheId, through: Epoch },
@@ -181,7 +183,7 @@ pub enum BatchResult {
     Failed(Error),
 }
 
-layout!(struct Entry { now, floor, commands, recalled since 2 });
+layout!(struct Entry { now, floor, commands, recalled since 2, records_causes since 2 });
 layout!(struct Recalled { cache, archive_to, tombstones });
 layout!(newtype BatchId);
 layout!(struct Ops { cache, ops, return_outcomes });
@@ -196,7 +198,7 @@ layout!(enum Command {
     7 Expire { cache, keys },
     8 Evict { cache, keys },
     9 AdvanceHorizons { closed, read_time, horizons } since 2,
-    10 PrepareFlush { batch, home, cache } since 2,
+    10 PrepareFlush { batch, home, cache, origin } since 2,
     11 Archive { cache, through } since 2,
     12 Restore { cache, progress, versions } since 2,
 });

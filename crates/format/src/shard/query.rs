@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 
+use super::changeset::ChangesetPart;
 use super::stamp::KeyedVersion;
 use crate::codec::layout;
 use asof_types::{
-    Closed, Difference, Direction, Epoch, HistoryPage, Position, Record, Selection, Version,
-    WallTime,
+    By, ChangesetId, Closed, Difference, Direction, Epoch, HistoryPage, Position, Record,
+    Selection, Version, WallTime, WriterTotals,
 };
 
 /// Which state of a shard to read.
@@ -84,6 +85,12 @@ pub enum Query {
     /// Every version that arrived after `after` and up to `last`, by epoch and then in the order of
     /// the log. `done` is the last one of the first epoch to leave out. Answers `Versions`.
     Writes { after: Epoch, last: Epoch, done: Option<(Bytes, Version)> },
+    /// The changesets below `before` that arrived after `after` and up to `last`, newest first and
+    /// at most `limit`. Answers `Log`.
+    Log { after: Epoch, last: Epoch, by: Option<By>, before: ChangesetId, limit: u32 },
+    /// Counts the versions that `Writes` would list by who wrote them. It skips what the horizon
+    /// has passed. Answers `Writers`.
+    Writers { after: Epoch, last: Epoch, prefix: Bytes, done: Option<(Bytes, Version)> },
 }
 
 impl Query {
@@ -153,6 +160,20 @@ pub enum Answer {
         versions: Vec<KeyedVersion>,
         next: Option<Box<Query>>,
     },
+    /// No changeset from `next` on is left out, unless it arrived by `complete_after` and has an id
+    /// below `kept_from`.
+    Log {
+        parts: Vec<ChangesetPart>,
+        next: Option<ChangesetId>,
+        complete_after: Epoch,
+        kept_from: ChangesetId,
+    },
+    /// `after` is the epoch after which the count began.
+    Writers {
+        writers: Vec<WriterTotals>,
+        after: Epoch,
+        next: Option<Box<Query>>,
+    },
 }
 
 /// Counts and exact totals of some rows.
@@ -202,6 +223,8 @@ layout!(enum Query {
     12 ChangedSince { epoch, now } since 2,
     13 Jump { from, to, after, done } since 2,
     14 Writes { after, last, done } since 2,
+    15 Log { after, last, by, before, limit } since 2,
+    16 Writers { after, last, prefix, done } since 2,
 });
 layout!(enum Answer {
     0 Record(record),
@@ -217,6 +240,8 @@ layout!(enum Answer {
     10 Records { records, write_time, complete_after } since 2,
     11 Changed(changed) since 2,
     12 Versions { versions, next } since 2,
+    13 Log { parts, next, complete_after, kept_from } since 2,
+    14 Writers { writers, after, next } since 2,
 });
 layout!(struct PartialTotals { unnamed, named });
 layout!(struct GroupSums { rows, fields });

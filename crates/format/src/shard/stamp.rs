@@ -1,6 +1,8 @@
 //! The metadata of a version, as checkpoints, the archive and the log hold it.
 
-use asof_types::{Epoch, SmallVersion, Version, WallTime};
+use std::sync::Arc;
+
+use asof_types::{Cause, Epoch, Origin, SmallVersion, Version, WallTime};
 use bytes::Bytes;
 
 use crate::codec::layout;
@@ -24,7 +26,7 @@ pub struct Source {
     pub set_at: WallTime,
 }
 
-/// A version's metadata: everything except its key and value.
+/// A version's metadata: everything except its key, its value and its origin.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     pub kind: Kind,
@@ -33,6 +35,8 @@ pub struct Stamp {
     pub expires_at: Option<WallTime>,
     pub source: Option<Source>,
     pub valid_from: Option<WallTime>,
+    /// Set in the tombstone of an expiry or an eviction.
+    pub cause: Option<Cause>,
 }
 
 impl Stamp {
@@ -54,12 +58,20 @@ impl Stamp {
     }
 }
 
+/// A version that has no value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tombstone {
+    pub stamp: Stamp,
+    pub origin: Option<Arc<Origin>>,
+}
+
 /// A whole version, as a backup holds it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeyedVersion {
     pub key: Bytes,
     pub stamp: Stamp,
     pub value: Bytes,
+    pub origin: Option<Arc<Origin>>,
 }
 
 impl KeyedVersion {
@@ -69,7 +81,8 @@ impl KeyedVersion {
     }
 }
 
-layout!(struct KeyedVersion { key, stamp, value });
+layout!(struct Tombstone { stamp, origin });
+layout!(struct KeyedVersion { key, stamp, value, origin });
 layout!(enum Kind { 0 Value, 1 Tombstone, 2 Retraction, 3 Stub });
 layout!(struct Source { version, set_at });
-layout!(struct Stamp { kind, version, arrived_at, expires_at, source, valid_from });
+layout!(struct Stamp { kind, version, arrived_at, expires_at, source, valid_from, cause since 2 });

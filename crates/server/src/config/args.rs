@@ -74,7 +74,7 @@ pub struct NodeArgs {
     /// Hang up on a client that stalls this long within a request or a reply [default: 30s]
     #[arg(long, env = "ASOF_STALL_TIMEOUT", value_name = "SPAN", value_parser = spelling::interval)]
     pub stall_timeout: Option<Duration>,
-    /// Admit only the tokens in this file, which has a line `NAME ROLE TOKEN` for each
+    /// Admit only the tokens in this file, which has a line `NAME ROLE TOKEN [CACHE]...` for each
     #[arg(long, env = "ASOF_TOKENS", value_name = "FILE")]
     pub tokens: Option<PathBuf>,
     /// The file with the secret by which the nodes of a cluster know each other

@@ -60,7 +60,8 @@ pub struct Config {
     pub stall_timeout: Duration,
     /// If empty, every caller is an administrator.
     pub tokens: Vec<Token>,
-    pub cluster_secret: Option<Secret>,
+    /// A peer must have one of these. There are two while the secret is being replaced.
+    pub cluster_secrets: Vec<Secret>,
     pub tls: Option<Tls>,
     pub allow_host: Vec<String>,
     pub insecure: bool,
@@ -90,7 +91,7 @@ impl Default for Config {
             max_connections: limits::CONNECTIONS,
             stall_timeout: Duration::from_secs(30),
             tokens: Vec::new(),
-            cluster_secret: None,
+            cluster_secrets: Vec::new(),
             tls: None,
             allow_host: Vec::new(),
             insecure: false,
@@ -130,7 +131,7 @@ impl Config {
             _ => return Err("TLS needs both --tls-cert and --tls-key".into()),
         };
         let tokens = given.tokens.as_deref().map(secrets::read_tokens).transpose()?;
-        let secret = given.cluster_secret_file.as_deref().map(secrets::read_secret).transpose()?;
+        let secret = given.cluster_secret_file.as_deref().map(secrets::read_secrets).transpose()?;
         let default = Self::default();
         Ok(Self {
             storage,
@@ -150,7 +151,7 @@ impl Config {
             max_connections: given.max_connections.map_or(default.max_connections, |n| n as usize),
             stall_timeout: given.stall_timeout.unwrap_or(default.stall_timeout),
             tokens: tokens.unwrap_or_default(),
-            cluster_secret: secret,
+            cluster_secrets: secret.unwrap_or_default(),
             tls,
             allow_host: given.allow_host,
             insecure: given.insecure.unwrap_or(default.insecure),

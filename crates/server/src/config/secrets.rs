@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-use asof_core::Role;
+use asof_core::{Role, check_cache_name};
 use subtle::ConstantTimeEq;
 
 use super::text::read_text;
@@ -45,20 +45,28 @@ impl fmt::Debug for Secret {
 /// A client's credential.
 #[derive(Clone, Debug)]
 pub struct Token {
-    /// The holder's name, as shown in the audit log.
+    /// The holder's name: the author of its writes, and its name in the audit log.
     pub name: String,
     /// What the holder may do.
     pub role: Role,
     /// What the holder presents.
     pub secret: Secret,
+    /// The caches that it is good for. If none are named, it is good for the whole cluster.
+    pub caches: Vec<String>,
 }
 
-pub(super) fn read_secret(path: &Path) -> Result<Secret, String> {
-    let secret = Secret::new(read_text(path)?.trim());
-    if !secret.is_printable() {
-        return Err(format!("{} must hold one word of printable ASCII", path.display()));
+/// Reads the cluster secret, or the two that stand together while it is being replaced.
+pub(super) fn read_secrets(path: &Path) -> Result<Vec<Secret>, String> {
+    let text = read_text(path)?;
+    let lines = text.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
+    let secrets: Vec<_> = lines.map(Secret::new).collect();
+    if !(1..=2).contains(&secrets.len()) || !secrets.iter().all(Secret::is_printable) {
+        return Err(format!(
+            "{} must hold one word of printable ASCII, or an old and a new one on a line each",
+            path.display()
+        ));
     }
-    Ok(secret)
+    Ok(secrets)
 }
 
 pub(super) fn read_tokens(path: &Path) -> Result<Vec<Token>, String> {
@@ -66,10 +74,10 @@ pub(super) fn read_tokens(path: &Path) -> Result<Vec<Token>, String> {
     for (number, line) in (1..).zip(read_text(path)?.lines()) {
         let fault = |why: &str| format!("{}, line {number}: {why}", path.display());
         let words: Vec<_> = line.split_whitespace().collect();
-        let (name, role, secret) = match words[..] {
+        let (name, role, secret, caches) = match words[..] {
             [] => continue,
             [first, ..] if first.starts_with('#') => continue,
-            [name, role, secret] => (name, role, Secret::new(secret)),
+            [name, role, secret, ref caches @ ..] => (name, role, Secret::new(secret), caches),
             _ => return Err(fault("a line is NAME ROLE TOKEN, with spaces between them")),
         };
         let role = match role.to_ascii_lowercase().as_str() {
@@ -84,7 +92,14 @@ pub(super) fn read_tokens(path: &Path) -> Result<Vec<Token>, String> {
         if tokens.iter().any(|token| token.secret.matches(secret.expose().as_bytes())) {
             return Err(fault("an earlier line has the same token"));
         }
-        tokens.push(Token { name: name.to_owned(), role, secret });
+        let listed = caches.iter().flat_map(|word| word.split(',')).filter(|it| !it.is_empty());
+        let listed: Vec<_> = listed.map(String::from).collect();
+        if listed.is_empty() != caches.is_empty()
+            || listed.iter().any(|it| check_cache_name(it).is_err())
+        {
+            return Err(fault("only the names of caches may follow the token"));
+        }
+        tokens.push(Token { name: name.to_owned(), role, secret, caches: listed });
     }
     if tokens.is_empty() {
         return Err(format!("{} has no tokens; add a line NAME ROLE TOKEN", path.display()));

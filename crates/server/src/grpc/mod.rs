@@ -57,7 +57,8 @@ fn stream<W, T: Wire<W> + 'static>(items: BoxStream<'static, Result<T>>) -> Stre
 }
 
 pub(crate) async fn write(caller: Caller, mut request: v1::WriteRequest) -> Result<v1::Outcome> {
-    Ok(caller.write(&cache(&mut request.cache), Wire::from_wire(request.op)?).await?.into_wire())
+    let (cache, op) = (cache(&mut request.cache), Wire::from_wire(request.op)?);
+    Ok(caller.write_with(&cache, op, request.message).await?.into_wire())
 }
 
 pub(crate) async fn get(caller: Caller, mut request: v1::GetRequest) -> Result<v1::GetResponse> {
@@ -69,7 +70,8 @@ pub(crate) async fn get(caller: Caller, mut request: v1::GetRequest) -> Result<v
 async fn insist(caller: Caller, mut request: v1::WriteRequest) -> Result<v1::Outcome> {
     let op = Op::from_wire(request.op)?;
     let key = op.key.clone();
-    caller.write(&cache(&mut request.cache), op).await?.accepted(&key).map(Outcome::into_wire)
+    let outcome = caller.write_with(&cache(&mut request.cache), op, request.message).await?;
+    outcome.accepted(&key).map(Outcome::into_wire)
 }
 
 impl Adapter {
@@ -175,6 +177,28 @@ impl Asof for Adapter {
             let direction = Wire::from_wire(m.direction)?;
             let at = caller.step(&cache(&mut m.cache), Epoch(m.from), direction).await?;
             Ok(v1::StepResponse { at: at.into_wire() })
+        })
+        .await
+    }
+
+    async fn log(&self, request: Request<v1::LogRequest>) -> Answer<v1::LogResponse> {
+        answer(request, |caller, mut m| async move {
+            Ok(caller.log(&cache(&mut m.cache), Wire::from_wire(m)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn authors(&self, request: Request<v1::AuthorsRequest>) -> Answer<v1::AuthorsResponse> {
+        answer(request, |caller, mut m| async move {
+            Ok(caller.authors(&cache(&mut m.cache), Wire::from_wire(m)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn blame(&self, request: Request<v1::BlameRequest>) -> Answer<v1::BlameResponse> {
+        answer(request, |caller, mut m| async move {
+            let fields = caller.blame(&cache(&mut m.cache), Wire::from_wire(m)?).await?;
+            Ok(v1::BlameResponse { fields: fields.into_wire() })
         })
         .await
     }

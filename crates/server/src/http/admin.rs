@@ -56,6 +56,7 @@ pub(super) async fn create_snapshot(request: HttpRequest) -> Result<Response> {
         at: request.one("at", moment)?.unwrap_or_default(),
         ttl: request.one("ttl", interval)?,
         only: request.all("only", text)?,
+        message: request.one("message", text)?,
     };
     let snapshot = request.caller()?.create_snapshot(snapshot).await?;
     created(json::snapshot(&snapshot))

@@ -31,6 +31,7 @@ struct BatchJson<T> {
     #[serde(default)]
     return_outcomes: bool,
     note: Option<String>,
+    message: Option<String>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -81,6 +82,9 @@ pub(super) async fn apply(request: HttpRequest) -> Result<Response> {
     let return_outcomes = batch.return_outcomes;
     let committed = request.caller()?.batch(&request.name(), batch).await?;
     let mut body = json!({ "epoch": committed.epoch });
+    if let Some(changeset) = committed.changeset {
+        body["changeset"] = json!(changeset);
+    }
     if return_outcomes {
         body["outcomes"] = list(&committed.outcomes, outcome_json);
     }
@@ -96,11 +100,11 @@ fn parse(body: &[u8]) -> Result<Batch> {
     // A few bytes of JSON decode to an operation of hundreds of bytes, so count the operations
     // first, without allocating.
     limits::check_batch(from_json::<IgnoredAny>(&text)?.ops.len(), 0)?;
-    let BatchJson { ops, return_outcomes, note } = from_json::<OpJson>(&text)?;
+    let BatchJson { ops, return_outcomes, note, message } = from_json::<OpJson>(&text)?;
     let ops = ops.into_iter().enumerate().map(|(index, op)| {
         op.into_op().map_err(|why| Error::Invalid(format!("ops[{index}]: {why}")))
     });
-    Ok(Batch { ops: ops.collect::<Result<_>>()?, return_outcomes, note })
+    Ok(Batch { ops: ops.collect::<Result<_>>()?, return_outcomes, note, message, kind: None })
 }
 
 fn from_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<BatchJson<T>> {

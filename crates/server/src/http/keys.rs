@@ -8,7 +8,7 @@ use http::StatusCode;
 use http::header::ETAG;
 use serde_json::json;
 
-use super::request::{HttpRequest, etag, flag, number};
+use super::request::{HttpRequest, etag, flag, number, text};
 use super::response::{list, ok};
 use crate::spelling::{interval, moment, time};
 
@@ -45,7 +45,9 @@ async fn write(request: &HttpRequest, action: Action) -> Result<Response> {
     let op = Op::new(key.clone(), action)
         .when(request.condition()?)
         .valid_from(request.one("valid_from", time)?);
-    let outcome = request.caller()?.write(&request.name(), op).await?.accepted(&key)?;
+    let message = request.one("message", text)?;
+    let outcome =
+        request.caller()?.write_with(&request.name(), op, message).await?.accepted(&key)?;
     let written = outcome.record.filter(|_| outcome.verdict == Verdict::Written);
     written.as_ref().map(with_etag).ok_or_else(|| missing(&key))
 }

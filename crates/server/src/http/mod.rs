@@ -3,6 +3,7 @@
 //! `routes` declares each route once. The router and the OpenAPI document are both made from that.
 
 mod admin;
+mod authorship;
 mod batch;
 mod keys;
 mod openapi;

@@ -243,3 +243,36 @@ pub(super) fn race_window() -> Parameter {
         "How long a source version can hold off an invalidation, such as `60s`.",
     )
 }
+
+pub(super) fn message() -> Parameter {
+    Parameter::new(Query, "message", text(), "Why, in at most 1 KiB. It makes a write a changeset.")
+}
+
+pub(super) fn client() -> Parameter {
+    Parameter::new(
+        Header,
+        "asof-client",
+        text(),
+        "The name that the caller gives itself, in at most 128 bytes. It is stored with the write.",
+    )
+}
+
+pub(super) fn by() -> Parameter {
+    Parameter::new(Query, "by", text(), "Only the writes of this author or client.")
+}
+
+pub(super) fn changeset() -> Parameter {
+    Parameter::new(Query, "changeset", integer(), "Instead of `by`: only this changeset.")
+}
+
+pub(super) fn since() -> Parameter {
+    Parameter::new(Query, "since", text(), "Only what came after this moment, written as for `at`.")
+}
+
+pub(super) fn log_until() -> Parameter {
+    Parameter::new(Query, "until", text(), "Only what had come by this moment; by default `now`.")
+}
+
+pub(super) fn log_before() -> Parameter {
+    Parameter::new(Query, "before", integer(), "Start with the newest changeset below this id.")
+}

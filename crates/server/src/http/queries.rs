@@ -97,7 +97,8 @@ pub(super) async fn diff(request: HttpRequest) -> Result<Response> {
     let by_version = request.one("by_version", flag)?.unwrap_or_default();
 
     let ((from_epoch, from), (to_epoch, to)) = (fix(caller, from).await?, fix(caller, to).await?);
-    let pages = caller.diff(&request.name(), Diff { from, to, prefix, after, by_version }).await?;
+    let diff = Diff { from, to, prefix, after, by_version, by: request.by()? };
+    let pages = caller.diff(&request.name(), diff).await?;
     let size = |row: &Difference| row.before.iter().chain(&row.after).map(Record::size).sum();
     let FirstRows { rows, more, .. } = first_rows(pages, limit, size).await?;
     let differences = list(&rows, difference_json);
@@ -132,6 +133,7 @@ pub(super) async fn watch(request: HttpRequest) -> Result<Response> {
         from: request.one("from", moment)?.unwrap_or_default(),
         until: request.one("until", number)?.map(Epoch),
         prefix: request.bytes("prefix")?.unwrap_or_default(),
+        by: request.by()?,
         ..Watch::default()
     };
     let pages = request.caller()?.watch(&request.name(), watch).await?;

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use asof_core::{Condition, Epoch, Error, Record, Result, Selection, Validity, Version};
+use asof_core::{
+    By, ChangesetId, Condition, Epoch, Error, Record, Result, Selection, Validity, Version,
+};
 use axum::extract::Request;
 use bytes::Bytes;
 use http::header::{IF_MATCH, IF_NONE_MATCH};
@@ -108,6 +110,15 @@ impl HttpRequest {
             validity: self.one("valid_at", time)?.map_or(Validity::Current, Validity::At),
             ..Selection::default()
         })
+    }
+
+    /// The writer that `by` or `changeset` selects.
+    pub(super) fn by(&self) -> Result<Option<By>> {
+        let changeset = self.one("changeset", number)?.map(|id| By::Changeset(ChangesetId(id)));
+        match (self.one("by", text)?.map(By::Name), changeset) {
+            (Some(_), Some(_)) => Err(Error::Invalid("give by or changeset, not both".into())),
+            (name, changeset) => Ok(name.or(changeset)),
+        }
     }
 
     /// The condition of a write. One that cannot be understood is an error, never ignored.

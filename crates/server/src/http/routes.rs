@@ -14,10 +14,10 @@ use super::parameters::*;
 use super::request::HttpRequest;
 use super::route::{BYTES, JSON, Route, json, record, typed};
 use super::schemas::{SchemaExt, boolean, either, integer, list, named, object, text};
-use super::{admin, batch, keys, openapi, queries};
+use super::{admin, authorship, batch, keys, openapi, queries};
 
 pub(super) fn all() -> Vec<Route> {
-    [for_keys(), for_queries(), for_caches(), for_snapshots(), for_monitoring()]
+    [for_keys(), for_queries(), for_authors(), for_caches(), for_snapshots(), for_monitoring()]
         .into_iter()
         .flatten()
         .collect()
@@ -34,7 +34,10 @@ fn for_keys() -> Vec<Route> {
         .description(Some("At most 100,000 operations, and 64 MiB."))
         .required(Some(Required::True))
         .content(JSON, Content::new(Some(named("Batch"))));
-    let committed = object().field("epoch", integer()).property("outcomes", list(named("Outcome")));
+    let committed = object()
+        .field("epoch", integer())
+        .property("changeset", integer())
+        .property("outcomes", list(named("Outcome")));
     vec![
         Route::new(Get, KEY, keys::get)
             .about("getKey", Some(Read), "Read a version of a key")
@@ -44,11 +47,12 @@ fn for_keys() -> Vec<Route> {
         Route::new(Put, KEY, keys::put)
             .about("putKey", Some(Write), "Write a value")
             .parameters(&[cache, key, ttl, valid_from, if_newer, if_match, if_none_match, floor])
+            .parameters(&[message, client])
             .body(value)
             .response(200, record("The new version.")),
         Route::new(Delete, KEY, keys::delete)
             .about("deleteKey", Some(Write), "Delete a key")
-            .parameters(&[cache, key, valid_from, if_newer, if_match, floor])
+            .parameters(&[cache, key, valid_from, if_newer, if_match, message, client, floor])
             .response(200, record("The tombstone.")),
         Route::new(Get, "/v1/caches/{cache}/history/{*key}", keys::history)
             .about("getHistory", Some(Read), "List the kept versions of a key")
@@ -56,7 +60,7 @@ fn for_keys() -> Vec<Route> {
             .response(200, json("The versions, newest first.", versions)),
         Route::new(Post, "/v1/caches/{cache}/batch", batch::apply)
             .about("batch", Some(Write), "Apply operations in order, all or none, in one epoch")
-            .parameters(&[cache, floor])
+            .parameters(&[cache, client, floor])
             .body(operations)
             .response(200, json("The epoch that holds the batch's writes.", committed)),
     ]
@@ -88,13 +92,37 @@ fn for_queries() -> Vec<Route> {
             .response(200, json("The groups; without `group_by`, exactly one.", groups)),
         Route::new(Get, "/v1/caches/{cache}/diff", queries::diff)
             .about("diff", Some(Read), "List the rows that differ between two moments")
-            .parameters(&[cache, diff_from, diff_to, prefix, by_version])
+            .parameters(&[cache, diff_from, diff_to, prefix, by_version, by, changeset])
             .parameters(&[diff_after, after_valid_from, limit, floor])
             .response(200, json("The rows in key order, cut at about 4 MiB.", differences)),
         Route::new(Get, "/v1/caches/{cache}/watch", queries::watch)
             .about("watch", Some(Read), "Follow every write, as its epoch closes")
-            .parameters(&[cache, watch_from, until, prefix, floor])
+            .parameters(&[cache, watch_from, until, prefix, by, changeset, floor])
             .response(200, lines),
+    ]
+}
+
+fn for_authors() -> Vec<Route> {
+    let log = object().field("changesets", list(named("Changeset"))).field("more", boolean());
+    let writers =
+        object().fields(&["after", "epoch"], integer).field("authors", list(named("Writer")));
+    let fields = object().field("fields", list(named("BlamedField")));
+    vec![
+        Route::new(Get, "/v1/caches/{cache}/log", authorship::log)
+            .about("log", Some(Read), "List changesets")
+            .parameters(&[cache, since, log_until, by, changeset, log_before, limit, floor])
+            .response(200, json("At most 1,000 changesets, newest first.", log)),
+        Route::new(Get, "/v1/caches/{cache}/authors", authorship::authors)
+            .about("authors", Some(Read), "Count writes by who made them")
+            .parameters(&[cache, since, prefix, floor])
+            .response(
+                200,
+                json("The writers of the epochs after `after`, busiest first.", writers),
+            ),
+        Route::new(Get, "/v1/caches/{cache}/blame/{*key}", authorship::blame)
+            .about("blame", Some(Read), "Find the version that last changed each field")
+            .parameters(&[cache, key, at, floor])
+            .response(200, json("The fields, in their order.", fields)),
     ]
 }
 
@@ -129,7 +157,7 @@ fn for_snapshots() -> Vec<Route> {
             .response(200, json("The snapshots, oldest epoch first.", snapshots)),
         Route::new(Put, SNAPSHOT, admin::create_snapshot)
             .about("createSnapshot", Some(Admin), "Name a moment, and keep it readable")
-            .parameters(&[snapshot, at, ttl, only, floor])
+            .parameters(&[snapshot, at, ttl, only, message, floor])
             .response(201, json("The new snapshot.", named("Snapshot"))),
         Route::new(Delete, SNAPSHOT, admin::drop_snapshot)
             .about("dropSnapshot", Some(Admin), "Drop a snapshot")

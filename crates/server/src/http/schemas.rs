@@ -5,9 +5,12 @@ use utoipa::openapi::schema::{Array, ObjectBuilder, OneOfBuilder, SchemaType};
 use utoipa::openapi::{KnownFormat, Ref, RefOr, Schema, SchemaFormat, Type};
 
 /// The schemas that [`named`] refers to.
-pub(super) fn components() -> [(&'static str, ObjectBuilder); 13] {
+pub(super) fn components() -> [(&'static str, ObjectBuilder); 16] {
     [
         ("Record", record()),
+        ("Changeset", changeset()),
+        ("Writer", writer()),
+        ("BlamedField", blamed_field()),
         ("Group", group()),
         ("Difference", difference()),
         ("WatchPage", watch_page()),
@@ -105,9 +108,44 @@ fn record_or_null(description: &str) -> OneOfBuilder {
     either(named("Record"), object().schema_type(Type::Null)).description(Some(description))
 }
 
+fn origin() -> ObjectBuilder {
+    let author = "A token's name, `(cluster)` for an expiry or an eviction, or null if unknown.";
+    object()
+        .field("author", or_null(Type::String).about(author))
+        .property("client", text().about("The name that the caller gave itself, or its host."))
+        .property("changeset", integer())
+        .property("message", text())
+        .property("cause", one_of(&["deleted", "expired", "evicted"]))
+}
+
+fn changeset() -> ObjectBuilder {
+    object()
+        .fields(&["changeset", "epoch", "added", "changed", "removed"], integer)
+        .fields(&["kind", "author", "client", "subject"], text)
+        .field("message", or_null(Type::String))
+        .field("time", time())
+}
+
+fn writer() -> ObjectBuilder {
+    object()
+        .fields(&["author", "client"], || or_null(Type::String))
+        .fields(&["writes", "deletes"], integer)
+}
+
+fn blamed_field() -> ObjectBuilder {
+    let or_earlier = "The version before is no longer kept, so the change may be older.";
+    origin()
+        .field("field", or_null(Type::String).about("Null if the value is no JSON object."))
+        .bytes("value")
+        .fields(&["version", "epoch"], integer)
+        .field("time", time().schema_type(SchemaType::from_iter([Type::String, Type::Null])))
+        .field("message", or_null(Type::String))
+        .property("or_earlier", boolean().about(or_earlier))
+}
+
 fn record() -> ObjectBuilder {
     let omitted = "In an outcome, instead of `value`: the size of a value that did not fit.";
-    object()
+    origin()
         .bytes("key")
         .bytes("value")
         .property("value", or_null(Type::String).about("Null in a tombstone."))
@@ -152,6 +190,7 @@ fn batch() -> ObjectBuilder {
         .field("ops", list(named("Operation")))
         .property("return_outcomes", boolean().about("Return what came of each operation."))
         .property("note", text().about("Put the batch in the audit log, under this name."))
+        .property("message", text().about("Why. A batch with a note or a message is a changeset."))
 }
 
 fn operation() -> ObjectBuilder {
@@ -195,6 +234,7 @@ fn snapshot() -> ObjectBuilder {
         .field("expires_at", time().schema_type(SchemaType::from_iter([Type::String, Type::Null])))
         .field("caches", list(text()))
         .field("bytes", or_null(Type::Integer))
+        .field("message", or_null(Type::String))
 }
 
 fn cache() -> ObjectBuilder {

@@ -43,6 +43,7 @@ impl Session {
             ));
         }
         if let Some(name) = name {
+            self.scope.iter_mut().for_each(|scope| scope.caller.rename(&name));
             self.client.name = name;
         }
         self.output.protocol = protocol;
@@ -71,7 +72,7 @@ impl Session {
 
     fn admit(&mut self, token: &[u8]) -> Result<(), Failure> {
         let wrong = Failure::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-        let caller = self.shared.service.admit(Some(token), self.client.address);
+        let caller = self.shared.service.admit(Some(token), self.client.address, &self.client.name);
         match (caller.map_err(|_| wrong)?, &mut self.scope) {
             (caller, Some(scope)) => scope.caller = caller,
             (caller, None) => self.scope = Some(Scope::new(caller, self.account.clone())),

@@ -194,7 +194,8 @@ impl Scope {
             }
             Work::One(op, reply_format) => self.read(op.key, reply_format).await,
             Work::Many(ops, summary) if writes => {
-                let batch = Batch { ops, return_outcomes: summary != Summary::Ok, note: None };
+                let batch =
+                    Batch { ops, return_outcomes: summary != Summary::Ok, ..Batch::default() };
                 let outcomes =
                     self.in_order(caller.batch(cache, batch)).await?.outcomes.into_iter();
                 Ok(summary.to_reply(

@@ -69,7 +69,7 @@ enum Step<'a> {
 impl Session {
     pub(super) fn new(shared: Arc<Shared>, address: SocketAddr, account: Arc<Account>) -> Self {
         let service = &shared.service;
-        let caller = service.security.is_open().then(|| service.admit(None, address).ok());
+        let caller = service.security.is_open().then(|| service.admit(None, address, "").ok());
         Self {
             output: Output::new(account.hold()),
             client: Client::new(&shared, address),
@@ -111,6 +111,13 @@ impl Session {
     }
 
     pub(super) async fn round(&mut self, input: &mut Input) -> Round {
+        if let Some(scope) = self.scope.as_mut().filter(|scope| scope.caller.is_revoked()) {
+            match scope.caller.readmit() {
+                Ok(caller) => scope.caller = caller,
+                // As in Valkey, the connections of a user who has been removed are closed.
+                Err(_) => return Round::Last,
+            }
+        }
         let round = self.answer_some(input).await;
         if let Some(scope) = &self.scope {
             scope.caller.announce_floor().await;
@@ -300,7 +307,11 @@ impl Session {
             Keyless::Ping if let Err(why) = self.shared.service.check_serving() => Err(why.into()),
             Keyless::Ping if arguments.len() == 0 => Ok(Reply::Status("PONG")),
             Keyless::Ping | Keyless::Echo => arguments.bytes().map(Reply::Bulk),
-            Keyless::Client => self.client.command(arguments, scope, self.output.protocol),
+            Keyless::Client => {
+                let reply = self.client.command(arguments, scope, self.output.protocol);
+                self.scope.iter_mut().for_each(|scope| scope.caller.rename(&self.client.name));
+                reply
+            }
             Keyless::Command => command::describe(arguments),
             Keyless::Config => info::config(&self.shared, scope, arguments).await,
             Keyless::Info => info::info(&self.shared, scope, arguments).await,

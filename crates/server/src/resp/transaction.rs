@@ -236,7 +236,7 @@ impl Draft<'_> {
             if ops.is_empty() && self.elsewhere.is_empty() {
                 return Ok(Some(Vec::new()));
             }
-            let batch = Batch { ops, return_outcomes: true, note: None };
+            let batch = Batch { ops, return_outcomes: true, ..Batch::default() };
             let (index, key) = match scope
                 .in_order(scope.caller.try_batch(&scope.cache, batch, &self.elsewhere))
                 .await

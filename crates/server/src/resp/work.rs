@@ -167,7 +167,16 @@ impl Summary {
 pub(super) fn describe(record: Record) -> Reply {
     let time = |time: Option<WallTime>| time.map_or(Reply::Null, |time| Reply::Integer(time.0));
     let source_version = record.source_version.map(|source| Reply::count(source.0));
-    Reply::Map(vec![
+    let (text, origin) =
+        (|text: Option<&str>| text.map_or(Reply::Null, Reply::bulk), record.origin.as_deref());
+    let authorship = [
+        ("author", text(record.author())),
+        ("client", text(origin.map(|origin| origin.client.as_str()))),
+        ("changeset", record.changeset().map_or(Reply::Null, |it| Reply::count(it.id.0))),
+        ("message", text(origin.and_then(|origin| origin.message()))),
+        ("cause", text(record.cause.map(|cause| cause.name()))),
+    ];
+    let version = [
         ("value", record.value.map_or(Reply::Null, Reply::Bulk)),
         ("version", Reply::count(record.version.0)),
         ("arrived_at", Reply::count(record.arrived_at.0)),
@@ -175,5 +184,6 @@ pub(super) fn describe(record: Record) -> Reply {
         ("source_version", source_version.unwrap_or(Reply::Null)),
         ("expires_at", time(record.expires_at)),
         ("valid_from", time(record.valid_from)),
-    ])
+    ];
+    Reply::Map(version.into_iter().chain(authorship).collect())
 }

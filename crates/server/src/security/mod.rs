@@ -1,26 +1,30 @@
 //! Authentication: clients by token, and peers by the cluster secret. Requests from web pages are
 //! refused.
 
+mod credentials;
 mod tls;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use asof_cluster::Dialer;
-use asof_core::{Error, Result, Role};
+use asof_core::{Error, Result};
 use http::header::{HOST, ORIGIN};
 use http::uri::Authority;
 use http::{HeaderMap, Request};
-use tonic::metadata::AsciiMetadataValue;
+use parking_lot::{Mutex, RwLock};
+use rustls::ServerConfig;
 
-pub(crate) use self::tls::server_tls;
-use crate::config::{Config, Secret, Token};
+use self::credentials::Credentials;
+pub(crate) use self::credentials::Grant;
+use crate::config::Config;
 
 const SECRET_HEADER: &str = "asof-cluster-secret";
 
 pub(crate) struct Security {
-    tokens: Vec<Token>,
-    cluster_secret: Option<Secret>,
+    credentials: RwLock<Credentials>,
+    /// Why the last attempt to read them again failed, if it did.
+    reload_failure: Mutex<Option<String>>,
     /// The host names that requests may use for this node, or `None` for any.
     hosts: Option<Vec<String>>,
 }
@@ -37,7 +41,7 @@ impl Security {
                  network is trusted"
             ));
         }
-        let has_secrets = !open || config.cluster_secret.is_some();
+        let has_secrets = !open || !config.cluster_secrets.is_empty();
         if let Some(address) = exposed.filter(|_| has_secrets && config.tls.is_none()) {
             let secrets = if open { "the cluster secret" } else { "tokens" };
             if !config.plaintext {
@@ -49,51 +53,78 @@ impl Security {
             }
             tracing::warn!("{secrets} and data cross the network unencrypted; see --tls-cert");
         }
-        if let Some(secret) = &config.cluster_secret
-            && config.tokens.iter().any(|token| token.secret.matches(secret.expose().as_bytes()))
-        {
-            return Err("the cluster secret is also a client's token; make a new one".into());
-        }
         let own = [Some(&config.listen), config.advertise.as_ref()].into_iter().flatten();
         let own =
             own.filter_map(|address| Some(address.parse::<Authority>().ok()?.host().to_owned()));
         let checked = open && (exposed.is_none() || !config.allow_host.is_empty());
         Ok(Self {
-            tokens: config.tokens.clone(),
-            cluster_secret: config.cluster_secret.clone(),
+            credentials: Credentials::new(config, &Credentials::default())?.into(),
+            reload_failure: Mutex::default(),
             hosts: checked.then(|| own.chain(config.allow_host.clone()).collect()),
         })
     }
 
-    /// Whether anybody may call, without a token.
-    pub(crate) fn is_open(&self) -> bool {
-        self.tokens.is_empty()
+    /// Puts the tokens, cluster secrets and certificates of a configuration in force: all of them,
+    /// or after an error none.
+    pub(crate) fn reload(&self, config: Result<Config, String>) -> Result<(), String> {
+        let mut failure = self.reload_failure.lock();
+        let new = config.and_then(|config| Credentials::new(&config, &self.credentials.read()));
+        let result = new.and_then(|new| self.credentials.write().replace_with(new));
+        *failure = result.clone().err();
+        result
     }
 
-    /// The name and role of whoever presents `token` from `address`.
-    pub(crate) fn identify(
-        &self,
-        token: Option<&[u8]>,
-        address: SocketAddr,
-    ) -> Result<(Arc<str>, Role)> {
-        if self.is_open() {
-            return Ok((address.to_string().into(), Role::Admin));
+    pub(crate) fn reload_failure(&self) -> Option<String> {
+        self.reload_failure.lock().clone()
+    }
+
+    /// Whether anybody may call, without a token.
+    pub(crate) fn is_open(&self) -> bool {
+        self.credentials.read().grants.is_empty()
+    }
+
+    pub(crate) fn has_token_named(&self, name: &str) -> bool {
+        self.credentials.read().grants.iter().any(|grant| grant.token.name == name)
+    }
+
+    /// The TLS settings for a new connection to one of the node's ports.
+    pub(crate) fn server_tls(&self) -> Option<ServerConfig> {
+        self.credentials.read().server_tls.clone()
+    }
+
+    /// How the node calls its peers. It offers every secret that it has.
+    pub(crate) fn dialer(self: &Arc<Self>) -> Dialer {
+        let (signer, trust) = (self.clone(), self.clone());
+        Dialer {
+            sign: Some(Arc::new(move |metadata| {
+                for signature in &signer.credentials.read().signatures {
+                    metadata.append(SECRET_HEADER, signature.clone());
+                }
+            })),
+            tls: Some(Arc::new(move || trust.credentials.read().peer_tls.clone())),
+        }
+    }
+
+    /// What whoever presents `token` may do, or `None` if the node has no tokens.
+    pub(crate) fn identify(&self, token: Option<&[u8]>) -> Result<Option<Arc<Grant>>> {
+        let grants = &self.credentials.read().grants;
+        if grants.is_empty() {
+            return Ok(None);
         }
         let needed = "this node needs a token; give one with --token-file or ASOF_TOKEN, or as \
                       `Authorization: Bearer TOKEN`";
         let offered = token.ok_or_else(|| Error::Denied(needed.into()))?;
         // Every token is compared, so the time taken does not tell which one matched.
-        let known = self.tokens.iter().fold(None, |found, token| {
-            if token.secret.matches(offered) { Some(token) } else { found }
+        let known = grants.iter().fold(None, |found, grant| {
+            if grant.token.secret.matches(offered) { Some(grant) } else { found }
         });
-        let known =
-            known.ok_or_else(|| Error::Denied("this node does not know that token".into()))?;
-        Ok((known.name.as_str().into(), known.role))
+        let unknown = || Error::Denied("this node does not know that token".into());
+        known.cloned().map(Some).ok_or_else(unknown)
     }
 
     /// Refuses peers on a node with tokens and no cluster secret, which could not authenticate them.
     pub(crate) fn allow_peers(&self) -> Result<(), String> {
-        if self.is_open() || self.cluster_secret.is_some() {
+        if self.is_open() || !self.credentials.read().cluster_secrets.is_empty() {
             return Ok(());
         }
         Err("a node with tokens can have peers only if they share a cluster secret; give \
@@ -103,13 +134,16 @@ impl Security {
 
     pub(crate) fn check_peer(&self, headers: &HeaderMap) -> Result<()> {
         self.allow_peers().map_err(Error::Denied)?;
-        let why = match (&self.cluster_secret, headers.get(SECRET_HEADER)) {
-            (None, None) => return Ok(()),
-            (Some(secret), Some(offered)) if secret.matches(offered.as_bytes()) => return Ok(()),
-            (Some(_), _) => {
+        let own = &self.credentials.read().cluster_secrets;
+        let offered = Vec::from_iter(headers.get_all(SECRET_HEADER).iter().take(2));
+        let is_shared = offered.iter().any(|it| own.iter().any(|own| own.matches(it.as_bytes())));
+        let why = match (own.is_empty(), offered.is_empty()) {
+            (true, true) => return Ok(()),
+            _ if is_shared => return Ok(()),
+            (false, _) => {
                 "only nodes with this cluster's secret may call; see --cluster-secret-file"
             }
-            (None, Some(_)) => {
+            (true, false) => {
                 "the caller has a cluster secret, and the node that it called has none"
             }
         };
@@ -146,24 +180,12 @@ impl Security {
     }
 }
 
-/// How a node with this configuration calls its peers.
-pub(crate) fn dialer(config: &Config) -> Result<Dialer, String> {
-    let mut dialer = Dialer::default();
-    if let Some(secret) = &config.cluster_secret {
-        let header = AsciiMetadataValue::try_from(secret.expose());
-        let mut header = header.map_err(|_| "the cluster secret must be printable ASCII")?;
-        header.set_sensitive(true);
-        dialer.sign = Some(Arc::new(move |metadata| {
-            metadata.insert(SECRET_HEADER, header.clone());
-        }));
-    }
-    dialer.tls = config.tls.as_ref().map(tls::peer_tls).transpose()?;
-    Ok(dialer)
-}
-
 #[cfg(test)]
 mod tests {
+    use asof_core::Role;
+
     use super::*;
+    use crate::config::{Secret, Token};
 
     #[test]
     fn beyond_loopback_any_host_name_will_do_unless_some_are_listed() {
@@ -174,7 +196,12 @@ mod tests {
         let insecure = || Config { insecure: true, ..Config::default() };
         assert!(admits(insecure()));
         assert!(!admits(Config { allow_host: vec!["other".into()], ..insecure() }));
-        let token = Token { name: "ana".into(), role: Role::Read, secret: Secret::new("t") };
+        let token = Token {
+            name: "ana".into(),
+            role: Role::Read,
+            secret: Secret::new("t"),
+            caches: Vec::new(),
+        };
         assert!(admits(Config { tokens: vec![token], plaintext: true, ..Config::default() }));
     }
 }

@@ -12,7 +12,7 @@ use crate::config::Tls;
 use crate::config::text::read_pem;
 
 /// The TLS settings of a node's ports.
-pub(crate) fn server_tls(tls: &Tls) -> Result<ServerConfig, String> {
+pub(super) fn server_tls(tls: &Tls) -> Result<ServerConfig, String> {
     let chain = certificates(&tls.cert, &read_pem(&tls.cert)?)?;
     // Discard the parser's message, which could quote a line of the key.
     let key = PrivateKeyDer::from_pem_slice(&read_pem(&tls.key)?)

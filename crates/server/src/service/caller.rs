@@ -1,26 +1,28 @@
-//! The requests that a client can make, each with its role check and its limits.
+//! An authenticated client, and its requests for keys and moments, each with its role and limits.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use asof_cluster::{
-    Cursors, Node, Overview, Pages, Plain, Rejected, Served, Watched, with_deadline,
+    Cursors, Node, Pages, Plain, Rejected, Requester, Served, Watched, with_deadline,
 };
 use asof_core::Role::{Admin, Read, Write};
 use asof_core::{
-    Activity, Aggregate, AuditEvent, Batch, Bucket, Cache, CacheChange, Closed, Committed, Diff,
-    Difference, Direction, Epoch, Error, Get, History, HistoryPage, Lease, LeaseId, Moment,
-    NewSnapshot, Op, Outcome, Record, Reshape, ReshapeProgress, Result, Role, Scan, Snapshot,
-    Status, Topology, Totals, Verified, WallTime, Watch, limits,
+    Activity, Aggregate, Batch, Bucket, By, ChangesetKind, Closed, Committed, Diff, Difference,
+    Direction, Epoch, Error, Get, History, HistoryPage, Lease, LeaseId, Moment, Op, Outcome,
+    Record, Result, Role, Scan, Totals, WallTime, Watch, limits,
 };
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
 
 use self::Effect::{Changes, Reads};
 use super::Service;
+use super::access::Target::{Cache, Caches, Nothing};
+use super::access::{Identity, Target};
 
 /// The size limit of a batch's note, which every node keeps in its audit log.
 pub(super) const NOTE_BYTES: usize = 1 << 10;
@@ -30,9 +32,8 @@ const TERMS: usize = 256;
 /// An authenticated client.
 #[derive(Clone)]
 pub(crate) struct Caller {
-    service: Arc<Service>,
-    pub(super) name: Arc<str>,
-    role: Role,
+    pub(super) service: Arc<Service>,
+    pub(super) identity: Arc<Identity>,
     deadline: Option<Deadline>,
 }
 
@@ -75,9 +76,59 @@ fn check_terms(count: usize) -> Result<()> {
     )))
 }
 
+/// Ends a stream when `signal` comes, in an error that invites the client to resume it.
+fn interrupted<T: Send + 'static>(
+    items: BoxStream<'static, Result<T>>,
+    signal: &CancellationToken,
+    why: &'static str,
+) -> BoxStream<'static, Result<T>> {
+    let (items, signal) = (items.take_until(signal.clone().cancelled_owned()), signal.clone());
+    let farewell = stream::once(async move {
+        stream::iter(signal.is_cancelled().then(|| Err(Error::Unavailable(why.into()))))
+    });
+    items.chain(farewell.flatten()).boxed()
+}
+
 impl Caller {
-    pub(super) fn new(service: Arc<Service>, name: Arc<str>, role: Role) -> Self {
-        Self { service, name, role, deadline: None }
+    pub(super) fn new(service: Arc<Service>, identity: Identity) -> Self {
+        Self { service, identity: identity.into(), deadline: None }
+    }
+
+    /// Gives the client another name. An empty one stands for its host.
+    pub(crate) fn rename(&mut self, client: &str) {
+        let Identity { grant, address, .. } = &*self.identity;
+        self.identity = Identity::new(grant.clone(), *address, client).into();
+    }
+
+    /// Whether its token has been changed or removed since it was presented. A connection that
+    /// keeps a caller must ask before each request.
+    #[inline]
+    pub(crate) fn is_revoked(&self) -> bool {
+        self.identity.grant.as_ref().is_some_and(|grant| grant.revoked.is_cancelled())
+    }
+
+    /// The same client with what its token may do now, if that is still known.
+    pub(crate) fn readmit(&self) -> Result<Self> {
+        let Identity { grant, address, requester } = &*self.identity;
+        let token = grant.as_ref().map(|grant| grant.token.secret.expose().as_bytes());
+        self.service.admit(token, *address, &requester.origin.client)
+    }
+
+    /// Its name in the audit log, and as the owner of pins.
+    pub(super) fn name(&self) -> &str {
+        &self.requester().actor
+    }
+
+    fn requester(&self) -> &Requester {
+        &self.identity.requester
+    }
+
+    /// Keeps a client from passing for the holder of a token by giving itself that name.
+    pub(super) fn resolve_by(&self, by: Option<By>) -> Option<By> {
+        by.map(|by| match by {
+            By::Name(name) if self.service.security.has_token_named(&name) => By::Author(name),
+            by => by,
+        })
     }
 
     /// Makes requests end a little before `timeout`, so that the client still receives the error.
@@ -99,31 +150,25 @@ impl Caller {
 
     /// Refuses a caller who lacks `role`; `what` names the request.
     pub(crate) fn require(&self, role: Role, what: &str) -> Result<()> {
-        if self.role >= role {
-            return Ok(());
-        }
-        let [has, needs] = [self.role, role].map(|role| format!("{role:?}").to_lowercase());
-        let name = &self.name;
-        Err(Error::Denied(format!(
-            "`{what}` takes the {needs} role, and the token of {name:?} has {has}"
-        )))
+        self.identity.require(role, Nothing, what)
     }
 
     pub(super) async fn run<T>(
         &self,
-        (name, role, effect): (&'static str, Role, Effect),
+        (name, role, target, effect): (&'static str, Role, Target<'_>, Effect),
         within_limits: Result<()>,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let (began, work) = (Instant::now(), pin!(work));
-        let result = match (self.require(role, name).and(within_limits), self.deadline) {
-            (Err(error), _) => Err(error),
-            (Ok(()), None) => work.await,
-            (Ok(()), Some(Deadline { give_up, cut_off })) => {
-                let result = timeout_at(cut_off, with_deadline(give_up, work)).await;
-                result.unwrap_or_else(|_| Err(effect.cut_off()))
-            }
-        };
+        let result =
+            match (self.identity.require(role, target, name).and(within_limits), self.deadline) {
+                (Err(error), _) => Err(error),
+                (Ok(()), None) => work.await,
+                (Ok(()), Some(Deadline { give_up, cut_off })) => {
+                    let result = timeout_at(cut_off, with_deadline(give_up, work)).await;
+                    result.unwrap_or_else(|_| Err(effect.cut_off()))
+                }
+            };
         self.announce_floor().await;
         self.service.metrics.observe(name, began.elapsed(), result.as_ref().err());
         result
@@ -135,17 +180,18 @@ impl Caller {
         self.node().announce_floor().await;
     }
 
-    /// The owner whose pins this caller may renew and release. `None` for an admin, who may do so
-    /// for any pin.
+    /// The owner whose pins this caller may renew and release. `None` for an admin of the whole
+    /// cluster, who may do so for any pin.
     fn pin_owner(&self) -> Option<&str> {
-        (self.role < Admin).then_some(&self.name)
+        (self.identity.role() < Admin || self.identity.caches().is_some()).then(|| self.name())
     }
 
-    /// Opens a stream, and counts it against the limit on streams until it is dropped.
-    pub(super) async fn stream<T: 'static>(
+    /// Opens a stream, and counts it against the limit on streams until it is dropped. It ends if
+    /// the caller's token is changed or removed.
+    pub(super) async fn stream<T: Send + 'static>(
         &self,
-        open: impl Future<Output = Result<BoxStream<'static, T>>>,
-    ) -> Result<BoxStream<'static, T>> {
+        open: impl Future<Output = Result<BoxStream<'static, Result<T>>>>,
+    ) -> Result<BoxStream<'static, Result<T>>> {
         let permit = self.service.streams.clone().try_acquire_owned().map_err(|_| {
             let limit = limits::CONNECTIONS;
             Error::OverLimit(format!(
@@ -156,7 +202,13 @@ impl Caller {
             let _permit = &permit;
             item
         };
-        Ok(open.await?.map(holding_permit).boxed())
+        let items = open.await?.map(holding_permit).boxed();
+        Ok(match &self.identity.grant {
+            Some(grant) => {
+                interrupted(items, &grant.revoked, "the token has changed; present it again")
+            }
+            None => items,
+        })
     }
 
     /// Raises the node's floor to the one that the client sent. Call it before the request.
@@ -164,28 +216,53 @@ impl Caller {
         if floor <= self.node().floor() {
             return Ok(());
         }
-        self.run(("raise_floor", Read, Reads), Ok(()), self.node().raise_floor(floor)).await
+        self.run(("raise_floor", Read, Nothing, Reads), Ok(()), self.node().raise_floor(floor))
+            .await
     }
 
     /// Applies one operation. A refusal or a fault is in the outcome.
     pub(crate) async fn write(&self, cache: &str, op: Op) -> Result<Outcome> {
-        let request = ("write", role_for([&op]), Changes);
-        self.run(request, op.check_limits(), self.node().writer().write(cache, op)).await
+        let request = ("write", role_for([&op]), Cache(cache), Changes);
+        self.run(
+            request,
+            op.check_limits(),
+            self.node().writer().write(cache, op, self.requester()),
+        )
+        .await
+    }
+
+    /// Like [`Caller::write`]. With a message, the write is a changeset.
+    pub(crate) async fn write_with(
+        &self,
+        cache: &str,
+        op: Op,
+        message: Option<String>,
+    ) -> Result<Outcome> {
+        if message.is_none() {
+            return self.write(cache, op).await;
+        }
+        let (ops, kind) = (vec![op.optional()], Some(ChangesetKind::Write));
+        let batch = Batch { ops, return_outcomes: true, kind, message, note: None };
+        let outcome = Box::pin(self.batch(cache, batch)).await?.outcomes.pop();
+        outcome.ok_or_else(|| Error::Unknown("the shard gave no outcome".into()))
     }
 
     /// Applies operations in their order. A refusal or a fault is in its outcome.
     pub(crate) async fn write_in_order(&self, cache: &str, ops: Vec<Op>) -> Result<Vec<Outcome>> {
-        let (request, within) =
-            (("write_each", role_for(&ops), Changes), ops.iter().try_for_each(Op::check_limits));
-        self.run(request, within, self.node().writer().write_in_order(cache, ops)).await
+        let (request, within) = (
+            ("write_each", role_for(&ops), Cache(cache), Changes),
+            ops.iter().try_for_each(Op::check_limits),
+        );
+        self.run(request, within, self.node().writer().write_in_order(cache, ops, self.requester()))
+            .await
     }
 
     /// Deletes every key of a cache, and returns how many. `what` is the name for the audit log.
     pub(crate) async fn flush(&self, cache: &str, what: &str) -> Result<u64> {
         self.run(
-            ("flush", Write, Changes),
+            ("flush", Write, Cache(cache), Changes),
             Ok(()),
-            self.node().flusher().flush(cache, what, &self.name),
+            self.node().flusher().flush(cache, what, self.requester()),
         )
         .await
     }
@@ -198,12 +275,21 @@ impl Caller {
         run: &[Plain],
         answer: impl FnMut(Served),
     ) -> usize {
+        if !self.identity.may_use(cache) {
+            return 0;
+        }
         // Every role may read.
-        let may_put = |value: &[u8]| self.role >= Write && value.len() <= limits::VALUE_BYTES;
+        let may_write = self.identity.role() >= Write;
+        let may_put = |value: &[u8]| may_write && value.len() <= limits::VALUE_BYTES;
         let is_fit = |plain: &&Plain| {
             plain.key.len() <= limits::KEY_BYTES && plain.value.is_none_or(may_put)
         };
-        self.node().reader().try_plain(cache, &run[..run.iter().take_while(is_fit).count()], answer)
+        self.node().reader().try_plain(
+            cache,
+            &run[..run.iter().take_while(is_fit).count()],
+            self.requester(),
+            answer,
+        )
     }
 
     pub(crate) async fn batch(&self, cache: &str, batch: Batch) -> Result<Committed> {
@@ -221,19 +307,19 @@ impl Caller {
         if let Some(note) = &mut batch.note {
             note.truncate(note.floor_char_boundary(NOTE_BYTES));
         }
-        let role = if batch.note.is_some() { Write } else { role_for(&batch.ops) };
-        let request = ("batch", role, Changes);
+        let role = if batch.changeset_kind().is_some() { Write } else { role_for(&batch.ops) };
+        let request = ("batch", role, Cache(cache), Changes);
         self.run(
             request,
             batch.check_limits(),
-            self.node().writer().batch(cache, batch, watched, &self.name),
+            self.node().writer().batch(cache, batch, watched, self.requester()),
         )
         .await
     }
 
     pub(crate) async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
         self.run(
-            ("get", Read, Reads),
+            ("get", Read, Cache(cache), Reads),
             limits::check_key(get.key.len()),
             self.node().reader().get(cache, get),
         )
@@ -251,12 +337,17 @@ impl Caller {
     ) -> Result<Vec<Option<Record>>> {
         let within = keys.iter().try_for_each(|key| limits::check_key(key.len()));
         let work = self.node().reader().get_many(cache, keys, value_limit, room);
-        self.run(("get_many", Read, Reads), within, work).await
+        self.run(("get_many", Read, Cache(cache), Reads), within, work).await
     }
 
     /// A moment that shows the cache's current state.
     pub(crate) async fn present(&self, cache: &str) -> Result<Moment> {
-        self.run(("resolve", Read, Reads), Ok(()), self.node().reader().present(cache)).await
+        self.run(
+            ("resolve", Read, Cache(cache), Reads),
+            Ok(()),
+            self.node().reader().present(cache),
+        )
+        .await
     }
 
     pub(crate) fn cursors(&self) -> &Cursors {
@@ -265,56 +356,62 @@ impl Caller {
 
     pub(crate) async fn history(&self, cache: &str, history: History) -> Result<HistoryPage> {
         let within = limits::check_key(history.key.len());
-        self.run(("history", Read, Reads), within, self.node().reader().history(cache, history))
-            .await
+        self.run(
+            ("history", Read, Cache(cache), Reads),
+            within,
+            self.node().reader().history(cache, history),
+        )
+        .await
     }
 
     pub(crate) async fn scan(&self, cache: &str, scan: Scan) -> Result<Pages<Record>> {
-        let (request, within) = (("scan", Read, Reads), check_terms(scan.selection.filters.len()));
-        self.run(request, within, self.stream(self.node().reader().scan(cache, scan, &self.name)))
+        let (request, within) =
+            (("scan", Read, Cache(cache), Reads), check_terms(scan.selection.filters.len()));
+        self.run(request, within, self.stream(self.node().reader().scan(cache, scan, self.name())))
             .await
     }
 
     pub(crate) async fn aggregate(&self, cache: &str, aggregate: Aggregate) -> Result<Totals> {
         let within = check_terms(aggregate.selection.filters.len() + aggregate.fields.len());
         self.run(
-            ("aggregate", Read, Reads),
+            ("aggregate", Read, Cache(cache), Reads),
             within,
-            self.node().reader().aggregate(cache, aggregate, &self.name),
+            self.node().reader().aggregate(cache, aggregate, self.name()),
         )
         .await
     }
 
     pub(crate) async fn diff(&self, cache: &str, diff: Diff) -> Result<Pages<Difference>> {
+        let diff = Diff { by: self.resolve_by(diff.by), ..diff };
         self.run(
-            ("diff", Read, Reads),
+            ("diff", Read, Cache(cache), Reads),
             Ok(()),
-            self.stream(self.node().reader().diff(cache, diff, &self.name)),
+            self.stream(self.node().reader().diff(cache, diff, self.name())),
         )
         .await
     }
 
     /// When the node stops, the watch ends in an error that invites the client to resume elsewhere.
     pub(crate) async fn watch(&self, cache: &str, watch: Watch) -> Result<Pages<Record>> {
+        let watch = Watch { by: self.resolve_by(watch.by), ..watch };
         let pages = self
             .run(
-                ("watch", Read, Reads),
+                ("watch", Read, Cache(cache), Reads),
                 Ok(()),
                 self.stream(self.node().reader().watch(cache, watch)),
             )
             .await?;
-        let stopping = self.service.ports.stopping.clone();
-        let pages = pages.take_until(stopping.clone().cancelled_owned());
-        let farewell = stream::once(async move {
-            let why = "the node is stopping; watch again from the epoch of the last page";
-            stream::iter(stopping.is_cancelled().then(|| Err(Error::Unavailable(why.into()))))
-        });
-        Ok(pages.chain(farewell.flatten()).boxed())
+        let why = "the node is stopping; watch again from the epoch of the last page";
+        Ok(interrupted(pages, &self.service.ports.stopping, why))
     }
 
     pub(crate) async fn activity(&self, cache: &str, activity: Activity) -> Result<Vec<Bucket>> {
-        self.run(("activity", Read, Reads), Ok(()), self.node().reader().activity(cache, activity))
-            .await
+        self.run(
+            ("activity", Read, Cache(cache), Reads),
+            Ok(()),
+            self.node().reader().activity(cache, activity),
+        )
+        .await
     }
 
     pub(crate) async fn step(
@@ -323,31 +420,37 @@ impl Caller {
         from: Epoch,
         direction: Direction,
     ) -> Result<Option<Closed>> {
-        self.run(("step", Read, Reads), Ok(()), self.node().reader().step(cache, from, direction))
-            .await
+        self.run(
+            ("step", Read, Cache(cache), Reads),
+            Ok(()),
+            self.node().reader().step(cache, from, direction),
+        )
+        .await
     }
 
     pub(crate) async fn resolve(&self, moment: Moment) -> Result<Closed> {
-        self.run(("resolve", Read, Reads), Ok(()), self.node().moments().resolve(&moment)).await
+        self.run(("resolve", Read, Nothing, Reads), Ok(()), self.node().moments().resolve(&moment))
+            .await
     }
 
     pub(crate) async fn closing_times(&self, epochs: &[Epoch]) -> Result<Vec<Option<WallTime>>> {
         let work = async { Ok(self.node().moments().closing_times(epochs)) };
-        self.run(("closing_times", Read, Reads), Ok(()), work).await
+        self.run(("closing_times", Read, Nothing, Reads), Ok(()), work).await
     }
 
     pub(crate) async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Lease> {
+        let named = caches.clone();
         self.run(
-            ("pin", Read, Reads),
+            ("pin", Read, Caches(&named), Reads),
             Ok(()),
-            self.node().moments().pin(moment, caches, &self.name),
+            self.node().moments().pin(moment, caches, self.name()),
         )
         .await
     }
 
     pub(crate) async fn renew(&self, lease: LeaseId) -> Result<()> {
         self.run(
-            ("renew", Read, Reads),
+            ("renew", Read, Nothing, Reads),
             Ok(()),
             self.node().moments().renew(lease, self.pin_owner()),
         )
@@ -356,80 +459,10 @@ impl Caller {
 
     pub(crate) async fn release(&self, lease: LeaseId) -> Result<()> {
         self.run(
-            ("release", Read, Reads),
+            ("release", Read, Nothing, Reads),
             Ok(()),
             self.node().moments().release(lease, self.pin_owner()),
         )
         .await
-    }
-
-    pub(crate) async fn create_snapshot(&self, snapshot: NewSnapshot) -> Result<Snapshot> {
-        let work = self.node().admin().create_snapshot(snapshot, &self.name);
-        self.run(("create_snapshot", Admin, Changes), Ok(()), work).await
-    }
-
-    pub(crate) async fn snapshots(&self, with_sizes: bool) -> Result<Vec<Snapshot>> {
-        self.run(("list_snapshots", Read, Reads), Ok(()), self.node().admin().snapshots(with_sizes))
-            .await
-    }
-
-    pub(crate) async fn drop_snapshot(&self, name: &str) -> Result<Snapshot> {
-        let work = self.node().admin().drop_snapshot(name, &self.name);
-        self.run(("drop_snapshot", Admin, Changes), Ok(()), work).await
-    }
-
-    pub(crate) async fn verify(&self, moment: Moment) -> Result<Verified> {
-        self.run(("verify", Read, Reads), Ok(()), self.node().reader().verify(moment, &self.name))
-            .await
-    }
-
-    pub(crate) async fn create_cache(&self, name: &str, settings: CacheChange) -> Result<Cache> {
-        let work = self.node().admin().create_cache(name, settings, &self.name);
-        self.run(("create_cache", Admin, Changes), Ok(()), work).await
-    }
-
-    pub(crate) async fn change_cache(&self, name: &str, change: CacheChange) -> Result<Cache> {
-        let work = self.node().admin().change_cache(name, change, &self.name);
-        self.run(("change_cache", Admin, Changes), Ok(()), work).await
-    }
-
-    pub(crate) async fn caches(&self, at: Option<Epoch>) -> Result<Vec<Cache>> {
-        self.run(("list_caches", Read, Reads), Ok(()), self.node().admin().caches(at)).await
-    }
-
-    pub(crate) async fn drop_cache(&self, name: &str) -> Result<Cache> {
-        let work = self.node().admin().drop_cache(name, &self.name);
-        self.run(("drop_cache", Admin, Changes), Ok(()), work).await
-    }
-
-    pub(crate) async fn reshape(
-        &self,
-        reshape: Reshape,
-    ) -> Result<BoxStream<'static, Result<ReshapeProgress>>> {
-        let work = self.node().admin().reshape(reshape, &self.name);
-        self.run(("reshape", Admin, Changes), Ok(()), work).await
-    }
-
-    pub(crate) async fn audit(&self, limit: u32) -> Result<Vec<AuditEvent>> {
-        self.run(("audit", Admin, Reads), Ok(()), self.node().admin().audit(limit)).await
-    }
-
-    /// This and the methods below need no particular role, and work while the node is starting.
-    pub(crate) async fn status(&self) -> Status {
-        self.node().reporter().status().await
-    }
-
-    pub(crate) async fn overview(&self) -> Overview {
-        self.node().reporter().overview().await
-    }
-
-    /// The members and leaders, and the cluster's id.
-    pub(crate) fn topology(&self) -> (Topology, u64) {
-        (self.node().reporter().topology(), self.node().cluster_id())
-    }
-
-    pub(crate) async fn metrics(&self) -> String {
-        let (status, caches) = self.node().reporter().status_and_caches().await;
-        self.service.metrics.render(&status, &caches, &self.service.ports)
     }
 }

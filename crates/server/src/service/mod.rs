@@ -3,6 +3,9 @@
 //! An adapter passes the client's token to [`Service::admit`], and gets a [`Caller`]. That has one
 //! method for each kind of request, which checks the caller's role and the limits.
 
+mod access;
+mod admin;
+mod authorship;
 mod caller;
 mod safekeeping;
 
@@ -14,13 +17,14 @@ use asof_core::{Epoch, Error, Result, limits};
 pub(crate) use caller::Caller;
 use tokio::sync::Semaphore;
 
+use self::access::Identity;
 use crate::metrics::Metrics;
 use crate::port::Ports;
 use crate::security::Security;
 
 pub(crate) struct Service {
     node: Node,
-    pub(crate) security: Security,
+    pub(crate) security: Arc<Security>,
     pub(crate) ports: Arc<Ports>,
     metrics: Metrics,
     /// One connection can carry many scans and watches, so they have a limit of their own.
@@ -28,7 +32,7 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub(crate) fn new(node: Node, security: Security, ports: Arc<Ports>) -> Arc<Self> {
+    pub(crate) fn new(node: Node, security: Arc<Security>, ports: Arc<Ports>) -> Arc<Self> {
         let streams = Arc::new(Semaphore::new(limits::CONNECTIONS));
         Arc::new(Self { node, security, ports, metrics: Metrics::new(), streams })
     }
@@ -56,13 +60,14 @@ impl Service {
     }
 
     /// Authenticates a client. Fails if the node requires a token and `token` is not a known one.
+    /// `client` is the name that it has given itself, or empty.
     pub(crate) fn admit(
         self: &Arc<Self>,
         token: Option<&[u8]>,
         address: SocketAddr,
+        client: &str,
     ) -> Result<Caller> {
-        let identity = self.security.identify(token, address);
-        let (name, role) = identity.inspect_err(|error| self.metrics.count(error))?;
-        Ok(Caller::new(self.clone(), name, role))
+        let grant = self.security.identify(token).inspect_err(|error| self.metrics.count(error))?;
+        Ok(Caller::new(self.clone(), Identity::new(grant, address, client)))
     }
 }

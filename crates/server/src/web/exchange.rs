@@ -93,6 +93,9 @@ async fn serve(
             },
             () = &mut idle => return ended("the call was idle for too long; open another"),
         };
+        if caller.is_revoked() {
+            return ended("the token has changed; present it again");
+        }
         let _busy = connection.busy();
         let reply = framed(&reader.during(pin!(answer(service, caller, request))).await);
         slot.send(connection.charge(reply, connection.account.hold()).map(Frame::data));

@@ -13,8 +13,8 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_api::FLOOR;
-use asof_core::{Epoch, Error, Result};
+use asof_api::{CLIENT, FLOOR};
+use asof_core::{Epoch, Error, Result, limits};
 use axum::Router;
 use axum::body::Body;
 use axum::response::Response;
@@ -117,7 +117,8 @@ impl Web {
         if let Some(refusal) = &connection.refusal {
             return Err(Rejection::TooManyConnections(refusal.clone()));
         }
-        let admitted = self.service.admit(bearer(request.headers()), connection.address);
+        let (token, client) = (bearer(request.headers()), client_name(request.headers())?);
+        let admitted = self.service.admit(token, connection.address, client);
         let admitted = admitted.map_err(Rejection::Unauthenticated)?;
         connection.mark_authenticated();
         Ok(Some(match grpc_timeout(request.headers()) {
@@ -153,6 +154,12 @@ fn floor(headers: &HeaderMap) -> Result<Epoch> {
     let Some(floor) = headers.get(FLOOR) else { return Ok(Epoch(0)) };
     let floor = floor.to_str().ok().and_then(|text| text.parse().ok()).map(Epoch);
     floor.ok_or_else(|| Error::Invalid(format!("{FLOOR} must be the number of an epoch")))
+}
+
+fn client_name(headers: &HeaderMap) -> Result<&str> {
+    let name = str::from_utf8(headers.get(CLIENT).map_or(&[], |name| name.as_bytes()));
+    let name = name.map_err(|_| Error::Invalid(format!("{CLIENT} must be UTF-8")))?;
+    limits::check_client_name(name).map(|()| name)
 }
 
 fn bearer(headers: &HeaderMap) -> Option<&[u8]> {

@@ -19,7 +19,7 @@ async fn every_question_about_data_gets_its_answer() {
     client.write(CACHE, Op::put("a", r#"{"price":"1.5"}"#)).await.unwrap();
     let before = client.resolve(Moment::Now).await.unwrap();
     let ops = vec![Op::put("a", r#"{"price":"2.5"}"#), Op::put("b", r#"{"price":"7"}"#)];
-    let batch = Batch { ops, return_outcomes: true, note: None };
+    let batch = Batch { ops, return_outcomes: true, ..Batch::default() };
     let committed = client.batch(CACHE, batch).await.unwrap();
     let written: Vec<_> =
         committed.outcomes.into_iter().filter_map(|outcome| outcome.record).collect();
@@ -42,7 +42,7 @@ async fn every_question_about_data_gets_its_answer() {
             .await;
     assert_eq!(diff.into_iter().filter_map(|row| row.after).collect::<Vec<_>>(), written);
     let watch =
-        Watch { from: then, until: Some(committed.epoch), prefix: "b".into(), value_limit: None };
+        Watch { from: then, until: Some(committed.epoch), prefix: "b".into(), ..Watch::default() };
     assert_eq!(rows(client.watch(CACHE, watch).await.unwrap()).await, written[1..]);
 
     let buckets = client.activity(CACHE, Activity { buckets: 4 }).await.unwrap();

@@ -114,7 +114,7 @@ fn a_file_is_read_as_people_save_it() {
     assert_eq!([config.join.clone(), config.allow_host.clone()], [["a:1", "b:2"], ["c", "d"]]);
     assert_eq!(config.console, serde_json::json!({ "any": { "thing": 1 } }));
     assert_eq!(config.tokens[0].secret.expose(), "hunter2");
-    assert_eq!(config.cluster_secret.as_ref().unwrap().expose(), "swordfish");
+    assert_eq!(config.cluster_secrets[0].expose(), "swordfish");
     let shown = format!("{config:?}");
     assert!(shown.contains("ana") && !shown.contains("hunter2") && !shown.contains("swordfish"));
 }

@@ -19,7 +19,7 @@ fn count() -> Op {
 }
 
 fn write(op: Op) -> v1::ExchangeRequest {
-    let write = v1::WriteRequest { cache: String::new(), op: op.into_wire() };
+    let write = v1::WriteRequest { op: op.into_wire(), ..Default::default() };
     v1::ExchangeRequest { kind: Some(exchange_request::Kind::Write(write)), ..Default::default() }
 }
 

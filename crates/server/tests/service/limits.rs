@@ -63,7 +63,7 @@ async fn a_declared_length_is_refused_before_its_bytes_are_sent() {
 async fn the_limits_hold_for_a_client_that_does_not_check_them() {
     let node = node().await;
     let write =
-        |op: Op| v1::WriteRequest { cache: String::new(), op: op.into_wire() }.encode_to_vec();
+        |op: Op| v1::WriteRequest { op: op.into_wire(), ..Default::default() }.encode_to_vec();
     // These operations are empty, so only counting them before decoding gives this error.
     let crowd = v1::BatchRequest {
         ops: vec![v1::Op::default(); limits::BATCH_OPS + 1],

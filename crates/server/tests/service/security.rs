@@ -22,10 +22,11 @@ fn guarded() -> Config {
         name: format!("{name}-holder"),
         role,
         secret: Secret::new(format!("{name}-token")),
+        caches: Vec::new(),
     };
     Config {
         tokens: ROLES.map(token).to_vec(),
-        cluster_secret: Some(Secret::new(SECRET)),
+        cluster_secrets: vec![Secret::new(SECRET)],
         ..config()
     }
 }
@@ -45,7 +46,7 @@ fn rpc(name: &str) -> (Role, &'static [u8]) {
     match name {
         "Get" | "History" | "Scan" | "Aggregate" | "Diff" | "Watch" | "Activity" | "Step"
         | "Resolve" | "ClosingTimes" | "Pin" | "Renew" | "Release" | "ListSnapshots" | "Verify"
-        | "ListCaches" | "Status" | "Topology" => (Role::Read, b""),
+        | "ListCaches" | "Status" | "Topology" | "Log" | "Authors" | "Blame" => (Role::Read, b""),
         // That is to open it. Each request in it takes its own role.
         "Exchange" => (Role::Read, b""),
         "Put" | "Delete" | "PrepareUndo" | "KeepUndo" => (Role::Write, b""),
@@ -56,6 +57,16 @@ fn rpc(name: &str) -> (Role, &'static [u8]) {
         | "FinishRestore" => (Role::Admin, b""),
         "Reshape" => (Role::Admin, REBALANCE),
         _ => panic!("say here which role {name} takes"),
+    }
+}
+
+/// The query and the body with which a route gets as far as the check, and gives an answer.
+fn least_request(operation: &str) -> (&'static str, &'static str) {
+    match operation {
+        "batch" => ("", r#"{"ops":[{"op":"delete","key":"k"}]}"#),
+        "diff" => ("from=now", ""),
+        "watch" => ("until=0", ""),
+        _ => ("", ""),
     }
 }
 
@@ -104,14 +115,9 @@ async fn every_call_and_route_takes_its_role() {
 
         for (route, operations) in routes {
             for (method, operation) in operations.as_object().unwrap() {
-                // What it takes to get as far as the check of the role, and to get an answer.
-                let (cache, query, body) = match operation["operationId"].as_str().unwrap() {
-                    "batch" => (CACHE, "", r#"{"ops":[{"op":"delete","key":"k"}]}"#),
-                    "diff" => (CACHE, "from=now", ""),
-                    "watch" => (CACHE, "until=0", ""),
-                    "createCache" | "changeCache" | "dropCache" => ("other", "", ""),
-                    _ => (CACHE, "", ""),
-                };
+                let name = operation["operationId"].as_str().unwrap();
+                let (query, body) = least_request(name);
+                let cache = if name.ends_with("Cache") { "other" } else { CACHE };
                 let path = route.replace("{cache}", cache).replace(['{', '}'], "");
                 let mut call =
                     request(&node, &method.to_uppercase(), &format!("{path}?{query}")).body(body);
@@ -152,8 +158,8 @@ async fn an_exchange_that_a_reader_opened_takes_no_write() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_client_token_is_no_proof_of_membership() {
-    for cluster_secret in [Some(Secret::new(SECRET)), None] {
-        let node = Server::start(Config { cluster_secret, ..guarded() }).await.unwrap();
+    for cluster_secrets in [vec![Secret::new(SECRET)], vec![]] {
+        let node = Server::start(Config { cluster_secrets, ..guarded() }).await.unwrap();
         let proof = [("asof-cluster-secret", "admin-token")];
         for headers in [&proof[..], &[]] {
             let status =
@@ -166,8 +172,8 @@ async fn a_client_token_is_no_proof_of_membership() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_with_another_secret_cannot_join() {
     let node = Server::start(guarded()).await.unwrap();
-    let (join, cluster_secret) = (vec![node.listen().to_string()], Some(Secret::new("another")));
-    let error = Server::start(Config { join, cluster_secret, ..guarded() }).await.err().unwrap();
+    let (join, cluster_secrets) = (vec![node.listen().to_string()], vec![Secret::new("another")]);
+    let error = Server::start(Config { join, cluster_secrets, ..guarded() }).await.err().unwrap();
     assert!(matches!(&error, StartError::Refused(why) if why.contains("secret")), "{error:?}");
 }
 
@@ -251,6 +257,44 @@ async fn a_cluster_with_tls_and_tokens_outlives_a_node_and_names_who_acted() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_certificate_is_replaced_without_a_restart() {
+    let (old, new) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let (old, new) = (certify(old.path()), certify(new.path()));
+    let with = |tls: &Tls| Config { tls: Some(tls.clone()), ..config() };
+    let node = Server::start(with(&old)).await.unwrap();
+    let trusts = async |tls: &Tls| {
+        let options = Options { ca_file: tls.ca.clone(), ..options(node.listen()) };
+        Client::new(options).unwrap().status().await.is_ok()
+    };
+    node.reload(Ok(with(&Tls { key: new.key.clone(), ..old.clone() }))).unwrap_err();
+    assert!(node.reload(Ok(config())).unwrap_err().contains("restart"));
+    assert_eq!((trusts(&old).await, trusts(&new).await), (true, false));
+    node.reload(Ok(with(&new))).unwrap();
+    assert_eq!((trusts(&old).await, trusts(&new).await), (false, true));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_token_for_one_cache_has_no_route_to_another() {
+    let mut config = guarded();
+    config.tokens.iter_mut().for_each(|token| token.caches = vec!["own".into()]);
+    let node = Server::start(config).await.unwrap();
+    let call = |method: &str, path: &str| request(&node, method, path).bearer_auth("admin-token");
+    let (_, description) = send(call("GET", "/openapi.json")).await;
+    let routes = description["paths"].as_object().unwrap();
+    let mut refused = 0;
+    for (route, operations) in routes.iter().filter(|(route, _)| route.contains("{cache}")) {
+        for (method, operation) in operations.as_object().unwrap() {
+            let (query, body) = least_request(operation["operationId"].as_str().unwrap());
+            let path = format!("{route}?{query}").replace("{cache}", CACHE).replace(['{', '}'], "");
+            let (status, body) = send(call(&method.to_uppercase(), &path).body(body)).await;
+            assert_eq!(status, 403, "{method} {path}: {body}");
+            refused += 1;
+        }
+    }
+    assert!(refused > 12, "{refused}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn settings_that_are_unsafe_or_cannot_work_are_refused() {
     let (node, folder) = (node().await, tempfile::tempdir().unwrap());
     let (tls, join) = (certify(folder.path()), vec![node.listen().to_string()]);
@@ -273,9 +317,9 @@ async fn settings_that_are_unsafe_or_cannot_work_are_refused() {
             Config { listen: taken.clone(), resp_listen: Some(taken.clone()), ..config() },
             "a port each",
         ),
-        (Config { join, cluster_secret: None, ..guarded() }, "--cluster-secret-file"),
+        (Config { join, cluster_secrets: vec![], ..guarded() }, "--cluster-secret-file"),
         (
-            Config { cluster_secret: Some(Secret::new("read-token")), ..guarded() },
+            Config { cluster_secrets: vec![Secret::new("read-token")], ..guarded() },
             "also a client's token",
         ),
         (

@@ -91,6 +91,10 @@ impl Batches {
 
     /// Makes an attempt for another node. Omits values as needed to fit the reply in one message.
     pub(crate) async fn attempt_for_peer(&self, ops: Arc<Ops>) -> BatchResult {
+        if ops.ops.iter().any(|op| op.origin.is_some()) {
+            // The other node has heard of the upgrade first.
+            self.env.raise_version(FormatVersion::V2);
+        }
         let mut result = self.attempt_here(ops, Vec::new()).await;
         if let BatchResult::Committed(Committed { outcomes, .. }) = &mut result {
             let mut room = RETURNED_BYTES;
@@ -212,12 +216,12 @@ impl Batches {
         };
         let checks = Checks { watched: batches[0].watched.clone(), is_shared: batches.len() > 1 };
         match self.two_phase.commit(all, checks).await {
-            BatchResult::Committed(Committed { epoch, outcomes }) => {
+            BatchResult::Committed(Committed { epoch, outcomes, .. }) => {
                 let mut outcomes = outcomes.into_iter();
                 let own = |batch: &&Queued| {
                     let own = outcomes.by_ref().take(batch.ops.ops.len());
                     let outcomes = own.filter(|_| batch.ops.return_outcomes).collect();
-                    BatchResult::Committed(Committed { epoch, outcomes })
+                    BatchResult::Committed(Committed { epoch, outcomes, changeset: None })
                 };
                 batches.iter().map(own).collect()
             }
@@ -279,7 +283,7 @@ impl Batches {
         let own = |batch: &&Queued| {
             let wanted = batch.shards.iter().filter(|_| batch.ops.return_outcomes);
             let own = wanted.filter_map(|shard| outcomes[shards.binary_search(shard).ok()?].next());
-            BatchResult::Committed(Committed { epoch, outcomes: own.collect() })
+            BatchResult::Committed(Committed { epoch, outcomes: own.collect(), changeset: None })
         };
         Some(batches.iter().map(own).collect())
     }

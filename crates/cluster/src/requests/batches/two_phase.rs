@@ -7,7 +7,8 @@ use std::time::Duration;
 use asof_core::batch::{BatchResult, Calls, Coordinator};
 use asof_core::shard::{Answer, BatchId, Command, Ops, Pending, Query, Reply, View};
 use asof_core::{
-    CacheId, Condition, Error, Fault, NodeId, Outcome, Result, ShardId, Thing, Verdict, Version,
+    CacheId, Condition, Error, Fault, NodeId, Origin, Outcome, Result, ShardId, Thing, Verdict,
+    Version,
 };
 use asof_format::peer::{IsCoordinating, Read, ReadConsistency};
 use bytes::Bytes;
@@ -110,9 +111,14 @@ impl TwoPhase {
     }
 
     /// Makes one attempt to delete every key of a cache, and returns the result and the key count.
-    pub(crate) async fn flush(self: &Arc<Self>, cache: CacheId) -> (BatchResult, u64) {
+    pub(crate) async fn flush(
+        self: &Arc<Self>,
+        cache: CacheId,
+        origin: Option<Arc<Origin>>,
+    ) -> (BatchResult, u64) {
         let batch = self.new_id();
-        let (mut coordinator, calls) = Coordinator::flush(batch, cache, self.env.admission.shards);
+        let (mut coordinator, calls) =
+            Coordinator::flush(batch, cache, self.env.admission.shards, origin);
         let result = self.drive(batch, &mut coordinator, calls, Checks::default()).await;
         (result, coordinator.flushed())
     }

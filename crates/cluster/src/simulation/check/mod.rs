@@ -13,7 +13,7 @@ pub(super) use stored::stored;
 
 use super::world::World;
 
-/// P3, P4, P5, P7, P8 and P10: the ledger explains every answer, and the calls every version.
+/// P3, P4, P5, P7, P8, P10 and P12: the ledger explains every answer, and the calls every version.
 pub(super) fn calls(world: &World) {
     let (history, ledger) = (world.history.borrow(), world.ledger.borrow());
     let traces = calls::trace_all(&history.calls, &ledger);

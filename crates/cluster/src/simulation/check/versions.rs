@@ -1,8 +1,8 @@
-//! Checks that each key's versions count up, and that each has a cause.
+//! Checks that each key's versions count up, and that each has a cause and its author.
 
 use std::collections::BTreeMap;
 
-use asof_core::{Action, Record, Version, shard_of};
+use asof_core::{Action, Op, Record, Version, shard_of};
 
 use super::calls::Key;
 use crate::simulation::coverage::{note, note_if};
@@ -33,7 +33,9 @@ pub(super) fn account_for_all(world: &World, writers: &BTreeMap<(Key, usize), us
                 continue;
             }
             check_number(old, new);
-            if writers.contains_key(&((cache, key.clone()), index + 1)) {
+            let writer = writers.get(&((cache, key.clone()), index + 1));
+            check_author(world, new, writer.map(|&writer| &history.calls[writer]), &history.calls);
+            if writer.is_some() {
                 continue;
             }
             let latest_wall = ledger.latest_walls[&(shard, new.arrived_at)];
@@ -49,6 +51,20 @@ pub(super) fn account_for_all(world: &World, writers: &BTreeMap<(Key, usize), us
             }
         }
     }
+}
+
+/// P12: a version names the call that wrote it, and a tombstone that nobody asked for says why.
+fn check_author(world: &World, version: &Record, writer: Option<&Call>, calls: &[Call]) {
+    let is_author = |call: &Call| version.author() == Some(&call.sent.to_string());
+    let deletes_it = |op: &Op| op.key == version.key && op.action == Action::Delete;
+    let is_right = match writer {
+        // Only then can a write come before the cluster has left format 1.
+        _ if version.author().is_none() => world.scenario.faults_start_early,
+        Some(call) => is_author(call),
+        None if version.is_automatic() => version.origin.is_none(),
+        None => calls.iter().any(|call| is_author(call) && call.ops.iter().any(deletes_it)),
+    };
+    assert!(is_right, "P12: {version:?} was written by {writer:#?}");
 }
 
 fn check_number(old: Option<&Record>, new: &Record) {

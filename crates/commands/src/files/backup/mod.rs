@@ -6,7 +6,9 @@ use std::io::BufReader;
 use std::path::Path;
 use std::sync::Arc;
 
-use asof_client::{Cache, CacheChange, CacheSettings, Eviction, Keep, Moment, Pin, Record};
+use asof_client::{
+    Cache, CacheChange, CacheSettings, ChangesetKind, Eviction, Keep, Moment, Pin, Record,
+};
 use bytes::Bytes;
 use serde_json::json;
 
@@ -196,7 +198,11 @@ impl Merge {
             }
         }
         let label = format!("load {}", text::excerpt(file.as_bytes(), 200));
-        let plan = Plan::new(&cache, label, present.is_none().then(|| settings.into()));
+        let plan = Plan::new(
+            &cache,
+            (ChangesetKind::Load, label),
+            present.is_none().then(|| settings.into()),
+        );
         let settings = present.and_then(|present| adopted(session, &present, settings));
         Ok(Self { load: Load { cache, settings, plan }, stored, pin })
     }

@@ -5,7 +5,7 @@
 
 mod draft;
 
-use asof_client::{Action, Condition, Error, Expiry, Op, Record, Version};
+use asof_client::{Action, ChangesetKind, Condition, Error, Expiry, Op, Record, Version};
 use asof_commands::{Failure, Result, Session, text, time};
 use bytes::Bytes;
 
@@ -24,13 +24,18 @@ const MAX_COMPARED_BYTES: usize = 128 << 10;
 const ALWAYS: &str = "always";
 
 #[derive(Clone)]
-pub(crate) struct Write(pub String, pub Op);
+pub(crate) struct Write {
+    cache: String,
+    pub op: Op,
+    message: Option<String>,
+}
 
 impl Request for Write {
     type Response = Option<Record>;
 
     async fn send(self, session: Session) -> Result<Self::Response> {
-        Ok(session.client.write(&self.0, self.1).await?.record)
+        let session = Session { cache: self.cache, ..session };
+        Ok(session.write_changeset(self.op, ChangesetKind::Edit, self.message).await?.record)
     }
 }
 
@@ -40,7 +45,7 @@ struct Conflict {
     entries: Vec<Entry>,
 }
 
-/// The edit dialog. Its form has the key, the fields of the value, and three write options.
+/// The edit dialog. Its form has the key, the fields of the value, three write options and the reason.
 pub(crate) struct Edit {
     cache: String,
     title: String,
@@ -88,6 +93,7 @@ impl Edit {
             time.apart(),
             Field::choice("write", guards, ""),
             source,
+            Field::text("why", "").or("no message"),
         ]);
         Self {
             cache: context.cache.clone(),
@@ -193,8 +199,10 @@ impl Edit {
         match self.op() {
             Ok(op) => {
                 let condition = condition.unwrap_or(op.condition);
-                self.write
-                    .send_once(Write(self.cache.clone(), op.when(condition)), &mut context.out);
+                let why = self.form.fields.last().map(|why| why.value().trim());
+                let message = why.filter(|why| !why.is_empty()).map(String::from);
+                let write = Write { cache: self.cache.clone(), op: op.when(condition), message };
+                self.write.send_once(write, &mut context.out);
             }
             Err(reason) => self.error = Some(reason),
         }
@@ -240,7 +248,7 @@ impl Edit {
             }
             None => "It no longer exists.".into(),
         };
-        let cause = match self.write.last_request().map(|write| write.1.condition) {
+        let cause = match self.write.last_request().map(|write| write.op.condition) {
             Some(Condition::Absent) => "The key exists already.".into(),
             Some(Condition::Newer(source)) => {
                 format!("{source} is not newer than the key's source version.")

@@ -5,6 +5,7 @@ mod versions;
 mod view;
 
 use asof_client::{Aggregate, Record, Selection, Version};
+use asof_commands::{Line, grammar, text};
 use bytes::Bytes;
 
 #[cfg(test)]
@@ -13,6 +14,7 @@ pub(crate) use self::versions::{CompareVersions, Versions};
 use crate::context::{Component, Context, Intent};
 use crate::cursor::MOVE_COMMANDS;
 use crate::dialogs::{Confirm, Edit, Prompt, Viewer, forms};
+use crate::job::Task;
 use crate::keymap::Command;
 use crate::paint::{Canvas, ClickTarget, Rect, Sort, page};
 use crate::request::{RemoteData, Reply};
@@ -98,6 +100,13 @@ impl Keys {
             Command::Base => {
                 self.base = Some(version.version).filter(|base| self.base != Some(*base))
             }
+            Command::Blame => {
+                let title = format!("blame {}", text::excerpt(&key.key, 60));
+                let blame = grammar::Blame { key: key.key, at: Some(context.moment()) };
+                let common = grammar::Common { cache: Some(cache), ..Default::default() };
+                let line = Line { common, command: asof_commands::Command::Blame(blame) };
+                context.start(Task::Run(title, Box::new(line)));
+            }
             Command::Follow => context.intents.push(Intent::Follow(key.key)),
             _ => {}
         }
@@ -116,6 +125,7 @@ impl Component for Keys {
             (Open, any && (on_keys || live(self.version()))),
             (Base, !on_keys),
             (Edit, any),
+            (Blame, live(self.key())),
             (New, true),
             (Delete, live(self.key())),
             (Import, on_keys),

@@ -2,8 +2,8 @@
 
 use std::cmp::Ordering;
 
-use asof_client::{Client, History, Record, Version};
-use asof_commands::{Result, Session, text, time};
+use asof_client::{Cause, Client, History, Record, Version};
+use asof_commands::{Result, Session, text, time, who};
 use bytes::Bytes;
 
 use crate::request::Request;
@@ -110,6 +110,8 @@ pub(crate) struct CompareVersions {
 
 pub(crate) struct VersionComparison {
     pub title: String,
+    /// Who wrote the selected version.
+    pub author: String,
     pub entries: Vec<Entry>,
 }
 
@@ -135,6 +137,7 @@ impl VersionComparison {
         let Some(this) = records.first().filter(|record| record.version == version) else {
             return Self {
                 title: format!("version {version} is no longer kept"),
+                author: String::new(),
                 entries: Vec::new(),
             };
         };
@@ -143,10 +146,13 @@ impl VersionComparison {
                 let (old, new) =
                     if other.version < version { (other, this) } else { (this, other) };
                 let title = format!("{} → {}", old.version, new.version);
-                let title = if new.is_deleted() { title + ", deleted" } else { title };
+                let title =
+                    if new.is_deleted() { format!("{title}, {}", ended(new)) } else { title };
                 (title, values::differences(old.value.as_deref(), new.value.as_deref()))
             }
-            None if this.is_deleted() => (format!("version {version}, deleted"), Vec::new()),
+            None if this.is_deleted() => {
+                (format!("version {version}, {}", ended(this)), Vec::new())
+            }
             None => (
                 format!("version {version}"),
                 values::show(this.value.as_deref().unwrap_or_default()),
@@ -168,7 +174,13 @@ impl VersionComparison {
         let facts = facts
             .into_iter()
             .filter_map(|(name, fact)| Some(Entry::new(name, Tone::Warning.on(fact?))));
-        entries.splice(..0, facts);
-        Self { title, entries }
+        let why = who::why(this).map(|why| Entry::new("why", Tone::Accent.on(why)));
+        entries.splice(..0, why.into_iter().chain(facts));
+        Self { title, author: who::author(this), entries }
     }
+}
+
+/// The word for what a tombstone did to its key.
+pub(super) fn ended(tombstone: &Record) -> &'static str {
+    tombstone.cause.unwrap_or(Cause::Deleted).name()
 }

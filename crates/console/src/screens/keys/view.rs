@@ -3,6 +3,7 @@
 use asof_client::{Epoch, Record, shard_of};
 use asof_commands::{text, time};
 
+use super::versions::ended;
 use super::{KEYS, Keys, VERSIONS};
 use crate::context::Context;
 use crate::paint::{Canvas, Column, Rect, RectExt, Table, cells};
@@ -111,7 +112,7 @@ impl Keys {
             let TimedRecord { record, closed_at } = &rows[index].1;
             let just_then = context.travel.past.is_some_and(|past| past.epoch == record.arrived_at);
             let changed = match (closed_at, context.travel.past) {
-                _ if record.is_deleted() => Tone::Bad.on("deleted"),
+                _ if record.is_deleted() => Tone::Bad.on(ended(record)),
                 _ if just_then => Tone::Past.on("▲ then"),
                 (Some(time), Some(_)) => Tone::Dim.on(context.format_time(*time)),
                 (Some(time), None) if now.since(*time).as_secs() < 3 => Tone::Good.on("just now"),
@@ -210,7 +211,10 @@ impl Keys {
         let comparison = self.comparison.response().filter(|_| of_this_key);
         let title =
             comparison.map(|comparison| Tone::Strong.on(&comparison.title)).unwrap_or_default();
-        let inside = canvas.frame(area, Tone::Border, &title, &StyledLine::default());
+        let author = comparison.filter(|comparison| !comparison.author.is_empty());
+        let author =
+            author.map(|it| StyledLine::labelled("by", text::excerpt(it.author.as_bytes(), 28)));
+        let inside = canvas.frame(area, Tone::Border, &title, &author.unwrap_or_default());
         match (comparison, self.comparison.failure()) {
             (_, Some(failure)) => canvas.message(inside, &[Tone::Dim.on(failure)]),
             (Some(comparison), None) => canvas.entries(inside, &comparison.entries),
@@ -230,7 +234,7 @@ fn seen_by(record: &Record, context: &Context) -> StyledLine {
     let names = [
         record
             .is_deleted()
-            .then(|| Tone::Bad.on(if record.retracted { "retracted" } else { "deleted" })),
+            .then(|| Tone::Bad.on(if record.retracted { "retracted" } else { ended(record) })),
         context.travel.past.filter(|past| sees(past.epoch)).map(|_| Tone::Past.on("▲ view")),
         record.superseded_at.is_none().then(|| StyledLine::from("now")),
     ];

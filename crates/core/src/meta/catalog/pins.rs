@@ -41,6 +41,7 @@ impl Catalog {
             expires_at: pin.expires_at(),
             caches: names.collect(),
             bytes: None,
+            message: pin.message.clone(),
         })
     }
 

@@ -5,9 +5,13 @@ mod reads;
 mod writes;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use asof_core::shard::{BatchId, Command, Entry, Pending, Reply};
-use asof_core::{CacheRetention, Epoch, Op, Record, Retention, ShardId, Version, WallTime};
+use asof_core::shard::{BatchId, ChangesetPart, Command, Entry, Pending, Reply};
+use asof_core::{
+    CacheRetention, Cause, ChangesetId, Epoch, Op, Origin, Record, Retention, ShardId, Version,
+    WallTime,
+};
 use bytes::Bytes;
 
 use crate::rig::CACHE;
@@ -24,6 +28,7 @@ struct Prepared {
     locks: Vec<Bytes>,
     writes: Vec<Row>,
     flushes: bool,
+    origin: Option<Arc<Origin>>,
 }
 
 #[derive(Clone, Default)]
@@ -35,6 +40,7 @@ pub(crate) struct Model {
     index: u64,
     cache: CacheRetention,
     keys: BTreeMap<Bytes, Vec<Row>>,
+    log: BTreeMap<ChangesetId, ChangesetPart>,
     prepared: BTreeMap<BatchId, Prepared>,
     /// Each batch's fate, and the epoch whose publication ends the record of it.
     settled: BTreeMap<BatchId, (Option<Epoch>, Epoch)>,
@@ -95,12 +101,16 @@ impl Model {
                 let (reply, writes) = self.attempt(ops, now);
                 if let Reply::Done { write_time, .. } = reply {
                     let locks = ops.ops.iter().map(|op| op.key.clone()).collect();
-                    self.prepared
-                        .insert(*batch, Prepared { write_time, locks, writes, flushes: false });
+                    self.prepared.insert(
+                        *batch,
+                        Prepared { write_time, locks, writes, flushes: false, origin: None },
+                    );
                 }
                 return reply;
             }
-            Command::PrepareFlush { batch, .. } => return self.prepare_flush(*batch),
+            Command::PrepareFlush { batch, origin, .. } => {
+                return self.prepare_flush(*batch, origin.clone());
+            }
             Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch), now),
             Command::Abort { batch } => return self.settle(*batch, None, now),
             Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch), now),
@@ -133,10 +143,13 @@ impl Model {
                 self.archive_to = self.archive_to.max(self.closed().min(*through));
             }
             Command::Expire { keys, .. } => {
-                keys.iter().for_each(|key| self.delete_if(key, |old| expired(old, now)));
+                keys.iter()
+                    .for_each(|key| self.delete_if(key, Cause::Expired, |old| expired(old, now)));
             }
             Command::Evict { keys, .. } => {
-                keys.iter().for_each(|(key, at)| self.delete_if(key, |old| old.version == *at));
+                keys.iter().for_each(|(key, at)| {
+                    self.delete_if(key, Cause::Evicted, |old| old.version == *at)
+                });
             }
         }
         Reply::Ack
@@ -150,7 +163,7 @@ impl Model {
         }
     }
 
-    fn prepare_flush(&mut self, batch: BatchId) -> Reply {
+    fn prepare_flush(&mut self, batch: BatchId, origin: Option<Arc<Origin>>) -> Reply {
         let is_mine = self.prepared.get(&batch).map(|prepared| prepared.flushes);
         let is_taken =
             self.settled.contains_key(&batch) || self.prepared.values().any(|p| p.flushes);
@@ -166,6 +179,7 @@ impl Model {
             locks: vec![],
             writes: vec![],
             flushes: true,
+            origin,
         });
         match self.prepared.values().all(|prepared| prepared.locks.is_empty()) {
             true => Reply::FlushPrepared { write_time, keys: self.live_keys() },
@@ -183,7 +197,8 @@ impl Model {
             }
             if prepared.flushes {
                 let write_time = std::mem::replace(&mut self.write_time, epoch);
-                let deletes = crate::rig::ops(self.keys.keys().cloned().map(Op::delete));
+                let mut deletes = crate::rig::ops(self.keys.keys().cloned().map(Op::delete));
+                deletes.ops.iter_mut().for_each(|op| op.origin.clone_from(&prepared.origin));
                 self.run(&Command::Write(deletes), now);
                 self.write_time = write_time;
             }
@@ -195,7 +210,22 @@ impl Model {
 
     fn store(&mut self, mut row: Row, epoch: Epoch) {
         row.record.arrived_at = epoch;
+        let is_above_horizon = epoch > self.horizon();
         let rows = self.keys.entry(row.record.key.clone()).or_default();
+        if let Some(origin) = row.record.origin.clone().filter(|_| is_above_horizon)
+            && let Some(id) = origin.changeset_id()
+        {
+            let part =
+                self.log.entry(id).or_insert(ChangesetPart { origin, epoch, ..Default::default() });
+            let old = rows.iter().rfind(|old| old.record.valid_from == row.record.valid_from);
+            match old
+                .is_some_and(|old| !old.record.is_deleted() && old.record.superseded_at.is_none())
+            {
+                _ if row.record.is_deleted() => part.removed += 1,
+                true => part.changed += 1,
+                false => part.added += 1,
+            }
+        }
         for old in rows.iter_mut().filter(|old| old.record.valid_from == row.record.valid_from) {
             old.record.superseded_at.get_or_insert(epoch);
         }

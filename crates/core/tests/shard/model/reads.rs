@@ -2,8 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use asof_core::rows::WriterTally;
 use asof_core::shard::{Answer, Obstacle, Query, View};
-use asof_core::{Difference, Direction, Epoch, HistoryPage, Position, Record, Validity, WallTime};
+use asof_core::{
+    Difference, Direction, Epoch, HistoryPage, Position, Record, Validity, WallTime, WriterTotals,
+};
 use bytes::Bytes;
 
 use super::{Model, Row, expired, visible};
@@ -91,6 +94,38 @@ impl Model {
                     Direction::Earlier => epochs.filter(|epoch| epoch < from).max(),
                     Direction::Later => epochs.filter(|epoch| epoch > from).min(),
                 })
+            }
+            Query::Log { after, last, by, before, .. } => {
+                self.check_closed(*last)?;
+                self.check_live()?;
+                let kept_from = self.log.keys().nth_back(99).copied().unwrap_or_default();
+                let parts = self.log.range(..*before).rev().map(|(_, part)| part).filter(|part| {
+                    (after.next()..=*last).contains(&part.epoch)
+                        && (part.epoch > self.horizon() || part.id() >= kept_from)
+                        && by.as_ref().is_none_or(|by| by.matches(Some(&part.origin)))
+                });
+                let (parts, complete_after) = (parts.cloned().collect(), self.horizon());
+                Answer::Log { parts, next: None, complete_after, kept_from }
+            }
+            Query::Writers { after, last, prefix, .. } => {
+                let mut rows = self.arrivals(*last)?;
+                rows.retain(|row| {
+                    row.arrived_at > *after && row.key.starts_with(prefix) && !row.is_automatic()
+                });
+                let totals = rows.iter().map(|row| {
+                    let origin = row.origin.as_ref();
+                    let (author, client) =
+                        origin.map(|it| (it.author.clone(), it.client.clone())).unzip();
+                    let deletes = u64::from(row.is_deleted());
+                    WriterTotals { author, client, writes: 1 - deletes, deletes }
+                });
+                let mut tally = WriterTally::default();
+                tally.merge(totals.collect());
+                Answer::Writers {
+                    writers: tally.finish(),
+                    after: self.horizon().max(*after),
+                    next: None,
+                }
             }
             _ => unreachable!("replicas are compared with each other on the rest"),
         })

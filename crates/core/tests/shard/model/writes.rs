@@ -2,7 +2,7 @@
 
 use asof_core::shard::{Ops, Reply};
 use asof_core::{
-    Action, Condition, Epoch, Expiry, Fault, Op, Outcome, Record, Verdict, Version, WallTime,
+    Action, Cause, Condition, Epoch, Expiry, Fault, Op, Outcome, Record, Verdict, Version, WallTime,
 };
 use bytes::Bytes;
 
@@ -20,9 +20,9 @@ impl Model {
         let (mut copy, mut writes, mut outcomes) = (self.clone(), Vec::<Row>::new(), Vec::new());
         for (index, op) in ops.ops.iter().enumerate() {
             let before = copy.versions();
-            copy.delete_if(&op.key, |old| expired(old, now));
+            copy.delete_if(&op.key, Cause::Expired, |old| expired(old, now));
             if writes.iter().all(|row| row.record.key != op.key) {
-                self.delete_if(&op.key, |old| expired(old, now));
+                self.delete_if(&op.key, Cause::Expired, |old| expired(old, now));
             } else if copy.versions() > before {
                 writes.extend(copy.keys[&op.key].last().cloned());
             }
@@ -51,7 +51,7 @@ impl Model {
         (Reply::Done { write_time: self.write_time, outcomes }, writes)
     }
 
-    pub(super) fn delete_if(&mut self, key: &Bytes, test: impl Fn(&Record) -> bool) {
+    pub(super) fn delete_if(&mut self, key: &Bytes, cause: Cause, test: impl Fn(&Record) -> bool) {
         let Some(mut row) = self.keys.get(key).and_then(|rows| rows.last().cloned()) else {
             return;
         };
@@ -59,6 +59,7 @@ impl Model {
         if may && !row.record.is_deleted() && test(&row.record) {
             row.record.version.0 += 1;
             (row.record.value, row.record.expires_at) = (None, None);
+            (row.record.origin, row.record.cause) = (None, Some(cause));
             self.store(row, self.write_time);
         }
     }
@@ -141,6 +142,8 @@ impl Model {
             source_version: source.or(old.source_version),
             expires_at: expiry.filter(|_| value.is_some()),
             retracted: op.action == Action::Retract,
+            origin: op.origin.clone(),
+            cause: (value.is_none() && op.origin.is_some()).then_some(Cause::Deleted),
             value,
             valid_from,
             ..Record::default()
