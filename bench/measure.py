@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Measures a release build of asof: beside Valkey, beside etcd, and against itself.
 
-It needs Linux, two cores that are otherwise idle, and etcd, valkey-server, valkey-cli and
-valkey-benchmark on the PATH. docs/performance.md has the method and the figures.
+It needs Linux, two cores that are otherwise idle, and etcd, valgrind, valkey-server, valkey-cli
+and valkey-benchmark on the PATH. docs/performance.md has the method and the figures.
 """
 
 from __future__ import annotations
