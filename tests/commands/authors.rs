@@ -144,12 +144,15 @@ fn names_and_messages_are_bounded_and_stay_text() {
     let longest = "é".repeat(64);
     assert_eq!(node.json(&format!("put k v --client {longest}"))["author"], longest);
 
-    let put = ["put", "k", "w", "--client", "a\x1b[2Jb", "-m", "c\x1b]0;d\x07\ne"];
+    let put = ["put", "k", "w", "--client", "a\u{9b}2Jb", "-m", "c\x1b]0;d\x07\ne"];
     assert!(node.command(put).output().unwrap().status.success());
     assert_eq!(pick(&node.json("get k"), "author message"), json!([put[4], put[6]]));
     for line in ["log", "show 1", "blame k", "authors", "history k", "cluster audit"] {
         let text = node.text(line);
-        assert!(!text.contains(['\x1b', '\x07']) && !text.contains("\ne"), "{line}: {text:?}");
+        assert!(
+            !text.contains(['\x1b', '\x07', '\u{9b}']) && !text.contains("\ne"),
+            "{line}: {text:?}"
+        );
     }
 }
 

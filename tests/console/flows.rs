@@ -29,7 +29,7 @@ fn a_bad_load_is_imported_found_and_reverted_but_for_an_unticked_key() {
     let mut console = attach(&node);
     console.send("ipar").see("parts.csv").send("\t").send(ENTER).see("the columns are sku");
     console.send("sku").send(ENTER).see("3 added, 0 changed");
-    console.send("y").see("Epoch").see("clamp").see("i import");
+    console.send("y").see("Epoch").see("clamp").see("a blame");
     console
         .send("ispoiled.csv")
         .see("--key sku")
@@ -58,8 +58,8 @@ fn a_changeset_is_found_in_the_log_blamed_and_reverted() {
     node.text("import parts.csv --key sku --client ana");
     node.text("import spoiled.csv --key sku --client cron -m nightly");
     let mut console = attach(&node);
-    console.send("2").see("▸bolt").see("045").send("a").see("blame bolt").see("cron");
-    console.send(ESC).lose("blame bolt").send("7").see("nightly (import spoiled.csv)");
+    console.send("2").see("▸bolt").see("045").send("a").see("cron    #").see("esc back");
+    console.send(ESC).lose("blame bolt").send("7").see("▸2 ").see("r revert");
     console.send("r").see("writes 2 keys").send("y").see("2 changed, 0 removed, as changeset");
     assert_eq!(price(&node, "bolt"), "0.45");
 }
@@ -72,7 +72,7 @@ fn an_ambiguous_file_is_imported_with_the_flag_that_the_refusal_names() {
     console.send("ibulk.csv").send(ENTER).see("the columns are sku");
     console.send("sku").send(ENTER).see("is ambiguous").see("▸ other flags");
     console.send("--decimal comma").send(ENTER).see("1 added, 0 changed");
-    console.send("y").see("Epoch").see("bolt").see("i import");
+    console.send("y").see("Epoch").see("bolt").see("a blame");
     assert_eq!(price(&node, "bolt"), json!("1250"));
     console.send("i").see("--decimal comma");
 }
