@@ -9,6 +9,7 @@ mod wire;
 mod ambiguous;
 mod authors;
 mod backup;
+mod checks;
 mod credentials;
 mod export;
 mod formats;

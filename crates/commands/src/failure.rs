@@ -19,6 +19,9 @@ pub enum Failure {
     /// The cluster is unhealthy. The output has already given the details.
     #[error("the cluster has a problem")]
     Unhealthy,
+    /// A load failed a check that the user had asked for.
+    #[error("{0}")]
+    Check(String),
     /// The user declined the confirmation.
     #[error("cancelled; nothing was changed")]
     Declined,
@@ -85,7 +88,7 @@ impl Failure {
             Self::OutputClosed => 0,
             Self::Unhealthy | Self::Request(Error::NotFound(..) | Error::Damaged(_)) => 1,
             Self::Declined | Self::Request(Error::Invalid(_) | Error::Exists(..)) => 2,
-            Self::Request(Error::Refused { .. }) => 3,
+            Self::Check(_) | Self::Request(Error::Refused { .. }) => 3,
             Self::Request(Error::TooOld(_) | Error::TooNew(_)) => 4,
             Self::Request(Error::Unavailable(_)) => 5,
             Self::Request(Error::Unknown(_)) => 6,

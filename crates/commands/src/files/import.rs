@@ -19,7 +19,7 @@ use super::read::{Input, Source};
 use super::shape::Shape;
 use crate::blocking::{Feed, blocking};
 use crate::cursor::Cursor;
-use crate::grammar::{Import, Why};
+use crate::grammar::{Checks, Import, Why};
 use crate::plan::{Plan, State};
 use crate::{Failure, Result, Session, Unit, row, text, time};
 
@@ -43,6 +43,7 @@ pub(crate) struct Checked {
     file: Arc<Rows>,
     replace: bool,
     why: Why,
+    checks: Checks,
     _wanted: Arc<()>,
 }
 
@@ -56,7 +57,7 @@ struct Rows {
 impl Checked {
     pub(crate) async fn read(session: &Session, import: &Import) -> Result<Self> {
         check_cache_name(&session.cache)?;
-        let (replace, why, mut import) = (import.replace, import.why.clone(), import.clone());
+        let (Import { replace, why, checks, .. }, mut import) = (import.clone(), import.clone());
         // `--key` takes every word after it, and so the file too if that comes last.
         if import.source.is_empty() {
             let last = import.key.pop().filter(|_| !import.key.is_empty());
@@ -73,7 +74,7 @@ impl Checked {
         })
         .await?;
         file.shape.notes.iter().for_each(|note| session.note(note));
-        Ok(Self { file, replace, why, _wanted: wanted })
+        Ok(Self { file, replace, why, checks, _wanted: wanted })
     }
 
     pub(crate) async fn plan(&self, session: &Session) -> Result<Plan> {
@@ -132,7 +133,13 @@ impl Checked {
         if self.replace && has_rows {
             self.remove_the_rest(session, &mut plan, &fingerprints).await?;
         }
+        plan.check(session, &self.checks, self.validity()).await?;
         plan.sealed().await
+    }
+
+    /// The stored rows that the file's rows stand for.
+    fn validity(&self) -> Validity {
+        if self.file.shape.has_business_time() { Validity::Timeline } else { Validity::Current }
     }
 
     async fn remove_the_rest(
@@ -142,8 +149,7 @@ impl Checked {
         kept: &[u128],
     ) -> Result<()> {
         let timed = self.file.shape.has_business_time();
-        let validity = if timed { Validity::Timeline } else { Validity::Current };
-        let selection = Selection { validity, ..Selection::default() };
+        let selection = Selection { validity: self.validity(), ..Selection::default() };
         let scan = Scan {
             at: Some(Moment::Now),
             selection,

@@ -20,6 +20,8 @@ pub(super) struct Shape {
     /// The columns of the key and of the business time, as the file spells them.
     keys: Vec<String>,
     valid_from: Option<String>,
+    /// The columns that no row may leave blank.
+    required: Vec<String>,
     dates: DateReader,
     /// The columns whose numbers are rewritten: each one's index and decimal mark.
     numbers: Vec<(usize, char)>,
@@ -37,6 +39,7 @@ impl Shape {
         let mut shape = Self {
             keys,
             valid_from: import.valid_from.clone(),
+            required: import.checks.require.clone(),
             dates: match &import.date_format {
                 Some(format) => DateReader::Format(format.clone()),
                 None => DateReader::Usual(import.date_order.unwrap_or(DateOrder::Dmy)),
@@ -92,9 +95,10 @@ impl Shape {
         Ok(shape)
     }
 
-    /// Checks a row's key and business time.
+    /// Checks a row's key, required columns and business time.
     fn check(&mut self, line: u64, cells: &[Cell<'_>], dates: Option<&mut Dates>) -> Result<()> {
         self.key(cells)?;
+        self.check_required(cells)?;
         self.has_expiries |= cells.iter().any(|cell| cell.name == EXPIRES_AT);
         match (&self.valid_from, dates) {
             (Some(column), Some(dates)) => dates.see(line, &require_cell(cells, column)?.text),
@@ -105,6 +109,21 @@ impl Shape {
                     .advise("nothing was changed; give every row a business time, or no row"))
             }
         }
+    }
+
+    fn check_required(&self, cells: &[Cell<'_>]) -> Result<()> {
+        if self.required.is_empty() || reserved(cells, DELETED).is_some_and(cells::is_true) {
+            return Ok(());
+        }
+        for column in &self.required {
+            let why = match require_cell(cells, column) {
+                Ok(cell) if cell.json != Some("null") && !cell.text.trim().is_empty() => continue,
+                Ok(_) => "it is blank".into(),
+                Err(missing) => missing.to_string(),
+            };
+            return Err(Failure::Check(format!("{} fails: {why}", flag("require", column))));
+        }
+        Ok(())
     }
 
     /// Decides which columns have their numbers rewritten.

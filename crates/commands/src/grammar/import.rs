@@ -2,6 +2,7 @@
 
 use clap::{Args, ValueEnum, ValueHint};
 
+use super::checks::Checks;
 use super::flags::Why;
 use crate::text;
 
@@ -27,6 +28,8 @@ pub struct Import {
     pub dry_run: bool,
     #[command(flatten)]
     pub why: Why,
+    #[command(flatten)]
+    pub checks: Checks,
     /// The worksheet to read [default: the one that has the key]
     #[arg(long, value_name = "NAME", help_heading = READING)]
     pub sheet: Option<String>,

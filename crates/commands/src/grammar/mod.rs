@@ -1,6 +1,7 @@
 //! The commands and their flags, for the command line and the console's `:` line alike.
 
 mod authorship;
+mod checks;
 mod data;
 mod flags;
 mod import;
@@ -13,6 +14,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
 pub use authorship::*;
+pub use checks::*;
 pub use data::*;
 pub use flags::*;
 pub use import::*;

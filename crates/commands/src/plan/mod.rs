@@ -1,14 +1,15 @@
 //! Plans for changing many keys: all writes are computed first, and applied afterwards.
 //!
-//! `import`, `revert`, `restore`, `snapshot load`, `del --prefix` and `cache purge` differ only in how they decide
-//! what each row should be. Each gives the plan the version that it read and the state that it
-//! wants. The write is conditional on that version, so a concurrent write is never silently
-//! overwritten.
+//! `import`, `revert`, `restore`, `snapshot load`, `del --prefix` and `cache purge` differ only in
+//! how they decide what each row should be. Each gives the plan the version that it read and the
+//! state that it wants. The write is conditional on that version, so a concurrent write is never
+//! silently overwritten.
 //!
 //! Writes are spooled to a temporary file, so a plan of any size takes little memory, and nothing
 //! is applied until the whole input has been read.
 
 mod apply;
+mod checks;
 mod overlay;
 mod removal;
 mod restore;
