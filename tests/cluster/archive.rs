@@ -8,6 +8,7 @@ use serde_json::Value;
 use crate::common::{Node, wait_until};
 use crate::memory::{LIMIT, Writer, value};
 use crate::rig::Cluster;
+use crate::traces::holding;
 
 const KEYS: u32 = 96;
 
@@ -121,4 +122,33 @@ fn at_max_disk_the_largest_history_loses_its_oldest_and_that_is_announced() {
     let on_disk =
         || slices(&node).iter().flat_map(fs::metadata).map(|file| file.len()).sum::<u64>();
     wait_until("the archive is within its limit", || on_disk() <= 10 << 20);
+}
+
+#[test]
+fn an_erasure_reaches_the_archive_and_a_replica_that_was_down() {
+    // No part of it repeats, so compression leaves it as it is.
+    const SECRET: &str = "Qx7Zw3Lp9Vk2";
+    let mut cluster = Cluster::start(3, &format!("{LIMIT} --shards 1"));
+    (0..2).for_each(|version| _ = cluster[0].run(&format!("put {SECRET} {version}")).exits(0));
+    let rounds = flood(&cluster[0], b'a'..=b'h');
+    let holds = |node: &Node, folder| !holding(&node.path(folder), SECRET).is_empty();
+    wait_until("the key is archived", || {
+        cluster.nodes.iter().all(|node| holds(node, "data/archive"))
+    });
+
+    cluster[2].kill();
+    cluster.await_problem(0, "n2");
+    wait_until("a write goes through", || cluster[0].run("put other key").code == 0);
+    let ran =
+        cluster[0].run(&format!("erase {SECRET} --yes --json")).exits(5).says("pending on n2");
+    assert_eq!((&ran.object()["versions"], &ran.object()["replicas"]), (&2.into(), &2.into()));
+    assert_eq!([0, 1, 2].map(|at| holds(&cluster[at], "data")), [false, false, true]);
+    cluster.await_problem(0, "an erasure is pending on n2");
+
+    cluster.revive(2);
+    wait_until("it has erased the key", || !holds(&cluster[2], "data"));
+    cluster.settle();
+    assert_whole(&cluster[2], &rounds);
+    cluster[2].run(&format!("get {SECRET} --at {}", rounds[0].1)).exits(1);
+    cluster.digest(2, &rounds[1].1.to_string());
 }

@@ -4,6 +4,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../common/traces.rs"]
+mod traces;
 #[path = "../common/wire.rs"]
 mod wire;
 

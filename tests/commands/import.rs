@@ -220,19 +220,6 @@ fn a_url_is_imported_only_if_it_arrives_whole() {
 }
 
 #[test]
-fn a_file_too_large_for_a_batch_says_so_and_how_to_undo_it() {
-    let node = Node::in_memory("");
-    let rows: String = (0..100_001).map(|n| format!("{n}\n")).collect();
-    let ran =
-        node.feed("import - --key k --json", format!("k\n{rows}")).exits(0).says("not atomic");
-    let loaded = ran.object();
-    assert_eq!(loaded["added"], 100_001);
-    assert_eq!(node.json("query --count")["count"], 100_001);
-    let (before, last) = (loaded["first_epoch"].as_u64().unwrap() - 1, &loaded["epoch"]);
-    assert_eq!(node.json(&format!("revert {before} {last} --prefix 9999 --yes"))["reverted"], 11);
-}
-
-#[test]
 fn a_file_whose_name_only_looks_like_a_url_is_a_file() {
     let node = Node::in_memory("");
     node.write("httpd:hits.csv", "k\na\n");

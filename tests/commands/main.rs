@@ -3,6 +3,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+#[path = "../common/traces.rs"]
+mod traces;
 #[path = "../common/wire.rs"]
 mod wire;
 
@@ -11,6 +13,7 @@ mod authors;
 mod backup;
 mod checks;
 mod credentials;
+mod erase;
 mod export;
 mod formats;
 mod history;
@@ -24,6 +27,7 @@ mod query;
 #[cfg(target_os = "linux")]
 mod s3;
 mod saved_snapshots;
+mod stages;
 mod terminal;
 mod undo;
 

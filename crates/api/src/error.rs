@@ -35,7 +35,7 @@ pub fn status_of(error: Error) -> Status {
             Error::NotFound(..) => Code::NotFound,
             Error::Exists(..) => Code::AlreadyExists,
             Error::Invalid(_) => Code::InvalidArgument,
-            Error::Refused { .. } => Code::FailedPrecondition,
+            Error::Refused { .. } | Error::CheckFailed(_) => Code::FailedPrecondition,
             Error::TooOld(_) | Error::TooNew(_) => Code::OutOfRange,
             Error::Unavailable(_) => Code::Unavailable,
             Error::Unknown(_) => Code::Unknown,
@@ -84,6 +84,7 @@ fn shortened(mut error: Error) -> Error {
         | Error::Denied(text)
         | Error::OverLimit(text)
         | Error::Full(text)
+        | Error::CheckFailed(text)
         | Error::Damaged(text) => *text = cut(std::mem::take(text), TEXT_BYTES),
         Error::Refused { key, current } => {
             key.truncate(KEY_OR_VALUE_BYTES);
@@ -114,7 +115,9 @@ impl v1::Refusal {
 }
 
 message!(OutOfRange <=> v1::error::OutOfRange { asked, horizon, read_time });
-variants!(Thing <=> v1::error::named::Thing { Key, Version, Cache, Snapshot, Lease, Node, Changeset });
+variants!(Thing <=> v1::error::named::Thing {
+    Key, Version, Cache, Snapshot, Lease, Node, Changeset, Stage
+});
 
 impl Wire<v1::Error> for Error {
     fn into_wire(self) -> v1::Error {
@@ -132,6 +135,7 @@ impl Wire<v1::Error> for Error {
             Self::OverLimit(why) => Kind::OverLimit(why),
             Self::Full(why) => Kind::Full(why),
             Self::Damaged(why) => Kind::Damaged(why),
+            Self::CheckFailed(why) => Kind::CheckFailed(why),
         };
         v1::Error { kind: Some(kind) }
     }
@@ -150,6 +154,7 @@ impl Wire<v1::Error> for Error {
             Kind::OverLimit(why) => Self::OverLimit(why),
             Kind::Full(why) => Self::Full(why),
             Kind::Damaged(why) => Self::Damaged(why),
+            Kind::CheckFailed(why) => Self::CheckFailed(why),
         })
     }
 }

@@ -1,8 +1,8 @@
 //! The JSON that the HTTP interface and `--json` share. Times are RFC 3339, in UTC.
 
 use asof_types::{
-    BlamedField, Cache, Epoch, Group, Keep, LogEntry, NodeStatus, Record, ShardStatus, Snapshot,
-    Status, WallTime, WriterTotals,
+    BlamedField, Cache, Epoch, Group, Keep, LogEntry, NodeStatus, Published, Receipt, Record,
+    ShardStatus, Snapshot, Stage, Status, WallTime, WriterTotals,
 };
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -202,5 +202,44 @@ fn shard(shard: &ShardStatus) -> Value {
         "keys": shard.keys,
         "versions": shard.versions,
         "bytes": shard.bytes,
+    })
+}
+
+/// A staged load, with what publishing it now would do.
+pub fn stage(stage: &Stage) -> Value {
+    json!({
+        "name": stage.name,
+        "cache": stage.cache,
+        "subject": stage.subject,
+        "author": stage.author,
+        "message": stage.message,
+        "time": time(stage.created),
+        "replace": stage.replaces,
+        "added": stage.counts.added,
+        "changed": stage.counts.changed,
+        "removed": stage.counts.removed,
+        "bytes": stage.bytes,
+    })
+}
+
+/// A load that has been published.
+pub fn published(Published { epoch, changeset, counts, .. }: &Published) -> Value {
+    json!({
+        "added": counts.added,
+        "changed": counts.changed,
+        "removed": counts.removed,
+        "epoch": epoch,
+        "changeset": changeset,
+    })
+}
+
+/// The receipt of an erasure.
+pub fn receipt(Receipt { erasure, keys, versions, confirmations }: &Receipt) -> Value {
+    json!({
+        "erasure": erasure,
+        "keys": keys,
+        "versions": versions,
+        "replicas": confirmations.replicas,
+        "pending": confirmations.pending,
     })
 }

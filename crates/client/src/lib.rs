@@ -38,6 +38,7 @@ mod authorship;
 mod call;
 mod client;
 mod connection;
+mod erasure;
 mod exchange;
 mod idle_calls;
 mod options;
@@ -46,20 +47,22 @@ mod pin;
 mod pool;
 mod rpcs;
 mod safekeeping;
+mod staging;
 
 pub use asof_api::json;
 #[doc(hidden)]
 pub use asof_api::{calendar, moment, span};
 pub use asof_types::{
     Action, Activity, Aggregate, ArchiveSpace, AuditEvent, Authors, Authorship, BackupPart, Batch,
-    Blame, BlamedField, Bucket, By, Cache, CacheChange, CacheSettings, Cause, Changeset,
-    ChangesetId, ChangesetKind, Closed, Committed, Comparison, Condition, DEFAULT_CACHE, Diff,
-    Difference, Direction, Epoch, Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals, Filter,
-    Get, Group, History, HistoryPage, Keep, Layout, Log, LogEntry, LogPage, Memory, Moment,
-    NewSnapshot, NodeStatus, Op, Origin, OutOfRange, Outcome, Page, Position, Record, Relation,
-    Reshape, ReshapeProgress, Result, SLOTS, Scan, Selection, ShardId, ShardStatus, SmallVersion,
-    Snapshot, Status, Thing, TickStep, Totals, Traffic, Validity, Verdict, Verified, Version,
-    WallTime, Watch, WriterTotals, check_cache_name, check_snapshot_name, limits, shard_of,
+    Blame, BlamedField, Bound, Bucket, By, Cache, CacheChange, CacheSettings, Cause, Changeset,
+    ChangesetId, ChangesetKind, Checks, Closed, Committed, Comparison, Condition, Confirmations,
+    DEFAULT_CACHE, Diff, Difference, Direction, Epoch, Erase, Error, Eviction, Expiry, ExpiryRule,
+    Fault, FieldTotals, Filter, Get, Group, History, HistoryPage, Keep, Layout, Log, LogEntry,
+    LogPage, Memory, Moment, NewSnapshot, NewStage, NodeStatus, Op, Origin, OutOfRange, Outcome,
+    Page, Position, Publish, Published, Receipt, Record, Relation, Reshape, ReshapeProgress,
+    Result, RowCounts, SLOTS, Scan, Selection, ShardId, ShardStatus, SmallVersion, Snapshot, Stage,
+    Status, Thing, TickStep, Totals, Traffic, Validity, Verdict, Verified, Version, WallTime,
+    Watch, WriterTotals, check_cache_name, check_snapshot_name, check_stage_name, limits, shard_of,
     slot_of,
 };
 pub use client::{Client, Health};
@@ -67,3 +70,4 @@ pub use options::Options;
 pub use pages::Pages;
 pub use pin::Pin;
 pub use safekeeping::Restore;
+pub use staging::Load;

@@ -56,6 +56,16 @@ rpcs! {
     Read verify(ResolveRequest) -> v1::VerifyResponse;
     Read prepare_undo(PrepareUndoRequest) -> v1::Lease;
     Read keep_undo(KeepUndoRequest) -> v1::Empty;
+    // A load that nobody renews goes with its lease.
+    Read begin_stage(BeginStageRequest) -> v1::Lease;
+    Read stage_rows(StageRowsRequest) -> v1::Empty;
+    Write name_stage(NameStageRequest) -> v1::Stage;
+    Read list_stages(Empty) -> v1::ListStagesResponse;
+    Write publish(PublishRequest) -> v1::Published;
+    Write drop_stage(DropRequest) -> v1::Stage;
+    Read unfolded(UnfoldedRequest) -> v1::UnfoldedResponse;
+    Write erase(EraseRequest) -> v1::Receipt;
+    Read confirm_erasure(ConfirmErasureRequest) -> v1::Confirmations;
     Read hold_history(HoldHistoryRequest) -> v1::Lease;
     Read record_backup(RecordBackupRequest) -> v1::Empty;
     // A second one takes the place of the first.

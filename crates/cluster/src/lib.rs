@@ -21,6 +21,6 @@ mod storage;
 pub use env::{Dialer, Options, PeerTls, Signer, StartError, with_deadline};
 pub use node::{Node, Recovery, Salvage};
 pub use requests::{
-    Admin, Cursors, Flusher, KeyCount, Moments, Overview, Pages, Plain, Reader, Rejected,
-    Requester, Restorer, Served, StatusReporter, Undos, Watched, Writer,
+    Admin, Cursors, Eraser, Flusher, KeyCount, Moments, Overview, Pages, Plain, Reader, Rejected,
+    Requester, Restorer, Served, Stager, StatusReporter, Undos, Watched, Writer,
 };

@@ -19,9 +19,6 @@ pub enum Failure {
     /// The cluster is unhealthy. The output has already given the details.
     #[error("the cluster has a problem")]
     Unhealthy,
-    /// A load failed a check that the user had asked for.
-    #[error("{0}")]
-    Check(String),
     /// The user declined the confirmation.
     #[error("cancelled; nothing was changed")]
     Declined,
@@ -88,7 +85,7 @@ impl Failure {
             Self::OutputClosed => 0,
             Self::Unhealthy | Self::Request(Error::NotFound(..) | Error::Damaged(_)) => 1,
             Self::Declined | Self::Request(Error::Invalid(_) | Error::Exists(..)) => 2,
-            Self::Check(_) | Self::Request(Error::Refused { .. }) => 3,
+            Self::Request(Error::Refused { .. } | Error::CheckFailed(_)) => 3,
             Self::Request(Error::TooOld(_) | Error::TooNew(_)) => 4,
             Self::Request(Error::Unavailable(_)) => 5,
             Self::Request(Error::Unknown(_)) => 6,
@@ -109,6 +106,7 @@ fn usual_advice(error: &Error) -> Option<&'static str> {
         }
         Error::NotFound(Thing::Snapshot, _) => "`snapshot list` shows the snapshots",
         Error::NotFound(Thing::Changeset, _) => "`log` lists the changesets",
+        Error::NotFound(Thing::Stage, _) => "`stage list` shows the staged loads",
         Error::NotFound(Thing::Node, _) => "`status` shows the nodes",
         Error::NotFound(Thing::Lease, _) => "the pin on the moment lapsed; run the command again",
         Error::Exists(..) => "choose another name, or drop that one first",
@@ -123,6 +121,8 @@ fn usual_advice(error: &Error) -> Option<&'static str> {
         Error::Damaged(_) => {
             "`status` says more; `cluster remove` a node with a bad copy, and let it join again with an empty folder"
         }
-        Error::Invalid(_) | Error::OverLimit(_) | Error::Full(_) => return None,
+        Error::Invalid(_) | Error::OverLimit(_) | Error::Full(_) | Error::CheckFailed(_) => {
+            return None;
+        }
     })
 }

@@ -67,7 +67,7 @@ impl Session {
         by: Option<By>,
     ) -> Result<Cursor<Difference>> {
         let (from, to, prefix) = (Moment::Epoch(from), Moment::Epoch(to), prefix.clone());
-        let diff = Diff { from, to, prefix, after: None, by_version: true, by };
+        let diff = Diff { from, to, prefix, by_version: true, by, ..Diff::default() };
         Ok(Cursor::new(self.client.diff(&self.cache, diff).await?))
     }
 

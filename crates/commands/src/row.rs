@@ -164,6 +164,15 @@ pub(crate) fn same(a: &[u8], b: &[u8]) -> bool {
     a == b || changes(a, b).is_some_and(|changes| changes.is_empty())
 }
 
+/// Whether a value is an object whose field at `path` is neither missing, null nor blank.
+pub(crate) fn is_filled(value: &[u8], path: &str) -> bool {
+    let json = str::from_utf8(value).ok().and_then(|object| member(object, path));
+    json.is_some_and(|json| match serde_json::from_str::<Option<String>>(json) {
+        Ok(text) => text.is_some_and(|text| !text.trim().is_empty()),
+        Err(_) => true,
+    })
+}
+
 /// The columns of a set of rows, in the order in which they were first seen.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Columns {

@@ -59,11 +59,14 @@ fn run_shell_command(
         }
         Command::Diff(diff) => {
             context.use_cache(cache);
-            context.open(Diff::of(diff.from, diff.to, diff.prefix.bytes));
+            context
+                .open(Diff::of(diff.from, diff.to, diff.prefix.bytes).by(diff.writer.selected()));
         }
         Command::Revert(revert) => Preview::open(cache, PlanKind::Revert(revert), context),
         Command::Restore(restore) => Preview::open(cache, PlanKind::Restore(restore), context),
-        Command::Import(import) => Preview::open(cache, PlanKind::Import(import), context),
+        Command::Import(import) if import.stage.is_none() => {
+            Preview::open(cache, PlanKind::Import(import), context)
+        }
         Command::Export(export) => ExportPreview::open(cache, export, context),
         _ => start(title, line, context),
     }

@@ -120,20 +120,17 @@ async fn ask_before_replacing(path: Option<&Path>, session: &Session) -> Result<
     }
 }
 
-fn summarize(Applied { counts, epochs, changeset, .. }: &Applied) -> String {
+fn summarize(Applied { counts, epoch, changeset, .. }: &Applied) -> String {
     let [added, changed, removed] = [counts.added, counts.changed, counts.removed].map(text::count);
     let done = format!("{added} added, {changed} changed, {removed} removed");
     let left = match counts.skipped {
         0 => String::new(),
         skipped => format!(", {} left alone", text::count(skipped)),
     };
-    match epochs {
-        None => format!("Nothing was written{left}."),
-        Some((_, last)) if let Some(id) = changeset => {
-            format!("Epoch {last}: {done}{left}, as changeset {id}.")
-        }
-        Some((first, last)) if first == last => format!("Epoch {last}: {done}{left}."),
-        Some((first, last)) => format!("Epochs {first} to {last}: {done}{left}."),
+    match (epoch, changeset) {
+        (None, _) => format!("Nothing was written{left}."),
+        (Some(epoch), Some(id)) => format!("Epoch {epoch}: {done}{left}, as changeset {id}."),
+        (Some(epoch), None) => format!("Epoch {epoch}: {done}{left}."),
     }
 }
 

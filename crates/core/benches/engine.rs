@@ -95,17 +95,24 @@ fn rows(keys: u64) {
     let filter =
         Filter { field: "sector".into(), comparison: Comparison::Equal, value: "Sector 3".into() };
     let selection = Selection { filters: vec![filter], ..Selection::default() };
-    let count = Query::Aggregate { at, selection, fields: vec![], group_by: None, after: None };
+    let count = Query::Aggregate {
+        at,
+        selection,
+        fields: vec![],
+        group_by: None,
+        after: None,
+        staged: None,
+    };
     node.page(&count, keys).report(&format!("filtered count, a row of {} bytes", row(keys).len()));
     let (selection, fields, group_by) =
         (Selection::default(), vec!["price".into()], Some("sector".into()));
-    let sum = Query::Aggregate { at, selection, fields, group_by, after: None };
+    let sum = Query::Aggregate { at, selection, fields, group_by, after: None, staged: None };
     node.page(&sum, keys).report("grouped sum, a row");
     node.page(&Query::Digest { at, name: "rows".into(), after: None }, keys)
         .report("digest, a row");
     node.write((0..1000).map(|n| Op::put(key(mixed(n) % keys), "changed")));
     let (to, prefix) = (node.tick(), Bytes::new());
-    let diff = Query::Diff { from: at, to, prefix, by_version: false, after: None };
+    let diff = Query::Diff { from: at, to, prefix, by_version: false, after: None, staged: None };
     node.page(&diff, 1000).report("diff of 1,000 changes, a change");
 }
 
@@ -211,6 +218,7 @@ impl Node {
             limit,
             value_limit,
             with_deleted: false,
+            staged: None,
         };
         self.page(&scan, self.shards.iter().map(|shard| shard.usage().next().unwrap().1.keys).sum())
     }

@@ -10,12 +10,13 @@
 //! aborts the batch if it has recorded no decision. That is why the home must prepare first.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 pub use asof_format::shard::BatchResult;
 
-use crate::shard::{BatchId, Command, Ops, Reply};
-use crate::{CacheId, Committed, Epoch, Error, Op, Origin, Outcome, ShardId, SlotMap, Verdict};
+use crate::shard::{BatchId, Command, Ops, Reply, WholeChange};
+use crate::{
+    CacheId, Committed, Epoch, Error, Op, Outcome, RowCounts, ShardId, SlotMap, Thing, Verdict,
+};
 
 /// Commands to commit to shards. Each must be answered once, even if it fails.
 pub type Calls = Vec<(ShardId, Command)>;
@@ -47,10 +48,9 @@ pub struct Coordinator {
     batch: BatchId,
     cache: CacheId,
     return_outcomes: bool,
-    /// For a flush, the number of keys that the shards have reported they will delete.
-    flushed: Option<u64>,
-    /// Who asked for that flush.
-    origin: Option<Arc<Origin>>,
+    /// A change to the whole cache, and what the shards have reported that it will do.
+    whole: Option<WholeChange>,
+    counts: RowCounts,
     home: ShardId,
     parts: BTreeMap<ShardId, Part>,
     phase: Phase,
@@ -72,30 +72,25 @@ impl Coordinator {
         Self::begin(batch, ops.cache, ops.return_outcomes, None, parts)
     }
 
-    /// Starts an attempt to delete every key of a cache.
-    pub fn flush(
-        batch: BatchId,
-        cache: CacheId,
-        shards: u16,
-        origin: Option<Arc<Origin>>,
-    ) -> (Self, Calls) {
+    /// Starts an attempt to flush a cache, or to publish a staged load.
+    pub fn start_whole(batch: BatchId, change: WholeChange, shards: u16) -> (Self, Calls) {
         let parts = (0..shards).map(|shard| (ShardId(shard), Part::default())).collect();
-        Self::begin(batch, cache, false, Some(origin), parts)
+        Self::begin(batch, change.cache, false, Some(change), parts)
     }
 
     fn begin(
         batch: BatchId,
         cache: CacheId,
         return_outcomes: bool,
-        flush: Option<Option<Arc<Origin>>>,
+        whole: Option<WholeChange>,
         parts: BTreeMap<ShardId, Part>,
     ) -> (Self, Calls) {
         let mut this = Self {
             batch,
             cache,
             return_outcomes,
-            flushed: flush.is_some().then_some(0),
-            origin: flush.flatten(),
+            whole,
+            counts: RowCounts::default(),
             home: parts.keys().next().copied().unwrap_or_default(),
             parts,
             phase: Phase::PreparingHome,
@@ -114,9 +109,9 @@ impl Coordinator {
         self.result.take_if(|_| self.phase == Phase::Finishing)
     }
 
-    /// How many keys a flush deletes.
-    pub fn flushed(&self) -> u64 {
-        self.flushed.unwrap_or_default()
+    /// What a change to the whole cache does, once every shard has prepared it.
+    pub fn counts(&self) -> RowCounts {
+        self.counts
     }
 
     /// Handles a shard's answer. Any error but [`Error::Unknown`] means that the shard applied
@@ -136,12 +131,8 @@ impl Coordinator {
     }
 
     fn prepare(&mut self, shard: ShardId) -> (ShardId, Command) {
-        if self.flushed.is_some() {
-            let Self { batch, home, cache, .. } = *self;
-            return (
-                shard,
-                Command::PrepareFlush { batch, home, cache, origin: self.origin.clone() },
-            );
+        if let Some(change) = self.whole.clone() {
+            return (shard, Command::LockCache { batch: self.batch, home: self.home, change });
         }
         let ops = std::mem::take(&mut self.parts.entry(shard).or_default().ops);
         let ops = Ops { cache: self.cache, ops, return_outcomes: self.return_outcomes };
@@ -150,13 +141,13 @@ impl Coordinator {
 
     fn note_prepared(&mut self, shard: ShardId, answer: Result<Reply, Error>) {
         let part = self.parts.entry(shard).or_default();
-        // A flush takes its lock before it waits, so it may hold the lock whatever the answer is.
-        part.prepared = self.flushed.is_some()
+        // A whole cache is locked before the wait, so it may be locked whatever the answer is.
+        part.prepared = self.whole.is_some()
             || matches!(answer, Ok(Reply::Done { .. }) | Err(Error::Unknown(_)));
         let result = match answer {
-            Ok(Reply::FlushPrepared { write_time, keys }) => {
+            Ok(Reply::CacheLocked { write_time, counts }) => {
                 self.epoch = self.epoch.max(write_time);
-                self.flushed = self.flushed.map(|before| before.saturating_add(keys));
+                self.counts = self.counts.plus(counts);
                 return;
             }
             Ok(Reply::Done { write_time, outcomes }) => {
@@ -168,6 +159,7 @@ impl Coordinator {
                 let place = part.places.get(index as usize).copied().unwrap_or_default();
                 BatchResult::Rejected(place, outcome)
             }
+            Ok(Reply::NoStage) => BatchResult::Failed(Error::NotFound(Thing::Stage, String::new())),
             // Whether or not that prepare was applied, this attempt will not commit.
             Ok(_) | Err(Error::Unknown(_)) => BatchResult::Collided,
             Err(error) => BatchResult::Failed(error),

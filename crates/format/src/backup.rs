@@ -16,7 +16,7 @@ pub enum Chunk {
     Versions { cache: CacheId, chain: u64, complete: Epoch, versions: Vec<KeyedVersion> },
 }
 
-/// Makes a backup count. It is written after its data files, and never changed.
+/// Makes a backup count. It is written after its data files, and only an erasure changes it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Manifest {
     /// Backups are numbered from 1.
@@ -24,10 +24,19 @@ pub struct Manifest {
     /// The number of the full backup that its series starts with, and the time of that.
     pub series: u64,
     pub series_began: WallTime,
-    /// The checksum of the manifest that it adds to. Empty for a full backup.
+    /// The [`Manifest::identity`] of the one that it adds to. Empty for a full backup.
     pub previous: Bytes,
     pub contents: Contents,
     pub files: Vec<DataFile>,
+}
+
+impl Manifest {
+    /// A hash of all that an erasure leaves as it is.
+    pub fn identity(&self) -> Result<Bytes, FormatError> {
+        let contents = Contents { to_erase: Vec::new(), ..self.contents.clone() };
+        let fixed = encode(&((self.number, &self.previous), contents), FormatVersion::V2)?;
+        Ok(Bytes::copy_from_slice(blake3::hash(&fixed).as_bytes()))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

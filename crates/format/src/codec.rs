@@ -128,7 +128,7 @@ impl Encoder {
 /// their default.
 macro_rules! layout {
     (struct $name:ty { $($field:ident $($rule:ident $since:literal)?),* $(,)? }) => {
-        impl $crate::Encode for $name {
+        impl<'a> $crate::Encode for $name {
             #[inline]
             fn encode(&self, _to: &mut $crate::Encoder) -> Result<(), $crate::FormatError> {
                 let Self { $($field),* } = self;
@@ -244,7 +244,7 @@ in_postcard!(Duration, [Duration; 3], [u64; 4], FormatVersion);
 
 /// A byte slice that is decoded without a copy and encoded in one write. By default, serde would
 /// encode a slice byte by byte.
-#[derive(Deserialize)]
+#[derive(Clone, Copy, Deserialize)]
 pub struct Raw<'a>(pub &'a [u8]);
 
 impl Serialize for Raw<'_> {

@@ -5,7 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use asof_types::{CacheId, CacheSettings, Epoch};
+use asof_types::{CacheId, CacheSettings, Epoch, LeaseId};
+use bytes::Bytes;
 
 use crate::codec::layout;
 
@@ -35,9 +36,13 @@ pub struct CacheRetention {
     pub dropped: bool,
     /// While a backup is being restored, no cache takes writes.
     pub restoring: bool,
+    /// The staged loads, each with the prefix that it holds.
+    pub stages: BTreeMap<LeaseId, Option<Bytes>>,
 }
 
-layout!(struct CacheRetention { settings, created, horizon, pins, dropped, restoring since 2 });
+layout!(struct CacheRetention {
+    settings, created, horizon, pins, dropped, restoring since 2, stages since 2,
+});
 
 impl CacheRetention {
     /// The epoch after which every write is kept. Normally this is the horizon. A new cache's

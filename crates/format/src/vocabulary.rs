@@ -4,8 +4,8 @@ use asof_types::{
     Action, ArchiveSpace, AuditEvent, CacheChange, CacheId, CacheSettings, ChangesetId, Closed,
     Committed, Comparison, Condition, Difference, Direction, Epoch, Error, Eviction, Expiry,
     ExpiryRule, Fault, Filter, HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId, Op,
-    OutOfRange, Outcome, Position, Record, Reshape, Selection, ShardId, SmallVersion, Snapshot,
-    Thing, Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
+    OutOfRange, Outcome, Position, Record, Reshape, RowCounts, Selection, ShardId, SmallVersion,
+    Snapshot, Thing, Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
 };
 
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, layout};
@@ -98,6 +98,7 @@ layout!(struct Lease { id, at, term });
 layout!(enum Reshape { 0 Drain(name), 1 Remove(name), 2 Rebalance });
 layout!(struct AuditEvent { time, epoch, actor, action, changeset since 2 });
 layout!(struct WriterTotals { author, client, writes, deletes });
+layout!(struct RowCounts { added, changed, removed, skipped });
 layout!(struct ArchiveSpace { bytes, limit });
 layout!(struct Memory { latest, history, pinned, overhead, limit });
 layout!(struct Traffic { reads, writes, write_p50, write_p99 });
@@ -115,6 +116,7 @@ layout!(enum Error {
     9 OverLimit(why),
     10 Full(why),
     11 Damaged(why),
+    12 CheckFailed(why) since 2,
 });
-layout!(enum Thing { 0 Key, 1 Version, 2 Cache, 3 Snapshot, 4 Lease, 5 Node, 6 Changeset since 2 });
+layout!(enum Thing { 0 Key, 1 Version, 2 Cache, 3 Snapshot, 4 Lease, 5 Node, 6 Changeset since 2, 7 Stage since 2 });
 layout!(struct OutOfRange { asked, horizon, read_time });

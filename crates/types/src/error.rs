@@ -54,6 +54,9 @@ pub enum Error {
     /// Copies of the same data differ.
     #[error("{0}")]
     Damaged(String),
+    /// A load would do more than its checks allow.
+    #[error("{0}")]
+    CheckFailed(String),
 }
 
 impl Error {
@@ -72,6 +75,7 @@ impl Error {
             Self::OverLimit(_) => "over_limit",
             Self::Full(_) => "full",
             Self::Damaged(_) => "damaged",
+            Self::CheckFailed(_) => "check_failed",
         }
     }
 }
@@ -93,6 +97,8 @@ pub enum Thing {
     Node,
     /// A changeset.
     Changeset,
+    /// A staged load.
+    Stage,
 }
 
 /// A moment that cannot be read, and the epochs that can.
@@ -126,6 +132,7 @@ impl fmt::Display for Thing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Changeset => "changeset",
+            Self::Stage => "staged load",
             Self::Key => "key",
             Self::Version => "version",
             Self::Cache => "cache",

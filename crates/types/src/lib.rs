@@ -29,6 +29,7 @@ mod admin;
 mod authorship;
 mod circle;
 mod condition;
+mod erasure;
 mod error;
 mod filter;
 pub mod limits;
@@ -37,6 +38,7 @@ mod origin;
 mod read;
 mod record;
 mod slot;
+mod stage;
 mod status;
 mod units;
 mod write;
@@ -50,9 +52,10 @@ pub use authorship::{
 };
 pub use circle::{Relation, SmallVersion};
 pub use condition::Condition;
+pub use erasure::{Confirmations, Erase, Receipt};
 pub use error::{Error, OutOfRange, Result, Thing};
 pub use filter::{Comparison, Filter};
-pub use names::{check_cache_name, check_node_name, check_snapshot_name};
+pub use names::{check_cache_name, check_node_name, check_snapshot_name, check_stage_name};
 pub use origin::{By, Cause, Changeset, ChangesetKind, Origin};
 pub use read::{
     Activity, Aggregate, Bucket, Closed, Diff, Difference, Direction, FieldTotals, Get, Group,
@@ -60,6 +63,7 @@ pub use read::{
 };
 pub use record::Record;
 pub use slot::{SLOTS, shard_of, slot_of};
+pub use stage::{Bound, Checks, NewStage, Publish, Published, RowCounts, Stage, StageRef};
 pub use status::{
     ArchiveSpace, Memory, NodeStatus, ShardStatus, Status, TickStep, Topology, Traffic,
 };

@@ -31,6 +31,15 @@ pub const NAME_BYTES: usize = 128;
 pub const MESSAGE_BYTES: usize = 1 << 10;
 /// How much of a batch's note is kept as the subject of its changeset, in bytes.
 pub const SUBJECT_BYTES: usize = 128;
+/// The most staged loads of one cache. Each adds work to every write.
+pub const STAGES: usize = 16;
+/// The most keys that one erasure names.
+pub const ERASED_KEYS: usize = 10_000;
+
+/// Refuses an erasure that names too many keys.
+pub fn check_erased_keys(keys: usize) -> Result<()> {
+    check(keys, ERASED_KEYS, "the erasure names", "keys", "10,000")
+}
 
 /// Refuses a key of `bytes` bytes if that is too long.
 pub fn check_key(bytes: usize) -> Result<()> {

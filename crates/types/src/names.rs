@@ -1,4 +1,4 @@
-//! What caches, snapshots and nodes may be called.
+//! What caches, snapshots, staged loads and nodes may be called.
 
 use crate::{Error, Result, limits};
 
@@ -10,6 +10,11 @@ pub fn check_cache_name(name: &str) -> Result<()> {
 /// Refuses a name that a node cannot have.
 pub fn check_node_name(name: &str) -> Result<()> {
     check_name("node", name)
+}
+
+/// Refuses a name that a staged load cannot have.
+pub fn check_stage_name(name: &str) -> Result<()> {
+    check_name("staged load", name)
 }
 
 /// Refuses a name that a snapshot cannot have, since it would read as another moment.

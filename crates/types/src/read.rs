@@ -133,6 +133,8 @@ pub struct Scan {
     pub with_deleted: bool,
     /// Leave out who wrote each row, which makes a long scan faster.
     pub omit_origins: bool,
+    /// Read the cache as it would be if the staged load of this name were published at the moment.
+    pub staged: Option<String>,
 }
 
 /// A piece of a streamed answer. A stream has at least one, even if it has no rows.
@@ -156,6 +158,8 @@ pub struct Aggregate {
     pub fields: Vec<String>,
     /// Make a group for each value of this field.
     pub group_by: Option<String>,
+    /// Read the cache as it would be if the staged load of this name were published at the moment.
+    pub staged: Option<String>,
 }
 
 /// The answer to an [`Aggregate`].
@@ -209,6 +213,8 @@ pub struct Diff {
     /// Only this writer's changes: for each row, its last unbroken run of writes between the two
     /// moments. If somebody else has written the row since, `after` has a `superseded_at`.
     pub by: Option<By>,
+    /// Read the side `to` as it would be if the staged load of this name were published.
+    pub staged: Option<String>,
 }
 
 /// A row that differs. In a bitemporal cache, a row is one business time of a key.

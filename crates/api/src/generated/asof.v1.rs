@@ -711,6 +711,9 @@ pub struct ScanRequest {
     /// Leave out who wrote each row, which makes a long scan faster.
     #[prost(bool, tag = "9")]
     pub omit_origins: bool,
+    /// Read the cache as it would be if the staged load of this name were published.
+    #[prost(string, optional, tag = "10")]
+    pub staged: ::core::option::Option<::prost::alloc::string::String>,
 }
 /// A piece of a scan or a watch. A stream has at least one, even if it has no rows.
 #[derive(Clone, PartialEq, ::prost::Message)]
@@ -739,6 +742,9 @@ pub struct AggregateRequest {
     /// Make a group for each value of this field.
     #[prost(string, optional, tag = "5")]
     pub group_by: ::core::option::Option<::prost::alloc::string::String>,
+    /// Read the cache as it would be if the staged load of this name were published.
+    #[prost(string, optional, tag = "6")]
+    pub staged: ::core::option::Option<::prost::alloc::string::String>,
 }
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct AggregateResponse {
@@ -796,6 +802,9 @@ pub struct DiffRequest {
     /// moments. If somebody else has written the row since, `after` has a `superseded_at`.
     #[prost(message, optional, tag = "8")]
     pub by: ::core::option::Option<By>,
+    /// Read the side `to` as it would be if the staged load of this name were published.
+    #[prost(string, optional, tag = "9")]
+    pub staged: ::core::option::Option<::prost::alloc::string::String>,
 }
 /// A side is absent if the row had no version or had expired, and a tombstone if it was deleted.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -1085,6 +1094,201 @@ pub struct KeepUndoRequest {
     pub before: u64,
     #[prost(uint64, tag = "3")]
     pub after: u64,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct BeginStageRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    /// The kind of its changeset; by default a batch.
+    #[prost(enumeration = "changeset::Kind", optional, tag = "2")]
+    pub kind: ::core::option::Option<i32>,
+    /// What the logs call it, such as "import prices.csv".
+    #[prost(string, tag = "3")]
+    pub subject: ::prost::alloc::string::String,
+    #[prost(string, optional, tag = "4")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
+    /// Publishing also takes back whatever is written meanwhile to other keys with this prefix.
+    #[prost(bytes = "bytes", optional, tag = "5")]
+    pub holds: ::core::option::Option<::prost::bytes::Bytes>,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct StageRowsRequest {
+    #[prost(uint64, tag = "1")]
+    pub lease: u64,
+    /// From 1. Send one chunk at a time.
+    #[prost(uint64, tag = "2")]
+    pub chunk: u64,
+    /// Puts, deletes and retractions, within the limits of a batch. Each says what its row is to be, in
+    /// place of any earlier one. One with a condition is skipped if that does not hold, or if the row is
+    /// written before the load is published. A put that keeps the expiry leaves an equal value alone,
+    /// and gives any other no expiry.
+    #[prost(message, repeated, tag = "3")]
+    pub ops: ::prost::alloc::vec::Vec<Op>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct NameStageRequest {
+    #[prost(uint64, tag = "1")]
+    pub lease: u64,
+    #[prost(string, tag = "2")]
+    pub name: ::prost::alloc::string::String,
+}
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct RowCounts {
+    #[prost(uint64, tag = "1")]
+    pub added: u64,
+    #[prost(uint64, tag = "2")]
+    pub changed: u64,
+    #[prost(uint64, tag = "3")]
+    pub removed: u64,
+    /// Conditional rows that are left alone.
+    #[prost(uint64, tag = "4")]
+    pub skipped: u64,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Stage {
+    #[prost(string, tag = "1")]
+    pub name: ::prost::alloc::string::String,
+    #[prost(string, tag = "2")]
+    pub cache: ::prost::alloc::string::String,
+    #[prost(string, tag = "3")]
+    pub subject: ::prost::alloc::string::String,
+    #[prost(string, tag = "4")]
+    pub author: ::prost::alloc::string::String,
+    #[prost(string, optional, tag = "5")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
+    #[prost(message, optional, tag = "6")]
+    pub created: ::core::option::Option<::prost_types::Timestamp>,
+    /// Whether it holds a prefix.
+    #[prost(bool, tag = "7")]
+    pub replaces: bool,
+    /// What publishing it now would do.
+    #[prost(message, optional, tag = "8")]
+    pub counts: ::core::option::Option<RowCounts>,
+    /// The memory that one copy of it takes.
+    #[prost(uint64, tag = "9")]
+    pub bytes: u64,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct ListStagesResponse {
+    #[prost(message, repeated, tag = "1")]
+    pub stages: ::prost::alloc::vec::Vec<Stage>,
+}
+/// The most rows that a check allows.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Bound {
+    #[prost(oneof = "bound::Kind", tags = "1, 2")]
+    pub kind: ::core::option::Option<bound::Kind>,
+}
+/// Nested message and enum types in `Bound`.
+pub mod bound {
+    #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Oneof)]
+    pub enum Kind {
+        #[prost(uint64, tag = "1")]
+        Rows(u64),
+        /// A share of the rows that are there.
+        #[prost(uint64, tag = "2")]
+        Millionths(u64),
+    }
+}
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Checks {
+    /// The most rows that are changed and removed together.
+    #[prost(message, optional, tag = "1")]
+    pub max_changed: ::core::option::Option<Bound>,
+    #[prost(message, optional, tag = "2")]
+    pub max_removed: ::core::option::Option<Bound>,
+    /// In a bitemporal cache, a share is of the rows of all business times.
+    #[prost(bool, tag = "3")]
+    pub of_timeline: bool,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct PublishRequest {
+    /// Give the name of the load, or else its lease.
+    #[prost(string, tag = "1")]
+    pub name: ::prost::alloc::string::String,
+    #[prost(uint64, tag = "2")]
+    pub lease: u64,
+    #[prost(message, optional, tag = "3")]
+    pub checks: ::core::option::Option<Checks>,
+    /// By default the message that it was staged with.
+    #[prost(string, optional, tag = "4")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Published {
+    #[prost(uint64, tag = "1")]
+    pub epoch: u64,
+    /// Absent if nothing was written.
+    #[prost(uint64, optional, tag = "2")]
+    pub changeset: ::core::option::Option<u64>,
+    #[prost(message, optional, tag = "3")]
+    pub counts: ::core::option::Option<RowCounts>,
+    /// Up to 10,000 of the keys that were skipped.
+    #[prost(bytes = "bytes", repeated, tag = "4")]
+    pub spared: ::prost::alloc::vec::Vec<::prost::bytes::Bytes>,
+    /// The cache has not kept what would undo it.
+    #[prost(bool, tag = "5")]
+    pub is_final: bool,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct UnfoldedRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+}
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct UnfoldedResponse {
+    #[prost(uint64, tag = "1")]
+    pub rows: u64,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct EraseRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    /// At most 10,000, in the two fields together.
+    #[prost(string, repeated, tag = "2")]
+    pub keys: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    #[prost(bytes = "bytes", repeated, tag = "3")]
+    pub keys_bytes: ::prost::alloc::vec::Vec<::prost::bytes::Bytes>,
+    /// Instead of those, every key that starts with this.
+    #[prost(string, tag = "4")]
+    pub prefix: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "5")]
+    pub prefix_bytes: ::prost::bytes::Bytes,
+    /// Why, for the audit log.
+    #[prost(string, optional, tag = "6")]
+    pub message: ::core::option::Option<::prost::alloc::string::String>,
+    /// Only count.
+    #[prost(bool, tag = "7")]
+    pub dry_run: bool,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Receipt {
+    /// The number by which to ask ConfirmErasure.
+    #[prost(uint64, tag = "1")]
+    pub erasure: u64,
+    #[prost(uint64, tag = "2")]
+    pub keys: u64,
+    #[prost(uint64, tag = "3")]
+    pub versions: u64,
+    #[prost(message, optional, tag = "4")]
+    pub confirmations: ::core::option::Option<Confirmations>,
+}
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct ConfirmErasureRequest {
+    #[prost(uint64, tag = "1")]
+    pub erasure: u64,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Confirmations {
+    /// How many nodes have rewritten their files.
+    #[prost(uint32, tag = "1")]
+    pub replicas: u32,
+    /// The names of the others.
+    #[prost(string, repeated, tag = "2")]
+    pub pending: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    /// Whether any of those is up.
+    #[prost(bool, tag = "3")]
+    pub is_under_way: bool,
 }
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct HoldHistoryRequest {
@@ -1617,7 +1821,7 @@ pub struct AuditEvent {
 /// Why a call failed. It has to fit in metadata, so long texts, keys and values are cut.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Error {
-    #[prost(oneof = "error::Kind", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
+    #[prost(oneof = "error::Kind", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13")]
     pub kind: ::core::option::Option<error::Kind>,
 }
 /// Nested message and enum types in `Error`.
@@ -1651,6 +1855,7 @@ pub mod error {
             Lease = 4,
             Node = 5,
             Changeset = 6,
+            Stage = 7,
         }
         impl Thing {
             /// String value of the enum field names used in the ProtoBuf definition.
@@ -1666,6 +1871,7 @@ pub mod error {
                     Self::Lease => "LEASE",
                     Self::Node => "NODE",
                     Self::Changeset => "CHANGESET",
+                    Self::Stage => "STAGE",
                 }
             }
             /// Creates an enum from field names used in the ProtoBuf definition.
@@ -1678,6 +1884,7 @@ pub mod error {
                     "LEASE" => Some(Self::Lease),
                     "NODE" => Some(Self::Node),
                     "CHANGESET" => Some(Self::Changeset),
+                    "STAGE" => Some(Self::Stage),
                     _ => None,
                 }
             }
@@ -1732,6 +1939,9 @@ pub mod error {
         /// RESOURCE_EXHAUSTED: a node has no room, in memory or on disk.
         #[prost(string, tag = "12")]
         Full(::prost::alloc::string::String),
+        /// FAILED_PRECONDITION: a load would do more than its checks allow.
+        #[prost(string, tag = "13")]
+        CheckFailed(::prost::alloc::string::String),
     }
 }
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
@@ -2377,6 +2587,187 @@ pub mod asof_client {
             req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "KeepUndo"));
             self.inner.unary(req, path, codec).await
         }
+        /// Opens a staged load, whose rows nobody sees until it is published. Unless it is named, it goes
+        /// with its lease.
+        pub async fn begin_stage(
+            &mut self,
+            request: impl tonic::IntoRequest<super::BeginStageRequest>,
+        ) -> std::result::Result<tonic::Response<super::Lease>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/BeginStage");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "BeginStage"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Adds rows to it. Repeating the call does no harm.
+        pub async fn stage_rows(
+            &mut self,
+            request: impl tonic::IntoRequest<super::StageRowsRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/StageRows");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "StageRows"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Closes it to further rows, and keeps it under a name.
+        pub async fn name_stage(
+            &mut self,
+            request: impl tonic::IntoRequest<super::NameStageRequest>,
+        ) -> std::result::Result<tonic::Response<super::Stage>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/NameStage");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "NameStage"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Lists the named loads of all caches, oldest first.
+        pub async fn list_stages(
+            &mut self,
+            request: impl tonic::IntoRequest<super::Empty>,
+        ) -> std::result::Result<
+            tonic::Response<super::ListStagesResponse>,
+            tonic::Status,
+        > {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/ListStages");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "ListStages"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Writes all its rows as one changeset. While its lease lasts, repeating the call does no harm.
+        pub async fn publish(
+            &mut self,
+            request: impl tonic::IntoRequest<super::PublishRequest>,
+        ) -> std::result::Result<tonic::Response<super::Published>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Publish");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Publish"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Drops a named load, and returns what it was.
+        pub async fn drop_stage(
+            &mut self,
+            request: impl tonic::IntoRequest<super::DropRequest>,
+        ) -> std::result::Result<tonic::Response<super::Stage>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/DropStage");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "DropStage"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Counts the published rows that a cache has yet to fold. Until it has, they cannot be watched.
+        pub async fn unfolded(
+            &mut self,
+            request: impl tonic::IntoRequest<super::UnfoldedRequest>,
+        ) -> std::result::Result<
+            tonic::Response<super::UnfoldedResponse>,
+            tonic::Status,
+        > {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Unfolded");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Unfolded"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Removes keys with all their versions, from every epoch. This cannot be undone.
+        pub async fn erase(
+            &mut self,
+            request: impl tonic::IntoRequest<super::EraseRequest>,
+        ) -> std::result::Result<tonic::Response<super::Receipt>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Erase");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Erase"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Tells which nodes have rewritten their files since. It waits a few seconds for the others.
+        pub async fn confirm_erasure(
+            &mut self,
+            request: impl tonic::IntoRequest<super::ConfirmErasureRequest>,
+        ) -> std::result::Result<tonic::Response<super::Confirmations>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static(
+                "/asof.v1.Asof/ConfirmErasure",
+            );
+            let mut req = request.into_request();
+            req.extensions_mut()
+                .insert(GrpcMethod::new("asof.v1.Asof", "ConfirmErasure"));
+            self.inner.unary(req, path, codec).await
+        }
         /// Keeps the history after an epoch from ageing out, for as long as the lease is renewed.
         pub async fn hold_history(
             &mut self,
@@ -2842,6 +3233,58 @@ pub mod asof_server {
             &self,
             request: tonic::Request<super::KeepUndoRequest>,
         ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status>;
+        /// Opens a staged load, whose rows nobody sees until it is published. Unless it is named, it goes
+        /// with its lease.
+        async fn begin_stage(
+            &self,
+            request: tonic::Request<super::BeginStageRequest>,
+        ) -> std::result::Result<tonic::Response<super::Lease>, tonic::Status>;
+        /// Adds rows to it. Repeating the call does no harm.
+        async fn stage_rows(
+            &self,
+            request: tonic::Request<super::StageRowsRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status>;
+        /// Closes it to further rows, and keeps it under a name.
+        async fn name_stage(
+            &self,
+            request: tonic::Request<super::NameStageRequest>,
+        ) -> std::result::Result<tonic::Response<super::Stage>, tonic::Status>;
+        /// Lists the named loads of all caches, oldest first.
+        async fn list_stages(
+            &self,
+            request: tonic::Request<super::Empty>,
+        ) -> std::result::Result<
+            tonic::Response<super::ListStagesResponse>,
+            tonic::Status,
+        >;
+        /// Writes all its rows as one changeset. While its lease lasts, repeating the call does no harm.
+        async fn publish(
+            &self,
+            request: tonic::Request<super::PublishRequest>,
+        ) -> std::result::Result<tonic::Response<super::Published>, tonic::Status>;
+        /// Drops a named load, and returns what it was.
+        async fn drop_stage(
+            &self,
+            request: tonic::Request<super::DropRequest>,
+        ) -> std::result::Result<tonic::Response<super::Stage>, tonic::Status>;
+        /// Counts the published rows that a cache has yet to fold. Until it has, they cannot be watched.
+        async fn unfolded(
+            &self,
+            request: tonic::Request<super::UnfoldedRequest>,
+        ) -> std::result::Result<
+            tonic::Response<super::UnfoldedResponse>,
+            tonic::Status,
+        >;
+        /// Removes keys with all their versions, from every epoch. This cannot be undone.
+        async fn erase(
+            &self,
+            request: tonic::Request<super::EraseRequest>,
+        ) -> std::result::Result<tonic::Response<super::Receipt>, tonic::Status>;
+        /// Tells which nodes have rewritten their files since. It waits a few seconds for the others.
+        async fn confirm_erasure(
+            &self,
+            request: tonic::Request<super::ConfirmErasureRequest>,
+        ) -> std::result::Result<tonic::Response<super::Confirmations>, tonic::Status>;
         /// Keeps the history after an epoch from ageing out, for as long as the lease is renewed.
         async fn hold_history(
             &self,
@@ -4123,6 +4566,395 @@ pub mod asof_server {
                     let inner = self.inner.clone();
                     let fut = async move {
                         let method = KeepUndoSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/BeginStage" => {
+                    #[allow(non_camel_case_types)]
+                    struct BeginStageSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::BeginStageRequest>
+                    for BeginStageSvc<T> {
+                        type Response = super::Lease;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::BeginStageRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::begin_stage(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = BeginStageSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/StageRows" => {
+                    #[allow(non_camel_case_types)]
+                    struct StageRowsSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::StageRowsRequest>
+                    for StageRowsSvc<T> {
+                        type Response = super::Empty;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::StageRowsRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::stage_rows(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = StageRowsSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/NameStage" => {
+                    #[allow(non_camel_case_types)]
+                    struct NameStageSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::NameStageRequest>
+                    for NameStageSvc<T> {
+                        type Response = super::Stage;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::NameStageRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::name_stage(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = NameStageSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/ListStages" => {
+                    #[allow(non_camel_case_types)]
+                    struct ListStagesSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::Empty>
+                    for ListStagesSvc<T> {
+                        type Response = super::ListStagesResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::Empty>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::list_stages(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = ListStagesSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Publish" => {
+                    #[allow(non_camel_case_types)]
+                    struct PublishSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::PublishRequest>
+                    for PublishSvc<T> {
+                        type Response = super::Published;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::PublishRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::publish(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = PublishSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/DropStage" => {
+                    #[allow(non_camel_case_types)]
+                    struct DropStageSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::DropRequest>
+                    for DropStageSvc<T> {
+                        type Response = super::Stage;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::DropRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::drop_stage(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = DropStageSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Unfolded" => {
+                    #[allow(non_camel_case_types)]
+                    struct UnfoldedSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::UnfoldedRequest>
+                    for UnfoldedSvc<T> {
+                        type Response = super::UnfoldedResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::UnfoldedRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::unfolded(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = UnfoldedSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Erase" => {
+                    #[allow(non_camel_case_types)]
+                    struct EraseSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::EraseRequest>
+                    for EraseSvc<T> {
+                        type Response = super::Receipt;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::EraseRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::erase(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = EraseSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/ConfirmErasure" => {
+                    #[allow(non_camel_case_types)]
+                    struct ConfirmErasureSvc<T: Asof>(pub Arc<T>);
+                    impl<
+                        T: Asof,
+                    > tonic::server::UnaryService<super::ConfirmErasureRequest>
+                    for ConfirmErasureSvc<T> {
+                        type Response = super::Confirmations;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::ConfirmErasureRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::confirm_erasure(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = ConfirmErasureSvc(inner);
                         let codec = tonic_prost::ProstCodec::default();
                         let mut grpc = tonic::server::Grpc::new(codec)
                             .apply_compression_config(

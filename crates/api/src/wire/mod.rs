@@ -6,6 +6,7 @@
 mod admin;
 mod authorship;
 mod read;
+mod stage;
 #[cfg(test)]
 mod tests;
 mod write;

@@ -21,14 +21,15 @@ message!(Selection <=> v1::Selection { filters, validity }
     text { prefix / prefix_bytes, key_contains / key_contains_bytes });
 message!(Position <=> v1::Position { valid_from } text { key / key_bytes });
 message!(Scan <=> v1::ScanRequest {
-    at, selection, after, reverse, limit, value_limit, with_deleted, omit_origins
+    at, selection, after, reverse, limit, value_limit, with_deleted, omit_origins, staged
 });
 message!(Records <=> v1::RecordPage { epoch, rows });
-message!(Aggregate <=> v1::AggregateRequest { at, selection, fields, group_by });
+message!(Aggregate <=> v1::AggregateRequest { at, selection, fields, group_by, staged });
 message!(Totals <=> v1::AggregateResponse { epoch, groups });
 message!(Group <=> v1::Group { name, count, fields });
 message!(FieldTotals <=> v1::FieldTotals { sum, min, max, avg, skipped });
-message!(Diff <=> v1::DiffRequest { from, to, after, by_version, by } text { prefix / prefix_bytes });
+message!(Diff <=> v1::DiffRequest { from, to, after, by_version, by, staged }
+    text { prefix / prefix_bytes });
 message!(Difference <=> v1::Difference { position, before, after });
 message!(Differences <=> v1::DifferencePage { epoch, rows });
 message!(Watch <=> v1::WatchRequest { from, until, value_limit, by } text { prefix / prefix_bytes });

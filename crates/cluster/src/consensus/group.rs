@@ -40,6 +40,7 @@ pub(crate) struct RaftGroup {
     pub(super) env: Arc<Env>,
     pub(super) raft: Raft<Types, Machine>,
     pub(super) log: LogStore,
+    peers: Arc<Peers>,
     file: Option<Arc<CheckpointFile>>,
     readers: mpsc::Sender<Waiter>,
     machine_dropped: CancellationToken,
@@ -83,7 +84,16 @@ impl RaftGroup {
         }
         let (readers, waiting) = mpsc::channel(4096);
         spawn(confirm_reads(raft.clone(), waiting));
-        Ok(Self { group, env: env.clone(), raft, log, file, readers, machine_dropped })
+        Ok(Self {
+            group,
+            env: env.clone(),
+            raft,
+            log,
+            peers: peers.clone(),
+            file,
+            readers,
+            machine_dropped,
+        })
     }
 
     /// Makes this replica the only member of a new group, unless it has members already.
@@ -133,8 +143,20 @@ impl RaftGroup {
         metrics.state == ServerState::Leader && (sole || heard)
     }
 
-    /// Commits and applies an entry.
+    fn reaches_quorum(&self) -> bool {
+        let server = self.raft.server_metrics();
+        let server = server.borrow_watched();
+        server.membership_config.membership().get_joint_config().iter().all(|voters| {
+            voters.iter().filter(|&&id| self.peers.is_up(NodeId(id))).count() * 2 > voters.len()
+        })
+    }
+
+    /// Commits and applies an entry. A leader that knows that it is cut off refuses it, since the
+    /// caller could not be told what became of it.
     pub(crate) async fn propose(&self, commands: Commands) -> Result<Output, Refusal> {
+        if !self.reaches_quorum() {
+            return Err(Refusal::Elsewhere(None));
+        }
         let proposal = Proposal { version: self.env.version(), commands };
         let unknown = |why| Refusal::Failed(Error::Unknown(format!("{} {why}", self.group)));
         let timed_out = async {
@@ -198,13 +220,14 @@ impl RaftGroup {
         end(self.log.state().purged)
     }
 
-    /// Writes the present state to this node's checkpoint file.
-    pub(crate) async fn checkpoint(&self) -> io::Result<()> {
-        let Some(file) = self.file.clone() else { return Ok(()) };
+    /// Writes the present state to this node's checkpoint file. Returns `false` if the file stays as
+    /// it is, because it covers as much of the log already.
+    pub(crate) async fn checkpoint(&self) -> io::Result<bool> {
+        let Some(file) = self.file.clone() else { return Ok(true) };
         self.announce(self.status().applied).await?;
         let snapshot = self.raft.get_snapshot().await.map_err(io::Error::other)?;
-        let Some(snapshot) = snapshot else { return Ok(()) };
-        let Checkpoint::Frozen(version, chunks) = snapshot.snapshot else { return Ok(()) };
+        let Some(snapshot) = snapshot else { return Ok(false) };
+        let Checkpoint::Frozen(version, chunks) = snapshot.snapshot else { return Ok(false) };
         let coverage: Coverage = snapshot.meta.convert();
         let write = move || {
             let mut draft = file.draft(&coverage, version)?;

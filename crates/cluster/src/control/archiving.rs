@@ -77,7 +77,7 @@ impl Archiver {
         &self,
         replica: &Replica,
         table @ (_, cache): TableId,
-        ArchiveProgress { ordered, archived }: ArchiveProgress,
+        progress @ ArchiveProgress { ordered, archived }: ArchiveProgress,
     ) -> Result<(), ArchiveError> {
         if archived >= ordered {
             return Ok(());
@@ -88,11 +88,18 @@ impl Archiver {
             replica.cell.lock().await.note_archived(cache, gap.map_or(ordered, |gap| gap.after));
             return Ok(());
         };
-        let _alone = self.flushing.lock().await;
+        let alone = self.flushing.lock().await;
         let Some(flush) = replica.cell.lock().await.flush(cache, span) else { return Ok(()) };
         let (earlier, writing) = (archive.surviving_slices(table, archived), archive.clone());
         let write = async move { writing.write(flush.id, |put| flush.write(&earlier, put)) };
-        spawn_blocking(write).await.map_err(io::Error::from)??;
+        match spawn_blocking(write).await.map_err(io::Error::from)? {
+            Err(ArchiveError::Unwritable(error)) if error.kind() == io::ErrorKind::Interrupted => {
+                // Keys have been erased since the copy was taken.
+                drop(alone);
+                return Box::pin(self.catch_up(replica, table, progress)).await;
+            }
+            written => written?,
+        }
         // A repair may have put a slice into the same span meanwhile, which makes this one void.
         if archive.gaps(table, span.through).iter().any(|gap| gap.overlap(span).is_some()) {
             return Err(io::Error::other("another slice is in its place").into());

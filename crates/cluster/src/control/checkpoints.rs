@@ -77,7 +77,7 @@ impl LogTrimmer {
     async fn checkpoint(self: Arc<Self>, raft: Arc<RaftGroup>) {
         let began = Instant::now();
         match raft.checkpoint().await {
-            Ok(()) => tracing::debug!("checkpointed {} in {:?}", raft.group, began.elapsed()),
+            Ok(_) => tracing::debug!("checkpointed {} in {:?}", raft.group, began.elapsed()),
             Err(_) if self.env.life.stopped.is_cancelled() => {}
             Err(error) => {
                 tracing::warn!("could not write the checkpoint of {}: {error}", raft.group);

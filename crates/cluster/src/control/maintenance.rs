@@ -1,5 +1,5 @@
 //! Background work for each replica: the sweep, archiving and, on the leader, propagating
-//! retention, deleting expired keys, and resolving abandoned batches.
+//! retention, folding loads, deleting expired keys, and resolving abandoned batches.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::archiving::Archiver;
+use super::folding::Folds;
 use crate::env::{Env, spawn};
 use crate::replica::{Replica, Replicas};
 use crate::requests::TwoPhase;
@@ -31,6 +32,7 @@ pub(crate) struct Maintenance {
     pub(crate) two_phase: Arc<TwoPhase>,
     pub(crate) disk: Arc<DiskSpace>,
     pub(crate) archiver: Arc<Archiver>,
+    pub(crate) folds: Folds,
 }
 
 impl Maintenance {
@@ -43,6 +45,7 @@ impl Maintenance {
                     this.sweep(replica),
                     this.archiver.follow_orders(replica),
                     this.propagate_retention(replica),
+                    this.folds.run(&this.replicas, replica),
                     this.expire(replica),
                     this.settle_abandoned(replica),
                 );

@@ -3,12 +3,14 @@
 mod archiving;
 mod checkpoints;
 mod clock;
+mod folding;
 mod giving_up;
 mod maintenance;
 mod membership;
 mod overflow;
 mod placement;
 mod repair;
+mod scrubbing;
 mod shedding;
 mod upgrade;
 
@@ -19,5 +21,6 @@ pub(crate) use maintenance::Maintenance;
 pub(crate) use membership::PeerTracker;
 pub(crate) use placement::Placer;
 pub(crate) use repair::Repairer;
+pub(crate) use scrubbing::Scrubber;
 pub(crate) use shedding::Shedder;
 pub(crate) use upgrade::upgrade_when_all_can;

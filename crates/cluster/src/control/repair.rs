@@ -149,12 +149,13 @@ impl Repairer {
         part: Span,
     ) -> Result<(), ArchiveError> {
         let archive = &self.replicas.archive;
+        let erasures = archive.erasures((name.id.shard, name.id.cache));
         let (mut draft, mut after) = (archive.draft(name.id)?, None::<Bytes>);
         loop {
             let page = self.peers.call(
                 holder,
                 Lane::Log,
-                ReadSlice { name, after: after.clone() },
+                ReadSlice { name, after: after.clone(), erasures },
                 PAGE_TIMEOUT,
             );
             let page = page.await.ok().flatten().ok_or_else(|| self.no_answer(holder))?;
@@ -194,7 +195,7 @@ impl Repairer {
                 while let Some(after) = cursor {
                     let archive = archive.clone();
                     let last_key =
-                        async move { Some(archive.page(name, after.as_deref())?.pop()?.0) };
+                        async move { Some(archive.page(name, after.as_deref(), 0)?.pop()?.0) };
                     cursor = spawn_blocking(last_key).await.ok().flatten().map(Some);
                     sleep(SCRUB_INTERVAL).await;
                 }

@@ -49,6 +49,11 @@ pub(crate) trait Disk: Send + Sync {
         check: &mut dyn FnMut(Records) -> io::Result<()>,
     ) -> io::Result<Box<dyn Database>>;
 
+    /// Copies the records of an open database to new files, which have no trace of deleted ones.
+    fn copy_database(&self, path: &Path, database: &dyn Database) -> io::Result<()>;
+    /// Puts that copy in place of the database, which must be closed. A crash leaves one of the two.
+    fn replace_database(&self, path: &Path) -> io::Result<()>;
+
     /// `cache_bytes` bounds the memory in which the open files keep what they have read.
     fn sorted_files(&self, cache_bytes: u64) -> Box<dyn SortedFiles>;
 

@@ -42,9 +42,9 @@ pub(crate) fn start_blocking<T: Send + 'static, F: Future<Output = T> + 'static>
 }
 
 /// Runs `work` on a low-priority thread, which still gets about a tenth of a busy core.
-pub(crate) async fn run_at_low_priority<E: From<io::Error> + Send + 'static>(
-    work: impl FnOnce() -> Result<(), E> + Send + 'static,
-) -> Result<(), E> {
+pub(crate) async fn run_at_low_priority<T: Send + 'static, E: From<io::Error> + Send + 'static>(
+    work: impl FnOnce() -> Result<T, E> + Send + 'static,
+) -> Result<T, E> {
     let (done, result) = tokio::sync::oneshot::channel();
     Thread::start("asof-upkeep", Priority::Low, async { _ = done.send(work()) })?;
     result.await.map_err(|_| io::Error::other("its thread panicked"))?

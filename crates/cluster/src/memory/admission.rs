@@ -19,6 +19,8 @@ const VERSION_BYTES: usize = 32;
 /// A larger write reserves its memory on admission, so that concurrent writes cannot all count on
 /// the same free bytes.
 const LARGE_BYTES: u64 = 256 << 10;
+/// Staged deletes are admitted up to this share of the limit.
+const DELETES_PERCENT: u64 = 200;
 
 pub(crate) struct WriteAdmission {
     pub(crate) env: Arc<Env>,
@@ -47,6 +49,21 @@ impl WriteAdmission {
             .iter()
             .filter(|op| !matches!(op.action, Action::Delete | Action::Read | Action::Retract));
         self.admit_bytes(shard, ops.cache, cost(growing.map(Op::size).chain(copied))).await
+    }
+
+    /// The same for the rows of a staged load. Deletes take memory too until they are published, but
+    /// may go past the limit, since they are how a full cache gets room again.
+    pub(crate) async fn admit_staged(
+        &self,
+        shard: ShardId,
+        ops: &Ops,
+    ) -> Result<Option<Reservation>> {
+        let only_deletes = !ops.ops.iter().any(|op| matches!(op.action, Action::Put(..)));
+        if only_deletes && self.budget.used() < self.budget.share(DELETES_PERCENT) {
+            return self.admit(shard, ops).await;
+        }
+        let sizes = ops.ops.iter().map(|op| op.size() + VERSION_BYTES);
+        self.admit_bytes(shard, ops.cache, cost(sizes)).await
     }
 
     /// The same for versions from a backup.

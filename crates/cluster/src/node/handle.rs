@@ -9,7 +9,8 @@ use super::parts::Parts;
 use super::peer_service::PeerService;
 use crate::env::Phase;
 use crate::requests::{
-    Admin, Cursors, Flusher, Moments, Reader, Restorer, StatusReporter, Undos, Writer,
+    Admin, Cursors, Eraser, Flusher, Moments, Reader, Restorer, Stager, StatusReporter, Undos,
+    Writer,
 };
 
 /// A running member of a cluster, which takes any request and routes it.
@@ -35,6 +36,14 @@ impl Node {
 
     pub fn restorer(&self) -> &Restorer {
         &self.0.restorer
+    }
+
+    pub fn stager(&self) -> &Stager {
+        &self.0.stager
+    }
+
+    pub fn eraser(&self) -> &Eraser {
+        &self.0.eraser
     }
 
     pub fn moments(&self) -> &Arc<Moments> {

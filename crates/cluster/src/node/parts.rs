@@ -8,15 +8,15 @@ use asof_core::meta::Group;
 use tokio::sync::mpsc;
 
 use crate::control::{
-    Archiver, ClockDriver, LogTrimmer, Maintenance, PeerTracker, Placer, Repairer, Shedder,
-    upgrade_when_all_can,
+    Archiver, ClockDriver, LogTrimmer, Maintenance, PeerTracker, Placer, Repairer, Scrubber,
+    Shedder, upgrade_when_all_can,
 };
 use crate::env::Env;
 use crate::memory::{MemoryBudget, WriteAdmission};
 use crate::replica::{JointWriter, Replicas};
 use crate::requests::{
-    Admin, Batches, Cursors, Flusher, Moments, Reader, Restorer, StatusReporter, TwoPhase, Undos,
-    Writer,
+    Admin, Batches, Cursors, Eraser, Flusher, Moments, Reader, Restorer, Stager, StatusReporter,
+    TwoPhase, Undos, Writer,
 };
 use crate::routing::{ClockHandle, FloorAnnouncer, LocalShards, Locator, MetaClient, ShardClient};
 use crate::rpc::Peers;
@@ -37,6 +37,8 @@ pub(super) struct Parts {
     pub(super) flusher: Flusher,
     pub(super) undos: Arc<Undos>,
     pub(super) restorer: Restorer,
+    pub(super) stager: Stager,
+    pub(super) eraser: Eraser,
     pub(super) admin: Admin,
     pub(super) cursors: Cursors,
     pub(super) placer: Arc<Placer>,
@@ -108,6 +110,7 @@ impl Parts {
             two_phase,
             disk,
             archiver,
+            folds: Default::default(),
         });
         env.life.spawn(maintenance.clone().run(starts));
         Ok(Self {
@@ -117,6 +120,8 @@ impl Parts {
                 writer: writer.clone(),
                 undos: undos.clone(),
             },
+            stager: Stager { reader: reader.clone(), undos: undos.clone() },
+            eraser: Eraser { reader: reader.clone() },
             undos,
             restorer: Restorer { reader: reader.clone() },
             admin: Admin {
@@ -170,6 +175,7 @@ impl Parts {
         let (peers, budget) = (peers.clone(), budget.clone());
         life.spawn(PeerTracker { env: env.clone(), meta: meta.clone(), peers, budget }.run());
         life.spawn(self.placer.clone().run());
+        life.spawn(Scrubber::new(meta.clone(), self.folder.clone()).run());
         life.spawn(upgrade_when_all_can(meta.clone()));
         if let Some(log) = self.folder.as_ref().map(|folder| folder.log.clone()) {
             life.spawn(self.maintenance.archiver.clone().run());

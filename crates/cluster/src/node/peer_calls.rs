@@ -71,9 +71,10 @@ impl Parts {
             Request::ListSlices(ListSlices { shard, cache }) => {
                 ListSlices::encode_reply(&self.replicas.archive.sound((shard, cache)), version)
             }
-            Request::ReadSlice(ReadSlice { name, after }) => {
+            Request::ReadSlice(ReadSlice { name, after, erasures }) => {
                 let archive = self.replicas.archive.clone();
-                let page = spawn_blocking(async move { archive.page(name, after.as_deref()) });
+                let page =
+                    spawn_blocking(async move { archive.page(name, after.as_deref(), erasures) });
                 ReadSlice::encode_reply(&page.await.ok().flatten(), version)
             }
             Request::RaiseFloor(_) => RaiseFloor::encode_reply(&true, version),

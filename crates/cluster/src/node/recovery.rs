@@ -161,7 +161,7 @@ impl Recovery {
                 draft.push(&chunk)?;
             }
             draft.finish()?;
-            file.adopt(draft)
+            file.adopt(draft).map(drop)
         };
         for (id, shard) in (0..).map(ShardId).zip(shards) {
             save(Group::Shard(id), &mut shard.freeze(format))?;

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use asof_core::shard::{ArchiveProgress, Command, Entry, Reply};
@@ -44,6 +44,8 @@ pub(crate) struct Replica {
     pub(crate) stopped: CancellationToken,
     /// The progress that the shard had when the last sweep that has finished began.
     pub(crate) swept: Mutex<Progress>,
+    /// The last of the shard's erasures that its slices are known to have had.
+    pub(crate) scrubbed: AtomicU64,
     /// Allows one proposal in flight: locked from building an entry until it is applied. The value
     /// is whether the last proposal succeeded; if not, its entry may still be applied later.
     pub(super) proposal_lock: tokio::sync::Mutex<bool>,
@@ -74,6 +76,7 @@ impl Replica {
             cell,
             stopped,
             swept,
+            scrubbed: AtomicU64::new(0),
             proposal_lock,
             proposer,
             queue,

@@ -47,6 +47,11 @@ impl TrafficMeter {
         samples.push_back((began, began.elapsed()));
     }
 
+    /// The reads and the writes so far.
+    pub(crate) fn served(&self) -> u64 {
+        self.reads.load(Relaxed) + self.writes.load(Relaxed)
+    }
+
     pub(crate) fn traffic(&self) -> Traffic {
         let now = Instant::now();
         let samples = self.samples.lock().clone();

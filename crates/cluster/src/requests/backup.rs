@@ -59,8 +59,15 @@ impl Reader {
             return Err(Error::Unavailable(why));
         }
         let (parts, ready) = mpsc::channel(1);
-        let backup =
-            Backup { reader: self.clone(), at, previous: previous.filter(|_| !full), parts };
+        let erasures =
+            previous.as_ref().map(|it| it.erasures.saturating_sub(it.to_erase.len() as u64));
+        let backup = Backup {
+            reader: self.clone(),
+            at,
+            previous: previous.filter(|_| !full),
+            erasures,
+            parts,
+        };
         // It has a task of its own, so that a caller who stalls holds up no shard.
         let task = AbortOnDropHandle::new(spawn(async move {
             let last =
@@ -85,6 +92,8 @@ struct Backup {
     reader: Arc<Reader>,
     at: Closed,
     previous: Option<Contents>,
+    /// How many erasures the earlier backups of the place have had, if there are any.
+    erasures: Option<u64>,
     parts: mpsc::Sender<Result<BackupPart>>,
 }
 
@@ -98,7 +107,7 @@ struct Source {
 impl Backup {
     /// Returns the contents.
     async fn run(&self) -> Result<Bytes> {
-        let (at, Meta { timeline, catalog, last_changeset, .. }) =
+        let (at, Meta { timeline, catalog, last_changeset, erasures, .. }) =
             (self.at, self.reader.meta.read().clone());
         let first =
             self.previous.as_ref().map_or(Epoch(0), |it| it.at.epoch.next()).max(timeline.first());
@@ -113,8 +122,11 @@ impl Backup {
         let (cluster, mut snapshots) =
             (self.reader.env.admission.cluster, catalog.named_pins().clone());
         snapshots.retain(|_, pin| pin.at.epoch <= at.epoch);
+        let to_erase = self.erasures.and_then(|done| erasures.all.get(done as usize..));
+        let (to_erase, erasures) = (to_erase.unwrap_or_default().into(), erasures.all.len() as u64);
+        let caches = Default::default();
         let mut contents =
-            Contents { cluster, since, at, snapshots, last_changeset, ..Contents::default() };
+            Contents { cluster, since, at, caches, snapshots, last_changeset, erasures, to_erase };
         let pinned = contents.snapshots.values().flat_map(|pin| pin.caches.iter().copied());
         let mut caches: Vec<_> = pinned.chain(catalog.live_caches().map(|(id, _)| id)).collect();
         caches.sort_unstable();

@@ -1,6 +1,6 @@
 //! Says in plain words what is wrong with a cluster, and what that means for its users.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use asof_core::meta::{CacheEntry, Group, MemberState, Roster};
@@ -53,7 +53,18 @@ impl Diagnosis<'_> {
         problems.extend(survey.0.values().flat_map(|report| report.problems.clone()));
         problems.extend(skew_problems(status));
         problems.extend(self.short_histories(true));
+        problems.extend(self.unerased(false).map(|names| {
+            format!("an erasure is pending on {names}, whose files still hold the keys")
+        }));
         problems
+    }
+
+    /// The names of the members that have yet to confirm an erasure, and are up or else are down.
+    fn unerased(&self, are_up: bool) -> Option<String> {
+        let meta = self.meta.read();
+        let owing = meta.yet_to_erase(u64::MAX).filter(|&id| self.survey.is_up(id) == are_up);
+        let names = BTreeSet::from_iter(owing.map(|id| self.roster.name(id)));
+        (!names.is_empty()).then(|| list(names))
     }
 
     /// The caches that hold less history than they were promised: those that have given some up
@@ -105,6 +116,8 @@ impl Diagnosis<'_> {
     pub(super) fn notes(&self) -> Vec<String> {
         let Self { status, roster, .. } = *self;
         let mut notes = self.short_histories(false);
+        notes
+            .extend(self.unerased(true).map(|names| format!("an erasure is under way on {names}")));
         let shed = self.meta.read().shed.filter(|&(_, at)| self.env.now().since(at) < RECENT_SHED);
         if let Some((node, _)) = shed {
             notes.push(format!(

@@ -33,7 +33,10 @@ impl Reader {
         diff: Diff,
         owner: &str,
     ) -> Result<Pages<Difference>> {
-        let Diff { from, to, prefix, after, by_version, by } = diff;
+        let Diff { from, to, prefix, after, by_version, by, staged } = diff;
+        if by.is_some() && staged.is_some() {
+            return Err(Error::Invalid("a staged load has no writers yet".into()));
+        }
         let pins = vec![
             ReadPin::new(&self.moments, name, &from, owner, false).await?,
             ReadPin::new(&self.moments, name, &to, owner, false).await?,
@@ -49,13 +52,20 @@ impl Reader {
                 "for one writer's changes, give the earlier moment first".into(),
             ));
         }
+        let staged = self.staged(cache, staged.as_ref()).await?;
         let narrowed = by.map(|by| {
             let (reader, from, to) = (self.clone(), from.epoch, to.epoch);
             WriterDiff { reader, cache, from, to, by, by_version }
         });
         let (epoch, by_version) = (from.epoch.max(to.epoch), by_version || narrowed.is_some());
-        let query =
-            move |after, _| Query::Diff { from, to, prefix: prefix.clone(), by_version, after };
+        let query = move |after, _| Query::Diff {
+            from,
+            to,
+            prefix: prefix.clone(),
+            by_version,
+            after,
+            staged,
+        };
         let (consistency, limit) = (Closed(epoch), u64::MAX);
         let source =
             Source { cache, consistency, epoch, pins, after, reverse: false, limit, query };

@@ -1,17 +1,14 @@
 //! Deletes every key of a cache.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use asof_core::batch::BatchResult;
-use asof_core::{Batch, ChangesetKind, Epoch, Error, FormatVersion, Op, Result, Scan, limits};
+use asof_core::shard::WholeChange;
+use asof_core::{Batch, ChangesetKind, Epoch, FormatVersion, Op, Result, RowCounts, Scan, limits};
 use futures_util::TryStreamExt;
-use tokio::sync::oneshot;
 
 use super::read::Reader;
 use super::undo::Undos;
-use super::write::{Rejected, Requester, Writer, unexpected, until_no_collision};
-use crate::env::{give_up_at, with_deadline};
+use super::write::{Rejected, Requester, Writer};
 
 /// The approximate limit on key bytes in one batch, when a flush must list its keys (format 1).
 const LISTED_BYTES: usize = 32 << 20;
@@ -55,25 +52,14 @@ impl Flusher {
         note: impl Fn(u64) -> String,
         who: &Requester,
     ) -> Result<(u64, Epoch)> {
-        let (cache, keys) = (self.writer.meta.live_cache(name).await?, &AtomicU64::new(0));
+        let cache = self.writer.meta.live_cache(name).await?;
         self.writer.meta.tick().await?;
-        let origin = &self.writer.open_changeset(who, ChangesetKind::Flush, what, None).await?;
-        let attempt = |_| async move {
-            let origin = origin.clone();
-            let (two_phase, (ended, result)) =
-                (self.writer.batches.two_phase.clone(), oneshot::channel());
-            let flush = async move { _ = ended.send(two_phase.flush(cache, origin).await) };
-            self.writer.env.life.spawn(with_deadline(give_up_at(), flush));
-            let stopping =
-                |_| (BatchResult::Failed(Error::Unknown("the node is stopping".into())), 0);
-            let (result, flushed) = result.await.unwrap_or_else(stopping);
-            keys.store(flushed, Relaxed);
-            result
-        };
-        let epoch = until_no_collision(attempt).await?.map_err(|_| unexpected())?.epoch;
-        let keys = keys.load(Relaxed);
+        let origin = self.writer.open_changeset(who, ChangesetKind::Flush, what, None).await?;
+        let change = WholeChange { cache, stage: None, origin };
+        let (epoch, RowCounts { removed: keys, .. }) =
+            self.writer.change_whole(&change, Default::default()).await?;
         if keys > 0 {
-            let changeset = origin.as_ref().and_then(|origin| origin.changeset_id());
+            let changeset = change.origin.and_then(|origin| origin.changeset_id());
             self.writer.audit(who, &note(keys), name, (epoch, changeset)).await;
         }
         Ok((keys, epoch))

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use asof_core::rows::Tally;
 use asof_core::shard::{Answer, Query, View};
 use asof_core::{
-    Aggregate, CacheId, Error, Fault, FormatVersion, Get, History, HistoryPage, Moment, Page,
-    Position, Record, Result, Scan, Totals, Validity,
+    Aggregate, CacheId, Error, Fault, FormatVersion, Get, History, HistoryPage, LeaseId, Moment,
+    Page, Position, Record, Result, Scan, StageRef, Thing, Totals, Validity,
 };
 use asof_format::peer::Read;
 use asof_format::peer::ReadConsistency::{self, Closed, Latest};
@@ -135,7 +135,9 @@ impl Reader {
     }
 
     async fn scan_once(&self, cache: &str, scan: Scan, owner: &str) -> Result<Pages<Record>> {
-        let Scan { at, selection, after, reverse, limit, value_limit, with_deleted, .. } = scan;
+        let Scan {
+            at, selection, after, reverse, limit, value_limit, with_deleted, staged, ..
+        } = scan;
         let limit = limit.unwrap_or(u64::MAX);
         let (cache, consistency, epoch, view, pins) = match at {
             Some(moment) => {
@@ -150,6 +152,7 @@ impl Reader {
             }
         };
         self.check_validity(cache, selection.validity)?;
+        let staged = self.staged(cache, staged.as_ref()).await?;
         let (env, shards) = (self.env.clone(), u64::from(self.env.admission.shards));
         let query = move |after, wanted: u64| Query::Scan {
             view: view.unwrap_or_else(|| View::Latest(env.now())),
@@ -160,6 +163,7 @@ impl Reader {
             limit: (wanted / shards).saturating_mul(2).saturating_add(8).min(SHARD_ROWS) as u32,
             value_limit,
             with_deleted,
+            staged,
         };
         merged(
             &self.shards,
@@ -184,10 +188,11 @@ impl Reader {
         aggregate: &Aggregate,
         owner: &str,
     ) -> Result<Totals> {
-        let Aggregate { at, selection, fields, group_by } = aggregate;
+        let Aggregate { at, selection, fields, group_by, staged } = aggregate;
         let mut pin = ReadPin::new(&self.moments, cache, at, owner, false).await?;
         self.check_validity(pin.cache, selection.validity)?;
         let (cache, at) = (pin.cache, pin.at);
+        let staged = self.staged(cache, staged.as_ref()).await?;
         let mut total = Tally::default();
         let mut cursors: Vec<_> =
             self.env.shards().map(|shard| (shard, None::<Position>)).collect();
@@ -196,7 +201,7 @@ impl Reader {
             let steps = cursors.drain(..).map(|(shard, after)| {
                 let (selection, fields, group_by) =
                     (selection.clone(), fields.clone(), group_by.clone());
-                let query = Query::Aggregate { at, selection, fields, group_by, after };
+                let query = Query::Aggregate { at, selection, fields, group_by, after, staged };
                 let (shards, read) = (
                     self.shards.clone(),
                     Read { shard, cache, consistency: Closed(at.epoch), query },
@@ -212,6 +217,23 @@ impl Reader {
             }
         }
         Ok(Totals { epoch: at.epoch, groups: total.finish(fields.len(), group_by.is_some()) })
+    }
+
+    /// The id of a cache's staged load, if one is named.
+    pub(super) async fn staged(
+        &self,
+        cache: CacheId,
+        name: Option<&String>,
+    ) -> Result<Option<LeaseId>> {
+        let Some(name) = name else { return Ok(None) };
+        let find = |meta: &asof_core::meta::Meta| match meta
+            .catalog
+            .stage(&StageRef::Name(name.clone()))?
+        {
+            (id, stage) if stage.cache == cache => Ok(Some(id)),
+            _ => Err(Error::NotFound(Thing::Stage, name.clone())),
+        };
+        Box::pin(self.meta.look_up(find)).await
     }
 
     fn check_validity(&self, cache: CacheId, validity: Validity) -> Result<()> {

@@ -4,16 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::batch::BatchResult;
-use asof_core::shard::{Command, Ops, Reply};
+use asof_core::shard::{Command, Ops, Reply, WholeChange};
 use asof_core::{
-    Batch, Changeset, ChangesetId, ChangesetKind, Committed, Epoch, Error, FormatVersion, Op,
-    Origin, Outcome, Result, ShardId, limits, meta,
+    Batch, Changeset, ChangesetId, ChangesetKind, Checks, Committed, Epoch, Error, FormatVersion,
+    Op, Origin, Outcome, Result, RowCounts, ShardId, limits, meta,
 };
 use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::batches::{Batches, Watched};
-use crate::env::{Env, give_up_at};
+use crate::env::{Env, give_up_at, with_deadline};
 use crate::routing::{MetaClient, ShardClient};
 
 /// How long a committed batch waits for its audit log entry.
@@ -132,6 +134,30 @@ impl Writer {
         Ok(Ok(Committed { changeset, ..committed }))
     }
 
+    /// Flushes a cache or publishes a load, if that stays within the checks for a cache of so many
+    /// rows. Returns its epoch, and what it has done.
+    pub(super) async fn change_whole(
+        &self,
+        change: &WholeChange,
+        limits: (Checks, u64),
+    ) -> Result<(Epoch, RowCounts)> {
+        let counts = &Mutex::default();
+        let attempt = |_| async move {
+            let (two_phase, change) = (self.batches.two_phase.clone(), change.clone());
+            let (ended, result) = oneshot::channel();
+            let commit =
+                async move { _ = ended.send(two_phase.commit_whole(change, limits).await) };
+            self.env.life.spawn(with_deadline(give_up_at(), commit));
+            let Ok((result, done)) = result.await else {
+                return BatchResult::Failed(Error::Unknown("the node is stopping".into()));
+            };
+            *counts.lock() = done;
+            result
+        };
+        let epoch = until_no_collision(attempt).await?.map_err(|_| unexpected())?.epoch;
+        Ok((epoch, *counts.lock()))
+    }
+
     /// Numbers a new changeset, and returns the origin of its writes. In format 1 there is none.
     pub(super) async fn open_changeset(
         &self,
@@ -203,7 +229,7 @@ impl Writer {
 
 /// Retries with randomized backoff, until the deadline, while the batch conflicts with others.
 /// `attempt` is told whether an earlier attempt conflicted.
-pub(super) async fn until_no_collision<F: Future<Output = BatchResult>>(
+async fn until_no_collision<F: Future<Output = BatchResult>>(
     attempt: impl Fn(bool) -> F,
 ) -> Result<Result<Committed, (usize, Box<Outcome>)>> {
     let (deadline, mut collisions) = (give_up_at(), 0);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::meta::Meta;
-use asof_core::shard::{Answer, Command, Obstacle, Ops, Query, Reply};
+use asof_core::shard::{Answer, Command, Obstacle, Ops, Query, Reply, WholeChange};
 use asof_core::{Action, CacheId, Epoch, Error, Op, OutOfRange, ShardId, Thing};
 use asof_format::peer::{Read, ReadConsistency, Refusal};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -35,17 +35,21 @@ impl LocalShards {
                 Command::Write(ops) | Command::Prepare { ops, .. } => {
                     self.admission.admit(shard, ops).await?
                 }
+                Command::Stage { ops, .. } => {
+                    Box::pin(self.admission.admit_staged(shard, ops)).await?
+                }
                 Command::Restore { cache, versions, .. } => {
                     Box::pin(self.admission.admit_versions(shard, *cache, versions)).await?
                 }
-                Command::PrepareFlush { .. } => {
+                Command::LockCache { .. } | Command::Erase { .. } => {
                     self.admission.disk.check_not_full().map(|()| None)?
                 }
                 _ => None,
             };
             let unlocks = replica.cell.progress().unlocks;
             match (replica.submit(command.clone()).await?, command) {
-                (Reply::Locked, Command::Write(_)) | (Reply::Draining, _) => {
+                (Reply::Locked, Command::Write(_) | Command::Erase { .. })
+                | (Reply::Draining, _) => {
                     Box::pin(until_unlocked(&replica, unlocks, &mut deadline)).await?;
                 }
                 (Reply::NotRecalled, _) => Box::pin(until_recalled(&mut deadline)).await?,
@@ -53,7 +57,8 @@ impl LocalShards {
                     Reply::NoCache,
                     Command::Write(Ops { cache, .. })
                     | Command::Prepare { ops: Ops { cache, .. }, .. }
-                    | Command::PrepareFlush { cache, .. },
+                    | Command::Stage { ops: Ops { cache, .. }, .. }
+                    | Command::LockCache { change: WholeChange { cache, .. }, .. },
                 ) => Box::pin(self.sync_retention(*cache, &replica)).await?,
                 (
                     Reply::Advanced { pending },
@@ -135,8 +140,23 @@ impl LocalShards {
                 Err(Obstacle::Locked) => {
                     Box::pin(until_unlocked(&replica, unlocks, &mut deadline)).await?
                 }
-                Err(Obstacle::Expired) => {
-                    Box::pin(log_expiry(&replica, read, &mut deadline)).await?
+                Err(Obstacle::Unsettled) => {
+                    Box::pin(log_read(&replica, read, &mut deadline)).await?
+                }
+                // It waits for as long as the fold goes on.
+                Err(Obstacle::Folding) => {
+                    let waited = Box::pin(until_unlocked(&replica, unlocks, &mut None)).await;
+                    waited.map_err(|_| Refusal::Elsewhere(None))?
+                }
+                Err(Obstacle::NoStage) => {
+                    return Err(
+                        Error::NotFound(Thing::Stage, "of that name any more".into()).into()
+                    );
+                }
+                // A client would resume after `Unavailable` by counting rows, and so miss some.
+                Err(Obstacle::Erased) => {
+                    let why = "a key was erased while its versions were being listed; ask again";
+                    return Err(Error::Invalid(why.into()).into());
                 }
                 Err(Obstacle::NoCache) => match *consistency {
                     ReadConsistency::Latest => {
@@ -179,9 +199,9 @@ fn gone(meta: &Meta, cache: CacheId) -> Error {
     Error::NotFound(Thing::Cache, name.into())
 }
 
-/// Commits the deletion of keys that a read found expired, so that a node with a slower wall clock
-/// cannot show them again.
-async fn log_expiry(
+/// Puts a read in the log. That folds its keys, and deletes those that have expired, so that a node
+/// with a slower wall clock cannot show them again.
+async fn log_read(
     replica: &Replica,
     read: &Read,
     deadline: &mut Option<Instant>,

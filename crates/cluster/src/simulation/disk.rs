@@ -167,6 +167,13 @@ impl Drive {
         true
     }
 
+    /// Whether a file or a record of the database has these bytes.
+    pub(super) fn holds(&self, text: &[u8]) -> bool {
+        let files = self.names.current.values().map(|&number| &self.files[number].current[..]);
+        let mut all = files.chain(self.database.current.values().map(|record| &record[..]));
+        all.any(|bytes| bytes.windows(text.len()).any(|window| window == text))
+    }
+
     fn find(&self, path: &Path) -> io::Result<usize> {
         self.names.current.get(path).copied().ok_or(ErrorKind::NotFound.into())
     }
@@ -304,6 +311,14 @@ impl Disk for Mount {
         }
         drive.database.sync(|_| true);
         Ok(Box::new(OpenDatabase { mount: self.clone(), has_failed: false.into() }))
+    }
+
+    fn copy_database(&self, _: &Path, _: &dyn Database) -> io::Result<()> {
+        self.step(false).map(drop)
+    }
+
+    fn replace_database(&self, _: &Path) -> io::Result<()> {
+        self.step(false).map(drop)
     }
 
     fn recover_database(

@@ -16,7 +16,7 @@ use super::check;
 use super::coverage::{note, note_if};
 use super::executor;
 use super::ledger::is_filler;
-use super::scenario::SHARDS;
+use super::scenario::{SHARDS, Scenario};
 use super::world::{KEYS, World};
 
 thread_local! {
@@ -144,7 +144,7 @@ impl Observer {
         if now.prepared != before.prepared {
             self.follow_batches(id, &before.prepared, &now.prepared);
         }
-        if one_in(4) {
+        if self.world.scenario.has_ledger && one_in(4) {
             self.read_some_epoch(id, shard);
         }
         self.replicas.insert((process, id), now);
@@ -157,7 +157,8 @@ impl Observer {
             let decided = &*ledger.metas[&(index + 1)].retention;
             assert_eq!(shard.retention(), decided, "P6: shard {id} has a retention of its own");
         }
-        if index > *newest && !self.world.scenario.has_key_near_wrap && one_in(4) {
+        let Scenario { has_ledger, has_key_near_wrap, .. } = self.world.scenario;
+        if index > *newest && has_ledger && !has_key_near_wrap && one_in(4) {
             compare_with_a_swept_copy(id, shard);
         }
         *newest = index.max(*newest);
@@ -172,7 +173,7 @@ impl Observer {
             let latest_wall = self.world.wall(Instant::now(), self.world.skew_range.get().1);
             ledger.latest_walls.insert((id, epoch), latest_wall);
         }
-        let caches = shard.retention().caches.iter();
+        let caches = shard.retention().caches.iter().filter(|_| self.world.scenario.has_ledger);
         let caches = caches.filter(|(_, cache)| !cache.dropped && cache.created <= epoch);
         for cache in caches.map(|(id, _)| *id).collect::<Vec<_>>() {
             match changes(shard, cache, epoch) {

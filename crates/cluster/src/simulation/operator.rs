@@ -37,7 +37,7 @@ impl Client {
         assert!(!matches!(done, Err(Error::Invalid(_))), "{done:?}");
     }
 
-    async fn order_into_archive(&mut self) -> Result<()> {
+    pub(super) async fn order_into_archive(&mut self) -> Result<()> {
         let (cache, through) =
             (self.world.meta().catalog.live(&self.any_cache())?, self.world.read_time());
         self.request(async move |node| {

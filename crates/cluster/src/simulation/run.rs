@@ -105,6 +105,35 @@ async fn fault_phase(world: &Rc<World>, remains: &mut Remains) {
     settle(world).await;
 }
 
+/// Repeats `step` under faults and beside orders into the archive, and then lets the cluster heal.
+pub(super) async fn repeat_under_faults(world: &Rc<World>, mut step: impl AsyncFnMut(&mut Client)) {
+    settle(world).await;
+    let injector = FaultInjector::new(world);
+    let work = async {
+        let (began, mut client) = (Instant::now(), Client::new(world));
+        while began.elapsed() < FAULT_PHASE {
+            client.maybe_switch_node();
+            step(&mut client).await;
+            if world.scenario.archives && one_in(2) {
+                _ = client.order_into_archive().await;
+            }
+            sleep(millis(1..=400)).await;
+        }
+        injector.end.cancel();
+    };
+    tokio::join!(biased; injector.inject(), work);
+    settle(world).await;
+    declare_healed(world).await;
+}
+
+async fn declare_healed(world: &World) {
+    // A node measures the room on its disk only now and then.
+    let has_room = |machine| world.node(machine).is_some_and(|node| node.has_room_on_disk());
+    eventually(|| require(world.started().into_iter().all(has_room), "a disk passes for full"))
+        .await;
+    world.is_healed.set(true);
+}
+
 async fn keep_busy(world: &Rc<World>, injector: &FaultInjector) {
     let mut client = Client::new(world);
     while !injector.end.is_cancelled() {
@@ -135,12 +164,7 @@ async fn bring_a_key_near_its_wrap(world: &Rc<World>) {
 
 /// Batches contend for the same keys, and all that should have outlasted the faults is read.
 async fn healed_phase(world: &Rc<World>) {
-    // A node measures the room on its disk only now and then.
-    let has_room = |machine| world.node(machine).is_some_and(|node| node.has_room_on_disk());
-    eventually(|| require(world.started().into_iter().all(has_room), "a disk passes for full"))
-        .await;
-    world.is_healed.set(true);
-
+    declare_healed(world).await;
     let contend = async |keys: &[bytes::Bytes]| {
         let mut client = Client::new(world);
         for _ in 0..3 {
@@ -177,6 +201,10 @@ async fn drop_pins(world: &Rc<World>) {
     for (snapshot, _) in snapshots {
         _ = Client::new(world).drop_pin(Handle::Snapshot(snapshot.name)).await;
     }
+    let_leases_lapse(world).await;
+}
+
+pub(super) async fn let_leases_lapse(world: &World) {
     let later = world.skew_range.get().1 + machine::LEASE.as_millis() as i64 * 3 / 4;
     (0..world.machines.len()).for_each(|number| world.set_skew(number, later));
     eventually(|| require(world.meta().catalog.pinned().count() == 0, "P9: a pin is left")).await;

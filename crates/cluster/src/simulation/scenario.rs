@@ -54,6 +54,8 @@ pub(super) struct Scenario {
     pub(super) latency: u64,
     pub(super) disk_latency: u64,
 
+    /// Whether the observer notes every version.
+    pub(super) has_ledger: bool,
     pub(super) clients: usize,
     pub(super) keys: usize,
     /// The most milliseconds that a client rests between requests.
@@ -105,6 +107,7 @@ impl Scenario {
             min_checkpoint_bytes: pick(&[2 << 10, 16 << 10, 1 << 20]),
             latency: pick(&[0, 1, 3]),
             disk_latency: pick(&[0, 1, 4]),
+            has_ledger: true,
             clients,
             keys: fastrand::usize(3..=6),
             rest: pick(&[10, 30, 60]) * clients as u64,
@@ -125,6 +128,20 @@ impl Scenario {
             } else {
                 Odds::default()
             },
+        }
+    }
+
+    /// Any faults, on nodes with room for everything, for a run that keeps its own record.
+    pub(super) fn without_ledger() -> Self {
+        let (is_memory_tight, has_key_near_wrap, faults_start_early) = (false, false, false);
+        let (max_disk, has_ledger) = (None, false);
+        Self {
+            is_memory_tight,
+            has_key_near_wrap,
+            faults_start_early,
+            max_disk,
+            has_ledger,
+            ..Self::draw()
         }
     }
 

@@ -42,12 +42,17 @@ pub(crate) struct Progress {
     pub(crate) closed: Epoch,
     /// The meta log index of its retention.
     pub(crate) retention: u64,
-    /// Counts the entries that may have released locks.
+    /// Counts the entries that may have released locks, or folded rows.
     pub(crate) unlocks: u64,
     /// The sums, over its caches, of how far they are ordered into the archive and how far they
     /// have got. The first is zero if the shard has no archive.
     pub(crate) ordered: u64,
     pub(crate) archived: u64,
+    /// A cache that has a published load to fold.
+    pub(crate) folding: Option<CacheId>,
+    /// The number of its last erasure, and whether it still remembers erased keys.
+    pub(crate) erasures: u64,
+    pub(crate) is_erasing: bool,
 }
 
 /// A shard's statistics, which can be read while the shard is locked.
@@ -55,7 +60,7 @@ pub(crate) struct Progress {
 pub(crate) struct Summary {
     pub(crate) write_time: Epoch,
     pub(crate) usage: Vec<(CacheId, Usage)>,
-    /// The memory of prepared batches.
+    /// The memory of prepared batches and staged loads.
     pub(crate) prepared: u64,
     bytes: u64,
     /// A copy of the last published progress, so that a write need not lock the watch channel too.
@@ -170,12 +175,14 @@ impl ShardCell {
 }
 
 /// Whether applying an entry may be slow. `Decide` and `Commit` always count, since they do not
-/// carry the size of their batch, and so does `Archive`, which may have to finish a sweep.
+/// carry the size of their batch, and so do those that may have to finish a sweep or a fold.
 fn is_long(entry: &Entry) -> bool {
     entry.commands.iter().any(|command| match command {
         Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len() > MANY_OPS,
+        Command::Fold { rows, .. } => *rows as usize > MANY_OPS,
         Command::Decide { .. } | Command::Commit { .. } | Command::Archive { .. } => true,
-        Command::Restore { .. } => true,
+        Command::Restore { .. } | Command::Stage { .. } | Command::Erase { .. } => true,
+        Command::LockCache { .. } => true,
         _ => false,
     })
 }
@@ -205,7 +212,10 @@ impl ShardGuard<'_> {
         self.unlocked |= entry.commands.iter().any(|command| {
             matches!(
                 command,
-                Command::Decide { .. } | Command::Commit { .. } | Command::Abort { .. }
+                Command::Decide { .. }
+                    | Command::Commit { .. }
+                    | Command::Abort { .. }
+                    | Command::Fold { .. }
             )
         });
         self.guarded.shard.apply(entry)
@@ -233,6 +243,11 @@ impl ShardGuard<'_> {
         self.guarded.shard.note_archived(cache, through);
     }
 
+    pub(crate) fn note_erased(&mut self, cache: CacheId, number: u64) {
+        self.changed = true;
+        self.guarded.shard.note_erased(cache, number);
+    }
+
     fn publish(&self) {
         let (cell, shard) = (self.cell, &self.guarded.shard);
         cell.totals.floor.raise(shard.write_time());
@@ -251,8 +266,18 @@ impl ShardGuard<'_> {
         cell.totals.bytes.fetch_add(bytes.wrapping_sub(summary.bytes), Relaxed);
         summary.bytes = bytes;
 
-        let unlocks = before.unlocks + u64::from(self.unlocked);
-        let mut progress = Progress { closed, retention, unlocks, ordered: 0, archived: 0 };
+        let (folding, erasures, is_erasing) =
+            (shard.folding(), shard.erasures(), shard.is_erasing());
+        let unlocks = before.unlocks + u64::from(self.unlocked || folding != before.folding);
+        let mut progress = Progress {
+            closed,
+            retention,
+            unlocks,
+            folding,
+            erasures,
+            is_erasing,
+            ..Progress::default()
+        };
         for (_, table) in shard.archives() {
             progress.ordered = progress.ordered.wrapping_add(table.ordered.0);
             progress.archived = progress.archived.wrapping_add(table.archived.0);

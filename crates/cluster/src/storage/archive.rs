@@ -7,6 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
 use asof_core::archive::{ArchiveError, KeepRule, Put, Slice, SliceId, Span, all_after, rewrite};
@@ -18,8 +19,8 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::errors::{is_damage, with_path};
-use super::folder::Folder;
-use super::slice_file::{Handle, Opened, SliceDraft, SliceFolder};
+use super::folder::{Folder, is_draft};
+use super::slice_file::{Handle, Opened, SliceDraft, SliceFolder, parse_name};
 
 /// A page of records ends after this many bytes.
 const PAGE_BYTES: usize = 1 << 20;
@@ -35,6 +36,8 @@ pub(crate) struct Archive {
     tables: RwLock<BTreeMap<TableId, Vec<Stored>>>,
     /// The serial of the next file, or `None` once the node has stopped. Locked during an adoption.
     next_serial: Mutex<Option<u64>>,
+    /// For each table, the erasure that a slice must have had in order to be adopted.
+    erasures: Mutex<BTreeMap<TableId, u64>>,
     pub(crate) health: Mutex<ArchiveHealth>,
     pub(crate) damage_found: Notify,
     /// Until then, reads count as likely to wait for the disk.
@@ -225,16 +228,21 @@ impl Archive {
         health.gaps.iter().take(8).chain(health.unwritable.values().take(1)).cloned().collect()
     }
 
-    /// The records of a file that follow the key `after`, or `None` if they cannot be read. It
-    /// looks one of them up as well, so that reading a whole file also checks its filter.
+    /// The records of a file that follow the key `after`, or `None` if they cannot be read or the
+    /// file has not had that erasure. It looks some of them up as well, so that reading a whole
+    /// file also checks its filter.
     pub(crate) fn page(
         &self,
         name: SliceName,
         after: Option<&[u8]>,
+        erasures: u64,
     ) -> Option<Vec<(Bytes, Bytes)>> {
         let table = table_of(name.id);
-        let Opened { file, .. } = self
+        let Opened { file, slice } = self
             .with_table(table, |stored| stored.iter().find(|it| it.name == name)?.opened.clone())?;
+        if slice.summary.erasures < erasures {
+            return None;
+        }
         let read = || {
             let (mut page, mut bytes) = (Vec::new(), 0);
             for record in file.range(all_after(after)) {
@@ -294,7 +302,12 @@ impl Archive {
         let name = SliceName { id, serial };
         let handle = folder.handle(name);
         let opened = folder.name(&draft, name).and_then(|()| folder.open(id, &handle));
-        let opened = Some(opened.inspect_err(|_| handle.discard())?);
+        let opened = opened.inspect_err(|_| handle.discard())?;
+        if opened.slice.summary.erasures < self.erasures(table_of(id)) {
+            handle.discard();
+            return Err(io::Error::new(io::ErrorKind::Interrupted, "keys were erased meanwhile"));
+        }
+        let opened = Some(opened);
 
         let mut tables = self.tables.write();
         let table = tables.entry(table_of(id)).or_default();
@@ -327,8 +340,55 @@ impl Archive {
         self.write(id, |put| rewrite(id, &whole, &whole, &rule, put))
     }
 
+    /// The last erasure of a table that this archive has been told of.
+    pub(crate) fn erasures(&self, table: TableId) -> u64 {
+        self.erasures.lock().get(&table).copied().unwrap_or_default()
+    }
+
+    /// Rewrites the slices that have not had every erasure of `rule`. Returns `false` if a damaged
+    /// one is left, which may yet be fetched again.
+    ///
+    /// A slice whose erased keys are no longer known is removed, and so is fetched again too.
+    pub(crate) fn erase(&self, table: TableId, rule: &KeepRule) -> Result<bool, ArchiveError> {
+        let (last, forgotten) = (rule.erasures.last, rule.erasures.forgotten);
+        {
+            let _no_adoption = self.next_serial.lock();
+            self.erasures.lock().insert(table, last);
+        }
+        let had = |stored: &Stored| stored.slice().map_or(0, |slice| slice.summary.erasures);
+        let is_lost = self.is_lost(table);
+        let is_useless = |it: &mut Stored| {
+            it.opened.is_some() && had(it) < forgotten
+                || is_lost && it.damage.is_some() && had(it) < last && forgotten < last
+        };
+        let useless: Vec<_> = match self.tables.write().get_mut(&table) {
+            Some(stored) => stored.extract_if(.., is_useless).collect(),
+            None => return Ok(true),
+        };
+        useless.into_iter().for_each(|old| old.handle.discard());
+
+        let is_stale = |slice: &Arc<Slice>| !slice.is_missing() && slice.summary.erasures < last;
+        while let Some(stale) = self.sound_slices(table, Epoch(0)).into_iter().find(is_stale) {
+            let (id, all) = (stale.summary.id, self.surviving_slices(table, rule.archived));
+            self.write(id, |put| rewrite(id, &[stale], &all, rule, put))?;
+        }
+        self.damage_found.notify_one();
+        Ok(forgotten == last || self.with_table(table, |all| all.iter().all(|it| had(it) >= last)))
+    }
+
+    /// Whether a file of the data folder is a draft, or a slice that has been replaced. Either goes
+    /// once nobody uses it.
+    pub(crate) fn is_leftover(&self, path: &Path) -> bool {
+        let is_stored = |name: SliceName| {
+            self.with_table(table_of(name.id), |all| all.iter().any(|it| it.name == name))
+        };
+        let name = path.file_name().and_then(|name| parse_name(name.to_str()?));
+        is_draft(path) || name.is_some_and(|name| !is_stored(name))
+    }
+
     /// Removes all the files of a table.
     pub(crate) fn remove(&self, table: TableId) {
+        self.erasures.lock().remove(&table);
         let removed = self.tables.write().remove(&table);
         removed.iter().flatten().for_each(|old| old.handle.discard());
     }

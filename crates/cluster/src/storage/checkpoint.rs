@@ -110,15 +110,17 @@ impl CheckpointFile {
     }
 
     /// Atomically replaces the checkpoint with a finished draft, if the draft covers more entries.
-    pub(crate) fn adopt(&self, draft: Draft) -> io::Result<()> {
+    /// Returns whether it does.
+    pub(crate) fn adopt(&self, draft: Draft) -> io::Result<bool> {
         let mut covers = self.covers.lock();
-        if draft.covers > *covers {
+        let is_newer = draft.covers > *covers;
+        if is_newer {
             self.disk
                 .rename_durably(&draft.path, &self.path)
                 .map_err(|error| with_path(&self.path, error))?;
             *covers = draft.covers;
         }
-        Ok(())
+        Ok(is_newer)
     }
 
     pub(crate) fn retire(&self) -> io::Result<()> {

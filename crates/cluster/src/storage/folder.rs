@@ -76,6 +76,15 @@ impl Folder {
         CheckpointFile::new(self.disk.clone(), &folder, group, self.identity.clone())
     }
 
+    /// The files in the folders of the checkpoints and of the archive.
+    pub(crate) fn files(&self) -> io::Result<Vec<PathBuf>> {
+        Ok([
+            self.disk.list(&self.path.join(CHECKPOINTS))?,
+            self.disk.list(&self.path.join(ARCHIVE))?,
+        ]
+        .concat())
+    }
+
     pub(super) fn free_bytes(&self) -> u64 {
         self.disk.free_bytes(&self.path)
     }
@@ -87,11 +96,15 @@ impl Folder {
     }
 }
 
+pub(super) fn is_draft(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == DRAFT)
+}
+
 /// Creates a subfolder, and deletes any drafts left by an earlier run.
 fn prepare(disk: &dyn Disk, folder: &Path) -> io::Result<()> {
     disk.create_folder(folder).map_err(|error| with_path(folder, error))?;
     for path in disk.list(folder)? {
-        if path.extension().is_some_and(|extension| extension == DRAFT) {
+        if is_draft(&path) {
             disk.remove(&path).map_err(|error| with_path(&path, error))?;
         }
     }

@@ -19,7 +19,7 @@ use asof_format::FormatError;
 use asof_format::log::{Entry, GroupState, LogCounts, Payload};
 use futures_util::FutureExt;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Notify, SetOnce};
+use tokio::sync::{Notify, SetOnce, oneshot};
 use tokio::time::sleep;
 
 use super::errors::{damaged, unreadable, with_path};
@@ -65,6 +65,8 @@ pub(crate) struct Ticket(u64);
 struct Queue {
     changes: Vec<(Group, Change)>,
     waiting: Vec<Box<dyn FnOnce() + Send>>,
+    /// Those who wait for the database to be rewritten.
+    rewrites: Vec<oneshot::Sender<bool>>,
     tickets: u64,
     /// Whether a [`Shared::wake_soon`] task is pending.
     gathering: bool,
@@ -154,7 +156,14 @@ impl LogWriter {
             ended: SetOnce::new(),
         });
         let Inventory { counts, garbage, .. } = inventory;
-        let writer = Writer { shared: shared.clone(), mark, identity, counts, garbage };
+        let writer = Writer {
+            shared: shared.clone(),
+            mark,
+            identity,
+            counts,
+            garbage,
+            rewrites: Vec::new(),
+        };
         let thread = Thread::start("asof-log", Priority::Normal, writer.run())?;
         Ok(Arc::new(Self { shared, thread }))
     }
@@ -225,6 +234,21 @@ impl LogWriter {
         }
     }
 
+    /// Rewrites the database, so that its files have nothing of the entries that have been purged or
+    /// removed so far. Writes wait meanwhile. Returns whether it has succeeded.
+    pub(crate) async fn rewrite(&self) -> bool {
+        let (done, rewritten) = oneshot::channel();
+        {
+            let mut queue = self.shared.queue.lock();
+            if queue.closed {
+                return false;
+            }
+            queue.rewrites.push(done);
+        }
+        self.shared.wake.notify_one();
+        rewritten.await.unwrap_or(false)
+    }
+
     /// Whether writes are blocked because the disk is full.
     pub(crate) fn is_stalled(&self) -> bool {
         self.shared.stalled.load(Ordering::Relaxed)
@@ -260,6 +284,8 @@ struct Writer {
     identity: Arc<IdentityFile>,
     counts: LogCounts,
     garbage: VecDeque<(Group, Range<u64>)>,
+    /// They are answered once the garbage is deleted.
+    rewrites: Vec<oneshot::Sender<bool>>,
 }
 
 impl Writer {
@@ -274,7 +300,7 @@ impl Writer {
         let abandoned = {
             let mut queue = self.shared.queue.lock();
             queue.closed = true;
-            std::mem::take(&mut queue.waiting)
+            (std::mem::take(&mut queue.waiting), std::mem::take(&mut queue.rewrites))
         };
         drop(abandoned);
         self.shared.store.write().take();
@@ -284,12 +310,14 @@ impl Writer {
     /// Takes the queued changes, if a write is due.
     fn take_due(&self) -> Option<Queue> {
         let mut queue = self.shared.queue.lock();
-        let is_due = queue.awaited.is_empty() && (queue.due || !self.garbage.is_empty());
+        let has_work = queue.due || !self.garbage.is_empty() || !queue.rewrites.is_empty();
+        let is_due = queue.awaited.is_empty() && has_work;
         (is_due || queue.closed).then(|| {
             queue.due = false;
             Queue {
                 changes: std::mem::take(&mut queue.changes),
                 waiting: std::mem::take(&mut queue.waiting),
+                rewrites: std::mem::take(&mut queue.rewrites),
                 awaited: queue.awaited.clone(),
                 ..*queue
             }
@@ -298,7 +326,8 @@ impl Writer {
 
     async fn write_until_closed(&mut self) -> io::Result<()> {
         loop {
-            let Some(Queue { changes, waiting, tickets, awaited, closed, .. }) = self.take_due()
+            let Some(Queue { changes, waiting, rewrites, tickets, awaited, closed, .. }) =
+                self.take_due()
             else {
                 self.shared.wake.notified().await;
                 continue;
@@ -329,7 +358,27 @@ impl Writer {
             if closed {
                 return Ok(());
             }
+            self.rewrites.extend(rewrites);
+            if self.garbage.is_empty() && !self.rewrites.is_empty() {
+                let is_done = self.rewrite()?;
+                self.rewrites.drain(..).for_each(|done| _ = done.send(is_done));
+            }
         }
+    }
+
+    /// Returns `false` if no copy could be made, which leaves the database as it was.
+    fn rewrite(&self) -> io::Result<bool> {
+        let Shared { disk, path, store, .. } = &*self.shared;
+        let copied = store.read().as_deref().map(|old| disk.copy_database(path, old));
+        if let Err(error) = copied.ok_or(io::ErrorKind::BrokenPipe)? {
+            tracing::warn!("could not rewrite {}: {error}", path.display());
+            return Ok(false);
+        }
+        let mut store = store.write();
+        store.take();
+        disk.replace_database(path)?;
+        *store = Some(disk.open_database(path)?);
+        Ok(true)
     }
 
     fn encode(&mut self, changes: Vec<(Group, Change)>) -> Result<Batch, FormatError> {

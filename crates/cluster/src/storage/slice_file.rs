@@ -23,7 +23,7 @@ fn file_name(SliceName { id: SliceId { shard, cache, span }, serial }: SliceName
     format!("shard-{shard}.cache-{cache}.after-{after}.through-{through}.serial-{serial}.slice")
 }
 
-fn parse_name(text: &str) -> Option<SliceName> {
+pub(super) fn parse_name(text: &str) -> Option<SliceName> {
     let mut numbers = text.split(['.', '-']).filter_map(|part| part.parse::<u64>().ok());
     let shard = ShardId(numbers.next()?.try_into().ok()?);
     let cache = CacheId(numbers.next()?.try_into().ok()?);

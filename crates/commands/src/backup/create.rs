@@ -11,7 +11,8 @@ use futures_util::{FutureExt, TryStreamExt, stream};
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::place::{DATA, MANIFESTS, Place, Stored, manifest_name, unencodable};
+use super::erase::erase;
+use super::place::{DATA, MANIFESTS, Place, Stored, data_name, unencodable};
 use super::series::is_damage;
 use crate::grammar::CreateBackup;
 use crate::lookup::stamped;
@@ -83,19 +84,22 @@ impl Job<'_> {
         let (files, contents) = sent?;
 
         let (series, series_began, previous) = match base {
-            Some(Stored { manifest, checksum, .. }) => {
+            Some(Stored { manifest, identity, .. }) => {
                 self.note_resent(&manifest.contents, &contents);
-                (manifest.series, manifest.series_began, checksum.clone())
+                (manifest.series, manifest.series_began, identity.clone())
             }
             None => (number, at.closed_at, Bytes::new()),
         };
         let manifest = Manifest { number, series, series_began, previous, contents, files };
-        let stored = self.place.put_manifest(manifest).await?;
+        let mut stored = self.place.put_manifest(manifest).await?;
         // Once a series is as old as --keep, it alone has every moment that must stay.
         let first_kept =
             old.filter(|old| is_due(old) && old.number + 1 == number).map(|old| old.series);
         if is_fresh || first_kept.is_some() {
             self.tidy(&stored.manifest, first_kept.unwrap_or(0)).await?;
+        }
+        if !stored.manifest.contents.to_erase.is_empty() {
+            stored = erase(self.session, &self.place, stored.manifest).await?;
         }
         let bytes = self.newest.insert(stored).bytes;
         self.report(at, bytes, series == number).await
@@ -157,8 +161,7 @@ impl Job<'_> {
         let (attempt, mut count) = (fastrand::u32(..), 0);
         let uploads = groups.map_ok(|chunks| {
             count += 1;
-            self.place
-                .put_data(format!("{}-{attempt:08x}-{count:04}", manifest_name(number)), chunks)
+            self.place.put_data(data_name(number, attempt, count), chunks)
         });
         let files = uploads.try_buffered(UPLOADS).try_collect::<Vec<_>>().boxed().await?;
         let unfinished = |_| Error::Unavailable("the node did not finish the backup".into());

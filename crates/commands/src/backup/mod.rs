@@ -4,6 +4,7 @@
 //! This module stores its chunks, checks them, and sends them back.
 
 mod create;
+mod erase;
 mod inspect;
 mod place;
 mod restore;

@@ -46,16 +46,16 @@ pub(super) struct Place {
 #[derive(Clone)]
 pub(super) struct Stored {
     pub(super) manifest: Manifest,
-    pub(super) checksum: Bytes,
+    pub(super) identity: Bytes,
     /// The size of it and of its data files.
     pub(super) bytes: u64,
 }
 
 impl Stored {
-    fn new(manifest: Manifest, file: &[u8]) -> Self {
+    fn new(manifest: Manifest, file: &[u8]) -> Result<Self> {
         let bytes =
             manifest.files.iter().map(|it| it.bytes).fold(file.len() as u64, u64::saturating_add);
-        Self { manifest, checksum: checksum(file), bytes }
+        Ok(Self { identity: manifest.identity().map_err(unencodable)?, manifest, bytes })
     }
 }
 
@@ -65,6 +65,11 @@ fn checksum(bytes: &[u8]) -> Bytes {
 
 pub(super) fn manifest_name(number: u64) -> String {
     format!("{number:010}")
+}
+
+/// The name of one of a backup's data files, which are counted from 1 in each attempt.
+pub(super) fn data_name(number: u64, attempt: u32, count: u32) -> String {
+    format!("{}-{attempt:08x}-{count:04}", manifest_name(number))
 }
 
 /// The number of the backup that a file belongs to, if asof would give a file this name.
@@ -153,7 +158,7 @@ impl Place {
             return Err(damaged("is damaged"));
         }
         match unpack::<Manifest>(packed) {
-            Ok(manifest) if manifest.number == number => Ok(Stored::new(manifest, &file)),
+            Ok(manifest) if manifest.number == number => Stored::new(manifest, &file),
             Ok(_) => Err(damaged("belongs to another backup")),
             Err(error @ FormatError::UnknownVersion(_)) => {
                 Err(Failure::invalid(format!("{}: {error}", self.path_of(MANIFESTS, &name))))
@@ -164,11 +169,19 @@ impl Place {
 
     /// Fails if another backup has taken the number.
     pub(super) async fn put_manifest(&self, manifest: Manifest) -> Result<Stored> {
+        self.store_manifest(manifest, PutMode::Create).await
+    }
+
+    pub(super) async fn replace_manifest(&self, manifest: Manifest) -> Result<Stored> {
+        self.store_manifest(manifest, PutMode::Overwrite).await
+    }
+
+    async fn store_manifest(&self, manifest: Manifest, mode: PutMode) -> Result<Stored> {
         let mut file = [MAGIC, &pack(&manifest).map_err(unencodable)?].concat();
         file.extend(checksum(&file));
         let path = Path::from_iter([MANIFESTS, &manifest_name(manifest.number)]);
-        let stored = Stored::new(manifest, &file);
-        match self.store.put_opts(&path, file.into(), PutMode::Create.into()).await {
+        let stored = Stored::new(manifest, &file)?;
+        match self.store.put_opts(&path, file.into(), mode.into()).await {
             Ok(_) => Ok(stored),
             Err(object_store::Error::AlreadyExists { .. }) => {
                 let why = format!("another backup has written to {} meanwhile", self.name);

@@ -16,7 +16,7 @@ pub(super) struct Backups<'a> {
     manifests: BoxStream<'a, (u64, Result<Stored>)>,
     /// How many have been read, and how many there are.
     counts: (u64, u64),
-    /// The number of the last one read, and its checksum if it can be restored.
+    /// The number of the last one read, and its identity if it can be restored.
     last: (u64, Option<Bytes>),
     /// What has kept backups from being given out.
     pub(super) damage: Vec<Failure>,
@@ -50,7 +50,7 @@ impl<'a> Backups<'a> {
         while let Some((number, read)) = self.manifests.next().await {
             self.counts.0 += 1;
             self.session.progress("listing", Unit::Steps, self.counts.0, Some(self.counts.1));
-            let (before, checksum) = std::mem::replace(&mut self.last, (number, None));
+            let (before, identity) = std::mem::replace(&mut self.last, (number, None));
             let stored = match read {
                 Ok(stored) => stored,
                 Err(failure) if is_damage(&failure) => {
@@ -61,13 +61,13 @@ impl<'a> Backups<'a> {
             };
             let damaged = |number, how| self.place.damaged(MANIFESTS, &manifest_name(number), how);
             if stored.manifest.series == number
-                || checksum.as_ref() == Some(&stored.manifest.previous)
+                || identity.as_ref() == Some(&stored.manifest.previous)
             {
-                self.last.1 = Some(stored.checksum.clone());
+                self.last.1 = Some(stored.identity.clone());
                 return Ok(Some(stored));
             } else if before + 1 != number {
                 self.damage.push(damaged(number.saturating_sub(1), "is missing"));
-            } else if checksum.is_some() {
+            } else if identity.is_some() {
                 self.damage.push(damaged(number, "adds to another backup than the one before it"));
             }
         }

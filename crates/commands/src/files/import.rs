@@ -9,9 +9,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use asof_client::{
-    Action, Batch, CacheChange, ChangesetKind, Error, Get, Moment, Op, Position, Record, Scan,
-    Selection, Validity, check_cache_name,
+    Action, Batch, CacheChange, ChangesetKind, Epoch, Error, Get, Moment, Op, Position, Record,
+    Scan, Selection, Validity, check_cache_name,
 };
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
 use super::cells::{EXPIRES_AT, KEY};
@@ -44,6 +45,7 @@ pub(crate) struct Checked {
     replace: bool,
     why: Why,
     checks: Checks,
+    stage: Option<String>,
     _wanted: Arc<()>,
 }
 
@@ -57,7 +59,8 @@ struct Rows {
 impl Checked {
     pub(crate) async fn read(session: &Session, import: &Import) -> Result<Self> {
         check_cache_name(&session.cache)?;
-        let (Import { replace, why, checks, .. }, mut import) = (import.clone(), import.clone());
+        let (Import { replace, why, checks, stage, .. }, mut import) =
+            (import.clone(), import.clone());
         // `--key` takes every word after it, and so the file too if that comes last.
         if import.source.is_empty() {
             let last = import.key.pop().filter(|_| !import.key.is_empty());
@@ -74,7 +77,7 @@ impl Checked {
         })
         .await?;
         file.shape.notes.iter().for_each(|note| session.note(note));
-        Ok(Self { file, replace, why, checks, _wanted: wanted })
+        Ok(Self { file, replace, why, checks, stage, _wanted: wanted })
     }
 
     pub(crate) async fn plan(&self, session: &Session) -> Result<Plan> {
@@ -94,8 +97,9 @@ impl Checked {
             cache.is_none().then(|| CacheChange { bitemporal: Some(timed), ..Default::default() });
         let name = &file.source.input().name;
         let label = format!("import {}", text::excerpt(name.as_bytes(), 200));
-        let mut plan =
-            Plan::new(&session.cache, (ChangesetKind::Import, label), create).because(&self.why);
+        let mut plan = Plan::new(&session.cache, (ChangesetKind::Import, label), create)
+            .because(&self.why)
+            .of_file(self.checks.bounds(timed), self.stage.clone(), file.shape.has_expiries);
         let has_rows = cache.is_some() && !session.is_empty(&session.cache).await?;
 
         let mut fingerprints = Vec::with_capacity(file.shape.rows);
@@ -130,10 +134,22 @@ impl Checked {
         }
         let rows = file.clone();
         let fingerprints = blocking(move || rows.refuse_repeats(fingerprints)).await?;
-        if self.replace && has_rows {
-            self.remove_the_rest(session, &mut plan, &fingerprints).await?;
+        if self.replace {
+            let base = if has_rows { Some(session.pin(Moment::Now).await?) } else { None };
+            if let Some(base) = &base {
+                self.remove_the_rest(session, &mut plan, base.at().epoch, &fingerprints).await?;
+            }
+            // A file without business times says nothing of a bitemporal cache's other rows.
+            if timed == bitemporal {
+                plan.covers(Bytes::new(), base);
+            } else if let Some(base) = base {
+                base.release().await;
+            }
         }
-        plan.check(session, &self.checks, self.validity()).await?;
+        if let Err(failure) = plan.check(session).await {
+            plan.release().await;
+            return Err(failure);
+        }
         plan.sealed().await
     }
 
@@ -146,12 +162,13 @@ impl Checked {
         &self,
         session: &Session,
         plan: &mut Plan,
+        at: Epoch,
         kept: &[u128],
     ) -> Result<()> {
         let timed = self.file.shape.has_business_time();
         let selection = Selection { validity: self.validity(), ..Selection::default() };
         let scan = Scan {
-            at: Some(Moment::Now),
+            at: Some(Moment::Epoch(at)),
             selection,
             value_limit: Some(0),
             omit_origins: true,

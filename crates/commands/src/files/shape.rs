@@ -121,7 +121,8 @@ impl Shape {
                 Ok(_) => "it is blank".into(),
                 Err(missing) => missing.to_string(),
             };
-            return Err(Failure::Check(format!("{} fails: {why}", flag("require", column))));
+            let why = format!("{} fails: {why}", flag("require", column));
+            return Err(asof_client::Error::CheckFailed(why).into());
         }
         Ok(())
     }

@@ -85,6 +85,22 @@ pub struct Del {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
+pub struct Erase {
+    /// The keys
+    #[arg(value_name = "KEY", value_parser = raw(), allow_negative_numbers = true)]
+    #[arg(required_unless_present = "prefix")]
+    pub keys: Vec<Bytes>,
+    /// Instead of those, every key that starts with P
+    #[arg(long, value_name = "P", value_parser = raw(), conflicts_with = "keys")]
+    pub prefix: Option<Bytes>,
+    /// Count what would go, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub why: Why,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Args)]
 pub struct Get {
     /// The key
     #[arg(value_parser = raw(), allow_negative_numbers = true)]
@@ -176,6 +192,9 @@ impl Rows {
 pub struct Query {
     #[command(flatten)]
     pub rows: Rows,
+    /// Read the cache as it would be if this staged load were published
+    #[arg(long, value_name = "NAME", conflicts_with = "at")]
+    pub staged: Option<String>,
     /// Count the rows instead of listing them
     #[arg(long)]
     pub count: bool,

@@ -26,6 +26,9 @@ pub struct Import {
     /// Show what would change, and change nothing
     #[arg(long)]
     pub dry_run: bool,
+    /// Keep the load under this name, unseen, until `stage publish`
+    #[arg(long, value_name = "NAME", conflicts_with = "dry_run")]
+    pub stage: Option<String>,
     #[command(flatten)]
     pub why: Why,
     #[command(flatten)]

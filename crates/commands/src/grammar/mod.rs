@@ -6,6 +6,7 @@ mod data;
 mod flags;
 mod import;
 mod manage;
+mod stage;
 
 use std::ffi::OsString;
 
@@ -19,6 +20,7 @@ pub use data::*;
 pub use flags::*;
 pub use import::*;
 pub use manage::*;
+pub use stage::*;
 
 /// One typed line: a command, and the flags that every command takes.
 #[derive(Clone, Debug, PartialEq, Parser)]
@@ -52,6 +54,8 @@ pub enum Command {
     Put(Put),
     /// Delete a key, or all with a prefix; the history stays
     Del(Del),
+    /// Remove keys from every epoch and every file of the cluster, for good
+    Erase(Erase),
     /// Read a key's latest value, or an earlier one
     Get(Get),
     /// List a key's versions, newest first
@@ -76,6 +80,9 @@ pub enum Command {
     Restore(Restore),
     /// Load rows from CSV, TSV, JSON, JSON Lines or .xlsx
     Import(Import),
+    /// List, compare, publish and drop staged loads
+    #[command(subcommand)]
+    Stage(StageCommand),
     /// Write rows out in a form that `import` reads back
     Export(Export),
     /// Follow every write, as epochs close
@@ -104,7 +111,11 @@ impl Command {
         use SnapshotCommand::{Create, Drop, Load};
         match self {
             Self::Put(_) | Self::Batch(_) => true,
+            Self::Stage(command) => {
+                matches!(command, StageCommand::Publish { .. } | StageCommand::Drop { .. })
+            }
             Self::Del(Del { dry_run, .. })
+            | Self::Erase(Erase { dry_run, .. })
             | Self::Revert(Revert { dry_run, .. })
             | Self::Restore(Restore { dry_run, .. })
             | Self::Import(Import { dry_run, .. })
@@ -125,6 +136,8 @@ impl Command {
         match self {
             Self::Put(Put { why, .. })
             | Self::Del(Del { why, .. })
+            | Self::Erase(Erase { why, .. })
+            | Self::Stage(StageCommand::Publish { why, .. })
             | Self::Batch(Batch { why, .. })
             | Self::Revert(Revert { why, .. })
             | Self::Restore(Restore { why, .. })

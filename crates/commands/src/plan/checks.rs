@@ -1,41 +1,25 @@
 //! Refuses a plan that would change more than the user allows.
 
-use asof_client::{Aggregate, Moment, Selection, Validity};
+use asof_client::{Aggregate, Moment, RowCounts, Selection, Validity};
 
 use super::{Counts, Plan};
-use crate::grammar::{Bound, Checks};
-use crate::{Failure, Result, Session, text};
+use crate::{Failure, Result, Session};
 
 impl Plan {
-    /// `validity` says which rows count as being there.
-    pub(crate) async fn check(
-        &self,
-        session: &Session,
-        checks: &Checks,
-        validity: Validity,
-    ) -> Result<()> {
+    pub(crate) async fn check(&self, session: &Session) -> Result<()> {
         let Counts { changed, removed, .. } = self.counts;
-        let limits = [
-            ("max-changed", checks.max_changed, changed + removed, "change or remove"),
-            ("max-removed", checks.max_removed, removed, "remove"),
-        ];
-        for (flag, bound, count, verb) in limits {
-            let Some(bound) = bound.filter(|_| count > 0) else { continue };
-            let present = match bound {
-                Bound::Rows(_) => 0,
-                Bound::Share(_) => self.count_rows(session, validity).await?,
-            };
-            if count > bound.of(present) {
-                let (rows, most) = (text::counted(count, "row"), text::count(bound.of(present)));
-                let why = format!("this would {verb} {rows}, and --{flag} {bound} allows {most}");
-                let advice = "nothing was changed; --dry-run without the check lists the rows";
-                return Err(Failure::Check(why).advise(advice));
-            }
-        }
-        Ok(())
+        let needs_count = self.checks.has_shares() && changed + removed > 0;
+        let present = if needs_count { self.count_rows(session).await? } else { 0 };
+        let judged =
+            self.checks.judge(RowCounts { changed, removed, ..RowCounts::default() }, present);
+        judged.map_err(|failed| {
+            Failure::from(failed)
+                .advise("nothing was changed; --dry-run without the check lists the rows")
+        })
     }
 
-    async fn count_rows(&self, session: &Session, validity: Validity) -> Result<u64> {
+    async fn count_rows(&self, session: &Session) -> Result<u64> {
+        let validity = if self.checks.of_timeline { Validity::Timeline } else { Validity::Current };
         let selection = Selection { validity, ..Selection::default() };
         let count = Aggregate { at: Moment::Now, selection, ..Aggregate::default() };
         let totals = session.client.aggregate(&self.cache, count).await?;

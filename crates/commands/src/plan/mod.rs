@@ -2,11 +2,14 @@
 //!
 //! `import`, `revert`, `restore`, `snapshot load`, `del --prefix` and `cache purge` differ only in
 //! how they decide what each row should be. Each gives the plan the version that it read and the
-//! state that it wants. The write is conditional on that version, so a concurrent write is never
-//! silently overwritten.
+//! state that it wants.
+//!
+//! A plan that fits in one batch is sent as that, each write conditional on the version that was
+//! read. A larger one is staged and then published, and the shards compare again whatever is written
+//! meanwhile. Either way it is one changeset, in one epoch.
 //!
 //! Writes are spooled to a temporary file, so a plan of any size takes little memory, and nothing
-//! is applied until the whole input has been read.
+//! is sent until the whole input has been read.
 
 mod apply;
 mod checks;
@@ -15,10 +18,11 @@ mod removal;
 mod restore;
 mod revert;
 mod spool;
+mod staged;
 
 use asof_client::{
-    Action, CacheChange, ChangesetId, ChangesetKind, Condition, Epoch, Expiry, Op, Position,
-    Record, WallTime,
+    Action, CacheChange, ChangesetId, ChangesetKind, Checks, Condition, Epoch, Expiry, Op, Pin,
+    Position, Record, RowCounts, WallTime, limits,
 };
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -26,6 +30,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::apply::close_epoch;
 pub use self::revert::is_revertible;
 use self::spool::{Spool, Step};
+pub(crate) use self::staged::await_fold;
 use crate::grammar::{KeyFilter, Why};
 use crate::{Result, Session, text, time};
 
@@ -35,7 +40,7 @@ const LISTED: usize = 10_000;
 const PREVIEW_BYTES: usize = 4 << 10;
 
 /// About what a node needs for a version, besides its key and value.
-const VERSION_BYTES: usize = 32;
+const VERSION_BYTES: u64 = 32;
 
 /// What happens to a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,14 +91,20 @@ impl Counts {
     }
 }
 
+impl From<RowCounts> for Counts {
+    fn from(RowCounts { added, changed, removed, skipped }: RowCounts) -> Self {
+        Self { added, changed, removed, unchanged: 0, skipped }
+    }
+}
+
 /// The result of applying a plan.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Applied {
     /// What was done.
     pub counts: Counts,
-    /// The first and the last epoch written to, if anything was written.
-    pub epochs: Option<(Epoch, Epoch)>,
-    /// Its changeset, if everything was written as one.
+    /// Its epoch, if anything was written.
+    pub epoch: Option<Epoch>,
+    /// Its changeset, unless the cluster's format has none yet.
     pub changeset: Option<ChangesetId>,
     /// The keys that were skipped because they were written after being read, up to 10,000.
     pub spared: Vec<Bytes>,
@@ -129,13 +140,39 @@ impl State {
         })
     }
 
+    /// The unconditional write that gives a row this state.
+    fn into_op(self, Position { key, valid_from }: Position) -> Op {
+        let action = match self {
+            Self::Value(value, end) => Action::Put(value, end.map_or(Expiry::Never, Expiry::At)),
+            Self::Missing if valid_from.is_some() => Action::Retract,
+            Self::Missing | Self::Ended => Action::Delete,
+        };
+        Op::new(key, action).valid_from(valid_from)
+    }
+
     fn excerpt(&self) -> Option<Bytes> {
         let Self::Value(value, _) = self else { return None };
         Some(Bytes::copy_from_slice(&value[..value.len().min(PREVIEW_BYTES)]))
     }
 }
 
-/// Conditional writes that have not been applied yet.
+/// What becomes of a key that somebody writes after the plan has read it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Conflict {
+    Compare,
+    Spare,
+    Override,
+}
+
+/// The keys that a plan makes equal to its source, whether or not it has a write for them.
+#[derive(Debug)]
+struct Scope {
+    prefix: Bytes,
+    /// The epoch with which the source was compared. `None` if the cache had no rows.
+    base: Option<Pin>,
+}
+
+/// Writes that have not been applied yet.
 #[derive(Debug)]
 pub struct Plan {
     cache: String,
@@ -145,11 +182,13 @@ pub struct Plan {
     message: Option<String>,
     /// The settings with which to make the cache, if it is missing.
     create: Option<CacheChange>,
-    /// Whether a concurrently written key is skipped, even in an atomic plan, instead of failing
-    /// the plan.
-    spares_changed_keys: bool,
-    /// Whether its writes are unconditional.
-    overrides: bool,
+    conflict: Conflict,
+    scope: Option<Scope>,
+    checks: Checks,
+    /// The name under which it is to be staged, instead of being written.
+    stage: Option<String>,
+    /// Whether its source says nothing of expiry, so that an equal value keeps its own.
+    ignores_expiry: bool,
     /// Whether it undoes damage, and so goes ahead even if there is no room for its own undo.
     is_repair: bool,
     /// The size of the keys and values that it writes.
@@ -181,9 +220,8 @@ impl Plan {
         &self.spared
     }
 
-    /// Whether it fits in one batch.
-    pub fn is_atomic(&self) -> bool {
-        self.spool.batches() <= 1
+    fn fits_one_batch(&self) -> bool {
+        limits::check_batch(self.counts.writes() as usize, self.bytes as usize).is_ok()
     }
 
     pub(crate) fn new(
@@ -197,8 +235,11 @@ impl Plan {
             label,
             message: None,
             create,
-            spares_changed_keys: false,
-            overrides: false,
+            conflict: Conflict::Compare,
+            scope: None,
+            checks: Checks::default(),
+            stage: None,
+            ignores_expiry: false,
             is_repair: false,
             bytes: 0,
             keys: KeyFilter::default(),
@@ -214,6 +255,17 @@ impl Plan {
     /// Gives it a message.
     pub(crate) fn because(self, why: &Why) -> Self {
         Self { message: why.message.clone(), ..self }
+    }
+
+    /// Makes it a load of a file, to be staged if it has a name for that.
+    pub(crate) fn of_file(self, checks: Checks, stage: Option<String>, has_expiries: bool) -> Self {
+        Self { checks, stage, ignores_expiry: !has_expiries, ..self }
+    }
+
+    /// Notes that it leaves the keys with a prefix equal to its source, given what they were at
+    /// `base`, or that there were none.
+    pub(crate) fn covers(&mut self, prefix: Bytes, base: Option<Pin>) {
+        self.scope = Some(Scope { prefix, base });
     }
 
     /// Plans the write, if any, that takes a row from the version `seen` to the state `wanted`.
@@ -233,6 +285,10 @@ impl Plan {
         }
         let Some(change) = present.change_to(&wanted) else {
             self.counts.unchanged += 1;
+            // An import has read the latest state, and not that of one epoch.
+            if self.kind == ChangesetKind::Import && wanted != State::Missing {
+                self.spool.push(Step { op: wanted.into_op(position), change: None }).await?;
+            }
             return Ok(());
         };
         *self.counts.of(change) += 1;
@@ -240,26 +296,30 @@ impl Plan {
             let (before, after) = (present.excerpt(), wanted.excerpt());
             self.preview.push(Planned { position: position.clone(), change, before, after });
         }
-        let action = match wanted {
-            State::Value(value, end) => Action::Put(value, end.map_or(Expiry::Never, Expiry::At)),
-            State::Missing if position.valid_from.is_some() => Action::Retract,
-            State::Missing | State::Ended => Action::Delete,
-        };
         // A tombstone may be forgotten at any time, so the condition is "absent" and not its
         // version number.
         let guard = seen.filter(|_| present != State::Missing);
         let guard = guard.map_or(Condition::Absent, Record::unchanged);
-        let op = Op::new(position.key, action)
-            .when(if self.overrides { Condition::Always } else { guard })
-            .valid_from(position.valid_from);
-        self.bytes += (op.size() + VERSION_BYTES) as u64;
-        self.spool.push(Step { op, change }).await
+        let op = wanted.into_op(position);
+        let op = if self.conflict == Conflict::Override { op } else { op.when(guard) };
+        self.bytes += op.size() as u64;
+        self.spool.push(Step { op, change: Some(change) }).await
     }
 
     /// Ends the planning.
     pub(crate) async fn sealed(mut self) -> Result<Self> {
         self.spool.seal().await?;
+        if self.fits_one_batch() && self.stage.is_none() {
+            self.release().await;
+        }
         Ok(self)
+    }
+
+    /// Lets go of the epoch that it was compared with.
+    pub(crate) async fn release(&mut self) {
+        if let Some(base) = self.scope.take().and_then(|scope| scope.base) {
+            base.release().await;
+        }
     }
 
     /// Whether a value's expiry had passed when the plan was made.

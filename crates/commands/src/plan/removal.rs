@@ -3,7 +3,7 @@
 use asof_client::{ChangesetKind, Moment, Position, Record, Scan, Selection, WallTime};
 use bytes::Bytes;
 
-use super::{PREVIEW_BYTES, Plan, State};
+use super::{Conflict, PREVIEW_BYTES, Plan, State};
 use crate::cursor::Cursor;
 use crate::{Failure, Result, Session, Unit, text, time};
 
@@ -12,7 +12,7 @@ impl Plan {
     pub(crate) async fn delete_prefix(session: &Session, prefix: &Bytes) -> Result<Self> {
         let label = format!("del --prefix {}", text::excerpt(prefix, 80));
         let mut plan = Self::new(&session.cache, (ChangesetKind::Delete, label), None);
-        plan.overrides = true;
+        plan.conflict = Conflict::Override;
         let scan = Scan {
             at: Some(Moment::Now),
             selection: Selection { prefix: prefix.clone(), ..Selection::default() },
@@ -52,8 +52,6 @@ impl Plan {
             if row.as_ref().is_some_and(|row| !begun(row)) {
                 continue;
             }
-            // Retract a tombstone only after the values that it ends, so that an interruption
-            // cannot bring one back.
             if let Some(earlier) = standing.take()
                 && (earlier.is_deleted() || row.as_ref().is_some_and(|row| row.key == earlier.key))
             {

@@ -46,11 +46,12 @@ impl Plan {
                     }
                     Err(failure) => return Err(failure),
                 }
-                now.release().await;
+                plan.covers(prefix.clone(), Some(now));
             } else {
                 plan.create =
                     Some(session.cache(&session.cache, Some(epoch)).await?.settings.into());
                 plan.copy(session, epoch, prefix, Cursor::empty()).await?;
+                plan.covers(prefix.clone(), None);
             }
             then.release().await;
             plan.sealed().await

@@ -6,7 +6,7 @@ use asof_client::{By, ChangesetKind, Difference, Error, Get, Moment, Pin, Record
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
-use super::{Plan, State, name_spared};
+use super::{Conflict, Plan, State, name_spared};
 use crate::grammar::Revert;
 use crate::{Failure, Result, Session, Unit};
 
@@ -68,7 +68,7 @@ impl Plan {
 
             let plan = Self::new(&session.cache, (ChangesetKind::Revert, label), None);
             let mut plan = plan.because(&revert.why);
-            (plan.spares_changed_keys, plan.is_repair) = (true, true);
+            (plan.conflict, plan.is_repair) = (Conflict::Spare, true);
             while let Some(row) = damage.next().await? {
                 if is_narrowed && row.after.as_ref().is_some_and(|after| after.author().is_none()) {
                     let why = "the node does not know who wrote what; upgrade it first";

@@ -1,10 +1,10 @@
-//! A plan's writes, split into batches and stored in a temporary file.
+//! A plan's writes, split into chunks and stored in a temporary file.
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Seek, Write};
 use std::mem;
 
-use asof_client::{Op, limits};
+use asof_client::Op;
 use serde::{Deserialize, Serialize};
 use tempfile::SpooledTempFile;
 
@@ -12,17 +12,17 @@ use super::Change;
 use crate::Result;
 use crate::blocking::{blocking, no_scratch};
 
-/// The batch size for a plan that is too large to be atomic. Small batches hold their locks, and
-/// delay the clock, for less time.
-const SMALL_OPS: usize = 10_000;
-const SMALL_BYTES: usize = 4 << 20;
+/// The size of a chunk. Staging one holds up each shard for about a millisecond.
+const CHUNK_OPS: usize = 10_000;
+const CHUNK_BYTES: usize = 4 << 20;
 /// The spool stays in memory up to this size.
 const IN_MEMORY: usize = 1 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Step {
     pub(super) op: Op,
-    pub(super) change: Change,
+    /// `None` for a row that is as wanted already. Only a staged load needs it.
+    pub(super) change: Option<Change>,
 }
 
 #[derive(Debug, Default)]
@@ -30,24 +30,15 @@ pub(super) struct Spool {
     open: Vec<Step>,
     open_bytes: usize,
     file: Option<SpooledTempFile>,
-    /// The encoded length of each batch that is still in the file.
+    /// The encoded length of each chunk that is still in the file.
     lengths: VecDeque<usize>,
 }
 
 impl Spool {
-    pub(super) fn batches(&self) -> usize {
-        self.lengths.len()
-    }
-
     pub(super) async fn push(&mut self, step: Step) -> Result<()> {
-        let (ops, bytes) = match self.batches() {
-            0 => (limits::BATCH_OPS, limits::BATCH_BYTES),
-            _ => (SMALL_OPS, SMALL_BYTES),
-        };
-        if self.open.len() == ops || self.open_bytes + step.op.size() > bytes {
-            for batch in small_batches(mem::take(&mut self.open)) {
-                self.park(batch).await?;
-            }
+        if self.open.len() == CHUNK_OPS || self.open_bytes >= CHUNK_BYTES {
+            let chunk = mem::take(&mut self.open);
+            self.park(chunk).await?;
             self.open_bytes = 0;
         }
         self.open_bytes += step.op.size();
@@ -55,7 +46,7 @@ impl Spool {
         Ok(())
     }
 
-    /// Writes the last batch, and rewinds for reading.
+    /// Writes the last chunk, and rewinds for reading.
     pub(super) async fn seal(&mut self) -> Result<()> {
         let last = mem::take(&mut self.open);
         if !last.is_empty() {
@@ -74,9 +65,9 @@ impl Spool {
         .await
     }
 
-    async fn park(&mut self, batch: Vec<Step>) -> Result<()> {
+    async fn park(&mut self, chunk: Vec<Step>) -> Result<()> {
         let length = self.with_file(move |file| {
-            let encoded = postcard::to_stdvec(&batch).map_err(io::Error::other)?;
+            let encoded = postcard::to_stdvec(&chunk).map_err(io::Error::other)?;
             file.write_all(&encoded).map(|()| encoded.len())
         });
         let length = length.await?;
@@ -93,44 +84,5 @@ impl Spool {
             blocking(move || Ok((work(&mut file).map_err(no_scratch)?, file))).await?;
         self.file = Some(file);
         Ok(done)
-    }
-}
-
-fn small_batches(steps: Vec<Step>) -> Vec<Vec<Step>> {
-    let (mut batches, mut bytes) = (Vec::<Vec<Step>>::new(), 0);
-    for step in steps {
-        bytes += step.op.size();
-        match batches.last_mut() {
-            Some(batch) if batch.len() < SMALL_OPS && bytes <= SMALL_BYTES => batch.push(step),
-            _ => {
-                bytes = step.op.size();
-                batches.push(vec![step]);
-            }
-        }
-    }
-    batches
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    async fn batch_sizes(steps: usize) -> Vec<usize> {
-        let (mut spool, mut sizes) = (Spool::default(), Vec::new());
-        for _ in 0..steps {
-            spool.push(Step { op: Op::delete("k"), change: Change::Removed }).await.unwrap();
-        }
-        spool.seal().await.unwrap();
-        while let Some(batch) = spool.next().await.unwrap() {
-            sizes.push(batch.len());
-        }
-        sizes
-    }
-
-    #[tokio::test]
-    async fn a_plan_is_one_batch_right_up_to_the_limit() {
-        assert_eq!(batch_sizes(0).await, [0; 0]);
-        assert_eq!(batch_sizes(100_000).await, [100_000]);
-        assert_eq!(batch_sizes(100_001).await, [[10_000; 10].as_slice(), &[1]].concat());
     }
 }

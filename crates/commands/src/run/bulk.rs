@@ -26,7 +26,7 @@ struct PlanOptions<'a> {
     question: &'a (dyn Fn(Counts) -> Option<String> + Sync),
     /// Whether it goes ahead when there is nobody to ask.
     unattended: bool,
-    /// Whether skipping concurrently written keys is expected. If not, it is reported as a failure.
+    /// Whether its JSON lists the keys that were left alone.
     spares: bool,
     summary: fn(Counts) -> (Value, String),
 }
@@ -59,10 +59,7 @@ pub(super) async fn restore(session: &Session, restore: &Restore) -> Result<()> 
         },
         unattended: false,
         spares: false,
-        summary: |counts| {
-            let Counts { added, changed, removed, .. } = counts;
-            (json!({ "added": added, "changed": changed, "removed": removed }), tally(counts))
-        },
+        summary: written,
     };
     carry_out(session, &plan_options, || Plan::restore(session, restore)).await
 }
@@ -134,6 +131,11 @@ fn removal(counts: Counts, cache: &str, source: &str) -> Option<String> {
         .then(|| format!("Remove {keys} that the {source} lacks from the cache {cache}?"))
 }
 
+fn written(counts: Counts) -> (Value, String) {
+    let Counts { added, changed, removed, .. } = counts;
+    (json!({ "added": added, "changed": changed, "removed": removed }), tally(counts))
+}
+
 fn loaded(counts: Counts) -> (Value, String) {
     let Counts { added, changed, unchanged, removed, .. } = counts;
     (
@@ -170,7 +172,7 @@ pub(super) async fn load(session: &Session, file: &Path, replace: bool, why: &Wh
             Ok(applied)
         };
         let applied = write.await.map_err(|failure| stopped_at(&names, place, failure))?;
-        // A closed output or a skipped key does not stop the other caches from loading.
+        // A closed output does not stop the other caches from loading.
         let reported = report(session, &plan_options, &applied).await;
         if matches!(ended, Ok(()) | Err(Failure::OutputClosed)) {
             ended = reported;
@@ -201,10 +203,11 @@ async fn carry_out<'a>(
 ) -> Result<()> {
     let mut attempt = 1;
     loop {
-        let plan = plan().await?;
+        let mut plan = plan().await?;
         let counts = plan.counts();
         plan.note_lapsed(session);
         if plan_options.dry_run {
+            plan.release().await;
             if !session.json {
                 session.show(preview(session, &plan, usize::MAX)).await?;
             }
@@ -242,14 +245,22 @@ fn preview(session: &Session, plan: &Plan, rows: usize) -> Vec<Vec<Span>> {
     lines
 }
 
+/// Reports a staged load that has been published.
+pub(super) async fn report_published(session: &Session, applied: &Applied) -> Result<()> {
+    let (dry_run, unattended, spares) = (false, true, false);
+    let plan_options =
+        PlanOptions { dry_run, question: &|_| None, unattended, spares, summary: written };
+    report(session, &plan_options, applied).await
+}
+
 async fn report(
     session: &Session,
     plan_options: &PlanOptions<'_>,
     applied: &Applied,
 ) -> Result<()> {
     let (mut object, words) = (plan_options.summary)(applied.counts);
-    let epoch: Option<Epoch> = match applied.epochs {
-        Some((_, last)) => Some(last),
+    let epoch: Option<Epoch> = match applied.epoch {
+        Some(epoch) => Some(epoch),
         None if plan_options.dry_run => None,
         // Nothing was written, so report a newly closed epoch: reverting an older one would undo
         // other writes.
@@ -258,18 +269,15 @@ async fn report(
     object["epoch"] = json!(epoch);
     object["changeset"] = json!(applied.changeset);
     object["cache"] = json!(session.cache);
-    let place = match applied.epochs {
+    let place = match applied.epoch {
         None if plan_options.dry_run => "; a dry run, so nothing was changed".into(),
         None => "; nothing was written".into(),
-        Some((first, last)) if first == last => {
-            format!(", in epoch {}", stamped(last, time::now()))
-        }
-        Some((first, last)) => format!(", in epochs {first} to {}", stamped(last, time::now())),
+        Some(epoch) => format!(", in epoch {}", stamped(epoch, time::now())),
     };
-    if let Some((first, _)) = applied.epochs {
-        object["first_epoch"] = json!(first);
+    if let Some(epoch) = applied.epoch {
+        object["first_epoch"] = json!(epoch);
     }
-    if plan_options.spares || !applied.spared.is_empty() {
+    if plan_options.spares {
         object["spared"] = applied.spared.iter().map(|key| String::from_utf8_lossy(key)).collect();
     }
     session.answer(object, format!("{}: {words}{place}", session.cache)).await?;
@@ -280,8 +288,7 @@ async fn report(
         let rest = if applied.spared.len() > 50 { ", and more, which --json lists" } else { "" };
         session.note(format!("left alone, because they were written since: {names}{rest}"));
     }
-    let several = applied.epochs.is_some_and(|(first, last)| first != last);
-    if let Some(undo) = applied.undo(&session.cache).filter(|_| several || !session.json) {
+    if let Some(undo) = applied.undo(&session.cache).filter(|_| !session.json) {
         session.note(format!("to undo this: {undo}"));
     } else if applied.is_final {
         session.note(format!(
@@ -289,14 +296,5 @@ async fn report(
             session.cache
         ));
     }
-    match applied.spared.first() {
-        Some(key) if !plan_options.spares => {
-            let get =
-                asof_client::Get { key: key.clone(), with_deleted: true, ..Default::default() };
-            let current = session.client.get(&session.cache, get).await?.map(Box::new);
-            Err(Failure::from(Error::Refused { key: key.clone(), current })
-                .advise("all else was written; run it again to overwrite the keys named above"))
-        }
-        _ => Ok(()),
-    }
+    Ok(())
 }

@@ -6,9 +6,11 @@ mod caches;
 mod changes;
 mod cluster;
 mod compare;
+mod erase;
 mod keys;
 mod query;
 mod snapshots;
+mod stages;
 
 pub use cluster::status;
 
@@ -24,6 +26,7 @@ pub fn run(session: &Session, command: Command) -> BoxFuture<'_, Result<()>> {
             Command::Put(put) => keys::put(session, put).await,
             Command::Del(del) if del.prefix.is_some() => bulk::delete(session, &del).await,
             Command::Del(del) => keys::del(session, del).await,
+            Command::Erase(erase) => erase::erase(session, erase).await,
             Command::Get(get) => keys::get(session, get).await,
             Command::History(history) => keys::history(session, history).await,
             Command::Batch(batch) => crate::files::batch(session, &batch).await,
@@ -36,7 +39,11 @@ pub fn run(session: &Session, command: Command) -> BoxFuture<'_, Result<()>> {
             Command::Watch(watch) => changes::watch(session, watch).await,
             Command::Revert(revert) => bulk::revert(session, &revert).await,
             Command::Restore(restore) => bulk::restore(session, &restore).await,
-            Command::Import(import) => bulk::import(session, &import).await,
+            Command::Import(import) => match &import.stage {
+                Some(name) => stages::create(session, &import, name).await,
+                None => bulk::import(session, &import).await,
+            },
+            Command::Stage(command) => stages::run(session, command).await,
             Command::Export(export) => crate::files::export(session, &export).await,
             Command::Snapshot(command) => snapshots::run(session, command).await,
             Command::Backup(command) => crate::backup::run(session, command).await,

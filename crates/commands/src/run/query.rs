@@ -15,7 +15,11 @@ use crate::{Result, Session, Span, Tone, text, time};
 const LAYOUT_ROWS: usize = 1000;
 
 pub(super) async fn query(session: &Session, query: Query) -> Result<()> {
-    let Query { rows, count, sum, min, max, avg, group_by } = query;
+    let session = &match &query.staged {
+        Some(name) => super::stages::find(session, name).await?.0,
+        None => session.clone(),
+    };
+    let Query { rows, staged, count, sum, min, max, avg, group_by } = query;
     let asked: [(_, _, Pick); 4] = [
         ("sum", sum, |totals| Some(&totals.sum)),
         ("min", min, |totals| totals.min.as_ref()),
@@ -27,15 +31,15 @@ pub(super) async fn query(session: &Session, query: Query) -> Result<()> {
         .filter_map(|(name, field, pick)| Some(Measure { name, field: field?, pick }))
         .collect();
     if count || group_by.is_some() || !measures.is_empty() {
-        total(session, rows, &measures, group_by).await
+        total(session, (rows, staged), &measures, group_by).await
     } else {
-        list(session, rows).await
+        list(session, rows, staged).await
     }
 }
 
-async fn list(session: &Session, rows: Rows) -> Result<()> {
+async fn list(session: &Session, rows: Rows, staged: Option<String>) -> Result<()> {
     let (at, selection) = (Some(rows.at.clone().unwrap_or_default()), rows.selection());
-    let scan = Scan { at, selection, limit: rows.limit, ..Scan::default() };
+    let scan = Scan { at, selection, limit: rows.limit, staged, ..Scan::default() };
     let mut pages = session.client.scan(&session.cache, scan).await?;
     let mut listing = Listing::new(session);
     let (mut waiting, mut listed, mut epoch) = (Vec::new(), 0, Epoch::default());
@@ -120,7 +124,7 @@ struct Measure {
 
 async fn total(
     session: &Session,
-    rows: Rows,
+    (rows, staged): (Rows, Option<String>),
     measures: &[Measure],
     group_by: Option<String>,
 ) -> Result<()> {
@@ -129,6 +133,7 @@ async fn total(
         selection: rows.selection(),
         fields: measures.iter().map(|measure| measure.field.clone()).collect(),
         group_by: group_by.clone(),
+        staged,
     };
     let mut totals = session.client.aggregate(&session.cache, request).await?;
     let (epoch, groups) = (totals.epoch, &mut totals.groups);

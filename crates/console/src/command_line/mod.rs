@@ -130,7 +130,9 @@ fn apply_view_defaults(
     match &mut line.command {
         Command::Get(get) if get.version.is_none() => get.at = get.at.take().or(in_view),
         Command::Blame(blame) => blame.at = blame.at.take().or(in_view),
-        Command::Query(query) => query.rows.at = query.rows.at.take().or(in_view),
+        Command::Query(query) if query.staged.is_none() => {
+            query.rows.at = query.rows.at.take().or(in_view)
+        }
         Command::Export(export) => {
             export.rows.at = export.rows.at.take().or(in_view);
             export.output = export.output.take().map(expand);

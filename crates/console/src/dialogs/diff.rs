@@ -128,9 +128,9 @@ impl Diff {
         Self { sides: (from, to), prefix, ..Self::default() }
     }
 
-    /// The changes that one writer or one changeset made between two moments.
-    pub(crate) fn of_writer(from: Moment, to: Moment, by: By) -> Self {
-        Self { sides: (from, to), by: Some(by), ..Self::default() }
+    /// Narrows it to the changes of one writer or one changeset.
+    pub(crate) fn by(self, by: Option<By>) -> Self {
+        Self { by, ..self }
     }
 
     /// From the earlier of two epochs to the later.
@@ -285,6 +285,7 @@ impl Component for Diff {
             after: self.page_starts.last().cloned(),
             by_version: self.follows_view,
             by: self.by.clone(),
+            staged: None,
         };
         let read = ReadDiff {
             cache: context.cache.clone(),

@@ -2,6 +2,7 @@
 //! command as it would be typed, and the shell's grammar checks the input.
 
 use asof_client::{Cache, Moment, Selection, Validity};
+use asof_commands::grammar::Import;
 use asof_commands::{Command as Shell, Failure, time};
 
 use super::job_output;
@@ -34,6 +35,8 @@ pub(crate) struct CommandForm {
     title: String,
     /// The words that come before those of the fields.
     start: Vec<String>,
+    /// The word that comes after them, and is never taken for a flag.
+    end: Option<String>,
     roles: Vec<FieldRole>,
     form: Form,
     note: Option<&'static str>,
@@ -44,7 +47,8 @@ pub(crate) struct CommandForm {
 fn form(title: &str, start: &[&str], fields: Vec<(FieldRole, Field)>) -> CommandForm {
     let (roles, fields) = fields.into_iter().unzip();
     let (title, start) = (title.into(), start.iter().map(|word| (*word).into()).collect());
-    CommandForm { title, start, roles, form: Form::new(fields), note: None, error: None, job: None }
+    let form = Form::new(fields);
+    CommandForm { title, start, end: None, roles, form, note: None, error: None, job: None }
 }
 
 fn moment_in_view(context: &Context) -> String {
@@ -68,6 +72,26 @@ pub(crate) fn revert_writer(name: &str, since: &Moment) -> CommandForm {
     ];
     let note = Some("You see a preview before anything is written.");
     CommandForm { note, ..form("Undo one writer's changes", &["revert"], fields) }
+}
+
+pub(crate) fn publish(name: &str) -> CommandForm {
+    let bound = |label| Field::text(label, "").or("no limit; or such as 500, or 5%");
+    let fields = vec![
+        (FieldRole::Flag("--max-changed"), bound("change at most")),
+        (FieldRole::Flag("--max-removed"), bound("remove at most")),
+        (FieldRole::Flags("--require"), Field::text("required fields", "").or("none")),
+        (FieldRole::Flag("--message"), Field::text("why", "").or("as it was staged")),
+    ];
+    let note = Some("If a check fails, nothing is written and the load stays.");
+    CommandForm {
+        note,
+        ..form(&format!("Publish {name}"), &["stage", "publish"], fields).ending(name)
+    }
+}
+
+pub(crate) fn erase(key: &str) -> CommandForm {
+    let note = Some("It goes from every epoch and snapshot, for good. You are asked first.");
+    CommandForm { note, ..form("Erase a key", &["erase"], vec![why()]).ending(key) }
 }
 
 pub(crate) fn snapshot(context: &Context) -> CommandForm {
@@ -141,6 +165,7 @@ pub(crate) fn import(context: &Context) -> CommandForm {
             Field::text("other flags", &flags).or("none; or such as --decimal comma"),
         ),
         why(),
+        (FieldRole::Flag("--stage"), Field::text("stage as", "").or("no name: write it now")),
     ];
     CommandForm {
         note: Some("You see a preview before anything is written."),
@@ -239,6 +264,10 @@ pub(crate) fn purge(cache: &str) -> CommandForm {
 }
 
 impl CommandForm {
+    fn ending(self, word: &str) -> Self {
+        Self { end: Some(word.into()), ..self }
+    }
+
     fn words(&self) -> Vec<String> {
         let mut words = self.start.clone();
         for (role, field) in self.roles.iter().zip(&self.form.fields) {
@@ -259,6 +288,8 @@ impl CommandForm {
                 }
             }
         }
+        words.extend(self.end.iter().filter(|end| end.starts_with('-')).map(|_| "--".into()));
+        words.extend(self.end.clone());
         words
     }
 
@@ -268,7 +299,10 @@ impl CommandForm {
             Err(reason) => self.show_error(reason, context),
             // An import or export opens a preview over the form, so cancelling returns here.
             Ok(CommandLine::Run(line))
-                if !matches!(line.command, Shell::Import(_) | Shell::Export(_)) =>
+                if !matches!(
+                    line.command,
+                    Shell::Import(Import { stage: None, .. }) | Shell::Export(_)
+                ) =>
             {
                 self.job = Some(Job::start(Task::Run(words.join(" "), line), &mut context.out));
             }

@@ -32,7 +32,6 @@ pub(crate) struct PlanPreview {
     pub changes: Vec<Change>,
     pub counts: Counts,
     pub spared: Vec<Bytes>,
-    pub atomic: bool,
 }
 
 impl Request for MakePlan {
@@ -52,7 +51,6 @@ impl Request for MakePlan {
                 .collect(),
             counts: plan.counts(),
             spared: plan.spared().iter().take(20).cloned().collect(),
-            atomic: plan.is_atomic(),
             plan: Arc::new(Mutex::new(Some(plan))),
         })
     }
@@ -188,12 +186,6 @@ impl Preview {
             remarks.push(
                 Tone::Warning
                     .on(format!("Only the first {listed} are listed; the rest are written too.")),
-            );
-        }
-        if !planned.atomic {
-            remarks.push(
-                Tone::Warning
-                    .on("Too large for one batch, so not atomic. If cut short, run it again."),
             );
         }
         [remarks, self.notes.clone()].concat()

@@ -51,10 +51,12 @@ pub(crate) enum Command {
     Edit,
     EditInEditor,
     Delete,
+    Erase,
     BringBack,
     Base,
     Blame,
     OnlyAuthor,
+    Publish,
     Follow,
     Import,
     Export,
@@ -189,6 +191,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Edit           "edit"            "e"           Present "edit"       "edit the key, or the cache's settings";
         EditInEditor    "edit_outside"    "E"           Present "$EDITOR"    "edit the value in $EDITOR";
         Delete         "delete"          "d"           Present "delete"     "delete, drop or remove, after asking";
+        Erase          "erase"           "X"           Present "erase"      "remove the key from every epoch, for good";
         BringBack      "bring_back"      "b"           Present "bring back" "write an old version again";
         Base           "base"            "space"       Nothing "compare with" "compare other versions with this one";
         Blame          "blame"           "a"           Nothing "blame"      "who last changed each field, and why";
@@ -222,6 +225,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
     }
     "Log" {
         OnlyAuthor     "only_author"     "a"           Nothing "only this author" "list one author's changesets, or all";
+        Publish        "publish"         "P"           Present "publish"    "check a staged load, and write it";
     }
     "Dialogs" {
         Submit         "submit"          "enter ctrl-s" Nothing "ok"        "go ahead; alt-enter breaks a line";

@@ -1,12 +1,13 @@
 //! The Log screen: who changed the cache, and why. It lists the changesets, and below them every
-//! writer with its totals. Either can be reverted from here.
+//! writer with its totals. Either can be reverted from here. Staged loads come first in the list.
 
 use std::time::Duration;
 
 use asof_client::{
-    Authors, Authorship, By, ChangesetId, Epoch, LogEntry, LogPage, Moment, WriterTotals,
+    Authors, Authorship, By, ChangesetId, Epoch, LogEntry, LogPage, Moment, Stage, WriterTotals,
 };
 use asof_commands::{Result, Session, time, who};
+use bytes::Bytes;
 
 use crate::context::{Component, Context};
 use crate::dialogs::{Diff, forms};
@@ -21,6 +22,7 @@ const WRITERS: usize = 1;
 /// Counting reads every write, so it covers only this long, and is repeated only this often.
 const COUNTED: Duration = Duration::from_secs(600);
 const RECOUNT_MS: i64 = 10_000;
+const RELIST_MS: i64 = 2_000;
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct ReadLog {
@@ -36,6 +38,27 @@ impl Request for ReadLog {
         let log = asof_client::Log { until: self.until, by: self.by, ..Default::default() };
         Ok(client.log(&self.cache, log).await?)
     }
+}
+
+/// Lists the staged loads of a cache.
+#[derive(Clone, PartialEq)]
+pub(crate) struct ListStages(String);
+
+impl Request for ListStages {
+    type Response = Vec<Stage>;
+
+    async fn send(self, Session { client, .. }: Session) -> Result<Vec<Stage>> {
+        let mut stages = client.stages().await?;
+        stages.retain(|stage| stage.cache == self.0);
+        Ok(stages)
+    }
+}
+
+/// A row of the upper list.
+#[derive(Clone, PartialEq)]
+enum Row {
+    Staged(String),
+    Changeset(ChangesetId),
 }
 
 /// Counts the recent writes of a cache.
@@ -57,7 +80,8 @@ pub(super) struct Log {
     /// The name whose changesets alone are listed.
     only: Option<String>,
     log: RemoteData<ReadLog>,
-    changesets: List<ChangesetId>,
+    stages: RemoteData<ListStages>,
+    changesets: List<Row>,
     counts: RemoteData<CountWriters>,
     /// By author and client.
     writers: List<(String, String)>,
@@ -65,8 +89,16 @@ pub(super) struct Log {
 
 impl Log {
     fn changeset(&self) -> Option<&LogEntry> {
-        let id = self.changesets.selected().filter(|_| self.focus == CHANGESETS)?;
-        self.log.response()?.entries.iter().find(|entry| entry.changeset.id == *id)
+        let row = self.changesets.selected().filter(|_| self.focus == CHANGESETS)?;
+        self.log.response()?.entries.iter().find(|entry| Row::Changeset(entry.changeset.id) == *row)
+    }
+
+    /// The name of the staged load in focus.
+    fn staged(&self) -> Option<&str> {
+        match self.changesets.selected().filter(|_| self.focus == CHANGESETS)? {
+            Row::Staged(name) => Some(name),
+            Row::Changeset(_) => None,
+        }
     }
 
     /// The name that selects the writer in focus: its client's, if its author has several.
@@ -110,10 +142,24 @@ impl Log {
                 Cell::count(entry.removed),
                 Tone::Plain.on_excerpt(who::purpose(&entry.changeset)).into(),
             ];
-            (id, cells)
+            (Row::Changeset(id), cells)
         };
+        let staged = |Stage { name, author, created, counts, subject, .. }: &Stage| {
+            let cells = vec![
+                Cell::sorted_as(Tone::Accent.on("staged"), f64::MIN),
+                Cell::sorted_as(context.format_time(*created), created.0 as f64),
+                Tone::Plain.on_excerpt(author).into(),
+                Cell::count(counts.added),
+                Cell::count(counts.changed),
+                Cell::count(counts.removed),
+                Tone::Plain.on_excerpt(format!("{name}: {subject}")).into(),
+            ];
+            (Row::Staged(name.clone()), cells)
+        };
+        let stages =
+            self.stages.response().filter(|_| context.travel.is_live()).into_iter().flatten();
         let entries = self.log.response().into_iter().flat_map(|page| &page.entries);
-        self.changesets.set(columns, entries.map(row).collect());
+        self.changesets.set(columns, stages.map(staged).chain(entries.map(row)).collect());
     }
 
     fn list_writers(&mut self) {
@@ -142,10 +188,11 @@ impl Log {
             (Command::OnlyAuthor, _) => self.only = self.only.is_none().then_some(writer),
             (Command::Open, Some(LogEntry { changeset, epoch, .. })) => {
                 let (from, to) = (Moment::Epoch(epoch.previous()), Moment::Epoch(*epoch));
-                context.open(Diff::of_writer(from, to, By::Changeset(changeset.id)));
+                context
+                    .open(Diff::of(from, to, Bytes::new()).by(Some(By::Changeset(changeset.id))));
             }
             (Command::Open, None) => {
-                context.open(Diff::of_writer(since, Moment::Now, By::Name(writer)))
+                context.open(Diff::of(since, Moment::Now, Bytes::new()).by(Some(By::Name(writer))))
             }
             (Command::Revert, Some(entry)) => {
                 context.run(&["revert", "--changeset", &entry.changeset.id.to_string()]);
@@ -158,8 +205,9 @@ impl Log {
 
 impl Component for Log {
     fn commands(&self, _: &Context) -> Vec<Command> {
-        use Command::{Back, Left, OnlyAuthor, Open, Revert, Right};
+        use Command::{Back, Delete, Left, OnlyAuthor, Open, Publish, Revert, Right};
         let mut commands = Vec::new();
+        commands.extend([Publish, Open, Delete].into_iter().filter(|_| self.staged().is_some()));
         commands.extend([Revert, Open, OnlyAuthor].into_iter().filter(|_| self.writer().is_some()));
         commands.push(if self.focus == CHANGESETS { Right } else { Left });
         commands.extend(self.only.as_ref().map(|_| Back));
@@ -173,6 +221,7 @@ impl Component for Log {
     fn hint(&self, command: Command) -> Option<&'static str> {
         match command {
             Command::Open => Some("changes"),
+            Command::Delete => Some("drop"),
             Command::Right => Some("writers"),
             Command::Left => Some("changesets"),
             Command::OnlyAuthor if self.only.is_some() => Some("all authors"),
@@ -190,6 +239,15 @@ impl Component for Log {
                 && self.changesets.execute(command, page(upper.height), context) => {}
             _ if self.focus == WRITERS
                 && self.writers.execute(command, page(lower.height), context) => {}
+            Command::Publish if let Some(name) = self.staged() => {
+                context.open(forms::publish(name))
+            }
+            Command::Open if let Some(name) = self.staged() => {
+                context.run(&["stage", "diff", "--", name])
+            }
+            Command::Delete if let Some(name) = self.staged() => {
+                context.run(&["stage", "drop", "--", name])
+            }
             _ => {
                 if let Some(writer) = self.writer() {
                     self.act(command, writer, context);
@@ -226,6 +284,7 @@ impl Component for Log {
         let cache = context.cache.clone();
         if self.log.last_request().is_some_and(|read| read.cache != cache) {
             self.log.clear(&mut context.out);
+            self.stages.clear(&mut context.out);
             self.counts.clear(&mut context.out);
             (self.only, self.changesets, self.writers) = Default::default();
         }
@@ -235,12 +294,14 @@ impl Component for Log {
             by: self.only.clone().map(By::Name),
         };
         self.log.keep_fresh(read, context.generation(), &mut context.out);
+        let generation = context.generation_every(RELIST_MS);
+        self.stages.keep_fresh(ListStages(cache.clone()), generation, &mut context.out);
         let generation = context.generation_every(RECOUNT_MS);
         self.counts.keep_fresh(CountWriters(cache), generation, &mut context.out);
     }
 
     fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
-        if self.log.accept(reply, context.now()) {
+        if self.log.accept(reply, context.now()) || self.stages.accept(reply, context.now()) {
             self.list_changesets(context);
         }
         if self.counts.accept(reply, context.now()) {
@@ -258,7 +319,9 @@ impl Component for Log {
             + Tone::Dim.on(if more { ", and older in :log" } else { "" });
         let inside = canvas.pane(upper, CHANGESETS, self.focus == CHANGESETS, &title, &count);
         let none = "None yet. An import, a revert or a write with a message makes one.";
-        match instead_of_rows(&self.log, self.log.response().map(|page| page.entries.len()), none) {
+        let staged = self.stages.response().map_or(0, Vec::len);
+        let rows = self.log.response().map(|page| staged + page.entries.len());
+        match instead_of_rows(&self.log, rows, none) {
             Some(line) => canvas.message(inside, &[line]),
             None => self.changesets.view(canvas, inside, CHANGESETS, self.focus == CHANGESETS),
         }

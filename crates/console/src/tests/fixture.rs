@@ -20,7 +20,7 @@ use crate::dialogs::viewer::FetchValue;
 use crate::rows::{Count, Rows, TimedRecord};
 use crate::screens::cluster::ReadAudit;
 use crate::screens::keys::{CompareVersions, VersionComparison, Versions};
-use crate::screens::log::{CountWriters, ReadLog};
+use crate::screens::log::{CountWriters, ListStages, ReadLog};
 use crate::widgets::{Load, WindowRows, WindowSource};
 
 const READ_TIME: u64 = 600;
@@ -134,6 +134,7 @@ impl Fixture {
                 let Closed { epoch, closed_at: time } = closed(BAD_LOAD);
                 vec![AuditEvent { time, epoch, actor: "loader".into(), action: "import prices.csv".into(), changeset: Some(ChangesetId(2)) }]
             },
+            _ in ListStages => Vec::new(),
             _ in ReadLog => {
                 let (Origin { author, client, changeset }, epoch) = (origin(BAD_LOAD), Epoch(BAD_LOAD));
                 let entry = LogEntry { author, client, changeset: changeset?, epoch, added: 0, changed: 2, removed: 1 };
@@ -185,7 +186,6 @@ impl Fixture {
                 changes: self.changes(&Moment::ReadTime, &Moment::Epoch(Epoch(BAD_LOAD - 1))),
                 counts: Counts { added: 1, changed: 2, skipped: 1, ..Counts::default() },
                 spared: vec!["washer".into()],
-                atomic: true,
             },
         }
         let Write { op, .. } = request.downcast_ref()?;

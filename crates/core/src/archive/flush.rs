@@ -44,6 +44,7 @@ impl Flush {
         self.rule.archived = self.id.span.after;
         let written = self.places(|stamp| self.id.span.contains(stamp.arrived_at));
         let places = self.places_by_key(&written);
+        let earlier = &Slice::masked(earlier, &self.rule.erasures);
         let lookup = Lookup { slices: earlier, rule: &self.rule };
         let mut writer = SliceWriter::new(self.id, &self.rule, put);
 

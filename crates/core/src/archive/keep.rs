@@ -2,6 +2,7 @@
 //! applies the rule too.
 
 use asof_format::archive::{Header, Summary};
+use asof_format::shard::Erasures;
 
 use crate::store::{Kind, Stamp, Table};
 use crate::{CacheRetention, Epoch, WallTime};
@@ -13,6 +14,7 @@ pub struct KeepRule {
     races_over: WallTime,
     /// How far the table is archived. Anything filed later is still in memory, and is ignored.
     pub archived: Epoch,
+    pub erasures: Erasures,
 }
 
 /// Whether a version is a tombstone that deletes its whole key, and not one business time.
@@ -23,13 +25,18 @@ pub(super) fn deletes_key(stamp: &Stamp) -> bool {
 impl KeepRule {
     pub(crate) fn of(table: &Table) -> Self {
         let Table { races_over, archived, .. } = *table;
-        Self { retention: table.retention.clone(), races_over, archived }
+        Self {
+            retention: table.retention.clone(),
+            races_over,
+            archived,
+            erasures: table.erasures.clone(),
+        }
     }
 
     /// The rule that keeps all that a slice has.
     pub fn keeping_all_of(slice: &Summary) -> Self {
-        let (retention, races_over) = Default::default();
-        Self { retention, races_over, archived: slice.id.span.through }
+        let (retention, races_over, erasures) = Default::default();
+        Self { retention, races_over, archived: slice.id.span.through, erasures }
     }
 
     /// Whether `pin` is one now, or may become one when this replica has caught up.

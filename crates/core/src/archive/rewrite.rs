@@ -1,5 +1,5 @@
-//! Makes one slice from others: to merge small ones, to thin out what is no longer kept, or to cut
-//! a peer's slice down to a span that is missing here.
+//! Makes one slice from others: to merge small ones, to leave out what is erased or no longer kept,
+//! or to cut a peer's slice down to a span that is missing here.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,7 +22,10 @@ pub fn rewrite(
     rule: &KeepRule,
     put: Put,
 ) -> Result<()> {
+    let [inputs, all] = &[inputs, all].map(|slices| Slice::masked(slices, &rule.erasures));
     let mut writer = SliceWriter::new(id, rule, put);
+    let had = inputs.iter().filter(|it| !it.is_missing()).map(|input| input.summary.erasures);
+    writer.summary.erasures = had.min().unwrap_or(rule.erasures.last);
     // An input may have been thinned by a later rule: a peer's, or this replica's before a restart.
     let summary = &mut writer.summary;
     let thinned = inputs.iter().filter(|input| input.summary.complete_after > input.span().after);
@@ -77,6 +80,9 @@ impl Rewrite<'_> {
         };
         merge(runs.collect::<Result<_>>()?, |key, (input, run)| {
             settle(held_back.take_if(|(held, ..)| *held != key), writer)?;
+            if input.is_erased(&key) {
+                return Ok(());
+            }
             let mut reader = input.reader(&run, true);
             while let Some(header) = input.check(reader.read())? {
                 if self.span.contains(header.filed_at()) {

@@ -69,8 +69,10 @@ pub(crate) enum Wanted {
 /// The result of a [`Search`]. Only the fields for what was wanted are set.
 #[derive(Default)]
 pub struct Found {
-    /// How far the table was archived. If that has changed, memory has lost more since.
-    pub(crate) archived: Epoch,
+    /// How far the table was archived, and its last erasure.
+    state: (Epoch, u64),
+    /// Whether the change after which the page was to start has been erased.
+    pub(crate) has_lost_place: bool,
     pub(crate) rows: FoundRows,
     pub(crate) history: Vec<Listed>,
     pub(crate) changes: Vec<FoundChange>,
@@ -84,6 +86,13 @@ pub struct Found {
     pub(crate) tombstones: BTreeMap<Bytes, Tombstone>,
     pub(crate) changesets: Vec<ChangesetPart>,
     pub(crate) writers: Vec<WriterTotals>,
+}
+
+impl Found {
+    /// Whether it still fits the table: no more has left memory, and nothing has been erased.
+    pub(crate) fn is_for(&self, table: &Table) -> bool {
+        self.state == (table.archived, table.erasures.last)
+    }
 }
 
 pub(crate) struct FoundChange {
@@ -111,8 +120,15 @@ impl Search {
 
     /// `slices` are the table's, oldest first, with stand-ins for any that are missing.
     pub fn run(&self, slices: &[Arc<Slice>]) -> Result<Found> {
-        let lookup = Lookup { slices, rule: &self.rule };
-        let mut found = Found { archived: self.rule.archived, ..Found::default() };
+        let KeepRule { archived, erasures, .. } = &self.rule;
+        let lookup = Lookup { slices: &Slice::masked(slices, erasures), rule: &self.rule };
+        let mut found = Found { state: (*archived, erasures.last), ..Found::default() };
+        if let Wanted::Changes { span, after: Some(done), .. }
+        | Wanted::Writers { span, done: Some(done), .. } = &self.wanted
+        {
+            found.has_lost_place =
+                erasures.last > 0 && !has_change(lookup, span.after.next(), done)?;
+        }
         match &self.wanted {
             Wanted::Rows(search) => found.rows = search.run(lookup)?,
             Wanted::History(search) => (found.history, found.has_more) = search.run(lookup)?,
@@ -212,6 +228,15 @@ fn writers(
         Flow::Continue(())
     })?;
     Ok((tally.finish(), flow.is_break().then_some(last)))
+}
+
+fn has_change(lookup: Lookup, epoch: Epoch, (key, version): &(Bytes, Version)) -> Result<bool> {
+    let span = Span { after: epoch.previous(), through: epoch };
+    let flow = visit_changes(lookup, span, None, |_, change| {
+        let is_it = change.key == key && change.version == *version;
+        if is_it { Flow::Break(()) } else { Flow::Continue(()) }
+    });
+    Ok(flow?.is_break())
 }
 
 fn changes(

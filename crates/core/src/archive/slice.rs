@@ -1,5 +1,6 @@
 //! Reads the sections of one slice.
 
+use std::borrow::Cow;
 use std::io;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
@@ -7,7 +8,7 @@ use std::sync::Arc;
 use asof_format::archive::{
     Change, Deleted, Header, Order, RunReader, SliceId, Span, Summary, keys,
 };
-use asof_format::shard::ChangesetPart;
+use asof_format::shard::{ChangesetPart, Erasures, KeySet};
 use asof_format::{Decode, Decoder, FormatVersion, decode};
 use bytes::Bytes;
 
@@ -25,6 +26,8 @@ pub struct Slice {
     pub bytes: u64,
     file: Option<Arc<dyn SortedFile>>,
     version: FormatVersion,
+    /// The keys that its file has, and that no read may see.
+    erased: Vec<Arc<KeySet>>,
 }
 
 impl Slice {
@@ -38,7 +41,7 @@ impl Slice {
         if summary.id != id {
             return Err(invalid("it holds another part of the archive"));
         }
-        Ok(Self { summary, bytes, file: Some(file), version: decoder.version })
+        Ok(Self { summary, bytes, file: Some(file), version: decoder.version, erased: Vec::new() })
     }
 
     /// A gap in the archive. Its summary rules nothing out, and every read of it fails.
@@ -47,7 +50,30 @@ impl Slice {
         let last_changeset = Some(ChangesetId(u64::MAX));
         let summary =
             Summary { id, complete_after, first_born, last_changeset, ..Summary::default() };
-        Self { summary, bytes: 0, file: None, version: FormatVersion::NEWEST }
+        Self { summary, bytes: 0, file: None, version: FormatVersion::NEWEST, erased: Vec::new() }
+    }
+
+    /// The slices as they must be read after a table's erasures. One that is too old for its erased
+    /// keys to be known counts as missing.
+    pub(super) fn masked<'a>(slices: &'a [Arc<Self>], erasures: &Erasures) -> Cow<'a, [Arc<Self>]> {
+        if slices.iter().all(|slice| slice.summary.erasures >= erasures.last) {
+            return slices.into();
+        }
+        let mask = |slice: &Arc<Self>| match slice.summary.erasures {
+            had if had >= erasures.last => slice.clone(),
+            had if had < erasures.forgotten => Self::missing(slice.summary.id).into(),
+            had => {
+                let later = erasures.pending.iter().filter(|(number, _)| *number > had);
+                let erased = later.map(|(_, keys)| keys.clone()).collect();
+                let summary = Summary { erasures: erasures.last, ..slice.summary.clone() };
+                Arc::new(Self { summary, file: slice.file.clone(), erased, ..**slice })
+            }
+        };
+        slices.iter().map(mask).collect()
+    }
+
+    pub(super) fn is_erased(&self, key: &[u8]) -> bool {
+        self.erased.iter().any(|keys| keys.contains(key))
     }
 
     pub fn span(&self) -> Span {
@@ -114,7 +140,7 @@ impl Slice {
         from: Order,
     ) -> Result<impl DoubleEndedIterator<Item = Result<Bytes>>> {
         let newest_key = keys::newest_run(key);
-        let newest = self.check(self.file()?.get(&newest_key))?;
+        let newest = self.check(self.file()?.get(&newest_key))?.filter(|_| !self.is_erased(key));
         let mut reader = self.reader(newest.as_deref().unwrap_or_default(), false);
         let needs_older =
             reader.has_older && self.check(reader.read())?.is_some_and(|h| h.order() > from);
@@ -183,7 +209,8 @@ impl Slice {
                 Box::new(first.into_iter().chain(self.records(all.start..start)?.rev()))
             }
         };
-        Ok(Box::new(self.lists(lists, reverse).map(|item| Ok(item?.1))))
+        let all = self.lists::<Deleted>(lists, reverse).map(|item| Ok(item?.1));
+        Ok(Box::new(all.filter(|item| !item.as_ref().is_ok_and(|it| self.is_erased(&it.key)))))
     }
 
     /// The writes of some epochs, in the order of the log.
@@ -192,7 +219,9 @@ impl Slice {
         span: Span,
     ) -> Result<impl Iterator<Item = Result<(Epoch, Change)>>> {
         let range = keys::changes(span.after.next(), 0)..keys::changes(span.through.next(), 0);
-        Ok(self.lists(self.records(range)?, false).map(|item| {
+        let all = self.lists::<Change>(self.records(range)?, false);
+        let shown = all.filter(|item| !item.as_ref().is_ok_and(|(_, it)| self.is_erased(&it.key)));
+        Ok(shown.map(|item| {
             let (record, change) = item?;
             let epoch = keys::epoch_of_changes(&record).ok_or(io::ErrorKind::InvalidData);
             Ok((self.check(epoch)?, change))

@@ -41,7 +41,13 @@ impl<'a> SliceWriter<'a> {
         Self {
             put,
             version,
-            summary: Summary { id, complete_after, pins, ..Summary::default() },
+            summary: Summary {
+                id,
+                complete_after,
+                pins,
+                erasures: rule.erasures.last,
+                ..Summary::default()
+            },
             key: None,
             run: RunWriter::new(version),
             deleted: Vec::new(),

@@ -21,6 +21,7 @@ impl Meta {
             shed,
             last_backup,
             last_changeset,
+            erasures,
         } = self;
         let Roster { members, placements, replicas } = roster;
         let (timeline, catalog) = (timeline.into(), catalog.into());
@@ -36,6 +37,7 @@ impl Meta {
             shed,
             last_backup,
             last_changeset,
+            erasures,
             version,
             slots,
             retention_base,
@@ -63,6 +65,7 @@ impl Meta {
             shed: stored.shed,
             last_backup: stored.last_backup,
             last_changeset: stored.last_changeset,
+            erasures: stored.erasures,
         })
     }
 }

@@ -7,6 +7,7 @@
 
 mod catalog;
 mod checkpoint;
+mod erasures;
 mod plan;
 mod recovery;
 mod roster;
@@ -19,8 +20,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use asof_format::meta::{
-    CacheEntry, Command, Entry, Group, Hold, Member, MemberState, Pin, Placement, Reply, Shortage,
-    Target,
+    CacheEntry, Command, Entry, Erasure, ErasureLog, Group, Hold, Member, MemberState, Pin,
+    Placement, Reply, Shortage, StageEntry, Target,
 };
 pub use catalog::Catalog;
 pub use roster::Roster;
@@ -61,6 +62,7 @@ pub struct Meta {
     pub last_backup: Option<Closed>,
     /// The last id that was given to a changeset.
     pub last_changeset: ChangesetId,
+    pub erasures: ErasureLog,
 }
 
 /// How a command changed the retention, which decides when the shards are told.
@@ -85,6 +87,7 @@ fn changes_catalog(command: &Command) -> bool {
             | CreateSnapshot { .. }
             | DropSnapshot { .. }
             | KeepUndo { .. }
+            | Command::BeginStage { .. }
     )
 }
 
@@ -211,6 +214,33 @@ impl Meta {
             Command::NumberChangeset => {
                 self.last_changeset.0 = self.last_changeset.0.saturating_add(1);
                 *reply = Reply::Changeset(self.last_changeset);
+                return Ok(RetentionChange::None);
+            }
+            Command::BeginStage { stage, term } => {
+                self.catalog.check_room_for_lease(caller, self.version)?;
+                self.catalog.begin_stage(LeaseId(index), StageEntry::clone(stage))?;
+                let pin = Pin::of(self.timeline.published(), Vec::new(), now, Some(*term));
+                *reply = Reply::Lease(self.catalog.lease(LeaseId(index), pin, caller));
+                return Ok(RetentionChange::Urgent);
+            }
+            Command::NameStage { id, name } => {
+                self.catalog.check_owner(*id, caller)?;
+                self.catalog.name_stage(*id, name)?;
+                (RetentionChange::None, format!("stage the load {name}"))
+            }
+            Command::DropStage { id, is_published } => {
+                let Some(name) = self.catalog.drop_stage(*id).filter(|_| !is_published) else {
+                    return Ok(RetentionChange::Urgent);
+                };
+                (RetentionChange::Urgent, format!("stage drop {name}"))
+            }
+            Command::Erased { erasure, shards } => {
+                self.note_erased(erasure, shards);
+                *reply = Reply::Erasure(self.last_erasure());
+                return Ok(RetentionChange::None);
+            }
+            Command::Scrubbed { id, erasure } => {
+                self.note_scrubbed(*id, *erasure);
                 return Ok(RetentionChange::None);
             }
             Command::Lapse => {

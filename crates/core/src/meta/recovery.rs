@@ -24,6 +24,10 @@ impl Meta {
         let member = Member { name, address, durable: true, ..Member::default() };
         self.roster = Roster::found(node, member, self.roster.shards(), self.roster.replicas)?;
         (self.version, self.last_backup) = (FormatVersion::NEWEST, None);
+        // An erasure that these shards have not seen is lost with the other members.
+        self.erasures.shards.retain(|id, number| {
+            shards.get(usize::from(id.0)).is_some_and(|shard| shard.erasures() >= *number)
+        });
 
         let apply = |shard: &mut Shard, commands| {
             shard.apply(&shard::Entry {

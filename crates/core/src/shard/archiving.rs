@@ -81,7 +81,11 @@ impl Shard {
     pub fn recall(&self, commands: &[Command]) -> Vec<Recall> {
         let mut caches = BTreeMap::new();
         for command in commands {
-            let (Command::Write(ops) | Command::Prepare { ops, .. }) = command else { continue };
+            let (Command::Write(ops) | Command::Prepare { ops, .. } | Command::Stage { ops, .. }) =
+                command
+            else {
+                continue;
+            };
             let table = self.tables.get(&ops.cache).filter(|table| table.has_archived_keys());
             let Some(table) = table else { continue };
             let (_, tombstones, keys) =

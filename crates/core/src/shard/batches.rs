@@ -5,19 +5,19 @@
 //! batch's *fate*, is kept until its epoch is published. The home uses it to answer questions about
 //! the batch, and every shard uses it to reject a repeated `Prepare`.
 //!
-//! A flush is also such a batch. It locks its whole cache, and finds the keys to delete when it
-//! commits.
+//! A flush, and the publication of a staged load, are also such batches. They lock their whole
+//! cache, and have no writes of their own.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use asof_format::shard::{Decision, PrepareHeader};
+use asof_format::shard::{Decision, PrepareHeader, WholeChange};
 use bytes::Bytes;
 
 use super::rules::Clock;
 use super::write::{Writer, Writes, commit};
 use super::{BatchId, Entry, Ops, Pending, Reply, Shard};
-use crate::{CacheId, Epoch, Origin, ShardId};
+use crate::{Epoch, Origin, RowCounts, ShardId};
 
 /// The memory overhead of a lock and a staged version, on top of the key and the value.
 const STAGED_BYTES: usize = 256;
@@ -27,7 +27,7 @@ pub(super) struct Prepared {
     pub header: PrepareHeader,
     pub locks: Vec<Bytes>,
     pub writes: Writes,
-    /// The origin of the tombstones that a flush will write.
+    /// The origin of a change to a whole cache.
     pub origin: Option<Arc<Origin>>,
     /// The memory use, computed on first request.
     bytes: OnceLock<usize>,
@@ -44,7 +44,7 @@ impl Prepared {
         Arc::new(Self { header, locks, writes, origin: None, bytes: OnceLock::new() })
     }
 
-    /// A batch that has no locks or writes of its own: a flush, or one that is being loaded.
+    /// A batch that has no locks or writes of its own: a whole one, or one that is being loaded.
     pub(super) fn empty(header: PrepareHeader, origin: Option<Arc<Origin>>) -> Arc<Self> {
         let (locks, writes, bytes) = Default::default();
         Arc::new(Self { header, locks, writes, origin, bytes })
@@ -95,43 +95,52 @@ impl Shard {
         let Some(mut writer) = self.writer(ops.cache, entry) else {
             return Reply::NoCache;
         };
-        let (reply, writes) = writer.stage(ops);
+        let (reply, writes) = writer.draft(ops);
         if let Reply::Done { write_time, .. } = reply {
             let locks: Vec<_> = ops.ops.iter().map(|op| op.key.clone()).collect();
             writer.table.locks.extend(locks.iter().cloned());
-            let header =
-                PrepareHeader { home, cache: ops.cache, earliest: write_time, flushes: false };
+            let (cache, earliest) = (ops.cache, write_time);
+            let header = PrepareHeader { home, cache, earliest, is_whole: false, stage: None };
             self.batches.prepared.insert(batch, Prepared::new(header, locks, writes));
         }
         reply
     }
 
-    /// Locks a whole cache immediately, so that a stream of new batches cannot starve the flush.
+    /// Locks a whole cache immediately, so that a stream of new batches cannot starve the change.
     /// Replies `Draining` until the batches prepared before it have been settled.
-    pub(super) fn prepare_flush(
+    pub(super) fn lock_cache(
         &mut self,
         batch: BatchId,
         home: ShardId,
-        cache: CacheId,
-        origin: &Option<Arc<Origin>>,
+        change: &WholeChange,
     ) -> Reply {
+        let WholeChange { cache, stage, ref origin } = *change;
         let Some(table) =
             self.tables.get_mut(&cache).filter(|table| table.retention.takes_writes())
         else {
             return Reply::NoCache;
         };
+        if stage.is_some_and(|id| table.stages.waiting(id).is_none()) {
+            return Reply::NoStage;
+        }
         let write_time = self.write_time;
         match self.batches.prepared.get(&batch).map(|prepared| prepared.header) {
-            Some(header) if header.flushes && header.cache == cache => {}
-            None if !table.is_flushing && !self.batches.settled.contains_key(&batch) => {
-                table.is_flushing = true;
-                let header = PrepareHeader { home, cache, earliest: write_time, flushes: true };
+            Some(header) if header.is_whole && (header.cache, header.stage) == (cache, stage) => {}
+            None if !table.is_wholly_locked && !self.batches.settled.contains_key(&batch) => {
+                table.fold(usize::MAX);
+                (table.is_wholly_locked, table.stages.prepared) = (true, stage);
+                let header =
+                    PrepareHeader { home, cache, earliest: write_time, is_whole: true, stage };
                 self.batches.prepared.insert(batch, Prepared::empty(header, origin.clone()));
             }
             _ => return Reply::Locked,
         }
+        let counts = match stage.and_then(|id| table.stages.waiting(id)) {
+            Some(stage) => stage.counts(),
+            None => RowCounts { removed: table.usage().keys, ..RowCounts::default() },
+        };
         match table.locks.is_empty() {
-            true => Reply::FlushPrepared { write_time, keys: table.usage().keys },
+            true => Reply::CacheLocked { write_time, counts },
             false => Reply::Draining,
         }
     }
@@ -150,16 +159,23 @@ impl Shard {
                 if table.locks.is_empty() {
                     table.locks.shrink_to_fit();
                 }
-                table.is_flushing &= !prepared.header.flushes;
+                let PrepareHeader { is_whole, stage, .. } = prepared.header;
+                table.is_wholly_locked &= !is_whole;
                 // No pin of a dropped cache can see the batch, since its epoch has not closed.
                 if decision.committed && !table.retention.dropped {
                     commit(table, &prepared.writes, decision.epoch);
-                    if prepared.header.flushes {
+                    if let Some(stage) = stage {
+                        table.publish(stage, decision.epoch, prepared.origin.clone());
+                    } else if is_whole {
                         let Entry { now, records_causes, .. } = *entry;
                         let clock = Clock { now, epoch: decision.epoch, closed_at: self.closed_at };
                         Writer { table, clock, recalled: None, records_causes }
                             .delete_all(&prepared.origin);
                     }
+                }
+                if is_whole {
+                    table.stages.prepared = None;
+                    table.stages.retain(&table.retention);
                 }
             }
         }

@@ -15,6 +15,28 @@ const BUCKETS: u64 = 1 << 20;
 /// The last version that an earlier page had.
 pub(super) type Done<'a> = Option<&'a (Bytes, Version)>;
 
+/// Whether the version after which a page starts has been erased, so that its place is lost.
+pub(super) fn has_lost_place(table: &Table, after: Epoch, done: Done) -> bool {
+    let arrival = |(key, version): &(Bytes, Version)| {
+        Some(table.arena.get(table.place_of(table.keys.find(key)?, *version)?).stamp.arrived_at)
+    };
+    table.erasures.last > 0
+        && after >= table.archived
+        && done.is_some_and(|done| arrival(done) != Some(after.next()))
+}
+
+/// The epochs of a span that are in memory and had writes, each with how many.
+fn write_counts(table: &Table, span: Span) -> impl DoubleEndedIterator<Item = (Epoch, u64)> {
+    let ranges = table.changes.between(span.after.max(table.archived), span.through);
+    ranges.map(|range| (range.epoch, range.count.into()))
+}
+
+/// The same for the writes of a published load that are not folded yet.
+fn unfolded_count(table: &Table, span: Span) -> Option<(Epoch, u64)> {
+    let fold = table.stages.fold.as_ref().filter(|fold| span.contains(fold.epoch))?;
+    Some((fold.epoch, fold.rows.counts().writes())).filter(|&(_, writes)| writes > 0)
+}
+
 /// Visits the versions in memory that arrived in a span, by epoch and then in the order of the log.
 /// If the budget is spent, returns where the next page starts: after an epoch, and a version of the
 /// next.
@@ -85,9 +107,9 @@ pub(super) fn activity(
     let mut counts = found.map_or(Vec::new(), |found| found.counts.clone());
     counts.resize(buckets(first, last, width), 0);
     let span = counted(table, first, last);
-    for range in table.changes.between(span.after.max(table.archived), span.through) {
-        if let Some(count) = counts.get_mut(((range.epoch.0 - first.0) / width) as usize) {
-            *count += u64::from(range.count);
+    for (epoch, writes) in write_counts(table, span).chain(unfolded_count(table, span)) {
+        if let Some(count) = counts.get_mut(((epoch.0 - first.0) / width) as usize) {
+            *count += writes;
         }
     }
     counts
@@ -104,7 +126,10 @@ pub(super) fn stepped(table: &Table, from: Epoch, direction: Direction, last: Ep
 
 /// The epoch with writes that is nearest to one end of a span, among those in memory.
 pub(super) fn step(table: &Table, span: Span, direction: Direction) -> Option<Epoch> {
-    let mut ranges = table.changes.between(span.after.max(table.archived), span.through);
-    let nearest = if direction == Direction::Earlier { ranges.next_back() } else { ranges.next() };
-    nearest.map(|range| range.epoch)
+    let (mut stored, unfolded) = (write_counts(table, span), unfolded_count(table, span));
+    let nearest = match direction {
+        Direction::Earlier => stored.next_back().into_iter().chain(unfolded).max(),
+        Direction::Later => stored.next().into_iter().chain(unfolded).min(),
+    };
+    nearest.map(|(epoch, _)| epoch)
 }

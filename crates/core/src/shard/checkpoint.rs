@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::Shard;
 use super::batches::{Batches, Prepared};
 use crate::Epoch;
-use crate::store::{Column, FrozenKeys, OriginTable, Segment, Table, Value};
+use crate::store::{Column, Fold, FrozenKeys, OriginTable, Row, Segment, Table, Value};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -25,6 +25,8 @@ pub struct Frozen {
 enum Part {
     Item(Item<'static>),
     Table(Box<FrozenTable>),
+    /// The pages of a load's rows, and how many rows of the first have been encoded.
+    Rows(VecDeque<Arc<VecDeque<Row>>>, usize),
     /// A batch, and how many of its locks and writes have been encoded.
     Batch(Arc<Prepared>, usize),
     End,
@@ -46,12 +48,14 @@ struct FrozenTable {
 impl Shard {
     /// Takes a copy-on-write copy of the current state, to be encoded on another thread.
     pub fn freeze(&self, version: FormatVersion) -> Frozen {
-        let Self { id, write_time, closed_at, .. } = *self;
+        let Self { id, write_time, closed_at, erasures, .. } = *self;
         let retention = Arc::clone(&self.retention);
-        let mut parts = vec![Part::Item(Item::Shard { id, write_time, closed_at, retention })];
+        let mut parts =
+            vec![Part::Item(Item::Shard { id, write_time, closed_at, retention, erasures })];
         for (&id, table) in &self.tables {
             let Table { races_over, restored, archive_to, archived, .. } = *table;
-            parts.push(Part::Item(Item::Cache { id, races_over, restored }));
+            let erasures = table.erasures.clone();
+            parts.push(Part::Item(Item::Cache { id, races_over, restored, erasures }));
             let archive = Part::Item(Item::Archive { archive_to, archived });
             parts.extend((archive_to > Epoch(0)).then_some(archive));
             parts.extend(
@@ -66,6 +70,15 @@ impl Shard {
                 origins: table.arena.origins().clone(),
                 offset: 0,
             })));
+            for (&id, stage) in &table.stages.all {
+                let (holds, chunk, part) = (stage.holds.clone(), stage.chunk, stage.part());
+                parts.push(Part::Item(Item::Stage { id, holds, chunk, part }));
+                parts.push(Part::Rows(stage.rows.clone().into_pages(), 0));
+            }
+            if let Some(Fold { rows, epoch, valid_from, origin }) = table.stages.fold.clone() {
+                parts.push(Part::Item(Item::Fold { epoch, valid_from, origin }));
+                parts.push(Part::Rows(rows.into_pages(), 0));
+            }
         }
         let Batches { prepared, settled } = &self.batches;
         for (&batch, prepared) in prepared {
@@ -102,6 +115,16 @@ impl Iterator for Frozen {
                     true
                 }
                 Part::Table(table) => !table.step(&mut chunk),
+                Part::Rows(pages, done) => {
+                    match pages.front().and_then(|page| page.get(*done)) {
+                        Some(row) => {
+                            chunk.push(&Item::Row(row.read()));
+                            *done += 1;
+                        }
+                        None => (_, *done) = (pages.pop_front(), 0),
+                    }
+                    pages.is_empty()
+                }
                 Part::Batch(prepared, done) => {
                     *done += 1;
                     batch_item(prepared, *done - 1).map(|item| chunk.push(&item)).is_none()

@@ -38,11 +38,11 @@ pub(super) fn differences(walk: &Walk, sides: [ReadView; 2], by_version: bool) -
     Answer::Differences { rows, next }
 }
 
-/// Every row in memory that may differ, unordered. `None` if a scan is cheaper, or if the horizon
-/// has passed one of the epochs.
+/// Every row in memory that may differ, unordered. `None` if a scan is cheaper, if the horizon has
+/// passed one of the epochs, or if a side has rows that are not in the table.
 pub(super) fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<Vec<Stop<'a>>> {
     let table = walk.table;
-    if a.epoch.min(b.epoch) < table.complete_after() {
+    if a.epoch.min(b.epoch) < table.complete_after() || a.load.or(b.load).is_some() {
         return None;
     }
     let (start, end) = (a.now.min(b.now), a.now.max(b.now));

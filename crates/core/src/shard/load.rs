@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use asof_format::shard::{Item, Raw};
+use asof_format::shard::{Item, Raw, StagedRow};
 use asof_format::{Decode, Decoder, FormatVersion};
 use bytes::Bytes;
 
 use super::batches::Prepared;
 use super::rules::Draft;
 use super::{BatchId, Shard};
-use crate::store::{KeyId, MAX_VERSION, Stamp, Table, Value, VersionRef};
-use crate::{CacheId, Cause, ShardId, Version, limits};
+use crate::store::{Fold, KeyId, Kind, MAX_VERSION, Rows, Stage, Stamp, Table, Value, VersionRef};
+use crate::{CacheId, Cause, LeaseId, ShardId, Version, WallTime, limits};
 
 /// Builds a shard from the chunks of a checkpoint.
 pub struct Loader {
@@ -30,6 +30,11 @@ enum Section {
         id: CacheId,
         keys: Vec<KeyId>,
         bare: usize,
+    },
+    /// A staged load of a cache or, without an id, its published one.
+    Load {
+        cache: CacheId,
+        id: Option<LeaseId>,
     },
     /// A prepared batch, and the last version that it stages for each key.
     Batch {
@@ -67,7 +72,8 @@ impl Loader {
 
     /// The memory that it has taken so far.
     pub fn bytes(&self) -> u64 {
-        self.shard.usage().map(|(_, usage)| usage.bytes()).sum()
+        let tables = self.shard.tables.values();
+        tables.map(|table| table.usage().bytes() + table.stages.bytes()).sum()
     }
 
     /// The shard, if every chunk has come.
@@ -131,7 +137,16 @@ impl Loader {
             }
             (Item::Changeset(part), Section::Cache { id, .. }) => {
                 let table = shard.tables.get_mut(id).ok_or_else(misplaced)?;
-                check(table.changesets.push(part), "the changesets are not in order")
+                check(table.changesets.add(part), "the changesets are not in order")
+            }
+            (Item::Row(row), Section::Load { cache, id }) => {
+                let table = shard.tables.get_mut(cache).ok_or_else(misplaced)?;
+                check_row(table, &row)?;
+                let rows = match id {
+                    Some(id) => table.stages.all.get_mut(id).map(|stage| &mut stage.rows),
+                    None => table.stages.fold.as_mut().map(|fold| &mut fold.rows),
+                };
+                rows.map(|rows| rows.put(&row)).ok_or_else(misplaced)
             }
             (Item::Lock(Raw(key)), Section::Batch { id, .. }) => {
                 let prepared = shard.batches.prepared.get_mut(id).ok_or_else(misplaced)?;
@@ -175,34 +190,52 @@ impl Loader {
         let shard = &mut self.shard;
         let has_caches = self.caches == shard.tables.len();
         match (item, &self.section) {
-            (Item::Shard { id, write_time, closed_at, retention }, Section::Start) => {
+            (Item::Shard { id, write_time, closed_at, retention, erasures }, Section::Start) => {
                 if id != shard.id {
                     return Err(Malformed(format!("it is of shard {id}, not shard {}", shard.id)));
                 }
                 let in_order = retention.caches.values().all(|cache| cache.pins.is_sorted());
                 check(in_order, "the pins are not in order")?;
                 shard.raise(write_time);
-                shard.closed_at = closed_at;
+                (shard.closed_at, shard.erasures) = (closed_at, erasures);
                 shard.adopt(retention);
                 Ok(Section::Head)
             }
             (_, Section::Start) => Err(misplaced()),
-            (Item::Cache { id, races_over, restored }, _) => {
+            (Item::Cache { id, races_over, restored, erasures }, _) => {
                 let next =
                     shard.tables.iter_mut().nth(self.caches).filter(|(next, _)| **next == id);
                 let (_, table) = next.ok_or_else(misplaced)?;
-                (table.races_over, table.restored) = (races_over, restored);
+                (table.races_over, table.restored, table.erasures) =
+                    (races_over, restored, erasures);
                 self.caches += 1;
                 Ok(Section::Cache { id, keys: Vec::new(), bare: 0 })
             }
+            (
+                Item::Stage { id, holds, chunk, part },
+                &(Section::Cache { id: cache, .. } | Section::Load { cache, .. }),
+            ) => {
+                let table = shard.tables.get_mut(&cache).ok_or_else(misplaced)?;
+                table.stages.all.insert(id, Stage::loaded(holds, chunk, part));
+                Ok(Section::Load { cache, id: Some(id) })
+            }
+            (
+                Item::Fold { epoch, valid_from, origin },
+                &(Section::Cache { id: cache, .. } | Section::Load { cache, .. }),
+            ) => {
+                let table = shard.tables.get_mut(&cache).ok_or_else(misplaced)?;
+                let is_in_time = table.archive_to < epoch && epoch <= shard.write_time;
+                check(is_in_time, "a load is out of the order of epochs")?;
+                table.stages.fold = Some(Fold { rows: Rows::default(), epoch, valid_from, origin });
+                Ok(Section::Load { cache, id: None })
+            }
             (Item::Prepared { batch, header, origin }, _) if has_caches => {
                 check(header.earliest <= shard.write_time, "a batch lies beyond write-time")?;
-                if let Some(table) = shard.tables.get_mut(&header.cache).filter(|_| header.flushes)
+                check(header.is_whole || header.stage.is_none(), "a load is published unlocked")?;
+                if let Some(table) = shard.tables.get_mut(&header.cache).filter(|_| header.is_whole)
                 {
-                    check(
-                        !std::mem::replace(&mut table.is_flushing, true),
-                        "a cache is flushed twice",
-                    )?;
+                    check(!table.is_wholly_locked, "a cache is locked twice")?;
+                    (table.is_wholly_locked, table.stages.prepared) = (true, header.stage);
                 }
                 let prepared = Prepared::empty(header, origin);
                 let repeated = shard.batches.prepared.insert(batch, prepared);
@@ -220,6 +253,14 @@ impl Loader {
             _ => Err(misplaced()),
         }
     }
+}
+
+fn check_row(table: &Table, row: &StagedRow) -> Result<(), Malformed> {
+    let untimed = table.is_bitemporal().then_some(WallTime::default());
+    let stamp = Stamp { valid_from: row.stamp.valid_from.or(untimed), ..row.stamp };
+    let fits_cache = stamp.is_row() || stamp.kind == Kind::Retraction && table.is_bitemporal();
+    check(fits_cache && row.key.0.len() <= limits::KEY_BYTES, "a row does not fit its cache")?;
+    check_version(table, &stamp, row.value.0, &Stamp::default())
 }
 
 #[inline]

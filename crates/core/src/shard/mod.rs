@@ -11,14 +11,17 @@ mod batches;
 mod changes;
 mod checkpoint;
 mod diff;
+mod erasing;
 mod history;
 mod load;
 mod log;
+mod overlay;
 mod read;
 mod restore;
 mod rules;
 mod scan;
 mod search;
+mod staging;
 mod view;
 mod walk;
 mod write;
@@ -31,8 +34,8 @@ use bytes::Bytes;
 
 pub use archiving::{ArchiveProgress, Recall};
 pub use asof_format::shard::{
-    Answer, BatchId, ChangesetPart, Command, Entry, KeyedVersion, Ops, Pending, Query, Recalled,
-    Reply, RestoreProgress, Usage, View,
+    Answer, BatchId, ChangesetPart, Command, Entry, KeySet, KeyedVersion, Ops, Pending, Query,
+    Recalled, Reply, RestoreProgress, StagePart, Usage, View, WholeChange,
 };
 pub use checkpoint::Frozen;
 pub use load::{Loader, Malformed};
@@ -66,6 +69,8 @@ pub struct Shard {
     /// The cache that was swept last. Caches are swept round-robin.
     swept: CacheId,
     batches: Batches,
+    /// The number of the last erasure.
+    erasures: u64,
 }
 
 impl Shard {
@@ -84,6 +89,7 @@ impl Shard {
             discarded: Vec::new(),
             swept: CacheId::default(),
             batches: Batches::default(),
+            erasures: 0,
         }
     }
 
@@ -159,9 +165,14 @@ impl Shard {
         self.tables.values().map(|table| table.changesets.last()).max().unwrap_or_default()
     }
 
-    /// The memory that the prepared batches hold.
+    /// The memory of what waits to be written: prepared batches, and staged loads.
     pub fn prepared_bytes(&self) -> u64 {
-        self.batches.bytes()
+        self.batches.bytes() + self.tables.values().map(|table| table.stages.bytes()).sum::<u64>()
+    }
+
+    /// A cache that has a published load to fold.
+    pub fn folding(&self) -> Option<CacheId> {
+        self.tables.iter().find(|(_, table)| table.stages.fold.is_some()).map(|(&cache, _)| cache)
     }
 
     /// Whether a `Write` of `ops` would now find its cache live and none of its keys locked.
@@ -238,9 +249,17 @@ impl Shard {
             Command::Prepare { batch, home, ops } => {
                 return self.prepare(*batch, *home, ops, entry);
             }
-            Command::PrepareFlush { batch, home, cache, origin } => {
-                return self.prepare_flush(*batch, *home, *cache, origin);
+            Command::LockCache { batch, home, change } => {
+                return self.lock_cache(*batch, *home, change);
             }
+            Command::Stage { stage, chunk, ops } => {
+                let writer = self.writer(ops.cache, entry);
+                return writer.map_or(Reply::NoCache, |it| it.stage_rows(*stage, *chunk, ops));
+            }
+            Command::Fold { cache, rows } => {
+                self.tables.get_mut(cache).into_iter().for_each(|table| table.fold(*rows as usize));
+            }
+            Command::Erase { caches, keys } => return self.erase(caches, keys),
             Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch), entry),
             Command::Abort { batch } => return self.settle(*batch, None, entry),
             Command::Commit { batch, epoch } => _ = self.settle(*batch, Some(*epoch), entry),
@@ -326,7 +345,7 @@ impl Shard {
         for (&cache, kept) in &retention.caches {
             self.raise(kept.created);
             let table = self.tables.entry(cache).and_modify(|table| table.retain(kept));
-            table.or_insert_with(|| Table::new(kept, self.seed));
+            table.or_insert_with(|| Table::new(kept, self.seed)).stages.closed_at = self.closed_at;
         }
         self.retention = retention;
     }

@@ -1,13 +1,14 @@
 //! Answers queries: checks that this replica can answer, and whether it needs the archive,
 //! and then reads single keys or hands over to a walk.
 
+use super::overlay::Load;
 use super::search::{is_in_memory, reaches_archive};
 use super::view::ReadView;
 use super::walk::{PAGE_BYTES, Stop, Walk};
 use super::{Answer, Query, Shard, View, authors, backup, changes, diff, history, log, scan};
 use crate::archive::{Found, LogSearch, Span};
-use crate::store::{END, KeyId, Table};
-use crate::{CacheId, Closed, Direction, Epoch, Record, Validity, Version, WallTime};
+use crate::store::{END, KeyId, Stage, Table, VersionRef};
+use crate::{CacheId, Closed, Direction, Epoch, LeaseId, Record, Validity, Version, WallTime};
 
 /// Why a replica cannot answer a [`Query`] in its current state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,8 +21,15 @@ pub enum Obstacle {
     TooOld { epoch: Epoch, horizon: Epoch },
     /// A prepared batch has locked a key whose latest state is asked for.
     Locked,
-    /// A latest value has expired, and the delete must be logged first.
-    Expired,
+    /// A key must be written first: its latest value has expired, or is not folded yet. A logged
+    /// read of the key does that.
+    Unsettled,
+    /// It needs rows of a published load that are not folded yet.
+    Folding,
+    /// The staged load has been dropped or published.
+    NoStage,
+    /// The version after which it goes on has been erased.
+    Erased,
     /// Part of the answer may have left memory. Run [`Shard::search`], and give what it finds to
     /// [`Shard::query_with`].
     Archived,
@@ -42,9 +50,11 @@ impl Shard {
     ) -> Result<Answer, Obstacle> {
         let table = self.tables.get(&cache).ok_or(Obstacle::NoCache)?;
         let read_view = |view| self.read_view(table, view);
+        let walk_view = |view, staged| with_load(table, read_view(view)?, staged);
         let archive = |is_needed: bool| match found {
             _ if !is_needed => Ok(None),
-            Some(found) if found.archived == table.archived => Ok(Some(found)),
+            Some(found) if found.is_for(table) && found.has_lost_place => Err(Obstacle::Erased),
+            Some(found) if found.is_for(table) => Ok(Some(found)),
             _ => Err(Obstacle::Archived),
         };
         let rows_at = |epoch, with_tombstones| {
@@ -62,7 +72,7 @@ impl Shard {
                 };
                 let found = archive(!is_in_memory(table, id, read_view.epoch, !live_only))?;
                 let read_view = read_view.with(valid_at.map_or(Validity::Current, Validity::At));
-                let seen = read_view.read(table, Stop::at(key, id, found.map(|found| &found.rows)));
+                let seen = read_key(table, read_view, Stop::at(key, id, found.map(|it| &it.rows)))?;
                 let seen = seen.filter(|seen| !live_only || seen.stamp.is_value());
                 let record = seen.map(|seen| seen.record(key.clone(), None));
                 if let (Some(id), Some(table), true) = (id, self.tables.get_mut(&cache), is_latest)
@@ -77,7 +87,7 @@ impl Shard {
                 let (mut records, mut found, mut bytes) = (Vec::new(), Vec::new(), 0);
                 for key in keys {
                     let id = find(table, key, Some(*now))?;
-                    let seen = read_view.read(table, Stop::at(key, id, None));
+                    let seen = read_key(table, read_view, Stop::at(key, id, None))?;
                     let seen = seen.filter(|seen| !table.leaves_by(&seen.stamp, table.archive_to));
                     let record = seen.map(|seen| seen.record(key.clone(), *value_limit));
                     bytes += record.as_ref().map_or(0, Record::size);
@@ -98,12 +108,13 @@ impl Shard {
                     && table.retention.horizon.max(table.archived) <= *epoch
                     && table.changes.between(*epoch, END).next().is_none()
                     && table.locks.is_empty()
-                    && !table.is_flushing
+                    && !table.is_wholly_locked
+                    && table.stages.fold.is_none()
                     && table.expired(*now).next().is_none();
                 Answer::Changed(!is_unchanged)
             }
             Query::Version { key, version } => {
-                let id = find(live(table)?, key, None)?.filter(|&id| table.is_resident(id));
+                let id = find_folded(live(table)?, key, None)?.filter(|&id| table.is_resident(id));
                 let is_here = id.is_some_and(|id| table.kept(id, *version).is_some());
                 let found = archive(!is_here && table.archived > Epoch(0))?;
                 let before = Some(Version(version.0.saturating_add(1)));
@@ -111,7 +122,8 @@ impl Shard {
                 Answer::Record(page.records.pop().filter(|record| record.version == *version))
             }
             Query::History { key, now, before, limit, value_limit } => {
-                let id = find(live(table)?, key, Some(*now))?.filter(|&id| table.is_resident(id));
+                let id =
+                    find_folded(live(table)?, key, Some(*now))?.filter(|&id| table.is_resident(id));
                 let found = archive(table.archived > Epoch(0))?;
                 Answer::History(history::page(
                     table,
@@ -121,9 +133,19 @@ impl Shard {
                     found,
                 ))
             }
-            Query::Scan { view, selection, after, reverse, limit, value_limit, with_deleted } => {
-                let read_view = read_view(*view)?.with(selection.validity);
+            Query::Scan {
+                view,
+                selection,
+                after,
+                reverse,
+                limit,
+                value_limit,
+                with_deleted,
+                staged,
+            } => {
+                let read_view = walk_view(*view, *staged)?.with(selection.validity);
                 let walk = Walk {
+                    overlay: read_view.overlay(table),
                     reverse: *reverse,
                     by_row: selection.validity == Validity::Timeline,
                     found: rows_at(read_view.epoch, *with_deleted)?,
@@ -131,28 +153,28 @@ impl Shard {
                 };
                 scan::rows(&walk, read_view, selection, *limit, *value_limit, *with_deleted)
             }
-            Query::Aggregate { at, selection, fields, group_by, after } => {
-                let read_view = read_view(View::At(*at))?.with(selection.validity);
+            Query::Aggregate { at, selection, fields, group_by, after, staged } => {
+                let read_view = walk_view(View::At(*at), *staged)?.with(selection.validity);
                 let walk = Walk {
+                    overlay: read_view.overlay(table),
                     by_row: selection.validity == Validity::Timeline,
                     found: rows_at(at.epoch, false)?,
                     ..Walk::rows(table, &selection.prefix, after.as_ref())
                 };
                 scan::tally(&walk, read_view, selection, fields, group_by.as_ref())
             }
-            Query::Diff { from, to, prefix, by_version, after } => {
-                let sides = [read_view(View::At(*from))?, read_view(View::At(*to))?];
+            Query::Diff { from, to, prefix, by_version, after, staged } => {
+                let sides = [walk_view(View::At(*from), None)?, walk_view(View::At(*to), *staged)?];
                 let found = rows_at(from.epoch.min(to.epoch), true)?;
-                let walk = Walk { found, ..Walk::rows(table, prefix, after.as_ref()) };
+                let overlay = sides.iter().rev().find_map(|side| side.overlay(table));
+                let walk = Walk { found, overlay, ..Walk::rows(table, prefix, after.as_ref()) };
                 diff::differences(&walk, sides, *by_version)
             }
             Query::Digest { at, name, after } => {
-                let (read_view, found) = (read_view(View::At(*at))?, rows_at(at.epoch, false)?);
-                scan::digest(
-                    &Walk { found, ..Walk::rows(table, &[], after.as_ref()) },
-                    read_view,
-                    name,
-                )
+                let read_view = walk_view(View::At(*at), None)?;
+                let (found, overlay) = (rows_at(at.epoch, false)?, read_view.overlay(table));
+                let walk = Walk { found, overlay, ..Walk::rows(table, &[], after.as_ref()) };
+                scan::digest(&walk, read_view, name)
             }
             Query::Held { pins, after } => {
                 let found = rows_at(pins.iter().copied().min().unwrap_or(END), false)?;
@@ -160,6 +182,11 @@ impl Shard {
             }
             Query::Changes { epoch, prefix, value_limit, after } => {
                 self.check_complete(table, epoch.previous(), *epoch)?;
+                check_listable(
+                    table,
+                    Span { after: epoch.previous(), through: *epoch },
+                    after.as_ref(),
+                )?;
                 match archive(*epoch <= table.archived)? {
                     Some(found) => changes::archived(table, found, *value_limit),
                     None => changes::in_memory(table, *epoch, prefix, *value_limit, after.as_ref()),
@@ -169,6 +196,7 @@ impl Shard {
                 for &epoch in from.iter().chain([to]) {
                     read_view(View::At(Closed { epoch, ..Closed::default() }))?;
                 }
+                check_listable(table, Span { after: Epoch(0), through: *to }, None)?;
                 let found = rows_at(from.unwrap_or(*to), true)?;
                 let walk = Walk { found, by_row: false, ..Walk::rows(table, &[], after.as_ref()) };
                 backup::jump(&walk, *from, *to, done.as_ref())
@@ -176,6 +204,7 @@ impl Shard {
             Query::Writes { after, last, done } => {
                 self.check_complete(table, *after, *last)?;
                 let span = Span { after: *after, through: *last };
+                check_listable(table, span, done.as_ref())?;
                 match archive(has_archived(span))? {
                     Some(found) => backup::archived_writes(table, found, *last),
                     None => backup::writes_in_memory(table, span, done.as_ref()),
@@ -191,8 +220,13 @@ impl Shard {
                 self.check_closed(*last)?;
                 let span = Span { after: *after, through: *last };
                 let rest = authors::remaining(live(table)?, span, done.as_ref());
+                check_listable(table, rest.0, rest.1)?;
                 authors::count(table, rest, prefix, archive(has_archived(rest.0))?)
             }
+            Query::Stage(id) => Answer::Stage(live(table)?.stages.all.get(id).map(Stage::part)),
+            Query::Unfolded => Answer::Unfolded(
+                live(table)?.stages.fold.as_ref().map_or(0, |fold| fold.rows.len()),
+            ),
             &Query::Activity { first, last, width } => {
                 self.check_closed(last)?;
                 let found = archive(has_archived(changes::counted(live(table)?, first, last)))?;
@@ -217,11 +251,11 @@ impl Shard {
         now: WallTime,
     ) -> Result<Option<&[u8]>, Obstacle> {
         let table = self.tables.get_mut(&cache).ok_or(Obstacle::NoCache)?;
-        let Some(id) = find(live(table)?, key, None)? else { return Ok(None) };
+        let Some(id) = find_folded(live(table)?, key, None)? else { return Ok(None) };
         table.touch(id);
         let read_view = ReadView::latest(now, self.closed_at);
         match table.in_force(id, read_view.epoch, read_view.valid_at) {
-            Some(entry) if entry.stamp.expired_by(now) => Err(Obstacle::Expired),
+            Some(entry) if entry.stamp.expired_by(now) => Err(Obstacle::Unsettled),
             entry => Ok(entry.and_then(|entry| entry.live())),
         }
     }
@@ -259,6 +293,53 @@ fn live(table: &Table) -> Result<&Table, Obstacle> {
     if table.retention.dropped { Err(Obstacle::NoCache) } else { Ok(table) }
 }
 
+/// Adds to a view the load that it must lay over the table: `staged`, or one that is being folded.
+fn with_load(table: &Table, view: ReadView, staged: Option<LeaseId>) -> Result<ReadView, Obstacle> {
+    let load = match (staged, table.folding_by(view.epoch)) {
+        (Some(id), _) if table.stages.waiting(id).is_none() => return Err(Obstacle::NoStage),
+        (staged, None) => staged.map(Load::Staged),
+        // Bitemporal rows get their numbers only as they are folded.
+        (None, Some(_)) if !table.is_bitemporal() => Some(Load::Published),
+        (_, Some(_)) => return Err(Obstacle::Folding),
+    };
+    Ok(ReadView { load, ..view })
+}
+
+/// Reads one key. The latest state of one that is not folded yet need not wait for its turn.
+#[inline]
+fn read_key<'a>(
+    table: &'a Table,
+    view: ReadView,
+    stop: Stop<'a>,
+) -> Result<Option<VersionRef<'a>>, Obstacle> {
+    if !table.is_unfolded(stop.key, view.epoch) {
+        return Ok(view.read(table, stop));
+    }
+    match with_load(table, view, None).map(|view| view.read(table, stop)) {
+        Ok(None) | Err(_) if view.epoch == END => Err(Obstacle::Unsettled),
+        read => read,
+    }
+}
+
+/// Fails unless the writes of a span can be listed in their order, from the one after `done`.
+fn check_listable(table: &Table, span: Span, done: changes::Done) -> Result<(), Obstacle> {
+    if table.stages.fold.as_ref().is_some_and(|fold| span.contains(fold.epoch)) {
+        return Err(Obstacle::Folding);
+    }
+    if changes::has_lost_place(table, span.after, done) { Err(Obstacle::Erased) } else { Ok(()) }
+}
+
+/// Like [`find`], for a read that needs every version of the key to be in the table.
+#[inline]
+fn find_folded(
+    table: &Table,
+    key: &[u8],
+    now: Option<WallTime>,
+) -> Result<Option<KeyId>, Obstacle> {
+    let id = find(table, key, now)?;
+    if table.is_unfolded(key, END) { Err(Obstacle::Unsettled) } else { Ok(id) }
+}
+
 /// Finds a key for a read of its latest state. Fails if it is locked or, given `now`, has expired.
 #[inline]
 fn find(table: &Table, key: &[u8], now: Option<WallTime>) -> Result<Option<KeyId>, Obstacle> {
@@ -267,7 +348,7 @@ fn find(table: &Table, key: &[u8], now: Option<WallTime>) -> Result<Option<KeyId
     }
     let id = table.keys.find(key);
     match id.zip(now).and_then(|(id, now)| table.latest(id).filter(|l| l.stamp.expired_by(now))) {
-        Some(_) => Err(Obstacle::Expired),
+        Some(_) => Err(Obstacle::Unsettled),
         None => Ok(id),
     }
 }

@@ -148,7 +148,7 @@ impl KeyState<'_> {
     }
 
     #[inline]
-    fn holds(&self, op: &Op) -> bool {
+    pub(super) fn holds(&self, op: &Op) -> bool {
         let row_is_free = || op.valid_from.is_some() && !self.is_own_row();
         match op.condition {
             Condition::Always => true,
@@ -178,7 +178,7 @@ impl KeyState<'_> {
     }
 
     #[inline]
-    fn resolve(&self, expiry: Expiry, present: Option<WallTime>) -> Option<WallTime> {
+    pub(super) fn resolve(&self, expiry: Expiry, present: Option<WallTime>) -> Option<WallTime> {
         match expiry {
             Expiry::Never => None,
             Expiry::At(time) => Some(time),
@@ -206,7 +206,7 @@ pub(super) fn is_row_local(op: &Op) -> bool {
 
 /// The fault, if `op` uses a feature that this kind of cache lacks.
 #[inline]
-fn unsupported_op(op: &Op, bitemporal: bool) -> Option<Fault> {
+pub(super) fn unsupported_op(op: &Op, bitemporal: bool) -> Option<Fault> {
     if !bitemporal {
         let needs_business_time = op.valid_from.is_some() || matches!(op.action, Action::Retract);
         return needs_business_time.then_some(Fault::NotBitemporal);

@@ -90,7 +90,8 @@ pub(super) fn held(walk: &Walk, pins: &[Epoch]) -> Answer {
         let latest = stop.id.and_then(|id| table.in_row(id, stop.row, END));
         let latest = latest.filter(|_| !table.retention.dropped);
         for (&epoch, held) in pins.iter().zip(&mut bytes) {
-            let unexpired = ReadView { epoch, now: WallTime(i64::MIN), valid_at: WallTime(0) };
+            let unexpired =
+                ReadView { epoch, now: WallTime(i64::MIN), valid_at: WallTime(0), load: None };
             if table.retention.covers(epoch)
                 && latest.is_none_or(|latest| latest.stamp.arrived_at > epoch)
                 && let Some(entry) =

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::overlay::Load;
 use super::view::ReadView;
 use super::walk::Walk;
 use super::{Query, Shard, View, authors, changes, diff};
@@ -66,11 +67,16 @@ impl Shard {
                     PAGE_KEYS,
                 ))
             }
-            Query::Diff { from, to, prefix, after, .. } => {
+            Query::Diff { from, to, prefix, after, staged, .. } => {
                 let (from, to) = if from.epoch <= to.epoch { (*from, *to) } else { (*to, *from) };
-                let walk = Walk::rows(table, prefix, after.as_ref());
+                let load = staged
+                    .map(Load::Staged)
+                    .or(table.folding_by(to.epoch).map(|_| Load::Published));
+                let overlay = ReadView { load, ..ReadView::at(to) }.overlay(table);
+                let walk = Walk { overlay, ..Walk::rows(table, prefix, after.as_ref()) };
+                let sides = load.is_none().then(|| [from, to].map(ReadView::at));
                 let diff =
-                    diff::candidates(&walk, [from, to].map(ReadView::at)).map(|stops| DiffHint {
+                    sides.and_then(|sides| diff::candidates(&walk, sides)).map(|stops| DiffHint {
                         keys: stops.iter().map(|stop| Bytes::copy_from_slice(stop.key)).collect(),
                         times: (from.closed_at.min(to.closed_at), from.closed_at.max(to.closed_at)),
                     });
@@ -121,6 +127,7 @@ impl Shard {
                 direction,
             },
             Query::GetMany { .. } | Query::ChangedSince { .. } => return None,
+            Query::Stage(_) | Query::Unfolded => return None,
         };
         Some(Search { rule: KeepRule::of(table), wanted })
     }
@@ -143,10 +150,18 @@ fn history(
 
 /// The search for the next `count` keys of a walk.
 fn rows(walk: &Walk, epochs: Vec<Epoch>, with_tombstones: bool, count: usize) -> RowSearch {
-    let page: Vec<_> = walk.keys().take(count).collect();
+    let mut page: Vec<_> = walk.keys().take(count).map(|(id, key)| (Some(id), key)).collect();
+    if walk.overlay.is_some() {
+        // A key that only the load has may have a tombstone in the archive.
+        let overlaid = walk.overlaid_keys(count).into_iter();
+        page.extend(overlaid.map(|key| (walk.table.keys.find(key), key)));
+        page.sort_by(|a, b| walk.order(a.1, b.1));
+        page.dedup();
+        page.truncate(count);
+    }
     let needs =
         |id| epochs.iter().any(|&epoch| !is_in_memory(walk.table, id, epoch, with_tombstones));
-    let keys = page.iter().filter(|&&(id, _)| needs(Some(id)));
+    let keys = page.iter().filter(|&&(id, _)| needs(id));
     RowSearch {
         keys: keys.map(|(_, key)| Bytes::copy_from_slice(key)).collect(),
         window: KeyWindow {

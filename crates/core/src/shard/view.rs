@@ -1,5 +1,6 @@
 //! Chooses the version that a read sees of a key, from memory or from the archive.
 
+use super::overlay::{Load, Overlay};
 use super::walk::Stop;
 use crate::archive::Visible;
 use crate::store::{END, Table, VersionRef};
@@ -12,6 +13,8 @@ pub(super) struct ReadView {
     /// The time against which expiries are compared.
     pub now: WallTime,
     pub valid_at: WallTime,
+    /// The load whose rows hide those of the table.
+    pub load: Option<Load>,
 }
 
 impl ReadView {
@@ -19,20 +22,46 @@ impl ReadView {
     /// business time, so the read uses at least that, even if this node's wall clock is behind.
     #[inline]
     pub(super) fn latest(now: WallTime, closed_at: WallTime) -> Self {
-        Self { epoch: END, now, valid_at: now.max(closed_at) }
+        Self { epoch: END, now, valid_at: now.max(closed_at), load: None }
     }
 
     pub(super) fn at(at: Closed) -> Self {
-        Self { epoch: at.epoch, now: at.closed_at, valid_at: at.closed_at }
+        Self { epoch: at.epoch, now: at.closed_at, valid_at: at.closed_at, load: None }
     }
 
     pub(super) fn with(self, validity: Validity) -> Self {
         if let Validity::At(valid_at) = validity { Self { valid_at, ..self } } else { self }
     }
 
+    pub(super) fn overlay(self, table: &Table) -> Option<Overlay<'_>> {
+        Overlay::of(table, self.load?, self.epoch, self.now)
+    }
+
     /// The value or tombstone of the stop's row, or of the row in force if it names none.
     #[inline(always)]
     pub(super) fn read<'a>(self, table: &'a Table, stop: Stop<'a>) -> Option<VersionRef<'a>> {
+        if self.load.is_some() {
+            self.read_overlaid(table, stop)
+        } else {
+            self.read_stored(table, stop)
+        }
+    }
+
+    #[cold]
+    fn read_overlaid<'a>(self, table: &'a Table, stop: Stop<'a>) -> Option<VersionRef<'a>> {
+        let stored = |valid_at| Self { valid_at, ..self }.read_stored(table, stop);
+        let Some(overlay) = self.overlay(table) else { return stored(self.valid_at) };
+        if table.is_bitemporal() && stop.row.is_none() {
+            return overlay.in_force(stop.key, self.valid_at, stored);
+        }
+        match overlay.in_row(stop.key, stop.row) {
+            Some(seen) => (seen.stamp.is_row() && !seen.stamp.expired_by(self.now)).then_some(seen),
+            None => stored(self.valid_at),
+        }
+    }
+
+    #[inline(always)]
+    fn read_stored<'a>(self, table: &'a Table, stop: Stop<'a>) -> Option<VersionRef<'a>> {
         let held = stop.id.and_then(|id| match stop.row {
             Some(_) => table.in_row(id, stop.row, self.epoch),
             None => table.in_force(id, self.epoch, self.valid_at),

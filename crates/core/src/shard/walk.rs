@@ -1,20 +1,24 @@
-//! Goes through a table's keys in order, together with those that were found in the archive. A
-//! walk stops when its work budget is spent, and returns the position to resume from.
+//! Goes through a table's keys in order, together with those that were found in the archive and
+//! those of a load. A walk stops when its work budget is spent, and says where to resume.
 
+use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 
 use asof_format::shard::KeyedVersion;
 use bytes::Bytes;
 
+use super::overlay::Overlay;
 use crate::archive::{FoundRows, Visible};
-use crate::store::{KeyId, Table, VersionRef};
+use crate::store::{KeyId, Row, Table, VersionRef};
 use crate::{Position, Record, WallTime};
 
 pub(super) const PAGE_BYTES: usize = 1 << 20;
 /// The work that one query may do. Looking at a row is one unit, which takes about 100 ns.
 const WORK: usize = 6144;
 const PARSED_BYTES_A_UNIT: usize = 48;
+/// The most keys of a load that one query looks at.
+const OVERLAID_KEYS: usize = 1024;
 const END_OF_KEY: WallTime = WallTime(i64::MAX);
 
 #[derive(Default)]
@@ -95,12 +99,13 @@ pub(super) struct Walk<'a> {
     pub by_row: bool,
     /// The page that was read from the archive. The walk ends where that does.
     pub found: Option<&'a FoundRows>,
+    pub overlay: Option<Overlay<'a>>,
 }
 
 impl<'a> Walk<'a> {
     /// Forward through every row.
     pub(super) fn rows(table: &'a Table, prefix: &'a [u8], after: Option<&'a Position>) -> Self {
-        Self { table, prefix, after, reverse: false, by_row: true, found: None }
+        Self { table, prefix, after, reverse: false, by_row: true, found: None, overlay: None }
     }
 
     fn has_rows(&self) -> bool {
@@ -133,28 +138,48 @@ impl<'a> Walk<'a> {
     /// the end.
     #[inline]
     pub(super) fn visit(&self, visit: impl FnMut(Stop<'a>, &mut Budget)) -> Option<Position> {
-        let Some(found) = self.found else {
+        if self.found.is_none() && self.overlay.is_none() {
             return self
                 .visit_keys(self.keys().map(|(id, key)| Stop::at(key, Some(id), None)), visit);
-        };
-        let stops = self.with_archived_keys(found).into_iter();
-        self.visit_keys(stops, visit).or_else(|| Some(self.beyond(found.end.as_ref()?)))
+        }
+        let (stops, end) = self.with_other_keys();
+        self.visit_keys(stops.into_iter(), visit).or_else(|| Some(self.beyond(end?)))
     }
 
-    /// The keys of the archive's page, and those in memory that lie among them.
-    fn with_archived_keys(&self, found: &'a FoundRows) -> Vec<Stop<'a>> {
-        let is_within = |key: &[u8]| {
-            found.end.as_ref().is_none_or(|end| if self.reverse { key >= end } else { key <= end })
-        };
+    /// The keys of the archive's page and the next of the overlay, with those in memory that lie
+    /// among them. Unless they are all that is left, the second part is the key at which they end.
+    fn with_other_keys(&self) -> (Vec<Stop<'a>>, Option<&'a [u8]>) {
+        let order = |a: &&[u8], b: &&[u8]| self.order(a, b);
+        let overlaid = self.overlaid_keys(OVERLAID_KEYS);
+        let ends =
+            [self.found.and_then(|it| it.end.as_deref()), overlaid.get(OVERLAID_KEYS - 1).copied()];
+        let end = ends.into_iter().flatten().min_by(order);
+        let is_within = |key: &&[u8]| end.is_none_or(|end| order(key, &end).is_le());
+
+        let is_complete = self.found.is_some_and(|found| found.is_complete);
         let in_memory = self.keys().map(|(_, key)| key);
-        let in_memory = in_memory.take_while(|key| !found.is_complete && is_within(key));
-        let archived = found.keys.keys().map(|key| &key[..]);
+        let in_memory = in_memory.take_while(|key| !is_complete && is_within(key));
+        let archived = self.found.iter().flat_map(|found| found.keys.keys()).map(|key| &key[..]);
         let archived = archived.filter(|key| self.is_before(key) == self.reverse);
+        let others = archived.chain(overlaid).filter(is_within);
         // More than a budget's worth would never be visited.
-        let mut keys: Vec<_> = in_memory.take(WORK).chain(archived).collect();
-        keys.sort_by(|a, b| if self.reverse { b.cmp(a) } else { a.cmp(b) });
+        let mut keys: Vec<_> = in_memory.take(WORK).chain(others).collect();
+        keys.sort_by(order);
         keys.dedup();
-        keys.into_iter().map(|key| Stop::at(key, self.table.keys.find(key), Some(found))).collect()
+        let stop = |key| Stop::at(key, self.table.keys.find(key), self.found);
+        (keys.into_iter().map(stop).collect(), end)
+    }
+
+    pub(super) fn order(&self, a: &[u8], b: &[u8]) -> Ordering {
+        if self.reverse { b.cmp(a) } else { a.cmp(b) }
+    }
+
+    /// The next `count` keys of the overlay.
+    pub(super) fn overlaid_keys(&self, count: usize) -> Vec<&'a [u8]> {
+        let Some(Overlay { rows, .. }) = self.overlay else { return Vec::new() };
+        let (keys, mut last) = (rows.walk(|row| self.is_before(row.key()), self.reverse), None);
+        let keys = keys.map(Row::key).take_while(|key| key.starts_with(self.prefix));
+        keys.filter(|&key| last.replace(key) != Some(key)).take(count).collect()
     }
 
     /// The position after every row of a key.
@@ -196,7 +221,7 @@ impl<'a> Walk<'a> {
         None
     }
 
-    /// A key's business times from `start` on, in memory or in the archive.
+    /// A key's business times from `start` on, wherever they lie.
     pub(super) fn rows_of(
         &self,
         stop: Stop,
@@ -205,7 +230,9 @@ impl<'a> Walk<'a> {
         let Self { table, reverse, .. } = *self;
         let left = if reverse { (Unbounded, start) } else { (start, Included(END_OF_KEY)) };
         let archived = stop.archived.iter().filter_map(|row| row.version.header.stamp.valid_from);
-        let mut archived: Vec<_> = archived.filter(|row| left.contains(row)).collect();
+        let overlaid = self.overlay.into_iter().flat_map(|overlay| overlay.times_of(stop.key));
+        let mut archived: Vec<_> =
+            archived.chain(overlaid).filter(|row| left.contains(row)).collect();
         // The next one is last.
         archived.sort_unstable_by(|a, b| if reverse { a.cmp(b) } else { b.cmp(a) });
         archived.dedup();

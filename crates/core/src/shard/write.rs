@@ -1,8 +1,8 @@
 //! Applies a list of operations to a table atomically.
 //!
 //! Most lists cannot fail after their first write, so they write directly to the table. The others,
-//! and all prepared batches, write to a *stage*: an overlay that later operations in the list can
-//! read, and that is copied to the table on commit.
+//! and all prepared batches, write to a *scratch*, which later operations in the list can read,
+//! and which is copied to the table on commit.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included};
@@ -22,7 +22,7 @@ use crate::{
 pub(super) type Writes = Vec<(Bytes, Draft<'static>)>;
 
 #[derive(Default)]
-struct Stage<'o> {
+pub(super) struct Scratch<'o> {
     writes: Writes,
     /// The last write to each key.
     keys: BTreeMap<&'o [u8], usize>,
@@ -30,7 +30,7 @@ struct Stage<'o> {
     rows: BTreeMap<(&'o [u8], WallTime), usize>,
 }
 
-impl<'o> Stage<'o> {
+impl<'o> Scratch<'o> {
     fn push(&mut self, key: &'o Bytes, draft: Draft) {
         self.keys.insert(key, self.writes.len());
         self.rows.extend(draft.stamp.valid_from.map(|row| ((&key[..], row), self.writes.len())));
@@ -80,7 +80,7 @@ impl Writer<'_> {
         if !ops.ops.iter().skip(1).any(|op| !op.optional && can_fail(op, bitemporal)) {
             return self.run_all(ops, None);
         }
-        let (reply, writes) = self.stage(ops);
+        let (reply, writes) = self.draft(ops);
         commit(self.table, &writes, self.clock.epoch);
         reply
     }
@@ -88,6 +88,9 @@ impl Writer<'_> {
     /// Writes a value with no expiry. Returns `false` and writes nothing if the general path is
     /// needed.
     pub(super) fn put(self, key: &[u8], value: &[u8], origin: Option<&Arc<Origin>>) -> bool {
+        if self.table.stages.fold.is_some() {
+            return false;
+        }
         let (lookup, latest) = self.table.lookup(key);
         let old = latest.map_or(Stamp { version: Version::NONE, ..Stamp::default() }, |l| l.stamp);
         if old.expired_by(self.clock.now)
@@ -104,10 +107,10 @@ impl Writer<'_> {
     }
 
     /// Computes what `ops` would write. The list is empty unless the reply is `Done`.
-    pub(super) fn stage(&mut self, ops: &Ops) -> (Reply, Writes) {
-        let mut stage = Stage::default();
-        match self.run_all(ops, Some(&mut stage)) {
-            done @ Reply::Done { .. } => (done, stage.writes),
+    pub(super) fn draft(&mut self, ops: &Ops) -> (Reply, Writes) {
+        let mut scratch = Scratch::default();
+        match self.run_all(ops, Some(&mut scratch)) {
+            done @ Reply::Done { .. } => (done, scratch.writes),
             failed => (failed, Writes::new()),
         }
     }
@@ -130,6 +133,7 @@ impl Writer<'_> {
 
     /// Deletes a key's value if it passes the test and is not locked.
     pub(super) fn delete_if(&mut self, key: &[u8], cause: Cause, test: impl Fn(&Stamp) -> bool) {
+        self.table.fold_key(key);
         if let (lookup, Some(latest)) = self.table.lookup(key)
             && latest.stamp.is_value()
             && test(&latest.stamp)
@@ -146,9 +150,12 @@ impl Writer<'_> {
     }
 
     #[inline]
-    fn run_all<'o>(&mut self, ops: &'o Ops, mut stage: Option<&mut Stage<'o>>) -> Reply {
+    fn run_all<'o>(&mut self, ops: &'o Ops, mut scratch: Option<&mut Scratch<'o>>) -> Reply {
         if ops.ops.iter().any(|op| self.table.is_locked(&op.key)) {
             return Reply::Locked;
+        }
+        if self.table.stages.fold.is_some() {
+            ops.ops.iter().for_each(|op| self.table.fold_key(&op.key));
         }
         if self.recalled.is_none() && ops.ops.iter().any(|op| self.table.must_recall(&op.key)) {
             return Reply::NotRecalled;
@@ -161,9 +168,9 @@ impl Writer<'_> {
                 Table::warm_keys(ops.ops[index..].iter().map(|op| (&*self.table, &op.key[..])));
             }
             let wanted = ops.return_outcomes.then_some(&mut outcomes);
-            let verdict = self.run(op, stage.as_deref_mut(), wanted, &mut room);
+            let verdict = self.run(op, scratch.as_deref_mut(), wanted, &mut room);
             if matches!(verdict, Verdict::Refused | Verdict::Fault(_)) && !op.optional {
-                // The staged writes are discarded, so report the stored version.
+                // The drafts are discarded, so report the stored version.
                 let read = Op::new(op.key.clone(), Action::Read).valid_from(op.valid_from);
                 let (_, stored) = self.key_state(&read, None);
                 let record = stored.current.map(|current| current.record(op.key.clone(), None));
@@ -178,22 +185,22 @@ impl Writer<'_> {
     fn run<'o>(
         &mut self,
         op: &'o Op,
-        mut stage: Option<&mut Stage<'o>>,
+        mut scratch: Option<&mut Scratch<'o>>,
         outcomes: Option<&mut Outcomes>,
         room: &mut usize,
     ) -> Verdict {
         let Clock { now, epoch, .. } = self.clock;
-        let (lookup, state) = self.key_state(op, stage.as_deref());
+        let (lookup, state) = self.key_state(op, scratch.as_deref());
         if let Some(expired) = state.current.filter(|current| current.stamp.expired_by(now)) {
             // Delete the expired value directly, so that the delete persists even if the list is
-            // rejected. If the list itself wrote that value, stage the delete instead.
+            // rejected. If the list itself wrote that value, draft the delete instead.
             let cause = self.records_causes.then_some(Cause::Expired);
             let tombstone = Draft::removal(&expired.stamp, epoch, cause);
-            match stage.as_deref_mut().filter(|stage| stage.latest(&op.key).is_some()) {
-                Some(stage) => stage.push(&op.key, tombstone),
+            match scratch.as_deref_mut().filter(|scratch| scratch.latest(&op.key).is_some()) {
+                Some(scratch) => scratch.push(&op.key, tombstone),
                 None => self.table.write(&op.key, lookup, &tombstone.seen()),
             }
-            return self.run(op, stage, outcomes, room);
+            return self.run(op, scratch, outcomes, room);
         }
 
         let decision = state.decide(op, *room);
@@ -208,8 +215,8 @@ impl Writer<'_> {
                 .map(|seen| Box::new(Record { superseded_at, ..outcomes.record(op, &seen) }));
             outcomes.all.push(Outcome { verdict, record, previous });
         }
-        match (decision, stage, lookup.known()) {
-            (Ok(draft), Some(stage), _) => stage.push(&op.key, draft),
+        match (decision, scratch, lookup.known()) {
+            (Ok(draft), Some(scratch), _) => scratch.push(&op.key, draft),
             (Ok(draft), None, _) => self.table.write(&op.key, lookup, &draft.seen()),
             (Err(_), _, Some(id)) => self.table.touch(id),
             (Err(_), _, None) => {}
@@ -218,13 +225,17 @@ impl Writer<'_> {
     }
 
     #[inline(always)]
-    fn key_state<'a>(&'a self, op: &Op, stage: Option<&'a Stage>) -> (Lookup, KeyState<'a>) {
+    pub(super) fn key_state<'a>(
+        &'a self,
+        op: &Op,
+        scratch: Option<&'a Scratch>,
+    ) -> (Lookup, KeyState<'a>) {
         let (lookup, stored) = self.table.lookup(&op.key);
-        let latest = stage.and_then(|stage| stage.latest(&op.key)).or(stored.map(|e| e.seen));
+        let latest = scratch.and_then(|scratch| scratch.latest(&op.key)).or(stored.map(|e| e.seen));
         let latest = latest.or_else(|| self.recall(&op.key));
         let row = self.table.is_bitemporal().then(|| op.valid_from.unwrap_or(self.clock.closed_at));
         let state = KeyState {
-            current: row.map_or(latest, |row| self.in_force(op, lookup.known(), row, stage)),
+            current: row.map_or(latest, |row| self.in_force(op, lookup.known(), row, scratch)),
             last: latest.map_or(Version::NONE, |latest| latest.stamp.version),
             row,
             race_window: self.table.retention.settings.race_window,
@@ -239,30 +250,31 @@ impl Writer<'_> {
         self.table.may_keep_known(stamp).then(|| VersionRef::without_value(*stamp, origin.as_ref()))
     }
 
-    /// The version in force at a business time, where staged rows hide stored ones.
+    /// The version in force at a business time, where drafted rows hide stored ones.
     fn in_force<'a>(
         &'a self,
         op: &Op,
         id: Option<KeyId>,
         valid_at: WallTime,
-        stage: Option<&'a Stage>,
+        scratch: Option<&'a Scratch>,
     ) -> Option<VersionRef<'a>> {
         let (key, mut end) = (&op.key[..], Included(valid_at));
         if is_row_local(op) {
             // Looking further back could mean stepping over a long range of retracted rows.
-            let staged = stage.and_then(|stage| stage.row(key, end)).filter(|s| s.0 == valid_at);
+            let drafted =
+                scratch.and_then(|scratch| scratch.row(key, end)).filter(|s| s.0 == valid_at);
             let stored = || Some(self.table.in_row(id?, Some(valid_at), END)?.seen);
-            return staged.map(|s| s.1).or_else(stored).filter(|seen| seen.stamp.is_row());
+            return drafted.map(|s| s.1).or_else(stored).filter(|seen| seen.stamp.is_row());
         }
         loop {
             let stored = id.and_then(|id| self.table.in_force_up_to(id, END, end));
             let stored = stored.map(|entry| entry.seen);
             let stored_row = stored.and_then(|seen| seen.stamp.valid_from);
             loop {
-                match stage.and_then(|stage| stage.row(key, end)) {
-                    Some((row, staged)) if Some(row) >= stored_row => {
-                        if staged.stamp.is_row() {
-                            return Some(staged);
+                match scratch.and_then(|scratch| scratch.row(key, end)) {
+                    Some((row, drafted)) if Some(row) >= stored_row => {
+                        if drafted.stamp.is_row() {
+                            return Some(drafted);
                         }
                         end = Excluded(row);
                         if Some(row) == stored_row {
@@ -276,11 +288,11 @@ impl Writer<'_> {
     }
 }
 
-/// Stores staged versions as arriving in `epoch`.
+/// Stores drafts as arriving in `epoch`.
 pub(super) fn commit(table: &mut Table, writes: &Writes, epoch: Epoch) {
     for (key, draft) in writes {
-        // The horizon may have risen since staging, so look the key up again: it may be forgotten
-        // by now.
+        // The horizon may have risen since they were drafted, so look the key up again: it may be
+        // forgotten by now.
         let (lookup, _) = table.lookup(key);
         let mut seen = draft.seen();
         seen.stamp.arrived_at = epoch;

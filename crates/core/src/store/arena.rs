@@ -234,6 +234,14 @@ impl VersionArena {
         }
     }
 
+    /// Overwrites an entry's value, if that lies in its segment.
+    pub(super) fn wipe(&mut self, place: Place) {
+        let entry = self.get(place);
+        let end = (place.offset() + entry.size) as usize;
+        let value = end - entry.inline_bytes() as usize..end;
+        Arc::make_mut(&mut self.segments[place.segment() as usize].bytes)[value].fill(0);
+    }
+
     /// Marks an entry dead. With `leave_stub`, drops only its value and keeps its header as a stub.
     /// Returns whether another entry still has the value.
     pub(super) fn release(&mut self, place: Place, leave_stub: bool) -> bool {

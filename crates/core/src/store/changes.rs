@@ -38,7 +38,7 @@ impl EpochRange {
             next = arena.after(place, &entry).filter(|_| place != self.last);
             Some(entry)
         });
-        all.filter(move |entry| entry.stamp.arrived_at == self.epoch)
+        all.filter(move |entry| entry.stamp.arrived_at == self.epoch && !entry.is_dead())
     }
 }
 
@@ -65,6 +65,13 @@ impl Changes {
         }
     }
 
+    /// Notes that one of an epoch's versions has been erased.
+    pub(super) fn uncount(&mut self, epoch: Epoch) {
+        if let Ok(index) = self.ranges.binary_search_by_key(&epoch, |range| range.epoch) {
+            self.ranges[index].count = self.ranges[index].count.saturating_sub(1);
+        }
+    }
+
     /// The epochs after `start` and up to `end` in which something arrived.
     pub(crate) fn between(
         &self,
@@ -72,7 +79,7 @@ impl Changes {
         end: Epoch,
     ) -> impl DoubleEndedIterator<Item = EpochRange> {
         let past = |epoch| self.ranges.partition_point(|range| range.epoch <= epoch);
-        self.ranges.range(past(start.min(end))..past(end)).copied()
+        self.ranges.range(past(start.min(end))..past(end)).copied().filter(|it| it.count > 0)
     }
 
     pub(super) fn oldest(&self) -> Option<EpochRange> {

@@ -38,14 +38,13 @@ impl Changesets {
         }
     }
 
-    /// Adds an entry from a checkpoint, and returns whether its id is the highest so far.
-    pub(crate) fn push(&mut self, part: ChangesetPart) -> bool {
-        let is_next = part.id() > self.last();
-        if is_next {
-            self.origin_bytes += allocated(&part.origin);
-            self.parts.insert(part.id(), part);
-        }
-        is_next
+    /// Adds a whole entry, and returns whether its id is the highest so far.
+    pub(crate) fn add(&mut self, part: ChangesetPart) -> bool {
+        let is_last = part.id() > self.last();
+        self.origin_bytes += allocated(&part.origin);
+        let replaced = self.parts.insert(part.id(), part);
+        self.origin_bytes -= replaced.map_or(0, |old| allocated(&old.origin));
+        is_last
     }
 
     pub(crate) fn last(&self) -> ChangesetId {

@@ -104,6 +104,12 @@ impl Keys {
         }
     }
 
+    /// Unlists a key, and overwrites its bytes.
+    pub(super) fn wipe(&mut self, id: KeyId) {
+        self.unlist(id);
+        self.cells.get_mut(id).fill(0);
+    }
+
     /// Removes a key, and returns whether that emptied its page.
     pub(super) fn remove(&mut self, id: KeyId) -> bool {
         self.unlist(id);

@@ -28,6 +28,7 @@ impl Table {
         // Every kind of work gets a step, so that none can starve the others.
         let reviewed = self.review_unpinned();
         let busy = self.follow_changes() | self.forget_due_keys() | self.trim_log() | reviewed;
+        let busy = self.stages.free_some() | busy;
         // While the sweep is still marking entries dead, compact only segments that are mostly
         // dead. Copies from the others would often be wasted.
         let unswept = self.changes.oldest().map(|oldest| (oldest.epoch, oldest.first));
@@ -177,10 +178,16 @@ impl Table {
             }
             return;
         }
+        self.remove_key(id);
+    }
+
+    /// Frees a key, and all its versions.
+    pub(super) fn remove_key(&mut self, id: KeyId) {
+        let expires_at = self.latest(id).and_then(|latest| latest.stamp.expires_at);
         for position in 0..self.histories.len(id) {
             self.release(id, position, false);
         }
-        if let Some(at) = latest.expires_at.filter(|&at| self.expiries.remove(&(at, id))) {
+        if let Some(at) = expires_at.filter(|&at| self.expiries.remove(&(at, id))) {
             self.counts.expiries -= i128::from(at.0);
         }
         let emptied = self.keys.remove(id);

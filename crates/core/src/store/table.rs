@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use asof_format::shard::{RestoreProgress, Usage};
+use asof_format::shard::{Erasures, RestoreProgress, Usage};
 use bytes::Bytes;
 use foldhash::fast::FixedState;
 use hashbrown::HashSet;
@@ -13,6 +13,7 @@ use super::changesets::Changesets;
 use super::keys::Keys;
 use super::layout::Histories;
 use super::recency::Recency;
+use super::stages::Stages;
 use super::timeline::{LastRow, Timeline};
 use super::{END, Entry, KeyId, Kind, Stamp, VersionRef, tree_bytes};
 use crate::{CacheRetention, Epoch, Eviction, WallTime};
@@ -29,8 +30,10 @@ pub(crate) struct Table {
     pub changesets: Changesets,
     /// The keys of prepared batches.
     pub locks: HashSet<Bytes, FixedState>,
-    /// Whether a prepared flush has locked every key, present or not.
-    pub is_flushing: bool,
+    /// Whether a prepared batch has locked every key, present or not.
+    pub is_wholly_locked: bool,
+    pub stages: Stages,
+    pub erasures: Erasures,
     pub retention: CacheRetention,
     /// A source version set at or before this time is past its race window. This never goes back,
     /// even if the window is widened, since another replica may already have forgotten those keys.
@@ -96,7 +99,9 @@ impl Table {
             changes: Changes::default(),
             changesets: Changesets::default(),
             locks: HashSet::with_hasher(FixedState::with_seed(seed)),
-            is_flushing: false,
+            is_wholly_locked: false,
+            stages: Stages::default(),
+            erasures: Erasures::default(),
             retention: retention.clone(),
             races_over: WallTime(i64::MIN),
             archive_to: Epoch(0),
@@ -117,6 +122,7 @@ impl Table {
 
     /// Switches to a newer retention.
     pub(crate) fn retain(&mut self, retention: &CacheRetention) {
+        self.stages.retain(retention);
         let old = std::mem::replace(&mut self.retention, retention.clone());
         let lost = old.pins.iter().find(|pin| retention.pins.binary_search(pin).is_err());
         if retention.dropped && (lost.is_some() || !old.dropped) {
@@ -135,6 +141,7 @@ impl Table {
     pub(crate) fn order_archive(&mut self, through: Epoch) {
         let through =
             if self.retention.restoring { through.min(self.restored.complete) } else { through };
+        let through = self.folding_by(through).map_or(through, |fold| fold.epoch.previous());
         if through <= self.archive_to || self.retention.dropped {
             return;
         }
@@ -158,6 +165,7 @@ impl Table {
 
     /// Ends the race windows that are over by the shard's last closing time.
     pub(crate) fn note_closing(&mut self, closed_at: WallTime) {
+        self.stages.closed_at = closed_at;
         self.races_over = self.races_over.max(closed_at.minus(self.retention.settings.race_window));
     }
 
@@ -167,7 +175,7 @@ impl Table {
 
     #[inline]
     pub(crate) fn is_locked(&self, key: &[u8]) -> bool {
-        self.is_flushing || !self.locks.is_empty() && self.locks.contains(key)
+        self.is_wholly_locked || !self.locks.is_empty() && self.locks.contains(key)
     }
 
     /// The version of a key that was written last.
@@ -205,6 +213,14 @@ impl Table {
     /// Adds a version to a key that has just been looked up.
     #[inline]
     pub(crate) fn write(&mut self, key: &[u8], lookup: Lookup, seen: &VersionRef) {
+        match self.stages.all.is_empty() {
+            true => self.store(key, lookup, seen),
+            false => self.write_and_mark(key, lookup, seen),
+        }
+    }
+
+    #[inline]
+    pub(super) fn store(&mut self, key: &[u8], lookup: Lookup, seen: &VersionRef) {
         let follows = |id| self.latest(id).is_some_and(|l| l.stamp.version < seen.stamp.version);
         let id = match lookup {
             Lookup::Known(id) => id,
@@ -217,9 +233,11 @@ impl Table {
             }
         };
         let was_value = self.append(id, seen);
-        // Of what the horizon has passed, a restore brings only some versions.
+        // Of what the horizon has passed, a restore brings only some versions. A load that is being
+        // folded was counted when it was published.
         if let Some(origin) = seen.origin.filter(|origin| origin.changeset.is_some())
             && seen.stamp.arrived_at > self.complete_after()
+            && self.stages.fold.as_ref().is_none_or(|fold| fold.origin.as_ref() != Some(origin))
         {
             self.changesets.note(origin, &seen.stamp, was_value);
         }
@@ -294,7 +312,8 @@ impl Table {
 
     /// The keys that have expired by `now` and are not locked, earliest first.
     pub(crate) fn expired(&self, now: WallTime) -> impl Iterator<Item = &[u8]> {
-        let due = self.expiries.iter().take_while(move |(at, _)| *at <= now && !self.is_flushing);
+        let due =
+            self.expiries.iter().take_while(move |(at, _)| *at <= now && !self.is_wholly_locked);
         due.map(|&(_, id)| self.keys.get(id)).filter(|key| !self.is_locked(key))
     }
 
@@ -329,8 +348,10 @@ impl Table {
         let past = (replaced + indexes as u64 + self.deleted_bytes()).min(allocated);
         let (pinned, expiring) = (pinned.min(past), self.expiries.len() as u64);
         let mean = expiries.checked_div(expiring.into()).unwrap_or_default();
+        let unfolded = self.stages.fold.as_ref().filter(|_| !self.is_bitemporal());
+        let unfolded = unfolded.map(|fold| fold.rows.counts()).unwrap_or_default();
         Usage {
-            keys: live_keys,
+            keys: (live_keys + unfolded.added).saturating_sub(unfolded.removed),
             versions,
             latest: allocated - past,
             history: past - pinned,

@@ -262,11 +262,19 @@ fn long_histories_and_large_pages_read_the_same_from_the_archive() {
             limit: 1000,
             value_limit: None,
             with_deleted: true,
+            staged: None,
         };
         let queries = [
             scan(false),
             scan(true),
-            Query::Diff { from, to, prefix: prefix.clone(), by_version: true, after: None },
+            Query::Diff {
+                from,
+                to,
+                prefix: prefix.clone(),
+                by_version: true,
+                after: None,
+                staged: None,
+            },
             Query::Changes { epoch: moments[1].epoch, prefix, value_limit: None, after: None },
             Query::History {
                 key: bytes("hot"),

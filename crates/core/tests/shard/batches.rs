@@ -51,7 +51,7 @@ fn a_locked_key_turns_everything_away_at_once() {
         rig.apply(Command::Expire { cache: CACHE, keys: vec![bytes("k")] });
         rig.apply(Command::Evict { cache: CACHE, keys: vec![(bytes("k"), Version(1))] });
         assert_eq!(rig.apply(Command::Abort { batch: BATCH }), Reply::Decision(None));
-        assert_eq!(rig.value("k"), Err(Obstacle::Expired));
+        assert_eq!(rig.value("k"), Err(Obstacle::Unsettled));
     });
 }
 

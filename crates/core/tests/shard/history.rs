@@ -11,7 +11,7 @@ use bytes::Bytes;
 use crate::rig::{CACHE, Rig, bytes, each_layout, ops, put, scan};
 
 fn diff(from: Closed, to: Closed) -> Query {
-    Query::Diff { from, to, prefix: Bytes::new(), by_version: false, after: None }
+    Query::Diff { from, to, prefix: Bytes::new(), by_version: false, after: None, staged: None }
 }
 
 #[test]
@@ -174,7 +174,8 @@ fn long_answers_come_in_pages_that_join_up() {
     let filter = Filter { field: "n".into(), comparison: Comparison::Less, value: "1e4".into() };
     let selection = Selection { filters: vec![filter], ..Selection::default() };
     let (fields, group_by) = (vec!["n".into()], Some("odd".into()));
-    let query = Query::Aggregate { at: full, selection, fields, group_by, after: None };
+    let query =
+        Query::Aggregate { at: full, selection, fields, group_by, after: None, staged: None };
     assert!(matches!(rig.shard.query(CACHE, &query), Ok(Answer::Tally { next: Some(_), .. })));
     let Ok(Answer::Tally { tally, .. }) = rig.ask(query) else { panic!() };
     let groups = crate::rig::tally_of([tally]).finish(1, true);

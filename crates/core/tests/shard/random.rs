@@ -399,9 +399,10 @@ impl Run {
     /// A flush that has to wait is given up, as a coordinator does in the end.
     fn flush(&mut self) {
         let batch = BatchId(self.random.u128(20..25));
-        let origin = self.origin();
-        match self.apply(Command::PrepareFlush { batch, home: ShardId(0), cache: CACHE, origin }) {
-            Reply::FlushPrepared { write_time, .. } => self.batches.push((batch, write_time)),
+        let change =
+            asof_core::shard::WholeChange { cache: CACHE, stage: None, origin: self.origin() };
+        match self.apply(Command::LockCache { batch, home: ShardId(0), change }) {
+            Reply::CacheLocked { write_time, .. } => self.batches.push((batch, write_time)),
             Reply::Draining => _ = self.apply(Command::Abort { batch }),
             _ => {}
         }
@@ -445,9 +446,17 @@ impl Run {
                     limit,
                     value_limit,
                     with_deleted,
+                    staged: None,
                 }
             }
-            7 | 8 => Query::Diff { from: at, to: self.moment(), prefix, by_version: coin, after },
+            7 | 8 => Query::Diff {
+                from: at,
+                to: self.moment(),
+                prefix,
+                by_version: coin,
+                after,
+                staged: None,
+            },
             9 => Query::Changes { epoch: at.epoch, prefix, value_limit, after: None },
             10 if coin => Query::Activity { first: at.epoch, last, width },
             10 => {

@@ -147,6 +147,7 @@ pub(crate) fn scan(view: View, selection: Selection) -> Query {
         limit: 1000,
         value_limit,
         with_deleted: false,
+        staged: None,
     }
 }
 

@@ -35,7 +35,8 @@ fn fuzz_fields_and_numbers() {
         let mut total = |filters| -> Option<Group> {
             let selection = Selection { filters, ..Selection::default() };
             let (fields, group_by) = (vec![field.to_owned()], Some(field.to_owned()));
-            let query = Query::Aggregate { at, selection, fields, group_by, after: None };
+            let query =
+                Query::Aggregate { at, selection, fields, group_by, after: None, staged: None };
             let Ok(Answer::Tally { tally, .. }) = rig.ask(query) else { panic!("no totals") };
             crate::rig::tally_of([tally]).finish(1, true).pop()
         };

@@ -87,7 +87,7 @@ fn an_expired_key_leaves_the_latest_state_and_stays_in_its_snapshot() {
         let snapshot = rig.pin();
         assert_eq!(rig.shard.expired(rig.now), []);
         let after = rig.tick();
-        assert_eq!((rig.value("k"), rig.value_at("k", after)), (Err(Obstacle::Expired), None));
+        assert_eq!((rig.value("k"), rig.value_at("k", after)), (Err(Obstacle::Unsettled), None));
         assert_eq!(rig.rows(View::Latest(rig.now), Selection::default()), []);
         for command in rig.shard.expired(rig.now) {
             rig.apply(command);

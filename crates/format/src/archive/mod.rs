@@ -133,6 +133,8 @@ pub struct Summary {
     pub expiring: Option<Expiring>,
     /// The highest id among its changesets, if it has any.
     pub last_changeset: Option<ChangesetId>,
+    /// It has no key of its table's erasures up to this number.
+    pub erasures: u64,
 }
 
 /// The bounds of the values in a slice that have an expiry.
@@ -151,6 +153,6 @@ layout!(struct Deleted { key, born, tombstone });
 layout!(struct Change { key, version, value_bytes, effect, origin });
 layout!(enum Effect { 0 Write, 1 Delete, 2 Automatic });
 layout!(struct Summary {
-    id, complete_after, pins, versions, first_born, last_race, expiring, last_changeset,
+    id, complete_after, pins, versions, first_born, last_race, expiring, last_changeset, erasures,
 });
 layout!(struct Expiring { first_arrival, earliest, latest });

@@ -1,8 +1,9 @@
-//! The caches and the pins that meta lists.
+//! The caches, pins and staged loads that meta lists.
 
 use std::time::Duration;
 
-use asof_types::{CacheId, CacheSettings, Closed, Epoch, NodeId, WallTime};
+use asof_types::{CacheId, CacheSettings, ChangesetKind, Closed, Epoch, NodeId, WallTime};
+use bytes::Bytes;
 
 use crate::codec::layout;
 
@@ -58,6 +59,19 @@ pub struct Hold {
     pub cache: Option<CacheId>,
 }
 
+/// A staged load. It has the id of a lease, and goes with that unless it has been named.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StageEntry {
+    pub cache: CacheId,
+    pub name: Option<String>,
+    pub holds: Option<Bytes>,
+    pub kind: ChangesetKind,
+    pub subject: String,
+    pub message: Option<String>,
+    pub author: String,
+    pub created: WallTime,
+}
+
 impl Pin {
     pub fn of(at: Closed, caches: Vec<CacheId>, created: WallTime, term: Option<Duration>) -> Self {
         Self { at, caches, created, term, owner: String::new(), hold: None, message: None }
@@ -77,3 +91,4 @@ layout!(struct GivenUp { shortage, at, horizon, audited_at });
 layout!(enum Shortage { 0 Memory(node), 1 Disk(node) });
 layout!(struct Pin { at, caches, created, term, owner since 2, hold since 2, message since 2 });
 layout!(struct Hold { after, cache });
+layout!(struct StageEntry { cache, name, holds, kind, subject, message, author, created });

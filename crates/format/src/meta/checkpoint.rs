@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use asof_types::{AuditEvent, CacheId, ChangesetId, Closed, Epoch, LeaseId, NodeId, WallTime};
 
-use super::catalog::{CacheEntry, Pin};
+use super::catalog::{CacheEntry, Pin, StageEntry};
 use super::closing_times::ClosingTimes;
 use super::contents::Contents;
+use super::erasure::ErasureLog;
 use super::roster::{Group, Member, Placement};
 use crate::codec::{FormatVersion, layout};
 use crate::{Retention, SlotMap};
@@ -27,6 +28,7 @@ pub struct Checkpoint {
     pub retention_base: u64,
     pub last_backup: Option<Closed>,
     pub last_changeset: ChangesetId,
+    pub erasures: ErasureLog,
 }
 
 pub struct Timeline {
@@ -44,6 +46,7 @@ pub struct Catalog {
     pub leases: BTreeMap<LeaseId, Pin>,
     pub undos: BTreeMap<CacheId, (Pin, Pin)>,
     pub restore: Option<Restore>,
+    pub stages: BTreeMap<LeaseId, StageEntry>,
 }
 
 /// A restore that is under way. It is abandoned if its lease ends.
@@ -64,7 +67,10 @@ layout!(struct Checkpoint {
     retention_base hint 2,
     last_backup since 2,
     last_changeset since 2,
+    erasures since 2,
 });
 layout!(struct Timeline { read_time, first, closing });
-layout!(struct Catalog { caches, live, next_cache, snapshots, leases, undos since 2, restore since 2 });
+layout!(struct Catalog {
+    caches, live, next_cache, snapshots, leases, undos since 2, restore since 2, stages since 2,
+});
 layout!(struct Restore { lease, first_cache, contents, closing });

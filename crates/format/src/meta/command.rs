@@ -1,15 +1,18 @@
 //! The commands of the meta log, and their replies.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::catalog::{Hold, Shortage};
+use super::catalog::{Hold, Shortage, StageEntry};
 use super::closing_times::ClosingTimes;
 use super::contents::Contents;
+use super::erasure::Erasure;
 use super::roster::{Group, Member};
 use crate::codec::{FormatVersion, layout};
 use asof_types::{
     CacheChange, CacheId, ChangesetId, Closed, Epoch, Keep, Lease, LeaseId, NodeId, Reshape,
-    Snapshot, WallTime,
+    ShardId, Snapshot, WallTime,
 };
 
 /// One log entry.
@@ -86,6 +89,16 @@ pub enum Command {
     FinishRestore(LeaseId),
     /// Takes the next id for a changeset. Answers `Changeset`.
     NumberChangeset,
+    /// Opens a staged load. Answers `Lease`.
+    BeginStage { stage: Box<StageEntry>, term: Duration },
+    /// Closes a staged load to further rows, and keeps it under a name.
+    NameStage { id: LeaseId, name: String },
+    /// Forgets a staged load. The audit log says so, unless it has been published.
+    DropStage { id: LeaseId, is_published: bool },
+    /// Records that these shards have erased keys, each under a number of its own. Answers `Erasure`.
+    Erased { erasure: Arc<Erasure>, shards: BTreeMap<ShardId, u64> },
+    /// Records that a member's files have no key of the erasures up to this number.
+    Scrubbed { id: NodeId, erasure: u64 },
 }
 
 /// The epoch and the caches that a pin keeps readable.
@@ -104,6 +117,7 @@ pub enum Reply {
     Snapshot(Snapshot),
     Lease(Lease),
     Changeset(ChangesetId),
+    Erasure(u64),
 }
 
 layout!(struct Entry { now, actor, command });
@@ -137,6 +151,17 @@ layout!(enum Command {
     26 RestoreTimes { lease, first, times } since 2,
     27 FinishRestore(lease) since 2,
     28 NumberChangeset since 2,
+    29 BeginStage { stage, term } since 2,
+    30 NameStage { id, name } since 2,
+    31 DropStage { id, is_published } since 2,
+    32 Erased { erasure, shards } since 2,
+    33 Scrubbed { id, erasure } since 2,
 });
 layout!(struct Target { epoch, caches });
-layout!(enum Reply { 0 Done, 1 Snapshot(snapshot), 2 Lease(lease), 3 Changeset(id) since 2 });
+layout!(enum Reply {
+    0 Done,
+    1 Snapshot(snapshot),
+    2 Lease(lease),
+    3 Changeset(id) since 2,
+    4 Erasure(number) since 2,
+});

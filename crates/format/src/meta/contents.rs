@@ -1,10 +1,12 @@
 //! What a backup holds, and which moments of it can be restored.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use asof_types::{CacheId, ChangesetId, Closed, Epoch};
 
 use super::catalog::{CacheEntry, Pin};
+use super::erasure::Erasure;
 use crate::codec::layout;
 
 /// What one backup holds, together with the earlier ones of its series.
@@ -19,6 +21,10 @@ pub struct Contents {
     pub snapshots: BTreeMap<String, Pin>,
     /// No changeset in it has a higher id.
     pub last_changeset: ChangesetId,
+    /// How many erasures the cluster had made when it began.
+    pub erasures: u64,
+    /// The last of those, for as long as the earlier backups of its place may hold their keys.
+    pub to_erase: Vec<Arc<Erasure>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,6 +81,6 @@ impl Contents {
     }
 }
 
-layout!(struct Contents { cluster, since, at, caches, snapshots, last_changeset });
+layout!(struct Contents { cluster, since, at, caches, snapshots, last_changeset, erasures, to_erase });
 layout!(struct SavedCache { entry, chain });
 layout!(struct Chain { id, pins, first, last });

@@ -211,10 +211,12 @@ pub struct ListSlices {
 pub struct ReadSlice {
     pub name: SliceName,
     pub after: Option<Bytes>,
+    /// A slice that has not had this erasure yet must not be sent.
+    pub erasures: u64,
 }
 
 layout!(struct ListSlices { shard, cache });
-layout!(struct ReadSlice { name, after });
+layout!(struct ReadSlice { name, after, erasures });
 layout!(enum Refusal { 0 Elsewhere(leader), 1 Failed(error) });
 layout!(
     struct Ping {}

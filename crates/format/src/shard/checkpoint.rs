@@ -5,10 +5,13 @@
 
 use std::sync::Arc;
 
-use asof_types::{CacheId, Epoch, Origin, ShardId, WallTime};
+use asof_types::{CacheId, Epoch, LeaseId, Origin, ShardId, WallTime};
+use bytes::Bytes;
 
 use super::changeset::ChangesetPart;
 use super::command::{BatchId, RestoreProgress};
+use super::erasure::Erasures;
+use super::stage::{StagePart, StagedRow};
 use super::stamp::Stamp;
 use crate::Retention;
 use crate::codec::{Raw, layout};
@@ -19,11 +22,14 @@ pub enum Item<'a> {
         write_time: Epoch,
         closed_at: WallTime,
         retention: Arc<Retention>,
+        /// The number of its last erasure.
+        erasures: u64,
     },
     Cache {
         id: CacheId,
         races_over: WallTime,
         restored: RestoreProgress,
+        erasures: Erasures,
     },
     /// The cache's next key in byte order. Keys are numbered from 0.
     Key(Raw<'a>),
@@ -37,7 +43,7 @@ pub enum Item<'a> {
     Prepared {
         batch: BatchId,
         header: PrepareHeader,
-        /// Who asked for a flush.
+        /// Who asked for a change to a whole cache.
         origin: Option<Arc<Origin>>,
     },
     /// A key that the last `Prepared` locks.
@@ -71,6 +77,21 @@ pub enum Item<'a> {
     },
     /// An entry of the cache's log of changesets.
     Changeset(ChangesetPart),
+    /// A staged load of the cache, and the number of its last chunk.
+    Stage {
+        id: LeaseId,
+        holds: Option<Bytes>,
+        chunk: u64,
+        part: StagePart,
+    },
+    /// The cache's published load that is not folded yet.
+    Fold {
+        epoch: Epoch,
+        valid_from: WallTime,
+        origin: Option<Arc<Origin>>,
+    },
+    /// A row of the last `Stage` or `Fold`.
+    Row(StagedRow<'a>),
 }
 
 /// The metadata of a prepared batch.
@@ -80,8 +101,9 @@ pub struct PrepareHeader {
     pub cache: CacheId,
     /// The write-time when it was prepared, and so the earliest epoch that it can land in.
     pub earliest: Epoch,
-    /// Whether it locks the whole cache, and deletes every key.
-    pub flushes: bool,
+    /// Whether it locks the whole cache. It then publishes `stage`, or else deletes every key.
+    pub is_whole: bool,
+    pub stage: Option<LeaseId>,
 }
 
 /// How a batch ended, and in which epoch.
@@ -92,8 +114,8 @@ pub struct Decision {
 }
 
 layout!(enum Item<'a> {
-    0 Shard { id, write_time, closed_at, retention },
-    1 Cache { id, races_over, restored since 2 },
+    0 Shard { id, write_time, closed_at, retention, erasures since 2 },
+    1 Cache { id, races_over, restored since 2, erasures since 2 },
     2 Key(key),
     3 Version { key, stamp, value, origin since 2 },
     4 Prepared { batch, header, origin since 2 },
@@ -104,6 +126,9 @@ layout!(enum Item<'a> {
     9 SameValue { key, stamp, origin } since 2,
     10 Archive { archive_to, archived } since 2,
     11 Changeset(part) since 2,
+    12 Stage { id, holds, chunk, part } since 2,
+    13 Fold { epoch, valid_from, origin } since 2,
+    14 Row(row) since 2,
 });
-layout!(struct PrepareHeader { home, cache, earliest, flushes since 2 });
+layout!(struct PrepareHeader { home, cache, earliest, is_whole since 2, stage since 2 });
 layout!(struct Decision { committed, epoch });

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use asof_types::{
-    CacheId, Closed, Committed, Epoch, Error, Op, Origin, Outcome, ShardId, Version, WallTime,
+    CacheId, Closed, Committed, Epoch, Error, LeaseId, Op, Origin, Outcome, RowCounts, ShardId,
+    Version, WallTime,
 };
 use bytes::Bytes;
 
+use super::erasure::KeySet;
 use super::stamp::{KeyedVersion, Tombstone};
 use crate::codec::layout;
 use crate::{Horizons, Retention};
@@ -90,15 +92,31 @@ pub enum Command {
     /// An `Advance` that carries only horizons, for a shard that already has the caches and pins.
     /// Answers `Advanced` or `Behind`.
     AdvanceHorizons { closed: Closed, read_time: Epoch, horizons: Arc<Horizons> },
-    /// Locks a whole cache, for a batch whose commit deletes every key. Answers `FlushPrepared`,
-    /// `Draining`, `Locked` or `NoCache`.
-    PrepareFlush { batch: BatchId, home: ShardId, cache: CacheId, origin: Option<Arc<Origin>> },
+    /// Locks a whole cache, for a batch whose commit publishes a staged load or, without one,
+    /// deletes every key. Answers `CacheLocked`, `Draining`, `Locked`, `NoCache` or `NoStage`.
+    LockCache { batch: BatchId, home: ShardId, change: WholeChange },
     /// Orders a cache's history into the archive, up to this epoch or the last closed one. Answers
     /// `Ack`.
     Archive { cache: CacheId, through: Epoch },
     /// Adds versions from a backup as they are, unless the table has taken this chunk already.
     /// Answers `Ack`, `NoCache` or `Malformed`.
     Restore { cache: CacheId, progress: RestoreProgress, versions: Arc<Vec<KeyedVersion>> },
+    /// Adds rows to a staged load, unless it has taken this chunk or a later one. Answers `Ack`,
+    /// `Rejected`, `NoCache`, `NoStage` or `NotRecalled`.
+    Stage { stage: LeaseId, chunk: u64, ops: Ops },
+    /// Moves up to this many rows of a published load into the table. Answers `Ack`.
+    Fold { cache: CacheId, rows: u32 },
+    /// Removes keys with all their versions. Answers `Erased` or `Locked`.
+    Erase { caches: Vec<CacheId>, keys: Arc<KeySet> },
+}
+
+/// A change that locks a whole cache.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct WholeChange {
+    pub cache: CacheId,
+    /// The load to publish. `None` for a flush.
+    pub stage: Option<LeaseId>,
+    pub origin: Option<Arc<Origin>>,
 }
 
 /// How far a table has been restored.
@@ -119,7 +137,10 @@ impl Command {
     /// Its approximate size in memory, in bytes.
     pub fn size_bytes(&self) -> usize {
         match self {
-            Self::Write(ops) | Self::Prepare { ops, .. } => ops.size_bytes(),
+            Self::Write(ops) | Self::Prepare { ops, .. } | Self::Stage { ops, .. } => {
+                ops.size_bytes()
+            }
+            Self::Erase { keys, .. } => OP_BYTES + keys.size_bytes(),
             Self::Expire { keys, .. } => keys.iter().map(|key| OP_BYTES + key.len()).sum(),
             Self::Evict { keys, .. } => keys.iter().map(|(key, _)| OP_BYTES + key.len()).sum(),
             Self::Advance { retention, .. } | Self::Retain(retention) => {
@@ -161,12 +182,16 @@ pub enum Reply {
     Behind,
     /// The cache is locked, but earlier batches still hold key locks in it. Retry.
     Draining,
-    /// The cache is locked, with this many live keys.
-    FlushPrepared { write_time: Epoch, keys: u64 },
+    /// The cache is locked, and the commit will do this to it.
+    CacheLocked { write_time: Epoch, counts: RowCounts },
     /// A key may be in the archive, and the entry has no valid look-up, so nothing was applied.
     NotRecalled,
     /// A version from a backup does not fit its cache, or the versions before it.
     Malformed(String),
+    /// The staged load has been dropped or published, so nothing was applied.
+    NoStage,
+    /// The keys were erased at this write-time, as the shard's erasure with this number.
+    Erased { write_time: Epoch, number: u64 },
 }
 
 /// How an attempt at a batch ended.
@@ -198,10 +223,14 @@ layout!(enum Command {
     7 Expire { cache, keys },
     8 Evict { cache, keys },
     9 AdvanceHorizons { closed, read_time, horizons } since 2,
-    10 PrepareFlush { batch, home, cache, origin } since 2,
+    10 LockCache { batch, home, change } since 2,
     11 Archive { cache, through } since 2,
     12 Restore { cache, progress, versions } since 2,
+    13 Stage { stage, chunk, ops } since 2,
+    14 Fold { cache, rows } since 2,
+    15 Erase { caches, keys } since 2,
 });
+layout!(struct WholeChange { cache, stage, origin });
 layout!(struct RestoreProgress { chunk, complete });
 layout!(struct Pending { batch, home });
 layout!(enum Reply {
@@ -214,8 +243,10 @@ layout!(enum Reply {
     6 Ack,
     7 Behind since 2,
     8 Draining since 2,
-    9 FlushPrepared { write_time, keys } since 2,
+    9 CacheLocked { write_time, counts } since 2,
     10 NotRecalled since 2,
     11 Malformed(why) since 2,
+    12 NoStage since 2,
+    13 Erased { write_time, number } since 2,
 });
 layout!(enum BatchResult { 0 Committed(committed), 1 Rejected(index, outcome), 2 Collided, 3 Failed(error) });

@@ -3,7 +3,9 @@
 mod changeset;
 mod checkpoint;
 mod command;
+mod erasure;
 mod query;
+mod stage;
 mod stamp;
 mod usage;
 
@@ -11,8 +13,11 @@ pub use changeset::ChangesetPart;
 pub use checkpoint::{Decision, Item, PrepareHeader};
 pub use command::{
     BatchId, BatchResult, Command, Entry, Ops, Pending, Recalled, Reply, RestoreProgress,
+    WholeChange,
 };
+pub use erasure::{Erasures, KeySet};
 pub use query::{Answer, FieldSum, GroupSums, PartialDigest, PartialTotals, Query, View};
+pub use stage::{RowEffect, StagePart, StagedRow};
 pub use stamp::{KeyedVersion, Kind, Source, Stamp, Tombstone};
 pub use usage::Usage;
 

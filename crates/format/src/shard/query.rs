@@ -3,10 +3,11 @@
 use bytes::Bytes;
 
 use super::changeset::ChangesetPart;
+use super::stage::StagePart;
 use super::stamp::KeyedVersion;
 use crate::codec::layout;
 use asof_types::{
-    By, ChangesetId, Closed, Difference, Direction, Epoch, HistoryPage, Position, Record,
+    By, ChangesetId, Closed, Difference, Direction, Epoch, HistoryPage, LeaseId, Position, Record,
     Selection, Version, WallTime, WriterTotals,
 };
 
@@ -19,7 +20,8 @@ pub enum View {
     At(Closed),
 }
 
-/// A query on one cache.
+/// A query on one cache. With `staged`, it reads the cache, or the side `to` of a diff, as it would
+/// be if that load were published.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Query {
     /// The visible version of a key. With `live_only` a tombstone is left out, which can save a
@@ -44,6 +46,7 @@ pub enum Query {
         limit: u32,
         value_limit: Option<u32>,
         with_deleted: bool,
+        staged: Option<LeaseId>,
     },
     /// Totals of the next page of rows. Answers `Tally`.
     Aggregate {
@@ -52,9 +55,17 @@ pub enum Query {
         fields: Vec<String>,
         group_by: Option<String>,
         after: Option<Position>,
+        staged: Option<LeaseId>,
     },
     /// The next rows that differ, in key order. Answers `Differences`.
-    Diff { from: Closed, to: Closed, prefix: Bytes, by_version: bool, after: Option<Position> },
+    Diff {
+        from: Closed,
+        to: Closed,
+        prefix: Bytes,
+        by_version: bool,
+        after: Option<Position>,
+        staged: Option<LeaseId>,
+    },
     /// The versions that arrived in `epoch`, in the order of the log, with no `superseded_at`.
     /// `epoch` must be above the horizon. Answers `Changes`.
     Changes {
@@ -91,6 +102,10 @@ pub enum Query {
     /// Counts the versions that `Writes` would list by who wrote them. It skips what the horizon
     /// has passed. Answers `Writers`.
     Writers { after: Epoch, last: Epoch, prefix: Bytes, done: Option<(Bytes, Version)> },
+    /// The account of a staged load. Answers `Stage`.
+    Stage(LeaseId),
+    /// How many rows of a published load are not folded yet. Answers `Unfolded`.
+    Unfolded,
 }
 
 impl Query {
@@ -174,6 +189,8 @@ pub enum Answer {
         after: Epoch,
         next: Option<Box<Query>>,
     },
+    Stage(Option<StagePart>),
+    Unfolded(u64),
 }
 
 /// Counts and exact totals of some rows.
@@ -211,9 +228,9 @@ layout!(enum Query {
     0 Get { key, view, valid_at, live_only hint 2 },
     1 Version { key, version },
     2 History { key, now, before, limit, value_limit },
-    3 Scan { view, selection, after, reverse, limit, value_limit, with_deleted },
-    4 Aggregate { at, selection, fields, group_by, after },
-    5 Diff { from, to, prefix, by_version, after },
+    3 Scan { view, selection, after, reverse, limit, value_limit, with_deleted, staged since 2 },
+    4 Aggregate { at, selection, fields, group_by, after, staged since 2 },
+    5 Diff { from, to, prefix, by_version, after, staged since 2 },
     6 Changes { epoch, prefix, value_limit, after },
     7 Activity { first, last, width },
     8 Step { from, direction, last },
@@ -225,6 +242,8 @@ layout!(enum Query {
     14 Writes { after, last, done } since 2,
     15 Log { after, last, by, before, limit } since 2,
     16 Writers { after, last, prefix, done } since 2,
+    17 Stage(id) since 2,
+    18 Unfolded since 2,
 });
 layout!(enum Answer {
     0 Record(record),
@@ -242,6 +261,8 @@ layout!(enum Answer {
     12 Versions { versions, next } since 2,
     13 Log { parts, next, complete_after, kept_from } since 2,
     14 Writers { writers, after, next } since 2,
+    15 Stage(part) since 2,
+    16 Unfolded(rows) since 2,
 });
 layout!(struct PartialTotals { unnamed, named });
 layout!(struct GroupSums { rows, fields });

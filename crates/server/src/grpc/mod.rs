@@ -288,6 +288,74 @@ impl Asof for Adapter {
         .await
     }
 
+    async fn begin_stage(&self, request: Request<v1::BeginStageRequest>) -> Answer<v1::Lease> {
+        answer(request, |caller, mut m| async move {
+            Ok(caller.begin_stage(&cache(&mut m.cache), Wire::from_wire(m)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn stage_rows(&self, request: Request<v1::StageRowsRequest>) -> Answer<v1::Empty> {
+        answer(request, |caller, m| async move {
+            caller.stage_rows(LeaseId(m.lease), m.chunk, Wire::from_wire(m.ops)?).await?;
+            Ok(v1::Empty {})
+        })
+        .await
+    }
+
+    async fn name_stage(&self, request: Request<v1::NameStageRequest>) -> Answer<v1::Stage> {
+        answer(request, |caller, m| async move {
+            Ok(caller.name_stage(LeaseId(m.lease), m.name).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn list_stages(&self, request: Request<v1::Empty>) -> Answer<v1::ListStagesResponse> {
+        answer(request, |caller, _| async move {
+            Ok(v1::ListStagesResponse { stages: caller.stages().await?.into_wire() })
+        })
+        .await
+    }
+
+    async fn publish(&self, request: Request<v1::PublishRequest>) -> Answer<v1::Published> {
+        answer(request, |caller, m| async move {
+            Ok(caller.publish(m.stage()?, Wire::from_wire(m)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn drop_stage(&self, request: Request<v1::DropRequest>) -> Answer<v1::Stage> {
+        answer(request, |caller, m| async move { Ok(caller.drop_stage(m.name).await?.into_wire()) })
+            .await
+    }
+
+    async fn unfolded(
+        &self,
+        request: Request<v1::UnfoldedRequest>,
+    ) -> Answer<v1::UnfoldedResponse> {
+        answer(request, |caller, mut m| async move {
+            Ok(v1::UnfoldedResponse { rows: caller.unfolded(&cache(&mut m.cache)).await? })
+        })
+        .await
+    }
+
+    async fn erase(&self, request: Request<v1::EraseRequest>) -> Answer<v1::Receipt> {
+        answer(request, |caller, mut m| async move {
+            Ok(caller.erase(&cache(&mut m.cache), Wire::from_wire(m)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn confirm_erasure(
+        &self,
+        request: Request<v1::ConfirmErasureRequest>,
+    ) -> Answer<v1::Confirmations> {
+        answer(request, |caller, m| async move {
+            Ok(caller.confirm_erasure(m.erasure).await?.into_wire())
+        })
+        .await
+    }
+
     async fn keep_undo(&self, request: Request<v1::KeepUndoRequest>) -> Answer<v1::Empty> {
         answer(request, |caller, mut m| async move {
             let (before, after) = (Epoch(m.before), Epoch(m.after));

@@ -5,6 +5,7 @@
 mod admin;
 mod authorship;
 mod batch;
+mod erasure;
 mod keys;
 mod openapi;
 mod parameters;
@@ -14,6 +15,7 @@ mod response;
 mod route;
 mod routes;
 mod schemas;
+mod staging;
 
 use std::sync::Arc;
 

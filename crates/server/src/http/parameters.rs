@@ -276,3 +276,31 @@ pub(super) fn log_until() -> Parameter {
 pub(super) fn log_before() -> Parameter {
     Parameter::new(Query, "before", integer(), "Start with the newest changeset below this id.")
 }
+
+pub(super) fn stage() -> Parameter {
+    Parameter::new(Path, "name", text(), "The staged load.")
+}
+
+pub(super) fn staged() -> Parameter {
+    let about =
+        "Read the cache, or the side `to`, as if the staged load of this name were published.";
+    Parameter::new(Query, "staged", text(), about)
+}
+
+pub(super) fn max_changed() -> Parameter {
+    let about = "Change and remove at most this many rows together, or a share such as `5%`.";
+    Parameter::new(Query, "max_changed", text(), about)
+}
+
+pub(super) fn max_removed() -> Parameter {
+    Parameter::new(Query, "max_removed", text(), "Remove at most this many rows, or this share.")
+}
+
+pub(super) fn of_timeline() -> Parameter {
+    let about = "In a bitemporal cache, a share is of the rows of all business times.";
+    Parameter::new(Query, "of_timeline", boolean(), about)
+}
+
+pub(super) fn erasure_number() -> Parameter {
+    Parameter::new(Path, "number", integer(), "The `erasure` of a receipt.")
+}

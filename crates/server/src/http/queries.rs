@@ -64,6 +64,7 @@ pub(super) async fn query(request: HttpRequest) -> Result<Response> {
         selection: request.selection()?,
         after: request.bytes("after")?.map(|key| Position { key, valid_from: None }),
         limit: Some(limit as u64 + 1),
+        staged: request.one("staged", text)?,
         ..Scan::default()
     };
     let pages = request.caller()?.scan(&request.name(), scan).await?;
@@ -77,6 +78,7 @@ pub(super) async fn totals(request: HttpRequest) -> Result<Response> {
         selection: request.selection()?,
         fields: request.one("field", text)?.into_iter().collect(),
         group_by: request.one("group_by", text)?,
+        staged: request.one("staged", text)?,
     };
     let grouped = aggregate.group_by.is_some();
     let totals = request.caller()?.aggregate(&request.name(), aggregate).await?;
@@ -97,7 +99,8 @@ pub(super) async fn diff(request: HttpRequest) -> Result<Response> {
     let by_version = request.one("by_version", flag)?.unwrap_or_default();
 
     let ((from_epoch, from), (to_epoch, to)) = (fix(caller, from).await?, fix(caller, to).await?);
-    let diff = Diff { from, to, prefix, after, by_version, by: request.by()? };
+    let (by, staged) = (request.by()?, request.one("staged", text)?);
+    let diff = Diff { from, to, prefix, after, by_version, by, staged };
     let pages = caller.diff(&request.name(), diff).await?;
     let size = |row: &Difference| row.before.iter().chain(&row.after).map(Record::size).sum();
     let FirstRows { rows, more, .. } = first_rows(pages, limit, size).await?;

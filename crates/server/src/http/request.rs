@@ -61,7 +61,7 @@ impl HttpRequest {
         decode(self.head.uri.path().splitn(6, '/').nth(index).unwrap_or(""))
     }
 
-    /// The cache or snapshot that the path names.
+    /// The cache, snapshot or staged load that the path names.
     pub(super) fn name(&self) -> String {
         String::from_utf8_lossy(&self.segment(3)).into_owned()
     }

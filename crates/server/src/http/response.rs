@@ -28,7 +28,7 @@ pub(crate) fn failure(error: &Error) -> Response {
         Error::NotFound(..) => StatusCode::NOT_FOUND,
         Error::Exists(..) => StatusCode::CONFLICT,
         Error::Invalid(_) => StatusCode::BAD_REQUEST,
-        Error::Refused { .. } => StatusCode::PRECONDITION_FAILED,
+        Error::Refused { .. } | Error::CheckFailed(_) => StatusCode::PRECONDITION_FAILED,
         Error::TooOld(_) => StatusCode::GONE,
         Error::TooNew(_) => StatusCode::UNPROCESSABLE_ENTITY,
         Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,

@@ -8,19 +8,28 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use utoipa::openapi::HttpMethod::{Delete, Get, Patch, Post, Put};
 use utoipa::openapi::request_body::RequestBodyBuilder;
-use utoipa::openapi::{Content, OpenApi, Required, ResponseBuilder};
+use utoipa::openapi::{Content, OpenApi, Required, ResponseBuilder, Type};
 
 use super::parameters::*;
 use super::request::HttpRequest;
 use super::route::{BYTES, JSON, Route, json, record, typed};
-use super::schemas::{SchemaExt, boolean, either, integer, list, named, object, text};
-use super::{admin, authorship, batch, keys, openapi, queries};
+use super::schemas::{SchemaExt, boolean, either, integer, list, named, object, or_null, text};
+use super::{admin, authorship, batch, erasure, keys, openapi, queries, staging};
 
 pub(super) fn all() -> Vec<Route> {
-    [for_keys(), for_queries(), for_authors(), for_caches(), for_snapshots(), for_monitoring()]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        for_keys(),
+        for_queries(),
+        for_authors(),
+        for_stages(),
+        for_erasure(),
+        for_caches(),
+        for_snapshots(),
+        for_monitoring(),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 fn for_keys() -> Vec<Route> {
@@ -84,16 +93,16 @@ fn for_queries() -> Vec<Route> {
     vec![
         Route::new(Get, "/v1/caches/{cache}/query", queries::query)
             .about("query", Some(Read), "List rows at a moment")
-            .parameters(&[cache, at, prefix, filters, valid_at, after, limit, floor])
+            .parameters(&[cache, at, prefix, filters, valid_at, staged, after, limit, floor])
             .response(200, json("The rows in key order, cut at about 4 MiB.", rows)),
         Route::new(Get, "/v1/caches/{cache}/totals", queries::totals)
             .about("totals", Some(Read), "Count rows and total a field")
-            .parameters(&[cache, at, prefix, filters, valid_at, field, group_by, floor])
+            .parameters(&[cache, at, prefix, filters, valid_at, staged, field, group_by, floor])
             .response(200, json("The groups; without `group_by`, exactly one.", groups)),
         Route::new(Get, "/v1/caches/{cache}/diff", queries::diff)
             .about("diff", Some(Read), "List the rows that differ between two moments")
             .parameters(&[cache, diff_from, diff_to, prefix, by_version, by, changeset])
-            .parameters(&[diff_after, after_valid_from, limit, floor])
+            .parameters(&[staged, diff_after, after_valid_from, limit, floor])
             .response(200, json("The rows in key order, cut at about 4 MiB.", differences)),
         Route::new(Get, "/v1/caches/{cache}/watch", queries::watch)
             .about("watch", Some(Read), "Follow every write, as its epoch closes")
@@ -123,6 +132,55 @@ fn for_authors() -> Vec<Route> {
             .about("blame", Some(Read), "Find the version that last changed each field")
             .parameters(&[cache, key, at, floor])
             .response(200, json("The fields, in their order.", fields)),
+    ]
+}
+
+fn for_stages() -> Vec<Route> {
+    let stages = object().field("stages", list(named("Stage")));
+    let published = object()
+        .fields(&["added", "changed", "removed", "epoch"], integer)
+        .field("changeset", or_null(Type::Integer));
+    vec![
+        Route::new(Get, "/v1/stages", staging::stages)
+            .about("listStages", Some(Read), "List the staged loads")
+            .response(200, json("The loads, oldest first.", stages)),
+        Route::new(Post, "/v1/stages/{name}/publish", staging::publish)
+            .about("publishStage", Some(Write), "Write a staged load as one changeset")
+            .parameters(&[stage, max_changed, max_removed, of_timeline, message, client, floor])
+            .response(200, json("What it has done.", published)),
+        Route::new(Delete, "/v1/stages/{name}", staging::drop_stage)
+            .about("dropStage", Some(Write), "Drop a staged load")
+            .parameters(&[stage])
+            .response(200, json("What it was.", named("Stage"))),
+    ]
+}
+
+fn for_erasure() -> Vec<Route> {
+    let wanted = object()
+        .property("keys", list(text()))
+        .property("keys_base64", list(text()))
+        .property("prefix", text().about("Instead of keys, every key that starts with this."))
+        .property("message", text().about("Why, for the audit log."))
+        .property("dry_run", boolean().about("Only count."));
+    let wanted = RequestBodyBuilder::new()
+        .description(Some("At most 10,000 keys."))
+        .required(Some(Required::True))
+        .content(JSON, Content::new(Some(wanted)));
+    let confirmations = || object().field("replicas", integer()).field("pending", list(text()));
+    let receipt = confirmations().fields(&["erasure", "keys", "versions"], integer);
+    vec![
+        Route::new(Post, "/v1/caches/{cache}/erase", erasure::erase)
+            .about("erase", Some(Admin), "Remove keys from every epoch, for good")
+            .parameters(&[cache, floor])
+            .body(wanted)
+            .response(
+                200,
+                json("The receipt. The nodes in `pending` still have the keys.", receipt),
+            ),
+        Route::new(Get, "/v1/erasures/{number}", erasure::confirmations)
+            .about("confirmErasure", Some(Admin), "Ask which nodes have rewritten their files")
+            .parameters(&[erasure_number])
+            .response(200, json("How many have, and the names of the others.", confirmations())),
     ]
 }
 

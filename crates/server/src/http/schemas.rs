@@ -5,7 +5,7 @@ use utoipa::openapi::schema::{Array, ObjectBuilder, OneOfBuilder, SchemaType};
 use utoipa::openapi::{KnownFormat, Ref, RefOr, Schema, SchemaFormat, Type};
 
 /// The schemas that [`named`] refers to.
-pub(super) fn components() -> [(&'static str, ObjectBuilder); 16] {
+pub(super) fn components() -> [(&'static str, ObjectBuilder); 17] {
     [
         ("Record", record()),
         ("Changeset", changeset()),
@@ -18,6 +18,7 @@ pub(super) fn components() -> [(&'static str, ObjectBuilder); 16] {
         ("Operation", operation()),
         ("Outcome", outcome()),
         ("Snapshot", snapshot()),
+        ("Stage", stage()),
         ("Cache", cache()),
         ("Status", status()),
         ("Node", node()),
@@ -96,7 +97,7 @@ fn one_of(words: &[&str]) -> ObjectBuilder {
     text().enum_values(Some(words.iter().copied()))
 }
 
-fn or_null(kind: Type) -> ObjectBuilder {
+pub(super) fn or_null(kind: Type) -> ObjectBuilder {
     object().schema_type(SchemaType::from_iter([kind, Type::Null]))
 }
 
@@ -226,6 +227,15 @@ fn outcome() -> ObjectBuilder {
         .property("previous", named("Record"))
 }
 
+fn stage() -> ObjectBuilder {
+    object()
+        .fields(&["name", "cache", "subject", "author"], text)
+        .field("message", or_null(Type::String))
+        .field("time", time())
+        .field("replace", boolean())
+        .fields(&["added", "changed", "removed", "bytes"], integer)
+}
+
 fn snapshot() -> ObjectBuilder {
     object()
         .field("name", text())
@@ -285,7 +295,7 @@ fn shard() -> ObjectBuilder {
 
 fn error() -> ObjectBuilder {
     let kinds = "not_found exists invalid refused too_old too_new unavailable unknown denied \
-                 over_limit full damaged";
+                 over_limit full damaged check_failed";
     let horizon = "With `too_old` and `too_new`: the oldest readable epoch.";
     object()
         .field("error", text().enum_values(Some(kinds.split(' '))))

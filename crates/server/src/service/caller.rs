@@ -119,7 +119,7 @@ impl Caller {
         &self.requester().actor
     }
 
-    fn requester(&self) -> &Requester {
+    pub(super) fn requester(&self) -> &Requester {
         &self.identity.requester
     }
 
@@ -182,7 +182,7 @@ impl Caller {
 
     /// The owner whose pins this caller may renew and release. `None` for an admin of the whole
     /// cluster, who may do so for any pin.
-    fn pin_owner(&self) -> Option<&str> {
+    pub(super) fn pin_owner(&self) -> Option<&str> {
         (self.identity.role() < Admin || self.identity.caches().is_some()).then(|| self.name())
     }
 

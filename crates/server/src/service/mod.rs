@@ -7,7 +7,9 @@ mod access;
 mod admin;
 mod authorship;
 mod caller;
+mod erasure;
 mod safekeeping;
+mod staging;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

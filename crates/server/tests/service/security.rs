@@ -50,6 +50,10 @@ fn rpc(name: &str) -> (Role, &'static [u8]) {
         // That is to open it. Each request in it takes its own role.
         "Exchange" => (Role::Read, b""),
         "Put" | "Delete" | "PrepareUndo" | "KeepUndo" => (Role::Write, b""),
+        "ListStages" | "Unfolded" => (Role::Read, b""),
+        "BeginStage" | "StageRows" | "NameStage" | "DropStage" => (Role::Write, b""),
+        "Publish" => (Role::Write, b"\x10\x01"),
+        "Erase" | "ConfirmErasure" => (Role::Admin, b""),
         "Write" | "Batch" => (Role::Write, DELETE_AS_FIELD_2),
         "CreateSnapshot" | "DropSnapshot" | "CreateCache" | "ChangeCache" | "DropCache"
         | "Audit" => (Role::Admin, b""),

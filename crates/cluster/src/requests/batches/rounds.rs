@@ -214,7 +214,8 @@ impl Batches {
             ops: batches.iter().flat_map(|batch| batch.ops.ops.iter().cloned()).collect(),
             return_outcomes: batches.iter().any(|batch| batch.ops.return_outcomes),
         };
-        let checks = Checks { watched: batches[0].watched.clone(), is_shared: batches.len() > 1 };
+        let (watched, is_shared) = (batches[0].watched.clone(), batches.len() > 1);
+        let checks = Checks { watched, is_shared, ..Checks::default() };
         match self.two_phase.commit(all, checks).await {
             BatchResult::Committed(Committed { epoch, outcomes, .. }) => {
                 let mut outcomes = outcomes.into_iter();

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::batch::{BatchResult, Calls, Coordinator};
-use asof_core::shard::{Answer, BatchId, Command, Ops, Pending, Query, Reply, View};
+use asof_core::shard::{Answer, BatchId, Command, Ops, Pending, Query, Reply, View, WholeChange};
 use asof_core::{
-    CacheId, Condition, Error, Fault, NodeId, Origin, Outcome, Result, ShardId, Thing, Verdict,
-    Version,
+    Condition, Error, Fault, NodeId, Outcome, Result, RowCounts, ShardId, Thing, Verdict, Version,
 };
 use asof_format::peer::{IsCoordinating, Read, ReadConsistency};
 use bytes::Bytes;
@@ -49,6 +48,8 @@ pub(super) struct Checks {
     /// Batches that share a round also share a shard's limits on the bytes returned and copied. If
     /// one is exceeded, no batch is applied, and the round fails with `Error::OverLimit`.
     pub(super) is_shared: bool,
+    /// The limits on a change to a whole cache, and how many rows that has.
+    pub(super) limits: (asof_core::Checks, u64),
 }
 
 pub(crate) struct TwoPhase {
@@ -102,7 +103,7 @@ impl TwoPhase {
         Ok(())
     }
 
-    /// Makes one attempt at a batch. Like [`Self::flush`], it must run on a task that does not end
+    /// Makes one attempt at a batch. Like [`Self::commit_whole`], it must run on a task that does not end
     /// with its caller, or its locks would be left behind.
     pub(super) async fn commit(self: &Arc<Self>, ops: Ops, checks: Checks) -> BatchResult {
         let batch = self.new_id();
@@ -110,17 +111,17 @@ impl TwoPhase {
         self.drive(batch, &mut coordinator, calls, checks).await
     }
 
-    /// Makes one attempt to delete every key of a cache, and returns the result and the key count.
-    pub(crate) async fn flush(
+    /// Makes one attempt to flush a cache or to publish a load, and returns what that has done.
+    pub(crate) async fn commit_whole(
         self: &Arc<Self>,
-        cache: CacheId,
-        origin: Option<Arc<Origin>>,
-    ) -> (BatchResult, u64) {
+        change: WholeChange,
+        limits: (asof_core::Checks, u64),
+    ) -> (BatchResult, RowCounts) {
         let batch = self.new_id();
         let (mut coordinator, calls) =
-            Coordinator::flush(batch, cache, self.env.admission.shards, origin);
-        let result = self.drive(batch, &mut coordinator, calls, Checks::default()).await;
-        (result, coordinator.flushed())
+            Coordinator::start_whole(batch, change, self.env.admission.shards);
+        let checks = Checks { limits, ..Checks::default() };
+        (self.drive(batch, &mut coordinator, calls, checks).await, coordinator.counts())
     }
 
     async fn drive(
@@ -136,6 +137,9 @@ impl TwoPhase {
         let result = loop {
             if let Some(&(home, Command::Decide { .. })) = unsent.front().filter(|_| !is_checked) {
                 is_checked = true;
+                let (limits, present) = checks.limits;
+                veto = veto
+                    .or(limits.judge(coordinator.counts(), present).err().map(BatchResult::Failed));
                 if veto.is_none() {
                     veto = self.check_watched(&checks.watched).await.err();
                 }

@@ -5,6 +5,7 @@
 mod database;
 mod journals;
 mod ownership;
+mod replacement;
 mod tables;
 
 use std::fs;
@@ -69,7 +70,16 @@ impl Disk for LocalDisk {
         path: &Path,
         check: &mut dyn FnMut(Records) -> io::Result<()>,
     ) -> io::Result<Box<dyn Database>> {
+        replacement::settle(path)?;
         Ok(Box::new(journals::recover(path, check)?))
+    }
+
+    fn copy_database(&self, path: &Path, database: &dyn Database) -> io::Result<()> {
+        replacement::copy(path, database)
+    }
+
+    fn replace_database(&self, path: &Path) -> io::Result<()> {
+        replacement::replace(path)
     }
 
     fn sorted_files(&self, cache_bytes: u64) -> Box<dyn SortedFiles> {

@@ -167,6 +167,7 @@ struct Merge {
     load: Load,
     stored: Cursor<Record>,
     pin: Option<Pin>,
+    replace: bool,
 }
 
 impl Merge {
@@ -204,7 +205,7 @@ impl Merge {
             present.is_none().then(|| settings.into()),
         );
         let settings = present.and_then(|present| adopted(session, &present, settings));
-        Ok(Self { load: Load { cache, settings, plan }, stored, pin })
+        Ok(Self { load: Load { cache, settings, plan }, stored, pin, replace })
     }
 
     async fn take(&mut self, row: Row) -> Result<()> {
@@ -213,8 +214,8 @@ impl Merge {
 
     async fn finish(mut self) -> Result<Load> {
         self.load.plan.remove_before(&mut self.stored, None).await?;
-        if let Some(pin) = self.pin {
-            pin.release().await;
+        if self.replace {
+            self.load.plan.covers(Bytes::new(), self.pin);
         }
         Ok(Load { plan: self.load.plan.sealed().await?, ..self.load })
     }

@@ -133,7 +133,7 @@ impl Input {
             Failure::Advised { cause, advice } => return self.place(line, *cause).advise(advice),
             Failure::Request(Error::Invalid(why)) => Error::Invalid(here(why)).into(),
             Failure::Request(Error::OverLimit(why)) => Error::OverLimit(here(why)).into(),
-            Failure::Check(why) => Failure::Check(here(why)),
+            Failure::Request(Error::CheckFailed(why)) => Error::CheckFailed(here(why)).into(),
             other => return other,
         };
         placed.advise("nothing was changed; mend the file, and run this again")

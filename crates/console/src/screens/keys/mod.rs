@@ -103,14 +103,25 @@ impl Keys {
             Command::Blame => {
                 let title = format!("blame {}", text::excerpt(&key.key, 60));
                 let blame = grammar::Blame { key: key.key, at: Some(context.moment()) };
-                let common = grammar::Common { cache: Some(cache), ..Default::default() };
-                let line = Line { common, command: asof_commands::Command::Blame(blame) };
-                context.start(Task::Run(title, Box::new(line)));
+                start(asof_commands::Command::Blame(blame), title, context);
             }
+            Command::Erase => match str::from_utf8(&key.key) {
+                Ok(text) => context.open(forms::erase(text)),
+                Err(_) => {
+                    let erase = grammar::Erase { keys: vec![key.key], ..Default::default() };
+                    start(asof_commands::Command::Erase(erase), "erase".into(), context);
+                }
+            },
             Command::Follow => context.intents.push(Intent::Follow(key.key)),
             _ => {}
         }
     }
+}
+
+/// Runs a command in the cache in view.
+fn start(command: asof_commands::Command, title: String, context: &mut Context) {
+    let common = grammar::Common { cache: Some(context.cache.clone()), ..Default::default() };
+    context.start(Task::Run(title, Box::new(Line { common, command })));
 }
 
 impl Component for Keys {
@@ -134,6 +145,7 @@ impl Component for Keys {
             (EditInEditor, any),
             (Export, any),
             (Follow, any),
+            (Erase, any),
             (Left, true),
             (Right, any),
         ];

@@ -72,6 +72,7 @@ impl Query {
     /// Whether the screen can show a typed query. It has no limit, and totals only one field.
     pub(crate) fn can_show(query: &grammar::Query) -> bool {
         query.rows.limit.is_none()
+            && query.staged.is_none()
             && totalled(query).all(|field| Some(field) == totalled(query).next())
     }
 
@@ -285,6 +286,7 @@ impl Component for Query {
             selection: self.selection.clone(),
             fields: self.total.iter().cloned().collect(),
             group_by: self.group_by.clone(),
+            staged: None,
         };
         self.totals.keep_fresh(Count(cache.clone(), aggregate), generation, &mut context.out);
         if self.group_by.is_some() {

@@ -4,10 +4,11 @@ mod horizons;
 mod pins;
 mod recovery;
 mod restore;
+mod stages;
 
 use std::collections::BTreeMap;
 
-use asof_format::meta::{self as stored, CacheEntry, Pin, Restore};
+use asof_format::meta::{self as stored, CacheEntry, Pin, Restore, StageEntry};
 
 use super::timeline::Timeline;
 use crate::{
@@ -29,21 +30,22 @@ pub struct Catalog {
     /// The epochs before and after each cache's newest load. They pin once the horizon has passed.
     undos: BTreeMap<CacheId, (Pin, Pin)>,
     restore: Option<Restore>,
+    stages: BTreeMap<LeaseId, StageEntry>,
 }
 
 impl From<stored::Catalog> for Catalog {
     fn from(stored: stored::Catalog) -> Self {
-        let stored::Catalog { caches, live, next_cache, snapshots, leases, undos, restore } =
+        let stored::Catalog { caches, live, next_cache, snapshots, leases, undos, restore, stages } =
             stored;
-        Self { caches, live, next_cache, snapshots, leases, undos, restore }
+        Self { caches, live, next_cache, snapshots, leases, undos, restore, stages }
     }
 }
 
 impl From<Catalog> for stored::Catalog {
     fn from(
-        Catalog { caches, live, next_cache, snapshots, leases, undos, restore }: Catalog,
+        Catalog { caches, live, next_cache, snapshots, leases, undos, restore, stages }: Catalog,
     ) -> Self {
-        Self { caches, live, next_cache, snapshots, leases, undos, restore }
+        Self { caches, live, next_cache, snapshots, leases, undos, restore, stages }
     }
 }
 
@@ -61,6 +63,11 @@ impl Catalog {
     /// The caches that keep a history: the live ones, and those that are being restored.
     pub fn growing_caches(&self) -> impl Iterator<Item = (CacheId, &CacheEntry)> {
         self.caches.iter().filter(|(_, cache)| !cache.dropped).map(|(id, cache)| (*id, cache))
+    }
+
+    /// The live cache of this name, and the dropped ones that had it.
+    pub fn called(&self, name: &str) -> Vec<CacheId> {
+        self.caches.iter().filter(|(_, cache)| cache.name == name).map(|(&id, _)| id).collect()
     }
 
     /// The cache with this id.
@@ -116,7 +123,9 @@ impl Catalog {
             pins.dedup();
             let CacheEntry { settings, created, horizon, dropped, .. } = *cache;
             let restoring = self.restore.is_some();
-            (*id, CacheRetention { settings, created, horizon, pins, dropped, restoring })
+            let stages = self.stages.iter().filter(|(_, stage)| stage.cache == *id);
+            let stages = stages.map(|(&id, stage)| (id, stage.holds.clone())).collect();
+            (*id, CacheRetention { settings, created, horizon, pins, dropped, restoring, stages })
         };
         Retention { index, caches: self.caches.iter().map(describe).collect() }
     }
@@ -179,6 +188,7 @@ impl Catalog {
     }
 
     fn forget_dropped(&mut self) {
+        self.abandon_stages();
         let pins = self.snapshots.values().chain(self.leases.values());
         self.caches
             .retain(|id, cache| !cache.dropped || pins.clone().any(|pin| pin.caches.contains(id)));

@@ -54,7 +54,7 @@ impl Catalog {
         all
     }
 
-    /// Whether [`Command::Lapse`](super::Command::Lapse) has anything to do at `now`.
+    /// Whether the command `Lapse` has anything to do at `now`.
     pub fn has_lapsed(&self, now: WallTime) -> bool {
         self.pins().any(|pin| pin.is_over(now))
             || self.leases.values().any(|pin| pin.term.is_some_and(|t| pin.created > now.plus(t)))
@@ -136,7 +136,7 @@ impl Catalog {
 
     /// Refuses a change to another caller's lease. An empty `caller` is a node or an admin, and may
     /// change any lease.
-    fn check_owner(&self, id: LeaseId, caller: &str) -> Result<()> {
+    pub fn check_owner(&self, id: LeaseId, caller: &str) -> Result<()> {
         match self.leases.get(&id).map(|pin| pin.owner.as_str()) {
             Some(owner) if !owner.is_empty() && !caller.is_empty() && owner != caller => {
                 Err(Error::Denied(format!("the pin {} belongs to another caller", id.0)))
@@ -162,7 +162,7 @@ impl Catalog {
         self.check_owner(id, caller)?;
         let Some(pin) = self.leases.remove(&id) else { return Ok(false) };
         let frees = pin.caches.iter().any(|&cache| !self.covers(cache, pin.at.epoch));
-        let is_abandoned = self.abandon_unleased_restore();
+        let is_abandoned = self.abandon_unleased_restore() | self.abandon_stages();
         self.forget_dropped();
         Ok(frees || is_abandoned)
     }

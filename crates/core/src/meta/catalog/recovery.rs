@@ -11,6 +11,8 @@ impl Catalog {
     pub(in crate::meta) fn fit_to(&mut self, retention: &Retention, is_newer: bool) {
         self.leases.clear();
         self.undos.clear();
+        // This node may lack some of their rows.
+        self.stages.clear();
         self.abandon_unleased_restore();
         let first_unknown = self.next_cache;
         for (&id, kept) in &retention.caches {

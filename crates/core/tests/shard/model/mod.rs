@@ -108,8 +108,11 @@ impl Model {
                 }
                 return reply;
             }
-            Command::PrepareFlush { batch, origin, .. } => {
-                return self.prepare_flush(*batch, origin.clone());
+            Command::Stage { .. } | Command::Fold { .. } | Command::Erase { .. } => {
+                unreachable!("`staging` and `erasure` have random runs of their own")
+            }
+            Command::LockCache { batch, change, .. } => {
+                return self.prepare_flush(*batch, change.origin.clone());
             }
             Command::Decide { batch, epoch } => return self.settle(*batch, Some(*epoch), now),
             Command::Abort { batch } => return self.settle(*batch, None, now),
@@ -182,7 +185,11 @@ impl Model {
             origin,
         });
         match self.prepared.values().all(|prepared| prepared.locks.is_empty()) {
-            true => Reply::FlushPrepared { write_time, keys: self.live_keys() },
+            true => {
+                let counts =
+                    asof_core::RowCounts { removed: self.live_keys(), ..Default::default() };
+                Reply::CacheLocked { write_time, counts }
+            }
             false => Reply::Draining,
         }
     }

@@ -50,7 +50,7 @@ impl Model {
                 }
                 Answer::Rows { rows, next: None }
             }
-            Query::Diff { from, to, prefix, by_version, after } => {
+            Query::Diff { from, to, prefix, by_version, after, .. } => {
                 let side = |at| -> Result<BTreeMap<_, _>, _> {
                     let rows = self.rows(View::At(at), Validity::Timeline)?;
                     Ok(rows.into_iter().map(|row| (Position::from(&row), row)).collect())
@@ -146,7 +146,7 @@ impl Model {
             return Err(Obstacle::Locked);
         }
         if self.latest(key).zip(now).is_some_and(|(latest, now)| expired(latest, now)) {
-            return Err(Obstacle::Expired);
+            return Err(Obstacle::Unsettled);
         }
         let records = self.keys.get(key).into_iter().flatten().rev().map(|row| &row.record);
         Ok(records.filter(|record| !self.is_old_tombstone(record)).cloned().collect())
