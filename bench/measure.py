@@ -17,11 +17,12 @@ import beside_valkey
 import history
 import itself
 import operations
+import staging
 from servers import open_lab
 from soak import soak
 
 ROOT = Path(__file__).resolve().parent.parent
-MODULES = (beside_valkey, beside_etcd, itself, history, authors, operations)
+MODULES = (beside_valkey, beside_etcd, itself, history, authors, staging, operations)
 USUAL = [part for module in MODULES for part in module.PARTS]
 PARTS = {part.__name__: part for part in (*USUAL, soak)}
 

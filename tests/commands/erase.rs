@@ -36,9 +36,8 @@ fn an_erased_key_leaves_every_epoch_every_file_and_the_backups_and_the_others_st
     assert_eq!(pick(&receipt, "keys versions replicas pending"), json!([2, 5, 1, []]));
     assert!(receipt["out_of_reach"].to_string().contains("snapshot save"));
     assert_eq!(traces(&node, "data"), [[""; 0]; 2]);
-    node.run("cluster audit")
-        .exits(0)
-        .says("erase 2 keys with 5 versions (cache default): ticket 88");
+    let audit = node.text("cluster audit");
+    assert!(audit.contains("erase 2 keys with 5 versions (cache default): ticket 88"), "{audit}");
 
     node.crash_and_restart();
     let check = |node: &Node| {
@@ -48,6 +47,7 @@ fn an_erased_key_leaves_every_epoch_every_file_and_the_backups_and_the_others_st
     };
     check(&node);
     assert_eq!(node.json("stage list")["added"], 1);
+    node.write("place/data/0000000003-0badc0de-0001#1", "customer:7: of a backup that was killed");
     node.run("backup create place").exits(0).says("took 5 erased versions out");
     assert_eq!((traces(&node, "data"), traces(&node, "place")), Default::default());
 
@@ -59,6 +59,16 @@ fn an_erased_key_leaves_every_epoch_every_file_and_the_backups_and_the_others_st
     assert_eq!(column(&other.objects("query --at first"), "key"), json!(["customer:70"]));
     assert_eq!(column(&other.objects("history customer:7:mail"), "value"), json!(["anew"]));
     assert_eq!(other.objects("history customer:70").len(), 2);
+}
+
+#[test]
+fn the_most_keys_that_an_erasure_may_name_fit_in_its_request() {
+    let node = Node::in_memory("");
+    let keys = Vec::from_iter((0..10_000).map(|n| format!("{n:040}")));
+    node.run(&format!("put {} v", keys[9_999])).exits(0);
+    let erase = format!("erase {} --yes", keys.join(" "));
+    node.run(&format!("{erase} one-more")).exits(8).says("10,000");
+    assert_eq!(node.json(&erase)["keys"], 1);
 }
 
 #[test]

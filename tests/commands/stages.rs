@@ -40,7 +40,7 @@ fn a_named_load_is_unseen_outlasts_a_crash_and_is_compared_again_when_it_is_publ
         pick(logged, "kind author message epoch"),
         json!(["import", "bo", "nightly", published["epoch"]])
     );
-    node.run("cluster audit").exits(0).says("staged as next");
+    assert!(node.text("cluster audit").contains("staged as next"));
     node.run("stage publish next").exits(1).says("no staged load");
     node.run(&format!("revert --changeset {} --cache shop --yes", published["changeset"])).exits(0);
     assert_eq!(node.rows("--cache shop"), before);

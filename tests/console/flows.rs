@@ -65,6 +65,27 @@ fn a_changeset_is_found_in_the_log_blamed_and_reverted() {
 }
 
 #[test]
+fn a_staged_load_is_checked_and_published_and_a_key_is_erased() {
+    let node = node();
+    node.write("parts.csv", PARTS);
+    node.write("spoiled.csv", SPOILED);
+    node.text("import parts.csv --key sku");
+    node.text("import spoiled.csv --key sku --stage next");
+    let mut console = attach(&node);
+    console.send("7").see("P publish").send(ENTER).see("price: 2.15 → 215").send(ESC);
+    console.see("P publish").send("P").see("change at most").send("1").send(ENTER);
+    console.see("Are you sure?").send("y").see("allows 1");
+    assert_eq!(price(&node, "bolt"), "0.45");
+    console.send(ESC).lose("allows 1").send("P").see("change at most").send("2").send(ENTER);
+    console.see("Are you sure?").send("y").see("2 changed, 0 removed, as changeset");
+    assert_eq!(price(&node, "bolt"), "045");
+
+    console.send("2").see("▸bolt").send("X").see("Erase a key").send(ENTER);
+    console.see("2 versions").send("y").see("erased 1 key").see("▸clamp");
+    node.run("history bolt").exits(1);
+}
+
+#[test]
 fn an_ambiguous_file_is_imported_with_the_flag_that_the_refusal_names() {
     let node = node();
     node.write("bulk.csv", "sku;price\nbolt;1.250\n");

@@ -50,6 +50,7 @@ pub(super) async fn erase(
     let mut others = place.files(DATA).await?;
     others.retain(|(number, name)| *number <= newest.number && !rewriter.clean.contains(name));
     place.remove(DATA, others.into_iter().map(|(_, name)| name).collect()).await?;
+    place.remove_partial_data().await?;
     let versions = text::counted(rewriter.erased, "erased version");
     session.note(format!("took {versions} out of the backups in {}", place.name));
     newest.contents.to_erase.clear();

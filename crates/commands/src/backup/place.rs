@@ -140,6 +140,30 @@ impl Place {
         removed.await.map(drop).map_err(|error| self.failure("remove old files from", &error))
     }
 
+    /// Removes what a killed backup was writing to a folder. The store names such a file
+    /// `NAME#NUMBER`, and neither lists nor deletes it.
+    pub(super) async fn remove_partial_data(&self) -> Result<()> {
+        let folder = self.path_of(DATA, "");
+        if !self.is_folder || !std::path::Path::new(&folder).exists() {
+            return Ok(());
+        }
+        blocking(move || {
+            let remove = || {
+                for file in std::fs::read_dir(&folder)? {
+                    let file = file?;
+                    let name = file.file_name();
+                    let whole = name.to_str().and_then(|name| name.split_once('#'));
+                    if whole.is_some_and(|(name, _)| number_in(name).is_some()) {
+                        std::fs::remove_file(file.path())?;
+                    }
+                }
+                Ok(())
+            };
+            remove().map_err(|error| Failure::io(format_args!("tidy {folder}"), &error))
+        })
+        .await
+    }
+
     async fn get(&self, folder: &str, name: &str) -> Result<Bytes> {
         let read = async { self.store.get(&Path::from_iter([folder, name])).await?.bytes().await };
         read.await.map_err(|error| match error {

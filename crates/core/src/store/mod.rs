@@ -25,6 +25,7 @@ mod hash;
 mod keep;
 mod keys;
 mod layout;
+mod marking;
 mod order;
 mod origins;
 mod recency;

@@ -12,9 +12,6 @@ use serde_json::json;
 use super::request::{HttpRequest, number};
 use super::response::ok;
 
-/// Ten thousand keys of ordinary length fit in this.
-const BODY_BYTES: usize = 4 << 20;
-
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "an object with the field `keys` or `prefix`")]
 struct EraseJson {
@@ -26,9 +23,6 @@ struct EraseJson {
 }
 
 pub(super) async fn erase(request: HttpRequest) -> Result<Response> {
-    if request.body.len() > BODY_BYTES {
-        return Err(Error::OverLimit("the body of an erasure has at most 4 MiB".into()));
-    }
     let invalid = |why: String| Error::Invalid(format!("bad JSON in the erasure: {why:.500}"));
     let (text, _, malformed) = encoding_rs::UTF_8.decode(&request.body);
     if malformed {

@@ -24,9 +24,18 @@ const REFLECTION_BYTES: usize = 16 << 10;
 /// A route's body size limit, and the text that describes it in an error.
 fn limit(head: &Parts, is_grpc: bool) -> (usize, &'static str) {
     let value = "a value is at most 16 MiB";
+    // Ten thousand keys of ordinary length fit in this.
+    let erasure = (4 << 20, "an erasure is at most 4 MiB");
     match head.uri.path() {
         path if PROBES.contains(&path) => (1 << 10, "a probe is at most 1 KiB"),
         BATCH if is_grpc => (asof_api::REQUEST_BYTES, "a batch is at most 64 MiB"),
+        "/asof.v1.Asof/StageRows" if is_grpc => {
+            (asof_api::REQUEST_BYTES, "the rows that are staged at once are at most 64 MiB")
+        }
+        "/asof.v1.Asof/Erase" if is_grpc => erasure,
+        path if !is_grpc && head.method == http::Method::POST && path.ends_with("/erase") => {
+            erasure
+        }
         "/asof.v1.Asof/Backup" | "/asof.v1.Asof/BeginRestore" | "/asof.v1.Asof/RestoreChunk"
             if is_grpc =>
         {

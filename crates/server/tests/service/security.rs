@@ -68,6 +68,7 @@ fn rpc(name: &str) -> (Role, &'static [u8]) {
 fn least_request(operation: &str) -> (&'static str, &'static str) {
     match operation {
         "batch" => ("", r#"{"ops":[{"op":"delete","key":"k"}]}"#),
+        "erase" => ("", r#"{"keys":["gone"],"dry_run":true}"#),
         "diff" => ("from=now", ""),
         "watch" => ("until=0", ""),
         _ => ("", ""),
