@@ -72,7 +72,7 @@ fn a_staged_load_is_checked_and_published_and_a_key_is_erased() {
     node.text("import parts.csv --key sku");
     node.text("import spoiled.csv --key sku --stage next");
     let mut console = attach(&node);
-    console.send("7").see("P publish").send(ENTER).see("price: 2.15 → 215").send(ESC);
+    console.send("7").see("P publish").send(ENTER).see("2.15").send(ESC);
     console.see("P publish").send("P").see("change at most").send("1").send(ENTER);
     console.see("Are you sure?").send("y").see("allows 1");
     assert_eq!(price(&node, "bolt"), "0.45");

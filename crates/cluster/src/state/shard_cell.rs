@@ -84,6 +84,8 @@ pub(crate) struct ShardGuard<'a> {
     cell: &'a ShardCell,
     guarded: MutexGuard<'a, Guarded>,
     changed: bool,
+    /// Whether it took a plain put. That alone changes the usage, and seldom the progress.
+    has_put: bool,
     /// Whether a batch may have released its key locks.
     unlocked: bool,
 }
@@ -110,7 +112,7 @@ impl ShardCell {
     }
 
     fn guard<'a>(&'a self, guarded: MutexGuard<'a, Guarded>) -> ShardGuard<'a> {
-        ShardGuard { cell: self, guarded, changed: false, unlocked: false }
+        ShardGuard { cell: self, guarded, changed: false, has_put: false, unlocked: false }
     }
 
     pub(crate) fn summary(&self) -> Summary {
@@ -229,7 +231,7 @@ impl ShardGuard<'_> {
         now: WallTime,
         floor: Epoch,
     ) -> bool {
-        self.changed = true;
+        self.has_put = true;
         self.guarded.shard.put(cache, pair, origin, now, floor)
     }
 
@@ -265,6 +267,9 @@ impl ShardGuard<'_> {
             summary.prepared + summary.usage.iter().map(|(_, cache)| cache.bytes()).sum::<u64>();
         cell.totals.bytes.fetch_add(bytes.wrapping_sub(summary.bytes), Relaxed);
         summary.bytes = bytes;
+        if !self.changed && before.closed == closed && before.folding.is_none() {
+            return;
+        }
 
         let (folding, erasures, is_erasing) =
             (shard.folding(), shard.erasures(), shard.is_erasing());
@@ -292,7 +297,7 @@ impl ShardGuard<'_> {
 impl Drop for ShardGuard<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.changed {
+        if self.changed || self.has_put {
             self.publish();
             #[cfg(test)]
             crate::simulation::observe_shard(self.cell.id, &mut self.guarded.shard);

@@ -301,7 +301,10 @@ impl Component for Log {
     }
 
     fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
-        if self.log.accept(reply, context.now()) || self.stages.accept(reply, context.now()) {
+        let is_news =
+            self.log.accept(reply, context.now()) || self.stages.accept(reply, context.now());
+        // The cursor stays on its row, so the first list waits for the loads that head it.
+        if is_news && (self.stages.response().is_some() || self.stages.failure().is_some()) {
             self.list_changesets(context);
         }
         if self.counts.accept(reply, context.now()) {

@@ -166,6 +166,7 @@ impl Shard {
     }
 
     /// The memory of what waits to be written: prepared batches, and staged loads.
+    #[inline]
     pub fn prepared_bytes(&self) -> u64 {
         self.batches.bytes() + self.tables.values().map(|table| table.stages.bytes()).sum::<u64>()
     }

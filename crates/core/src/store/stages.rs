@@ -67,7 +67,11 @@ impl Stages {
         self.all.get(&id).filter(|stage| stage.part.published.is_none())
     }
 
+    #[inline]
     pub(crate) fn bytes(&self) -> u64 {
+        if self.all.is_empty() && self.fold.is_none() {
+            return 0;
+        }
         let rows =
             self.all.values().map(|stage| &stage.rows).chain(self.fold.iter().map(|it| &it.rows));
         rows.map(|rows| rows.bytes() as u64).sum()

@@ -191,6 +191,16 @@ impl Input {
     #[inline]
     fn header(&self, kind: &str, least: i64) -> Result<(usize, usize), Stop> {
         let rest = &self.buffer[self.at..];
+        // Nearly every length has one digit or two.
+        match *rest {
+            [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
+                return Ok(((ones - b'0').into(), self.at + 4));
+            }
+            [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
+                return Ok((((tens - b'0') * 10 + (ones - b'0')).into(), self.at + 5));
+            }
+            _ => {}
+        }
         let invalid = || Stop::Broken(format!("invalid {kind} length"));
         let Some(end) = rest.iter().take(HEADER_BYTES).position(|&byte| byte == b'\n') else {
             return Err(if rest.len() < HEADER_BYTES { Stop::NeedsInput } else { invalid() });

@@ -123,7 +123,8 @@ async fn every_call_and_route_takes_its_role() {
                 let name = operation["operationId"].as_str().unwrap();
                 let (query, body) = least_request(name);
                 let cache = if name.ends_with("Cache") { "other" } else { CACHE };
-                let path = route.replace("{cache}", cache).replace(['{', '}'], "");
+                let path = route.replace("{cache}", cache).replace("{number}", "0");
+                let path = path.replace(['{', '}'], "");
                 let mut call =
                     request(&node, &method.to_uppercase(), &format!("{path}?{query}")).body(body);
                 if let Some(token) = &token {
