@@ -77,7 +77,7 @@ fn a_staged_load_is_checked_and_published_and_a_key_is_erased() {
     console.see("Are you sure?").send("y").see("allows 1");
     assert_eq!(price(&node, "bolt"), "0.45");
     console.send(ESC).lose("allows 1").send("P").see("change at most").send("2").send(ENTER);
-    console.see("Are you sure?").send("y").see("2 changed, 0 removed, as changeset");
+    console.see("Are you sure?").send("y").see("2 changed, 0 removed, in epoch");
     assert_eq!(price(&node, "bolt"), "045");
 
     console.send("2").see("▸bolt").send("X").see("Erase a key").send(ENTER);
