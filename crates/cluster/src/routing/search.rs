@@ -30,6 +30,10 @@ pub(crate) struct Search<'a> {
     deadline: Option<Instant>,
     /// The leader, according to the last node that was tried.
     hint: Option<NodeId>,
+    /// The node that was taken for the leader at the last try.
+    leader: Option<NodeId>,
+    /// The refusal of a node that had no room, and may not be the leader.
+    full: Option<Error>,
 }
 
 impl Search<'_> {
@@ -39,6 +43,7 @@ impl Search<'_> {
             return env.id;
         }
         let leader = self.hint.take().or(replicas.leaders.of(group));
+        self.leader = leader;
         // Alternate tries cycle through the replicas, which learn of a new leader first.
         if let Some(leader) = leader.filter(|&id| self.tries.is_multiple_of(2) && peers.is_up(id)) {
             return leader;
@@ -52,12 +57,20 @@ impl Search<'_> {
     pub(crate) async fn again(&mut self, tried: NodeId, refusal: Refusal) -> Result<()> {
         let Locator { env, peers, .. } = self.locator;
         self.hint = match refusal {
+            // A follower with no room says so before it would name the leader.
+            Refusal::Failed(full @ Error::Full(_))
+                if self.leader != Some(tried) && self.locator.works_without(self.group, tried) =>
+            {
+                self.full = Some(full);
+                None
+            }
             Refusal::Failed(error) => return Err(error),
             Refusal::Elsewhere(hint) => hint.filter(|&hint| hint != tried && peers.is_up(hint)),
         };
         let deadline = *self.deadline.get_or_insert_with(give_up_at);
         if Instant::now() >= deadline || env.life.stopped.is_cancelled() {
-            return Err(Error::Unavailable(self.locator.why_unavailable(self.group)));
+            let unavailable = || Error::Unavailable(self.locator.why_unavailable(self.group));
+            return Err(self.full.take().unwrap_or_else(unavailable));
         }
         self.tries += 1;
         if self.hint.is_some() {
@@ -72,7 +85,17 @@ impl Search<'_> {
 
 impl Locator {
     pub(crate) fn search(&self, group: Group, any_replica: bool) -> Search<'_> {
-        Search { locator: self, group, any_replica, tries: 0, deadline: None, hint: None }
+        let (deadline, hint, leader, full) = (None, None, None, None);
+        Search { locator: self, group, any_replica, tries: 0, deadline, hint, leader, full }
+    }
+
+    /// Whether the other voters of a group are a majority that can take writes.
+    fn works_without(&self, group: Group, node: NodeId) -> bool {
+        let voters = voters(&self.replicas.meta.read().roster, group).to_vec();
+        let is_fit = |id| {
+            id == self.env.id || self.peers.contact(id).is_ok_and(|contact| contact.pong.can_lead)
+        };
+        voters.iter().filter(|&&id| id != node && is_fit(id)).count() * 2 > voters.len()
     }
 
     pub(crate) fn reachable_holders(&self, group: Group) -> Vec<NodeId> {
