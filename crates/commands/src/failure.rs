@@ -107,6 +107,7 @@ fn usual_advice(error: &Error) -> Option<&'static str> {
         Error::NotFound(Thing::Snapshot, _) => "`snapshot list` shows the snapshots",
         Error::NotFound(Thing::Changeset, _) => "`log` lists the changesets",
         Error::NotFound(Thing::Stage, _) => "`stage list` shows the staged loads",
+        Error::NotFound(Thing::Erasure, _) => "its number is on the receipt of `erase`",
         Error::NotFound(Thing::Node, _) => "`status` shows the nodes",
         Error::NotFound(Thing::Lease, _) => "the pin on the moment lapsed; run the command again",
         Error::Exists(..) => "choose another name, or drop that one first",

@@ -118,5 +118,8 @@ layout!(enum Error {
     11 Damaged(why),
     12 CheckFailed(why) since 2,
 });
-layout!(enum Thing { 0 Key, 1 Version, 2 Cache, 3 Snapshot, 4 Lease, 5 Node, 6 Changeset since 2, 7 Stage since 2 });
+layout!(enum Thing {
+    0 Key, 1 Version, 2 Cache, 3 Snapshot, 4 Lease, 5 Node,
+    6 Changeset since 2, 7 Stage since 2, 8 Erasure since 2,
+});
 layout!(struct OutOfRange { asked, horizon, read_time });

@@ -99,6 +99,8 @@ pub enum Thing {
     Changeset,
     /// A staged load.
     Stage,
+    /// An erasure.
+    Erasure,
 }
 
 /// A moment that cannot be read, and the epochs that can.
@@ -133,6 +135,7 @@ impl fmt::Display for Thing {
         f.write_str(match self {
             Self::Changeset => "changeset",
             Self::Stage => "staged load",
+            Self::Erasure => "erasure",
             Self::Key => "key",
             Self::Version => "version",
             Self::Cache => "cache",

@@ -1856,6 +1856,7 @@ pub mod error {
             Node = 5,
             Changeset = 6,
             Stage = 7,
+            Erasure = 8,
         }
         impl Thing {
             /// String value of the enum field names used in the ProtoBuf definition.
@@ -1872,6 +1873,7 @@ pub mod error {
                     Self::Node => "NODE",
                     Self::Changeset => "CHANGESET",
                     Self::Stage => "STAGE",
+                    Self::Erasure => "ERASURE",
                 }
             }
             /// Creates an enum from field names used in the ProtoBuf definition.
@@ -1885,6 +1887,7 @@ pub mod error {
                     "NODE" => Some(Self::Node),
                     "CHANGESET" => Some(Self::Changeset),
                     "STAGE" => Some(Self::Stage),
+                    "ERASURE" => Some(Self::Erasure),
                     _ => None,
                 }
             }

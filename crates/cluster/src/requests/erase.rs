@@ -105,7 +105,7 @@ impl Eraser {
         self.reader.env.life.check_serving()?;
         meta.catch_up().await?;
         if !(1..=meta.read().last_erasure()).contains(&erasure) {
-            return Err(Error::Invalid(format!("there is no erasure {erasure}")));
+            return Err(Error::NotFound(Thing::Erasure, erasure.to_string()));
         }
         let deadline = give_up_at().min(Instant::now() + CONFIRM_TIMEOUT);
         _ = timeout_at(deadline, meta.cell().until(|it| !self.confirmed(it, erasure).is_under_way))
