@@ -19,8 +19,9 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 pub(crate) enum Kind {
     /// Idempotent.
     Read,
-    /// Idempotent, and it resumes a stream, so it also retries while no node is reachable.
-    Resume,
+    /// Idempotent, and it resumes a stream of this cluster, so it also retries while no node is
+    /// reachable.
+    Resume(u64),
     /// A retry could apply it twice.
     Write,
 }
@@ -60,14 +61,14 @@ impl Pool {
                         Err(error) => last.insert((link, began.elapsed(), error)).2.clone(),
                     }
                 }
-                Err(error) if kind == Kind::Resume => error,
+                Err(error) if matches!(kind, Kind::Resume(_)) => error,
                 Err(error) => return Err(error),
             };
             let passing = match error {
                 Error::Unavailable(_) => true,
                 Error::Unknown(_) => kind != Kind::Write,
                 // This node has not yet seen an epoch that the previous node had published.
-                Error::TooNew(_) => kind == Kind::Resume,
+                Error::TooNew(_) => kind == Kind::Resume(self.cluster()),
                 _ => false,
             };
             // A retry cut short by the deadline would replace this error with a vaguer timeout.

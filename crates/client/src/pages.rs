@@ -144,7 +144,8 @@ where
 
     async fn resume(&mut self) -> Result<Page<C::Row>> {
         self.cursor.rewind();
-        let resumed = start(&self.pool, Kind::Resume, &self.cache, &self.cursor).await;
+        let kind = Kind::Resume(self.link.cluster());
+        let resumed = start(&self.pool, kind, &self.cache, &self.cursor).await;
         if self.pool.cluster() != self.link.cluster() {
             return Err(Error::Unavailable(format!(
                 "the cluster that was being read is gone, and a new one answers at {}; start over",
