@@ -39,6 +39,13 @@ fn main() -> ExitCode {
         Some(Mode::Client(_) | Mode::Bench(_)) => Builder::new_current_thread(),
         _ => Builder::new_multi_thread(),
     };
+    if matches!(cli.mode, Some(Mode::Node(_))) && std::env::var_os("TOKIO_WORKER_THREADS").is_none()
+    {
+        // One core is left to the log, the checkpoints and the kernel. Workers that must share their
+        // cores spend more on waking each other than they gain.
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        builder.worker_threads(cores.max(2) - 1);
+    }
     let mut demo_folder = None;
     let ended =
         builder.enable_all().build().map_err(|error| Failure::io("start", &error)).and_then(

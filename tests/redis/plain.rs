@@ -1,4 +1,4 @@
-//! Plain `GET`s and `SET`s, which take a shorter way through a node that is alone.
+//! `GET`s, `MGET`s and plain `SET`s, which take a shorter way through a node that is alone.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -17,11 +17,28 @@ fn a_pipeline_keeps_its_order_whichever_way_each_command_goes() {
             let key = random.usize(..values.len());
             let (name, value) = (key.to_string(), &mut values[key]);
             let fresh = format!("{step:0>width$}", width = [1, 1, 900, 5000][random.usize(..4)]);
-            let (request, reply) = match random.u32(..10) {
+            let (request, reply) = match random.u32(..12) {
                 0..4 if value.is_empty() => (encode(&["GET", &name]), "$-1".into()),
                 0..4 => (encode(&["get", &name]), format!("${value}")),
                 4 => (encode(&["STRLEN", &name]), format!(":{}", value.len())),
                 5 => (encode(&["GET", &name, "too many"]), "-ERR wrong number".into()),
+                10 => {
+                    let (other, fresh) = ((key + 1) % values.len(), &fresh);
+                    [key, other].iter().for_each(|&at| values[at].clone_from(fresh));
+                    (encode(&["MSET", &name, fresh, &other.to_string(), fresh]), "+OK".into())
+                }
+                11 => {
+                    let keys: Vec<_> = (0..[3, 40, 300][key % 3]).map(|n| (key + n) % 20).collect();
+                    let shown = |&at: &usize| match values[at].as_str() {
+                        "" => " $-1".into(),
+                        value => format!(" ${value}"),
+                    };
+                    let names: Vec<_> = keys.iter().map(usize::to_string).collect();
+                    let words = ["MGET"].into_iter().chain(names.iter().map(String::as_str));
+                    let reply =
+                        format!("*{}{}", keys.len(), String::from_iter(keys.iter().map(shown)));
+                    (encode(&Vec::from_iter(words)), reply)
+                }
                 kind => {
                     *value = fresh;
                     let words = ["SET", &name, value, "EX", "1000"];

@@ -10,8 +10,11 @@ use asof_format::log::{Commands, Coverage, GroupState, Proposal, end};
 use asof_format::peer::{Leadership, RaftStatus, Refusal};
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
+use openraft::raft::linearizable_read::LinearizerOption;
+use openraft::type_config::alias::VoteOf;
 use openraft::{Config, Instant, Raft, ReadPolicy, ServerState, SnapshotPolicy};
-use tokio::sync::{mpsc, oneshot};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::convert::Convert;
@@ -24,10 +27,14 @@ use crate::rpc::Peers;
 use crate::state::Loaded;
 use crate::storage::{CheckpointFile, Folder, Recovered};
 
+/// How long a heartbeat may take. openraft sends none by itself: `control::elections` asks for them.
 const HEARTBEAT_MS: u64 = 150;
-/// A follower starts an election after `ELECTION_MS.end` (the leader's lease) plus a random time in
-/// this range, so a dead leader is replaced in about 0.7 s.
-const ELECTION_MS: std::ops::Range<u64> = 300..420;
+/// The end of this range is the leader's lease, during which its followers refuse to vote. It is long, so
+/// that a quiet group needs no messages. `control::elections` ends it when the leader is lost, and
+/// openraft's own election timer is only the last resort.
+const ELECTION_MS: std::ops::Range<u64> = 3000..4000;
+/// How long a read waits for a quorum to confirm its leader.
+const CONFIRM_TIMEOUT: Duration = Duration::from_millis(400);
 /// A leader that has heard from no quorum for this long gives up waiting for its proposals.
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(3);
 /// The longest wait for a proposal to commit, even while the leader has a quorum.
@@ -40,7 +47,11 @@ pub(crate) struct RaftGroup {
     pub(super) env: Arc<Env>,
     pub(super) raft: Raft<Types, Machine>,
     pub(super) log: LogStore,
-    peers: Arc<Peers>,
+    pub(super) peers: Arc<Peers>,
+    /// The number of entries that have been applied.
+    pub(super) applied: watch::Receiver<u64>,
+    /// The last leader that was heard to hand the group over.
+    pub(super) handed_over: Mutex<Option<VoteOf<Types>>>,
     file: Option<Arc<CheckpointFile>>,
     readers: mpsc::Sender<Waiter>,
     machine_dropped: CancellationToken,
@@ -74,7 +85,8 @@ impl RaftGroup {
         let log = LogStore::new(group, folder.map(|folder| folder.log.clone()), found);
         let machine = Machine::new(env.clone(), state, log.clone(), coverage, file.clone());
         let machine_dropped = machine.dropped.token().clone();
-        let network = Network { group, peers: peers.clone() };
+        let applied = machine.applied.subscribe();
+        let network = Network { group, peers: peers.clone(), log: log.clone() };
         let caught_up = log.has_caught_up();
         let raft =
             Raft::new(env.id.0, config(group, caught_up)?, network, log.clone(), machine).await;
@@ -90,6 +102,8 @@ impl RaftGroup {
             raft,
             log,
             peers: peers.clone(),
+            applied,
+            handed_over: Mutex::default(),
             file,
             readers,
             machine_dropped,
@@ -125,19 +139,23 @@ impl RaftGroup {
     }
 
     pub(crate) fn status(&self) -> RaftStatus {
-        let metrics = self.raft.metrics();
+        let (reaches_quorum, metrics) = (self.reaches_quorum(), self.raft.metrics());
         let metrics = metrics.borrow_watched();
         let membership = metrics.committed_membership_config.membership();
         RaftStatus {
             term: metrics.current_term,
-            leading: self.led_within(&metrics, Duration::from_secs(1)),
+            leading: reaches_quorum && self.led_within(&metrics, QUORUM_TIMEOUT),
             voters: membership.voter_ids().map(NodeId).collect(),
             learners: membership.non_write_voter_ids().map(NodeId).collect(),
             applied: end(metrics.last_applied.convert()),
         }
     }
 
-    fn led_within(&self, metrics: &openraft::RaftMetrics<Types>, span: Duration) -> bool {
+    pub(super) fn led_within(
+        &self,
+        metrics: &openraft::RaftMetrics<Types>,
+        span: Duration,
+    ) -> bool {
         let sole = metrics.membership_config.voter_ids().eq([self.env.id.0]);
         let heard = metrics.last_quorum_acked.is_some_and(|at| at.into_inner().elapsed() < span);
         metrics.state == ServerState::Leader && (sole || heard)
@@ -147,7 +165,8 @@ impl RaftGroup {
         let server = self.raft.server_metrics();
         let server = server.borrow_watched();
         server.membership_config.membership().get_joint_config().iter().all(|voters| {
-            voters.iter().filter(|&&id| self.peers.is_up(NodeId(id))).count() * 2 > voters.len()
+            voters.iter().filter(|&&id| self.peers.is_responsive(NodeId(id))).count() * 2
+                > voters.len()
         })
     }
 
@@ -293,6 +312,7 @@ fn config(group: Group, enable_elect: bool) -> io::Result<Arc<Config>> {
         election_timeout_min: ELECTION_MS.start,
         election_timeout_max: ELECTION_MS.end,
         enable_elect,
+        enable_heartbeat: false,
         enable_pre_vote: Some(true),
         // A restarted leader that resumed without an election could reuse log ids.
         enable_leader_restore: Some(false),
@@ -319,7 +339,9 @@ async fn enable_elections_once_refilled(raft: Raft<Types, Machine>, log: LogStor
 async fn confirm_reads(raft: Raft<Types, Machine>, mut waiting: mpsc::Receiver<Waiter>) {
     let mut readers = Vec::new();
     while waiting.recv_many(&mut readers, 4096).await > 0 {
-        let round = raft.ensure_linearizable(ReadPolicy::ReadIndex);
+        let round = raft.ensure_linearizable(
+            LinearizerOption::from(ReadPolicy::ReadIndex).with_wait_timeout(CONFIRM_TIMEOUT),
+        );
         let confirmed = match tokio::time::timeout(QUORUM_TIMEOUT, round).await {
             Ok(Ok(read)) => Ok(read.index() + 1),
             _ => {

@@ -7,7 +7,7 @@ use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
 
 use asof_core::meta::Group;
-use asof_format::log::{Entry, GroupState, LogId, end};
+use asof_format::log::{Entry, GroupState, LogId, Vote, end};
 use openraft::storage::{IOFlushed, LogState, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{OptionalSend, RaftLogReader};
@@ -25,6 +25,8 @@ const APPEND_BYTES: u64 = 2 << 20;
 struct Log {
     state: GroupState,
     last: Option<LogId>,
+    /// The last entry that a follower has been told is committed, which can be ahead of `state`.
+    announced: Option<LogId>,
     /// The approximate size in bytes of each entry that is not purged, up to `last`.
     entry_sizes: VecDeque<u32>,
     bytes: u64,
@@ -88,6 +90,21 @@ impl LogStore {
 
     pub(crate) fn state(&self) -> GroupState {
         self.log.lock().state
+    }
+
+    pub(super) fn note_announced(&self, committed: Option<LogId>) {
+        let mut log = self.log.lock();
+        log.announced = log.announced.max(committed);
+    }
+
+    /// The vote, and the last entry that this replica, or a follower of it, may have applied.
+    pub(super) fn vote_and_commit(&self) -> (Option<Vote>, Option<LogId>) {
+        let log = self.log.lock();
+        (log.state.vote, log.state.committed.max(log.announced))
+    }
+
+    pub(super) fn last(&self) -> Option<LogId> {
+        self.log.lock().last
     }
 
     /// Whether the log has caught up to where it ended when this node last removed its replica.

@@ -14,6 +14,7 @@ use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, OptionalSend, RaftSnapshotBuilder};
+use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::convert::Convert;
@@ -77,6 +78,8 @@ pub(super) struct Machine {
     file: Option<Arc<CheckpointFile>>,
     /// Whether openraft has been told of a snapshot.
     announced: bool,
+    /// The number of entries that have been applied.
+    pub(super) applied: watch::Sender<u64>,
     /// Cancelled when openraft has dropped this machine, and so is done with the log and the file.
     pub(super) dropped: DropGuard,
 }
@@ -90,9 +93,10 @@ impl Machine {
         file: Option<Arc<CheckpointFile>>,
     ) -> Self {
         let announced = coverage.is_some();
+        let applied = watch::Sender::new(end(coverage.as_ref().and_then(|it| it.applied)));
         let covered = coverage.map(Convert::convert).unwrap_or_default();
         let dropped = CancellationToken::new().drop_guard();
-        Self { env, state, log, covered, file, announced, dropped }
+        Self { env, state, log, covered, file, announced, applied, dropped }
     }
 }
 
@@ -136,6 +140,7 @@ impl RaftStateMachine<Types> for Machine {
                 cell.set_applied(index + 1);
             }
             self.covered.last_log_id = Some(entry.log_id);
+            self.applied.send_replace(index + 1);
             if let Some(responder) = responder {
                 responder.send(output);
             }
@@ -164,6 +169,7 @@ impl RaftStateMachine<Types> for Machine {
             self.state.replace(loaded, &coverage).await?;
         }
         self.covered = meta.clone();
+        self.applied.send_replace(end(coverage.applied));
         self.announced = true;
         Ok(())
     }

@@ -23,6 +23,7 @@ use openraft::{AnyError, EntryPayload, OptionalSend};
 use tokio::time::timeout;
 
 use super::convert::Convert;
+use super::log::LogStore;
 use super::machine::Checkpoint;
 use super::types::Types;
 use crate::rpc::{Lane, Peers};
@@ -35,18 +36,21 @@ const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(20);
 pub(super) struct Network {
     pub(super) group: Group,
     pub(super) peers: Arc<Peers>,
+    pub(super) log: LogStore,
 }
 
 pub(super) struct Connection {
     group: Group,
     peers: Arc<Peers>,
+    log: LogStore,
     to: NodeId,
     lane: Lane,
 }
 
 impl Network {
     fn connect(&self, to: u64, lane: Lane) -> Connection {
-        Connection { group: self.group, peers: self.peers.clone(), to: NodeId(to), lane }
+        let (peers, log) = (self.peers.clone(), self.log.clone());
+        Connection { group: self.group, peers, log, to: NodeId(to), lane }
     }
 }
 
@@ -126,6 +130,7 @@ impl RaftNetworkV2<Types> for Connection {
     ) -> Result<AppendResult<Types>, RPCError<Types>> {
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
+        self.log.note_announced(request.leader_commit.convert());
         let call = RaftCall::Append {
             vote: request.vote.convert(),
             previous: request.prev_log_id.convert(),

@@ -49,6 +49,7 @@ impl RaftGroup {
             }
             RaftCall::HandOver { from, to, last } => {
                 let request = TransferLeaderRequest::new(from.convert(), to, last.convert());
+                *self.handed_over.lock() = Some(from.convert());
                 self.raft.handle_transfer_leader(request).await.ok()?.ok()?;
                 RaftReply::HandedOver
             }

@@ -12,7 +12,7 @@ use asof_core::archive::{
 use asof_core::meta::Group;
 use asof_core::shard::ArchiveProgress;
 use tokio::sync::{Mutex, Notify};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, sleep_until, timeout_at};
 
 use crate::env::{Env, Phase, run_at_low_priority, spawn_blocking};
 use crate::replica::{Replica, Replicas};
@@ -110,7 +110,7 @@ impl Archiver {
 
     async fn keep_thinning(&self) {
         loop {
-            _ = timeout(POLL_INTERVAL, self.wake_thinning.notified()).await;
+            _ = timeout_at(self.env.beat(POLL_INTERVAL), self.wake_thinning.notified()).await;
             self.remove_unneeded().await;
             for job in self.jobs(&next_to_thin).await {
                 let thinned = spawn_blocking(async move { job.run() }).await;
@@ -130,7 +130,7 @@ impl Archiver {
             let jobs = self.jobs(&|slices, rule| next_merge(slices, rule, largest)).await;
             // The table with the most slices has the slowest look-ups.
             let Some(job) = jobs.into_iter().max_by_key(|job| job.all.len()) else {
-                sleep(POLL_INTERVAL).await;
+                sleep_until(self.env.beat(POLL_INTERVAL)).await;
                 continue;
             };
             let merged = run_at_low_priority(move || job.run()).await;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use asof_core::meta::Group;
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 
 use crate::consensus::RaftGroup;
 use crate::env::{Env, spawn};
@@ -36,7 +36,8 @@ impl LogTrimmer {
         let (limits, mut pause) = (self.env.platform.log_limits, IDLE_INTERVAL);
         let mut cached_before = 0;
         loop {
-            _ = timeout(pause, self.replicas.proposer.log_has_grown.notified()).await;
+            _ = timeout_at(self.env.beat(pause), self.replicas.proposer.log_has_grown.notified())
+                .await;
             self.disk.measure();
 
             let rafts = self.replicas.rafts();

@@ -109,8 +109,9 @@ impl ClockDriver {
 
     async fn lapse_pins(&self) {
         loop {
-            sleep(PIN_EXPIRY_INTERVAL.min(self.env.options.tick.max(PIN_EXPIRY_INTERVAL / 10)))
-                .await;
+            let period =
+                PIN_EXPIRY_INTERVAL.min(self.env.options.tick.max(PIN_EXPIRY_INTERVAL / 10));
+            sleep_until(self.env.beat(period)).await;
             if self.meta.read().catalog.has_lapsed(self.env.now()) {
                 self.commit_here(Command::Lapse).await;
             }

@@ -10,7 +10,7 @@ use asof_core::shard::Command;
 use asof_format::peer::Refusal;
 use futures_util::future::join_all;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::archiving::Archiver;
 use super::folding::Folds;
@@ -93,7 +93,7 @@ impl Maintenance {
 
     async fn expire(&self, replica: &Replica) {
         loop {
-            sleep(POLL_INTERVAL).await;
+            sleep_until(self.env.beat(POLL_INTERVAL)).await;
             _ = self.remove_expired(replica).await;
         }
     }
@@ -121,7 +121,7 @@ impl Maintenance {
     async fn settle_abandoned(&self, replica: &Replica) {
         let mut first_seen = BTreeMap::new();
         loop {
-            sleep(POLL_INTERVAL).await;
+            sleep_until(self.env.beat(POLL_INTERVAL)).await;
             let prepared =
                 if self.leads(replica) { replica.cell.lock().await.prepared() } else { Vec::new() };
             let (now, before) = (Instant::now(), std::mem::take(&mut first_seen));

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, sleep_until, timeout};
 
 use crate::env::Env;
 use crate::memory::MemoryBudget;
@@ -63,11 +63,11 @@ impl PeerTracker {
         let leaders = &self.meta.locator.replicas.leaders;
         loop {
             // With no pong at all, what a peer that has gone said last must still be forgotten.
-            _ = timeout(4 * PING_INTERVAL, self.peers.heard.notified()).await;
+            _ = timeout(8 * PING_INTERVAL, self.peers.heard.notified()).await;
             let contacts = self.peers.contacts();
-            let full = contacts.iter().flat_map(|contact| contact.pong.full_caches.clone());
+            let full = contacts.values().flat_map(|contact| contact.pong.full_caches.clone());
             self.budget.shedding.full_caches.set_from_peers(full.collect());
-            for pong in contacts.into_iter().map(|contact| contact.pong) {
+            for pong in contacts.into_values().map(|contact| contact.pong) {
                 for (group, news) in pong.leads {
                     let known = leaders.get(group);
                     if news.term > known.term || known.leader.is_none() {
@@ -97,7 +97,7 @@ impl PeerTracker {
             return;
         }
         loop {
-            sleep(PING_INTERVAL).await;
+            sleep_until(self.env.beat(2 * PING_INTERVAL)).await;
             let is_complete = {
                 let meta = self.meta.read();
                 meta.is_founded() && meta.roster.members.keys().all(|&id| self.peers.is_up(id))

@@ -3,6 +3,7 @@
 mod archiving;
 mod checkpoints;
 mod clock;
+mod elections;
 mod folding;
 mod giving_up;
 mod maintenance;
@@ -17,6 +18,7 @@ mod upgrade;
 pub(crate) use archiving::Archiver;
 pub(crate) use checkpoints::LogTrimmer;
 pub(crate) use clock::ClockDriver;
+pub(crate) use elections::Elections;
 pub(crate) use maintenance::Maintenance;
 pub(crate) use membership::PeerTracker;
 pub(crate) use placement::Placer;

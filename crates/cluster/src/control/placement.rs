@@ -11,7 +11,7 @@ use std::time::Duration;
 use asof_core::NodeId;
 use asof_core::meta::{Command, Group, Placement};
 use futures_util::future::join_all;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::consensus::{Followers, RaftGroup};
 use crate::env::{Env, Phase};
@@ -52,7 +52,7 @@ impl Placer {
             if busy.contains(&true) {
                 sleep(BUSY_INTERVAL).await;
             } else {
-                _ = timeout(IDLE_INTERVAL, meta_changed).await;
+                _ = timeout_at(self.env.beat(IDLE_INTERVAL), meta_changed).await;
             }
         }
     }

@@ -12,7 +12,7 @@ use asof_core::{Epoch, NodeId};
 use asof_format::archive::SliceName;
 use asof_format::peer::{ListSlices, ReadSlice};
 use bytes::Bytes;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout_at};
 
 use crate::env::{Env, REQUEST_TIMEOUT, spawn_blocking, start_blocking};
 use crate::replica::Replicas;
@@ -62,7 +62,7 @@ impl Repairer {
                 let mut health = archive.health.lock();
                 (health.gaps, health.lost) = (gaps, lost);
             }
-            _ = timeout(POLL_INTERVAL, archive.damage_found.notified()).await;
+            _ = timeout_at(self.env.beat(POLL_INTERVAL), archive.damage_found.notified()).await;
         }
     }
 

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use asof_core::ShardId;
 use asof_core::meta::{Command, Meta};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::consensus::RaftGroup;
 use crate::env::{Env, spawn_blocking};
@@ -47,7 +47,7 @@ impl Scrubber {
         let (meta, id) = (self.meta.clone(), self.env.id);
         loop {
             let is_owed = |meta: &Meta| meta.erasures.owed.contains_key(&id);
-            _ = timeout(POLL_INTERVAL, meta.cell().until(is_owed)).await;
+            _ = timeout_at(meta.locator.env.beat(POLL_INTERVAL), meta.cell().until(is_owed)).await;
             let scrubbed = self.scrub().await;
             if let Err(error) = &scrubbed {
                 tracing::warn!("could not erase keys from the files of this node: {error}");

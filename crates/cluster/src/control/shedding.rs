@@ -11,7 +11,7 @@ use std::time::Duration;
 use asof_core::meta::{CacheEntry, Command, Group};
 use asof_core::{Eviction, FormatVersion, Result};
 use futures_util::future::join_all;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout, timeout_at};
 
 use super::archiving::Archiver;
 use super::giving_up::GivingUp;
@@ -53,7 +53,7 @@ impl Shedder {
         let budget = self.admission.budget.clone();
         let (shedding, mut pause, mut used_before) = (&budget.shedding, IDLE_INTERVAL, 0);
         loop {
-            _ = timeout(pause, shedding.wake.notified()).await;
+            _ = timeout_at(self.env.beat(pause), shedding.wake.notified()).await;
             budget.measure();
             // A follower admits no writes, so only its own polling tells it of a burst.
             let is_busy = budget.used() > budget.share(50).min(used_before + budget.share(1));

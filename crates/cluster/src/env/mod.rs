@@ -13,11 +13,13 @@ mod tasks;
 mod wall_clock;
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
 
 use asof_core::meta::Group;
 use asof_core::{Error, FormatVersion, NodeId, ShardId, WallTime};
 use asof_format::FormatError;
 use asof_format::folder::Admission;
+use tokio::time::Instant;
 
 pub use deadline::with_deadline;
 pub(crate) use deadline::{REQUEST_TIMEOUT, give_up_at};
@@ -40,6 +42,7 @@ pub(crate) struct Env {
     pub(crate) platform: Platform,
     pub(crate) wall: WallClock,
     pub(crate) life: Lifecycle,
+    started: Instant,
     version: AtomicU32,
 }
 
@@ -53,7 +56,16 @@ impl Env {
     ) -> Self {
         let (wall, life) =
             (WallClock::new(platform.clock.clone()), Lifecycle::new(&admission.name));
-        Self { id, admission, options, platform, wall, life, version: version.0.into() }
+        Self {
+            id,
+            admission,
+            options,
+            platform,
+            wall,
+            life,
+            started: Instant::now(),
+            version: version.0.into(),
+        }
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -62,6 +74,13 @@ impl Env {
 
     pub(crate) fn now(&self) -> WallTime {
         self.wall.now()
+    }
+
+    /// The next multiple of `period` since the node started. Loops that poll wait for this, so that an
+    /// idle node wakes once for all of them.
+    pub(crate) fn beat(&self, period: Duration) -> Instant {
+        let beats = self.started.elapsed().as_nanos() / period.as_nanos() + 1;
+        self.started + Duration::from_nanos_u128(beats * period.as_nanos())
     }
 
     pub(crate) fn shards(&self) -> impl Iterator<Item = ShardId> + use<> {

@@ -43,7 +43,7 @@ impl WriteAdmission {
     /// the reservation until they are applied.
     pub(crate) async fn admit(&self, shard: ShardId, ops: &Ops) -> Result<Option<Reservation>> {
         let copies = ops.ops.iter().any(copies_its_value);
-        let copied = if copies { Box::pin(self.copied_by(shard, ops)).await } else { None };
+        let copied = if copies { Box::pin(self.copied_by(ops)).await } else { None };
         let growing = ops
             .ops
             .iter()
@@ -95,12 +95,15 @@ impl WriteAdmission {
     }
 
     /// The bytes of stored values that `ops` would write again, if there are any.
-    async fn copied_by(&self, shard: ShardId, ops: &Ops) -> Option<usize> {
-        let (replica, now) = (self.replicas.get(shard)?, self.env.now());
-        let mut shard = replica.cell.lock().await;
-        let stored = |op: &Op| Some(shard.value(ops.cache, &op.key, now).ok()??.len());
-        let lengths = ops.ops.iter().filter(|op| copies_its_value(op)).filter_map(stored);
-        lengths.reduce(usize::saturating_add).map(|bytes| bytes.min(limits::REWRITTEN_BYTES))
+    async fn copied_by(&self, ops: &Ops) -> Option<usize> {
+        let (mut copied, now) = (None, self.env.now());
+        for Op { key, .. } in ops.ops.iter().filter(|op| copies_its_value(op)) {
+            let replica = self.replicas.get(self.replicas.meta.shard_of(key))?;
+            if let Ok(Some(value)) = replica.cell.lock().await.value(ops.cache, key, now) {
+                *copied.get_or_insert(0) += value.len();
+            }
+        }
+        copied.map(|bytes: usize| bytes.min(limits::REWRITTEN_BYTES))
     }
 
     /// Whether versions with keys and values of these sizes fit without shedding any memory.

@@ -8,8 +8,8 @@ use asof_core::meta::Group;
 use tokio::sync::mpsc;
 
 use crate::control::{
-    Archiver, ClockDriver, LogTrimmer, Maintenance, PeerTracker, Placer, Repairer, Scrubber,
-    Shedder, upgrade_when_all_can,
+    Archiver, ClockDriver, Elections, LogTrimmer, Maintenance, PeerTracker, Placer, Repairer,
+    Scrubber, Shedder, upgrade_when_all_can,
 };
 use crate::env::Env;
 use crate::memory::{MemoryBudget, WriteAdmission};
@@ -18,7 +18,9 @@ use crate::requests::{
     Admin, Batches, Cursors, Eraser, Flusher, Moments, Reader, Restorer, Stager, StatusReporter,
     TwoPhase, Undos, Writer,
 };
-use crate::routing::{ClockHandle, FloorAnnouncer, LocalShards, Locator, MetaClient, ShardClient};
+use crate::routing::{
+    ClockHandle, FloorAnnouncer, LocalShards, Locator, MetaClient, ReadIndex, ShardClient,
+};
 use crate::rpc::Peers;
 use crate::storage::{DiskSpace, Folder, Recovered};
 
@@ -59,6 +61,9 @@ impl Parts {
         let (started, starts) = mpsc::unbounded_channel();
         let replicas =
             Replicas::open(env.clone(), folder.clone(), logs, peers.clone(), started).await?;
+        let elections =
+            Elections { env: env.clone(), replicas: replicas.clone(), peers: peers.clone() };
+        env.life.spawn(elections.run());
         let disk = Arc::new(DiskSpace::new(env.clone(), folder.clone()));
         let budget = Arc::new(MemoryBudget::new(env.clone(), replicas.clone()));
         let admission = Arc::new(WriteAdmission {
@@ -79,7 +84,9 @@ impl Parts {
             clock: ClockHandle::default(),
             disk: disk.clone(),
         });
-        let local = LocalShards { replicas: replicas.clone(), meta: meta.clone(), admission };
+        let read_index = ReadIndex::start(locator.clone());
+        let local =
+            LocalShards { replicas: replicas.clone(), meta: meta.clone(), admission, read_index };
         let shards = Arc::new(ShardClient { locator, local });
 
         let two_phase = Arc::new(TwoPhase::new(env.clone(), meta.clone(), shards.clone()));

@@ -5,8 +5,9 @@ use asof_core::{Error, FormatVersion, NodeId, Result};
 use asof_format::FormatError;
 use asof_format::folder::Admission;
 use asof_format::peer::{
-    AskReport, Call, Coordinate, FindCursor, IsCoordinating, Join, JoinReply, ListSlices, MetaCall,
-    Ping, Pong, Raft, RaiseFloor, Read, ReadSlice, Refusal, Request, ShuttingDown, Submit,
+    AskReport, AskStandings, Call, Coordinate, FindCursor, IsCoordinating, Join, JoinReply,
+    ListSlices, MetaCall, Ping, Pong, Raft, RaiseFloor, Read, ReadSlice, Refusal, Request,
+    ShuttingDown, Submit,
 };
 
 use super::joining::wrong_shards;
@@ -76,6 +77,9 @@ impl Parts {
                 let page =
                     spawn_blocking(async move { archive.page(name, after.as_deref(), erasures) });
                 ReadSlice::encode_reply(&page.await.ok().flatten(), version)
+            }
+            Request::AskStandings(call) => {
+                AskStandings::encode_reply(&self.shards.local.read_index.standings(call), version)
             }
             Request::RaiseFloor(_) => RaiseFloor::encode_reply(&true, version),
             Request::FindCursor(FindCursor(cursor)) => {

@@ -11,7 +11,6 @@ use asof_format::peer::{CheckpointOffer, Request};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
 use tonic::metadata::MetadataMap;
 use tonic::{Response, Status, Streaming};
 
@@ -19,7 +18,7 @@ use super::parts::Parts;
 use crate::consensus::Checkpoint;
 use crate::env::{Incoming, spawn, spawn_blocking};
 use crate::memory::Reservation;
-use crate::rpc::{MESSAGE_BYTES, Message, PeerIdentity, agree, write_agreed};
+use crate::rpc::{MESSAGE_BYTES, Message, PeerIdentity, agree, coalesced, write_agreed};
 use crate::state::{Loaded, Loading};
 use crate::storage::CheckpointFile;
 
@@ -105,7 +104,7 @@ impl PeerService {
         });
         let stopped = self.0.env.life.stopped.clone().cancelled_owned();
         let frames = move |reply: Message| stream::iter(reply.into_frames(version).map(Ok));
-        let outgoing = ReceiverStream::new(outgoing).flat_map(frames).take_until(stopped);
+        let outgoing = coalesced(outgoing).flat_map(frames).take_until(stopped);
         let mut response = Response::new(outgoing.boxed());
         write_agreed(version, response.metadata_mut());
         Ok(response)

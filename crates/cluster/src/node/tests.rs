@@ -178,7 +178,7 @@ async fn expiry_goes_on_while_writers_add_keys_faster() {
         let put = |n| Op::new(format!("{round}:{n}"), Action::Put("value".into(), expiry));
         let mut outcomes = node
             .writer()
-            .write_in_order(DEFAULT_CACHE, (0..3000).map(put).collect(), &ANYONE)
+            .write_in_order(DEFAULT_CACHE, (0..3000).map(put).collect(), true, &ANYONE)
             .await
             .unwrap();
         outcomes.pop().unwrap().record.unwrap().expires_at
@@ -216,7 +216,7 @@ async fn batches_that_wait_together_share_one_commit_and_keep_their_own_outcomes
     let count = async |_| {
         let ops = ["a", "b", "c", "d"].map(|key| Op::new(key, Action::Increment(1)));
         let outcomes =
-            node.writer().write_in_order(DEFAULT_CACHE, ops.into(), &ANYONE).await.unwrap();
+            node.writer().write_in_order(DEFAULT_CACHE, ops.into(), true, &ANYONE).await.unwrap();
         outcomes.into_iter().map(|outcome| outcome.record.unwrap().version.0).collect::<Vec<_>>()
     };
     let counted = join_all((0..50).map(count)).await;
@@ -232,7 +232,7 @@ async fn batches_that_share_a_commit_do_not_share_the_limit_on_what_they_read() 
     let read = async |_| {
         let ops = ["a", "b"].map(|key| Op::new(key, Action::Read));
         node.writer()
-            .write_in_order(DEFAULT_CACHE, ops.into(), &ANYONE)
+            .write_in_order(DEFAULT_CACHE, ops.into(), true, &ANYONE)
             .await
             .unwrap()
             .remove(0)

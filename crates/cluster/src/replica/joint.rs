@@ -5,17 +5,19 @@
 //! other proposals, checks the locks, and gives each shard an entry with the same floor, so that
 //! all land in one epoch. The entries reach the disk in one batch of the shared log, and a `Fence`
 //! blocks reads of the shards that have yet to apply theirs. An in-memory node bypasses the log,
-//! and applies the entries with all the shards locked.
+//! and applies the writes with all the shards locked.
 
 use std::sync::Arc;
 
 use asof_core::meta::Group;
-use asof_core::shard::{Command, Entry, Ops, Reply, Shard};
+use asof_core::shard::{Allowance, Command, Entry, Ops, Reply, Shard};
+use asof_core::{Committed, Op};
 use asof_format::peer::Refusal;
 use futures_util::future::join_all;
+use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use super::proposer::{Proposer, count_ops};
+use super::proposer::Proposer;
 use super::recall::recall;
 use super::running::Replica;
 use crate::env::Env;
@@ -38,43 +40,46 @@ impl JointWriter {
         Self { env, proposer, log, one_at_a_time: Default::default() }
     }
 
-    pub(crate) fn can_write(&self, replica: &Replica) -> bool {
-        if self.log.is_some() { replica.is_sole() } else { replica.cell.is_direct() }
+    /// Applies a batch without the log. `places` has the index in `replicas`, which are sorted by
+    /// shard, of each operation's. Returns `None` if nothing was written.
+    pub(crate) async fn write_directly(
+        &self,
+        replicas: &[Arc<Replica>],
+        ops: &Ops,
+        places: &[u8],
+    ) -> Option<Committed> {
+        let began = self.proposer.meter.is_due_for_timing().then(Instant::now);
+        let placed = |ops, places| std::iter::zip::<&[Op], &[u8]>(ops, places);
+        let mut shards = SmallVec::<[_; 8]>::new();
+        for (place, replica) in (0..=u8::MAX).zip(replicas) {
+            let shard = replica.cell.lock().await;
+            let keys = placed(&ops.ops, places).filter(|it| *it.1 == place).map(|it| &it.0.key);
+            (replica.cell.is_direct() && shard.accepts(ops.cache, keys)).then_some(())?;
+            shards.push((shard, Allowance::default()));
+        }
+        let (shards, entry) = (&mut shards[..], self.proposer.stamp()(Vec::new()));
+        let mut outcomes = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
+        for (group, places) in ops.ops.chunks(Shard::WARMED).zip(places.chunks(Shard::WARMED)) {
+            let keys =
+                placed(group, places).map(|(op, &at)| (&*shards[usize::from(at)].0, &op.key[..]));
+            Shard::warm(ops.cache, keys);
+            for (op, &place) in placed(group, places) {
+                let (shard, allowance) = &mut shards[usize::from(place)];
+                let wanted = ops.return_outcomes.then_some(&mut outcomes);
+                shard.write(ops.cache, op, &entry, wanted, allowance);
+            }
+        }
+        self.proposer.meter.wrote(ops.ops.len(), began);
+        Some(Committed { epoch: shards.first()?.0.write_time(), outcomes, changeset: None })
     }
 
     /// Returns each part's replies, or `None` if nothing was written and two-phase commit is
-    /// needed.
-    ///
-    /// With a log, this is not cancel-safe: it must be polled to completion unless the node stops.
-    pub(crate) async fn write(&self, parts: Vec<Part>) -> Option<Result<Vec<Vec<Reply>>, Refusal>> {
-        match &self.log {
-            Some(log) => Box::pin(self.write_logged(log, parts)).await,
-            None => self.write_directly(parts).await.map(Ok),
-        }
-    }
-
-    async fn write_directly(&self, parts: Vec<Part>) -> Option<Vec<Vec<Reply>>> {
-        let began = self.proposer.meter.is_due_for_timing().then(Instant::now);
-        let (replicas, writes): (Vec<_>, Vec<_>) = parts.into_iter().unzip();
-        let mut shards = Vec::with_capacity(replicas.len());
-        for (replica, writes) in replicas.iter().zip(&writes) {
-            let shard = replica.cell.lock().await;
-            (replica.cell.is_direct() && accepts(&shard, writes)).then(|| shards.push(shard))?;
-        }
-        let stamp = self.proposer.stamp();
-        let replies = shards.iter_mut().zip(writes).map(|(shard, writes)| {
-            let entry = stamp(commands(writes));
-            self.proposer.meter.wrote(count_ops(&entry), began);
-            shard.apply(&entry)
-        });
-        Some(replies.collect())
-    }
-
-    async fn write_logged(
+    /// needed. This is not cancel-safe: it must be polled to completion unless the node stops.
+    pub(crate) async fn write_logged(
         &self,
-        log: &LogWriter,
         parts: Vec<Part>,
     ) -> Option<Result<Vec<Vec<Reply>>, Refusal>> {
+        let log = self.log.as_ref()?;
         let since = Instant::now();
         let (replicas, writes): (Vec<_>, Vec<_>) = parts.into_iter().unzip();
         let _alone = self.one_at_a_time.lock().await;
@@ -120,7 +125,7 @@ impl JointWriter {
 }
 
 fn accepts(shard: &Shard, writes: &[Ops]) -> bool {
-    writes.iter().all(|ops| shard.accepts(ops))
+    writes.iter().all(|ops| shard.accepts(ops.cache, ops.ops.iter().map(|op| &op.key)))
 }
 
 fn commands(writes: Vec<Ops>) -> Vec<Command> {

@@ -16,11 +16,13 @@ use super::proposer::{Proposer, count_ops, stopping};
 use super::recall::recall;
 use crate::consensus::RaftGroup;
 use crate::env::spawn;
-use crate::state::{Progress, ShardCell, ShardGuard};
+use crate::state::{Progress, ShardCell, ShardGuard, is_long};
 use crate::storage::TableId;
 
 /// Commands are added to an entry until it reaches this many bytes.
 const ENTRY_BYTES: usize = 1 << 20;
+/// A group commit round does not wait for a larger entry.
+const PROMPT_BYTES: usize = 256 << 10;
 /// The most bytes of commands that may be queued, unless one command alone is larger. This bounds
 /// memory: the commands of cancelled callers stay queued, and no other limit counts them.
 const QUEUE_BYTES: usize = 4 * ENTRY_BYTES;
@@ -147,13 +149,13 @@ impl Replica {
         shard.archives().map(|(cache, progress)| ((self.cell.id, cache), progress)).collect()
     }
 
-    pub(super) fn is_sole(&self) -> bool {
+    pub(crate) fn is_sole(&self) -> bool {
         self.sole.load(SeqCst)
     }
 
-    /// Locks the shard for a fast path. Returns `None` if the group may have other members, the
-    /// shard is fenced, or the lock is not free within a few microseconds.
-    pub(crate) fn try_lock_alone(&self) -> Option<ShardGuard<'_>> {
+    /// Locks the shard for a fast path. Returns `None` if the shard is fenced, or the lock is not
+    /// free within a few microseconds.
+    pub(crate) fn try_lock(&self) -> Option<ShardGuard<'_>> {
         let attempt = |_| {
             let shard = self.cell.try_lock();
             if shard.is_none() {
@@ -161,8 +163,7 @@ impl Replica {
             }
             shard
         };
-        let shard = (0..SPINS).take_while(|_| self.is_sole()).find_map(attempt);
-        shard.filter(|shard| !shard.is_fenced())
+        (0..SPINS).find_map(attempt).filter(|shard| !shard.is_fenced())
     }
 
     /// Disables the fast paths of a single-member group. Must be called before a member is added.
@@ -194,7 +195,7 @@ impl Replica {
     async fn propose(self: Arc<Self>, mut queue: mpsc::UnboundedReceiver<Queued>) {
         while let Some(first) = queue.recv().await {
             let mut is_applied = self.proposal_lock.lock().await;
-            let _slot = self.proposer.group_commit.join().await;
+            let slot = self.proposer.group_commit.join().await;
             let (began, oldest) = (Instant::now(), first.since);
             let (mut commands, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
             let mut next = Some(first);
@@ -212,6 +213,8 @@ impl Replica {
                 continue;
             }
 
+            // The other shards do not wait for an entry that will take long.
+            let _slot = (bytes <= PROMPT_BYTES && !commands.iter().any(is_long)).then_some(slot);
             let (recalled, _) = recall(&self.proposer.archive, &self.cell, &commands).await;
             let entry = Entry { recalled, ..self.proposer.stamp()(commands) };
             let committed = self.proposer.commit(&self.raft, entry, oldest).await;

@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use asof_core::shard::{Answer, Query};
+use asof_core::shard::{Answer, Query, Sighting};
 use asof_core::{
     Action, Batch, CacheId, Epoch, Error, FormatVersion, Get, Op, Record, Result, ShardId, limits,
 };
@@ -40,11 +40,14 @@ struct Found {
 
 impl Found {
     fn is_confirmed_by(&self, later: &Self) -> bool {
-        self.records.iter().zip(&later.records).all(|pair| match pair {
-            (Some(first), Some(second)) => first.unchanged() == second.unchanged(),
-            // It could have been written, deleted and forgotten in between.
-            (None, None) => later.complete_after < self.write_time,
-            _ => false,
+        self.sightings().zip(later.sightings()).all(|(first, second)| first.is_confirmed_by(second))
+    }
+
+    fn sightings(&self) -> impl Iterator<Item = Sighting> {
+        let Self { write_time, complete_after, .. } = *self;
+        self.records.iter().map(move |record| match record {
+            Some(record) => Sighting::Version(record.version, record.arrived_at),
+            None => Sighting::Nothing { write_time, complete_after },
         })
     }
 }

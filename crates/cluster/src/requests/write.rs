@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::batch::BatchResult;
-use asof_core::shard::{Command, Ops, Reply, WholeChange};
+use asof_core::shard::{Command, Ops, Reply, WholeChange, can_fail};
 use asof_core::{
-    Batch, Changeset, ChangesetId, ChangesetKind, Checks, Committed, Epoch, Error, FormatVersion,
-    Op, Origin, Outcome, Result, RowCounts, ShardId, limits, meta,
+    Action, Batch, Changeset, ChangesetId, ChangesetKind, Checks, Committed, Epoch, Error,
+    FormatVersion, Op, Origin, Outcome, Result, RowCounts, Verdict, limits, meta,
 };
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -80,16 +80,36 @@ impl Writer {
     }
 
     /// Applies operations in order, so that no reader sees one without those before it. A refusal
-    /// or a fault is reported in that operation's outcome, and does not stop the others.
+    /// or a fault is reported in that operation's outcome, and does not stop the others. Without
+    /// `records`, the outcomes may have only verdicts.
     pub async fn write_in_order(
         &self,
         cache: &str,
-        ops: Vec<Op>,
+        mut ops: Vec<Op>,
+        records: bool,
         who: &Requester,
     ) -> Result<Vec<Outcome>> {
-        let ops = ops.into_iter().map(Op::optional).collect();
-        let batch = Batch { ops, return_outcomes: true, ..Batch::default() };
-        Ok(self.batch(cache, batch, &[], who).await?.map_err(Rejected::into_error)?.outcomes)
+        let bitemporal = {
+            let catalog = &self.meta.read().catalog;
+            catalog.live(cache).ok().and_then(|id| Some(catalog.cache(id)?.settings.bitemporal))
+        };
+        let is_written = |op: &Op| {
+            matches!(op.action, Action::Put(..)) && bitemporal.is_some_and(|is| !can_fail(op, is))
+        };
+        // Outcomes that are known beforehand need not come back from the shards.
+        let (count, return_outcomes) = (ops.len(), records || !ops.iter().all(is_written));
+        ops.iter_mut().for_each(|op| op.optional = return_outcomes);
+        let batch = Batch { ops, return_outcomes, ..Batch::default() };
+        let mut outcomes =
+            self.batch(cache, batch, &[], who).await?.map_err(Rejected::into_error)?.outcomes;
+        if !return_outcomes {
+            outcomes.resize_with(count, || Outcome {
+                verdict: Verdict::Written,
+                record: None,
+                previous: None,
+            });
+        }
+        Ok(outcomes)
     }
 
     /// Applies a batch atomically, or returns the operation that stopped it. If a `watched` key has
@@ -187,16 +207,14 @@ impl Writer {
         watched: &[Watched],
         has_collided: bool,
     ) -> BatchResult {
-        let (first, last) = {
+        let (first, is_spread) = {
             let slots = &self.meta.read().slots;
-            let shards =
-                ops.ops.iter().map(|op| slots.shard_of(&op.key)).map(|shard| (shard, shard));
-            shards.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or_default()
+            let mut shards = ops.ops.iter().map(|op| slots.shard_of(&op.key));
+            let first = shards.next().unwrap_or_default();
+            (first, shards.any(|shard| shard != first))
         };
-        if first != last || !watched.is_empty() {
-            // After a conflict, batches go to shard 0's leader, whose queue serializes them.
-            let via = if has_collided { ShardId(0) } else { first };
-            return self.batches.attempt(ops, watched, via).await;
+        if is_spread || !watched.is_empty() {
+            return self.batches.attempt(ops, watched, has_collided).await;
         }
         match self.shards.submit(first, Command::Write(Ops::clone(ops))).await {
             Ok(Reply::Done { write_time, outcomes }) => {

@@ -1,16 +1,20 @@
 //! Executes a command or a query on this node's own replica, for a peer or for the node itself.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::meta::Meta;
+use asof_core::meta::{Group, Meta};
 use asof_core::shard::{Answer, Command, Obstacle, Ops, Query, Reply, WholeChange};
-use asof_core::{Action, CacheId, Epoch, Error, Op, OutOfRange, ShardId, Thing};
+use asof_core::{
+    Action, CacheId, Epoch, Error, Eviction, Op, OutOfRange, ShardId, Thing, WallTime,
+};
 use asof_format::peer::{Read, ReadConsistency, Refusal};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::archived::{search_archive, until_recalled};
 use super::meta_client::MetaClient;
+use super::read_index::{ReadIndex, Shards};
 use crate::env::give_up_at;
 use crate::memory::WriteAdmission;
 use crate::replica::{Replica, Replicas};
@@ -23,6 +27,7 @@ pub(crate) struct LocalShards {
     pub(crate) replicas: Arc<Replicas>,
     pub(crate) meta: Arc<MetaClient>,
     pub(crate) admission: Arc<WriteAdmission>,
+    pub(crate) read_index: Arc<ReadIndex>,
 }
 
 impl LocalShards {
@@ -94,11 +99,43 @@ impl LocalShards {
         Ok(())
     }
 
+    /// Whether this node may answer for the latest values of some keys. Where keys are evicted, only
+    /// the leader does, since it chooses them by the reads that it has seen.
+    pub(crate) fn may_read_latest(&self, shard: ShardId, cache: CacheId) -> bool {
+        let evicts = || {
+            let meta = self.meta.read();
+            meta.catalog.cache(cache).is_none_or(|it| it.settings.eviction != Eviction::None)
+        };
+        self.replicas.leaders.is_me(Group::Shard(shard)) || !evicts()
+    }
+
+    /// Waits until the replica has every write that was acknowledged before this call. On a follower,
+    /// returns the wall time by which to judge expiry.
+    async fn confirm(&self, replica: &Replica, read: &Read) -> Result<Option<WallTime>, Refusal> {
+        let group = Group::Shard(read.shard);
+        if read.query.is_get()
+            && replica.raft.responsive_voters().len() > 1
+            && self.may_read_latest(read.shard, read.cache)
+            && let Some(now) = self.read_index.confirm(Shards::from_slice(&[read.shard])).await
+        {
+            return Ok(Some(now).filter(|_| !self.replicas.leaders.is_me(group)));
+        }
+        replica.confirm_read().await.map(|()| None)
+    }
+
     pub(crate) async fn read(&self, read: &Read) -> Result<Answer, Refusal> {
         let Read { shard, cache, consistency, query } = read;
         let replica = self.replicas.get(*shard).ok_or(Refusal::Elsewhere(None))?;
+        let to_leader = || Refusal::Elsewhere(self.replicas.leaders.of(Group::Shard(*shard)));
+        let (mut query, mut is_follower) = (Cow::Borrowed(query), false);
         match *consistency {
-            ReadConsistency::Latest => replica.confirm_read().await?,
+            ReadConsistency::Latest if replica.is_sole() => {}
+            ReadConsistency::Latest => {
+                if let Some(later) = Box::pin(self.confirm(&replica, read)).await? {
+                    query.to_mut().now_mut().into_iter().for_each(|now| *now = later.max(*now));
+                    is_follower = true;
+                }
+            }
             ReadConsistency::Closed(epoch) | ReadConsistency::Changes { last: epoch, .. } => {
                 if replica.cell.progress().closed < epoch {
                     let closing = replica.cell.until(|progress| progress.closed >= epoch);
@@ -108,10 +145,9 @@ impl LocalShards {
                 }
             }
         }
-        let (mut deadline, mut found) = (None, None);
+        let (query, mut deadline, mut found) = (&*query, None, None);
         loop {
-            let is_short =
-                matches!(query, Query::Get { .. } | Query::GetMany { .. } | Query::Version { .. });
+            let is_short = query.is_get() || matches!(query, Query::Version { .. });
             let step = if is_short { None } else { Some(self.replicas.steps.next().await) };
             let mut shard = replica.cell.lock().await;
             let unlocks = replica.cell.progress().unlocks;
@@ -129,7 +165,7 @@ impl LocalShards {
 
             match answer {
                 Ok(answer) => {
-                    if matches!(query, Query::Get { .. } | Query::GetMany { .. }) {
+                    if query.is_get() {
                         self.replicas.proposer.meter.read(query.keys().len());
                     }
                     return Ok(answer);
@@ -139,6 +175,9 @@ impl LocalShards {
                 }
                 Err(Obstacle::Locked) => {
                     Box::pin(until_unlocked(&replica, unlocks, &mut deadline)).await?
+                }
+                Err(Obstacle::Unsettled | Obstacle::NoCache) if is_follower => {
+                    return Err(to_leader());
                 }
                 Err(Obstacle::Unsettled) => {
                     Box::pin(log_read(&replica, read, &mut deadline)).await?

@@ -11,6 +11,7 @@ mod clock_handle;
 mod floor_announcer;
 mod local;
 mod meta_client;
+mod read_index;
 mod search;
 mod shard_client;
 
@@ -18,5 +19,6 @@ pub(crate) use clock_handle::ClockHandle;
 pub(crate) use floor_announcer::FloorAnnouncer;
 pub(crate) use local::LocalShards;
 pub(crate) use meta_client::MetaClient;
+pub(crate) use read_index::{ReadIndex, Shards};
 pub(crate) use search::{Locator, list, why_no_leader};
 pub(crate) use shard_client::ShardClient;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use asof_core::meta::Group;
 use asof_core::shard::{Answer, Command, Reply};
-use asof_core::{Error, NodeId, Result, ShardId};
+use asof_core::{Error, FormatVersion, NodeId, Result, ShardId};
 use asof_format::peer::{Read, ReadConsistency, Refusal, Submit};
 
 use super::local::LocalShards;
@@ -45,10 +45,15 @@ impl ShardClient {
         }
     }
 
-    /// Reads the latest state from the leader, and a closed epoch from any replica, local first.
+    /// Reads a closed epoch, or the latest values of keys, from this node's replica if that can answer.
+    /// Anything else about the latest state comes from the leader.
     pub(crate) async fn read(&self, read: Read) -> Result<Answer> {
         let any_replica = !matches!(read.consistency, ReadConsistency::Latest);
-        let mut search = self.locator.search(Group::Shard(read.shard), any_replica);
+        let here_first = any_replica
+            || read.query.is_get()
+                && self.locator.env.version() > FormatVersion::V1
+                && self.local.may_read_latest(read.shard, read.cache);
+        let mut search = self.locator.search(Group::Shard(read.shard), here_first);
         let time_limit = if any_replica { SNAPSHOT_READ_TIMEOUT } else { REQUEST_TIMEOUT };
         loop {
             let to = search.target();

@@ -1,4 +1,4 @@
-//! Splits long messages into frames, and reassembles them.
+//! Messages on a link: sends short ones together, splits long ones into frames, and reassembles those.
 //!
 //! Both ends of a gRPC stream keep a buffer as large as its longest message, for as long as the
 //! stream lasts. Without splitting, one large batch would leave a buffer of its size in every link.
@@ -6,7 +6,9 @@
 use asof_api::peer::Frame;
 use asof_core::FormatVersion;
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
+use futures_util::{Stream, StreamExt, stream};
+use tokio::sync::mpsc;
+use tokio::task::yield_now;
 
 /// The maximum size of a message: enough for the largest batch, or its outcomes, plus the envelope.
 pub(crate) const MESSAGE_BYTES: usize = 256 << 20;
@@ -59,6 +61,19 @@ impl Message {
     }
 }
 
+/// The messages of a queue. The first after a pause waits until the other tasks that are ready have run,
+/// so that what all groups have for a peer leaves in one write.
+pub(crate) fn coalesced(queue: mpsc::Receiver<Message>) -> impl Stream<Item = Message> {
+    stream::unfold(queue, |mut queue| async {
+        let is_first = queue.is_empty();
+        let message = queue.recv().await?;
+        if is_first {
+            yield_now().await;
+        }
+        Some((message, queue))
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -68,7 +83,7 @@ mod tests {
     }
 
     async fn assemble(frames: Vec<Frame>) -> Option<Message> {
-        Message::receive(&mut futures_util::stream::iter(frames).map(Ok::<_, ()>)).await
+        Message::receive(&mut stream::iter(frames).map(Ok::<_, ()>)).await
     }
 
     #[tokio::test]

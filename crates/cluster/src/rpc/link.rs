@@ -12,16 +12,17 @@ use futures_util::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
-use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::frames::Message;
+use super::frames::{Message, coalesced};
 use super::identity::{PeerIdentity, read_agreed};
 use crate::env::{LinkError, Network, Signer, spawn};
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const QUEUE_CAPACITY: usize = 1024;
+/// A larger call would hold up the small ones behind it.
+const BULK_BYTES: usize = 256 << 10;
 
 /// Why a call has no reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -80,7 +81,7 @@ impl Link {
         let frames = move |message: Message| {
             stream::iter(message.into_frames(version.get().copied().unwrap_or_default()))
         };
-        let outgoing = ReceiverStream::new(outgoing).flat_map(frames);
+        let outgoing = coalesced(outgoing).flat_map(frames);
         let outgoing = outgoing.take_until(broken.clone().cancelled_owned());
         let handshake = caller.network.link(address, caller.request(callee, outgoing.boxed()));
         let silent = |_| LinkError::Unreachable("it does not answer".into());
@@ -115,15 +116,30 @@ impl Link {
         call: C,
         time_limit: Duration,
     ) -> Result<C::Reply, Undelivered> {
+        self.call_beside(self, call, time_limit).await
+    }
+
+    /// Makes a call, which travels on `bulk` if it is large. It counts as a call of this link either way.
+    pub(super) async fn call_beside<C: Call>(
+        &self,
+        bulk: &Self,
+        call: C,
+        time_limit: Duration,
+    ) -> Result<C::Reply, Undelivered> {
         // Registered before the check, so that whoever closes `calls` after it waits for this call.
         let _under_way = self.calls.token();
         if self.calls.is_closed() {
             return Err(Undelivered::NotSent);
         }
-        let deadline = Instant::now() + time_limit;
-        let payload = asof_format::encode(&call.into(), self.version)
-            .map_err(|_| Undelivered::NotSent)?
-            .into();
+        let payload =
+            asof_format::encode(&call.into(), self.version).map_err(|_| Undelivered::NotSent)?;
+        let link =
+            if payload.len() > BULK_BYTES && bulk.version == self.version { bulk } else { self };
+        let reply = link.exchange(payload.into(), Instant::now() + time_limit).await?;
+        C::decode_reply(&reply, self.version).map_err(|_| Undelivered::Lost)
+    }
+
+    async fn exchange(&self, payload: Bytes, deadline: Instant) -> Result<Bytes, Undelivered> {
         let Ok(Ok(slot)) = timeout_at(deadline, self.messages.reserve()).await else {
             return Err(Undelivered::NotSent);
         };
@@ -137,10 +153,7 @@ impl Link {
             return Err(Undelivered::NotSent);
         }
         slot.send(Message { id, payload });
-        let Ok(Ok(reply)) = timeout_at(deadline, answered).await else {
-            return Err(Undelivered::Lost);
-        };
-        C::decode_reply(&reply, self.version).map_err(|_| Undelivered::Lost)
+        timeout_at(deadline, answered).await.ok().and_then(Result::ok).ok_or(Undelivered::Lost)
     }
 
     pub(super) async fn broken(&self) {

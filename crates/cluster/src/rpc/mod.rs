@@ -6,7 +6,7 @@ mod identity;
 mod link;
 mod peers;
 
-pub(crate) use frames::{MESSAGE_BYTES, Message};
+pub(crate) use frames::{MESSAGE_BYTES, Message, coalesced};
 pub(crate) use grpc::Grpc;
 pub(crate) use identity::{PeerIdentity, agree, write_agreed};
 pub(crate) use link::{Caller, Link, Undelivered};

@@ -1,7 +1,7 @@
 //! The peers of a node, and its links to each.
 //!
-//! A node keeps three links to each peer, so that a large entry delays neither a heartbeat nor a
-//! small request. It pings over one of them, and closes all three if a ping times out. Calls in
+//! A node keeps four links to each peer: one for each `Lane`, and one for the large calls of all lanes,
+//! which so delay no small one. It pings over one of them, and closes all if a ping times out. Calls in
 //! flight then fail as `Lost`. Later ones fail immediately as `NotSent`, and are safe to retry
 //! elsewhere. So a hung node blocks no caller for long.
 
@@ -16,7 +16,7 @@ use asof_format::log::Vote;
 use asof_format::peer::{Call, CheckpointOffer, Ping, Pong, ShuttingDown};
 use bytes::Bytes;
 use futures_util::StreamExt;
-use futures_util::future::{join_all, select_all, try_join3};
+use futures_util::future::{join_all, select_all, try_join4};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::time::Instant;
@@ -27,7 +27,9 @@ use super::identity::PeerIdentity;
 use super::link::{Caller, Link, Undelivered};
 use crate::env::{Env, LinkError, spawn, spawn_blocking};
 
-pub(crate) const PING_INTERVAL: Duration = Duration::from_millis(500);
+pub(crate) const PING_INTERVAL: Duration = Duration::from_millis(250);
+/// A peer that leaves a ping unanswered for this long is silent, though its links stay open.
+const SILENCE: Duration = Duration::from_millis(400);
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) const REDIAL_DELAY: Duration = Duration::from_millis(250);
 /// How many checkpoints a node sends at a time.
@@ -54,10 +56,12 @@ pub(crate) struct Contact {
 
 struct Peer {
     address: Mutex<String>,
-    links: RwLock<Option<Arc<[Link; 3]>>>,
+    links: RwLock<Option<Arc<[Link; 4]>>>,
     contact: Mutex<Result<Contact, LinkError>>,
     /// Its last wall clock reading, and when that was taken. Kept while the peer is down.
     clock: Mutex<Option<(WallTime, Instant)>>,
+    /// When the ping that it has yet to answer was sent.
+    pinged: Mutex<Option<Instant>>,
     redial: Notify,
     forgotten: CancellationToken,
 }
@@ -67,13 +71,15 @@ pub(crate) struct Peers {
     peers: RwLock<BTreeMap<NodeId, Arc<Peer>>>,
     /// Signalled after each pong.
     pub(crate) heard: Notify,
+    /// Signalled when the links to a peer break.
+    pub(crate) lost: Notify,
     transfers: Semaphore,
 }
 
 impl Peers {
     pub(crate) fn new(env: Arc<Env>) -> Arc<Self> {
-        let (peers, heard) = Default::default();
-        Arc::new(Self { env, peers, heard, transfers: Semaphore::new(MAX_TRANSFERS) })
+        let (peers, heard, lost) = Default::default();
+        Arc::new(Self { env, peers, heard, lost, transfers: Semaphore::new(MAX_TRANSFERS) })
     }
 
     pub(crate) fn caller(&self) -> Caller {
@@ -97,6 +103,7 @@ impl Peers {
                 links: RwLock::default(),
                 contact: Mutex::new(Err(LinkError::Unreachable("it has not answered yet".into()))),
                 clock: Mutex::default(),
+                pinged: Mutex::default(),
                 redial: Notify::new(),
                 forgotten: self.env.life.stopped.child_token(),
             });
@@ -134,8 +141,9 @@ impl Peers {
         self.peer(id).map_or_else(unknown, |peer| peer.contact.lock().clone())
     }
 
-    pub(crate) fn contacts(&self) -> Vec<Contact> {
-        self.peers.read().values().filter_map(|peer| peer.contact.lock().clone().ok()).collect()
+    pub(crate) fn contacts(&self) -> BTreeMap<NodeId, Contact> {
+        let contact = |(&id, peer): (_, &Arc<Peer>)| Some((id, peer.contact.lock().clone().ok()?));
+        self.peers.read().iter().filter_map(contact).collect()
     }
 
     /// Whether `id` is this node, or one that it has links to.
@@ -143,7 +151,16 @@ impl Peers {
         id == self.env.id || self.links(id).is_some()
     }
 
-    fn links(&self, id: NodeId) -> Option<Arc<[Link; 3]>> {
+    /// Whether `id` is up, and not silent.
+    pub(crate) fn is_responsive(&self, id: NodeId) -> bool {
+        let answers = |peer: &Arc<Peer>| {
+            peer.links.read().is_some()
+                && peer.pinged.lock().is_none_or(|at| at.elapsed() < SILENCE)
+        };
+        id == self.env.id || self.peers.read().get(&id).is_some_and(answers)
+    }
+
+    fn links(&self, id: NodeId) -> Option<Arc<[Link; 4]>> {
         self.peers.read().get(&id)?.links.read().clone()
     }
 
@@ -159,7 +176,9 @@ impl Peers {
         call: C,
         time_limit: Duration,
     ) -> Result<C::Reply, Undelivered> {
-        self.links(to).ok_or(Undelivered::NotSent)?[lane as usize].call(call, time_limit).await
+        let links = self.links(to).ok_or(Undelivered::NotSent)?;
+        let [.., bulk] = &*links;
+        links[lane as usize].call_beside(bulk, call, time_limit).await
     }
 
     /// Calls all peers concurrently, and returns the replies that arrive within the timeout.
@@ -200,7 +219,9 @@ impl Peers {
                 {
                     tracing::warn!("no link to the node at {address}: {why}");
                 }
-                peer.cut_links();
+                if peer.cut_links() {
+                    self.lost.notify_one();
+                }
                 _ = tokio::time::timeout(REDIAL_DELAY, peer.redial.notified()).await;
             }
         };
@@ -212,8 +233,8 @@ impl Peers {
     async fn link_and_ping(&self, id: NodeId, peer: &Peer) -> LinkError {
         let (address, caller) = (peer.address.lock().clone(), self.caller());
         let open = || Link::open(&caller, &address, Some(id));
-        let links = match try_join3(open(), open(), open()).await {
-            Ok(links) => Arc::<[Link; 3]>::new(links.into()),
+        let links = match try_join4(open(), open(), open(), open()).await {
+            Ok(links) => Arc::<[Link; 4]>::new(links.into()),
             Err(why) => return why,
         };
         *peer.links.write() = Some(links.clone());
@@ -222,9 +243,11 @@ impl Peers {
             let control = &links[Lane::Control as usize];
             loop {
                 let (sent, sent_at) = (self.env.wall.own(), Instant::now());
+                *peer.pinged.lock() = Some(sent_at);
                 let Ok(pong) = control.call(Ping, PING_TIMEOUT).await else {
                     return;
                 };
+                *peer.pinged.lock() = None;
                 if pong.can_lead {
                     // The peer is serving, so any `ShuttingDown` that closed this link was a late
                     // one, from before its restart.
@@ -237,7 +260,7 @@ impl Peers {
                 self.compare_clocks();
                 *peer.contact.lock() = Ok(Contact { since, pong, skew_ms });
                 self.heard.notify_one();
-                tokio::time::sleep(PING_INTERVAL).await;
+                tokio::time::sleep_until(self.env.beat(PING_INTERVAL)).await;
             }
         };
         tokio::select! {
@@ -286,9 +309,8 @@ impl Peers {
 }
 
 impl Peer {
-    fn cut_links(&self) {
-        if let Some(links) = self.links.write().take() {
-            links.iter().for_each(Link::cut);
-        }
+    /// Returns whether there were any.
+    fn cut_links(&self) -> bool {
+        self.links.write().take().inspect(|links| links.iter().for_each(Link::cut)).is_some()
     }
 }

@@ -16,6 +16,7 @@ pub(super) const PATHS: &[&str] = &[
     "call: flushed a cache",
     "call: outcome unknown, and applied",
     "call: outcome unknown, and no put applied",
+    "call: read several keys from its own replicas",
     "call: refused",
     "call: took the fast path",
     "checkpoint: loaded",

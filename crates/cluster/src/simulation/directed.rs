@@ -22,13 +22,13 @@ const SEEDS: std::ops::Range<u64> = 0..2;
 
 /// A shard, with the machine that leads it.
 #[derive(Clone, Copy)]
-struct Led {
-    shard: ShardId,
-    machine: usize,
+pub(super) struct Led {
+    pub(super) shard: ShardId,
+    pub(super) machine: usize,
 }
 
 impl Led {
-    fn key(self) -> Bytes {
+    pub(super) fn key(self) -> Bytes {
         KEYS[usize::from(self.shard.0)].clone()
     }
 
@@ -38,12 +38,12 @@ impl Led {
     }
 }
 
-fn leader(world: &World, group: Group) -> Option<usize> {
+pub(super) fn leader(world: &World, group: Group) -> Option<usize> {
     world.machine_of(world.node(0)?.locator().reachable_leader(group)?)
 }
 
 /// Waits for the cluster to be in order between two ticks. Gives the shards, the clock's node's first.
-async fn between_ticks(world: &World) -> Vec<Led> {
+pub(super) async fn between_ticks(world: &World) -> Vec<Led> {
     settle(world).await;
     let is_between = || world.meta().timeline.write_time() == world.read_time().next();
     eventually(|| require(is_between(), "a tick is under way")).await;
@@ -53,7 +53,7 @@ async fn between_ticks(world: &World) -> Vec<Led> {
     shards
 }
 
-fn client(world: &Rc<World>, machine: usize) -> Client {
+pub(super) fn client(world: &Rc<World>, machine: usize) -> Client {
     let mut client = Client::new(world);
     (client.machine, client.session) = (machine, None);
     client

@@ -119,7 +119,7 @@ impl FaultInjector {
     /// Its peers hear nothing of it, not even that their connections are gone, until it is back.
     async fn cut_power(&self, number: usize, span: Duration) {
         let (world, machine) = (&self.world, &self.world.machines[number]);
-        let routes = self.routes_of(number);
+        let routes = self.world.switch.routes_of(number);
         world.kill(number);
         machine.drive.lock().lose_power();
         machine.off_until.set(machine.off_until.get().max(Some(Instant::now() + span)));
@@ -152,14 +152,9 @@ impl FaultInjector {
         }
     }
 
-    fn routes_of(&self, number: usize) -> Vec<Route> {
-        let others = (0..self.world.machines.len()).filter(|&other| other != number);
-        others.flat_map(|other| [(number, other), (other, number)]).collect()
-    }
-
     /// All of a machine's routes, those that lead in, those that lead out, or any few.
     fn some_routes_of(&self, number: usize) -> Vec<Route> {
-        let (mut routes, kind) = (self.routes_of(number), fastrand::u8(..5));
+        let (mut routes, kind) = (self.world.switch.routes_of(number), fastrand::u8(..5));
         routes.retain(|&(from, to)| match kind {
             0 => from == number,
             1 => to == number,

@@ -9,7 +9,7 @@
 //! | `check` | holds all that against the promises |
 //! | `disaster` | backs up during a run, and afterwards brings back a backup and one machine's disk |
 //! | `loads`, `erasures` | runs of their own, since the ledger has every version as its epoch closes, and for good |
-//! | `run`, `directed` | the script of a random run, and runs that steer into one rare state |
+//! | `run`, `directed`, `leadership` | the script of a random run, and runs that steer into one rare state |
 //!
 //! `docs/promises.md` says how to run more seeds, and how to replay one.
 
@@ -25,6 +25,7 @@ mod erasures;
 mod executor;
 mod faults;
 mod history;
+mod leadership;
 mod ledger;
 mod loads;
 mod machine;

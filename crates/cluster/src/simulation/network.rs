@@ -110,6 +110,11 @@ impl Switch {
         drop(closed);
     }
 
+    pub(super) fn routes_of(&self, machine: usize) -> Vec<Route> {
+        let others = (0..self.machines).filter(|&other| other != machine);
+        others.flat_map(|other| [(machine, other), (other, machine)]).collect()
+    }
+
     pub(super) fn cut(&self, routes: &[Route]) {
         self.state.lock().cuts.extend(routes);
     }

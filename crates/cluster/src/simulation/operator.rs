@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use asof_core::shard::Command;
 use asof_core::{
-    CacheChange, Epoch, Error, FormatVersion, Keep, Layout, LeaseId, Moment, NewSnapshot, Result,
+    CacheChange, Epoch, Error, Eviction, FormatVersion, Keep, Layout, LeaseId, Moment, NewSnapshot,
+    Result,
 };
 use futures_util::future::try_join_all;
 use tokio::time::Instant;
@@ -14,7 +15,7 @@ use super::client::Client;
 use super::coverage::note_if;
 use super::history::{Handle, Pin};
 use super::machine::LEASE;
-use super::world::CACHES;
+use super::world::{CACHES, LRU_CACHE};
 
 fn any_history() -> Keep {
     let keep = |millis| Keep::For(Duration::from_millis(millis));
@@ -69,6 +70,12 @@ impl Client {
             node.admin().create_cache(&name, settings, "").await.map(drop)
         })
         .await
+    }
+
+    pub(super) async fn create_lru_cache(&mut self) -> Result<()> {
+        let (layout, eviction) = (Some(Layout::Split), Some(Eviction::Lru));
+        let settings = CacheChange { layout, eviction, ..CacheChange::default() };
+        self.create_cache(LRU_CACHE.into(), settings).await
     }
 
     async fn make_or_drop_a_cache(&mut self) -> Result<()> {

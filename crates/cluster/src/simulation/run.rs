@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use asof_core::{Action, Batch, CacheChange, DEFAULT_CACHE, Eviction, Keep, Layout, Op};
+use asof_core::{Action, Batch, DEFAULT_CACHE, Keep, Op};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
@@ -74,7 +74,6 @@ async fn fault_phase(world: &Rc<World>, remains: &mut Remains) {
     let injector = FaultInjector::new(world);
     let work = async {
         let (began, mut operator) = (Instant::now(), Client::new(world));
-        let (layout, eviction) = (Some(Layout::Split), Some(Eviction::Lru));
         while world.meta().catalog.live(LRU_CACHE).is_err() {
             if began.elapsed() > 2 * FAULT_PHASE {
                 injector.end.cancel();
@@ -83,8 +82,7 @@ async fn fault_phase(world: &Rc<World>, remains: &mut Remains) {
                 began.elapsed() < 20 * FAULT_PHASE,
                 "no cache can be made, long after the faults"
             );
-            let settings = CacheChange { layout, eviction, ..CacheChange::default() };
-            _ = Client::new(world).create_cache(LRU_CACHE.into(), settings).await;
+            _ = Client::new(world).create_lru_cache().await;
             sleep(Duration::from_millis(20)).await;
         }
         let administer = async {

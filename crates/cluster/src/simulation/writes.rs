@@ -152,9 +152,9 @@ async fn serve(
         Method::Flush => {
             node.flusher().flush(cache, "flush", who).await.map(|_| vec![None; keys.len()])?
         }
-        Method::Plain => return Ok(serve_plainly(node, cache, &ops, who)),
+        Method::Plain => return Ok(serve_plainly(node, cache, &ops, who).await),
         Method::Write => return Ok(done(vec![writer.write(cache, ops.remove(0), who).await?])),
-        Method::InOrder => return Ok(done(writer.write_in_order(cache, ops, who).await?)),
+        Method::InOrder => return Ok(done(writer.write_in_order(cache, ops, true, who).await?)),
         Method::Batch => {
             let kind = one_in(3).then_some(ChangesetKind::Batch);
             let batch = Batch { ops, return_outcomes: true, kind, ..Batch::default() };
@@ -189,13 +189,13 @@ fn done(outcomes: Vec<Outcome>) -> Response {
     )
 }
 
-fn serve_plainly(node: &Node, cache: &str, ops: &[Op], who: &Requester) -> Response {
+async fn serve_plainly(node: &Node, cache: &str, ops: &[Op], who: &Requester) -> Response {
     fn plain(op: &Op) -> Plain<'_> {
         let value = if let Action::Put(value, _) = &op.action { Some(&value[..]) } else { None };
         Plain { key: &op.key, value }
     }
     let (run, mut observed) = (Vec::from_iter(ops.iter().map(plain)), Vec::new());
-    node.reader().try_plain(cache, &run, who, |served| {
+    let mut answer = |served: Served| {
         let (verdict, value) = match served {
             Served::Value(value) => (Verdict::Unchanged, value),
             Served::Written => (Verdict::Written, run[observed.len()].value),
@@ -204,6 +204,10 @@ fn serve_plainly(node: &Node, cache: &str, ops: &[Op], who: &Requester) -> Respo
             verdict,
             value.map_or(Observed::Absent, |value| Observed::Value(value.to_vec().into())),
         ));
-    });
+    };
+    if node.reader().try_plain(cache, &run, who, &mut answer) == 0 {
+        let served = node.reader().get_plain(cache, &run, &mut answer).await;
+        note_if(served > 1, "call: read several keys from its own replicas");
+    }
     Response::Done(None, observed)
 }

@@ -8,4 +8,4 @@ mod shard_cell;
 pub(crate) use floor::Floor;
 pub(crate) use loaded::{Loaded, Loading};
 pub(crate) use meta_cell::MetaCell;
-pub(crate) use shard_cell::{Fence, Progress, ShardCell, ShardGuard, Totals};
+pub(crate) use shard_cell::{Fence, Progress, ShardCell, ShardGuard, Totals, is_long};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use asof_core::shard::{Command, Entry, Reply, Shard, Usage};
-use asof_core::{CacheId, Epoch, Origin, ShardId, WallTime};
+use asof_core::shard::{Allowance, Command, Entry, Reply, Shard, Usage};
+use asof_core::{CacheId, Epoch, Op, Origin, Outcome, ShardId, WallTime};
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, watch};
 
@@ -84,7 +84,7 @@ pub(crate) struct ShardGuard<'a> {
     cell: &'a ShardCell,
     guarded: MutexGuard<'a, Guarded>,
     changed: bool,
-    /// Whether it took a plain put. That alone changes the usage, and seldom the progress.
+    /// Whether it took a write by a fast path. That alone changes the usage, and seldom the progress.
     has_put: bool,
     /// Whether a batch may have released its key locks.
     unlocked: bool,
@@ -144,7 +144,7 @@ impl ShardCell {
 
     /// Applies an entry of the log.
     pub(crate) async fn apply(self: &Arc<Self>, entry: Arc<Entry>) -> io::Result<Vec<Reply>> {
-        self.work(is_long(&entry), move |shard| shard.apply(&entry)).await
+        self.work(self.is_long(&entry).await, move |shard| shard.apply(&entry)).await
     }
 
     /// Applies an entry without logging it. Returns `None` if the log may no longer be bypassed.
@@ -152,8 +152,16 @@ impl ShardCell {
         self: &Arc<Self>,
         entry: Entry,
     ) -> io::Result<Option<Vec<Reply>>> {
-        let is_long = is_long(&entry);
+        let is_long = self.is_long(&entry).await;
         self.work(is_long, move |shard| shard.cell.is_direct().then(|| shard.apply(&entry))).await
+    }
+
+    /// `Decide` and `Commit` do not carry the size of their batch, so the shard is asked.
+    async fn is_long(&self, entry: &Entry) -> bool {
+        let commits =
+            |command| matches!(command, &Command::Decide { .. } | &Command::Commit { .. });
+        entry.commands.iter().any(is_long)
+            || entry.commands.iter().any(commits) && self.lock().await.prepared_writes() > MANY_OPS
     }
 
     async fn work<T: Send + 'static>(
@@ -176,17 +184,15 @@ impl ShardCell {
     }
 }
 
-/// Whether applying an entry may be slow. `Decide` and `Commit` always count, since they do not
-/// carry the size of their batch, and so do those that may have to finish a sweep or a fold.
-fn is_long(entry: &Entry) -> bool {
-    entry.commands.iter().any(|command| match command {
+/// Whether applying a command may be slow, as it is for those that may have to finish a sweep or a fold.
+pub(crate) fn is_long(command: &Command) -> bool {
+    match command {
         Command::Write(ops) | Command::Prepare { ops, .. } => ops.ops.len() > MANY_OPS,
         Command::Fold { rows, .. } => *rows as usize > MANY_OPS,
-        Command::Decide { .. } | Command::Commit { .. } | Command::Archive { .. } => true,
         Command::Restore { .. } | Command::Stage { .. } | Command::Erase { .. } => true,
-        Command::LockCache { .. } => true,
+        Command::Archive { .. } | Command::LockCache { .. } => true,
         _ => false,
-    })
+    }
 }
 
 impl Drop for ShardCell {
@@ -233,6 +239,18 @@ impl ShardGuard<'_> {
     ) -> bool {
         self.has_put = true;
         self.guarded.shard.put(cache, pair, origin, now, floor)
+    }
+
+    pub(crate) fn write(
+        &mut self,
+        cache: CacheId,
+        op: &Op,
+        entry: &Entry,
+        outcomes: Option<&mut Vec<Outcome>>,
+        allowance: &mut Allowance,
+    ) {
+        self.has_put = true;
+        self.guarded.shard.write(cache, op, entry, outcomes, allowance);
     }
 
     pub(crate) fn sweep(&mut self) -> bool {

@@ -1,6 +1,7 @@
 //! A shard: a deterministic state machine over the caches' tables.
 //!
-//! Query results change only through [`Shard::apply`] and its fast path, [`Shard::put`]. Replicas
+//! Query results change only through [`Shard::apply`] and its fast paths, [`Shard::put`] and
+//! [`Shard::write`]. Replicas
 //! that have applied the same entries give the same results, regardless of how far each has swept
 //! or archived, and of whether it was loaded from a checkpoint.
 
@@ -39,12 +40,14 @@ pub use asof_format::shard::{
 };
 pub use checkpoint::Frozen;
 pub use load::{Loader, Malformed};
-pub use read::Obstacle;
+pub use read::{Obstacle, Sighting};
 pub use rules::can_fail;
+pub use write::Allowance;
 
 use crate::store::Table;
 use crate::{
-    CacheId, Cause, ChangesetId, Closed, Epoch, Horizons, Origin, Retention, ShardId, WallTime,
+    CacheId, Cause, ChangesetId, Closed, Epoch, Horizons, Op, Origin, Outcome, Retention, ShardId,
+    WallTime,
 };
 use batches::Batches;
 use rules::Clock;
@@ -129,6 +132,26 @@ impl Shard {
         self.writer_at(cache, now).is_some_and(|writer| writer.put(key, value, origin))
     }
 
+    /// Applies one operation of a batch that cannot be refused, as if `entry` had it. The shard must
+    /// [accept](Shard::accepts) the operation, and have no archive.
+    #[inline]
+    pub fn write(
+        &mut self,
+        cache: CacheId,
+        op: &Op,
+        entry: &Entry,
+        outcomes: Option<&mut Vec<Outcome>>,
+        allowance: &mut Allowance,
+    ) {
+        self.raise(entry.floor);
+        if let Some(mut writer) = self.writer(cache, entry) {
+            if writer.table.stages.fold.is_some() {
+                writer.table.fold_key(&op.key);
+            }
+            writer.run(op, None, outcomes, allowance);
+        }
+    }
+
     /// Prefetches several keys, each from its own shard, into the CPU cache, so that the reads that
     /// follow do not each wait for memory. It affects no query result.
     pub fn warm<'a>(cache: CacheId, keys: impl Iterator<Item = (&'a Self, &'a [u8])>) {
@@ -148,6 +171,14 @@ impl Shard {
     /// The batches that are prepared here.
     pub fn prepared(&self) -> Vec<Pending> {
         self.batches.pending(Epoch(u64::MAX))
+    }
+
+    /// How many writes the largest of them makes. A change to a whole cache has no bound.
+    pub fn prepared_writes(&self) -> usize {
+        let each = self.batches.prepared.values();
+        each.map(|it| if it.header.is_whole { usize::MAX } else { it.writes.len() })
+            .max()
+            .unwrap_or(0)
     }
 
     /// The epoch in which a batch was committed here, for as long as that is remembered.
@@ -176,10 +207,11 @@ impl Shard {
         self.tables.iter().find(|(_, table)| table.stages.fold.is_some()).map(|(&cache, _)| cache)
     }
 
-    /// Whether a `Write` of `ops` would now find its cache live and none of its keys locked.
-    pub fn accepts(&self, ops: &Ops) -> bool {
-        self.tables.get(&ops.cache).is_some_and(|table| {
-            table.retention.takes_writes() && !ops.ops.iter().any(|op| table.is_locked(&op.key))
+    /// Whether a write to these keys would now find its cache live and none of them locked.
+    pub fn accepts<'a>(&self, cache: CacheId, mut keys: impl Iterator<Item = &'a Bytes>) -> bool {
+        self.tables.get(&cache).is_some_and(|table| {
+            let has_locks = table.is_wholly_locked || !table.locks.is_empty();
+            table.retention.takes_writes() && !(has_locks && keys.any(|key| table.is_locked(key)))
         })
     }
 

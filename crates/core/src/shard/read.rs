@@ -35,6 +35,28 @@ pub enum Obstacle {
     Archived,
 }
 
+/// What a read has found under a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sighting {
+    /// A value or a tombstone, with its number and the epoch in which it arrived.
+    Version(Version, Epoch),
+    /// The shard had this write-time, and had forgotten no key written after `complete_after`.
+    Nothing { write_time: Epoch, complete_after: Epoch },
+}
+
+impl Sighting {
+    /// Whether the key was not written between this sighting and a later one.
+    pub fn is_confirmed_by(self, later: Self) -> bool {
+        match (self, later) {
+            // It could have been written, deleted and forgotten in between.
+            (Self::Nothing { write_time, .. }, Self::Nothing { complete_after, .. }) => {
+                complete_after < write_time
+            }
+            _ => self == later,
+        }
+    }
+}
+
 impl Shard {
     /// Answers a query from memory. It changes nothing but how recently a key was used.
     pub fn query(&mut self, cache: CacheId, query: &Query) -> Result<Answer, Obstacle> {
@@ -244,19 +266,37 @@ impl Shard {
     }
 
     /// The latest live value of a key, without a copy.
+    #[inline]
     pub fn value(
         &mut self,
         cache: CacheId,
         key: &[u8],
         now: WallTime,
     ) -> Result<Option<&[u8]>, Obstacle> {
+        self.latest(cache, key, now).map(|(value, _)| value)
+    }
+
+    /// The same, with what is needed to tell later whether the key has changed.
+    #[inline]
+    pub fn latest(
+        &mut self,
+        cache: CacheId,
+        key: &[u8],
+        now: WallTime,
+    ) -> Result<(Option<&[u8]>, Sighting), Obstacle> {
         let table = self.tables.get_mut(&cache).ok_or(Obstacle::NoCache)?;
-        let Some(id) = find_folded(live(table)?, key, None)? else { return Ok(None) };
-        table.touch(id);
-        let read_view = ReadView::latest(now, self.closed_at);
-        match table.in_force(id, read_view.epoch, read_view.valid_at) {
+        let id = find_folded(live(table)?, key, None)?;
+        id.into_iter().for_each(|id| table.touch(id));
+        let view = ReadView::latest(now, self.closed_at);
+        match id.and_then(|id| table.in_force(id, view.epoch, view.valid_at)) {
             Some(entry) if entry.stamp.expired_by(now) => Err(Obstacle::Unsettled),
-            entry => Ok(entry.and_then(|entry| entry.live())),
+            Some(entry) => {
+                Ok((entry.live(), Sighting::Version(entry.stamp.version, entry.stamp.arrived_at)))
+            }
+            None => {
+                let complete_after = table.complete_after().max(table.archive_to);
+                Ok((None, Sighting::Nothing { write_time: self.write_time, complete_after }))
+            }
         }
     }
 

@@ -230,7 +230,8 @@ fn replaces(rule: ExpiryRule, old: Option<WallTime>, new: Option<WallTime>) -> b
 
 fn increment(value: Option<&[u8]>, by: i64) -> Result<Bytes, Fault> {
     let number = integer(value.unwrap_or(b"0")).ok_or(Fault::NotAnInteger)?;
-    Ok(number.checked_add(by).ok_or(Fault::Overflow)?.to_string().into())
+    let sum = number.checked_add(by).ok_or(Fault::Overflow)?;
+    Ok(Bytes::copy_from_slice(itoa::Buffer::new().format(sum).as_bytes()))
 }
 
 fn increment_decimal(value: Option<&[u8]>, by: &str) -> Result<Bytes, Fault> {

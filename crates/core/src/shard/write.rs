@@ -9,6 +9,8 @@ use std::ops::Bound::{self, Excluded, Included};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use foldhash::fast::FixedState;
+use hashbrown::HashMap;
 
 use super::rules::{Clock, Draft, KeyState, can_fail, is_row_local};
 use super::walk::Walk;
@@ -21,11 +23,10 @@ use crate::{
 /// Versions that are computed but not yet stored, in the order of their operations.
 pub(super) type Writes = Vec<(Bytes, Draft<'static>)>;
 
-#[derive(Default)]
 pub(super) struct Scratch<'o> {
     writes: Writes,
     /// The last write to each key.
-    keys: BTreeMap<&'o [u8], usize>,
+    keys: HashMap<&'o [u8], usize, FixedState>,
     /// In a bitemporal cache, the last write to each row.
     rows: BTreeMap<(&'o [u8], WallTime), usize>,
 }
@@ -49,19 +50,25 @@ impl<'o> Scratch<'o> {
     }
 }
 
-/// Collects outcomes and limits the total size of their values, since a small batch can read one
-/// large value many times.
-struct Outcomes {
-    all: Vec<Outcome>,
-    /// The bytes of values that still fit.
-    room: usize,
+/// What is left of the limits on one batch in one shard. A small batch can return or copy one large
+/// value many times.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    returned: usize,
+    rewritten: usize,
 }
 
-impl Outcomes {
+impl Default for Allowance {
+    fn default() -> Self {
+        Self { returned: limits::BATCH_BYTES, rewritten: limits::REWRITTEN_BYTES }
+    }
+}
+
+impl Allowance {
     fn record(&mut self, op: &Op, seen: &VersionRef) -> Record {
         let length = Some(seen.value.bytes().len()).filter(|&length| length > limits::SHORT_BYTES);
-        let left = self.room.checked_sub(length.unwrap_or(0));
-        self.room = left.unwrap_or(self.room);
+        let left = self.returned.checked_sub(length.unwrap_or(0));
+        self.returned = left.unwrap_or(self.returned);
         seen.record(op.key.clone(), left.is_none().then_some(0))
     }
 }
@@ -108,7 +115,10 @@ impl Writer<'_> {
 
     /// Computes what `ops` would write. The list is empty unless the reply is `Done`.
     pub(super) fn draft(&mut self, ops: &Ops) -> (Reply, Writes) {
-        let mut scratch = Scratch::default();
+        let (count, hasher) = (ops.ops.len(), self.table.locks.hasher().clone());
+        let (writes, keys) =
+            (Writes::with_capacity(count), HashMap::with_capacity_and_hasher(count, hasher));
+        let mut scratch = Scratch { writes, keys, rows: BTreeMap::new() };
         match self.run_all(ops, Some(&mut scratch)) {
             done @ Reply::Done { .. } => (done, scratch.writes),
             failed => (failed, Writes::new()),
@@ -125,7 +135,7 @@ impl Writer<'_> {
                 walk.visit(|stop, _| deletes.push(Op::delete(Bytes::copy_from_slice(stop.key))));
             for mut delete in deletes {
                 delete.origin.clone_from(origin);
-                self.run(&delete, None, None, &mut 0);
+                self.run(&delete, None, None, &mut Allowance::default());
             }
             cursor = next.map(Some);
         }
@@ -160,15 +170,14 @@ impl Writer<'_> {
         if self.recalled.is_none() && ops.ops.iter().any(|op| self.table.must_recall(&op.key)) {
             return Reply::NotRecalled;
         }
-        let all = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
-        let mut outcomes = Outcomes { all, room: limits::BATCH_BYTES };
-        let mut room = limits::REWRITTEN_BYTES;
+        let mut outcomes = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
+        let mut allowance = Allowance::default();
         for (index, op) in ops.ops.iter().enumerate() {
             if index % Table::GROUP == 0 && ops.ops.len() - index > 1 {
                 Table::warm_keys(ops.ops[index..].iter().map(|op| (&*self.table, &op.key[..])));
             }
             let wanted = ops.return_outcomes.then_some(&mut outcomes);
-            let verdict = self.run(op, scratch.as_deref_mut(), wanted, &mut room);
+            let verdict = self.run(op, scratch.as_deref_mut(), wanted, &mut allowance);
             if matches!(verdict, Verdict::Refused | Verdict::Fault(_)) && !op.optional {
                 // The drafts are discarded, so report the stored version.
                 let read = Op::new(op.key.clone(), Action::Read).valid_from(op.valid_from);
@@ -178,16 +187,16 @@ impl Writer<'_> {
                 return Reply::Rejected { index: index as u32, outcome };
             }
         }
-        Reply::Done { write_time: self.clock.epoch, outcomes: outcomes.all }
+        Reply::Done { write_time: self.clock.epoch, outcomes }
     }
 
     #[inline]
-    fn run<'o>(
+    pub(super) fn run<'o>(
         &mut self,
         op: &'o Op,
         mut scratch: Option<&mut Scratch<'o>>,
-        outcomes: Option<&mut Outcomes>,
-        room: &mut usize,
+        outcomes: Option<&mut Vec<Outcome>>,
+        allowance: &mut Allowance,
     ) -> Verdict {
         let Clock { now, epoch, .. } = self.clock;
         let (lookup, state) = self.key_state(op, scratch.as_deref());
@@ -200,20 +209,21 @@ impl Writer<'_> {
                 Some(scratch) => scratch.push(&op.key, tombstone),
                 None => self.table.write(&op.key, lookup, &tombstone.seen()),
             }
-            return self.run(op, scratch, outcomes, room);
+            return self.run(op, scratch, outcomes, allowance);
         }
 
-        let decision = state.decide(op, *room);
-        *room = room.saturating_sub(decision.as_ref().map_or(0, Draft::copied));
+        let decision = state.decide(op, allowance.rewritten);
+        let copied = decision.as_ref().map_or(0, Draft::copied);
+        allowance.rewritten = allowance.rewritten.saturating_sub(copied);
         let verdict = decision.as_ref().map_or_else(|&verdict| verdict, |_| Verdict::Written);
         if let Some(outcomes) = outcomes {
             let written = decision.as_ref().ok().map(Draft::seen);
-            let record = written.or(state.current).map(|seen| outcomes.record(op, &seen));
+            let record = written.or(state.current).map(|seen| allowance.record(op, &seen));
             let previous = state.current.filter(|_| op.return_previous && written.is_some());
             let superseded_at = state.is_own_row().then_some(epoch);
             let previous = previous
-                .map(|seen| Box::new(Record { superseded_at, ..outcomes.record(op, &seen) }));
-            outcomes.all.push(Outcome { verdict, record, previous });
+                .map(|seen| Box::new(Record { superseded_at, ..allowance.record(op, &seen) }));
+            outcomes.push(Outcome { verdict, record, previous });
         }
         match (decision, scratch, lookup.known()) {
             (Ok(draft), Some(scratch), _) => scratch.push(&op.key, draft),
@@ -290,7 +300,10 @@ impl Writer<'_> {
 
 /// Stores drafts as arriving in `epoch`.
 pub(super) fn commit(table: &mut Table, writes: &Writes, epoch: Epoch) {
-    for (key, draft) in writes {
+    for (index, (key, draft)) in writes.iter().enumerate() {
+        if index % Table::GROUP == 0 && writes.len() - index > 1 {
+            Table::warm_keys(writes[index..].iter().map(|(key, _)| (&*table, &key[..])));
+        }
         // The horizon may have risen since they were drafted, so look the key up again: it may be
         // forgotten by now.
         let (lookup, _) = table.lookup(key);

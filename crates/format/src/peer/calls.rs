@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use asof_types::{CacheId, Epoch, Error, NodeId, ShardId};
+use asof_types::{CacheId, Epoch, Error, NodeId, ShardId, WallTime};
 use bytes::Bytes;
 
-use super::raft::{RaftCall, RaftReply};
+use super::raft::{RaftCall, RaftReply, Standing};
 use super::reports::{Pong, Report};
 use crate::archive::SliceName;
 use crate::codec::{Decode, Encode, FormatError, FormatVersion, decode, encode, layout};
@@ -63,6 +63,7 @@ calls! {
     11 FindCursor -> Option<Bytes>, since 2;
     12 ListSlices -> Vec<SliceName>, since 2;
     13 ReadSlice -> Option<Vec<(Bytes, Bytes)>>, since 2;
+    14 AskStandings -> Standings, since 2;
 }
 
 impl Request {
@@ -215,6 +216,19 @@ pub struct ReadSlice {
     pub erasures: u64,
 }
 
+/// Asks where the callee stands in the groups of these shards, to confirm reads.
+#[derive(Debug)]
+pub struct AskStandings(pub Vec<ShardId>);
+
+#[derive(Debug)]
+pub struct Standings {
+    /// The wall time by which the callee judges expiry.
+    pub now: WallTime,
+    /// One for each shard that was asked about, or `None` where it has no replica.
+    pub shards: Vec<Option<Standing>>,
+}
+
+layout!(struct Standings { now, shards });
 layout!(struct ListSlices { shard, cache });
 layout!(struct ReadSlice { name, after, erasures });
 layout!(enum Refusal { 0 Elsewhere(leader), 1 Failed(error) });
@@ -233,7 +247,7 @@ layout!(enum ReadConsistency { 0 Latest, 1 Closed(epoch), 2 Changes { after, las
 layout!(enum MetaCall { 0 Submit { actor, command }, 1 Confirm, 2 Tick });
 layout!(struct MetaAnswer { applied, write_time, reply });
 layout!(struct Coordinate { floor, ops });
-layout!(newtype IsCoordinating, RaiseFloor, FindCursor);
+layout!(newtype IsCoordinating, RaiseFloor, FindCursor, AskStandings);
 layout!(
     struct ShuttingDown {}
 );

@@ -5,5 +5,5 @@ mod raft;
 mod reports;
 
 pub use calls::*;
-pub use raft::{CheckpointOffer, RaftCall, RaftReply};
+pub use raft::{CheckpointOffer, Lead, RaftCall, RaftReply, Standing};
 pub use reports::{ArchiveUsage, Leadership, Pong, RaftStatus, ReplicaReport, Report};

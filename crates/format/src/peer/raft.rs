@@ -47,6 +47,22 @@ pub struct CheckpointOffer {
     pub version: FormatVersion,
 }
 
+/// A replica's vote and, if it leads, what a read must wait for.
+#[derive(Clone, Debug)]
+pub struct Standing {
+    pub vote: Vote,
+    pub lead: Option<Lead>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Lead {
+    /// The last committed entry, which is of the leader's own term.
+    pub committed: LogId,
+    pub voters: Vec<u64>,
+}
+
+layout!(struct Standing { vote, lead });
+layout!(struct Lead { committed, voters });
 layout!(enum RaftCall {
     0 Append { vote, previous, entries, commit },
     1 Vote { vote, last, is_pre_vote, handed_over },

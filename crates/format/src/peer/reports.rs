@@ -8,7 +8,7 @@ use crate::codec::layout;
 use crate::meta::Group;
 use crate::shard::Usage;
 
-/// The reply to a ping. A node pings each of its peers twice a second.
+/// The reply to a ping. A node pings each of its peers four times a second.
 #[derive(Clone, Debug, Default)]
 pub struct Pong {
     /// Its wall clock, uncorrected.

@@ -109,6 +109,11 @@ pub enum Query {
 }
 
 impl Query {
+    /// Whether it reads the values of given keys.
+    pub fn is_get(&self) -> bool {
+        matches!(self, Self::Get { .. } | Self::GetMany { .. })
+    }
+
     /// The time by which a query of the latest state judges expiry. `None` for any `Scan`.
     pub fn now_mut(&mut self) -> Option<&mut WallTime> {
         match self {

@@ -9,6 +9,9 @@ use bytes::Bytes;
 
 use super::reply::{Failure, NOT_AN_INTEGER, SYNTAX};
 
+/// The most bytes that one argument in a log entry can keep alive for its neighbours.
+const SHARED_BYTES: usize = 16 << 10;
+
 #[derive(Clone)]
 pub(super) struct Arguments<'a> {
     bytes: &'a [u8],
@@ -42,6 +45,18 @@ impl<'a> Arguments<'a> {
     /// buffer alive.
     pub(super) fn bytes(&mut self) -> Result<Bytes, Failure> {
         self.word().map(Bytes::copy_from_slice)
+    }
+
+    /// Copies the remaining arguments. If they are short together, they share one allocation.
+    pub(super) fn copies(self) -> impl Iterator<Item = Bytes> {
+        let all =
+            self.spans.first().zip(self.spans.last()).map(|(first, last)| first.start..last.end);
+        let all = all.filter(|all| all.len() <= SHARED_BYTES);
+        let shared = all.map(|all| (all.start, Bytes::copy_from_slice(&self.bytes[all])));
+        self.spans.iter().map(move |span| match &shared {
+            Some((start, shared)) => shared.slice(span.start - start..span.end - start),
+            None => Bytes::copy_from_slice(&self.bytes[span.clone()]),
+        })
     }
 
     pub(super) fn text(&mut self) -> Result<&'a str, Failure> {

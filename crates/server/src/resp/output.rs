@@ -68,14 +68,30 @@ impl Output {
         }
     }
 
-    /// Answers with a borrowed value, without first copying it into a [`Reply`].
+    /// Answers with a borrowed value, without first copying it into a [`Reply`]. Returns `false` if it
+    /// sent an error instead.
     #[inline]
-    pub(super) fn send_value(&mut self, value: Option<&[u8]>) {
+    pub(super) fn send_value(&mut self, value: Option<&[u8]>) -> bool {
+        let fits = self.admit(value.map_or(0, <[u8]>::len) + 16, false);
         match value {
-            None => self.send(&Reply::Null),
-            Some(value) if self.admit(value.len() + 16, false) => self.bulk(value),
-            Some(_) => {}
+            Some(value) if fits => self.bulk(value),
+            None if fits => self.spell(&Reply::Null),
+            _ => {}
         }
+        fits
+    }
+
+    /// Starts an array whose items are sent one by one. Returns the place to [`Self::rewind`] to.
+    pub(super) fn begin_array(&mut self, items: usize) -> usize {
+        self.reserve(SMALL, true);
+        let place = self.buffer.len();
+        self.number(b'*', items);
+        place
+    }
+
+    /// Takes back an array that could not be finished.
+    pub(super) fn rewind(&mut self, place: usize) {
+        self.buffer.truncate(place);
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! Groups consecutive single-key commands so that they execute together.
+//! Groups consecutive single-key commands, and `MSET`s, so that they execute together.
 //!
 //! A *run* is a sequence of only reads or only writes, and it executes atomically. Any other kind
 //! of command ends the run. So a pipeline takes effect in order, also as other clients see it
@@ -89,6 +89,22 @@ impl Pipeline {
         rewritten <= REWRITTEN_BYTES && (returned <= BATCH_BYTES || !tells_a_long_value)
     }
 
+    /// Whether the puts of an `MSET` are few and small enough to be part of a run.
+    pub(super) fn can_take(puts: &[Op]) -> bool {
+        puts.len() <= WRITES
+            && puts.iter().map(Op::size).sum::<usize>() <= RUN_BYTES
+            && puts.iter().all(|put| put.check_limits().is_ok())
+    }
+
+    /// Adds the puts of an `MSET`, which get one reply.
+    pub(super) fn push_all(&mut self, puts: Vec<Op>) {
+        let last = puts.len().saturating_sub(1);
+        self.ops.reserve(puts.len().max(self.formats.capacity().saturating_sub(self.ops.len())));
+        for (place, put) in puts.into_iter().enumerate() {
+            self.push(put, if place < last { ReplyFormat::Silent } else { ReplyFormat::Ok });
+        }
+    }
+
     pub(super) fn is_full(&self) -> bool {
         let most = if self.has_writes() { WRITES } else { self.reads };
         self.ops.len() >= most || self.bytes >= RUN_BYTES
@@ -110,7 +126,9 @@ impl Pipeline {
         let formats = &self.formats;
         (self.bytes, self.worst_case) = Default::default();
         let mut send = |outcome, reply_format: &ReplyFormat| {
-            output.send_after(true, &reply_format.to_reply(outcome, || scope.now()))
+            if *reply_format != ReplyFormat::Silent {
+                output.send_after(true, &reply_format.to_reply(outcome, || scope.now()));
+            }
         };
         let done = match (writes, ops.pop_if(|_| length == 1)) {
             (true, Some(op)) => {
@@ -119,8 +137,11 @@ impl Pipeline {
                 outcome.map(|outcome| send(outcome, &formats[0])).map_err(Into::into)
             }
             (true, None) => {
-                let outcomes =
-                    Box::pin(scope.in_order(scope.caller.write_in_order(&scope.cache, ops))).await;
+                let records = formats
+                    .iter()
+                    .any(|format| !matches!(format, ReplyFormat::Ok | ReplyFormat::Silent));
+                let write = scope.caller.write_in_order(&scope.cache, ops, records);
+                let outcomes = Box::pin(scope.in_order(write)).await;
                 let tell_each = |all: Vec<_>| {
                     all.into_iter().zip(formats).for_each(|(one, how)| send(one, how))
                 };
@@ -136,7 +157,8 @@ impl Pipeline {
             }
         };
         if let Err(failure) = done.map_err(Reply::Failure) {
-            (0..length).for_each(|_| output.send(&failure));
+            let commands = self.formats.iter().filter(|&&format| format != ReplyFormat::Silent);
+            commands.for_each(|_| output.send(&failure));
         }
         self.formats.clear();
         self.formats.shrink_to(length);

@@ -1,4 +1,4 @@
-//! Queues `GET`s and `SET`s without options, to serve them together on the node's fast path.
+//! Serves `MGET`, and runs of `GET`s and `SET`s without options, on the node's fast path.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -6,7 +6,9 @@ use std::ops::Range;
 use asof_cluster::{Plain, Served};
 use asof_core::{Action, Op};
 use bytes::Bytes;
+use smallvec::SmallVec;
 
+use super::arguments::Arguments;
 use super::output::Output;
 use super::pipeline::Pipeline;
 use super::reply::Reply;
@@ -48,28 +50,29 @@ impl Run {
         true
     }
 
-    /// Answers requests from the front of the queue until one would have to wait. Returns whether
-    /// it answered any.
-    pub(super) fn serve(&mut self, scope: &Scope, output: &mut Output) -> bool {
+    /// Answers requests from the front of the queue, as far as the fast path can. Returns whether it
+    /// answered any.
+    pub(super) async fn serve(&mut self, scope: &Scope, output: &mut Output) -> bool {
         let mut run = [Plain::default(); Plain::RUN];
         run.iter_mut().zip(&self.requests).for_each(|(plain, spans)| *plain = self.plain(spans));
         let run = &run[..self.requests.len().min(Plain::RUN)];
-        let served = scope.caller.try_plain(&scope.cache, run, |served| match served {
-            Served::Value(value) => output.send_value(value),
+        let served = serve(scope, run, |served| match served {
+            Served::Value(value) => _ = output.send_value(value),
             Served::Written => output.send_after(true, &Reply::OK),
-        });
+        })
+        .await;
         self.forget(served);
         served > 0
     }
 
     /// Moves requests from the front of the queue to the pipeline, for as long as it accepts them.
     pub(super) fn hand_to(&mut self, pipeline: &mut Pipeline) {
-        while let Some(spans) = self.requests.front().filter(|_| !pipeline.is_full()) {
-            let Plain { key, value } = self.plain(spans);
-            let key = Bytes::copy_from_slice(key);
+        let bytes = Bytes::copy_from_slice(&self.bytes);
+        while let Some((key, value)) = self.requests.front().filter(|_| !pipeline.is_full()) {
+            let key = bytes.slice(key.clone());
             let (op, reply_format) = match value {
                 None => (Op::new(key, Action::Read), ReplyFormat::Value(Aspect::Whole)),
-                Some(value) => (Op::put(key, Bytes::copy_from_slice(value)), ReplyFormat::Ok),
+                Some(value) => (Op::put(key, bytes.slice(value.clone())), ReplyFormat::Ok),
             };
             if !pipeline.takes(&op, reply_format) {
                 break;
@@ -89,5 +92,32 @@ impl Run {
         if self.is_empty() {
             self.bytes.clear();
         }
+    }
+}
+
+/// Answers an `MGET`, or returns `false` and sends nothing if the fast path cannot.
+pub(super) async fn serve_values(scope: &Scope, keys: Arguments<'_>, output: &mut Output) -> bool {
+    let run: SmallVec<[_; Plain::RUN]> = keys.map(|key| Plain { key, value: None }).collect();
+    let (start, mut fits) = (output.begin_array(run.len()), true);
+    let served = serve(scope, &run, |served| {
+        if let Served::Value(value) = served {
+            fits = fits && output.send_value(value);
+        }
+    })
+    .await;
+    let is_whole = fits && served == run.len();
+    if !is_whole {
+        output.rewind(start);
+    }
+    is_whole
+}
+
+#[inline]
+async fn serve(scope: &Scope, run: &[Plain<'_>], mut answer: impl FnMut(Served)) -> usize {
+    match scope.caller.try_plain(&scope.cache, run, &mut answer) {
+        0 if run.first().is_some_and(|first| first.value.is_none()) => {
+            Box::pin(scope.caller.get_plain(&scope.cache, run, answer)).await
+        }
+        served => served,
     }
 }

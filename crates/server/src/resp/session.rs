@@ -16,11 +16,11 @@ use super::input::{Input, Request};
 use super::output::Output;
 use super::pipeline::Pipeline;
 use super::reply::{Failure, NO_TOKEN, Reply};
-use super::run::Run;
+use super::run::{Run, serve_values};
 use super::scope::Scope;
 use super::transaction::{Done, Queued, Transaction, within_budget};
-use super::work::{ReplyFormat, Work};
-use super::{Shared, info, keyspace, versions};
+use super::work::{ReplyFormat, Summary, Work};
+use super::{Shared, info, keyspace, strings, versions};
 use crate::budget::Account;
 
 /// A round ends after this many commands, or bytes of replies, so that other connections can run.
@@ -59,7 +59,11 @@ pub(super) struct Session {
 enum Step<'a> {
     /// Start a new run in the pipeline with this operation.
     Run(Op, ReplyFormat),
+    /// Start one with the puts of an `MSET`.
+    Puts(Vec<Op>),
     Work(Work),
+    /// An `MGET` of these keys, which may take the fast path.
+    Values(Arguments<'a>),
     Other(Other, Arguments<'a>),
     Fail(Failure),
     /// Close the connection, after sending the error if there is one.
@@ -151,7 +155,9 @@ impl Session {
                 self.run_pipeline().await;
                 match step {
                     Step::Run(op, reply_format) => self.pipeline.push(op, reply_format),
+                    Step::Puts(puts) => self.pipeline.push_all(puts),
                     Step::Work(work) => Box::pin(self.perform(work)).await,
+                    Step::Values(keys) => self.values(keys).await,
                     Step::Other(other, arguments) => Box::pin(self.other(other, arguments)).await,
                     Step::Fail(failure) => {
                         self.halt_after(Some(&failure));
@@ -177,7 +183,9 @@ impl Session {
     /// Answers queued fast-path requests if it can, and otherwise moves them to the pipeline.
     async fn advance_run(&mut self) {
         let Some(scope) = &self.scope else { return };
-        if self.pipeline.is_empty() && !self.is_halted() && self.run.serve(scope, &mut self.output)
+        if self.pipeline.is_empty()
+            && !self.is_halted()
+            && self.run.serve(scope, &mut self.output).await
         {
             return;
         }
@@ -228,19 +236,24 @@ impl Session {
         };
         scope.permit(name, role)?;
         let queues = self.transaction.is_open();
-        if matches!((name, arguments.len()), ("get", 1) | ("set", 2))
-            && !queues
-            && scope.at.is_none()
-        {
-            let mut words = arguments.clone();
-            if self.run.push(Plain { key: words.word()?, value: words.next() }) {
-                return Ok(None);
+        match (name, arguments.len()) {
+            _ if queues || scope.at.is_some() => {}
+            ("get", 1) | ("set", 2) => {
+                let mut words = arguments.clone();
+                if self.run.push(Plain { key: words.word()?, value: words.next() }) {
+                    return Ok(None);
+                }
             }
+            ("mget", ..=Plain::LONGEST_RUN) => return Ok(Some(Step::Values(arguments))),
+            _ => {}
         }
         let queued = match kind {
             Kind::Work(plan) => match plan(Call { name, arguments, now: &|| scope.now() }) {
                 Ok(work) if queues => Queued::Work(work),
                 Ok(Work::One(op, reply_format)) => return Ok(self.join(op, reply_format)),
+                Ok(Work::Many(puts, Summary::Ok)) if Pipeline::can_take(&puts) => {
+                    return Ok(self.join_all(puts));
+                }
                 Ok(work) => return Ok(Some(Step::Work(work))),
                 Err(failure) if queues => Queued::Failed(failure),
                 Err(failure) => return Err(failure),
@@ -266,6 +279,22 @@ impl Session {
         }
         self.pipeline.push(op, reply_format);
         None
+    }
+
+    fn join_all(&mut self, puts: Vec<Op>) -> Option<Step<'static>> {
+        if !self.run.is_empty() || !self.pipeline.takes(puts.first()?, ReplyFormat::Ok) {
+            return Some(Step::Puts(puts));
+        }
+        self.pipeline.push_all(puts);
+        None
+    }
+
+    async fn values(&mut self, keys: Arguments<'_>) {
+        if let Some(scope) = &self.scope
+            && !serve_values(scope, keys.clone(), &mut self.output).await
+        {
+            Box::pin(self.perform(strings::values_of(keys))).await;
+        }
     }
 
     async fn perform(&mut self, work: Work) {

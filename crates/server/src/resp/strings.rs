@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use asof_core::{Action, Condition, Expiry, ExpiryRule, Op};
 use bytes::Bytes;
 
-use super::arguments::{Call, Keyword};
+use super::arguments::{Arguments, Call, Keyword};
 use super::reply::{Failure, INFINITE, NOT_A_FLOAT, SYNTAX, excerpt};
 use super::timing::Timing;
 use super::work::{Aspect, ReplyFormat, Summary, Work};
@@ -54,7 +54,7 @@ fn read(mut call: Call, reply_format: ReplyFormat) -> Planned {
 
 fn each(call: Call, action: Action, summary: Summary) -> Planned {
     let mut ops = call.arguments.map(|key| Op::new(Bytes::copy_from_slice(key), action.clone()));
-    if ops.len() == 1 && summary != Summary::Values {
+    if ops.len() == 1 {
         return Ok(Work::One(ops.next().ok_or(SYNTAX)?, summary.each()));
     }
     Ok(Work::Many(ops.collect(), summary))
@@ -64,11 +64,16 @@ fn put(call: &mut Call) -> Result<Op, Failure> {
     Ok(Op::put(call.arguments.bytes()?, call.arguments.bytes()?))
 }
 
-fn pairs(mut call: Call) -> Result<Vec<Op>, Failure> {
+fn pairs(call: Call) -> Result<Vec<Op>, Failure> {
     if call.arguments.len() % 2 == 1 {
         return Err(Failure::arity(call.name));
     }
-    (0..call.arguments.len() / 2).map(|_| put(&mut call)).collect()
+    let (mut ops, mut words) =
+        (Vec::with_capacity(call.arguments.len() / 2), call.arguments.copies());
+    while let Some((key, value)) = words.next().zip(words.next()) {
+        ops.push(Op::put(key, value));
+    }
+    Ok(ops)
 }
 
 pub(super) fn get(call: Call) -> Planned {
@@ -93,7 +98,12 @@ pub(super) fn range(Call { mut arguments, .. }: Call) -> Planned {
 }
 
 pub(super) fn get_many(call: Call) -> Planned {
-    each(call, Action::Read, Summary::Values)
+    Ok(values_of(call.arguments))
+}
+
+pub(super) fn values_of(keys: Arguments) -> Work {
+    let reads = keys.map(|key| Op::new(Bytes::copy_from_slice(key), Action::Read));
+    Work::Many(reads.collect(), Summary::Values)
 }
 
 pub(super) fn exists(call: Call) -> Planned {

@@ -35,6 +35,8 @@ impl Work {
 pub(super) enum ReplyFormat {
     /// `OK`, or null if nothing was written.
     Ok,
+    /// No reply, since a later operation answers for the same command.
+    Silent,
     /// 1, or 0 if nothing was written.
     Written,
     /// The value before the operation.
@@ -83,8 +85,8 @@ impl ReplyFormat {
         let omitted = record.as_ref().map_or(0, |record| record.omitted as usize);
         let value = |record: Option<Record>| record.and_then(|record| record.value);
         match self {
-            Self::Ok if written => Reply::OK,
-            Self::Ok => Reply::Null,
+            Self::Ok | Self::Silent if written => Reply::OK,
+            Self::Ok | Self::Silent => Reply::Null,
             Self::Written => Reply::Integer(written.into()),
             Self::Expiry(timing) => Reply::Integer(match record {
                 Some(Record { value: Some(_), expires_at, .. }) => {

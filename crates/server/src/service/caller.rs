@@ -174,7 +174,7 @@ impl Caller {
         result
     }
 
-    /// Call this after [`Caller::try_plain`] and before sending its replies. All other requests
+    /// Call this after the fast path and before sending its replies. All other requests
     /// call it themselves.
     pub(crate) async fn announce_floor(&self) {
         self.node().announce_floor().await;
@@ -247,14 +247,20 @@ impl Caller {
         outcome.ok_or_else(|| Error::Unknown("the shard gave no outcome".into()))
     }
 
-    /// Applies operations in their order. A refusal or a fault is in its outcome.
-    pub(crate) async fn write_in_order(&self, cache: &str, ops: Vec<Op>) -> Result<Vec<Outcome>> {
+    /// Applies operations in their order. A refusal or a fault is in its outcome. Without `records`,
+    /// the outcomes may have only verdicts.
+    pub(crate) async fn write_in_order(
+        &self,
+        cache: &str,
+        ops: Vec<Op>,
+        records: bool,
+    ) -> Result<Vec<Outcome>> {
         let (request, within) = (
             ("write_each", role_for(&ops), Cache(cache), Changes),
             ops.iter().try_for_each(Op::check_limits),
         );
-        self.run(request, within, self.node().writer().write_in_order(cache, ops, self.requester()))
-            .await
+        let work = self.node().writer().write_in_order(cache, ops, records, self.requester());
+        self.run(request, within, work).await
     }
 
     /// Deletes every key of a cache, and returns how many. `what` is the name for the audit log.
@@ -275,8 +281,24 @@ impl Caller {
         run: &[Plain],
         answer: impl FnMut(Served),
     ) -> usize {
+        self.node().reader().try_plain(cache, self.permitted(cache, run), self.requester(), answer)
+    }
+
+    /// The fast path for the gets at the start of `run`, in shards that have several replicas.
+    pub(crate) async fn get_plain(
+        &self,
+        cache: &str,
+        run: &[Plain<'_>],
+        answer: impl FnMut(Served),
+    ) -> usize {
+        self.node().reader().get_plain(cache, self.permitted(cache, run), answer).await
+    }
+
+    /// The requests at the start of `run` that are within the caller's role and the limits.
+    #[inline]
+    fn permitted<'r, 'k>(&self, cache: &str, run: &'r [Plain<'k>]) -> &'r [Plain<'k>] {
         if !self.identity.may_use(cache) {
-            return 0;
+            return &[];
         }
         // Every role may read.
         let may_write = self.identity.role() >= Write;
@@ -284,12 +306,7 @@ impl Caller {
         let is_fit = |plain: &&Plain| {
             plain.key.len() <= limits::KEY_BYTES && plain.value.is_none_or(may_put)
         };
-        self.node().reader().try_plain(
-            cache,
-            &run[..run.iter().take_while(is_fit).count()],
-            self.requester(),
-            answer,
-        )
+        &run[..run.iter().take_while(is_fit).count()]
     }
 
     pub(crate) async fn batch(&self, cache: &str, batch: Batch) -> Result<Committed> {

@@ -6,6 +6,7 @@
 //! one atomic log write (a joint write) if this node is the only member of its shards, and
 //! otherwise one `two_phase` commit. A batch with conditions has a round of its own.
 
+mod joint;
 mod queue;
 mod rounds;
 mod two_phase;

@@ -1,21 +1,22 @@
 //! Forwards batches to their coordinator node, and runs them there in rounds.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
 use asof_core::batch::BatchResult;
 use asof_core::meta::Group;
-use asof_core::shard::{Ops, Reply, can_fail};
-use asof_core::{Committed, Error, FormatVersion, Op, Outcome, ShardId, limits};
+use asof_core::shard::Ops;
+use asof_core::{Committed, Error, FormatVersion, Outcome, ShardId, limits};
 use asof_format::peer::{Coordinate, Refusal};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::joint::{JointBatches, Placed};
 use super::queue::{BatchQueue, ROUND_BYTES, SLOW_ROUND, Waiting};
 use super::two_phase::{Checks, TwoPhase, Watched};
 use crate::env::{Env, give_up_at, spawn, with_deadline};
@@ -31,22 +32,34 @@ const RETURNED_BYTES: usize = MESSAGE_BYTES / 4 * 3;
 /// those that need the leaderless shard keep waiting.
 const SHARED_ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// After a round of at least `LINGER_FROM` batches, the next waits up to `LINGER` for this share of their
+/// callers, and of those that were waiting.
+const LINGER_PERCENT: usize = 90;
+const LINGER_FROM: usize = 4;
+const LINGER: Duration = Duration::from_millis(2);
+
 struct Queued {
-    ops: Arc<Ops>,
-    /// The shard of each operation.
-    shards: Vec<ShardId>,
+    batch: Placed,
     watched: Vec<Watched>,
-    /// Whether it is small and cannot be refused, so it may share a round or be a joint write.
-    cannot_be_refused: bool,
     deadline: Instant,
+    /// Its answer if the deadline passes in the queue.
+    if_late: BatchResult,
     ended: oneshot::Sender<BatchResult>,
+}
+
+struct RoundEnd {
+    size: usize,
+    /// The batches that must be retried individually.
+    to_retry: Vec<Waiting<Queued>>,
+    /// Its result, if that was a lack of room. It may have waited for room, and held up the queue.
+    full: Option<BatchResult>,
 }
 
 pub(crate) struct Batches {
     env: Arc<Env>,
     shards: Arc<ShardClient>,
     pub(crate) two_phase: Arc<TwoPhase>,
-    joint: JointWriter,
+    joint: JointBatches,
     arrivals: mpsc::UnboundedSender<Waiting<Queued>>,
     hasher: foldhash::fast::RandomState,
 }
@@ -59,24 +72,30 @@ impl Batches {
         joint: JointWriter,
     ) -> Arc<Self> {
         let (arrivals, arriving) = mpsc::unbounded_channel();
+        let joint = JointBatches { shards: shards.clone(), writer: joint };
         let batches =
             Arc::new(Self { env, shards, two_phase, joint, arrivals, hasher: Default::default() });
         batches.env.life.spawn(batches.clone().dispatch(arriving));
         batches
     }
 
-    /// Makes one attempt at a batch, at the leader of the shard `via`.
+    /// Makes one attempt at a batch, at the leader of its first shard. One that has met a conflict, or
+    /// spans half the shards, goes to shard 0's leader instead. In one queue such batches share their
+    /// rounds, where those of several coordinators would abort each other.
     pub(crate) async fn attempt(
         &self,
         ops: &Arc<Ops>,
         watched: &[Watched],
-        via: ShardId,
+        has_collided: bool,
     ) -> BatchResult {
         let (locator, floor) = (&self.shards.locator, self.shards.floor());
+        let is_small = watched.is_empty() && ops.size_bytes() <= SMALL_BYTES;
+        let batch = Placed::new(ops.clone(), &locator.replicas.meta.read(), is_small);
+        let is_wide = batch.shards.len() * 2 >= self.env.admission.shards.into();
+        let via =
+            batch.shards.first().copied().filter(|_| !has_collided && !is_wide).unwrap_or_default();
         let leader = locator.reachable_leader(Group::Shard(via)).filter(|&leader| {
-            locator.peers.version_of(leader) >= Some(FormatVersion::V2)
-                && watched.is_empty()
-                && ops.size_bytes() <= SMALL_BYTES
+            is_small && locator.peers.version_of(leader) >= Some(FormatVersion::V2)
         });
         if let Some(leader) = leader {
             let call = Coordinate { floor: floor.get(), ops: ops.clone() };
@@ -86,7 +105,7 @@ impl Batches {
                 Err(Refusal::Elsewhere(_)) => {}
             }
         }
-        self.attempt_here(ops.clone(), watched.to_vec()).await
+        self.attempt_here(batch, watched.to_vec()).await
     }
 
     /// Makes an attempt for another node. Omits values as needed to fit the reply in one message.
@@ -95,7 +114,9 @@ impl Batches {
             // The other node has heard of the upgrade first.
             self.env.raise_version(FormatVersion::V2);
         }
-        let mut result = self.attempt_here(ops, Vec::new()).await;
+        let is_small = ops.size_bytes() <= SMALL_BYTES;
+        let batch = Placed::new(ops, &self.shards.locator.replicas.meta.read(), is_small);
+        let mut result = self.attempt_here(batch, Vec::new()).await;
         if let BatchResult::Committed(Committed { outcomes, .. }) = &mut result {
             let mut room = RETURNED_BYTES;
             for Outcome { record, previous, .. } in outcomes {
@@ -112,50 +133,36 @@ impl Batches {
         result
     }
 
-    async fn attempt_here(&self, ops: Arc<Ops>, watched: Vec<Watched>) -> BatchResult {
-        let (locator, cache, size) = (&self.shards.locator, ops.cache, ops.size_bytes());
-        let (shards, bitemporal) = {
-            let meta = locator.replicas.meta.read();
-            let shards: Vec<_> = ops.ops.iter().map(|op| meta.slots.shard_of(&op.key)).collect();
-            (shards, meta.catalog.cache(cache).map(|cache| cache.settings.bitemporal))
-        };
-        let can_stop_it = |op: &Op| !op.optional && bitemporal.is_none_or(|is| can_fail(op, is));
-        let cannot_be_refused =
-            size <= SMALL_BYTES && watched.is_empty() && !ops.ops.iter().any(can_stop_it);
-        let (ended, result) = oneshot::channel();
-        let batch =
-            Queued { ops, shards, watched, cannot_be_refused, deadline: give_up_at(), ended };
-
+    async fn attempt_here(&self, batch: Placed, watched: Vec<Watched>) -> BatchResult {
         // Without a disk there is no fsync to share, so try a joint write without queueing.
-        let is_in_memory = self.env.options.data_dir.is_none();
-        let results = if is_in_memory { self.write_jointly(&[&batch]).await } else { None };
-        match results.and_then(|mut results| results.pop()) {
-            Some(result) => result,
-            None => {
-                let mut shards = batch.shards.clone();
-                shards.sort_unstable();
-                shards.dedup();
-                let is_led =
-                    |&shard: &ShardId| locator.reachable_leader(Group::Shard(shard)).is_some();
-                let can_share = cannot_be_refused && shards.iter().all(is_led);
-                let keys =
-                    batch.ops.ops.iter().map(|op| self.hasher.hash_one((cache, &op.key))).collect();
-                _ = self.arrivals.send(Waiting { batch, cache, keys, size, can_share });
-                result.await.unwrap_or_else(|_| {
-                    BatchResult::Failed(Error::Unknown("the node is stopping".into()))
-                })
-            }
+        if let Some(result) = self.joint.write_directly(&batch).await {
+            return result;
         }
+        let (locator, cache, size) =
+            (&self.shards.locator, batch.ops.cache, batch.ops.size_bytes());
+        let is_led = |&shard: &ShardId| locator.reachable_leader(Group::Shard(shard)).is_some();
+        let can_share = batch.cannot_be_refused && batch.shards.iter().all(is_led);
+        let keys = batch.ops.ops.iter().map(|op| self.hasher.hash_one((cache, &op.key))).collect();
+        let (ended, result) = oneshot::channel();
+        let (deadline, if_late) = (give_up_at(), BatchResult::Collided);
+        let batch = Queued { batch, watched, deadline, if_late, ended };
+        _ = self.arrivals.send(Waiting { batch, cache, keys, size, can_share });
+        let stopping = |_| BatchResult::Failed(Error::Unknown("the node is stopping".into()));
+        result.await.unwrap_or_else(stopping)
     }
 
     async fn dispatch(self: Arc<Self>, mut arriving: mpsc::UnboundedReceiver<Waiting<Queued>>) {
-        let (mut queue, mut rounds) = (BatchQueue::new(), FuturesUnordered::new());
+        let (mut queue, mut rounds) = (BatchQueue::<Queued>::new(), FuturesUnordered::new());
         loop {
             tokio::select! {
                 biased;
-                Some(Ok((round, to_retry))) = rounds.next() => {
+                Some(Ok((round, RoundEnd { size, to_retry, full }))) = rounds.next() => {
                     queue.finish(round);
-                    Vec::into_iter(to_retry).rev().for_each(|batch| queue.waiting.push_front(batch));
+                    linger(&mut queue.waiting, &mut arriving, size).await;
+                    to_retry.into_iter().rev().for_each(|batch| queue.waiting.push_front(batch));
+                    if let Some(full) = full {
+                        queue.waiting.iter_mut().for_each(|it| it.batch.if_late = full.clone());
+                    }
                 }
                 Some(batch) = arriving.recv() => queue.waiting.push_back(batch),
                 () = sleep(SLOW_ROUND), if !queue.waiting.is_empty() => {}
@@ -174,29 +181,29 @@ impl Batches {
                     Some(next) if next.batch.deadline > now && !next.batch.ended.is_closed() => {
                         queue.waiting.push_back(next);
                     }
-                    late => _ = late.map(|late| late.batch.ended.send(BatchResult::Collided)),
+                    late => _ = late.map(|late| late.batch.ended.send(late.batch.if_late)),
                 }
             }
         }
     }
 
-    /// Runs a round and answers its batches. Returns those that must be retried individually.
-    async fn run(&self, members: Vec<Waiting<Queued>>) -> Vec<Waiting<Queued>> {
-        let batches: Vec<_> = members.iter().map(|member| &member.batch).collect();
-        let is_shared = batches.len() > 1;
-        let deadline = match batches[..] {
-            [only] => only.deadline,
-            _ => Instant::now() + SHARED_ROUND_TIMEOUT,
-        };
+    /// Runs a round and answers its batches.
+    async fn run(&self, members: Vec<Waiting<Queued>>) -> RoundEnd {
+        let batches: Vec<_> = members.iter().map(|member| &member.batch.batch).collect();
+        let (first, is_shared) = (&members[0].batch, batches.len() > 1);
+        let deadline =
+            if is_shared { Instant::now() + SHARED_ROUND_TIMEOUT } else { first.deadline };
         let round = async {
-            match self.write_jointly(&batches).await {
-                Some(results) => results,
-                None => self.commit_in_two_phases(&batches).await,
+            let mut results = self.joint.write(&batches).await;
+            if let rest @ [_, ..] = &batches[results.len()..] {
+                results.extend(self.commit_in_two_phases(rest, first.watched.clone()).await);
             }
+            results
         };
         let results = with_deadline(deadline, round).await;
 
-        let mut to_retry = Vec::new();
+        let full = results.iter().find(|it| matches!(it, BatchResult::Failed(Error::Full(_))));
+        let (size, full, mut to_retry) = (members.len(), full.cloned(), Vec::new());
         for (member, result) in members.into_iter().zip(results) {
             match result {
                 BatchResult::Failed(error) if is_shared && !matches!(error, Error::Unknown(_)) => {
@@ -205,21 +212,24 @@ impl Batches {
                 result => _ = member.batch.ended.send(result),
             }
         }
-        to_retry
+        RoundEnd { size, to_retry, full }
     }
 
-    async fn commit_in_two_phases(&self, batches: &[&Queued]) -> Vec<BatchResult> {
+    async fn commit_in_two_phases(
+        &self,
+        batches: &[&Placed],
+        watched: Vec<Watched>,
+    ) -> Vec<BatchResult> {
         let all = Ops {
             cache: batches[0].ops.cache,
             ops: batches.iter().flat_map(|batch| batch.ops.ops.iter().cloned()).collect(),
             return_outcomes: batches.iter().any(|batch| batch.ops.return_outcomes),
         };
-        let (watched, is_shared) = (batches[0].watched.clone(), batches.len() > 1);
-        let checks = Checks { watched, is_shared, ..Checks::default() };
+        let checks = Checks { watched, is_shared: batches.len() > 1, ..Checks::default() };
         match self.two_phase.commit(all, checks).await {
             BatchResult::Committed(Committed { epoch, outcomes, .. }) => {
                 let mut outcomes = outcomes.into_iter();
-                let own = |batch: &&Queued| {
+                let own = |batch: &&Placed| {
                     let own = outcomes.by_ref().take(batch.ops.ops.len());
                     let outcomes = own.filter(|_| batch.ops.return_outcomes).collect();
                     BatchResult::Committed(Committed { epoch, outcomes, changeset: None })
@@ -229,63 +239,24 @@ impl Batches {
             result => vec![result; batches.len()],
         }
     }
+}
 
-    /// The result of each batch, or `None` if nothing was written and two-phase commit is needed.
-    async fn write_jointly(&self, batches: &[&Queued]) -> Option<Vec<BatchResult>> {
-        let local = &self.shards.local;
-        // For each shard: its replica, each batch's writes to it, and those batches' indexes.
-        let mut parts = BTreeMap::<ShardId, (_, Vec<Ops>, Vec<usize>)>::new();
-        for (place, batch) in batches.iter().enumerate() {
-            batch.cannot_be_refused.then_some(())?;
-            for (op, shard) in batch.ops.ops.iter().zip(&batch.shards) {
-                if !parts.contains_key(shard) {
-                    let replica = local
-                        .replicas
-                        .get(*shard)
-                        .filter(|replica| self.joint.can_write(replica))?;
-                    parts.insert(*shard, (replica, Vec::new(), Vec::new()));
-                }
-                let (_, writes, places) = parts.get_mut(shard)?;
-                if places.last() != Some(&place) {
-                    places.push(place);
-                    writes.push(Ops { ops: Vec::new(), ..*batch.ops });
-                }
-                writes.last_mut()?.ops.push(op.clone());
-            }
+/// Waits briefly for the next batches of the callers that a round has just answered. Otherwise the
+/// callers would split into two groups that take turns, each paying for a round of its own.
+async fn linger<T>(
+    waiting: &mut VecDeque<T>,
+    arriving: &mut mpsc::UnboundedReceiver<T>,
+    answered: usize,
+) {
+    let expected = (waiting.len() + answered) * LINGER_PERCENT / 100;
+    let fill = async {
+        while waiting.len() < expected
+            && let Some(batch) = arriving.recv().await
+        {
+            waiting.push_back(batch);
         }
-        let mut reservations = Vec::new();
-        for (&shard, (_, writes, _)) in &parts {
-            for ops in writes {
-                match local.admission.admit(shard, ops).await {
-                    Ok(reservation) => reservations.extend(reservation),
-                    Err(error) => return Some(vec![BatchResult::Failed(error); batches.len()]),
-                }
-            }
-        }
-
-        let shards: Vec<_> = parts.keys().copied().collect();
-        let parts = parts.into_values().map(|(replica, writes, _)| (replica, writes)).collect();
-        let Ok(replies) = self.joint.write(parts).await? else {
-            let why = "the node did not confirm the batch; `asof status` may say why";
-            return Some(vec![BatchResult::Failed(Error::Unknown(why.into())); batches.len()]);
-        };
-        // Each shard's outcomes come in the order in which its operations were taken above.
-        let (mut epoch, mut outcomes) = (Default::default(), Vec::with_capacity(shards.len()));
-        for replies in replies {
-            let each = replies.into_iter().flat_map(|reply| match reply {
-                Reply::Done { write_time, outcomes } => {
-                    epoch = write_time;
-                    outcomes
-                }
-                _ => unreachable!("a shard has refused a write that it had accepted"),
-            });
-            outcomes.push(each.collect::<Vec<_>>().into_iter());
-        }
-        let own = |batch: &&Queued| {
-            let wanted = batch.shards.iter().filter(|_| batch.ops.return_outcomes);
-            let own = wanted.filter_map(|shard| outcomes[shards.binary_search(shard).ok()?].next());
-            BatchResult::Committed(Committed { epoch, outcomes: own.collect(), changeset: None })
-        };
-        Some(batches.iter().map(own).collect())
+    };
+    if answered >= LINGER_FROM {
+        _ = timeout(LINGER, fill).await;
     }
 }
