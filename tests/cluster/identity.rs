@@ -70,7 +70,6 @@ fn a_wiped_node_is_refilled_if_it_joins_and_told_how_if_it_does_not() {
 
 #[test]
 fn a_member_that_comes_back_at_another_address_is_found_there() {
-    let _alone = crate::rig::alone();
     let first = Node::durable("--shards 2");
     let mut second = Node::durable(&format!("--join {}", first.address));
     first.run("put key value").exits(0);

@@ -5,7 +5,6 @@ use std::fs;
 use asof_client::{CacheChange, Moment, NewSnapshot};
 
 use crate::common::{Node, wait_until};
-use crate::rig::alone;
 use crate::wire::{Wire, node};
 
 /// The bytes that a node's log gets for each tick.
@@ -32,7 +31,6 @@ fn logged_per_tick(node: &Node) -> u64 {
 
 #[test]
 fn a_tick_logs_little_more_with_50_caches_and_365_snapshots_than_with_none() {
-    let _alone = alone();
     // With no history, every horizon moves at every tick, as it does once a cache is a day old.
     let node = Node::durable("--resp-listen 127.0.0.1:0 --history 0 --tick 1h");
     let bare = logged_per_tick(&node);

@@ -6,13 +6,13 @@ use std::thread;
 use asof_client::shard_of;
 
 use crate::common::{Node, wait_until};
-use crate::rig::{Cluster, alone, number};
+use crate::rig::{Cluster, number};
 use crate::wire::{RESP, Wire};
 
 /// Runs `test` on a node in memory, on a durable node, and through two nodes of three.
 fn on_one_node_and_on_three(test: impl Fn(&Node, &Node)) {
     for start in [Node::in_memory, Node::durable] {
-        let (_alone, node) = (alone(), start(RESP));
+        let node = start(RESP);
         test(&node, &node);
     }
     let cluster = Cluster::start(3, "");

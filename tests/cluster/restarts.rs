@@ -3,12 +3,11 @@
 use std::net::TcpListener;
 
 use crate::common::{Node, Signal, wait_until};
-use crate::rig::{Cluster, alone, load};
+use crate::rig::{Cluster, load};
 use crate::wire::Wire;
 
 #[test]
 fn members_that_all_have_new_addresses_find_each_other_in_any_order() {
-    let _alone = alone();
     let first = Node::durable("--shards 2");
     let join = format!("--join {}", first.address);
     let mut nodes = [first, Node::durable(&join), Node::durable(&join)];

@@ -1,7 +1,6 @@
 //! A cluster of processes, whose traffic with each other goes through a [`Switch`].
 
 use std::ops::{Index, IndexMut};
-use std::sync::{Mutex, MutexGuard};
 use std::thread;
 use std::time::Instant;
 
@@ -14,13 +13,6 @@ use crate::switch::Switch;
 /// The switch takes the one port of a node on 127.0.0.1 for that of its peers.
 const RESP: &str = "--resp-listen 127.0.0.2:0";
 
-/// Elections go by timeouts, so clusters do not compete with each other for the machine.
-static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-
-pub(crate) fn alone() -> MutexGuard<'static, ()> {
-    ONE_AT_A_TIME.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
-}
-
 /// Node `n` is named `n<n>`.
 pub(crate) struct Cluster {
     pub(crate) nodes: Vec<Node>,
@@ -28,7 +20,6 @@ pub(crate) struct Cluster {
     /// The nodes that are members.
     pub(crate) members: Vec<usize>,
     flags: String,
-    _alone: MutexGuard<'static, ()>,
 }
 
 impl Cluster {
@@ -42,7 +33,7 @@ impl Cluster {
 
     pub(crate) fn empty(flags: &str) -> Self {
         let (nodes, switch, members) = Default::default();
-        Self { nodes, switch, members, flags: flags.into(), _alone: alone() }
+        Self { nodes, switch, members, flags: flags.into() }
     }
 
     /// Starts one more node, which joins through a member.
