@@ -19,9 +19,11 @@ def restart(members: list[Etcd]) -> None:
     wait_until(lambda: all(member.is_healthy() for member in members), 0.1)
 
 
-def report(work: str, goal: float, ours: Figure, plain: Figure, theirs: Figure) -> None:
-    row(work, ours, theirs, at_least(goal, ours.value / theirs.value))
-    row("The same, by plain calls to any node", plain, theirs, no_goal(plain.value / theirs.value))
+def report(work: str, goals: list[float], ours: Figure, plain: Figure, theirs: Figure) -> None:
+    row(work, ours, theirs, at_least(goals[0], ours.value / theirs.value))
+    ratio = plain.value / theirs.value
+    verdict = at_least(goals[1], ratio) if goals[1:] else no_goal(ratio)
+    row("The same, by plain calls to any node", plain, theirs, verdict)
 
 
 def etcd(lab: Lab) -> None:
@@ -38,11 +40,11 @@ def etcd(lab: Lab) -> None:
     timed = f"--seconds {SECONDS}"
     bench = partial(asof_bench, nodes[0], seconds=SECONDS)
     runs = partial(bench, "put"), partial(ours, timed), partial(on_leader, timed)
-    report("Durable writes", 4, *alternate(*runs))
+    report("Durable writes", [4, 3], *alternate(*runs))
 
     restart(members)
     past = partial(ours, f"{timed} --at {epoch}"), partial(theirs, f"{timed} --at {revision}")
-    report("Reads at a past epoch or revision", 3, *alternate(partial(bench, "get_past"), *past))
+    report("Reads at a past epoch or revision", [3], *alternate(partial(bench, "get_past"), *past))
 
 
 def etcd_memory(lab: Lab) -> None:

@@ -21,7 +21,6 @@ from loads import (
     fill,
     growth,
     no_goal,
-    rate,
     row,
     timed,
 )
@@ -56,16 +55,6 @@ def cpu(lab: Lab) -> None:
             kept,
             at_least(1.2, kept.value / ours.value),
         )
-
-
-def durable(lab: Lab) -> None:
-    """SETs a second, each synced before its reply."""
-    servers = [
-        lab.node("--data-dir data", 0),
-        lab.valkey("--appendonly yes --appendfsync always", 0),
-    ]
-    ours, theirs = alternate(*(partial(rate, server, SET, KEYS) for server in servers))
-    row("SET, durable (`appendfsync always`)", ours, theirs, at_least(1, ours.value / theirs.value))
 
 
 def memory(lab: Lab) -> None:
@@ -180,4 +169,4 @@ def scale(lab: Lab) -> None:
         row(f"{name}, 16 deep, at ten million", many[0], many[1], verdict)
 
 
-PARTS = (cpu, durable, memory, restart, count, scale)
+PARTS = (cpu, memory, restart, count, scale)

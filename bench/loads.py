@@ -17,6 +17,8 @@ RUNS = 5
 KEYS = 100_000
 SET = "SET key:__rand_int__ __data__"
 GET = "GET key:__rand_int__"
+MSET = "MSET" + " key:__rand_int__ __data__" * 10
+MGET = "MGET" + " key:__rand_int__" * 10
 
 
 @dataclass(frozen=True, order=True)
@@ -64,8 +66,24 @@ def timed(work: Callable[[], object]) -> Figure:
 
 def rate(server: Server, command: str, requests: int, flags: str = "", keys: int = KEYS) -> Figure:
     """Requests a second from valkey-benchmark, which has the second core."""
-    flags = f"-p {server.port} -n {requests} -c 50 -d 64 -r {keys} --csv {flags} -- {command}"
-    line = [*on_core(1), "valkey-benchmark", *flags.split()]
+    return benchmark(server, command, f"-n {requests} -r {keys} {flags}", 1)
+
+
+def rate_for(
+    server: Server,
+    command: str,
+    depth: int,
+    seconds: int = 1,
+    flags: str = "",
+    core: int | None = 1,
+) -> Figure:
+    """The same, over a span of time."""
+    return benchmark(server, command, f"--duration {seconds} -P {depth} -r {KEYS} {flags}", core)
+
+
+def benchmark(server: Server, command: str, flags: str, core: int | None) -> Figure:
+    flags = f"-p {server.port} -c 50 -d 64 --csv {flags} -- {command}"
+    line = [*on_core(core), "valkey-benchmark", *flags.split()]
     ran = subprocess.run(line, check=True, capture_output=True, text=True)
     if "Error" in ran.stderr:
         raise RuntimeError(ran.stderr)

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures a release build of asof: beside Valkey, beside etcd, and against itself.
+"""Measures asof as it is packaged: beside Valkey, beside etcd, and against itself.
 
 It needs Linux, two cores that are otherwise idle, and etcd, valgrind, valkey-server, valkey-cli
 and valkey-benchmark on the PATH. docs/performance.md has the method and the figures.
@@ -14,23 +14,37 @@ from pathlib import Path
 import authors
 import beside_etcd
 import beside_valkey
+import commands
 import history
 import itself
 import operations
+import replicated
 import staging
 from servers import open_lab
 from soak import soak
 
 ROOT = Path(__file__).resolve().parent.parent
-MODULES = (beside_valkey, beside_etcd, itself, history, authors, staging, operations)
+MODULES = (
+    commands,
+    replicated,
+    beside_valkey,
+    beside_etcd,
+    itself,
+    history,
+    authors,
+    staging,
+    operations,
+)
 USUAL = [part for module in MODULES for part in module.PARTS]
 PARTS = {part.__name__: part for part in (*USUAL, soak)}
 
 
 def build() -> Path:
     targets = ["-p", "asof", "--bin", "asof", "--example", "grpc_load", "--target-dir", "target"]
-    subprocess.run(["cargo", "build", "--release", "--locked", *targets], cwd=ROOT, check=True)
-    return ROOT / "target/release/asof"
+    subprocess.run(
+        ["cargo", "build", "--profile", "dist", "--locked", *targets], cwd=ROOT, check=True
+    )
+    return ROOT / "target/dist/asof"
 
 
 def main() -> None:

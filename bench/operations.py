@@ -5,19 +5,15 @@ from __future__ import annotations
 import os
 import subprocess
 import time
-from statistics import median, median_low
+from statistics import median
 
-from loads import RUNS, SET, asof_bench, rate
+from loads import asof_bench
 from servers import MIB, MILLION, Lab, Node, wait_until
 
 
 def cluster(lab: Lab) -> None:
-    """Three durable nodes: idle, and then under full load."""
+    """Three durable nodes under full load."""
     nodes = lab.cluster()
-    time.sleep(3)
-    before = sum(node.cpu_seconds() for node in nodes)
-    time.sleep(10)
-    print(f"idle: {(sum(node.cpu_seconds() for node in nodes) - before) * 10:.1f}% of a core")
 
     def elections() -> int:
         return sum((node.folder / "log").read_text().count(" leads ") for node in nodes)
@@ -26,6 +22,19 @@ def cluster(lab: Lab) -> None:
     for kind in ("put", "get"):
         print(f"{kind}: {asof_bench(nodes[0], kind, 10)}")
     print(f"elections under that load: {elections() - before}")
+
+
+def idle_cluster(lab: Lab) -> None:
+    """The CPU time of three idle durable nodes together."""
+    for shards, goal in [(8, 2), (256, 5)]:
+        nodes = lab.cluster(f"--shards {shards}")
+        time.sleep(10)
+        before = sum(node.cpu_seconds() for node in nodes)
+        time.sleep(20)
+        percent = (sum(node.cpu_seconds() for node in nodes) - before) * 5
+        print(f"{shards} shards: {percent:.1f}% of a core; the goal is {goal}%")
+        for node in nodes:
+            node.kill()
 
 
 def failover(lab: Lab) -> None:
@@ -81,23 +90,6 @@ def large_batch(lab: Lab) -> None:
                 node.kill()
 
 
-def many_keys(lab: Lab) -> None:
-    """Commands a second on eight keys each, and in pipelines, on one durable node and on three."""
-    keys = [f"key:{n}:__rand_int__" for n in range(8)]
-    loads = {
-        "MSET": ("MSET " + " ".join(f"{key} __data__" for key in keys), 1),
-        "MGET": ("MGET " + " ".join(keys), 1),
-        "SET, 16 deep": (SET, 16),
-    }
-    for size in (1, 3):
-        nodes = lab.cluster() if size == 3 else [lab.node("--data-dir data")]
-        for name, (command, depth) in loads.items():
-            runs = [rate(nodes[0], command, 5000 * depth, f"-P {depth}") for _ in range(RUNS)]
-            print(f"{name} on {size}: {median_low(runs)}", flush=True)
-        for node in nodes:
-            node.kill()
-
-
 def files(lab: Lab) -> None:
     """Importing and exporting rows of four columns, on a durable node."""
 
@@ -121,4 +113,4 @@ def files(lab: Lab) -> None:
         node.kill()
 
 
-PARTS = (cluster, failover, idle, large_batch, many_keys, files)
+PARTS = (cluster, idle_cluster, failover, idle, large_batch, files)

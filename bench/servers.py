@@ -17,6 +17,7 @@ HOST = "127.0.0.1"
 WAIT_LIMIT = 120.0
 MILLION = 1_000_000
 MIB = 1 << 20
+SYNCED = "--appendonly yes --appendfsync always"
 
 
 def wait_until(holds: Callable[[], bool], pause: float = 0.005) -> None:
@@ -189,9 +190,9 @@ class Lab:
         self.stack.callback(node.kill)
         return node
 
-    def cluster(self, flags: str = "") -> list[Node]:
-        first = self.node(f"--data-dir data --name n0 {flags}")
-        join = f"--data-dir data --join {first.address} {flags}"
+    def cluster(self, flags: str = "", storage: str = "--data-dir data") -> list[Node]:
+        first = self.node(f"{storage} --name n0 {flags}")
+        join = f"{storage} --join {first.address} {flags}"
         nodes = [first, *(self.node(f"{join} --name n{n}") for n in (1, 2))]
         wait_until(first.is_even, 0.1)
         return nodes
@@ -202,6 +203,13 @@ class Lab:
         server = Server(self.folder(), port, [*on_core(core), *command, *flags.split()])
         self.stack.callback(server.kill)
         return server
+
+    def valkey_with_replicas(self) -> Server:
+        primary = self.valkey(f"{SYNCED} --repl-diskless-sync-delay 0")
+        for _ in range(2):
+            self.valkey(f"{SYNCED} --replicaof {HOST} {primary.port}")
+        wait_until(lambda: primary.ask("WAIT 2 100") == b":2\r\n")
+        return primary
 
     def etcd(self, count: int) -> list[Etcd]:
         peers = {f"e{n}": f"http://{HOST}:{free_port()}" for n in range(count)}
