@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import os
+import signal
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 from loads import asof_bench
 from servers import MIB, MILLION, Lab, Node, wait_until
+
+
+def everywhere() -> str:
+    """A batch of new keys, with some in each of the eight shards."""
+    return "MSET " + " ".join(f"{time.monotonic_ns()}:{n} value" for n in range(64))
 
 
 def cluster(lab: Lab) -> None:
@@ -37,23 +44,40 @@ def idle_cluster(lab: Lab) -> None:
             node.kill()
 
 
+def pause_after_kill(lost: Node, survivor: Node) -> float:
+    lost.kill()
+    began = time.monotonic()
+    while not survivor.ask(everywhere()).startswith(b"+OK"):
+        pass
+    pause = time.monotonic() - began
+    lost.start()
+    return pause
+
+
+def pause_after_freeze(lost: Node, survivor: Node) -> float:
+    """A batch that has gone to the frozen node is stuck there, so new ones are sent meanwhile."""
+    lost.process.send_signal(signal.SIGSTOP)
+    began = time.monotonic()
+    with ThreadPoolExecutor(200) as pool:
+        sent = [pool.submit(survivor.ask, everywhere())]
+        while not any(reply.done() and reply.result().startswith(b"+OK") for reply in sent):
+            sent.append(pool.submit(survivor.ask, everywhere()))
+            time.sleep(0.02)
+        pause = time.monotonic() - began
+        lost.process.send_signal(signal.SIGCONT)
+    return pause
+
+
 def failover(lab: Lab) -> None:
-    """From kill -9 of the clock's node until every shard has taken a write, ten times."""
+    """From the loss of the clock's node until every shard has taken a write, ten times."""
     nodes = lab.cluster()
-    # One batch that has a key in each of the eight shards.
-    everywhere = "MSET " + " ".join(f"key:{n} value" for n in range(64))
-    times = []
-    for _ in range(10):
-        clock = int(nodes[0].http("status")["clock"][1:])
-        survivor = nodes[clock - 1]
-        nodes[clock].kill()
-        began = time.monotonic()
-        while not survivor.ask(everywhere).startswith(b"+OK"):
-            pass
-        times.append(time.monotonic() - began)
-        nodes[clock].start()
-        wait_until(survivor.is_even, 0.1)
-    print(f"median {median(times):.2f} s, from {min(times):.2f} to {max(times):.2f} s")
+    for name, pause in [("kill -9", pause_after_kill), ("SIGSTOP", pause_after_freeze)]:
+        times = []
+        for _ in range(10):
+            clock = int(nodes[0].http("status")["clock"][1:])
+            times.append(pause(nodes[clock], nodes[clock - 1]))
+            wait_until(nodes[clock - 1].is_even, 0.1)
+        print(f"{name}: median {median(times):.2f} s, from {min(times):.2f} to {max(times):.2f} s")
 
 
 def idle(lab: Lab) -> None:
