@@ -98,7 +98,7 @@ impl GivingUp {
         let raise = async {
             if to_the_end {
                 // Versions superseded in the open epoch can be freed only once it has closed.
-                _ = timeout(STEP_TIMEOUT / 2, self.meta.tick()).await;
+                budget.shedding.await_tick(self.meta.tick(), STEP_TIMEOUT / 2).await;
             }
             let to = if to_the_end { range().1 } else { Epoch(horizon.0 + step) };
             self.raise(cache, to, Shortage::Memory(self.env.id)).await

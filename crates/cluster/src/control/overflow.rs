@@ -81,7 +81,8 @@ impl Overflow {
     async fn order(&mut self, due: Vec<Candidate>) -> bool {
         let meta = &self.shards.local.meta;
         // Versions superseded in the open epoch can move only once it has closed.
-        let has_ticked = matches!(timeout(ORDER_TIMEOUT, meta.tick()).await, Ok(Ok(_)));
+        let shedding = &self.shards.local.admission.budget.shedding;
+        let has_ticked = shedding.await_tick(meta.tick(), ORDER_TIMEOUT).await;
         let through = meta.read().timeline.read_time();
         let orders = due.iter().map(|&Candidate { table: (shard, cache), .. }| {
             timeout(ORDER_TIMEOUT, self.shards.submit(shard, Command::Archive { cache, through }))

@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use asof_core::Memory;
 use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
 
 use super::full_caches::FullCaches;
 use crate::env::{Env, size};
@@ -39,6 +41,8 @@ pub(crate) struct MemoryBudget {
     pub(crate) shedding: Shedding,
 }
 
+const SLOW_TICK: Duration = Duration::from_millis(50);
+
 /// The state shared between writes that wait for memory and the shedding loop that frees it.
 #[derive(Default)]
 pub(crate) struct Shedding {
@@ -54,6 +58,32 @@ pub(crate) struct Shedding {
     /// A write wakes the loop once this much memory is used, so that no burst goes unseen.
     pub(crate) wake_at: AtomicU64,
     pub(crate) full_caches: FullCaches,
+    awaits_tick: AtomicBool,
+}
+
+impl Shedding {
+    /// Waits for a tick on behalf of the shedding loop. Returns whether it came within `time_limit`.
+    pub(crate) async fn await_tick(
+        &self,
+        tick: impl Future<Output = asof_core::Result<()>>,
+        time_limit: Duration,
+    ) -> bool {
+        self.awaits_tick.store(true, Relaxed);
+        let ticked = timeout(time_limit, tick).await;
+        self.awaits_tick.store(false, Relaxed);
+        matches!(ticked, Ok(Ok(())))
+    }
+
+    /// Returns once the shedding loop seems stuck on a tick.
+    pub(crate) async fn until_stuck_on_tick(&self) {
+        loop {
+            let was_waiting = self.awaits_tick.load(Relaxed);
+            sleep(SLOW_TICK).await;
+            if was_waiting && self.awaits_tick.load(Relaxed) {
+                return;
+            }
+        }
+    }
 }
 
 /// Memory that counts as used until this is dropped: for a large write that is not applied yet, or

@@ -37,6 +37,16 @@ impl LocalShards {
         let mut deadline = None;
         loop {
             let _room = match command {
+                // The batch is prepared on its home already, and so keeps the epoch open. If room
+                // takes a tick, it must give up its locks and try again.
+                Command::Prepare { ops, home, .. } if *home != shard => {
+                    let stuck = self.admission.budget.shedding.until_stuck_on_tick();
+                    tokio::select! {
+                        biased;
+                        room = self.admission.admit(shard, ops) => room?,
+                        () = stuck => return Ok(Reply::Locked),
+                    }
+                }
                 Command::Write(ops) | Command::Prepare { ops, .. } => {
                     self.admission.admit(shard, ops).await?
                 }
@@ -226,7 +236,9 @@ impl LocalShards {
         let meta = self.meta.read();
         let behind =
             meta.timeline.read_time() < epoch || replica.cell.progress().retention < meta.urgent;
-        if behind || meta.catalog.cache(cache).is_some_and(|entry| !entry.dropped) {
+        let is_dropped = meta.catalog.is_gone(cache)
+            || meta.catalog.cache(cache).is_some_and(|entry| entry.dropped);
+        if behind || !is_dropped {
             return Refusal::Elsewhere(None);
         }
         gone(&meta, cache).into()

@@ -7,7 +7,7 @@ use asof_core::meta::Group;
 use asof_core::{Action, CacheChange, Condition, DEFAULT_CACHE, Epoch, Error, Moment, Op, ShardId};
 use asof_format::peer::{Raft, RaftCall, Request};
 use bytes::Bytes;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::client::Client;
 use super::executor;
@@ -15,7 +15,7 @@ use super::history::Response;
 use super::network::{carries_meta_entries, is_advance};
 use super::run::{play, settle};
 use super::scenario::{SHARDS, Scenario};
-use super::world::{KEYS, World, eventually, require};
+use super::world::{KEYS, LRU_CACHE, World, eventually, require};
 use super::writes::Method;
 
 const SEEDS: std::ops::Range<u64> = 0..2;
@@ -251,4 +251,53 @@ fn a_node_that_is_behind_does_not_call_a_new_cache_gone() {
             assert!(matches!(verified, Err(Error::Unavailable(_))), "{verified:?}");
         },
     );
+}
+
+/// The log of a new cache is read up to an epoch from before it was made, which a node that has heard
+/// of neither has closed and published.
+#[test]
+fn a_node_that_has_not_heard_of_a_cache_does_not_call_it_gone() {
+    play(
+        0,
+        || Scenario { tick: Duration::from_secs(10), ..Scenario::quiet(1) },
+        async |world| {
+            let [clock, late, _] = between_ticks(world).await[..] else { unreachable!() };
+            sleep(Duration::from_millis(500)).await;
+            world.switch.hold(move |(_, to), request| {
+                to == late.machine && (is_advance(request) || carries_meta_entries(request))
+            });
+            let (mut client, last) = (client(world, clock.machine), world.read_time());
+            world.is_healed.set(true);
+            client.create_lru_cache().await.unwrap();
+            world.is_healed.set(false);
+            let read = client.read_the_log(LRU_CACHE, last).await;
+            assert!(matches!(read, Err(Error::Unavailable(_) | Error::Unknown(_))), "{read:?}");
+        },
+    );
+}
+
+/// The archive takes only closed epochs, and a prepared batch keeps its epoch open.
+#[test]
+fn a_batch_that_waits_for_room_lets_the_clock_make_it() {
+    let scenario = || Scenario {
+        tick: Duration::from_secs(10),
+        is_memory_tight: true,
+        is_memory_uneven: true,
+        latency: 0,
+        disk_latency: 0,
+        ..Scenario::quiet(3)
+    };
+    for seed in SEEDS {
+        play(seed, scenario, async |world| {
+            let [clock, ..] = between_ticks(world).await[..] else { unreachable!() };
+            world.is_healed.set(true);
+            let mut client = client(world, clock.machine);
+            for _ in 0..40 {
+                let put = |key: &Bytes| Op::put(key.clone(), client.new_value());
+                let (ops, began) = (KEYS[..3].iter().map(put).collect(), Instant::now());
+                client.send(Method::Batch, DEFAULT_CACHE, ops).await;
+                assert!(began.elapsed() < Duration::from_secs(1), "{:?}", began.elapsed());
+            }
+        });
+    }
 }
