@@ -6,8 +6,8 @@ use std::time::Duration;
 use asof_core::meta::{self, Command::Open};
 use asof_core::shard::{BatchId, Command, Obstacle, Ops, Query, Reply, View};
 use asof_core::{
-    Action, Batch, CacheId, Closed, Condition, DEFAULT_CACHE, Epoch, Error, Expiry, Moment, NodeId,
-    Op, ShardId, Thing, Watch,
+    Action, Batch, Closed, Condition, DEFAULT_CACHE, Epoch, Error, Expiry, Moment, NodeId, Op,
+    ShardId, Thing, Watch,
 };
 use asof_format::peer::{Read, ReadConsistency, Refusal};
 use futures_util::future::join_all;
@@ -57,6 +57,9 @@ async fn a_prepare_that_meets_a_lock_is_turned_away_while_a_write_waits() {
 #[tokio::test]
 async fn a_cache_is_called_gone_only_at_an_epoch_that_this_nodes_meta_has_reached() {
     let node = node().await;
+    node.admin().create_cache("brief", Default::default(), "").await.unwrap();
+    let cache = node.0.meta.live_cache("brief").await.unwrap();
+    node.admin().drop_cache("brief", "").await.unwrap();
     let published = node.moments().resolve(&Moment::Now).await.unwrap().epoch;
     // A peer's floor advances the shard's write-time, as when this node is behind on meta.
     node.0.shards.floor().raise(Epoch(published.0 + 2));
@@ -65,12 +68,7 @@ async fn a_cache_is_called_gone_only_at_an_epoch_that_this_nodes_meta_has_reache
     let ask = async |epoch| {
         let view = View::At(Closed { epoch, ..Closed::default() });
         let query = Query::Get { key: "key".into(), view, valid_at: None, live_only: false };
-        let read = Read {
-            shard: SHARD,
-            cache: CacheId(7),
-            consistency: ReadConsistency::Closed(epoch),
-            query,
-        };
+        let read = Read { shard: SHARD, cache, consistency: ReadConsistency::Closed(epoch), query };
         node.0.shards.local.read(&read).await.unwrap_err()
     };
     assert!(matches!(ask(published).await, Refusal::Failed(Error::NotFound(Thing::Cache, _))));
