@@ -157,7 +157,7 @@ fn a_backup_is_saved_and_loaded_and_replaces_no_file_unasked() {
     console.send("3S").see("backup.asof").send(ENTER).see("saved 1 row");
     node.text("put extra 1");
     console.send("S").send(ENTER).see("Replace the file backup.asof").send("n").lose("Replace the");
-    console.see("enter ok").send(ESC).lose("Save a backup");
+    console.see("enter ok").see("Save one moment").send(ESC).lose("Save one moment");
     console.send("Ibackup.asof").send(ENTER).see("already has keys").see("▸ over existing keys");
     console
         .send(" ")
