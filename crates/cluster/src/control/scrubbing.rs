@@ -47,7 +47,7 @@ impl Scrubber {
         let (meta, id) = (self.meta.clone(), self.env.id);
         loop {
             let is_owed = |meta: &Meta| meta.erasures.owed.contains_key(&id);
-            _ = timeout_at(meta.locator.env.beat(POLL_INTERVAL), meta.cell().until(is_owed)).await;
+            _ = timeout_at(self.env.beat(POLL_INTERVAL), meta.cell().until(is_owed)).await;
             let scrubbed = self.scrub().await;
             if let Err(error) = &scrubbed {
                 tracing::warn!("could not erase keys from the files of this node: {error}");

@@ -7,11 +7,12 @@
 //! blocks reads of the shards that have yet to apply theirs. An in-memory node bypasses the log,
 //! and applies the writes with all the shards locked.
 
+use std::iter::zip;
 use std::sync::Arc;
 
+use asof_core::Committed;
 use asof_core::meta::Group;
 use asof_core::shard::{Allowance, Command, Entry, Ops, Reply, Shard};
-use asof_core::{Committed, Op};
 use asof_format::peer::Refusal;
 use futures_util::future::join_all;
 use smallvec::SmallVec;
@@ -49,11 +50,10 @@ impl JointWriter {
         places: &[u8],
     ) -> Option<Committed> {
         let began = self.proposer.meter.is_due_for_timing().then(Instant::now);
-        let placed = |ops, places| std::iter::zip::<&[Op], &[u8]>(ops, places);
         let mut shards = SmallVec::<[_; 8]>::new();
         for (place, replica) in (0..=u8::MAX).zip(replicas) {
             let shard = replica.cell.lock().await;
-            let keys = placed(&ops.ops, places).filter(|it| *it.1 == place).map(|it| &it.0.key);
+            let keys = zip(&ops.ops, places).filter(|it| *it.1 == place).map(|it| &it.0.key);
             (replica.cell.is_direct() && shard.accepts(ops.cache, keys)).then_some(())?;
             shards.push((shard, Allowance::default()));
         }
@@ -61,9 +61,9 @@ impl JointWriter {
         let mut outcomes = Vec::with_capacity(if ops.return_outcomes { ops.ops.len() } else { 0 });
         for (group, places) in ops.ops.chunks(Shard::WARMED).zip(places.chunks(Shard::WARMED)) {
             let keys =
-                placed(group, places).map(|(op, &at)| (&*shards[usize::from(at)].0, &op.key[..]));
+                zip(group, places).map(|(op, &at)| (&*shards[usize::from(at)].0, &op.key[..]));
             Shard::warm(ops.cache, keys);
-            for (op, &place) in placed(group, places) {
+            for (op, &place) in zip(group, places) {
                 let (shard, allowance) = &mut shards[usize::from(place)];
                 let wanted = ops.return_outcomes.then_some(&mut outcomes);
                 shard.write(ops.cache, op, &entry, wanted, allowance);

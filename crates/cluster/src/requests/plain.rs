@@ -139,7 +139,7 @@ impl Reader {
         };
         let is_copy_here = |&shard| {
             local.replicas.get(shard).is_some_and(|replica| !replica.is_sole())
-                && local.may_read_latest(shard, run.cache)
+                && local.may_use_read_index(shard, run.cache)
         };
         if !run.shards.iter().all(is_copy_here) {
             return 0;

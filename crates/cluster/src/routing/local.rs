@@ -7,7 +7,8 @@ use std::time::Duration;
 use asof_core::meta::{Group, Meta};
 use asof_core::shard::{Answer, Command, Obstacle, Ops, Query, Reply, WholeChange};
 use asof_core::{
-    Action, CacheId, Epoch, Error, Eviction, Op, OutOfRange, ShardId, Thing, WallTime,
+    Action, CacheId, Epoch, Error, Eviction, FormatVersion, Op, OutOfRange, ShardId, Thing,
+    WallTime,
 };
 use asof_format::peer::{Read, ReadConsistency, Refusal};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -109,14 +110,16 @@ impl LocalShards {
         Ok(())
     }
 
-    /// Whether this node may answer for the latest values of some keys. Where keys are evicted, only
-    /// the leader does, since it chooses them by the reads that it has seen.
-    pub(crate) fn may_read_latest(&self, shard: ShardId, cache: CacheId) -> bool {
+    /// Whether this node may answer for the latest values of some keys after a `ReadIndex` round, which
+    /// format 1 lacks. Where keys are evicted, only the leader may, since it chooses them by the reads
+    /// that it has seen.
+    pub(crate) fn may_use_read_index(&self, shard: ShardId, cache: CacheId) -> bool {
         let evicts = || {
             let meta = self.meta.read();
             meta.catalog.cache(cache).is_none_or(|it| it.settings.eviction != Eviction::None)
         };
-        self.replicas.leaders.is_me(Group::Shard(shard)) || !evicts()
+        self.meta.locator.env.version() > FormatVersion::V1
+            && (self.replicas.leaders.is_me(Group::Shard(shard)) || !evicts())
     }
 
     /// Waits until the replica has every write that was acknowledged before this call. On a follower,
@@ -125,7 +128,7 @@ impl LocalShards {
         let group = Group::Shard(read.shard);
         if read.query.is_get()
             && replica.raft.responsive_voters().len() > 1
-            && self.may_read_latest(read.shard, read.cache)
+            && self.may_use_read_index(read.shard, read.cache)
             && let Some(now) = self.read_index.confirm(Shards::from_slice(&[read.shard])).await
         {
             return Ok(Some(now).filter(|_| !self.replicas.leaders.is_me(group)));

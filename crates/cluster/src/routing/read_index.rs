@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asof_core::{FormatVersion, NodeId, ShardId, WallTime};
+use asof_core::{NodeId, ShardId, WallTime};
 use asof_format::peer::{AskStandings, Standing, Standings};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -58,9 +58,8 @@ impl ReadIndex {
 
     /// Waits until this node's replicas of these shards have every write that was committed before
     /// this call. Returns the wall time by which to judge expiry, which no leader's clock is ahead of,
-    /// or `None` if the leaders must answer themselves.
+    /// or `None` if the leaders must answer themselves. Ask `LocalShards::may_use_read_index` first.
     pub(crate) async fn confirm(&self, shards: Shards) -> Option<WallTime> {
-        (self.locator.env.version() > FormatVersion::V1).then_some(())?;
         let (confirmed, answer) = oneshot::channel();
         self.readers.send(Reader { shards, confirmed }).ok()?;
         answer.await.ok()

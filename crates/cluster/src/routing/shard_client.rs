@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use asof_core::meta::Group;
 use asof_core::shard::{Answer, Command, Reply};
-use asof_core::{Error, FormatVersion, NodeId, Result, ShardId};
+use asof_core::{Error, NodeId, Result, ShardId};
 use asof_format::peer::{Read, ReadConsistency, Refusal, Submit};
 
 use super::local::LocalShards;
@@ -50,9 +50,7 @@ impl ShardClient {
     pub(crate) async fn read(&self, read: Read) -> Result<Answer> {
         let any_replica = !matches!(read.consistency, ReadConsistency::Latest);
         let here_first = any_replica
-            || read.query.is_get()
-                && self.locator.env.version() > FormatVersion::V1
-                && self.local.may_read_latest(read.shard, read.cache);
+            || read.query.is_get() && self.local.may_use_read_index(read.shard, read.cache);
         let mut search = self.locator.search(Group::Shard(read.shard), here_first);
         let time_limit = if any_replica { SNAPSHOT_READ_TIMEOUT } else { REQUEST_TIMEOUT };
         loop {

@@ -145,9 +145,7 @@ impl Shard {
     ) {
         self.raise(entry.floor);
         if let Some(mut writer) = self.writer(cache, entry) {
-            if writer.table.stages.fold.is_some() {
-                writer.table.fold_key(&op.key);
-            }
+            writer.table.fold_key(&op.key);
             writer.run(op, None, outcomes, allowance);
         }
     }
