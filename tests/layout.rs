@@ -31,6 +31,7 @@ const CRATES: &[&str] = &[
     "crates/fuzz/src/lib.rs",
     "crates/server/src/lib.rs",
     "crates/types/src/lib.rs",
+    "crates/unpack/src/lib.rs",
 ];
 
 /// What the crate root is called among the top-level modules.

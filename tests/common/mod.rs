@@ -23,7 +23,10 @@ pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_asof");
 
-/// The binary, in UTC and deaf to the `ASOF_*` variables of whoever runs the tests.
+/// A folder that cannot exist.
+const NOWHERE: &str = "/dev/null/nowhere";
+
+/// The binary, in UTC and deaf to the `ASOF_*` variables and contexts of whoever runs the tests.
 pub(crate) fn asof() -> Command {
     let mut command = Command::new(BINARY);
     for (name, _) in std::env::vars_os() {
@@ -31,7 +34,7 @@ pub(crate) fn asof() -> Command {
             command.env_remove(name);
         }
     }
-    command.env("TZ", "UTC").stdin(Stdio::null());
+    command.env("TZ", "UTC").env("XDG_CONFIG_HOME", NOWHERE).stdin(Stdio::null());
     command
 }
 
@@ -178,6 +181,21 @@ impl Node {
     /// Starts a node that keeps nothing, and waits until it is ready.
     pub(crate) fn in_memory(flags: &str) -> Self {
         Self::started(&format!("--in-memory {flags}"))
+    }
+
+    /// Starts three nodes in memory, and waits until every shard has a copy on each.
+    pub(crate) fn three(flags: &str) -> [Self; 3] {
+        let first = Self::in_memory(&format!("--name one --shards 4 {flags}"));
+        let join =
+            |name| Self::in_memory(&format!("--name {name} --join {} {flags}", first.address));
+        let (second, third) = (join("two"), join("three"));
+        wait_until("every shard has three copies", || {
+            let status = first.run("--json status").object();
+            let mut shards = status["shards"].as_array().unwrap().iter();
+            shards.all(|shard| shard["replicas"].as_array().unwrap().len() == 3)
+        });
+        first.text("cluster rebalance");
+        [first, second, third]
     }
 
     /// Starts a node with a data folder, and waits until it is ready.

@@ -9,6 +9,7 @@ mod wire;
 mod clients;
 mod compared;
 mod history;
+mod inspection;
 mod limits;
 mod plain;
 mod roles;

@@ -9,7 +9,10 @@ const ANYBODY: &str = "hello 2; auth wrong; quit";
 const READS: &str = "get k; mget k; exists k; strlen k; getrange k 0 1; ttl k; pttl k; \
     expiretime k; pexpiretime k; type k; scan 0; keys *; dbsize; multi; exec; discard; watch k; \
     unwatch; select 0; ping; echo a; client id; command count; config get save; info; asof.use; \
-    asof.at; asof.get k; asof.history k";
+    asof.at; asof.get k; asof.history k; slowlog len; latency latest; memory usage k; \
+    object encoding k; readonly";
+const ADMINS: &str =
+    "monitor; slowlog reset; client kill id 9999; config set slowlog-log-slower-than 9";
 const WRITES: &str = "set k 1; setnx k 1; setex k 99 1; psetex k 99999 1; getset k 1; getex k; \
     mset k 1; msetnx k 1; incr k; decr k; incrby k 1; decrby k 1; incrbyfloat k 1; append k 1; \
     expire k 99; pexpire k 99999; expireat k 1; pexpireat k 1; persist k; getdel k; del k; \
@@ -35,7 +38,7 @@ fn every_command_takes_its_role() {
     let node = guarded("");
     let mut admin = signed_in(&node, "admin");
     let listed = admin.ask("COMMAND LIST");
-    let tried = [ANYBODY, READS, WRITES].join("; ");
+    let tried = [ANYBODY, READS, WRITES, ADMINS].join("; ");
     let tried: BTreeSet<_> = tried.split("; ").filter_map(|line| line.split(' ').next()).collect();
     assert_eq!(tried, listed.split(" $").skip(1).collect());
     let manual = include_str!("../../docs/redis.md");
@@ -46,12 +49,13 @@ fn every_command_takes_its_role() {
 
     admin.script("SET k 5 -> +OK");
     for role in ["none", "read", "write", "admin"] {
-        for (lines, writes) in [(READS, false), (WRITES, true)] {
+        for lines in [READS, WRITES, ADMINS] {
             for line in lines.split("; ") {
                 let reply = signed_in(&node, role).ask(line);
                 let fits = match role {
                     "none" => reply == "-NOAUTH Authentication required.",
-                    "read" if writes => reply.starts_with("-NOPERM"),
+                    "read" if lines != READS => reply.starts_with("-NOPERM"),
+                    "write" if lines == ADMINS => reply.starts_with("-NOPERM"),
                     _ => !reply.starts_with('-') || reply.ends_with("without MULTI"),
                 };
                 assert!(fits, "{role}: {line} -> {reply}");

@@ -116,7 +116,7 @@ impl v1::Refusal {
 
 message!(OutOfRange <=> v1::error::OutOfRange { asked, horizon, read_time });
 variants!(Thing <=> v1::error::named::Thing {
-    Key, Version, Cache, Snapshot, Lease, Node, Changeset, Stage, Erasure
+    Key, Version, Cache, Snapshot, Lease, Node, Changeset, Stage, Erasure, Connection
 });
 
 impl Wire<v1::Error> for Error {

@@ -1,9 +1,11 @@
 //! The JSON that the HTTP interface and `--json` share. Times are RFC 3339, in UTC.
 
 use asof_types::{
-    BlamedField, Cache, Epoch, Group, Keep, LogEntry, NodeStatus, Published, Receipt, Record,
-    ShardStatus, Snapshot, Stage, Status, WallTime, WriterTotals,
+    BlamedField, Branch, Cache, ClientInfo, Epoch, Group, HotKey, Keep, LogEntry, NodeStatus,
+    Published, Receipt, Record, ShardStatus, SlowRequest, Snapshot, Stage, Status, WallTime,
+    WriterTotals,
 };
+use asof_unpack::Unpacked;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
@@ -84,7 +86,7 @@ pub fn log_entry(entry: &LogEntry) -> Value {
 }
 
 /// What one author wrote through one client.
-pub fn writer(WriterTotals { author, client, writes, deletes }: &WriterTotals) -> Value {
+pub fn writer(WriterTotals { author, client, writes, deletes, .. }: &WriterTotals) -> Value {
     json!({ "author": author, "client": client, "writes": writes, "deletes": deletes })
 }
 
@@ -242,4 +244,79 @@ pub fn receipt(Receipt { erasure, keys, versions, confirmations }: &Receipt) -> 
         "replicas": confirmations.replicas,
         "pending": confirmations.pending,
     })
+}
+
+/// A version with its value unpacked, the `encoding` that it had, and any `problem` with that.
+pub fn unpacked(version: &Record, unpacked: &Unpacked) -> Value {
+    let value = version.value.as_ref().map(|_| unpacked.value.to_vec().into());
+    let mut object = record(&Record { value, ..version.clone() });
+    object["encoding"] = unpacked.encoding().into();
+    set_extras(&mut object, [("problem", unpacked.problem.as_deref().map(Value::from))]);
+    object
+}
+
+/// A branch of the key tree. With `others`, it is the sum of so many, and its prefix is null.
+pub fn branch(branch: &Branch, others: Option<u64>) -> Value {
+    let mut object = json!({});
+    match others {
+        None => set_bytes(&mut object, "prefix", &branch.prefix),
+        Some(others) => object = json!({ "prefix": null, "others": others }),
+    }
+    object["is_key"] = branch.is_key.into();
+    object["keys"] = branch.keys.into();
+    object["bytes"] = branch.bytes.into();
+    object["history_bytes"] = branch.history_bytes.into();
+    object["writes"] = branch.writes.into();
+    object["growth"] = branch.grown().into();
+    object
+}
+
+/// A key, and how often it was asked for.
+pub fn hot_key(hot: &HotKey) -> Value {
+    let mut object = json!({});
+    set_bytes(&mut object, "key", &hot.key);
+    object["reads"] = hot.reads.into();
+    object["writes"] = hot.writes.into();
+    object["bytes"] = hot.bytes.into();
+    object["author"] = json!(hot.author);
+    object["client"] = json!(hot.client);
+    object
+}
+
+/// A connection. `bytes` counts both directions.
+pub fn client(client: &ClientInfo) -> Value {
+    json!({
+        "id": client.id,
+        "node": client.node,
+        "author": client.author,
+        "client": client.client,
+        "address": client.address,
+        "protocol": client.protocol,
+        "requests": client.requests,
+        "bytes": client.bytes_in + client.bytes_out,
+        "bytes_in": client.bytes_in,
+        "bytes_out": client.bytes_out,
+        "age_ms": client.age.as_millis() as u64,
+        "idle_ms": client.idle.as_millis() as u64,
+    })
+}
+
+/// A slow request, and what it waited for.
+pub fn slow_request(slow: &SlowRequest) -> Value {
+    let mut object = json!({
+        "id": slow.id,
+        "node": slow.node,
+        "time": time(slow.time),
+        "took_us": slow.took.as_micros() as u64,
+        "waited_for": slow.waited_for,
+        "waited_us": slow.waited.as_micros() as u64,
+        "author": slow.author,
+        "client": slow.client,
+        "address": slow.address,
+        "cache": slow.cache,
+        "request": slow.request,
+        "more_keys": slow.more_keys,
+    });
+    set_bytes(&mut object, "key", &slow.key);
+    object
 }

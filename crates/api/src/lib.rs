@@ -10,6 +10,7 @@ pub mod moment;
 pub mod span;
 mod wire;
 
+pub use asof_unpack as unpack;
 pub use error::{error_of, status_of, status_with};
 pub use wire::Wire;
 

@@ -1,7 +1,8 @@
 //! How moments and times are spelled, in commands and requests alike.
 //!
 //! A time without an offset is read in the caller's `zone`. A node does not know its caller's, and
-//! passes `None`: a bare date is then midnight in UTC, and a time of day needs its offset.
+//! passes `None`: a bare date and `yesterday 16:30` are then in UTC, and any other time of day
+//! needs its offset.
 
 use asof_types::{Epoch, Moment, WallTime, check_snapshot_name};
 use jiff::civil::Time;
@@ -32,7 +33,7 @@ pub fn parse_moment(text: &str, zone: Option<&TimeZone>) -> Result<Moment, Strin
     })
 }
 
-/// Reads `now`, a span ago, a time of today, or a date with or without a time.
+/// Reads `now`, a span ago, a time of today or of `yesterday`, or a date with or without a time.
 pub fn parse_time(text: &str, zone: Option<&TimeZone>) -> Result<WallTime, String> {
     time_at(text.trim(), Timestamp::now(), zone)
         .ok_or_else(|| format!("{text:?} is no time; give {}", examples(zone)))
@@ -40,7 +41,9 @@ pub fn parse_time(text: &str, zone: Option<&TimeZone>) -> Result<WallTime, Strin
 
 fn examples(zone: Option<&TimeZone>) -> &'static str {
     match zone {
-        Some(_) => r#""5m ago", 16:30, 2026-03-25, "2026-03-25 16:30" or RFC 3339"#,
+        Some(_) => {
+            r#""5m ago", 16:30, "yesterday 16:30", 2026-03-25, "2026-03-25 16:30" or RFC 3339"#
+        }
         None => r#""5m ago", a date, or a time such as 2026-03-25T16:30:00Z"#,
     }
 }
@@ -55,17 +58,27 @@ fn time_at(text: &str, now: Timestamp, zone: Option<&TimeZone>) -> Option<WallTi
         let span: Span = span.trim().parse().ok().filter(|span: &Span| !span.is_negative())?;
         return Some(wall(now.checked_sub(span).ok()?.timestamp()));
     }
+    if let Some(time) = Moment::time_named(text, wall(now.timestamp())) {
+        return Some(time);
+    }
+    let (day, text) = match text.split_once(' ') {
+        Some((day, clock)) if day.eq_ignore_ascii_case("yesterday") && clock.contains(':') => {
+            (now.date().yesterday().ok()?, clock.trim_start())
+        }
+        _ => (now.date(), text),
+    };
     let clock = match text.find(':') {
         Some(1) => format!("0{text}"),
         Some(2) => text.to_owned(),
-        _ => return parse_iso(text, zone),
+        _ => return parse_iso(text, zone).filter(|_| day == now.date()),
     };
     // An offset after a bare time of day would be dropped in silence.
     if !clock.bytes().all(|byte| byte.is_ascii_digit() || b":.".contains(&byte)) {
         return None;
     }
     let time: Time = clock.parse().ok()?;
-    zone?.to_timestamp(now.date().to_datetime(time)).ok().map(wall)
+    let zone = zone.cloned().or((day != now.date()).then_some(TimeZone::UTC))?;
+    zone.to_timestamp(day.to_datetime(time)).ok().map(wall)
 }
 
 /// Reads an ISO 8601 date, with or without a time and an offset.
@@ -105,6 +118,8 @@ mod tests {
             ("5m ago", "2026-03-25T14:55:00"),
             ("2 days ago", "2026-03-23T15:00:00"),
             ("16:30", "2026-03-25T14:30:00"),
+            ("yesterday", "2026-03-24T15:00:00"),
+            ("Yesterday 16:30", "2026-03-24T14:30:00"),
             ("9:05:07", "2026-03-25T07:05:07"),
             ("2026-03-25", "2026-03-24T22:00:00"),
             ("2026-03-25 16:30", "2026-03-25T14:30:00"),

@@ -41,6 +41,7 @@ mod connection;
 mod erasure;
 mod exchange;
 mod idle_calls;
+mod inspection;
 mod options;
 mod pages;
 mod pin;
@@ -49,21 +50,24 @@ mod rpcs;
 mod safekeeping;
 mod staging;
 
-pub use asof_api::json;
 #[doc(hidden)]
 pub use asof_api::{calendar, moment, span};
+pub use asof_api::{json, unpack};
+#[doc(hidden)]
+pub use asof_types::glob;
 pub use asof_types::{
     Action, Activity, Aggregate, ArchiveSpace, AuditEvent, Authors, Authorship, BackupPart, Batch,
-    Blame, BlamedField, Bound, Bucket, By, Cache, CacheChange, CacheSettings, Cause, Changeset,
-    ChangesetId, ChangesetKind, Checks, Closed, Committed, Comparison, Condition, Confirmations,
-    DEFAULT_CACHE, Diff, Difference, Direction, Epoch, Erase, Error, Eviction, Expiry, ExpiryRule,
-    Fault, FieldTotals, Filter, Get, Group, History, HistoryPage, Keep, Layout, Log, LogEntry,
-    LogPage, Memory, Moment, NewSnapshot, NewStage, NodeStatus, Op, Origin, OutOfRange, Outcome,
-    Page, Position, Publish, Published, Receipt, Record, Relation, Reshape, ReshapeProgress,
-    Result, RowCounts, SLOTS, Scan, Selection, ShardId, ShardStatus, SmallVersion, Snapshot, Stage,
-    Status, Thing, TickStep, Totals, Traffic, Validity, Verdict, Verified, Version, WallTime,
-    Watch, WriterTotals, check_cache_name, check_snapshot_name, check_stage_name, limits, shard_of,
-    slot_of,
+    Blame, BlamedField, Bound, Branch, Bucket, By, Cache, CacheChange, CacheSettings, Cause,
+    Changeset, ChangesetId, ChangesetKind, Checks, ClientInfo, ClientList, Closed, Committed,
+    Comparison, Condition, Confirmations, DEFAULT_CACHE, Diff, Difference, Direction, Epoch, Erase,
+    Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals, Filter, Get, Group, History,
+    HistoryPage, HotKey, Keep, KeyTree, Layout, Log, LogEntry, LogPage, Memory, Moment,
+    NewSnapshot, NewStage, NodeStatus, Op, Origin, OutOfRange, Outcome, Page, PlainWrites,
+    Position, Publish, Published, Receipt, Record, RedisState, Relation, Reshape, ReshapeProgress,
+    Result, RowCounts, SLOTS, Scan, Selection, ShardId, ShardStatus, SlowLog, SlowRequest,
+    SmallVersion, Snapshot, Stage, Status, Thing, TickStep, Top, TopKeys, TopSort, Totals, Traffic,
+    TreeLevel, Validity, Verdict, Verified, Version, WallTime, Watch, WriterTotals,
+    check_cache_name, check_snapshot_name, check_stage_name, limits, shard_of, slot_of,
 };
 pub use client::{Client, Health};
 pub use options::Options;

@@ -44,6 +44,11 @@ rpcs! {
     Read log(LogRequest) -> v1::LogResponse;
     Read authors(AuthorsRequest) -> v1::AuthorsResponse;
     Read blame(BlameRequest) -> v1::BlameResponse;
+    Read key_tree(KeyTreeRequest) -> Streaming<v1::TreeLevel>;
+    Read top(TopRequest) -> v1::TopResponse;
+    Read list_clients(Empty) -> v1::ListClientsResponse;
+    Write kill_client(KillClientRequest) -> v1::Empty;
+    Read slow_log(Empty) -> v1::SlowLogResponse;
     Read resolve(ResolveRequest) -> v1::Closed;
     Read closing_times(ClosingTimesRequest) -> v1::ClosingTimesResponse;
     // This is safe to retry, since a lease that nobody renews expires.

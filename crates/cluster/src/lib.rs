@@ -7,6 +7,7 @@
 mod consensus;
 mod control;
 mod env;
+mod inspection;
 mod memory;
 mod node;
 mod replica;
@@ -18,9 +19,13 @@ mod simulation;
 mod state;
 mod storage;
 
-pub use env::{Dialer, Options, PeerTls, Signer, StartError, with_deadline};
+pub use env::{Dialer, Options, PeerTls, Signer, StartError, Timing, timed, with_deadline};
+pub use inspection::{
+    ClientTotals, CommandFeed, Connections, Described, HotKeys, OpenConnection, Recorder,
+    Registration, SlowRequests,
+};
 pub use node::{Node, Recovery, Salvage};
 pub use requests::{
-    Admin, Cursors, Eraser, Flusher, KeyCount, Moments, Overview, Pages, Plain, Reader, Rejected,
-    Requester, Restorer, Served, Stager, StatusReporter, Undos, Watched, Writer,
+    Admin, Cursors, Eraser, Flusher, Inspector, KeyCount, Moments, Overview, Pages, Plain, Reader,
+    Rejected, Requester, Restorer, Served, Stager, StatusReporter, Undos, Watched, Writer,
 };

@@ -25,6 +25,14 @@ pub enum Failure {
     /// The reader of the output has closed it.
     #[error("the output was closed")]
     OutputClosed,
+    /// An import names no key column.
+    #[error("no key column was named; the columns are {listed}")]
+    NoKeyColumn {
+        /// The columns of its file.
+        columns: Vec<String>,
+        /// The first of them, for the message.
+        listed: String,
+    },
     /// A failure with specific advice, instead of the default advice for its kind.
     #[error("{cause}")]
     Advised {
@@ -70,6 +78,15 @@ impl Failure {
         }
     }
 
+    /// The columns to choose from, if an import has failed for want of a key column.
+    pub fn key_columns(&self) -> Option<&[String]> {
+        match self {
+            Self::NoKeyColumn { columns, .. } => Some(columns),
+            Self::Advised { cause, .. } => cause.key_columns(),
+            _ => None,
+        }
+    }
+
     /// What to do next.
     pub fn advice(&self) -> Option<&str> {
         match self {
@@ -84,6 +101,7 @@ impl Failure {
         match self {
             Self::OutputClosed => 0,
             Self::Unhealthy | Self::Request(Error::NotFound(..) | Error::Damaged(_)) => 1,
+            Self::NoKeyColumn { .. } => 2,
             Self::Declined | Self::Request(Error::Invalid(_) | Error::Exists(..)) => 2,
             Self::Request(Error::Refused { .. } | Error::CheckFailed(_)) => 3,
             Self::Request(Error::TooOld(_) | Error::TooNew(_)) => 4,
@@ -108,6 +126,7 @@ fn usual_advice(error: &Error) -> Option<&'static str> {
         Error::NotFound(Thing::Changeset, _) => "`log` lists the changesets",
         Error::NotFound(Thing::Stage, _) => "`stage list` shows the staged loads",
         Error::NotFound(Thing::Erasure, _) => "its number is on the receipt of `erase`",
+        Error::NotFound(Thing::Connection, _) => "`clients` lists the connections",
         Error::NotFound(Thing::Node, _) => "`status` shows the nodes",
         Error::NotFound(Thing::Lease, _) => "the pin on the moment lapsed; run the command again",
         Error::Exists(..) => "choose another name, or drop that one first",

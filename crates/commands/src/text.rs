@@ -88,6 +88,24 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// A change in an amount of memory: `+1.5 MiB`, or nothing if there is none.
+pub fn growth(bytes: i64) -> String {
+    match bytes {
+        0 => String::new(),
+        _ => format!("{}{}", if bytes < 0 { '-' } else { '+' }, size(bytes.unsigned_abs())),
+    }
+}
+
+/// A slow request in printable words: `set user:7 and 3 more`.
+pub fn request(slow: &asof_client::SlowRequest) -> String {
+    let more = if slow.more_keys > 0 {
+        format!(" and {} more", count(slow.more_keys))
+    } else {
+        String::new()
+    };
+    format!("{} {}{more}", slow.request, visible(&slow.key)).trim_end().into()
+}
+
 /// A flag with its value, as a shell takes it: `--sheet 'Q1 prices'`.
 pub(crate) fn flag(name: &str, value: &str) -> String {
     format!("--{name} {}", shlex::try_quote(value).unwrap_or_default())

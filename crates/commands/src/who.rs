@@ -1,6 +1,6 @@
 //! Who wrote a version and why, in words. The results are not yet safe to print.
 
-use asof_client::{Changeset, Record};
+use asof_client::{Changeset, ClientInfo, Record};
 
 /// Stands for the author of a version from before authors were recorded.
 pub const UNKNOWN: &str = "(none: asof 0.1.0)";
@@ -8,6 +8,15 @@ pub const UNKNOWN: &str = "(none: asof 0.1.0)";
 /// An author, with its client if that has another name.
 pub fn writer(author: &str, client: &str) -> String {
     if author == client { author.into() } else { format!("{author} ({client})") }
+}
+
+/// Who is at the other end of a connection.
+pub fn connected(client: &ClientInfo) -> String {
+    if client.author.is_empty() {
+        "(no token yet)".into()
+    } else {
+        writer(&client.author, &client.client)
+    }
 }
 
 /// Who wrote a version.

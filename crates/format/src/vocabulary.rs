@@ -1,11 +1,11 @@
 //! The encodings of the public types, wherever they are stored or sent between nodes.
 
 use asof_types::{
-    Action, ArchiveSpace, AuditEvent, CacheChange, CacheId, CacheSettings, ChangesetId, Closed,
-    Committed, Comparison, Condition, Difference, Direction, Epoch, Error, Eviction, Expiry,
-    ExpiryRule, Fault, Filter, HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId, Op,
-    OutOfRange, Outcome, Position, Record, Reshape, RowCounts, Selection, ShardId, SmallVersion,
-    Snapshot, Thing, Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
+    Action, ArchiveSpace, AuditEvent, Branch, CacheChange, CacheId, CacheSettings, ChangesetId,
+    Closed, Committed, Comparison, Condition, Difference, Direction, Epoch, Error, Eviction,
+    Expiry, ExpiryRule, Fault, Filter, HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId,
+    Op, OutOfRange, Outcome, PlainWrites, Position, Record, Reshape, RowCounts, Selection, ShardId,
+    SmallVersion, Snapshot, Thing, Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
 };
 
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, layout};
@@ -75,7 +75,7 @@ layout!(struct HistoryPage { records, more });
 layout!(struct Position { key, valid_from });
 layout!(struct Difference { position, before, after });
 layout!(enum Direction { 0 Earlier, 1 Later });
-layout!(struct Selection { prefix, key_contains, filters, validity });
+layout!(struct Selection { prefix, key_contains, filters, validity, key_glob since 2 });
 layout!(enum Validity { 0 Current, 1 At(time), 2 Timeline });
 layout!(struct Filter { field, comparison, value });
 layout!(enum Comparison {
@@ -97,7 +97,9 @@ layout!(struct Snapshot { name, at, created, expires_at, caches, bytes, message 
 layout!(struct Lease { id, at, term });
 layout!(enum Reshape { 0 Drain(name), 1 Remove(name), 2 Rebalance });
 layout!(struct AuditEvent { time, epoch, actor, action, changeset since 2 });
-layout!(struct WriterTotals { author, client, writes, deletes });
+layout!(struct WriterTotals { author, client, writes, deletes, plain });
+layout!(struct PlainWrites { count, first, last, prefix });
+layout!(struct Branch { prefix, is_key, keys, bytes, history_bytes, writes, growth });
 layout!(struct RowCounts { added, changed, removed, skipped });
 layout!(struct ArchiveSpace { bytes, limit });
 layout!(struct Memory { latest, history, pinned, overhead, limit });
@@ -120,6 +122,6 @@ layout!(enum Error {
 });
 layout!(enum Thing {
     0 Key, 1 Version, 2 Cache, 3 Snapshot, 4 Lease, 5 Node,
-    6 Changeset since 2, 7 Stage since 2, 8 Erasure since 2,
+    6 Changeset since 2, 7 Stage since 2, 8 Erasure since 2, 9 Connection since 2,
 });
 layout!(struct OutOfRange { asked, horizon, read_time });

@@ -11,6 +11,7 @@ mod error;
 mod grpc;
 mod http;
 mod machine;
+mod metered;
 mod metrics;
 mod port;
 mod resp;

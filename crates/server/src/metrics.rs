@@ -4,6 +4,7 @@
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use asof_cluster::Recorder;
 use asof_core::{Cache, Error, Keep, NodeStatus, ShardStatus, Status, WallTime};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
@@ -42,7 +43,13 @@ impl Metrics {
         self.errors.get_or_create(&[("kind", error.kind())]).inc();
     }
 
-    pub(crate) fn render(&self, status: &Status, caches: &[Cache], ports: &Ports) -> String {
+    pub(crate) fn render(
+        &self,
+        status: &Status,
+        caches: &[Cache],
+        ports: &Ports,
+        recorder: &Recorder,
+    ) -> String {
         let mut registry = Registry::with_prefix("asof");
         registry.register("request_seconds", "How long requests took", self.latency.clone());
         registry.register("errors", "Requests that failed", self.errors.clone());
@@ -68,6 +75,7 @@ impl Metrics {
         if let Some(own) = status.own() {
             register_node(&mut registry, own);
         }
+        register_clients(&mut registry, recorder);
         register_shards(&mut registry, &status.shards);
         register_caches(&mut registry, caches, status.read_time_closed_at);
 
@@ -95,6 +103,20 @@ fn register_node(registry: &mut Registry, node: &NodeStatus) {
     registry.register("writes", "Operations logged as leader", ConstCounter::new(traffic.writes));
 }
 
+fn register_clients(registry: &mut Registry, recorder: &Recorder) {
+    let totals = recorder.connections.totals();
+    for (name, help, count) in [
+        ("client_requests", "Requests and commands of all protocols", totals.requests),
+        ("received_bytes", "From clients", totals.bytes_in),
+        ("sent_bytes", "To clients", totals.bytes_out),
+        ("hits", "Reads of a key that had a value", totals.hits),
+        ("misses", "Reads of a key that had none", totals.misses),
+        ("slow_requests", "Requests that went into the slow log", recorder.slow_requests.total()),
+    ] {
+        registry.register(name, help, ConstCounter::new(count));
+    }
+}
+
 fn register_shards(registry: &mut Registry, shards: &[ShardStatus]) {
     let mut each = |name: &str, help: &str, figure: fn(&ShardStatus) -> u64| {
         let figures = shards.iter().map(|shard| (shard.id.to_string(), figure(shard)));
@@ -120,6 +142,8 @@ fn register_caches(registry: &mut Registry, caches: &[Cache], now: WallTime) {
     each("cache_history_promised_seconds", "The cache's history, unless it is forever", &promised);
     let held = |cache: &Cache| Some(now.since(cache.kept_since?).as_secs());
     each("cache_history_held_seconds", "How far back every moment can be read", &held);
+    each("cache_keys", "Live keys", &|cache| Some(cache.keys));
+    each("cache_bytes", "The memory of one copy", &|cache| Some(cache.bytes));
     each("cache_archive_bytes", "The disk space of one copy", &|cache| Some(cache.archive_bytes));
 }
 

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use asof_cluster::{OpenConnection, Recorder};
 use asof_core::Error;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -19,6 +20,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::budget::{Account, Budget, GRACE};
 use crate::error::StartError;
+use crate::metered::Metered;
 use crate::security::Security;
 
 /// How many connections over the limit are still accepted, in order to send a client the error or
@@ -37,12 +39,21 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 /// A connection, ready for its protocol.
 pub(crate) struct Connection {
     pub(crate) io: Box<dyn Io>,
-    pub(crate) address: SocketAddr,
+    /// Its entry in the list of clients.
+    pub(crate) open: Arc<OpenConnection>,
     pub(crate) account: Arc<Account>,
     /// Set if the node has too many connections. The handler should send this error and close soon.
     pub(crate) refusal: Option<Error>,
     /// Shutdown waits, up to a limit, for this to be dropped.
     pub(crate) in_use: TaskTrackerToken,
+}
+
+/// What a port speaks.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Port {
+    /// gRPC and HTTP.
+    Web,
+    Redis,
 }
 
 /// What the ports of a node share.
@@ -120,14 +131,18 @@ impl Ports {
         self.limit - self.slots.available_permits()
     }
 
-    /// Runs `handle` in a separate task for each connection. `protocols` are offered in TLS's ALPN.
+    /// Runs `handle` in a separate task for each connection.
     pub(crate) fn serve<F: Future<Output = ()> + Send + 'static>(
         self: &Arc<Self>,
         listener: TcpListener,
-        protocols: &[&str],
+        port: Port,
+        recorder: Arc<Recorder>,
         handle: impl Fn(Connection) -> F + Clone + Send + 'static,
     ) {
-        let protocols = Vec::from_iter(protocols.iter().map(|name| name.as_bytes().to_vec()));
+        let protocols = match port {
+            Port::Web => vec![b"h2".into(), b"http/1.1".into()],
+            Port::Redis => Vec::new(),
+        };
         let security = self.security.clone();
         let tls = move || {
             let mut tls = security.server_tls()?;
@@ -138,7 +153,7 @@ impl Ports {
         self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(async move {
             loop {
                 match listener.accept().await {
-                    Ok((tcp, address)) => ports.admit(tcp, address, tls(), handle.clone()),
+                    Ok(accepted) => ports.admit(accepted, (port, &recorder), tls(), handle.clone()),
                     Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                     Err(error) => {
                         tracing::warn!("cannot take a connection: {error}");
@@ -151,8 +166,8 @@ impl Ports {
 
     fn admit<F: Future<Output = ()> + Send + 'static>(
         &self,
-        tcp: TcpStream,
-        address: SocketAddr,
+        (socket, address): (TcpStream, SocketAddr),
+        (port, recorder): (Port, &Recorder),
         tls: Option<TlsAcceptor>,
         handle: impl FnOnce(Connection) -> F + Send + 'static,
     ) {
@@ -164,9 +179,13 @@ impl Ports {
         let handshake = if refusal.is_some() { GRACE } else { self.budget.stall_timeout };
         let (account, in_use) = (Account::new(self.budget.clone()), self.in_use.token());
         let stopping = self.stopping.clone();
-        self.tasks.spawn(self.stopped.clone().run_until_cancelled_owned(async move {
-            let _slot = slot;
-            tcp.set_nodelay(true).ok();
+        let closing = self.stopped.child_token();
+        let registration = recorder.connections.open(address, port == Port::Redis, closing.clone());
+        self.tasks.spawn(closing.run_until_cancelled_owned(async move {
+            let open = registration.connection.clone();
+            let _held = (slot, registration);
+            socket.set_nodelay(true).ok();
+            let tcp = Metered { socket, connection: open.clone() };
             let io: Box<dyn Io> = match tls {
                 None => Box::new(tcp),
                 Some(tls) => {
@@ -179,7 +198,7 @@ impl Ports {
                     }
                 }
             };
-            handle(Connection { io, address, account, refusal, in_use }).await;
+            handle(Connection { io, open, account, refusal, in_use }).await;
         }));
     }
 

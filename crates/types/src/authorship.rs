@@ -79,6 +79,21 @@ pub struct WriterTotals {
     pub writes: u64,
     /// How many tombstones.
     pub deletes: u64,
+    /// Those of them that are in no changeset, if there are any.
+    pub plain: Option<PlainWrites>,
+}
+
+/// A writer's writes outside changesets, as an application makes them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PlainWrites {
+    /// How many, deletes included.
+    pub count: u64,
+    /// The epoch of the first.
+    pub first: Epoch,
+    /// The epoch of the last.
+    pub last: Epoch,
+    /// What all their keys start with, in at most 64 bytes.
+    pub prefix: Bytes,
 }
 
 /// Finds the version that last changed each field of a value.

@@ -101,6 +101,8 @@ pub enum Thing {
     Stage,
     /// An erasure.
     Erasure,
+    /// A client's connection.
+    Connection,
 }
 
 /// A moment that cannot be read, and the epochs that can.
@@ -135,6 +137,7 @@ impl fmt::Display for Thing {
         f.write_str(match self {
             Self::Changeset => "changeset",
             Self::Stage => "staged load",
+            Self::Connection => "connection",
             Self::Erasure => "erasure",
             Self::Key => "key",
             Self::Version => "version",

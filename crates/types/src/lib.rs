@@ -32,6 +32,9 @@ mod condition;
 mod erasure;
 mod error;
 mod filter;
+#[doc(hidden)]
+pub mod glob;
+mod inspection;
 pub mod limits;
 mod names;
 mod origin;
@@ -48,13 +51,17 @@ pub use admin::{
     Layout, Lease, LeaseId, NewSnapshot, Reshape, ReshapeProgress, Role, Snapshot, Verified,
 };
 pub use authorship::{
-    Authors, Authorship, Blame, BlamedField, Log, LogEntry, LogPage, WriterTotals,
+    Authors, Authorship, Blame, BlamedField, Log, LogEntry, LogPage, PlainWrites, WriterTotals,
 };
 pub use circle::{Relation, SmallVersion};
 pub use condition::Condition;
 pub use erasure::{Confirmations, Erase, Receipt};
 pub use error::{Error, OutOfRange, Result, Thing};
 pub use filter::{Comparison, Filter};
+pub use inspection::{
+    Branch, ClientInfo, ClientList, HotKey, KeyTree, RedisState, SlowLog, SlowRequest, Top,
+    TopKeys, TopSort, TreeLevel,
+};
 pub use names::{check_cache_name, check_node_name, check_snapshot_name, check_stage_name};
 pub use origin::{By, Cause, Changeset, ChangesetKind, Origin};
 pub use read::{

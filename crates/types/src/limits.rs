@@ -35,6 +35,30 @@ pub const SUBJECT_BYTES: usize = 128;
 pub const STAGES: usize = 16;
 /// The most keys that one erasure names.
 pub const ERASED_KEYS: usize = 10_000;
+/// The longest pattern in a selection, in bytes.
+pub const GLOB_BYTES: usize = 256;
+/// The most branches in one level of the key tree.
+pub const BRANCHES: u32 = 10_000;
+/// The most keys that `top` lists.
+pub const TOP_KEYS: u32 = 1_000;
+/// How far back requests are counted for `top`, in seconds.
+pub const TOP_SECONDS: u64 = 300;
+
+/// Refuses a selection's pattern of `bytes` bytes if that is too long.
+pub fn check_glob(bytes: usize) -> Result<()> {
+    check(bytes, GLOB_BYTES, "the pattern has", "bytes", "256")
+}
+
+/// Refuses to list so many branches of the key tree.
+pub fn check_branches(branches: u32) -> Result<()> {
+    check(branches as usize, BRANCHES as usize, "the request is for", "branches", "10,000")
+}
+
+/// Refuses a `top` of too many keys or seconds.
+pub fn check_top(keys: u32, seconds: u64) -> Result<()> {
+    check(keys as usize, TOP_KEYS as usize, "the request is for", "keys", "1,000")?;
+    check(seconds as usize, TOP_SECONDS as usize, "the request is for", "seconds", "5 minutes")
+}
 
 /// Refuses an erasure that names too many keys.
 pub fn check_erased_keys(keys: usize) -> Result<()> {

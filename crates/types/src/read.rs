@@ -93,6 +93,8 @@ pub struct Selection {
     pub prefix: Bytes,
     /// Keys that contain this, whatever the case of ASCII letters.
     pub key_contains: Bytes,
+    /// Unless it is empty, keys that match this Redis pattern, such as `user:*:cart`.
+    pub key_glob: Bytes,
     /// Values that pass all of these.
     pub filters: Vec<Filter>,
     /// The business time.
@@ -270,4 +272,13 @@ pub enum Direction {
     Earlier,
     /// Toward read-time.
     Later,
+}
+
+impl Moment {
+    /// The time that a name stands for where no snapshot has it: `yesterday` is 24 hours ago.
+    #[doc(hidden)]
+    pub fn time_named(name: &str, now: WallTime) -> Option<WallTime> {
+        let day = std::time::Duration::from_secs(24 * 3600);
+        name.eq_ignore_ascii_case("yesterday").then(|| now.minus(day))
+    }
 }

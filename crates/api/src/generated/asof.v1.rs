@@ -675,6 +675,11 @@ pub struct Selection {
     pub filters: ::prost::alloc::vec::Vec<Filter>,
     #[prost(message, optional, tag = "6")]
     pub validity: ::core::option::Option<Validity>,
+    /// A Redis pattern that the whole key must match, in at most 256 bytes.
+    #[prost(string, tag = "7")]
+    pub key_glob: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "8")]
+    pub key_glob_bytes: ::prost::bytes::Bytes,
 }
 /// A place in the order of rows.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -923,6 +928,289 @@ pub struct WriterTotals {
     pub writes: u64,
     #[prost(uint64, tag = "4")]
     pub deletes: u64,
+    /// Those of them that are in no changeset. Absent if there are none.
+    #[prost(message, optional, tag = "5")]
+    pub plain: ::core::option::Option<PlainWrites>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct PlainWrites {
+    /// Deletes included.
+    #[prost(uint64, tag = "1")]
+    pub count: u64,
+    /// The epochs of the first and the last.
+    #[prost(uint64, tag = "2")]
+    pub first: u64,
+    #[prost(uint64, tag = "3")]
+    pub last: u64,
+    /// What all their keys start with, in at most 64 bytes.
+    #[prost(string, tag = "4")]
+    pub prefix: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "5")]
+    pub prefix_bytes: ::prost::bytes::Bytes,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct KeyTreeRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    #[prost(string, tag = "2")]
+    pub prefix: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub prefix_bytes: ::prost::bytes::Bytes,
+    /// What ends a branch's prefix; ":" by default. If it is empty, each key is a branch.
+    #[prost(string, optional, tag = "4")]
+    pub separator: ::core::option::Option<::prost::alloc::string::String>,
+    /// At most this many branches: 1,000 by default, and up to 10,000.
+    #[prost(uint32, optional, tag = "5")]
+    pub limit: ::core::option::Option<u32>,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct TreeLevel {
+    /// Until this is set, only `counted` and `total` are.
+    #[prost(bool, tag = "1")]
+    pub is_complete: bool,
+    /// The keys that have been looked at, deleted ones too, and how many there are if that is known.
+    #[prost(uint64, tag = "2")]
+    pub counted: u64,
+    #[prost(uint64, optional, tag = "3")]
+    pub total: ::core::option::Option<u64>,
+    /// The largest first.
+    #[prost(message, repeated, tag = "4")]
+    pub branches: ::prost::alloc::vec::Vec<Branch>,
+    /// How many branches are past the limit, and their sum.
+    #[prost(uint64, tag = "5")]
+    pub others: u64,
+    #[prost(message, optional, tag = "6")]
+    pub rest: ::core::option::Option<Branch>,
+    /// The time that `writes` and `growth` cover: five minutes, or as much as memory has of them.
+    #[prost(message, optional, tag = "7")]
+    pub span: ::core::option::Option<::prost_types::Duration>,
+}
+/// The keys under one prefix, or one key.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Branch {
+    #[prost(string, tag = "1")]
+    pub prefix: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub prefix_bytes: ::prost::bytes::Bytes,
+    #[prost(bool, tag = "3")]
+    pub is_key: bool,
+    #[prost(uint64, tag = "4")]
+    pub keys: u64,
+    /// The length of the keys and their latest values.
+    #[prost(uint64, tag = "5")]
+    pub bytes: u64,
+    /// The length of the replaced values that are still in memory.
+    #[prost(uint64, tag = "6")]
+    pub history_bytes: u64,
+    #[prost(uint64, tag = "7")]
+    pub writes: u64,
+    /// The change in `bytes` during each tenth of the span, oldest first. Empty without writes.
+    #[prost(int64, repeated, tag = "8")]
+    pub growth: ::prost::alloc::vec::Vec<i64>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct TopRequest {
+    #[prost(string, tag = "1")]
+    pub cache: ::prost::alloc::string::String,
+    /// How far back to count: 10 seconds by default, and at most 5 minutes.
+    #[prost(message, optional, tag = "2")]
+    pub span: ::core::option::Option<::prost_types::Duration>,
+    #[prost(enumeration = "top_request::Sort", tag = "3")]
+    pub sort: i32,
+    /// 20 by default, and at most 1,000.
+    #[prost(uint32, optional, tag = "4")]
+    pub limit: ::core::option::Option<u32>,
+}
+/// Nested message and enum types in `TopRequest`.
+pub mod top_request {
+    #[derive(
+        Clone,
+        Copy,
+        Debug,
+        PartialEq,
+        Eq,
+        Hash,
+        PartialOrd,
+        Ord,
+        ::prost::Enumeration
+    )]
+    #[repr(i32)]
+    pub enum Sort {
+        /// Reads and writes together.
+        Requests = 0,
+        Reads = 1,
+        Writes = 2,
+        /// This looks at every key of the cache.
+        Bytes = 3,
+    }
+    impl Sort {
+        /// String value of the enum field names used in the ProtoBuf definition.
+        ///
+        /// The values are not transformed in any way and thus are considered stable
+        /// (if the ProtoBuf definition does not change) and safe for programmatic use.
+        pub fn as_str_name(&self) -> &'static str {
+            match self {
+                Self::Requests => "REQUESTS",
+                Self::Reads => "READS",
+                Self::Writes => "WRITES",
+                Self::Bytes => "BYTES",
+            }
+        }
+        /// Creates an enum from field names used in the ProtoBuf definition.
+        pub fn from_str_name(value: &str) -> ::core::option::Option<Self> {
+            match value {
+                "REQUESTS" => Some(Self::Requests),
+                "READS" => Some(Self::Reads),
+                "WRITES" => Some(Self::Writes),
+                "BYTES" => Some(Self::Bytes),
+                _ => None,
+            }
+        }
+    }
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct TopResponse {
+    #[prost(message, repeated, tag = "1")]
+    pub keys: ::prost::alloc::vec::Vec<HotKey>,
+    #[prost(message, optional, tag = "2")]
+    pub span: ::core::option::Option<::prost_types::Duration>,
+    /// The nodes that did not answer.
+    #[prost(string, repeated, tag = "3")]
+    pub missing: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+}
+/// On a busy node the counts are estimates from a sample.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct HotKey {
+    #[prost(string, tag = "1")]
+    pub key: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub key_bytes: ::prost::bytes::Bytes,
+    #[prost(uint64, tag = "3")]
+    pub reads: u64,
+    #[prost(uint64, tag = "4")]
+    pub writes: u64,
+    /// The length of the key and its value, or 0 if it has none.
+    #[prost(uint64, tag = "5")]
+    pub bytes: u64,
+    /// A recent writer. If there is none, an admin is told of a recent reader.
+    #[prost(string, optional, tag = "6")]
+    pub author: ::core::option::Option<::prost::alloc::string::String>,
+    #[prost(string, optional, tag = "7")]
+    pub client: ::core::option::Option<::prost::alloc::string::String>,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct ListClientsResponse {
+    #[prost(message, repeated, tag = "1")]
+    pub clients: ::prost::alloc::vec::Vec<ClientInfo>,
+    /// The nodes that did not answer.
+    #[prost(string, repeated, tag = "2")]
+    pub missing: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct ClientInfo {
+    #[prost(uint64, tag = "1")]
+    pub id: u64,
+    #[prost(string, tag = "2")]
+    pub node: ::prost::alloc::string::String,
+    #[prost(string, tag = "3")]
+    pub author: ::prost::alloc::string::String,
+    #[prost(string, tag = "4")]
+    pub client: ::prost::alloc::string::String,
+    #[prost(string, tag = "5")]
+    pub address: ::prost::alloc::string::String,
+    /// "redis", "grpc" or "http".
+    #[prost(string, tag = "6")]
+    pub protocol: ::prost::alloc::string::String,
+    #[prost(uint64, tag = "7")]
+    pub requests: u64,
+    /// From the client, and to it.
+    #[prost(uint64, tag = "8")]
+    pub bytes_in: u64,
+    #[prost(uint64, tag = "9")]
+    pub bytes_out: u64,
+    #[prost(message, optional, tag = "10")]
+    pub age: ::core::option::Option<::prost_types::Duration>,
+    #[prost(message, optional, tag = "11")]
+    pub idle: ::core::option::Option<::prost_types::Duration>,
+    /// Absent for the other protocols.
+    #[prost(message, optional, tag = "12")]
+    pub redis: ::core::option::Option<RedisState>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct RedisState {
+    #[prost(string, tag = "1")]
+    pub name: ::prost::alloc::string::String,
+    #[prost(string, tag = "2")]
+    pub cache: ::prost::alloc::string::String,
+    /// Its last command.
+    #[prost(string, tag = "3")]
+    pub command: ::prost::alloc::string::String,
+    #[prost(uint32, tag = "4")]
+    pub resp: u32,
+    #[prost(string, tag = "5")]
+    pub library: ::prost::alloc::string::String,
+    #[prost(string, tag = "6")]
+    pub library_version: ::prost::alloc::string::String,
+}
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct KillClientRequest {
+    #[prost(uint64, tag = "1")]
+    pub id: u64,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct SlowLogResponse {
+    /// Newest first.
+    #[prost(message, repeated, tag = "1")]
+    pub requests: ::prost::alloc::vec::Vec<SlowRequest>,
+    /// The nodes that did not answer.
+    #[prost(string, repeated, tag = "2")]
+    pub missing: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct SlowRequest {
+    #[prost(uint64, tag = "1")]
+    pub id: u64,
+    #[prost(string, tag = "2")]
+    pub node: ::prost::alloc::string::String,
+    #[prost(message, optional, tag = "3")]
+    pub time: ::core::option::Option<::prost_types::Timestamp>,
+    #[prost(message, optional, tag = "4")]
+    pub took: ::core::option::Option<::prost_types::Duration>,
+    /// The name of the command or call.
+    #[prost(string, tag = "5")]
+    pub request: ::prost::alloc::string::String,
+    #[prost(string, tag = "6")]
+    pub cache: ::prost::alloc::string::String,
+    /// The first 128 bytes of its first key or its pattern.
+    #[prost(string, tag = "7")]
+    pub key: ::prost::alloc::string::String,
+    #[prost(bytes = "bytes", tag = "8")]
+    pub key_bytes: ::prost::bytes::Bytes,
+    #[prost(uint64, tag = "9")]
+    pub more_keys: u64,
+    #[prost(string, tag = "10")]
+    pub author: ::prost::alloc::string::String,
+    #[prost(string, tag = "11")]
+    pub client: ::prost::alloc::string::String,
+    #[prost(string, tag = "12")]
+    pub address: ::prost::alloc::string::String,
+    /// What it waited for longest, in words, and for how long.
+    #[prost(string, tag = "13")]
+    pub waited_for: ::prost::alloc::string::String,
+    #[prost(message, optional, tag = "14")]
+    pub waited: ::core::option::Option<::prost_types::Duration>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct DecodeResponse {
+    /// With the value unpacked. Absent if there is no such version.
+    #[prost(message, optional, tag = "1")]
+    pub record: ::core::option::Option<Record>,
+    /// The value's layers, the outermost first, such as "gzip, json".
+    #[prost(string, tag = "2")]
+    pub encoding: ::prost::alloc::string::String,
+    /// Why a value that looks packed has been left as it is.
+    #[prost(string, optional, tag = "3")]
+    pub problem: ::core::option::Option<::prost::alloc::string::String>,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct BlameRequest {
@@ -1857,6 +2145,7 @@ pub mod error {
             Changeset = 6,
             Stage = 7,
             Erasure = 8,
+            Connection = 9,
         }
         impl Thing {
             /// String value of the enum field names used in the ProtoBuf definition.
@@ -1874,6 +2163,7 @@ pub mod error {
                     Self::Changeset => "CHANGESET",
                     Self::Stage => "STAGE",
                     Self::Erasure => "ERASURE",
+                    Self::Connection => "CONNECTION",
                 }
             }
             /// Creates an enum from field names used in the ProtoBuf definition.
@@ -1888,6 +2178,7 @@ pub mod error {
                     "CHANGESET" => Some(Self::Changeset),
                     "STAGE" => Some(Self::Stage),
                     "ERASURE" => Some(Self::Erasure),
+                    "CONNECTION" => Some(Self::Connection),
                     _ => None,
                 }
             }
@@ -2361,6 +2652,129 @@ pub mod asof_client {
             let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Blame");
             let mut req = request.into_request();
             req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Blame"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Adds up one level of a cache's key tree. It reports progress, and ends with the complete level.
+        pub async fn key_tree(
+            &mut self,
+            request: impl tonic::IntoRequest<super::KeyTreeRequest>,
+        ) -> std::result::Result<
+            tonic::Response<tonic::codec::Streaming<super::TreeLevel>>,
+            tonic::Status,
+        > {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/KeyTree");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "KeyTree"));
+            self.inner.server_streaming(req, path, codec).await
+        }
+        /// Finds the hottest or the largest keys of a cache.
+        pub async fn top(
+            &mut self,
+            request: impl tonic::IntoRequest<super::TopRequest>,
+        ) -> std::result::Result<tonic::Response<super::TopResponse>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Top");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Top"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Lists the connections of every node. Only an admin sees those of other tokens.
+        pub async fn list_clients(
+            &mut self,
+            request: impl tonic::IntoRequest<super::Empty>,
+        ) -> std::result::Result<
+            tonic::Response<super::ListClientsResponse>,
+            tonic::Status,
+        > {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/ListClients");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "ListClients"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Closes a connection, on whichever node has it.
+        pub async fn kill_client(
+            &mut self,
+            request: impl tonic::IntoRequest<super::KillClientRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/KillClient");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "KillClient"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Lists the latest slow requests of every node. Only an admin sees those of other tokens.
+        pub async fn slow_log(
+            &mut self,
+            request: impl tonic::IntoRequest<super::Empty>,
+        ) -> std::result::Result<
+            tonic::Response<super::SlowLogResponse>,
+            tonic::Status,
+        > {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/SlowLog");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "SlowLog"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Reads a key as Get does, and unpacks its value into text or JSON.
+        pub async fn decode(
+            &mut self,
+            request: impl tonic::IntoRequest<super::GetRequest>,
+        ) -> std::result::Result<tonic::Response<super::DecodeResponse>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/asof.v1.Asof/Decode");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("asof.v1.Asof", "Decode"));
             self.inner.unary(req, path, codec).await
         }
         /// Tells which epoch a moment names.
@@ -3173,6 +3587,45 @@ pub mod asof_server {
             &self,
             request: tonic::Request<super::BlameRequest>,
         ) -> std::result::Result<tonic::Response<super::BlameResponse>, tonic::Status>;
+        /// Server streaming response type for the KeyTree method.
+        type KeyTreeStream: tonic::codegen::tokio_stream::Stream<
+                Item = std::result::Result<super::TreeLevel, tonic::Status>,
+            >
+            + std::marker::Send
+            + 'static;
+        /// Adds up one level of a cache's key tree. It reports progress, and ends with the complete level.
+        async fn key_tree(
+            &self,
+            request: tonic::Request<super::KeyTreeRequest>,
+        ) -> std::result::Result<tonic::Response<Self::KeyTreeStream>, tonic::Status>;
+        /// Finds the hottest or the largest keys of a cache.
+        async fn top(
+            &self,
+            request: tonic::Request<super::TopRequest>,
+        ) -> std::result::Result<tonic::Response<super::TopResponse>, tonic::Status>;
+        /// Lists the connections of every node. Only an admin sees those of other tokens.
+        async fn list_clients(
+            &self,
+            request: tonic::Request<super::Empty>,
+        ) -> std::result::Result<
+            tonic::Response<super::ListClientsResponse>,
+            tonic::Status,
+        >;
+        /// Closes a connection, on whichever node has it.
+        async fn kill_client(
+            &self,
+            request: tonic::Request<super::KillClientRequest>,
+        ) -> std::result::Result<tonic::Response<super::Empty>, tonic::Status>;
+        /// Lists the latest slow requests of every node. Only an admin sees those of other tokens.
+        async fn slow_log(
+            &self,
+            request: tonic::Request<super::Empty>,
+        ) -> std::result::Result<tonic::Response<super::SlowLogResponse>, tonic::Status>;
+        /// Reads a key as Get does, and unpacks its value into text or JSON.
+        async fn decode(
+            &self,
+            request: tonic::Request<super::GetRequest>,
+        ) -> std::result::Result<tonic::Response<super::DecodeResponse>, tonic::Status>;
         /// Tells which epoch a moment names.
         async fn resolve(
             &self,
@@ -4092,6 +4545,267 @@ pub mod asof_server {
                     let inner = self.inner.clone();
                     let fut = async move {
                         let method = BlameSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/KeyTree" => {
+                    #[allow(non_camel_case_types)]
+                    struct KeyTreeSvc<T: Asof>(pub Arc<T>);
+                    impl<
+                        T: Asof,
+                    > tonic::server::ServerStreamingService<super::KeyTreeRequest>
+                    for KeyTreeSvc<T> {
+                        type Response = super::TreeLevel;
+                        type ResponseStream = T::KeyTreeStream;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::ResponseStream>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::KeyTreeRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::key_tree(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = KeyTreeSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.server_streaming(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Top" => {
+                    #[allow(non_camel_case_types)]
+                    struct TopSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::TopRequest>
+                    for TopSvc<T> {
+                        type Response = super::TopResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::TopRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::top(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = TopSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/ListClients" => {
+                    #[allow(non_camel_case_types)]
+                    struct ListClientsSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::Empty>
+                    for ListClientsSvc<T> {
+                        type Response = super::ListClientsResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::Empty>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::list_clients(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = ListClientsSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/KillClient" => {
+                    #[allow(non_camel_case_types)]
+                    struct KillClientSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::KillClientRequest>
+                    for KillClientSvc<T> {
+                        type Response = super::Empty;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::KillClientRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::kill_client(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = KillClientSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/SlowLog" => {
+                    #[allow(non_camel_case_types)]
+                    struct SlowLogSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::Empty>
+                    for SlowLogSvc<T> {
+                        type Response = super::SlowLogResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::Empty>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::slow_log(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = SlowLogSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/asof.v1.Asof/Decode" => {
+                    #[allow(non_camel_case_types)]
+                    struct DecodeSvc<T: Asof>(pub Arc<T>);
+                    impl<T: Asof> tonic::server::UnaryService<super::GetRequest>
+                    for DecodeSvc<T> {
+                        type Response = super::DecodeResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::GetRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Asof>::decode(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = DecodeSvc(inner);
                         let codec = tonic_prost::ProstCodec::default();
                         let mut grpc = tonic::server::Grpc::new(codec)
                             .apply_compression_config(

@@ -2,7 +2,7 @@
 
 use asof_types::{
     Authors, Authorship, Blame, BlamedField, By, Cause, Changeset, ChangesetId, ChangesetKind, Log,
-    LogEntry, LogPage, Record, Result, WriterTotals,
+    LogEntry, LogPage, PlainWrites, Record, Result, WriterTotals,
 };
 
 use super::{Wire, always_there, invalid, message, variants};
@@ -14,7 +14,8 @@ message!(LogPage <=> v1::LogResponse { entries, more });
 message!(LogEntry <=> v1::LogEntry { author, client, changeset, epoch, added, changed, removed });
 message!(Authors <=> v1::AuthorsRequest { since } text { prefix / prefix_bytes });
 message!(Authorship <=> v1::AuthorsResponse { after, epoch, writers });
-message!(WriterTotals <=> v1::WriterTotals { author, client, writes, deletes });
+message!(WriterTotals <=> v1::WriterTotals { author, client, writes, deletes, plain });
+message!(PlainWrites <=> v1::PlainWrites { count, first, last } text { prefix / prefix_bytes });
 message!(Blame <=> v1::BlameRequest { at } text { key / key_bytes });
 message!(BlamedField <=> v1::BlamedField { field, record, time, or_earlier }
     text { value / value_bytes });

@@ -5,6 +5,7 @@
 
 mod admin;
 mod authorship;
+mod inspection;
 mod read;
 mod stage;
 #[cfg(test)]

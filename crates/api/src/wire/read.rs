@@ -18,7 +18,7 @@ message!(History <=> v1::HistoryRequest { before, limit, value_limit } text { ke
 message!(HistoryPage <=> v1::HistoryResponse { records, more });
 message!(Filter <=> v1::Filter { field, comparison, value });
 message!(Selection <=> v1::Selection { filters, validity }
-    text { prefix / prefix_bytes, key_contains / key_contains_bytes });
+    text { prefix / prefix_bytes, key_contains / key_contains_bytes, key_glob / key_glob_bytes });
 message!(Position <=> v1::Position { valid_from } text { key / key_bytes });
 message!(Scan <=> v1::ScanRequest {
     at, selection, after, reverse, limit, value_limit, with_deleted, omit_origins, staged

@@ -22,7 +22,7 @@ use super::log::LogStore;
 use super::machine::{Checkpoint, Machine, State};
 use super::network::Network;
 use super::types::{Output, Types};
-use crate::env::{Env, run_at_low_priority, spawn, spawn_blocking};
+use crate::env::{Env, Wait, run_at_low_priority, spawn, spawn_blocking, waiting};
 use crate::rpc::Peers;
 use crate::state::Loaded;
 use crate::storage::{CheckpointFile, Folder, Recovered};
@@ -211,7 +211,7 @@ impl RaftGroup {
     pub(crate) async fn confirm_read(&self) -> Result<u64, Refusal> {
         let (waiter, confirmed) = oneshot::channel();
         self.readers.send(waiter).await.map_err(|_| Refusal::Elsewhere(None))?;
-        confirmed.await.unwrap_or(Err(Refusal::Elsewhere(None)))
+        waiting(Wait::Peer, confirmed).await.unwrap_or(Err(Refusal::Elsewhere(None)))
     }
 
     /// The approximate size in bytes of the log, and of the part that is cached in memory.

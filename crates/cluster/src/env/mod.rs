@@ -10,6 +10,7 @@ mod network;
 mod options;
 mod platform;
 mod tasks;
+mod waits;
 mod wall_clock;
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -33,6 +34,8 @@ pub(crate) use platform::{LogLimits, Platform};
 pub(crate) use tasks::{
     Priority, Thread, run_at_low_priority, spawn, spawn_blocking, start_blocking,
 };
+pub use waits::{Timing, timed};
+pub(crate) use waits::{Wait, waiting};
 pub(crate) use wall_clock::{SKEW_MS, WallClock, system_clock};
 
 pub(crate) struct Env {

@@ -9,7 +9,7 @@ use asof_core::{Action, CacheId, Error, Op, Result, ShardId, limits};
 use tokio::time::timeout_at;
 
 use super::budget::{MemoryBudget, Reservation, SHED_AT_PERCENT, with_slack};
-use crate::env::{Env, give_up_at};
+use crate::env::{Env, Wait, give_up_at, waiting};
 use crate::replica::Replicas;
 use crate::rpc::Peers;
 use crate::storage::DiskSpace;
@@ -89,7 +89,7 @@ impl WriteAdmission {
         }
         let bytes = if stored > LARGE_BYTES { with_slack(stored) } else { stored };
         if !self.has_room(bytes) {
-            Box::pin(self.wait_for_room(shard, bytes)).await?;
+            waiting(Wait::Memory, Box::pin(self.wait_for_room(shard, bytes))).await?;
         }
         Ok((stored > LARGE_BYTES).then(|| self.budget.reserve(bytes)))
     }

@@ -9,8 +9,8 @@ use super::parts::Parts;
 use super::peer_service::PeerService;
 use crate::env::Phase;
 use crate::requests::{
-    Admin, Cursors, Eraser, Flusher, Moments, Reader, Restorer, Stager, StatusReporter, Undos,
-    Writer,
+    Admin, Cursors, Eraser, Flusher, Inspector, Moments, Reader, Restorer, Stager, StatusReporter,
+    Undos, Writer,
 };
 
 /// A running member of a cluster, which takes any request and routes it.
@@ -56,6 +56,10 @@ impl Node {
 
     pub fn reporter(&self) -> &StatusReporter {
         &self.0.admin.status
+    }
+
+    pub fn inspector(&self) -> &Arc<Inspector> {
+        &self.0.inspector
     }
 
     pub fn cursors(&self) -> &Cursors {

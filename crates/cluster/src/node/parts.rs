@@ -15,8 +15,8 @@ use crate::env::Env;
 use crate::memory::{MemoryBudget, WriteAdmission};
 use crate::replica::{JointWriter, Replicas};
 use crate::requests::{
-    Admin, Batches, Cursors, Eraser, Flusher, Moments, Reader, Restorer, Stager, StatusReporter,
-    TwoPhase, Undos, Writer,
+    Admin, Batches, Cursors, Eraser, Flusher, Inspector, Moments, Reader, Restorer, Stager,
+    StatusReporter, TwoPhase, Undos, Writer,
 };
 use crate::routing::{
     ClockHandle, FloorAnnouncer, LocalShards, Locator, MetaClient, ReadIndex, ShardClient,
@@ -43,6 +43,7 @@ pub(super) struct Parts {
     pub(super) eraser: Eraser,
     pub(super) admin: Admin,
     pub(super) cursors: Cursors,
+    pub(super) inspector: Arc<Inspector>,
     pub(super) placer: Arc<Placer>,
     pub(super) maintenance: Arc<Maintenance>,
     pub(super) repairer: Arc<Repairer>,
@@ -139,6 +140,7 @@ impl Parts {
                 status,
             },
             cursors: Cursors::new(peers.clone()),
+            inspector: Inspector::new(reader.clone()).into(),
             placer: Arc::new(Placer {
                 env: env.clone(),
                 meta: meta.clone(),
@@ -182,6 +184,7 @@ impl Parts {
         let (peers, budget) = (peers.clone(), budget.clone());
         life.spawn(PeerTracker { env: env.clone(), meta: meta.clone(), peers, budget }.run());
         life.spawn(self.placer.clone().run());
+        life.spawn(self.inspector.clone().run());
         life.spawn(Scrubber::new(meta.clone(), self.folder.clone()).run());
         life.spawn(upgrade_when_all_can(meta.clone()));
         if let Some(log) = self.folder.as_ref().map(|folder| folder.log.clone()) {

@@ -5,9 +5,9 @@ use asof_core::{Error, FormatVersion, NodeId, Result};
 use asof_format::FormatError;
 use asof_format::folder::Admission;
 use asof_format::peer::{
-    AskReport, AskStandings, Call, Coordinate, FindCursor, IsCoordinating, Join, JoinReply,
-    ListSlices, MetaCall, Ping, Pong, Raft, RaiseFloor, Read, ReadSlice, Refusal, Request,
-    ShuttingDown, Submit,
+    AskCommands, AskHotKeys, AskReport, AskSlowLog, AskStandings, Call, Coordinate, FindCursor,
+    IsCoordinating, Join, JoinReply, KillClients, ListClients, ListSlices, MetaCall, Ping, Pong,
+    Raft, RaiseFloor, Read, ReadSlice, Refusal, Request, ShuttingDown, Submit,
 };
 
 use super::joining::wrong_shards;
@@ -80,6 +80,21 @@ impl Parts {
             }
             Request::AskStandings(call) => {
                 AskStandings::encode_reply(&self.shards.local.read_index.standings(call), version)
+            }
+            Request::ListClients(call) => {
+                ListClients::encode_reply(&self.inspector.own_clients(call), version)
+            }
+            Request::KillClients(call) => {
+                KillClients::encode_reply(&self.inspector.kill_own(call), version)
+            }
+            Request::AskHotKeys(call) => {
+                AskHotKeys::encode_reply(&self.inspector.own_hot_keys(call), version)
+            }
+            Request::AskSlowLog(call) => {
+                AskSlowLog::encode_reply(&self.inspector.own_slow_log(call), version)
+            }
+            Request::AskCommands(call) => {
+                AskCommands::encode_reply(&self.inspector.own_commands(call), version)
             }
             Request::RaiseFloor(_) => RaiseFloor::encode_reply(&true, version),
             Request::FindCursor(FindCursor(cursor)) => {

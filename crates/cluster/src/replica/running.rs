@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::proposer::{Proposer, count_ops, stopping};
 use super::recall::recall;
 use crate::consensus::RaftGroup;
-use crate::env::spawn;
+use crate::env::{Wait, spawn, waiting};
 use crate::state::{Progress, ShardCell, ShardGuard, is_long};
 use crate::storage::TableId;
 
@@ -101,7 +101,7 @@ impl Replica {
         let queued = Queued { command, bytes, since, done, _room: room };
         self.queue.send(queued).map_err(|_| Refusal::Elsewhere(None))?;
         self.proposer.group_commit.note_arrival();
-        answer.await.unwrap_or_else(|_| Err(stopping()))
+        waiting(Wait::Log, answer).await.unwrap_or_else(|_| Err(stopping()))
     }
 
     async fn room_for(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {

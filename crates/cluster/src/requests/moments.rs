@@ -7,7 +7,7 @@ use asof_core::meta::{Command, Group, Hold, Meta, Reply, Target};
 use asof_core::{CacheId, Closed, Epoch, Error, Lease, LeaseId, Moment, Result, WallTime};
 use tokio::time::timeout;
 
-use crate::env::{Env, Phase};
+use crate::env::{Env, Phase, Wait, waiting};
 use crate::routing::MetaClient;
 
 /// A requested time may be this far ahead of the node's wall clock, to allow for client clock skew.
@@ -34,14 +34,20 @@ impl Moments {
         let epoch = match moment {
             Moment::Now => {
                 self.env.life.check_serving()?;
-                Box::pin(self.meta.tick()).await?;
+                waiting(Wait::Tick, Box::pin(self.meta.tick())).await?;
                 return Ok(self.meta.read().timeline.published());
             }
             Moment::ReadTime => return Ok(self.read_time()),
             Moment::Snapshot(name) => {
                 // The name may have been reused for another epoch, so catch up if possible.
                 Box::pin(self.meta.try_catch_up()).await;
-                return self.meta.look_up(|meta| Ok(meta.catalog.snapshot(name)?.at)).await;
+                let found = self.meta.look_up(|meta| Ok(meta.catalog.snapshot(name)?.at)).await;
+                match (found, Moment::time_named(name, self.env.now())) {
+                    (Err(Error::NotFound(..)), Some(time)) => {
+                        Box::pin(self.closed_by(time)).await?
+                    }
+                    (found, _) => return found,
+                }
             }
             Moment::Epoch(epoch) => *epoch,
             Moment::Time(time) => Box::pin(self.closed_by(*time)).await?,

@@ -1,6 +1,7 @@
 //! Executes a command or a query on this node's own replica, for a peer or for the node itself.
 
 use std::borrow::Cow;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::archived::{search_archive, until_recalled};
 use super::meta_client::MetaClient;
 use super::read_index::{ReadIndex, Shards};
-use crate::env::give_up_at;
+use crate::env::{Wait, give_up_at, waiting};
 use crate::memory::WriteAdmission;
 use crate::replica::{Replica, Replicas};
 
@@ -152,7 +153,7 @@ impl LocalShards {
             ReadConsistency::Closed(epoch) | ReadConsistency::Changes { last: epoch, .. } => {
                 if replica.cell.progress().closed < epoch {
                     let closing = replica.cell.until(|progress| progress.closed >= epoch);
-                    Box::pin(timeout(CLOSE_TIMEOUT, closing))
+                    waiting(Wait::Tick, Box::pin(timeout(CLOSE_TIMEOUT, closing)))
                         .await
                         .map_err(|_| Refusal::Elsewhere(None))?;
                 }
@@ -221,8 +222,8 @@ impl LocalShards {
                 },
                 Err(Obstacle::Archived) => {
                     let search = search.ok_or(Refusal::Elsewhere(None))?;
-                    found = Box::pin(search_archive(&self.replicas, read, search, &mut deadline))
-                        .await?;
+                    let search = search_archive(&self.replicas, read, search, &mut deadline);
+                    found = waiting(Wait::Archive, Box::pin(search)).await?;
                 }
                 Err(Obstacle::NotClosed) => return Err(Refusal::Elsewhere(None)),
             }
@@ -281,7 +282,9 @@ async fn until_unlocked(
 ) -> Result<(), Refusal> {
     let deadline = *deadline.get_or_insert_with(give_up_at);
     let unlocked = replica.cell.until(|progress| progress.unlocks != unlocks);
-    if Instant::now() < deadline && timeout_at(deadline, unlocked).await.is_ok() {
+    if Instant::now() < deadline
+        && waiting(Wait::Lock, pin!(timeout_at(deadline, unlocked))).await.is_ok()
+    {
         return Ok(());
     }
     let why = "the key is locked by a batch that has not finished; `asof status` may say why";

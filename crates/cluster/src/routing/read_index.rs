@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 use super::search::Locator;
 use crate::consensus::confirmed_lead;
-use crate::env::spawn;
+use crate::env::{Wait, spawn, waiting};
 use crate::replica::{Replica, gather};
 use crate::rpc::Lane;
 
@@ -62,7 +62,7 @@ impl ReadIndex {
     pub(crate) async fn confirm(&self, shards: Shards) -> Option<WallTime> {
         let (confirmed, answer) = oneshot::channel();
         self.readers.send(Reader { shards, confirmed }).ok()?;
-        answer.await.ok()
+        waiting(Wait::Peer, answer).await.ok()
     }
 
     /// This node's answer to a peer's round.

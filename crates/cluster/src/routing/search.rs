@@ -1,5 +1,6 @@
 //! Finds the node that can answer for a group, or says why there is none.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use asof_core::{Error, NodeId, Result};
 use asof_format::peer::{Call, Refusal};
 use tokio::time::{Instant, sleep};
 
-use crate::env::{Env, give_up_at};
+use crate::env::{Env, Wait, give_up_at, waiting};
 use crate::replica::Replicas;
 use crate::rpc::{Lane, Peers, Undelivered};
 
@@ -77,7 +78,8 @@ impl Search<'_> {
             self.tries += self.tries % 2;
         }
         if self.tries > 2 {
-            sleep(Duration::from_millis(self.tries.min(20).into())).await;
+            waiting(Wait::Leader, pin!(sleep(Duration::from_millis(self.tries.min(20).into()))))
+                .await;
         }
         Ok(())
     }
@@ -121,8 +123,7 @@ impl Locator {
         call: C,
         time_limit: Duration,
     ) -> Result<C::Reply, Refusal> {
-        self.peers
-            .call(to, Lane::Requests, call, time_limit)
+        waiting(Wait::Peer, pin!(self.peers.call(to, Lane::Requests, call, time_limit)))
             .await
             .map_err(|_| Refusal::Elsewhere(None))
     }
@@ -132,13 +133,15 @@ impl Locator {
         to: NodeId,
         call: C,
     ) -> Result<C::Reply, Refusal> {
-        self.peers.call(to, Lane::Requests, call, WRITE_TIMEOUT).await.map_err(|undelivered| {
-            if undelivered == Undelivered::NotSent {
-                return Refusal::Elsewhere(None);
-            }
-            let name = self.replicas.meta.read().roster.name(to);
-            Error::Unknown(format!("{name} took it, and then stopped answering")).into()
-        })
+        waiting(Wait::Peer, pin!(self.peers.call(to, Lane::Requests, call, WRITE_TIMEOUT)))
+            .await
+            .map_err(|undelivered| {
+                if undelivered == Undelivered::NotSent {
+                    return Refusal::Elsewhere(None);
+                }
+                let name = self.replicas.meta.read().roster.name(to);
+                Error::Unknown(format!("{name} took it, and then stopped answering")).into()
+            })
     }
 
     /// Why no node could answer for a group.

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::{Deref, DerefMut};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -12,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, watch};
 
 use super::floor::Floor;
-use crate::env::spawn_blocking;
+use crate::env::{Wait, spawn_blocking, waiting};
 
 /// A command with more operations is applied on the blocking pool, so as not to delay heartbeats.
 const MANY_OPS: usize = 2_000;
@@ -104,7 +105,7 @@ impl ShardCell {
     }
 
     pub(crate) async fn lock(&self) -> ShardGuard<'_> {
-        self.guard(self.shard.lock().await)
+        self.guard(waiting(Wait::Shard, pin!(self.shard.lock())).await)
     }
 
     pub(crate) fn try_lock(&self) -> Option<ShardGuard<'_>> {

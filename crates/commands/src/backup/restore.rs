@@ -32,8 +32,16 @@ pub(super) async fn restore(session: &Session, place: &str, moment: Option<&Mome
         );
     }
     let checked = async {
-        let (chosen, files) = choose(session, &place, moment).await?;
-        let at = check(session, &place, &files, &chosen.contents, moment).await?;
+        let (mut moment, mut chosen) = (moment.cloned(), choose(session, &place, moment).await);
+        if let Some(Error::NotFound(Thing::Snapshot, name)) =
+            chosen.as_ref().err().and_then(Failure::request)
+            && let Some(time) = Moment::time_named(name, time::now())
+        {
+            moment = Some(Moment::Time(time));
+            chosen = choose(session, &place, moment.as_ref()).await;
+        }
+        let (chosen, files) = chosen?;
+        let at = check(session, &place, &files, &chosen.contents, moment.as_ref()).await?;
         Ok((chosen, files, at))
     };
     let (Chosen { contents, before, .. }, files, at) =

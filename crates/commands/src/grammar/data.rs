@@ -114,6 +114,9 @@ pub struct Get {
     /// Read what holds at this business time, in UTC
     #[arg(long, value_name = "TIME", value_parser = parse_business_time)]
     pub valid_at: Option<WallTime>,
+    /// Unpack a compressed or serialized value into text or JSON
+    #[arg(long)]
+    pub decode: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
@@ -165,6 +168,9 @@ pub struct Rows {
     /// Only keys that contain TEXT
     #[arg(long, value_name = "TEXT", value_parser = raw(), allow_hyphen_values = true)]
     pub key_contains: Option<Bytes>,
+    /// Only keys that match a Redis pattern, such as 'user:*:cart'
+    #[arg(long = "match", value_name = "GLOB", value_parser = raw(), allow_hyphen_values = true)]
+    pub key_glob: Option<Bytes>,
     /// Only rows that pass this test; OP is one of = != < <= > >= ~ (contains)
     #[arg(long = "where", value_name = "FIELD OP VALUE")]
     pub filters: Vec<Filter>,
@@ -182,6 +188,7 @@ impl Rows {
         Selection {
             prefix: self.prefix.bytes.clone(),
             key_contains: self.key_contains.clone().unwrap_or_default(),
+            key_glob: self.key_glob.clone().unwrap_or_default(),
             filters: self.filters.clone(),
             validity: self.valid_at.map_or(Validity::Current, Validity::At),
         }

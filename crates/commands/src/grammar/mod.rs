@@ -5,6 +5,7 @@ mod checks;
 mod data;
 mod flags;
 mod import;
+mod inspection;
 mod manage;
 mod stage;
 
@@ -19,6 +20,7 @@ pub use checks::*;
 pub use data::*;
 pub use flags::*;
 pub use import::*;
+pub use inspection::*;
 pub use manage::*;
 pub use stage::*;
 
@@ -74,6 +76,14 @@ pub enum Command {
     Blame(Blame),
     /// Count the writes of each author and client
     Authors(Authors),
+    /// Add up the keys under each prefix: where the memory is, and what is growing
+    Usage(Usage),
+    /// List the hottest or the largest keys
+    Top(Top),
+    /// List the connections of every node, or close one
+    Clients(Clients),
+    /// List the latest slow requests, and what each waited for
+    Slowlog(Slowlog),
     /// Undo a changeset or the changes between two moments, and spare the keys written since
     Revert(Revert),
     /// Make the latest state equal to that of a moment
@@ -124,6 +134,8 @@ impl Command {
             Self::Backup(command) => matches!(command, BackupCommand::Restore { .. }),
             Self::Cache(command) => *command != CacheCommand::List,
             Self::Cluster(command) => !matches!(command, ClusterCommand::Audit { .. }),
+            Self::Clients(Clients { command }) => command.is_some(),
+            Self::Usage(_) | Self::Top(_) | Self::Slowlog(_) => false,
             Self::Get(_) | Self::History(_) | Self::Query(_) | Self::Diff(_) => false,
             Self::Log(_) | Self::Show(_) | Self::Blame(_) | Self::Authors(_) => false,
             Self::Export(_) | Self::Watch(_) | Self::Compare(_) | Self::Status => false,

@@ -1,5 +1,6 @@
 //! `log`, `show`, `blame` and `authors`: who wrote what.
 
+use asof_client::unpack::unpack;
 use asof_client::{BlamedField, By, LogEntry, Moment, json};
 
 use super::changes::list_differences;
@@ -88,7 +89,7 @@ fn blame_row(table: &Table, blamed: &BlamedField) -> Vec<Span> {
     let when = time.map(|time| format!("{bound}{}", time::local_brief(time, time::now())));
     vec![
         table.cell(Tone::Strong, field.as_deref().unwrap_or("(the value)").as_bytes()),
-        table.cell(Tone::Plain, value),
+        table.cell(Tone::Plain, &unpack(value).value),
         Tone::Plain.on(format!("{bound}{}", record.version)),
         Tone::Plain.on(when.unwrap_or_else(|| format!("{bound}epoch {}", record.arrived_at))),
         if *or_earlier { Tone::Faint.on("?") } else { Tone::Plain.on(who::author(record)) },

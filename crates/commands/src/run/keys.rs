@@ -4,6 +4,7 @@ use std::io::Read;
 
 use asof_client::{
     Action, Cause, ChangesetKind, Error, Expiry, Op, Record, Thing, Verdict, Version, json, limits,
+    unpack,
 };
 use bytes::Bytes;
 
@@ -87,7 +88,7 @@ pub(super) fn value_cell(table: &Table, record: &Record) -> Span {
 }
 
 pub(super) async fn get(session: &Session, get: Get) -> Result<()> {
-    let Get { key, at, version, valid_at } = get;
+    let Get { key, at, version, valid_at, decode } = get;
     limits::check_key(key.len())?;
     let version = version.map(Version);
     let request = asof_client::Get { key: key.clone(), at, version, valid_at, with_deleted: false };
@@ -96,11 +97,33 @@ pub(super) async fn get(session: &Session, get: Get) -> Result<()> {
             Some(version) => Error::NotFound(Thing::Version, version.to_string()).into(),
             None => no_key(&key),
         })?;
+    if let Some(value) = record.value.clone().filter(|_| decode) {
+        return show_unpacked(session, record, value).await;
+    }
     if session.json {
         return session.show_json([json::record(&record)]).await;
     }
     let deleted = || no_key(&key).advise(format!("version {} is its deletion", record.version));
     session.frontend.show(Output::Data(record.value.clone().ok_or_else(deleted)?)).await
+}
+
+async fn show_unpacked(session: &Session, record: Record, value: Bytes) -> Result<()> {
+    let as_json = session.json;
+    let (output, note) = blocking(move || {
+        let unpacked = unpack::unpack(&value);
+        if as_json {
+            return Ok((format!("{}\n", json::unpacked(&record, &unpacked)).into(), None));
+        }
+        let note = match &unpacked.problem {
+            Some(problem) => Some(format!("shown as it is stored: {problem}")),
+            None => unpacked.was_packed().then(|| format!("encoding: {}", unpacked.encoding())),
+        };
+        Ok((unpacked.value.into_owned().into(), note))
+    })
+    .await?;
+    session.frontend.show(Output::Data(output)).await?;
+    note.into_iter().for_each(|note| session.note(note));
+    Ok(())
 }
 
 pub(super) async fn history(session: &Session, history: History) -> Result<()> {

@@ -7,6 +7,7 @@ mod changes;
 mod cluster;
 mod compare;
 mod erase;
+mod inspection;
 mod keys;
 mod query;
 mod snapshots;
@@ -36,6 +37,10 @@ pub fn run(session: &Session, command: Command) -> BoxFuture<'_, Result<()>> {
             Command::Show(show) => authorship::show(session, show).await,
             Command::Blame(blame) => authorship::blame(session, blame).await,
             Command::Authors(authors) => authorship::authors(session, authors).await,
+            Command::Usage(usage) => inspection::usage(session, usage).await,
+            Command::Top(top) => inspection::top(session, top).await,
+            Command::Clients(clients) => inspection::clients(session, clients).await,
+            Command::Slowlog(slowlog) => inspection::slow_log(session, slowlog).await,
             Command::Watch(watch) => changes::watch(session, watch).await,
             Command::Revert(revert) => bulk::revert(session, &revert).await,
             Command::Restore(restore) => bulk::restore(session, &restore).await,

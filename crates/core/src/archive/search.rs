@@ -223,7 +223,7 @@ fn writers(
         }
         (looked_at, last) = (looked_at + 1, epoch);
         if change.key.starts_with(prefix) {
-            tally.count(change.origin.as_deref(), change.effect);
+            tally.count(change.origin.as_deref(), change.effect, &change.key, epoch);
         }
         Flow::Continue(())
     })?;

@@ -138,7 +138,7 @@ impl Meta {
                 self.timeline = Timeline::starting(now);
                 let settings = CacheChange { history: Some(*history), ..CacheChange::default() };
                 self.catalog.create(DEFAULT_CACHE, settings, Epoch(0))?;
-                (RetentionChange::Urgent, format!("found the cluster, with {shards} shards"))
+                (RetentionChange::Urgent, format!("created the cluster, with {shards} shards"))
             }
             Command::Open { epoch } => {
                 self.timeline.open(*epoch, now);

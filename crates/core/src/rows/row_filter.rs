@@ -4,11 +4,12 @@ use std::cmp::Ordering;
 
 use super::Number;
 use super::fields::{Field, Fields};
-use crate::{Comparison, Filter, Selection};
+use crate::{Comparison, Filter, Selection, glob};
 
 /// Tests rows against a selection, and picks further fields from those that pass.
 pub(crate) struct RowFilter<'a> {
     key_contains: &'a [u8],
+    key_glob: &'a [u8],
     /// Each filter, with its value as a number if it is one.
     filters: Vec<(&'a Filter, Option<Number>)>,
     fields: Fields<'a>,
@@ -20,6 +21,7 @@ impl<'a> RowFilter<'a> {
         let names = filters.clone().map(|filter| &filter.field).chain(picked);
         Self {
             key_contains: &selection.key_contains,
+            key_glob: &selection.key_glob,
             filters: filters.map(|filter| (filter, Number::from_cell(&filter.value))).collect(),
             fields: Fields::new(names.map(String::as_str).collect()),
         }
@@ -32,6 +34,12 @@ impl<'a> RowFilter<'a> {
 
     pub(crate) fn takes_key(&self, key: &[u8]) -> bool {
         contains(key, self.key_contains)
+            && (self.key_glob.is_empty() || glob::matches(self.key_glob, key))
+    }
+
+    /// The most bytes that matching a key against the pattern can compare.
+    pub(crate) fn glob_cost(&self, key: &[u8]) -> usize {
+        self.key_glob.len() * key.len()
     }
 
     /// The picked fields of a value, if it passes every filter.

@@ -4,19 +4,42 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use asof_format::archive::Effect;
+use bytes::Bytes;
 
-use crate::{Origin, WriterTotals};
+use crate::{Epoch, Origin, PlainWrites, WriterTotals};
+
+/// How much of the common prefix of a writer's keys is kept.
+const PREFIX_BYTES: usize = 64;
 
 /// Adds up writes. Changesets of one author and client count together.
 #[derive(Default)]
 pub struct WriterTally {
-    /// The writes and the deletes, by author and then by client.
-    known: BTreeMap<String, BTreeMap<String, [u64; 2]>>,
-    unknown: [u64; 2],
+    /// By author and then by client. The totals get their names at the end.
+    known: BTreeMap<String, BTreeMap<String, WriterTotals>>,
+    unknown: WriterTotals,
+}
+
+/// Widens `plain` to cover more writes, whose keys start with `prefix`.
+fn add_plain(
+    plain: &mut Option<PlainWrites>,
+    count: u64,
+    [first, last]: [Epoch; 2],
+    prefix: &[u8],
+) {
+    let plain = plain.get_or_insert_with(|| {
+        let prefix = Bytes::copy_from_slice(&prefix[..prefix.len().min(PREFIX_BYTES)]);
+        PlainWrites { count: 0, first, last, prefix }
+    });
+    plain.count = plain.count.saturating_add(count);
+    (plain.first, plain.last) = (plain.first.min(first), plain.last.max(last));
+    if !prefix.starts_with(&plain.prefix) {
+        let shared = plain.prefix.iter().zip(prefix).take_while(|(a, b)| a == b).count();
+        plain.prefix.truncate(shared);
+    }
 }
 
 impl WriterTally {
-    fn of(&mut self, writer: Option<(&str, &str)>) -> &mut [u64; 2] {
+    fn of(&mut self, writer: Option<(&str, &str)>) -> &mut WriterTotals {
         fn slot<'a, T: Default>(map: &'a mut BTreeMap<String, T>, name: &str) -> &'a mut T {
             if !map.contains_key(name) {
                 map.insert(name.into(), T::default());
@@ -29,17 +52,25 @@ impl WriterTally {
         }
     }
 
-    pub(crate) fn count(&mut self, origin: Option<&Origin>, effect: Effect) {
-        if effect != Effect::Automatic {
-            let writer = origin.map(|origin| (origin.author.as_str(), origin.client.as_str()));
-            self.of(writer)[usize::from(effect == Effect::Delete)] += 1;
+    pub(crate) fn count(&mut self, origin: Option<&Origin>, effect: Effect, key: &[u8], at: Epoch) {
+        if effect == Effect::Automatic {
+            return;
+        }
+        let totals = self.of(origin.map(|origin| (origin.author.as_str(), origin.client.as_str())));
+        *if effect == Effect::Delete { &mut totals.deletes } else { &mut totals.writes } += 1;
+        if origin.is_none_or(|origin| origin.changeset.is_none()) {
+            add_plain(&mut totals.plain, 1, [at; 2], key);
         }
     }
 
     pub fn merge(&mut self, writers: Vec<WriterTotals>) {
-        for WriterTotals { author, client, writes, deletes } in writers {
-            let counts = self.of(author.as_deref().zip(client.as_deref()));
-            *counts = [counts[0].saturating_add(writes), counts[1].saturating_add(deletes)];
+        for WriterTotals { author, client, writes, deletes, plain } in writers {
+            let totals = self.of(author.as_deref().zip(client.as_deref()));
+            totals.writes = totals.writes.saturating_add(writes);
+            totals.deletes = totals.deletes.saturating_add(deletes);
+            if let Some(PlainWrites { count, first, last, prefix }) = plain {
+                add_plain(&mut totals.plain, count, [first, last], &prefix);
+            }
         }
     }
 
@@ -51,16 +82,14 @@ impl WriterTally {
     /// The writers, the busiest first.
     pub fn finish(self) -> Vec<WriterTotals> {
         let known = self.known.into_iter().flat_map(|(author, clients)| {
-            clients
-                .into_iter()
-                .map(move |(client, counts)| (Some((author.clone(), client)), counts))
+            clients.into_iter().map(move |(client, totals)| WriterTotals {
+                author: Some(author.clone()),
+                client: Some(client),
+                ..totals
+            })
         });
-        let unknown = (self.unknown != [0, 0]).then_some((None, self.unknown));
-        let mut writers =
-            Vec::from_iter(known.chain(unknown).map(|(writer, [writes, deletes])| {
-                let (author, client) = writer.unzip();
-                WriterTotals { author, client, writes, deletes }
-            }));
+        let unknown = Some(self.unknown).filter(|unknown| *unknown != WriterTotals::default());
+        let mut writers = Vec::from_iter(known.chain(unknown));
         writers.sort_by_key(|writer| Reverse(writer.writes.saturating_add(writer.deletes)));
         writers
     }

@@ -31,7 +31,8 @@ pub(super) fn count(
             let mut tally = WriterTally::default();
             let end = visit_writes(table, span, done, |key, seen, _| {
                 if key.starts_with(prefix) {
-                    tally.count(seen.origin.map(|origin| &**origin), Effect::of(&seen.stamp));
+                    let origin = seen.origin.map(|origin| &**origin);
+                    tally.count(origin, Effect::of(&seen.stamp), key, seen.stamp.arrived_at);
                 }
             });
             (tally.finish(), end)

@@ -23,6 +23,7 @@ mod rules;
 mod scan;
 mod search;
 mod staging;
+mod tree;
 mod view;
 mod walk;
 mod write;
@@ -36,7 +37,7 @@ use bytes::Bytes;
 pub use archiving::{ArchiveProgress, Recall};
 pub use asof_format::shard::{
     Answer, BatchId, ChangesetPart, Command, Entry, KeySet, KeyedVersion, Ops, Pending, Query,
-    Recalled, Reply, RestoreProgress, StagePart, Usage, View, WholeChange,
+    Recalled, Reply, RestoreProgress, StagePart, TreeWalk, Usage, View, WholeChange,
 };
 pub use checkpoint::Frozen;
 pub use load::{Loader, Malformed};

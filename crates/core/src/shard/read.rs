@@ -5,7 +5,7 @@ use super::overlay::Load;
 use super::search::{is_in_memory, reaches_archive};
 use super::view::ReadView;
 use super::walk::{PAGE_BYTES, Stop, Walk};
-use super::{Answer, Query, Shard, View, authors, backup, changes, diff, history, log, scan};
+use super::{Answer, Query, Shard, View, authors, backup, changes, diff, history, log, scan, tree};
 use crate::archive::{Found, LogSearch, Span};
 use crate::store::{END, KeyId, Stage, Table, VersionRef};
 use crate::{CacheId, Closed, Direction, Epoch, LeaseId, Record, Validity, Version, WallTime};
@@ -249,6 +249,12 @@ impl Shard {
             Query::Unfolded => Answer::Unfolded(
                 live(table)?.stages.fold.as_ref().map_or(0, |fold| fold.rows.len()),
             ),
+            Query::Resident => Answer::Resident {
+                keys: live(table)?.keys.len() as u64,
+                complete_after: table.in_memory_after(),
+            },
+            Query::Tree { .. } if table.stages.fold.is_some() => return Err(Obstacle::Folding),
+            Query::Tree { walk, done } => tree::page(live(table)?, walk, done.as_ref()),
             &Query::Activity { first, last, width } => {
                 self.check_closed(last)?;
                 let found = archive(has_archived(changes::counted(live(table)?, first, last)))?;

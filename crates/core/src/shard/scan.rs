@@ -7,6 +7,8 @@ use crate::rows::{Digest, RowFilter, Tally};
 use crate::store::END;
 use crate::{Epoch, Selection, WallTime};
 
+const MATCHED_BYTES_A_UNIT: usize = 512;
+
 pub(super) fn rows(
     walk: &Walk,
     read_view: ReadView,
@@ -21,6 +23,7 @@ pub(super) fn rows(
         return Answer::Rows { rows, next: None };
     }
     let next = walk.visit(|stop, budget| {
+        budget.work += row_filter.glob_cost(stop.key) / MATCHED_BYTES_A_UNIT;
         if row_filter.takes_key(stop.key)
             && let Some(entry) = read_view.read(walk.table, stop)
             && (with_deleted || entry.stamp.is_value())
@@ -47,6 +50,7 @@ pub(super) fn tally(
     let mut tally = Tally::default();
     let mut row_filter = RowFilter::new(selection, fields.iter().chain(group_by));
     let next = walk.visit(|stop, budget| {
+        budget.work += row_filter.glob_cost(stop.key) / MATCHED_BYTES_A_UNIT;
         if row_filter.takes_key(stop.key)
             && let Some(value) = read_view.read(walk.table, stop).and_then(|e| e.live())
         {

@@ -127,7 +127,9 @@ impl Shard {
                 direction,
             },
             Query::GetMany { .. } | Query::ChangedSince { .. } => return None,
-            Query::Stage(_) | Query::Unfolded => return None,
+            Query::Stage(_) | Query::Unfolded | Query::Resident | Query::Tree { .. } => {
+                return None;
+            }
         };
         Some(Search { rule: KeepRule::of(table), wanted })
     }

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use asof_types::{CacheId, Epoch, Error, NodeId, ShardId, WallTime};
+use asof_types::{
+    CacheId, ClientInfo, Epoch, Error, HotKey, NodeId, ShardId, SlowRequest, WallTime,
+};
 use bytes::Bytes;
 
+use super::inspection::{AskCommands, AskHotKeys, AskSlowLog, Commands, KillClients, ListClients};
 use super::raft::{RaftCall, RaftReply, Standing};
 use super::reports::{Pong, Report};
 use crate::archive::SliceName;
@@ -64,6 +67,11 @@ calls! {
     12 ListSlices -> Vec<SliceName>, since 2;
     13 ReadSlice -> Option<Vec<(Bytes, Bytes)>>, since 2;
     14 AskStandings -> Standings, since 2;
+    15 ListClients -> Vec<ClientInfo>, since 2;
+    16 KillClients -> u64, since 2;
+    17 AskHotKeys -> Vec<HotKey>, since 2;
+    18 AskSlowLog -> Vec<SlowRequest>, since 2;
+    19 AskCommands -> Commands, since 2;
 }
 
 impl Request {

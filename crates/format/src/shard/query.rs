@@ -7,8 +7,8 @@ use super::stage::StagePart;
 use super::stamp::KeyedVersion;
 use crate::codec::layout;
 use asof_types::{
-    By, ChangesetId, Closed, Difference, Direction, Epoch, HistoryPage, LeaseId, Position, Record,
-    Selection, Version, WallTime, WriterTotals,
+    Branch, By, ChangesetId, Closed, Difference, Direction, Epoch, HistoryPage, LeaseId, Position,
+    Record, Selection, Version, WallTime, WriterTotals,
 };
 
 /// Which state of a shard to read.
@@ -106,6 +106,24 @@ pub enum Query {
     Stage(LeaseId),
     /// How many rows of a published load are not folded yet. Answers `Unfolded`.
     Unfolded,
+    /// How much this replica has in memory. Answers `Resident`.
+    Resident,
+    /// Adds up the next keys in memory by their branch of the key tree. It starts at the key in
+    /// `done`, after that version. Answers `Tree`.
+    Tree { walk: Box<TreeWalk>, done: Option<(Bytes, Version)> },
+}
+
+/// What a [`Query::Tree`] adds up.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TreeWalk {
+    pub prefix: Bytes,
+    pub separator: Bytes,
+    /// The time by which expiry is judged.
+    pub now: WallTime,
+    /// The epochs after which the periods of growth begin. With none, only the latest values count.
+    pub periods: Vec<Epoch>,
+    /// A single key that holds no more bytes than this is added to the rest.
+    pub negligible: u64,
 }
 
 impl Query {
@@ -196,6 +214,19 @@ pub enum Answer {
     },
     Stage(Option<StagePart>),
     Unfolded(u64),
+    /// It has so many keys, deleted ones too, and every version that arrived after the epoch.
+    Resident {
+        keys: u64,
+        complete_after: Epoch,
+    },
+    /// `others` single keys are in `rest`. The first and the last branch may go on in other pages.
+    Tree {
+        branches: Vec<Branch>,
+        others: u64,
+        rest: Box<Branch>,
+        counted: u64,
+        next: Option<(Bytes, Version)>,
+    },
 }
 
 /// Counts and exact totals of some rows.
@@ -249,7 +280,10 @@ layout!(enum Query {
     16 Writers { after, last, prefix, done } since 2,
     17 Stage(id) since 2,
     18 Unfolded since 2,
+    19 Resident since 2,
+    20 Tree { walk, done } since 2,
 });
+layout!(struct TreeWalk { prefix, separator, now, periods, negligible });
 layout!(enum Answer {
     0 Record(record),
     1 History(page),
@@ -268,6 +302,8 @@ layout!(enum Answer {
     14 Writers { writers, after, next } since 2,
     15 Stage(part) since 2,
     16 Unfolded(rows) since 2,
+    17 Resident { keys, complete_after } since 2,
+    18 Tree { branches, others, rest, counted, next } since 2,
 });
 layout!(struct PartialTotals { unnamed, named });
 layout!(struct GroupSums { rows, fields });

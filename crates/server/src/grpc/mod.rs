@@ -90,6 +90,7 @@ impl Asof for Adapter {
     type ScanStream = Stream<v1::RecordPage>;
     type DiffStream = Stream<v1::DifferencePage>;
     type WatchStream = Stream<v1::RecordPage>;
+    type KeyTreeStream = Stream<v1::TreeLevel>;
     type BackupStream = Stream<v1::BackupPart>;
     type ReshapeStream = Stream<v1::ReshapeProgress>;
 
@@ -191,6 +192,55 @@ impl Asof for Adapter {
     async fn authors(&self, request: Request<v1::AuthorsRequest>) -> Answer<v1::AuthorsResponse> {
         answer(request, |caller, mut m| async move {
             Ok(caller.authors(&cache(&mut m.cache), Wire::from_wire(m)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn key_tree(&self, request: Request<v1::KeyTreeRequest>) -> Answer<Self::KeyTreeStream> {
+        answer(request, |caller, mut m| async move {
+            Ok(stream(caller.key_tree(&cache(&mut m.cache), Wire::from_wire(m)?).await?))
+        })
+        .await
+    }
+
+    async fn top(&self, request: Request<v1::TopRequest>) -> Answer<v1::TopResponse> {
+        answer(request, |caller, mut m| async move {
+            Ok(caller.top(&cache(&mut m.cache), Wire::from_wire(m)?).await?.into_wire())
+        })
+        .await
+    }
+
+    async fn list_clients(&self, request: Request<v1::Empty>) -> Answer<v1::ListClientsResponse> {
+        answer(request, |caller, _| async move { Ok(caller.clients().await?.into_wire()) }).await
+    }
+
+    async fn kill_client(&self, request: Request<v1::KillClientRequest>) -> Answer<v1::Empty> {
+        answer(
+            request,
+            |caller, m| async move { caller.kill_client(m.id).await.map(|()| v1::Empty {}) },
+        )
+        .await
+    }
+
+    async fn slow_log(&self, request: Request<v1::Empty>) -> Answer<v1::SlowLogResponse> {
+        answer(request, |caller, _| async move { Ok(caller.slow_log().await?.into_wire()) }).await
+    }
+
+    async fn decode(&self, request: Request<v1::GetRequest>) -> Answer<v1::DecodeResponse> {
+        answer(request, |caller, mut m| async move {
+            let found = caller.get(&cache(&mut m.cache), Wire::from_wire(m)?).await?;
+            let Some(record) = found else { return Ok(v1::DecodeResponse::default()) };
+            let respond =
+                caller.unpack(record.value.clone().unwrap_or_default(), move |unpacked| {
+                    let value = record.value.as_ref().map(|_| unpacked.value.to_vec().into());
+                    let record = Some(Record { value, ..record }).into_wire();
+                    v1::DecodeResponse {
+                        record,
+                        encoding: unpacked.encoding(),
+                        problem: unpacked.problem.clone(),
+                    }
+                });
+            respond.await
         })
         .await
     }

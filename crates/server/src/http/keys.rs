@@ -24,6 +24,13 @@ pub(super) async fn get(request: HttpRequest) -> Result<Response> {
     let tag = etag(&record);
     Ok(if request.client_has(&tag) {
         (StatusCode::NOT_MODIFIED, [(ETAG, tag)]).into_response()
+    } else if request.one("decode", flag)? == Some(true) {
+        let value = record.value.clone().ok_or_else(|| missing(&record.key))?;
+        let respond = request.caller()?.unpack(value, move |unpacked| match raw {
+            Some(true) => unpacked.value.to_vec().into_response(),
+            _ => Json(json::unpacked(&record, unpacked)).into_response(),
+        });
+        ([(ETAG, tag)], respond.await?).into_response()
     } else if raw == Some(true) {
         ([(ETAG, tag)], record.value.ok_or_else(|| missing(&record.key))?).into_response()
     } else {

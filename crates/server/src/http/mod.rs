@@ -6,6 +6,7 @@ mod admin;
 mod authorship;
 mod batch;
 mod erasure;
+mod inspection;
 mod keys;
 mod openapi;
 mod parameters;

@@ -304,3 +304,36 @@ pub(super) fn of_timeline() -> Parameter {
 pub(super) fn erasure_number() -> Parameter {
     Parameter::new(Path, "number", integer(), "The `erasure` of a receipt.")
 }
+
+pub(super) fn key_glob() -> Parameter {
+    Parameter::new(Query, "match", text(), "Only keys that match this Redis pattern.")
+}
+
+pub(super) fn decode() -> Parameter {
+    Parameter::new(Query, "decode", boolean(), "Unpack the value into text or JSON.")
+}
+
+pub(super) fn separator() -> Parameter {
+    Parameter::new(Query, "separator", text(), "What ends a branch's prefix; `:` by default.")
+}
+
+pub(super) fn branch_limit() -> Parameter {
+    Parameter::new(Query, "limit", integer(), "At most this many branches; 1,000 by default.")
+}
+
+pub(super) fn top_span() -> Parameter {
+    Parameter::new(Query, "for", text(), "How far back to count; `10s` by default, at most `5m`.")
+}
+
+pub(super) fn top_sort() -> Parameter {
+    let ranks = text().enum_values(Some(["requests", "reads", "writes", "bytes"]));
+    Parameter::new(Query, "sort", ranks, "What to rank the keys by; `requests` by default.")
+}
+
+pub(super) fn top_limit() -> Parameter {
+    Parameter::new(Query, "limit", integer(), "At most this many keys; 20 by default.")
+}
+
+pub(super) fn connection_id() -> Parameter {
+    Parameter::new(Path, "id", integer(), "The connection's id.")
+}

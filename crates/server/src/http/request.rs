@@ -106,6 +106,7 @@ impl HttpRequest {
     pub(super) fn selection(&self) -> Result<Selection> {
         Ok(Selection {
             prefix: self.bytes("prefix")?.unwrap_or_default(),
+            key_glob: self.bytes("match")?.unwrap_or_default(),
             filters: self.all("where", str::parse)?,
             validity: self.one("valid_at", time)?.map_or(Validity::Current, Validity::At),
             ..Selection::default()

@@ -14,7 +14,7 @@ use super::parameters::*;
 use super::request::HttpRequest;
 use super::route::{BYTES, JSON, Route, json, record, typed};
 use super::schemas::{SchemaExt, boolean, either, integer, list, named, object, or_null, text};
-use super::{admin, authorship, batch, erasure, keys, openapi, queries, staging};
+use super::{admin, authorship, batch, erasure, inspection, keys, openapi, queries, staging};
 
 pub(super) fn all() -> Vec<Route> {
     [
@@ -25,6 +25,7 @@ pub(super) fn all() -> Vec<Route> {
         for_erasure(),
         for_caches(),
         for_snapshots(),
+        for_inspection(),
         for_monitoring(),
     ]
     .into_iter()
@@ -50,7 +51,7 @@ fn for_keys() -> Vec<Route> {
     vec![
         Route::new(Get, KEY, keys::get)
             .about("getKey", Some(Read), "Read a version of a key")
-            .parameters(&[cache, key, at, version, valid_at, raw, if_none_match, floor])
+            .parameters(&[cache, key, at, version, valid_at, raw, decode, if_none_match, floor])
             .response(200, found)
             .response(304, ResponseBuilder::new().description("The client has this version.")),
         Route::new(Put, KEY, keys::put)
@@ -93,11 +94,15 @@ fn for_queries() -> Vec<Route> {
     vec![
         Route::new(Get, "/v1/caches/{cache}/query", queries::query)
             .about("query", Some(Read), "List rows at a moment")
-            .parameters(&[cache, at, prefix, filters, valid_at, staged, after, limit, floor])
+            .parameters(&[
+                cache, at, prefix, key_glob, filters, valid_at, staged, after, limit, floor,
+            ])
             .response(200, json("The rows in key order, cut at about 4 MiB.", rows)),
         Route::new(Get, "/v1/caches/{cache}/totals", queries::totals)
             .about("totals", Some(Read), "Count rows and total a field")
-            .parameters(&[cache, at, prefix, filters, valid_at, staged, field, group_by, floor])
+            .parameters(&[
+                cache, at, prefix, key_glob, filters, valid_at, staged, field, group_by, floor,
+            ])
             .response(200, json("The groups; without `group_by`, exactly one.", groups)),
         Route::new(Get, "/v1/caches/{cache}/diff", queries::diff)
             .about("diff", Some(Read), "List the rows that differ between two moments")
@@ -221,6 +226,51 @@ fn for_snapshots() -> Vec<Route> {
             .about("dropSnapshot", Some(Admin), "Drop a snapshot")
             .parameters(&[snapshot])
             .response(200, json("What it was.", named("Snapshot"))),
+    ]
+}
+
+fn for_inspection() -> Vec<Route> {
+    let rest = either(named("Branch"), object().schema_type(Type::Null));
+    let level = object().field("branches", list(named("Branch"))).field("rest", rest);
+    let gathered =
+        |name, kind| object().field(name, list(named(kind))).field("missing", list(text()));
+    vec![
+        Route::new(Get, "/v1/caches/{cache}/usage", inspection::usage)
+            .about("usage", Some(Read), "Add up one level of the key tree")
+            .parameters(&[cache, prefix, separator, branch_limit, floor])
+            .response(
+                200,
+                json(
+                    "The largest branches first, and the sum of the rest.",
+                    level.field("span_ms", integer()),
+                ),
+            ),
+        Route::new(Get, "/v1/caches/{cache}/top", inspection::top)
+            .about("top", Some(Read), "Find the hottest or the largest keys")
+            .parameters(&[cache, top_span, top_sort, top_limit, floor])
+            .response(
+                200,
+                json("The keys, and the nodes that did not answer.", gathered("keys", "HotKey")),
+            ),
+        Route::new(Get, "/v1/clients", inspection::clients)
+            .about("listClients", Some(Read), "List the connections of every node")
+            .response(
+                200,
+                json("Only an admin sees those of other tokens.", gathered("clients", "Client")),
+            ),
+        Route::new(Delete, "/v1/clients/{id}", inspection::kill_client)
+            .about("killClient", Some(Admin), "Close a connection")
+            .parameters(&[connection_id])
+            .response(200, json("It is closed.", object().field("id", integer()))),
+        Route::new(Get, "/v1/slowlog", inspection::slow_log)
+            .about("slowLog", Some(Read), "List the latest slow requests of every node")
+            .response(
+                200,
+                json(
+                    "Newest first. Only an admin sees those of other tokens.",
+                    gathered("requests", "SlowRequest"),
+                ),
+            ),
     ]
 }
 

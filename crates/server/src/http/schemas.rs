@@ -5,7 +5,7 @@ use utoipa::openapi::schema::{Array, ObjectBuilder, OneOfBuilder, SchemaType};
 use utoipa::openapi::{KnownFormat, Ref, RefOr, Schema, SchemaFormat, Type};
 
 /// The schemas that [`named`] refers to.
-pub(super) fn components() -> [(&'static str, ObjectBuilder); 17] {
+pub(super) fn components() -> [(&'static str, ObjectBuilder); 21] {
     [
         ("Record", record()),
         ("Changeset", changeset()),
@@ -23,6 +23,10 @@ pub(super) fn components() -> [(&'static str, ObjectBuilder); 17] {
         ("Status", status()),
         ("Node", node()),
         ("Shard", shard()),
+        ("Branch", branch()),
+        ("HotKey", hot_key()),
+        ("Client", client()),
+        ("SlowRequest", slow_request()),
         ("Error", error()),
     ]
 }
@@ -158,6 +162,42 @@ fn record() -> ObjectBuilder {
         .property("valid_from", time())
         .property("retracted", boolean())
         .property("omitted", integer().about(omitted))
+        .property(
+            "encoding",
+            text().about("With `decode`: the value's layers, such as `gzip, json`."),
+        )
+        .property("problem", text().about("With `decode`: why a packed value is left as it is."))
+}
+
+fn branch() -> ObjectBuilder {
+    object()
+        .bytes("prefix")
+        .property("prefix", or_null(Type::String).about("Null in the sum of the rest."))
+        .property("others", integer().about("In the sum of the rest: how many branches it has."))
+        .field("is_key", boolean())
+        .fields(&["keys", "bytes", "history_bytes", "writes", "growth"], integer)
+}
+
+fn hot_key() -> ObjectBuilder {
+    object()
+        .bytes("key")
+        .fields(&["reads", "writes", "bytes"], integer)
+        .fields(&["author", "client"], || or_null(Type::String))
+}
+
+fn client() -> ObjectBuilder {
+    object()
+        .fields(&["id", "requests", "bytes", "bytes_in", "bytes_out", "age_ms", "idle_ms"], integer)
+        .fields(&["node", "author", "client", "address"], text)
+        .field("protocol", one_of(&["redis", "grpc", "http"]))
+}
+
+fn slow_request() -> ObjectBuilder {
+    object()
+        .fields(&["id", "took_us", "waited_us", "more_keys"], integer)
+        .fields(&["node", "waited_for", "author", "client", "address", "cache", "request"], text)
+        .field("time", time())
+        .bytes("key")
 }
 
 fn group() -> ObjectBuilder {

@@ -1,6 +1,6 @@
 //! The command table: each command's name, arity, required role, key positions and handler.
 
-use asof_core::Role::{self, Read, Write};
+use asof_core::Role::{self, Admin, Read, Write};
 
 use super::arguments::{Arguments, Call};
 use super::reply::{Failure, Reply, excerpt};
@@ -24,6 +24,8 @@ pub(super) struct Command {
 pub(super) enum Keys {
     None,
     First,
+    /// The one after a subcommand.
+    Second,
     All,
     EveryOther,
 }
@@ -34,6 +36,7 @@ impl Keys {
         match self {
             Self::None => false,
             Self::First => index == 1,
+            Self::Second => index == 2,
             Self::All => index >= 1,
             Self::EveryOther => index % 2 == 1,
         }
@@ -65,6 +68,9 @@ pub(super) enum Keyless {
     Command,
     Config,
     Info,
+    SlowLog,
+    Latency,
+    ReadMode,
     Unwatch,
 }
 
@@ -82,6 +88,9 @@ pub(super) enum NotInTransaction {
     At,
     Get,
     History,
+    Memory,
+    Object,
+    Monitor,
 }
 
 #[derive(Clone, Copy)]
@@ -168,6 +177,12 @@ pub(super) static COMMANDS: &[Command] = &[
     other("command", -1, Some(Read), Other::Keyless(Keyless::Command)),
     other("config", -2, Some(Read), Other::Keyless(Keyless::Config)),
     other("info", -1, Some(Read), Other::Keyless(Keyless::Info)),
+    other("slowlog", -2, Some(Read), Other::Keyless(Keyless::SlowLog)),
+    other("latency", -2, Some(Read), Other::Keyless(Keyless::Latency)),
+    other("readonly", 1, Some(Read), Other::Keyless(Keyless::ReadMode)),
+    keyed("memory", -2, Keys::Second, Other::NotInTransaction(NotInTransaction::Memory)),
+    keyed("object", -2, Keys::Second, Other::NotInTransaction(NotInTransaction::Object)),
+    other("monitor", 1, Some(Admin), Other::NotInTransaction(NotInTransaction::Monitor)),
     other("hello", -1, None, Other::NotInTransaction(NotInTransaction::Hello)),
     other("auth", -2, None, Other::NotInTransaction(NotInTransaction::Auth)),
     other("quit", -1, None, Other::Control(Control::Quit)),
@@ -228,13 +243,15 @@ impl Command {
         let (first, last, step) = match self.keys {
             Keys::None => (0, 0, 0),
             Keys::First => (1, 1, 1),
+            Keys::Second => (2, 2, 1),
             Keys::All => (1, -1, 1),
             Keys::EveryOther => (1, -1, 2),
         };
         let (flag, category) = match self.role {
             None => ("no_auth", "@connection"),
             Some(Read) => ("readonly", "@read"),
-            Some(_) => ("write", "@write"),
+            Some(Write) => ("write", "@write"),
+            Some(Admin) => ("admin", "@admin"),
         };
         let only = |word| Reply::Set(vec![Reply::Status(word)]);
         let mut fields = vec![Reply::bulk(self.name), Reply::count(self.arity), only(flag)];

@@ -24,14 +24,15 @@ use crate::budget::{Budget, GRACE};
 use crate::port::{Connection, Io};
 
 pub(super) async fn run(shared: Arc<Shared>, connection: Connection) {
-    let Connection { io, address, account, refusal, in_use } = connection;
+    let Connection { io, open, account, refusal, in_use } = connection;
+    let address = open.address;
     // Each connection polls its own child token, so connections do not contend for one lock.
     let stopping = shared.service.ports.stopping.child_token();
     let mut stopping = pin!(stopping.cancelled());
     let mut wire = Wire {
         io,
         input: Input::new(account.hold()),
-        session: Session::new(shared.clone(), address, account.clone()),
+        session: Session::new(shared.clone(), open, account.clone()),
         round: Round::NeedsInput,
         ended: false,
         flooded: false,
@@ -102,7 +103,10 @@ impl Wire<'_> {
         {
             return Poll::Ready(Ok(()));
         }
-        let blocked = self.poll_send(context)?.is_pending();
+        let mut blocked = self.poll_send(context)?.is_pending();
+        while !blocked && self.round != Round::Last && self.session.poll_pushes(context) {
+            blocked = self.poll_send(context)?.is_pending();
+        }
         let owes = blocked || !self.input.is_idle() || self.session.has_pending_reply();
         if !owes || self.moved >= IDLE_BUFFER_BYTES {
             (self.stall_timer, self.moved) = (None, 0);

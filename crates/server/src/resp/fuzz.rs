@@ -2,19 +2,20 @@
 
 use std::time::Duration;
 
-use asof_core::Keep;
+use asof_core::{Keep, glob};
 use asof_fuzz::{fuzz, join, split};
 use redis_protocol::{resp2, resp3};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::command::COMMANDS;
-use super::glob;
 use super::tests::encode;
 use crate::{Config, Server};
 
 /// Conversations that use every command. A `;` ends a command, and a space an argument.
-const SAMPLES: [&str; 9] = [
+const SAMPLES: [&str; 10] = [
+    "set a 1;memory usage a samples 5;object freq a;object encoding a;slowlog get 2;slowlog len;\
+     latency latest;readonly;client kill id 7 skipme yes;client list type normal id 1",
     "set a 1 ex 10 nx get;get a;incr a;decr a;incrby a 5;decrby a 2;incrbyfloat a 1.5e2;type a",
     "mset a 1 b 2;mget a b;msetnx c 3 d 4;exists a b;del a;unlink b;append c x;getrange c 0 -1",
     "setnx a 1;setex a 9 v;psetex a 9 v;getset a w;getex a pxat 5;getdel a;strlen a;set a v keepttl",
@@ -38,7 +39,9 @@ fn reply_length(replies: &[u8]) -> usize {
 fn fuzz_redis_commands() {
     let used =
         |name| SAMPLES.iter().any(|sample| sample.split([';', ' ']).any(|word| word == name));
-    COMMANDS.iter().for_each(|command| assert!(used(command.name), "{}", command.name));
+    // A monitor is sent lines that are no replies.
+    let commands = COMMANDS.iter().filter(|command| command.name != "monitor");
+    commands.for_each(|command| assert!(used(command.name), "{}", command.name));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let (resp_listen, history) = (Some("127.0.0.1:0".into()), Keep::For(Duration::ZERO));
     let (shards, tick) = (Some(2), Duration::from_secs(3600));

@@ -1,21 +1,23 @@
-//! `INFO` and `CONFIG GET`: the node's status and settings, under the names that Redis tools
+//! `INFO` and `CONFIG`: the node's status and settings, under the names that Redis tools
 //! expect.
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering;
 
-use asof_cluster::{KeyCount, Overview};
-use asof_core::{Eviction, NodeStatus, Status, limits};
+use asof_cluster::{KeyCount, Overview, SlowRequests};
+use asof_core::{Eviction, NodeStatus, Status, glob, limits};
 use bytesize::ByteSize;
 
 use super::arguments::{Arguments, Keyword};
 use super::command::unknown_subcommand;
-use super::reply::{Failure, Reply};
+use super::reply::{Failure, Reply, excerpt};
 use super::scope::Scope;
-use super::{Shared, glob, keyspace};
+use super::{Shared, keyspace};
 
 /// The Redis version reported to clients, which use it to decide what commands they can send.
 pub(super) const COMPATIBLE_WITH: &str = "7.2.4";
+
+const SLOW_THRESHOLD: &str = "slowlog-log-slower-than";
 
 fn own(status: &Status) -> NodeStatus {
     status.own().cloned().unwrap_or_default()
@@ -65,8 +67,18 @@ pub(super) async fn info(
         ],
     );
     section("Persistence", &[("loading", &0), ("aof_enabled", &u8::from(durable))]);
-    let connections = shared.connections.load(Ordering::Relaxed);
-    section("Stats", &[("total_connections_received", &connections)]);
+    let totals = shared.service.recorder.connections.totals();
+    section(
+        "Stats",
+        &[
+            ("total_connections_received", &totals.connections),
+            ("total_commands_processed", &totals.requests),
+            ("total_net_input_bytes", &totals.bytes_in),
+            ("total_net_output_bytes", &totals.bytes_out),
+            ("keyspace_hits", &totals.hits),
+            ("keyspace_misses", &totals.misses),
+        ],
+    );
     section("Replication", &[("role", &"master"), ("connected_slaves", &0)]);
     section("Cluster", &[("cluster_enabled", &0)]);
     section(
@@ -98,8 +110,10 @@ pub(super) async fn config(
     mut arguments: Arguments<'_>,
 ) -> Result<Reply, Failure> {
     let word = arguments.word()?;
-    if Keyword::new(word).as_str() != "GET" {
-        return Err(unknown_subcommand("CONFIG", word, "only GET"));
+    match Keyword::new(word).as_str() {
+        "GET" => {}
+        "SET" => return set(scope, arguments),
+        _ => return Err(unknown_subcommand("CONFIG", word, "GET and SET")),
     }
     if arguments.len() == 0 {
         return Err(Failure::arity("config|get"));
@@ -122,8 +136,28 @@ pub(super) async fn config(
         ("port", &shared.listen.port()),
         ("proto-max-bulk-len", &limits::VALUE_BYTES),
         ("save", &""),
+        (SLOW_THRESHOLD, &shared.service.recorder.slow_requests.threshold.load(Ordering::Relaxed)),
+        ("slowlog-max-len", &SlowRequests::KEPT),
         ("timeout", &0),
     ];
     let settings = settings.into_iter().filter(|(name, _)| asked(name));
     Ok(Reply::Map(settings.map(|(name, value)| (name, Reply::bulk(value.to_string()))).collect()))
+}
+
+/// `CONFIG SET`
+fn set(scope: &Scope, mut arguments: Arguments) -> Result<Reply, Failure> {
+    if arguments.len() == 0 || arguments.len() % 2 == 1 {
+        return Err(Failure::arity("config|set"));
+    }
+    let mut threshold = 0;
+    while let Some(name) = arguments.next() {
+        if !name.eq_ignore_ascii_case(SLOW_THRESHOLD.as_bytes()) {
+            let name = excerpt(name);
+            return Err(Failure::new(format!(
+                "Unknown option or number of arguments for CONFIG SET - '{name}'"
+            )));
+        }
+        threshold = arguments.integer()?;
+    }
+    Ok(scope.caller.set_slow_threshold(threshold).map(|()| Reply::OK)?)
 }

@@ -4,14 +4,13 @@ use std::pin::pin;
 
 use asof_core::{
     Aggregate, CacheChange, DEFAULT_CACHE, Error, Moment, Position, Scan, Selection, Thing,
-    check_cache_name, limits,
+    check_cache_name, glob, limits,
 };
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use tokio::task::coop::consume_budget;
 
 use super::arguments::Arguments;
-use super::glob;
 use super::reply::{Failure, Reply, SYNTAX, excerpt};
 use super::scope::Scope;
 

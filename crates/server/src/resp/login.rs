@@ -43,15 +43,14 @@ impl Session {
             ));
         }
         if let Some(name) = name {
-            self.scope.iter_mut().for_each(|scope| scope.caller.rename(&name));
-            self.client.name = name;
+            self.rename(name);
         }
         self.output.protocol = protocol;
         Ok(Reply::Map(vec![
             ("server", Reply::bulk("asof")),
             ("version", Reply::bulk(COMPATIBLE_WITH)),
             ("proto", Reply::Integer(protocol as i64)),
-            ("id", Reply::Integer(self.client.id)),
+            ("id", Reply::count(self.open.id)),
             ("mode", Reply::bulk("standalone")),
             ("role", Reply::bulk("master")),
             ("modules", Reply::Array(Vec::new())),
@@ -72,7 +71,7 @@ impl Session {
 
     fn admit(&mut self, token: &[u8]) -> Result<(), Failure> {
         let wrong = Failure::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-        let caller = self.shared.service.admit(Some(token), self.client.address, &self.client.name);
+        let caller = self.shared.service.admit(Some(token), &self.open, &self.name());
         match (caller.map_err(|_| wrong)?, &mut self.scope) {
             (caller, Some(scope)) => scope.caller = caller,
             (caller, None) => self.scope = Some(Scope::new(caller, self.account.clone())),

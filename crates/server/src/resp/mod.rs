@@ -15,17 +15,19 @@ mod command;
 mod connection;
 #[cfg(test)]
 mod fuzz;
-mod glob;
 mod info;
 mod input;
 mod keyspace;
 mod login;
+mod monitor;
+mod object;
 mod output;
 mod pipeline;
 mod reply;
 mod run;
 mod scope;
 mod session;
+mod slowlog;
 mod strings;
 #[cfg(test)]
 mod tests;
@@ -36,12 +38,12 @@ mod work;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
 use std::time::Instant;
 
 use tokio::net::TcpListener;
 
 use crate::budget::ALLOWANCE;
+use crate::port::Port;
 use crate::service::Service;
 
 /// The initial size of a connection's input buffer and of its output buffer. Growth beyond this is
@@ -53,16 +55,11 @@ struct Shared {
     service: Arc<Service>,
     listen: SocketAddr,
     started: Instant,
-    /// The number of connections accepted since the node started.
-    connections: AtomicI64,
 }
 
 pub(crate) fn serve(service: &Arc<Service>, listener: TcpListener, listen: SocketAddr) {
-    let shared = Arc::new(Shared {
-        service: service.clone(),
-        listen,
-        started: Instant::now(),
-        connections: AtomicI64::new(0),
+    let shared = Arc::new(Shared { service: service.clone(), listen, started: Instant::now() });
+    service.ports.serve(listener, Port::Redis, service.recorder.clone(), move |client| {
+        connection::run(shared.clone(), client)
     });
-    service.ports.serve(listener, &[], move |client| connection::run(shared.clone(), client));
 }

@@ -128,6 +128,7 @@ impl Output {
         let resp3 = self.protocol == Protocol::Resp3;
         match reply {
             Reply::Status(text) => self.line(b'+', text),
+            Reply::Line(text) => self.line(b'+', text),
             Reply::Failure(failure) => self.line(b'-', failure.line()),
             Reply::Integer(number) => self.number(b':', *number),
             Reply::Bulk(bytes) => self.bulk(bytes),

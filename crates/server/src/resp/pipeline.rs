@@ -5,6 +5,9 @@
 //! (promise P10). For example, `SET a 1; SET b 2; GET a; GET b; SET c 3` is three runs: two writes,
 //! two reads and one write.
 
+use std::pin::pin;
+
+use asof_cluster::timed;
 use asof_core::limits::{BATCH_BYTES, REWRITTEN_BYTES, VALUE_BYTES};
 use asof_core::{Action, Condition, Op};
 
@@ -121,6 +124,13 @@ impl Pipeline {
     }
 
     pub(super) async fn run(&mut self, scope: &Scope, output: &mut Output) {
+        let Some(first) = self.ops.first() else { return };
+        let (name, key, more) = (name_of(&first.action), first.key.clone(), self.ops.len() - 1);
+        let ((), timing) = timed(pin!(self.execute(scope, output))).await;
+        scope.caller.log_if_slow(&timing, name, &scope.cache, (&key, more));
+    }
+
+    async fn execute(&mut self, scope: &Scope, output: &mut Output) {
         let writes = self.has_writes();
         let (mut ops, length) = (std::mem::take(&mut self.ops), self.formats.len());
         let formats = &self.formats;
@@ -163,6 +173,19 @@ impl Pipeline {
         self.formats.clear();
         self.formats.shrink_to(length);
         self.ops.shrink_to(1);
+    }
+}
+
+/// The command under which the slow log lists a run that starts with this action.
+fn name_of(action: &Action) -> &'static str {
+    match action {
+        Action::Read => "get",
+        Action::Put(..) => "set",
+        Action::Delete | Action::Retract => "del",
+        Action::Increment(_) => "incrby",
+        Action::IncrementDecimal(_) => "incrbyfloat",
+        Action::Append(_) => "append",
+        Action::Expire(..) => "expire",
     }
 }
 

@@ -8,6 +8,8 @@ use bytes::Bytes;
 
 pub(super) enum Reply {
     Status(&'static str),
+    /// A status that is not fixed. It must have no line break.
+    Line(String),
     Failure(Failure),
     Integer(i64),
     Bulk(Bytes),
@@ -40,7 +42,7 @@ impl Reply {
                 Self::Status(text) => text.len(),
                 Self::Failure(failure) => failure.0.len(),
                 Self::Bulk(bytes) => bytes.len(),
-                Self::Text(text) => text.len(),
+                Self::Text(text) | Self::Line(text) => text.len(),
                 Self::Array(items) | Self::Set(items) => items.iter().map(Self::size).sum(),
                 Self::Map(fields) => {
                     fields.iter().map(|(name, value)| FRAMING + name.len() + value.size()).sum()

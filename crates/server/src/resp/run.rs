@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use asof_cluster::{Plain, Served};
+use asof_cluster::{Plain, Served, timed};
 use asof_core::{Action, Op};
 use bytes::Bytes;
 use smallvec::SmallVec;
@@ -116,7 +116,12 @@ pub(super) async fn serve_values(scope: &Scope, keys: Arguments<'_>, output: &mu
 async fn serve(scope: &Scope, run: &[Plain<'_>], mut answer: impl FnMut(Served)) -> usize {
     match scope.caller.try_plain(&scope.cache, run, &mut answer) {
         0 if run.first().is_some_and(|first| first.value.is_none()) => {
-            Box::pin(scope.caller.get_plain(&scope.cache, run, answer)).await
+            let reads = Box::pin(scope.caller.get_plain(&scope.cache, run, answer));
+            let (served, timing) = timed(reads).await;
+            if served > 0 {
+                scope.caller.log_if_slow(&timing, "get", &scope.cache, (run[0].key, served - 1));
+            }
+            served
         }
         served => served,
     }

@@ -87,7 +87,7 @@ impl Scope {
 
     /// Fails if `cache` cannot be read at `at`.
     pub(super) async fn check(&self, cache: &str, at: Option<Moment>) -> Result<(), Error> {
-        self.caller.get(cache, Get { at, ..Get::default() }).await.map(drop)
+        self.caller.get_uncounted(cache, Get { at, ..Get::default() }).await.map(drop)
     }
 
     pub(super) fn gather(&self) -> Gathered {

@@ -1,18 +1,21 @@
 //! The protocol state of one connection: takes commands from the input, and puts replies in the
 //! output.
 
-use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
 
-use asof_cluster::Plain;
+use asof_cluster::{OpenConnection, Plain, timed};
 use asof_core::Op;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use tokio::task::coop::consume_budget;
 
 use super::arguments::{Arguments, Call};
-use super::client::Client;
 use super::command::{self, Command, Control, Keyless, Kind, NotInTransaction, Other};
 use super::input::{Input, Request};
+use super::object::{self, Frequencies};
 use super::output::Output;
 use super::pipeline::Pipeline;
 use super::reply::{Failure, NO_TOKEN, Reply};
@@ -20,7 +23,7 @@ use super::run::{Run, serve_values};
 use super::scope::Scope;
 use super::transaction::{Done, Queued, Transaction, within_budget};
 use super::work::{ReplyFormat, Summary, Work};
-use super::{Shared, info, keyspace, strings, versions};
+use super::{Shared, info, keyspace, monitor, slowlog, strings, versions};
 use crate::budget::Account;
 
 /// A round ends after this many commands, or bytes of replies, so that other connections can run.
@@ -44,7 +47,10 @@ pub(super) enum Round {
 pub(super) struct Session {
     pub(super) output: Output,
     pub(super) shared: Arc<Shared>,
-    pub(super) client: Client,
+    pub(super) open: Arc<OpenConnection>,
+    /// The command that was taken last, and how many have been in this round.
+    pub(super) command: Option<&'static Command>,
+    taken: u64,
     pub(super) account: Arc<Account>,
     /// `None` until the client has authenticated, if the node requires that.
     pub(super) scope: Option<Scope>,
@@ -52,7 +58,10 @@ pub(super) struct Session {
     /// Fast-path requests. They arrived after everything in `pipeline`.
     run: Run,
     transaction: Transaction,
-    closing: bool,
+    frequencies: Option<Frequencies>,
+    /// What the client is sent without asking.
+    pushes: Option<BoxStream<'static, Reply>>,
+    pub(super) closing: bool,
 }
 
 /// What to do for a request, once all earlier requests have been answered.
@@ -71,12 +80,20 @@ enum Step<'a> {
 }
 
 impl Session {
-    pub(super) fn new(shared: Arc<Shared>, address: SocketAddr, account: Arc<Account>) -> Self {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        open: Arc<OpenConnection>,
+        account: Arc<Account>,
+    ) -> Self {
         let service = &shared.service;
-        let caller = service.security.is_open().then(|| service.admit(None, address, "").ok());
-        Self {
+        let caller = service.security.is_open().then(|| service.admit(None, &open, "").ok());
+        let session = Self {
             output: Output::new(account.hold()),
-            client: Client::new(&shared, address),
+            open,
+            command: None,
+            taken: 0,
+            frequencies: None,
+            pushes: None,
             scope: caller.flatten().map(|caller| Scope::new(caller, account.clone())),
             run: Run::default(),
             pipeline: Pipeline::new(),
@@ -84,7 +101,25 @@ impl Session {
             closing: false,
             shared,
             account,
+        };
+        session.publish_state();
+        session
+    }
+
+    /// Moves what is ready to be pushed into the output, and returns whether there was anything.
+    #[inline]
+    pub(super) fn poll_pushes(&mut self, context: &mut Context) -> bool {
+        let before = self.output.unsent().len();
+        while let Some(pushes) = &mut self.pushes
+            && self.output.unsent().len() < before + ROUND_BYTES
+            && let Poll::Ready(push) = pushes.poll_next_unpin(context)
+        {
+            match push {
+                Some(push) => self.output.send(&push),
+                None => self.pushes = None,
+            }
         }
+        self.output.unsent().len() > before
     }
 
     /// Whether the stall timer applies even between commands: the client has not authenticated, or
@@ -122,7 +157,12 @@ impl Session {
                 Err(_) => return Round::Last,
             }
         }
+        let before = self.command.map(std::ptr::from_ref).map(<*const _>::addr);
         let round = self.answer_some(input).await;
+        self.open.count_requests(std::mem::take(&mut self.taken));
+        if self.command.map(std::ptr::from_ref).map(<*const _>::addr) != before {
+            self.publish_state();
+        }
         if let Some(scope) = &self.scope {
             scope.caller.announce_floor().await;
         }
@@ -156,7 +196,7 @@ impl Session {
                 match step {
                     Step::Run(op, reply_format) => self.pipeline.push(op, reply_format),
                     Step::Puts(puts) => self.pipeline.push_all(puts),
-                    Step::Work(work) => Box::pin(self.perform(work)).await,
+                    Step::Work(work) => self.perform(work).await,
                     Step::Values(keys) => self.values(keys).await,
                     Step::Other(other, arguments) => Box::pin(self.other(other, arguments)).await,
                     Step::Fail(failure) => {
@@ -228,13 +268,24 @@ impl Session {
         &mut self,
         mut arguments: Arguments<'a>,
     ) -> Result<Option<Step<'a>>, Failure> {
+        let words = arguments.clone();
         let command = command::take(&mut arguments)?;
+        (self.command, self.taken) = (Some(command), self.taken + 1);
         let &Command { name, kind, role, .. } = command;
         let Some(scope) = &self.scope else {
             let (Kind::Other(other), None) = (kind, role) else { return Err(NO_TOKEN) };
             return Ok(Some(Step::Other(other, arguments)));
         };
         scope.permit(name, role)?;
+        let feed = &self.shared.service.recorder.commands;
+        if feed.is_wanted() {
+            feed.add(monitor::line(
+                &scope.cache,
+                self.open.address,
+                words,
+                matches!(name, "auth" | "hello"),
+            ));
+        }
         let queues = self.transaction.is_open();
         match (name, arguments.len()) {
             _ if queues || scope.at.is_some() => {}
@@ -293,24 +344,38 @@ impl Session {
         if let Some(scope) = &self.scope
             && !serve_values(scope, keys.clone(), &mut self.output).await
         {
-            Box::pin(self.perform(strings::values_of(keys))).await;
+            self.perform(strings::values_of(keys)).await;
         }
     }
 
     async fn perform(&mut self, work: Work) {
         let writes = work.writes();
-        let reply = async { self.scope.as_ref().ok_or(NO_TOKEN)?.perform(work).await }.await;
+        let (first, count) = (work.ops().first().map(|op| op.key.clone()), work.ops().len());
+        let perform = async { self.scope.as_ref().ok_or(NO_TOKEN)?.perform(work).await };
+        let (reply, timing) = timed(Box::pin(perform)).await;
+        self.log_if_slow(&timing, (&first.unwrap_or_default(), count.saturating_sub(1)));
         self.halt_after(reply.as_ref().err().filter(|_| writes));
         self.output.send_after(writes && reply.is_ok(), &reply.into());
     }
 
     async fn other(&mut self, other: Other, arguments: Arguments<'_>) {
         let writes = matches!(other, Other::Control(Control::Exec)) && self.transaction.writes();
-        let reply = match other {
-            Other::Keyless(aside) => self.keyless(aside, arguments).await,
-            Other::NotInTransaction(alone) => self.alone(alone, arguments).await,
-            Other::Control(control) => self.control(control, arguments).await,
-        };
+        // The other arguments may be tokens.
+        let is_subject =
+            |command: &Command, place| command.keys.has(place) || command.name == "keys";
+        let mut subjects = (1..).zip(arguments.clone());
+        let subject =
+            self.command.and_then(|it| subjects.find(|(place, _)| is_subject(it, *place)));
+        let (reply, timing) = timed(pin!(async {
+            match other {
+                Other::Keyless(aside) => self.keyless(aside, arguments).await,
+                Other::NotInTransaction(alone) => self.alone(alone, arguments).await,
+                Other::Control(control) => self.control(control, arguments).await,
+            }
+        }))
+        .await;
+        self.log_if_slow(&timing, (subject.map_or(&[], |(_, word)| word), 0));
+        self.publish_state();
         let bears_on_writes = matches!(
             other,
             Other::Control(Control::Watch)
@@ -325,6 +390,12 @@ impl Session {
         self.output.send_after(writes && reply.is_ok(), &reply.into());
     }
 
+    fn log_if_slow(&self, timing: &asof_cluster::Timing, keys: (&[u8], usize)) {
+        if let Some((scope, command)) = self.scope.as_ref().zip(self.command) {
+            scope.caller.log_if_slow(timing, command.name, &scope.cache, keys);
+        }
+    }
+
     async fn keyless(
         &mut self,
         aside: Keyless,
@@ -336,11 +407,11 @@ impl Session {
             Keyless::Ping if let Err(why) = self.shared.service.check_serving() => Err(why.into()),
             Keyless::Ping if arguments.len() == 0 => Ok(Reply::Status("PONG")),
             Keyless::Ping | Keyless::Echo => arguments.bytes().map(Reply::Bulk),
-            Keyless::Client => {
-                let reply = self.client.command(arguments, scope, self.output.protocol);
-                self.scope.iter_mut().for_each(|scope| scope.caller.rename(&self.client.name));
-                reply
-            }
+            Keyless::Client => self.client(arguments).await,
+            Keyless::SlowLog => slowlog::slowlog(scope, arguments).await,
+            Keyless::Latency => slowlog::latency(arguments),
+            // Every node answers reads, whatever a client says.
+            Keyless::ReadMode => Ok(Reply::OK),
             Keyless::Command => command::describe(arguments),
             Keyless::Config => info::config(&self.shared, scope, arguments).await,
             Keyless::Info => info::info(&self.shared, scope, arguments).await,
@@ -372,6 +443,17 @@ impl Session {
             NotInTransaction::At => versions::at(scope?, arguments).await,
             NotInTransaction::Get => versions::get(scope?, arguments).await,
             NotInTransaction::History => versions::history(scope?, arguments).await,
+            NotInTransaction::Memory => object::memory(scope?, arguments).await,
+            NotInTransaction::Object => {
+                object::object(scope?, &mut self.frequencies, arguments).await
+            }
+            NotInTransaction::Monitor => {
+                let lines = scope?.caller.monitor().await?;
+                self.pushes = Some(
+                    lines.map(|line| line.map(Reply::Line).map_err(Failure::from).into()).boxed(),
+                );
+                Ok(Reply::OK)
+            }
         }
     }
 

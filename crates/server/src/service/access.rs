@@ -1,9 +1,8 @@
 //! Who a caller is, and what it may touch.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-use asof_cluster::Requester;
+use asof_cluster::{OpenConnection, Requester};
 use asof_core::{Error, Origin, Result, Role, limits};
 
 use crate::security::Grant;
@@ -22,7 +21,7 @@ pub(super) enum Target<'a> {
 pub(super) struct Identity {
     /// `None` on a node without tokens, where everybody is an administrator.
     pub(super) grant: Option<Arc<Grant>>,
-    pub(super) address: SocketAddr,
+    pub(super) connection: Arc<OpenConnection>,
     pub(super) requester: Requester,
 }
 
@@ -31,7 +30,13 @@ fn bounded(name: &str) -> String {
 }
 
 impl Identity {
-    pub(super) fn new(grant: Option<Arc<Grant>>, address: SocketAddr, client: &str) -> Self {
+    /// The connection is listed under this identity from now on.
+    pub(super) fn new(
+        grant: Option<Arc<Grant>>,
+        connection: Arc<OpenConnection>,
+        client: &str,
+    ) -> Self {
+        let address = connection.address;
         let client = if client.is_empty() {
             address.ip().to_canonical().to_string()
         } else {
@@ -42,12 +47,18 @@ impl Identity {
             None => (address.to_string().into(), client.clone()),
         };
         let origin = Arc::new(Origin { author, client, changeset: None });
-        Self { grant, address, requester: Requester { actor, origin } }
+        connection.set_origin(origin.clone());
+        Self { grant, connection, requester: Requester { actor, origin } }
     }
 
     #[inline]
     pub(super) fn role(&self) -> Role {
         self.grant.as_ref().map_or(Role::Admin, |grant| grant.role())
+    }
+
+    /// Whether it may do anything at all.
+    pub(super) fn is_cluster_admin(&self) -> bool {
+        self.role() == Role::Admin && self.caches().is_none()
     }
 
     /// The caches that its token is limited to, if it is.

@@ -118,6 +118,11 @@ impl Caller {
     pub(crate) async fn metrics(&self) -> String {
         let (status, mut caches) = self.node().reporter().status_and_caches().await;
         caches.retain(|cache| self.identity.may_use(&cache.name));
-        self.service.metrics.render(&self.with_own_problems(status), &caches, &self.service.ports)
+        self.service.metrics.render(
+            &self.with_own_problems(status),
+            &caches,
+            &self.service.ports,
+            &self.service.recorder,
+        )
     }
 }

@@ -1,17 +1,17 @@
-//! An authenticated client, and its requests for keys and moments, each with its role and limits.
+//! An authenticated client, and its requests for keys, each with its role and limits.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use asof_cluster::{
-    Cursors, Node, Pages, Plain, Rejected, Requester, Served, Watched, with_deadline,
+    Cursors, Node, Pages, Plain, Rejected, Requester, Served, Watched, timed, with_deadline,
 };
-use asof_core::Role::{Admin, Read, Write};
+use asof_core::Role::{Read, Write};
 use asof_core::{
-    Activity, Aggregate, Batch, Bucket, By, ChangesetKind, Closed, Committed, Diff, Difference,
-    Direction, Epoch, Error, Get, History, HistoryPage, Lease, LeaseId, Moment, Op, Outcome,
-    Record, Result, Role, Scan, Totals, WallTime, Watch, limits,
+    Aggregate, Batch, By, ChangesetKind, Committed, Diff, Difference, Epoch, Error, Get, History,
+    HistoryPage, Moment, Op, Outcome, Record, Result, Role, Scan, Selection, Totals, WallTime,
+    Watch, limits,
 };
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::Effect::{Changes, Reads};
 use super::Service;
-use super::access::Target::{Cache, Caches, Nothing};
+use super::access::Target::{Cache, Nothing};
 use super::access::{Identity, Target};
 
 /// The size limit of a batch's note, which every node keeps in its audit log.
@@ -67,7 +67,18 @@ fn role_for<'a>(ops: impl IntoIterator<Item = &'a Op>) -> Role {
     if ops.into_iter().all(Op::is_read) { Read } else { Write }
 }
 
-fn check_terms(count: usize) -> Result<()> {
+/// Adds a read to the hits or the misses.
+#[inline]
+fn counted<'a>(served: Served<'a>, hits_and_misses: &mut [u64; 2]) -> Served<'a> {
+    if let Served::Value(value) = served {
+        hits_and_misses[usize::from(value.is_none())] += 1;
+    }
+    served
+}
+
+fn check_terms(selection: &Selection, fields: usize) -> Result<()> {
+    limits::check_glob(selection.key_glob.len())?;
+    let count = selection.filters.len() + fields;
     if count <= TERMS {
         return Ok(());
     }
@@ -96,8 +107,8 @@ impl Caller {
 
     /// Gives the client another name. An empty one stands for its host.
     pub(crate) fn rename(&mut self, client: &str) {
-        let Identity { grant, address, .. } = &*self.identity;
-        self.identity = Identity::new(grant.clone(), *address, client).into();
+        let Identity { grant, connection, .. } = &*self.identity;
+        self.identity = Identity::new(grant.clone(), connection.clone(), client).into();
     }
 
     /// Whether its token has been changed or removed since it was presented. A connection that
@@ -109,9 +120,9 @@ impl Caller {
 
     /// The same client with what its token may do now, if that is still known.
     pub(crate) fn readmit(&self) -> Result<Self> {
-        let Identity { grant, address, requester } = &*self.identity;
+        let Identity { grant, connection, requester } = &*self.identity;
         let token = grant.as_ref().map(|grant| grant.token.secret.expose().as_bytes());
-        self.service.admit(token, *address, &requester.origin.client)
+        self.service.admit(token, connection, &requester.origin.client)
     }
 
     /// Its name in the audit log, and as the owner of pins.
@@ -153,15 +164,29 @@ impl Caller {
         self.identity.require(role, Nothing, what)
     }
 
-    pub(super) async fn run<T>(
+    /// Checks a request's role and limits, and runs it within the caller's deadline.
+    #[inline]
+    pub(super) fn run<T>(
         &self,
+        request: (&'static str, Role, Target<'_>, Effect),
+        within_limits: Result<()>,
+        work: impl Future<Output = Result<T>>,
+    ) -> impl Future<Output = Result<T>> {
+        self.run_on((&[], 0), request, within_limits, work)
+    }
+
+    /// The same for a request with keys. The slow log gets the first, and how many more there are.
+    async fn run_on<T>(
+        &self,
+        keys: (&[u8], usize),
         (name, role, target, effect): (&'static str, Role, Target<'_>, Effect),
         within_limits: Result<()>,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let (began, work) = (Instant::now(), pin!(work));
-        let result =
-            match (self.identity.require(role, target, name).and(within_limits), self.deadline) {
+        let work = pin!(work);
+        let (result, timing) = timed(pin!(async {
+            let allowed = self.identity.require(role, target, name).and(within_limits);
+            let result = match (allowed, self.deadline) {
                 (Err(error), _) => Err(error),
                 (Ok(()), None) => work.await,
                 (Ok(()), Some(Deadline { give_up, cut_off })) => {
@@ -169,8 +194,15 @@ impl Caller {
                     result.unwrap_or_else(|_| Err(effect.cut_off()))
                 }
             };
-        self.announce_floor().await;
-        self.service.metrics.observe(name, began.elapsed(), result.as_ref().err());
+            self.announce_floor().await;
+            result
+        }))
+        .await;
+        self.service.metrics.observe(name, timing.took, result.as_ref().err());
+        // The Redis adapter logs whole commands, under their own names.
+        if let (Cache(cache), false) = (target, self.identity.connection.is_redis) {
+            self.log_if_slow(&timing, name, cache, keys);
+        }
         result
     }
 
@@ -183,7 +215,7 @@ impl Caller {
     /// The owner whose pins this caller may renew and release. `None` for an admin of the whole
     /// cluster, who may do so for any pin.
     pub(super) fn pin_owner(&self) -> Option<&str> {
-        (self.identity.role() < Admin || self.identity.caches().is_some()).then(|| self.name())
+        (!self.identity.is_cluster_admin()).then(|| self.name())
     }
 
     /// Opens a stream, and counts it against the limit on streams until it is dropped. It ends if
@@ -222,13 +254,12 @@ impl Caller {
 
     /// Applies one operation. A refusal or a fault is in the outcome.
     pub(crate) async fn write(&self, cache: &str, op: Op) -> Result<Outcome> {
-        let request = ("write", role_for([&op]), Cache(cache), Changes);
-        self.run(
-            request,
-            op.check_limits(),
-            self.node().writer().write(cache, op, self.requester()),
-        )
-        .await
+        let (request, key) =
+            (("write", role_for([&op]), Cache(cache), Changes), self.key_to_log([&op]));
+        let within = op.check_limits();
+        self.count_ops(cache, std::slice::from_ref(&op), &within);
+        let work = self.node().writer().write(cache, op, self.requester());
+        self.run_on((&key, 0), request, within, work).await
     }
 
     /// Like [`Caller::write`]. With a message, the write is a changeset.
@@ -259,6 +290,7 @@ impl Caller {
             ("write_each", role_for(&ops), Cache(cache), Changes),
             ops.iter().try_for_each(Op::check_limits),
         );
+        self.count_ops(cache, &ops, &within);
         let work = self.node().writer().write_in_order(cache, ops, records, self.requester());
         self.run(request, within, work).await
     }
@@ -279,9 +311,14 @@ impl Caller {
         &self,
         cache: &str,
         run: &[Plain],
-        answer: impl FnMut(Served),
+        mut answer: impl FnMut(Served),
     ) -> usize {
-        self.node().reader().try_plain(cache, self.permitted(cache, run), self.requester(), answer)
+        let mut reads = [0; 2];
+        let answer = |served: Served| answer(counted(served, &mut reads));
+        let (reader, run) = (self.node().reader(), self.permitted(cache, run));
+        let served = reader.try_plain(cache, run, self.requester(), answer);
+        self.count_plain(cache, &run[..served], reads);
+        served
     }
 
     /// The fast path for the gets at the start of `run`, in shards that have several replicas.
@@ -289,9 +326,14 @@ impl Caller {
         &self,
         cache: &str,
         run: &[Plain<'_>],
-        answer: impl FnMut(Served),
+        mut answer: impl FnMut(Served),
     ) -> usize {
-        self.node().reader().get_plain(cache, self.permitted(cache, run), answer).await
+        let mut reads = [0; 2];
+        let answer = |served: Served| answer(counted(served, &mut reads));
+        let served =
+            self.node().reader().get_plain(cache, self.permitted(cache, run), answer).await;
+        self.count_plain(cache, &run[..served], reads);
+        served
     }
 
     /// The requests at the start of `run` that are within the caller's role and the limits.
@@ -326,21 +368,25 @@ impl Caller {
         }
         let role = if batch.changeset_kind().is_some() { Write } else { role_for(&batch.ops) };
         let request = ("batch", role, Cache(cache), Changes);
-        self.run(
-            request,
-            batch.check_limits(),
-            self.node().writer().batch(cache, batch, watched, self.requester()),
-        )
-        .await
+        let (within, key) = (batch.check_limits(), self.key_to_log(&batch.ops));
+        self.count_ops(cache, &batch.ops, &within);
+        let keys = (&key[..], batch.ops.len().saturating_sub(1));
+        let work = self.node().writer().batch(cache, batch, watched, self.requester());
+        self.run_on(keys, request, within, work).await
     }
 
     pub(crate) async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
-        self.run(
-            ("get", Read, Cache(cache), Reads),
-            limits::check_key(get.key.len()),
-            self.node().reader().get(cache, get),
-        )
-        .await
+        let key = get.key.clone();
+        let record = self.get_uncounted(cache, get).await?;
+        self.count_reads(cache, [(&key, &record)]);
+        Ok(record)
+    }
+
+    /// A read that is not the client's own doing, and so does not make its key hot.
+    pub(crate) async fn get_uncounted(&self, cache: &str, get: Get) -> Result<Option<Record>> {
+        let (key, request) = (get.key.clone(), ("get", Read, Cache(cache), Reads));
+        let work = self.node().reader().get(cache, get);
+        self.run_on((&key, 0), request, limits::check_key(key.len()), work).await
     }
 
     /// Reads the latest versions of several keys atomically. `room` is called with the bytes read
@@ -354,7 +400,9 @@ impl Caller {
     ) -> Result<Vec<Option<Record>>> {
         let within = keys.iter().try_for_each(|key| limits::check_key(key.len()));
         let work = self.node().reader().get_many(cache, keys, value_limit, room);
-        self.run(("get_many", Read, Cache(cache), Reads), within, work).await
+        let records = self.run(("get_many", Read, Cache(cache), Reads), within, work).await?;
+        self.count_reads(cache, keys.iter().zip(&records));
+        Ok(records)
     }
 
     /// A moment that shows the cache's current state.
@@ -383,13 +431,13 @@ impl Caller {
 
     pub(crate) async fn scan(&self, cache: &str, scan: Scan) -> Result<Pages<Record>> {
         let (request, within) =
-            (("scan", Read, Cache(cache), Reads), check_terms(scan.selection.filters.len()));
+            (("scan", Read, Cache(cache), Reads), check_terms(&scan.selection, 0));
         self.run(request, within, self.stream(self.node().reader().scan(cache, scan, self.name())))
             .await
     }
 
     pub(crate) async fn aggregate(&self, cache: &str, aggregate: Aggregate) -> Result<Totals> {
-        let within = check_terms(aggregate.selection.filters.len() + aggregate.fields.len());
+        let within = check_terms(&aggregate.selection, aggregate.fields.len());
         self.run(
             ("aggregate", Read, Cache(cache), Reads),
             within,
@@ -420,66 +468,5 @@ impl Caller {
             .await?;
         let why = "the node is stopping; watch again from the epoch of the last page";
         Ok(interrupted(pages, &self.service.ports.stopping, why))
-    }
-
-    pub(crate) async fn activity(&self, cache: &str, activity: Activity) -> Result<Vec<Bucket>> {
-        self.run(
-            ("activity", Read, Cache(cache), Reads),
-            Ok(()),
-            self.node().reader().activity(cache, activity),
-        )
-        .await
-    }
-
-    pub(crate) async fn step(
-        &self,
-        cache: &str,
-        from: Epoch,
-        direction: Direction,
-    ) -> Result<Option<Closed>> {
-        self.run(
-            ("step", Read, Cache(cache), Reads),
-            Ok(()),
-            self.node().reader().step(cache, from, direction),
-        )
-        .await
-    }
-
-    pub(crate) async fn resolve(&self, moment: Moment) -> Result<Closed> {
-        self.run(("resolve", Read, Nothing, Reads), Ok(()), self.node().moments().resolve(&moment))
-            .await
-    }
-
-    pub(crate) async fn closing_times(&self, epochs: &[Epoch]) -> Result<Vec<Option<WallTime>>> {
-        let work = async { Ok(self.node().moments().closing_times(epochs)) };
-        self.run(("closing_times", Read, Nothing, Reads), Ok(()), work).await
-    }
-
-    pub(crate) async fn pin(&self, moment: Moment, caches: Vec<String>) -> Result<Lease> {
-        let named = caches.clone();
-        self.run(
-            ("pin", Read, Caches(&named), Reads),
-            Ok(()),
-            self.node().moments().pin(moment, caches, self.name()),
-        )
-        .await
-    }
-
-    pub(crate) async fn renew(&self, lease: LeaseId) -> Result<()> {
-        self.run(
-            ("renew", Read, Nothing, Reads),
-            Ok(()),
-            self.node().moments().renew(lease, self.pin_owner()),
-        )
-        .await
-    }
-
-    pub(crate) async fn release(&self, lease: LeaseId) -> Result<()> {
-        self.run(
-            ("release", Read, Nothing, Reads),
-            Ok(()),
-            self.node().moments().release(lease, self.pin_owner()),
-        )
-        .await
     }
 }

@@ -8,13 +8,15 @@ mod admin;
 mod authorship;
 mod caller;
 mod erasure;
+mod inspection;
+mod moments;
+mod recording;
 mod safekeeping;
 mod staging;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-use asof_cluster::Node;
+use asof_cluster::{Node, OpenConnection, Recorder};
 use asof_core::{Epoch, Error, Result, limits};
 pub(crate) use caller::Caller;
 use tokio::sync::Semaphore;
@@ -28,15 +30,27 @@ pub(crate) struct Service {
     node: Node,
     pub(crate) security: Arc<Security>,
     pub(crate) ports: Arc<Ports>,
+    pub(crate) recorder: Arc<Recorder>,
     metrics: Metrics,
     /// One connection can carry many scans and watches, so they have a limit of their own.
     streams: Arc<Semaphore>,
+    /// Unpacking a value can take a hundred megabytes, so only one is unpacked at a time.
+    unpacking: Arc<Semaphore>,
 }
 
 impl Service {
     pub(crate) fn new(node: Node, security: Arc<Security>, ports: Arc<Ports>) -> Arc<Self> {
         let streams = Arc::new(Semaphore::new(limits::CONNECTIONS));
-        Arc::new(Self { node, security, ports, metrics: Metrics::new(), streams })
+        let (recorder, unpacking) = (node.inspector().recorder.clone(), Semaphore::new(1).into());
+        Arc::new(Self {
+            node,
+            security,
+            ports,
+            recorder,
+            metrics: Metrics::new(),
+            streams,
+            unpacking,
+        })
     }
 
     /// The node itself, to start and stop it. Requests go through a [`Caller`].
@@ -66,10 +80,10 @@ impl Service {
     pub(crate) fn admit(
         self: &Arc<Self>,
         token: Option<&[u8]>,
-        address: SocketAddr,
+        connection: &Arc<OpenConnection>,
         client: &str,
     ) -> Result<Caller> {
         let grant = self.security.identify(token).inspect_err(|error| self.metrics.count(error))?;
-        Ok(Caller::new(self.clone(), Identity::new(grant, address, client)))
+        Ok(Caller::new(self.clone(), Identity::new(grant, connection.clone(), client)))
     }
 }

@@ -2,12 +2,12 @@
 //! or holds memory that other clients need.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use asof_cluster::OpenConnection;
 use asof_core::Error;
 use axum::body::Body;
 use axum::response::Response;
@@ -33,7 +33,7 @@ const CLOSE_GRACE: Duration = Duration::from_secs(1);
 const HEAD_BYTES: usize = 60 << 10;
 
 pub(super) struct Connection {
-    pub(super) address: SocketAddr,
+    pub(super) open: Arc<OpenConnection>,
     pub(super) account: Arc<Account>,
     pub(super) refusal: Option<Error>,
     state: Mutex<State>,
@@ -56,7 +56,7 @@ struct State {
 }
 
 pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
-    port::Connection { io, address, account, refusal, in_use }: port::Connection,
+    port::Connection { io, open, account, refusal, in_use }: port::Connection,
     ports: Arc<Ports>,
     answer: impl Fn(Arc<Connection>, Request<Incoming>) -> F,
 ) {
@@ -70,7 +70,7 @@ pub(super) async fn serve<F: Future<Output = Response> + Send + 'static>(
         active_at,
         backlog_since: None,
     };
-    let connection = Arc::new(Connection { address, account, refusal, state: Mutex::new(state) });
+    let connection = Arc::new(Connection { open, account, refusal, state: Mutex::new(state) });
     let stall = ports.budget.stall_timeout;
 
     let closed = ports.stopped.child_token();

@@ -97,6 +97,7 @@ async fn serve(
             return ended("the token has changed; present it again");
         }
         let _busy = connection.busy();
+        connection.open.count_requests(1);
         let reply = framed(&reader.during(pin!(answer(service, caller, request))).await);
         slot.send(connection.charge(reply, connection.account.hold()).map(Frame::data));
         idle.as_mut().reset(Instant::now() + idle_timeout);

@@ -28,6 +28,7 @@ use self::body::PROBES;
 use self::connection::Connection;
 use self::rejection::{Rejection, raise_floor};
 use crate::budget::Reservation;
+use crate::port::Port;
 use crate::service::{Caller, Service};
 use crate::{grpc, http as rest};
 
@@ -51,7 +52,7 @@ pub(crate) fn serve(service: &Arc<Service>, listener: TcpListener) -> Result<(),
         grpc: grpc::router(service)?,
         http: rest::router(service),
     });
-    service.ports.serve(listener, &["h2", "http/1.1"], move |accepted| {
+    service.ports.serve(listener, Port::Web, service.recorder.clone(), move |accepted| {
         let (web, ports) = (web.clone(), web.service.ports.clone());
         connection::serve(accepted, ports, move |connection, request| {
             web.clone().answer(connection, request)
@@ -87,6 +88,10 @@ impl Web {
             Err(rejection) => return connection.meter(rejection.response(is_grpc), hold),
         };
         let identified = caller.is_some();
+        if identified {
+            connection.open.set_protocol(if is_grpc { "grpc" } else { "http" });
+            connection.open.count_requests((request.uri().path() != exchange::PATH).into());
+        }
         let mut response = match (hold.grow(OVERHEAD), caller) {
             (Err(error), _) => Rejection::Failed(error).response(is_grpc),
             (Ok(()), Some(caller)) if is_grpc && request.uri().path() == exchange::PATH => {
@@ -118,7 +123,7 @@ impl Web {
             return Err(Rejection::TooManyConnections(refusal.clone()));
         }
         let (token, client) = (bearer(request.headers()), client_name(request.headers())?);
-        let admitted = self.service.admit(token, connection.address, client);
+        let admitted = self.service.admit(token, &connection.open, client);
         let admitted = admitted.map_err(Rejection::Unauthenticated)?;
         connection.mark_authenticated();
         Ok(Some(match grpc_timeout(request.headers()) {

@@ -59,6 +59,8 @@ fn rpc(name: &str) -> (Role, &'static [u8]) {
         | "Audit" => (Role::Admin, b""),
         "HoldHistory" | "Backup" | "RecordBackup" | "BeginRestore" | "RestoreChunk"
         | "FinishRestore" => (Role::Admin, b""),
+        "KeyTree" | "Top" | "ListClients" | "SlowLog" | "Decode" => (Role::Read, b""),
+        "KillClient" => (Role::Admin, b""),
         "Reshape" => (Role::Admin, REBALANCE),
         _ => panic!("say here which role {name} takes"),
     }
@@ -123,7 +125,8 @@ async fn every_call_and_route_takes_its_role() {
                 let name = operation["operationId"].as_str().unwrap();
                 let (query, body) = least_request(name);
                 let cache = if name.ends_with("Cache") { "other" } else { CACHE };
-                let path = route.replace("{cache}", cache).replace("{number}", "0");
+                let path =
+                    route.replace("{cache}", cache).replace("{number}", "0").replace("{id}", "0");
                 let path = path.replace(['{', '}'], "");
                 let mut call =
                     request(&node, &method.to_uppercase(), &format!("{path}?{query}")).body(body);

@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::joint::{JointBatches, Placed};
 use super::queue::{BatchQueue, ROUND_BYTES, SLOW_ROUND, Waiting};
 use super::two_phase::{Checks, TwoPhase, Watched};
-use crate::env::{Env, give_up_at, spawn, with_deadline};
+use crate::env::{Env, Wait, give_up_at, spawn, waiting, with_deadline};
 use crate::replica::{JointWriter, gather};
 use crate::routing::ShardClient;
 use crate::rpc::MESSAGE_BYTES;
@@ -148,7 +148,7 @@ impl Batches {
         let batch = Queued { batch, watched, deadline, if_late, ended };
         _ = self.arrivals.send(Waiting { batch, cache, keys, size, can_share });
         let stopping = |_| BatchResult::Failed(Error::Unknown("the node is stopping".into()));
-        result.await.unwrap_or_else(stopping)
+        waiting(Wait::Batch, result).await.unwrap_or_else(stopping)
     }
 
     async fn dispatch(self: Arc<Self>, mut arriving: mpsc::UnboundedReceiver<Waiting<Queued>>) {

@@ -97,7 +97,7 @@ pub(super) fn no_column(wanted: &str, names: &[String]) -> Failure {
     let listed: Vec<_> = names.iter().take(30).map(|name| excerpt(name.as_bytes(), 40)).collect();
     let listed = listed.join(", ");
     if wanted == KEY {
-        return Failure::invalid(format!("no key column was named; the columns are {listed}"))
+        return Failure::NoKeyColumn { columns: names.into(), listed }
             .advise("say which one holds the key, with --key COLUMN");
     }
     let failure =

@@ -117,7 +117,10 @@ impl Model {
                     let (author, client) =
                         origin.map(|it| (it.author.clone(), it.client.clone())).unzip();
                     let deletes = u64::from(row.is_deleted());
-                    WriterTotals { author, client, writes: 1 - deletes, deletes }
+                    let (first, prefix) = (row.arrived_at, row.key.clone());
+                    let plain = asof_core::PlainWrites { count: 1, first, last: first, prefix };
+                    let plain = row.changeset().is_none().then_some(plain);
+                    WriterTotals { author, client, writes: 1 - deletes, deletes, plain }
                 });
                 let mut tally = WriterTally::default();
                 tally.merge(totals.collect());

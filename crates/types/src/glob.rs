@@ -4,12 +4,12 @@
 //! such as an unclosed bracket.
 
 /// The literal prefix that every match starts with.
-pub(super) fn prefix(pattern: &[u8]) -> &[u8] {
+pub fn prefix(pattern: &[u8]) -> &[u8] {
     pattern.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default()
 }
 
 /// Backtracks only to the last `*`, so the worst case is O(pattern length × text length).
-pub(super) fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     let mut star = None;
     loop {
         if let [b'*', rest @ ..] = pattern {
