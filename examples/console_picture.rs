@@ -1,4 +1,4 @@
-//! Takes the README's picture from the real console:
+//! Records the README's animation from the real console:
 //!
 //! ```sh
 //! cargo build && cargo run --example console_picture -- target/debug/asof > assets/console.svg
@@ -21,16 +21,26 @@ const PAPER: &str = "#16161c";
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let binary = std::fs::canonicalize(std::env::args().nth(1).ok_or("name the asof binary")?)?;
-    let mut command = pty::command(binary, &["demo"]);
+    let mut command = pty::command(binary, &["demo", "--nodes", "3"]);
     command.env("COLORFGBG", "15;0");
+    command.env("ASOF_CLIENT", "ops");
     let mut console = Pty::open(command, COLUMNS, ROWS);
     // Long enough for the strip to fill.
     console.see("◆ noon").lose("··");
-    console.send("2{").see("supplier-prices.csv").see("▸anchor-b03");
-    console.send(&"j".repeat(44)).send(&"k".repeat(11)).see("▸bearing-b04").see("+ 1217");
-    console.see("▲ view");
-    std::thread::sleep(std::time::Duration::from_millis(300));
-    print!("{}", svg(&console.screen())?);
+    let mut frames = Vec::new();
+    for (keys, shows, seconds) in [
+        ("7", "8 added", 2.5),
+        ("j", "64 changed", 2.0),
+        ("j", "stock: 1000 → -1", 3.5),
+        ("r", "--by restock", 2.0),
+        (pty::ENTER, "Revert 8 keys", 3.0),
+        ("y", "│ 5  ", 4.0),
+    ] {
+        console.send(keys).see(shows);
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        frames.push((frame(&console.screen())?, seconds));
+    }
+    print!("{}", animation(&frames)?);
     Ok(())
 }
 
@@ -72,8 +82,7 @@ fn shape(symbol: &str, x: u16, y: u16, ink: &str) -> Option<String> {
     Some(format!(r#"<path d="M{x} {y}{path}" stroke="{ink}" fill="none"/>"#))
 }
 
-fn svg(screen: &Screen) -> Result<String, fmt::Error> {
-    let (width, height) = (COLUMNS * CELL.0 + 24, ROWS * CELL.1 + 24);
+fn frame(screen: &Screen) -> Result<String, fmt::Error> {
     let (mut back, mut front) = (String::new(), String::new());
     for row in 0..ROWS {
         let cells: Vec<(u16, &Cell)> =
@@ -107,12 +116,29 @@ fn svg(screen: &Screen) -> Result<String, fmt::Error> {
         }
         front.push('\n');
     }
+    Ok(back + "\n" + &front)
+}
+
+/// Shows each frame for its seconds, in a loop. A viewer that cannot animate shows the first.
+fn animation(frames: &[(String, f64)]) -> Result<String, fmt::Error> {
+    let (width, height) = (COLUMNS * CELL.0 + 24, ROWS * CELL.1 + 24);
+    let length: f64 = frames.iter().map(|(_, seconds)| seconds).sum();
+    let (mut groups, mut start) = (String::new(), 0.0);
+    for (frame, seconds) in frames {
+        let (from, to) = (start / length, (start + seconds) / length);
+        let at_first = if start == 0.0 { "inline" } else { "none" };
+        writeln!(
+            groups,
+            r#"<g display="{at_first}"><animate attributeName="display" values="none;inline;none" keyTimes="0;{from:.3};{to:.3}" calcMode="discrete" dur="{length}s" repeatCount="indefinite"/>
+{frame}</g>"#
+        )?;
+        start += seconds;
+    }
     Ok(format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}">
 <rect width="{width}" height="{height}" rx="8" fill="{PAPER}"/>
 <g transform="translate(12 12)" font-family="'DejaVu Sans Mono', Menlo, Consolas, monospace" font-size="15">
-{back}
-{front}</g>
+{groups}</g>
 </svg>
 "#
     ))

@@ -1,17 +1,18 @@
 //! The whole command line: the shared commands, and what only the binary can do.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use asof_client::{DEFAULT_CACHE, Options};
+use asof_client::DEFAULT_CACHE;
+use asof_commands::Command;
 use asof_commands::grammar::Common;
-use asof_commands::{Command, Failure, Result, time};
-use asof_server::{Config, NodeArgs, environment, read_text};
+use asof_server::{NodeArgs, environment};
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand, value_parser};
 
 use crate::bench::Bench;
+use crate::connection::Connection;
+use crate::contexts::ContextCommand;
 
 const EXIT_CODES: &str = "\
 Exit codes:
@@ -34,6 +35,9 @@ pub(crate) struct Cli {
     /// Allow no change
     #[arg(long, global = true)]
     pub(crate) read_only: bool,
+    /// Whether the console has been given a flag for a node of its own.
+    #[arg(skip)]
+    pub(crate) starts_a_node: bool,
     #[command(subcommand)]
     pub(crate) mode: Option<Mode>,
 }
@@ -45,7 +49,13 @@ pub(crate) enum Mode {
         /// How many nodes
         #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=9))]
         nodes: u8,
-        /// Read the console's settings from this TOML file
+        /// Where the first node serves gRPC and HTTP [default: a free port on loopback]
+        #[arg(long, value_name = "ADDR")]
+        listen: Option<String>,
+        /// Where the first node serves the Redis protocol [default: nowhere]
+        #[arg(long, value_name = "ADDR")]
+        resp_listen: Option<String>,
+        /// Read those two, and the console's settings, from this TOML file
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
     },
@@ -59,6 +69,9 @@ pub(crate) enum Mode {
     },
     #[command(flatten)]
     Client(Box<Command>),
+    /// Save clusters under names, and choose among them
+    #[command(subcommand)]
+    Context(ContextCommand),
     /// Measure throughput and latency
     Bench(Bench),
     /// Print a shell's completions
@@ -71,28 +84,6 @@ pub(crate) enum Mode {
         /// Write all pages into this folder
         folder: Option<PathBuf>,
     },
-}
-
-/// How to reach the cluster.
-#[derive(Debug, Args)]
-#[command(about = None, long_about = None)]
-pub(crate) struct Connection {
-    /// The nodes to try, in order [default: 127.0.0.1:7420]
-    #[arg(long, global = true, env = "ASOF_ENDPOINT", value_name = "ADDR", value_delimiter = ',')]
-    pub(crate) endpoint: Vec<String>,
-    /// A file that holds the token; ASOF_TOKEN holds the token itself
-    #[arg(long, global = true, env = "ASOF_TOKEN_FILE", value_name = "FILE")]
-    token_file: Option<PathBuf>,
-    /// The name that is stored with this command's writes [default: your login name]
-    #[arg(long, global = true, env = "ASOF_CLIENT", value_name = "NAME")]
-    client: Option<String>,
-    /// Use TLS, and trust the PEM authorities in this file
-    #[arg(long, global = true, env = "ASOF_CA_FILE", value_name = "FILE")]
-    ca_file: Option<PathBuf>,
-    /// How long to wait for each answer [default: 10s]
-    #[arg(long, global = true, env = "ASOF_TIMEOUT", value_name = "SPAN")]
-    #[arg(value_parser = time::parse_interval)]
-    timeout: Option<Duration>,
 }
 
 impl Cli {
@@ -113,17 +104,24 @@ impl Cli {
         let matches = grammar.get_matches_mut();
         let mut cli = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         let typed = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
+        cli.connection.note_flags(typed);
         if let Some(id) = node_flags().find(|id| typed(id.as_str()) && id != "config") {
             let flag = id.as_str().replace('_', "-");
             let clash = match &cli.mode {
                 Some(Mode::Node(_)) => format!("--{flag} goes after `node`"),
+                Some(Mode::Demo { .. }) if flag.ends_with("listen") => {
+                    format!("--{flag} goes after `demo`")
+                }
                 Some(_) => format!("--{flag} is for a node; a command reaches one with --endpoint"),
-                None if typed("endpoint") => {
-                    format!("--{flag} starts a node, and --endpoint attaches to one")
+                None if let Some(other) =
+                    ["endpoint", "context"].into_iter().find(|it| typed(it)) =>
+                {
+                    format!("--{flag} starts a node, and --{other} attaches to one")
                 }
                 None => {
-                    // A flag beats ASOF_ENDPOINT.
+                    // A flag beats the environment and the default context.
                     cli.connection.endpoint.clear();
+                    (cli.connection.context, cli.starts_a_node) = (None, true);
                     return cli;
                 }
             };
@@ -131,7 +129,11 @@ impl Cli {
         }
         match &mut cli.mode {
             Some(Mode::Node(node)) if typed("config") => node.config = cli.node.config.clone(),
-            Some(Mode::Demo { config: config @ Some(_), .. }) => cli.node.config = config.take(),
+            Some(Mode::Demo { config, listen, resp_listen, .. }) => {
+                cli.node.config = config.take().or(cli.node.config.take());
+                cli.node.listen = listen.take().or(cli.node.listen.take());
+                cli.node.resp_listen = resp_listen.take().or(cli.node.resp_listen.take());
+            }
             _ => {}
         }
         cli
@@ -145,41 +147,6 @@ impl Cli {
 fn node_flags() -> impl Iterator<Item = clap::Id> {
     let flags = NodeArgs::augment_args(clap::Command::new("node"));
     flags.get_arguments().map(|flag| flag.get_id().clone()).collect::<Vec<_>>().into_iter()
-}
-
-impl Connection {
-    /// Everything goes through one node, so that the commands of a script keep their order in
-    /// snapshots although no process lives long enough to pass an epoch along.
-    pub(crate) fn options(&self) -> Result<Options> {
-        let given = self.endpoint.iter().map(|endpoint| endpoint.trim()).filter(|e| !e.is_empty());
-        let mut options = Options::new(given);
-        if options.endpoints.is_empty() {
-            options.endpoints.push(Config::DEFAULT_LISTEN.into());
-        }
-        (options.route_to_leaders, options.discover) = (false, false);
-        options.timeout = self.timeout.unwrap_or(options.timeout);
-        options.ca_file = self.ca_file.clone();
-        options.token = self.token()?;
-        options.name = self.client_name();
-        Ok(options)
-    }
-
-    pub(crate) fn client_name(&self) -> Option<String> {
-        self.client.clone().or_else(|| whoami::username().ok())
-    }
-
-    fn token(&self) -> Result<Option<String>> {
-        let Some(file) = &self.token_file else {
-            let token = environment::variable("ASOF_TOKEN");
-            let token = token.map(|token| token.to_string_lossy().trim().to_owned());
-            return Ok(token.filter(|token| !token.is_empty()));
-        };
-        let text = read_text(file).map_err(Failure::invalid)?;
-        match text.split_whitespace().collect::<Vec<_>>()[..] {
-            [token] => Ok(Some(token.into())),
-            _ => Err(Failure::invalid(format!("{} must hold the token alone", file.display()))),
-        }
-    }
 }
 
 #[cfg(test)]

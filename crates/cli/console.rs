@@ -4,13 +4,17 @@
 
 use std::io::IsTerminal;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
 
 use asof_client::{Client, Health};
 use asof_commands::{Failure, Result};
-use asof_console::{Options, Origin};
+use asof_console::{ClusterContext, ContextStore, Options, Origin};
 use asof_server::{Config, Storage};
+use etcetera::BaseStrategy;
 
 use crate::args::Cli;
+use crate::connection::Connection;
+use crate::contexts::{Contexts, SavedContext};
 use crate::node;
 
 pub(crate) async fn run(cli: &Cli) -> Result<()> {
@@ -19,7 +23,7 @@ pub(crate) async fn run(cli: &Cli) -> Result<()> {
     // The console outlives any one node, and passes its floor along when it moves to another.
     let mut client_options = asof_client::Options { discover: true, ..cli.connection.options()? };
     let scheme = if config.tls.is_some() { "https://" } else { "" };
-    if !cli.connection.endpoint.is_empty() {
+    if cli.connection.names_a_cluster() {
         return open(Client::new(client_options)?, options).await;
     }
     client_options.ca_file = client_options.ca_file.or_else(|| config.tls.as_ref()?.ca.clone());
@@ -60,7 +64,41 @@ pub(crate) fn options(cli: &Cli, config: &Config) -> Result<Options> {
         return Err(Failure::invalid(asof_console::Error::NoTerminal.to_string()));
     }
     let (cache, read_only, settings) = (cli.cache(), cli.read_only, config.console.clone());
-    Ok(Options { cache, read_only, settings, ..Options::default() })
+    let state = etcetera::choose_base_strategy().ok().and_then(|folders| folders.state_dir());
+    Ok(Options {
+        cache,
+        read_only,
+        settings,
+        context: describe(&cli.connection),
+        contexts: Some(Arc::new(Switcher(cli.connection.clone()))),
+        history_file: state.map(|folder| folder.join("asof/history")),
+        ..Options::default()
+    })
+}
+
+fn describe(connection: &Connection) -> Option<ClusterContext> {
+    Some(as_shown(connection.context.clone()?, &connection.saved))
+}
+
+fn as_shown(name: String, saved: &SavedContext) -> ClusterContext {
+    let SavedContext { endpoints, color, read_only, .. } = saved.clone();
+    ClusterContext { name, endpoints, color, read_only }
+}
+
+/// Connects the console to other contexts.
+struct Switcher(Connection);
+
+impl ContextStore for Switcher {
+    fn list(&self) -> Result<Vec<ClusterContext>> {
+        let saved = Contexts::load()?.contexts.into_iter();
+        Ok(saved.map(|(name, saved)| as_shown(name, &saved)).collect())
+    }
+
+    fn connect(&self, name: &str) -> Result<(Client, ClusterContext)> {
+        let connection = self.0.switched_to(name)?;
+        let client = Client::new(asof_client::Options { discover: true, ..connection.options()? })?;
+        Ok((client, as_shown(name.into(), &connection.saved)))
+    }
 }
 
 pub(crate) async fn open(client: Client, options: Options) -> Result<()> {

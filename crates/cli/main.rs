@@ -3,7 +3,9 @@
 mod allocator;
 mod args;
 mod bench;
+mod connection;
 mod console;
+mod contexts;
 mod demo;
 mod manual;
 mod node;
@@ -18,10 +20,12 @@ use std::time::Duration;
 
 use asof_client::Error;
 use asof_commands::{Failure, Result, Session};
+use asof_server::Config;
 use tempfile::TempDir;
 use tokio::runtime::Builder;
 
 use crate::args::{Cli, Mode};
+use crate::contexts::SavedContext;
 use crate::panics::supervise;
 use crate::signals::interruptible;
 use crate::terminal::Terminal;
@@ -67,35 +71,55 @@ async fn start(
     terminal: &Arc<Terminal>,
     demo_folder: &mut Option<TempDir>,
 ) -> Result<ExitCode> {
-    let session = |cli: &Cli| -> Result<Session> {
-        Ok(Session {
-            client: asof_client::Client::new(cli.connection.options()?)?,
-            cache: cli.cache(),
-            json: cli.common.json,
-            yes: cli.common.yes,
-            frontend: terminal.clone(),
-        })
+    let session = |cli: &Cli, client| Session {
+        client,
+        cache: cli.cache(),
+        json: cli.common.json,
+        yes: cli.common.yes,
+        frontend: terminal.clone(),
     };
-    match cli.mode.take() {
+    let connect = |cli: &Cli| {
+        Result::<_>::Ok(session(cli, asof_client::Client::new(cli.connection.options()?)?))
+    };
+    let mode = cli.mode.take();
+    if matches!(mode, None | Some(Mode::Client(_) | Mode::Bench(_))) && !cli.starts_a_node {
+        cli.connection.choose_context()?;
+    }
+    let is_read_only = cli.read_only || cli.connection.saved.read_only;
+    match mode {
         None => supervise(console::run(&cli)).await,
         Some(Mode::Demo { nodes, .. }) => supervise(demo::run(&cli, nodes, demo_folder)).await,
         Some(Mode::Node(args)) => supervise(node::run(&args)).await,
         Some(Mode::Completions { shell }) => manual::completions(shell).map(|()| ExitCode::SUCCESS),
         Some(Mode::Man { folder }) => manual::man(folder.as_deref()).map(|()| ExitCode::SUCCESS),
-        Some(Mode::Bench(_) | Mode::Recover { .. }) if cli.read_only => Err(read_only()),
+        Some(Mode::Context(command)) => {
+            let described =
+                SavedContext { read_only: cli.read_only, ..cli.connection.typed.clone() };
+            let client =
+                asof_client::Client::new(asof_client::Options::new([Config::DEFAULT_LISTEN]))?;
+            contexts::run(&session(&cli, client), command, described)
+                .await
+                .map(|()| ExitCode::SUCCESS)
+        }
+        Some(Mode::Bench(_) | Mode::Recover { .. }) if is_read_only => Err(read_only(&cli)),
         Some(Mode::Recover { data_dir }) => {
-            interruptible(recover::run(&session(&cli)?, &data_dir)).await
+            interruptible(recover::run(&connect(&cli)?, &data_dir)).await
         }
         Some(Mode::Bench(bench)) => {
             interruptible(bench.run(cli.connection.options()?, &cli.common, &**terminal)).await
         }
-        Some(Mode::Client(command)) if cli.read_only && command.changes() => Err(read_only()),
+        Some(Mode::Client(command)) if is_read_only && command.changes() => Err(read_only(&cli)),
         Some(Mode::Client(command)) => {
-            interruptible(asof_commands::run(&session(&cli)?, *command)).await
+            interruptible(asof_commands::run(&connect(&cli)?, *command)).await
         }
     }
 }
 
-fn read_only() -> Failure {
-    Failure::from(Error::Denied("--read-only allows no change".into())).advise("leave it out")
+fn read_only(cli: &Cli) -> Failure {
+    match cli.connection.context.as_ref().filter(|_| !cli.read_only) {
+        Some(name) => Failure::from(Error::Denied(format!("the context {name} is read-only")))
+            .advise("choose another with --context"),
+        None => Failure::from(Error::Denied("--read-only allows no change".into()))
+            .advise("leave it out"),
+    }
 }

@@ -27,8 +27,8 @@ fn a_bad_load_is_imported_found_and_reverted_but_for_an_unticked_key() {
     node.write("parts.csv", PARTS);
     node.write("spoiled.csv", SPOILED);
     let mut console = attach(&node);
-    console.send("ipar").see("parts.csv").send("\t").send(ENTER).see("the columns are sku");
-    console.send("sku").send(ENTER).see("3 added, 0 changed");
+    console.send("ipar").see("parts.csv").send("\t").send(ENTER).see("▸[ ]  sku");
+    console.send(ENTER).see("3 added, 0 changed");
     console.send("y").see("Epoch").see("clamp").see("a blame");
     console
         .send("ispoiled.csv")
@@ -72,8 +72,8 @@ fn a_staged_load_is_checked_and_published_and_a_key_is_erased() {
     node.text("import parts.csv --key sku");
     node.text("import spoiled.csv --key sku --stage next");
     let mut console = attach(&node);
-    console.send("7").see("P publish").send(ENTER).see("2.15").send(ESC);
-    console.see("P publish").send("P").see("change at most").send("1").send(ENTER);
+    console.send("7").see("p publish").send(ENTER).see("esc back").see("2.15").send(ESC);
+    console.lose("esc back").see("p publish").send("p").see("change at most").send("1").send(ENTER);
     console.see("Are you sure?").send("y").see("allows 1");
     assert_eq!(price(&node, "bolt"), "0.45");
     console.send(ESC).lose("allows 1").send("P").see("change at most").send("2").send(ENTER);
@@ -90,8 +90,8 @@ fn an_ambiguous_file_is_imported_with_the_flag_that_the_refusal_names() {
     let node = node();
     node.write("bulk.csv", "sku;price\nbolt;1.250\n");
     let mut console = attach(&node);
-    console.send("ibulk.csv").send(ENTER).see("the columns are sku");
-    console.send("sku").send(ENTER).see("is ambiguous").see("▸ other flags");
+    console.send("ibulk.csv").send(ENTER).see("▸[ ]  sku");
+    console.send(ENTER).see("is ambiguous").see("▸ other flags");
     console.send("--decimal comma").send(ENTER).see("1 added, 0 changed");
     console.send("y").see("Epoch").see("bolt").see("a blame");
     assert_eq!(price(&node, "bolt"), json!("1250"));
@@ -289,7 +289,7 @@ fn long_lists_scroll_sort_and_filter_through_their_windows() {
         console.send("\x1b[6~").see(&format!("▸key{:04}", page * 16));
     }
     console.send("G").see("▸key1199").send("/y03").see("100 of 1,200").send(ESC).lose("/y03");
-    console.send("oO").see("▸key0777").see("699 → 700");
+    console.send("oooO").see("▸key0777").see("699 → 700");
     console.send("lG").see("value 777").send("k").see("1 → 2").send(" g").see("2 → 700");
 }
 
@@ -343,4 +343,84 @@ fn the_demo_has_a_bad_load_and_a_node_to_stop_and_leaves_nothing_behind() {
     console.send("q");
     assert_eq!(console.wait(), 0);
     assert_eq!(std::fs::read_dir(scratch.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn an_audit_entry_leads_to_the_changes_of_its_own_cache() {
+    let node = node();
+    node.write("parts.csv", PARTS);
+    node.text("cache create other");
+    node.text("import parts.csv --key sku --cache other");
+    let mut console = attach(&node);
+    console.send("6lll").see("import parts.csv").send(ENTER).see(" AT ");
+    console.send("w").see("3 added").see("clamp");
+}
+
+#[test]
+fn keys_that_a_glob_finds_are_selected_and_deleted_together() {
+    let node = node();
+    put_all(
+        &node,
+        ["a:1:x", "a:2:x", "a:3:y", "b:1:x"].map(|key| (key.into(), "v".into())).into_iter(),
+    );
+    let mut console = attach(&node);
+    console.send("2").see("b:1:x").send("/a*x").send(ENTER).lose("a:3:y").see("▸a:1:x");
+    console.send("  d").see("Delete 2 selected keys").send("y").see("✓");
+    assert_eq!(node.json("query --at now --count")["count"], 2);
+    node.run("get a:2:x").exits(1);
+}
+
+#[test]
+fn a_prefix_is_deleted_from_the_key_tree() {
+    let node = node();
+    put_all(&node, ["log:1", "log:2", "user:1"].map(|key| (key.into(), "v".into())).into_iter());
+    let mut console = attach(&node);
+    console
+        .send("8")
+        .see("▸+ log:")
+        .send("d")
+        .see("Are you sure?")
+        .send("y")
+        .see("▸+ log:               0");
+    assert_eq!(node.json("query --at now --count")["count"], 1);
+}
+
+#[test]
+fn a_later_run_recalls_the_lines_but_not_their_values() {
+    let node = node();
+    let with_history = || {
+        let mut command = attaching(&node);
+        command.env("XDG_STATE_HOME", node.path("state"));
+        open(command)
+    };
+    let mut console = with_history();
+    console.run("put k hunter2").see("wrote k").run("history k").see("hunter2");
+    console.send("\x03").wait();
+    let kept = std::fs::read_to_string(node.path("state/asof/history")).unwrap();
+    assert!(kept.contains("put k") && !kept.contains("hunter2"), "{kept}");
+    with_history().send(":\x1b[A").see(":history k");
+}
+
+#[test]
+fn a_context_is_shown_in_its_colour_and_can_be_switched() {
+    let (prod, staging) = (node(), node());
+    prod.text("put in-prod 1");
+    staging.text("put in-staging 1");
+    let saved = format!(
+        "current = 'staging'\n[contexts.staging]\nendpoints = ['{}']\n\
+        [contexts.prod]\nendpoints = ['{}']\ncolor = '196'\nread_only = true\n",
+        staging.address, prod.address
+    );
+    std::fs::create_dir(prod.path("asof")).unwrap();
+    prod.write("asof/contexts.toml", saved);
+    let mut command = pty::command(BINARY, &[]);
+    command.env("XDG_CONFIG_HOME", prod.path(""));
+    let mut console = open(command);
+    console.send("2").see("▸in-staging").see("d delete");
+    console.run("context prod").lose("in-staging").see("healthy").send("2").see("▸in-prod");
+    let (x, y) = console.find("prod").unwrap();
+    let badge = console.screen().cell(y as u16, x as u16).unwrap().clone();
+    assert_eq!((y, badge.fgcolor(), badge.inverse()), (0, vt100::Color::Idx(196), true));
+    console.run("del in-prod").see("read-only");
+    assert_eq!(prod.text("get in-prod"), "1");
 }

@@ -1,9 +1,12 @@
 //! The console of the built binary, in a real pseudo-terminal, against real nodes.
 
+#![allow(clippy::unwrap_used, reason = "a failure in a helper is a failed test")]
+
 #[path = "../common/mod.rs"]
 mod common;
 mod filters;
 mod flows;
+mod incident;
 mod pty;
 mod terminal;
 

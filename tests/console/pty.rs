@@ -37,6 +37,8 @@ pub(crate) fn command(program: impl AsRef<OsStr>, args: &[&str]) -> CommandBuild
     command.env("PATH", std::env::var_os("PATH").unwrap_or_default());
     command.env("TERM", "xterm-256color");
     command.env("TZ", "UTC");
+    command.env("XDG_CONFIG_HOME", "/dev/null/nowhere");
+    command.env("XDG_STATE_HOME", "/dev/null/nowhere");
     command
 }
 

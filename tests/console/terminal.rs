@@ -33,8 +33,8 @@ fn wide_and_combining_characters_line_up_and_are_edited_whole() {
     let mut console = attach(&node);
     console.send("2").see("缓存").see("version 1");
     let screen = console.screen();
-    let version_column = |row| (0..30).find(|&x| screen.cell(row, x).unwrap().contents() == "1");
-    assert_eq!(version_column(4).unwrap(), version_column(5).unwrap());
+    let size_column = |row| (0..40).find(|&x| screen.cell(row, x).unwrap().contents() == "B");
+    assert_eq!(size_column(4).unwrap(), size_column(5).unwrap());
 
     console.send("je").see("Edit version 1").send("\x1b[D\x7f\x7f").send(ENTER).see("at version 2");
     assert_eq!(node.json("get 缓存")["value"], "缓存");
@@ -192,5 +192,16 @@ fn without_a_terminal_it_says_so() {
     Ran::of(asof().arg("demo"), b"").exits(2).says("needs a terminal");
     let embedded =
         pty::command(BINARY, &["--in-memory", "--name", "one", "--listen", "127.0.0.1:0"]);
-    open(embedded).see("in memory on 127.0.0.1:").see("Start here");
+    Pty::open(embedded, 120, 24).see("in memory on 127.0.0.1:").see("Start here");
+}
+
+#[test]
+fn ctrl_z_gives_the_terminal_back_to_the_shell_until_fg() {
+    let node = node();
+    let mut shell = pty::command("sh", &["-i"]);
+    shell.env("PS1", "ready> ");
+    let mut console = Pty::open(shell, 80, 24);
+    console.see("ready>").send(&format!("{BINARY} --endpoint {}\r", node.address)).see("healthy");
+    console.send("\x1a").see("Stopped").assert_restored();
+    console.send("fg\r").see("healthy").send("6").see("Audit log").send("q").see("Stopped");
 }

@@ -36,13 +36,13 @@ impl Nodes {
     }
 
     /// Starts one more, which joins the first.
-    pub(super) async fn add(&mut self) -> Result<()> {
+    pub(super) async fn add(&mut self, config: Config) -> Result<()> {
         let members = self.members.get_mut();
         let name = format!("node-{}", members.len() + 1);
         let folder = Storage::Folder(self.folder.join(&name));
         let storage = Some(if self.count == 1 { Storage::Memory } else { folder });
         let join = members.first().map(|(first, _)| first.listen.clone()).into_iter().collect();
-        let config = Config { name: Some(name), storage, join, ..Config::throwaway() };
+        let config = Config { name: Some(name), storage, join, ..config };
         let server = node::open(config.clone()).await?.serve().await.map_err(node::failure)?;
         let again = Config { listen: server.listen().to_string(), join: Vec::new(), ..config };
         members.push((again, State::Running(server)));

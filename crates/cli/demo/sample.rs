@@ -1,16 +1,27 @@
-//! A morning in a made-up hardware warehouse, played in a few dozen epochs: a catalogue is loaded,
-//! stock moves, two snapshots are taken, and then a price list arrives without its decimal points.
+//! A morning in a made-up hardware shop, played in a few dozen epochs. A catalogue is loaded, stock
+//! moves, and two snapshots are taken. Then a buggy job ruins some stock, a price list arrives
+//! without its decimal points, and the next one is staged.
 
 use asof_client::{
-    Batch, CacheChange, ChangesetKind, Client, Keep, Layout, Moment, NewSnapshot, Op, Result,
+    Batch, CacheChange, ChangesetKind, Client, Keep, Layout, Moment, NewSnapshot, NewStage, Op,
+    Result,
 };
 use asof_commands::time::parse_business_time;
 use serde_json::{Value, json};
 
-pub(super) const PARTS: &str = "parts";
+use super::sessions;
+
+pub(super) const SHOP: &str = "shop";
 pub(super) const SENSORS: &str = "sensors";
 pub(super) const ODOMETER: &str = "odometer";
 const TARIFFS: &str = "tariffs";
+
+/// The clients that go on writing.
+pub(super) const CHECKOUT: &str = "checkout";
+pub(super) const WEB: &str = "web";
+pub(super) const REPORTER: &str = "reports";
+/// How many reports the morning has.
+pub(super) const REPORTS: usize = 34;
 
 /// Each kind of part, with its category and its least price in cents.
 const KINDS: [(&str, &str, u32); 12] = [
@@ -31,7 +42,9 @@ const MATERIALS: [&str; 4] = ["brass", "nylon", "steel", "zinc"];
 const SIZES: [u32; 8] = [3, 4, 5, 6, 8, 10, 12, 16];
 const DEPOTS: [&str; 4] = ["North", "South", "Harbour", "Airport"];
 /// The kinds that the bad load spoils. The live writers leave them alone, so it can be undone.
-const SPOILED: [&str; 2] = ["bearing", "clamp"];
+const SPOILED: [&str; 2] = ["part:anchor", "part:bearing"];
+/// What the buggy job ruins, and the live writers leave alone too.
+const RUINED: &str = "part:valve-s";
 
 fn price(cents: u32) -> String {
     format!("{}.{:02}", cents / 100, cents % 100)
@@ -52,14 +65,14 @@ pub(super) fn catalogue() -> Vec<(String, Value)> {
                 "price": price(cents + cents * size / 5 + random.u32(..cents / 2)),
                 "stock": random.u32(40..900),
             });
-            parts.push((format!("{kind}-{}{size:02}", &material[..1]), row));
+            parts.push((format!("part:{kind}-{}{size:02}", &material[..1]), row));
         }
     }
     parts
 }
 
 pub(super) fn is_spoiled(key: &str) -> bool {
-    SPOILED.iter().any(|kind| key.starts_with(kind))
+    SPOILED.iter().chain([&RUINED]).any(|start| key.starts_with(start))
 }
 
 /// Takes a few from a part's stock, or orders more. False if the row has no stock.
@@ -70,46 +83,56 @@ pub(super) fn sell(row: &mut Value, random: &mut fastrand::Rng) -> bool {
     true
 }
 
-struct Morning<'a> {
+struct Morning {
     /// Loads the files.
-    client: &'a Client,
-    checkout: &'a Client,
+    client: Client,
+    checkout: Client,
+    reporter: Client,
+    reports: usize,
     parts: Vec<(String, Value)>,
     random: fastrand::Rng,
 }
 
-impl Morning<'_> {
-    /// Writes the parts that `change` says yes to, in an epoch of their own.
-    async fn epoch(
-        &mut self,
-        note: Option<&str>,
-        mut change: impl FnMut(&str, &mut Value) -> bool,
-    ) -> Result<()> {
+impl Morning {
+    /// The puts of the parts that `change` says yes to.
+    fn changed(&mut self, mut change: impl FnMut(&str, &mut Value) -> bool) -> Vec<Op> {
         let changed = self.parts.iter_mut().filter_map(|(key, row)| {
             change(key, row).then(|| Op::put(key.clone(), row.to_string()))
         });
-        let (ops, kind) = (changed.collect(), note.map(|_| ChangesetKind::Import));
-        let batch = Batch { ops, note: note.map(String::from), kind, ..Batch::default() };
+        changed.collect()
+    }
+
+    /// Applies a batch, and closes its epoch.
+    async fn epoch(&self, client: &Client, batch: Batch) -> Result<()> {
         if !batch.ops.is_empty() {
-            note.map_or(self.checkout, |_| self.client).batch(PARTS, batch).await?;
+            client.batch(SHOP, batch).await?;
         }
-        self.client.resolve(Moment::Now).await.map(drop)
+        client.resolve(Moment::Now).await.map(drop)
+    }
+
+    async fn import(&self, file: &str, message: &str, ops: Vec<Op>) -> Result<()> {
+        let (note, message) = (Some(format!("import {file}")), Some(message.into()));
+        let batch =
+            Batch { ops, note, message, kind: Some(ChangesetKind::Import), ..Batch::default() };
+        self.epoch(&self.client, batch).await
     }
 
     async fn trade(&mut self, epochs: usize, spoiled_too: bool) -> Result<()> {
         for _ in 0..epochs {
             let mut random = self.random.fork();
-            self.epoch(None, |key, row| {
+            let ops = self.changed(|key, row| {
                 let sold = (spoiled_too || !is_spoiled(key)) && random.u32(..140) == 0;
                 sold && sell(row, &mut random)
-            })
-            .await?;
+            });
+            self.reporter.write(SHOP, sessions::report(self.reports)).await?;
+            self.reports += 1;
+            self.epoch(&self.checkout, Batch { ops, ..Batch::default() }).await?;
         }
         Ok(())
     }
 
     async fn snapshot(&self, name: &str) -> Result<()> {
-        let only = [PARTS, SENSORS, TARIFFS].map(String::from).into();
+        let only = [SHOP, SENSORS, TARIFFS].map(String::from).into();
         self.client
             .create_snapshot(NewSnapshot { name: name.into(), only, ..NewSnapshot::default() })
             .await
@@ -117,11 +140,13 @@ impl Morning<'_> {
     }
 }
 
-pub(super) async fn load(client: &Client, checkout: &Client) -> Result<()> {
+/// `client` makes one with a given name.
+pub(super) async fn load(named: &(impl Fn(&str) -> Result<Client> + Sync)) -> Result<()> {
+    let client = named("loader")?;
     let history = |seconds| Some(Keep::For(std::time::Duration::from_secs(seconds)));
     let usual = CacheChange::default();
     for (name, settings) in [
-        (PARTS, CacheChange { layout: Some(Layout::Marker), ..usual }),
+        (SHOP, CacheChange { layout: Some(Layout::Marker), ..usual }),
         (SENSORS, CacheChange { layout: Some(Layout::Split), history: history(600), ..usual }),
         (TARIFFS, CacheChange { bitemporal: Some(true), ..usual }),
         (ODOMETER, CacheChange { history: history(30), ..usual }),
@@ -130,10 +155,16 @@ pub(super) async fn load(client: &Client, checkout: &Client) -> Result<()> {
     }
     client.batch(TARIFFS, tariffs()).await?;
 
-    let mut morning =
-        Morning { client, checkout, parts: catalogue(), random: fastrand::Rng::with_seed(2) };
-    morning.epoch(None, |_, _| false).await?;
-    morning.epoch(Some("import catalogue.csv"), |_, _| true).await?;
+    let (checkout, reporter) = (named(CHECKOUT)?, named(REPORTER)?);
+    let (parts, random) = (catalogue(), fastrand::Rng::with_seed(2));
+    let mut morning = Morning { client, checkout, reporter, reports: 0, parts, random };
+    morning.epoch(&morning.client, Batch::default()).await?;
+    let everything = morning.changed(|_, _| true);
+    morning.import("catalogue.csv", "the spring catalogue", everything).await?;
+    for visits in 0..2 {
+        let ops = (0..sessions::COUNT).map(|number| sessions::session(number, visits)).collect();
+        morning.epoch(&named(WEB)?, Batch { ops, ..Batch::default() }).await?;
+    }
     morning.trade(6, true).await?;
     morning.snapshot("opening").await?;
     morning.trade(10, true).await?;
@@ -144,18 +175,42 @@ pub(super) async fn load(client: &Client, checkout: &Client) -> Result<()> {
         }
         small_steel
     };
-    morning.epoch(Some("import delivery.csv"), delivered).await?;
+    let delivery = morning.changed(delivered);
+    morning.import("delivery.csv", "small steel parts have come in", delivery).await?;
     morning.trade(5, true).await?;
     morning.snapshot("noon").await?;
     morning.trade(9, true).await?;
-    let spoil = |key: &str, row: &mut Value| {
-        if is_spoiled(key) {
-            row["price"] = row["price"].as_str().unwrap_or_default().replace('.', "").into();
-        }
-        is_spoiled(key)
+    let ruined = morning
+        .changed(|key, row| key.starts_with(RUINED).then(|| row["stock"] = (-1).into()).is_some());
+    for ops in ruined.chunks(4) {
+        morning.epoch(&named("restock")?, Batch { ops: ops.into(), ..Batch::default() }).await?;
+    }
+    let spoiled = morning.changed(|key, row| {
+        let is_hit = is_spoiled(key) && !key.starts_with(RUINED);
+        is_hit
+            .then(|| {
+                row["price"] = row["price"].as_str().unwrap_or_default().replace('.', "").into()
+            })
+            .is_some()
+    });
+    morning.import("supplier-prices.csv", "March price list", spoiled).await?;
+    morning.trade(4, false).await?;
+    stage_washers(&morning.client).await
+}
+
+/// Stages a range of new parts.
+async fn stage_washers(client: &Client) -> Result<()> {
+    let washer = |size: u32| {
+        let name = format!("steel washer, {size} mm");
+        let row = json!({"name": name, "category": "Fasteners", "depot": "North", "price": price(size + 4), "stock": 900});
+        Op::put(format!("part:washer-s{size:02}"), row.to_string())
     };
-    morning.epoch(Some("import supplier-prices.csv"), spoil).await?;
-    morning.trade(4, false).await
+    let (subject, message) = ("import washers.csv".into(), Some("a new range".into()));
+    let new =
+        NewStage { kind: Some(ChangesetKind::Import), subject, message, ..NewStage::default() };
+    let mut load = client.stage(SHOP, new).await?;
+    load.add(SIZES.map(washer).into()).await?;
+    load.name("washers").await.map(drop)
 }
 
 /// Freight rates by the year from which they hold.

@@ -7,18 +7,18 @@ use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::sample::{self, ODOMETER, PARTS, SENSORS};
+use super::sample::{self, CHECKOUT, ODOMETER, REPORTER, SENSORS, SHOP, WEB};
+use super::sessions;
 
 /// The key whose small version goes round and round.
 pub(super) const LAPS: &str = "laps";
-
-/// The name of the client that sells parts.
-pub(super) const CHECKOUT: &str = "checkout";
 
 /// The writers run until the set is dropped. `client` makes one with a given name.
 pub(super) fn start(client: impl Fn(&str) -> Result<Client>) -> Result<JoinSet<()>> {
     let mut writers = JoinSet::new();
     writers.spawn(sales(client(CHECKOUT)?));
+    writers.spawn(visits(client(WEB)?));
+    writers.spawn(reports(client(REPORTER)?));
     writers.spawn(sensors(client("sensors")?));
     writers.spawn(odometer(client("odometer")?));
     Ok(writers)
@@ -37,15 +37,35 @@ async fn sales(client: Client) {
 /// The write is conditional, so it never undoes an edit of the user's.
 async fn sale(client: &Client, key: &str, random: &mut fastrand::Rng) -> Result<()> {
     let get = Get { key: key.to_owned().into(), ..Get::default() };
-    let Some(part) = client.get(PARTS, get).await? else { return Ok(()) };
+    let Some(part) = client.get(SHOP, get).await? else { return Ok(()) };
     let mut row =
         serde_json::from_slice(part.value.as_deref().unwrap_or_default()).unwrap_or_default();
     if sample::sell(&mut row, random) {
         client
-            .write(PARTS, Op::put(part.key.clone(), row.to_string()).when(part.unchanged()))
+            .write(SHOP, Op::put(part.key.clone(), row.to_string()).when(part.unchanged()))
             .await?;
     }
     Ok(())
+}
+
+/// Every page shows the same offer, which makes that key hot.
+async fn visits(client: Client) {
+    for visit in 0_u32.. {
+        let _ = client.get(SHOP, Get { key: "part:bolt-s04".into(), ..Get::default() }).await;
+        if visit % 40 == 39 {
+            let _ = client
+                .write(SHOP, sessions::session(fastrand::usize(..sessions::COUNT), visit / 40 + 2))
+                .await;
+        }
+        sleep(Duration::from_millis(50)).await;
+    }
+}
+
+async fn reports(client: Client) {
+    for number in sample::REPORTS.. {
+        sleep(Duration::from_secs(1)).await;
+        let _ = client.write(SHOP, sessions::report(number)).await;
+    }
 }
 
 async fn sensors(client: Client) {

@@ -8,7 +8,9 @@ use asof_commands::Command;
 
 use crate::command_line::{self, CommandLine};
 use crate::context::{Context, Intent, Screen, Seek};
-use crate::dialogs::{Confirm, Diff, ExportPreview, Help, OutputDialog, PlanKind, Preview};
+use crate::dialogs::{
+    Confirm, ContextPicker, Diff, ExportPreview, Help, OutputDialog, PlanKind, Preview,
+};
 use crate::job::{self, Task};
 use crate::request::Effect;
 use crate::screens::{Query, Screens};
@@ -19,6 +21,13 @@ pub(crate) fn run(words: &[String], context: &mut Context, screens: &mut Screens
         Ok(CommandLine::Live) => context.go_to(None),
         Ok(CommandLine::At(moment)) => context.seek(Seek::To(moment)),
         Ok(CommandLine::Use(cache)) => context.use_cache(cache),
+        Ok(CommandLine::Context(None)) => ContextPicker::open(context),
+        Ok(CommandLine::Context(Some(name))) => match context.jobs.first() {
+            Some(job) => {
+                context.show_error(format!("Still at work in this cluster: {}.", job.title))
+            }
+            None => context.out.effects.push(Effect::SwitchContext(name)),
+        },
         Ok(CommandLine::Where(filter)) => {
             screens.query.add(filter, context);
             screens.shown = Screen::Query;
@@ -26,7 +35,7 @@ pub(crate) fn run(words: &[String], context: &mut Context, screens: &mut Screens
         Ok(CommandLine::Follow(key)) => context.intents.push(Intent::Follow(key.into())),
         Ok(CommandLine::Quit { at_once: true }) => context.out.effects.push(Effect::Quit),
         Ok(CommandLine::Quit { at_once: false }) => Confirm::quit(context),
-        Ok(CommandLine::Help) => Help::open(screens.current().commands(context), context),
+        Ok(CommandLine::Help) => context.open(Help::of(screens.current(), context)),
         Ok(CommandLine::Manual(text)) => context.open(OutputDialog::text("help", &text)),
         Ok(CommandLine::Run(line)) => run_shell_command(words.join(" "), *line, context, screens),
     }
@@ -61,6 +70,11 @@ fn run_shell_command(
             context.use_cache(cache);
             context
                 .open(Diff::of(diff.from, diff.to, diff.prefix.bytes).by(diff.writer.selected()));
+        }
+        Command::Usage(usage) if usage.limit.is_none() => {
+            context.use_cache(cache);
+            screens.usage.show_tree(usage.prefix.bytes, usage.separator, context);
+            screens.shown = Screen::Usage;
         }
         Command::Revert(revert) => Preview::open(cache, PlanKind::Revert(revert), context),
         Command::Restore(restore) => Preview::open(cache, PlanKind::Restore(restore), context),

@@ -4,7 +4,7 @@
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use asof_client::{ChangesetKind, Op, WallTime};
+use asof_client::{Batch, ChangesetKind, Op, WallTime};
 use asof_commands::grammar::{CacheCommand, SnapshotCommand};
 use asof_commands::plan::{Applied, Plan};
 use asof_commands::{Command, Failure, Output, Progress, Result, Session, Unit, text};
@@ -25,7 +25,7 @@ pub(crate) enum Task {
     Run(String, Box<asof_commands::Line>),
     Delete {
         cache: String,
-        op: Op,
+        ops: Vec<Op>,
     },
     /// A plan can be applied only once, so running the task takes it out of the mutex.
     Apply {
@@ -76,11 +76,14 @@ impl Request for Task {
                 ask_before_replacing(file_written(&command), &session).await?;
                 return asof_commands::run(&session, command).await;
             }
-            Self::Delete { cache, op } => {
-                let key = text::excerpt(&op.key, 60);
-                let session = Session { cache, ..session.clone() };
-                session.write_changeset(op, ChangesetKind::Edit, None).await?;
-                format!("Deleted {key}; its history stays.")
+            Self::Delete { cache, ops } => {
+                let what = match &ops[..] {
+                    [only] => format!("{}; its", text::excerpt(&only.key, 60)),
+                    several => format!("{}; their", text::counted(several.len() as u64, "key")),
+                };
+                let batch = Batch { ops, kind: Some(ChangesetKind::Edit), ..Batch::default() };
+                session.client.batch(&cache, batch).await?;
+                format!("Deleted {what} history stays.")
             }
             Self::Apply { cache, plan, excluded } => {
                 let plan = plan.lock().ok().and_then(|mut plan| plan.take());

@@ -14,7 +14,7 @@
 //! | `context` | What screens and dialogs share, and the `Component` trait that they implement. |
 //! | `widgets`, `rows`, `command_line` | Lists, forms and parsing, for screens and dialogs. |
 //! | `dialogs` | What opens over a screen. |
-//! | `screens` | The six screens. None imports another. |
+//! | `screens` | The screens. None imports another. |
 //! | `dispatch`, `model` | Route each message to a screen or dialog. |
 //! | `chrome`, `view`, `runtime` | Draw the model, and run the event loop. |
 //!
@@ -51,7 +51,8 @@ use asof_client::Client;
 use futures_util::future::LocalBoxFuture;
 
 pub use self::error::Error;
-pub use self::options::{NodeSwitch, Options, Origin};
+pub use self::options::{ClusterContext, ContextStore, NodeSwitch, Options, Origin};
+pub use self::theme::check_color;
 
 /// Runs the console until the user quits, the terminal goes away or a signal asks it to end.
 /// The terminal is restored on every way out, and also if this future is dropped.

@@ -1,19 +1,23 @@
 //! Holds all state of the console, and applies each message to it in [`update`].
 
+use std::mem::take;
 use std::time::Duration;
 
 use asof_client::WallTime;
+use asof_commands::grammar::Import;
 use bytes::Bytes;
 
 use crate::context::{Component, Context, Intent, Notice, Screen, Seek};
-use crate::dialogs::{self, CachePicker, Confirm, Diff, Help, Prompt, job_output};
+use crate::dialogs::{
+    self, CachePicker, Confirm, Diff, Help, PlanKind, Preview, Prompt, job_output,
+};
 use crate::dispatch;
 use crate::keymap::{Command, Key, Keymap, TextInput};
-use crate::options::{Options, Origin};
+use crate::options::{ClusterContext, Options, Origin};
 use crate::paint::ClickTarget;
 use crate::request::{Effect, Reply};
 use crate::screens::Screens;
-use crate::text::StyledLine;
+use crate::text::{StyledLine, Tone};
 use crate::widgets::MAX_TEXT_BYTES;
 
 /// An input to [`update`].
@@ -35,6 +39,8 @@ pub(crate) enum Message {
     Reply(Reply),
     /// The result of [`Effect::Edit`].
     Edited(Result<Bytes, String>),
+    /// The result of [`Effect::SwitchContext`]: the context that the runtime is now connected to.
+    Switched(Result<ClusterContext, String>),
 }
 
 pub(crate) struct Model {
@@ -43,6 +49,8 @@ pub(crate) struct Model {
     /// The stack of open dialogs. The last one is in front.
     pub dialogs: Vec<Box<dyn Component>>,
     changed: bool,
+    /// Whether the console is read-only, whatever its context.
+    read_only: bool,
 }
 
 /// Applies `message`, and returns the effects for the runtime to carry out.
@@ -59,6 +67,8 @@ pub(crate) fn update(model: &mut Model, message: Message) -> Vec<Effect> {
         Message::Click(target) => model.click(target),
         Message::Wheel { target, down } => model.wheel(target, down),
         Message::Reply(mut reply) => model.deliver(&mut reply),
+        Message::Switched(Ok(saved)) => model.switch_to(saved),
+        Message::Switched(Err(reason)) => model.context.show_error(reason),
         Message::Edited(value) => {
             let (component, context) = model.front_mut();
             component.edited(value, context);
@@ -68,41 +78,54 @@ pub(crate) fn update(model: &mut Model, message: Message) -> Vec<Effect> {
     model.context.sync();
     model.screens.current_mut().sync(&mut model.context);
     model.dialogs.iter_mut().for_each(|dialog| dialog.sync(&mut model.context));
-    std::mem::take(&mut model.context.out.effects)
+    take(&mut model.context.out.effects)
 }
 
 /// The notice that the demo opens with.
-fn demo_tour(context: &Context) -> StyledLine {
-    let key = |command| context.key(command);
-    let mut demo_tour = StyledLine::from("A bad load has spoiled some prices: ")
-        + (key(Command::EarlierSpike) + " jumps to its spike, ")
-        + (key(Command::Changes) + " shows what it changed, ")
-        + (key(Command::Revert) + " reverts it. On ")
-        + (key(Command::Ring) + " a key wraps past 65,535.");
-    if context.switch.is_some() {
-        demo_tour = demo_tour
-            + " On "
-            + key(Command::Cluster)
-            + ", "
-            + key(Command::Switch)
-            + " stops a node.";
-    }
-    demo_tour
+fn demo_tour(context: &Context) -> Vec<StyledLine> {
+    let stops = [
+        (Command::Log, "undo a buggy job or a bad price list; publish a staged load"),
+        (Command::Usage, "find the prefix that keeps growing, and who writes it"),
+        (Command::Keys, "see who changed a price; the last keys are packed sessions"),
+        (Command::Cluster, if context.switch.is_some() { "stop a node" } else { "see the caches" }),
+    ];
+    let stops = stops.map(|(command, words)| context.key(command) + format!("  {words}"));
+    [Tone::Strong.on("A shop has had a bad morning.")].into_iter().chain(stops).collect()
 }
 
 impl Model {
     pub(crate) fn new(options: Options, keymap: Keymap, endpoint: String) -> Self {
         let screens = Screens::new(options.follow.clone());
+        let read_only = options.read_only;
         let mut context = Context::new(options, keymap, endpoint);
         if context.origin == Origin::Demo {
-            context.notice = Some(Notice { lines: vec![demo_tour(&context)], until: None });
+            context.notice = Some(Notice { lines: demo_tour(&context), until: None });
         }
-        Self { context, screens, dialogs: Vec::new(), changed: true }
+        Self { context, screens, dialogs: Vec::new(), changed: true, read_only }
+    }
+
+    /// Starts afresh on another cluster. Nothing that was read from the last one stays.
+    fn switch_to(&mut self, saved: ClusterContext) {
+        let (old, shown) = (&mut self.context, self.screens.shown);
+        let (name, endpoint) = (saved.name.clone(), saved.endpoints.join(","));
+        let options = Options {
+            cache: old.cache.clone(),
+            read_only: self.read_only,
+            context: Some(saved),
+            contexts: old.contexts.clone(),
+            ..Options::default()
+        };
+        let mut new = Self::new(options, old.keymap.clone(), endpoint);
+        // The outbox goes on numbering the requests, so that no late reply is taken for a new one.
+        (new.context.out, new.context.history) = (take(&mut old.out), take(&mut old.history));
+        (new.context.size, new.screens.shown) = (old.size, shown);
+        new.context.notify(StyledLine::success(format!("Switched to {name}.")));
+        *self = new;
     }
 
     /// Whether the screen may need redrawing since the last call.
     pub(crate) fn take_changed(&mut self) -> bool {
-        std::mem::take(&mut self.changed)
+        take(&mut self.changed)
     }
 
     /// How long the loop may sleep if nothing happens.
@@ -149,6 +172,9 @@ impl Model {
     fn press(&mut self, key: Key) {
         if key == Key::INTERRUPT {
             return self.context.out.effects.push(Effect::Quit);
+        }
+        if key == Key::SUSPEND && !self.context.keymap.binds(key) {
+            return self.context.out.effects.push(Effect::Suspend);
         }
         let (component, context) = self.front_mut();
         if !component.typed(TextInput::Key(key), context)
@@ -202,9 +228,11 @@ impl Model {
             return self.context.show_error(reason);
         }
         let (component, context) = self.front_mut();
-        let own = component.commands(context);
-        if own.contains(&command) {
+        if component.commands(context).contains(&command) {
             return component.execute(command, context);
+        }
+        if command == Command::Help {
+            return context.open(Help::of(component, context));
         }
         let context = &mut self.context;
         match command {
@@ -212,7 +240,6 @@ impl Model {
             Command::PreviousScreen => self.screens.cycle(Screen::ALL.len() - 1),
             Command::Prompt => context.open(Prompt::command("")),
             Command::Cache => context.open(CachePicker::default()),
-            Command::Help => Help::open(own, context),
             Command::Snapshot => context.open(dialogs::forms::snapshot(context)),
             Command::Import => context.open(dialogs::forms::import(context)),
             Command::Restore => match context.travel.past {
@@ -233,14 +260,14 @@ impl Model {
 
     fn deliver(&mut self, reply: &mut Reply) {
         let context = &mut self.context;
-        for mut job in std::mem::take(&mut context.jobs) {
+        for mut job in take(&mut context.jobs) {
             match job_output::accept(&mut job, reply, context) {
                 Some(outcome) => job_output::report(job, outcome, context),
                 None => context.jobs.push(job),
             }
         }
         // A job's dialog opens behind the user's own, so that a typed `y` cannot answer it.
-        for intent in std::mem::take(&mut context.intents) {
+        for intent in take(&mut context.intents) {
             match intent {
                 Intent::Open(dialog) => self.dialogs.insert(0, dialog),
                 other => context.intents.push(other),
@@ -263,7 +290,7 @@ impl Model {
     /// Applies the queued intents, and any that they queue in turn.
     fn run_intents(&mut self) {
         while !self.context.intents.is_empty() {
-            for intent in std::mem::take(&mut self.context.intents) {
+            for intent in take(&mut self.context.intents) {
                 self.run_intent(intent);
             }
         }
@@ -297,6 +324,18 @@ impl Model {
                 self.screens.shown = Screen::Ring;
             }
             Intent::SelectKey(key) => self.screens.keys.select_key(key),
+            Intent::ShowPrefix(prefix) => {
+                self.screens.keys.show_prefix(prefix, context);
+                self.screens.shown = Screen::Keys;
+            }
+            Intent::KeyColumnsPicked(key, retry) => {
+                let (component, context) = self.front_mut();
+                if !component.key_columns_picked(&key, context)
+                    && let Some((cache, import)) = retry.map(|retry| *retry)
+                {
+                    Preview::open(cache, PlanKind::Import(Import { key, ..import }), context);
+                }
+            }
             Intent::ShowChanges => self.dialogs.push(Box::new(Diff::of_the_epoch_in_view())),
         }
     }

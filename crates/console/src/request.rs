@@ -94,6 +94,11 @@ pub(crate) enum Effect {
     Copy(Bytes),
     /// Open this value in the user's editor.
     Edit(Bytes),
+    /// Keep this line of the `:` prompt for later runs.
+    Remember(String),
+    /// Connect to the saved context of this name.
+    SwitchContext(String),
+    Suspend,
     Quit,
 }
 

@@ -25,6 +25,7 @@ pub(crate) enum Order {
     Key,
     Version,
     Arrival,
+    Size,
     Value,
     Field(String),
 }
@@ -40,6 +41,12 @@ impl Place {
     pub(crate) fn of_key(key: Bytes) -> Self {
         Self { sort_key: None, position: Position { key, valid_from: None } }
     }
+}
+
+/// The length of a key and its whole value, as the key tree counts it.
+pub(crate) fn size_of_row(record: &Record) -> u64 {
+    let size = |value: &Bytes| (record.key.len() + value.len()) as u64 + u64::from(record.omitted);
+    record.value.as_ref().map_or(0, size)
 }
 
 /// A record, and the time at which its arrival epoch closed, if that is known.
@@ -81,6 +88,7 @@ impl Rows {
             Order::Key => None,
             Order::Version => Some(SortKey::Number(record.version.0 as f64)),
             Order::Arrival => Some(SortKey::Number(record.arrived_at.0 as f64)),
+            Order::Size => Some(SortKey::Number(size_of_row(record) as f64)),
             Order::Value => Some(SortKey::of(&String::from_utf8_lossy(value))),
             Order::Field(name) => {
                 let fields = row::fields(value).unwrap_or_default();
@@ -224,7 +232,9 @@ impl WindowSource for Rows {
     }
 
     fn is_costly(&self) -> bool {
-        self.order != Order::Key || self.selection != Selection::default()
+        let prefix_alone =
+            Selection { prefix: self.selection.prefix.clone(), ..Selection::default() };
+        self.order != Order::Key || self.selection != prefix_alone
     }
 
     fn same(a: &Place, b: &Place) -> bool {

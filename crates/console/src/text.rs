@@ -29,6 +29,8 @@ pub(crate) enum Tone {
     WarningBadge,
     BadBadge,
     PastBadge,
+    /// The name of a saved context, in its own colour.
+    ContextBadge,
 }
 
 impl Tone {

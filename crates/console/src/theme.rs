@@ -52,6 +52,18 @@ const COLOURS: [(&str, [u8; 3]); 8] = [
 pub(crate) struct Theme {
     palette: Palette,
     colours: [Color; COLOURS.len()],
+    context: Option<Color>,
+}
+
+fn parse_color(spelling: &str) -> Result<Color, String> {
+    spelling
+        .parse()
+        .map_err(|_| format!("{spelling:?} is not a colour's name, 0 to 255 or #rrggbb"))
+}
+
+/// Returns the spelling of a colour, or says what is wrong with it.
+pub fn check_color(spelling: &str) -> Result<String, String> {
+    parse_color(spelling).map(|_| spelling.into())
 }
 
 impl Theme {
@@ -68,14 +80,17 @@ impl Theme {
                 let known = COLOURS.map(|(name, _)| name).join(", ");
                 return Err(format!("colors.{name} is not one of {known}"));
             };
-            let colour = spelling.parse().map_err(|_| {
-                format!("colors.{name}: {spelling:?} is not a colour's name, 0 to 255 or #rrggbb")
-            })?;
+            let colour = parse_color(spelling).map_err(|why| format!("colors.{name}: {why}"))?;
             if palette != Palette::Mono {
                 *slot = colour;
             }
         }
-        Ok(Self { palette, colours })
+        Ok(Self { palette, colours, context: None })
+    }
+
+    /// Sets the colour of the context's name.
+    pub(crate) fn set_context_color(&mut self, spelling: Option<&str>) {
+        self.context = spelling.and_then(|spelling| parse_color(spelling).ok());
     }
 
     pub(crate) fn style(&self, tone: Tone) -> Style {
@@ -111,6 +126,11 @@ impl Theme {
             Tone::WarningBadge => badge(warning),
             Tone::BadBadge => badge(bad),
             Tone::PastBadge => badge(past),
+            // Reversed, its text has the terminal's background, which shows on a colour of any kind.
+            Tone::ContextBadge => {
+                let colour = self.context.filter(|_| !mono).unwrap_or(accent);
+                ink(colour).bg(Color::Reset).reversed().bold()
+            }
         }
     }
 }

@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+use asof_client::Record;
+use asof_client::unpack::{signature, unpack_within};
 use asof_commands::row::{self, Field};
 use asof_commands::text::{excerpt, visible};
 use similar::{ChangeTag, TextDiff};
@@ -13,6 +15,8 @@ use crate::text::{StyledLine, Tone};
 const MAX_ENTRIES: usize = 200;
 /// How many columns of one field or line are shown.
 const MAX_VALUE_WIDTH: usize = 2_000;
+/// How far a value is unpacked for a cell of a list.
+const MAX_BRIEF_BYTES: usize = 16 << 10;
 /// How long to search for the smallest diff before accepting a coarser one.
 const DIFF_TIMEOUT: Duration = Duration::from_millis(4);
 
@@ -22,6 +26,8 @@ pub(crate) struct Entry {
     pub label: StyledLine,
     pub sign: StyledLine,
     pub value: StyledLine,
+    /// Drawn at the right edge, if the value leaves room.
+    pub note: StyledLine,
 }
 
 impl Entry {
@@ -30,11 +36,12 @@ impl Entry {
             label: Tone::Dim.on_excerpt(label),
             sign: StyledLine::from(" "),
             value: value.into(),
+            ..Self::default()
         }
     }
 
     fn signed(label: &str, sign: StyledLine, value: StyledLine) -> Self {
-        Self { label: Tone::Strong.on_excerpt(label), sign, value }
+        Self { label: Tone::Strong.on_excerpt(label), sign, value, ..Self::default() }
     }
 }
 
@@ -100,6 +107,16 @@ pub(crate) fn summary(before: Option<&[u8]>, after: Option<&[u8]>) -> StyledLine
             }
         },
         _ => before.or(after).map(brief).unwrap_or_default(),
+    }
+}
+
+/// A record's value on one line, unpacked if it is all there.
+pub(crate) fn brief_of(record: &Record) -> StyledLine {
+    let value = record.value.as_deref().unwrap_or_default();
+    let unpacked = unpack_within(value, MAX_BRIEF_BYTES);
+    match signature(value).filter(|_| !unpacked.was_packed()) {
+        Some(format) => Tone::Dim.on(format!("({format})")),
+        None => brief(&unpacked.value),
     }
 }
 

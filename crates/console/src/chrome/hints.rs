@@ -8,7 +8,8 @@ use crate::paint::{Canvas, ClickTarget, Rect, RectExt, Regions, cells};
 use crate::text::{StyledLine, Tone};
 
 /// Commands that are shown together with another, under its hint.
-const PAIRS: [(Command, Command); 3] = [
+const PAIRS: [(Command, Command); 4] = [
+    (Command::Longer, Command::Shorter),
     (Command::Earlier, Command::Later),
     (Command::EarlierSpike, Command::LaterSpike),
     (Command::Left, Command::Right),

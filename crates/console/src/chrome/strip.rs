@@ -11,11 +11,11 @@ use asof_commands::text;
 
 use crate::context::Context;
 use crate::keymap::Command;
-use crate::paint::{Canvas, ClickTarget, Rect, RectExt, cells};
+use crate::paint::{Canvas, ClickTarget, LEVELS, Rect, RectExt, cells};
 use crate::text::{StyledLine, Tone};
 
-/// A cell filled from the bottom, by one eighth to eight.
-const LEVELS: [&str; 8] = ["▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"];
+/// The width of the sign for many snapshots, such as `◆12`. Those that lie closer are merged.
+const SIGN_CELLS: usize = 3;
 
 pub(crate) fn strip(context: &Context, canvas: &mut Canvas, area: Rect) {
     let (bars, labels) = area.cut_top(1);
@@ -75,17 +75,29 @@ pub(crate) fn strip(context: &Context, canvas: &mut Canvas, area: Rect) {
     for (epoch, letter) in context.travel.labelled_marks() {
         labels.add(place(epoch), Tone::WarningBadge, letter, "");
     }
-    for snapshot in
-        context.cluster.snapshots().iter().rev().filter(|s| s.caches.contains(&context.cache))
-    {
-        let sign = if snapshot.at.epoch < oldest.first { "◂" } else { "◆" };
-        labels.add(place(snapshot.at.epoch), Tone::Accent, sign, &snapshot.name);
+    let snapshots =
+        context.cluster.snapshots().iter().filter(|s| s.caches.contains(&context.cache));
+    let places = Vec::from_iter(snapshots.map(|it| (labels.free_near(place(it.at.epoch)), it)));
+    // The signs come first, so that no name takes the place of one.
+    let mut signs = Vec::new();
+    for group in places.chunk_by(|a, b| a.0.abs_diff(b.0) < SIGN_CELLS) {
+        let Some(&(x, newest)) = group.last() else { continue };
+        let sign = if newest.at.epoch < oldest.first { "◂" } else { "◆" };
+        let count = if group.len() > 1 { group.len().to_string() } else { String::new() };
+        let sign = Tone::Accent.on(format!("{sign}{count}"));
+        let x = (x + 1).saturating_sub(sign.width());
+        if labels.put(x, &sign, 0) {
+            signs.push((x..x + sign.width(), &newest.name));
+        }
+    }
+    for (sign, name) in signs.into_iter().rev() {
+        labels.name(sign, &Tone::Accent.on(name));
     }
     let caption = Tone::Dim.on(" writes");
-    labels.put(0, &caption);
+    labels.put(0, &caption, 1);
 }
 
-/// The line of labels below the bars. A label that would overlap an earlier one is left out.
+/// The line of labels below the bars. Words that would overlap an earlier label are left out.
 struct Labels<'a, 'b> {
     canvas: &'a mut Canvas<'b>,
     area: Rect,
@@ -99,17 +111,31 @@ impl Labels<'_, '_> {
         let room = x.saturating_sub(2);
         let to_the_left = tone.on(format!("{} {sign}", text::cut(words, room)));
         let worded = !words.is_empty()
-            && (self.put(x, &to_the_right)
-                || self.put((x + 1).saturating_sub(to_the_left.width()), &to_the_left));
+            && (self.put(x, &to_the_right, 1)
+                || self.put((x + 1).saturating_sub(to_the_left.width()), &to_the_left, 1));
         if !worded {
-            self.put(x, &tone.on(sign));
+            self.put(self.free_near(x), &tone.on(sign), 0);
         }
     }
 
-    fn put(&mut self, x: usize, line: &StyledLine) -> bool {
+    /// The column `x`, or the nearest one to its left that leaves room for a sign beside the labels.
+    fn free_near(&self, x: usize) -> usize {
+        let is_free = |&x: &usize| {
+            self.taken.iter().all(|it| x + 1 < it.start || x >= it.end + SIGN_CELLS - 1)
+        };
+        let right = || (x..self.area.width.into()).find(is_free);
+        (SIGN_CELLS..=x).rev().find(is_free).or_else(right).unwrap_or(x)
+    }
+
+    /// Draws a name on whichever side of its sign has room.
+    fn name(&mut self, sign: Range<usize>, name: &StyledLine) {
+        let before = sign.start.checked_sub(name.width() + 1);
+        _ = self.put(sign.end + 1, name, 1) || before.is_some_and(|x| self.put(x, name, 1));
+    }
+
+    /// Draws the line at column `x`, if that leaves `gap` cells between it and its neighbours.
+    fn put(&mut self, x: usize, line: &StyledLine, gap: usize) -> bool {
         let end = x + line.width();
-        // Leave one cell between words and their neighbours.
-        let gap = usize::from(line.width() > 1);
         let free = end <= self.area.width.into()
             && self.taken.iter().all(|other| other.end + gap <= x || end + gap <= other.start);
         if free {

@@ -5,7 +5,7 @@ mod requests;
 mod status_poller;
 
 use asof_client::{Bucket, Cache, Closed, Epoch, Moment, Snapshot, Status, WallTime};
-use asof_commands::time;
+use asof_commands::{text, time};
 
 use self::requests::{ChangedSince, CloseEpoch};
 pub(crate) use self::requests::{GetActivity, ListCaches, ListSnapshots};
@@ -69,6 +69,24 @@ impl ClusterState {
 
     pub(crate) fn status(&self) -> Option<&Status> {
         self.poller.status()
+    }
+
+    /// Why no epoch can close, if part of the cluster has no leader.
+    pub(crate) fn why_stalled(&self) -> Option<String> {
+        let status = self.status()?;
+        let leaderless = status.shards.iter().filter(|shard| shard.leader.is_none()).count();
+        let up = status.nodes.iter().filter(|node| node.up).count();
+        match (&status.clock, leaderless) {
+            (Some(_), 0) => None,
+            _ if 2 * up <= status.nodes.len() => {
+                Some(format!("with {up} of {} nodes up there is no quorum", status.nodes.len()))
+            }
+            (None, _) => Some("no node runs the clock".into()),
+            _ => Some(format!(
+                "there is no leader for {}",
+                text::counted(leaderless as u64, "shard")
+            )),
+        }
     }
 
     pub(crate) fn caches(&self) -> &[Cache] {

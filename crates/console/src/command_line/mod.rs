@@ -19,9 +19,10 @@ use crate::paint::RectExt;
 use crate::text::StyledLine;
 
 /// The commands that exist only in the console: name, arguments and help.
-pub(crate) const CONSOLE_COMMANDS: [(&str, &str, &str); 5] = [
-    ("at", "WHEN", "an epoch, a snapshot, 16:30, 5m ago, live"),
+pub(crate) const CONSOLE_COMMANDS: [(&str, &str, &str); 6] = [
+    ("at", "WHEN", "an epoch, a snapshot, 16:30, yesterday, live"),
     ("use", "CACHE", "look at another cache"),
+    ("context", "[NAME]", "switch to a saved cluster, or list them"),
     ("where", "FIELD OP VALUE", "test a field with = != < <= > >= ~"),
     ("follow", "KEY", "follow a key on the ring"),
     ("quit", "", "leave the console"),
@@ -32,6 +33,8 @@ pub(crate) enum CommandLine {
     Live,
     At(Moment),
     Use(String),
+    /// Switch to this saved context, or choose one.
+    Context(Option<String>),
     Where(Filter),
     Follow(String),
     /// Asks first if a job is running, unless `at_once` is set.
@@ -66,6 +69,8 @@ pub(crate) fn read(words: &[String], context: &Context) -> Result<CommandLine, S
             when => CommandLine::At(time::parse_moment(when)?),
         },
         ["use", cache] => CommandLine::Use(cache.into()),
+        ["context"] | ["context", "list"] => CommandLine::Context(None),
+        ["context", name] | ["context", "use", name] => CommandLine::Context(Some(name.into())),
         ["where", test] => CommandLine::Where(test.parse::<Filter>()?),
         ["follow", key] => CommandLine::Follow(key.into()),
         ["q" | "quit"] => CommandLine::Quit { at_once: false },
@@ -84,6 +89,22 @@ pub(crate) fn read(words: &[String], context: &Context) -> Result<CommandLine, S
             Err(error) => return help_or_error(&error),
         },
     })
+}
+
+/// What may be kept of a line for later runs: no value, no key that was to be erased, and no URL
+/// that may hold a password.
+pub(crate) fn to_remember(text: &str, line: &CommandLine) -> Option<String> {
+    let kept = match line {
+        CommandLine::Run(line) => match &line.command {
+            Command::Put(put) => format!("put {} ", quote(&String::from_utf8_lossy(&put.key))),
+            Command::Erase(_) => return None,
+            _ => text.into(),
+        },
+        CommandLine::Quit { .. } => return None,
+        _ => text.into(),
+    };
+    let may_hold_a_secret = kept.contains("://") && kept.contains(['@', '?']);
+    Some(kept).filter(|kept| !may_hold_a_secret && !kept.contains(char::is_control))
 }
 
 /// Parses the words, with help and errors laid out for `width` columns.

@@ -1,6 +1,7 @@
 //! The interface between the model and a screen or dialog: the [`Component`] trait, and the
 //! [`Intent`]s with which a component asks for changes outside itself.
 
+use asof_commands::grammar::Import;
 use bytes::Bytes;
 
 use super::{Context, Screen};
@@ -19,21 +20,32 @@ pub(crate) trait Component {
         None
     }
 
+    /// Says in the help what `command` does here, if the key table's words are too general.
+    fn help(&self, _command: Command) -> Option<&'static str> {
+        None
+    }
+
     /// Runs one of its [`Self::commands`].
     fn execute(&mut self, command: Command, context: &mut Context);
 
     /// Gets each key or paste before the keymap does. Returns whether it used the input as text.
-    fn typed(&mut self, _typed: TextInput, _world: &mut Context) -> bool {
+    fn typed(&mut self, _typed: TextInput, _context: &mut Context) -> bool {
         false
     }
 
-    fn click(&mut self, _spot: ClickTarget, _world: &mut Context) {}
+    fn click(&mut self, _spot: ClickTarget, _context: &mut Context) {}
 
     /// Sets the filter, as typed after `/`.
     fn filter(&mut self, _text: &str) {}
 
     /// Receives the value that the user's editor saved.
-    fn edited(&mut self, _value: Result<Bytes, String>, _world: &mut Context) {}
+    fn edited(&mut self, _value: Result<Bytes, String>, _context: &mut Context) {}
+
+    /// Receives the key columns that the user has picked for an import. Returns whether it has
+    /// started that import again.
+    fn key_columns_picked(&mut self, _columns: &[String], _context: &mut Context) -> bool {
+        false
+    }
 
     /// Shows the error of a dialog that failed and closed in front of it.
     fn show_error(&mut self, reason: StyledLine, context: &mut Context) {
@@ -42,13 +54,13 @@ pub(crate) trait Component {
 
     /// Sends the requests that it needs for drawing. Called after every message while it is
     /// visible.
-    fn sync(&mut self, _world: &mut Context) {}
+    fn sync(&mut self, _context: &mut Context) {}
 
     /// Takes `reply` if it is to one of its requests.
-    fn accept(&mut self, _reply: &mut Reply, _world: &mut Context) {}
+    fn accept(&mut self, _reply: &mut Reply, _context: &mut Context) {}
 
     /// Called when it closes, to cancel its requests or move them to the background.
-    fn close(&mut self, _world: &mut Context) {}
+    fn close(&mut self, _context: &mut Context) {}
 
     /// Whether it is drawn on the bottom line, without fading what is behind it.
     fn is_prompt(&self) -> bool {
@@ -76,6 +88,10 @@ pub(crate) enum Intent {
     Follow(Bytes),
     /// Select this key on the Keys screen.
     SelectKey(Bytes),
+    /// List the keys with this prefix on the Keys screen.
+    ShowPrefix(Bytes),
+    /// Give these key columns to the import that lacked them: the front form's, or else this one.
+    KeyColumnsPicked(Vec<String>, Option<Box<(String, Import)>>),
     /// List what changed in the epoch in view.
     ShowChanges,
 }

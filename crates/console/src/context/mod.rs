@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asof_client::{Cache, WallTime};
-use asof_commands::grammar::Import;
-use asof_commands::{text, time};
+use asof_commands::grammar::{Common, Import};
+use asof_commands::{Line, text, time};
 use bytes::Bytes;
 
 pub(crate) use self::component::{Component, Intent};
@@ -24,7 +24,7 @@ use self::time_travel::TimeTravel;
 use crate::cluster_state::{ClusterState, View};
 use crate::job::{Job, Task};
 use crate::keymap::{Command, Keymap, Needs};
-use crate::options::{NodeSwitch, Options, Origin};
+use crate::options::{ClusterContext, ContextStore, NodeSwitch, Options, Origin};
 use crate::paint::{Rect, Regions};
 use crate::request::{Effect, Outbox, Reply};
 use crate::text::{StyledLine, Tone};
@@ -42,6 +42,9 @@ pub(crate) struct Notice {
 pub(crate) struct Context {
     pub origin: Origin,
     pub read_only: bool,
+    /// The saved context that the console is connected to, and the others.
+    pub saved: Option<ClusterContext>,
+    pub contexts: Option<Arc<dyn ContextStore>>,
     pub switch: Option<Arc<dyn NodeSwitch>>,
     pub keymap: Keymap,
     pub size: (u16, u16),
@@ -63,7 +66,9 @@ impl Context {
     pub(crate) fn new(options: Options, keymap: Keymap, endpoint: String) -> Self {
         Self {
             origin: options.origin,
-            read_only: options.read_only,
+            read_only: options.read_only || options.context.as_ref().is_some_and(|it| it.read_only),
+            saved: options.context,
+            contexts: options.contexts,
             switch: options.switch,
             keymap,
             size: (0, 0),
@@ -164,6 +169,12 @@ impl Context {
     /// Runs `words` as if they were typed after `:`.
     pub(crate) fn run(&mut self, words: &[impl AsRef<str>]) {
         self.intents.push(Intent::Run(words.iter().map(|word| word.as_ref().into()).collect()));
+    }
+
+    /// The task that runs a command in the cache in view. Unlike words, a command can hold any bytes.
+    pub(crate) fn task(&self, title: impl Into<String>, command: asof_commands::Command) -> Task {
+        let common = Common { cache: Some(self.cache.clone()), ..Common::default() };
+        Task::Run(title.into(), Box::new(Line { common, command }))
     }
 
     pub(crate) fn start(&mut self, task: Task) {

@@ -12,10 +12,11 @@ pub(crate) enum Screen {
     Ring,
     Cluster,
     Log,
+    Usage,
 }
 
 impl Screen {
-    pub(crate) const ALL: [Self; 7] = [
+    pub(crate) const ALL: [Self; 8] = [
         Self::Overview,
         Self::Keys,
         Self::Snapshots,
@@ -23,6 +24,7 @@ impl Screen {
         Self::Ring,
         Self::Cluster,
         Self::Log,
+        Self::Usage,
     ];
 
     pub(crate) fn title(self) -> String {
@@ -30,7 +32,7 @@ impl Screen {
     }
 
     pub(crate) fn command(self) -> Command {
-        use Command::{Cluster, Keys, Log, Overview, Query, Ring, Snapshots};
-        [Overview, Keys, Snapshots, Query, Ring, Cluster, Log][self as usize]
+        use Command::{Cluster, Keys, Log, Overview, Query, Ring, Snapshots, Usage};
+        [Overview, Keys, Snapshots, Query, Ring, Cluster, Log, Usage][self as usize]
     }
 }

@@ -1,39 +1,49 @@
 //! A list of changed keys, with the selected change shown field by field below it. The diff and
 //! preview dialogs both use it.
 
+use asof_client::unpack::{Unpacked, unpack_within};
 use asof_client::{Difference, Position};
 use asof_commands::{text, time};
 use bytes::Bytes;
 
 use crate::paint::{Canvas, Column, Rect, RectExt, page};
 use crate::text::{StyledLine, Tone};
-use crate::values;
+use crate::values::{self, Entry};
 use crate::widgets::{Cell, List};
 
 /// How much of each value is kept for the lower pane.
 const MAX_KEPT_BYTES: usize = 16 << 10;
+
+/// A page has thousands of values, so each is unpacked only this far.
+const MAX_UNPACKED_BYTES: usize = 256 << 10;
 
 pub(crate) struct Change {
     pub position: Position,
     before: Option<Bytes>,
     after: Option<Bytes>,
     cut: bool,
+    /// How the values are stored, if they have been unpacked.
+    encoding: String,
     summary: StyledLine,
 }
 
 impl Change {
     pub(crate) fn new(position: &Position, before: Option<&[u8]>, after: Option<&[u8]>) -> Self {
+        let unpacked = [before, after].map(|value| Some(unpack_within(value?, MAX_UNPACKED_BYTES)));
+        let packed = unpacked.iter().flatten().rfind(|value| value.was_packed());
+        let [before, after] = unpacked.each_ref().map(|value| Some(&*value.as_ref()?.value));
         let keep = |value: &[u8]| Bytes::copy_from_slice(&value[..value.len().min(MAX_KEPT_BYTES)]);
         Self {
             position: Position { key: Bytes::copy_from_slice(&position.key), ..*position },
             before: before.map(keep),
             after: after.map(keep),
             cut: [before, after].into_iter().flatten().any(|value| value.len() > MAX_KEPT_BYTES),
+            encoding: packed.map(Unpacked::encoding).unwrap_or_default(),
             summary: values::summary(before, after),
         }
     }
 
-    pub(super) fn of(row: &Difference) -> Self {
+    pub(crate) fn of(row: &Difference) -> Self {
         let sides = [&row.before, &row.after].map(Option::as_ref);
         let [before, after] = sides.map(|side| side?.value.as_deref());
         let [old_expiry, new_expiry] = sides.map(|side| side?.expires_at);
@@ -58,6 +68,13 @@ impl Change {
         }
     }
 
+    /// The sign, the key and the summary.
+    pub(crate) fn entry(&self) -> Entry {
+        let (tone, sign, _) = KINDS[self.kind()];
+        let label = tone.on(sign) + " " + self.name();
+        Entry { label, sign: " ".into(), value: self.summary.clone(), ..Entry::default() }
+    }
+
     fn name(&self) -> StyledLine {
         let from = self.position.valid_from.map(|from| format!(" from {}", time::business(from)));
         Tone::Strong.on(text::excerpt(&self.position.key, 40))
@@ -69,7 +86,7 @@ const KINDS: [(Tone, &str, &str); 3] =
     [(Tone::Good, "+", "added"), (Tone::Warning, "~", "changed"), (Tone::Bad, "-", "removed")];
 
 /// How many keys are added, changed and removed.
-pub(super) fn counts_line(counts: [u64; 3]) -> StyledLine {
+pub(crate) fn counts_line(counts: [u64; 3]) -> StyledLine {
     let parts = KINDS.iter().zip(counts).map(|((tone, _, word), count)| {
         let tone = if count == 0 { Tone::Dim } else { *tone };
         tone.on(format!("{} {word}", text::count(count)))
@@ -138,7 +155,7 @@ impl Changes {
             let cut = Tone::Warning.on(if change.cut {
                 format!("first {}", text::size(MAX_KEPT_BYTES as u64))
             } else {
-                String::new()
+                change.encoding.clone()
             });
             let inside = canvas.frame(detail, Tone::Border, &change.name(), &cut);
             let mut entries =

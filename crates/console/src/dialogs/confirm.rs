@@ -1,7 +1,8 @@
 //! Asks for confirmation before a delete or another consequential action, and says what it affects.
 
-use asof_client::{Op, Record};
-use asof_commands::text;
+use asof_client::{ClientInfo, Op, Record};
+use asof_commands::{text, who};
+use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use crate::context::{Component, Context};
@@ -44,9 +45,41 @@ impl Confirm {
         let op = Op::delete(record.key.clone()).when(record.unchanged());
         let (key, cache) = (text::excerpt(&record.key, 60), context.cache.clone());
         let question = format!("Delete 1 key, {key}, at version {}, from {cache}?", record.version);
-        let preview =
-            record.value.iter().map(|value| Tone::Bad.on("- ") + values::brief(value)).collect();
-        Self { preview, ..Self::new(question, OnYes::Start(Task::Delete { cache, op })) }
+        let preview = vec![Tone::Bad.on("- ") + values::brief_of(record)];
+        Self { preview, ..Self::new(question, OnYes::Start(Task::Delete { cache, ops: vec![op] })) }
+    }
+
+    /// Deletes whatever version the key has by then.
+    pub(crate) fn delete_key(key: Bytes, context: &Context) -> Self {
+        let cache = context.cache.clone();
+        let question = format!("Delete 1 key, {}, from {cache}?", text::excerpt(&key, 60));
+        Self::new(question, OnYes::Start(Task::Delete { cache, ops: vec![Op::delete(key)] }))
+    }
+
+    /// Nothing is deleted unless every key is still at the version at which it was selected.
+    pub(crate) fn delete_all<'a>(
+        records: impl Iterator<Item = &'a Record>,
+        context: &Context,
+    ) -> Self {
+        let (ops, preview): (Vec<_>, _) = records
+            .map(|record| {
+                let op = Op::delete(record.key.clone()).when(record.unchanged());
+                (op, Tone::Bad.on("- ") + text::excerpt(&record.key, 60))
+            })
+            .unzip();
+        let (keys, cache) =
+            (text::counted(ops.len() as u64, "selected key"), context.cache.clone());
+        let question = format!("Delete {keys} from {cache}?");
+        Self { preview, ..Self::new(question, OnYes::Start(Task::Delete { cache, ops })) }
+    }
+
+    pub(crate) fn kill(client: &ClientInfo) -> Self {
+        let ClientInfo { id, address, node, .. } = client;
+        let who = who::connected(client);
+        let question = format!(
+            "Close the connection of {who}, from {address} to {node}? It may connect again."
+        );
+        Self::new(question, OnYes::Run(vec!["clients".into(), "kill".into(), id.to_string()]))
     }
 
     pub(crate) fn drain(node: &str, context: &Context) -> Self {

@@ -18,7 +18,7 @@ use crate::keymap::Command;
 use crate::paint::{Canvas, ClickTarget, Rect};
 use crate::request::{RemoteData, Reply, Request};
 use crate::text::{StyledLine, Tone};
-use crate::widgets::LIST_COMMANDS;
+use crate::widgets::{LIST_COMMANDS, loading};
 
 /// The most keys and bytes in one page of a diff.
 const PAGE_LIMITS: (usize, usize) = (2_000, 8 << 20);
@@ -327,7 +327,7 @@ impl Component for Diff {
         );
         let words = match (self.remote.failure(), self.shown) {
             (Some(failure), _) => StyledLine::failure(failure),
-            (None, None) => Tone::Dim.on("comparing…"),
+            (None, None) => loading(context),
             (None, Some(_)) if self.changes.all.is_empty() => {
                 format!("Nothing differs in {}.", context.cache).into()
             }

@@ -5,6 +5,7 @@ use asof_client::{Cache, Moment, Selection, Validity};
 use asof_commands::grammar::Import;
 use asof_commands::{Command as Shell, Failure, time};
 
+use super::column_picker::ColumnPicker;
 use super::job_output;
 use crate::command_line::{self, CommandLine};
 use crate::context::{Component, Context};
@@ -151,7 +152,7 @@ pub(crate) fn import(context: &Context) -> CommandForm {
         (
             FieldRole::Flags("--key"),
             Field::text("key column", &last.key.join(", "))
-                .or("leave blank to be shown the columns"),
+                .or("leave blank to pick it from a list"),
         ),
         (FieldRole::Flag("--cache"), Field::text("into cache", &context.cache)),
         (FieldRole::Switch("--replace"), Field::choice("delete other keys", NO_YES, replace)),
@@ -198,6 +199,10 @@ pub(crate) fn export(selection: &Selection, context: &Context) -> CommandForm {
             FieldRole::Flag("--key-contains"),
             Field::text("key contains", &text).or("anything"),
         ));
+    }
+    if !selection.key_glob.is_empty() {
+        let text = String::from_utf8_lossy(&selection.key_glob);
+        fields.push((FieldRole::Flag("--match"), Field::text("key matches", &text).or("anything")));
     }
     fields.extend(
         selection
@@ -272,7 +277,8 @@ impl CommandForm {
         let mut words = self.start.clone();
         for (role, field) in self.roles.iter().zip(&self.form.fields) {
             // Spaces around a part of a key belong to it.
-            let is_exact = matches!(role, FieldRole::Flag("--prefix" | "--key-contains"));
+            let is_exact =
+                matches!(role, FieldRole::Flag("--prefix" | "--key-contains" | "--match"));
             match (role, if is_exact { field.value() } else { field.value().trim() }) {
                 (_, "") | (FieldRole::Switch(_), "no") => {}
                 (FieldRole::Argument, value) => words.push(value.into()),
@@ -346,6 +352,25 @@ impl Component for CommandForm {
         self.form.click(target);
     }
 
+    fn key_columns_picked(&mut self, columns: &[String], context: &mut Context) -> bool {
+        let place = |wanted: fn(&FieldRole) -> bool| self.roles.iter().position(wanted);
+        let keys = place(|role| matches!(role, FieldRole::Flags("--key")));
+        let Some((keys, flags)) = keys.zip(place(|role| matches!(role, FieldRole::Words))) else {
+            return false;
+        };
+        // The field would split a name at its comma.
+        if columns.iter().any(|name| name.contains(',')) {
+            let more = columns.iter().map(|name| format!(" --key {}", command_line::quote(name)));
+            let line =
+                String::from_iter([self.form.fields[flags].value().into()].into_iter().chain(more));
+            self.form.fields[flags].set(line.trim_start());
+        } else {
+            self.form.fields[keys].set(&columns.join(", "));
+        }
+        self.submit(context);
+        true
+    }
+
     /// An error that names a flag moves the focus to that flag's field.
     fn show_error(&mut self, reason: StyledLine, _: &mut Context) {
         let words = reason.plain();
@@ -376,6 +401,9 @@ impl Component for CommandForm {
         match (self.job.take(), outcome) {
             (_, Err(Failure::Declined)) | (None, _) => {}
             (Some(job), Err(failure)) => {
+                if let Some(columns) = failure.key_columns() {
+                    return context.open(ColumnPicker::new(columns, None));
+                }
                 self.show_error(explain(&failure).into(), context);
                 if job.has_notes() {
                     job_output::report(job, Err(failure), context);

@@ -2,7 +2,9 @@
 
 mod cache_picker;
 pub(crate) mod changes;
+mod column_picker;
 mod confirm;
+mod context_picker;
 pub(crate) mod diff;
 pub(crate) mod edit;
 pub(crate) mod export;
@@ -15,6 +17,7 @@ pub(crate) mod viewer;
 
 pub(crate) use cache_picker::CachePicker;
 pub(crate) use confirm::Confirm;
+pub(crate) use context_picker::ContextPicker;
 pub(crate) use diff::Diff;
 pub(crate) use edit::Edit;
 pub(crate) use export::ExportPreview;

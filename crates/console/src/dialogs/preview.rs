@@ -9,6 +9,7 @@ use asof_commands::{Progress, Result, Session, text, time};
 use bytes::Bytes;
 
 use super::changes::{Change, Changes, counts_line};
+use super::column_picker::ColumnPicker;
 use crate::context::{Component, Context, Intent, Screen};
 use crate::job::{Task, progress};
 use crate::keymap::Command;
@@ -254,7 +255,13 @@ impl Component for Preview {
                 self.changes.set(std::mem::take(&mut planned.changes), true);
                 self.planned = Some(planned);
             }
-            Some(Err(failure)) => context.fail(explain(&failure)),
+            Some(Err(failure)) => match (failure.key_columns(), self.remote.last_request()) {
+                (Some(columns), Some(MakePlan(cache, PlanKind::Import(import)))) => {
+                    context.close();
+                    context.open(ColumnPicker::new(columns, Some((cache.clone(), import.clone()))));
+                }
+                _ => context.fail(explain(&failure)),
+            },
             None => {}
         }
     }

@@ -9,7 +9,7 @@ use crate::completion::{Candidates, Paths};
 use crate::context::{Component, Context, Intent};
 use crate::keymap::{Code, Command, TextInput};
 use crate::paint::{Canvas, Rect, RectExt, Regions};
-use crate::request::{RemoteData, Reply, Request};
+use crate::request::{Effect, RemoteData, Reply, Request};
 use crate::text::Tone;
 use crate::widgets::Editor;
 
@@ -113,10 +113,14 @@ impl Prompt {
         }
         // A line that does not parse stays in the prompt, to be corrected.
         match command_line::split(&text)
-            .and_then(|words| command_line::read(&words, context).map(|_| words))
+            .and_then(|words| command_line::read(&words, context).map(|line| (words, line)))
         {
             Err(reason) => context.show_error(reason),
-            Ok(words) => {
+            Ok((words, line)) => {
+                context
+                    .out
+                    .effects
+                    .extend(command_line::to_remember(&text, &line).map(Effect::Remember));
                 context.history.retain(|old| *old != text);
                 context.history.push(text);
                 context.history.drain(..context.history.len().saturating_sub(MAX_HISTORY));
@@ -171,9 +175,9 @@ impl Component for Prompt {
             || context.cluster.snapshots().iter().rev().map(|snapshot| snapshot.name.clone());
         let words: Vec<String> = match expected {
             Expected::Words(words) => words,
-            Expected::Moment => {
-                snapshots().chain(["live", "now", "read-time"].map(String::from)).collect()
-            }
+            Expected::Moment => snapshots()
+                .chain(["live", "now", "read-time", "yesterday"].map(String::from))
+                .collect(),
             Expected::Snapshot => snapshots().collect(),
             Expected::Cache => {
                 context.cluster.caches().iter().map(|cache| cache.name.clone()).collect()

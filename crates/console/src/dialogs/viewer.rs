@@ -1,8 +1,11 @@
-//! Shows one whole value, as text or in hex.
+//! Shows one whole value: as text, unpacked if it is packed, or as it is stored, in hex.
 //!
 //! The scroll position is a byte offset and only the visible rows are laid out, so a value of 16
 //! MiB scrolls as fast as a short one.
 
+use std::borrow::Cow;
+
+use asof_client::unpack::unpack;
 use asof_client::{Error, Get, Record, Thing, Version};
 use asof_commands::{Result, Session, row, text};
 use bytes::Bytes;
@@ -14,6 +17,7 @@ use crate::keymap::Command;
 use crate::paint::{Canvas, Rect, RectExt};
 use crate::request::{RemoteData, Reply, Request};
 use crate::text::{StyledLine, Tone};
+use crate::widgets::loading;
 
 const HEX_ROW: usize = 16;
 /// How many bytes to search backward for the start of a line. Past that, a row may start anywhere.
@@ -29,17 +33,38 @@ pub(crate) struct FetchValue {
     pub version: Version,
 }
 
+pub(crate) struct FetchedValue {
+    pub stored: Bytes,
+    /// What it is shown as, unless it is neither text nor packed.
+    text: Option<Bytes>,
+    /// How it is packed, or why it could not be unpacked.
+    remark: StyledLine,
+}
+
+impl FetchedValue {
+    pub(crate) fn new(stored: Bytes) -> Self {
+        let unpacked = unpack(&stored);
+        let remark = match &unpacked.problem {
+            Some(problem) => Tone::Warning.on(problem),
+            None if unpacked.was_packed() => Tone::Accent.on(unpacked.encoding()),
+            None => StyledLine::default(),
+        };
+        let text = match unpacked.value {
+            Cow::Owned(unpacked) => Bytes::from(unpacked),
+            Cow::Borrowed(_) => stored.clone(),
+        };
+        Self { stored, text: Some(text).filter(|text| str::from_utf8(text).is_ok()), remark }
+    }
+}
+
 impl Request for FetchValue {
-    /// The value, and whether it is UTF-8.
-    type Response = (Bytes, bool);
+    type Response = FetchedValue;
 
     async fn send(self, session: Session) -> Result<Self::Response> {
         let get = Get { key: self.key, version: Some(self.version), ..Get::default() };
         let record = session.client.get(&self.cache, get).await?;
         let record = record.ok_or(Error::NotFound(Thing::Version, self.version.to_string()))?;
-        let value = record.value.unwrap_or_default();
-        let is_text = str::from_utf8(&value).is_ok();
-        Ok((value, is_text))
+        Ok(FetchedValue::new(record.value.unwrap_or_default()))
     }
 }
 
@@ -78,11 +103,14 @@ impl Viewer {
         }
     }
 
+    /// The value as it is stored if that is in view, and otherwise its text.
     fn value(&self) -> Option<Bytes> {
-        self.remote.response().map(|(value, _)| value.clone())
+        let FetchedValue { stored, text, .. } = self.remote.response()?;
+        Some(text.as_ref().filter(|_| !self.hex && !self.copying).unwrap_or(stored).clone())
     }
 
     fn show(&mut self, hex: bool) {
+        self.hex = hex;
         let value = self.value().unwrap_or_default();
         let fields = (!hex && value.len() <= MAX_ROW_BYTES).then(|| row::fields(&value)).flatten();
         let spread =
@@ -92,7 +120,7 @@ impl Viewer {
                     .map(|f| format!("  {}: {}", serde_json::Value::from(&*f.name), f.json));
                 format!("{{\n{}\n}}", lines.collect::<Vec<_>>().join(",\n"))
             });
-        (self.content, self.hex, self.top) = (spread.map_or(value.clone(), Bytes::from), hex, 0);
+        (self.content, self.top) = (spread.map_or(value.clone(), Bytes::from), 0);
     }
 
     /// The offset at which the row that starts at `start` ends.
@@ -157,7 +185,7 @@ impl Component for Viewer {
     fn commands(&self, _: &Context) -> Vec<Command> {
         let mut commands = vec![Command::Back, Command::Quit, Command::Copy];
         commands.extend(
-            self.remote.response().filter(|(_, is_text)| *is_text).map(|_| Command::ToggleRaw),
+            self.remote.response().filter(|value| value.text.is_some()).map(|_| Command::ToggleRaw),
         );
         commands.extend(MOVE_COMMANDS);
         commands
@@ -205,9 +233,9 @@ impl Component for Viewer {
 
     fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
         if self.remote.accept(reply, context.now())
-            && let Some((_, is_text)) = self.remote.response()
+            && let Some(value) = self.remote.response()
         {
-            self.show(!is_text);
+            self.show(value.text.is_none());
             if self.copying {
                 self.execute(Command::Copy, context);
                 context.close();
@@ -219,7 +247,7 @@ impl Component for Viewer {
         self.remote.cancel(&mut context.out);
     }
 
-    fn view(&self, _: &Context, canvas: &mut Canvas, area: Rect) {
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
         let inside = area.inside();
         let (mut rows, mut start) = (Vec::new(), self.top);
         while rows.len() < inside.height.into() && start < self.content.len() {
@@ -235,9 +263,10 @@ impl Component for Viewer {
         });
         canvas.clear(area);
         canvas.frame(area, Tone::Accent, &title, &note.unwrap_or_default());
+        self.remote.response().into_iter().for_each(|value| canvas.footer(area, &value.remark));
         match (self.remote.failure(), self.remote.response()) {
             (Some(failure), _) => canvas.message(inside, &[StyledLine::failure(failure)]),
-            (None, None) => canvas.message(inside, &[Tone::Dim.on("loading…")]),
+            (None, None) => canvas.message(inside, &[loading(context)]),
             _ => canvas.lines(inside, &rows),
         }
     }

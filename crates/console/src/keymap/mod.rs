@@ -24,6 +24,9 @@ impl Key {
     /// The key that quits from anywhere, and cannot be bound to anything else.
     pub(crate) const INTERRUPT: Self = Self { code: Code::Char('c'), ctrl: true, alt: false };
 
+    /// The key that suspends the console from anywhere, unless the settings bind it.
+    pub(crate) const SUSPEND: Self = Self { code: Code::Char('z'), ctrl: true, alt: false };
+
     /// The character that this key types.
     pub(crate) fn character(self) -> Option<char> {
         self.code.as_char().filter(|_| !self.ctrl && !self.alt)
@@ -105,6 +108,7 @@ impl Command {
 }
 
 /// The active key bindings: the defaults, overridden by the settings.
+#[derive(Clone)]
 pub(crate) struct Keymap {
     keys: Vec<(Key, Command)>,
 }
@@ -148,6 +152,10 @@ impl Keymap {
     /// The key that stands for `command` in hints and messages.
     pub(crate) fn label(&self, command: Command) -> String {
         self.keys(command).next().map_or_else(|| "(no key)".into(), |key| key.to_string())
+    }
+
+    pub(crate) fn binds(&self, key: Key) -> bool {
+        self.keys.iter().any(|(bound, _)| *bound == key)
     }
 
     /// The first of `offered` that `key` is bound to.

@@ -10,6 +10,7 @@ pub(crate) enum Command {
     Ring,
     Cluster,
     Log,
+    Usage,
     NextScreen,
     PreviousScreen,
     Prompt,
@@ -57,6 +58,11 @@ pub(crate) enum Command {
     Blame,
     OnlyAuthor,
     Publish,
+    Longer,
+    Shorter,
+    ShowKeys,
+    Authors,
+    Select,
     Follow,
     Import,
     Export,
@@ -143,6 +149,7 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Ring           "ring"            "5"           Nothing ""           "Ring: which small version is newer?";
         Cluster        "cluster"         "6"           Nothing ""           "Cluster: where is the data?";
         Log            "log"             "7"           Nothing ""           "Log: who changed this cache, and why?";
+        Usage          "usage"           "8"           Nothing ""           "Usage: where is the memory, and what is hot?";
         NextScreen     "next_screen"     "tab"         Nothing ""           "the next screen";
         PreviousScreen "previous_screen" "backtab"     Nothing ""           "the previous screen";
         Prompt         "command"         ":"           Nothing "command"    "type a command; Tab completes it";
@@ -150,9 +157,9 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Import         "import"          "i"           Present "import"     "import a file or a URL";
         Snapshot       "snapshot"        "s"           Writing "snapshot"   "make a snapshot of the moment in view";
         Pause          "pause"           "p"           Nothing "pause"      "pause the display, or resume it";
-        Help           "help"            "?"           Nothing "help"       "this list";
+        Help           "help"            "?"           Nothing "help"       "the keys that work here";
         Back           "back"            "esc"         Nothing "back"       "close, clear the filter, leave the past";
-        Quit           "quit"            "q"           Nothing "quit"       "quit; so does ctrl-c, at once";
+        Quit           "quit"            "q"           Nothing "quit"       "quit; ctrl-c does at once, ctrl-z suspends";
     }
     "Time" {
         Earlier        "earlier"         "["           Nothing "step" "the previous epoch with a change";
@@ -187,10 +194,11 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Copy           "copy"            "y"           Nothing "copy"       "copy to the clipboard, over SSH too";
     }
     "Data" {
-        New            "new"             "n"           Present "new"        "a new key, or a new cache";
-        Edit           "edit"            "e"           Present "edit"       "edit the key, or the cache's settings";
+        New            "new"             "n"           Present "new"        "add a key, or on Cluster a cache";
+        Edit           "edit"            "e"           Present "edit"       "edit the selected row";
         EditInEditor    "edit_outside"    "E"           Present "$EDITOR"    "edit the value in $EDITOR";
-        Delete         "delete"          "d"           Present "delete"     "delete, drop or remove, after asking";
+        Delete         "delete"          "d"           Present "delete"     "delete the selected row, after asking";
+        Select         "select"          "space"       Present "select"     "select several keys, for one delete";
         Erase          "erase"           "X"           Present "erase"      "remove the key from every epoch, for good";
         BringBack      "bring_back"      "b"           Present "bring back" "write an old version again";
         Base           "base"            "space"       Nothing "compare with" "compare other versions with this one";
@@ -224,8 +232,14 @@ pub(crate) const TABLE: &[(&str, &[Binding])] = table! {
         Purge          "purge"           "P"           Present "purge"      "retire old business time";
     }
     "Log" {
-        OnlyAuthor     "only_author"     "a"           Nothing "only this author" "list one author's changesets, or all";
-        Publish        "publish"         "P"           Present "publish"    "check a staged load, and write it";
+        OnlyAuthor     "only_author"     "a"           Nothing "only this author" "list one author's rows, or all";
+        Publish        "publish"         "p P"         Present "publish"    "check a staged load, and write it";
+        Longer         "longer"          "+ ="         Nothing "span"       "sum up plain writes over a longer time";
+        Shorter        "shorter"         "-"           Nothing ""           "sum up plain writes over a shorter time";
+    }
+    "Usage" {
+        ShowKeys       "show_keys"       "v"           Nothing "keys"       "view the keys of this row";
+        Authors        "authors"         "a"           Nothing "authors"    "who has written the keys of this row";
     }
     "Dialogs" {
         Submit         "submit"          "enter ctrl-s" Nothing "ok"        "go ahead; alt-enter breaks a line";

@@ -7,6 +7,9 @@ use ratatui::widgets::{RenderDirection, Sparkline, Widget};
 use super::{Canvas, Rect};
 use crate::text::Tone;
 
+/// A cell filled from the bottom, by one eighth to eight.
+pub(crate) const LEVELS: [&str; 8] = ["▁", "▂", "▃", "▄", "▅", "▆", "▇", "█"];
+
 /// A bar that fills `share` (0 to 1) of `width` cells. A share above zero always shows.
 pub(crate) fn bar(share: f64, width: usize) -> String {
     "▆".repeat((share.clamp(0.0, 1.0) * width as f64).ceil() as usize)

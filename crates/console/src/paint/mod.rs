@@ -11,7 +11,7 @@ pub(crate) use ratatui::layout::Rect;
 use ratatui::layout::{Margin, Position};
 use ratatui::widgets::{Block, BorderType, Clear, Widget};
 
-pub(crate) use self::chart::bar;
+pub(crate) use self::chart::{LEVELS, bar};
 pub(crate) use self::layout::{RectExt, Regions, cells, page};
 pub(crate) use self::table::{Column, Sort, Table};
 use crate::cursor::Cursor;
@@ -19,6 +19,9 @@ use crate::keymap::Command;
 use crate::text::{StyledLine, Tone};
 use crate::theme::Theme;
 use crate::values::Entry;
+
+/// A note beside a value is left out if it would be cut shorter than this.
+const MIN_NOTE_WIDTH: usize = 7;
 
 /// What a click on some cells means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -153,7 +156,7 @@ impl<'a> Canvas<'a> {
     pub(crate) fn entries(&mut self, mut area: Rect, entries: &[Entry]) {
         let widest = entries.iter().map(|entry| entry.label.width()).max().unwrap_or(0);
         let labels = cells(widest).min(area.width / 2);
-        for (done, Entry { label, sign, value }) in entries.iter().enumerate() {
+        for (done, Entry { label, sign, value, note }) in entries.iter().enumerate() {
             if area.height == 1 && done + 1 < entries.len() {
                 self.line(area, &Tone::Dim.on(format!("… {} more", entries.len() - done)));
                 return;
@@ -163,6 +166,10 @@ impl<'a> Canvas<'a> {
             let right = right.cut_left(u16::from(labels > 0)).1;
             self.line(right, sign);
             let right = right.cut_left(cells(sign.width())).1;
+            let spare = usize::from(right.width).saturating_sub(value.width() + 2);
+            if spare >= note.width().min(MIN_NOTE_WIDTH) {
+                self.line(right.cut_right(cells(spare.min(note.width()))).1, note);
+            }
             // Limit a long value to half of the room, so that the next entry shows too.
             let room =
                 if done + 1 < entries.len() { right.height.div_ceil(2) } else { right.height };

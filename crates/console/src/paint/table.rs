@@ -83,11 +83,30 @@ impl Table<'_> {
             }
             excess -= 1;
         }
+        if let Some(sorted) = self.sort.map(|sort| sort.column).filter(|&at| at < widths.len()) {
+            // The columns before the sorted one give way to it, all but the first.
+            let needed = if self.columns[sorted].numeric {
+                widths[sorted]
+            } else {
+                widths[sorted].min(MIN_WIDTH)
+            };
+            let before = |widths: &[usize]| {
+                widths[..sorted]
+                    .iter()
+                    .map(|width| width + GAP * usize::from(*width > 0))
+                    .sum::<usize>()
+            };
+            for other in (1..sorted).rev() {
+                if before(&widths) + needed > area.width.into() {
+                    widths[other] = 0;
+                }
+            }
+        }
         let place = |(width, column): (usize, &Column)| {
             // A number with its end cut off would be a wrong number.
             let fits = width <= area.width.into() || (!column.numeric && area.width >= 6);
             let (place, rest) = area.cut_left(cells(width));
-            area = rest.cut_left(cells(GAP)).1;
+            area = rest.cut_left(if width > 0 { cells(GAP) } else { 0 }).1;
             place.cut_left(if fits { place.width } else { 0 }).0
         };
         widths.into_iter().zip(self.columns).map(place).collect()

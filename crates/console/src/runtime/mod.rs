@@ -5,12 +5,14 @@
 //! back as events, so a frozen node cannot delay a keystroke.
 
 mod external_editor;
+mod history_file;
 mod input;
 mod reply_sender;
 mod terminal;
 
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -18,6 +20,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use asof_client::{Client, DEFAULT_CACHE};
 use asof_commands::{Session, time};
 use crossterm::event::{self, KeyEventKind, KeyModifiers, MouseButton, MouseEventKind};
+use signal_hook::consts::SIGTSTP;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 
@@ -29,7 +32,7 @@ use crate::keymap::Key;
 use crate::model::{Message, Model, update};
 use crate::options::Options;
 use crate::paint::{RectExt, Rendered};
-use crate::request::{AnyRequest, Effect, RequestId};
+use crate::request::{AnyRequest, Effect, RequestId, explain};
 use crate::settings::Settings;
 use crate::theme::Theme;
 use crate::view::view;
@@ -38,7 +41,7 @@ use crate::view::view;
 const QUEUE_CAPACITY: usize = 256;
 
 pub(crate) async fn run(client: Client, options: Options) -> Result<(), Error> {
-    let Settings { theme, keymap, mouse } =
+    let Settings { mut theme, keymap, mouse } =
         Settings::read(&options.settings).map_err(Error::Settings)?;
     if !has_terminal() {
         return Err(Error::NoTerminal);
@@ -50,7 +53,10 @@ pub(crate) async fn run(client: Client, options: Options) -> Result<(), Error> {
 
     let (tasks, stop_on_drop) = (Handle::current(), StopOnDrop(stop.clone()));
     let ended = tokio::task::spawn_blocking(move || {
-        let model = Model::new(options, keymap, client.endpoint());
+        theme.set_context_color(options.context.as_ref().and_then(|saved| saved.color.as_deref()));
+        let history_file = options.history_file.clone();
+        let mut model = Model::new(options, keymap, client.endpoint());
+        model.context.history = history_file.as_deref().map(history_file::load).unwrap_or_default();
         let guard = TerminalGuard::new(mouse)?;
         let keyboard = Keyboard::start(stop.clone(), sender.clone())?;
         let (running, shown) = (BTreeMap::new(), Rendered::default());
@@ -65,6 +71,7 @@ pub(crate) async fn run(client: Client, options: Options) -> Result<(), Error> {
             tasks,
             running,
             sender,
+            history_file,
         };
         let ended = event_loop.run(&events);
         event_loop.running.values().for_each(AbortHandle::abort);
@@ -103,6 +110,7 @@ struct EventLoop {
     tasks: Handle,
     running: BTreeMap<RequestId, AbortHandle>,
     sender: SyncSender<Event>,
+    history_file: Option<PathBuf>,
 }
 
 impl EventLoop {
@@ -173,6 +181,7 @@ impl EventLoop {
             }
             _ => {}
         }
+        let mut next_context = None;
         for effect in update(&mut self.model, message) {
             match effect {
                 Effect::Send(request_id, request) => self.spawn_request(request_id, request),
@@ -182,11 +191,35 @@ impl EventLoop {
                     }
                 }
                 Effect::Copy(content) => self.guard.copy(&content)?,
-                Effect::Edit(value) => self.edit(&value)?,
+                Effect::Edit(value) => {
+                    let edited =
+                        self.without_terminal(|stop| external_editor::edit(&value, stop))?;
+                    self.send(Message::Edited(edited.map_err(|error| error.to_string())))?;
+                }
+                Effect::Suspend => {
+                    // This returns once the shell has continued the process.
+                    self.without_terminal(|_| signal_hook::low_level::raise(SIGTSTP))??;
+                    self.send(Message::Redraw)?;
+                }
+                Effect::Remember(line) => {
+                    self.history_file.iter().for_each(|path| history_file::append(path, &line));
+                }
+                Effect::SwitchContext(name) => next_context = Some(name),
                 Effect::Quit => self.stop.signalled.store(true, Ordering::Relaxed),
             }
         }
-        Ok(())
+        next_context.map_or(Ok(()), |name| self.switch_context(&name))
+    }
+
+    fn switch_context(&mut self, name: &str) -> io::Result<()> {
+        let Some(store) = &self.model.context.contexts else { return Ok(()) };
+        let switched = store.connect(name).map(|(client, saved)| {
+            std::mem::take(&mut self.running).values().for_each(AbortHandle::abort);
+            self.theme.set_context_color(saved.color.as_deref());
+            self.client = client;
+            saved
+        });
+        self.send(Message::Switched(switched.map_err(|failure| explain(&failure))))
     }
 
     fn spawn_request(&mut self, request_id: RequestId, request: Box<dyn AnyRequest>) {
@@ -203,15 +236,16 @@ impl EventLoop {
         self.running.insert(request_id, task.abort_handle());
     }
 
-    fn edit(&mut self, value: &[u8]) -> io::Result<()> {
+    /// Gives the terminal back to the user's shell or editor for as long as `away` takes.
+    fn without_terminal<T>(&mut self, away: impl FnOnce(&StopFlags) -> T) -> io::Result<T> {
         self.stop.editor_running.store(true, Ordering::Relaxed);
         let held = self.keyboard.pause();
         terminal::restore();
-        let edited = external_editor::edit(value, &self.stop).map_err(|error| error.to_string());
+        let result = away(&self.stop);
         self.guard.enter()?;
         drop(held);
         self.stop.editor_running.store(false, Ordering::Relaxed);
         self.shown = Rendered::default();
-        self.send(Message::Edited(edited))
+        Ok(result)
     }
 }

@@ -10,8 +10,8 @@ use crate::job::Task;
 use crate::keymap::Command;
 use crate::paint::{Canvas, ClickTarget, Rect, RectExt, cells, page};
 use crate::request::{RemoteData, Reply, Request};
-use crate::text::{StyledLine, Tone};
-use crate::widgets::{List, cluster_tables};
+use crate::text::Tone;
+use crate::widgets::{List, cluster_tables, instead_of_rows, loading};
 
 const NODES: usize = 0;
 const SHARDS: usize = 1;
@@ -96,6 +96,8 @@ impl Cluster {
             (CACHES, Command::Purge, _) => context.open(forms::purge(name)),
             (CACHES, Command::Delete, _) => context.run(&["cache", "drop", "--", name]),
             (AUDIT, Command::Open, _) => {
+                let named = name.strip_suffix(')').and_then(|name| name.rsplit_once(" (cache "));
+                named.into_iter().for_each(|(_, cache)| context.use_cache(cache.into()));
                 if let Some(epoch) = name.split(' ').next().and_then(|epoch| epoch.parse().ok()) {
                     context.seek(Seek::To(Moment::Epoch(Epoch(epoch))));
                 }
@@ -137,6 +139,19 @@ impl Component for Cluster {
             (Command::Edit, _) => "settings",
             (Command::Open, CACHES) => "use",
             (Command::Open, _) => "go there",
+            _ => return None,
+        })
+    }
+
+    fn help(&self, command: Command) -> Option<&'static str> {
+        Some(match (command, self.focus) {
+            (Command::Left, _) => "the pane above; → the one below",
+            (Command::Delete, NODES) => "remove this node from the cluster, after asking",
+            (Command::Delete, _) => "drop this cache, after asking",
+            (Command::New, _) => "make a cache",
+            (Command::Edit, _) => "change this cache's history and eviction",
+            (Command::Open, CACHES) => "view this cache's keys",
+            (Command::Open, _) => "go to this entry's cache and epoch",
             _ => return None,
         })
     }
@@ -216,7 +231,7 @@ impl Component for Cluster {
         }
     }
 
-    fn view(&self, _: &Context, canvas: &mut Canvas, area: Rect) {
+    fn view(&self, context: &Context, canvas: &mut Canvas, area: Rect) {
         for (pane, area) in self.panes(area).into_iter().enumerate() {
             let (list, title, focused) =
                 (&self.lists[pane], Tone::Strong.on(TITLES[pane]), pane == self.focus);
@@ -226,8 +241,13 @@ impl Component for Cluster {
                 continue;
             }
             let inside = canvas.pane(area, pane, focused, &title, &list.counts_line());
-            match self.audit.failure().filter(|_| pane == AUDIT && list.len() == 0) {
-                Some(failure) => canvas.message(inside, &[StyledLine::from(failure)]),
+            let is_unknown = list.len() == 0 && list.filter().is_empty();
+            let instead = match pane {
+                AUDIT if is_unknown => instead_of_rows(&self.audit, 0, "", context),
+                _ => is_unknown.then(|| loading(context)),
+            };
+            match instead {
+                Some(line) => canvas.message(inside, &[line]),
                 None => list.view(canvas, inside, pane, focused),
             }
         }

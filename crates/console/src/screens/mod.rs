@@ -7,6 +7,7 @@ mod overview;
 mod query;
 mod ring;
 mod snapshots;
+pub(crate) mod usage;
 
 pub(crate) use self::query::Query;
 use crate::context::{Component, Context, Screen};
@@ -22,6 +23,7 @@ pub(crate) struct Screens {
     pub ring: ring::Ring,
     cluster: cluster::Cluster,
     log: log::Log,
+    pub usage: usage::Usage,
 }
 
 impl Screens {
@@ -34,14 +36,15 @@ impl Screens {
     }
 
     pub(crate) fn current(&self) -> &dyn Component {
-        let Self { shown, overview, keys, snapshots, query, ring, cluster, log } = self;
-        let all: [&dyn Component; 7] = [overview, keys, snapshots, query, ring, cluster, log];
+        let Self { shown, overview, keys, snapshots, query, ring, cluster, log, usage } = self;
+        let all: [&dyn Component; 8] =
+            [overview, keys, snapshots, query, ring, cluster, log, usage];
         all[*shown as usize]
     }
 
-    fn all_mut(&mut self) -> [&mut dyn Component; 7] {
-        let Self { overview, keys, snapshots, query, ring, cluster, log, .. } = self;
-        [overview, keys, snapshots, query, ring, cluster, log]
+    fn all_mut(&mut self) -> [&mut dyn Component; 8] {
+        let Self { overview, keys, snapshots, query, ring, cluster, log, usage, .. } = self;
+        [overview, keys, snapshots, query, ring, cluster, log, usage]
     }
 
     pub(crate) fn current_mut(&mut self) -> &mut dyn Component {

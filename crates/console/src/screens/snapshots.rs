@@ -12,7 +12,7 @@ use crate::paint::{Canvas, ClickTarget, Column, Rect, RectExt, page};
 use crate::request::{RemoteData, Reply};
 use crate::text::{StyledLine, Tone};
 use crate::values::Entry;
-use crate::widgets::{Cell, List};
+use crate::widgets::{Cell, List, loading};
 
 const DETAIL_ROWS: u16 = 7;
 
@@ -36,7 +36,7 @@ impl Snapshots {
             Column::elastic("snapshot"),
             Column::number("epoch"),
             Column::text("moment"),
-            Column::number("holds"),
+            Column::number("memory"),
             Column::text("expires"),
             Column::elastic("caches"),
         ];
@@ -125,7 +125,7 @@ fn details(snapshot: &Snapshot, context: &Context) -> Vec<Entry> {
             format!("epoch {}, closed {}", snapshot.at.epoch, ago(snapshot.at.closed_at)),
         ),
         Entry::new("made", StyledLine::from(ago(snapshot.created)) + why.unwrap_or_default()),
-        Entry::new("holds", cost),
+        Entry::new("memory", cost),
         Entry::new("covers", Tone::Plain.on_excerpt(snapshot.caches.join(", "))),
         Entry::new("marks", marks),
     ]
@@ -160,6 +160,17 @@ impl Component for Snapshots {
             Command::Delete => Some("drop"),
             _ => None,
         }
+    }
+
+    fn help(&self, command: Command) -> Option<&'static str> {
+        Some(match command {
+            Command::Open => "view the keys as of this snapshot",
+            Command::Mark => "mark this snapshot as A or B, or unmark it",
+            Command::Diff => "compare it with the mark, or with now",
+            Command::Delete => "drop this snapshot, after asking",
+            Command::Restore => "make the present equal to this snapshot",
+            _ => return None,
+        })
     }
 
     fn execute(&mut self, command: Command, context: &mut Context) {
@@ -220,7 +231,7 @@ impl Component for Snapshots {
         let inside =
             canvas.pane(list, 0, true, &Tone::Strong.on("Snapshots"), &self.list.counts_line());
         if !context.cluster.has_snapshot_list() {
-            return canvas.message(inside, &[Tone::Dim.on("loading…")]);
+            return canvas.message(inside, &[loading(context)]);
         }
         if self.listed.is_empty() {
             let mut lines = vec![

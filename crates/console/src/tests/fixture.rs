@@ -16,11 +16,12 @@ use crate::dialogs::diff::{DiffPage, ReadDiff};
 use crate::dialogs::edit::Write;
 use crate::dialogs::export::{Sample, SampleExport};
 use crate::dialogs::preview::{MakePlan, PlanPreview};
-use crate::dialogs::viewer::FetchValue;
+use crate::dialogs::viewer::{FetchValue, FetchedValue};
 use crate::rows::{Count, Rows, TimedRecord};
 use crate::screens::cluster::ReadAudit;
-use crate::screens::keys::{CompareVersions, VersionComparison, Versions};
-use crate::screens::log::{CountWriters, ListStages, ReadLog};
+use crate::screens::keys::{BlameFields, CompareVersions, VersionComparison, Versions};
+use crate::screens::log::{ListStages, ReadLog, SampleChanges, SumWrites, WriteSpan};
+use crate::screens::usage::{FindWriters, ListClients, ReadLevel, ReadSlowLog, ReadTop};
 use crate::widgets::{Load, WindowRows, WindowSource};
 
 const READ_TIME: u64 = 600;
@@ -36,6 +37,7 @@ pub(super) struct Fixture {
     /// Each key's versions, oldest first.
     pub records: Vec<Record>,
     pub status: Status,
+    pub snapshots: Vec<(&'static str, u64)>,
     /// Whether the node has stopped answering.
     pub frozen: bool,
 }
@@ -82,7 +84,12 @@ impl Fixture {
             let origin = Some(Arc::new(origin(epoch)));
             records.push(Record { key, value, version, arrived_at, origin, ..Record::default() });
         }
-        Self { records, status: status(), frozen: false }
+        Self {
+            records,
+            status: status(),
+            snapshots: vec![("opening", 120), ("noon", 360)],
+            frozen: false,
+        }
     }
 
     fn visible(&self, at: &Moment) -> impl Iterator<Item = &Record> {
@@ -124,7 +131,7 @@ impl Fixture {
                 let (keys, versions) = (self.records.len() as u64 / 2, self.records.len() as u64);
                 vec![Cache { name: "default".into(), keys, versions, bytes: 4_096, kept_since: Some(closed(1).closed_at), ..Cache::default() }]
             },
-            _ in ListSnapshots => [("opening", 120), ("noon", 360)].map(snapshot).into(),
+            _ in ListSnapshots => self.snapshots.iter().copied().map(snapshot).collect(),
             _ in GetActivity => (0..READ_TIME / 4).map(|run| {
                 let of_run = |record: &&Record| record.arrived_at.0.div_ceil(4) == run + 1;
                 let writes = self.records.iter().filter(of_run).count() as u64;
@@ -140,14 +147,29 @@ impl Fixture {
                 let entry = LogEntry { author, client, changeset: changeset?, epoch, added: 0, changed: 2, removed: 1 };
                 LogPage { entries: vec![entry], more: false }
             },
-            _ in CountWriters => {
-                let totals = |(epoch, writes, deletes)| {
-                    let Origin { author, client, .. } = origin(epoch);
-                    WriterTotals { author: Some(author), client: Some(client), writes, deletes }
-                };
-                let writers = [(60, 7, 0), (BAD_LOAD, 2, 1)].map(totals).into();
-                Authorship { after: Epoch(1), epoch: Epoch(READ_TIME), writers }
+            _ in SumWrites => {
+                let (Origin { author, client, .. }, [first, last]) = (origin(60), [60, 300].map(closed));
+                let writes = PlainWrites { count: 7, first: first.epoch, last: last.epoch, prefix: "part:1".into() };
+                vec![WriteSpan { author, client, writes, times: [Some(first.closed_at), Some(last.closed_at)] }]
             },
+            SampleChanges(_, diff) in SampleChanges => self.changes(&diff.from, &diff.to),
+            blame in BlameFields => {
+                let versions = self.versions(&blame.key);
+                let blamed = |(field, record): (&str, &Record)| BlamedField { field: Some(field.into()), record: record.clone(), ..BlamedField::default() };
+                ["price", "depot", "name"].into_iter().zip(&versions).map(blamed).collect()
+            },
+            ReadLevel(_, tree) in ReadLevel => level(&tree.prefix),
+            _ in FindWriters => {
+                let (author, client) = (Some("reports".into()), Some("cron".into()));
+                vec![WriterTotals { author, client, writes: 1_180, ..WriterTotals::default() }]
+            },
+            _ in ReadTop => {
+                let (author, client) = (Some("shop".into()), Some("shop".into()));
+                let hot = HotKey { key: "counter:\x1b[2Jhits".into(), reads: 3, writes: 81_000, bytes: 18, author, client };
+                TopKeys { keys: vec![hot], span: Duration::from_secs(10), missing: Vec::new() }
+            },
+            _ in ListClients => ClientList { clients: vec![client()], missing: vec!["node-3".into()] },
+            _ in ReadSlowLog => SlowLog { requests: vec![slow_request()], missing: Vec::new() },
             seek_request in ResolveSeek => match seek_request.seek {
                 Seek::To(Moment::Epoch(epoch)) => Some((closed(epoch.0), None)),
                 _ => Some((closed(BAD_LOAD), Some("import prices.csv".into()))),
@@ -167,10 +189,7 @@ impl Fixture {
                 records.retain(|record| record.version <= *version);
                 VersionComparison::of(*version, &records)
             },
-            fetch in FetchValue => {
-                let value = self.versions(&fetch.key).remove(0).value.unwrap_or_default();
-                (value.clone(), str::from_utf8(&value).is_ok())
-            },
+            fetch in FetchValue => FetchedValue::new(self.versions(&fetch.key).remove(0).value.unwrap_or_default()),
             Count(_, asked) in Count => totals(asked),
             read in ReadDiff => {
                 let epoch = |at: &Moment| if let Moment::Epoch(epoch) = at { *epoch } else { Epoch(READ_TIME) };
@@ -192,6 +211,71 @@ impl Fixture {
         let theirs =
             Record { version: Version(4), arrived_at: Epoch(599), ..self.records.get(1)?.clone() };
         Some(Err(Error::Refused { key: op.key.clone(), current: Some(Box::new(theirs)) }))
+    }
+}
+
+fn level(prefix: &[u8]) -> TreeLevel {
+    let branch = |name: &str, keys, bytes, growth: i64| Branch {
+        prefix: [prefix, name.as_bytes()].concat().into(),
+        is_key: !name.ends_with(':'),
+        keys,
+        bytes,
+        history_bytes: bytes / 3,
+        writes: growth.unsigned_abs() >> 16,
+        growth: vec![growth; if growth == 0 { 0 } else { 10 }],
+    };
+    let branches = match prefix {
+        b"" => vec![
+            branch("report:", 1_204, 812 << 20, 9 << 20),
+            branch("session:", 88_310, 41 << 20, -(1 << 17)),
+        ],
+        _ => vec![branch("daily:", 1_180, 809 << 20, 9 << 20), branch("index", 1, 900, 0)],
+    };
+    let (span, rest) = (Duration::from_secs(300), branch("", 23, 3 << 20, 0));
+    TreeLevel {
+        is_complete: true,
+        branches,
+        others: prefix.len() as u64,
+        rest,
+        span,
+        ..TreeLevel::default()
+    }
+}
+
+fn client() -> ClientInfo {
+    let [node, author, client, address, protocol] =
+        ["node-2", "reports", "cron", "10.0.0.7:51334", "redis"].map(String::from);
+    let (requests, bytes_in, age) = (6_000, 186 << 20, Duration::from_secs(60));
+    ClientInfo {
+        id: 700_042,
+        node,
+        author,
+        client,
+        address,
+        protocol,
+        requests,
+        bytes_in,
+        age,
+        ..ClientInfo::default()
+    }
+}
+
+fn slow_request() -> SlowRequest {
+    let ClientInfo { node, author, client, .. } = client();
+    let [request, cache, waited_for] = ["set", "default", "free memory"].map(String::from);
+    let (time, took, key) =
+        (closed(590).closed_at, Duration::from_millis(840), "report:daily:7".into());
+    SlowRequest {
+        node,
+        time,
+        took,
+        request,
+        cache,
+        key,
+        author,
+        client,
+        waited_for,
+        ..SlowRequest::default()
     }
 }
 

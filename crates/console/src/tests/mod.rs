@@ -48,7 +48,14 @@ const SCENES: &[(&str, &str)] = &[
     ("ring_ambiguous", "5 o"),
     ("cluster", "6"),
     ("log", "7"),
-    ("revert_a_writer", "7 l r"),
+    ("revert_a_writer", "7 j r"),
+    ("usage", "8 enter"),
+    ("usage_by_growth", "8 o o O"),
+    ("clients", "8 h h d"),
+    ("slow_requests", "8 h"),
+    ("keys_selected", "2 space space d"),
+    ("keys_by_value", "2 o o o o"),
+    ("help_search", "2 ? / 'drop"),
     ("cache_settings", "6 l l e"),
     ("cache_picker", "c"),
     ("prompt", ": 'diff space"),
@@ -153,7 +160,13 @@ fn every_scene_looks_as_stored() {
 
 #[test]
 fn a_large_window_is_put_to_use() {
-    for (name, keys) in [("large_overview", "1"), ("large_keys", "2"), ("large_cluster", "6")] {
+    for (name, keys) in [
+        ("large_overview", "1"),
+        ("large_keys", "2"),
+        ("large_cluster", "6"),
+        ("large_log", "7"),
+        ("large_usage", "8"),
+    ] {
         let mut harness = Harness::usual();
         harness.resize((160, 45));
         insta::assert_snapshot!(name, harness.press(keys).text());
@@ -171,6 +184,54 @@ fn a_stuck_clock_shows_its_cause_and_the_shard_that_holds_it_up() {
         (shard.write_time, shard.closed) = (Epoch(602), Epoch(601));
     }
     insta::assert_snapshot!("stuck", Harness::new(cluster, Options::default()).text());
+}
+
+#[test]
+fn without_a_quorum_no_pane_pretends_to_know() {
+    let mut harness = Harness::usual();
+    let status = &mut harness.cluster.status;
+    (status.clock, status.nodes[1].up, status.nodes[2].up) = (None, false, false);
+    status.problems = vec!["there is no quorum".into()];
+    status.shards.iter_mut().for_each(|shard| shard.leader = None);
+    harness.wait(1);
+    assert!(!harness.text().contains('●') && !harness.text().contains("LIVE"));
+    harness.cluster.frozen = true;
+    for screen in ["2", "4", "7", "8"] {
+        let text = harness.press(screen).text();
+        assert!(text.contains("with 1 of 3 nodes up there is no quorum"), "{text}");
+    }
+}
+
+#[test]
+fn snapshots_that_share_a_place_on_the_strip_are_counted() {
+    let mut cluster = Fixture::new();
+    cluster.snapshots = vec![("a", 300), ("b", 560), ("c", 570), ("last", 590)];
+    let mut harness = Harness::new(cluster, Options::default());
+    let labels = |harness: &Harness| harness.text().lines().nth(22).unwrap().to_owned();
+    assert!(
+        labels(&harness).contains("◆ a") && labels(&harness).contains("◆3"),
+        "{}",
+        labels(&harness)
+    );
+    // The label of the moment in view covers their place.
+    let line = labels(harness.press("["));
+    let counted = line
+        .split('◆')
+        .skip(1)
+        .map(|rest| rest.chars().next().and_then(|c| c.to_digit(10)).unwrap_or(1));
+    assert_eq!(counted.sum::<u32>(), 4, "{line}");
+}
+
+#[test]
+fn the_sorted_column_always_shows() {
+    for (screen, columns) in [("2", 5), ("6", 10), ("8", 6)] {
+        let mut harness = Harness::usual();
+        harness.press(screen);
+        for _ in 0..columns {
+            let text = harness.press("o").text();
+            assert!(text.contains(['▴', '▾']), "{text}");
+        }
+    }
 }
 
 #[test]
@@ -232,7 +293,7 @@ fn read_only_and_the_past_hide_and_refuse_changes() {
 
 #[test]
 fn every_screen_hints_at_time_travel() {
-    for screen in ["1", "2", "3", "4", "5", "6"] {
+    for screen in ["1", "2", "3", "4", "5", "6", "7", "8"] {
         let mut harness = Harness::usual();
         let text = harness.press(screen).text();
         assert!(text.contains("[ ] step  { } spikes  w what changed"), "{text}");

@@ -1,6 +1,6 @@
 //! Builds the tables of nodes, shards, caches and audit events, for Cluster and Overview.
 
-use asof_client::{AuditEvent, Health, NodeStatus, ShardStatus, Status};
+use asof_client::{AuditEvent, Cache, Health, Keep, NodeStatus, ShardStatus, Status};
 use asof_commands::{text, time};
 
 use super::Cell;
@@ -18,7 +18,7 @@ pub(crate) fn nodes(status: &Status, health: &[(String, Health)]) -> TableData {
         Column::text("state"),
         Column::text("role"),
         Column::number("leads"),
-        Column::number("holds"),
+        Column::number("shards"),
         Column::number("memory"),
         Column::text("address"),
         Column::number("archive"),
@@ -98,13 +98,44 @@ pub(crate) fn shards(status: &Status) -> TableData {
     (columns, status.shards.iter().map(row).collect())
 }
 
+fn promised(cache: &Cache) -> Cell {
+    match cache.settings.history {
+        Keep::For(span) => Cell::sorted_as(time::span(span), span.as_secs_f64()),
+        forever => forever.to_string().into(),
+    }
+}
+
+fn held(cache: &Cache, context: &Context) -> Cell {
+    Cell::sorted_as(time::held(cache, context.display_time()), -(cache.horizon.0 as f64))
+}
+
+/// The history that each cache is promised and the history that it holds, the cache in view first.
+pub(crate) fn histories(context: &Context) -> TableData {
+    let columns = vec![
+        Column::elastic("cache"),
+        Column::text("promised"),
+        Column::text("held"),
+        Column::number("keys"),
+    ];
+    let mut caches = Vec::from_iter(context.cluster.caches());
+    caches.sort_by_key(|cache| cache.name != context.cache);
+    let row = |cache: &Cache| {
+        let name = Tone::Strong.on(&cache.name).into();
+        (
+            cache.name.clone(),
+            vec![name, promised(cache), held(cache, context), Cell::count(cache.keys)],
+        )
+    };
+    (columns, caches.into_iter().map(row).collect())
+}
+
 pub(crate) fn caches(context: &Context) -> TableData {
     let columns = vec![
         Column::elastic("cache"),
         Column::number("keys"),
         Column::number("versions"),
         Column::number("memory"),
-        Column::text("history"),
+        Column::text("promised"),
         Column::text("held"),
         Column::number("archive"),
         Column::text("layout"),
@@ -121,13 +152,8 @@ pub(crate) fn caches(context: &Context) -> TableData {
             Cell::count(cache.keys),
             Cell::count(cache.versions),
             Cell::size(cache.bytes),
-            match settings.history {
-                asof_client::Keep::For(span) => {
-                    Cell::sorted_as(time::span(span), span.as_secs_f64())
-                }
-                forever => forever.to_string().into(),
-            },
-            Cell::sorted_as(time::held(cache, context.now()), -(cache.horizon.0 as f64)),
+            promised(cache),
+            held(cache, context),
             Cell::size(cache.archive_bytes),
             format!("{}{kind}", settings.layout.name()).into(),
             settings.eviction.name().into(),
@@ -139,7 +165,7 @@ pub(crate) fn caches(context: &Context) -> TableData {
     (columns, rows.collect())
 }
 
-/// Each row's id starts with its epoch.
+/// Each row's id starts with its epoch, and ends with its action.
 pub(crate) fn audit(events: &[AuditEvent], context: &Context) -> TableData {
     let columns = vec![
         Column::text("time"),

@@ -63,6 +63,13 @@ impl Field {
         }
     }
 
+    /// Replaces the text of a text field.
+    pub(crate) fn set(&mut self, text: &str) {
+        if let Input::Text(editor) = &mut self.input {
+            *editor = Editor::new(text);
+        }
+    }
+
     fn takes_focus(&self) -> bool {
         !matches!(self.input, Input::Fixed(_))
     }

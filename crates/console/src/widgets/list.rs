@@ -88,16 +88,35 @@ pub(crate) struct List<T> {
     cursor: Cursor,
     sort: Option<Sort>,
     filter: String,
+    /// Whether the rows stay in the order given. Their owner then sorts them.
+    is_presorted: bool,
 }
 
 impl<T> Default for List<T> {
     fn default() -> Self {
         let (columns, rows, shown) = Default::default();
-        Self { columns, rows, shown, cursor: Cursor::default(), sort: None, filter: String::new() }
+        Self {
+            columns,
+            rows,
+            shown,
+            cursor: Cursor::default(),
+            sort: None,
+            filter: String::new(),
+            is_presorted: false,
+        }
     }
 }
 
 impl<T: Clone + PartialEq> List<T> {
+    /// A list whose owner orders the rows by [`Self::sort`].
+    pub(crate) fn presorted(sort: Sort) -> Self {
+        Self { sort: Some(sort), is_presorted: true, ..Self::default() }
+    }
+
+    pub(crate) fn sort(&self) -> Option<Sort> {
+        self.sort
+    }
+
     pub(crate) fn set(&mut self, mut columns: Vec<Column>, rows: Vec<(T, Vec<Cell>)>) {
         Cell::widen(&mut columns, rows.iter().map(|(_, cells)| cells));
         let selected = self.selected().cloned();
@@ -112,7 +131,7 @@ impl<T: Clone + PartialEq> List<T> {
                 || cells.iter().any(|c| c.line.plain().to_lowercase().contains(&wanted))
         };
         self.shown = (0..self.rows.len()).filter(|&row| passes(&self.rows[row].1)).collect();
-        if let Some(Sort { column, descending }) = self.sort {
+        if let Some(Sort { column, descending }) = self.sort.filter(|_| !self.is_presorted) {
             let sort_key = |row: usize| self.rows[row].1.get(column).map(|cell| &cell.sort_key);
             self.shown.sort_by(|&a, &b| {
                 sort_key(a).zip(sort_key(b)).map_or(Ordering::Equal, |(a, b)| a.compare(b))
@@ -196,7 +215,9 @@ impl<T: Clone + PartialEq> List<T> {
         match command {
             Command::Sort => {
                 let next = self.sort.map_or(0, |sort| sort.column + 1);
-                self.sort_by((next < self.columns.len()).then_some(Sort { column: next, ..sort }));
+                let column = Some(next).filter(|&next| next < self.columns.len());
+                let column = column.or(self.is_presorted.then_some(0));
+                self.sort_by(column.map(|column| Sort { column, ..sort }));
             }
             Command::Reverse => self.sort_by(Some(Sort { descending: !sort.descending, ..sort })),
             _ if MOVE_COMMANDS.contains(&command) => {

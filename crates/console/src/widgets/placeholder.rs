@@ -4,6 +4,7 @@ use super::{Window, WindowSource};
 use crate::cluster_state::Connection;
 use crate::context::Context;
 use crate::keymap::{Command, Needs};
+use crate::request::{RemoteData, Request};
 use crate::text::{StyledLine, Tone};
 
 /// The message to show in place of a window's rows, if they are missing or would mislead. While the
@@ -19,8 +20,31 @@ pub(crate) fn placeholder<S: WindowSource>(
             let way_out = gone.then(|| context.key(Command::Cache) + " chooses another cache");
             Some([StyledLine::failure(failure)].into_iter().chain(way_out).collect())
         }
-        _ if window.source().is_none() => Some(vec![Tone::Dim.on("loading…")]),
+        _ if window.source().is_none() => Some(vec![loading(context)]),
         _ => None,
+    }
+}
+
+/// What a pane shows until its first answer. If none can come, it says why.
+pub(crate) fn loading(context: &Context) -> StyledLine {
+    match context.cluster.why_stalled() {
+        Some(why) => Tone::Warning.on(format!("Not known: {why}.")),
+        None => Tone::Dim.on("loading…"),
+    }
+}
+
+/// The message to show in place of the `rows` of a request, if it has failed or has none.
+pub(crate) fn instead_of_rows<R: Request>(
+    remote: &RemoteData<R>,
+    rows: usize,
+    none: &str,
+    context: &Context,
+) -> Option<StyledLine> {
+    match (remote.failure(), remote.response()) {
+        (Some(_), _) if context.cluster.why_stalled().is_some() => Some(loading(context)),
+        (Some(failure), _) => Some(StyledLine::failure(failure)),
+        (None, None) => Some(loading(context)),
+        (None, Some(_)) => (rows == 0).then(|| Tone::Dim.on(none)),
     }
 }
 

@@ -347,8 +347,8 @@ impl Component for Edit {
     }
 
     fn accept(&mut self, reply: &mut Reply, context: &mut Context) {
-        if let Some(Ok((value, _))) = self.source.finish(reply, context.now()) {
-            self.begin(value, context);
+        if let Some(Ok(fetched)) = self.source.finish(reply, context.now()) {
+            self.begin(fetched.stored, context);
         }
         if let Some(outcome) = self.write.finish(reply, context.now()) {
             self.saved(outcome, context);

@@ -1,8 +1,9 @@
-//! Loads windows of a key's versions, newest first, and compares two versions.
+//! Loads windows of a key's versions, newest first, compares two versions, and blames fields.
 
 use std::cmp::Ordering;
 
-use asof_client::{Cause, Client, History, Record, Version};
+use asof_client::unpack::unpack;
+use asof_client::{Blame, BlamedField, Cause, Client, Get, History, Moment, Record, Version};
 use asof_commands::{Result, Session, text, time, who};
 use bytes::Bytes;
 
@@ -112,6 +113,8 @@ pub(crate) struct VersionComparison {
     pub title: String,
     /// Who wrote the selected version.
     pub author: String,
+    /// What is to be said about that version, before its fields or lines.
+    pub facts: Vec<Entry>,
     pub entries: Vec<Entry>,
 }
 
@@ -127,6 +130,14 @@ impl Request for CompareVersions {
             records
                 .extend(from(base, 1).await?.0.into_iter().filter(|record| record.version == base));
         }
+        // The start of a packed value cannot be unpacked.
+        for record in records.iter_mut().filter(|record| record.omitted > 0 && is_binary(record)) {
+            let get =
+                Get { key: record.key.clone(), version: Some(record.version), ..Get::default() };
+            if let Some(whole) = client.get(&self.of.cache, get).await? {
+                *record = whole;
+            }
+        }
         Ok(VersionComparison::of(self.version, &records))
     }
 }
@@ -134,14 +145,16 @@ impl Request for CompareVersions {
 impl VersionComparison {
     /// `records` holds `version`, and then the one to compare it with, if there is one.
     pub(crate) fn of(version: Version, records: &[Record]) -> Self {
+        let (records, packings): (Vec<_>, Vec<_>) = records.iter().take(2).map(unpacked).unzip();
         let Some(this) = records.first().filter(|record| record.version == version) else {
             return Self {
                 title: format!("version {version} is no longer kept"),
                 author: String::new(),
+                facts: Vec::new(),
                 entries: Vec::new(),
             };
         };
-        let (title, mut entries) = match records.get(1) {
+        let (title, entries) = match records.get(1) {
             Some(other) => {
                 let (old, new) =
                     if other.version < version { (other, this) } else { (this, other) };
@@ -175,8 +188,53 @@ impl VersionComparison {
             .into_iter()
             .filter_map(|(name, fact)| Some(Entry::new(name, Tone::Warning.on(fact?))));
         let why = who::why(this).map(|why| Entry::new("why", Tone::Accent.on(why)));
-        entries.splice(..0, why.into_iter().chain(facts));
-        Self { title, author: who::author(this), entries }
+        let packing = packings.into_iter().next().flatten();
+        let facts = why.into_iter().chain(packing).chain(facts).collect();
+        Self { title, author: who::author(this), facts, entries }
+    }
+}
+
+fn is_binary(record: &Record) -> bool {
+    let start = record.value.as_deref().unwrap_or_default();
+    str::from_utf8(start).is_err_and(|error| error.error_len().is_some())
+}
+
+/// The record with the start of its unpacked value, and how it is stored if it is packed.
+fn unpacked(record: &Record) -> (Record, Option<Entry>) {
+    let Some(stored) = record.value.as_ref().filter(|_| record.omitted == 0) else {
+        return (record.clone(), None);
+    };
+    let unpacked = unpack(stored);
+    let packing = match &unpacked.problem {
+        Some(problem) => Some(Tone::Warning.on(problem)),
+        None => unpacked.was_packed().then(|| Tone::Accent.on(unpacked.encoding())),
+    };
+    let (start, rest) =
+        unpacked.value.split_at(unpacked.value.len().min(MAX_COMPARED_BYTES as usize));
+    let (value, omitted) = (Some(Bytes::copy_from_slice(start)), rest.len() as u32);
+    (
+        Record { value, omitted, ..record.clone() },
+        packing.map(|words| Entry::new("stored as", words)),
+    )
+}
+
+/// Finds who last changed each field of a key.
+#[derive(Clone, PartialEq)]
+pub(crate) struct BlameFields {
+    pub cache: String,
+    pub key: Bytes,
+    pub at: Moment,
+}
+
+impl Request for BlameFields {
+    type Response = Vec<BlamedField>;
+
+    async fn send(self, Session { client, .. }: Session) -> Result<Self::Response> {
+        Ok(client.blame(&self.cache, Blame { key: self.key, at: Some(self.at) }).await?)
+    }
+
+    fn is_costly(&self) -> bool {
+        true
     }
 }
 

@@ -39,7 +39,9 @@ pub(super) fn all(context: &Context, canvas: &mut Canvas, area: Rect) {
         |s| micros(s.p99),
         span,
     );
-    memory(context, canvas, rest);
+    if rest.height >= 3 {
+        memory(context, canvas, rest);
+    }
 }
 
 struct Chart<'a, 'b> {

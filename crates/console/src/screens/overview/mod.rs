@@ -13,7 +13,7 @@ use crate::dialogs::forms;
 use crate::keymap::Command;
 use crate::paint::{Canvas, ClickTarget, Column, Rect, RectExt, Table, cells, height_of, page};
 use crate::text::{StyledLine, Tone, latency};
-use crate::widgets::{Cell, List, cluster_tables, empty_cache_help};
+use crate::widgets::{Cell, List, cluster_tables, empty_cache_help, loading};
 
 pub(super) const STEPS: [&str; 3] = ["open", "advance", "publish"];
 /// The delay between lighting the steps of a tick, which is itself too fast to see. A step that has
@@ -36,7 +36,8 @@ pub(super) struct Overview {
 struct Panes {
     clock: Rect,
     shards: Rect,
-    below: Rect,
+    nodes: Rect,
+    caches: Rect,
     charts: Rect,
 }
 
@@ -46,11 +47,13 @@ fn panes(context: &Context, area: Rect) -> Panes {
         .status()
         .map_or(1, |status| height_of(&clock(status, context), area.inside().width));
     let (clock, rest) = area.cut_top((lines + 2).min(area.height * 2 / 3));
-    let (left, charts) = rest.cut_left((area.width * 2 / 5).max(43));
+    let (left, right) = rest.cut_left((area.width * 2 / 5).max(43));
+    let (caches, charts) =
+        right.cut_top(cells(context.cluster.caches().len().max(1) + 3).min(right.height * 3 / 5));
     let needed = cells(context.cluster.status().map_or(0, |status| status.shards.len()) + 3);
-    let (shards, below) =
+    let (shards, nodes) =
         left.cut_top(if left.height >= needed + 4 { needed } else { left.height });
-    Panes { clock, shards, below, charts }
+    Panes { clock, shards, nodes, caches, charts }
 }
 
 fn clock(status: &Status, context: &Context) -> Vec<StyledLine> {
@@ -73,8 +76,18 @@ fn clock(status: &Status, context: &Context) -> Vec<StyledLine> {
         light + format!(" {name} ") + took
     });
     let tick = Tone::Dim.on(format!("tick every {}   ", time::span(status.tick)));
-    let mut lines = vec![StyledLine::join(figures, "   "), tick + StyledLine::join(steps, " ─ ")];
-    if status.clock.is_none() || status.shards.iter().any(|shard| shard.leader.is_none()) {
+    let mut lines = vec![StyledLine::join(figures, "   ")];
+    if status.healthy() {
+        lines.push(
+            Tone::Dim
+                .on("Writes go to write-time. Epochs from the horizon to read-time can be read."),
+        );
+    }
+    lines.push(match status.clock {
+        Some(_) => tick + StyledLine::join(steps, " ─ "),
+        None => tick + Tone::Warning.on("stopped: no node runs the clock"),
+    });
+    if context.cluster.why_stalled().is_some() {
         let offer = format!(" backs up what can still be read, up to epoch {}.", status.read_time);
         lines.push(context.key(Command::Backup) + offer);
     }
@@ -179,15 +192,14 @@ impl Component for Overview {
         self.shards.view_with(canvas, inside, 0, false, |id, row| {
             let Some(shard) = status.shards.iter().find(|shard| shard.id == *id) else { return };
             let lit = progress(shard, status).min(phase(context));
-            row[3] = StyledLine::join((0..STEPS.len()).map(|step| light(step < lit)), "─");
+            row[3] = match shard.leader.as_ref().and(status.clock.as_ref()) {
+                Some(_) => StyledLine::join((0..STEPS.len()).map(|step| light(step < lit)), "─"),
+                None => Tone::Warning.on("stuck"),
+            };
         });
 
-        let nodes = cells(status.nodes.len() + 3);
-        let (caches, nodes) =
-            panes.below.cut_bottom(if panes.below.height >= nodes + 5 { nodes } else { 0 });
-        summary(canvas, caches, "Caches", cluster_tables::caches(context));
-        summary(canvas, nodes, "Nodes", cluster_tables::nodes(status, &[]));
-
+        summary(canvas, panes.nodes, "Nodes", cluster_tables::nodes(status, &[]), context);
+        summary(canvas, panes.caches, "History", cluster_tables::histories(context), context);
         let empty = !context.cluster.caches().is_empty()
             && context.cluster.caches().iter().all(|c| c.versions == 0);
         if empty {
@@ -212,8 +224,12 @@ fn summary(
     area: Rect,
     title: &str,
     (mut columns, rows): cluster_tables::TableData,
+    context: &Context,
 ) {
     let inside = canvas.frame(area, Tone::Border, &Tone::Strong.on(title), &StyledLine::default());
+    if rows.is_empty() {
+        return canvas.message(inside, &[loading(context)]);
+    }
     Cell::widen(&mut columns, rows.iter().map(|(_, cells)| cells));
     let table = Table { columns: &columns, len: rows.len(), ..Table::default() };
     canvas.table(inside, &table, |index| {

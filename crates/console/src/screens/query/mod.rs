@@ -139,12 +139,12 @@ impl Query {
 
     /// Undoes one step: the grouping, the total, the key filter, the last test, and then the rest.
     fn step_back(&mut self) {
-        let Selection { prefix, key_contains, filters, validity } = &mut self.selection;
+        let Selection { prefix, key_contains, key_glob, filters, validity } = &mut self.selection;
         if self.group_by.take().is_some() || self.total.take().is_some() {
             return;
         }
         if std::mem::take(key_contains).is_empty() && filters.pop().is_none() {
-            (*prefix, *validity) = Default::default();
+            (*prefix, *key_glob, *validity) = Default::default();
         }
         self.rows.jump(Anchor::First);
     }
@@ -206,6 +206,18 @@ impl Component for Query {
             (Command::Back, _) => Some("undo"),
             _ => None,
         }
+    }
+
+    fn help(&self, command: Command) -> Option<&'static str> {
+        Some(match (command, self.group_by.is_some()) {
+            (Command::Left, _) => "the column to the left; → to the right",
+            (Command::Open, true) => "list the rows of this group",
+            (Command::Open, false) => "view this row's whole value",
+            (Command::Back, _) => "undo the query's last step",
+            (Command::Sort, false) => "sort by this column, or reverse it",
+            (Command::Copy, false) => "copy this cell",
+            _ => return None,
+        })
     }
 
     fn execute(&mut self, command: Command, context: &mut Context) {
