@@ -114,6 +114,7 @@ impl Reader {
         let mut shell = Command::new("sh");
         shell.args(["-c", &script, BINARY]).current_dir(self.node.path(""));
         shell.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+        shell.env("HOME", self.node.path(""));
         shell.env("ASOF_ENDPOINT", &self.node.address).env("ASOF_TIMEOUT", "60s");
         shell.envs(self.exported.iter().cloned());
         // On a busy machine a cluster can be without a leader for a while, and nothing is applied.
