@@ -16,6 +16,7 @@ import beside_etcd
 import beside_valkey
 import commands
 import history
+import inspecting
 import itself
 import operations
 import replicated
@@ -33,6 +34,7 @@ MODULES = (
     history,
     authors,
     staging,
+    inspecting,
     operations,
 )
 USUAL = [part for module in MODULES for part in module.PARTS]

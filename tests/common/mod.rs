@@ -189,10 +189,11 @@ impl Node {
         let join =
             |name| Self::in_memory(&format!("--name {name} --join {} {flags}", first.address));
         let (second, third) = (join("two"), join("three"));
-        wait_until("every shard has three copies", || {
+        let copies = if flags.contains("--replicas 1") { 1 } else { 3 };
+        wait_until("every shard has its copies", || {
             let status = first.run("--json status").object();
             let mut shards = status["shards"].as_array().unwrap().iter();
-            shards.all(|shard| shard["replicas"].as_array().unwrap().len() == 3)
+            shards.all(|shard| shard["replicas"].as_array().unwrap().len() == copies)
         });
         first.text("cluster rebalance");
         [first, second, third]

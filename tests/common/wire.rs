@@ -66,7 +66,7 @@ impl<S: Read + Write> Wire<S> {
                 let text = str::from_utf8(bytes).map(String::from);
                 format!("{kind}{}", text.unwrap_or_else(|_| bytes.escape_ascii().to_string()))
             }
-            ("*" | "~" | "%", Ok(length)) => {
+            ("*" | "~" | "%" | ">", Ok(length)) => {
                 let items = 0..length * if kind == "%" { 2 } else { 1 };
                 items.fold(line.to_owned(), |all, _| all + " " + &self.reply())
             }

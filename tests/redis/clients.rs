@@ -12,10 +12,10 @@ use crate::common::{Node, Process, Ran, WAIT_LIMIT, skip_without, wait_until, wo
 use crate::history::audited;
 use crate::wire::{RESP, Wire, encode, node, port, tool};
 
-fn python(program: &str) -> Option<Command> {
-    let found = Command::new("python3").args(["-c", "import redis"]).output();
+fn python(program: &str, modules: &str) -> Option<Command> {
+    let found = Command::new("python3").args(["-c", &format!("import {modules}")]).output();
     if !found.is_ok_and(|output| output.status.success()) {
-        skip_without("python3 with redis-py");
+        skip_without(&format!("python3 with {modules}"));
         return None;
     }
     let mut command = Command::new("python3");
@@ -59,28 +59,66 @@ fn redis_cli() {
     assert!(run("--pipe", &many).contains("errors: 0, replies: 2000"));
     assert_eq!(run("--scan --pattern n:1?", b"").lines().count(), 10);
     assert!(run("info", b"").contains("server_name:asof"));
-    assert!(run("lpush l a", b"").starts_with("ERR unknown command 'lpush'"));
+    assert!(run("nosuch l a", b"").starts_with("ERR unknown command 'nosuch'"));
 }
 
 #[test]
 fn redis_benchmark() {
     let Some(mut benchmark) = tool("benchmark") else { return };
     let node = node("");
-    benchmark.args(["-p", port(&node), "-n", "500", "--csv", "-t", "ping,set,get,incr,mset"]);
+    let tests = "ping,set,get,incr,mset,lpush,rpop,sadd,hset,spop,zadd,zpopmin,lrange_100";
+    benchmark.args(["-p", port(&node), "-n", "500", "--csv", "-t", tests]);
     let ran = Ran::of(&mut benchmark, b"").exits(0);
-    assert_eq!((ran.text().lines().count(), ran.stderr.as_str()), (7, ""), "{}", ran.text());
+    assert_eq!((ran.text().lines().count(), ran.stderr.as_str()), (16, ""), "{}", ran.text());
     Wire::to(&node).script("GET counter:__rand_int__ -> $500");
+}
+
+/// Runs a program of real libraries on one node, and then with two addresses in a cluster of three.
+fn on_one_node_and_on_three(program: impl Fn() -> Option<Command>) {
+    let Some(mut first) = program() else { return };
+    let one = node("");
+    Ran::of(first.args([port(&one), port(&one)]).current_dir(one.path("")), b"").exits(0);
+    let three = Node::three(RESP);
+    Ran::of(
+        program().unwrap().args([port(&three[1]), port(&three[2])]).current_dir(three[0].path("")),
+        b"",
+    )
+    .exits(0);
+}
+
+#[test]
+fn python_libraries() {
+    on_one_node_and_on_three(|| {
+        python("libraries.py", "celery, django_redis, limits, requests_cache, rq")
+    });
+}
+
+#[test]
+fn node_libraries() {
+    on_one_node_and_on_three(|| {
+        if !Command::new("node")
+            .args(["-e", "require('ioredis'); require('connect-redis')"])
+            .output()
+            .is_ok_and(|it| it.status.success())
+        {
+            skip_without("node with ioredis and connect-redis in NODE_PATH");
+            return None;
+        }
+        let mut command = Command::new("node");
+        command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/redis/libraries.js"));
+        Some(command)
+    });
 }
 
 #[test]
 fn redis_py() {
-    let Some(mut program) = python("tour.py") else { return };
+    let Some(mut program) = python("tour.py", "redis") else { return };
     let node = node("");
     Ran::of(program.arg(port(&node)), b"").exits(0);
 }
 
 /// A certificate for 127.0.0.1, its key and its authority, by the names of their files.
-fn certificates() -> [(&'static str, String); 3] {
+pub(crate) fn certificates() -> [(&'static str, String); 3] {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
@@ -96,7 +134,7 @@ fn certificates() -> [(&'static str, String); 3] {
 #[test]
 fn a_program_outlives_a_node_and_an_operator_reverts_its_flush() {
     const OPERATOR: &str = "--ca-file ca.pem --token-file operator";
-    let Some(mut program) = python("shop.py") else { return };
+    let Some(mut program) = python("shop.py", "redis") else { return };
     let certificates = certificates();
     let start = |flags: &str| {
         let mut node = Node::stopped(&format!(

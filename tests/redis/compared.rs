@@ -1,65 +1,8 @@
 //! The same commands go to a node and to a real Valkey or Redis server, and the replies must agree.
 
-use std::io::BufReader;
-use std::os::unix::net::UnixStream;
-use std::process::Stdio;
-
 use fastrand::Rng;
 
-use crate::common::{Node, Process, WAIT_LIMIT, eventually, words};
-use crate::wire::{Wire, encode, node, tool};
-
-struct Pair {
-    ours: Wire,
-    theirs: Wire<UnixStream>,
-    /// Redis 7.0 lacks some options, and words a few errors otherwise.
-    is_valkey: bool,
-    _running: (Process, Node),
-}
-
-impl Pair {
-    fn start() -> Option<Self> {
-        let (mut server, node) = (tool("server")?, node(""));
-        server.args(["--port", "0", "--save", "", "--unixsocket", "peer"]);
-        let server = server.current_dir(node.path("")).stdout(Stdio::null()).spawn().unwrap();
-        let server = Process(server);
-        let socket =
-            eventually("the server listens", || UnixStream::connect(node.path("peer")).ok());
-        socket.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
-        let mut theirs = Wire(BufReader::new(socket));
-        let is_valkey = theirs.ask("INFO server").contains("valkey_version:9");
-        Some(Self { ours: Wire::to(&node), theirs, is_valkey, _running: (server, node) })
-    }
-
-    fn send(&mut self, bytes: &[u8]) {
-        self.ours.send(bytes);
-        self.theirs.send(bytes);
-    }
-
-    /// Sends the commands as one pipeline.
-    #[track_caller]
-    fn compare(&mut self, commands: &[Vec<String>], context: &str) {
-        self.send(&commands.iter().flat_map(|command| encode(command)).collect::<Vec<_>>());
-        for (index, command) in commands.iter().enumerate() {
-            let mut replies = [self.ours.reply(), self.theirs.reply()];
-            if command[0] == "KEYS" {
-                replies = replies.map(|reply| {
-                    let mut keys: Vec<_> = reply.split(' ').collect();
-                    keys.sort_unstable();
-                    keys.join(" ")
-                });
-            }
-            assert_eq!(replies[0], replies[1], "{context}: the last of {:?}", &commands[..=index]);
-        }
-    }
-
-    #[track_caller]
-    fn compare_lines(&mut self, lines: &str) {
-        for line in lines.split(';') {
-            self.compare(&[words(line)], "a script");
-        }
-    }
-}
+use crate::pair::{Pair, pick, seed};
 
 /// Each `%` and a letter is filled in at random. Times are far off or past, so that clocks agree.
 const TEMPLATES: &str = "GET %k; get %k; SET %k %v; SET %k %v; SET %k %i; SET %k %v %o; \
@@ -74,10 +17,6 @@ const TEMPLATES: &str = "GET %k; get %k; SET %k %v; SET %k %v; SET %k %i; SET %k
     SET f %f; INCR f; DEL f; PING; PING %v; ECHO %v";
 const RARE: &str = "GET; SET %k; TTL %k %k; NOSUCH %v %k; PING a b; EXEC a";
 const OUTSIDE: &str = "WATCH %k; WATCH %k %k; UNWATCH; EXEC; DISCARD; KEYS *; KEYS [a-c]*; DBSIZE";
-
-fn pick<'a>(rng: &mut Rng, choices: &'a str, separator: &str) -> &'a str {
-    rng.choice(choices.split(separator).collect::<Vec<_>>()).unwrap()
-}
 
 fn fill(rng: &mut Rng, template: &str) -> Vec<String> {
     let fill_word = |word| {
@@ -124,12 +63,10 @@ fn episode(rng: &mut Rng) -> Vec<Vec<String>> {
     templates.into_iter().map(|template| fill(rng, template)).collect()
 }
 
-/// `ASOF_SEED` tries another sequence.
 fn random_commands_agree(protocol: u64) {
     let Some(mut pair) = Pair::start() else { return };
-    pair.send(format!("HELLO {protocol}\r\n").as_bytes());
-    assert_eq!(pair.ours.reply()[..3], pair.theirs.reply()[..3]);
-    let seed = std::env::var("ASOF_SEED").map_or(1, |seed| seed.parse().unwrap());
+    pair.hello(protocol);
+    let seed = seed();
     let mut rng = Rng::with_seed(seed * 4 + protocol);
     for number in 0..600 {
         pair.compare(&episode(&mut rng), &format!("seed {seed}, episode {number}"));

@@ -7,10 +7,16 @@ mod common;
 mod wire;
 
 mod clients;
+mod collections;
 mod compared;
+mod compared_collections;
 mod history;
 mod inspection;
 mod limits;
+mod messages;
+mod moving_in;
+mod pair;
 mod plain;
 mod roles;
+mod scripts;
 mod transactions;

@@ -1,9 +1,9 @@
 //! The JSON that the HTTP interface and `--json` share. Times are RFC 3339, in UTC.
 
 use asof_types::{
-    BlamedField, Branch, Cache, ClientInfo, Epoch, Group, HotKey, Keep, LogEntry, NodeStatus,
-    Published, Receipt, Record, ShardStatus, SlowRequest, Snapshot, Stage, Status, WallTime,
-    WriterTotals,
+    BlamedField, Branch, Cache, ClientInfo, Epoch, Group, HotKey, Keep, LogEntry, MemberChange,
+    NodeStatus, Published, Receipt, Record, ShardStatus, SlowRequest, Snapshot, Stage, Status,
+    WallTime, WriterTotals,
 };
 use asof_unpack::Unpacked;
 use base64::Engine;
@@ -28,8 +28,17 @@ pub fn record(record: &Record) -> Value {
     let mut object = json!({});
     set_bytes(&mut object, "key", &record.key);
     match &record.value {
+        // A value that is left out must not be mistaken for an empty one.
+        Some(_) if !record.is_whole() => object["omitted"] = record.omitted.into(),
         Some(value) => set_bytes(&mut object, "value", value),
         None => object["value"] = Value::Null,
+    }
+    if let Some(collection) = &record.collection {
+        object["type"] = collection.kind.name().into();
+        object["length"] = collection.length.into();
+        let changes =
+            collection.changes.as_ref().map(|all| all.iter().map(member_change).collect());
+        set_extras(&mut object, [("changes", changes)]);
     }
     object["version"] = json!(record.version);
     object["small_version"] = json!(record.version.small());
@@ -44,6 +53,19 @@ pub fn record(record: &Record) -> Value {
         ("retracted", record.retracted.then_some(json!(true))),
     ];
     set_extras(&mut object, extras);
+    object
+}
+
+/// A member that was added, changed or removed. A side that it lacks is null.
+pub fn member_change(MemberChange { member, before, after }: &MemberChange) -> Value {
+    let mut object = json!({});
+    set_bytes(&mut object, "member", member);
+    for (name, side) in [("before", before), ("after", after)] {
+        match side {
+            Some(value) => set_bytes(&mut object, name, value),
+            None => object[name] = Value::Null,
+        }
+    }
     object
 }
 

@@ -53,22 +53,23 @@ mod staging;
 #[doc(hidden)]
 pub use asof_api::{calendar, moment, span};
 pub use asof_api::{json, unpack};
-#[doc(hidden)]
-pub use asof_types::glob;
 pub use asof_types::{
     Action, Activity, Aggregate, ArchiveSpace, AuditEvent, Authors, Authorship, BackupPart, Batch,
     Blame, BlamedField, Bound, Branch, Bucket, By, Cache, CacheChange, CacheSettings, Cause,
-    Changeset, ChangesetId, ChangesetKind, Checks, ClientInfo, ClientList, Closed, Committed,
-    Comparison, Condition, Confirmations, DEFAULT_CACHE, Diff, Difference, Direction, Epoch, Erase,
-    Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals, Filter, Get, Group, History,
-    HistoryPage, HotKey, Keep, KeyTree, Layout, Log, LogEntry, LogPage, Memory, Moment,
-    NewSnapshot, NewStage, NodeStatus, Op, Origin, OutOfRange, Outcome, Page, PlainWrites,
-    Position, Publish, Published, Receipt, Record, RedisState, Relation, Reshape, ReshapeProgress,
-    Result, RowCounts, SLOTS, Scan, Selection, ShardId, ShardStatus, SlowLog, SlowRequest,
-    SmallVersion, Snapshot, Stage, Status, Thing, TickStep, Top, TopKeys, TopSort, Totals, Traffic,
-    TreeLevel, Validity, Verdict, Verified, Version, WallTime, Watch, WriterTotals,
-    check_cache_name, check_snapshot_name, check_stage_name, limits, shard_of, slot_of,
+    Changeset, ChangesetId, ChangesetKind, Checks, ClientInfo, ClientList, Closed, CollectionInfo,
+    CollectionType, Committed, Comparison, Condition, Confirmations, DEFAULT_CACHE, Diff,
+    Difference, Direction, Epoch, Erase, Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals,
+    Filter, Get, Group, History, HistoryPage, HotKey, Keep, KeyTree, Layout, Log, LogEntry,
+    LogPage, MemberChange, Memory, Moment, NewSnapshot, NewStage, NodeStatus, Op, Origin,
+    OutOfRange, Outcome, Page, PlainWrites, Position, Publish, Published, Receipt, Record,
+    RedisState, Relation, Reshape, ReshapeProgress, Result, RowCounts, SLOTS, Scan, Selection,
+    ShardId, ShardStatus, SlowLog, SlowRequest, SmallVersion, Snapshot, Stage, Status, Thing,
+    TickStep, Top, TopKeys, TopSort, Totals, Traffic, TreeLevel, Validity, Verdict, Verified,
+    Version, WallTime, Watch, WriterTotals, check_cache_name, check_snapshot_name,
+    check_stage_name, limits, shard_of, slot_of,
 };
+#[doc(hidden)]
+pub use asof_types::{collection_json, glob};
 pub use client::{Client, Health};
 pub use options::Options;
 pub use pages::Pages;

@@ -9,6 +9,7 @@ mod control;
 mod env;
 mod inspection;
 mod memory;
+mod messaging;
 mod node;
 mod replica;
 mod requests;
@@ -19,13 +20,16 @@ mod simulation;
 mod state;
 mod storage;
 
+pub use asof_format::peer::{Audience, Message, Topic};
 pub use env::{Dialer, Options, PeerTls, Signer, StartError, Timing, timed, with_deadline};
 pub use inspection::{
     ClientTotals, CommandFeed, Connections, Described, HotKeys, OpenConnection, Recorder,
     Registration, SlowRequests,
 };
+pub use messaging::{Delivery, Subscriber, Waiter};
 pub use node::{Node, Recovery, Salvage};
 pub use requests::{
-    Admin, Cursors, Eraser, Flusher, Inspector, KeyCount, Moments, Overview, Pages, Plain, Reader,
-    Rejected, Requester, Restorer, Served, Stager, StatusReporter, Undos, Watched, Writer,
+    Admin, Commit, Cursors, Eraser, Flusher, Inspector, KeyCount, Messenger, Moments, Overview,
+    Pages, Plain, Reader, Rejected, Requester, Restorer, Scripts, Served, Stager, StatusReporter,
+    Transaction, Undos, Watched, Writer,
 };

@@ -16,6 +16,7 @@ mod files;
 mod frontend;
 pub mod grammar;
 mod lookup;
+pub mod members;
 pub mod plan;
 pub mod row;
 mod run;

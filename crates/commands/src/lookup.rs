@@ -62,13 +62,10 @@ impl Session {
     /// The rows of the session's cache that were written between two epochs.
     pub(crate) async fn writes_between(
         &self,
-        (from, to): (Epoch, Epoch),
+        epochs: (Epoch, Epoch),
         prefix: &Bytes,
-        by: Option<By>,
     ) -> Result<Cursor<Difference>> {
-        let (from, to, prefix) = (Moment::Epoch(from), Moment::Epoch(to), prefix.clone());
-        let diff = Diff { from, to, prefix, by_version: true, by, ..Diff::default() };
-        Ok(Cursor::new(self.client.diff(&self.cache, diff).await?))
+        Ok(Cursor::new(self.client.diff(&self.cache, every_write(epochs, prefix)).await?))
     }
 
     /// Every row of a cache at an epoch. For a bitemporal cache, that includes every business time.
@@ -115,4 +112,9 @@ impl Stamps {
 
 pub(crate) fn stamped(epoch: Epoch, time: WallTime) -> String {
     format!("{epoch} ({})", time::local_brief(time, time::now()))
+}
+
+pub(crate) fn every_write((from, to): (Epoch, Epoch), prefix: &Bytes) -> Diff {
+    let (from, to, prefix) = (Moment::Epoch(from), Moment::Epoch(to), prefix.clone());
+    Diff { from, to, prefix, by_version: true, ..Diff::default() }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use asof_client::Record;
 use asof_client::unpack::{signature, unpack_within};
+use asof_commands::members;
 use asof_commands::row::{self, Field};
 use asof_commands::text::{excerpt, visible};
 use similar::{ChangeTag, TextDiff};
@@ -116,6 +117,9 @@ pub(crate) fn brief_of(record: &Record) -> StyledLine {
     let unpacked = unpack_within(value, MAX_BRIEF_BYTES);
     match signature(value).filter(|_| !unpacked.was_packed()) {
         Some(format) => Tone::Dim.on(format!("({format})")),
+        None if let Some(words) = members::describe(record) => {
+            Tone::Dim.on(words + "  ") + Tone::Plain.on_excerpt(value)
+        }
         None => brief(&unpacked.value),
     }
 }

@@ -240,7 +240,7 @@ impl Coordinator {
 /// use these records in a condition.
 fn landed_in(epoch: Epoch, mut outcomes: Vec<Outcome>) -> Vec<Outcome> {
     let mut first_written = BTreeMap::new();
-    for Outcome { verdict, record, previous } in &mut outcomes {
+    for Outcome { verdict, record, previous, .. } in &mut outcomes {
         if let (Verdict::Written, Some(record)) = (verdict, &record) {
             first_written.entry(record.key.clone()).or_insert(record.version);
         }

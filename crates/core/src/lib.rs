@@ -7,6 +7,7 @@ pub mod archive;
 pub mod backup;
 pub mod batch;
 pub mod clock;
+pub mod collection;
 pub mod meta;
 pub mod rows;
 pub mod shard;

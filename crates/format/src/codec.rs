@@ -239,8 +239,8 @@ macro_rules! in_postcard {
     )*};
 }
 
-in_postcard!(bool, u16, u32, u64, u128, usize, i64, String, Bytes, Raw<'a>);
-in_postcard!(Duration, [Duration; 3], [u64; 4], FormatVersion);
+in_postcard!(bool, u8, u16, u32, u64, u128, usize, i64, String, Bytes, Raw<'a>);
+in_postcard!(Duration, [Duration; 3], [u64; 2], [u64; 4], FormatVersion);
 
 /// A byte slice that is decoded without a copy and encoded in one write. By default, serde would
 /// encode a slice byte by byte.

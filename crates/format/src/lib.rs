@@ -12,6 +12,7 @@
 pub mod archive;
 pub mod backup;
 mod codec;
+pub mod collection;
 pub mod folder;
 pub mod log;
 pub mod meta;

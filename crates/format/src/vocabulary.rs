@@ -1,17 +1,19 @@
 //! The encodings of the public types, wherever they are stored or sent between nodes.
 
+use asof_types::member_op::{Addend, Cut, MemberOp, MemberRange, PutRule, Selected, Slice};
 use asof_types::{
     Action, ArchiveSpace, AuditEvent, Branch, CacheChange, CacheId, CacheSettings, ChangesetId,
-    Closed, Committed, Comparison, Condition, Difference, Direction, Epoch, Error, Eviction,
-    Expiry, ExpiryRule, Fault, Filter, HistoryPage, Keep, Layout, Lease, LeaseId, Memory, NodeId,
-    Op, OutOfRange, Outcome, PlainWrites, Position, Record, Reshape, RowCounts, Selection, ShardId,
-    SmallVersion, Snapshot, Thing, Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
+    Closed, CollectionInfo, CollectionType, Committed, Comparison, Condition, Difference,
+    Direction, Epoch, Error, Event, Eviction, Expiry, ExpiryRule, Fault, Filter, HistoryPage, Keep,
+    Layout, Lease, LeaseId, MemberChange, Memory, NodeId, Op, OutOfRange, Outcome, PlainWrites,
+    Position, Record, Reshape, RowCounts, Score, Selection, ShardId, SmallVersion, Snapshot, Thing,
+    Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
 };
 
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, layout};
 
 layout!(newtype Epoch, Version, SmallVersion, WallTime, ShardId, CacheId, NodeId, LeaseId);
-layout!(newtype ChangesetId);
+layout!(newtype ChangesetId, Event, Score);
 
 // `Op` is `#[non_exhaustive]`, so the compiler will not report a new field: add it here by hand.
 impl Encode for Op {
@@ -19,8 +21,9 @@ impl Encode for Op {
         (&self.key, &self.action).encode(to)?;
         (self.condition, self.valid_from).encode(to)?;
         (self.return_previous, self.optional).encode(to)?;
-        let origin = &self.origin;
+        let (origin, event) = (&self.origin, &self.event);
         layout!(@put to origin since 2);
+        layout!(@put to event hint 2);
         Ok(())
     }
 }
@@ -31,6 +34,7 @@ impl Decode<'_> for Op {
         (op.condition, op.valid_from) = Decode::decode(from)?;
         (op.return_previous, op.optional) = Decode::decode(from)?;
         op.origin = layout!(@take from origin 2);
+        op.event = layout!(@take from event 2);
         Ok(op)
     }
 }
@@ -44,7 +48,39 @@ layout!(enum Action {
     5 Append(tail),
     6 Expire(expiry, rule),
     7 Retract,
+    8 PutCollection(kind, json, expiry) since 2,
+    9 Members(kind, op) since 2,
+    10 Release(hold) since 2,
 });
+layout!(enum CollectionType { 0 Hash, 1 Set, 2 SortedSet, 3 List });
+layout!(enum MemberOp {
+    0 Count(range),
+    1 Get(names),
+    2 Rank { name, reverse },
+    3 List(slice),
+    4 Scan { cursor, count },
+    5 Sample { seed, count },
+    6 Find { element, rank, count, within },
+    7 Put(pairs, rule),
+    8 Increment(name, by, rule),
+    9 Remove { names, returns },
+    10 Take(slice),
+    11 TakeSample { seed, count },
+    12 RemoveRange(range),
+    13 Trim(first, last),
+    14 Push { elements, in_front, if_exists },
+    15 SetAt(index, element),
+    16 Insert { pivot, is_after, element },
+    17 RemoveEqual { element, count },
+});
+layout!(enum Cut { 0 Start, 1 End, 2 Score { score, is_after }, 3 Name { name, is_after } });
+layout!(enum MemberRange { 0 Ranks(first, last), 1 Between(start, end) });
+layout!(struct Slice { range, reverse, offset, count });
+layout!(struct PutRule { if_present, if_greater });
+layout!(enum Addend { 0 Integer(by), 1 Decimal(by), 2 Score(by) });
+layout!(struct Selected { exists, number, changed, members, positions });
+layout!(struct CollectionInfo { kind, length, changes, stored });
+layout!(struct MemberChange { member, before, after });
 layout!(enum Expiry { 0 Never, 1 At(time), 2 After(span), 3 Keep });
 layout!(struct ExpiryRule { if_expiring, if_later });
 layout!(enum Condition {
@@ -54,7 +90,7 @@ layout!(enum Condition {
     3 Version { version, arrived_at },
     4 Newer(version),
 });
-layout!(struct Outcome { verdict, record, previous });
+layout!(struct Outcome { verdict, record, previous, selected since 2 });
 layout!(struct Committed { epoch, outcomes, changeset since 2 });
 layout!(enum Verdict { 0 Written, 1 Unchanged, 2 Refused, 3 Fault(fault) });
 layout!(enum Fault {
@@ -64,11 +100,13 @@ layout!(enum Fault {
     3 TooLong,
     4 NotBitemporal,
     5 Bitemporal,
+    6 WrongType since 2,
+    7 NotACollection since 2,
 });
 
 layout!(struct Record {
     key, value, version, arrived_at, superseded_at, source_version, expires_at, valid_from,
-    retracted, omitted, origin hint 2, cause hint 2,
+    retracted, omitted, origin hint 2, cause hint 2, collection since 2,
 });
 layout!(struct Closed { epoch, closed_at });
 layout!(struct HistoryPage { records, more });

@@ -194,6 +194,12 @@ pub struct RedisState {
     pub library: String,
     /// Its library's version.
     pub library_version: String,
+    /// How many channels it subscribes to.
+    pub channels: u64,
+    /// How many patterns.
+    pub patterns: u64,
+    /// How many shard channels.
+    pub shard_channels: u64,
 }
 
 /// The latest slow requests of a cluster.

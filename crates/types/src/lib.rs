@@ -28,18 +28,29 @@
 mod admin;
 mod authorship;
 mod circle;
+mod collection;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod collection_json;
 mod condition;
 mod erasure;
 mod error;
+#[allow(missing_docs)]
+mod event;
 mod filter;
 #[doc(hidden)]
 pub mod glob;
 mod inspection;
 pub mod limits;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod member_op;
 mod names;
 mod origin;
 mod read;
 mod record;
+#[allow(missing_docs)]
+mod score;
 mod slot;
 mod stage;
 mod status;
@@ -54,21 +65,29 @@ pub use authorship::{
     Authors, Authorship, Blame, BlamedField, Log, LogEntry, LogPage, PlainWrites, WriterTotals,
 };
 pub use circle::{Relation, SmallVersion};
+pub use collection::{CollectionInfo, CollectionType, MemberChange};
 pub use condition::Condition;
 pub use erasure::{Confirmations, Erase, Receipt};
 pub use error::{Error, OutOfRange, Result, Thing};
+#[doc(hidden)]
+pub use event::Event;
 pub use filter::{Comparison, Filter};
 pub use inspection::{
     Branch, ClientInfo, ClientList, HotKey, KeyTree, RedisState, SlowLog, SlowRequest, Top,
     TopKeys, TopSort, TreeLevel,
 };
-pub use names::{check_cache_name, check_node_name, check_snapshot_name, check_stage_name};
+pub use names::{
+    check_cache_name, check_node_name, check_snapshot_name, check_stage_name, database_cache,
+    database_number,
+};
 pub use origin::{By, Cause, Changeset, ChangesetKind, Origin};
 pub use read::{
     Activity, Aggregate, Bucket, Closed, Diff, Difference, Direction, FieldTotals, Get, Group,
     History, HistoryPage, Moment, Page, Position, Scan, Selection, Totals, Validity, Watch,
 };
 pub use record::Record;
+#[doc(hidden)]
+pub use score::Score;
 pub use slot::{SLOTS, shard_of, slot_of};
 pub use stage::{Bound, Checks, NewStage, Publish, Published, RowCounts, Stage, StageRef};
 pub use status::{

@@ -4,6 +4,8 @@ use crate::{Error, Result};
 
 /// The longest key, in bytes.
 pub const KEY_BYTES: usize = 8 << 10;
+/// No key may start with this. The members of large collections are stored under it.
+pub const RESERVED_PREFIX: &[u8] = b"\xff\xff\xff\xffasof";
 /// The longest value, in bytes.
 pub const VALUE_BYTES: usize = 16 << 20;
 /// The most operations in a batch.
@@ -13,6 +15,8 @@ pub const BATCH_BYTES: usize = 64 << 20;
 /// The most bytes of stored values that a batch may append to, or change the expiry of, in one
 /// shard. An append writes the whole value again.
 pub const REWRITTEN_BYTES: usize = 256 << 20;
+/// The most bytes of members that one read returns.
+pub const SELECTED_BYTES: usize = 128 << 20;
 /// A value of up to this length, such as a counter, is never left out of the outcomes of a batch.
 pub const SHORT_BYTES: usize = 32;
 /// The deepest nesting of JSON.

@@ -1,6 +1,6 @@
 //! What caches, snapshots, staged loads and nodes may be called.
 
-use crate::{Error, Result, limits};
+use crate::{DEFAULT_CACHE, Error, Result, limits};
 
 /// Refuses a name that a cache cannot have.
 pub fn check_cache_name(name: &str) -> Result<()> {
@@ -40,4 +40,17 @@ fn check_name(kind: &str, name: &str) -> Result<()> {
         )));
     }
     Ok(())
+}
+
+/// The cache that `SELECT` chooses for a database number: `default` for 0, and otherwise `dbN`.
+#[doc(hidden)]
+pub fn database_cache(number: u32) -> String {
+    if number == 0 { DEFAULT_CACHE.into() } else { format!("db{number}") }
+}
+
+/// The reverse of [`database_cache`].
+#[doc(hidden)]
+pub fn database_number(cache: &str) -> Option<u32> {
+    let number = cache.strip_prefix("db").map_or(Some(0), |digits| digits.parse().ok())?;
+    (cache == database_cache(number)).then_some(number)
 }

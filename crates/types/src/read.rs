@@ -217,6 +217,10 @@ pub struct Diff {
     pub by: Option<By>,
     /// Read the side `to` as it would be if the staged load of this name were published.
     pub staged: Option<String>,
+    /// For an undo. If others have also written a collection by this later moment, `after` is its
+    /// version then, and `before` is that with these changes undone in the members that the others
+    /// have left alone.
+    pub onto: Option<Moment>,
 }
 
 /// A row that differs. In a bitemporal cache, a row is one business time of a key.

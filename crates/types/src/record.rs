@@ -5,14 +5,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Cause, Changeset, Condition, Epoch, Origin, SmallVersion, Version, WallTime};
+use crate::{
+    Cause, Changeset, CollectionInfo, CollectionType, Condition, Epoch, Origin, SmallVersion,
+    Version, WallTime,
+};
 
 /// An immutable version of a key. It is visible at epoch T when `arrived_at <= T < superseded_at`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     /// The key.
     pub key: Bytes,
-    /// The value, or `None` in a tombstone.
+    /// The value, or `None` in a tombstone. That of a collection is its JSON.
     pub value: Option<Bytes>,
     /// The number of this version within its key.
     pub version: Version,
@@ -29,18 +32,56 @@ pub struct Record {
     pub valid_from: Option<WallTime>,
     /// Whether this tombstone withdraws its business time, so that the value before it runs on.
     pub retracted: bool,
-    /// How many bytes a `value_limit` cut from the end of `value`.
+    /// How many bytes a `value_limit` cut from the end of `value`. For a collection it is an
+    /// estimate, and the value may be left out without a limit; see [`Record::is_whole`].
     pub omitted: u32,
     /// Who wrote it. Expiries, evictions and the versions that asof 0.1.0 wrote have none.
     pub origin: Option<Arc<Origin>>,
     /// Why this tombstone was written, unless asof 0.1.0 wrote it.
     pub cause: Option<Cause>,
+    /// Set if the value is a hash, a set, a sorted set or a list.
+    pub collection: Option<Box<CollectionInfo>>,
 }
 
 impl Record {
     /// Whether this version is a tombstone.
     pub fn is_deleted(&self) -> bool {
         self.value.is_none()
+    }
+
+    /// The type of its value, unless that is a string.
+    pub fn collection_type(&self) -> Option<CollectionType> {
+        self.collection.as_ref().map(|collection| collection.kind)
+    }
+
+    /// Whether nothing of the value is left out. A collection's is, in the outcome of a write, if its
+    /// JSON is over 16 MiB, and if it is large and the record has its changes.
+    pub fn is_whole(&self) -> bool {
+        self.omitted == 0
+    }
+
+    /// Fails unless it [is whole](Self::is_whole).
+    pub fn check_whole(&self) -> crate::Result<()> {
+        if self.is_whole() {
+            return Ok(());
+        }
+        Err(crate::Error::OverLimit(format!(
+            "the collection {:.80?} is over 16 MiB as JSON, or that version of it is no longer kept; read it in parts with Redis commands",
+            String::from_utf8_lossy(&self.key)
+        )))
+    }
+
+    /// Whether both are missing, deleted, or have equal values of one type.
+    pub fn have_same_value(ours: Option<&Self>, theirs: Option<&Self>) -> bool {
+        match [ours, theirs].map(|side| side.and_then(|it| Some((it, it.value.as_ref()?)))) {
+            [Some((ours, own)), Some((theirs, other))] => match ours.collection_type() {
+                kind if kind != theirs.collection_type() => false,
+                None => own == other,
+                Some(_) if !ours.is_whole() || !theirs.is_whole() => ours.version == theirs.version,
+                Some(kind) => crate::collection_json::is_same(kind, own, other),
+            },
+            [ours, theirs] => ours.is_none() && theirs.is_none(),
+        }
     }
 
     /// Who wrote this version: a token's name, [`Origin::CLUSTER`], or `None` if asof 0.1.0 did.
@@ -67,6 +108,7 @@ impl Record {
     /// The bytes of key, value and origin that this record carries.
     pub fn size(&self) -> usize {
         let origin = self.origin.as_ref().map_or(0, |origin| origin.size());
-        self.key.len() + self.value.as_ref().map_or(0, Bytes::len) + origin
+        let stored = self.collection.as_ref().map_or(0, |collection| collection.size());
+        self.key.len() + self.value.as_ref().map_or(0, Bytes::len) + origin + stored
     }
 }

@@ -6,8 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::member_op::{MemberOp, Selected};
 use crate::{
-    ChangesetId, ChangesetKind, Condition, Epoch, Error, Origin, Record, Result, WallTime, limits,
+    ChangesetId, ChangesetKind, CollectionType, Condition, Epoch, Error, Event, Origin, Record,
+    Result, WallTime, limits,
 };
 
 /// One operation on one key.
@@ -35,6 +37,10 @@ pub struct Op {
     #[doc(hidden)]
     #[serde(skip)]
     pub origin: Option<Arc<Origin>>,
+    /// What keyspace notifications call it, if not what its action suggests. The node sets this too.
+    #[doc(hidden)]
+    #[serde(skip)]
+    pub event: Option<Event>,
 }
 
 /// What an [`Op`] does.
@@ -57,6 +63,26 @@ pub enum Action {
     Expire(Expiry, ExpiryRule),
     /// In a bitemporal cache, withdraws the version with exactly this business time.
     Retract,
+    /// Writes a collection, given as its JSON. If the key has one of this type, only the members
+    /// that differ are written.
+    PutCollection(CollectionType, Bytes, Expiry),
+    /// Only the Redis protocol has these.
+    #[doc(hidden)]
+    Members(CollectionType, Box<MemberOp>),
+    /// As the first operation in a shard: ends the prepared batch with this id, which holds locks for
+    /// these operations. Only a node sends it.
+    #[doc(hidden)]
+    Release([u64; 2]),
+}
+
+impl Action {
+    /// Writes a string, or a collection of this type.
+    pub fn put(kind: Option<CollectionType>, value: Bytes, expiry: Expiry) -> Self {
+        match kind {
+            None => Self::Put(value, expiry),
+            Some(kind) => Self::PutCollection(kind, value, expiry),
+        }
+    }
 }
 
 /// When a value expires.
@@ -93,12 +119,16 @@ impl Op {
             return_previous: false,
             optional: false,
             origin: None,
+            event: None,
         }
     }
 
     /// Whether it only reads.
     pub fn is_read(&self) -> bool {
-        matches!(self.action, Action::Read)
+        match &self.action {
+            Action::Members(_, op) => op.is_read(),
+            action => matches!(action, Action::Read),
+        }
     }
 
     /// Writes a value that does not expire.
@@ -143,12 +173,19 @@ impl Op {
     /// Refuses an operation whose key or value is too long.
     pub fn check_limits(&self) -> Result<()> {
         limits::check_key(self.key.len())?;
+        if self.key.starts_with(limits::RESERVED_PREFIX) && !self.is_read() {
+            let prefix = limits::RESERVED_PREFIX.escape_ascii();
+            return Err(Error::Invalid(format!("keys that start with {prefix} are reserved")));
+        }
         limits::check_value(self.operand_size())
     }
 
     fn operand_size(&self) -> usize {
         match &self.action {
-            Action::Put(value, _) | Action::Append(value) => value.len(),
+            Action::Put(value, _) | Action::Append(value) | Action::PutCollection(_, value, _) => {
+                value.len()
+            }
+            Action::Members(_, op) => op.size(),
             Action::IncrementDecimal(number) => number.len(),
             _ => 0,
         }
@@ -164,6 +201,9 @@ pub struct Outcome {
     pub record: Option<Record>,
     /// The version that the write replaced, if that was asked for.
     pub previous: Option<Box<Record>>,
+    /// The result of an operation on members, which has no `record`.
+    #[doc(hidden)]
+    pub selected: Option<Box<Selected>>,
 }
 
 /// Whether an [`Op`] wrote a version.
@@ -191,18 +231,32 @@ pub enum Fault {
     /// An increment left the range of its type.
     #[error("the increment would overflow")]
     Overflow,
-    /// An append would pass the limit on values, or a batch that on rewriting them.
-    #[error("the value would grow past the limit of 16 MiB, or its batch rewrite over 256 MiB")]
+    /// An append or a change of members would pass the limit on values, or a batch that on
+    /// rewriting or returning them.
+    #[error(
+        "the write is past the limit of 16 MiB, or its batch would rewrite over 256 MiB or take out over 64 MiB"
+    )]
     TooLong,
     /// A business time was given in a cache that has none.
     #[error("this cache has no business time; make one that has with `cache create --bitemporal`")]
     NotBitemporal,
-    /// An expiry or a source version was given in a bitemporal cache.
-    #[error("a bitemporal cache has no expiry and no if-newer")]
+    /// An expiry, a source version or a collection was given in a bitemporal cache.
+    #[error("a bitemporal cache has no expiry, no if-newer and no collections")]
     Bitemporal,
+    /// The action needs a string and met a collection, or needs a collection of another type.
+    #[error("the key holds a value of another type")]
+    WrongType,
+    /// The value of [`Action::PutCollection`] is malformed.
+    #[error("the value is not the JSON of a collection of that type")]
+    NotACollection,
 }
 
 impl Outcome {
+    /// One with no `previous`.
+    pub fn new(verdict: Verdict, record: Option<Record>) -> Self {
+        Self { verdict, record, previous: None, selected: None }
+    }
+
     /// Turns a refusal or a fault of the operation on `key` into its error.
     pub fn accepted(self, key: &Bytes) -> Result<Self> {
         match self.verdict {

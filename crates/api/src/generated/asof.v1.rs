@@ -2,7 +2,7 @@
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Empty {}
 /// An immutable version of a key. It is visible at epoch T when arrived_at <= T < superseded_at.
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Record {
     #[prost(string, tag = "1")]
     pub key: ::prost::alloc::string::String,
@@ -50,6 +50,37 @@ pub struct Record {
     /// Why this tombstone was written, unless asof 0.1.0 wrote it.
     #[prost(enumeration = "Cause", optional, tag = "17")]
     pub cause: ::core::option::Option<i32>,
+    /// Set if the value is a collection. `value` is then its JSON, unless that is `omitted`.
+    #[prost(message, optional, tag = "18")]
+    pub collection: ::core::option::Option<Collection>,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct Collection {
+    #[prost(enumeration = "CollectionType", tag = "1")]
+    pub r#type: i32,
+    /// How many members it has.
+    #[prost(uint64, tag = "2")]
+    pub length: u64,
+    /// Set in a history or a watch, if the version before is kept and has the same type.
+    #[prost(bool, tag = "3")]
+    pub has_changes: bool,
+    #[prost(message, repeated, tag = "4")]
+    pub changes: ::prost::alloc::vec::Vec<collection::Change>,
+}
+/// Nested message and enum types in `Collection`.
+pub mod collection {
+    /// A side is a field's value, a score as text or an element of a list, and is empty in a set.
+    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+    pub struct Change {
+        #[prost(bytes = "bytes", tag = "1")]
+        pub member: ::prost::bytes::Bytes,
+        /// Absent if the member was added.
+        #[prost(bytes = "bytes", optional, tag = "2")]
+        pub before: ::core::option::Option<::prost::bytes::Bytes>,
+        /// Absent if it was removed.
+        #[prost(bytes = "bytes", optional, tag = "3")]
+        pub after: ::core::option::Option<::prost::bytes::Bytes>,
+    }
 }
 /// Writes that were made together for one purpose, and can be undone together.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -298,6 +329,9 @@ pub mod op {
         pub value_bytes: ::prost::bytes::Bytes,
         #[prost(message, optional, tag = "3")]
         pub expiry: ::core::option::Option<super::Expiry>,
+        /// Makes the value a collection, of which it must be the JSON.
+        #[prost(enumeration = "super::CollectionType", optional, tag = "4")]
+        pub r#type: ::core::option::Option<i32>,
     }
     #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
     pub struct Append {
@@ -343,7 +377,7 @@ pub mod op {
     }
 }
 /// What came of an operation.
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Outcome {
     #[prost(enumeration = "outcome::Verdict", tag = "1")]
     pub verdict: i32,
@@ -381,8 +415,12 @@ pub mod outcome {
         TooLong = 7,
         /// A business time was given in a cache that has none.
         NotBitemporal = 8,
-        /// An expiry or a source version was given in a bitemporal cache.
+        /// An expiry, a source version or a collection was given in a bitemporal cache.
         Bitemporal = 9,
+        /// The action needs a string, and the key holds a collection.
+        WrongType = 10,
+        /// The value is not the JSON of a collection of its type.
+        NotACollection = 11,
     }
     impl Verdict {
         /// String value of the enum field names used in the ProtoBuf definition.
@@ -401,6 +439,8 @@ pub mod outcome {
                 Self::TooLong => "TOO_LONG",
                 Self::NotBitemporal => "NOT_BITEMPORAL",
                 Self::Bitemporal => "BITEMPORAL",
+                Self::WrongType => "WRONG_TYPE",
+                Self::NotACollection => "NOT_A_COLLECTION",
             }
         }
         /// Creates an enum from field names used in the ProtoBuf definition.
@@ -416,6 +456,8 @@ pub mod outcome {
                 "TOO_LONG" => Some(Self::TooLong),
                 "NOT_BITEMPORAL" => Some(Self::NotBitemporal),
                 "BITEMPORAL" => Some(Self::Bitemporal),
+                "WRONG_TYPE" => Some(Self::WrongType),
+                "NOT_A_COLLECTION" => Some(Self::NotACollection),
                 _ => None,
             }
         }
@@ -469,7 +511,7 @@ pub struct BatchResponse {
     pub changeset: ::core::option::Option<u64>,
 }
 /// A condition that did not hold.
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Refusal {
     #[prost(string, tag = "1")]
     pub key: ::prost::alloc::string::String,
@@ -500,7 +542,7 @@ pub struct GetRequest {
     #[prost(bool, tag = "7")]
     pub with_deleted: bool,
 }
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct GetResponse {
     /// Absent if there is no such version.
     #[prost(message, optional, tag = "1")]
@@ -528,7 +570,7 @@ pub mod exchange_request {
         Get(super::GetRequest),
     }
 }
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct ExchangeResponse {
     #[prost(uint64, tag = "1")]
     pub floor: u64,
@@ -540,7 +582,7 @@ pub struct ExchangeResponse {
 }
 /// Nested message and enum types in `ExchangeResponse`.
 pub mod exchange_response {
-    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Oneof)]
+    #[derive(Clone, PartialEq, ::prost::Oneof)]
     pub enum Kind {
         #[prost(message, tag = "3")]
         Write(super::Outcome),
@@ -810,9 +852,13 @@ pub struct DiffRequest {
     /// Read the side `to` as it would be if the staged load of this name were published.
     #[prost(string, optional, tag = "9")]
     pub staged: ::core::option::Option<::prost::alloc::string::String>,
+    /// For an undo. If others have also written a collection by this later moment, `after` is its version
+    /// then, and `before` is that with these changes undone in the members that the others left alone.
+    #[prost(message, optional, tag = "10")]
+    pub onto: ::core::option::Option<Moment>,
 }
 /// A side is absent if the row had no version or had expired, and a tombstone if it was deleted.
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Difference {
     #[prost(message, optional, tag = "1")]
     pub position: ::core::option::Option<Position>,
@@ -1151,6 +1197,13 @@ pub struct RedisState {
     pub library: ::prost::alloc::string::String,
     #[prost(string, tag = "6")]
     pub library_version: ::prost::alloc::string::String,
+    /// How many subscriptions it has of each kind.
+    #[prost(uint64, tag = "7")]
+    pub channels: u64,
+    #[prost(uint64, tag = "8")]
+    pub patterns: u64,
+    #[prost(uint64, tag = "9")]
+    pub shard_channels: u64,
 }
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct KillClientRequest {
@@ -1200,7 +1253,7 @@ pub struct SlowRequest {
     #[prost(message, optional, tag = "14")]
     pub waited: ::core::option::Option<::prost_types::Duration>,
 }
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct DecodeResponse {
     /// With the value unpacked. Absent if there is no such version.
     #[prost(message, optional, tag = "1")]
@@ -1228,7 +1281,7 @@ pub struct BlameResponse {
     #[prost(message, repeated, tag = "1")]
     pub fields: ::prost::alloc::vec::Vec<BlamedField>,
 }
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct BlamedField {
     /// A value that is no JSON object is one field without a name.
     #[prost(string, optional, tag = "1")]
@@ -2107,7 +2160,7 @@ pub struct AuditEvent {
     pub changeset: ::core::option::Option<u64>,
 }
 /// Why a call failed. It has to fit in metadata, so long texts, keys and values are cut.
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Error {
     #[prost(oneof = "error::Kind", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13")]
     pub kind: ::core::option::Option<error::Kind>,
@@ -2195,7 +2248,7 @@ pub mod error {
         #[prost(uint64, tag = "3")]
         pub read_time: u64,
     }
-    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Oneof)]
+    #[derive(Clone, PartialEq, ::prost::Oneof)]
     pub enum Kind {
         /// NOT_FOUND
         #[prost(message, tag = "1")]
@@ -2236,6 +2289,42 @@ pub mod error {
         /// FAILED_PRECONDITION: a load would do more than its checks allow.
         #[prost(string, tag = "13")]
         CheckFailed(::prost::alloc::string::String),
+    }
+}
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
+#[repr(i32)]
+pub enum CollectionType {
+    /// A JSON object.
+    Hash = 0,
+    /// An array.
+    Set = 1,
+    /// An object of scores.
+    SortedSet = 2,
+    /// An array.
+    List = 3,
+}
+impl CollectionType {
+    /// String value of the enum field names used in the ProtoBuf definition.
+    ///
+    /// The values are not transformed in any way and thus are considered stable
+    /// (if the ProtoBuf definition does not change) and safe for programmatic use.
+    pub fn as_str_name(&self) -> &'static str {
+        match self {
+            Self::Hash => "HASH",
+            Self::Set => "SET",
+            Self::SortedSet => "SORTED_SET",
+            Self::List => "LIST",
+        }
+    }
+    /// Creates an enum from field names used in the ProtoBuf definition.
+    pub fn from_str_name(value: &str) -> ::core::option::Option<Self> {
+        match value {
+            "HASH" => Some(Self::Hash),
+            "SET" => Some(Self::Set),
+            "SORTED_SET" => Some(Self::SortedSet),
+            "LIST" => Some(Self::List),
+            _ => None,
+        }
     }
 }
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]

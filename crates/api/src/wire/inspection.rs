@@ -19,7 +19,7 @@ message!(ClientList <=> v1::ListClientsResponse { clients, missing });
 message!(ClientInfo <=> v1::ClientInfo {
     id, node, author, client, address, protocol, requests, bytes_in, bytes_out, age, idle, redis
 });
-message!(RedisState <=> v1::RedisState { name, cache, command, resp, library, library_version });
+message!(RedisState <=> v1::RedisState { name, cache, command, resp, library, library_version, channels, patterns, shard_channels });
 message!(SlowLog <=> v1::SlowLogResponse { requests, missing });
 message!(SlowRequest <=> v1::SlowRequest {
     id, node, time, took, request, cache, more_keys, author, client, address, waited_for, waited

@@ -28,7 +28,7 @@ message!(Aggregate <=> v1::AggregateRequest { at, selection, fields, group_by, s
 message!(Totals <=> v1::AggregateResponse { epoch, groups });
 message!(Group <=> v1::Group { name, count, fields });
 message!(FieldTotals <=> v1::FieldTotals { sum, min, max, avg, skipped });
-message!(Diff <=> v1::DiffRequest { from, to, after, by_version, by, staged }
+message!(Diff <=> v1::DiffRequest { from, to, after, by_version, by, staged, onto }
     text { prefix / prefix_bytes });
 message!(Difference <=> v1::Difference { position, before, after });
 message!(Differences <=> v1::DifferencePage { epoch, rows });

@@ -2,9 +2,10 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use asof_types::{
-    Action, Aggregate, Batch, CacheChange, Cause, Changeset, ChangesetId, ChangesetKind, Committed,
-    Condition, Diff, Expiry, ExpiryRule, Fault, Get, History, Keep, Moment, NewSnapshot, Op,
-    Origin, OutOfRange, Outcome, Record, Reshape, Scan, Selection, Thing, Verdict, Watch,
+    Action, Aggregate, Batch, CacheChange, Cause, Changeset, ChangesetId, ChangesetKind,
+    CollectionInfo, CollectionType, Committed, Condition, Diff, Expiry, ExpiryRule, Fault, Get,
+    History, Keep, MemberChange, Moment, NewSnapshot, Op, Origin, OutOfRange, Outcome, Record,
+    Reshape, Scan, Selection, Thing, Verdict, Watch,
 };
 use prost::Message;
 
@@ -28,6 +29,16 @@ fn record(value: Option<Bytes>) -> Record {
         valid_from: Some(WallTime(-1)),
         retracted: true,
         omitted: 3,
+        collection: Some(Box::new(CollectionInfo {
+            kind: CollectionType::SortedSet,
+            length: 2,
+            changes: Some(vec![MemberChange {
+                member: "m".into(),
+                before: None,
+                after: Some("".into()),
+            }]),
+            stored: Bytes::new(),
+        })),
         origin: Some(Arc::new(Origin {
             author: "loader".into(),
             client: "nächtlich".into(),
@@ -83,7 +94,12 @@ fn every_action_condition_and_verdict_comes_back() {
     let faults = [NotAnInteger, NotANumber, Overflow, TooLong, NotBitemporal, Bitemporal];
     let verdicts = [Verdict::Written, Verdict::Unchanged, Verdict::Refused];
     for verdict in verdicts.into_iter().chain(faults.map(Verdict::Fault)) {
-        survives(Outcome { verdict, record: None, previous: Some(record(None).into()) });
+        survives(Outcome {
+            verdict,
+            record: None,
+            previous: Some(record(None).into()),
+            selected: None,
+        });
     }
 }
 

@@ -3,17 +3,45 @@
 use std::sync::Arc;
 
 use asof_types::{
-    Action, Batch, Committed, Condition, Error, Expiry, ExpiryRule, Fault, Op, Origin, Outcome,
-    Record, Result, Verdict, Version,
+    Action, Batch, CollectionInfo, CollectionType, Committed, Condition, Error, Expiry, ExpiryRule,
+    Fault, MemberChange, Op, Origin, Outcome, Record, Result, Verdict, Version,
 };
 
-use super::{Wire, always_there, invalid, join, message, split};
+use super::{Wire, always_there, invalid, join, message, split, variants};
 use crate::v1::{self, expiry, op, outcome};
 
-message!(Outcome <=> v1::Outcome { verdict, record, previous });
 message!(Batch <=> v1::BatchRequest { ops, return_outcomes, note, kind, message });
 message!(Committed <=> v1::BatchResponse { epoch, outcomes, changeset });
 always_there!(Op => v1::Op, Condition => v1::Condition, Expiry => v1::Expiry);
+
+variants!(CollectionType <=> v1::CollectionType { Hash, Set, SortedSet, List });
+message!(MemberChange <=> v1::collection::Change { member, before, after });
+
+impl Wire<v1::Outcome> for Outcome {
+    fn into_wire(self) -> v1::Outcome {
+        let (record, previous) = (self.record.into_wire(), self.previous.into_wire());
+        v1::Outcome { verdict: self.verdict.into_wire(), record, previous }
+    }
+
+    fn from_wire(wire: v1::Outcome) -> Result<Self> {
+        let outcome = Self::new(Wire::from_wire(wire.verdict)?, Wire::from_wire(wire.record)?);
+        Ok(Self { previous: Wire::from_wire(wire.previous)?, ..outcome })
+    }
+}
+
+impl Wire<v1::Collection> for Box<CollectionInfo> {
+    fn into_wire(self) -> v1::Collection {
+        let CollectionInfo { kind, length, changes, .. } = *self;
+        let (has_changes, changes) = (changes.is_some(), changes.unwrap_or_default().into_wire());
+        v1::Collection { r#type: kind.into_wire(), length, has_changes, changes }
+    }
+
+    fn from_wire(wire: v1::Collection) -> Result<Self> {
+        let changes = Wire::from_wire(wire.has_changes.then_some(wire.changes))?;
+        let (kind, stored) = (Wire::from_wire(wire.r#type)?, Default::default());
+        Ok(Box::new(CollectionInfo { kind, length: wire.length, changes, stored }))
+    }
+}
 
 impl Wire<v1::Record> for Record {
     fn into_wire(self) -> v1::Record {
@@ -40,6 +68,7 @@ impl Wire<v1::Record> for Record {
             client,
             changeset,
             cause: self.cause.into_wire(),
+            collection: self.collection.into_wire(),
         }
     }
 
@@ -59,6 +88,7 @@ impl Wire<v1::Record> for Record {
             omitted: wire.omitted,
             origin: origin.map(|(author, client)| Arc::new(Origin { author, client, changeset })),
             cause: Wire::from_wire(wire.cause)?,
+            collection: Wire::from_wire(wire.collection)?,
         })
     }
 }
@@ -131,11 +161,19 @@ impl Wire<op::Action> for Action {
     fn into_wire(self) -> op::Action {
         let value = String::new();
         match self {
-            Self::Put(value_bytes, expiry) => {
-                op::Action::Put(op::Put { value, value_bytes, expiry: expiry.into_wire() })
+            Self::Put(value_bytes, expiry) => op::Action::Put(op::Put {
+                value,
+                value_bytes,
+                expiry: expiry.into_wire(),
+                r#type: None,
+            }),
+            Self::PutCollection(kind, value_bytes, expiry) => {
+                let (expiry, r#type) = (expiry.into_wire(), Some(kind.into_wire()));
+                op::Action::Put(op::Put { value, value_bytes, expiry, r#type })
             }
             Self::Delete => op::Action::Delete(v1::Empty {}),
-            Self::Read => op::Action::Read(v1::Empty {}),
+            // The last two never leave a cluster.
+            Self::Read | Self::Members(..) | Self::Release(_) => op::Action::Read(v1::Empty {}),
             Self::Increment(step) => op::Action::Increment(step),
             Self::IncrementDecimal(step) => op::Action::IncrementDecimal(step),
             Self::Append(value_bytes) => op::Action::Append(op::Append { value, value_bytes }),
@@ -148,9 +186,11 @@ impl Wire<op::Action> for Action {
 
     fn from_wire(wire: op::Action) -> Result<Self> {
         Ok(match wire {
-            op::Action::Put(put) => {
-                Self::Put(join(put.value, put.value_bytes)?, Wire::from_wire(put.expiry)?)
-            }
+            op::Action::Put(put) => Self::put(
+                Wire::from_wire(put.r#type)?,
+                join(put.value, put.value_bytes)?,
+                Wire::from_wire(put.expiry)?,
+            ),
             op::Action::Delete(_) => Self::Delete,
             op::Action::Read(_) => Self::Read,
             op::Action::Increment(step) => Self::Increment(step),
@@ -202,7 +242,7 @@ impl From<v1::PutRequest> for v1::WriteRequest {
             message,
         } = put;
         let expiry = Some(v1::Expiry { kind: ttl.map(expiry::Kind::After) });
-        let action = Some(op::Action::Put(op::Put { value, value_bytes, expiry }));
+        let action = Some(op::Action::Put(op::Put { value, value_bytes, expiry, r#type: None }));
         let op = v1::Op { key, key_bytes, action, condition, valid_from, ..Default::default() };
         Self { cache, op: Some(op), message }
     }
@@ -231,6 +271,8 @@ impl Wire<i32> for Verdict {
             Self::Fault(Fault::TooLong) => V::TooLong,
             Self::Fault(Fault::NotBitemporal) => V::NotBitemporal,
             Self::Fault(Fault::Bitemporal) => V::Bitemporal,
+            Self::Fault(Fault::WrongType) => V::WrongType,
+            Self::Fault(Fault::NotACollection) => V::NotACollection,
         })
     }
 
@@ -246,6 +288,8 @@ impl Wire<i32> for Verdict {
             Ok(V::TooLong) => Self::Fault(Fault::TooLong),
             Ok(V::NotBitemporal) => Self::Fault(Fault::NotBitemporal),
             Ok(V::Bitemporal) => Self::Fault(Fault::Bitemporal),
+            Ok(V::WrongType) => Self::Fault(Fault::WrongType),
+            Ok(V::NotACollection) => Self::Fault(Fault::NotACollection),
             Ok(V::Unspecified) | Err(_) => {
                 return Err(Error::Unknown(format!("this client does not know verdict {wire}")));
             }

@@ -116,7 +116,7 @@ impl Connections {
     }
 
     /// Closes those of the connections that are here, and returns how many.
-    pub(crate) fn kill(&self, ids: &[u64]) -> u64 {
+    pub fn kill(&self, ids: &[u64]) -> u64 {
         let table = self.table.lock();
         let found = ids.iter().filter_map(|id| table.open.get(id));
         let clients = found.filter(|open| open.is_client() && !open.closing.is_cancelled());

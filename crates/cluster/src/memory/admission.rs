@@ -34,6 +34,15 @@ fn copies_its_value(op: &Op) -> bool {
     matches!(op.action, Action::Append(_))
 }
 
+fn can_grow(op: &Op) -> bool {
+    match &op.action {
+        Action::Members(_, op) => op.can_grow(),
+        action => {
+            !matches!(action, Action::Delete | Action::Read | Action::Retract | Action::Release(_))
+        }
+    }
+}
+
 fn cost(sizes: impl Iterator<Item = usize>) -> u64 {
     sizes.map(|size| (size + VERSION_BYTES) as u64).sum()
 }
@@ -44,10 +53,7 @@ impl WriteAdmission {
     pub(crate) async fn admit(&self, shard: ShardId, ops: &Ops) -> Result<Option<Reservation>> {
         let copies = ops.ops.iter().any(copies_its_value);
         let copied = if copies { Box::pin(self.copied_by(ops)).await } else { None };
-        let growing = ops
-            .ops
-            .iter()
-            .filter(|op| !matches!(op.action, Action::Delete | Action::Read | Action::Retract));
+        let growing = ops.ops.iter().filter(|op| can_grow(op));
         self.admit_bytes(shard, ops.cache, cost(growing.map(Op::size).chain(copied))).await
     }
 
@@ -58,7 +64,7 @@ impl WriteAdmission {
         shard: ShardId,
         ops: &Ops,
     ) -> Result<Option<Reservation>> {
-        let only_deletes = !ops.ops.iter().any(|op| matches!(op.action, Action::Put(..)));
+        let only_deletes = !ops.ops.iter().any(can_grow);
         if only_deletes && self.budget.used() < self.budget.share(DELETES_PERCENT) {
             return self.admit(shard, ops).await;
         }

@@ -40,7 +40,10 @@ fn fuzz_peer_messages() {
         encode(&Request::Read(Read { shard, cache, consistency, query })),
         encode(&Request::MetaCall(MetaCall::Tick)),
         encode(&Answered::Ok((Answer::Record(Some(record)), floor))),
-        encode(&Answered::Ok((Answer::Tally { tally, next: None }, floor))),
+        encode(&Answered::Ok((
+            Answer::Tally { tally, collections: Vec::new(), next: None },
+            floor,
+        ))),
         encode(&Answered::<Reply>::Err(Error::Unknown("why".into()).into())),
         encode(&Report { shards: vec![Default::default()], ..Report::default() }),
         encode(&Pong::default()),

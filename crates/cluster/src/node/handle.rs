@@ -9,8 +9,8 @@ use super::parts::Parts;
 use super::peer_service::PeerService;
 use crate::env::Phase;
 use crate::requests::{
-    Admin, Cursors, Eraser, Flusher, Inspector, Moments, Reader, Restorer, Stager, StatusReporter,
-    Undos, Writer,
+    Admin, Cursors, Eraser, Flusher, Inspector, Messenger, Moments, Reader, Restorer, Scripts,
+    Stager, StatusReporter, Undos, Writer,
 };
 
 /// A running member of a cluster, which takes any request and routes it.
@@ -60,6 +60,14 @@ impl Node {
 
     pub fn inspector(&self) -> &Arc<Inspector> {
         &self.0.inspector
+    }
+
+    pub fn messenger(&self) -> &Messenger {
+        &self.0.messenger
+    }
+
+    pub fn scripts(&self) -> &Scripts {
+        &self.0.scripts
     }
 
     pub fn cursors(&self) -> &Cursors {

@@ -15,8 +15,8 @@ use crate::env::Env;
 use crate::memory::{MemoryBudget, WriteAdmission};
 use crate::replica::{JointWriter, Replicas};
 use crate::requests::{
-    Admin, Batches, Cursors, Eraser, Flusher, Inspector, Moments, Reader, Restorer, Stager,
-    StatusReporter, TwoPhase, Undos, Writer,
+    Admin, Batches, Cursors, Eraser, Flusher, Inspector, Messenger, Moments, Reader, Restorer,
+    Scripts, Stager, StatusReporter, TwoPhase, Undos, Writer,
 };
 use crate::routing::{
     ClockHandle, FloorAnnouncer, LocalShards, Locator, MetaClient, ReadIndex, ShardClient,
@@ -44,6 +44,8 @@ pub(super) struct Parts {
     pub(super) admin: Admin,
     pub(super) cursors: Cursors,
     pub(super) inspector: Arc<Inspector>,
+    pub(super) messenger: Arc<Messenger>,
+    pub(super) scripts: Scripts,
     pub(super) placer: Arc<Placer>,
     pub(super) maintenance: Arc<Maintenance>,
     pub(super) repairer: Arc<Repairer>,
@@ -141,6 +143,8 @@ impl Parts {
             },
             cursors: Cursors::new(peers.clone()),
             inspector: Inspector::new(reader.clone()).into(),
+            messenger: Messenger::start(meta.clone()),
+            scripts: Scripts::new(meta.locator.clone()),
             placer: Arc::new(Placer {
                 env: env.clone(),
                 meta: meta.clone(),

@@ -5,9 +5,10 @@ use asof_core::{Error, FormatVersion, NodeId, Result};
 use asof_format::FormatError;
 use asof_format::folder::Admission;
 use asof_format::peer::{
-    AskCommands, AskHotKeys, AskReport, AskSlowLog, AskStandings, Call, Coordinate, FindCursor,
-    IsCoordinating, Join, JoinReply, KillClients, ListClients, ListSlices, MetaCall, Ping, Pong,
-    Raft, RaiseFloor, Read, ReadSlice, Refusal, Request, ShuttingDown, Submit,
+    AskCommands, AskHotKeys, AskReport, AskSlowLog, AskStandings, Call, Coordinate, CountReceivers,
+    Deliver, FindCursor, IsCoordinating, Join, JoinReply, KillClients, ListAudiences, ListClients,
+    ListSlices, MetaCall, Ping, Pong, Raft, RaiseFloor, Read, ReadSlice, Refusal, Request,
+    ScriptCall, ShuttingDown, Submit,
 };
 
 use super::joining::wrong_shards;
@@ -95,6 +96,21 @@ impl Parts {
             }
             Request::AskCommands(call) => {
                 AskCommands::encode_reply(&self.inspector.own_commands(call), version)
+            }
+            Request::Deliver(Deliver(messages)) => {
+                let received =
+                    messages.into_iter().map(|it| self.messenger.subscriptions.deliver(it));
+                Deliver::encode_reply(&received.sum(), version)
+            }
+            Request::CountReceivers(CountReceivers(message)) => CountReceivers::encode_reply(
+                &self.messenger.subscriptions.count_receivers(&message),
+                version,
+            ),
+            Request::ListAudiences(_) => {
+                ListAudiences::encode_reply(&self.messenger.subscriptions.audiences(), version)
+            }
+            Request::ScriptCall(call) => {
+                ScriptCall::encode_reply(&self.scripts.answer(call), version)
             }
             Request::RaiseFloor(_) => RaiseFloor::encode_reply(&true, version),
             Request::FindCursor(FindCursor(cursor)) => {

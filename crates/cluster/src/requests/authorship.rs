@@ -11,6 +11,8 @@ use asof_core::{
 use asof_format::peer::{Read, ReadConsistency};
 use futures_util::future::try_join_all;
 
+use super::collections::Collections;
+use super::older::OlderVersions;
 use super::pages::unexpected;
 use super::read::Reader;
 
@@ -111,21 +113,22 @@ impl Reader {
     pub async fn blame(&self, cache: &str, Blame { key, at }: Blame) -> Result<Vec<BlamedField>> {
         // This closes the epoch of the latest version, so that it has a time.
         let at = at.unwrap_or(Moment::Now);
-        let record =
-            self.get(cache, Get { key: key.clone(), at: Some(at.clone()), ..Get::default() });
+        let record = self.find(cache, Get { key: key.clone(), at: Some(at), ..Get::default() });
         let missing = || Error::NotFound(Thing::Key, String::from_utf8_lossy(&key).into());
-        let record = Box::pin(record).await?.ok_or_else(missing)?;
-        let mut blamer = Blamer::new(&record);
-        if blamer.needs_older() {
-            let at = if at == Moment::Now { Moment::ReadTime } else { at };
-            let (cache, _) = self.moments.cache_at(cache, &at).await?;
-            let search = self.visit_older((cache, &key), Some(record.version), |older| {
-                blamer.take(older);
-                blamer.needs_older()
-            });
-            search.await?;
-        }
-        let mut fields = blamer.finish();
+        let (record, cache, _) = Box::pin(record).await?.ok_or_else(missing)?;
+        let mut fields = if record.collection.is_some() {
+            Box::pin(Collections::new(&self.shards, cache).blame(&record)).await?
+        } else {
+            let mut blamer = Blamer::new(&record);
+            let mut versions =
+                OlderVersions::new(&self.shards, (cache, &key), Some(record.version));
+            while blamer.needs_older()
+                && let Some(older) = versions.next().await?
+            {
+                blamer.take(&older);
+            }
+            blamer.finish()
+        };
         let epochs: Vec<_> = fields.iter().map(|field| field.record.arrived_at).collect();
         for (field, time) in fields.iter_mut().zip(self.moments.closing_times(&epochs)) {
             field.time = time.or(field.record.changeset().map(|changeset| changeset.time));

@@ -10,6 +10,7 @@ use asof_core::{
 use asof_format::peer::{Read, ReadConsistency};
 use bytes::Bytes;
 
+use super::collections::Collections;
 use super::pages::{Pages, pages, unexpected};
 use super::read::Reader;
 
@@ -144,6 +145,10 @@ impl Feed {
             rows = found;
             if let Some(by) = &self.watch.by {
                 rows.retain(|row| by.matches(row.origin.as_deref()));
+            }
+            let collections = Collections::new(&self.reader.shards, self.cache);
+            for row in rows.iter_mut().filter(|row| row.collection.is_some()) {
+                Box::pin(collections.describe(row, None, value_limit)).await?;
             }
             let shard = if next.is_some() { shard } else { ShardId(shard.0 + 1) };
             if shard.0 < self.reader.env.admission.shards {

@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use asof_core::rows::LastRun;
-use asof_core::shard::Query;
-use asof_core::{By, CacheId, Diff, Difference, Epoch, Error, Page, Result, Version};
+use asof_core::shard::{Answer, Query, View};
+use asof_core::{By, Diff, Difference, Epoch, Error, Page, Record, Result, Version};
+use asof_format::peer::Read;
 use asof_format::peer::ReadConsistency::Closed;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::merge::{Source, merged};
+use super::collections::Collections;
+use super::merge::{Row, Source, merged};
+use super::older::OlderVersions;
 use super::pages::{Pages, pages, unexpected};
 use super::read::Reader;
 use super::read_pin::ReadPin;
@@ -33,11 +36,11 @@ impl Reader {
         diff: Diff,
         owner: &str,
     ) -> Result<Pages<Difference>> {
-        let Diff { from, to, prefix, after, by_version, by, staged } = diff;
+        let Diff { from, to, prefix, after, by_version, by, staged, onto } = diff;
         if by.is_some() && staged.is_some() {
             return Err(Error::Invalid("a staged load has no writers yet".into()));
         }
-        let pins = vec![
+        let mut pins = vec![
             ReadPin::new(&self.moments, name, &from, owner, false).await?,
             ReadPin::new(&self.moments, name, &to, owner, false).await?,
         ];
@@ -47,28 +50,42 @@ impl Reader {
                 format!("the cache {name:?} was dropped and made again between those moments");
             return Err(Error::Invalid(why));
         }
-        if by.is_some() && from.epoch > to.epoch {
+        if (by.is_some() || onto.is_some()) && from.epoch > to.epoch {
             return Err(Error::Invalid(
-                "for one writer's changes, give the earlier moment first".into(),
+                "for one writer's changes, or an undo, give the earlier moment first".into(),
             ));
         }
         let staged = self.staged(cache, staged.as_ref()).await?;
-        let narrowed = by.map(|by| {
-            let (reader, from, to) = (self.clone(), from.epoch, to.epoch);
-            WriterDiff { reader, cache, from, to, by, by_version }
+        if let Some(onto) = &onto {
+            pins.push(ReadPin::new(&self.moments, name, onto, owner, false).await?);
+        }
+        let (epoch, onto) = (from.epoch.max(to.epoch), pins.get(2).map(|pin| pin.at));
+        let lists_all = by_version || by.is_some();
+        let narrowed = (by.is_some() || onto.is_some()).then(|| {
+            let (collections, from, to) =
+                (Collections::new(&self.shards, cache), from.epoch, to.epoch);
+            Narrowing { collections, from, to, by, onto, by_version }
         });
-        let (epoch, by_version) = (from.epoch.max(to.epoch), by_version || narrowed.is_some());
         let query = move |after, _| Query::Diff {
             from,
             to,
             prefix: prefix.clone(),
-            by_version,
+            by_version: lists_all,
             after,
             staged,
         };
         let (consistency, limit) = (Closed(epoch), u64::MAX);
-        let source =
-            Source { cache, consistency, epoch, pins, after, reverse: false, limit, query };
+        let source = Source {
+            cache,
+            consistency,
+            epoch,
+            pins,
+            after,
+            reverse: false,
+            limit,
+            query,
+            fills: narrowed.is_none(),
+        };
         let rows = merged(&self.shards, source).await?;
         match narrowed {
             Some(narrowed) => Box::pin(narrowed.narrow(rows)).await,
@@ -77,18 +94,18 @@ impl Reader {
     }
 }
 
-/// Narrows a diff to the changes of one writer.
-struct WriterDiff {
-    reader: Arc<Reader>,
-    cache: CacheId,
+/// Narrows a diff to the changes of one writer, or to the members that can still be undone.
+struct Narrowing {
+    collections: Collections,
     from: Epoch,
     to: Epoch,
-    by: By,
+    by: Option<By>,
+    onto: Option<asof_core::Closed>,
     /// Whether rows that have the same value on both sides are listed.
     by_version: bool,
 }
 
-impl WriterDiff {
+impl Narrowing {
     /// `written` must list every row that was written between the epochs.
     async fn narrow(self, mut written: Pages<Difference>) -> Result<Pages<Difference>> {
         let first = self.page(written.try_next().await?.ok_or_else(unexpected)?).await?;
@@ -103,35 +120,73 @@ impl WriterDiff {
         let keys: Vec<_> = keys.map(|rows| self.key(rows)).collect();
         let mut rows: Vec<_> = stream::iter(keys).buffered(CONCURRENT_KEYS).try_concat().await?;
         rows.retain(|row| {
-            let [before, after] = [&row.before, &row.after]
-                .map(|side| side.as_ref().and_then(|it| it.value.as_ref()));
-            self.by_version || before != after
+            self.by_version || !Record::have_same_value(row.before.as_ref(), row.after.as_ref())
         });
         Ok(Page { epoch, rows })
     }
 
     /// `rows` are of one key.
     async fn key(&self, rows: &[Difference]) -> Result<Vec<Difference>> {
+        let mut narrowed = match &self.by {
+            Some(by) => self.last_runs(by, rows).await?,
+            None => rows.to_vec(),
+        };
+        for row in narrowed.iter_mut().filter(|row| row.has_collection()) {
+            Box::pin(self.undo_members(row)).await?;
+            for record in row.before.iter_mut().chain(&mut row.after) {
+                self.collections.fill(record, None, None).await?;
+            }
+        }
+        Ok(narrowed)
+    }
+
+    async fn undo_members(&self, row: &mut Difference) -> Result<()> {
+        let (Some(onto), Collections { shards, cache, .. }) = (self.onto, &self.collections) else {
+            return Ok(());
+        };
+        let (key, view) = (row.position.key.clone(), View::At(onto));
+        let (shard, consistency) = (shards.local.replicas.meta.shard_of(&key), Closed(onto.epoch));
+        let query = Query::Get { key, view, valid_at: None, live_only: true };
+        let Answer::Record(Some(present)) =
+            shards.read(Read { shard, cache: *cache, consistency, query }).await?
+        else {
+            return Ok(());
+        };
+        if self.by.is_none() && present.arrived_at <= self.to {
+            return Ok(());
+        }
+        let is_unwanted = |version: &Record| {
+            version.arrived_at <= self.to
+                && self.by.as_ref().is_none_or(|by| by.matches(version.origin.as_deref()))
+        };
+        if let Some(undone) = self.collections.undone(&present, self.from, is_unwanted).await? {
+            (row.before, row.after) = (Some(undone), Some(present));
+        }
+        Ok(())
+    }
+
+    async fn last_runs(&self, by: &By, rows: &[Difference]) -> Result<Vec<Difference>> {
         let mut runs: Vec<_> = rows.iter().cloned().map(LastRun::new).collect();
         if let Some(writes) = runs.iter().map(LastRun::only_write).collect::<Option<Vec<_>>>() {
-            runs.iter_mut().zip(&writes).for_each(|(run, write)| run.take(&self.by, write));
+            runs.iter_mut().zip(&writes).for_each(|(run, write)| run.take(by, write));
             return Ok(runs.into_iter().filter_map(LastRun::finish).collect());
         }
         let last = rows.iter().map(|row| row.after.as_ref().map(|after| after.version));
         let last = last.collect::<Option<Vec<_>>>().and_then(|last| last.into_iter().max());
-        let key = (self.cache, &rows[0].position.key);
-        let search =
-            self.reader.visit_older(key, last.map(|last| Version(last.0 + 1)), |version| {
-                if (self.from.next()..=self.to).contains(&version.arrived_at) {
-                    // The rows are in the order of their business times.
-                    let place = rows
-                        .binary_search_by_key(&version.valid_from, |row| row.position.valid_from);
-                    place.into_iter().for_each(|place| runs[place].take(&self.by, version));
-                }
-                version.arrived_at > self.from && runs.iter().any(LastRun::needs_older)
-            });
-        search.await?;
-        let horizon = self.reader.meta.read().catalog.cache(self.cache).map(|cache| cache.horizon);
+        let (Collections { shards, cache, .. }, key) = (&self.collections, &rows[0].position.key);
+        let mut versions =
+            OlderVersions::new(shards, (*cache, key), last.map(|last| Version(last.0 + 1)));
+        while runs.iter().any(LastRun::needs_older)
+            && let Some(version) = versions.next().await?.filter(|it| it.arrived_at > self.from)
+        {
+            // The rows are in the order of their business times.
+            let place =
+                rows.binary_search_by_key(&version.valid_from, |row| row.position.valid_from);
+            if let (Ok(place), true) = (place, version.arrived_at <= self.to) {
+                runs[place].take(by, &version);
+            }
+        }
+        let horizon = shards.local.meta.read().catalog.cache(*cache).map(|cache| cache.horizon);
         runs.retain(|run| horizon <= Some(self.from) || run.is_certain());
         Ok(runs.into_iter().filter_map(LastRun::finish).collect())
     }

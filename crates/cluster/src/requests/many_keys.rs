@@ -53,7 +53,8 @@ impl Found {
 }
 
 impl Reader {
-    /// The latest version of each key, tombstones included, with values cut to `value_limit`.
+    /// The latest version of each key, tombstones included, with values cut to `value_limit`. That of a
+    /// collection is left out.
     pub async fn get_many(
         &self,
         cache: &str,
@@ -152,8 +153,8 @@ impl Reader {
             .map_err(Rejected::into_error)?;
         let mut records: Vec<_> =
             committed.outcomes.into_iter().map(|outcome| outcome.record).collect();
-        for Record { value, omitted, .. } in records.iter_mut().flatten() {
-            let Some(value) = value else { continue };
+        for Record { value, omitted, collection, .. } in records.iter_mut().flatten() {
+            let (Some(value), None) = (value, collection) else { continue };
             let whole = value.len() + *omitted as usize;
             let wanted = value_limit.map_or(whole, |limit| whole.min(limit as usize));
             if value.len() < wanted {

@@ -3,11 +3,13 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use asof_core::rows::passes_filters;
 use asof_core::shard::{Answer, Query};
 use asof_core::{CacheId, Difference, Epoch, Page, Position, Record, Result, ShardId, WallTime};
 use asof_format::peer::{Read, ReadConsistency};
 use futures_util::future::try_join_all;
 
+use super::collections::Collections;
 use super::pages::{Pages, pages, unexpected};
 use super::read_pin::ReadPin;
 use crate::routing::ShardClient;
@@ -20,6 +22,13 @@ pub(super) trait Row: Sized + Send + Sync + 'static {
     fn place(&self) -> (&[u8], Option<WallTime>);
     fn bytes(&self) -> usize;
     fn from_answer(answer: Answer) -> Option<(Vec<Self>, Option<Position>)>;
+    fn has_collection(&self) -> bool;
+    /// Fills in its collections, and returns whether `query` then still selects it.
+    fn fill(
+        &mut self,
+        collections: &Collections,
+        query: &Query,
+    ) -> impl Future<Output = Result<bool>> + Send;
 }
 
 impl Row for Record {
@@ -35,6 +44,25 @@ impl Row for Record {
         let Answer::Rows { rows, next } = answer else { return None };
         Some((rows, next))
     }
+
+    fn has_collection(&self) -> bool {
+        self.collection.is_some()
+    }
+
+    async fn fill(&mut self, collections: &Collections, query: &Query) -> Result<bool> {
+        let Query::Scan { view, selection, value_limit, .. } = query else {
+            return Err(unexpected());
+        };
+        if selection.filters.is_empty() {
+            return collections.fill(self, view.closed(), *value_limit).await.map(|()| true);
+        }
+        collections.fill(self, view.closed(), None).await?;
+        let value = self.value.get_or_insert_default();
+        let passes = passes_filters(selection, value);
+        self.omitted +=
+            value.split_off(value.len().min(value_limit.unwrap_or(u32::MAX) as usize)).len() as u32;
+        Ok(passes)
+    }
 }
 
 impl Row for Difference {
@@ -49,6 +77,20 @@ impl Row for Difference {
     fn from_answer(answer: Answer) -> Option<(Vec<Self>, Option<Position>)> {
         let Answer::Differences { rows, next } = answer else { return None };
         Some((rows, next))
+    }
+
+    fn has_collection(&self) -> bool {
+        self.before.iter().chain(&self.after).any(Row::has_collection)
+    }
+
+    async fn fill(&mut self, collections: &Collections, query: &Query) -> Result<bool> {
+        let &Query::Diff { from, to, by_version, .. } = query else { return Err(unexpected()) };
+        for (side, at) in [(&mut self.before, from), (&mut self.after, to)] {
+            if let Some(record) = side {
+                collections.fill(record, Some(at), None).await?;
+            }
+        }
+        Ok(by_version || !Record::have_same_value(self.before.as_ref(), self.after.as_ref()))
     }
 }
 
@@ -78,6 +120,8 @@ pub(super) struct Source<Q> {
     pub(super) limit: u64,
     /// Builds a shard's query from the position to resume after and the count of rows still wanted.
     pub(super) query: Q,
+    /// Whether collections get their JSON.
+    pub(super) fills: bool,
 }
 
 struct Merge<T, Q> {
@@ -130,15 +174,23 @@ impl<T: Row, Q: Fn(Option<Position>, u64) -> Query> Merge<T, Q> {
         for pin in &mut self.source.pins {
             pin.keep().await;
         }
-        let Self { shards, source: Source { cache, consistency, limit, query, .. }, cursors } =
-            self;
+        let Self {
+            shards,
+            source: Source { cache, consistency, limit, query, fills, .. },
+            cursors,
+        } = self;
         let refills = cursors.iter_mut().filter(|cursor| cursor.needs_refill()).map(|cursor| {
             let query = query(cursor.after.take(), *limit);
             let read =
                 Read { shard: cursor.shard, cache: *cache, consistency: *consistency, query };
             async {
+                let query = read.query.clone();
                 let answer = shards.read(read).await?;
-                let (rows, next) = T::from_answer(answer).ok_or_else(unexpected)?;
+                let (mut rows, next) = T::from_answer(answer).ok_or_else(unexpected)?;
+                if *fills && rows.iter().any(T::has_collection) {
+                    rows =
+                        Box::pin(filled(rows, &Collections::new(shards, *cache), &query)).await?;
+                }
                 (cursor.rows, cursor.exhausted) = (rows.into(), next.is_none());
                 cursor.after = next;
                 Result::<()>::Ok(())
@@ -158,4 +210,14 @@ impl<T: Row, Q: Fn(Option<Position>, u64) -> Query> Merge<T, Q> {
         let (_, at) = if self.source.reverse { heads.max() } else { heads.min() }?;
         self.cursors[at].rows.pop_front()
     }
+}
+
+async fn filled<T: Row>(rows: Vec<T>, collections: &Collections, query: &Query) -> Result<Vec<T>> {
+    let mut selected = Vec::with_capacity(rows.len());
+    for mut row in rows {
+        if !row.has_collection() || row.fill(collections, query).await? {
+            selected.push(row);
+        }
+    }
+    Ok(selected)
 }

@@ -6,35 +6,48 @@ use asof_format::peer::{Read, ReadConsistency};
 use bytes::Bytes;
 
 use super::pages::unexpected;
-use super::read::Reader;
+use crate::routing::ShardClient;
 
 /// Most searches end within a few versions, so pages start at this size and grow.
 const FIRST_PAGE: u32 = 8;
 const LARGEST_PAGE: u32 = 4096;
 
-impl Reader {
-    /// Visits a key's kept versions below `before`, newest first, while `visit` returns `true`.
-    pub(super) async fn visit_older(
-        &self,
-        (cache, key): (CacheId, &Bytes),
-        mut before: Option<Version>,
-        mut visit: impl FnMut(&Record) -> bool,
-    ) -> Result<()> {
-        let (shard, mut limit) = (self.meta.cell().shard_of(key), FIRST_PAGE);
-        loop {
-            let (key, now) = (key.clone(), self.env.now());
-            let query = Query::History { key, now, before, limit, value_limit: None };
+/// A key's kept versions, newest first.
+pub(super) struct OlderVersions<'a> {
+    shards: &'a ShardClient,
+    cache: CacheId,
+    key: &'a Bytes,
+    before: Option<Version>,
+    page: std::vec::IntoIter<Record>,
+    /// The size of the next page, or 0 after the last.
+    limit: u32,
+}
+
+impl<'a> OlderVersions<'a> {
+    /// They start below `before`.
+    pub(super) fn new(
+        shards: &'a ShardClient,
+        (cache, key): (CacheId, &'a Bytes),
+        before: Option<Version>,
+    ) -> Self {
+        Self { shards, cache, key, before, page: Default::default(), limit: FIRST_PAGE }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Option<Record>> {
+        let Self { shards, cache, key, before, limit, .. } = *self;
+        if self.page.as_slice().is_empty() && limit > 0 {
+            let (shard, now) = (shards.local.replicas.meta.shard_of(key), shards.locator.env.now());
+            let query = Query::History { key: key.clone(), now, before, limit, value_limit: None };
             let read = Read { shard, cache, consistency: ReadConsistency::Latest, query };
             let Answer::History(HistoryPage { records, more }) =
-                Box::pin(self.shards.read(read)).await?
+                Box::pin(shards.read(read)).await?
             else {
                 return Err(unexpected());
             };
-            let oldest = records.last().map(|oldest| oldest.version);
-            if !records.iter().all(&mut visit) || !more || oldest.is_none() {
-                return Ok(());
-            }
-            (before, limit) = (oldest, (limit * 8).min(LARGEST_PAGE));
+            self.before = records.last().map(|oldest| oldest.version).filter(|_| more);
+            self.limit = self.before.map_or(0, |_| (limit * 8).min(LARGEST_PAGE));
+            self.page = records.into_iter();
         }
+        Ok(self.page.next())
     }
 }

@@ -2,17 +2,22 @@
 
 use std::sync::Arc;
 
+use asof_core::collection::{Collection, select};
+use asof_core::member_op::{MemberOp, Selected};
 use asof_core::rows::Tally;
 use asof_core::shard::{Answer, Query, View};
 use asof_core::{
-    Aggregate, CacheId, Error, Fault, FormatVersion, Get, History, HistoryPage, LeaseId, Moment,
-    Page, Position, Record, Result, Scan, StageRef, Thing, Totals, Validity,
+    Aggregate, CacheId, CollectionType, Error, Fault, FormatVersion, Get, History, HistoryPage,
+    LeaseId, Moment, Page, Position, Record, Result, Scan, StageRef, Thing, Totals, Validity,
+    limits,
 };
 use asof_format::peer::Read;
 use asof_format::peer::ReadConsistency::{self, Closed, Latest};
+use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};
 
+use super::collections::Collections;
 use super::merge::{Source, merged};
 use super::moments::{Moments, is_moving};
 use super::pages::{Pages, unexpected};
@@ -45,6 +50,57 @@ impl Reader {
 
     /// One version of a key.
     pub async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
+        let Some((mut record, id, at)) = self.find(cache, get).await? else { return Ok(None) };
+        if record.collection.is_some() {
+            Collections::new(&self.shards, id).fill(&mut record, at, None).await?;
+        }
+        Ok(Some(record))
+    }
+
+    /// The same, but the value of a collection is left out.
+    pub async fn get_string(&self, cache: &str, get: Get) -> Result<Option<Record>> {
+        Ok(self.find(cache, get).await?.map(|(record, ..)| record))
+    }
+
+    /// Reads members of a key's collection: the latest, or the one at a moment.
+    pub async fn select(
+        &self,
+        cache: &str,
+        (key, at): (Bytes, Option<Moment>),
+        kind: CollectionType,
+        op: Box<MemberOp>,
+    ) -> Result<Result<Selected, Fault>> {
+        if at.is_some() || self.env.version() == FormatVersion::V1 {
+            let members =
+                match Box::pin(self.find(cache, Get { key, at, ..Get::default() })).await? {
+                    None => Collection::new(kind, Vec::new()),
+                    Some((record, ..)) if record.collection_type() != Some(kind) => {
+                        return Ok(Err(Fault::WrongType));
+                    }
+                    Some((record, id, at)) => {
+                        Collections::new(&self.shards, id).members(&record, at).await?
+                    }
+                };
+            return Ok(select(&members, &op, limits::SELECTED_BYTES));
+        }
+        let read = || async {
+            let (cache, shard) = (self.latest_cache(cache).await?, self.meta.cell().shard_of(&key));
+            let query =
+                Query::Members { key: key.clone(), now: self.env.now(), kind, op: op.clone() };
+            self.shards.read(Read { shard, cache, consistency: Latest, query }).await
+        };
+        match self.meta.on_cache(cache, read).await? {
+            Answer::Selected(selected) => Ok(selected),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// A version as its shard returns it, its cache, and the epoch that was read.
+    pub(super) async fn find(
+        &self,
+        cache: &str,
+        get: Get,
+    ) -> Result<Option<(Record, CacheId, Option<asof_core::Closed>)>> {
         let Get { key, at, version, valid_at, with_deleted } = get;
         if version.is_some() && (at.is_some() || valid_at.is_some()) {
             return Err(Error::Invalid("ask for a version or for a moment, not for both".into()));
@@ -64,16 +120,14 @@ impl Reader {
                 Some(version) => Query::Version { key: key.clone(), version },
                 None => Query::Get { key: key.clone(), view, valid_at, live_only: !with_deleted },
             };
-            self.shards
-                .read(Read { shard: self.meta.cell().shard_of(&key), cache, consistency, query })
-                .await
+            let read = Read { shard: self.meta.cell().shard_of(&key), cache, consistency, query };
+            let Answer::Record(record) = self.shards.read(read).await? else {
+                return Err(unexpected());
+            };
+            let record = record.filter(|record| with_deleted || !record.is_deleted());
+            Ok(record.map(|record| (record, cache, view.closed())))
         };
-        let Answer::Record(record) =
-            self.meta.on_cache(cache, || newest(at.as_ref(), &read)).await?
-        else {
-            return Err(unexpected());
-        };
-        Ok(record.filter(|record| with_deleted || !record.is_deleted()))
+        self.meta.on_cache(cache, || newest(at.as_ref(), &read)).await
     }
 
     /// A key's kept versions, newest first.
@@ -89,12 +143,15 @@ impl Reader {
                 limit,
                 value_limit,
             };
-            self.shards.read(Read { shard, cache, consistency: Latest, query }).await
+            let read = Read { shard, cache, consistency: Latest, query };
+            let Answer::History(mut page) = self.shards.read(read).await? else {
+                return Err(unexpected());
+            };
+            let collections = Collections::new(&self.shards, cache);
+            page.more |= Box::pin(collections.describe_all(&mut page.records, value_limit)).await?;
+            Ok(page)
         };
-        match self.meta.on_cache(cache, read).await? {
-            Answer::History(page) => Ok(page),
-            _ => Err(unexpected()),
-        }
+        self.meta.on_cache(cache, read).await
     }
 
     /// A moment that shows the cache's current state: `read-time` if nothing has changed since
@@ -167,7 +224,7 @@ impl Reader {
         };
         merged(
             &self.shards,
-            Source { cache, consistency, epoch, pins, after, reverse, limit, query },
+            Source { cache, consistency, epoch, pins, after, reverse, limit, query, fills: true },
         )
         .await
     }
@@ -211,8 +268,14 @@ impl Reader {
             });
             let stopping = |_| Error::Unavailable("the node is stopping".into());
             for (shard, answer) in try_join_all(steps).await.map_err(stopping)? {
-                let Answer::Tally { tally, next } = answer? else { return Err(unexpected()) };
+                let Answer::Tally { tally, collections, next } = answer? else {
+                    return Err(unexpected());
+                };
                 total.merge(tally)?;
+                for mut record in collections {
+                    Collections::new(&self.shards, cache).fill(&mut record, Some(at), None).await?;
+                    total.add_value(aggregate, &record.value.unwrap_or_default());
+                }
                 cursors.extend(next.map(|next| (shard, Some(next))));
             }
         }

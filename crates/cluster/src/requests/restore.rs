@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use asof_core::collection::owner_of;
 use asof_core::meta::{self, Meta};
 use asof_core::shard::{Command, KeyedVersion, Reply, RestoreProgress};
 use asof_core::{CacheId, Closed, Error, Lease, LeaseId, Result, Scan, Selection, Thing, Validity};
@@ -97,7 +98,10 @@ impl Restorer {
     ) -> Result<()> {
         let mut parts = BTreeMap::<_, Vec<_>>::new();
         for version in versions {
-            parts.entry(self.reader.meta.cell().shard_of(&version.key)).or_default().push(version);
+            parts
+                .entry(self.reader.meta.cell().shard_of(owner_of(&version.key)))
+                .or_default()
+                .push(version);
         }
         let submit = async |(shard, versions): (_, Vec<_>)| {
             let command = Command::Restore { cache, progress, versions: versions.into() };

@@ -77,8 +77,10 @@ impl Stager {
         let (Reader { meta, shards, .. }, cache) = (&*self.reader, self.entry(stage)?.cache);
         let mut parts = BTreeMap::<_, Vec<_>>::new();
         for op in ops {
-            let sets_a_state =
-                matches!(op.action, Action::Put(..) | Action::Delete | Action::Retract);
+            let sets_a_state = matches!(
+                op.action,
+                Action::Put(..) | Action::PutCollection(..) | Action::Delete | Action::Retract
+            );
             if !sets_a_state || matches!(op.condition, Condition::Newer(_)) {
                 let why = "a staged row is a put, a delete or a retraction, and has no if-newer";
                 return Err(Error::Invalid(why.into()));

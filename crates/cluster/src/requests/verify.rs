@@ -1,18 +1,16 @@
 //! Compares the replicas of every shard at one epoch.
 
-use std::time::Duration;
-
 use asof_core::meta::Group;
 use asof_core::rows::Digest;
 use asof_core::shard::{Answer, Query};
 use asof_core::{CacheId, Closed, Epoch, Error, Lease, Moment, NodeId, Result, ShardId, Verified};
-use asof_format::peer::{Read, ReadConsistency, Refusal};
+use asof_format::peer::{Read, ReadConsistency};
 use futures_util::future::try_join_all;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
+use super::collections::Collections;
 use super::pages::unexpected;
 use super::read::Reader;
-use crate::env::{REQUEST_TIMEOUT, give_up_at};
 
 impl Reader {
     /// Compares every replica of every shard at a moment.
@@ -74,34 +72,25 @@ impl Reader {
                     consistency: ReadConsistency::Closed(at.epoch),
                     query,
                 };
-                let answer = self.read_from_replica(node, &read).await?;
-                let Answer::Digest { digest, next } = answer else { return Err(unexpected()) };
+                let answer = self.shards.read_only_from(node, &read).await?;
+                let Answer::Digest { digest, collections, next } = answer else {
+                    return Err(unexpected());
+                };
                 whole.merge(&digest.into());
+                let source =
+                    Collections { replica: Some(node), ..Collections::new(&self.shards, *cache) };
+                for record in collections {
+                    whole.add_collection(
+                        name,
+                        &record.key,
+                        &source.members(&record, Some(at)).await?,
+                    );
+                }
                 cursor = next.map(Some);
                 tokio::task::yield_now().await;
             }
         }
         Ok(whole)
-    }
-
-    /// Asks one replica and no other, giving it time to catch up.
-    async fn read_from_replica(&self, node: NodeId, read: &Read) -> Result<Answer> {
-        let (shard, deadline) = (read.shard, give_up_at());
-        loop {
-            match self.shards.read_from(node, read, REQUEST_TIMEOUT).await {
-                Ok(answer) => return Ok(answer),
-                Err(Refusal::Failed(error)) => return Err(error),
-                Err(_) if self.shards.locator.peers.is_up(node) && Instant::now() < deadline => {
-                    sleep(Duration::from_millis(50)).await;
-                }
-                Err(_) => {
-                    let name = self.meta.read().roster.name(node);
-                    return Err(Error::Unavailable(format!(
-                        "the copy of shard {shard} on {name} cannot be compared: it is down or behind"
-                    )));
-                }
-            }
-        }
     }
 }
 

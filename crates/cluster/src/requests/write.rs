@@ -67,6 +67,7 @@ impl Writer {
     pub async fn write(&self, cache: &str, mut op: Op, who: &Requester) -> Result<Outcome> {
         self.env.life.check_serving()?;
         op.origin = who.origin_in(&self.env).cloned();
+        self.check_format(std::slice::from_ref(&op))?;
         let write = || async {
             let (cache, shard) =
                 (self.meta.live_cache(cache).await?, self.meta.cell().shard_of(&op.key));
@@ -103,11 +104,7 @@ impl Writer {
         let mut outcomes =
             self.batch(cache, batch, &[], who).await?.map_err(Rejected::into_error)?.outcomes;
         if !return_outcomes {
-            outcomes.resize_with(count, || Outcome {
-                verdict: Verdict::Written,
-                record: None,
-                previous: None,
-            });
+            outcomes.resize_with(count, || Outcome::new(Verdict::Written, None));
         }
         Ok(outcomes)
     }
@@ -131,7 +128,10 @@ impl Writer {
             }
             None => who.origin_in(&self.env).cloned(),
         };
-        ops.iter_mut().for_each(|op| op.origin.clone_from(&origin));
+        // The scripts of several clients can share a batch.
+        let without_origin = ops.iter_mut().filter(|op| op.origin.is_none() || kind.is_some());
+        without_origin.for_each(|op| op.origin.clone_from(&origin));
+        self.check_format(&ops)?;
         let ops = Arc::new(Ops { cache: id, ops, return_outcomes });
         let apply = || async {
             let ops = match self.meta.live_cache(cache).await? {
@@ -152,6 +152,16 @@ impl Writer {
             self.audit(who, &note, cache, (committed.epoch, changeset)).await;
         }
         Ok(Ok(Committed { changeset, ..committed }))
+    }
+
+    #[inline]
+    fn check_format(&self, ops: &[Op]) -> Result<()> {
+        let has_members =
+            |op: &Op| matches!(op.action, Action::Members(..) | Action::PutCollection(..));
+        match self.env.version() == FormatVersion::V1 && ops.iter().any(has_members) {
+            true => self.env.check_upgraded("collections"),
+            false => Ok(()),
+        }
     }
 
     /// Flushes a cache or publishes a load, if that stays within the checks for a cache of so many

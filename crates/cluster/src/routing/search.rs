@@ -7,6 +7,7 @@ use std::time::Duration;
 use asof_core::meta::{Group, Roster};
 use asof_core::{Error, NodeId, Result};
 use asof_format::peer::{Call, Refusal};
+use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
 use crate::env::{Env, Wait, give_up_at, waiting};
@@ -15,6 +16,7 @@ use crate::rpc::{Lane, Peers, Undelivered};
 
 /// A live peer answers a forwarded write within this time, with a result or an error.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(45);
+const BROADCAST_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Locator {
     pub(crate) env: Arc<Env>,
@@ -104,6 +106,22 @@ impl Locator {
         let meta = self.replicas.meta.read();
         let holders = meta.roster.placements.get(&group).into_iter().flat_map(|p| &p.holders);
         holders.copied().filter(|&id| self.peers.is_up(id)).collect()
+    }
+
+    /// Calls each other member that is answering, unless `call` has nothing for it. Returns the replies
+    /// that come in time.
+    pub(crate) async fn ask_others<C: Call>(
+        &self,
+        call: impl Fn(NodeId) -> Option<C>,
+    ) -> Vec<C::Reply> {
+        let mut others = Vec::from_iter(self.replicas.meta.read().roster.members.keys().copied());
+        others.retain(|&id| id != self.env.id && self.peers.is_responsive(id));
+        let ask = |id| Some(self.peers.call(id, Lane::Requests, call(id)?, BROADCAST_TIMEOUT));
+        join_all(Vec::from_iter(others.into_iter().filter_map(ask)))
+            .await
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// The leader of a group, if one is known and can be reached.

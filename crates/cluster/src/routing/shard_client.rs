@@ -7,10 +7,11 @@ use asof_core::meta::Group;
 use asof_core::shard::{Answer, Command, Reply};
 use asof_core::{Error, NodeId, Result, ShardId};
 use asof_format::peer::{Read, ReadConsistency, Refusal, Submit};
+use tokio::time::{Instant, sleep};
 
 use super::local::LocalShards;
 use super::search::Locator;
-use crate::env::REQUEST_TIMEOUT;
+use crate::env::{REQUEST_TIMEOUT, give_up_at};
 use crate::state::Floor;
 
 /// A read at a closed epoch is retried on another replica after this long.
@@ -76,6 +77,26 @@ impl ShardClient {
             }
         }
         None
+    }
+
+    /// Asks one replica and no other, giving it time to catch up.
+    pub(crate) async fn read_only_from(&self, node: NodeId, read: &Read) -> Result<Answer> {
+        let (shard, deadline) = (read.shard, give_up_at());
+        loop {
+            match self.read_from(node, read, REQUEST_TIMEOUT).await {
+                Ok(answer) => return Ok(answer),
+                Err(Refusal::Failed(error)) => return Err(error),
+                Err(_) if self.locator.peers.is_up(node) && Instant::now() < deadline => {
+                    sleep(Duration::from_millis(50)).await;
+                }
+                Err(_) => {
+                    let name = self.local.meta.read().roster.name(node);
+                    return Err(Error::Unavailable(format!(
+                        "the copy of shard {shard} on {name} cannot be compared: it is down or behind"
+                    )));
+                }
+            }
+        }
     }
 
     pub(crate) async fn read_from(

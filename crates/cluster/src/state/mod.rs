@@ -3,6 +3,7 @@
 mod floor;
 mod loaded;
 mod meta_cell;
+mod notices;
 mod shard_cell;
 
 pub(crate) use floor::Floor;

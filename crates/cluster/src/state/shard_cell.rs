@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, watch};
 
 use super::floor::Floor;
+use super::notices::NoticeSink;
 use crate::env::{Wait, spawn_blocking, waiting};
 
 /// A command with more operations is applied on the blocking pool, so as not to delay heartbeats.
@@ -24,6 +25,7 @@ pub(crate) struct Totals {
     pub(crate) floor: Floor,
     /// The memory used by all shards.
     pub(crate) bytes: AtomicU64,
+    pub(crate) notices: NoticeSink,
 }
 
 /// A flag shared by the shards of a joint write (see `replica::joint`), and set by the first to
@@ -112,7 +114,8 @@ impl ShardCell {
         Some(self.guard(self.shard.try_lock().ok()?))
     }
 
-    fn guard<'a>(&'a self, guarded: MutexGuard<'a, Guarded>) -> ShardGuard<'a> {
+    fn guard<'a>(&'a self, mut guarded: MutexGuard<'a, Guarded>) -> ShardGuard<'a> {
+        guarded.shard.listen(self.totals.notices.listening());
         ShardGuard { cell: self, guarded, changed: false, has_put: false, unlocked: false }
     }
 
@@ -225,7 +228,7 @@ impl ShardGuard<'_> {
                     | Command::Commit { .. }
                     | Command::Abort { .. }
                     | Command::Fold { .. }
-            )
+            ) || matches!(command, Command::Write(ops) | Command::Prepare { ops, .. } if ops.released().is_some())
         });
         self.guarded.shard.apply(entry)
     }
@@ -318,6 +321,9 @@ impl Drop for ShardGuard<'_> {
     fn drop(&mut self) {
         if self.changed || self.has_put {
             self.publish();
+            if let Some(notices) = self.guarded.shard.take_notices() {
+                self.cell.totals.notices.send(self.cell.id, notices);
+            }
             #[cfg(test)]
             crate::simulation::observe_shard(self.cell.id, &mut self.guarded.shard);
         }

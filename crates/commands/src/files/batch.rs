@@ -6,7 +6,7 @@ use asof_client::{Action, Batch, ChangesetKind, Error, Expiry, Op, limits};
 use bytes::Bytes;
 use serde_json::json;
 
-use super::cells::from_base64;
+use super::cells::{collection_type, from_base64};
 use super::read::{Cell, Input, Text, json};
 use crate::blocking::blocking;
 use crate::grammar::{self, Guard};
@@ -16,8 +16,7 @@ use crate::{Failure, Result, Session, text, time};
 /// Room for the largest batch with every byte escaped.
 const FILE_BYTES: u64 = 8 * limits::BATCH_BYTES as u64;
 
-const MEMBERS: &str =
-    "op key key_base64 value value_base64 if_absent if_version if_arrived if_newer ttl valid_from";
+const MEMBERS: &str = "op key key_base64 value value_base64 type if_absent if_version if_arrived if_newer ttl valid_from";
 
 pub(crate) async fn batch(session: &Session, batch: &grammar::Batch) -> Result<()> {
     let (input, _wanted) = Input::open(session, Path::new(&batch.file), FILE_BYTES).await?;
@@ -122,9 +121,17 @@ pub(super) fn operation(item: &str) -> Result<Op> {
     let ttl = ttl.map_err(|why| Failure::invalid(format!("bad ttl: {why}")))?;
     let action = match (member("op").map(|op| op.trim().to_lowercase()).as_deref(), bytes("value")?)
     {
-        (Some("put"), Some(value)) => Action::Put(value, ttl.map_or(Expiry::Never, Expiry::After)),
+        (Some("put"), Some(value)) => Action::put(
+            collection_type(member("type"), &value)?,
+            value,
+            ttl.map_or(Expiry::Never, Expiry::After),
+        ),
         (Some("put"), None) => return Err(Failure::invalid("a put needs a value")),
-        (Some("del"), value) if value.as_ref().is_none_or(Bytes::is_empty) && ttl.is_none() => {
+        (Some("del"), value)
+            if value.as_ref().is_none_or(Bytes::is_empty)
+                && ttl.is_none()
+                && member("type").is_none() =>
+        {
             Action::Delete
         }
         (Some("del"), _) => return Err(Failure::invalid("a del takes no value and no ttl")),

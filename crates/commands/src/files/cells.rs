@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use asof_client::{WallTime, calendar};
+use asof_client::{CollectionType, WallTime, calendar, collection_json};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
@@ -18,6 +18,8 @@ pub(super) const KEY: &str = "asof.key";
 pub(super) const VALID_FROM: &str = "asof.valid_from";
 /// The whole value, if it cannot be rebuilt from the cells.
 pub(super) const VALUE: &str = "asof.value";
+/// `hash`, `set`, `zset` or `list`, where the value is the JSON of such a collection.
+pub(super) const TYPE: &str = "asof.type";
 /// `true` where the key has no value from this business time on.
 pub(super) const DELETED: &str = "asof.deleted";
 /// When the value expires.
@@ -31,12 +33,25 @@ pub(super) const KEY_SEPARATOR: &str = ":";
 const BASE64: &str = "base64:";
 
 pub(super) fn is_reserved(name: &str) -> bool {
-    [KEY, VALID_FROM, VALUE, DELETED, EXPIRES_AT, ESCAPED].contains(&name)
+    [KEY, VALID_FROM, VALUE, TYPE, DELETED, EXPIRES_AT, ESCAPED].contains(&name)
 }
 
 /// Whether a cell says `true`, which a spreadsheet saves as `TRUE`.
 pub(super) fn is_true(cell: &str) -> bool {
     cell.trim().eq_ignore_ascii_case("true")
+}
+
+/// Reads the name of a type, unless that is missing or `string`.
+pub(super) fn named_type(name: Option<&str>) -> Result<Option<CollectionType>> {
+    let name =
+        name.map(str::trim).filter(|name| !name.is_empty() && !name.eq_ignore_ascii_case("string"));
+    name.map(str::parse).transpose().map_err(Failure::invalid)
+}
+
+/// The same, and checks that the value is of that type.
+pub(super) fn collection_type(name: Option<&str>, value: &[u8]) -> Result<Option<CollectionType>> {
+    let check = |kind| collection_json::parse(kind, value).map(|_| kind).map_err(Failure::invalid);
+    named_type(name)?.map(check).transpose()
 }
 
 /// An expiry in RFC 3339, or past the year 9999 as its number of milliseconds.

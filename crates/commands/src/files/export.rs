@@ -49,6 +49,7 @@ pub(crate) async fn export(session: &Session, export: &Export) -> Result<()> {
     let mut survey = Survey::new(format);
     let mut pages = session.client.scan(&session.cache, scan.clone()).await?;
     while let Some(page) = pages.try_next().await? {
+        page.rows.iter().try_for_each(|row| row.check_whole())?;
         page.rows.iter().filter(|row| !row.retracted).for_each(|row| survey.see(row));
         session.progress("finding the columns", Unit::Rows, survey.rows, None);
     }

@@ -115,7 +115,7 @@ fn fuzz_import_files() {
         let Ok((rows, reserved)) = desk.import(file, &import) else { return false };
         if !reserved && !rows.is_empty() {
             let lines = rows.iter().map(|(_, state)| match state {
-                State::Value(object, _) => &object[..],
+                State::Value(object, _) => &object.bytes[..],
                 other => panic!("a plain row is {other:?}"),
             });
             let lines = lines.collect::<Vec<_>>().join(&b'\n');

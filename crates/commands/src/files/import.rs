@@ -10,10 +10,9 @@ use std::sync::Arc;
 
 use asof_client::{
     Action, Batch, CacheChange, ChangesetKind, Epoch, Error, Get, Moment, Op, Position, Record,
-    Scan, Selection, Validity, check_cache_name,
+    Scan, Selection, Validity,
 };
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 
 use super::cells::{EXPIRES_AT, KEY};
 use super::read::{Input, Source};
@@ -28,19 +27,8 @@ use crate::{Failure, Result, Session, Unit, row, text, time};
 const CHUNK_ROWS: usize = 5000;
 const CHUNK_BYTES: usize = 4 << 20;
 
-impl Plan {
-    /// Checks a whole file, and plans the writes that bring its rows into the cache.
-    pub fn import<'a>(session: &'a Session, import: &'a Import) -> BoxFuture<'a, Result<Self>> {
-        Box::pin(async move {
-            let plan = Checked::read(session, import).await?.plan(session).await?;
-            plan.note_lapsed(session);
-            Ok(plan)
-        })
-    }
-}
-
 /// A file that has passed the first, validating pass.
-pub(crate) struct Checked {
+pub(crate) struct CheckedFile {
     file: Arc<Rows>,
     replace: bool,
     why: Why,
@@ -56,9 +44,8 @@ struct Rows {
     hashers: [RandomState; 2],
 }
 
-impl Checked {
+impl CheckedFile {
     pub(crate) async fn read(session: &Session, import: &Import) -> Result<Self> {
-        check_cache_name(&session.cache)?;
         let (Import { replace, why, checks, stage, .. }, mut import) =
             (import.clone(), import.clone());
         // `--key` takes every word after it, and so the file too if that comes last.
@@ -121,7 +108,9 @@ impl Checked {
                         return Err(no_expiry(&session.cache, &position));
                     }
                     (State::Value(old, old_end), State::Value(new, end))
-                        if row::same(&old, &new) =>
+                        if old == new
+                            || old.kind.or(new.kind).is_none()
+                                && row::same(&old.bytes, &new.bytes) =>
                     {
                         State::Value(old, if file.shape.has_expiries { end } else { old_end })
                     }
@@ -195,7 +184,7 @@ impl Rows {
             let (mut chunk, mut bytes) = (Vec::new(), 0);
             self.shape.each_row(&self.source, "comparing", &mut |_, position, state| {
                 bytes += position.key.len()
-                    + if let State::Value(value, _) = &state { value.len() } else { 0 };
+                    + if let State::Value(value, _) = &state { value.bytes.len() } else { 0 };
                 chunk.push((position, state));
                 if chunk.len() == CHUNK_ROWS || bytes > CHUNK_BYTES {
                     bytes = 0;
@@ -251,7 +240,10 @@ fn no_expiry(cache: &str, position: &Position) -> Failure {
 }
 
 /// The latest version at each position.
-async fn look_up(session: &Session, positions: &[&Position]) -> Result<Vec<Option<Record>>> {
+pub(super) async fn look_up(
+    session: &Session,
+    positions: &[&Position],
+) -> Result<Vec<Option<Record>>> {
     let reads =
         positions.iter().map(|at| Op::new(at.key.clone(), Action::Read).valid_from(at.valid_from));
     let batch = Batch { ops: reads.collect(), return_outcomes: true, ..Batch::default() };
@@ -266,7 +258,7 @@ async fn look_up(session: &Session, positions: &[&Position]) -> Result<Vec<Optio
     for (outcome, at) in outcomes.into_iter().zip(positions) {
         found.push(match outcome.record {
             // A batch truncates values once its reply is too large, so read this one separately.
-            Some(cut) if cut.omitted > 0 => {
+            Some(cut) if !cut.is_whole() => {
                 let get = Get {
                     key: cut.key,
                     valid_at: at.valid_from,

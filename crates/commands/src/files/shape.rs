@@ -3,16 +3,16 @@
 //! Some decisions, such as the date order, need a whole column. So a first pass over the file
 //! builds a [`Shape`], and the second pass applies it.
 
-use asof_client::{Position, limits};
+use asof_client::{CollectionType, Position, limits};
 use bytes::Bytes;
 
-use super::cells::{self, DELETED, EXPIRES_AT, KEY, KEY_SEPARATOR, VALID_FROM, VALUE};
+use super::cells::{self, DELETED, EXPIRES_AT, KEY, KEY_SEPARATOR, TYPE, VALID_FROM, VALUE};
 use super::read::{
     Cell, DateReader, Dates, Marks, Source, Totals, Treatment, plain_number, require_cell,
 };
 use super::value::{object, with_edits};
 use crate::grammar::{DateOrder, Import, RowPolicy};
-use crate::plan::State;
+use crate::plan::{State, Value};
 use crate::text::{excerpt, flag};
 use crate::{Failure, Result, row};
 
@@ -239,10 +239,18 @@ impl Shape {
         let expiry = reserved(cells, EXPIRES_AT).map(str::trim).filter(|cell| !cell.is_empty());
         let own = cells.iter().filter(|cell| !cells::is_reserved(&cell.name));
         let value = match reserved(cells, VALUE) {
+            // Only a hash has its members in columns.
+            Some(whole)
+                if cells::named_type(reserved(cells, TYPE))?
+                    .is_some_and(|kind| kind != CollectionType::Hash) =>
+            {
+                cells::decode(whole)?
+            }
             Some(whole) => with_edits(cells::decode(whole)?, own)?,
             None => object(own),
         };
         limits::check_value(value.len())?;
+        let value = Value::new(cells::collection_type(reserved(cells, TYPE), &value)?, value);
         Ok((position, State::Value(value, expiry.map(cells::decode_expiry).transpose()?)))
     }
 }

@@ -2,10 +2,12 @@
 
 use std::borrow::Cow;
 
-use asof_client::Record;
+use asof_client::{CollectionType, Record};
 use csv::{QuoteStyle, WriterBuilder};
 
-use super::cells::{self, DELETED, ESCAPED, EXPIRES_AT, KEY, KEY_SEPARATOR, VALID_FROM, VALUE};
+use super::cells::{
+    self, DELETED, ESCAPED, EXPIRES_AT, KEY, KEY_SEPARATOR, TYPE, VALID_FROM, VALUE,
+};
 use super::read::{Marks, Totals, parse_date};
 use crate::grammar::{DateOrder, Format};
 use crate::row::{self, Columns, Field};
@@ -29,6 +31,7 @@ pub(super) struct Survey {
     bitemporal: bool,
     tombstones: bool,
     expiries: bool,
+    collections: bool,
     /// Whether a spreadsheet would take any key for a formula. `formulas` is the same for the other
     /// cells.
     formula_keys: bool,
@@ -55,6 +58,7 @@ impl Survey {
             bitemporal: false,
             tombstones: false,
             expiries: false,
+            collections: false,
             formula_keys: false,
             formulas: false,
             row_like_lines: false,
@@ -92,6 +96,7 @@ impl Survey {
         });
         self.rows += 1;
         self.tombstones |= record.is_deleted();
+        self.collections |= record.collection.is_some();
         self.expiries |= record.expires_at.is_some();
         self.formula_keys |= cells::is_formula(&cells::encode(&record.key));
         self.formulas |=
@@ -120,7 +125,8 @@ impl Survey {
     /// The fields of a value that can be columns, and whether the value can be rebuilt from them
     /// alone.
     fn fields<'a>(&self, record: &'a Record) -> (Vec<Field<'a>>, bool) {
-        let fields = record.value.as_deref().and_then(row::fields);
+        let is_row = record.collection_type().is_none_or(|kind| kind == CollectionType::Hash);
+        let fields = record.value.as_deref().filter(|_| is_row).and_then(row::fields);
         let Some(mut fields) = fields.filter(|fields| row::repeated(fields).is_none()) else {
             return (Vec::new(), false);
         };
@@ -170,6 +176,7 @@ impl Survey {
             let own = self.columns.names().iter().map(|name| (name.as_str(), true));
             let trail = [
                 (VALUE, wholes),
+                (TYPE, self.collections),
                 (DELETED, self.tombstones),
                 (EXPIRES_AT, self.expiries),
                 (ESCAPED, escapes),
@@ -190,6 +197,8 @@ impl Survey {
             let expiry = record.expires_at.map(cells::encode_expiry);
             let trail = [
                 wholes.then(|| whole.unwrap_or_default()),
+                self.collections
+                    .then(|| record.collection_type().map_or("", CollectionType::name).into()),
                 self.tombstones.then(|| flag(record.is_deleted())),
                 self.expiries.then(|| expiry.unwrap_or_default().into()),
             ];
@@ -216,9 +225,11 @@ impl Survey {
         };
         let expiry = record.expires_at.map(cells::encode_expiry);
         let expiry = expiry.map(|time| format!("\"{EXPIRES_AT}\":{}", quoted(&time)));
+        let kind =
+            record.collection_type().map(|kind| format!("\"{TYPE}\":{}", quoted(kind.name())));
         format!(
             "{{{}}}\n",
-            lead.chain(own).chain(trail).chain(expiry).collect::<Vec<_>>().join(",")
+            lead.chain(own).chain(trail).chain(kind).chain(expiry).collect::<Vec<_>>().join(",")
         )
     }
 

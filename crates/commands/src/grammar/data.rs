@@ -54,6 +54,9 @@ pub struct Put {
     /// The value, or - to read it from stdin
     #[arg(value_parser = raw(), allow_negative_numbers = true)]
     pub value: Bytes,
+    /// Write a hash, set, zset or list, of which the value is the JSON
+    #[arg(long = "type", value_name = "TYPE")]
+    pub kind: Option<asof_client::CollectionType>,
     /// Only if the key has no live value
     #[arg(long, conflicts_with_all = ["if_version", "if_newer"])]
     pub if_absent: bool,

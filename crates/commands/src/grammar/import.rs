@@ -1,5 +1,7 @@
 //! `import`, and the flags that say how a file is written.
 
+use std::path::PathBuf;
+
 use clap::{Args, ValueEnum, ValueHint};
 
 use super::checks::Checks;
@@ -7,10 +9,11 @@ use super::flags::Why;
 use crate::text;
 
 const READING: &str = "How the file is written";
+const SERVER: &str = "From Redis or Valkey";
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
 pub struct Import {
-    /// A file, an http(s) URL, or - for stdin
+    /// A file, an http(s) URL, - for stdin, or redis[s]://[[USER]:PASSWORD@]HOST[:PORT][/DB]
     #[arg(value_name = "FILE-or-URL", value_hint = ValueHint::FilePath)]
     #[arg(default_value = "", hide_default_value = true)]
     pub source: String,
@@ -33,6 +36,12 @@ pub struct Import {
     pub why: Why,
     #[command(flatten)]
     pub checks: Checks,
+    /// Only the keys that match a Redis pattern
+    #[arg(long = "match", value_name = "GLOB", help_heading = SERVER)]
+    pub pattern: Option<String>,
+    /// The certificate authority of a rediss:// server [default: the system's]
+    #[arg(long, value_name = "FILE", help_heading = SERVER)]
+    pub source_ca: Option<PathBuf>,
     /// The worksheet to read [default: the one that has the key]
     #[arg(long, value_name = "NAME", help_heading = READING)]
     pub sheet: Option<String>,
@@ -70,6 +79,24 @@ pub struct Import {
 }
 
 impl Import {
+    /// Whether its source is a running Redis or Valkey.
+    pub fn is_from_server(&self) -> bool {
+        self.source
+            .split_once("://")
+            .is_some_and(|(scheme, _)| ["redis", "rediss", "valkey", "valkeys"].contains(&scheme))
+    }
+
+    /// What to call its source. That of a server has no user and no password.
+    pub fn source_name(&self) -> String {
+        match self.source.split_once("://").filter(|_| self.is_from_server()) {
+            Some((scheme, rest)) => format!(
+                "{scheme}://{}",
+                rest.rsplit('@').next().unwrap_or_default().split('?').next().unwrap_or_default()
+            ),
+            None => self.source.rsplit('/').next().unwrap_or_default().into(),
+        }
+    }
+
     /// The flags that say how the file is written, as they would be typed.
     pub fn reading_flags(&self) -> String {
         fn name(value: Option<impl ValueEnum>) -> Option<String> {

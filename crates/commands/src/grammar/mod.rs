@@ -88,7 +88,7 @@ pub enum Command {
     Revert(Revert),
     /// Make the latest state equal to that of a moment
     Restore(Restore),
-    /// Load rows from CSV, TSV, JSON, JSON Lines or .xlsx
+    /// Load rows from CSV, TSV, JSON, JSON Lines or .xlsx, or keys from Redis
     Import(Import),
     /// List, compare, publish and drop staged loads
     #[command(subcommand)]

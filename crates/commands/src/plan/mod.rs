@@ -19,37 +19,28 @@ mod restore;
 mod revert;
 mod spool;
 mod staged;
+mod state;
 
 use asof_client::{
-    Action, CacheChange, ChangesetId, ChangesetKind, Checks, Condition, Epoch, Expiry, Op, Pin,
-    Position, Record, RowCounts, WallTime, limits,
+    CacheChange, ChangesetId, ChangesetKind, Checks, Condition, Epoch, Pin, Position, Record,
+    RowCounts, WallTime, limits,
 };
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 pub(crate) use self::apply::close_epoch;
 pub use self::revert::is_revertible;
 use self::spool::{Spool, Step};
 pub(crate) use self::staged::await_fold;
+pub use self::state::Change;
+pub(crate) use self::state::{State, Value};
 use crate::grammar::{KeyFilter, Why};
 use crate::{Result, Session, text, time};
 
 /// The most rows in a preview, and the most skipped keys that are listed.
 const LISTED: usize = 10_000;
-/// How much of a value a preview keeps.
-const PREVIEW_BYTES: usize = 4 << 10;
 
 /// About what a node needs for a version, besides its key and value.
 const VERSION_BYTES: u64 = 32;
-
-/// What happens to a row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
-pub enum Change {
-    Added,
-    Changed,
-    Removed,
-}
 
 /// One row of a plan's preview.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -112,50 +103,6 @@ pub struct Applied {
     pub is_final: bool,
 }
 
-/// What a row holds, as far as a plan cares.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum State {
-    Missing,
-    /// In a bitemporal cache, a tombstone: the key has no value from this business time on.
-    Ended,
-    Value(Bytes, Option<WallTime>),
-}
-
-impl State {
-    pub(crate) fn of(record: Option<&Record>) -> Self {
-        match record {
-            Some(Record { value: Some(value), expires_at, .. }) => {
-                Self::Value(value.clone(), *expires_at)
-            }
-            Some(Record { valid_from: Some(_), retracted: false, .. }) => Self::Ended,
-            _ => Self::Missing,
-        }
-    }
-
-    pub(crate) fn change_to(&self, next: &Self) -> Option<Change> {
-        (self != next).then_some(match (self, next) {
-            (Self::Value(..), Self::Value(..)) => Change::Changed,
-            (_, Self::Value(..)) => Change::Added,
-            _ => Change::Removed,
-        })
-    }
-
-    /// The unconditional write that gives a row this state.
-    fn into_op(self, Position { key, valid_from }: Position) -> Op {
-        let action = match self {
-            Self::Value(value, end) => Action::Put(value, end.map_or(Expiry::Never, Expiry::At)),
-            Self::Missing if valid_from.is_some() => Action::Retract,
-            Self::Missing | Self::Ended => Action::Delete,
-        };
-        Op::new(key, action).valid_from(valid_from)
-    }
-
-    fn excerpt(&self) -> Option<Bytes> {
-        let Self::Value(value, _) = self else { return None };
-        Some(Bytes::copy_from_slice(&value[..value.len().min(PREVIEW_BYTES)]))
-    }
-}
-
 /// What becomes of a key that somebody writes after the plan has read it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Conflict {
@@ -202,6 +149,8 @@ pub struct Plan {
     lapsed: u64,
     preview: Vec<Planned>,
     spared: Vec<Bytes>,
+    /// The collections that it cannot write, since it has not been given their members.
+    too_large: Vec<Bytes>,
 }
 
 impl Plan {
@@ -249,6 +198,7 @@ impl Plan {
             lapsed: 0,
             preview: Vec::new(),
             spared: Vec::new(),
+            too_large: Vec::new(),
         }
     }
 
@@ -283,6 +233,11 @@ impl Plan {
             self.lapsed += 1;
             wanted = State::Missing;
         }
+        if wanted.is_unread() && wanted != present {
+            self.counts.skipped += 1;
+            name_spared(&mut self.too_large, &position.key);
+            return Ok(());
+        }
         let Some(change) = present.change_to(&wanted) else {
             self.counts.unchanged += 1;
             // An import has read the latest state, and not that of one epoch.
@@ -293,7 +248,7 @@ impl Plan {
         };
         *self.counts.of(change) += 1;
         if self.preview.len() < LISTED {
-            let (before, after) = (present.excerpt(), wanted.excerpt());
+            let [before, after] = present.excerpts(&wanted);
             self.preview.push(Planned { position: position.clone(), change, before, after });
         }
         // A tombstone may be forgotten at any time, so the condition is "absent" and not its
@@ -327,8 +282,21 @@ impl Plan {
         matches!(state, State::Value(_, Some(end)) if *end <= self.made)
     }
 
-    /// Tells the user how many values were not written because they had expired.
+    /// Counts rows of its source that cannot be written.
+    pub(crate) fn skip(&mut self, rows: u64) {
+        self.counts.skipped += rows;
+    }
+
+    /// Tells the user which values are not written, because they had expired or are too large.
     pub(crate) fn note_lapsed(&self, session: &Session) {
+        if !self.too_large.is_empty() {
+            let keys =
+                Vec::from_iter(self.too_large.iter().take(50).map(|key| text::excerpt(key, 80)))
+                    .join(", ");
+            session.note(format!(
+                "left alone, because a collection of over 16 MiB cannot be written back: {keys}"
+            ));
+        }
         if self.lapsed > 0 {
             let values = text::counted(self.lapsed, "value");
             session.note(format!("{values} had expired by now, and did not come back"));

@@ -3,7 +3,8 @@
 use asof_client::{ChangesetKind, Moment, Position, Record, Scan, Selection, WallTime};
 use bytes::Bytes;
 
-use super::{Conflict, PREVIEW_BYTES, Plan, State};
+use super::state::PREVIEW_BYTES;
+use super::{Conflict, Plan, State};
 use crate::cursor::Cursor;
 use crate::{Failure, Result, Session, Unit, text, time};
 

@@ -25,7 +25,7 @@ impl Plan {
             (plan.keys, plan.is_repair) = (restore.keys.clone(), true);
             if session.find_cache(&session.cache, None).await?.is_some() {
                 let now = session.pin(Moment::Now).await?;
-                match session.writes_between((epoch, now.at().epoch), prefix, None).await {
+                match session.writes_between((epoch, now.at().epoch), prefix).await {
                     Ok(written) => plan.undo(session, written).await?,
                     // A cache that was dropped and recreated cannot be diffed against the earlier one.
                     Err(Failure::Request(Error::Invalid(_))) => {

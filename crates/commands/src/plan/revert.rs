@@ -2,12 +2,14 @@
 
 use std::collections::HashSet;
 
-use asof_client::{By, ChangesetKind, Difference, Error, Get, Moment, Pin, Record};
+use asof_client::{By, ChangesetKind, Diff, Difference, Error, Get, Moment, Pin, Record};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
 use super::{Conflict, Plan, State, name_spared};
+use crate::cursor::Cursor;
 use crate::grammar::Revert;
+use crate::lookup::every_write;
 use crate::{Failure, Result, Session, Unit};
 
 /// Whether a revert has anything to undo in `row`: its value, its expiry or a business-time end.
@@ -61,8 +63,10 @@ impl Plan {
             let ([first, last, present], prefix) =
                 ([&from, &to, &now].map(|pin| pin.at().epoch), &revert.prefix.bytes);
             let is_narrowed = by.is_some();
-            let mut damage = session.writes_between((first, last), prefix, by).await?;
-            let mut since = session.writes_between((last, present), prefix, None).await?;
+            let onto = Some(Moment::Epoch(present));
+            let damage = Diff { by, onto, ..every_write((first, last), prefix) };
+            let mut damage = Cursor::new(session.client.diff(&session.cache, damage).await?);
+            let mut since = session.writes_between((last, present), prefix).await?;
             let except: HashSet<&Bytes> = revert.except.iter().collect();
             let mut unmatched = except.clone();
 
@@ -83,6 +87,10 @@ impl Plan {
                     plan.counts.skipped += 1;
                 } else {
                     let later = since.next_if(|later| later.position == row.position).await?;
+                    // A collection that is undone member by member has those writes in it already.
+                    let later = later.filter(|_| {
+                        row.after.as_ref().is_none_or(|after| after.arrived_at <= last)
+                    });
                     plan.revert_row(session, row, later).await?;
                 }
                 session.progress("comparing", Unit::Rows, plan.counts.writes(), None);

@@ -109,9 +109,9 @@ impl Plan {
         };
         match &self.scope {
             Some(Scope { prefix, base: Some(base) }) => {
-                let mut written =
-                    session.writes_between((base.at().epoch, opened), prefix, None).await?;
+                let mut written = session.writes_between((base.at().epoch, opened), prefix).await?;
                 while let Some(Difference { position, before, .. }) = written.next().await? {
+                    before.iter().try_for_each(|before| before.check_whole())?;
                     want(position, State::of(before.as_ref())).await?;
                 }
             }
@@ -127,7 +127,9 @@ impl Plan {
     }
 
     fn staged_op(&self, mut op: Op) -> Op {
-        if let (Action::Put(_, expiry), true) = (&mut op.action, self.ignores_expiry) {
+        if let (Action::Put(_, expiry) | Action::PutCollection(.., expiry), true) =
+            (&mut op.action, self.ignores_expiry)
+        {
             *expiry = Expiry::Keep;
         }
         if self.conflict == Conflict::Spare { op } else { op.when(Condition::Always) }

@@ -117,7 +117,9 @@ pub(super) async fn import(session: &Session, import: &Import) -> Result<()> {
     let checked = Checked::read(session, import).await?;
     let plan_options = PlanOptions {
         dry_run: import.dry_run,
-        question: &|counts| removal(counts, &session.cache, "file"),
+        question: &|counts| {
+            removal(counts, &session.cache, if import.is_from_server() { "server" } else { "file" })
+        },
         unattended: true,
         spares: false,
         summary: loaded,
@@ -137,11 +139,15 @@ fn written(counts: Counts) -> (Value, String) {
 }
 
 fn loaded(counts: Counts) -> (Value, String) {
-    let Counts { added, changed, unchanged, removed, .. } = counts;
-    (
-        json!({ "added": added, "changed": changed, "unchanged": unchanged, "removed": removed }),
-        format!("{}, {} unchanged", tally(counts), text::count(unchanged)),
-    )
+    let Counts { added, changed, unchanged, removed, skipped } = counts;
+    let mut object =
+        json!({ "added": added, "changed": changed, "unchanged": unchanged, "removed": removed });
+    let mut words = format!("{}, {} unchanged", tally(counts), text::count(unchanged));
+    if skipped > 0 {
+        object["skipped"] = skipped.into();
+        words += &format!(", {} skipped", text::count(skipped));
+    }
+    (object, words)
 }
 
 /// Loads a backup. Every cache is planned, and so the whole file checked, before any is written.

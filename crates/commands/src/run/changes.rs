@@ -10,7 +10,7 @@ use crate::grammar::{Diff, Watch};
 use crate::plan::{Change, Counts, Planned, State};
 use crate::row::{self, Field};
 use crate::table::Table;
-use crate::{Failure, Result, Session, Span, Tone, text, time, who};
+use crate::{Failure, Result, Session, Span, Tone, members, text, time, who};
 
 pub(super) async fn diff(session: &Session, diff: Diff) -> Result<()> {
     let (by, Diff { from, to, prefix, .. }) = (diff.writer.selected(), diff);
@@ -39,8 +39,8 @@ pub(super) async fn list_differences(session: &Session, request: asof_client::Di
 fn classify(difference: &Difference) -> Option<Planned> {
     let Difference { position, before, after } = difference;
     let change = State::of(before.as_ref()).change_to(&State::of(after.as_ref()))?;
-    let value = |side: &Option<Record>| side.as_ref()?.value.clone();
-    Some(Planned { position: position.clone(), change, before: value(before), after: value(after) })
+    let [before, after] = members::compared(before.as_ref(), after.as_ref());
+    Some(Planned { position: position.clone(), change, before, after })
 }
 
 pub(super) fn tally(counts: Counts) -> String {
@@ -61,13 +61,30 @@ fn difference_json(difference: &Difference) -> Option<Value> {
     let mut object = json!({});
     json::set_bytes(&mut object, "key", &change.position.key);
     object["change"] = word(change.change).0.into();
-    for (name, side) in [("before", &change.before), ("after", &change.after)] {
-        match side {
-            Some(value) => json::set_bytes(&mut object, name, value),
+    let Difference { before, after, .. } = difference;
+    for (name, side) in [("before", before), ("after", after)] {
+        match side.as_ref().and_then(|side| Some((side, side.value.as_ref()?))) {
+            Some((side, _)) if !side.is_whole() => {
+                object[format!("{name}_omitted")] = side.omitted.into()
+            }
+            Some((_, value)) => json::set_bytes(&mut object, name, value),
             None => object[name] = Value::Null,
         }
     }
-    let changes = change.before.as_ref().zip(change.after.as_ref());
+    if let Some(kind) =
+        after.iter().chain(before).find(|side| !side.is_deleted()).and_then(Record::collection_type)
+    {
+        object["type"] = kind.name().into();
+    }
+    if let Some(changes) =
+        before.as_ref().zip(after.as_ref()).and_then(|(old, new)| members::changes(old, new))
+    {
+        object["changes"] = changes.iter().map(json::member_change).collect();
+    }
+    let changes = before
+        .as_ref()
+        .and_then(|it| it.value.as_ref())
+        .zip(after.as_ref().and_then(|it| it.value.as_ref()));
     let changes = changes.and_then(|(before, after)| row::changes(before, after));
     let fields = changes.into_iter().flatten().map(|field| {
         (field.name.into_owned(), json!([field_json(field.before), field_json(field.after)]))

@@ -3,8 +3,8 @@
 use std::io::Read;
 
 use asof_client::{
-    Action, Cause, ChangesetKind, Error, Expiry, Op, Record, Thing, Verdict, Version, json, limits,
-    unpack,
+    Action, Cause, ChangesetKind, Error, Expiry, Op, Record, Thing, Verdict, Version,
+    collection_json, json, limits, unpack,
 };
 use bytes::Bytes;
 
@@ -12,11 +12,18 @@ use crate::blocking::blocking;
 use crate::grammar::{Del, Get, History, Put, Why};
 use crate::lookup::stamped;
 use crate::table::Table;
-use crate::{Failure, Output, Result, Session, Span, Tone, text, time, who};
+use crate::{Failure, Output, Result, Session, Span, Tone, members, text, time, who};
 
 pub(super) async fn put(session: &Session, put: Put) -> Result<()> {
     let value = if put.value == "-" { value_from_stdin(session).await? } else { put.value };
-    let op = Op::new(put.key, Action::Put(value, put.ttl.map_or(Expiry::Never, Expiry::After)));
+    put.kind
+        .map(|kind| collection_json::parse(kind, &value))
+        .transpose()
+        .map_err(Failure::invalid)?;
+    let op = Op::new(
+        put.key,
+        Action::put(put.kind, value, put.ttl.map_or(Expiry::Never, Expiry::After)),
+    );
     write(session, put.guard.on(op, put.if_absent), put.why).await
 }
 
@@ -63,9 +70,10 @@ fn no_key(key: &[u8]) -> Failure {
     Error::NotFound(Thing::Key, String::from_utf8_lossy(key).into()).into()
 }
 
-/// A version's optional attributes: business time, expiry and source version.
+/// A version's optional attributes: type, business time, expiry and source version.
 fn remarks(record: &Record) -> Vec<String> {
     let remarks = [
+        members::describe(record),
         record.valid_from.map(|from| format!("valid from {}", time::business(from))),
         record.expires_at.map(|end| format!("expires {}", time::local_brief(end, time::now()))),
         record.source_version.map(|source| format!("source version {source}")),
@@ -76,6 +84,12 @@ fn remarks(record: &Record) -> Vec<String> {
 /// A version's value as a table cell, preceded by its optional attributes.
 pub(super) fn value_cell(table: &Table, record: &Record) -> Span {
     let mut cell = match &record.value {
+        Some(_)
+            if let Some(changes) =
+                record.collection.as_ref().and_then(|it| it.changes.as_ref()) =>
+        {
+            table.cell(Tone::Plain, members::summary(changes).as_bytes())
+        }
         Some(value) => table.cell(Tone::Plain, value),
         None if record.retracted => Tone::Bad.on("(retracted)"),
         None => Tone::Bad.on(format!("({})", record.cause.unwrap_or(Cause::Deleted).name())),
@@ -97,6 +111,9 @@ pub(super) async fn get(session: &Session, get: Get) -> Result<()> {
             Some(version) => Error::NotFound(Thing::Version, version.to_string()).into(),
             None => no_key(&key),
         })?;
+    if !session.json {
+        record.check_whole()?;
+    }
     if let Some(value) = record.value.clone().filter(|_| decode) {
         return show_unpacked(session, record, value).await;
     }

@@ -85,7 +85,11 @@ impl Listing {
     fn lines(&mut self, records: &[Record]) -> Vec<Vec<Span>> {
         let rows = records.iter().map(|record| {
             let mut cells = vec![self.table.cell(Tone::Strong, &record.key)];
-            let Some(fields) = record.value.as_deref().and_then(row::fields) else {
+            let is_row = record
+                .collection_type()
+                .is_none_or(|kind| kind == asof_client::CollectionType::Hash);
+            let Some(fields) = record.value.as_deref().filter(|_| is_row).and_then(row::fields)
+            else {
                 self.set(&mut cells, Self::VALUE, value_cell(&self.table, record));
                 return cells;
             };

@@ -45,7 +45,8 @@ impl Change {
 
     pub(crate) fn of(row: &Difference) -> Self {
         let sides = [&row.before, &row.after].map(Option::as_ref);
-        let [before, after] = sides.map(|side| side?.value.as_deref());
+        let [before, after] = asof_commands::members::compared(sides[0], sides[1]);
+        let [before, after] = [before.as_deref(), after.as_deref()];
         let [old_expiry, new_expiry] = sides.map(|side| side?.expires_at);
         let mut change = Self::new(&row.position, before, after);
         if before == after && old_expiry != new_expiry {

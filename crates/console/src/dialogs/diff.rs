@@ -285,7 +285,7 @@ impl Component for Diff {
             after: self.page_starts.last().cloned(),
             by_version: self.follows_view,
             by: self.by.clone(),
-            staged: None,
+            staged: None, onto: None,
         };
         let read = ReadDiff {
             cache: context.cache.clone(),

@@ -74,7 +74,7 @@ impl Preview {
     pub(crate) fn open(cache: String, kind: PlanKind, context: &mut Context) {
         let title = match &kind {
             PlanKind::Import(import) => {
-                format!("Import {}", import.source.rsplit('/').next().unwrap_or(""))
+                format!("Import {}", import.source_name())
             }
             PlanKind::Revert(Revert { changeset: Some(id), .. }) => {
                 format!("Revert changeset {id}")

@@ -24,8 +24,12 @@ pub(super) fn load(path: &Path) -> Vec<String> {
     lines
 }
 
-/// Appends, so that several consoles can share the file. Only its owner may read it.
+/// Appends, so that several consoles can share the file. Only its owner may read it. An address that may
+/// have a password is not kept.
 pub(super) fn append(path: &Path, line: &str) {
+    if line.split_once("://").is_some_and(|(_, address)| address.contains('@')) {
+        return;
+    }
     let write = || -> io::Result<()> {
         DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path))?;
         let mut file = OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;

@@ -26,6 +26,7 @@ impl Archived {
     /// The version that `reader` has just read.
     pub(super) fn new(header: Header, reader: &RunReader, limit: Option<u32>) -> Self {
         let (value, origin) = (reader.value(), reader.origin().cloned());
+        let limit = limit.filter(|_| !header.stamp.is_collection());
         let shown = limit.map_or(value.len(), |limit| value.len().min(limit as usize));
         let omitted = (value.len() - shown) as u32;
         Self { header, value: Bytes::copy_from_slice(&value[..shown]), origin, omitted }
@@ -42,7 +43,8 @@ impl Archived {
 
     /// It as a public record, with no `superseded_at`.
     pub(crate) fn record(&self, key: Bytes) -> Record {
-        Record { omitted: self.omitted, ..self.seen().record(key, None) }
+        let record = self.seen().record(key, None);
+        Record { omitted: self.omitted + record.omitted, ..record }
     }
 }
 

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use asof_format::archive::{Change, Span};
+use asof_format::collection::is_row;
 use asof_format::shard::ChangesetPart;
 use bytes::Bytes;
 
@@ -222,7 +223,7 @@ fn writers(
             return Flow::Break(());
         }
         (looked_at, last) = (looked_at + 1, epoch);
-        if change.key.starts_with(prefix) {
+        if change.key.starts_with(prefix) && !is_row(&change.key) {
             tally.count(change.origin.as_deref(), change.effect, &change.key, epoch);
         }
         Flow::Continue(())

@@ -73,7 +73,8 @@ fn a_lock_or_a_lost_prepare_releases_all_that_may_be_held() {
 #[test]
 fn a_refusal_names_its_place_in_the_whole_batch() {
     let record = Some(Record::default());
-    let outcome = Box::new(Outcome { verdict: Verdict::Refused, record, previous: None });
+    let outcome =
+        Box::new(Outcome { verdict: Verdict::Refused, record, previous: None, selected: None });
     let (mut coordinator, _) = start();
     let rejected = Reply::Rejected { index: 0, outcome: outcome.clone() };
     assert_eq!(coordinator.answered(HOME, Ok(rejected)), []);

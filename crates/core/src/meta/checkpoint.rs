@@ -22,6 +22,7 @@ impl Meta {
             last_backup,
             last_changeset,
             erasures,
+            notified_classes,
         } = self;
         let Roster { members, placements, replicas } = roster;
         let (timeline, catalog) = (timeline.into(), catalog.into());
@@ -38,6 +39,7 @@ impl Meta {
             last_backup,
             last_changeset,
             erasures,
+            notified_classes,
             version,
             slots,
             retention_base,
@@ -66,6 +68,7 @@ impl Meta {
             last_backup: stored.last_backup,
             last_changeset: stored.last_changeset,
             erasures: stored.erasures,
+            notified_classes: stored.notified_classes,
         })
     }
 }

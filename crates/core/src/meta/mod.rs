@@ -63,6 +63,8 @@ pub struct Meta {
     /// The last id that was given to a changeset.
     pub last_changeset: ChangesetId,
     pub erasures: ErasureLog,
+    /// The letters of `notify-keyspace-events`.
+    pub notified_classes: String,
 }
 
 /// How a command changed the retention, which decides when the shards are told.
@@ -242,6 +244,10 @@ impl Meta {
             Command::Scrubbed { id, erasure } => {
                 self.note_scrubbed(*id, *erasure);
                 return Ok(RetentionChange::None);
+            }
+            Command::Notify { classes } => {
+                self.notified_classes.clone_from(classes);
+                (RetentionChange::None, format!("set notify-keyspace-events to {classes:?}"))
             }
             Command::Lapse => {
                 for name in self.catalog.lapse(now) {

@@ -43,9 +43,9 @@ fn is_same(ours: &[u8], theirs: &[u8]) -> bool {
         })
 }
 
-fn without_data(record: &Record) -> Record {
+pub fn without_data(record: &Record) -> Record {
     let value = record.value.as_ref().map(|_| Bytes::new());
-    Record { key: Bytes::new(), value, ..record.clone() }
+    Record { key: Bytes::new(), value, omitted: 0, collection: None, ..record.clone() }
 }
 
 impl Blamer {
@@ -88,7 +88,8 @@ impl Blamer {
         if older.valid_from != self.row {
             return;
         }
-        let (whole, fields) = (older.value.as_deref(), &mut self.fields);
+        let (whole, fields) =
+            (older.value.as_deref().filter(|_| older.collection.is_none()), &mut self.fields);
         let members = whole.and_then(members).unwrap_or_default();
         self.open.retain(|(place, ours)| {
             let BlamedField { field, record, .. } = &mut fields[*place];

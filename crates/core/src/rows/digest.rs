@@ -3,9 +3,10 @@
 //! It detects accidental differences between replicas or backups. It is no defence against someone
 //! who picks rows in order to collide.
 
+use asof_format::collection::Collection;
 use asof_format::shard::PartialDigest;
 
-use crate::WallTime;
+use crate::{CollectionType, WallTime};
 
 /// A hash of a set of rows that depends neither on their order nor on how they are sharded.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,6 +46,19 @@ impl Digest {
         let hash = hasher.finalize();
         let lanes = std::array::from_fn(|i| u64::from_le_bytes(hash.as_bytes().as_chunks().0[i]));
         self.merge(&Self { rows: value.is_some().into(), lanes });
+    }
+
+    /// Adds a collection. Neither its ids count, nor the order of any but a list.
+    pub fn add_collection(&mut self, cache: &str, key: &[u8], collection: &Collection) {
+        let mut rows = Vec::from_iter(collection.iter().map(|member| member.row()));
+        if collection.kind != CollectionType::List {
+            rows.sort_unstable();
+        }
+        let mut hasher = blake3::Hasher::new_derive_key(collection.kind.name());
+        for row in rows {
+            hasher.update(&(row.len() as u32).to_le_bytes()).update(row);
+        }
+        self.add(cache, key, None, Some(hasher.finalize().as_bytes()));
     }
 
     /// Adds the rows of `other`.

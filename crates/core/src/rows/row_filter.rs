@@ -52,6 +52,11 @@ impl<'a> RowFilter<'a> {
     }
 }
 
+/// Whether a value passes the filters of a selection.
+pub fn passes_filters(selection: &Selection, value: &[u8]) -> bool {
+    RowFilter::new(selection, [].iter()).pass(value).is_some()
+}
+
 fn passes(field: Option<&str>, filter: &Filter, number: Option<&Number>) -> bool {
     let order = || match number {
         Some(number) => Some(Number::from_cell(field?)?.cmp(number)),

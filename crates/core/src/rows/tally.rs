@@ -6,7 +6,8 @@ use asof_format::shard::{FieldSum, GroupSums, PartialTotals};
 
 use super::Number;
 use super::fields::Field;
-use crate::{Error, FieldTotals, Group, Result, limits};
+use super::row_filter::RowFilter;
+use crate::{Aggregate, Error, FieldTotals, Group, Result, limits};
 
 /// Partial totals, which shards compute and a node merges.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -37,6 +38,26 @@ impl Tally {
             Some(sums) => sums.add(fields),
             None => self.named.entry(name.into()).or_default().add(fields),
         }
+    }
+
+    /// Counts a value if it passes the filter, which must pick `fields` fields and then the group's.
+    #[inline]
+    pub(crate) fn add_passing<'a>(
+        &mut self,
+        filter: &mut RowFilter<'a>,
+        fields: usize,
+        value: &'a [u8],
+    ) {
+        if let Some((totalled, group)) = filter.pass(value).map(|all| all.split_at(fields)) {
+            self.add(group.first().and_then(Option::as_deref), totalled);
+        }
+    }
+
+    /// Counts the value of one row that an aggregate has selected by its key.
+    pub fn add_value(&mut self, aggregate: &Aggregate, value: &[u8]) {
+        let Aggregate { selection, fields, group_by, .. } = aggregate;
+        let mut filter = RowFilter::new(selection, fields.iter().chain(group_by));
+        self.add_passing(&mut filter, fields.len(), value);
     }
 
     /// Adds a shard's totals to this. Fails past the limit on groups.

@@ -1,6 +1,7 @@
 //! Counts the writes of a span by who made them.
 
 use asof_format::archive::Effect;
+use asof_format::collection::is_row;
 use bytes::Bytes;
 
 use super::changes::{Done, visit_writes};
@@ -30,7 +31,7 @@ pub(super) fn count(
         None => {
             let mut tally = WriterTally::default();
             let end = visit_writes(table, span, done, |key, seen, _| {
-                if key.starts_with(prefix) {
+                if key.starts_with(prefix) && !is_row(key) {
                     let origin = seen.origin.map(|origin| &**origin);
                     tally.count(origin, Effect::of(&seen.stamp), key, seen.stamp.arrived_at);
                 }

@@ -52,7 +52,7 @@ impl Prepared {
 
     /// About how much memory it holds.
     fn bytes(&self) -> usize {
-        let writes = self.writes.iter().map(|(key, draft)| key.len() + draft.value.len());
+        let writes = self.writes.iter().map(|(key, draft, _)| key.len() + draft.value.len());
         writes.sum::<usize>() + self.locks.len() * STAGED_BYTES
     }
 }
@@ -104,6 +104,14 @@ impl Shard {
             self.batches.prepared.insert(batch, Prepared::new(header, locks, writes));
         }
         reply
+    }
+
+    /// Ends the batch that holds locks for these operations, if they name one.
+    #[inline]
+    pub(super) fn release(&mut self, ops: &Ops, entry: &Entry) {
+        if let Some(hold) = ops.released() {
+            self.settle(hold, None, entry);
+        }
     }
 
     /// Locks a whole cache immediately, so that a stream of new batches cannot starve the change.
@@ -163,13 +171,16 @@ impl Shard {
                 table.is_wholly_locked &= !is_whole;
                 // No pin of a dropped cache can see the batch, since its epoch has not closed.
                 if decision.committed && !table.retention.dropped {
-                    commit(table, &prepared.writes, decision.epoch);
+                    self.notices.cache = prepared.header.cache;
+                    commit(table, &prepared.writes, decision.epoch, &mut self.notices);
                     if let Some(stage) = stage {
                         table.publish(stage, decision.epoch, prepared.origin.clone());
                     } else if is_whole {
                         let Entry { now, records_causes, .. } = *entry;
                         let clock = Clock { now, epoch: decision.epoch, closed_at: self.closed_at };
-                        Writer { table, clock, recalled: None, records_causes }
+                        // As in Valkey, a flush sends no notifications.
+                        let notices = &mut Default::default();
+                        Writer { table, clock, recalled: None, records_causes, notices }
                             .delete_all(&prepared.origin);
                     }
                 }

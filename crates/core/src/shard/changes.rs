@@ -1,6 +1,7 @@
 //! Queries of the index by epoch: an epoch's writes, how many there were, and the nearest epoch
 //! that had any. The archive answers for the epochs that it has.
 
+use asof_format::collection::is_row;
 use bytes::Bytes;
 
 use super::Answer;
@@ -71,13 +72,16 @@ pub(super) fn in_memory(
 ) -> Answer {
     let (mut rows, span) = (Vec::new(), Span { after: epoch.previous(), through: epoch });
     let end = visit_writes(table, span, after, |key, seen, budget| {
-        rows.extend(key.starts_with(prefix).then(|| budget.record(key, seen, value_limit)));
+        rows.extend(
+            (key.starts_with(prefix) && !is_row(key))
+                .then(|| budget.record(key, seen, value_limit)),
+        );
     });
     Answer::Changes { rows, next: end.and_then(|(_, done)| done) }
 }
 
 pub(super) fn archived(table: &Table, found: &Found, value_limit: Option<u32>) -> Answer {
-    let rows = found.changes.iter().filter_map(|change| {
+    let rows = found.changes.iter().filter(|change| !is_row(&change.key)).filter_map(|change| {
         let key = change.key.clone();
         match &change.archived {
             Some(archived) => Some(archived.record(key)),

@@ -187,7 +187,7 @@ fn batch_item(prepared: &Prepared, index: usize) -> Option<Item<'_>> {
     let Some(index) = index.checked_sub(prepared.locks.len()) else {
         return Some(Item::Lock(Raw(&prepared.locks[index])));
     };
-    let (key, draft) = prepared.writes.get(index)?;
+    let (key, draft, _) = prepared.writes.get(index)?;
     let origin = draft.origin.clone().into_owned();
     Some(Item::Staged { key: Raw(key), stamp: draft.stamp, value: Raw(&draft.value), origin })
 }

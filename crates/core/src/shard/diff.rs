@@ -25,7 +25,8 @@ pub(super) fn differences(walk: &Walk, sides: [ReadView; 2], by_version: bool) -
         }
         let [old, new] = [before, after].map(|side| side.and_then(|entry| entry.live()));
         budget.read(old.unwrap_or_default());
-        if by_version || old != new {
+        let has_members = [before, after].iter().flatten().any(|it| it.stamp.is_collection());
+        if by_version || has_members || old != new {
             let [before, after] =
                 [before, after].map(|side| side.map(|entry| budget.record(stop.key, &entry, None)));
             rows.push(Difference { position: stop.position(), before, after });
@@ -70,7 +71,9 @@ pub(super) fn candidates<'a>(walk: &Walk<'a>, [a, b]: [ReadView; 2]) -> Option<V
     let is_left = |stop: &Stop| {
         // Without business time a key is a single row, so the cursor's `valid_from` has no effect.
         let cursor = walk.after.map(|after| (&after.key[..], after.valid_from));
-        stop.key.starts_with(walk.prefix) && cursor < Some((stop.key, stop.row))
+        stop.key.starts_with(walk.prefix)
+            && !walk.hides(stop.key)
+            && cursor < Some((stop.key, stop.row))
     };
     // A forgotten key that is not swept yet can have the same bytes as a newer, live key.
     let expired = expired.filter(|entry| !table.is_forgotten(entry.key));

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use asof_format::collection::RowKey;
 use asof_format::shard::{Item, Raw, StagedRow};
 use asof_format::{Decode, Decoder, FormatVersion};
 use bytes::Bytes;
@@ -10,7 +11,9 @@ use bytes::Bytes;
 use super::batches::Prepared;
 use super::rules::Draft;
 use super::{BatchId, Shard};
-use crate::store::{Fold, KeyId, Kind, MAX_VERSION, Rows, Stage, Stamp, Table, Value, VersionRef};
+use crate::store::{
+    Fold, Form, KeyId, Kind, MAX_VERSION, Rows, Stage, Stamp, Table, Value, VersionRef,
+};
 use crate::{CacheId, Cause, LeaseId, ShardId, Version, WallTime, limits};
 
 /// Builds a shard from the chunks of a checkpoint.
@@ -102,7 +105,7 @@ impl Loader {
         match (item, &mut self.section) {
             (Item::Key(Raw(key)), Section::Cache { id, keys, bare }) => {
                 let table = shard.tables.get_mut(id).ok_or_else(misplaced)?;
-                check(key.len() <= limits::KEY_BYTES, "a key is too long")?;
+                check(key.len() <= RowKey::LONGEST, "a key is too long")?;
                 check(table.keys.last() < Some(key), "the keys are not in order")?;
                 keys.push(table.keys.insert(key));
                 *bare += 1;
@@ -176,7 +179,7 @@ impl Loader {
                     check(fits, "a staged version does not fit its batch")?;
                 }
                 let draft = Draft::owned(stamp, Bytes::copy_from_slice(value), origin);
-                Arc::make_mut(prepared).writes.push((key, draft));
+                Arc::make_mut(prepared).writes.push((key, draft, Default::default()));
                 Ok(())
             }
             (_, Section::Cache { bare: 1.., .. }) => Err(Malformed("a key has no version".into())),
@@ -273,7 +276,12 @@ pub(super) fn check_version(
     let follows = last.version < stamp.version && last.arrived_at <= stamp.arrived_at;
     check(follows && stamp.version <= MAX_VERSION, "the versions of a key are not in order")?;
     let fits_cache = match stamp.valid_from {
-        Some(_) => table.is_bitemporal() && stamp.expires_at.is_none() && stamp.source.is_none(),
+        Some(_) => {
+            table.is_bitemporal()
+                && stamp.form == Form::String
+                && stamp.expires_at.is_none()
+                && stamp.source.is_none()
+        }
         None => !table.is_bitemporal(),
     };
     let longest = if stamp.is_value() { limits::VALUE_BYTES } else { 0 };

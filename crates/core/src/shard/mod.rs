@@ -11,11 +11,14 @@ mod backup;
 mod batches;
 mod changes;
 mod checkpoint;
+mod collection_rules;
 mod diff;
 mod erasing;
 mod history;
 mod load;
 mod log;
+mod members;
+mod notices;
 mod overlay;
 mod read;
 mod restore;
@@ -24,6 +27,7 @@ mod scan;
 mod search;
 mod staging;
 mod tree;
+mod trial;
 mod view;
 mod walk;
 mod write;
@@ -36,14 +40,16 @@ use bytes::Bytes;
 
 pub use archiving::{ArchiveProgress, Recall};
 pub use asof_format::shard::{
-    Answer, BatchId, ChangesetPart, Command, Entry, KeySet, KeyedVersion, Ops, Pending, Query,
-    Recalled, Reply, RestoreProgress, StagePart, TreeWalk, Usage, View, WholeChange,
+    Answer, BatchId, ChangesetPart, Command, Entry, KeySet, KeyedVersion, Latest, Ops, Pending,
+    Query, Recalled, Reply, RestoreProgress, StagePart, TreeWalk, Usage, View, WholeChange,
 };
 pub use checkpoint::Frozen;
+pub use collection_rules::Allowance;
 pub use load::{Loader, Malformed};
+pub use notices::{Events, Listening, Notice};
 pub use read::{Obstacle, Sighting};
 pub use rules::can_fail;
-pub use write::Allowance;
+pub use trial::Trial;
 
 use crate::store::Table;
 use crate::{
@@ -51,6 +57,7 @@ use crate::{
     WallTime,
 };
 use batches::Batches;
+use notices::Notices;
 use rules::Clock;
 use write::Writer;
 
@@ -75,6 +82,7 @@ pub struct Shard {
     batches: Batches,
     /// The number of the last erasure.
     erasures: u64,
+    notices: Notices,
 }
 
 impl Shard {
@@ -94,6 +102,7 @@ impl Shard {
             swept: CacheId::default(),
             batches: Batches::default(),
             erasures: 0,
+            notices: Notices::default(),
         }
     }
 
@@ -155,6 +164,17 @@ impl Shard {
     /// follow do not each wait for memory. It affects no query result.
     pub fn warm<'a>(cache: CacheId, keys: impl Iterator<Item = (&'a Self, &'a [u8])>) {
         Table::warm_keys(keys.filter_map(|(shard, key)| Some((shard.tables.get(&cache)?, key))));
+    }
+
+    /// Sets which of the next writes leave a notice.
+    #[inline]
+    pub fn listen(&mut self, listening: Listening) {
+        self.notices.listening = listening;
+    }
+
+    #[inline]
+    pub fn take_notices(&mut self) -> Option<Vec<Notice>> {
+        (!self.notices.all.is_empty()).then(|| std::mem::take(&mut self.notices.all))
     }
 
     /// The epoch that writes land in.
@@ -238,16 +258,18 @@ impl Shard {
         swept.inspect(|&cache| self.swept = cache).is_some()
     }
 
-    /// `Expire` commands for some of the keys that have expired by `now`, found without a scan.
+    /// `Expire` commands for some of the keys that have expired by `now`, and some of the rows
+    /// of collections that are gone. They are found without a scan.
     pub fn expired(&self, now: WallTime) -> Vec<Command> {
         let live = self.tables.iter().filter(|(_, table)| table.retention.takes_writes());
         live.filter_map(|(&cache, table)| {
             let mut bytes = 0;
-            let keys = table.expired(now).take(EXPIRE_KEYS).take_while(|key| {
+            let keys = table.expired(now).map(Bytes::copy_from_slice).chain(table.orphaned_rows());
+            let keys = keys.take(EXPIRE_KEYS).take_while(|key| {
                 bytes += key.len();
                 bytes <= EXPIRE_BYTES
             });
-            let keys: Vec<_> = keys.map(Bytes::copy_from_slice).collect();
+            let keys: Vec<_> = keys.collect();
             (!keys.is_empty()).then_some(Command::Expire { cache, keys })
         })
         .collect()
@@ -275,10 +297,12 @@ impl Shard {
     fn run(&mut self, command: &Command, entry: &Entry) -> Reply {
         match command {
             Command::Write(ops) => {
+                self.release(ops, entry);
                 let writer = self.writer(ops.cache, entry);
                 return writer.map_or(Reply::NoCache, |writer| writer.write(ops));
             }
             Command::Prepare { batch, home, ops } => {
+                self.release(ops, entry);
                 return self.prepare(*batch, *home, ops, entry);
             }
             Command::LockCache { batch, home, change } => {
@@ -319,9 +343,7 @@ impl Shard {
             }
             Command::Expire { cache, keys } => {
                 if let Some(mut writer) = self.writer(*cache, entry) {
-                    for key in keys {
-                        writer.delete_if(key, Cause::Expired, |old| old.expired_by(entry.now));
-                    }
+                    keys.iter().for_each(|key| writer.expire(key));
                 }
             }
             Command::Evict { cache, keys } => {
@@ -394,6 +416,13 @@ impl Shard {
     fn writer_at(&mut self, cache: CacheId, now: WallTime) -> Option<Writer<'_>> {
         let table = self.tables.get_mut(&cache).filter(|table| table.retention.takes_writes())?;
         let clock = Clock { now, epoch: self.write_time, closed_at: self.closed_at };
-        Some(Writer { table, clock, recalled: None, records_causes: false })
+        self.notices.cache = cache;
+        Some(Writer {
+            table,
+            clock,
+            recalled: None,
+            records_causes: false,
+            notices: &mut self.notices,
+        })
     }
 }

@@ -5,9 +5,11 @@ use super::overlay::Load;
 use super::search::{is_in_memory, reaches_archive};
 use super::view::ReadView;
 use super::walk::{PAGE_BYTES, Stop, Walk};
-use super::{Answer, Query, Shard, View, authors, backup, changes, diff, history, log, scan, tree};
+use super::{
+    Answer, Query, Shard, View, authors, backup, changes, diff, history, log, members, scan, tree,
+};
 use crate::archive::{Found, LogSearch, Span};
-use crate::store::{END, KeyId, Stage, Table, VersionRef};
+use crate::store::{END, Form, KeyId, Stage, Table, VersionRef};
 use crate::{CacheId, Closed, Direction, Epoch, LeaseId, Record, Validity, Version, WallTime};
 
 /// Why a replica cannot answer a [`Query`] in its current state.
@@ -124,6 +126,25 @@ impl Shard {
                 }
                 Answer::Records { records, write_time: self.write_time, complete_after }
             }
+            Query::Members { key, now, .. } | Query::Latest { key, now, .. } => {
+                let id = match query {
+                    Query::Latest { ignores_locks: true, .. } => table.keys.find(key),
+                    _ => find_folded(table, key, Some(*now))?,
+                };
+                let seen = read_view(View::Latest(*now))?.read(table, Stop::at(key, id, None));
+                let live = seen.filter(|seen| seen.stamp.is_value());
+                let answer = match query {
+                    Query::Members { kind, op, .. } => {
+                        Answer::Selected(members::selected(table, (key, live), *kind, op))
+                    }
+                    _ => Answer::Latest(live.map(|live| members::latest(table, key, live).into())),
+                };
+                let id = id.filter(|_| !matches!(query, Query::Latest { ignores_locks: true, .. }));
+                id.zip(self.tables.get_mut(&cache))
+                    .into_iter()
+                    .for_each(|(id, table)| table.touch(id));
+                answer
+            }
             Query::ChangedSince { epoch, now } => {
                 // A bitemporal cache's current values can change as time passes, without any write.
                 let is_unchanged = !live(table)?.is_bitemporal()
@@ -200,7 +221,9 @@ impl Shard {
             }
             Query::Held { pins, after } => {
                 let found = rows_at(pins.iter().copied().min().unwrap_or(END), false)?;
-                scan::held(&Walk { found, ..Walk::rows(table, &[], after.as_ref()) }, pins)
+                let walk =
+                    Walk { found, with_members: true, ..Walk::rows(table, &[], after.as_ref()) };
+                scan::held(&walk, pins)
             }
             Query::Changes { epoch, prefix, value_limit, after } => {
                 self.check_complete(table, epoch.previous(), *epoch)?;
@@ -220,7 +243,7 @@ impl Shard {
                 }
                 check_listable(table, Span { after: Epoch(0), through: *to }, None)?;
                 let found = rows_at(from.unwrap_or(*to), true)?;
-                let walk = Walk { found, by_row: false, ..Walk::rows(table, &[], after.as_ref()) };
+                let walk = Walk { found, ..Walk::stored(table, after.as_ref()) };
                 backup::jump(&walk, *from, *to, done.as_ref())
             }
             Query::Writes { after, last, done } => {
@@ -271,7 +294,7 @@ impl Shard {
         })
     }
 
-    /// The latest live value of a key, without a copy.
+    /// The latest live value of a key, without a copy. It fails for a collection.
     #[inline]
     pub fn value(
         &mut self,
@@ -295,7 +318,9 @@ impl Shard {
         id.into_iter().for_each(|id| table.touch(id));
         let view = ReadView::latest(now, self.closed_at);
         match id.and_then(|id| table.in_force(id, view.epoch, view.valid_at)) {
-            Some(entry) if entry.stamp.expired_by(now) => Err(Obstacle::Unsettled),
+            Some(entry) if entry.stamp.expired_by(now) || entry.stamp.form != Form::String => {
+                Err(Obstacle::Unsettled)
+            }
             Some(entry) => {
                 Ok((entry.live(), Sighting::Version(entry.stamp.version, entry.stamp.arrived_at)))
             }

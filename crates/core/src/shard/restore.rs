@@ -1,11 +1,12 @@
 //! Loads the versions of a backup into a table, with their own numbers and epochs.
 
+use asof_format::collection::RowKey;
 use asof_format::shard::{KeyedVersion, RestoreProgress};
 
 use super::load::{Malformed, check, check_version};
 use super::{Reply, Shard};
 use crate::store::{END, Lookup, Table, Value, VersionRef};
-use crate::{CacheId, Epoch, limits};
+use crate::{CacheId, Epoch};
 
 impl Shard {
     pub(super) fn restore(
@@ -43,7 +44,7 @@ fn add(table: &mut Table, version: &KeyedVersion, closed: Epoch) -> Result<(), M
     {
         (lookup, last) = (Lookup::Forgotten(id), Default::default());
     }
-    check(key.len() <= limits::KEY_BYTES, "a key is too long")?;
+    check(key.len() <= RowKey::LONGEST, "a key is too long")?;
     check_version(table, stamp, value, &last)?;
     let is_in_time = table.archive_to < stamp.arrived_at && stamp.arrived_at <= closed;
     check(is_in_time, "a version is out of the order of epochs")?;

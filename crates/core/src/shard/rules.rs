@@ -6,15 +6,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::rows::{Number, integer};
-use crate::store::{Kind, Source, Stamp, Value, VersionRef};
+use crate::rows::{increment, increment_decimal};
+use crate::store::{Form, Kind, Source, Stamp, Value, VersionRef};
 use crate::{
     Action, Cause, Condition, Epoch, Expiry, ExpiryRule, Fault, Op, Origin, Relation, SmallVersion,
     Verdict, Version, WallTime, limits,
 };
-
-/// The decimals that Valkey's `INCRBYFLOAT` prints.
-const DECIMAL_PLACES: i64 = 17;
 
 /// The times at which an operation runs.
 #[derive(Clone, Copy)]
@@ -62,6 +59,7 @@ impl Draft<'_> {
             arrived_at: epoch,
             expires_at: None,
             cause,
+            form: Form::String,
             ..*old
         };
         Self { stamp, value: Cow::default(), origin: Cow::default() }
@@ -85,12 +83,7 @@ impl KeyState<'_> {
     /// stored value.
     #[inline(always)]
     pub(super) fn decide<'o>(&self, op: &'o Op, room: usize) -> Result<Draft<'o>, Verdict> {
-        if let Some(fault) = unsupported_op(op, self.row.is_some()) {
-            return Err(Verdict::Fault(fault));
-        }
-        if !self.holds(op) {
-            return Err(Verdict::Refused);
-        }
+        self.check(op)?;
         let live = self.live();
         let expiry = self.current.and_then(|current| current.stamp.expires_at);
         let changed = |value: Result<Bytes, Fault>| match value {
@@ -107,7 +100,12 @@ impl KeyState<'_> {
                 without_value(Kind::Tombstone)
             }
             Action::Retract if self.is_own_row() => without_value(Kind::Retraction),
-            Action::Delete | Action::Retract | Action::Read => return Err(Verdict::Unchanged),
+            Action::Delete | Action::Retract | Action::Read | Action::Release(_) => {
+                return Err(Verdict::Unchanged);
+            }
+            Action::PutCollection(..) | Action::Members(..) => {
+                return Err(Verdict::Fault(Fault::WrongType));
+            }
             Action::Increment(by) => changed(increment(live, *by))?,
             Action::IncrementDecimal(by) => changed(increment_decimal(live, by))?,
             Action::Append(_) | Action::Expire(..) if live.is_some_and(|v| v.len() > room) => {
@@ -127,14 +125,32 @@ impl KeyState<'_> {
                 }
             }
         };
+        Ok(Draft {
+            stamp: self.next_stamp(op, kind, expires_at),
+            value,
+            origin: Cow::Borrowed(&op.origin),
+        })
+    }
+
+    /// The stamp of the version that `op` writes.
+    #[inline(always)]
+    pub(super) fn next_stamp(&self, op: &Op, kind: Kind, expires_at: Option<WallTime>) -> Stamp {
         let source = match op.condition {
             Condition::Newer(version) => Some(Source { version, set_at: self.clock.now }),
             _ => self.current.and_then(|current| current.stamp.source),
         };
         let (version, arrived_at) = (Version(self.last.0 + 1), self.clock.epoch);
-        let (valid_from, cause) = (self.row, None);
-        let stamp = Stamp { kind, version, arrived_at, expires_at, source, valid_from, cause };
-        Ok(Draft { stamp, value, origin: Cow::Borrowed(&op.origin) })
+        let (valid_from, cause, form) = (self.row, None, Form::String);
+        Stamp { kind, version, arrived_at, expires_at, source, valid_from, cause, form }
+    }
+
+    /// Fails if the cache cannot take `op`, or its condition does not hold.
+    #[inline(always)]
+    pub(super) fn check(&self, op: &Op) -> Result<(), Verdict> {
+        if let Some(fault) = unsupported_op(op, self.row.is_some()) {
+            return Err(Verdict::Fault(fault));
+        }
+        if self.holds(op) { Ok(()) } else { Err(Verdict::Refused) }
     }
 
     /// Whether the version in force starts exactly at the operation's business time.
@@ -143,7 +159,7 @@ impl KeyState<'_> {
     }
 
     #[inline]
-    fn live(&self) -> Option<&[u8]> {
+    pub(super) fn live(&self) -> Option<&[u8]> {
         self.current.as_ref().and_then(VersionRef::live)
     }
 
@@ -192,7 +208,10 @@ impl KeyState<'_> {
 pub fn can_fail(op: &Op, bitemporal: bool) -> bool {
     let computes =
         !matches!(op.action, Action::Put(..) | Action::Delete | Action::Read | Action::Retract);
-    computes || op.condition != Condition::Always || unsupported_op(op, bitemporal).is_some()
+    computes
+        || op.return_previous
+        || op.condition != Condition::Always
+        || unsupported_op(op, bitemporal).is_some()
 }
 
 /// Whether `op` depends only on the row at its own business time, so that earlier rows need not be
@@ -211,13 +230,15 @@ pub(super) fn unsupported_op(op: &Op, bitemporal: bool) -> Option<Fault> {
         let needs_business_time = op.valid_from.is_some() || matches!(op.action, Action::Retract);
         return needs_business_time.then_some(Fault::NotBitemporal);
     }
-    let expires = match op.action {
+    let is_unsupported = match op.action {
         Action::Put(_, expiry) | Action::Expire(expiry, _) => {
             matches!(expiry, Expiry::At(_) | Expiry::After(_))
         }
+        Action::PutCollection(..) => true,
+        Action::Members(_, ref op) => op.can_grow(),
         _ => false,
     };
-    (expires || matches!(op.condition, Condition::Newer(_))).then_some(Fault::Bitemporal)
+    (is_unsupported || matches!(op.condition, Condition::Newer(_))).then_some(Fault::Bitemporal)
 }
 
 fn replaces(rule: ExpiryRule, old: Option<WallTime>, new: Option<WallTime>) -> bool {
@@ -226,19 +247,6 @@ fn replaces(rule: ExpiryRule, old: Option<WallTime>, new: Option<WallTime>) -> b
     old.or(new).is_some()
         && rule.if_expiring.is_none_or(|expiring| expiring == old.is_some())
         && rule.if_later.is_none_or(in_order)
-}
-
-fn increment(value: Option<&[u8]>, by: i64) -> Result<Bytes, Fault> {
-    let number = integer(value.unwrap_or(b"0")).ok_or(Fault::NotAnInteger)?;
-    let sum = number.checked_add(by).ok_or(Fault::Overflow)?;
-    Ok(Bytes::copy_from_slice(itoa::Buffer::new().format(sum).as_bytes()))
-}
-
-fn increment_decimal(value: Option<&[u8]>, by: &str) -> Result<Bytes, Fault> {
-    let number = str::from_utf8(value.unwrap_or(b"0")).ok().and_then(Number::parse);
-    let (number, by) = number.zip(Number::parse(by)).ok_or(Fault::NotANumber)?;
-    let sum = number.plus(&by).rounded(DECIMAL_PLACES).to_string();
-    Number::parse(&sum).map(|_| sum.into()).ok_or(Fault::Overflow)
 }
 
 fn append(value: &[u8], tail: &[u8]) -> Result<Bytes, Fault> {

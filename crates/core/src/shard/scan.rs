@@ -31,7 +31,9 @@ pub(super) fn rows(
             if row_filter.parses() {
                 budget.read(entry.value.bytes());
             }
-            if row_filter.pass(entry.value.bytes()).is_some() {
+            if entry.stamp.is_collection() || row_filter.pass(entry.value.bytes()).is_some() {
+                let value_limit =
+                    value_limit.filter(|_| !entry.stamp.is_collection() || !row_filter.parses());
                 rows.push(budget.record(stop.key, &entry, value_limit));
                 budget.is_full = rows.len() >= limit as usize;
             }
@@ -47,29 +49,29 @@ pub(super) fn tally(
     fields: &[String],
     group_by: Option<&String>,
 ) -> Answer {
-    let mut tally = Tally::default();
+    let (mut tally, mut collections) = (Tally::default(), Vec::new());
     let mut row_filter = RowFilter::new(selection, fields.iter().chain(group_by));
     let next = walk.visit(|stop, budget| {
         budget.work += row_filter.glob_cost(stop.key) / MATCHED_BYTES_A_UNIT;
         if row_filter.takes_key(stop.key)
-            && let Some(value) = read_view.read(walk.table, stop).and_then(|e| e.live())
+            && let Some(entry) = read_view.read(walk.table, stop)
+            && let Some(value) = entry.live()
         {
             if row_filter.parses() {
+                if entry.stamp.is_collection() {
+                    return collections.push(budget.record(stop.key, &entry, None));
+                }
                 budget.read(value);
+                budget.work += fields.len() + usize::from(group_by.is_some());
             }
-            if let Some((totalled, group)) =
-                row_filter.pass(value).map(|all| all.split_at(fields.len()))
-            {
-                tally.add(group.first().and_then(Option::as_deref), totalled);
-                budget.work += totalled.len() + group.len();
-            }
+            tally.add_passing(&mut row_filter, fields.len(), value);
         }
     });
-    Answer::Tally { tally: tally.into(), next }
+    Answer::Tally { tally: tally.into(), collections, next }
 }
 
 pub(super) fn digest(walk: &Walk, read_view: ReadView, cache: &str) -> Answer {
-    let (table, mut digest) = (walk.table, Digest::default());
+    let (table, mut digest, mut collections) = (walk.table, Digest::default(), Vec::new());
     let next = walk.visit(|stop, budget| {
         let Some(entry) = read_view.read(table, stop) else { return };
         // A tombstone is part of the data only where it ends a value.
@@ -80,12 +82,14 @@ pub(super) fn digest(walk: &Walk, read_view: ReadView, cache: &str) -> Answer {
             });
             before.is_some_and(|before| before.stamp.is_value())
         };
-        if entry.stamp.is_value() || stop.row.is_some_and(ends_value) {
+        if entry.stamp.is_collection() {
+            collections.push(budget.record(stop.key, &entry, None));
+        } else if entry.stamp.is_value() || stop.row.is_some_and(ends_value) {
             digest.add(cache, stop.key, stop.row, entry.live());
             budget.read(entry.value.bytes());
         }
     });
-    Answer::Digest { digest: digest.into(), next }
+    Answer::Digest { digest: digest.into(), collections, next }
 }
 
 pub(super) fn held(walk: &Walk, pins: &[Epoch]) -> Answer {

@@ -61,7 +61,7 @@ impl Shard {
                 let mut epochs: Vec<_> = pins.iter().copied().filter(is_archived).collect();
                 epochs.sort_unstable();
                 Wanted::Rows(rows(
-                    &Walk::rows(table, &[], after.as_ref()),
+                    &Walk { with_members: true, ..Walk::rows(table, &[], after.as_ref()) },
                     epochs,
                     false,
                     PAGE_KEYS,
@@ -92,7 +92,7 @@ impl Shard {
                 value_limit: *value_limit,
             },
             Query::Jump { from, to, after, .. } => {
-                let walk = Walk { by_row: false, ..Walk::rows(table, &[], after.as_ref()) };
+                let walk = Walk::stored(table, after.as_ref());
                 let search =
                     rows(&walk, from.iter().chain([to]).copied().collect(), true, PAGE_KEYS);
                 Wanted::Rows(RowSearch { deleted_after: from.or(Some(Epoch(0))), ..search })
@@ -127,6 +127,7 @@ impl Shard {
                 direction,
             },
             Query::GetMany { .. } | Query::ChangedSince { .. } => return None,
+            Query::Members { .. } | Query::Latest { .. } => return None,
             Query::Stage(_) | Query::Unfolded | Query::Resident | Query::Tree { .. } => {
                 return None;
             }

@@ -1,12 +1,17 @@
 //! Adds rows to a staged load.
 
+use asof_format::collection::{Collection, Member};
 use asof_format::shard::{Raw, RowEffect, StagedRow};
+use bytes::Bytes;
 
 use super::rules::unsupported_op;
 use super::write::Writer;
 use super::{Ops, Reply};
-use crate::store::{Kind, Stamp};
-use crate::{Action, Cause, Condition, Expiry, LeaseId, Op, Outcome, Verdict, Version};
+use crate::store::{Form, Kind, Stamp};
+use crate::{
+    Action, Cause, Condition, Expiry, Fault, LeaseId, Op, Outcome, Verdict, Version,
+    collection_json, limits,
+};
 
 impl Writer<'_> {
     pub(super) fn stage_rows(mut self, id: LeaseId, chunk: u64, Ops { ops, .. }: &Ops) -> Reply {
@@ -18,21 +23,27 @@ impl Writer<'_> {
             return Reply::Ack;
         }
         let bitemporal = self.table.is_bitemporal();
-        let faults = ops.iter().map(|op| unsupported_op(op, bitemporal));
+        let packed = Vec::from_iter(ops.iter().map(packed));
+        let faults = ops
+            .iter()
+            .zip(&packed)
+            .map(|(op, it)| unsupported_op(op, bitemporal).or(it.as_ref().err().copied()));
         if let Some((index, fault)) = (0..).zip(faults).find_map(|(at, it)| Some((at, it?))) {
-            let outcome = Outcome { verdict: Verdict::Fault(fault), record: None, previous: None };
+            let outcome = Outcome::new(Verdict::Fault(fault), None);
             return Reply::Rejected { index, outcome: outcome.into() };
         }
         ops.iter().for_each(|op| self.table.fold_key(&op.key));
         if self.recalled.is_none() && ops.iter().any(|op| self.table.must_recall(&op.key)) {
             return Reply::NotRecalled;
         }
-        ops.iter().for_each(|op| self.stage_row(id, op));
+        ops.iter()
+            .zip(packed.into_iter().flatten())
+            .for_each(|(op, it)| self.stage_row(id, op, it));
         self.table.with_stage(id, |stage, _| stage.chunk = chunk);
         Reply::Ack
     }
 
-    fn stage_row(&mut self, id: LeaseId, op: &Op) {
+    fn stage_row(&mut self, id: LeaseId, op: &Op, packed: Option<Bytes>) {
         let (now, yields) = (self.clock.now, op.condition != Condition::Always);
         if yields {
             self.delete_if(&op.key, Cause::Expired, |old| old.expired_by(now));
@@ -40,6 +51,9 @@ impl Writer<'_> {
         let (_, state) = self.key_state(op, None);
         let (kind, value, expiry) = match &op.action {
             Action::Put(value, expiry) => (Kind::Value, &value[..], *expiry),
+            Action::PutCollection(.., expiry) => {
+                (Kind::Value, packed.as_deref().unwrap_or_default(), *expiry)
+            }
             Action::Delete => (Kind::Tombstone, &[][..], Expiry::Never),
             Action::Retract => (Kind::Retraction, &[][..], Expiry::Never),
             _ => return,
@@ -50,6 +64,7 @@ impl Writer<'_> {
             expires_at: state.resolve(expiry, None),
             source: state.current.and_then(|current| current.stamp.source),
             valid_from: op.valid_from,
+            form: if packed.is_some() { Form::Collection } else { Form::String },
             ..Stamp::default()
         };
         let (key, value, ignores_expiry) = (Raw(&op.key), Raw(value), expiry == Expiry::Keep);
@@ -61,4 +76,13 @@ impl Writer<'_> {
             false => stage.spare(&op.key, op.valid_from),
         });
     }
+}
+
+/// The value that a load keeps of the collection which `op` writes, if it writes one.
+fn packed(op: &Op) -> Result<Option<Bytes>, Fault> {
+    let Action::PutCollection(kind, json, _) = &op.action else { return Ok(None) };
+    let pairs = collection_json::parse(*kind, json).map_err(|_| Fault::NotACollection)?;
+    let members = (0..).zip(&pairs).map(|(id, (name, value))| Member::new(id, name, value));
+    let value = Collection::new(*kind, members.collect()).pack(pairs.len() as i64);
+    if value.len() > limits::VALUE_BYTES { Err(Fault::TooLong) } else { Ok(Some(value)) }
 }

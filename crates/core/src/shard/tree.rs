@@ -4,6 +4,7 @@
 //! Growth comes from the history. A version adds its size to the period in which it arrived, and
 //! takes it from the period in which it was superseded.
 
+use asof_format::collection::is_row;
 use asof_format::shard::TreeWalk;
 use bytes::Bytes;
 use memchr::memmem::Finder;
@@ -12,7 +13,7 @@ use super::Answer;
 use super::changes::Done;
 use super::walk::Budget;
 use crate::store::{END, KeyId, SizedVersion, Table};
-use crate::{Branch, Epoch, Version};
+use crate::{Branch, Epoch, Version, limits};
 
 /// In a cursor: no version of the key is left.
 const ALL: Version = Version(u64::MAX);
@@ -25,6 +26,13 @@ pub(super) fn page(table: &Table, walk: &TreeWalk, done: Done) -> Answer {
     for id in table.warmed(table.keys.walk(|key| key < start, false)) {
         let key = table.keys.get(id);
         let Some(below) = key.strip_prefix(&walk.prefix[..]) else { break };
+        if is_row(key) {
+            // A head counts the bytes of its members.
+            let mut beyond = limits::RESERVED_PREFIX.to_vec();
+            beyond.last_mut().into_iter().for_each(|last| *last += 1);
+            next = Some((beyond.into(), Version::NONE));
+            break;
+        }
         let after = done.filter(|(last, _)| last == key).map_or(Version::NONE, |done| done.1);
         if after == ALL {
             continue;
@@ -89,7 +97,7 @@ fn add_version(
     branch: &mut Branch,
     (table, walk): (&Table, &TreeWalk),
     key_bytes: u64,
-    &SizedVersion { stamp, value_bytes, superseded_at, is_history }: &SizedVersion,
+    &SizedVersion { stamp, value_bytes, superseded_at, history_bytes }: &SizedVersion,
 ) {
     let period = |epoch: Epoch| walk.periods.partition_point(|&start| start < epoch).checked_sub(1);
     let bytes = if stamp.is_value() { key_bytes + value_bytes } else { 0 };
@@ -104,8 +112,8 @@ fn add_version(
         .into_iter()
         .for_each(|period| grow(period, -bytes.cast_signed()));
     branch.writes += u64::from(arrival.is_some());
-    if is_history && !walk.periods.is_empty() {
-        branch.history_bytes += value_bytes;
+    if let Some(history_bytes) = history_bytes.filter(|_| !walk.periods.is_empty()) {
+        branch.history_bytes += history_bytes;
     } else if superseded_at.is_none() && stamp.is_value() && !stamp.expired_by(walk.now) {
         branch.keys += u64::from(!table.is_bitemporal());
         branch.bytes += bytes;

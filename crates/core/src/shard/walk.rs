@@ -5,13 +5,14 @@ use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 
+use asof_format::collection::is_row;
 use asof_format::shard::KeyedVersion;
 use bytes::Bytes;
 
 use super::overlay::Overlay;
 use crate::archive::{FoundRows, Visible};
 use crate::store::{KeyId, Row, Table, VersionRef};
-use crate::{Position, Record, WallTime};
+use crate::{Position, Record, WallTime, limits};
 
 pub(super) const PAGE_BYTES: usize = 1 << 20;
 /// The work that one query may do. Looking at a row is one unit, which takes about 100 ns.
@@ -52,7 +53,9 @@ impl Budget {
     ) -> Record {
         let record = seen.record(Bytes::copy_from_slice(key), value_limit);
         self.work += 1;
-        self.returned += record.size();
+        // The caller will fetch the members of a collection.
+        let members = record.collection.as_ref().map_or(0, |_| record.omitted);
+        self.returned += record.size() + members.min(value_limit.unwrap_or(u32::MAX)) as usize;
         record
     }
 
@@ -100,12 +103,25 @@ pub(super) struct Walk<'a> {
     /// The page that was read from the archive. The walk ends where that does.
     pub found: Option<&'a FoundRows>,
     pub overlay: Option<Overlay<'a>>,
+    /// Whether to visit the rows of collections' members.
+    pub with_members: bool,
 }
 
 impl<'a> Walk<'a> {
     /// Forward through every row.
     pub(super) fn rows(table: &'a Table, prefix: &'a [u8], after: Option<&'a Position>) -> Self {
-        Self { table, prefix, after, reverse: false, by_row: true, found: None, overlay: None }
+        let (found, overlay, with_members) = (None, None, is_row(prefix));
+        Self { table, prefix, after, reverse: false, by_row: true, found, overlay, with_members }
+    }
+
+    /// Forward through every whole key that is stored.
+    pub(super) fn stored(table: &'a Table, after: Option<&'a Position>) -> Self {
+        Self { by_row: false, with_members: true, ..Self::rows(table, &[], after) }
+    }
+
+    #[inline]
+    pub(super) fn hides(&self, key: &[u8]) -> bool {
+        is_row(key) && !self.with_members
     }
 
     fn has_rows(&self) -> bool {
@@ -129,8 +145,21 @@ impl<'a> Walk<'a> {
     #[inline]
     pub(super) fn keys(&self) -> impl Iterator<Item = (KeyId, &'a [u8])> {
         let Self { table, prefix, reverse, .. } = *self;
-        let ids = table.warmed(table.keys.walk(|key| self.is_before(key), reverse));
-        let keys = ids.map(|id| (id, table.keys.get(id)));
+        let seek = move |past_members: bool| {
+            let is_before = move |key: &[u8]| match past_members {
+                true => key < limits::RESERVED_PREFIX || is_row(key) && !reverse,
+                false => self.is_before(key),
+            };
+            table.warmed(table.keys.walk(is_before, reverse)).map(|id| (id, table.keys.get(id)))
+        };
+        let mut keys = seek(false);
+        let keys = std::iter::from_fn(move || match keys.next()? {
+            (_, key) if self.hides(key) => {
+                keys = seek(true);
+                keys.next()
+            }
+            shown => Some(shown),
+        });
         keys.take_while(move |(_, key)| prefix.is_empty() || key.starts_with(prefix))
     }
 
@@ -160,7 +189,8 @@ impl<'a> Walk<'a> {
         let in_memory = self.keys().map(|(_, key)| key);
         let in_memory = in_memory.take_while(|key| !is_complete && is_within(key));
         let archived = self.found.iter().flat_map(|found| found.keys.keys()).map(|key| &key[..]);
-        let archived = archived.filter(|key| self.is_before(key) == self.reverse);
+        let archived =
+            archived.filter(|key| self.is_before(key) == self.reverse && !self.hides(key));
         let others = archived.chain(overlaid).filter(is_within);
         // More than a budget's worth would never be visited.
         let mut keys: Vec<_> = in_memory.take(WORK).chain(others).collect();

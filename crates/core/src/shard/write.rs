@@ -4,14 +4,18 @@
 //! and all prepared batches, write to a *scratch*, which later operations in the list can read,
 //! and which is copied to the table on commit.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included};
 use std::sync::Arc;
 
+use asof_format::collection::{Collection, Head, RowKey};
 use bytes::Bytes;
 use foldhash::fast::FixedState;
 use hashbrown::HashMap;
 
+use super::collection_rules::{Allowance, MemberEffects};
+use super::notices::{self, Events, Notices};
 use super::rules::{Clock, Draft, KeyState, can_fail, is_row_local};
 use super::walk::Walk;
 use super::{Ops, Recalled, Reply};
@@ -21,7 +25,7 @@ use crate::{
 };
 
 /// Versions that are computed but not yet stored, in the order of their operations.
-pub(super) type Writes = Vec<(Bytes, Draft<'static>)>;
+pub(super) type Writes = Vec<(Bytes, Draft<'static>, Events)>;
 
 pub(super) struct Scratch<'o> {
     writes: Writes,
@@ -29,13 +33,15 @@ pub(super) struct Scratch<'o> {
     keys: HashMap<&'o [u8], usize, FixedState>,
     /// In a bitemporal cache, the last write to each row.
     rows: BTreeMap<(&'o [u8], WallTime), usize>,
+    /// The members of each collection that it has changed.
+    collections: BTreeMap<&'o [u8], Collection>,
 }
 
 impl<'o> Scratch<'o> {
-    fn push(&mut self, key: &'o Bytes, draft: Draft) {
+    fn push(&mut self, key: &'o Bytes, draft: Draft, events: Events) {
         self.keys.insert(key, self.writes.len());
         self.rows.extend(draft.stamp.valid_from.map(|row| ((&key[..], row), self.writes.len())));
-        self.writes.push((key.clone(), draft.into_owned()));
+        self.writes.push((key.clone(), draft.into_owned(), events));
     }
 
     fn latest(&self, key: &[u8]) -> Option<VersionRef<'_>> {
@@ -50,22 +56,11 @@ impl<'o> Scratch<'o> {
     }
 }
 
-/// What is left of the limits on one batch in one shard. A small batch can return or copy one large
-/// value many times.
-#[derive(Clone, Copy)]
-pub struct Allowance {
-    returned: usize,
-    rewritten: usize,
-}
-
-impl Default for Allowance {
-    fn default() -> Self {
-        Self { returned: limits::BATCH_BYTES, rewritten: limits::REWRITTEN_BYTES }
-    }
-}
-
 impl Allowance {
     fn record(&mut self, op: &Op, seen: &VersionRef) -> Record {
+        if seen.stamp.is_collection() {
+            return seen.record(op.key.clone(), Some(0));
+        }
         let length = Some(seen.value.bytes().len()).filter(|&length| length > limits::SHORT_BYTES);
         let left = self.returned.checked_sub(length.unwrap_or(0));
         self.returned = left.unwrap_or(self.returned);
@@ -79,6 +74,7 @@ pub(super) struct Writer<'t> {
     /// The entry's look-up in the archive, if that is valid for this table.
     pub recalled: Option<&'t Recalled>,
     pub records_causes: bool,
+    pub notices: &'t mut Notices,
 }
 
 impl Writer<'_> {
@@ -88,14 +84,16 @@ impl Writer<'_> {
             return self.run_all(ops, None);
         }
         let (reply, writes) = self.draft(ops);
-        commit(self.table, &writes, self.clock.epoch);
+        commit(self.table, &writes, self.clock.epoch, self.notices);
         reply
     }
 
     /// Writes a value with no expiry. Returns `false` and writes nothing if the general path is
     /// needed.
     pub(super) fn put(self, key: &[u8], value: &[u8], origin: Option<&Arc<Origin>>) -> bool {
-        if self.table.stages.fold.is_some() {
+        if self.table.stages.fold.is_some()
+            || self.notices.listening == notices::Listening::ForEvents
+        {
             return false;
         }
         let (lookup, latest) = self.table.lookup(key);
@@ -118,7 +116,8 @@ impl Writer<'_> {
         let (count, hasher) = (ops.ops.len(), self.table.locks.hasher().clone());
         let (writes, keys) =
             (Writes::with_capacity(count), HashMap::with_capacity_and_hasher(count, hasher));
-        let mut scratch = Scratch { writes, keys, rows: BTreeMap::new() };
+        let mut scratch =
+            Scratch { writes, keys, rows: BTreeMap::new(), collections: BTreeMap::new() };
         match self.run_all(ops, Some(&mut scratch)) {
             done @ Reply::Done { .. } => (done, scratch.writes),
             failed => (failed, Writes::new()),
@@ -156,6 +155,16 @@ impl Writer<'_> {
                 self.records_causes.then_some(cause),
             );
             self.table.write(key, lookup, &tombstone.seen());
+            self.notices.note(key, &tombstone.stamp, || notices::of_removal(cause));
+        }
+    }
+
+    /// Deletes a key that has expired, or the row of a collection that is gone.
+    pub(super) fn expire(&mut self, key: &[u8]) {
+        let Clock { now, epoch, .. } = self.clock;
+        match RowKey::parse(key) {
+            Some(row) => self.table.reap(row, epoch),
+            None => self.delete_if(key, Cause::Expired, |old| old.expired_by(now)),
         }
     }
 
@@ -183,7 +192,7 @@ impl Writer<'_> {
                 let read = Op::new(op.key.clone(), Action::Read).valid_from(op.valid_from);
                 let (_, stored) = self.key_state(&read, None);
                 let record = stored.current.map(|current| current.record(op.key.clone(), None));
-                let outcome = Box::new(Outcome { verdict, record, previous: None });
+                let outcome = Box::new(Outcome::new(verdict, record));
                 return Reply::Rejected { index: index as u32, outcome };
             }
         }
@@ -205,33 +214,66 @@ impl Writer<'_> {
             // rejected. If the list itself wrote that value, draft the delete instead.
             let cause = self.records_causes.then_some(Cause::Expired);
             let tombstone = Draft::removal(&expired.stamp, epoch, cause);
+            let events = notices::of_removal(Cause::Expired);
             match scratch.as_deref_mut().filter(|scratch| scratch.latest(&op.key).is_some()) {
-                Some(scratch) => scratch.push(&op.key, tombstone),
-                None => self.table.write(&op.key, lookup, &tombstone.seen()),
+                Some(scratch) => scratch.push(&op.key, tombstone, events),
+                None => {
+                    self.table.write(&op.key, lookup, &tombstone.seen());
+                    self.notices.note(&op.key, &tombstone.stamp, || events);
+                }
             }
             return self.run(op, scratch, outcomes, allowance);
         }
 
-        let decision = state.decide(op, allowance.rewritten);
+        let mut effects = MemberEffects::default();
+        let decision = if state.concerns_collection(op) {
+            let members = |head: &Head| self.members(&op.key, (head, &state), scratch.as_deref());
+            state.decide_on_collection(op, members, (allowance, scratch.is_some()), &mut effects)
+        } else {
+            state.decide(op, allowance.rewritten)
+        };
         let copied = decision.as_ref().map_or(0, Draft::copied);
         allowance.rewritten = allowance.rewritten.saturating_sub(copied);
         let verdict = decision.as_ref().map_or_else(|&verdict| verdict, |_| Verdict::Written);
         if let Some(outcomes) = outcomes {
             let written = decision.as_ref().ok().map(Draft::seen);
-            let record = written.or(state.current).map(|seen| allowance.record(op, &seen));
+            let shown = written.or(state.current).filter(|_| effects.selected.is_none());
+            let record = shown.map(|seen| allowance.record(op, &seen));
             let previous = state.current.filter(|_| op.return_previous && written.is_some());
             let superseded_at = state.is_own_row().then_some(epoch);
             let previous = previous
                 .map(|seen| Box::new(Record { superseded_at, ..allowance.record(op, &seen) }));
-            outcomes.push(Outcome { verdict, record, previous });
+            outcomes.push(Outcome { verdict, record, previous, selected: effects.selected.take() });
         }
+        let was_live = state.live().is_some();
         match (decision, scratch, lookup.known()) {
-            (Ok(draft), Some(scratch), _) => scratch.push(&op.key, draft),
-            (Ok(draft), None, _) => self.table.write(&op.key, lookup, &draft.seen()),
+            (Ok(draft), Some(scratch), _) => {
+                scratch.collections.extend(effects.members().map(|members| (&op.key[..], members)));
+                let events = notices::of_write(op, &draft.stamp, was_live);
+                scratch.push(&op.key, draft, events);
+            }
+            (Ok(draft), None, _) => {
+                self.table.write(&op.key, lookup, &draft.seen());
+                self.notices
+                    .note(&op.key, &draft.stamp, || notices::of_write(op, &draft.stamp, was_live));
+            }
             (Err(_), _, Some(id)) => self.table.touch(id),
             (Err(_), _, None) => {}
         }
         verdict
+    }
+
+    /// The members of a key's collection, with the changes that have been drafted.
+    fn members<'a>(
+        &'a self,
+        key: &[u8],
+        (head, state): (&Head, &KeyState),
+        scratch: Option<&'a Scratch>,
+    ) -> Cow<'a, Collection> {
+        match scratch.and_then(|scratch| scratch.collections.get(key)) {
+            Some(drafted) => Cow::Borrowed(drafted),
+            None => self.table.members(key, head, state.live().unwrap_or_default()),
+        }
     }
 
     #[inline(always)]
@@ -299,10 +341,10 @@ impl Writer<'_> {
 }
 
 /// Stores drafts as arriving in `epoch`.
-pub(super) fn commit(table: &mut Table, writes: &Writes, epoch: Epoch) {
-    for (index, (key, draft)) in writes.iter().enumerate() {
+pub(super) fn commit(table: &mut Table, writes: &Writes, epoch: Epoch, notices: &mut Notices) {
+    for (index, (key, draft, events)) in writes.iter().enumerate() {
         if index % Table::GROUP == 0 && writes.len() - index > 1 {
-            Table::warm_keys(writes[index..].iter().map(|(key, _)| (&*table, &key[..])));
+            Table::warm_keys(writes[index..].iter().map(|(key, ..)| (&*table, &key[..])));
         }
         // The horizon may have risen since they were drafted, so look the key up again: it may be
         // forgotten by now.
@@ -310,5 +352,6 @@ pub(super) fn commit(table: &mut Table, writes: &Writes, epoch: Epoch) {
         let mut seen = draft.seen();
         seen.stamp.arrived_at = epoch;
         table.write(key, lookup, &seen);
+        notices.note(key, &seen.stamp, || *events);
     }
 }

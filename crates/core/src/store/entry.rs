@@ -7,19 +7,20 @@
 //! | 1+ | the number of its origin, or 0 | always |
 //! | 2 | small version | unless the version is 1 |
 //! | 1+ | `arrived_at`, less the segment's base epoch | unless they are equal |
-//! | 1+ | a byte that says which follow, then lap, expiry, source version, business time; it also holds a cause | if any is set |
+//! | 1+ | a byte that says which follow, then lap, expiry, source version, business time; it also holds a cause and a form | if any is set |
 //! | 1+ | the value's length, or its number among the segment's large values | always |
 //! | 0+ | the value | unless it is large |
 
 use std::sync::Arc;
 
-pub(crate) use asof_format::shard::{Kind, Source, Stamp, Tombstone};
+use asof_format::collection::Head;
+pub(crate) use asof_format::shard::{Form, Kind, Source, Stamp, Tombstone};
 use bytes::Bytes;
 
 use super::KeyId;
 use super::cells::CellId;
 use super::origins::{OriginId, OriginTable};
-use crate::{Cause, Epoch, Origin, Record, SmallVersion, Version, WallTime};
+use crate::{Cause, CollectionInfo, Epoch, Origin, Record, SmallVersion, Version, WallTime};
 
 /// Longer values are *large*: they get an allocation of their own, which readers share instead of
 /// copying. A shorter one becomes large when a change of expiry shares it.
@@ -42,6 +43,7 @@ const SOURCE: u8 = 1 << 2;
 const VALID_FROM: u8 = 1 << 3;
 const EXPIRED: u8 = 1 << 4;
 const EVICTED: u8 = 1 << 5;
+const FORM_SHIFT: u8 = 6;
 
 const _: () = assert!(STUB == KIND, "setting these bits must make a stub of any kind");
 const _: () = assert!(size_of::<SmallVersion>() == 2 && size_of::<KeyId>() == 4);
@@ -95,10 +97,22 @@ impl<'a> VersionRef<'a> {
         self.stamp.is_value().then(|| self.value.bytes())
     }
 
-    /// Converts this version to a public [`Record`], with no `superseded_at`.
+    /// The head of its value, if that is a collection.
+    #[inline]
+    pub(crate) fn head(&self) -> Option<Head> {
+        self.stamp.is_collection().then(|| Head::of(self.value.bytes())).flatten()
+    }
+
+    /// Converts this version to a public [`Record`], with no `superseded_at`. A collection's JSON is
+    /// left out, for the node that answers the client to fill in.
     pub(crate) fn record(&self, key: Bytes, value_limit: Option<u32>) -> Record {
-        let len = self.value.bytes().len();
-        let shown = value_limit.map_or(len, |limit| len.min(limit as usize));
+        let mut len = self.value.bytes().len();
+        let mut shown = value_limit.map_or(len, |limit| len.min(limit as usize));
+        let collection = self.head().map(|Head { kind, length, bytes, .. }| {
+            let stored = self.value.first(if shown == 0 { 0 } else { len });
+            (len, shown) = (bytes.clamp(1, u32::MAX.into()) as usize, 0);
+            Box::new(CollectionInfo { kind, length, changes: None, stored })
+        });
         let is_deliberate = !self.stamp.is_value() && self.origin.is_some();
         Record {
             key,
@@ -113,6 +127,7 @@ impl<'a> VersionRef<'a> {
             omitted: (len - shown) as u32,
             origin: self.origin.cloned(),
             cause: self.stamp.cause.or(is_deliberate.then_some(Cause::Deleted)),
+            collection,
         }
     }
 
@@ -264,6 +279,8 @@ impl Reader<'_> {
             EXPIRED => Some(Cause::Expired),
             _ => Some(Cause::Evicted),
         };
+        stamp.form = [Form::String, Form::Collection, Form::Member, Form::Member]
+            [usize::from(extras >> FORM_SHIFT)];
     }
 }
 
@@ -305,6 +322,7 @@ impl<'a> Header<'a> {
             | stamp.expires_at.map_or(0, |_| EXPIRY)
             | stamp.source.map_or(0, |_| SOURCE)
             | stamp.valid_from.map_or(0, |_| VALID_FROM)
+            | (stamp.form as u8) << FORM_SHIFT
             | stamp
                 .cause
                 .map_or(0, |cause| if cause == Cause::Expired { EXPIRED } else { EVICTED });
@@ -381,6 +399,7 @@ mod tests {
             source: Some(Source { version: SmallVersion(65_535), set_at: WallTime(-1) }),
             valid_from: Some(WallTime(i64::MAX)),
             cause: Some(Cause::Evicted),
+            form: Form::Member,
         };
         assert!(round_trip(u32::MAX, stamp, 1 << 63) + 2 <= HEADER_BYTES);
         round_trip(1 << 24, stamp, 4);

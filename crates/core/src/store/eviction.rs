@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use asof_format::collection::RowKey;
 use bytes::Bytes;
 
 use super::{KeyId, Table};
@@ -10,6 +11,8 @@ use crate::{Version, WallTime};
 const SAMPLE: usize = 1024;
 /// What a key costs in the indexes.
 const INDEX_BYTES: u64 = 16;
+/// What a member of a spread collection costs, besides its bytes.
+const ROW_BYTES: u64 = 200;
 /// If an eviction has not been applied after this long, it is assumed lost and the key can be
 /// chosen again.
 const OFFER_TTL: Duration = Duration::from_secs(30);
@@ -45,6 +48,10 @@ impl Table {
         };
         let mut sample: Vec<_> = sample
             .into_iter()
+            // A large collection is drawn as often as it has members.
+            .filter_map(|id| {
+                RowKey::parse(self.keys.get(id)).map_or(Some(id), |row| self.keys.find(row.owner))
+            })
             .filter(|id| recency.offered.get(id).is_none_or(|&at| now.since(at) > OFFER_TTL))
             .filter_map(|id| self.latest(id))
             .filter(|entry| {
@@ -52,8 +59,15 @@ impl Table {
             })
             .filter(|entry| !self.is_locked(self.keys.get(entry.key)))
             .map(|entry| {
+                let spread = entry.head().filter(|head| head.spread.is_some());
+                let members = spread.map_or(0, |head| head.bytes + head.length * ROW_BYTES);
                 let age = recency.tick.wrapping_sub(recency.used_at.get(entry.key));
-                (std::cmp::Reverse(age), entry.key, entry.stamp.version, entry.size_bytes())
+                (
+                    std::cmp::Reverse(age),
+                    entry.key,
+                    entry.stamp.version,
+                    entry.size_bytes() + members,
+                )
             })
             .collect();
         sample.sort_unstable();

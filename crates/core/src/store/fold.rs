@@ -4,14 +4,17 @@
 //! folds its own key first. Every step is in the log, so all replicas store an epoch's versions in
 //! the same order.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use asof_format::shard::{ChangesetPart, RowEffect};
+use bytes::Bytes;
 
 use super::staged_rows::Row;
 use super::stages::Fold;
 use super::{Stamp, Table, Value, VersionRef};
-use crate::{Epoch, LeaseId, Origin, RowCounts, Version};
+use crate::collection::{Collection, Edit, Member};
+use crate::{CollectionType, Epoch, LeaseId, Origin, RowCounts, Version};
 
 /// A step ends early once it has moved this many bytes for each row that it was allowed.
 const STEP_BYTES_A_ROW: usize = 1 << 10;
@@ -74,8 +77,30 @@ impl Table {
             ..row.stamp
         };
         let origin = fold.origin.clone();
-        let seen = VersionRef { stamp, value: Value::Inline(row.value.0), origin: origin.as_ref() };
+        let mut seen =
+            VersionRef { stamp, value: Value::Inline(row.value.0), origin: origin.as_ref() };
+        let draft = seen.head().and_then(|head| self.draft_collection(row.key.0, head.kind, &seen));
+        seen.value = draft.as_ref().map_or(seen.value, |draft| Value::Inline(draft));
         self.write(row.key.0, lookup, &seen);
+    }
+
+    /// The value that takes a key to the members of a staged version.
+    fn draft_collection(
+        &self,
+        key: &[u8],
+        kind: CollectionType,
+        staged: &VersionRef,
+    ) -> Option<Bytes> {
+        let latest = self.lookup(key).1.map(|latest| latest.seen);
+        let head = latest.and_then(|latest| latest.head()).filter(|head| head.kind == kind);
+        let before = match head.zip(latest) {
+            Some((head, latest)) => self.members(key, &head, latest.value.bytes()),
+            None => Cow::Owned(Collection::new(kind, Vec::new())),
+        };
+        let (mut edit, packed) =
+            (Edit::new(&before, head), Bytes::copy_from_slice(staged.value.bytes()));
+        edit.replace_all(&Vec::from_iter(Member::all_in(&packed).map(|member| member.pair())));
+        edit.value(staged.stamp.arrived_at, staged.stamp.version)
     }
 
     /// The published load that a read at `epoch` sees, if part of it is still to be folded.

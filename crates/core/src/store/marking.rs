@@ -6,12 +6,16 @@
 //! A row that equals the table's holds no value, and within the prefix that its load *holds* it is
 //! not stored at all. A write first copies the state that it replaces into such a load.
 
+use std::sync::Arc;
+
+use asof_format::collection::{Head, Member};
 use asof_format::shard::{Raw, RowEffect, StagedRow};
+use bytes::Bytes;
 
 use super::staged_rows::Row;
 use super::stages::Stage;
 use super::{END, Kind, Lookup, Stamp, Table, VersionRef};
-use crate::{Cause, LeaseId, Version, WallTime};
+use crate::{Cause, CollectionType, LeaseId, Version, WallTime, limits};
 
 impl Stage {
     fn is_held(&self, key: &[u8]) -> bool {
@@ -22,7 +26,7 @@ impl Stage {
     pub(crate) fn set(&mut self, table: &Table, row: StagedRow) {
         let (key, valid_from) = (row.key.0, row.stamp.valid_from);
         let present = table.present(key, valid_from);
-        let effect = effect(&row, present.as_ref());
+        let effect = effect(table, &row, present.as_ref());
         // Without a business time of its own, what a row is compared with can change with no write.
         if effect != RowEffect::Nothing || !table.names_a_row(valid_from) {
             return self.rows.put(&StagedRow { effect, ..row });
@@ -52,9 +56,16 @@ impl Stage {
             kind: present.map_or(missing, |it| it.stamp.kind),
             expires_at: present.and_then(|it| it.stamp.expires_at).filter(|_| !ignores_expiry),
             valid_from: write.valid_from,
+            form: present.map_or_else(Default::default, |it| it.stamp.form),
             ..Stamp::default()
         };
-        let (key, value) = (Raw(key), Raw(present.map_or(&[], |it| it.value.bytes())));
+        let value = present.map_or(&[][..], |it| it.value.bytes());
+        let head = present.and_then(|it| it.head());
+        let packed = head.map(|head| table.members(key, &head, value).pack(head.next_id));
+        if packed.as_ref().is_some_and(|packed| packed.len() > limits::VALUE_BYTES) {
+            return self.spare(key, write.valid_from);
+        }
+        let (key, value) = (Raw(key), Raw(packed.as_deref().unwrap_or(value)));
         let effect = RowEffect::Change;
         self.rows.put(&StagedRow { key, stamp, effect, yields, ignores_expiry, value });
     }
@@ -71,10 +82,27 @@ impl Stage {
     }
 }
 
-fn effect(row: &StagedRow, present: Option<&VersionRef>) -> RowEffect {
+/// Whether a staged row has the value that the table has.
+fn has_same_value(table: &Table, row: &StagedRow, present: &VersionRef) -> bool {
+    let Some((own, head)) =
+        Head::of(row.value.0).filter(|_| row.stamp.is_collection()).zip(present.head())
+    else {
+        return present.stamp.form == row.stamp.form && present.value.bytes() == row.value.0;
+    };
+    (own.kind, own.length, own.bytes) == (head.kind, head.length, head.bytes) && {
+        let stored = table.members(row.key.0, &head, present.value.bytes());
+        let is_stored = |(wanted, rank): (Arc<Member>, usize)| match own.kind {
+            CollectionType::List => rank < stored.len() && stored.at(rank).row() == wanted.row(),
+            _ => stored.get(wanted.name()).is_some_and(|it| it.row() == wanted.row()),
+        };
+        Member::all_in(&Bytes::copy_from_slice(row.value.0)).zip(0..).all(is_stored)
+    }
+}
+
+fn effect(table: &Table, row: &StagedRow, present: Option<&VersionRef>) -> RowEffect {
     let value = present.filter(|present| present.stamp.is_value());
     let is_same = |present: &VersionRef| {
-        present.value.bytes() == row.value.0
+        has_same_value(table, row, present)
             && (row.ignores_expiry || present.stamp.expires_at == row.stamp.expires_at)
     };
     let removes = match row.stamp.kind {
@@ -115,10 +143,15 @@ impl Table {
     /// [`Table::write`], for a table that has staged loads.
     #[cold]
     pub(super) fn write_and_mark(&mut self, key: &[u8], lookup: Lookup, seen: &VersionRef) {
-        let (mut all, write) = (std::mem::take(&mut self.stages.all), &seen.stamp);
+        self.marked(key, &seen.stamp, |table| table.store(key, lookup, seen));
+    }
+
+    /// Runs `store`, which stores the version `write` of a key, and keeps the loads in step.
+    pub(super) fn marked(&mut self, key: &[u8], write: &Stamp, store: impl FnOnce(&mut Self)) {
+        let mut all = std::mem::take(&mut self.stages.all);
         let is_waiting = |stage: &&mut Stage| stage.part.published.is_none();
         all.values_mut().filter(is_waiting).for_each(|stage| stage.capture(self, key, write));
-        self.store(key, lookup, seen);
+        store(self);
         for stage in all.values_mut().filter(is_waiting) {
             stage.mark(self, key, write.valid_from, write);
             if write.valid_from.is_some() {

@@ -17,6 +17,7 @@ mod arena;
 mod cells;
 mod changes;
 mod changesets;
+mod collections;
 mod entry;
 mod erase;
 mod eviction;
@@ -41,7 +42,7 @@ mod warm;
 
 pub(crate) use arena::Segment;
 pub(crate) use cells::{CellId as KeyId, Column};
-pub(crate) use entry::{Entry, Kind, Source, Stamp, Tombstone, Value, VersionRef};
+pub(crate) use entry::{Entry, Form, Kind, Source, Stamp, Tombstone, Value, VersionRef};
 pub(crate) use keys::FrozenKeys;
 pub(crate) use origins::OriginTable;
 pub(crate) use sizes::SizedVersion;

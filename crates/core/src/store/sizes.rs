@@ -8,8 +8,8 @@ pub(crate) struct SizedVersion {
     pub stamp: Stamp,
     pub value_bytes: u64,
     pub superseded_at: Option<Epoch>,
-    /// Whether it is superseded, kept, and the last version that has this copy of its value.
-    pub is_history: bool,
+    /// If it is superseded and kept, the bytes of its value that the next version does not share.
+    pub history_bytes: Option<u64>,
 }
 
 impl Table {
@@ -28,7 +28,17 @@ impl Table {
                         || self.keep_reason(id, position, &stamp).is_some())
             });
             let superseded_at = next.map(|next| next.stamp.arrived_at);
-            SizedVersion { stamp, value_bytes: value.len() as u64, superseded_at, is_history }
+            let head = entry.head();
+            let value_bytes = head.map_or(value.len() as u64, |head| head.bytes);
+            let same_rows = || {
+                next?
+                    .head()?
+                    .spread
+                    .filter(|it| Some(it.generation) == head.and_then(|it| it.generation()))
+            };
+            let history_bytes =
+                is_history.then(|| same_rows().map_or(value_bytes, |next| next.replaced));
+            SizedVersion { stamp, value_bytes, superseded_at, history_bytes }
         })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use asof_format::collection::is_row;
 use asof_format::shard::{Erasures, RestoreProgress, Usage};
 use bytes::Bytes;
 use foldhash::fast::FixedState;
@@ -10,12 +11,13 @@ use hashbrown::HashSet;
 use super::arena::VersionArena;
 use super::changes::{Changes, LONG_AGO};
 use super::changesets::Changesets;
+use super::collections::Collections;
 use super::keys::Keys;
 use super::layout::Histories;
 use super::recency::Recency;
 use super::stages::Stages;
 use super::timeline::{LastRow, Timeline};
-use super::{END, Entry, KeyId, Kind, Stamp, VersionRef, tree_bytes};
+use super::{END, Entry, Form, KeyId, Kind, Stamp, VersionRef, tree_bytes};
 use crate::{CacheRetention, Epoch, Eviction, WallTime};
 
 /// A shorter value takes less memory as a copy than as a shared allocation.
@@ -45,6 +47,7 @@ pub(crate) struct Table {
     pub archived: Epoch,
     pub restored: RestoreProgress,
     pub(super) histories: Histories,
+    pub(super) collections: Collections,
     pub(super) timeline: Option<Timeline>,
     /// The keys whose latest version expires.
     pub(super) expiries: BTreeSet<(WallTime, KeyId)>,
@@ -108,6 +111,7 @@ impl Table {
             archived: Epoch(0),
             restored: RestoreProgress::default(),
             histories: Histories::new(settings.layout),
+            collections: Collections::new(seed),
             timeline: settings.bitemporal.then(Timeline::default),
             expiries: BTreeSet::new(),
             recency: None,
@@ -130,6 +134,9 @@ impl Table {
         } else if let Some(&pin) = lost.filter(|&&pin| pin < old.horizon) {
             let held = self.arena.segments().filter(|(_, segment)| segment.pinned_until > pin);
             self.unpinned.extend(held.map(|(number, _)| number));
+        }
+        if retention.dropped {
+            self.collections.clear();
         }
         let evicts = retention.settings.eviction == Eviction::Lru
             && retention.takes_writes()
@@ -214,6 +221,7 @@ impl Table {
     #[inline]
     pub(crate) fn write(&mut self, key: &[u8], lookup: Lookup, seen: &VersionRef) {
         match self.stages.all.is_empty() {
+            _ if seen.stamp.form == Form::Collection => self.write_collection(key, lookup, seen),
             true => self.store(key, lookup, seen),
             false => self.write_and_mark(key, lookup, seen),
         }
@@ -258,6 +266,9 @@ impl Table {
         let (size, was_value, expiry) = replaced.map_or((0, false, None), |old| {
             (old.held_bytes(), old.stamp.is_value(), old.stamp.expires_at)
         });
+        let has_members = stamp.form != Form::String
+            || replaced.is_some_and(|old| old.stamp.form != Form::String);
+        let indexed = has_members.then(|| self.indexed(id));
         let value = seen.value.bytes();
         let is_same = expiry != stamp.expires_at
             && value.len() >= SHARED_BYTES
@@ -282,7 +293,11 @@ impl Table {
         self.histories.push(id, place);
         let is_old = stamp.arrived_at <= self.in_memory_after();
         self.changes.note(if is_old { LONG_AGO } else { stamp.arrived_at }, place);
+        if let Some(before) = indexed {
+            self.reindex(id, before, self.indexed(id));
+        }
         let (was_live, is_live) = match stamp.valid_from {
+            None if has_members && is_row(self.keys.get(id)) => (false, false),
             None => (was_value, stamp.is_value()),
             Some(row) => self.index_row(id, row, stamp),
         };
@@ -320,7 +335,7 @@ impl Table {
     /// The estimated memory of the deleted keys, which only history or a pin keeps.
     fn deleted_bytes(&self) -> u64 {
         let keys = self.keys.len() as u64;
-        match keys.saturating_sub(self.counts.live_keys) {
+        match keys.saturating_sub(self.counts.live_keys + self.collections.members) {
             deleted @ 1.. if !self.is_bitemporal() => {
                 deleted * (self.keys.bytes() as u64 / keys + TOMBSTONE_BYTES)
             }
@@ -334,6 +349,7 @@ impl Table {
             + self.arena.bytes()
             + self.changes.bytes()
             + self.changesets.bytes()
+            + self.collections.bytes
             + self.timeline.as_ref().map_or(0, Timeline::bytes)
             + self.recency.as_ref().map_or(0, Recency::bytes)
             + tree_bytes::<(WallTime, KeyId)>(

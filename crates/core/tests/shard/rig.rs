@@ -114,13 +114,13 @@ fn join(first: Answer, second: Answer) -> Answer {
             page.records = both(a.records, page.records);
             Answer::History(page)
         }
-        (Answer::Tally { tally: a, .. }, Answer::Tally { tally: b, next }) => {
-            Answer::Tally { tally: tally_of([a, b]).into(), next }
+        (Answer::Tally { tally: a, .. }, Answer::Tally { tally: b, collections, next }) => {
+            Answer::Tally { tally: tally_of([a, b]).into(), collections, next }
         }
-        (Answer::Digest { digest: a, .. }, Answer::Digest { digest, next }) => {
+        (Answer::Digest { digest: a, .. }, Answer::Digest { digest, collections, next }) => {
             let mut digest = Digest::from(digest);
             digest.merge(&a.into());
-            Answer::Digest { digest: digest.into(), next }
+            Answer::Digest { digest: digest.into(), collections, next }
         }
         (Answer::Held { bytes: a, .. }, Answer::Held { bytes, next }) => {
             Answer::Held { bytes: a.iter().zip(bytes).map(|(a, b)| a + b).collect(), next }

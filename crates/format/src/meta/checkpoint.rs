@@ -29,6 +29,7 @@ pub struct Checkpoint {
     pub last_backup: Option<Closed>,
     pub last_changeset: ChangesetId,
     pub erasures: ErasureLog,
+    pub notified_classes: String,
 }
 
 pub struct Timeline {
@@ -68,6 +69,7 @@ layout!(struct Checkpoint {
     last_backup since 2,
     last_changeset since 2,
     erasures since 2,
+    notified_classes since 2,
 });
 layout!(struct Timeline { read_time, first, closing });
 layout!(struct Catalog {

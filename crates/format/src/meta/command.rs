@@ -99,6 +99,8 @@ pub enum Command {
     Erased { erasure: Arc<Erasure>, shards: BTreeMap<ShardId, u64> },
     /// Records that a member's files have no key of the erasures up to this number.
     Scrubbed { id: NodeId, erasure: u64 },
+    /// Sets which keyspace notifications are sent.
+    Notify { classes: String },
 }
 
 /// The epoch and the caches that a pin keeps readable.
@@ -156,6 +158,7 @@ layout!(enum Command {
     31 DropStage { id, is_published } since 2,
     32 Erased { erasure, shards } since 2,
     33 Scrubbed { id, erasure } since 2,
+    34 Notify { classes } since 2,
 });
 layout!(struct Target { epoch, caches });
 layout!(enum Reply {

@@ -42,6 +42,7 @@ impl Erasure {
 
     /// Whether it has erased this key's version that arrived in this epoch.
     pub fn covers(&self, key: &[u8], arrived_at: Epoch) -> bool {
+        let key = crate::collection::owner_of(key);
         let named = key.get(..self.prefix_bytes.unwrap_or(key.len()));
         arrived_at <= self.through
             && named.is_some_and(|named| self.fingerprints.contains(&self.fingerprint(named)))

@@ -8,6 +8,7 @@ use asof_types::{
 use bytes::Bytes;
 
 use super::inspection::{AskCommands, AskHotKeys, AskSlowLog, Commands, KillClients, ListClients};
+use super::messaging::{Audience, CountReceivers, Deliver, ListAudiences, ScriptCall};
 use super::raft::{RaftCall, RaftReply, Standing};
 use super::reports::{Pong, Report};
 use crate::archive::SliceName;
@@ -72,6 +73,10 @@ calls! {
     17 AskHotKeys -> Vec<HotKey>, since 2;
     18 AskSlowLog -> Vec<SlowRequest>, since 2;
     19 AskCommands -> Commands, since 2;
+    20 Deliver -> u64, since 2;
+    21 ListAudiences -> Vec<Audience>, since 2;
+    22 ScriptCall -> Option<Bytes>, since 2;
+    23 CountReceivers -> u64, since 2;
 }
 
 impl Request {

@@ -50,7 +50,7 @@ layout!(struct HotKey { key, reads, writes, bytes, author, client });
 layout!(struct ClientInfo {
     id, node, author, client, address, protocol, requests, bytes_in, bytes_out, age, idle, redis,
 });
-layout!(struct RedisState { name, cache, command, resp, library, library_version });
+layout!(struct RedisState { name, cache, command, resp, library, library_version, channels, patterns, shard_channels });
 layout!(struct SlowRequest {
     id, node, time, took, request, cache, key, more_keys, author, client, address, waited_for,
     waited,

@@ -2,10 +2,12 @@
 
 mod calls;
 mod inspection;
+mod messaging;
 mod raft;
 mod reports;
 
 pub use calls::*;
 pub use inspection::{AskCommands, AskHotKeys, AskSlowLog, Commands, KillClients, ListClients};
+pub use messaging::{Audience, CountReceivers, Deliver, ListAudiences, Message, ScriptCall, Topic};
 pub use raft::{CheckpointOffer, Lead, RaftCall, RaftReply, Standing};
 pub use reports::{ArchiveUsage, Leadership, Pong, RaftStatus, ReplicaReport, Report};

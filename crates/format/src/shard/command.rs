@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use asof_types::{
-    CacheId, Closed, Committed, Epoch, Error, LeaseId, Op, Origin, Outcome, RowCounts, ShardId,
-    Version, WallTime,
+    Action, CacheId, Closed, Committed, Epoch, Error, LeaseId, Op, Origin, Outcome, RowCounts,
+    ShardId, Version, WallTime,
 };
 use bytes::Bytes;
 
@@ -59,7 +59,21 @@ pub struct Ops {
     pub return_outcomes: bool,
 }
 
+impl BatchId {
+    /// The operation that ends this batch in the shard of `key`.
+    pub fn release(self, key: Bytes) -> Op {
+        Op::new(key, Action::Release([(self.0 >> 64) as u64, self.0 as u64]))
+    }
+}
+
 impl Ops {
+    /// The batch that they end first.
+    #[inline]
+    pub fn released(&self) -> Option<BatchId> {
+        let Action::Release([high, low]) = self.ops.first()?.action else { return None };
+        Some(BatchId(u128::from(high) << 64 | u128::from(low)))
+    }
+
     /// Their approximate size in memory, in bytes.
     pub fn size_bytes(&self) -> usize {
         self.ops.iter().map(|op| OP_BYTES + op.size()).sum()
@@ -85,7 +99,8 @@ pub enum Command {
     Advance { closed: Closed, read_time: Epoch, retention: Arc<Retention> },
     /// Replaces the retention if this one is newer. Answers `Ack`.
     Retain(Arc<Retention>),
-    /// Deletes those of these keys that have expired and are not locked. Answers `Ack`.
+    /// Deletes those of these keys that have expired and are not locked, or are the rows of a
+    /// collection that is gone. Answers `Ack`.
     Expire { cache: CacheId, keys: Vec<Bytes> },
     /// Deletes those of these keys that are still at that version and not locked. Answers `Ack`.
     Evict { cache: CacheId, keys: Vec<(Bytes, Version)> },

@@ -14,7 +14,9 @@ pub enum KeySet {
 }
 
 impl KeySet {
+    /// The rows of a collection go with its key.
     pub fn contains(&self, key: &[u8]) -> bool {
+        let key = crate::collection::owner_of(key);
         match self {
             Self::Listed(keys) => keys.contains(key),
             Self::Prefix(prefix) => key.starts_with(prefix),

@@ -16,9 +16,11 @@ pub use command::{
     WholeChange,
 };
 pub use erasure::{Erasures, KeySet};
-pub use query::{Answer, FieldSum, GroupSums, PartialDigest, PartialTotals, Query, TreeWalk, View};
+pub use query::{
+    Answer, FieldSum, GroupSums, Latest, PartialDigest, PartialTotals, Query, TreeWalk, View,
+};
 pub use stage::{RowEffect, StagePart, StagedRow};
-pub use stamp::{KeyedVersion, Kind, Source, Stamp, Tombstone};
+pub use stamp::{Form, KeyedVersion, Kind, Source, Stamp, Tombstone};
 pub use usage::Usage;
 
 pub use crate::codec::Raw;

@@ -4,11 +4,13 @@ use bytes::Bytes;
 
 use super::changeset::ChangesetPart;
 use super::stage::StagePart;
-use super::stamp::KeyedVersion;
+use super::stamp::{KeyedVersion, Stamp};
 use crate::codec::layout;
+use crate::collection::Collection;
+use asof_types::member_op::{MemberOp, Selected};
 use asof_types::{
-    Branch, By, ChangesetId, Closed, Difference, Direction, Epoch, HistoryPage, LeaseId, Position,
-    Record, Selection, Version, WallTime, WriterTotals,
+    Branch, By, ChangesetId, Closed, CollectionType, Difference, Direction, Epoch, Fault,
+    HistoryPage, LeaseId, Position, Record, Selection, Version, WallTime, WriterTotals,
 };
 
 /// Which state of a shard to read.
@@ -37,7 +39,8 @@ pub enum Query {
         limit: u32,
         value_limit: Option<u32>,
     },
-    /// At most `limit` rows and about 1 MiB. Answers `Rows`.
+    /// At most `limit` rows and about 1 MiB. The caller must apply the filters to collections. Answers
+    /// `Rows`.
     Scan {
         view: View,
         selection: Selection,
@@ -111,6 +114,19 @@ pub enum Query {
     /// Adds up the next keys in memory by their branch of the key tree. It starts at the key in
     /// `done`, after that version. Answers `Tree`.
     Tree { walk: Box<TreeWalk>, done: Option<(Bytes, Version)> },
+    /// Reads members of a key's latest value. Answers `Selected`.
+    Members { key: Bytes, now: WallTime, kind: CollectionType, op: Box<MemberOp> },
+    /// A key's latest value, with all its members. Answers `Latest`.
+    Latest { key: Bytes, now: WallTime, ignores_locks: bool },
+}
+
+/// A live value as it is stored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Latest {
+    pub stamp: Stamp,
+    pub value: Bytes,
+    /// Set for a collection. They are shared with the shard, unless they come from another node.
+    pub members: Option<Collection>,
 }
 
 /// What a [`Query::Tree`] adds up.
@@ -126,10 +142,19 @@ pub struct TreeWalk {
     pub negligible: u64,
 }
 
+impl View {
+    pub fn closed(self) -> Option<Closed> {
+        if let Self::At(at) = self { Some(at) } else { None }
+    }
+}
+
 impl Query {
     /// Whether it reads the values of given keys.
     pub fn is_get(&self) -> bool {
-        matches!(self, Self::Get { .. } | Self::GetMany { .. })
+        matches!(
+            self,
+            Self::Get { .. } | Self::GetMany { .. } | Self::Members { .. } | Self::Latest { .. }
+        )
     }
 
     /// The time by which a query of the latest state judges expiry. `None` for any `Scan`.
@@ -138,6 +163,8 @@ impl Query {
             Self::Get { view: View::Latest(now), .. }
             | Self::History { now, .. }
             | Self::GetMany { now, .. }
+            | Self::Members { now, .. }
+            | Self::Latest { now, ignores_locks: false, .. }
             | Self::ChangedSince { now, .. } => Some(now),
             _ => None,
         }
@@ -146,9 +173,11 @@ impl Query {
     /// The keys that it names.
     pub fn keys(&self) -> &[Bytes] {
         match self {
-            Self::Get { key, .. } | Self::Version { key, .. } | Self::History { key, .. } => {
-                std::slice::from_ref(key)
-            }
+            Self::Get { key, .. }
+            | Self::Version { key, .. }
+            | Self::History { key, .. }
+            | Self::Members { key, .. }
+            | Self::Latest { key, .. } => std::slice::from_ref(key),
             Self::GetMany { keys, .. } => keys,
             _ => &[],
         }
@@ -165,8 +194,10 @@ pub enum Answer {
         rows: Vec<Record>,
         next: Option<Position>,
     },
+    /// Here and in `Digest`, the caller must add the `collections`, whose members may be in rows.
     Tally {
         tally: PartialTotals,
+        collections: Vec<Record>,
         next: Option<Position>,
     },
     Differences {
@@ -181,6 +212,7 @@ pub enum Answer {
     Epoch(Option<Epoch>),
     Digest {
         digest: PartialDigest,
+        collections: Vec<Record>,
         next: Option<Position>,
     },
     Held {
@@ -227,6 +259,8 @@ pub enum Answer {
         counted: u64,
         next: Option<(Bytes, Version)>,
     },
+    Selected(Result<Selected, Fault>),
+    Latest(Option<Box<Latest>>),
 }
 
 /// Counts and exact totals of some rows.
@@ -282,18 +316,21 @@ layout!(enum Query {
     18 Unfolded since 2,
     19 Resident since 2,
     20 Tree { walk, done } since 2,
+    21 Members { key, now, kind, op } since 2,
+    22 Latest { key, now, ignores_locks } since 2,
 });
+layout!(struct Latest { stamp, value, members });
 layout!(struct TreeWalk { prefix, separator, now, periods, negligible });
 layout!(enum Answer {
     0 Record(record),
     1 History(page),
     2 Rows { rows, next },
-    3 Tally { tally, next },
+    3 Tally { tally, next, collections since 2 },
     4 Differences { rows, next },
     5 Changes { rows, next },
     6 Counts(counts),
     7 Epoch(epoch),
-    8 Digest { digest, next },
+    8 Digest { digest, next, collections since 2 },
     9 Held { bytes, next },
     10 Records { records, write_time, complete_after } since 2,
     11 Changed(changed) since 2,
@@ -304,6 +341,8 @@ layout!(enum Answer {
     16 Unfolded(rows) since 2,
     17 Resident { keys, complete_after } since 2,
     18 Tree { branches, others, rest, counted, next } since 2,
+    19 Selected(selected) since 2,
+    20 Latest(latest) since 2,
 });
 layout!(struct PartialTotals { unnamed, named });
 layout!(struct GroupSums { rows, fields });

@@ -19,6 +19,17 @@ pub enum Kind {
     Stub,
 }
 
+/// What the bytes of a value are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Form {
+    #[default]
+    String,
+    /// The [value of a collection](crate::collection::Head).
+    Collection,
+    /// The row of one member.
+    Member,
+}
+
 /// A source version, and when it was set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Source {
@@ -37,12 +48,18 @@ pub struct Stamp {
     pub valid_from: Option<WallTime>,
     /// Set in the tombstone of an expiry or an eviction.
     pub cause: Option<Cause>,
+    pub form: Form,
 }
 
 impl Stamp {
     #[inline]
     pub fn is_value(&self) -> bool {
         self.kind == Kind::Value
+    }
+
+    #[inline]
+    pub fn is_collection(&self) -> bool {
+        self.form == Form::Collection && self.is_value()
     }
 
     /// Whether a read can stop at this version, instead of falling back to an earlier business
@@ -85,4 +102,5 @@ layout!(struct Tombstone { stamp, origin });
 layout!(struct KeyedVersion { key, stamp, value, origin });
 layout!(enum Kind { 0 Value, 1 Tombstone, 2 Retraction, 3 Stub });
 layout!(struct Source { version, set_at });
-layout!(struct Stamp { kind, version, arrived_at, expires_at, source, valid_from, cause since 2 });
+layout!(struct Stamp { kind, version, arrived_at, expires_at, source, valid_from, cause since 2, form since 2 });
+layout!(enum Form { 0 String, 1 Collection, 2 Member });

@@ -8,8 +8,8 @@
 
 use asof_api::json;
 use asof_core::{
-    Action, Batch, Condition, Epoch, Error, Expiry, ExpiryRule, Op, Outcome, Record, Result,
-    Verdict, Version, limits,
+    Action, Batch, Condition, Epoch, Error, Expiry, ExpiryRule, Op, Outcome, Result, Verdict,
+    Version, limits,
 };
 use axum::response::Response;
 use base64::Engine;
@@ -55,6 +55,7 @@ struct OpJson {
     key_base64: Option<String>,
     value: Option<String>,
     value_base64: Option<String>,
+    r#type: Option<String>,
     by: Option<i64>,
     by_decimal: Option<String>,
     ttl: Option<String>,
@@ -126,6 +127,7 @@ impl OpJson {
         let left_over = [
             ("value", self.value.is_some()),
             ("value_base64", self.value_base64.is_some()),
+            ("type", self.r#type.is_some()),
             ("by", self.by.is_some()),
             ("by_decimal", self.by_decimal.is_some()),
             ("ttl", self.ttl.is_some()),
@@ -145,7 +147,11 @@ impl OpJson {
         Ok(match self.op {
             Kind::Put => {
                 let value = self.take_value()?;
-                Action::Put(value, self.take_expiry()?)
+                Action::put(
+                    field("type", self.r#type.take(), str::parse)?,
+                    value,
+                    self.take_expiry()?,
+                )
             }
             Kind::Delete => Action::Delete,
             Kind::Read => Action::Read,
@@ -229,32 +235,23 @@ fn outcome_json(outcome: &Outcome) -> Value {
         Verdict::Refused => json!({ "verdict": "refused" }),
         Verdict::Fault(fault) => json!({ "verdict": "fault", "message": fault.to_string() }),
     };
-    object["record"] = outcome.record.as_ref().map(record_json).into();
+    object["record"] = outcome.record.as_ref().map(json::record).into();
     if let Some(previous) = &outcome.previous {
-        object["previous"] = record_json(previous);
-    }
-    object
-}
-
-/// Leaves out a value that did not fit in the outcomes, so that it is not mistaken for an empty
-/// one.
-fn record_json(record: &Record) -> Value {
-    let mut object = json::record(record);
-    if let Some(fields) = object.as_object_mut().filter(|_| record.omitted > 0) {
-        fields.shift_remove("value");
-        fields.insert("omitted".into(), record.omitted.into());
+        object["previous"] = json::record(previous);
     }
     object
 }
 
 #[cfg(test)]
 mod tests {
+    use asof_core::Record;
+
     use super::*;
 
     #[test]
     fn a_value_that_did_not_fit_is_not_shown_as_empty() {
         let shown =
-            record_json(&Record { value: Some("".into()), omitted: 9, ..Record::default() });
+            json::record(&Record { value: Some("".into()), omitted: 9, ..Record::default() });
         assert_eq!((shown.get("value"), &shown["omitted"]), (None, &json!(9)));
     }
 

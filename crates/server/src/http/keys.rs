@@ -22,6 +22,9 @@ pub(super) async fn get(request: HttpRequest) -> Result<Response> {
             None => missing(&request.key()),
         })?;
     let tag = etag(&record);
+    if raw == Some(true) {
+        record.check_whole()?;
+    }
     Ok(if request.client_has(&tag) {
         (StatusCode::NOT_MODIFIED, [(ETAG, tag)]).into_response()
     } else if request.one("decode", flag)? == Some(true) {
@@ -40,7 +43,8 @@ pub(super) async fn get(request: HttpRequest) -> Result<Response> {
 
 pub(super) async fn put(request: HttpRequest) -> Result<Response> {
     let expiry = request.one("ttl", interval)?.map_or(Expiry::Never, Expiry::After);
-    write(&request, Action::Put(request.body.clone(), expiry)).await
+    write(&request, Action::put(request.one("type", str::parse)?, request.body.clone(), expiry))
+        .await
 }
 
 pub(super) async fn delete(request: HttpRequest) -> Result<Response> {

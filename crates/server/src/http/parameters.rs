@@ -67,6 +67,15 @@ pub(super) fn ttl() -> Parameter {
     Parameter::new(Query, "ttl", text(), "Its lifetime, such as `30s` or `7d`.")
 }
 
+pub(super) fn collection_type() -> Parameter {
+    Parameter::new(
+        Query,
+        "type",
+        schemas::collection_type(),
+        "Write a collection, of which the body is the JSON.",
+    )
+}
+
 pub(super) fn if_newer() -> Parameter {
     Parameter::new(
         Query,

@@ -100,7 +100,7 @@ pub(super) async fn diff(request: HttpRequest) -> Result<Response> {
 
     let ((from_epoch, from), (to_epoch, to)) = (fix(caller, from).await?, fix(caller, to).await?);
     let (by, staged) = (request.by()?, request.one("staged", text)?);
-    let diff = Diff { from, to, prefix, after, by_version, by, staged };
+    let diff = Diff { from, to, prefix, after, by_version, by, staged, onto: None };
     let pages = caller.diff(&request.name(), diff).await?;
     let size = |row: &Difference| row.before.iter().chain(&row.after).map(Record::size).sum();
     let FirstRows { rows, more, .. } = first_rows(pages, limit, size).await?;

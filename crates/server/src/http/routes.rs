@@ -57,7 +57,7 @@ fn for_keys() -> Vec<Route> {
         Route::new(Put, KEY, keys::put)
             .about("putKey", Some(Write), "Write a value")
             .parameters(&[cache, key, ttl, valid_from, if_newer, if_match, if_none_match, floor])
-            .parameters(&[message, client])
+            .parameters(&[collection_type, message, client])
             .body(value)
             .response(200, record("The new version.")),
         Route::new(Delete, KEY, keys::delete)

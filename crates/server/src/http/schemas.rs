@@ -148,8 +148,20 @@ fn blamed_field() -> ObjectBuilder {
         .property("or_earlier", boolean().about(or_earlier))
 }
 
+pub(super) fn collection_type() -> ObjectBuilder {
+    text().enum_values(Some(asof_core::CollectionType::ALL.map(|kind| kind.name())))
+}
+
 fn record() -> ObjectBuilder {
-    let omitted = "In an outcome, instead of `value`: the size of a value that did not fit.";
+    let omitted = "Instead of `value`: about the size of one that is left out.";
+    let side = || or_null(Type::String);
+    let change = object()
+        .bytes("member")
+        .bytes("before")
+        .bytes("after")
+        .property("before", side())
+        .property("after", side());
+    let changes = "In a history or a watch: a member in which it differs from the last version.";
     origin()
         .bytes("key")
         .bytes("value")
@@ -161,6 +173,9 @@ fn record() -> ObjectBuilder {
         .property("expires_at", time())
         .property("valid_from", time())
         .property("retracted", boolean())
+        .property("type", collection_type().about("Set if `value` is the JSON of a collection."))
+        .property("length", integer().about("How many members a collection has."))
+        .property("changes", list(change.about(changes)))
         .property("omitted", integer().about(omitted))
         .property(
             "encoding",
@@ -237,6 +252,7 @@ fn batch() -> ObjectBuilder {
 fn operation() -> ObjectBuilder {
     let kinds = ["put", "delete", "read", "increment", "append", "expire", "retract"];
     let optional_fields = [
+        ("type", collection_type(), "For `put`: `value` is the JSON of such a collection."),
         ("by", integer(), "For `increment`: the integer to add."),
         ("by_decimal", text(), "Instead of `by`: the decimal number to add."),
         ("ttl", text(), "For `put` and `expire`: the lifetime, such as `30s`. By default none."),

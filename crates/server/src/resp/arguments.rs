@@ -72,6 +72,27 @@ impl<'a> Arguments<'a> {
         self.text()?.parse().map_err(|_| NOT_AN_INTEGER)
     }
 
+    /// An integer of at least `least`. `why` is the message for anything else.
+    pub(super) fn at_least(&mut self, least: u64, why: &str) -> Result<u64, Failure> {
+        let number = integer(self.word()?).and_then(|number| u64::try_from(number).ok());
+        number.filter(|&number| number >= least).ok_or_else(|| Failure::new(why))
+    }
+
+    /// Takes the next `count` arguments off.
+    pub(super) fn split_off(&mut self, count: usize) -> Option<Self> {
+        Some(Self { bytes: self.bytes, spans: self.spans.split_off(..count)? })
+    }
+
+    /// Reads a keyword that must be one of two, and returns whether it is the second.
+    pub(super) fn either(&mut self, first: &str, second: &str) -> Result<bool, Failure> {
+        let word = self.keyword().ok_or(SYNTAX)?;
+        [first, second]
+            .iter()
+            .position(|it| *it == word.as_str())
+            .map(|place| place == 1)
+            .ok_or(SYNTAX)
+    }
+
     pub(super) fn keyword(&mut self) -> Option<Keyword> {
         self.next().map(Keyword::new)
     }
@@ -87,13 +108,20 @@ impl<'a> Arguments<'a> {
 }
 
 /// An owned copy of a command's arguments, which can outlive the input buffer.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Words {
     bytes: Vec<u8>,
     spans: Vec<Range<usize>>,
 }
 
 impl Words {
+    /// Adds a word, and returns its length.
+    pub(super) fn push(&mut self, word: &[u8]) -> usize {
+        self.spans.push(self.bytes.len()..self.bytes.len() + word.len());
+        self.bytes.extend_from_slice(word);
+        word.len()
+    }
+
     pub(super) fn arguments(&self) -> Arguments<'_> {
         Arguments::new(&self.bytes, &self.spans)
     }
@@ -102,11 +130,7 @@ impl Words {
 impl<T: AsRef<[u8]>> FromIterator<T> for Words {
     fn from_iter<I: IntoIterator<Item = T>>(words: I) -> Self {
         let mut all = Self::default();
-        for word in words {
-            let start = all.bytes.len();
-            all.bytes.extend_from_slice(word.as_ref());
-            all.spans.push(start..all.bytes.len());
-        }
+        words.into_iter().for_each(|word| _ = all.push(word.as_ref()));
         all
     }
 }

@@ -6,9 +6,7 @@ use asof_core::rows::integer;
 use asof_core::{ClientInfo, RedisState};
 
 use super::arguments::{Arguments, Keyword};
-use super::command::unknown_subcommand;
-use super::keyspace;
-use super::reply::{Failure, NO_TOKEN, NOT_AN_INTEGER, Reply, SYNTAX, excerpt};
+use super::reply::{Failure, NO_TOKEN, NOT_AN_INTEGER, Reply, SYNTAX, excerpt, unknown_subcommand};
 use super::session::Session;
 
 const LABEL_BYTES: usize = 1 << 10;
@@ -36,6 +34,7 @@ struct ClientFilter<'a> {
     older_than: Option<u64>,
     /// Set by a `TYPE` that no connection has.
     takes_none: bool,
+    is_subscriber: Option<bool>,
     skips_caller: bool,
 }
 
@@ -56,9 +55,10 @@ impl<'a> ClientFilter<'a> {
                 "MAXAGE" => filter.older_than = Some(arguments.number()?),
                 "TYPE" => {
                     let word = arguments.word()?;
+                    filter.is_subscriber = Some(word.eq_ignore_ascii_case(b"pubsub"));
                     filter.takes_none = match Keyword::new(word).as_str() {
-                        "NORMAL" => false,
-                        "MASTER" | "PRIMARY" | "REPLICA" | "SLAVE" | "PUBSUB" => true,
+                        "NORMAL" | "PUBSUB" => false,
+                        "MASTER" | "PRIMARY" | "REPLICA" | "SLAVE" => true,
                         _ => {
                             return Err(Failure::new(format!(
                                 "Unknown client type '{}'",
@@ -86,6 +86,7 @@ impl<'a> ClientFilter<'a> {
         !is_excluded
             && (self.ids.is_empty() || self.ids.binary_search(&client.id).is_ok())
             && self.address.is_none_or(|address| address == client.address)
+            && self.is_subscriber.is_none_or(|wanted| wanted == is_subscriber(client))
             && self.user.is_none_or(|user| user == client.author)
             && self.older_than.is_none_or(|seconds| client.age.as_secs() >= seconds)
     }
@@ -135,11 +136,12 @@ impl Session {
             }
             // The client lists optional features that it supports. This server uses none of them.
             ("CAPA", 1..) => {}
+            ("NO-EVICT", 1) => _ = arguments.either("ON", "OFF")?,
             (known @ ("ID" | "GETNAME" | "INFO" | "KILL" | "SETNAME" | "SETINFO" | "CAPA"), _) => {
                 return Err(Failure::arity(&format!("client|{}", known.to_lowercase())));
             }
             _ => {
-                let known = "CAPA, GETNAME, ID, INFO, KILL, LIST, SETINFO and SETNAME";
+                let known = "CAPA, GETNAME, ID, INFO, KILL, LIST, NO-EVICT, SETINFO and SETNAME";
                 return Err(unknown_subcommand("CLIENT", word, known));
             }
         }
@@ -160,6 +162,10 @@ impl Session {
     pub(super) fn publish_state(&self) {
         self.open.with_redis(|state| {
             state.resp = self.output.protocol as u32;
+            [state.channels, state.patterns, state.shard_channels] = self
+                .subscriptions
+                .as_ref()
+                .map_or([0; 3], |it| it.counts().map(|count| count as u64));
             self.command.map_or("NULL", |command| command.name).clone_into(&mut state.command);
             self.scope.iter().for_each(|scope| state.cache.clone_from(&scope.cache));
         });
@@ -182,6 +188,13 @@ impl Session {
     }
 }
 
+fn is_subscriber(client: &ClientInfo) -> bool {
+    client
+        .redis
+        .as_ref()
+        .is_some_and(|state| state.channels + state.patterns + state.shard_channels > 0)
+}
+
 /// A line of `CLIENT LIST`. Tools expect Valkey's fields in Valkey's order, so those that mean
 /// nothing here are 0.
 fn line(client: &ClientInfo) -> String {
@@ -191,15 +204,25 @@ fn line(client: &ClientInfo) -> String {
         command: "NULL".into(),
         ..RedisState::default()
     };
-    let RedisState { name, cache, command, resp, library, library_version } =
-        client.redis.clone().unwrap_or_else(unnamed);
+    let RedisState {
+        name,
+        cache,
+        command,
+        resp,
+        library,
+        library_version,
+        channels: sub,
+        patterns: psub,
+        shard_channels: ssub,
+    } = client.redis.clone().unwrap_or_else(unnamed);
     let word = |text: &str| text.replace(|c: char| c.is_whitespace() || c.is_control(), "_");
     let (name, user) = (word(&name), word(&client.author));
     let (age, idle) = (client.age.as_secs(), client.idle.as_secs());
-    let db = keyspace::number_of(&cache).map_or(-1, i64::from);
+    let db = asof_core::database_number(&cache).map_or(-1, i64::from);
+    let flags = if is_subscriber(client) { 'P' } else { 'N' };
     let mut line = format!(
-        "id={id} addr={address} fd=0 name={name} age={age} idle={idle} flags=N db={db} sub=0 psub=0 \
-         ssub=0 multi=-1 qbuf=0 qbuf-free=0 argv-mem=0 obl=0 oll=0 omem=0 tot-mem=0 events=r \
+        "id={id} addr={address} fd=0 name={name} age={age} idle={idle} flags={flags} db={db} sub={sub} \
+         psub={psub} ssub={ssub} multi=-1 qbuf=0 qbuf-free=0 argv-mem=0 obl=0 oll=0 omem=0 tot-mem=0 events=r \
          cmd={command} user={user} resp={resp} lib-name={library} lib-ver={library_version} \
          tot-net-in={bytes_in} tot-net-out={bytes_out} tot-cmds={requests}"
     );

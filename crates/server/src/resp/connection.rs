@@ -107,17 +107,23 @@ impl Wire<'_> {
         while !blocked && self.round != Round::Last && self.session.poll_pushes(context) {
             blocked = self.poll_send(context)?.is_pending();
         }
-        let owes = blocked || !self.input.is_idle() || self.session.has_pending_reply();
+        let has_begun = !self.input.is_idle() && self.round != Round::Blocked;
+        let owes = blocked || has_begun || self.session.has_pending_reply();
         if !owes || self.moved >= IDLE_BUFFER_BYTES {
             (self.stall_timer, self.moved) = (None, 0);
         }
-        let drained = self.ended && self.round == Round::NeedsInput;
+        if self.round == Round::Blocked {
+            while let Poll::Ready(true) = self.poll_receive(context)? {}
+        }
+        let drained = self.session.closing
+            || self.ended && matches!(self.round, Round::NeedsInput | Round::Blocked);
         if self.round != Round::Last && (drained || stopping.poll(context).is_ready()) {
             self.round = Round::Last;
         }
         let ready = match self.round {
             Round::Last => !blocked,
             Round::NeedsInput => self.poll_receive(context)?.is_ready(),
+            Round::Blocked => self.session.poll_turn(context).is_ready(),
             Round::Busy if !blocked || self.session.output.has_room() => true,
             Round::Busy => {
                 while let Poll::Ready(true) = self.poll_receive(context)? {}

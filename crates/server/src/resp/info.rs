@@ -1,25 +1,21 @@
-//! `INFO` and `CONFIG`: the node's status and settings, under the names that Redis tools
-//! expect.
+//! `INFO`, `TIME` and `WAIT`: the node's status, under the names that Redis tools expect.
 
 use std::fmt::Display;
-use std::sync::atomic::Ordering;
+use std::time::{SystemTime, UNIX_EPOCH};
 
-use asof_cluster::{KeyCount, Overview, SlowRequests};
-use asof_core::{Eviction, NodeStatus, Status, glob, limits};
+use asof_cluster::{KeyCount, Overview};
+use asof_core::{NodeStatus, Status};
 use bytesize::ByteSize;
 
-use super::arguments::{Arguments, Keyword};
-use super::command::unknown_subcommand;
-use super::reply::{Failure, Reply, excerpt};
+use super::Shared;
+use super::arguments::Arguments;
+use super::reply::{Failure, Reply};
 use super::scope::Scope;
-use super::{Shared, keyspace};
 
 /// The Redis version reported to clients, which use it to decide what commands they can send.
 pub(super) const COMPATIBLE_WITH: &str = "7.2.4";
 
-const SLOW_THRESHOLD: &str = "slowlog-log-slower-than";
-
-fn own(status: &Status) -> NodeStatus {
+pub(super) fn own(status: &Status) -> NodeStatus {
     status.own().cloned().unwrap_or_default()
 }
 
@@ -55,7 +51,11 @@ pub(super) async fn info(
     );
     section(
         "Clients",
-        &[("connected_clients", &ports.connections()), ("maxclients", &ports.limit)],
+        &[
+            ("connected_clients", &ports.connections()),
+            ("maxclients", &ports.limit),
+            ("blocked_clients", &shared.service.node().messenger().blocked_clients()),
+        ],
     );
     section(
         "Memory",
@@ -95,7 +95,7 @@ pub(super) async fn info(
     let databases = caches.iter().filter(|cache| cache.keys > 0).filter_map(|cache| {
         let KeyCount { keys, expiring, mean_ttl, .. } = cache;
         let figures = format!("keys={keys},expires={expiring},avg_ttl={}", mean_ttl.as_millis());
-        Some((format!("db{}", keyspace::number_of(&cache.cache)?), figures))
+        Some((format!("db{}", asof_core::database_number(&cache.cache)?), figures))
     });
     let databases: Vec<_> = databases.collect();
     let fields = databases.iter().map(|(name, keys)| (name.as_str(), keys as &dyn Display));
@@ -103,61 +103,28 @@ pub(super) async fn info(
     Ok(Reply::Text(sections.join("\r\n")))
 }
 
-/// `CONFIG`
-pub(super) async fn config(
-    shared: &Shared,
-    scope: &Scope,
-    mut arguments: Arguments<'_>,
-) -> Result<Reply, Failure> {
-    let word = arguments.word()?;
-    match Keyword::new(word).as_str() {
-        "GET" => {}
-        "SET" => return set(scope, arguments),
-        _ => return Err(unknown_subcommand("CONFIG", word, "GET and SET")),
-    }
-    if arguments.len() == 0 {
-        return Err(Failure::arity("config|get"));
-    }
-    limits::check_key(arguments.size())?;
-    let patterns: Vec<_> = arguments.map(<[u8]>::to_ascii_lowercase).collect();
-    let asked = |name: &str| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()));
-    let node = own(&scope.caller.overview().await.status);
-    let evicts = asked("maxmemory-policy") && {
-        let caches = scope.caller.caches(None).await?;
-        caches.iter().any(|c| c.name == scope.cache && c.settings.eviction == Eviction::Lru)
-    };
-    let settings: [(_, &dyn Display); _] = [
-        ("appendfsync", &"always"),
-        ("appendonly", if node.durable { &"yes" } else { &"no" }),
-        ("databases", &keyspace::DATABASES),
-        ("maxclients", &shared.service.ports.limit),
-        ("maxmemory", &node.memory.limit),
-        ("maxmemory-policy", if evicts { &"allkeys-lru" } else { &"noeviction" }),
-        ("port", &shared.listen.port()),
-        ("proto-max-bulk-len", &limits::VALUE_BYTES),
-        ("save", &""),
-        (SLOW_THRESHOLD, &shared.service.recorder.slow_requests.threshold.load(Ordering::Relaxed)),
-        ("slowlog-max-len", &SlowRequests::KEPT),
-        ("timeout", &0),
-    ];
-    let settings = settings.into_iter().filter(|(name, _)| asked(name));
-    Ok(Reply::Map(settings.map(|(name, value)| (name, Reply::bulk(value.to_string()))).collect()))
+/// `TIME`
+pub(super) fn time() -> Reply {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    Reply::Array(
+        [now.as_secs(), now.subsec_micros().into()].map(|it| Reply::bulk(it.to_string())).into(),
+    )
 }
 
-/// `CONFIG SET`
-fn set(scope: &Scope, mut arguments: Arguments) -> Result<Reply, Failure> {
-    if arguments.len() == 0 || arguments.len() % 2 == 1 {
-        return Err(Failure::arity("config|set"));
+/// `WAIT` and `WAITAOF`. A write is on a majority before it is acknowledged, so this answers at once
+/// with how many followers that takes.
+pub(super) async fn wait(
+    scope: &Scope,
+    mut arguments: Arguments<'_>,
+    is_for_disk: bool,
+) -> Result<Reply, Failure> {
+    while arguments.len() > 1 {
+        arguments.integer()?;
     }
-    let mut threshold = 0;
-    while let Some(name) = arguments.next() {
-        if !name.eq_ignore_ascii_case(SLOW_THRESHOLD.as_bytes()) {
-            let name = excerpt(name);
-            return Err(Failure::new(format!(
-                "Unknown option or number of arguments for CONFIG SET - '{name}'"
-            )));
-        }
-        threshold = arguments.integer()?;
-    }
-    Ok(scope.caller.set_slow_threshold(threshold).map(|()| Reply::OK)?)
+    arguments.at_least(0, "timeout is negative")?;
+    let status = scope.caller.overview().await.status;
+    let followers = status.shards.iter().map(|shard| shard.replicas.len() / 2).min().unwrap_or(0);
+    let on_disk =
+        [1, followers].map(|copies| Reply::count(copies * usize::from(own(&status).durable)));
+    Ok(if is_for_disk { Reply::Array(on_disk.into()) } else { Reply::count(followers) })
 }

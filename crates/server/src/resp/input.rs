@@ -16,7 +16,7 @@ use asof_core::{Error, limits};
 
 use super::arguments::{Arguments, Words};
 use super::reply::Failure;
-use super::{IDLE_BUFFER_BYTES, command};
+use super::{IDLE_BUFFER_BYTES, lookup};
 use crate::budget::Reservation;
 
 /// The size limit of a command: a full batch, plus the length headers of its arguments.
@@ -269,7 +269,8 @@ impl Input {
     /// Checks the next argument's declared length against the limits, before its bytes arrive.
     fn check(&self, span: &Range<usize>) -> Result<(), Error> {
         let name = Arguments::new(&self.buffer[self.start..], &self.spans).next();
-        let is_key = || name.and_then(command::find).is_some_and(|c| c.keys.has(self.spans.len()));
+        let is_key =
+            || name.and_then(lookup::find).is_some_and(|c| c.keys.surely_has(self.spans.len()));
         if span.len() > limits::KEY_BYTES && is_key() {
             limits::check_key(span.len())?;
         }
@@ -329,7 +330,7 @@ fn is_http(line: &[u8]) -> bool {
     let is_target = second.contains(&b'/') || second == b"*";
     first.eq_ignore_ascii_case(b"post")
         || first.eq_ignore_ascii_case(b"host:")
-        || (third.starts_with(b"HTTP/") && (is_target || command::find(first).is_none()))
+        || (third.starts_with(b"HTTP/") && (is_target || lookup::find(first).is_none()))
 }
 
 /// Splits an inline command at spaces outside quotes. Double quotes allow escapes such as `\n` and

@@ -1,35 +1,14 @@
-//! Commands on a whole cache: choosing it, listing and counting its keys, and emptying it.
+//! Commands on a whole cache: choosing it, and emptying it.
 
-use std::pin::pin;
-
-use asof_core::{
-    Aggregate, CacheChange, DEFAULT_CACHE, Error, Moment, Position, Scan, Selection, Thing,
-    check_cache_name, glob, limits,
-};
-use bytes::Bytes;
-use futures_util::{Stream, TryStreamExt, stream};
-use tokio::task::coop::consume_budget;
+use asof_core::{CacheChange, Error, Thing, check_cache_name, database_cache, limits};
 
 use super::arguments::Arguments;
-use super::reply::{Failure, Reply, SYNTAX, excerpt};
+use super::reply::{Failure, Reply, SYNTAX};
 use super::scope::Scope;
 
 /// The number of databases in Valkey by default. The cache for each is created on its first
 /// `SELECT`.
 pub(super) const DATABASES: i64 = 16;
-/// A page of `SCAN` ends after this many keys, or bytes of them, whatever its `COUNT`.
-const PAGE_KEYS: u64 = 10_000;
-const PAGE_BYTES: usize = 1 << 20;
-
-/// The database number that `SELECT` uses for a cache: 0 for `default`, N for `dbN`.
-pub(super) fn number_of(cache: &str) -> Option<u32> {
-    let number = cache.strip_prefix("db").map_or(Some(0), |digits| digits.parse().ok())?;
-    (cache == cache_of(number)).then_some(number)
-}
-
-fn cache_of(number: u32) -> String {
-    if number == 0 { DEFAULT_CACHE.into() } else { format!("db{number}") }
-}
 
 /// `SELECT`
 pub(super) async fn select(
@@ -42,7 +21,7 @@ pub(super) async fn select(
         let why = "ERR value is out of range, value must between -2147483648 and 2147483647";
         return Err(Failure::fixed(why));
     }
-    let cache = cache_of(number.try_into().map_err(|_| OUT_OF_RANGE)?);
+    let cache = database_cache(number.try_into().map_err(|_| OUT_OF_RANGE)?);
     if let Err(Error::NotFound(Thing::Cache, _)) = scope.check(&cache, None).await {
         if number >= DATABASES {
             return Err(OUT_OF_RANGE);
@@ -79,104 +58,6 @@ async fn enter(scope: &mut Scope, cache: String) -> Result<Reply, Failure> {
     Ok(Reply::OK)
 }
 
-/// Streams the keys after `after` that start with the literal prefix of `pattern`, in order.
-async fn list(
-    scope: &Scope,
-    at: Option<Moment>,
-    pattern: &[u8],
-    after: Option<Bytes>,
-    limit: Option<u64>,
-) -> Result<impl Stream<Item = Result<Bytes, Error>> + use<>, Error> {
-    limits::check_key(pattern.len())?;
-    let prefix = Bytes::copy_from_slice(glob::prefix(pattern));
-    let scan = Scan {
-        at,
-        selection: Selection { prefix, ..Selection::default() },
-        after: after.map(|key| Position { key, valid_from: None }),
-        limit,
-        value_limit: Some(0),
-        ..Scan::default()
-    };
-    let pages = scope.caller.scan(&scope.cache, scan).await?;
-    let keys = pages.map_ok(|page| stream::iter(page.rows.into_iter().map(|row| Ok(row.key))));
-    Ok(keys.try_flatten().and_then(async |key| {
-        consume_budget().await;
-        Ok(key)
-    }))
-}
-
-/// Matching a long pattern against a long key can take milliseconds, so this yields first.
-async fn matches(pattern: &[u8], key: &[u8]) -> bool {
-    if pattern.len() * key.len() > 1 << 14 {
-        tokio::task::yield_now().await;
-    }
-    glob::matches(pattern, key)
-}
-
-/// `SCAN`
-pub(super) async fn scan(scope: &Scope, mut arguments: Arguments<'_>) -> Result<Reply, Failure> {
-    let cursor: u64 = arguments.number().map_err(|_| Failure::fixed("ERR invalid cursor"))?;
-    let (mut pattern, mut count, mut strings) = (&b"*"[..], 10, true);
-    while let Some(option) = arguments.keyword() {
-        match option.as_str() {
-            "MATCH" => pattern = arguments.word()?,
-            "COUNT" => count = arguments.integer()?,
-            "TYPE" => strings = is_string(arguments.word()?)?,
-            _ => return Err(SYNTAX),
-        }
-        if count < 1 {
-            return Err(SYNTAX);
-        }
-    }
-    let unknown = "ERR invalid cursor: it was forgotten, or its node is gone; start again at 0";
-    let (cursors, mut after) = (scope.caller.cursors(), None);
-    if cursor != 0 {
-        after = Some(cursors.follow(cursor).await.ok_or(Failure::fixed(unknown))?);
-    }
-    let count = if strings { count.unsigned_abs().min(PAGE_KEYS) } else { 0 };
-    // Ask for one extra key, to find out whether this is the last page.
-    let keys = list(scope, scope.moment(), pattern, after, Some(count + 1)).await?;
-    let (mut keys, mut page) = (pin!(keys), scope.gather());
-    let (mut seen, mut bytes, mut last, mut next) = (0, 0, None::<Bytes>, 0);
-    while let Some(key) = keys.try_next().await? {
-        if seen == count || bytes >= PAGE_BYTES {
-            next = last.map_or(0, |last| cursors.open(cursor, &last));
-            break;
-        }
-        (seen, bytes, last) = (seen + 1, bytes + key.len(), Some(key.clone()));
-        if matches(pattern, &key).await {
-            page.push(Reply::Bulk(key))?;
-        }
-    }
-    Ok(Reply::Array(vec![Reply::bulk(next.to_string()), Reply::Array(page.finish())]))
-}
-
-fn is_string(kind: &[u8]) -> Result<bool, Failure> {
-    let kinds = ["string", "list", "set", "zset", "hash", "stream"];
-    let known = kinds.iter().position(|name| name.as_bytes().eq_ignore_ascii_case(kind));
-    Ok(known.ok_or_else(|| Failure::new(format!("unknown type name '{}'", excerpt(kind))))? == 0)
-}
-
-/// `KEYS`
-pub(super) async fn keys(scope: &Scope, mut arguments: Arguments<'_>) -> Result<Reply, Failure> {
-    let (pattern, mut found) = (arguments.word()?, scope.gather());
-    let at = scope.moment_or_present().await?;
-    let mut keys = pin!(list(scope, Some(at), pattern, None, None).await?);
-    while let Some(key) = keys.try_next().await? {
-        if matches(pattern, &key).await {
-            found.push(Reply::Bulk(key))?;
-        }
-    }
-    Ok(Reply::Array(found.finish()))
-}
-
-/// `DBSIZE`
-pub(super) async fn size(scope: &Scope) -> Result<Reply, Failure> {
-    let count = Aggregate { at: scope.moment_or_present().await?, ..Aggregate::default() };
-    let totals = scope.caller.aggregate(&scope.cache, count).await?;
-    Ok(Reply::count(totals.groups.iter().map(|group| group.count).sum::<u64>()))
-}
-
 /// `FLUSHDB`
 pub(super) async fn flush_one(scope: &Scope, arguments: Arguments<'_>) -> Result<Reply, Failure> {
     check_flush_mode(arguments)?;
@@ -184,11 +65,17 @@ pub(super) async fn flush_one(scope: &Scope, arguments: Arguments<'_>) -> Result
     Ok(Reply::OK)
 }
 
-/// `FLUSHALL`
-pub(super) async fn flush_all(scope: &Scope, arguments: Arguments<'_>) -> Result<Reply, Failure> {
+/// `FLUSHALL`. A transaction has emptied its own cache already.
+pub(super) async fn flush_all(
+    scope: &Scope,
+    arguments: Arguments<'_>,
+    skips_own: bool,
+) -> Result<Reply, Failure> {
     check_flush_mode(arguments)?;
     let mut deleted = 0;
-    for cache in scope.caller.caches(None).await? {
+    for cache in
+        scope.caller.caches(None).await?.iter().filter(|it| !skips_own || it.name != scope.cache)
+    {
         match scope.in_order(scope.caller.flush(&cache.name, "FLUSHALL")).await {
             Ok(keys) => deleted += keys,
             Err(Error::NotFound(Thing::Cache, _)) => {}
@@ -203,7 +90,7 @@ pub(super) async fn flush_all(scope: &Scope, arguments: Arguments<'_>) -> Result
     Ok(Reply::OK)
 }
 
-fn check_flush_mode(mut arguments: Arguments) -> Result<(), Failure> {
+pub(super) fn check_flush_mode(mut arguments: Arguments) -> Result<(), Failure> {
     if arguments.keyword().is_some_and(|mode| !["SYNC", "ASYNC"].contains(&mode.as_str())) {
         return Err(SYNTAX);
     }

@@ -4,31 +4,51 @@
 //! (a bounded number of the buffered commands), and sends the `Output`. A whole pipeline can
 //! therefore take one read and one write.
 //!
-//! The table in `command` maps each name to its handler. Most commands become `work`: operations on
+//! The `table` maps each name to its handler. Most commands become `work`: operations on
 //! keys, plus a rule that turns their outcomes into a reply. The same work can execute alone, in a
 //! `pipeline` or in a `transaction`. A `GET` or `SET` without options first tries the fast path in
-//! `run`.
+//! `run`. A script, or a command whose writes depend on what it reads, is one of the `jobs`.
 
 mod arguments;
+mod attempt;
+mod bit_query;
+mod bits;
+mod blocking;
 mod client;
+mod collections;
 mod command;
+mod config;
 mod connection;
+mod dispatch;
+mod eval;
+mod execute;
 #[cfg(test)]
 mod fuzz;
 mod info;
 mod input;
+mod jobs;
 mod keyspace;
+mod lcs;
+mod listing;
 mod login;
+mod lookup;
+mod messages;
 mod monitor;
 mod object;
 mod output;
 mod pipeline;
+mod queued;
 mod reply;
+mod rewrites;
 mod run;
 mod scope;
+mod script;
 mod session;
+mod shape;
 mod slowlog;
 mod strings;
+mod subscriptions;
+mod table;
 #[cfg(test)]
 mod tests;
 mod timing;
@@ -55,10 +75,18 @@ struct Shared {
     service: Arc<Service>,
     listen: SocketAddr,
     started: Instant,
+    lanes: jobs::Lanes,
+    long_scripts: eval::LongScripts,
 }
 
 pub(crate) fn serve(service: &Arc<Service>, listener: TcpListener, listen: SocketAddr) {
-    let shared = Arc::new(Shared { service: service.clone(), listen, started: Instant::now() });
+    let shared = Arc::new(Shared {
+        service: service.clone(),
+        listen,
+        started: Instant::now(),
+        lanes: Default::default(),
+        long_scripts: eval::LongScripts::new(),
+    });
     service.ports.serve(listener, Port::Redis, service.recorder.clone(), move |client| {
         connection::run(shared.clone(), client)
     });

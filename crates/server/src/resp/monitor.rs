@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::arguments::Arguments;
-use super::keyspace;
 
 /// A line ends after about this many bytes of arguments.
 const LINE_BYTES: usize = 4 << 10;
@@ -13,7 +12,8 @@ const LINE_BYTES: usize = 4 << 10;
 /// The line for a command whose name is the first of `words`. A token is never shown.
 pub(super) fn line(cache: &str, address: SocketAddr, words: Arguments, has_token: bool) -> String {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    let db = keyspace::number_of(cache).map_or_else(|| cache.into(), |number| number.to_string());
+    let db =
+        asof_core::database_number(cache).map_or_else(|| cache.into(), |number| number.to_string());
     let mut line = format!("{}.{:06} [{db} {address}]", now.as_secs(), now.subsec_micros());
     let (mut room, mut cut) = (LINE_BYTES, 0);
     for (place, word) in words.enumerate() {

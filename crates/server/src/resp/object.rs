@@ -5,12 +5,11 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use asof_core::rows::integer;
-use asof_core::{Get, Record};
+use asof_core::{CollectionType, Epoch, Error, Get, Moment, Record};
 use tokio::time::Instant;
 
 use super::arguments::{Arguments, Keyword};
-use super::command::unknown_subcommand;
-use super::reply::{Failure, Reply, SYNTAX};
+use super::reply::{Failure, Reply, SYNTAX, unknown_subcommand};
 use super::scope::Scope;
 
 /// `OBJECT FREQ` counts the requests of so many seconds.
@@ -19,6 +18,8 @@ const COUNTED_SECONDS: u64 = 60;
 const REUSED_FOR: Duration = Duration::from_millis(250);
 /// Valkey's name for a string changes above this length.
 const EMBEDDED_BYTES: usize = 44;
+/// The same for a collection.
+const LISTPACK_MEMBERS: u64 = 128;
 
 /// The counts that a connection has last fetched. It has hashes, so that it outlives no erased key.
 pub(super) struct Frequencies {
@@ -31,7 +32,7 @@ pub(super) struct Frequencies {
 /// The key's version. Looking at a key in this way does not make it hot.
 async fn peek(scope: &Scope, arguments: &mut Arguments<'_>) -> Result<Option<Record>, Failure> {
     let get = Get { key: arguments.bytes()?, at: scope.moment(), ..Get::default() };
-    Ok(scope.caller.get_uncounted(&scope.cache, get).await?)
+    Ok(scope.caller.peek(&scope.cache, get).await?)
 }
 
 /// `MEMORY`
@@ -48,7 +49,9 @@ pub(super) async fn memory(scope: &Scope, mut arguments: Arguments<'_>) -> Resul
             return Err(SYNTAX);
         }
     }
-    let size = |record: Record| Some(Reply::count(record.key.len() + record.value?.len()));
+    let size = |record: Record| {
+        Some(Reply::count(record.key.len() + record.value?.len() + record.omitted as usize))
+    };
     Ok(record.and_then(size).unwrap_or(Reply::Null))
 }
 
@@ -61,21 +64,42 @@ pub(super) async fn object(
     let word = arguments.word()?;
     let asked = Keyword::new(word);
     match (asked.as_str(), arguments.len()) {
-        ("FREQ" | "ENCODING" | "REFCOUNT", 1) => {}
-        (known @ ("FREQ" | "ENCODING" | "REFCOUNT"), _) => {
+        ("FREQ" | "ENCODING" | "IDLETIME" | "REFCOUNT", 1) => {}
+        (known @ ("FREQ" | "ENCODING" | "IDLETIME" | "REFCOUNT"), _) => {
             return Err(Failure::arity(&format!("object|{}", known.to_lowercase())));
         }
-        _ => return Err(unknown_subcommand("OBJECT", word, "ENCODING, FREQ and REFCOUNT")),
+        _ => {
+            return Err(unknown_subcommand("OBJECT", word, "ENCODING, FREQ, IDLETIME and REFCOUNT"));
+        }
     }
-    let Some(Record { key, value: Some(value), .. }) = peek(scope, &mut arguments).await? else {
+    let Some(Record { key, value: Some(value), collection, arrived_at, .. }) =
+        peek(scope, &mut arguments).await?
+    else {
         return Ok(Reply::Null);
     };
     Ok(match asked.as_str() {
         "FREQ" => Reply::count(frequency(scope, frequencies, &key).await?),
         "REFCOUNT" => Reply::Integer(1),
+        "IDLETIME" => Reply::count(seconds_since(scope, arrived_at).await?),
+        _ if let Some(collection) = collection => Reply::bulk(match collection.kind {
+            _ if collection.length <= LISTPACK_MEMBERS => "listpack",
+            CollectionType::Hash | CollectionType::Set => "hashtable",
+            CollectionType::SortedSet => "skiplist",
+            CollectionType::List => "quicklist",
+        }),
         _ if integer(&value).is_some() => Reply::bulk("int"),
         _ => Reply::bulk(if value.len() <= EMBEDDED_BYTES { "embstr" } else { "raw" }),
     })
+}
+
+/// How long ago an epoch closed or, if that is forgotten, the horizon.
+async fn seconds_since(scope: &Scope, epoch: Epoch) -> Result<u64, Error> {
+    let closed = match scope.caller.resolve(Moment::Epoch(epoch)).await {
+        Err(Error::TooNew(_)) => return Ok(0),
+        Err(Error::TooOld(range)) => scope.caller.resolve(Moment::Epoch(range.horizon)).await,
+        closed => closed,
+    };
+    Ok(scope.now().since(closed?.closed_at).as_secs())
 }
 
 async fn frequency(

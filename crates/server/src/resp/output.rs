@@ -68,6 +68,14 @@ impl Output {
         }
     }
 
+    /// Sends what the client has not asked for. Returns `false` if there is no room for it.
+    pub(super) fn push(&mut self, push: &Reply) -> bool {
+        let size = push.size();
+        self.reserve(size, self.unsent().len() + size <= ALLOWANCE)
+            .then(|| self.spell(push))
+            .is_some()
+    }
+
     /// Answers with a borrowed value, without first copying it into a [`Reply`]. Returns `false` if it
     /// sent an error instead.
     #[inline]
@@ -141,11 +149,31 @@ impl Output {
             Reply::Null | Reply::NullArray if resp3 => self.line(b'_', ""),
             Reply::Null => self.line(b'$', "-1"),
             Reply::NullArray => self.line(b'*', "-1"),
-            Reply::Array(items) | Reply::Set(items) => {
-                let is_set = resp3 && matches!(reply, Reply::Set(_));
-                self.number(if is_set { b'~' } else { b'*' }, items.len());
-                items.iter().for_each(|item| self.spell(item));
+            Reply::Set(items) if resp3 => self.items(b'~', items.len(), items),
+            Reply::Pairs(items) if resp3 => self.items(b'%', items.len() / 2, items),
+            Reply::Push(items) if resp3 => self.items(b'>', items.len(), items),
+            Reply::Tuples(items) if resp3 => {
+                self.number(b'*', items.len() / 2);
+                items.chunks(2).for_each(|pair| self.items(b'*', 2, pair));
             }
+            Reply::Array(items)
+            | Reply::Set(items)
+            | Reply::Pairs(items)
+            | Reply::Push(items)
+            | Reply::Tuples(items) => self.items(b'*', items.len(), items),
+            Reply::Each(replies) => replies.iter().for_each(|reply| self.spell(reply)),
+            Reply::Double(digits) | Reply::BigNumber(digits) if resp3 => {
+                self.buffer.push(if matches!(reply, Reply::Double(_)) { b',' } else { b'(' });
+                self.finish(digits);
+            }
+            Reply::Double(digits) | Reply::BigNumber(digits) => self.bulk(digits),
+            Reply::Verbatim(text) if resp3 => {
+                self.number(b'=', text.len());
+                self.finish(text);
+            }
+            Reply::Verbatim(text) => self.bulk(text.get(4..).unwrap_or_default()),
+            Reply::Boolean(truth) if resp3 => self.line(b'#', if *truth { "t" } else { "f" }),
+            Reply::Boolean(truth) => self.number(b':', u8::from(*truth)),
             Reply::Map(fields) => {
                 let (kind, each) = if resp3 { (b'%', 1) } else { (b'*', 2) };
                 self.number(kind, fields.len() * each);
@@ -155,6 +183,11 @@ impl Output {
                 }
             }
         }
+    }
+
+    fn items(&mut self, kind: u8, count: usize, items: &[Reply]) {
+        self.number(kind, count);
+        items.iter().for_each(|item| self.spell(item));
     }
 
     #[inline]

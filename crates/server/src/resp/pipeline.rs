@@ -9,6 +9,7 @@ use std::pin::pin;
 
 use asof_cluster::timed;
 use asof_core::limits::{BATCH_BYTES, REWRITTEN_BYTES, VALUE_BYTES};
+use asof_core::member_op::MemberOp;
 use asof_core::{Action, Condition, Op};
 
 use super::output::Output;
@@ -23,6 +24,8 @@ const READS: usize = 64;
 const FIRST_READS: usize = 4;
 /// The target size of a run, in bytes.
 const RUN_BYTES: usize = 256 << 10;
+/// What a pop is assumed to return at most. One that finds its run's allowance used up is refused.
+const TAKEN_BYTES: usize = 4 << 20;
 
 pub(super) struct Pipeline {
     ops: Vec<Op>,
@@ -46,6 +49,15 @@ impl WorstCase {
         let rewrites = matches!(op.action, Action::Append(_) | Action::Expire(..));
         let replaces = matches!(op.action, Action::Put(..) | Action::Delete);
         let shows_stored = !replaces || op.condition != Condition::Always;
+        if let Action::Members(_, op) = &op.action {
+            let takes = matches!(
+                **op,
+                MemberOp::Take(_)
+                    | MemberOp::TakeSample { .. }
+                    | MemberOp::Remove { returns: true, .. }
+            );
+            return Self { returned: self.returned + usize::from(takes) * TAKEN_BYTES, ..self };
+        }
         let values = usize::from(shows_stored) + usize::from(op.return_previous);
         Self {
             rewritten: self.rewritten + usize::from(rewrites) * VALUE_BYTES,
@@ -87,6 +99,7 @@ impl Pipeline {
             reply_format,
             ReplyFormat::Before
                 | ReplyFormat::Version
+                | ReplyFormat::Members(_)
                 | ReplyFormat::Value(Aspect::Whole | Aspect::Decimal)
         );
         rewritten <= REWRITTEN_BYTES && (returned <= BATCH_BYTES || !tells_a_long_value)
@@ -179,8 +192,9 @@ impl Pipeline {
 /// The command under which the slow log lists a run that starts with this action.
 fn name_of(action: &Action) -> &'static str {
     match action {
-        Action::Read => "get",
-        Action::Put(..) => "set",
+        Action::Read | Action::Release(_) => "get",
+        Action::Members(kind, _) => kind.name(),
+        Action::Put(..) | Action::PutCollection(..) => "set",
         Action::Delete | Action::Retract => "del",
         Action::Increment(_) => "incrby",
         Action::IncrementDecimal(_) => "incrbyfloat",

@@ -20,7 +20,22 @@ pub(super) enum Reply {
     Array(Vec<Reply>),
     Set(Vec<Reply>),
     Map(Vec<(&'static str, Reply)>),
+    /// A map, as its keys and values in turn.
+    Pairs(Vec<Reply>),
+    /// Names and values in turn. RESP3 makes an array of each two.
+    Tuples(Vec<Reply>),
+    /// A number, as text.
+    Double(Bytes),
+    BigNumber(Bytes),
+    /// Its format, a colon and the text.
+    Verbatim(Bytes),
+    Boolean(bool),
+    Push(Vec<Reply>),
+    /// The replies of a command that has several.
+    Each(Vec<Reply>),
 }
+
+pub(super) type Answer = Result<Reply, Failure>;
 
 impl Reply {
     pub(super) const OK: Self = Self::Status("OK");
@@ -38,12 +53,20 @@ impl Reply {
         const FRAMING: usize = 24;
         FRAMING
             + match self {
-                Self::Integer(_) | Self::Null | Self::NullArray => 0,
+                Self::Integer(_) | Self::Boolean(_) | Self::Null | Self::NullArray => 0,
                 Self::Status(text) => text.len(),
                 Self::Failure(failure) => failure.0.len(),
-                Self::Bulk(bytes) => bytes.len(),
+                Self::Bulk(bytes)
+                | Self::Double(bytes)
+                | Self::BigNumber(bytes)
+                | Self::Verbatim(bytes) => bytes.len(),
                 Self::Text(text) | Self::Line(text) => text.len(),
-                Self::Array(items) | Self::Set(items) => items.iter().map(Self::size).sum(),
+                Self::Array(items)
+                | Self::Set(items)
+                | Self::Pairs(items)
+                | Self::Tuples(items)
+                | Self::Push(items)
+                | Self::Each(items) => items.iter().map(Self::size).sum(),
                 Self::Map(fields) => {
                     fields.iter().map(|(name, value)| FRAMING + name.len() + value.size()).sum()
                 }
@@ -59,7 +82,7 @@ impl From<Result<Reply, Failure>> for Reply {
 
 /// An error reply: an upper-case code and a message. Control characters are replaced, so it is
 /// always one line.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct Failure(Cow<'static, str>);
 
 pub(super) const SYNTAX: Failure = Failure::fixed("ERR syntax error");
@@ -69,6 +92,9 @@ pub(super) const NOT_A_FLOAT: Failure = Failure::fixed("ERR value is not a valid
 pub(super) const INFINITE: Failure = Failure::fixed("ERR increment would produce NaN or Infinity");
 pub(super) const NO_ROOM: Failure =
     Failure::fixed("ERR the command was carried out, but its reply has no room");
+pub(super) const WRONG_TYPE: Failure =
+    Failure::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
+pub(super) const NO_KEY: Failure = Failure::fixed("ERR no such key");
 pub(super) const NO_TOKEN: Failure = Failure::fixed("NOAUTH Authentication required.");
 
 impl Failure {
@@ -81,7 +107,12 @@ impl Failure {
     }
 
     pub(super) fn coded(code: &str, why: impl Display) -> Self {
-        Self(format!("{code} {why}").replace(char::is_control, " ").into())
+        Self::whole(&format!("{code} {why}"))
+    }
+
+    /// One whose code is part of the line.
+    pub(super) fn whole(line: &str) -> Self {
+        Self(line.replace(char::is_control, " ").into())
     }
 
     pub(super) fn arity(command: &str) -> Self {
@@ -120,6 +151,7 @@ impl From<Fault> for Failure {
             Fault::NotAnInteger => NOT_AN_INTEGER,
             Fault::NotANumber => NOT_A_FLOAT,
             Fault::Overflow => Self::fixed("ERR increment or decrement would overflow"),
+            Fault::WrongType => WRONG_TYPE,
             other => Self::new(other),
         }
     }
@@ -128,4 +160,8 @@ impl From<Fault> for Failure {
 /// The first 128 bytes of an argument, for quoting in an error.
 pub(super) fn excerpt(word: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(&word[..word.len().min(128)])
+}
+
+pub(super) fn unknown_subcommand(command: &str, word: &[u8], known: &str) -> Failure {
+    Failure::new(format!("unknown subcommand '{}'. {command} here has {known}.", excerpt(word)))
 }

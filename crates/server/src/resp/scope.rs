@@ -6,14 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use asof_cluster::{Plain, Served};
 use asof_core::{
-    Batch, Closed, DEFAULT_CACHE, Error, Get, Moment, Op, Outcome, Record, Role, Verdict, WallTime,
+    Action, Batch, Closed, DEFAULT_CACHE, Error, Get, Moment, Op, Outcome, Record, Role, Verdict,
+    WallTime,
 };
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::task::coop::consume_budget;
 
-use super::reply::{Failure, Reply};
+use super::reply::{Failure, Reply, WRONG_TYPE};
 use super::work::{Aspect, ReplyFormat, Summary, Work};
 use crate::budget::{Account, Reservation};
 use crate::service::Caller;
@@ -38,6 +39,12 @@ pub(super) struct Scope {
 impl Scope {
     pub(super) fn new(caller: Caller, account: Arc<Account>) -> Self {
         Self { caller, cache: DEFAULT_CACHE.into(), at: None, account, is_halted: false.into() }
+    }
+
+    /// A copy, for work that runs on another task.
+    pub(super) fn fork(&self) -> Arc<Self> {
+        let Self { caller, cache, at, account, .. } = self;
+        Self { cache: cache.clone(), at: *at, ..Self::new(caller.clone(), account.clone()) }.into()
     }
 
     pub(super) fn moment(&self) -> Option<Moment> {
@@ -74,20 +81,26 @@ impl Scope {
         &self,
         write: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
-        if self.is_halted.load(Relaxed) {
-            return Err(Error::Unavailable(
-                "a write ahead of this one in the pipeline has failed".into(),
-            ));
-        }
+        self.check_not_halted()?;
         let result = write.await;
         self.is_halted
             .store(matches!(result, Err(Error::Unavailable(_) | Error::Unknown(_))), Relaxed);
         result
     }
 
+    #[inline]
+    pub(super) fn check_not_halted(&self) -> Result<(), Error> {
+        match self.is_halted.load(Relaxed) {
+            true => Err(Error::Unavailable(
+                "a write ahead of this one in the pipeline has failed".into(),
+            )),
+            false => Ok(()),
+        }
+    }
+
     /// Fails if `cache` cannot be read at `at`.
     pub(super) async fn check(&self, cache: &str, at: Option<Moment>) -> Result<(), Error> {
-        self.caller.get_uncounted(cache, Get { at, ..Get::default() }).await.map(drop)
+        self.caller.peek(cache, Get { at, ..Get::default() }).await.map(drop)
     }
 
     pub(super) fn gather(&self) -> Gathered {
@@ -97,7 +110,7 @@ impl Scope {
     /// Reads a key's version, which may be a tombstone.
     pub(super) async fn record(&self, key: Bytes) -> Result<Option<Record>, Error> {
         let get = Get { key, at: self.moment(), with_deleted: true, ..Get::default() };
-        self.caller.get(&self.cache, get).await
+        self.caller.get_string(&self.cache, get).await
     }
 
     pub(super) async fn read(
@@ -178,10 +191,7 @@ impl Scope {
     }
 
     fn reply_with(&self, record: Option<Record>, reply_format: ReplyFormat) -> Reply {
-        reply_format
-            .to_reply(Outcome { verdict: Verdict::Unchanged, record, previous: None }, || {
-                self.now()
-            })
+        reply_format.to_reply(Outcome::new(Verdict::Unchanged, record), || self.now())
     }
 
     pub(super) async fn perform(&self, work: Work) -> Result<Reply, Failure> {
@@ -192,6 +202,10 @@ impl Scope {
                 Ok(reply_format
                     .to_reply(self.in_order(caller.write(cache, op)).await?, || self.now()))
             }
+            Work::One(
+                Op { key, action: Action::Members(kind, op), .. },
+                ReplyFormat::Members(shape),
+            ) => Ok(shape.to_reply(caller.select(cache, (key, self.moment()), kind, op).await?)),
             Work::One(op, reply_format) => self.read(op.key, reply_format).await,
             Work::Many(ops, summary) if writes => {
                 let batch =
@@ -227,6 +241,9 @@ impl Scope {
     ) -> Result<Reply, Failure> {
         let mut found = self.record(op.key.clone()).await?;
         for _ in 0..TRIES {
+            if found.as_ref().is_some_and(|found| found.collection.is_some()) {
+                return Err(WRONG_TYPE);
+            }
             let Some(equal) = found.as_ref().filter(|found| found.value.as_ref() == Some(&value))
             else {
                 return Ok(self.reply_with(found, reply_format));

@@ -7,31 +7,32 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
 use asof_cluster::{OpenConnection, Plain, timed};
-use asof_core::Op;
+use asof_core::{Action, Op};
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
-use tokio::task::coop::consume_budget;
 
 use super::arguments::{Arguments, Call};
-use super::command::{self, Command, Control, Keyless, Kind, NotInTransaction, Other};
+use super::blocking::{self, Blocked, Popped};
+use super::collections::pops::Pop;
+use super::command::{Command, Kind, Other};
 use super::input::{Input, Request};
-use super::object::{self, Frequencies};
-use super::output::Output;
+use super::jobs::Job;
+use super::object::Frequencies;
+use super::output::{Output, Protocol};
 use super::pipeline::Pipeline;
+use super::queued::{Done, Queued};
 use super::reply::{Failure, NO_TOKEN, Reply};
 use super::run::{Run, serve_values};
 use super::scope::Scope;
-use super::transaction::{Done, Queued, Transaction, within_budget};
+use super::subscriptions::Subscriptions;
+use super::transaction::Transaction;
 use super::work::{ReplyFormat, Summary, Work};
-use super::{Shared, info, keyspace, monitor, slowlog, strings, versions};
+use super::{Shared, lookup, monitor, strings};
 use crate::budget::Account;
 
 /// A round ends after this many commands, or bytes of replies, so that other connections can run.
 const ROUND_COMMANDS: usize = 1024;
 const ROUND_BYTES: usize = 64 << 10;
-
-const WATCHING: Failure =
-    Failure::fixed("ERR a transaction stays at one moment; send UNWATCH first");
 
 /// How a round ended.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,6 +41,8 @@ pub(super) enum Round {
     NeedsInput,
     /// The input may have more commands.
     Busy,
+    /// A pop is waiting for members.
+    Blocked,
     /// Send the remaining output, then close the connection.
     Last,
 }
@@ -57,10 +60,12 @@ pub(super) struct Session {
     pipeline: Pipeline,
     /// Fast-path requests. They arrived after everything in `pipeline`.
     run: Run,
-    transaction: Transaction,
-    frequencies: Option<Frequencies>,
+    pub(super) transaction: Transaction,
+    pub(super) frequencies: Option<Frequencies>,
     /// What the client is sent without asking.
-    pushes: Option<BoxStream<'static, Reply>>,
+    pub(super) pushes: Option<BoxStream<'static, Reply>>,
+    pub(super) subscriptions: Option<Subscriptions>,
+    blocked: Option<Box<Blocked>>,
     pub(super) closing: bool,
 }
 
@@ -71,6 +76,9 @@ enum Step<'a> {
     /// Start one with the puts of an `MSET`.
     Puts(Vec<Op>),
     Work(Work),
+    /// A script, or a command whose writes depend on what it reads.
+    Job(Queued),
+    Pop(Box<Pop>),
     /// An `MGET` of these keys, which may take the fast path.
     Values(Arguments<'a>),
     Other(Other, Arguments<'a>),
@@ -85,16 +93,16 @@ impl Session {
         open: Arc<OpenConnection>,
         account: Arc<Account>,
     ) -> Self {
-        let service = &shared.service;
-        let caller = service.security.is_open().then(|| service.admit(None, &open, "").ok());
-        let session = Self {
+        let mut session = Self {
             output: Output::new(account.hold()),
             open,
             command: None,
             taken: 0,
             frequencies: None,
             pushes: None,
-            scope: caller.flatten().map(|caller| Scope::new(caller, account.clone())),
+            subscriptions: None,
+            blocked: None,
+            scope: None,
             run: Run::default(),
             pipeline: Pipeline::new(),
             transaction: Transaction::new(account.hold()),
@@ -102,8 +110,20 @@ impl Session {
             shared,
             account,
         };
-        session.publish_state();
+        session.reset();
         session
+    }
+
+    /// `RESET`, which makes the connection as it was when it was opened.
+    pub(super) fn reset(&mut self) -> Reply {
+        let service = &self.shared.service;
+        let caller = service.security.is_open().then(|| service.admit(None, &self.open, "").ok());
+        self.scope = caller.flatten().map(|caller| Scope::new(caller, self.account.clone()));
+        (self.pushes, self.subscriptions, self.output.protocol) = (None, None, Protocol::Resp2);
+        self.transaction.clear();
+        self.open.with_redis(|state| state.name.clear());
+        self.publish_state();
+        Reply::Status("RESET")
     }
 
     /// Moves what is ready to be pushed into the output, and returns whether there was anything.
@@ -119,7 +139,21 @@ impl Session {
                 None => self.pushes = None,
             }
         }
+        while let Some(subscriptions) = &self.subscriptions
+            && self.output.unsent().len() < before + ROUND_BYTES
+            && let Poll::Ready(push) = subscriptions.poll_next(context)
+        {
+            if !self.output.push(&push) {
+                // A subscriber must not miss a message and stay connected.
+                (self.subscriptions, self.closing) = (None, true);
+            }
+        }
         self.output.unsent().len() > before
+    }
+
+    /// Ready when a blocked pop should try again.
+    pub(super) fn poll_turn(&mut self, context: &mut Context) -> Poll<()> {
+        self.blocked.as_mut().map_or(Poll::Ready(()), |blocked| blocked.poll_turn(context))
     }
 
     /// Whether the stall timer applies even between commands: the client has not authenticated, or
@@ -135,7 +169,7 @@ impl Session {
 
     /// Halts the session if `failure` is transient, since later writes in the pipeline may depend
     /// on the failed command.
-    fn halt_after(&self, failure: Option<&Failure>) {
+    pub(super) fn halt_after(&self, failure: Option<&Failure>) {
         if let Some(scope) =
             self.scope.as_ref().filter(|_| failure.is_some_and(Failure::is_transient))
         {
@@ -172,7 +206,14 @@ impl Session {
     async fn answer_some(&mut self, input: &mut Input) -> Round {
         let enough = self.output.unsent().len() + ROUND_BYTES;
         let mut round = Round::Busy;
+        if let Some((blocked, scope)) = self.blocked.take().zip(self.scope.as_ref()) {
+            let popped = Box::pin(blocked.resume(&self.shared, scope)).await;
+            self.after_pop(popped);
+        }
         for _ in 0..ROUND_COMMANDS {
+            if self.blocked.is_some() {
+                return Round::Blocked;
+            }
             if self.output.unsent().len() >= enough || !self.output.has_room() {
                 break;
             }
@@ -197,6 +238,8 @@ impl Session {
                     Step::Run(op, reply_format) => self.pipeline.push(op, reply_format),
                     Step::Puts(puts) => self.pipeline.push_all(puts),
                     Step::Work(work) => self.perform(work).await,
+                    Step::Job(command) => Box::pin(self.run_job(command)).await,
+                    Step::Pop(pop) => Box::pin(self.pop(*pop)).await,
                     Step::Values(keys) => self.values(keys).await,
                     Step::Other(other, arguments) => Box::pin(self.other(other, arguments)).await,
                     Step::Fail(failure) => {
@@ -217,7 +260,7 @@ impl Session {
             }
         }
         self.run_pipeline().await;
-        round
+        if self.blocked.is_some() { Round::Blocked } else { round }
     }
 
     /// Answers queued fast-path requests if it can, and otherwise moves them to the pipeline.
@@ -269,7 +312,7 @@ impl Session {
         mut arguments: Arguments<'a>,
     ) -> Result<Option<Step<'a>>, Failure> {
         let words = arguments.clone();
-        let command = command::take(&mut arguments)?;
+        let command = lookup::take(&mut arguments)?;
         (self.command, self.taken) = (Some(command), self.taken + 1);
         let &Command { name, kind, role, .. } = command;
         let Some(scope) = &self.scope else {
@@ -286,6 +329,9 @@ impl Session {
                 matches!(name, "auth" | "hello"),
             ));
         }
+        if self.subscriptions.is_some() {
+            self.check_allowed_to_subscriber(command)?;
+        }
         let queues = self.transaction.is_open();
         match (name, arguments.len()) {
             _ if queues || scope.at.is_some() => {}
@@ -301,7 +347,9 @@ impl Session {
         let queued = match kind {
             Kind::Work(plan) => match plan(Call { name, arguments, now: &|| scope.now() }) {
                 Ok(work) if queues => Queued::Work(work),
-                Ok(Work::One(op, reply_format)) => return Ok(self.join(op, reply_format)),
+                Ok(Work::One(op, reply_format)) if op.action == Action::Read || !op.is_read() => {
+                    return Ok(self.join(op, reply_format));
+                }
                 Ok(Work::Many(puts, Summary::Ok)) if Pipeline::can_take(&puts) => {
                     return Ok(self.join_all(puts));
                 }
@@ -309,6 +357,19 @@ impl Session {
                 Err(failure) if queues => Queued::Failed(failure),
                 Err(failure) => return Err(failure),
             },
+            Kind::Pop(parse) => match parse(arguments) {
+                Ok(pop) if queues => Queued::Pop(pop),
+                Ok(pop) => return Ok(Some(Step::Pop(pop.into()))),
+                Err(failure) if queues => Queued::Failed(failure),
+                Err(failure) => return Err(failure),
+            },
+            Kind::Steps(_) | Kind::Eval { .. } if !queues => {
+                return Ok(Some(Step::Job(Queued::Words(command, arguments.collect()))));
+            }
+            Kind::Steps(_) | Kind::Eval { .. } => Queued::Words(command, arguments.collect()),
+            Kind::Other(Other::Listing(_) | Other::Flush(_)) if queues => {
+                Queued::Words(command, arguments.collect())
+            }
             Kind::Other(Other::Keyless(aside)) if queues => {
                 Queued::Keyless(aside, arguments.collect())
             }
@@ -358,140 +419,42 @@ impl Session {
         self.output.send_after(writes && reply.is_ok(), &reply.into());
     }
 
-    async fn other(&mut self, other: Other, arguments: Arguments<'_>) {
-        let writes = matches!(other, Other::Control(Control::Exec)) && self.transaction.writes();
-        // The other arguments may be tokens.
-        let is_subject =
-            |command: &Command, place| command.keys.has(place) || command.name == "keys";
-        let mut subjects = (1..).zip(arguments.clone());
-        let subject =
-            self.command.and_then(|it| subjects.find(|(place, _)| is_subject(it, *place)));
-        let (reply, timing) = timed(pin!(async {
-            match other {
-                Other::Keyless(aside) => self.keyless(aside, arguments).await,
-                Other::NotInTransaction(alone) => self.alone(alone, arguments).await,
-                Other::Control(control) => self.control(control, arguments).await,
+    async fn run_job(&mut self, command: Queued) {
+        let Some(scope) = &self.scope else { return };
+        let job = Job::new(scope, vec![command]);
+        let key = job.first_key();
+        let run = async {
+            scope.check_not_halted()?;
+            match job.run(&self.shared, &[]).await?.and_then(|mut done| done.pop()) {
+                Some(Done::Reply(reply)) => Ok(reply),
+                _ => Ok(Reply::Null),
             }
-        }))
-        .await;
-        self.log_if_slow(&timing, (subject.map_or(&[], |(_, word)| word), 0));
-        self.publish_state();
-        let bears_on_writes = matches!(
-            other,
-            Other::Control(Control::Watch)
-                | Other::NotInTransaction(
-                    NotInTransaction::Select
-                        | NotInTransaction::Use
-                        | NotInTransaction::FlushDb
-                        | NotInTransaction::FlushAll
-                )
-        );
-        self.halt_after(reply.as_ref().err().filter(|_| writes || bears_on_writes));
-        self.output.send_after(writes && reply.is_ok(), &reply.into());
+        };
+        let (reply, timing) = timed(pin!(run)).await;
+        self.log_if_slow(&timing, (&key, 0));
+        self.halt_after(reply.as_ref().err());
+        self.output.send_after(reply.is_ok(), &reply.into());
     }
 
-    fn log_if_slow(&self, timing: &asof_cluster::Timing, keys: (&[u8], usize)) {
+    async fn pop(&mut self, pop: Pop) {
+        let Some(scope) = &self.scope else { return };
+        let popped = blocking::pop(&self.shared, scope, pop).await;
+        self.after_pop(popped);
+    }
+
+    fn after_pop(&mut self, popped: Popped) {
+        match popped {
+            Popped::Blocked(blocked) => self.blocked = Some(blocked),
+            Popped::Answer(reply) => {
+                self.halt_after(reply.as_ref().err());
+                self.output.send_after(reply.is_ok(), &reply.into());
+            }
+        }
+    }
+
+    pub(super) fn log_if_slow(&self, timing: &asof_cluster::Timing, keys: (&[u8], usize)) {
         if let Some((scope, command)) = self.scope.as_ref().zip(self.command) {
             scope.caller.log_if_slow(timing, command.name, &scope.cache, keys);
         }
-    }
-
-    async fn keyless(
-        &mut self,
-        aside: Keyless,
-        mut arguments: Arguments<'_>,
-    ) -> Result<Reply, Failure> {
-        let scope = self.scope.as_ref().ok_or(NO_TOKEN)?;
-        match aside {
-            Keyless::Ping if arguments.len() > 1 => Err(Failure::arity("ping")),
-            Keyless::Ping if let Err(why) = self.shared.service.check_serving() => Err(why.into()),
-            Keyless::Ping if arguments.len() == 0 => Ok(Reply::Status("PONG")),
-            Keyless::Ping | Keyless::Echo => arguments.bytes().map(Reply::Bulk),
-            Keyless::Client => self.client(arguments).await,
-            Keyless::SlowLog => slowlog::slowlog(scope, arguments).await,
-            Keyless::Latency => slowlog::latency(arguments),
-            // Every node answers reads, whatever a client says.
-            Keyless::ReadMode => Ok(Reply::OK),
-            Keyless::Command => command::describe(arguments),
-            Keyless::Config => info::config(&self.shared, scope, arguments).await,
-            Keyless::Info => info::info(&self.shared, scope, arguments).await,
-            Keyless::Unwatch => {
-                self.transaction.clear();
-                Ok(Reply::OK)
-            }
-        }
-    }
-
-    async fn alone(
-        &mut self,
-        alone: NotInTransaction,
-        arguments: Arguments<'_>,
-    ) -> Result<Reply, Failure> {
-        let (watching, scope) =
-            (self.transaction.is_watching(), self.scope.as_mut().ok_or(NO_TOKEN));
-        match alone {
-            NotInTransaction::Hello => self.hello(arguments),
-            NotInTransaction::Auth => self.auth(arguments),
-            NotInTransaction::Select => keyspace::select(scope?, arguments).await,
-            NotInTransaction::Use => keyspace::choose(scope?, arguments).await,
-            NotInTransaction::Scan => keyspace::scan(scope?, arguments).await,
-            NotInTransaction::Keys => keyspace::keys(scope?, arguments).await,
-            NotInTransaction::DbSize => keyspace::size(scope?).await,
-            NotInTransaction::FlushDb => keyspace::flush_one(scope?, arguments).await,
-            NotInTransaction::FlushAll => keyspace::flush_all(scope?, arguments).await,
-            NotInTransaction::At if watching && arguments.len() > 0 => Err(WATCHING),
-            NotInTransaction::At => versions::at(scope?, arguments).await,
-            NotInTransaction::Get => versions::get(scope?, arguments).await,
-            NotInTransaction::History => versions::history(scope?, arguments).await,
-            NotInTransaction::Memory => object::memory(scope?, arguments).await,
-            NotInTransaction::Object => {
-                object::object(scope?, &mut self.frequencies, arguments).await
-            }
-            NotInTransaction::Monitor => {
-                let lines = scope?.caller.monitor().await?;
-                self.pushes = Some(
-                    lines.map(|line| line.map(Reply::Line).map_err(Failure::from).into()).boxed(),
-                );
-                Ok(Reply::OK)
-            }
-        }
-    }
-
-    async fn control(&mut self, control: Control, keys: Arguments<'_>) -> Result<Reply, Failure> {
-        let inside = |name| format!("Command '{name}' not allowed inside a transaction");
-        match (control, self.transaction.is_open()) {
-            (Control::Quit, _) => self.closing = true,
-            (Control::Multi, false) => self.transaction.open(),
-            (Control::Discard, true) => self.transaction.clear(),
-            (Control::Watch, false) => {
-                self.transaction.watch(self.scope.as_ref().ok_or(NO_TOKEN)?, keys).await?;
-            }
-            (Control::Exec, true) => return self.execute().await,
-            (Control::Exec, false) => return Err(Failure::fixed("ERR EXEC without MULTI")),
-            (Control::Discard, false) => return Err(Failure::fixed("ERR DISCARD without MULTI")),
-            (Control::Multi | Control::Watch, true) => {
-                self.transaction.mark_aborted();
-                let name = if matches!(control, Control::Multi) { "multi" } else { "watch" };
-                return Err(Failure::new(inside(name)));
-            }
-        }
-        Ok(Reply::OK)
-    }
-
-    async fn execute(&mut self) -> Result<Reply, Failure> {
-        let done = self.transaction.execute(self.scope.as_ref().ok_or(NO_TOKEN)?).await;
-        self.transaction.clear();
-        let Some(done) = done? else { return Ok(Reply::NullArray) };
-        let (mut replies, mut hold) = (Vec::with_capacity(done.len()), self.account.hold());
-        for one in done {
-            replies.push(match one {
-                Done::Reply(reply) => reply,
-                Done::Keyless(aside, words) => {
-                    consume_budget().await;
-                    within_budget(self.keyless(aside, words.arguments()).await.into(), &mut hold)
-                }
-            });
-        }
-        Ok(Reply::Array(replies))
     }
 }

@@ -3,8 +3,7 @@
 use asof_core::SlowRequest;
 
 use super::arguments::{Arguments, Keyword};
-use super::command::unknown_subcommand;
-use super::reply::{Failure, Reply};
+use super::reply::{Failure, Reply, unknown_subcommand};
 use super::scope::Scope;
 
 /// `SLOWLOG`

@@ -10,9 +10,7 @@ use bytes::Bytes;
 use super::arguments::{Arguments, Call, Keyword};
 use super::reply::{Failure, INFINITE, NOT_A_FLOAT, SYNTAX, excerpt};
 use super::timing::Timing;
-use super::work::{Aspect, ReplyFormat, Summary, Work};
-
-type Planned = Result<Work, Failure>;
+use super::work::{Aspect, Planned, ReplyFormat, Summary, Work};
 
 /// The options of `SET` and `GETEX` that say when a value expires. Only one may be given, though it may be repeated.
 #[derive(Default)]
@@ -188,12 +186,20 @@ pub(super) fn increment(Call { mut arguments, .. }: Call, sign: i64) -> Planned 
     Ok(Work::One(Op::new(key, Action::Increment(by)), ReplyFormat::Value(Aspect::Integer)))
 }
 
-pub(super) fn increment_decimal(Call { mut arguments, .. }: Call) -> Planned {
-    let (key, by) = (arguments.bytes()?, arguments.text().map_err(|_| NOT_A_FLOAT)?);
-    let unsigned = by.strip_prefix(['+', '-']).unwrap_or(by);
-    if let "INF" | "INFINITY" = Keyword::new(unsigned.as_bytes()).as_str() {
-        return Err(INFINITE);
+/// The addend of `INCRBYFLOAT`. `infinite` is the failure for an infinite one.
+pub(super) fn decimal<'a>(
+    arguments: &mut Arguments<'a>,
+    infinite: Failure,
+) -> Result<&'a str, Failure> {
+    let by = arguments.text().map_err(|_| NOT_A_FLOAT)?;
+    match Keyword::new(by.strip_prefix(['+', '-']).unwrap_or(by).as_bytes()).as_str() {
+        "INF" | "INFINITY" => Err(infinite),
+        _ => Ok(by),
     }
+}
+
+pub(super) fn increment_decimal(Call { mut arguments, .. }: Call) -> Planned {
+    let (key, by) = (arguments.bytes()?, decimal(&mut arguments, INFINITE)?);
     let op = Op::new(key, Action::IncrementDecimal(by.into()));
     Ok(Work::One(op, ReplyFormat::Value(Aspect::Decimal)))
 }

@@ -102,3 +102,16 @@ fn a_client_can_tell_a_lost_write_from_a_refused_one() {
     assert_eq!(line(Error::Unavailable("no\r\nquorum".into())), "TRYAGAIN no  quorum");
     assert!(line(Error::Unknown("silence".into())).starts_with("UNKNOWN the outcome is unknown"));
 }
+
+#[test]
+fn the_manual_lists_the_commands_of_the_table() {
+    let rows = super::table::GROUPS.iter().map(|(heading, commands)| {
+        let names = commands.iter().map(|command| format!("`{}`", command.name.to_uppercase()));
+        format!("| {heading} | {} |\n", Vec::from_iter(names).join(", "))
+    });
+    let table = format!("|---|---|\n{}\n", String::from_iter(rows));
+    assert!(
+        include_str!("../../../../docs/redis.md").contains(&table),
+        "the table should be:\n{table}"
+    );
+}

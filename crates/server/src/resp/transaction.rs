@@ -1,4 +1,5 @@
-//! Executes the commands between `MULTI` and `EXEC` as one batch.
+//! Executes the commands between `MULTI` and `EXEC` as one batch. If the writes of any depend on what it
+//! reads, they run as a job instead; see `jobs`.
 //!
 //! The batch starts with a guard for each watched key: a read, on the condition that the version is
 //! still the one that `WATCH` saw. The queued operations are marked optional, because in Valkey a
@@ -15,13 +16,16 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use asof_cluster::Watched;
 use asof_core::{Action, Batch, Condition, Error, Op, Outcome, Version, limits};
 use bytes::Bytes;
 
-use super::arguments::{Arguments, Words};
-use super::command::Keyless;
+use super::Shared;
+use super::arguments::Arguments;
+use super::jobs::Job;
+use super::queued::{Done, Queued};
 use super::reply::{Failure, NO_ROOM, Reply};
 use super::scope::{CONTENDED, Scope, TRIES};
 use super::work::{ReplyFormat, Work};
@@ -29,14 +33,6 @@ use crate::budget::{ALLOWANCE, Reservation};
 
 /// The memory that an operation takes beyond its key and value.
 const OP_BYTES: usize = size_of::<Queued>() + 64;
-
-pub(super) enum Queued {
-    Work(Work),
-    Keyless(Keyless, Words),
-    /// A command with invalid arguments. Valkey reports that error at `EXEC`, not when the command
-    /// is queued.
-    Failed(Failure),
-}
 
 /// Counts the watched keys and queued commands against the batch limits and the budget.
 struct Tally {
@@ -62,12 +58,6 @@ pub(super) struct Transaction {
     /// Whether a command was refused while queueing, which makes `EXEC` fail.
     spoiled: bool,
     tally: Tally,
-}
-
-/// A queued command after the batch is applied: either its reply, or a command that has yet to run.
-pub(super) enum Done {
-    Reply(Reply),
-    Keyless(Keyless, Words),
 }
 
 impl Transaction {
@@ -109,15 +99,7 @@ impl Transaction {
     }
 
     pub(super) fn push(&mut self, queued: Queued) -> Result<(), Failure> {
-        let (ops, bytes) = match &queued {
-            Queued::Work(Work::IfEqual(..)) => {
-                let why = "ERR SET with IFEQ cannot be part of a transaction; use WATCH";
-                return Err(Failure::fixed(why));
-            }
-            Queued::Work(work) => (work.ops().len(), work.ops().iter().map(Op::size).sum()),
-            Queued::Keyless(_, words) => (words.arguments().len().max(1), words.arguments().size()),
-            Queued::Failed(failure) => (1, failure.line().len()),
-        };
+        let (ops, bytes) = queued.size();
         if let (Some(queue), false) = (&mut self.queue, self.spoiled) {
             self.tally.add(ops, bytes)?;
             queue.push(queued);
@@ -146,18 +128,27 @@ impl Transaction {
     }
 
     pub(super) fn writes(&self) -> bool {
-        self.queue.iter().flatten().any(|queued| matches!(queued, Queued::Work(w) if w.writes()))
+        self.queue
+            .iter()
+            .flatten()
+            .any(|queued| !queued.is_blind() || matches!(queued, Queued::Work(w) if w.writes()))
     }
 
     /// Executes the queue, or returns `None` if a watched key has changed. The caller must call
     /// `clear` afterwards.
-    pub(super) async fn execute(&mut self, scope: &Scope) -> Result<Option<Vec<Done>>, Failure> {
+    pub(super) async fn execute(
+        &mut self,
+        shared: &Arc<Shared>,
+        scope: &Scope,
+    ) -> Result<Option<Vec<Done>>, Failure> {
         let queue = self.queue.take().unwrap_or_default();
         if self.spoiled {
             let why = "EXECABORT Transaction discarded because of previous errors.";
             return Err(Failure::fixed(why));
         }
-        let watched = self.watched.remove(&scope.cache).unwrap_or_default();
+        let is_blind = queue.iter().all(Queued::is_blind);
+        let watched =
+            is_blind.then(|| self.watched.remove(&scope.cache)).flatten().unwrap_or_default();
         let elsewhere = self.watched.drain().flat_map(|(cache, keys)| {
             keys.into_iter().map(move |(key, unchanged)| Watched {
                 cache: cache.clone(),
@@ -165,7 +156,11 @@ impl Transaction {
                 unchanged,
             })
         });
-        let elsewhere = elsewhere.collect();
+        let elsewhere = Vec::from_iter(elsewhere);
+        if !is_blind {
+            scope.check_not_halted()?;
+            return Box::pin(Job::new(scope, queue).run(shared, &elsewhere)).await;
+        }
         let mut draft =
             Draft { watched: &watched, elsewhere, queue: &queue, present: HashMap::new() };
         let (outcomes, present) = match scope.at {
@@ -188,6 +183,7 @@ impl Transaction {
                     continue;
                 }
                 Queued::Failed(failure) => Reply::Failure(failure),
+                Queued::Pop(_) | Queued::Words(..) => Reply::Null,
                 // A past epoch never changes, so reads of it need no batch.
                 Queued::Work(work) if scope.at.is_some() => scope.perform(work).await?,
                 Queued::Work(Work::One(_, reply_format) | Work::IfEqual(_, _, reply_format)) => {
@@ -275,7 +271,7 @@ impl Draft<'_> {
                     guesses.push((place, start..ops.len()));
                 }
                 Queued::Work(work) => ops.extend(work.ops().iter().cloned().map(Op::optional)),
-                Queued::Keyless(..) | Queued::Failed(_) => {}
+                _ => {}
             }
         }
         (ops, guesses)

@@ -1,12 +1,15 @@
 //! A command on keys, expressed as operations plus a rule that turns their outcomes into a reply.
 
 use asof_core::rows::integer;
-use asof_core::{Fault, Op, Outcome, Record, Verdict, WallTime};
+use asof_core::{Fault, MemberChange, Op, Outcome, Record, Verdict, WallTime};
 use bytes::Bytes;
 
-use super::reply::{Failure, INFINITE, NO_ROOM, Reply};
+use super::bit_query::BitQuery;
+use super::reply::{Failure, INFINITE, NO_ROOM, Reply, WRONG_TYPE};
+use super::shape::Shape;
 use super::timing::Timing;
 
+#[derive(Clone)]
 pub(super) enum Work {
     One(Op, ReplyFormat),
     /// Reads, or writes that are applied together.
@@ -16,6 +19,16 @@ pub(super) enum Work {
     /// A put that is applied only if the key has this value.
     IfEqual(Bytes, Op, ReplyFormat),
 }
+
+pub(super) type Planned = Result<Work, Failure>;
+
+/// The keyspace event of this name.
+macro_rules! event {
+    ($name:literal) => {
+        Some(const { asof_core::Event::named($name) })
+    };
+}
+pub(super) use event;
 
 impl Work {
     pub(super) fn ops(&self) -> &[Op] {
@@ -47,11 +60,14 @@ pub(super) enum ReplyFormat {
     Version,
     /// A property of the value after the operation.
     Value(Aspect),
+    Members(Shape),
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Aspect {
     Whole,
+    /// The same, but null for a collection.
+    IfString,
     Integer,
     Decimal,
     Length,
@@ -59,6 +75,7 @@ pub(super) enum Aspect {
     Type,
     /// An inclusive byte range. Negative offsets count from the end.
     Range(i64, i64),
+    Bits(BitQuery),
 }
 
 impl ReplyFormat {
@@ -72,6 +89,9 @@ impl ReplyFormat {
 
     pub(super) fn to_reply(self, outcome: Outcome, now: impl FnOnce() -> WallTime) -> Reply {
         let written = match outcome.verdict {
+            Verdict::Fault(fault) if let Self::Members(shape) = self => {
+                return shape.to_reply(Err(fault));
+            }
             Verdict::Fault(Fault::Overflow) if self == Self::Value(Aspect::Decimal) => {
                 return Reply::Failure(INFINITE);
             }
@@ -84,7 +104,16 @@ impl ReplyFormat {
         };
         let omitted = record.as_ref().map_or(0, |record| record.omitted as usize);
         let value = |record: Option<Record>| record.and_then(|record| record.value);
+        let kind = record.as_ref().and_then(Record::collection_type);
         match self {
+            Self::Members(shape) => shape.to_reply(Ok(*outcome.selected.unwrap_or_default())),
+            Self::Value(Aspect::Type) if let Some(kind) = kind => Reply::Status(kind.name()),
+            Self::Value(Aspect::IfString) if kind.is_some() => Reply::Null,
+            Self::Before | Self::Value(_)
+                if kind.is_some() && self != Self::Value(Aspect::Exists) =>
+            {
+                Reply::Failure(WRONG_TYPE)
+            }
             Self::Ok | Self::Silent if written => Reply::OK,
             Self::Ok | Self::Silent => Reply::Null,
             Self::Written => Reply::Integer(written.into()),
@@ -102,8 +131,8 @@ impl ReplyFormat {
             }
             // A batch truncates values beyond its size limit. Never return a truncated value as if
             // it were whole.
-            _ if omitted > 0 => Reply::Failure(NO_ROOM),
-            Self::Before | Self::Value(Aspect::Whole) => {
+            _ if omitted > 0 && kind.is_none() => Reply::Failure(NO_ROOM),
+            Self::Before | Self::Value(Aspect::Whole | Aspect::IfString) => {
                 value(record).map_or(Reply::Null, Reply::Bulk)
             }
             Self::Version => {
@@ -119,7 +148,8 @@ impl Aspect {
     pub(super) fn of(self, value: Option<&[u8]>) -> Reply {
         let bytes = value.unwrap_or_default();
         match self {
-            Self::Whole | Self::Decimal => value.map_or(Reply::Null, Reply::bulk),
+            Self::Bits(query) => Reply::Integer(query.of(value)),
+            Self::Whole | Self::IfString | Self::Decimal => value.map_or(Reply::Null, Reply::bulk),
             Self::Integer => integer(bytes).map_or(Reply::Null, Reply::Integer),
             Self::Length => Reply::count(bytes.len()),
             Self::Exists => Reply::Integer(value.is_some().into()),
@@ -148,7 +178,7 @@ impl Summary {
     pub(super) fn each(self) -> ReplyFormat {
         match self {
             Self::Ok | Self::Written => ReplyFormat::Written,
-            Self::Values => ReplyFormat::Value(Aspect::Whole),
+            Self::Values => ReplyFormat::Value(Aspect::IfString),
             Self::Existing => ReplyFormat::Value(Aspect::Exists),
         }
     }
@@ -178,8 +208,22 @@ pub(super) fn describe(record: Record) -> Reply {
         ("message", text(origin.and_then(|origin| origin.message()))),
         ("cause", text(record.cause.map(|cause| cause.name()))),
     ];
+    let mut collection = Vec::new();
+    if let Some(info) = &record.collection {
+        let side = |side: &Option<Bytes>| side.clone().map_or(Reply::Null, Reply::Bulk);
+        let change = |it: &MemberChange| {
+            Reply::Array(vec![Reply::Bulk(it.member.clone()), side(&it.before), side(&it.after)])
+        };
+        let changes =
+            info.changes.as_ref().map(|all| Reply::Array(all.iter().map(change).collect()));
+        collection.extend([
+            ("type", Reply::bulk(info.kind.name())),
+            ("length", Reply::count(info.length)),
+        ]);
+        collection.extend(changes.map(|changes| ("changes", changes)));
+    }
     let version = [
-        ("value", record.value.map_or(Reply::Null, Reply::Bulk)),
+        ("value", record.value.filter(|_| record.omitted == 0).map_or(Reply::Null, Reply::Bulk)),
         ("version", Reply::count(record.version.0)),
         ("arrived_at", Reply::count(record.arrived_at.0)),
         ("superseded_at", record.superseded_at.map_or(Reply::Null, |epoch| Reply::count(epoch.0))),
@@ -187,5 +231,5 @@ pub(super) fn describe(record: Record) -> Reply {
         ("expires_at", time(record.expires_at)),
         ("valid_from", time(record.valid_from)),
     ];
-    Reply::Map(version.into_iter().chain(authorship).collect())
+    Reply::Map(version.into_iter().chain(authorship).chain(collection).collect())
 }

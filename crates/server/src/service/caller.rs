@@ -164,6 +164,10 @@ impl Caller {
         self.identity.require(role, Nothing, what)
     }
 
+    pub(crate) fn require_cluster_admin(&self, what: &str) -> Result<()> {
+        self.identity.require(Role::Admin, Target::Cluster, what)
+    }
+
     /// Checks a request's role and limits, and runs it within the caller's deadline.
     #[inline]
     pub(super) fn run<T>(
@@ -346,7 +350,9 @@ impl Caller {
         let may_write = self.identity.role() >= Write;
         let may_put = |value: &[u8]| may_write && value.len() <= limits::VALUE_BYTES;
         let is_fit = |plain: &&Plain| {
-            plain.key.len() <= limits::KEY_BYTES && plain.value.is_none_or(may_put)
+            let is_allowed =
+                |value| may_put(value) && !plain.key.starts_with(limits::RESERVED_PREFIX);
+            plain.key.len() <= limits::KEY_BYTES && plain.value.is_none_or(is_allowed)
         };
         &run[..run.iter().take_while(is_fit).count()]
     }
@@ -376,16 +382,25 @@ impl Caller {
     }
 
     pub(crate) async fn get(&self, cache: &str, get: Get) -> Result<Option<Record>> {
-        let key = get.key.clone();
-        let record = self.get_uncounted(cache, get).await?;
+        let (key, request) = (get.key.clone(), ("get", Read, Cache(cache), Reads));
+        let work = self.node().reader().get(cache, get);
+        let record = self.run_on((&key, 0), request, limits::check_key(key.len()), work).await?;
         self.count_reads(cache, [(&key, &record)]);
         Ok(record)
     }
 
-    /// A read that is not the client's own doing, and so does not make its key hot.
-    pub(crate) async fn get_uncounted(&self, cache: &str, get: Get) -> Result<Option<Record>> {
+    /// The same, but the value of a collection is left out.
+    pub(crate) async fn get_string(&self, cache: &str, get: Get) -> Result<Option<Record>> {
+        let key = get.key.clone();
+        let record = self.peek(cache, get).await?;
+        self.count_reads(cache, [(&key, &record)]);
+        Ok(record)
+    }
+
+    /// Such a read that is not the client's own doing, and so does not make its key hot.
+    pub(crate) async fn peek(&self, cache: &str, get: Get) -> Result<Option<Record>> {
         let (key, request) = (get.key.clone(), ("get", Read, Cache(cache), Reads));
-        let work = self.node().reader().get(cache, get);
+        let work = self.node().reader().get_string(cache, get);
         self.run_on((&key, 0), request, limits::check_key(key.len()), work).await
     }
 

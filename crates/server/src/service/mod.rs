@@ -9,10 +9,12 @@ mod authorship;
 mod caller;
 mod erasure;
 mod inspection;
+mod messaging;
 mod moments;
 mod recording;
 mod safekeeping;
 mod staging;
+mod transactions;
 
 use std::sync::Arc;
 

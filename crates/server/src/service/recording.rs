@@ -36,6 +36,11 @@ impl Caller {
         self.identity.connection.count_reads(counts[0], counts[1]);
     }
 
+    pub(super) fn count_read(&self, cache: &str, key: &[u8], is_hit: bool) {
+        self.count(cache, key, false);
+        self.identity.connection.count_reads(is_hit.into(), (!is_hit).into());
+    }
+
     #[inline]
     pub(super) fn count_plain(&self, cache: &str, served: &[Plain], [hits, misses]: [u64; 2]) {
         served.iter().for_each(|plain| self.count(cache, plain.key, plain.value.is_some()));

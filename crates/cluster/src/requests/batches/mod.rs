@@ -6,11 +6,13 @@
 //! one atomic log write (a joint write) if this node is the only member of its shards, and
 //! otherwise one `two_phase` commit. A batch with conditions has a round of its own.
 
+mod hold;
 mod joint;
 mod queue;
 mod rounds;
 mod two_phase;
 
+pub(crate) use hold::KeyHold;
 pub(crate) use rounds::Batches;
 pub(crate) use two_phase::TwoPhase;
 pub use two_phase::Watched;

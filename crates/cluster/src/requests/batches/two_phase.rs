@@ -53,10 +53,10 @@ pub(super) struct Checks {
 }
 
 pub(crate) struct TwoPhase {
-    env: Arc<Env>,
-    meta: Arc<MetaClient>,
-    shards: Arc<ShardClient>,
-    active: Mutex<BTreeSet<BatchId>>,
+    pub(super) env: Arc<Env>,
+    pub(super) meta: Arc<MetaClient>,
+    pub(super) shards: Arc<ShardClient>,
+    pub(super) active: Mutex<BTreeSet<BatchId>>,
 }
 
 impl TwoPhase {
@@ -73,7 +73,7 @@ impl TwoPhase {
     }
 
     /// The high 64 bits of a batch's id are the id of its coordinator node.
-    fn new_id(&self) -> BatchId {
+    pub(super) fn new_id(&self) -> BatchId {
         BatchId(u128::from(self.env.id.0) << 64 | u128::from(fastrand::u64(..)))
     }
 
@@ -191,7 +191,7 @@ impl TwoPhase {
         result
     }
 
-    async fn send(
+    pub(super) async fn send(
         self: Arc<Self>,
         (shard, command): (ShardId, Command),
     ) -> (ShardId, usize, Result<Reply>) {
@@ -236,7 +236,10 @@ impl TwoPhase {
     }
 }
 
-fn exceeded_a_limit(Outcome { verdict, record, previous }: &Outcome) -> bool {
+fn exceeded_a_limit(Outcome { verdict, record, previous, .. }: &Outcome) -> bool {
     *verdict == Verdict::Fault(Fault::TooLong)
-        || record.iter().chain(previous.as_deref()).any(|record| record.omitted > 0)
+        || record
+            .iter()
+            .chain(previous.as_deref())
+            .any(|record| record.omitted > 0 && record.collection.is_none())
 }

@@ -11,12 +11,13 @@ use std::io::Read;
 use std::time::Duration;
 
 use asof_client::{
-    CacheSettings, Eviction, Keep, Layout, Position, Record, WallTime, check_cache_name, limits,
+    CacheSettings, CollectionType, Eviction, Keep, Layout, Position, Record, WallTime,
+    check_cache_name, limits,
 };
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::plan::State;
+use crate::plan::{State, Value};
 
 const MAGIC: &[u8] = crate::files::read::BACKUP_MAGIC;
 const VERSION: u32 = 1;
@@ -40,6 +41,34 @@ pub(super) enum Frame {
     End {
         rows: u64,
     },
+    /// `Rows` of which some are collections. Each has 0 for a string, or 1 to 4 for the JSON of a hash, a
+    /// set, a sorted set or a list.
+    TypedRows(Vec<(Row, u8)>),
+}
+
+impl Frame {
+    pub(super) fn of(records: Vec<Record>) -> Self {
+        let code = |record: &Record| record.collection_type().map_or(0, |kind| kind as u8 + 1);
+        if records.iter().all(|record| code(record) == 0) {
+            return Self::Rows(records.into_iter().map(Row::from).collect());
+        }
+        Self::TypedRows(
+            records
+                .into_iter()
+                .map(|record| (code(&record), record))
+                .map(|(code, it)| (it.into(), code))
+                .collect(),
+        )
+    }
+
+    /// Its rows with the codes of their types, if it is a frame of rows.
+    pub(super) fn rows(&self) -> Option<Vec<(&Row, u8)>> {
+        match self {
+            Self::Rows(rows) => Some(rows.iter().map(|row| (row, 0)).collect()),
+            Self::TypedRows(rows) => Some(rows.iter().map(|(row, code)| (row, *code)).collect()),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -108,9 +137,12 @@ impl Row {
         Position { key: self.key.clone(), valid_from: self.valid_from_ms.map(WallTime) }
     }
 
-    pub(super) fn into_state(self) -> State {
-        self.value
-            .map_or(State::Ended, |value| State::Value(value, self.expires_at_ms.map(WallTime)))
+    pub(super) fn state(&self, code: u8) -> State {
+        let kind = code
+            .checked_sub(1)
+            .and_then(|place| CollectionType::ALL.get(usize::from(place)).copied());
+        let value = |bytes| State::Value(Value::new(kind, bytes), self.expires_at_ms.map(WallTime));
+        self.value.clone().map_or(State::Ended, value)
     }
 
     fn fits(&self, cache: &Cache) -> bool {
@@ -183,7 +215,7 @@ impl<R: Read> Decoder<R> {
         }
         // Check the row count before decoding, since a row takes far more space in memory than in
         // the file.
-        let too_many = matches!(postcard::from_bytes::<(u32, u64)>(&body), Ok((2, rows)) if rows > FULL_ROWS as u64);
+        let too_many = matches!(postcard::from_bytes::<(u32, u64)>(&body), Ok((2 | 4, rows)) if rows > FULL_ROWS as u64);
         let frame = (!too_many).then(|| postcard::take_from_bytes::<Frame>(&body).ok()).flatten();
         let Some((frame, [])) = frame else { return Err(damaged("the frame cannot be read")) };
         if !self.admits(&frame) {
@@ -206,11 +238,15 @@ impl<R: Read> Decoder<R> {
                     self.cache.replace(cache.clone()).is_none_or(|last| last.name < cache.name);
                 started && follows && check_cache_name(&cache.name).is_ok()
             }
-            Frame::Rows(rows) => rows.iter().all(|row| {
-                self.rows += 1;
-                let follows = self.last.replace(row.position()) < self.last;
-                follows && self.cache.as_ref().is_some_and(|cache| row.fits(cache))
-            }),
+            Frame::Rows(_) | Frame::TypedRows(_) => {
+                frame.rows().into_iter().flatten().all(|(row, code)| {
+                    self.rows += 1;
+                    let follows = self.last.replace(row.position()) < self.last;
+                    follows
+                        && usize::from(code) <= CollectionType::ALL.len()
+                        && self.cache.as_ref().is_some_and(|cache| row.fits(cache))
+                })
+            }
             Frame::End { rows } => started && *rows == self.rows,
         }
     }
@@ -322,8 +358,7 @@ mod tests {
             for frame in &read {
                 match frame {
                     Frame::Cache(c) => assert_eq!(&Cache::new(c.name.clone(), c.settings()), c),
-                    Frame::Rows(some) => rows += some.len() as u64,
-                    _ => {}
+                    other => rows += other.rows().map_or(0, |some| some.len() as u64),
                 }
             }
             let again = encode(&[&read[..], &[Frame::End { rows }]].concat());

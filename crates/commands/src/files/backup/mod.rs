@@ -56,7 +56,7 @@ pub(crate) async fn save(session: &Session, at: Moment, path: &Path) -> Result<(
         let mut records = session.timeline(&cache.name, at.epoch, Bytes::new()).await?;
         while let Some(frame) = fill(&mut records).await? {
             rows += frame.len() as u64;
-            file = file.append(encode(Frame::Rows(frame))?).await?;
+            file = file.append(encode(Frame::of(frame))?).await?;
             session.progress("saving", Unit::Rows, rows, None);
         }
     }
@@ -77,13 +77,16 @@ pub(crate) async fn save(session: &Session, at: Moment, path: &Path) -> Result<(
 }
 
 /// The rows of the next frame, if any are left.
-async fn fill(records: &mut Cursor<Record>) -> Result<Option<Vec<Row>>> {
+async fn fill(records: &mut Cursor<Record>) -> Result<Option<Vec<Record>>> {
     let (mut rows, mut bytes) = (Vec::new(), 0);
     while rows.len() < FULL_ROWS && bytes < FULL_BYTES {
         let Some(record) = records.next().await? else { break };
         if !record.retracted {
             bytes += record.size();
-            rows.push(record.into());
+            record.check_whole().map_err(|error| {
+                Failure::from(error).advise("`backup create` has no such limit")
+            })?;
+            rows.push(record);
         }
     }
     Ok((!rows.is_empty()).then_some(rows))
@@ -108,7 +111,9 @@ pub(crate) async fn plan_load(session: &Session, path: &Path, replace: bool) -> 
     let (mut loads, mut merge) = (Vec::new(), None::<Merge>);
     loop {
         let frame = frames.next().await?;
-        if let Some(finished) = merge.take_if(|_| !matches!(frame, Some(Frame::Rows(_)))) {
+        if let Some(finished) =
+            merge.take_if(|_| !matches!(frame, Some(Frame::Rows(_) | Frame::TypedRows(_))))
+        {
             loads.push(finished.finish().await?);
         }
         match (frame, &mut merge) {
@@ -116,9 +121,9 @@ pub(crate) async fn plan_load(session: &Session, path: &Path, replace: bool) -> 
             (Some(Frame::Cache(cache)), _) => {
                 merge = Some(Merge::start(session, &input.name, cache, replace).await?)
             }
-            (Some(Frame::Rows(rows)), Some(merge)) => {
-                for row in rows {
-                    merge.take(row).await?;
+            (Some(frame), Some(merge)) => {
+                for (row, code) in frame.rows().unwrap_or_default() {
+                    merge.take(row, code).await?;
                 }
             }
             _ => {}
@@ -208,8 +213,8 @@ impl Merge {
         Ok(Self { load: Load { cache, settings, plan }, stored, pin, replace })
     }
 
-    async fn take(&mut self, row: Row) -> Result<()> {
-        self.load.plan.overlay(&mut self.stored, row.position(), row.into_state()).await
+    async fn take(&mut self, row: &Row, code: u8) -> Result<()> {
+        self.load.plan.overlay(&mut self.stored, row.position(), row.state(code)).await
     }
 
     async fn finish(mut self) -> Result<Load> {

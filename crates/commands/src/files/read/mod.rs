@@ -17,6 +17,7 @@ mod envelope;
 mod header;
 mod input;
 pub(super) mod json;
+pub(super) mod redis;
 mod signature;
 mod source;
 mod table;

@@ -6,7 +6,7 @@ use crate::{Failure, Result};
 pub(crate) const BACKUP_MAGIC: &[u8] = b"asof backup\n";
 
 const DUMP: &str = "a Redis or Valkey dump (RDB), which asof does not read";
-const FROM_DUMP: &str = "load it into such a server, and save its keys as CSV or JSON Lines";
+const FROM_DUMP: &str = "start such a server on it, and run `import redis://HOST`";
 const PACKED: &str = "unpack it first; gzip is the only compression that is read";
 
 /// Unsupported formats that users may try to import: the magic bytes, a description, and what to do

@@ -5,7 +5,10 @@
 
 mod draft;
 
-use asof_client::{Action, ChangesetKind, Condition, Error, Expiry, Op, Record, Version};
+use asof_client::{
+    Action, ChangesetKind, CollectionType, Condition, Error, Expiry, Op, Record, Version,
+    collection_json,
+};
 use asof_commands::{Failure, Result, Session, text, time};
 use bytes::Bytes;
 
@@ -51,6 +54,8 @@ pub(crate) struct Edit {
     title: String,
     /// The version that is replaced, unless the key is new.
     base: Option<Record>,
+    /// The type of the collection that the draft is the JSON of, if it is one.
+    kind: Option<CollectionType>,
     bitemporal: bool,
     source: RemoteData<FetchValue>,
     /// Whether to open `$EDITOR` at once, and save its result without showing the form.
@@ -99,6 +104,7 @@ impl Edit {
             cache: context.cache.clone(),
             title,
             base,
+            kind: None,
             bitemporal,
             source: RemoteData::default(),
             uses_editor: false,
@@ -127,8 +133,11 @@ impl Edit {
         // An old version returns at its own business time, while an edit is valid from now on.
         let valid_from = source.valid_from.filter(|_| source.version != base.version);
         let valid_from = valid_from.map(time::business).unwrap_or_default();
-        let mut edit =
-            Self { uses_editor, ..Self::new(title, Some(base.clone()), &valid_from, context) };
+        let mut edit = Self {
+            uses_editor,
+            kind: source.collection_type(),
+            ..Self::new(title, Some(base.clone()), &valid_from, context)
+        };
         if source.omitted == 0 {
             edit.begin(source.value.clone().unwrap_or_default(), context);
         } else {
@@ -192,7 +201,11 @@ impl Edit {
             Some(base) if valid_from.is_none() || valid_from == base.valid_from => base.unchanged(),
             _ => Condition::Absent,
         };
-        Ok(Op::new(key, Action::Put(self.value()?, expiry)).when(condition).valid_from(valid_from))
+        let value = self.value()?;
+        self.kind.map(|kind| collection_json::parse(kind, &value)).transpose()?;
+        Ok(Op::new(key, Action::put(self.kind, value, expiry))
+            .when(condition)
+            .valid_from(valid_from))
     }
 
     fn save(&mut self, condition: Option<Condition>, context: &mut Context) {

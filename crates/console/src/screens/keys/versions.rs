@@ -3,8 +3,10 @@
 use std::cmp::Ordering;
 
 use asof_client::unpack::unpack;
-use asof_client::{Blame, BlamedField, Cause, Client, Get, History, Moment, Record, Version};
-use asof_commands::{Result, Session, text, time, who};
+use asof_client::{
+    Blame, BlamedField, Cause, Client, CollectionType, Get, History, Moment, Record, Version,
+};
+use asof_commands::{Result, Session, members, text, time, who};
 use bytes::Bytes;
 
 use crate::request::Request;
@@ -161,25 +163,38 @@ impl VersionComparison {
                 let title = format!("{} → {}", old.version, new.version);
                 let title =
                     if new.is_deleted() { format!("{title}, {}", ended(new)) } else { title };
-                (title, values::differences(old.value.as_deref(), new.value.as_deref()))
+                // A hash that is all there is shown as any row is, with its unchanged fields.
+                let is_row = |it: &Record| {
+                    it.is_whole() && it.collection_type() == Some(CollectionType::Hash)
+                };
+                let [before, after] = match is_row(old) && is_row(new) {
+                    true => [old.value.clone(), new.value.clone()],
+                    false => members::compared(Some(old), Some(new)),
+                };
+                (title, values::differences(before.as_deref(), after.as_deref()))
             }
             None if this.is_deleted() => {
                 (format!("version {version}, {}", ended(this)), Vec::new())
             }
             None => (
                 format!("version {version}"),
-                values::show(this.value.as_deref().unwrap_or_default()),
+                values::show(&members::shown(this).unwrap_or_default()),
             ),
         };
-        let cut = records.iter().any(|record| record.omitted > 0).then(|| {
-            let whole = this.value.as_ref().map_or(0, Bytes::len) as u64 + u64::from(this.omitted);
-            format!(
-                "{}; here are the first {}",
-                text::size(whole),
-                text::size(MAX_COMPARED_BYTES.into())
-            )
-        });
+        let cut = records
+            .iter()
+            .any(|record| record.omitted > 0 && record.collection.is_none())
+            .then(|| {
+                let whole =
+                    this.value.as_ref().map_or(0, Bytes::len) as u64 + u64::from(this.omitted);
+                format!(
+                    "{}; here are the first {}",
+                    text::size(whole),
+                    text::size(MAX_COMPARED_BYTES.into())
+                )
+            });
         let facts = [
+            ("type", members::describe(this)),
             ("size", cut),
             ("expires", this.expires_at.map(time::local)),
             ("source version", this.source_version.map(|source| source.to_string())),

@@ -35,14 +35,20 @@ impl Model {
                         let stored = copy.keys[&op.key].iter().map(|row| &row.record);
                         Box::new(stored.rev().find(|r| r.version == old.version).unwrap().clone())
                     });
-                    Outcome { verdict: Verdict::Written, record: Some(row.record), previous }
+                    Outcome {
+                        verdict: Verdict::Written,
+                        record: Some(row.record),
+                        previous,
+                        selected: None,
+                    }
                 }
                 Err(verdict) if verdict == Verdict::Unchanged || op.optional => {
-                    Outcome { verdict, record: current, previous: None }
+                    Outcome { verdict, record: current, previous: None, selected: None }
                 }
                 Err(verdict) => {
                     let record = self.current(op).map(|row| row.record.clone());
-                    let outcome = Box::new(Outcome { verdict, record, previous: None });
+                    let outcome =
+                        Box::new(Outcome { verdict, record, previous: None, selected: None });
                     return (Reply::Rejected { index: index as u32, outcome }, Vec::new());
                 }
             });
