@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::common::{Node, Signal, wait_until};
 use crate::rig::apply;
+use crate::wire::{RESP, Wire};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 /// Longer than anyone will run these tests, so that nothing in a fixture runs out by itself.
@@ -50,6 +51,41 @@ const LATE: &str = "
 const MOVE: &str = r#"{"op": "put", "key": "a", "value": "left"}
 {"op": "put", "key": "b", "value_base64": "AP8="}"#;
 
+/// The only fixture of format 1. Its versions have no authors, and it has nothing of [`COLLECTED`].
+const FIRST_RELEASE: &str = "0.1.0";
+
+/// What format 2 has added, in a cache of its own, before the checkpoints.
+const COLLECTED: &str = r#"
+    cache create shop --history forever
+    put cart '{"tea": "1", "jam": "2"}' --type hash --cache shop -m 'the first cart'
+    put board '{"ana": 1.5}' --type zset --cache shop
+    put tags '["new"]' --type set --cache shop
+    put person private --cache shop
+    erase person --cache shop --yes
+    import next.jsonl --key id --cache shop --stage next"#;
+
+fn check_format_2(node: &Node, has_history: bool) {
+    assert_eq!(
+        fields(node, "query --cache shop", "key type length"),
+        json!([
+            ["board", "zset", 1],
+            ["cart", "hash", 2],
+            ["queue", "list", 99],
+            ["tags", "set", 1]
+        ])
+    );
+    assert_eq!(node.text("get cart --cache shop"), r#"{"tea":"3","jam":"2"}"#);
+    if has_history {
+        let blamed = fields(node, "blame cart --cache shop", "field version message");
+        assert_eq!(blamed, json!([["tea", 2, null], ["jam", 1, "the first cart"]]));
+        let popped = json!([{ "member": "", "before": "0", "after": null }]);
+        assert_eq!(node.json("history queue --cache shop --limit 1")["changes"], popped);
+        assert!(node.text("get queue --cache shop --at first").starts_with(r#"["0","1","#));
+        assert_eq!(fields(node, "stage list", "name added"), json!([["next", 1]]));
+        node.run("history person --cache shop").exits(1);
+    }
+}
+
 fn releases() -> Vec<PathBuf> {
     let releases: Vec<_> = fs::read_dir(FIXTURES).unwrap().map(|f| f.unwrap().path()).collect();
     assert!(!releases.is_empty());
@@ -79,8 +115,10 @@ fn fields(node: &Node, line: &str, names: &str) -> Value {
 
 /// Checks what both a folder and its backup hold.
 fn check_the_latest(node: &Node) {
+    let mut caches = fields(node, "cache list", "name layout bitemporal eviction keys");
+    caches.as_array_mut().unwrap().retain(|cache| cache[0] != "shop");
     assert_eq!(
-        fields(node, "cache list", "name layout bitemporal eviction keys"),
+        caches,
         json!([
             ["default", "marker", false, "none", 7],
             ["rates", "marker", true, "none", 0],
@@ -121,8 +159,12 @@ fn check_the_past(node: &Node) {
     }
     assert_eq!(node.json("get a")["arrived_at"], node.json("get b")["arrived_at"]);
 
+    let mut snapshots = fields(node, "snapshot list", "name caches");
+    for snapshot in snapshots.as_array_mut().unwrap() {
+        snapshot[1].as_array_mut().unwrap().retain(|cache| cache != "shop");
+    }
     assert_eq!(
-        fields(node, "snapshot list", "name caches"),
+        snapshots,
         json!([
             ["first", ["default", "stock", "rates", "scrap"]],
             ["last", ["default", "stock", "rates"]],
@@ -134,7 +176,7 @@ fn check_the_past(node: &Node) {
     assert_eq!(node.text("get note --cache scrap --at first"), "kept");
     node.run("get note --cache scrap").exits(1);
     let audit = node.text("cluster audit");
-    for action in ["found the cluster", "cache drop scrap", "cluster remove", "create last"] {
+    for action in ["the cluster", "cache drop scrap", "cluster remove", "create last"] {
         assert!(audit.contains(action), "no {action:?} in {audit}");
     }
 }
@@ -148,13 +190,20 @@ fn the_data_folder_of_each_release_opens_and_takes_writes() {
         node.start();
         check_the_latest(&node);
         check_the_past(&node);
+        let is_first = release.ends_with(FIRST_RELEASE);
+        if !is_first {
+            check_format_2(&node, true);
+        }
 
         node.run("put bolt stale --cache stock --if-newer 65535").exits(3);
         assert_eq!(node.json("put odometer 0 --if-version 65541")["version"], 65_542);
         node.crash_and_restart();
         let versions = node.objects("history odometer --limit 2");
-        assert!(versions[0]["author"].is_string() && versions[1]["author"].is_null());
-        assert!(node.text("history odometer --limit 2").contains("(none: asof 0.1.0)"));
+        assert!(versions[0]["author"].is_string() && versions[1]["author"].is_null() == is_first);
+        assert_eq!(
+            node.text("history odometer --limit 2").contains("(none: asof 0.1.0)"),
+            is_first
+        );
         assert_eq!(node.text("get odometer --at now"), "0");
         assert_eq!(node.text("get odometer --at last"), "65541");
     }
@@ -167,6 +216,14 @@ fn the_backup_of_each_release_loads() {
         fs::copy(release.join("backup"), node.path("backup")).unwrap();
         node.run("snapshot load backup").exits(0);
         check_the_latest(&node);
+        if !release.ends_with(FIRST_RELEASE) {
+            check_format_2(&node, false);
+            let restored = Node::durable("--shards 3");
+            restored.text(&format!("backup restore {} --yes", release.join("backups").display()));
+            check_the_latest(&restored);
+            assert_eq!(restored.text("get jam --at first"), "2.50");
+            assert_eq!(restored.objects("history queue --cache shop").len(), 2);
+        }
     }
 }
 
@@ -185,7 +242,7 @@ fn count(node: &Node, times: u64) {
 /// A node writes a checkpoint only after megabytes of log. So one node does all that, and the
 /// fixture is the folder of a second, which was sent the checkpoints when it joined.
 #[test]
-#[ignore = "writes the fixtures of this release"]
+#[ignore = "writes the fixtures of the newest format"]
 fn write_the_fixtures() {
     for keys in [COUNTERS, ["a", "b"]] {
         assert_ne!(shard_of(keys[0].as_bytes(), 2), shard_of(keys[1].as_bytes(), 2));
@@ -196,10 +253,15 @@ fn write_the_fixtures() {
             .iter()
             .all(|group| node.path(format!("data/checkpoints/{group}.checkpoint")).exists())
     };
-    let mut founder = Node::durable("--name founder --shards 2 --tick 1h --history 0");
+    let mut founder =
+        Node::durable(&format!("--name founder --shards 2 --tick 1h --history 0 {RESP}"));
     count(&founder, WRAPPED);
     founder.now();
     founder.run("cache set default --history forever").exits(0);
+    founder.write("next.jsonl", r#"{"id": "coffee"}"#);
+    play(&founder, COLLECTED);
+    let elements = String::from_iter((0..100).map(|number| format!(" {number}")));
+    Wire::to(&founder).script(&format!("ASOF.USE shop -> +OK\nRPUSH queue{elements} -> :100"));
     play(&founder, EARLY);
     let runtime = tokio::runtime::Runtime::new().unwrap();
     runtime.block_on(async {
@@ -213,23 +275,29 @@ fn write_the_fixtures() {
         founder.objects("cache list")[0]["versions"].as_u64() < Some(10)
     });
 
-    let mut heir = Node::durable(&format!("--name heir --tick 1h --join {}", founder.address));
+    let mut heir =
+        Node::durable(&format!("--name heir --tick 1h {RESP} --join {}", founder.address));
     heir.run("cluster remove founder --yes").exits(0);
     founder.wait();
     assert!(has_checkpoints(&heir));
     heir.write("move.jsonl", MOVE);
     play(&heir, LATE);
     count(&heir, 1);
+    Wire::to(&heir).script("ASOF.USE shop -> +OK\nHINCRBY cart tea 2 -> :3\nLPOP queue -> $0");
     wait_until("its delete is logged", || heir.run("get brief").code == 1);
-    play(&heir, "snapshot create last --ttl AGES\nsnapshot save last backup");
+    play(
+        &heir,
+        "snapshot create last --ttl AGES\nsnapshot save last backup\nbackup create backups",
+    );
     assert!(heir.stop(Signal::TERM).success());
 
     // fjall makes its journal 64 MiB long in advance.
     let observations = heir.path("data/log/0.jnl");
     let bytes = fs::read(&observations).unwrap();
     fs::write(observations, &bytes[..=bytes.iter().rposition(|&byte| byte != 0).unwrap()]).unwrap();
-    let release = Path::new(FIXTURES).join(env!("CARGO_PKG_VERSION"));
+    let release = Path::new(FIXTURES).join("format-2");
     _ = fs::remove_dir_all(&release);
     copy(&heir.path("data"), &release.join("data"));
+    copy(&heir.path("backups"), &release.join("backups"));
     fs::write(release.join("backup"), fs::read(heir.path("backup")).unwrap()).unwrap();
 }

@@ -116,12 +116,13 @@ fn collections_survive_files_backups_and_restarts() {
     wire.ask(&format!("HSET big{}", padding(300)));
     let first = source.now();
     wire.script("LPOP l 7 -> …\nHDEL big pad1 -> :1");
-    let digest = |node: &Node, at: &str| node.json(&format!("verify {at}"))["digest"].clone();
-    let (old, new) = (digest(&source, &format!("--at {first}")), digest(&source, ""));
+    let digest =
+        |node: &Node, at: &str| node.json(&format!("snapshot verify {at}"))["digest"].clone();
+    let (old, new) = (digest(&source, &first.to_string()), digest(&source, "now"));
     assert_ne!(old, new);
     source.crash_and_restart();
     assert_eq!(
-        [digest(&source, &format!("--at {first}")), digest(&source, "")],
+        [digest(&source, &first.to_string()), digest(&source, "now")],
         [old.clone(), new.clone()]
     );
 
@@ -136,10 +137,10 @@ fn collections_survive_files_backups_and_restarts() {
         let [out, back] = [out, back].map(|line| line.replace("FILE", file.to_str().unwrap()));
         source.text(&out);
         copy.text(&back);
-        assert_eq!(digest(&copy, ""), new, "{back}");
+        assert_eq!(digest(&copy, "now"), new, "{back}");
         Wire::to(&copy).script("TTL s -> :9…\nHGET big pad299 -> $299\nLPUSH l x -> :594");
         if back.starts_with("backup") {
-            assert_eq!(digest(&copy, &format!("--at {first}")), old);
+            assert_eq!(digest(&copy, &first.to_string()), old);
         }
     }
 }
@@ -168,6 +169,20 @@ fn other_protocols_write_a_collection_as_json_and_cannot_reach_its_rows() {
     let mut wire = Wire::to(&node);
     wire.script("ZRANGE scores 0 -1 -> *2 $bob $ana\nSCAN 0 TYPE zset -> *2 $0 *1 $scores\nASOF.GET scores -> …$type $zset $length :2");
     wire.ask(&format!("HSET big{}", padding(100)));
-    wire.script("DBSIZE -> :2\nKEYS * -> *2 $big $scores\nXADD s * a 1 -> -ERR unknown command 'XADD': asof has no streams");
+    wire.script("DBSIZE -> :2\nKEYS * -> *2 $big $scores\nXADD s * a 1 -> -ERR asof has no streams…\nPFADD p a -> -ERR unknown command 'PFADD': asof has no HyperLogLog");
     assert!(wire.call(&[&b"SET"[..], b"\xff\xff\xff\xffasofx", b"1"]).contains("reserved"));
+}
+
+#[test]
+fn a_capped_stream_keeps_its_newest_entries_and_wakes_a_reader() {
+    let node = node("");
+    let (mut reader, mut wire) = (Wire::to(&node), Wire::to(&node));
+    reader.send("XREAD COUNT 1 BLOCK 0 STREAMS log 0-0\r\n");
+    let first = wire.ask("XADD log MAXLEN 2 * n 1");
+    assert_eq!(reader.reply(), format!("*1 *2 $log *1 *2 {first} *2 $n $1"));
+    wire.script(
+        "XADD log MAXLEN ~ 2 * n 2 -> $…\nXADD log MAXLEN 2 * n 3 n '' -> $…\nXLEN log -> :2\n\
+         XRANGE log - + -> *2 *2 $… *2 $n $2 *2 $… *4 $n $3 $n $\nXREVRANGE log + - COUNT 1 -> *1 *2 $… *4 $n $3 …\n\
+         HSET h a 1 -> :1\nXLEN h -> -WRONGTYPE…",
+    );
 }

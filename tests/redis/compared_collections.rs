@@ -7,8 +7,8 @@ use crate::pair::{Pair, pick, seed};
 /// Each `%` and a letter is filled in at random. The keys `%H`, `%S`, `%Z`, `%L` and `%B` mostly hold a
 /// hash, a set, a sorted set, a list and a string.
 const TEMPLATES: &str = "HSET %H %n %v; HSET %H %n %v %n %i; HSET %H %P; HSET %H %n %v %n; HMSET %H %n %v; \
-    HSETNX %H %n %v; HGET %H %n; HMGET %H %n %n; HEXISTS %H %n; HSTRLEN %H %n; HGETALL %H; HKEYS %H; HVALS %H; \
-    HLEN %H; HDEL %H %n %n; HDEL %H %N; HGETDEL %H FIELDS 2 %n %n; HGETDEL %H FIELDS 2 %n; HINCRBY %H %n %i; \
+    HSETNX %H %n %v; HGET %H %n; HMGET %H %n %n; HEXISTS %H %n; HSTRLEN %H %n; \
+    HLEN %H; HDEL %H %n %n; HDEL %H %N; HGETDEL %H FIELDS 2 %n %n; HGETDEL %H FIELDS 2 %n; HINCRBY %H count %r; \
     HINCRBYFLOAT %H f %f; \
     SADD %S %n %n; SADD %S %N; SREM %S %n %n; SREM %S %N; SCARD %S; SISMEMBER %S %n; SMISMEMBER %S %n %n; \
     SMOVE %S %S %n; SUNIONSTORE %S %S %S; SINTERSTORE %S %S %S; SDIFFSTORE %S %S %S; SINTERCARD 2 %S %S; \
@@ -26,18 +26,20 @@ const TEMPLATES: &str = "HSET %H %n %v; HSET %H %n %v %n %i; HSET %H %P; HSET %H
     RPOP %L %c; LLEN %L; LRANGE %L %r %r; LRANGE %L 0 -1; LINDEX %L %r; LSET %L %r %n; LREM %L %r %n; \
     LINSERT %L BEFORE %n %n; LINSERT %L after %n %n; LTRIM %L %r %r; LPOS %L %n; LPOS %L %n RANK %r COUNT %c; \
     LPOS %L %n MAXLEN %c; LMOVE %L %L %e %e; RPOPLPUSH %L %L; LMPOP 2 %L %L %e; LMPOP %c %L %e COUNT %c; \
-    SORT %L ALPHA %t; SORT %S ALPHA %t; SORT_RO %Z BY nosort %t; SORT %L %t; SORT %L ALPHA GET # GET h*->a STORE %L; \
+    SORT %L ALPHA %t; SORT %S ALPHA %t; SORT_RO lex BY nosort %t; SORT %L %t; SORT %L ALPHA GET # GET h*->a STORE %L; \
     SET %B %v; SETRANGE %B %c %v; SUBSTR %B %r %r; SETBIT %B %p %c; GETBIT %B %p; BITCOUNT %B; \
     BITCOUNT %B %r %r %u; BITPOS %B 0; BITPOS %B 1 %r; BITPOS %B 0 %r %r %u; BITPOS %B 1 %r %r %u; \
-    BITOP %x %B %B %B; BITOP NOT %B %B; BITFIELD %B GET %y %p; BITFIELD_RO %B GET %y #1; \
-    BITFIELD %B OVERFLOW %O SET %y %p %i INCRBY %y %p %i; LCS %B %B; LCS %B %B IDX WITHMATCHLEN; DELIFEQ %B %v; \
-    GET %k; MGET %k %k; STRLEN %k; APPEND %k x; INCR %k; GETDEL %k; GETEX %k PERSIST; SET %k 1 NX GET; \
+    BITOP %x %B %B %B; BITOP NOT %B %B; BITFIELD %B SET u8 %p %r; BITFIELD_RO %B GET i5 #1; \
+    LCS %B %B; DELIFEQ %B %v; \
+    GET %k; MGET %k %k; STRLEN %k; APPEND %k x; INCRBYFLOAT %k x; GETDEL %k; GETEX %k PERSIST; SET %k 1 NX GET; \
     SET %k 1 IFEQ 1; MSETNX %k 1 %k 2; TYPE %k; EXISTS %k %k; TOUCH %k; DEL %k; RENAME %k %k; RENAMENX %k %k; \
     COPY %k %k; COPY %k %k REPLACE; EXPIREAT %k 4000000000; EXPIRETIME %k; EXPIRETIME %k; PERSIST %k; DBSIZE";
-/// Their replies are compared in any order, so they are not nested in another.
-const UNORDERED: &str = "SMEMBERS %S; SUNION %S %S; SINTER %S %S; SDIFF %S %S; SPOP %S 500; SPOP %S 0; \
+/// Their replies have no order, or numbers that Lua would round. So they are nested in no other.
+const ALONE: &str = "SMEMBERS %S; SUNION %S %S; SINTER %S %S; SDIFF %S %S; SPOP %S 500; SPOP %S 0; \
     SRANDMEMBER %S 500; HRANDFIELD %H 500 WITHVALUES; ZRANDMEMBER %Z 500 WITHSCORES; HSCAN %H 0 COUNT 500; \
-    SSCAN %S 0 MATCH m1* COUNT 500; ZSCAN %Z 0 COUNT 500 NOSCORES; KEYS *; WATCH %k";
+    SSCAN %S 0 MATCH m1* COUNT 500; ZSCAN %Z 0 COUNT 500 NOSCORES; KEYS *; WATCH %k; \
+    HGETALL %H; HKEYS %H; HVALS %H; HINCRBY %H %n %i; INCR %k; LCS %B %B IDX WITHMATCHLEN; BITFIELD %B GET %y %p; \
+    BITFIELD %B OVERFLOW %O SET %y %p %i INCRBY %y %p %i";
 /// In a transaction these do not wait.
 const BLOCKING: &str = "BLPOP %L %L 0; BRPOP %L %T; BLMOVE %L %L %e %e 0; BRPOPLPUSH %L %L %T; \
     BLMPOP 0 2 %L %L %e COUNT %c; BZPOPMIN %Z %Z 0; BZPOPMAX %Z %T; BZMPOP 0 1 %Z MAX";
@@ -90,8 +92,8 @@ fn episode(rng: &mut Rng) -> Vec<Vec<String>> {
     let mut commands = Vec::from_iter(is_transaction.then(|| vec!["MULTI".into()]));
     for _ in 0..rng.u8(..12) {
         commands.push(match rng.u8(..20) {
-            0..2 => command(rng, if is_transaction { BLOCKING } else { UNORDERED }),
-            2..5 => [
+            0..3 => command(rng, if is_transaction { BLOCKING } else { ALONE }),
+            3..6 => [
                 ["EVAL", pick(rng, SCRIPTS, "|"), "0"].map(String::from).into(),
                 command(rng, TEMPLATES),
             ]
@@ -129,11 +131,14 @@ fn subscriptions_and_notifications_agree() {
         pair.compare_lines(
             "CONFIG SET notify-keyspace-events KEA; CONFIG GET notify-keyspace-events; CONFIG SET notify-keyspace-events ?; \
              UNSUBSCRIBE; PUBLISH c m; SUBSCRIBE c; SUBSCRIBE c; PSUBSCRIBE c*; SSUBSCRIBE c; PING; PING x; GET k; \
-             PUBSUB NUMSUB c d; PUBSUB CHANNELS; PUBSUB NUMPAT; PUBSUB SHARDCHANNELS; UNSUBSCRIBE c; SUNSUBSCRIBE; \
+             UNSUBSCRIBE c; SUNSUBSCRIBE; \
              PUNSUBSCRIBE; GET k; SUBSCRIBE c; RESET; GET k; CONFIG SET notify-keyspace-events AKn",
         );
         let (mut ours, mut theirs) = pair.second_connections();
         assert_eq!(ours.ask("PSUBSCRIBE __key*:k"), theirs.ask("PSUBSCRIBE __key*:k"));
+        pair.compare_lines(
+            "PUBSUB NUMSUB c d; PUBSUB CHANNELS; PUBSUB NUMPAT; PUBSUB SHARDCHANNELS",
+        );
         pair.compare_lines(
             "SET k 1 EX 100; INCR k; PERSIST k; SETRANGE k 1 x; RENAME k j; RENAME j k; DEL k; HSET k a 1; HINCRBY k a 1; \
              HDEL k a; RPUSH k a b; LSET k 0 c; LPOP k 2; SADD k a; SPOP k; ZADD k 1 a; ZINCRBY k 1 a; \

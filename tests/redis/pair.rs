@@ -10,8 +10,7 @@ use crate::common::{Node, Process, WAIT_LIMIT, eventually, skip_without, words};
 use crate::wire::{Wire, encode, node, tool};
 
 /// The commands whose replies have no order.
-const UNORDERED: &str =
-    "KEYS SMEMBERS SPOP SRANDMEMBER SUNION SINTER SDIFF SSCAN HSCAN ZSCAN HRANDFIELD ZRANDMEMBER";
+const UNORDERED: &str = "KEYS HGETALL HKEYS HVALS SMEMBERS SPOP SRANDMEMBER SUNION SINTER SDIFF SSCAN HSCAN ZSCAN HRANDFIELD ZRANDMEMBER";
 
 pub(crate) struct Pair {
     pub(crate) ours: Wire,

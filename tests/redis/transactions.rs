@@ -43,14 +43,10 @@ fn what_cannot_be_atomic_is_refused() {
     Wire::to(&node).script(
         "MULTI -> +OK
          SET k 1 -> +QUEUED
-         FLUSHDB -> -ERR FLUSHDB cannot be part of a transaction
-         SET k 1 IFEQ 0 -> -ERR SET with IFEQ cannot be part of a transaction…
-         EXEC -> -EXECABORT …
-         GET k -> $-1
-         MULTI -> +OK
-         SELECT 1 -> -ERR …
+         SELECT 1 -> -ERR SELECT cannot be part of a transaction
          ASOF.AT now -> -ERR …
-         EXEC -> -EXECABORT …",
+         EXEC -> -EXECABORT …
+         GET k -> $-1",
     );
 }
 
@@ -126,4 +122,17 @@ fn a_scan_over_a_pool_returns_every_key_that_was_there_throughout() {
     }
     assert_eq!(seen, Vec::from_iter(stable));
     pool[0].script("SCAN 12345 -> -ERR invalid cursor: it was forgotten…");
+}
+
+#[test]
+fn a_flush_in_a_transaction_is_a_changeset_and_later_commands_see_it() {
+    let node = node("");
+    let mut wire = Wire::to(&node);
+    wire.script(
+        "SELECT 1 -> +OK\nSET elsewhere 1 -> +OK\nSELECT 0 -> +OK\nMSET a 1 b 2 -> +OK\nMULTI -> +OK\nFLUSHALL -> +QUEUED\n\
+         SET c 3 -> +QUEUED\nSCAN 0 -> +QUEUED\nRANDOMKEY -> +QUEUED\nEXEC -> *4 +OK +OK *2 $0 *1 $c $c\n\
+         SELECT 1 -> +OK\nDBSIZE -> :0\nSELECT 0 -> +OK",
+    );
+    node.text(&format!("revert --changeset {} --yes", node.json("log")["changeset"]));
+    wire.script("MGET a b c -> *3 $1 $2 $-1");
 }

@@ -8,7 +8,7 @@
 //! | `observer`, `ledger` | watch every replica, and note what each epoch holds |
 //! | `check` | holds all that against the promises |
 //! | `disaster` | backs up during a run, and afterwards brings back a backup and one machine's disk |
-//! | `loads`, `erasures` | runs of their own, since the ledger has every version as its epoch closes, and for good |
+//! | `loads`, `erasures`, `collections` | runs of their own, since the ledger has every version as its epoch closes, and for good |
 //! | `run`, `directed`, `leadership` | the script of a random run, and runs that steer into one rare state |
 //!
 //! `docs/promises.md` says how to run more seeds, and how to replay one.
@@ -17,6 +17,7 @@ mod chance;
 mod changesets;
 mod check;
 mod client;
+mod collections;
 mod coverage;
 mod directed;
 mod disaster;
@@ -107,6 +108,14 @@ fn large_loads_are_whole_or_absent_under_faults() {
 fn erased_keys_leave_every_disk_under_faults() {
     let (count, reached) = each_seed("erased_keys", OTHER_SEEDS, erasures::run);
     assert!(count < OTHER_SEEDS || erasures::PATHS.iter().all(|path| reached.contains_key(path)));
+}
+
+#[test]
+fn collections_and_transactions_are_whole_under_faults() {
+    let (count, reached) = each_seed("collections_and", OTHER_SEEDS, collections::run);
+    assert!(
+        count < OTHER_SEEDS || collections::PATHS.iter().all(|path| reached.contains_key(path))
+    );
 }
 
 #[test]

@@ -285,7 +285,8 @@ impl Component for Diff {
             after: self.page_starts.last().cloned(),
             by_version: self.follows_view,
             by: self.by.clone(),
-            staged: None, onto: None,
+            staged: None,
+            onto: None,
         };
         let read = ReadDiff {
             cache: context.cache.clone(),

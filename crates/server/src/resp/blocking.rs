@@ -1,4 +1,4 @@
-//! Runs a pop outside a transaction, where it may block.
+//! Runs a command that can block, outside a transaction.
 //!
 //! A blocked client takes nothing until it is woken, so one that disconnects meanwhile loses no element.
 
@@ -11,14 +11,14 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout_at};
 
 use super::Shared;
-use super::collections::pops::Pop;
+use super::collections::wanted::Wanted;
 use super::jobs::Job;
 use super::queued::{Done, Queued};
 use super::reply::{Answer, Failure, Reply};
 use super::scope::Scope;
 
 pub(super) struct Blocked {
-    pop: Pop,
+    wanted: Wanted,
     waiter: Waiter,
     deadline: Option<Instant>,
     /// Resolves when it is time to try again.
@@ -30,26 +30,28 @@ pub(super) enum Popped {
     Blocked(Box<Blocked>),
 }
 
-async fn try_pop(
+/// `None` if there is nothing yet.
+async fn try_once(
     shared: &Arc<Shared>,
     scope: &Scope,
-    pop: &Pop,
+    wanted: &Wanted,
     has_waited: bool,
 ) -> Result<Option<Reply>, Failure> {
+    let in_transaction = async || {
+        let done = Job::new(scope, vec![Queued::Wanted(wanted.clone())]).run(shared, &[]).await?;
+        Ok(match done.and_then(|mut done| done.pop()) {
+            Some(Done::Reply(reply)) if !matches!(reply, Reply::Null | Reply::NullArray) => {
+                Some(reply)
+            }
+            _ => None,
+        })
+    };
+    let Wanted::Pop(pop) = wanted else { return in_transaction().await };
     scope.check_not_halted()?;
     while let Some(place) = pop.first_ready(scope, has_waited).await? {
-        let reply = if pop.destination.is_none() {
-            pop.take_from(scope, place, has_waited).await?
-        } else {
-            match Job::new(scope, vec![Queued::Pop(pop.clone())])
-                .run(shared, &[])
-                .await?
-                .and_then(|mut it| it.pop())
-            {
-                Some(Done::Reply(Reply::Null)) => None,
-                Some(Done::Reply(reply)) => Some(reply),
-                _ => None,
-            }
+        let reply = match wanted.destination() {
+            None => pop.take_from(scope, place, has_waited).await?,
+            Some(_) => in_transaction().await?,
         };
         if reply.is_some() {
             return Ok(reply);
@@ -58,17 +60,19 @@ async fn try_pop(
     Ok(None)
 }
 
-pub(super) async fn pop(shared: &Arc<Shared>, scope: &Scope, pop: Pop) -> Popped {
-    let timeout = match (try_pop(shared, scope, &pop, false).await.transpose(), pop.timeout) {
-        (Some(answer), _) => return Popped::Answer(answer),
-        (None, None) => return Popped::Answer(Ok(pop.nothing())),
-        (None, Some(timeout)) => timeout,
-    };
+pub(super) async fn begin(shared: &Arc<Shared>, scope: &Scope, wanted: Wanted) -> Popped {
+    let timeout =
+        match (try_once(shared, scope, &wanted, false).await.transpose(), wanted.timeout()) {
+            (Some(answer), _) => return Popped::Answer(answer),
+            (None, None) => return Popped::Answer(Ok(wanted.nothing())),
+            (None, Some(timeout)) => timeout,
+        };
     let deadline = Instant::now().checked_add(timeout).filter(|_| !timeout.is_zero());
-    match scope.caller.wait_for(&scope.cache, &pop.keys, pop.kind).await {
+    let (keys, kind, _) = wanted.source();
+    match scope.caller.wait_for(&scope.cache, keys, kind).await {
         // A push may have come before it joined the queue.
         Ok(waiter) => {
-            Box::new(Blocked { pop, waiter, deadline, turn: None }).resume(shared, scope).await
+            Box::new(Blocked { wanted, waiter, deadline, turn: None }).resume(shared, scope).await
         }
         Err(error) => Popped::Answer(Err(error.into())),
     }
@@ -77,11 +81,11 @@ pub(super) async fn pop(shared: &Arc<Shared>, scope: &Scope, pop: Pop) -> Popped
 impl Blocked {
     /// It stays blocked while its shard has no leader.
     pub(super) async fn resume(mut self: Box<Self>, shared: &Arc<Shared>, scope: &Scope) -> Popped {
-        if let Err(denied) = scope.permit("blpop", Some(asof_core::Role::Write)) {
+        if let Err(denied) = scope.permit("blpop", Some(self.wanted.source().2)) {
             return Popped::Answer(Err(denied));
         }
         let is_late = self.deadline.is_some_and(|deadline| Instant::now() >= deadline);
-        match try_pop(shared, scope, &self.pop, true).await.transpose() {
+        match try_once(shared, scope, &self.wanted, true).await.transpose() {
             Some(Err(failure)) if !is_late && failure.line().starts_with("TRYAGAIN") => {}
             Some(answer) => return Popped::Answer(answer),
             None if is_late => return Popped::Answer(Ok(Reply::NullArray)),

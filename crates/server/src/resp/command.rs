@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::arguments::{Arguments, Call};
 use super::attempt::Attempt;
-use super::collections::pops::Pop;
+use super::collections::wanted::Wanted;
 use super::listing::Listing;
 use super::reply::{Answer, Failure};
 use super::work::Planned;
@@ -73,7 +73,8 @@ pub(super) enum Kind {
     Work(fn(Call) -> Planned),
     /// Reads, and writes that depend on them.
     Steps(Steps),
-    Pop(fn(Arguments) -> Result<Pop, Failure>),
+    /// A command that can block, or one like it.
+    Waits(fn(Arguments) -> Result<Wanted, Failure>),
     /// `EVAL`, and whether it is given a SHA-1, and only reads.
     Eval {
         by_sha: bool,

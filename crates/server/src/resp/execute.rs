@@ -22,7 +22,7 @@ pub(super) async fn execute(
             attempt.perform(work).await
         }
         Kind::Steps(steps) => steps(attempt, arguments).await,
-        Kind::Pop(parse) => Box::pin(parse(arguments)?.run(attempt)).await,
+        Kind::Waits(parse) => Box::pin(parse(arguments)?.run(attempt)).await,
         Kind::Other(Other::Listing(listing)) => Box::pin(listing.within(attempt, arguments)).await,
         Kind::Other(Other::Flush(_)) => Box::pin(listing::flush(attempt, arguments)).await,
         Kind::Eval { .. } | Kind::Other(_) => Err(NOT_FROM_SCRIPT),

@@ -13,7 +13,7 @@ use super::tests::encode;
 use crate::{Config, Server};
 
 /// Conversations that use every command. A `;` ends a command, and a space an argument.
-const SAMPLES: [&str; 24] = [
+const SAMPLES: [&str; 25] = [
     "set a 1;memory usage a samples 5;object freq a;object encoding a;slowlog get 2;slowlog len;\
      latency latest;readonly;client kill id 7 skipme yes;client list type normal id 1",
     "set a 1 ex 10 nx get;get a;incr a;decr a;incrby a 5;decrby a 2;incrbyfloat a 1.5e2;type a",
@@ -39,6 +39,7 @@ const SAMPLES: [&str; 24] = [
     "lpush l a b;rpush l 1 2;lpushx l c;rpushx l d;llen l;lrange l 0 -1;lindex l 1;lpos l a rank -1 count 0;lset l 0 x;linsert l after a y;lrem l 1 b;ltrim l 0 4;sort l alpha limit 0 2 get # store m;sort_ro l by w*",
     "rpush l a b c d;lpop l;rpop l 1;lmove l m left right;rpoplpush m l;lmpop 2 m l left count 1;multi;blpop l 1;brpop l 1;blmove l m left left 1;brpoplpush l m 1;blmpop 1 1 l right;exec",
     "eval return{KEYS[1],redis.call('get',KEYS[1])} 1 a;eval_ro return(cjson.encode(ARGV)) 0 x;script load return(1);script exists 00;evalsha 00 0;evalsha_ro 00 0;script flush",
+    "xadd x maxlen ~ 2 * a 1;xlen x;multi;xrange x - + count 1;xrevrange x + 0-0;xread count 1 block 1 streams x 0;exec",
     "publish c m;spublish c m;pubsub channels c*;pubsub numsub c;time;role;wait 0 0;waitaof 0 0 0;readwrite;reset;config set hz 10",
 ];
 
@@ -56,7 +57,7 @@ fn may_block(commands: &[Vec<Vec<u8>>]) -> bool {
         let name = words[0].to_ascii_lowercase();
         is_queueing = name == b"multi" && words.len() == 1
             || is_queueing && !matches!(&name[..], b"exec" | b"discard" | b"reset");
-        !is_queueing && [b"bl", b"br", b"bz"].iter().any(|start| name.starts_with(*start))
+        !is_queueing && [b"bl", b"br", b"bz", b"xr"].iter().any(|start| name.starts_with(*start))
     })
 }
 

@@ -168,7 +168,7 @@ impl Job {
                 }
                 Queued::Failed(failure) => Err(failure.clone()),
                 Queued::Work(work) => Box::pin(attempt.perform(work.clone())).await,
-                Queued::Pop(pop) => Box::pin(pop.run(&mut attempt)).await,
+                Queued::Wanted(wanted) => Box::pin(wanted.run(&mut attempt)).await,
                 Queued::Words(command, words)
                     if let Kind::Eval { by_sha, is_read_only } = command.kind =>
                 {

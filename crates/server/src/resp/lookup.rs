@@ -12,20 +12,16 @@ use super::table::GROUPS;
 /// What Valkey has and asof has not, by how the commands' names start.
 const UNSUPPORTED: &[(&str, &[&str])] = &[
     (
-        "streams",
+        "streams, except capped ones",
         &[
             "xack",
-            "xadd",
             "xautoclaim",
             "xclaim",
             "xdel",
             "xgroup",
             "xinfo",
-            "xlen",
             "xpending",
-            "xrange",
-            "xread",
-            "xrevrange",
+            "xreadgroup",
             "xsetid",
             "xtrim",
         ],

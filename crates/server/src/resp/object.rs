@@ -69,7 +69,11 @@ pub(super) async fn object(
             return Err(Failure::arity(&format!("object|{}", known.to_lowercase())));
         }
         _ => {
-            return Err(unknown_subcommand("OBJECT", word, "ENCODING, FREQ, IDLETIME and REFCOUNT"));
+            return Err(unknown_subcommand(
+                "OBJECT",
+                word,
+                "ENCODING, FREQ, IDLETIME and REFCOUNT",
+            ));
         }
     }
     let Some(Record { key, value: Some(value), collection, arrived_at, .. }) =

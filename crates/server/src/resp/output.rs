@@ -150,12 +150,12 @@ impl Output {
             Reply::Null => self.line(b'$', "-1"),
             Reply::NullArray => self.line(b'*', "-1"),
             Reply::Set(items) if resp3 => self.items(b'~', items.len(), items),
-            Reply::Pairs(items) if resp3 => self.items(b'%', items.len() / 2, items),
-            Reply::Push(items) if resp3 => self.items(b'>', items.len(), items),
-            Reply::Tuples(items) if resp3 => {
-                self.number(b'*', items.len() / 2);
-                items.chunks(2).for_each(|pair| self.items(b'*', 2, pair));
+            Reply::Pairs(items) | Reply::Keyed(items) if resp3 => {
+                self.items(b'%', items.len() / 2, items)
             }
+            Reply::Push(items) if resp3 => self.items(b'>', items.len(), items),
+            Reply::Tuples(items) if resp3 => self.tuples(items),
+            Reply::Keyed(items) => self.tuples(items),
             Reply::Array(items)
             | Reply::Set(items)
             | Reply::Pairs(items)
@@ -183,6 +183,11 @@ impl Output {
                 }
             }
         }
+    }
+
+    fn tuples(&mut self, items: &[Reply]) {
+        self.number(b'*', items.len() / 2);
+        items.chunks(2).for_each(|pair| self.items(b'*', 2, pair));
     }
 
     fn items(&mut self, kind: u8, count: usize, items: &[Reply]) {

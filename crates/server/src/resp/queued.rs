@@ -4,14 +4,14 @@ use asof_core::Op;
 use bytes::Bytes;
 
 use super::arguments::Words;
-use super::collections::pops::Pop;
+use super::collections::wanted::Wanted;
 use super::command::{Command, Keyless};
 use super::reply::{Failure, Reply};
 use super::work::Work;
 
 pub(super) enum Queued {
     Work(Work),
-    Pop(Pop),
+    Wanted(Wanted),
     /// A command whose arguments are read as it runs.
     Words(&'static Command, Words),
     Keyless(Keyless, Words),
@@ -31,19 +31,16 @@ pub(super) enum Done {
 impl Queued {
     /// Whether its operations are known before anything is read.
     pub(super) fn is_blind(&self) -> bool {
-        !matches!(self, Self::Pop(_) | Self::Words(..) | Self::Work(Work::IfEqual(..)))
+        !matches!(self, Self::Wanted(_) | Self::Words(..) | Self::Work(Work::IfEqual(..)))
     }
 
     /// The keys that it names.
     pub(super) fn keys(&self) -> Vec<Bytes> {
         match self {
             Self::Work(work) => work.ops().iter().map(|op| op.key.clone()).collect(),
-            Self::Pop(pop) => pop
-                .keys
-                .iter()
-                .chain(pop.destination.as_ref().map(|(key, _)| key))
-                .cloned()
-                .collect(),
+            Self::Wanted(wanted) => {
+                wanted.source().0.iter().chain(wanted.destination()).cloned().collect()
+            }
             Self::Words(command, words) => {
                 command.keys.among(words.arguments()).map(Bytes::copy_from_slice).collect()
             }
@@ -55,7 +52,7 @@ impl Queued {
     pub(super) fn size(&self) -> (usize, usize) {
         match self {
             Self::Work(work) => (work.ops().len(), work.ops().iter().map(Op::size).sum()),
-            Self::Pop(_) => (self.keys().len(), self.keys().iter().map(Bytes::len).sum()),
+            Self::Wanted(_) => (self.keys().len(), self.keys().iter().map(Bytes::len).sum()),
             Self::Words(_, words) | Self::Keyless(_, words) => {
                 (words.arguments().len().max(1), words.arguments().size())
             }

@@ -24,6 +24,8 @@ pub(super) enum Reply {
     Pairs(Vec<Reply>),
     /// Names and values in turn. RESP3 makes an array of each two.
     Tuples(Vec<Reply>),
+    /// The same, but RESP2 makes an array of each two, and RESP3 a map.
+    Keyed(Vec<Reply>),
     /// A number, as text.
     Double(Bytes),
     BigNumber(Bytes),
@@ -65,6 +67,7 @@ impl Reply {
                 | Self::Set(items)
                 | Self::Pairs(items)
                 | Self::Tuples(items)
+                | Self::Keyed(items)
                 | Self::Push(items)
                 | Self::Each(items) => items.iter().map(Self::size).sum(),
                 Self::Map(fields) => {

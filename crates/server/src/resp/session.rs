@@ -13,7 +13,7 @@ use futures_util::stream::BoxStream;
 
 use super::arguments::{Arguments, Call};
 use super::blocking::{self, Blocked, Popped};
-use super::collections::pops::Pop;
+use super::collections::wanted::Wanted;
 use super::command::{Command, Kind, Other};
 use super::input::{Input, Request};
 use super::jobs::Job;
@@ -78,7 +78,7 @@ enum Step<'a> {
     Work(Work),
     /// A script, or a command whose writes depend on what it reads.
     Job(Queued),
-    Pop(Box<Pop>),
+    Wait(Box<Wanted>),
     /// An `MGET` of these keys, which may take the fast path.
     Values(Arguments<'a>),
     Other(Other, Arguments<'a>),
@@ -239,7 +239,7 @@ impl Session {
                     Step::Puts(puts) => self.pipeline.push_all(puts),
                     Step::Work(work) => self.perform(work).await,
                     Step::Job(command) => Box::pin(self.run_job(command)).await,
-                    Step::Pop(pop) => Box::pin(self.pop(*pop)).await,
+                    Step::Wait(wanted) => Box::pin(self.wait(*wanted)).await,
                     Step::Values(keys) => self.values(keys).await,
                     Step::Other(other, arguments) => Box::pin(self.other(other, arguments)).await,
                     Step::Fail(failure) => {
@@ -357,9 +357,9 @@ impl Session {
                 Err(failure) if queues => Queued::Failed(failure),
                 Err(failure) => return Err(failure),
             },
-            Kind::Pop(parse) => match parse(arguments) {
-                Ok(pop) if queues => Queued::Pop(pop),
-                Ok(pop) => return Ok(Some(Step::Pop(pop.into()))),
+            Kind::Waits(parse) => match parse(arguments) {
+                Ok(wanted) if queues => Queued::Wanted(wanted),
+                Ok(wanted) => return Ok(Some(Step::Wait(wanted.into()))),
                 Err(failure) if queues => Queued::Failed(failure),
                 Err(failure) => return Err(failure),
             },
@@ -436,9 +436,9 @@ impl Session {
         self.output.send_after(reply.is_ok(), &reply.into());
     }
 
-    async fn pop(&mut self, pop: Pop) {
+    async fn wait(&mut self, wanted: Wanted) {
         let Some(scope) = &self.scope else { return };
-        let popped = blocking::pop(&self.shared, scope, pop).await;
+        let popped = blocking::begin(&self.shared, scope, wanted).await;
         self.after_pop(popped);
     }
 

@@ -10,7 +10,8 @@ use super::collections::algebra::Operator::{Difference, Intersection, Union};
 use super::collections::algebra::{of_sets, of_sorted_sets};
 use super::collections::pops::Pop;
 use super::collections::ranges::By;
-use super::collections::{hashes, lists, members, ranges, sets, sort, sorted_sets};
+use super::collections::wanted::Wanted;
+use super::collections::{hashes, lists, members, ranges, sets, sort, sorted_sets, streams};
 use super::command::Keys::{self, Counted};
 use super::command::{Command, Control, Keyless, Kind, NotInTransaction as Alone, Other, Steps};
 use super::listing::Listing;
@@ -45,9 +46,9 @@ const fn pop(
     name: &'static str,
     arity: i8,
     keys: Keys,
-    parse: fn(Arguments) -> Result<Pop, Failure>,
+    parse: fn(Arguments) -> Result<Wanted, Failure>,
 ) -> Command {
-    Command { name, arity, role: Some(Write), keys, kind: Kind::Pop(parse) }
+    Command { name, arity, role: Some(Write), keys, kind: Kind::Waits(parse) }
 }
 
 /// A script needs no role of its own, since each of its commands does.
@@ -94,6 +95,7 @@ pub(super) static GROUPS: &[(&str, &[Command])] = &[
     ("Sets", SETS),
     ("Sorted sets", SORTED_SETS),
     ("Lists", LISTS),
+    ("Capped streams", STREAMS),
     ("Scripts", SCRIPTS),
     ("Pub/sub", PUB_SUB),
     ("Transactions", TRANSACTIONS),
@@ -232,10 +234,10 @@ const SORTED_SETS: &[Command] = &[
     work("zremrangebylex", 4, Write, Keys::FIRST, |it| ranges::remove(it, By::Name)),
     work("zpopmin", -2, Write, Keys::FIRST, |it| sorted_sets::pop(it, false)),
     work("zpopmax", -2, Write, Keys::FIRST, |it| sorted_sets::pop(it, true)),
-    pop("zmpop", -4, Counted(1, false), |it| Pop::many(it, SortedSet, false)),
-    pop("bzpopmin", -3, Keys::ALL_BUT_LAST, |it| Pop::one(it, SortedSet, false)),
-    pop("bzpopmax", -3, Keys::ALL_BUT_LAST, |it| Pop::one(it, SortedSet, true)),
-    pop("bzmpop", -5, Counted(2, false), |it| Pop::many(it, SortedSet, true)),
+    pop("zmpop", -4, Counted(1, false), |it| Pop::many(it, SortedSet, false).map(Wanted::Pop)),
+    pop("bzpopmin", -3, Keys::ALL_BUT_LAST, |it| Pop::one(it, SortedSet, false).map(Wanted::Pop)),
+    pop("bzpopmax", -3, Keys::ALL_BUT_LAST, |it| Pop::one(it, SortedSet, true).map(Wanted::Pop)),
+    pop("bzmpop", -5, Counted(2, false), |it| Pop::many(it, SortedSet, true).map(Wanted::Pop)),
     work("zrandmember", -2, Read, Keys::FIRST, |it| members::sample(it, SortedSet, Some(("WITHSCORES", Score)))),
     steps("zscan", -3, Read, Keys::FIRST, run!(members::scan, SortedSet)),
     steps("zunion", -3, Read, Counted(1, false), run!(of_sorted_sets, Union, Goal::List)),
@@ -263,14 +265,23 @@ const LISTS: &[Command] = &[
     work("linsert", 5, Write, Keys::FIRST, lists::insert),
     work("lrem", 4, Write, Keys::FIRST, lists::remove),
     work("ltrim", 4, Write, Keys::FIRST, lists::trim),
-    pop("lmove", 5, Keys::FIRST_TWO, |it| Pop::moving(it, true)),
-    pop("rpoplpush", 3, Keys::FIRST_TWO, |it| Pop::moving(it, false)),
-    pop("lmpop", -4, Counted(1, false), |it| Pop::many(it, List, false)),
-    pop("blpop", -3, Keys::ALL_BUT_LAST, |it| Pop::one(it, List, false)),
-    pop("brpop", -3, Keys::ALL_BUT_LAST, |it| Pop::one(it, List, true)),
-    pop("blmove", 6, Keys::FIRST_TWO, |it| Pop::moving(it, true)),
-    pop("brpoplpush", 4, Keys::FIRST_TWO, |it| Pop::moving(it, false)),
-    pop("blmpop", -5, Counted(2, false), |it| Pop::many(it, List, true)),
+    pop("lmove", 5, Keys::FIRST_TWO, |it| Pop::moving(it, true).map(Wanted::Pop)),
+    pop("rpoplpush", 3, Keys::FIRST_TWO, |it| Pop::moving(it, false).map(Wanted::Pop)),
+    pop("lmpop", -4, Counted(1, false), |it| Pop::many(it, List, false).map(Wanted::Pop)),
+    pop("blpop", -3, Keys::ALL_BUT_LAST, |it| Pop::one(it, List, false).map(Wanted::Pop)),
+    pop("brpop", -3, Keys::ALL_BUT_LAST, |it| Pop::one(it, List, true).map(Wanted::Pop)),
+    pop("blmove", 6, Keys::FIRST_TWO, |it| Pop::moving(it, true).map(Wanted::Pop)),
+    pop("brpoplpush", 4, Keys::FIRST_TWO, |it| Pop::moving(it, false).map(Wanted::Pop)),
+    pop("blmpop", -5, Counted(2, false), |it| Pop::many(it, List, true).map(Wanted::Pop)),
+];
+
+#[rustfmt::skip]
+const STREAMS: &[Command] = &[
+    steps("xadd", -5, Write, Keys::FIRST, run!(streams::add)),
+    steps("xlen", 2, Read, Keys::FIRST, run!(streams::length)),
+    steps("xrange", -4, Read, Keys::FIRST, run!(streams::range, false)),
+    steps("xrevrange", -4, Read, Keys::FIRST, run!(streams::range, true)),
+    Command { role: Some(Read), ..pop("xread", -4, Keys::None, Wanted::entries) },
 ];
 
 #[rustfmt::skip]

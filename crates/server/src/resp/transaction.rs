@@ -183,7 +183,7 @@ impl Transaction {
                     continue;
                 }
                 Queued::Failed(failure) => Reply::Failure(failure),
-                Queued::Pop(_) | Queued::Words(..) => Reply::Null,
+                Queued::Wanted(_) | Queued::Words(..) => Reply::Null,
                 // A past epoch never changes, so reads of it need no batch.
                 Queued::Work(work) if scope.at.is_some() => scope.perform(work).await?,
                 Queued::Work(Work::One(_, reply_format) | Work::IfEqual(_, _, reply_format)) => {

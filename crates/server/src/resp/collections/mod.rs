@@ -12,3 +12,5 @@ pub(super) mod ranges;
 pub(super) mod sets;
 pub(super) mod sort;
 pub(super) mod sorted_sets;
+pub(super) mod streams;
+pub(super) mod wanted;

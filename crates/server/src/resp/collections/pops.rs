@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use crate::resp::arguments::Arguments;
 use crate::resp::attempt::Attempt;
-use crate::resp::reply::{Answer, Failure, Reply, SYNTAX, WRONG_TYPE};
+use crate::resp::reply::{Failure, Reply, SYNTAX, WRONG_TYPE};
 use crate::resp::scope::Scope;
 use crate::resp::shape::{Part, Shape};
 use crate::resp::work::event;
@@ -17,15 +17,14 @@ use crate::resp::work::event;
 /// Takes from the first of its keys that has members.
 #[derive(Clone)]
 pub(in crate::resp) struct Pop {
-    pub(in crate::resp) keys: Vec<Bytes>,
-    pub(in crate::resp) kind: CollectionType,
+    pub(super) keys: Vec<Bytes>,
+    pub(super) kind: CollectionType,
     from_back: bool,
     /// Set if the reply has an array of members.
     count: Option<u64>,
     /// The list to push the element on, and whether at its back.
-    pub(in crate::resp) destination: Option<(Bytes, bool)>,
-    /// How long to wait for members, if at all. Zero is for ever.
-    pub(in crate::resp) timeout: Option<Duration>,
+    pub(super) destination: Option<(Bytes, bool)>,
+    pub(super) timeout: Option<Duration>,
 }
 
 fn timeout(word: &[u8]) -> Result<Duration, Failure> {
@@ -99,11 +98,6 @@ impl Pop {
         Ok(Self { keys: vec![from], kind: List, from_back, count: None, destination, timeout })
     }
 
-    /// The reply if no key has members, and it does not wait.
-    pub(in crate::resp) fn nothing(&self) -> Reply {
-        if self.destination.is_some() { Reply::Null } else { Reply::NullArray }
-    }
-
     fn take(&self, key: &Bytes) -> Op {
         let slice = Slice::end(self.from_back, self.count.unwrap_or(1));
         let mut op = Op::new(key.clone(), Action::Members(self.kind, MemberOp::Take(slice).into()));
@@ -127,8 +121,7 @@ impl Pop {
         })
     }
 
-    /// Pops in a transaction, where nothing blocks.
-    pub(in crate::resp) async fn run(&self, attempt: &mut Attempt) -> Answer {
+    pub(super) async fn run(&self, attempt: &mut Attempt) -> Result<Option<Reply>, Failure> {
         for key in &self.keys {
             let source = attempt.members(key, &[self.kind]).await?;
             if source.is_empty() {
@@ -139,7 +132,7 @@ impl Pop {
                 return attempt
                     .write(key, action, event)
                     .await
-                    .map(|outcome| self.reply(key, outcome));
+                    .map(|outcome| Some(self.reply(key, outcome)));
             };
             attempt.members(to, &[List]).await?;
             let (_, element) = source.at(if self.from_back { source.len() - 1 } else { 0 }).pair();
@@ -154,9 +147,9 @@ impl Pop {
                 attempt.write(to, Action::Members(List, push.into()), pushed).await?;
                 attempt.write(key, action, event).await?;
             }
-            return Ok(Reply::Bulk(element));
+            return Ok(Some(Reply::Bulk(element)));
         }
-        Ok(self.nothing())
+        Ok(None)
     }
 
     /// The place of the first key that has members. A client that `has_waited` ignores other types.

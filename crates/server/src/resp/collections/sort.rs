@@ -73,9 +73,7 @@ pub(in crate::resp) async fn sort(
         let (name, value) = members.at(rank).pair();
         let element = if members.kind == List { value } else { name };
         let weight = look_up(attempt, options.by.unwrap_or(b"#"), &element).await?;
-        let number = weight
-            .as_ref()
-            .filter(|text| !options.is_alphabetic && !keeps_order && !text.is_empty());
+        let number = weight.as_ref().filter(|_| !options.is_alphabetic && !keeps_order);
         let not_a_number = Failure::fixed("ERR One or more scores can't be converted into double");
         let number = Score::parse(number.map_or(b"0", |text| text)).ok_or(not_a_number)?;
         rows.push((number, weight.filter(|_| options.is_alphabetic && !keeps_order), element));

@@ -24,7 +24,9 @@ pub(super) fn command(lua: &Lua, values: &[Value]) -> mlua::Result<Result<Words,
             (Value::String(text), _) => words.push(&text.as_bytes()),
             (_, Some(number)) => words.push(&text_of(number)),
             _ => {
-                return Ok(Err(Failure::fixed("ERR Command arguments must be strings or integers")));
+                return Ok(Err(Failure::fixed(
+                    "ERR Command arguments must be strings or integers",
+                )));
             }
         };
         if bytes > 64 << 10 {
@@ -45,6 +47,8 @@ pub(super) fn to_lua(lua: &Lua, reply: Reply, protocol: Protocol) -> mlua::Resul
     let all = |items: Vec<Reply>| {
         items.into_iter().map(|item| to_lua(lua, item, protocol)).collect::<mlua::Result<Vec<_>>>()
     };
+    let tuples =
+        |items: Vec<Value>| Vec::from_iter(items.chunks(2).map(<[_]>::to_vec)).into_lua(lua);
     match reply {
         Reply::Status(text) => tagged("ok", string(text.as_bytes())?),
         Reply::Line(text) => tagged("ok", string(text.as_bytes())?),
@@ -70,7 +74,7 @@ pub(super) fn to_lua(lua: &Lua, reply: Reply, protocol: Protocol) -> mlua::Resul
             "set",
             Value::Table(lua.create_table_from(all(items)?.into_iter().map(|it| (it, true)))?),
         ),
-        Reply::Pairs(items) if resp3 => {
+        Reply::Pairs(items) | Reply::Keyed(items) if resp3 => {
             let items = all(items)?;
             tagged(
                 "map",
@@ -79,9 +83,8 @@ pub(super) fn to_lua(lua: &Lua, reply: Reply, protocol: Protocol) -> mlua::Resul
                 )?),
             )
         }
-        Reply::Tuples(items) if resp3 => {
-            Vec::from_iter(all(items)?.chunks(2).map(<[_]>::to_vec)).into_lua(lua)
-        }
+        Reply::Tuples(items) if resp3 => tuples(all(items)?),
+        Reply::Keyed(items) => tuples(all(items)?),
         Reply::Array(items)
         | Reply::Set(items)
         | Reply::Pairs(items)

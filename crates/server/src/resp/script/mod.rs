@@ -18,7 +18,8 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use mlua::chunk::ChunkMode;
 use mlua::{
-    Function, HookTriggers, Lua, LuaOptions, LuaString, StdLib, Table, Value, Variadic, VmState,
+    Function, HookTriggers, Lua, LuaOptions, LuaString, MultiValue, StdLib, Table, Value, Variadic,
+    VmState,
 };
 
 use self::meter::Meter;
@@ -100,6 +101,7 @@ impl Interpreter {
         native.set("check", lua.create_function(|lua, ()| Meter::check(lua))?)?;
         native.set("spend", lua.create_function(|lua, items: usize| Meter::spend(lua, items))?)?;
         native.set("caught", lua.create_function(caught)?)?;
+        native.set("raising", lua.create_function(raising)?)?;
         native.set("line", lua.create_function(|lua, ()| Ok(line(lua)))?)?;
         native.set(
             "sha1hex",
@@ -171,9 +173,9 @@ impl Interpreter {
             let reply = convert::from_lua(lua, &result, protocol(resp))?;
             Ok(match (reply, line) {
                 (Reply::Failure(failure), Some(line)) => {
-                    let (why, sha) = (failure.line(), excerpt(&script.sha));
+                    let why = failure.line();
                     Reply::Failure(Failure::whole(&format!(
-                        "{why} script: {sha}, on @user_script:{line}."
+                        "{why} script: on @user_script:{line}."
                     )))
                 }
                 (reply, _) => reply,
@@ -184,10 +186,31 @@ impl Interpreter {
     }
 }
 
+/// The error of a command, which a script sees as a table.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct CommandError(String);
+
+/// Makes `redis.call` of `redis.pcall`. Were it written in Lua, a tail call would lose the script's line.
+fn raising(lua: &Lua, send: Function) -> mlua::Result<Function> {
+    lua.create_function(move |_, words: MultiValue| {
+        let reply: Value = send.call(words)?;
+        match reply.as_table().map(|table| table.raw_get("err")).transpose()?.flatten() {
+            Some(line) => Err(mlua::Error::external(CommandError(line))),
+            None => Ok(reply),
+        }
+    })
+}
+
 /// What a script sees of an error that it has caught. It cannot catch being stopped.
 fn caught(lua: &Lua, error: Value) -> mlua::Result<Value> {
     Meter::check(lua)?;
     let message = match &error {
+        Value::Error(error)
+            if let Some(CommandError(line)) = error.chain().find_map(|it| it.downcast_ref()) =>
+        {
+            return lua.create_table_from([("err", line.as_str())]).map(Value::Table);
+        }
         Value::Error(error) => error.chain().last().map(ToString::to_string).unwrap_or_default(),
         Value::String(text) if *text == "not enough memory" => {
             return Err(Meter::stop(lua, Stop::Memory));

@@ -202,19 +202,15 @@ local function error_reply(text)
   return { err = find(text, " ", 1, true) and text or "ERR " .. text }
 end
 
+local function send(...)
+  return command(resp, ...)
+end
+
 local function nothing() end
 
 local server = protect({
-  call = function(...)
-    local reply = command(resp, ...)
-    if type(reply) == "table" and reply.err then
-      error(reply)
-    end
-    return reply
-  end,
-  pcall = function(...)
-    return command(resp, ...)
-  end,
+  call = native.raising(send),
+  pcall = send,
   setresp = function(version)
     resp = (version == 2 or version == 3) and version or error("RESP version must be 2 or 3.", 2)
   end,
