@@ -18,6 +18,7 @@ import commands
 import history
 import inspecting
 import itself
+import members
 import operations
 import replicated
 import staging
@@ -27,6 +28,7 @@ from soak import soak
 ROOT = Path(__file__).resolve().parent.parent
 MODULES = (
     commands,
+    members,
     replicated,
     beside_valkey,
     beside_etcd,

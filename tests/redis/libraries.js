@@ -1,5 +1,4 @@
 // One real job on ioredis and one on connect-redis, unchanged. Takes the ports of two nodes.
-"use strict";
 
 const assert = require("node:assert/strict");
 const { once } = require("node:events");

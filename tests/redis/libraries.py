@@ -60,7 +60,9 @@ def responses_are_cached():
     server = http.server.HTTPServer(("127.0.0.1", 0), http.server.SimpleHTTPRequestHandler)
     threading.Thread(target=server.serve_forever, daemon=True).start()
     sessions = [
-        requests_cache.CachedSession(backend="redis", connection=redis.from_url(url), expire_after=600)
+        requests_cache.CachedSession(
+            backend="redis", connection=redis.from_url(url), expire_after=600
+        )
         for url in (HERE, THERE)
     ]
     for session in sessions:
