@@ -129,7 +129,7 @@ fn collections_survive_files_backups_and_restarts() {
     let ways = [
         ("export -o FILE.csv", "import FILE.csv"),
         ("export -o FILE.jsonl", "import FILE.jsonl"),
-        ("snapshot save FILE.asof", "snapshot load FILE.asof"),
+        ("snapshot save now FILE.asof", "snapshot load FILE.asof"),
         ("backup create FILE", "backup restore FILE --yes"),
     ];
     for (out, back) in ways {

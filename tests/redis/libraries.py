@@ -85,8 +85,15 @@ def rq_runs_jobs_and_keeps_failures():
 
 def celery_runs_a_chord():
     app = celery.Celery(broker=HERE, backend=THERE)
-    square = app.task(name="square")(lambda n: n * n)
-    total = app.task(name="total")(lambda numbers: sum(numbers))
+
+    @app.task
+    def square(n):
+        return n * n
+
+    @app.task
+    def total(numbers):
+        return sum(numbers)
+
     with celery.contrib.testing.worker.start_worker(app, perform_ping_check=False):
         assert celery.chord(square.s(n) for n in range(5))(total.s()).get(timeout=50) == 30
 

@@ -160,3 +160,16 @@ fn state_of(current: Option<&Record>) -> String {
         source.unwrap_or_default()
     )
 }
+
+impl Record {
+    /// Fails unless it [is whole](Self::is_whole).
+    pub fn check_whole(&self) -> Result<()> {
+        if self.is_whole() {
+            return Ok(());
+        }
+        Err(Error::OverLimit(format!(
+            "the collection {:.80?} is over 16 MiB as JSON, or that version of it is no longer kept; read it in parts with Redis commands",
+            String::from_utf8_lossy(&self.key)
+        )))
+    }
+}

@@ -60,17 +60,6 @@ impl Record {
         self.omitted == 0
     }
 
-    /// Fails unless it [is whole](Self::is_whole).
-    pub fn check_whole(&self) -> crate::Result<()> {
-        if self.is_whole() {
-            return Ok(());
-        }
-        Err(crate::Error::OverLimit(format!(
-            "the collection {:.80?} is over 16 MiB as JSON, or that version of it is no longer kept; read it in parts with Redis commands",
-            String::from_utf8_lossy(&self.key)
-        )))
-    }
-
     /// Whether both are missing, deleted, or have equal values of one type.
     pub fn have_same_value(ours: Option<&Self>, theirs: Option<&Self>) -> bool {
         match [ours, theirs].map(|side| side.and_then(|it| Some((it, it.value.as_ref()?)))) {

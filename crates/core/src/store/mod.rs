@@ -27,6 +27,7 @@ mod keep;
 mod keys;
 mod layout;
 mod marking;
+mod member_index;
 mod order;
 mod origins;
 mod recency;

@@ -11,9 +11,9 @@ use hashbrown::HashSet;
 use super::arena::VersionArena;
 use super::changes::{Changes, LONG_AGO};
 use super::changesets::Changesets;
-use super::collections::Collections;
 use super::keys::Keys;
 use super::layout::Histories;
+use super::member_index::MemberIndex;
 use super::recency::Recency;
 use super::stages::Stages;
 use super::timeline::{LastRow, Timeline};
@@ -47,7 +47,7 @@ pub(crate) struct Table {
     pub archived: Epoch,
     pub restored: RestoreProgress,
     pub(super) histories: Histories,
-    pub(super) collections: Collections,
+    pub(super) collections: MemberIndex,
     pub(super) timeline: Option<Timeline>,
     /// The keys whose latest version expires.
     pub(super) expiries: BTreeSet<(WallTime, KeyId)>,
@@ -111,7 +111,7 @@ impl Table {
             archived: Epoch(0),
             restored: RestoreProgress::default(),
             histories: Histories::new(settings.layout),
-            collections: Collections::new(seed),
+            collections: MemberIndex::new(seed),
             timeline: settings.bitemporal.then(Timeline::default),
             expiries: BTreeSet::new(),
             recency: None,

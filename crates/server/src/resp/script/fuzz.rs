@@ -72,13 +72,12 @@ fn fuzz_script_libraries() {
         if let Ok(encoded) = decoded.clone().and_then(|value| call(&json, "encode", value)) {
             assert!(call(&json, "decode", encoded).is_ok());
         }
-        if let Ok(packed) =
-            call(&msgpack, "unpack", only).and_then(|values| call(&msgpack, "pack", values))
-        {
+        let values = call(&msgpack, "unpack", only);
+        if let Ok(packed) = values.clone().and_then(|values| call(&msgpack, "pack", values)) {
             assert!(call(&msgpack, "unpack_one", packed).is_ok());
         }
         let unpacked = call(&layouts, "unpack", MultiValue::from_vec(vec![format, data]));
         lua.gc_collect().unwrap();
-        decoded.is_ok() || unpacked.is_ok()
+        decoded.is_ok() || values.is_ok() || unpacked.is_ok()
     });
 }
