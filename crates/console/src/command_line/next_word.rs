@@ -112,7 +112,7 @@ mod tests {
     fn the_grammar_says_what_comes_next() {
         assert_eq!(words("", "sn"), ["snapshot"]);
         assert_eq!(words("snapshot", "c"), ["create"]);
-        assert_eq!(words("put k v", "--t"), ["--ttl"]);
+        assert_eq!(words("put k v", "--t"), ["--type", "--ttl"]);
         assert_eq!(words("cache create c --layout", ""), ["marker", "split"]);
         assert_eq!(after("diff --prefix p close", ""), Expected::Moment);
         assert_eq!(after("snapshot drop", ""), Expected::Snapshot);
