@@ -13,7 +13,7 @@ const SERVER: &str = "From Redis or Valkey";
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
 pub struct Import {
-    /// A file, an http(s) URL, - for stdin, or redis[s]://[[USER]:PASSWORD@]HOST[:PORT][/DB]
+    /// A file, an http(s) URL, - for stdin, or a server such as redis://:PASSWORD@HOST:6379/0
     #[arg(value_name = "FILE-or-URL", value_hint = ValueHint::FilePath)]
     #[arg(default_value = "", hide_default_value = true)]
     pub source: String,
