@@ -6,11 +6,11 @@ use crate::common::Node;
 use crate::wire::{RESP, Wire, node};
 
 /// Words that add so many members to a hash, which no test looks at.
-fn padding(count: usize) -> String {
+pub(crate) fn padding(count: usize) -> String {
     (0..count).map(|n| format!(" pad{n} {n}")).collect()
 }
 
-fn named(node: &Node, name: &str) -> Wire {
+pub(crate) fn named(node: &Node, name: &str) -> Wire {
     let mut wire = Wire::to(node);
     wire.script(&format!("CLIENT SETNAME {name} -> +OK"));
     wire
@@ -114,6 +114,7 @@ fn collections_survive_files_backups_and_restarts() {
     wire.call(&[&b"HSET"[..], b"binary", b"\xff", b"\0\xfe"]);
     wire.ask(&format!("RPUSH l{}", padding(300)));
     wire.ask(&format!("HSET big{}", padding(300)));
+    wire.call(&["HSET", "wide", "name", &"n".repeat(70_000)]);
     let first = source.now();
     wire.script("LPOP l 7 -> …\nHDEL big pad1 -> :1");
     let digest =

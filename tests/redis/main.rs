@@ -16,6 +16,7 @@ mod limits;
 mod messages;
 mod moving_in;
 mod pair;
+mod patches;
 mod plain;
 mod roles;
 mod scripts;

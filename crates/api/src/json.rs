@@ -57,7 +57,7 @@ pub fn record(record: &Record) -> Value {
 }
 
 /// A member that was added, changed or removed. A side that it lacks is null.
-pub fn member_change(MemberChange { member, before, after }: &MemberChange) -> Value {
+pub fn member_change(MemberChange { member, before, after, .. }: &MemberChange) -> Value {
     let mut object = json!({});
     set_bytes(&mut object, "member", member);
     for (name, side) in [("before", before), ("after", after)] {

@@ -51,6 +51,7 @@ layout!(enum Action {
     8 PutCollection(kind, json, expiry) since 2,
     9 Members(kind, op) since 2,
     10 Release(hold) since 2,
+    11 Patch(kind, changes, expiry) since 2,
 });
 layout!(enum CollectionType { 0 Hash, 1 Set, 2 SortedSet, 3 List });
 layout!(enum MemberOp {
@@ -80,7 +81,7 @@ layout!(struct PutRule { if_present, if_greater });
 layout!(enum Addend { 0 Integer(by), 1 Decimal(by), 2 Score(by) });
 layout!(struct Selected { exists, number, changed, members, positions });
 layout!(struct CollectionInfo { kind, length, changes, stored });
-layout!(struct MemberChange { member, before, after });
+layout!(struct MemberChange { member, before, after, place });
 layout!(enum Expiry { 0 Never, 1 At(time), 2 After(span), 3 Keep });
 layout!(struct ExpiryRule { if_expiring, if_later });
 layout!(enum Condition {

@@ -52,7 +52,8 @@ pub struct CollectionInfo {
     /// How many members it has.
     pub length: u64,
     /// In a history or a watch, how it differs from the version before. `None` if that is not a
-    /// collection of the same type, or is no longer kept.
+    /// collection of the same type, or is no longer kept. In a diff, how the side `after` differs from
+    /// `before`, if they are large or the diff is for an undo.
     pub changes: Option<Vec<MemberChange>>,
     /// The value as its shard stores it. It is not sent to clients.
     #[doc(hidden)]
@@ -61,10 +62,7 @@ pub struct CollectionInfo {
 
 impl CollectionInfo {
     pub(crate) fn size(&self) -> usize {
-        let sides =
-            |it: &MemberChange| it.before.iter().chain(&it.after).map(Bytes::len).sum::<usize>();
-        let changes = self.changes.iter().flatten().map(|it| it.member.len() + sides(it) + 8);
-        self.stored.len() + changes.sum::<usize>()
+        self.stored.len() + self.changes.iter().flatten().map(MemberChange::size).sum::<usize>()
     }
 }
 
@@ -79,4 +77,21 @@ pub struct MemberChange {
     pub before: Option<Bytes>,
     /// `None` if it was removed.
     pub after: Option<Bytes>,
+    /// In a list, the number that the element keeps while others come and go. They ascend.
+    pub place: i64,
+}
+
+impl MemberChange {
+    /// The change that undoes it.
+    #[must_use]
+    pub fn reversed(&self) -> Self {
+        Self { before: self.after.clone(), after: self.before.clone(), ..self.clone() }
+    }
+
+    /// About its bytes in a message.
+    pub fn size(&self) -> usize {
+        self.member.len()
+            + self.before.iter().chain(&self.after).map(Bytes::len).sum::<usize>()
+            + 16
+    }
 }

@@ -9,7 +9,7 @@ use std::fmt;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
-use serde::de::{Deserializer, MapAccess, Visitor};
+use serde::de::{Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use crate::collection::CollectionType::{self, Hash, List, Set, SortedSet};
@@ -133,6 +133,28 @@ fn read_bytes(item: &RawValue) -> serde_json::Result<Bytes> {
     }
 }
 
+/// How many members some JSON has, or 0 if it is malformed. It allocates nothing.
+pub fn count(json: &[u8]) -> usize {
+    let items = serde_json::from_slice::<Vec<IgnoredAny>>(json).map(|items| items.len());
+    let fields = |_| serde_json::Deserializer::from_slice(json).deserialize_map(FieldCount);
+    items.or_else(fields).unwrap_or(0)
+}
+
+struct FieldCount;
+
+impl<'de> Visitor<'de> for FieldCount {
+    type Value = usize;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<usize, A::Error> {
+        let fields = std::iter::from_fn(|| map.next_entry::<IgnoredAny, IgnoredAny>().transpose());
+        { fields }.try_fold(0, |count, field| field.map(|_| count + 1))
+    }
+}
+
 /// Whether two forms have the same members. Only a list's order counts.
 pub fn is_same(kind: CollectionType, ours: &[u8], theirs: &[u8]) -> bool {
     let members = |json| {
@@ -180,6 +202,7 @@ mod tests {
             let read = CollectionType::ALL.map(|kind| Some((kind, parse(kind, json).ok()?)));
             for (kind, pairs) in read.iter().flatten() {
                 assert_eq!(parse(*kind, &rendered(*kind, pairs)).as_ref(), Ok(pairs));
+                assert_eq!(count(json), pairs.len());
             }
             read.iter().any(Option::is_some)
         });

@@ -168,7 +168,7 @@ impl Record {
             return Ok(());
         }
         Err(Error::OverLimit(format!(
-            "the collection {:.80?} is over 16 MiB as JSON, or that version of it is no longer kept; read it in parts with Redis commands",
+            "the collection {:.80?} is over 60 MiB as JSON, or that version of it is no longer kept; read it in parts with Redis commands",
             String::from_utf8_lossy(&self.key)
         )))
     }

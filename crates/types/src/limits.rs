@@ -8,6 +8,8 @@ pub const KEY_BYTES: usize = 8 << 10;
 pub const RESERVED_PREFIX: &[u8] = b"\xff\xff\xff\xffasof";
 /// The longest value, in bytes.
 pub const VALUE_BYTES: usize = 16 << 20;
+/// The longest JSON of a collection, and the most bytes of a patch. A batch has room for one.
+pub const COLLECTION_BYTES: usize = 60 << 20;
 /// The most operations in a batch.
 pub const BATCH_OPS: usize = 100_000;
 /// The most bytes of keys and values in a batch.
@@ -77,6 +79,11 @@ pub fn check_key(bytes: usize) -> Result<()> {
 /// Refuses a value of `bytes` bytes if that is too long.
 pub fn check_value(bytes: usize) -> Result<()> {
     check(bytes, VALUE_BYTES, "the value has", "bytes", "16 MiB")
+}
+
+/// Refuses the JSON of a collection, or a patch, of `bytes` bytes if that is too long.
+pub fn check_collection(bytes: usize) -> Result<()> {
+    check(bytes, COLLECTION_BYTES, "the collection has", "bytes", "60 MiB")
 }
 
 /// Refuses a message that is too long.

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Cause, Changeset, CollectionInfo, CollectionType, Condition, Epoch, Origin, SmallVersion,
-    Version, WallTime,
+    Cause, Changeset, CollectionInfo, CollectionType, Condition, Epoch, MemberChange, Origin,
+    SmallVersion, Version, WallTime,
 };
 
 /// An immutable version of a key. It is visible at epoch T when `arrived_at <= T < superseded_at`.
@@ -54,19 +54,26 @@ impl Record {
         self.collection.as_ref().map(|collection| collection.kind)
     }
 
+    /// The [changes](CollectionInfo::changes) of its collection.
+    pub fn changes(&self) -> Option<&[MemberChange]> {
+        self.collection.as_ref()?.changes.as_deref()
+    }
+
     /// Whether nothing of the value is left out. A collection's is, in the outcome of a write, if its
-    /// JSON is over 16 MiB, and if it is large and the record has its changes.
+    /// JSON is over 60 MiB, and if it is large and the record has its changes.
     pub fn is_whole(&self) -> bool {
         self.omitted == 0
     }
 
-    /// Whether both are missing, deleted, or have equal values of one type.
+    /// Whether the two sides of a diff are missing, deleted, or have equal values of one type.
     pub fn have_same_value(ours: Option<&Self>, theirs: Option<&Self>) -> bool {
         match [ours, theirs].map(|side| side.and_then(|it| Some((it, it.value.as_ref()?)))) {
             [Some((ours, own)), Some((theirs, other))] => match ours.collection_type() {
                 kind if kind != theirs.collection_type() => false,
                 None => own == other,
-                Some(_) if !ours.is_whole() || !theirs.is_whole() => ours.version == theirs.version,
+                Some(_) if !ours.is_whole() || !theirs.is_whole() => {
+                    theirs.changes().map_or(ours.version == theirs.version, <[_]>::is_empty)
+                }
                 Some(kind) => crate::collection_json::is_same(kind, own, other),
             },
             [ours, theirs] => ours.is_none() && theirs.is_none(),

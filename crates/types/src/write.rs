@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::member_op::{MemberOp, Selected};
 use crate::{
-    ChangesetId, ChangesetKind, CollectionType, Condition, Epoch, Error, Event, Origin, Record,
-    Result, WallTime, limits,
+    ChangesetId, ChangesetKind, CollectionType, Condition, Epoch, Error, Event, MemberChange,
+    Origin, Record, Result, WallTime, limits,
 };
 
 /// One operation on one key.
@@ -66,6 +66,9 @@ pub enum Action {
     /// Writes a collection, given as its JSON. If the key has one of this type, only the members
     /// that differ are written.
     PutCollection(CollectionType, Bytes, Expiry),
+    /// Changes those members of a collection that are as their change has them `before`. It is refused
+    /// if none is, if the key has no such collection, or if a place that a list needs is taken.
+    Patch(CollectionType, Vec<MemberChange>, Expiry),
     /// Only the Redis protocol has these.
     #[doc(hidden)]
     Members(CollectionType, Box<MemberOp>),
@@ -82,6 +85,12 @@ impl Action {
             None => Self::Put(value, expiry),
             Some(kind) => Self::PutCollection(kind, value, expiry),
         }
+    }
+
+    /// Whether it writes a collection, or works on its members.
+    #[inline]
+    pub fn is_on_collection(&self) -> bool {
+        matches!(self, Self::PutCollection(..) | Self::Patch(..) | Self::Members(..))
     }
 }
 
@@ -177,7 +186,12 @@ impl Op {
             let prefix = limits::RESERVED_PREFIX.escape_ascii();
             return Err(Error::Invalid(format!("keys that start with {prefix} are reserved")));
         }
-        limits::check_value(self.operand_size())
+        match self.action {
+            Action::PutCollection(..) | Action::Patch(..) => {
+                limits::check_collection(self.operand_size())
+            }
+            _ => limits::check_value(self.operand_size()),
+        }
     }
 
     fn operand_size(&self) -> usize {
@@ -185,6 +199,7 @@ impl Op {
             Action::Put(value, _) | Action::Append(value) | Action::PutCollection(_, value, _) => {
                 value.len()
             }
+            Action::Patch(_, changes, _) => changes.iter().map(MemberChange::size).sum(),
             Action::Members(_, op) => op.size(),
             Action::IncrementDecimal(number) => number.len(),
             _ => 0,
@@ -246,7 +261,7 @@ pub enum Fault {
     /// The action needs a string and met a collection, or needs a collection of another type.
     #[error("the key holds a value of another type")]
     WrongType,
-    /// The value of [`Action::PutCollection`] is malformed.
+    /// The value of [`Action::PutCollection`], or a change in [`Action::Patch`], is malformed.
     #[error("the value is not the JSON of a collection of that type")]
     NotACollection,
 }

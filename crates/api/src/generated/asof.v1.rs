@@ -61,7 +61,8 @@ pub struct Collection {
     /// How many members it has.
     #[prost(uint64, tag = "2")]
     pub length: u64,
-    /// Set in a history or a watch, if the version before is kept and has the same type.
+    /// Set in a history or a watch, if the version before is kept and has the same type. In a diff, the
+    /// side `after` has those since `before`, if they are large or the diff is for an undo.
     #[prost(bool, tag = "3")]
     pub has_changes: bool,
     #[prost(message, repeated, tag = "4")]
@@ -80,6 +81,9 @@ pub mod collection {
         /// Absent if it was removed.
         #[prost(bytes = "bytes", optional, tag = "3")]
         pub after: ::core::option::Option<::prost::bytes::Bytes>,
+        /// In a list, the number that the element keeps while others come and go. They ascend.
+        #[prost(sint64, tag = "4")]
+        pub place: i64,
     }
 }
 /// Writes that were made together for one purpose, and can be undone together.
@@ -299,7 +303,7 @@ pub mod expiry {
     }
 }
 /// One operation on one key.
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Op {
     #[prost(string, tag = "1")]
     pub key: ::prost::alloc::string::String,
@@ -316,7 +320,7 @@ pub struct Op {
     /// In a batch, whether the rest goes ahead when this operation is refused or faults.
     #[prost(bool, tag = "14")]
     pub optional: bool,
-    #[prost(oneof = "op::Action", tags = "3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "op::Action", tags = "3, 4, 5, 6, 7, 8, 9, 10, 15")]
     pub action: ::core::option::Option<op::Action>,
 }
 /// Nested message and enum types in `Op`.
@@ -351,7 +355,16 @@ pub mod op {
         #[prost(bool, optional, tag = "3")]
         pub if_later: ::core::option::Option<bool>,
     }
-    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Oneof)]
+    #[derive(Clone, PartialEq, ::prost::Message)]
+    pub struct Patch {
+        #[prost(enumeration = "super::CollectionType", tag = "1")]
+        pub r#type: i32,
+        #[prost(message, repeated, tag = "2")]
+        pub changes: ::prost::alloc::vec::Vec<super::collection::Change>,
+        #[prost(message, optional, tag = "3")]
+        pub expiry: ::core::option::Option<super::Expiry>,
+    }
+    #[derive(Clone, PartialEq, ::prost::Oneof)]
     pub enum Action {
         #[prost(message, tag = "3")]
         Put(Put),
@@ -374,6 +387,10 @@ pub mod op {
         /// In a bitemporal cache, withdraws the version with exactly this business time.
         #[prost(message, tag = "10")]
         Retract(super::Empty),
+        /// Changes those members of a collection that are as their change has them `before`. It is refused
+        /// if none is, if the key has no such collection, or if a place that a list needs is taken.
+        #[prost(message, tag = "15")]
+        Patch(Patch),
     }
 }
 /// What came of an operation.
@@ -419,7 +436,7 @@ pub mod outcome {
         Bitemporal = 9,
         /// The action needs a string, and the key holds a collection.
         WrongType = 10,
-        /// The value is not the JSON of a collection of its type.
+        /// The value is not the JSON of a collection of its type, or a change does not fit that type.
         NotACollection = 11,
     }
     impl Verdict {
@@ -463,7 +480,7 @@ pub mod outcome {
         }
     }
 }
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct WriteRequest {
     #[prost(string, tag = "1")]
     pub cache: ::prost::alloc::string::String,
@@ -549,7 +566,7 @@ pub struct GetResponse {
     pub record: ::core::option::Option<Record>,
 }
 /// At most 16 KiB, and at most 64 KiB may be sent ahead of their replies.
-#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+#[derive(Clone, PartialEq, ::prost::Message)]
 pub struct ExchangeRequest {
     /// As in the metadata `asof-floor`.
     #[prost(uint64, tag = "1")]
@@ -562,7 +579,7 @@ pub struct ExchangeRequest {
 }
 /// Nested message and enum types in `ExchangeRequest`.
 pub mod exchange_request {
-    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Oneof)]
+    #[derive(Clone, PartialEq, ::prost::Oneof)]
     pub enum Kind {
         #[prost(message, tag = "3")]
         Write(super::WriteRequest),

@@ -15,7 +15,7 @@ message!(Committed <=> v1::BatchResponse { epoch, outcomes, changeset });
 always_there!(Op => v1::Op, Condition => v1::Condition, Expiry => v1::Expiry);
 
 variants!(CollectionType <=> v1::CollectionType { Hash, Set, SortedSet, List });
-message!(MemberChange <=> v1::collection::Change { member, before, after });
+message!(MemberChange <=> v1::collection::Change { member, before, after, place });
 
 impl Wire<v1::Outcome> for Outcome {
     fn into_wire(self) -> v1::Outcome {
@@ -171,6 +171,11 @@ impl Wire<op::Action> for Action {
                 let (expiry, r#type) = (expiry.into_wire(), Some(kind.into_wire()));
                 op::Action::Put(op::Put { value, value_bytes, expiry, r#type })
             }
+            Self::Patch(kind, changes, expiry) => op::Action::Patch(op::Patch {
+                r#type: kind.into_wire(),
+                changes: changes.into_wire(),
+                expiry: expiry.into_wire(),
+            }),
             Self::Delete => op::Action::Delete(v1::Empty {}),
             // The last two never leave a cluster.
             Self::Read | Self::Members(..) | Self::Release(_) => op::Action::Read(v1::Empty {}),
@@ -190,6 +195,11 @@ impl Wire<op::Action> for Action {
                 Wire::from_wire(put.r#type)?,
                 join(put.value, put.value_bytes)?,
                 Wire::from_wire(put.expiry)?,
+            ),
+            op::Action::Patch(op::Patch { r#type, changes, expiry }) => Self::Patch(
+                Wire::from_wire(r#type)?,
+                Wire::from_wire(changes)?,
+                Wire::from_wire(expiry)?,
             ),
             op::Action::Delete(_) => Self::Delete,
             op::Action::Read(_) => Self::Read,

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use asof_core::meta::Group;
 use asof_core::shard::{KeyedVersion, Ops};
-use asof_core::{Action, CacheId, Error, Op, Result, ShardId, limits};
+use asof_core::{Action, CacheId, Error, Op, Result, ShardId, collection_json, limits};
 use tokio::time::timeout_at;
 
 use super::budget::{MemoryBudget, Reservation, SHED_AT_PERCENT, with_slack};
@@ -19,6 +19,7 @@ const VERSION_BYTES: usize = 32;
 /// A larger write reserves its memory on admission, so that concurrent writes cannot all count on
 /// the same free bytes.
 const LARGE_BYTES: u64 = 256 << 10;
+const MEMBER_BYTES: usize = 200;
 /// Staged deletes are admitted up to this share of the limit.
 const DELETES_PERCENT: u64 = 200;
 
@@ -43,6 +44,18 @@ fn can_grow(op: &Op) -> bool {
     }
 }
 
+/// The bytes that an operation stores. Each member of a large collection is a row, and in an index.
+fn size(op: &Op) -> usize {
+    let members = match &op.action {
+        Action::PutCollection(_, json, _) if json.len() as u64 > LARGE_BYTES => {
+            collection_json::count(json)
+        }
+        Action::Patch(_, changes, _) => changes.len(),
+        _ => 0,
+    };
+    op.size() + members * MEMBER_BYTES
+}
+
 fn cost(sizes: impl Iterator<Item = usize>) -> u64 {
     sizes.map(|size| (size + VERSION_BYTES) as u64).sum()
 }
@@ -54,7 +67,7 @@ impl WriteAdmission {
         let copies = ops.ops.iter().any(copies_its_value);
         let copied = if copies { Box::pin(self.copied_by(ops)).await } else { None };
         let growing = ops.ops.iter().filter(|op| can_grow(op));
-        self.admit_bytes(shard, ops.cache, cost(growing.map(Op::size).chain(copied))).await
+        self.admit_bytes(shard, ops.cache, cost(growing.map(size).chain(copied))).await
     }
 
     /// The same for the rows of a staged load. Deletes take memory too until they are published, but
@@ -68,7 +81,7 @@ impl WriteAdmission {
         if only_deletes && self.budget.used() < self.budget.share(DELETES_PERCENT) {
             return self.admit(shard, ops).await;
         }
-        let sizes = ops.ops.iter().map(|op| op.size() + VERSION_BYTES);
+        let sizes = ops.ops.iter().map(|op| size(op) + VERSION_BYTES);
         self.admit_bytes(shard, ops.cache, cost(sizes)).await
     }
 

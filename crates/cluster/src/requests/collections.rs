@@ -43,7 +43,8 @@ fn stored(record: &Record) -> Bytes {
 
 /// Makes these members the record's value, cut to `value_limit`.
 pub(super) fn show(record: &mut Record, members: &Collection, value_limit: Option<u32>) {
-    let limit = value_limit.map_or(limits::VALUE_BYTES, |it| limits::VALUE_BYTES.min(it as usize));
+    let limit = value_limit
+        .map_or(limits::COLLECTION_BYTES, |it| limits::COLLECTION_BYTES.min(it as usize));
     let mut json = members.json(limit);
     if json.len() <= limit {
         record.omitted = 0;
@@ -74,7 +75,7 @@ impl Collections {
         let Some(head) = head_of(record) else { return Ok(()) };
         // The first rows are the first members, except in a sorted set.
         let enough = value_limit.filter(|_| head.kind != CollectionType::SortedSet);
-        if enough.is_some() || head.bytes <= limits::VALUE_BYTES as u64 {
+        if enough.is_some() || head.bytes <= limits::COLLECTION_BYTES as u64 {
             match Box::pin(self.first(record, at, enough.map_or(u64::MAX, u64::from))).await {
                 Ok(members) => show(record, &members, value_limit),
                 // Only a pin below the horizon keeps this version, and it is not known which.
@@ -169,7 +170,7 @@ impl Collections {
         meta.timeline.closed(epoch).filter(|_| epoch <= meta.timeline.read_time())
     }
 
-    async fn ask(
+    pub(super) async fn ask(
         &self,
         owner: &[u8],
         consistency: ReadConsistency,
@@ -261,6 +262,6 @@ pub(super) fn changed_ids(record: &Record) -> Vec<i64> {
     Head::steps(&stored(record)).map(|step| step.id).collect()
 }
 
-fn member_in(row: &Record) -> Option<Arc<Member>> {
+pub(super) fn member_in(row: &Record) -> Option<Arc<Member>> {
     Member::from_row(RowKey::parse(&row.key)?.id, row.value.clone()?)
 }

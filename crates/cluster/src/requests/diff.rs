@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use asof_core::rows::LastRun;
 use asof_core::shard::{Answer, Query, View};
-use asof_core::{By, Diff, Difference, Epoch, Error, Page, Record, Result, Version};
+use asof_core::{By, Diff, Difference, Error, Page, Record, Result, Version};
 use asof_format::peer::Read;
 use asof_format::peer::ReadConsistency::Closed;
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::collections::Collections;
@@ -62,8 +63,7 @@ impl Reader {
         let (epoch, onto) = (from.epoch.max(to.epoch), pins.get(2).map(|pin| pin.at));
         let lists_all = by_version || by.is_some();
         let narrowed = (by.is_some() || onto.is_some()).then(|| {
-            let (collections, from, to) =
-                (Collections::new(&self.shards, cache), from.epoch, to.epoch);
+            let collections = Collections::new(&self.shards, cache);
             Narrowing { collections, from, to, by, onto, by_version }
         });
         let query = move |after, _| Query::Diff {
@@ -97,8 +97,8 @@ impl Reader {
 /// Narrows a diff to the changes of one writer, or to the members that can still be undone.
 struct Narrowing {
     collections: Collections,
-    from: Epoch,
-    to: Epoch,
+    from: asof_core::Closed,
+    to: asof_core::Closed,
     by: Option<By>,
     onto: Option<asof_core::Closed>,
     /// Whether rows that have the same value on both sides are listed.
@@ -132,37 +132,43 @@ impl Narrowing {
             None => rows.to_vec(),
         };
         for row in narrowed.iter_mut().filter(|row| row.has_collection()) {
-            Box::pin(self.undo_members(row)).await?;
-            for record in row.before.iter_mut().chain(&mut row.after) {
-                self.collections.fill(record, None, None).await?;
+            if let Some([before, after]) = Box::pin(self.undo_members(&row.position.key)).await? {
+                (row.before, row.after) = (Some(before), Some(after));
+                continue;
             }
+            // A writer's run may start or end between the two epochs.
+            let is_whole_span = row.before.iter().all(|it| it.arrived_at <= self.from.epoch)
+                && row.after.iter().all(|it| it.superseded_at.is_none());
+            let epochs = (self.by.is_none() || is_whole_span).then_some([self.from, self.to]);
+            Box::pin(self.collections.fill_difference(row, epochs, self.onto.is_some())).await?;
         }
         Ok(narrowed)
     }
 
-    async fn undo_members(&self, row: &mut Difference) -> Result<()> {
+    /// The sides for an undo, if the key is a collection that others have written too.
+    async fn undo_members(&self, key: &Bytes) -> Result<Option<[Record; 2]>> {
         let (Some(onto), Collections { shards, cache, .. }) = (self.onto, &self.collections) else {
-            return Ok(());
+            return Ok(None);
         };
-        let (key, view) = (row.position.key.clone(), View::At(onto));
+        let (key, view) = (key.clone(), View::At(onto));
         let (shard, consistency) = (shards.local.replicas.meta.shard_of(&key), Closed(onto.epoch));
         let query = Query::Get { key, view, valid_at: None, live_only: true };
         let Answer::Record(Some(present)) =
             shards.read(Read { shard, cache: *cache, consistency, query }).await?
         else {
-            return Ok(());
+            return Ok(None);
         };
-        if self.by.is_none() && present.arrived_at <= self.to {
-            return Ok(());
+        if self.by.is_none() && present.arrived_at <= self.to.epoch {
+            return Ok(None);
         }
         let is_unwanted = |version: &Record| {
-            version.arrived_at <= self.to
+            version.arrived_at <= self.to.epoch
                 && self.by.as_ref().is_none_or(|by| by.matches(version.origin.as_deref()))
         };
-        if let Some(undone) = self.collections.undone(&present, self.from, is_unwanted).await? {
-            (row.before, row.after) = (Some(undone), Some(present));
+        match self.collections.damage(&present, self.from.epoch, is_unwanted).await? {
+            Some(damage) => self.collections.without(present, &damage).await.map(Some),
+            None => Ok(None),
         }
-        Ok(())
     }
 
     async fn last_runs(&self, by: &By, rows: &[Difference]) -> Result<Vec<Difference>> {
@@ -177,17 +183,18 @@ impl Narrowing {
         let mut versions =
             OlderVersions::new(shards, (*cache, key), last.map(|last| Version(last.0 + 1)));
         while runs.iter().any(LastRun::needs_older)
-            && let Some(version) = versions.next().await?.filter(|it| it.arrived_at > self.from)
+            && let Some(version) =
+                versions.next().await?.filter(|it| it.arrived_at > self.from.epoch)
         {
             // The rows are in the order of their business times.
             let place =
                 rows.binary_search_by_key(&version.valid_from, |row| row.position.valid_from);
-            if let (Ok(place), true) = (place, version.arrived_at <= self.to) {
+            if let (Ok(place), true) = (place, version.arrived_at <= self.to.epoch) {
                 runs[place].take(by, &version);
             }
         }
         let horizon = shards.local.meta.read().catalog.cache(*cache).map(|cache| cache.horizon);
-        runs.retain(|run| horizon <= Some(self.from) || run.is_certain());
+        runs.retain(|run| horizon <= Some(self.from.epoch) || run.is_certain());
         Ok(runs.into_iter().filter_map(LastRun::finish).collect())
     }
 }

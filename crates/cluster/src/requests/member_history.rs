@@ -3,21 +3,19 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use asof_core::collection::{Change, Collection, Member, MemberUndo, identity};
+use asof_core::collection::{Change, Member, MemberUndo, identity};
 use asof_core::{
     BlamedField, CollectionType, Epoch, Error, MemberChange, Record, Result, Version, rows,
 };
 use bytes::Bytes;
 
-use super::collections::{
-    Collections, changed_ids, forget_stored, head_of, shared_generation, show,
-};
+use super::collections::{Collections, changed_ids, forget_stored, head_of, shared_generation};
 use super::older::OlderVersions;
 
 /// A page of a history ends once its members have this many bytes.
 const PAGE_BYTES: usize = 4 << 20;
 
-fn described(change: &Change, value_limit: Option<u32>) -> MemberChange {
+pub(super) fn described(change: &Change, value_limit: Option<u32>) -> MemberChange {
     let cut =
         |value: Bytes| value.slice(..value.len().min(value_limit.unwrap_or(u32::MAX) as usize));
     let [before, after] =
@@ -28,6 +26,7 @@ fn described(change: &Change, value_limit: Option<u32>) -> MemberChange {
         member: cut(member),
         before: before.map(|it| cut(it.1)),
         after: after.map(|it| cut(it.1)),
+        place: change.id,
     }
 }
 
@@ -136,16 +135,16 @@ impl Collections {
         Ok(fields)
     }
 
-    /// The collection in `present`, with the unwanted writes after the epoch `from` undone member by
-    /// member. Returns `None` if no other writer has touched it since, or nothing is left to undo.
-    pub(super) async fn undone(
+    /// What the unwanted writes after the epoch `from` have done to the members of `present`, and still
+    /// stands. Returns `None` if no other writer has touched it since, or nothing is left to undo.
+    pub(super) async fn damage(
         &self,
         present: &Record,
         from: Epoch,
         is_unwanted: impl Fn(&Record) -> bool,
-    ) -> Result<Option<Record>> {
+    ) -> Result<Option<Vec<Change>>> {
         let Some(kind) = present.collection_type() else { return Ok(None) };
-        let mut undo = MemberUndo::new(self.members(present, None).await?);
+        let mut undo = MemberUndo::new(kind);
         let mut versions =
             OlderVersions::new(&self.shards, (self.cache, &present.key), Some(present.version));
         let (mut next, mut has_other_writers) = (Some(present.clone()), false);
@@ -162,23 +161,6 @@ impl Collections {
             undo.take(&self.changes(older.as_ref(), &newer).await?, unwanted);
             next = older;
         }
-        Ok(undo.finish().filter(|_| has_other_writers).map(|members| holding(present, &members)))
+        Ok(undo.finish().filter(|_| has_other_writers))
     }
-}
-
-/// A record like `present` with other members, or its tombstone if there are none.
-fn holding(present: &Record, members: &Collection) -> Record {
-    if members.is_empty() {
-        return Record {
-            value: None,
-            collection: None,
-            omitted: 0,
-            expires_at: None,
-            ..present.clone()
-        };
-    }
-    let mut record = present.clone();
-    record.collection.iter_mut().for_each(|info| info.length = members.len() as u64);
-    show(&mut record, members, None);
-    record
 }

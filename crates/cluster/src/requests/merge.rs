@@ -85,11 +85,7 @@ impl Row for Difference {
 
     async fn fill(&mut self, collections: &Collections, query: &Query) -> Result<bool> {
         let &Query::Diff { from, to, by_version, .. } = query else { return Err(unexpected()) };
-        for (side, at) in [(&mut self.before, from), (&mut self.after, to)] {
-            if let Some(record) = side {
-                collections.fill(record, Some(at), None).await?;
-            }
-        }
+        Box::pin(collections.fill_difference(self, Some([from, to]), false)).await?;
         Ok(by_version || !Record::have_same_value(self.before.as_ref(), self.after.as_ref()))
     }
 }

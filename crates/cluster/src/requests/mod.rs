@@ -13,6 +13,7 @@ mod erase;
 mod flush;
 mod inspect;
 mod many_keys;
+mod member_diff;
 mod member_history;
 mod merge;
 mod messages;

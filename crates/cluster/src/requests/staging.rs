@@ -79,10 +79,15 @@ impl Stager {
         for op in ops {
             let sets_a_state = matches!(
                 op.action,
-                Action::Put(..) | Action::PutCollection(..) | Action::Delete | Action::Retract
+                Action::Put(..)
+                    | Action::PutCollection(..)
+                    | Action::Patch(..)
+                    | Action::Delete
+                    | Action::Retract
             );
             if !sets_a_state || matches!(op.condition, Condition::Newer(_)) {
-                let why = "a staged row is a put, a delete or a retraction, and has no if-newer";
+                let why =
+                    "a staged row is a put, a patch, a delete or a retraction, and has no if-newer";
                 return Err(Error::Invalid(why.into()));
             }
             parts.entry(meta.cell().shard_of(&op.key)).or_default().push(op);

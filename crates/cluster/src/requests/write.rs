@@ -156,8 +156,7 @@ impl Writer {
 
     #[inline]
     fn check_format(&self, ops: &[Op]) -> Result<()> {
-        let has_members =
-            |op: &Op| matches!(op.action, Action::Members(..) | Action::PutCollection(..));
+        let has_members = |op: &Op| op.action.is_on_collection();
         match self.env.version() == FormatVersion::V1 && ops.iter().any(has_members) {
             true => self.env.check_upgraded("collections"),
             false => Ok(()),

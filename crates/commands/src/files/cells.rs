@@ -54,6 +54,11 @@ pub(super) fn collection_type(name: Option<&str>, value: &[u8]) -> Result<Option
     named_type(name)?.map(check).transpose()
 }
 
+/// Whether an export gives the fields of a value columns. Of the collections, only a small hash has them.
+pub(super) fn has_columns(kind: Option<CollectionType>, value: &[u8]) -> bool {
+    kind.is_none_or(|kind| kind == CollectionType::Hash && value.len() <= 64 << 10)
+}
+
 /// An expiry in RFC 3339, or past the year 9999 as its number of milliseconds.
 pub(super) fn encode_expiry(time: WallTime) -> String {
     calendar::utc(time).map_or_else(|| time.to_string(), |civil| format!("{civil}Z"))

@@ -3,7 +3,7 @@
 //! Some decisions, such as the date order, need a whole column. So a first pass over the file
 //! builds a [`Shape`], and the second pass applies it.
 
-use asof_client::{CollectionType, Position, limits};
+use asof_client::{Position, limits};
 use bytes::Bytes;
 
 use super::cells::{self, DELETED, EXPIRES_AT, KEY, KEY_SEPARATOR, TYPE, VALID_FROM, VALUE};
@@ -238,18 +238,13 @@ impl Shape {
         }
         let expiry = reserved(cells, EXPIRES_AT).map(str::trim).filter(|cell| !cell.is_empty());
         let own = cells.iter().filter(|cell| !cells::is_reserved(&cell.name));
-        let value = match reserved(cells, VALUE) {
-            // Only a hash has its members in columns.
-            Some(whole)
-                if cells::named_type(reserved(cells, TYPE))?
-                    .is_some_and(|kind| kind != CollectionType::Hash) =>
-            {
-                cells::decode(whole)?
-            }
-            Some(whole) => with_edits(cells::decode(whole)?, own)?,
+        let kind = cells::named_type(reserved(cells, TYPE))?;
+        let value = match reserved(cells, VALUE).map(cells::decode).transpose()? {
+            Some(whole) if cells::has_columns(kind, &whole) => with_edits(whole, own)?,
+            Some(whole) => whole,
             None => object(own),
         };
-        limits::check_value(value.len())?;
+        kind.map_or(limits::check_value(value.len()), |_| limits::check_collection(value.len()))?;
         let value = Value::new(cells::collection_type(reserved(cells, TYPE), &value)?, value);
         Ok((position, State::Value(value, expiry.map(cells::decode_expiry).transpose()?)))
     }

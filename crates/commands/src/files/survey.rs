@@ -125,8 +125,8 @@ impl Survey {
     /// The fields of a value that can be columns, and whether the value can be rebuilt from them
     /// alone.
     fn fields<'a>(&self, record: &'a Record) -> (Vec<Field<'a>>, bool) {
-        let is_row = record.collection_type().is_none_or(|kind| kind == CollectionType::Hash);
-        let fields = record.value.as_deref().filter(|_| is_row).and_then(row::fields);
+        let has_columns = |value: &&[u8]| cells::has_columns(record.collection_type(), value);
+        let fields = record.value.as_deref().filter(has_columns).and_then(row::fields);
         let Some(mut fields) = fields.filter(|fields| row::repeated(fields).is_none()) else {
             return (Vec::new(), false);
         };

@@ -22,8 +22,8 @@ mod staged;
 mod state;
 
 use asof_client::{
-    CacheChange, ChangesetId, ChangesetKind, Checks, Condition, Epoch, Pin, Position, Record,
-    RowCounts, WallTime, limits,
+    Action, CacheChange, ChangesetId, ChangesetKind, Checks, Condition, Epoch, Expiry, Pin,
+    Position, Record, RowCounts, WallTime, limits,
 };
 use bytes::Bytes;
 
@@ -254,8 +254,15 @@ impl Plan {
         // A tombstone may be forgotten at any time, so the condition is "absent" and not its
         // version number.
         let guard = seen.filter(|_| present != State::Missing);
-        let guard = guard.map_or(Condition::Absent, Record::unchanged);
-        let op = wanted.into_op(position);
+        let mut guard = guard.map_or(Condition::Absent, Record::unchanged);
+        let keeps_expiry = present.expires_at() == wanted.expires_at();
+        let mut op = wanted.into_op(position);
+        // A patch spares the members that others write meanwhile, so they need not stop writing.
+        if let (Action::Patch(.., expiry), Conflict::Spare, true) =
+            (&mut op.action, self.conflict, keeps_expiry)
+        {
+            (*expiry, guard) = (Expiry::Keep, Condition::Present);
+        }
         let op = if self.conflict == Conflict::Override { op } else { op.when(guard) };
         self.bytes += op.size() as u64;
         self.spool.push(Step { op, change: Some(change) }).await
@@ -294,7 +301,7 @@ impl Plan {
                 Vec::from_iter(self.too_large.iter().take(50).map(|key| text::excerpt(key, 80)))
                     .join(", ");
             session.note(format!(
-                "left alone, because a collection of over 16 MiB cannot be written back: {keys}"
+                "left alone, because over 60 MiB of a collection cannot be written back: {keys}"
             ));
         }
         if self.lapsed > 0 {

@@ -59,8 +59,8 @@ impl Plan {
     }
 
     async fn undo(&mut self, session: &Session, mut written: Cursor<Difference>) -> Result<()> {
-        while let Some(Difference { position, before, after }) = written.next().await? {
-            self.reconcile(position, after.as_ref(), State::of(before.as_ref())).await?;
+        while let Some(row) = written.next().await? {
+            self.reconcile(row.position.clone(), row.after.as_ref(), State::before(&row)).await?;
             session.progress("comparing", Unit::Rows, self.counts.writes(), None);
         }
         Ok(())

@@ -14,7 +14,7 @@ use crate::{Failure, Result, Session, Unit};
 
 /// Whether a revert has anything to undo in `row`: its value, its expiry or a business-time end.
 pub fn is_revertible(row: &Difference) -> bool {
-    State::of(row.before.as_ref()) != State::of(row.after.as_ref())
+    State::before(row) != State::of(row.after.as_ref())
 }
 
 /// The writes that a revert undoes.
@@ -108,15 +108,15 @@ impl Plan {
     async fn revert_row(
         &mut self,
         session: &Session,
-        Difference { position, before, after }: Difference,
+        row: Difference,
         later: Option<Difference>,
     ) -> Result<()> {
-        let wanted = State::of(before.as_ref());
+        let (wanted, Difference { position, before, after }) = (State::before(&row), row);
         let is_overwritten = after.as_ref().is_some_and(|after| after.superseded_at.is_some());
         match later {
             None if !is_overwritten => self.reconcile(position, after.as_ref(), wanted).await,
             Some(later) if !is_overwritten && has_only_lapsed(session, &later).await? => {
-                self.reconcile(position, None, wanted).await
+                self.reconcile(position, None, State::of(before.as_ref())).await
             }
             _ => {
                 self.counts.skipped += 1;

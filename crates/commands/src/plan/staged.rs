@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use asof_client::{
-    Action, Condition, Difference, Epoch, Error, Expiry, Load, NewStage, Op, Position, Publish,
-    Published, Stage,
+    Action, Condition, Difference, Epoch, Error, Expiry, Get, Load, Moment, NewStage, Op, Position,
+    Publish, Published, Stage,
 };
 use bytes::Bytes;
 use tokio::time::sleep;
@@ -110,8 +110,13 @@ impl Plan {
         match &self.scope {
             Some(Scope { prefix, base: Some(base) }) => {
                 let mut written = session.writes_between((base.at().epoch, opened), prefix).await?;
-                while let Some(Difference { position, before, .. }) = written.next().await? {
-                    before.iter().try_for_each(|before| before.check_whole())?;
+                while let Some(Difference { position, mut before, .. }) = written.next().await? {
+                    if let Some(large) = before.take_if(|before| !before.is_whole()) {
+                        let at = Some(Moment::Epoch(base.at().epoch));
+                        let get = Get { key: large.key, at, ..Get::default() };
+                        before = session.client.get(&self.cache, get).await?;
+                        before.iter().try_for_each(|before| before.check_whole())?;
+                    }
                     want(position, State::of(before.as_ref())).await?;
                 }
             }
@@ -132,7 +137,9 @@ impl Plan {
         {
             *expiry = Expiry::Keep;
         }
-        if self.conflict == Conflict::Spare { op } else { op.when(Condition::Always) }
+        // A patch leads to what is wanted only from the version that it was made for.
+        let yields = self.conflict == Conflict::Spare || matches!(op.action, Action::Patch(..));
+        if yields { op } else { op.when(Condition::Always) }
     }
 }
 

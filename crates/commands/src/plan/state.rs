@@ -1,7 +1,8 @@
 //! What a row holds, as far as a plan cares, and how one such state becomes another.
 
 use asof_client::{
-    Action, CollectionType, Expiry, Op, Position, Record, Version, WallTime, collection_json,
+    Action, CollectionType, Difference, Expiry, MemberChange, Op, Position, Record, Version,
+    WallTime, collection_json,
 };
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -34,18 +35,25 @@ pub(crate) enum State {
 pub(crate) struct Value {
     pub(crate) kind: Option<CollectionType>,
     pub(crate) bytes: Bytes,
-    /// Set for a collection that the node has left out. It can be replaced, but not written.
+    /// Set for a collection that the node has left out. It can be written only as a patch.
     unread: Option<Version>,
+    /// The changes that lead to it from the state that it is to replace, if the node has given them.
+    patch: Option<Vec<MemberChange>>,
 }
 
 impl Value {
     pub(crate) fn new(kind: Option<CollectionType>, bytes: Bytes) -> Self {
-        Self { kind, bytes, unread: None }
+        Self { kind, bytes, unread: None, patch: None }
     }
 }
 
 impl PartialEq for Value {
     fn eq(&self, other: &Self) -> bool {
+        if let Some(patch) = self.patch.as_ref().or(other.patch.as_ref())
+            && self.unread.or(other.unread).is_some()
+        {
+            return patch.is_empty();
+        }
         let is_same = |kind| collection_json::is_same(kind, &self.bytes, &other.bytes);
         (self.kind, self.unread) == (other.kind, other.unread)
             && (self.bytes == other.bytes || self.kind.is_some_and(is_same))
@@ -58,11 +66,22 @@ impl State {
             Some(record @ Record { value: Some(value), expires_at, .. }) => {
                 let kind = record.collection_type();
                 let unread = kind.filter(|_| !record.is_whole()).map(|_| record.version);
-                Self::Value(Value { kind, bytes: value.clone(), unread }, *expires_at)
+                Self::Value(Value { kind, bytes: value.clone(), unread, patch: None }, *expires_at)
             }
             Some(Record { valid_from: Some(_), retracted: false, .. }) => Self::Ended,
             _ => Self::Missing,
         }
+    }
+
+    /// The earlier side of a diff, as what is to replace the later one.
+    pub(crate) fn before(row: &Difference) -> Self {
+        let mut state = Self::of(row.before.as_ref());
+        if let (Self::Value(value, _), Some(changes)) =
+            (&mut state, row.after.as_ref().and_then(Record::changes))
+        {
+            value.patch = Some(changes.iter().map(MemberChange::reversed).collect());
+        }
+        state
     }
 
     pub(crate) fn change_to(&self, next: &Self) -> Option<Change> {
@@ -74,12 +93,19 @@ impl State {
     }
 
     pub(super) fn is_unread(&self) -> bool {
-        matches!(self, Self::Value(Value { unread: Some(_), .. }, _))
+        matches!(self, Self::Value(Value { unread: Some(_), patch: None, .. }, _))
+    }
+
+    pub(super) fn expires_at(&self) -> Option<WallTime> {
+        if let Self::Value(_, end) = self { *end } else { None }
     }
 
     /// The unconditional write that gives a row this state.
     pub(super) fn into_op(self, Position { key, valid_from }: Position) -> Op {
         let action = match self {
+            Self::Value(Value { kind: Some(kind), patch: Some(patch), .. }, end) => {
+                Action::Patch(kind, patch, end.map_or(Expiry::Never, Expiry::At))
+            }
             Self::Value(Value { kind, bytes, .. }, end) => {
                 Action::put(kind, bytes, end.map_or(Expiry::Never, Expiry::At))
             }
@@ -94,7 +120,8 @@ impl State {
         if let (Self::Value(Value { kind: Some(kind), bytes, .. }, _), Self::Value(next, _)) =
             (self, next)
             && next.kind == Some(*kind)
-            && let Some(changes) = members::between(*kind, bytes, &next.bytes)
+            && let Some(changes) =
+                members::between(*kind, bytes, &next.bytes).as_ref().or(next.patch.as_ref())
         {
             return members::as_rows(*kind, &changes[..changes.len().min(PREVIEW_MEMBERS)])
                 .map(Some);

@@ -38,7 +38,7 @@ pub(super) async fn list_differences(session: &Session, request: asof_client::Di
 
 fn classify(difference: &Difference) -> Option<Planned> {
     let Difference { position, before, after } = difference;
-    let change = State::of(before.as_ref()).change_to(&State::of(after.as_ref()))?;
+    let change = State::before(difference).change_to(&State::of(after.as_ref()))?;
     let [before, after] = members::compared(before.as_ref(), after.as_ref());
     Some(Planned { position: position.clone(), change, before, after })
 }

@@ -26,7 +26,5 @@ pub fn changes_between(before: Option<&Collection>, after: Option<&Collection>) 
             *if is_after { &mut change.after } else { &mut change.before } = Some(member.clone());
         }
     }
-    let differs =
-        |it: &Change| it.before.as_ref().map(|it| it.row()) != it.after.as_ref().map(|it| it.row());
-    all.into_values().filter(differs).collect()
+    all.into_values().filter(Change::alters_a_row).collect()
 }

@@ -8,7 +8,7 @@ use asof_format::collection::{
 };
 use bytes::Bytes;
 
-use crate::{Epoch, Version};
+use crate::{Epoch, Version, limits};
 
 /// A change copies all of a packed collection, so one is spread once a change leaves it with more
 /// members or bytes than this.
@@ -78,6 +78,12 @@ impl<'a> Edit<'a> {
 
     pub(crate) fn writes(&self) -> bool {
         self.is_forced || !self.changes.is_empty()
+    }
+
+    /// Whether each member that it writes can be a row.
+    pub(crate) fn has_short_members(&self) -> bool {
+        let mut written = self.changes.values().filter_map(|change| change.after.as_ref());
+        written.all(|member| member.row().len() <= limits::VALUE_BYTES)
     }
 
     pub(crate) fn into_changes(self) -> Vec<Change> {

@@ -5,6 +5,7 @@
 mod compare;
 mod edit;
 mod lists;
+mod patch;
 mod reads;
 mod sample;
 mod undo;

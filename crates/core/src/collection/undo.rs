@@ -6,54 +6,56 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use asof_format::collection::{Change, Collection, Member};
+use asof_format::collection::{Change, Member};
 
 use super::compare::{Identity, identity};
+use crate::CollectionType;
 
 /// Give it the changes of each version, newest first.
 pub struct MemberUndo {
-    /// The collection as it is now.
-    present: Collection,
+    kind: CollectionType,
     members: BTreeMap<Identity, Run>,
 }
 
-#[derive(Default)]
 struct Run {
+    present: Option<Arc<Member>>,
     /// What the member was before the unwanted writes, once there is one.
     before: Option<Option<Arc<Member>>>,
     is_broken: bool,
 }
 
 impl MemberUndo {
-    pub fn new(present: Collection) -> Self {
-        Self { present, members: BTreeMap::new() }
+    pub fn new(kind: CollectionType) -> Self {
+        Self { kind, members: BTreeMap::new() }
     }
 
     pub fn take(&mut self, changes: &[Change], is_unwanted: bool) {
         // One version can move a name to another id, and then has two changes for it.
-        let added = changes.iter().filter_map(|it| Some((it.after.as_ref()?, None)));
-        let replaced =
-            changes.iter().filter_map(|it| Some((it.before.as_ref()?, it.before.clone())));
-        for (member, before) in added.chain(replaced) {
-            let run = self.members.entry(identity(self.present.kind, member)).or_default();
+        let added = changes.iter().filter_map(|it| Some((it.after.as_ref()?, true)));
+        let replaced = changes.iter().filter_map(|it| Some((it.before.as_ref()?, false)));
+        for (member, is_added) in added.chain(replaced) {
+            let run = self.members.entry(identity(self.kind, member)).or_insert_with(|| Run {
+                present: is_added.then(|| member.clone()),
+                before: None,
+                is_broken: false,
+            });
             run.is_broken |= !is_unwanted;
             if !run.is_broken {
-                run.before = Some(before);
+                run.before = Some((!is_added).then(|| member.clone()));
             }
         }
     }
 
-    /// The collection with the writes undone, or `None` if there is nothing left to undo.
-    pub fn finish(self) -> Option<Collection> {
-        let is_undone = |member: &&Arc<Member>| {
-            self.members
-                .get(&identity(self.present.kind, member))
-                .is_some_and(|run| run.before.is_some())
+    /// What the unwanted writes have done that still stands, or `None` if others have replaced it all.
+    pub fn finish(self) -> Option<Vec<Change>> {
+        let change = |Run { present, before, .. }| {
+            let (before, after): (Option<Arc<Member>>, _) = (before?, present);
+            let id = before.as_ref().or(after.as_ref()).map_or(0, |member| member.id);
+            Some(Change { id, before, after })
         };
-        let kept = self.present.iter().filter(|member| !is_undone(member));
-        let restored = self.members.values().filter_map(|run| run.before.as_ref()?.as_ref());
-        let has_undone = self.members.values().any(|run| run.before.is_some());
-        has_undone
-            .then(|| Collection::new(self.present.kind, kept.chain(restored).cloned().collect()))
+        let mut changes = Vec::from_iter(self.members.into_values().filter_map(change));
+        let stands = !changes.is_empty();
+        changes.retain(Change::alters_a_row);
+        stands.then_some(changes)
     }
 }

@@ -45,7 +45,7 @@ impl MemberEffects {
 impl KeyState<'_> {
     #[inline(always)]
     pub(super) fn concerns_collection(&self, op: &Op) -> bool {
-        matches!(op.action, Action::PutCollection(..) | Action::Members(..))
+        op.action.is_on_collection()
             || self.current.is_some_and(|current| current.stamp.form != Form::String)
     }
 
@@ -68,6 +68,8 @@ impl KeyState<'_> {
                 return Err(Verdict::Fault(Fault::WrongType));
             }
             Action::PutCollection(kind, ..) => kind,
+            Action::Patch(kind, ..) if is_of(kind) => kind,
+            Action::Patch(..) => return Err(Verdict::Refused),
             Action::Expire(..) => {
                 return self.decide(op, allowance.rewritten).map(|it| unchanged_members(it, head));
             }
@@ -92,6 +94,9 @@ impl KeyState<'_> {
             let wanted = collection_json::parse(kind, json);
             edit.replace_all(&wanted.map_err(|_| Verdict::Fault(Fault::NotACollection))?);
             expires_at = self.resolve(*expiry, expires_at);
+        } else if let Action::Patch(_, changes, expiry) = &op.action {
+            edit.patch(changes)?;
+            expires_at = self.resolve(*expiry, expires_at);
         }
         if !edit.writes() {
             return Err(Verdict::Unchanged);
@@ -99,7 +104,10 @@ impl KeyState<'_> {
         let tombstone = self.next_stamp(op, Kind::Tombstone, None);
         let (stamp, value) = match edit.value(tombstone.arrived_at, tombstone.version) {
             None => (tombstone, Bytes::new()),
-            Some(value) if value.len() > allowance.rewritten.min(limits::VALUE_BYTES) => {
+            Some(value)
+                if value.len() > allowance.rewritten.min(limits::BATCH_BYTES)
+                    || !edit.has_short_members() =>
+            {
                 return Err(Verdict::Fault(Fault::TooLong));
             }
             Some(value) => (

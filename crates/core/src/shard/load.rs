@@ -284,8 +284,7 @@ pub(super) fn check_version(
         }
         None => !table.is_bitemporal(),
     };
-    let longest = if stamp.is_value() { limits::VALUE_BYTES } else { 0 };
     let has_sound_cause = stamp.cause.is_none_or(|it| it != Cause::Deleted && !stamp.is_value());
     check(has_sound_cause, "a version has a cause that it cannot have")?;
-    check(fits_cache && value.len() <= longest, "a version does not fit its cache")
+    check(fits_cache && value.len() <= stamp.longest_value(), "a version does not fit its cache")
 }

@@ -103,7 +103,7 @@ impl KeyState<'_> {
             Action::Delete | Action::Retract | Action::Read | Action::Release(_) => {
                 return Err(Verdict::Unchanged);
             }
-            Action::PutCollection(..) | Action::Members(..) => {
+            Action::PutCollection(..) | Action::Patch(..) | Action::Members(..) => {
                 return Err(Verdict::Fault(Fault::WrongType));
             }
             Action::Increment(by) => changed(increment(live, *by))?,
@@ -234,7 +234,7 @@ pub(super) fn unsupported_op(op: &Op, bitemporal: bool) -> Option<Fault> {
         Action::Put(_, expiry) | Action::Expire(expiry, _) => {
             matches!(expiry, Expiry::At(_) | Expiry::After(_))
         }
-        Action::PutCollection(..) => true,
+        Action::PutCollection(..) | Action::Patch(..) => true,
         Action::Members(_, ref op) => op.can_grow(),
         _ => false,
     };

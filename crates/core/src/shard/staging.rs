@@ -1,10 +1,10 @@
 //! Adds rows to a staged load.
 
-use asof_format::collection::{Collection, Member};
+use asof_format::collection::{Collection, Head, Member};
 use asof_format::shard::{Raw, RowEffect, StagedRow};
 use bytes::Bytes;
 
-use super::rules::unsupported_op;
+use super::rules::{KeyState, unsupported_op};
 use super::write::Writer;
 use super::{Ops, Reply};
 use crate::store::{Form, Kind, Stamp};
@@ -49,10 +49,22 @@ impl Writer<'_> {
             self.delete_if(&op.key, Cause::Expired, |old| old.expired_by(now));
         }
         let (_, state) = self.key_state(op, None);
+        let (mut packed, mut holds) = (packed, state.holds(op));
         let (kind, value, expiry) = match &op.action {
             Action::Put(value, expiry) => (Kind::Value, &value[..], *expiry),
             Action::PutCollection(.., expiry) => {
                 (Kind::Value, packed.as_deref().unwrap_or_default(), *expiry)
+            }
+            Action::Patch(.., expiry) => {
+                let patched = self.patched(op, &state);
+                holds &= patched.is_some();
+                packed = patched.flatten();
+                let kept = state.current.and_then(|current| current.stamp.expires_at);
+                let expiry = state.resolve(*expiry, kept).map_or(Expiry::Never, Expiry::At);
+                match &packed {
+                    Some(packed) => (Kind::Value, &packed[..], expiry),
+                    None => (Kind::Tombstone, &[][..], Expiry::Never),
+                }
             }
             Action::Delete => (Kind::Tombstone, &[][..], Expiry::Never),
             Action::Retract => (Kind::Retraction, &[][..], Expiry::Never),
@@ -70,11 +82,26 @@ impl Writer<'_> {
         let (key, value, ignores_expiry) = (Raw(&op.key), Raw(value), expiry == Expiry::Keep);
         let row =
             StagedRow { key, stamp, effect: RowEffect::Nothing, yields, ignores_expiry, value };
-        let holds = state.holds(op);
         self.table.with_stage(id, |stage, table| match holds {
             true => stage.set(table, row),
             false => stage.spare(&op.key, op.valid_from),
         });
+    }
+
+    /// The value that a load keeps of a collection after the patch `op`, if any member is left. `None`
+    /// if the patch does not apply, or leaves too much.
+    fn patched(&self, op: &Op, state: &KeyState) -> Option<Option<Bytes>> {
+        let value = state.live().unwrap_or_default();
+        let members = |head: &Head| self.table.members(&op.key, head, value);
+        let (mut allowance, mut effects) = Default::default();
+        let draft =
+            state.decide_on_collection(op, members, (&mut allowance, true), &mut effects).ok()?;
+        let Some(head) = draft.seen().head() else { return Some(None) };
+        let packed = effects
+            .members()
+            .filter(|it| it.bytes() <= limits::BATCH_BYTES as u64)?
+            .pack(head.next_id);
+        (packed.len() <= limits::BATCH_BYTES).then_some(Some(packed))
     }
 }
 
@@ -83,6 +110,8 @@ fn packed(op: &Op) -> Result<Option<Bytes>, Fault> {
     let Action::PutCollection(kind, json, _) = &op.action else { return Ok(None) };
     let pairs = collection_json::parse(*kind, json).map_err(|_| Fault::NotACollection)?;
     let members = (0..).zip(&pairs).map(|(id, (name, value))| Member::new(id, name, value));
-    let value = Collection::new(*kind, members.collect()).pack(pairs.len() as i64);
-    if value.len() > limits::VALUE_BYTES { Err(Fault::TooLong) } else { Ok(Some(value)) }
+    let members = Collection::new(*kind, members.collect());
+    let value = members.pack(pairs.len() as i64);
+    let fits = members.iter().all(|member| member.row().len() <= limits::VALUE_BYTES);
+    if fits && value.len() <= limits::BATCH_BYTES { Ok(Some(value)) } else { Err(Fault::TooLong) }
 }

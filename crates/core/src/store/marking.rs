@@ -62,7 +62,7 @@ impl Stage {
         let value = present.map_or(&[][..], |it| it.value.bytes());
         let head = present.and_then(|it| it.head());
         let packed = head.map(|head| table.members(key, &head, value).pack(head.next_id));
-        if packed.as_ref().is_some_and(|packed| packed.len() > limits::VALUE_BYTES) {
+        if packed.as_ref().is_some_and(|packed| packed.len() > limits::BATCH_BYTES) {
             return self.spare(key, write.valid_from);
         }
         let (key, value) = (Raw(key), Raw(packed.as_deref().unwrap_or(value)));

@@ -11,7 +11,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use asof_types::{Epoch, Origin, Version, WallTime, limits};
+use asof_types::{Epoch, Origin, Version, WallTime};
 
 use super::Header;
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, FormatVersion, Raw};
@@ -146,7 +146,7 @@ impl<'a> RunReader<'a> {
             let ((start, end), Raw(between)) = <((usize, usize), Raw)>::decode(&mut self.decoder)?;
             let kept = start.checked_add(end).filter(|&kept| kept <= self.value_bytes);
             let bytes = kept.map(|kept| kept + between.len());
-            let bytes = bytes.filter(|&bytes| bytes <= limits::VALUE_BYTES);
+            let bytes = bytes.filter(|&bytes| bytes <= self.last.stamp.longest_value());
             let end = self.value_bytes.wrapping_sub(end);
             self.value_bytes = bytes.ok_or(FormatError::Invalid("a value has a wrong length"))?;
             if let Some(value) = &mut self.value {

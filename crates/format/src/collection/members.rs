@@ -77,6 +77,13 @@ pub struct Change {
     pub after: Option<Arc<Member>>,
 }
 
+impl Change {
+    /// Whether its sides differ in more than their ids.
+    pub fn alters_a_row(&self) -> bool {
+        self.before.as_ref().map(|it| it.row()) != self.after.as_ref().map(|it| it.row())
+    }
+}
+
 /// A member in an index, behind a number that settles most comparisons.
 type Slot = (u64, Arc<Member>);
 
@@ -177,6 +184,12 @@ impl Collection {
         let at =
             Some(self.by_name.partition_point(&precedes)).filter(|&at| at < self.by_name.len());
         Some(&self.by_name.get(at?).1).filter(|found| found.name() == name)
+    }
+
+    /// The element of a list that has this id.
+    pub fn element(&self, id: MemberId) -> Option<&Arc<Member>> {
+        let rank = self.by_rank.partition_point(&|(_, other)| other.id < id);
+        (rank < self.len()).then(|| self.at(rank)).filter(|found| found.id == id)
     }
 
     pub fn rank_of(&self, member: &Member) -> usize {

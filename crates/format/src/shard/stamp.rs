@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use asof_types::{Cause, Epoch, Origin, SmallVersion, Version, WallTime};
+use asof_types::{Cause, Epoch, Origin, SmallVersion, Version, WallTime, limits};
 use bytes::Bytes;
 
 use crate::codec::layout;
@@ -60,6 +60,15 @@ impl Stamp {
     #[inline]
     pub fn is_collection(&self) -> bool {
         self.form == Form::Collection && self.is_value()
+    }
+
+    /// The most bytes that its value can have. Until its rows are written, a collection's has them all.
+    pub fn longest_value(&self) -> usize {
+        match self.is_value() {
+            true if self.is_collection() => limits::BATCH_BYTES,
+            true => limits::VALUE_BYTES,
+            false => 0,
+        }
     }
 
     /// Whether a read can stop at this version, instead of falling back to an earlier business

@@ -107,7 +107,8 @@ impl Attempt {
             self.write(key, Action::Delete, None).await?;
         } else {
             let pairs = members.iter().map(|(name, value)| (&name[..], &value[..]));
-            let json = within_limit(collection_json::render(kind, pairs, limits::VALUE_BYTES))?;
+            let json =
+                within_limit(collection_json::render(kind, pairs, limits::COLLECTION_BYTES))?;
             self.write(key, Action::PutCollection(kind, json, Expiry::Never), event).await?;
         }
         Ok(Reply::count(members.len()))
@@ -152,6 +153,6 @@ impl Attempt {
 
 /// Refuses the JSON of a collection that is too large to be written in one step.
 pub(super) fn within_limit(json: Vec<u8>) -> Result<Bytes, Failure> {
-    let why = "ERR the collection is over 16 MiB as JSON, which is the limit on writing one in a single step";
-    if json.len() > limits::VALUE_BYTES { Err(Failure::fixed(why)) } else { Ok(json.into()) }
+    let why = "ERR the collection is over 60 MiB as JSON, which is the limit on writing one in a single step";
+    if json.len() > limits::COLLECTION_BYTES { Err(Failure::fixed(why)) } else { Ok(json.into()) }
 }

@@ -194,7 +194,7 @@ fn name_of(action: &Action) -> &'static str {
     match action {
         Action::Read | Action::Release(_) => "get",
         Action::Members(kind, _) => kind.name(),
-        Action::Put(..) | Action::PutCollection(..) => "set",
+        Action::Put(..) | Action::PutCollection(..) | Action::Patch(..) => "set",
         Action::Delete | Action::Retract => "del",
         Action::Increment(_) => "incrby",
         Action::IncrementDecimal(_) => "incrbyfloat",

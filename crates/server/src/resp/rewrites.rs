@@ -20,7 +20,7 @@ async fn put_copy(
         None => Action::Put(source.value, expiry),
         Some(members) => Action::PutCollection(
             members.kind,
-            within_limit(members.json(limits::VALUE_BYTES))?,
+            within_limit(members.json(limits::COLLECTION_BYTES))?,
             expiry,
         ),
     };

@@ -25,7 +25,7 @@ const CHECKSUM_BYTES: usize = 16;
 /// A frame of rows is ended once it has this many bytes, or rows.
 pub(super) const FULL_BYTES: usize = 1 << 20;
 pub(super) const FULL_ROWS: usize = 10_000;
-const FRAME_BYTES: usize = 2 * FULL_BYTES + limits::VALUE_BYTES;
+const FRAME_BYTES: usize = 2 * FULL_BYTES + limits::COLLECTION_BYTES;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Frame {
@@ -145,12 +145,10 @@ impl Row {
         self.value.clone().map_or(State::Ended, value)
     }
 
-    fn fits(&self, cache: &Cache) -> bool {
+    fn fits(&self, code: u8, cache: &Cache) -> bool {
+        let longest = if code == 0 { limits::VALUE_BYTES } else { limits::COLLECTION_BYTES };
         self.key.len() <= limits::KEY_BYTES
-            && self
-                .value
-                .as_ref()
-                .map_or(cache.bitemporal, |value| value.len() <= limits::VALUE_BYTES)
+            && self.value.as_ref().map_or(cache.bitemporal, |value| value.len() <= longest)
             && self.valid_from_ms.is_some() == cache.bitemporal
             && !(cache.bitemporal && self.expires_at_ms.is_some())
     }
@@ -244,7 +242,7 @@ impl<R: Read> Decoder<R> {
                     let follows = self.last.replace(row.position()) < self.last;
                     follows
                         && usize::from(code) <= CollectionType::ALL.len()
-                        && self.cache.as_ref().is_some_and(|cache| row.fits(cache))
+                        && self.cache.as_ref().is_some_and(|cache| row.fits(code, cache))
                 })
             }
             Frame::End { rows } => started && *rows == self.rows,

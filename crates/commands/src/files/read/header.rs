@@ -14,8 +14,9 @@ use crate::{Failure, Result};
 
 /// How many rows are searched for the header.
 pub(super) const SEARCHED_ROWS: usize = 100;
-/// The size limit of a row: enough for the largest value, even if an export has written it twice.
-pub(super) const ROW_BYTES: usize = 3 * limits::VALUE_BYTES;
+/// The size limit of a row: enough for the largest collection, or for the largest value even if an export
+/// has written it twice.
+pub(super) const ROW_BYTES: usize = limits::COLLECTION_BYTES + (1 << 20);
 
 /// The cells of one row, before they have names.
 #[derive(Clone, Debug, Default)]

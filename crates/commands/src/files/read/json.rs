@@ -12,8 +12,8 @@ use super::text::{Text, count_lines};
 use crate::row::{self, Field};
 use crate::{Failure, Result};
 
-/// Room for the largest value with every byte escaped.
-const ITEM_BYTES: usize = 6 * limits::VALUE_BYTES + (1 << 20);
+/// Room for the largest value or collection with every byte escaped.
+const ITEM_BYTES: usize = 2 * limits::COLLECTION_BYTES + (1 << 20);
 
 type Take<'t> = &'t mut dyn FnMut(u64, &str) -> Result<()>;
 

@@ -21,7 +21,8 @@ const PAGE_KEYS: usize = 1_000;
 /// About how much is asked for at once, where a member counts as `MEMBER_BYTES`.
 const CHUNK_BYTES: u64 = 4 << 20;
 const MEMBER_BYTES: u64 = 256;
-const TOO_LARGE: &str = "with over 16 MiB";
+const LONG_STRING: &str = "with over 16 MiB";
+const LARGE_COLLECTION: &str = "with over 60 MiB of members, or a member of over 16 MiB";
 
 #[derive(Clone)]
 pub(in crate::files) struct Address {
@@ -227,8 +228,8 @@ fn measure(connection: &mut Connection, keys: Vec<Vec<u8>>) -> redis::RedisResul
     let lengths = ask(connection, lengths)?;
     for (key, length) in keys.iter_mut().filter(|key| key.kind.is_ok()).zip(lengths) {
         match (length, &key.kind) {
-            (redis::Value::Int(length), _) if length > limits::VALUE_BYTES as i64 => {
-                key.kind = Err(TOO_LARGE.into())
+            (redis::Value::Int(length), Ok(kind)) if length > limits::VALUE_BYTES as i64 => {
+                key.kind = Err(if kind.is_some() { LARGE_COLLECTION } else { LONG_STRING }.into())
             }
             (redis::Value::Int(length), Ok(None)) => key.bytes = length.unsigned_abs(),
             (redis::Value::Int(length), _) => key.bytes = length.unsigned_abs() * MEMBER_BYTES,
@@ -265,6 +266,9 @@ fn read(
 fn value(kind: Option<CollectionType>, reply: redis::Value) -> Option<Result<Value, String>> {
     let bytes = match (kind, reply) {
         (_, redis::Value::Nil) => return None,
+        (None, redis::Value::BulkString(bytes)) if bytes.len() > limits::VALUE_BYTES => {
+            return Some(Err(LONG_STRING.into()));
+        }
         (None, redis::Value::BulkString(bytes)) => bytes,
         (Some(kind), redis::Value::Array(items)) => {
             fn bytes(item: &redis::Value) -> &[u8] {
@@ -272,17 +276,18 @@ fn value(kind: Option<CollectionType>, reply: redis::Value) -> Option<Result<Val
             }
             items.first()?;
             let members = items.chunks(if matches!(kind, Set | List) { 1 } else { 2 });
-            collection_json::render(
-                kind,
-                members.map(|it| (bytes(&it[0]), bytes(&it[it.len() - 1]))),
-                limits::VALUE_BYTES,
-            )
+            // A member's row also has the length of its name.
+            let is_long = |member: &[redis::Value]| {
+                member.iter().map(|part| bytes(part).len()).sum::<usize>() + 4 > limits::VALUE_BYTES
+            };
+            let pairs = members.clone().map(|it| (bytes(&it[0]), bytes(&it[it.len() - 1])));
+            let json = collection_json::render(kind, pairs, limits::COLLECTION_BYTES);
+            if json.len() > limits::COLLECTION_BYTES || { members }.any(is_long) {
+                return Some(Err(LARGE_COLLECTION.into()));
+            }
+            json
         }
         (_, other) => return Some(Err(refusal(&other))),
     };
-    Some(if bytes.len() > limits::VALUE_BYTES {
-        Err(TOO_LARGE.into())
-    } else {
-        Ok(Value::new(kind, bytes.into()))
-    })
+    Some(Ok(Value::new(kind, bytes.into())))
 }

@@ -169,7 +169,7 @@ impl VersionComparison {
                 };
                 let [before, after] = match is_row(old) && is_row(new) {
                     true => [old.value.clone(), new.value.clone()],
-                    false => members::compared(Some(old), Some(new)),
+                    false => members::compared_versions(old, new),
                 };
                 (title, values::differences(before.as_deref(), after.as_deref()))
             }
