@@ -60,7 +60,7 @@ impl Record {
     }
 
     /// Whether nothing of the value is left out. A collection's is, in the outcome of a write, if its
-    /// JSON is over 60 MiB, and if it is large and the record has its changes.
+    /// JSON is over 60 MiB, and at smaller sizes in a history, a watch or a diff.
     pub fn is_whole(&self) -> bool {
         self.omitted == 0
     }

@@ -37,6 +37,11 @@ pub(super) fn head_of(record: &Record) -> Option<Head> {
     Head::of(&record.collection.as_ref()?.stored)
 }
 
+/// Whether it is of a collection whose JSON is longer than any string. That is sent only where it is needed.
+pub(super) fn is_large(record: &Record) -> bool {
+    head_of(record).is_some_and(|head| head.bytes + 4 * head.length > limits::VALUE_BYTES as u64)
+}
+
 fn stored(record: &Record) -> Bytes {
     record.collection.as_ref().map(|it| it.stored.clone()).unwrap_or_default()
 }
@@ -75,7 +80,9 @@ impl Collections {
         let Some(head) = head_of(record) else { return Ok(()) };
         // The first rows are the first members, except in a sorted set.
         let enough = value_limit.filter(|_| head.kind != CollectionType::SortedSet);
-        if enough.is_some() || head.bytes <= limits::COLLECTION_BYTES as u64 {
+        let is_wanted_whole =
+            value_limit.is_none() && head.bytes <= limits::COLLECTION_BYTES as u64;
+        if enough.is_some() || is_wanted_whole || !is_large(record) {
             match Box::pin(self.first(record, at, enough.map_or(u64::MAX, u64::from))).await {
                 Ok(members) => show(record, &members, value_limit),
                 // Only a pin below the horizon keeps this version, and it is not known which.

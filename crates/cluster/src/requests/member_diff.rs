@@ -9,13 +9,11 @@ use asof_core::{Closed, Difference, Error, Record, Result, limits};
 use asof_format::peer::ReadConsistency;
 use bytes::Bytes;
 
-use super::collections::{Collections, forget_stored, head_of, member_in, shared_generation, show};
+use super::collections::{
+    Collections, forget_stored, head_of, is_large, member_in, shared_generation, show,
+};
 use super::member_history::described;
 use super::pages::unexpected;
-
-fn is_large(record: &Record) -> bool {
-    head_of(record).is_some_and(|head| head.bytes + 4 * head.length > limits::VALUE_BYTES as u64)
-}
 
 /// Gives a record these changes, and returns whether they fit.
 fn attach(record: &mut Record, changes: &[Change]) -> bool {

@@ -9,7 +9,9 @@ use asof_core::{
 };
 use bytes::Bytes;
 
-use super::collections::{Collections, changed_ids, forget_stored, head_of, shared_generation};
+use super::collections::{
+    Collections, changed_ids, forget_stored, head_of, is_large, shared_generation,
+};
 use super::older::OlderVersions;
 
 /// A page of a history ends once its members have this many bytes.
@@ -31,7 +33,7 @@ pub(super) fn described(change: &Change, value_limit: Option<u32>) -> MemberChan
 }
 
 impl Collections {
-    /// Gives a record its changes and, unless it is large and has those, its JSON. `older` saves a
+    /// Gives a record its changes and, if it is packed or has none and is not large, its JSON. `older` saves a
     /// read if it is the version before.
     pub(super) async fn describe(
         &self,
@@ -51,7 +53,8 @@ impl Collections {
             },
             None => None,
         };
-        if changes.is_none() || head.spread.is_none() {
+        let is_left_out = changes.is_some() || value_limit.is_none() && is_large(record);
+        if !is_left_out || head.spread.is_none() {
             self.fill(record, None, value_limit).await?;
         }
         forget_stored(record);
