@@ -1,11 +1,11 @@
-"""Hashes, sets, sorted sets, lists and scripts, on one durable node beside Valkey."""
+"""Hashes, sets, sorted sets, lists and scripts, on durable nodes beside Valkey."""
 
 from __future__ import annotations
 
 import subprocess
 from functools import partial
 
-from loads import KEYS, Figure, alternate, at_least, at_most, growth, rate, rate_for, row
+from loads import KEYS, Figure, alternate, at_least, at_most, growth, no_goal, rate, rate_for, row
 from servers import MILLION, SYNCED, Lab, Node, Server, open_lab
 
 DURABLE = "--data-dir data"
@@ -25,6 +25,7 @@ local count = redis.call('INCR', KEYS[1])
 if count == 1 then redis.call('EXPIRE', KEYS[1], ARGV[1]) end
 return count
 """
+TRANSFER = "redis.call('DECR', KEYS[1]) return redis.call('INCR', KEYS[2] or ARGV[1])"
 
 
 def pair(lab: Lab) -> tuple[Server, Server]:
@@ -43,8 +44,8 @@ def collections(lab: Lab) -> None:
         row(name, ours, theirs, at_least(0.7, ours.value / theirs.value))
 
 
-def load_script(server: Server) -> str:
-    line = ["valkey-cli", "-p", str(server.port), "SCRIPT", "LOAD", RATE_LIMIT]
+def load_script(server: Server, source: str = RATE_LIMIT) -> str:
+    line = ["valkey-cli", "-p", str(server.port), "SCRIPT", "LOAD", source]
     return subprocess.run(line, check=True, capture_output=True, text=True).stdout.strip()
 
 
@@ -57,6 +58,14 @@ def scripts(lab: Lab) -> None:
             )
             ours, theirs = alternate(*runs)
         row(f"A rate limit, on {name}", ours, theirs, at_least(0.5, ours.value / theirs.value))
+
+
+def undeclared(lab: Lab) -> None:
+    """A script on two keys, through one node of three, that declares only one of them."""
+    node = lab.cluster()[0]
+    sha, keys = load_script(node, TRANSFER), "from:__rand_int__ to:__rand_int__"
+    one, both = alternate(*(partial(rate_for, node, f"EVALSHA {sha} {n} {keys}", 1) for n in (1, 2)))
+    row("One key declared, against both", one, both, no_goal(one.value / both.value))
 
 
 def history_bytes(node: Node) -> int:
@@ -98,4 +107,4 @@ def hashes(lab: Lab) -> None:
     row("A hash of five short fields", ours, theirs, at_most(1.5, ours.value / theirs.value))
 
 
-PARTS = (collections, scripts, one_member, hashes)
+PARTS = (collections, scripts, undeclared, one_member, hashes)

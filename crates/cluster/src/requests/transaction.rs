@@ -72,6 +72,8 @@ pub struct Transaction {
     /// Whether it has read a key without asking whether this node still leads its shard.
     may_be_stale: bool,
     copies: BTreeMap<Bytes, KeyCopy>,
+    /// The keys of a fetch that was cancelled.
+    missed: Vec<Bytes>,
     writes: Vec<Op>,
     /// The bytes of its copies, and of its writes.
     read_bytes: usize,
@@ -99,6 +101,7 @@ impl Reader {
             at,
             may_be_stale: false,
             copies: BTreeMap::new(),
+            missed: Vec::new(),
             writes: Vec::new(),
             read_bytes: 0,
             written_bytes: 0,
@@ -194,6 +197,7 @@ impl Transaction {
                 }
             }
         }
+        self.missed.clone_from(&elsewhere);
         for keys in elsewhere.chunks(256) {
             let reads = Vec::from_iter(keys.iter().map(|key| Box::pin(self.read(key.clone()))));
             try_join_all(reads)
@@ -201,7 +205,13 @@ impl Transaction {
                 .into_iter()
                 .try_for_each(|(key, read)| self.keep(key, read))?;
         }
+        self.missed.clear();
         Ok(())
+    }
+
+    /// The keys for which the last fetch would have had to wait, if it was cancelled.
+    pub fn take_missed(&mut self) -> Vec<Bytes> {
+        std::mem::take(&mut self.missed)
     }
 
     /// A key's live value, with the transaction's writes.

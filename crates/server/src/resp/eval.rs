@@ -25,6 +25,7 @@ use super::scope::Scope;
 use super::script::{Interpreter, Limits, Script, Stop};
 
 const INLINE: Limits = Limits { time: Duration::from_millis(2), bytes: 4 << 20, killed: None };
+const INLINE_STARTS: usize = 8;
 /// A longer source takes too long to compile inline.
 const INLINE_SOURCE_BYTES: usize = 128 << 10;
 /// A thread's interpreter is replaced once it holds this much.
@@ -135,16 +136,27 @@ impl Eval {
         })
     }
 
-    /// Returns `None`, with nothing written, if it needs a thread of its own.
-    pub(super) fn run_inline(&self, shared: &Shared, attempt: &mut Attempt) -> Option<Answer> {
+    /// Returns `None`, with nothing written, if it needs a thread of its own. When it meets a key that
+    /// it has not declared and must wait for, that is fetched, and it starts again.
+    pub(super) async fn run_inline(
+        &self,
+        shared: &Shared,
+        attempt: &mut Attempt,
+    ) -> Option<Answer> {
         (self.script.source.len() <= INLINE_SOURCE_BYTES).then_some(())?;
-        match with_interpreter(|interpreter| {
-            self.run(interpreter, (shared, attempt), &INLINE, None)
-        }) {
-            Ok(reply) => Some(Ok(reply)),
-            Err(Stop::Failed(failure)) => Some(Err(failure)),
-            Err(Stop::Time | Stop::Memory) => None,
+        for _ in 0..INLINE_STARTS {
+            match with_interpreter(|it| self.run(it, (shared, attempt), &INLINE, None)) {
+                Ok(reply) => return Some(Ok(reply)),
+                Err(Stop::Failed(failure)) => return Some(Err(failure)),
+                Err(Stop::Memory) => break,
+                Err(Stop::Time) => {}
+            }
+            let missed = Some(attempt.transaction.take_missed()).filter(|keys| !keys.is_empty())?;
+            if let Err(failure) = Box::pin(attempt.fetch(missed)).await {
+                return Some(Err(failure));
+            }
         }
+        None
     }
 
     pub(super) async fn run_on_thread(

@@ -174,7 +174,7 @@ impl Job {
                 {
                     match Eval::read(&self.scope, words.arguments(), by_sha, is_read_only).await {
                         Err(failure) => Err(failure),
-                        Ok(eval) => match eval.run_inline(shared, &mut attempt) {
+                        Ok(eval) => match eval.run_inline(shared, &mut attempt).await {
                             Some(answer) => answer,
                             None if !is_alone => return Ok((attempt, None)),
                             None => {

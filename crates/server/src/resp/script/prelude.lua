@@ -282,9 +282,10 @@ visible._G = protect(visible)
 
 local failed_at
 
+-- A handler must not raise: Lua would call it again for its own error, until the C stack is full.
 local function locate(failure)
   failed_at = line()
-  return caught(failure)
+  return (select(2, pcall(caught, failure)))
 end
 
 -- Returns the protocol that the script has chosen, its result and, if that is an error that it has
