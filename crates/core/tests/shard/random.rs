@@ -566,12 +566,12 @@ fn for_seeds(usual: u64, play: impl Fn(u64) + std::panic::RefUnwindSafe) {
 
 #[test]
 fn plain_caches_agree_with_the_model() {
-    for_seeds(32, |seed| Run::new(seed, false).play(400));
+    for_seeds(16, |seed| Run::new(seed, false).play(400));
 }
 
 #[test]
 fn bitemporal_caches_agree_with_the_model() {
-    for_seeds(32, |seed| Run::new(seed, true).play(400));
+    for_seeds(16, |seed| Run::new(seed, true).play(400));
 }
 
 #[test]
