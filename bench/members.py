@@ -64,7 +64,9 @@ def undeclared(lab: Lab) -> None:
     """A script on two keys, through one node of three, that declares only one of them."""
     node = lab.cluster()[0]
     sha, keys = load_script(node, TRANSFER), "from:__rand_int__ to:__rand_int__"
-    one, both = alternate(*(partial(rate_for, node, f"EVALSHA {sha} {n} {keys}", 1) for n in (1, 2)))
+    one, both = alternate(
+        *(partial(rate_for, node, f"EVALSHA {sha} {n} {keys}", 1) for n in (1, 2))
+    )
     row("One key declared, against both", one, both, no_goal(one.value / both.value))
 
 
