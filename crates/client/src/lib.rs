@@ -61,7 +61,7 @@ pub use asof_types::{
     Difference, Direction, Epoch, Erase, Error, Eviction, Expiry, ExpiryRule, Fault, FieldTotals,
     Filter, Get, Group, History, HistoryPage, HotKey, Keep, KeyTree, Layout, Log, LogEntry,
     LogPage, MemberChange, Memory, Moment, NewSnapshot, NewStage, NodeStatus, Op, Origin,
-    OutOfRange, Outcome, Page, PlainWrites, Position, Publish, Published, Receipt, Record,
+    OutOfRange, Outcome, Page, Patch, PlainWrites, Position, Publish, Published, Receipt, Record,
     RedisState, Relation, Reshape, ReshapeProgress, Result, RowCounts, SLOTS, Scan, Selection,
     ShardId, ShardStatus, SlowLog, SlowRequest, SmallVersion, Snapshot, Stage, Status, Thing,
     TickStep, Top, TopKeys, TopSort, Totals, Traffic, TreeLevel, Validity, Verdict, Verified,

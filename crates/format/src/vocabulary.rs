@@ -5,9 +5,9 @@ use asof_types::{
     Action, ArchiveSpace, AuditEvent, Branch, CacheChange, CacheId, CacheSettings, ChangesetId,
     Closed, CollectionInfo, CollectionType, Committed, Comparison, Condition, Difference,
     Direction, Epoch, Error, Event, Eviction, Expiry, ExpiryRule, Fault, Filter, HistoryPage, Keep,
-    Layout, Lease, LeaseId, MemberChange, Memory, NodeId, Op, OutOfRange, Outcome, PlainWrites,
-    Position, Record, Reshape, RowCounts, Score, Selection, ShardId, SmallVersion, Snapshot, Thing,
-    Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
+    Layout, Lease, LeaseId, MemberChange, Memory, NodeId, Op, OutOfRange, Outcome, Patch,
+    PlainWrites, Position, Record, Reshape, RowCounts, Score, Selection, ShardId, SmallVersion,
+    Snapshot, Thing, Traffic, Validity, Verdict, Version, WallTime, WriterTotals,
 };
 
 use crate::codec::{Decode, Decoder, Encode, Encoder, FormatError, layout};
@@ -51,7 +51,7 @@ layout!(enum Action {
     8 PutCollection(kind, json, expiry) since 2,
     9 Members(kind, op) since 2,
     10 Release(hold) since 2,
-    11 Patch(kind, changes, expiry) since 2,
+    11 Patch(patch, expiry) since 2,
 });
 layout!(enum CollectionType { 0 Hash, 1 Set, 2 SortedSet, 3 List });
 layout!(enum MemberOp {
@@ -81,6 +81,7 @@ layout!(struct PutRule { if_present, if_greater });
 layout!(enum Addend { 0 Integer(by), 1 Decimal(by), 2 Score(by) });
 layout!(struct Selected { exists, number, changed, members, positions });
 layout!(struct CollectionInfo { kind, length, changes, stored });
+layout!(struct Patch { kind, seen_at, changes });
 layout!(struct MemberChange { member, before, after, place });
 layout!(enum Expiry { 0 Never, 1 At(time), 2 After(span), 3 Keep });
 layout!(struct ExpiryRule { if_expiring, if_later });

@@ -5,6 +5,8 @@ use std::str::FromStr;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::Epoch;
+
 /// The type of a value that has members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum CollectionType {
@@ -94,4 +96,15 @@ impl MemberChange {
             + self.before.iter().chain(&self.after).map(Bytes::len).sum::<usize>()
             + 16
     }
+}
+
+/// Changes to some members of a collection, for [`Action::Patch`](crate::Action::Patch).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Patch {
+    /// The collection's type.
+    pub kind: CollectionType,
+    /// A closed epoch at which it was seen. One that was made later is another collection.
+    pub seen_at: Epoch,
+    /// What to change.
+    pub changes: Vec<MemberChange>,
 }

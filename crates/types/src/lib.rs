@@ -65,7 +65,7 @@ pub use authorship::{
     Authors, Authorship, Blame, BlamedField, Log, LogEntry, LogPage, PlainWrites, WriterTotals,
 };
 pub use circle::{Relation, SmallVersion};
-pub use collection::{CollectionInfo, CollectionType, MemberChange};
+pub use collection::{CollectionInfo, CollectionType, MemberChange, Patch};
 pub use condition::Condition;
 pub use erasure::{Confirmations, Erase, Receipt};
 pub use error::{Error, OutOfRange, Result, Thing};

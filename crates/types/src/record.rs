@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Cause, Changeset, CollectionInfo, CollectionType, Condition, Epoch, MemberChange, Origin,
-    SmallVersion, Version, WallTime,
+    Patch, SmallVersion, Version, WallTime,
 };
 
 /// An immutable version of a key. It is visible at epoch T when `arrived_at <= T < superseded_at`.
@@ -57,6 +57,12 @@ impl Record {
     /// The [changes](CollectionInfo::changes) of its collection.
     pub fn changes(&self) -> Option<&[MemberChange]> {
         self.collection.as_ref()?.changes.as_deref()
+    }
+
+    /// The patch that takes back its [changes](Self::changes).
+    pub fn undo(&self) -> Option<Patch> {
+        let changes = self.changes()?.iter().map(MemberChange::reversed).collect();
+        Some(Patch { kind: self.collection_type()?, seen_at: self.arrived_at, changes })
     }
 
     /// Whether nothing of the value is left out. A collection's is, in the outcome of a write, if its

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::member_op::{MemberOp, Selected};
 use crate::{
     ChangesetId, ChangesetKind, CollectionType, Condition, Epoch, Error, Event, MemberChange,
-    Origin, Record, Result, WallTime, limits,
+    Origin, Patch, Record, Result, WallTime, limits,
 };
 
 /// One operation on one key.
@@ -68,7 +68,7 @@ pub enum Action {
     PutCollection(CollectionType, Bytes, Expiry),
     /// Changes those members of a collection that are as their change has them `before`. It is refused
     /// if none is, if the key has no such collection, or if a place that a list needs is taken.
-    Patch(CollectionType, Vec<MemberChange>, Expiry),
+    Patch(Patch, Expiry),
     /// Only the Redis protocol has these.
     #[doc(hidden)]
     Members(CollectionType, Box<MemberOp>),
@@ -199,7 +199,7 @@ impl Op {
             Action::Put(value, _) | Action::Append(value) | Action::PutCollection(_, value, _) => {
                 value.len()
             }
-            Action::Patch(_, changes, _) => changes.iter().map(MemberChange::size).sum(),
+            Action::Patch(patch, _) => patch.changes.iter().map(MemberChange::size).sum(),
             Action::Members(_, op) => op.size(),
             Action::IncrementDecimal(number) => number.len(),
             _ => 0,

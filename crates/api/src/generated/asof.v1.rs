@@ -363,6 +363,9 @@ pub mod op {
         pub changes: ::prost::alloc::vec::Vec<super::collection::Change>,
         #[prost(message, optional, tag = "3")]
         pub expiry: ::core::option::Option<super::Expiry>,
+        /// A closed epoch at which the collection was seen. One that was made later is another collection.
+        #[prost(uint64, tag = "4")]
+        pub seen_at: u64,
     }
     #[derive(Clone, PartialEq, ::prost::Oneof)]
     pub enum Action {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use asof_types::{
     Action, Aggregate, Batch, CacheChange, Cause, Changeset, ChangesetId, ChangesetKind,
     CollectionInfo, CollectionType, Committed, Condition, Diff, Expiry, ExpiryRule, Fault, Get,
-    History, Keep, MemberChange, Moment, NewSnapshot, Op, Origin, OutOfRange, Outcome, Record,
-    Reshape, Scan, Selection, Thing, Verdict, Watch,
+    History, Keep, MemberChange, Moment, NewSnapshot, Op, Origin, OutOfRange, Outcome, Patch,
+    Record, Reshape, Scan, Selection, Thing, Verdict, Watch,
 };
 use prost::Message;
 
@@ -76,7 +76,14 @@ fn every_action_condition_and_verdict_comes_back() {
         Action::Increment(i64::MIN),
         Action::IncrementDecimal("0.1".into()),
         Action::Append("v".into()),
-        Action::Patch(CollectionType::List, vec![MemberChange::default()], Expiry::Keep),
+        Action::Patch(
+            Patch {
+                kind: CollectionType::List,
+                seen_at: Epoch(7),
+                changes: vec![MemberChange::default()],
+            },
+            Expiry::Keep,
+        ),
         Action::Delete,
         Action::Read,
         Action::Retract,

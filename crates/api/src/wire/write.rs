@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use asof_types::{
     Action, Batch, CollectionInfo, CollectionType, Committed, Condition, Error, Expiry, ExpiryRule,
-    Fault, MemberChange, Op, Origin, Outcome, Record, Result, Verdict, Version,
+    Fault, MemberChange, Op, Origin, Outcome, Patch, Record, Result, Verdict, Version,
 };
 
 use super::{Wire, always_there, invalid, join, message, split, variants};
@@ -171,7 +171,8 @@ impl Wire<op::Action> for Action {
                 let (expiry, r#type) = (expiry.into_wire(), Some(kind.into_wire()));
                 op::Action::Put(op::Put { value, value_bytes, expiry, r#type })
             }
-            Self::Patch(kind, changes, expiry) => op::Action::Patch(op::Patch {
+            Self::Patch(Patch { kind, seen_at, changes }, expiry) => op::Action::Patch(op::Patch {
+                seen_at: seen_at.into_wire(),
                 r#type: kind.into_wire(),
                 changes: changes.into_wire(),
                 expiry: expiry.into_wire(),
@@ -196,11 +197,13 @@ impl Wire<op::Action> for Action {
                 join(put.value, put.value_bytes)?,
                 Wire::from_wire(put.expiry)?,
             ),
-            op::Action::Patch(op::Patch { r#type, changes, expiry }) => Self::Patch(
-                Wire::from_wire(r#type)?,
-                Wire::from_wire(changes)?,
-                Wire::from_wire(expiry)?,
-            ),
+            op::Action::Patch(op::Patch { r#type, seen_at, changes, expiry }) => {
+                let (kind, changes) = (Wire::from_wire(r#type)?, Wire::from_wire(changes)?);
+                Self::Patch(
+                    Patch { kind, seen_at: Wire::from_wire(seen_at)?, changes },
+                    Wire::from_wire(expiry)?,
+                )
+            }
             op::Action::Delete(_) => Self::Delete,
             op::Action::Read(_) => Self::Read,
             op::Action::Increment(step) => Self::Increment(step),

@@ -50,7 +50,7 @@ fn size(op: &Op) -> usize {
         Action::PutCollection(_, json, _) if json.len() as u64 > LARGE_BYTES => {
             collection_json::count(json)
         }
-        Action::Patch(_, changes, _) => changes.len(),
+        Action::Patch(patch, _) => patch.changes.len(),
         _ => 0,
     };
     op.size() + members * MEMBER_BYTES

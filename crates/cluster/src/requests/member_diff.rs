@@ -5,7 +5,7 @@
 
 use asof_core::collection::{Change, Collection, Generation, RowKey, changes_between};
 use asof_core::shard::{Answer, Query};
-use asof_core::{Closed, Difference, Error, Record, Result, limits};
+use asof_core::{Closed, Difference, Error, Record, Result, Version, limits};
 use asof_format::peer::ReadConsistency;
 use bytes::Bytes;
 
@@ -117,7 +117,8 @@ impl Collections {
         mut present: Record,
         damage: &[Change],
     ) -> Result<[Record; 2]> {
-        let mut undone = present.clone();
+        // No stored version has these members.
+        let mut undone = Record { version: Version::NONE, ..present.clone() };
         let count = |side: fn(&Change) -> bool| damage.iter().filter(|it| side(it)).count() as u64;
         let length =
             head_of(&present).ok_or_else(unexpected)?.length + count(|it| it.before.is_some());

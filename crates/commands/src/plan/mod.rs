@@ -13,6 +13,7 @@
 
 mod apply;
 mod checks;
+mod large;
 mod overlay;
 mod removal;
 mod restore;
@@ -151,6 +152,9 @@ pub struct Plan {
     spared: Vec<Bytes>,
     /// The collections that it cannot write, since it has not been given their members.
     too_large: Vec<Bytes>,
+    has_large_collection: bool,
+    /// Whether it is known to be more than one batch.
+    is_staged: bool,
 }
 
 impl Plan {
@@ -199,6 +203,8 @@ impl Plan {
             preview: Vec::new(),
             spared: Vec::new(),
             too_large: Vec::new(),
+            has_large_collection: false,
+            is_staged: false,
         }
     }
 
@@ -300,8 +306,9 @@ impl Plan {
             let keys =
                 Vec::from_iter(self.too_large.iter().take(50).map(|key| text::excerpt(key, 80)))
                     .join(", ");
+            let advice = if self.is_staged { "; try each by itself, with --prefix" } else { "" };
             session.note(format!(
-                "left alone, because over 60 MiB of a collection cannot be written back: {keys}"
+                "left alone, because over 60 MiB of a collection cannot be written back at once: {keys}{advice}"
             ));
         }
         if self.lapsed > 0 {

@@ -14,6 +14,21 @@ impl Plan {
     /// dropped.
     pub fn restore<'a>(session: &'a Session, restore: &'a Restore) -> BoxFuture<'a, Result<Self>> {
         Box::pin(async move {
+            let mut plan = Self::restore_as(session, restore, false).await?;
+            if plan.has_outgrown_its_patches() {
+                plan.release().await;
+                plan = Self::restore_as(session, restore, true).await?;
+            }
+            Ok(plan)
+        })
+    }
+
+    fn restore_as<'a>(
+        session: &'a Session,
+        restore: &'a Restore,
+        is_staged: bool,
+    ) -> BoxFuture<'a, Result<Self>> {
+        Box::pin(async move {
             let then = session.pin(restore.at.clone()).await?;
             let (epoch, prefix) = (then.at().epoch, &restore.prefix.bytes);
             let mut plan = Self::new(
@@ -22,11 +37,11 @@ impl Plan {
                 None,
             )
             .because(&restore.why);
-            (plan.keys, plan.is_repair) = (restore.keys.clone(), true);
+            (plan.keys, plan.is_repair, plan.is_staged) = (restore.keys.clone(), true, is_staged);
             if session.find_cache(&session.cache, None).await?.is_some() {
                 let now = session.pin(Moment::Now).await?;
                 match session.writes_between((epoch, now.at().epoch), prefix).await {
-                    Ok(written) => plan.undo(session, written).await?,
+                    Ok(written) => plan.undo(session, epoch, written).await?,
                     // A cache that was dropped and recreated cannot be diffed against the earlier one.
                     Err(Failure::Request(Error::Invalid(_))) => {
                         let is_timed = async |at| -> Result<bool> {
@@ -58,9 +73,15 @@ impl Plan {
         })
     }
 
-    async fn undo(&mut self, session: &Session, mut written: Cursor<Difference>) -> Result<()> {
+    async fn undo(
+        &mut self,
+        session: &Session,
+        from: Epoch,
+        mut written: Cursor<Difference>,
+    ) -> Result<()> {
         while let Some(row) = written.next().await? {
-            self.reconcile(row.position.clone(), row.after.as_ref(), State::before(&row)).await?;
+            let wanted = self.state_before(session, &row, from).await?;
+            self.reconcile(row.position, row.after.as_ref(), wanted).await?;
             session.progress("comparing", Unit::Rows, self.counts.writes(), None);
         }
         Ok(())

@@ -2,10 +2,11 @@
 
 use std::collections::HashSet;
 
-use asof_client::{By, ChangesetKind, Diff, Difference, Error, Get, Moment, Pin, Record};
+use asof_client::{By, ChangesetKind, Diff, Difference, Epoch, Error, Get, Moment, Pin, Record};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
+use super::large::whole;
 use super::{Conflict, Plan, State, name_spared};
 use crate::cursor::Cursor;
 use crate::grammar::Revert;
@@ -58,6 +59,21 @@ impl Plan {
     /// written since.
     pub fn revert<'a>(session: &'a Session, revert: &'a Revert) -> BoxFuture<'a, Result<Self>> {
         Box::pin(async move {
+            match Self::revert_as(session, revert, false).await? {
+                plan if plan.has_outgrown_its_patches() => {
+                    Self::revert_as(session, revert, true).await
+                }
+                plan => Ok(plan),
+            }
+        })
+    }
+
+    fn revert_as<'a>(
+        session: &'a Session,
+        revert: &'a Revert,
+        is_staged: bool,
+    ) -> BoxFuture<'a, Result<Self>> {
+        Box::pin(async move {
             let Damage { from, to, by, label } = Damage::of(session, revert).await?;
             let now = session.pin(Moment::Now).await?;
             let ([first, last, present], prefix) =
@@ -72,7 +88,7 @@ impl Plan {
 
             let plan = Self::new(&session.cache, (ChangesetKind::Revert, label), None);
             let mut plan = plan.because(&revert.why);
-            (plan.conflict, plan.is_repair) = (Conflict::Spare, true);
+            (plan.conflict, plan.is_repair, plan.is_staged) = (Conflict::Spare, true, is_staged);
             while let Some(row) = damage.next().await? {
                 if is_narrowed && row.after.as_ref().is_some_and(|after| after.author().is_none()) {
                     let why = "the node does not know who wrote what; upgrade it first";
@@ -91,11 +107,11 @@ impl Plan {
                     let later = later.filter(|_| {
                         row.after.as_ref().is_none_or(|after| after.arrived_at <= last)
                     });
-                    plan.revert_row(session, row, later).await?;
+                    plan.revert_row(session, first, row, later).await?;
                 }
                 session.progress("comparing", Unit::Rows, plan.counts.writes(), None);
             }
-            for key in revert.except.iter().filter(|key| unmatched.contains(key)) {
+            for key in revert.except.iter().filter(|key| unmatched.contains(key) && !is_staged) {
                 let key = String::from_utf8_lossy(key);
                 session.note(format!("--except {key:?} names no key that would be reverted"));
             }
@@ -108,15 +124,17 @@ impl Plan {
     async fn revert_row(
         &mut self,
         session: &Session,
+        from: Epoch,
         row: Difference,
         later: Option<Difference>,
     ) -> Result<()> {
-        let (wanted, Difference { position, before, after }) = (State::before(&row), row);
+        let (wanted, Difference { position, before, after }) =
+            (self.state_before(session, &row, from).await?, row);
         let is_overwritten = after.as_ref().is_some_and(|after| after.superseded_at.is_some());
         match later {
             None if !is_overwritten => self.reconcile(position, after.as_ref(), wanted).await,
             Some(later) if !is_overwritten && has_only_lapsed(session, &later).await? => {
-                self.reconcile(position, None, State::of(before.as_ref())).await
+                self.reconcile(position, None, whole(session, before.as_ref(), from).await?).await
             }
             _ => {
                 self.counts.skipped += 1;

@@ -4,17 +4,18 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use asof_client::{
-    Action, Condition, Difference, Epoch, Error, Expiry, Get, Load, Moment, NewStage, Op, Position,
-    Publish, Published, Stage,
+    Action, Condition, Difference, Epoch, Error, Expiry, Load, NewStage, Op, Position, Publish,
+    Published, Stage,
 };
 use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::apply::warn_if_cut_short;
+use super::large::whole;
 use super::spool::{Spool, Step};
 use super::{Applied, Conflict, Counts, Plan, Scope, State, name_spared};
 use crate::grammar::KeyFilter;
-use crate::{Failure, Result, Session, Unit};
+use crate::{Failure, Result, Session, Unit, text};
 
 const FOLD_POLL: Duration = Duration::from_millis(20);
 
@@ -110,14 +111,14 @@ impl Plan {
         match &self.scope {
             Some(Scope { prefix, base: Some(base) }) => {
                 let mut written = session.writes_between((base.at().epoch, opened), prefix).await?;
-                while let Some(Difference { position, mut before, .. }) = written.next().await? {
-                    if let Some(large) = before.take_if(|before| !before.is_whole()) {
-                        let at = Some(Moment::Epoch(base.at().epoch));
-                        let get = Get { key: large.key, at, ..Get::default() };
-                        before = session.client.get(&self.cache, get).await?;
-                        before.iter().try_for_each(|before| before.check_whole())?;
+                while let Some(Difference { position, before, .. }) = written.next().await? {
+                    match whole(session, before.as_ref(), base.at().epoch).await? {
+                        state if state.is_unread() => session.note(format!(
+                            "what was just written to {} stays, because the collection is over 60 MiB",
+                            text::excerpt(&position.key, 80)
+                        )),
+                        state => want(position, state).await?,
                     }
-                    want(position, State::of(before.as_ref())).await?;
                 }
             }
             Some(Scope { prefix, base: None }) => {
@@ -137,9 +138,7 @@ impl Plan {
         {
             *expiry = Expiry::Keep;
         }
-        // A patch leads to what is wanted only from the version that it was made for.
-        let yields = self.conflict == Conflict::Spare || matches!(op.action, Action::Patch(..));
-        if yields { op } else { op.when(Condition::Always) }
+        if self.conflict == Conflict::Spare { op } else { op.when(Condition::Always) }
     }
 }
 

@@ -1,8 +1,8 @@
 //! What a row holds, as far as a plan cares, and how one such state becomes another.
 
 use asof_client::{
-    Action, CollectionType, Difference, Expiry, MemberChange, Op, Position, Record, Version,
-    WallTime, collection_json,
+    Action, CollectionType, Difference, Expiry, Op, Patch, Position, Record, Version, WallTime,
+    collection_json,
 };
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -38,7 +38,7 @@ pub(crate) struct Value {
     /// Set for a collection that the node has left out. It can be written only as a patch.
     unread: Option<Version>,
     /// The changes that lead to it from the state that it is to replace, if the node has given them.
-    patch: Option<Vec<MemberChange>>,
+    patch: Option<Patch>,
 }
 
 impl Value {
@@ -52,7 +52,7 @@ impl PartialEq for Value {
         if let Some(patch) = self.patch.as_ref().or(other.patch.as_ref())
             && self.unread.or(other.unread).is_some()
         {
-            return patch.is_empty();
+            return patch.changes.is_empty();
         }
         let is_same = |kind| collection_json::is_same(kind, &self.bytes, &other.bytes);
         (self.kind, self.unread) == (other.kind, other.unread)
@@ -76,10 +76,8 @@ impl State {
     /// The earlier side of a diff, as what is to replace the later one.
     pub(crate) fn before(row: &Difference) -> Self {
         let mut state = Self::of(row.before.as_ref());
-        if let (Self::Value(value, _), Some(changes)) =
-            (&mut state, row.after.as_ref().and_then(Record::changes))
-        {
-            value.patch = Some(changes.iter().map(MemberChange::reversed).collect());
+        if let Self::Value(value, _) = &mut state {
+            value.patch = row.after.as_ref().and_then(Record::undo);
         }
         state
     }
@@ -103,8 +101,8 @@ impl State {
     /// The unconditional write that gives a row this state.
     pub(super) fn into_op(self, Position { key, valid_from }: Position) -> Op {
         let action = match self {
-            Self::Value(Value { kind: Some(kind), patch: Some(patch), .. }, end) => {
-                Action::Patch(kind, patch, end.map_or(Expiry::Never, Expiry::At))
+            Self::Value(Value { patch: Some(patch), .. }, end) => {
+                Action::Patch(patch, end.map_or(Expiry::Never, Expiry::At))
             }
             Self::Value(Value { kind, bytes, .. }, end) => {
                 Action::put(kind, bytes, end.map_or(Expiry::Never, Expiry::At))
@@ -120,8 +118,9 @@ impl State {
         if let (Self::Value(Value { kind: Some(kind), bytes, .. }, _), Self::Value(next, _)) =
             (self, next)
             && next.kind == Some(*kind)
-            && let Some(changes) =
-                members::between(*kind, bytes, &next.bytes).as_ref().or(next.patch.as_ref())
+            && let Some(changes) = members::between(*kind, bytes, &next.bytes)
+                .as_ref()
+                .or(next.patch.as_ref().map(|patch| &patch.changes))
         {
             return members::as_rows(*kind, &changes[..changes.len().min(PREVIEW_MEMBERS)])
                 .map(Some);

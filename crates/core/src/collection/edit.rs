@@ -101,9 +101,10 @@ impl<'a> Edit<'a> {
             (totals(|it| &it.before), totals(|it| &it.after));
         let length = Some(self.before.len() as u64 + added - removed).filter(|&left| left > 0)?;
         let bytes = (self.before.bytes() + written).saturating_sub(replaced);
+        let made_at = self.head.map_or(epoch, |head| head.made_at);
         let head = |generation| {
             let spread = Some(Spread { generation, replaced, is_draft: true });
-            Head { kind, length, bytes, next_id: self.next_id, spread }
+            Head { kind, length, bytes, next_id: self.next_id, made_at, spread }
         };
         let steps = changes.clone().map(|Change { id, after, .. }| Step {
             id: *id,
@@ -119,7 +120,7 @@ impl<'a> Edit<'a> {
             let members = kept.chain(changes.filter_map(|change| change.after.as_ref()));
             let mut members = Vec::from_iter(members);
             members.sort_by_key(|member| member.id);
-            let head = Head { kind, length, bytes, next_id: self.next_id, spread: None };
+            let head = Head { kind, length, bytes, next_id: self.next_id, made_at, spread: None };
             return Some(head.with_steps(members.into_iter().map(|member| Step::of(member, true))));
         }
         let moved = kept.map(|member| Step::of(member, false));

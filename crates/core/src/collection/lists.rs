@@ -1,7 +1,8 @@
 //! The operations that change a list.
 //!
 //! The ids of its elements ascend, with gaps. So an element can be put between two others, or taken
-//! from between them, and no other has to move.
+//! from between them, and no other has to move. A push never takes the id of an element that has gone, so
+//! that one can be put back in its place.
 
 use std::ops::Range;
 
@@ -85,9 +86,18 @@ impl Edit<'_> {
         let (first, gap) = loop {
             let count = elements.len() as MemberId;
             match (lower, (end < list.len()).then(|| list.at(end).id)) {
-                (None, None) => break (0, STRIDE),
-                (Some(lower), None) => break (lower.wrapping_add(STRIDE), STRIDE),
-                (None, Some(upper)) => break (upper.wrapping_sub(count * STRIDE), STRIDE),
+                (lower, None) => {
+                    let first =
+                        lower.map_or(0, |lower| lower.wrapping_add(STRIDE)).max(self.next_id);
+                    self.next_id = first.wrapping_add(count * STRIDE);
+                    break (first, STRIDE);
+                }
+                (None, Some(upper)) => {
+                    let end = upper.min(STRIDE.wrapping_sub(self.next_id));
+                    let first = end.wrapping_sub(count * STRIDE);
+                    self.next_id = STRIDE.wrapping_sub(first);
+                    break (first, STRIDE);
+                }
                 (Some(lower), Some(upper)) => match upper.wrapping_sub(lower) / (count + 1) {
                     gap if gap >= least_gap => break (lower.wrapping_add(gap), gap),
                     _ => least_gap = LEAST_NEW_GAP,

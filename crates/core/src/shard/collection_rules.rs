@@ -9,7 +9,7 @@ use super::rules::{Draft, KeyState};
 use crate::collection::Edit;
 use crate::member_op::Selected;
 use crate::store::{Form, Kind, Stamp};
-use crate::{Action, Fault, Op, Verdict, collection_json, limits};
+use crate::{Action, Fault, Op, Patch, Verdict, collection_json, limits};
 
 /// What is left of the limits on one batch in one shard. A small batch can return or copy one large
 /// value many times.
@@ -72,7 +72,11 @@ impl KeyState<'_> {
                 return Err(Verdict::Fault(Fault::WrongType));
             }
             Action::PutCollection(kind, ..) => kind,
-            Action::Patch(kind, ..) if is_of(kind) => kind,
+            Action::Patch(Patch { kind, seen_at, .. }, _)
+                if is_of(kind) && head.is_some_and(|head| head.made_at <= seen_at) =>
+            {
+                kind
+            }
             Action::Patch(..) => return Err(Verdict::Refused),
             Action::Expire(..) => {
                 return self.decide(op, allowance.rewritten).map(|it| unchanged_members(it, head));
@@ -98,8 +102,8 @@ impl KeyState<'_> {
             let wanted = collection_json::parse(kind, json);
             edit.replace_all(&wanted.map_err(|_| Verdict::Fault(Fault::NotACollection))?);
             expires_at = self.resolve(*expiry, expires_at);
-        } else if let Action::Patch(_, changes, expiry) = &op.action {
-            edit.patch(changes)?;
+        } else if let Action::Patch(patch, expiry) = &op.action {
+            edit.patch(&patch.changes)?;
             expires_at = self.resolve(*expiry, expires_at);
         }
         if !edit.writes() {

@@ -8,7 +8,7 @@
 
 use std::sync::Arc;
 
-use asof_types::CollectionType;
+use asof_types::{CollectionType, Epoch};
 use bytes::Bytes;
 
 use super::members::{Collection, Member, MemberId};
@@ -21,8 +21,10 @@ pub struct Head {
     pub length: u64,
     /// The bytes of all names and values.
     pub bytes: u64,
-    /// The id for the next new member, except in a list.
+    /// The id for the next new member. In a list, no element that was pushed is this far from 0.
     pub next_id: MemberId,
+    /// The epoch in which the key got this collection.
+    pub made_at: Epoch,
     pub spread: Option<Spread>,
 }
 
@@ -35,7 +37,7 @@ pub struct Spread {
     pub is_draft: bool,
 }
 
-layout!(struct Head { kind, length, bytes, next_id, spread });
+layout!(struct Head { kind, length, bytes, next_id, made_at, spread });
 layout!(struct Spread { generation, replaced, is_draft });
 
 #[derive(Clone, Copy)]
@@ -98,7 +100,8 @@ impl Collection {
     /// Its packed value.
     pub fn pack(&self, next_id: MemberId) -> Bytes {
         let (length, bytes) = (self.len() as u64, self.bytes());
-        let head = Head { kind: self.kind, length, bytes, next_id, spread: None };
+        let head =
+            Head { kind: self.kind, length, bytes, next_id, made_at: Epoch(0), spread: None };
         head.with_steps(self.iter().map(|member| Step::of(member, true)))
     }
 

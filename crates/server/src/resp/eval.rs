@@ -1,7 +1,8 @@
 //! `EVAL` and `SCRIPT`.
 //!
-//! A script first runs on its connection's thread, with little time and memory. If it needs more, or must
-//! wait for another node, it starts again on a thread of its own. So it never holds other clients up.
+//! A script first runs on its connection's thread, with little time and memory. If it needs more, or keeps
+//! meeting keys that it must wait for, it starts again on a thread of its own. So it never holds other
+//! clients up.
 
 use std::cell::RefCell;
 use std::sync::Arc;
