@@ -151,7 +151,7 @@ pub(super) async fn warn_if_cut_short<T>(
 impl Applied {
     /// The command that undoes what was written to `cache`, if anything was and it can be undone.
     pub fn undo(&self, cache: &str) -> Option<String> {
-        let epoch = self.epoch.filter(|_| !self.is_final)?;
+        let epoch = self.epoch.filter(|_| !self.is_final && self.counts.writes() > 0)?;
         Some(match self.changeset {
             Some(changeset) => Session::undo_line(changeset, cache),
             None => format!("revert {epoch}{}", Session::cache_flag(cache)),
