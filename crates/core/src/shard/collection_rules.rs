@@ -37,10 +37,6 @@ impl MemberEffects {
     /// The members afterwards, if they have changed.
     pub(super) fn members(&mut self) -> Option<Collection> {
         let (mut members, changes) = self.edited.take()?;
-        if members.is_empty() {
-            let added = changes.into_iter().filter_map(|change| change.after);
-            return Some(Collection::new(members.kind, added.collect()));
-        }
         changes.iter().for_each(|change| members.apply(change));
         Some(members)
     }
