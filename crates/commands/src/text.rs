@@ -119,6 +119,14 @@ pub(crate) fn nearest<'a>(name: &str, names: &'a [String]) -> Option<&'a String>
     names.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
+/// The most keys that a note names.
+pub(crate) const NAMED_KEYS: usize = 50;
+
+/// The first of some keys, for a note.
+pub(crate) fn first_keys(keys: &[bytes::Bytes]) -> String {
+    Vec::from_iter(keys.iter().take(NAMED_KEYS).map(|key| excerpt(key, 80))).join(", ")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

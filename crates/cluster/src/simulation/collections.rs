@@ -22,7 +22,7 @@ use super::coverage::{note, note_if};
 use super::reads::whole;
 use super::run::{play, repeat_under_faults};
 use super::scenario::Scenario;
-use super::world::{KEYS, eventually, require};
+use super::world::{KEYS, until_nothing_is_prepared};
 use crate::{Commit, Node};
 
 pub(super) const PATHS: &[&str] =
@@ -127,15 +127,7 @@ pub(super) fn run(seed: u64) -> u64 {
         repeat_under_faults(world, step).await;
 
         let mut client = Client::new(world);
-        let is_unlocked = |machine| {
-            let replicas =
-                world.node(machine).map(|node| node.replicas().all()).unwrap_or_default();
-            replicas.iter().all(|replica| replica.cell.summary().prepared == 0)
-        };
-        eventually(|| {
-            require(world.started().into_iter().all(is_unlocked), "keys are left locked")
-        })
-        .await;
+        until_nothing_is_prepared(world, "keys are left locked").await;
         let last = client.request(take_a_number).await.unwrap();
         assert!(taken.borrow().last() < Some(&last), "an acknowledged transaction was lost");
         client.verify().await.unwrap();

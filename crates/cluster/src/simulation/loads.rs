@@ -19,7 +19,7 @@ use super::coverage::{note, note_if};
 use super::reads::whole;
 use super::run::{let_leases_lapse, play, repeat_under_faults};
 use super::scenario::Scenario;
-use super::world::{World, eventually, require};
+use super::world::{World, until_nothing_is_prepared};
 
 pub(super) const PATHS: &[&str] = &[
     "load: abandoned while it was staged",
@@ -129,15 +129,7 @@ pub(super) fn run(seed: u64) -> u64 {
 
         let_leases_lapse(world).await;
         let mut client = Client::new(world);
-        let is_idle = |machine| {
-            let replicas =
-                world.node(machine).map(|node| node.replicas().all()).unwrap_or_default();
-            replicas.iter().all(|replica| replica.cell.summary().prepared == 0)
-        };
-        eventually(|| {
-            require(world.started().into_iter().all(is_idle), "P12: staged rows are left")
-        })
-        .await;
+        until_nothing_is_prepared(world, "P12: staged rows are left").await;
         client.verify().await.unwrap();
         for (&number, outcome) in &outcomes {
             let Ok(epoch) = *outcome else { continue };

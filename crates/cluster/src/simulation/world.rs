@@ -148,3 +148,12 @@ pub(super) async fn eventually(mut check: impl FnMut() -> Result<(), String>) {
 pub(super) fn require(holds: bool, complaint: &str) -> Result<(), String> {
     if holds { Ok(()) } else { Err(complaint.into()) }
 }
+
+/// Waits until no running replica has a prepared batch.
+pub(super) async fn until_nothing_is_prepared(world: &World, complaint: &str) {
+    let is_idle = |machine| {
+        let replicas = world.node(machine).map(|node| node.replicas().all()).unwrap_or_default();
+        replicas.iter().all(|replica| replica.cell.summary().prepared == 0)
+    };
+    eventually(|| require(world.started().into_iter().all(is_idle), complaint)).await;
+}

@@ -303,9 +303,7 @@ impl Plan {
     /// Tells the user which values are not written, because they had expired or are too large.
     pub(crate) fn note_lapsed(&self, session: &Session) {
         if !self.too_large.is_empty() {
-            let keys =
-                Vec::from_iter(self.too_large.iter().take(50).map(|key| text::excerpt(key, 80)))
-                    .join(", ");
+            let keys = text::first_keys(&self.too_large);
             let advice = if self.is_staged { "; try each by itself, with --prefix" } else { "" };
             session.note(format!(
                 "left alone, because over 60 MiB of a collection cannot be written back at once: {keys}{advice}"

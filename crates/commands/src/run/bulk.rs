@@ -289,9 +289,12 @@ async fn report(
     session.answer(object, format!("{}: {words}{place}", session.cache)).await?;
 
     if !applied.spared.is_empty() {
-        let names = applied.spared.iter().take(50).map(|key| text::excerpt(key, 80));
-        let names = names.collect::<Vec<_>>().join(", ");
-        let rest = if applied.spared.len() > 50 { ", and more, which --json lists" } else { "" };
+        let names = text::first_keys(&applied.spared);
+        let rest = if applied.spared.len() > text::NAMED_KEYS {
+            ", and more, which --json lists"
+        } else {
+            ""
+        };
         session.note(format!("left alone, because they were written since: {names}{rest}"));
     }
     if let Some(undo) = applied.undo(&session.cache).filter(|_| !session.json) {

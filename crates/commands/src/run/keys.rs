@@ -84,10 +84,7 @@ fn remarks(record: &Record) -> Vec<String> {
 /// A version's value as a table cell, preceded by its optional attributes.
 pub(super) fn value_cell(table: &Table, record: &Record) -> Span {
     let mut cell = match &record.value {
-        Some(_)
-            if let Some(changes) =
-                record.collection.as_ref().and_then(|it| it.changes.as_ref()) =>
-        {
+        Some(_) if let Some(changes) = record.changes() => {
             table.cell(Tone::Plain, members::summary(changes).as_bytes())
         }
         Some(value) => table.cell(Tone::Plain, value),

@@ -83,6 +83,11 @@ impl<'a> Arguments<'a> {
         Some(Self { bytes: self.bytes, spans: self.spans.split_off(..count)? })
     }
 
+    /// Reads a keyword that must be this one.
+    pub(super) fn require(&mut self, wanted: &str) -> Result<(), Failure> {
+        self.keyword().filter(|word| word.as_str() == wanted).map(drop).ok_or(SYNTAX)
+    }
+
     /// Reads a keyword that must be one of two, and returns whether it is the second.
     pub(super) fn either(&mut self, first: &str, second: &str) -> Result<bool, Failure> {
         let word = self.keyword().ok_or(SYNTAX)?;

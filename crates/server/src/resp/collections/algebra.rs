@@ -130,7 +130,7 @@ pub(in crate::resp) async fn of_sets(
         let too_many = Failure::fixed("ERR Number of keys can't be greater than number of args");
         keys = options.split_off(count as usize).ok_or(too_many)?;
         while options.len() > 0 {
-            options.either("LIMIT", "LIMIT")?;
+            options.require("LIMIT")?;
             most = limit(&mut options)?;
         }
     }

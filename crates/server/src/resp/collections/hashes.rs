@@ -51,7 +51,7 @@ pub(in crate::resp) fn increment_decimal(Call { mut arguments, .. }: Call) -> Pl
 /// `HGETDEL`
 pub(in crate::resp) fn take(Call { mut arguments, .. }: Call) -> Planned {
     let key = arguments.bytes()?;
-    arguments.either("FIELDS", "FIELDS")?;
+    arguments.require("FIELDS")?;
     if usize::try_from(arguments.integer()?) != Ok(arguments.len()) {
         return Err(Failure::new(
             "numfields should be greater than 0 and match the provided number of fields",

@@ -71,7 +71,7 @@ impl Pop {
         }?;
         let mut count = Some(1);
         if arguments.len() > 0 {
-            arguments.either("COUNT", "COUNT")?;
+            arguments.require("COUNT")?;
             count = Some(arguments.at_least(1, "count should be greater than 0")?);
         }
         arguments.end()?;

@@ -66,7 +66,7 @@ pub(in crate::resp) fn rank(
     let (key, name) = (arguments.bytes()?, arguments.bytes()?);
     let with_score = match arguments.len() {
         0 => false,
-        1 => arguments.either("WITHSCORE", "WITHSCORE").map(|_| true)?,
+        1 => arguments.require("WITHSCORE").map(|()| true)?,
         _ => return Err(Failure::arity(command)),
     };
     work(key, SortedSet, MemberOp::Rank { name, reverse }, None, Shape::Rank { with_score })

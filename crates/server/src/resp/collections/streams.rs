@@ -80,7 +80,7 @@ fn listed<'a>(
 /// `XADD`
 pub(in crate::resp) async fn add(attempt: &mut Attempt, mut arguments: Arguments<'_>) -> Answer {
     let key = arguments.bytes()?;
-    arguments.either("MAXLEN", "MAXLEN").map_err(|_| UNSUPPORTED)?;
+    arguments.require("MAXLEN").map_err(|_| UNSUPPORTED)?;
     if arguments.clone().either("~", "=").is_ok() {
         arguments.next();
     }
@@ -89,7 +89,7 @@ pub(in crate::resp) async fn add(attempt: &mut Attempt, mut arguments: Arguments
         .ok()
         .filter(|most| (1..=MOST_ENTRIES).contains(most))
         .ok_or(UNSUPPORTED)?;
-    arguments.either("*", "*").map_err(|_| UNSUPPORTED)?;
+    arguments.require("*").map_err(|_| UNSUPPORTED)?;
     if arguments.len() == 0 || arguments.len() % 2 == 1 {
         return Err(Failure::arity("xadd"));
     }
@@ -124,7 +124,7 @@ pub(in crate::resp) async fn range(
     let (start, end) = if reverse { (second, first) } else { (first, second) };
     let wanted = bound(start, 0)?..=bound(end, u64::MAX)?;
     while arguments.len() > 0 {
-        arguments.either("COUNT", "COUNT")?;
+        arguments.require("COUNT")?;
         count = arguments.integer()?.max(0) as usize;
     }
     let mut entries = entries(attempt, &key).await?;
